@@ -1,0 +1,83 @@
+"""Time-fractional diffusion in periodic media, with FEniCSx.
+
+    c(x/ε) ∂^α u = div(κ(x/ε) ∇u) + f,    u(0) = a
+
+`__all__` is the whole public API. Its names load on first use, so that the command line can
+answer `--help` without starting MPI.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from . import launch as _launch
+from ._version import __version__
+from .exceptions import FracdiffError, FracdiffWarning, InputError, SolverError
+
+if TYPE_CHECKING:
+    from .case import load, run_case
+    from .cell import CellSolution, homogenize
+    from .diffusion import Checkpoint, solve_subdiffusion
+    from .fields import Solution
+    from .fractional import TimeGrid
+    from .media import Medium
+    from .problem import Box, Dirichlet, Flux, MeshDomain, Problem, Separable
+    from .twoscale import (
+        errors,
+        first_order,
+        flux_errors,
+        solve_fine,
+        solve_homogenized,
+        space_time_errors,
+    )
+    from .workflow import convergence_study
+
+__all__ = [
+    "Box",
+    "CellSolution",
+    "Checkpoint",
+    "Dirichlet",
+    "Flux",
+    "FracdiffError",
+    "FracdiffWarning",
+    "InputError",
+    "Medium",
+    "MeshDomain",
+    "Problem",
+    "Separable",
+    "Solution",
+    "SolverError",
+    "TimeGrid",
+    "__version__",
+    "convergence_study",
+    "errors",
+    "first_order",
+    "flux_errors",
+    "homogenize",
+    "load",
+    "run_case",
+    "solve_fine",
+    "solve_homogenized",
+    "solve_subdiffusion",
+    "space_time_errors",
+]
+
+# Searched in this order, the lightest first.
+_PARTS = ("media", "problem", "fractional", "fields", "diffusion", "cell", "twoscale")
+_PARTS_ABOVE = ("workflow", "case")
+
+_launch.share_cores()
+
+
+def __getattr__(name: str) -> object:
+    if name in __all__:
+        _launch.start()
+        for part in _PARTS + _PARTS_ABOVE:
+            module = import_module(f"{__name__}.{part}")
+            if name in module.__all__:
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

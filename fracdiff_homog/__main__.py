@@ -1,0 +1,3 @@
+from fracdiff_homog.cli import main
+
+main()

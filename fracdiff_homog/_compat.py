@@ -1,0 +1,35 @@
+"""What differs between DOLFINx 0.9 with PETSc 3.22 and later versions, and nothing else."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from ._types import Array
+
+
+def geometry_dofmap(mesh: Any) -> Array:
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def create_mesh(
+    comm: MPI.Intracomm, cells: Array, points: Array, domain: Any, destinations: Array
+) -> Any:
+    """A mesh from each rank's block of cells and points, sending cell i to destinations[i]."""
+    graph = dolfinx.graph.adjacencylist(destinations.astype(np.int32).reshape(-1, 1))
+
+    def partitioner(*_: object) -> Any:  # Its arguments, and its result's wrapper, vary.
+        return getattr(graph, "_cpp_object", graph)
+
+    # By keyword, because `x` and `e` swap places.
+    return dolfinx.mesh.create_mesh(
+        comm, cells=cells, x=points, e=domain, partitioner=partitioner if comm.size > 1 else None
+    )
+
+
+def option_used(database: Any, key: str) -> bool:
+    """Whether PETSc has read an option. Older petsc4py cannot tell."""
+    return database.used(key) if hasattr(database, "used") else True

@@ -1,0 +1,75 @@
+"""Calling users' functions: points go in as DOLFINx gives them, and what comes out is checked."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from ._types import Array
+from .exceptions import FracdiffError, InputError
+
+
+def padded(points: Array) -> Array:
+    """Shape (3, n) from shape (n, dim)."""
+    x = np.zeros((3, len(points)))
+    x[: points.shape[1]] = points.T
+    return x
+
+
+def unpadded(x: Any, dim: int) -> Array:
+    """Shape (n, dim) from shape (3, n), or from one point."""
+    x = np.asarray(x, dtype=float)
+    x = x.reshape(-1, 1) if x.ndim < 2 else x
+    if x.ndim != 2 or len(x) not in (dim, 3):
+        raise InputError(f"Points must have the shape (3, n) or ({dim}, n), not {x.shape}.")
+    return np.ascontiguousarray(x[:dim].T)
+
+
+def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        with np.errstate(all="ignore"):  # Both branches of a `where` are evaluated.
+            return function(*arguments)
+    except FracdiffError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The function given for {name} raised {type(error).__name__}: {error}. It is called "
+            "with NumPy arrays of many points at once."
+        ) from error
+
+
+def real(name: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must give real numbers, not {checks.brief(value)}.")
+    return array.astype(float, copy=False)
+
+
+def scalars(name: str, value: Any, points: Array, suffix: str = "") -> Array:
+    """One finite number for each point."""
+    values = real(name, value)
+    if values.shape not in ((), (1,), (len(points),), (1, len(points))):
+        raise InputError(
+            f"{name} must give one number for each point: for {len(points)} points it gave the "
+            f"shape {values.shape}."
+        )
+    values = np.broadcast_to(values.ravel(), len(points))
+    if not np.isfinite(values).all():
+        bad = np.isfinite(values).argmin()
+        raise InputError(
+            f"{name} is not finite ({values[bad]}) at {checks.point(points[bad])}{suffix}. "
+            "Look for a division by zero, or a root or logarithm of a negative number."
+        )
+    return values
+
+
+def sample(name: str, datum: Any, points: Array, *time: float) -> Array:
+    """A number, or a function of x or of (x, t), at points of shape (n, dim)."""
+    if not len(points):
+        return np.empty(0)
+    value = call(name, datum, padded(points), *time) if callable(datum) else datum
+    return scalars(name, value, points, f" and t = {time[0]:g}" if time else "")

@@ -1,0 +1,164 @@
+"""Periodic and mirrored sides as constraints on a space: by dolfinx_mpc, or by a prolongation."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from .. import checks
+from .._types import Array
+from ..diffusion.forms import vector
+from ..exceptions import InputError, SolverError
+from ..linear import Product, from_csr
+from ..media.layouts import MATCH
+from ..meshes.space import Space
+
+BACKENDS = ("auto", "mpc", "prolongation")
+
+
+class Constraint(Protocol):
+    """A subspace in which slaves equal their masters and some nodes are zero."""
+
+    def matrix(self, form: fem.Form) -> PETSc.Mat: ...
+
+    def vector(self, form: fem.Form) -> Array: ...
+
+    def expand(self, unknowns: Array) -> Array:
+        """Values on all nodes."""
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Each slave among this rank's nodes, ghosts too, with its final master."""
+
+    slaves: Array
+    masters: Array
+    """Global numbers."""
+    owners: Array
+
+    @classmethod
+    def none(cls) -> "Pairs":
+        return cls(np.empty(0, np.int32), np.empty(0, np.int64), np.empty(0, np.int32))
+
+
+def images(points: Array, size: Array) -> Array:
+    """A label for each point, the same for those that are periodic images of each other."""
+    pairs = KDTree(np.mod(points + 2 * MATCH, size)).query_pairs(MATCH, output_type="ndarray")
+    apart = np.abs(points[pairs[:, 0]] - points[pairs[:, 1]]).max(axis=1, initial=0) > 2 * MATCH
+    links = (np.ones(apart.sum()), tuple(pairs[apart].T))
+    graph = scipy.sparse.coo_array(links, shape=(len(points),) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def on_faces(points: Array, size: Array) -> Array:
+    """The mask, of shape (points, dim), of the points on either face across each axis."""
+    return (np.abs(points) < MATCH) | (np.abs(points - size) < MATCH)
+
+
+def periodic_pairs(space: Space, size: Array) -> Pairs:
+    """Of all images of a node, at an edge or a corner too, the first is the master of the rest."""
+    numbers = space.global_numbers()
+    mine = np.flatnonzero(on_faces(space.points, size).any(axis=1))
+    owned = mine[mine < space.owned]
+    shared = space.comm.allgather((numbers[owned], space.points[owned]))
+    nodes, points = (np.concatenate(part) for part in zip(*shared))
+    if not len(nodes):
+        return Pairs.none()
+    owners = np.repeat(np.arange(space.comm.size), [len(part[0]) for part in shared])
+    labels = images(points, size)
+    master = np.unique(labels, return_index=True)[1][labels][np.searchsorted(nodes, numbers[mine])]
+    slave = nodes[master] != numbers[mine]
+    return Pairs(
+        mine[slave].astype(np.int32), nodes[master[slave]], owners[master[slave]].astype(np.int32)
+    )
+
+
+def mpc_module() -> Any:
+    try:
+        return import_module("dolfinx_mpc")
+    except ImportError:
+        return None
+
+
+def resolve_backend(name: str) -> str:
+    if checks.choice("constraints", name, BACKENDS) == "mpc" and mpc_module() is None:
+        raise InputError("dolfinx_mpc is not installed. Use constraints='auto', or the Docker image.")
+    return name if name != "auto" else "prolongation" if mpc_module() is None else "mpc"
+
+
+class Prolongation:
+    """u = P û, and so PᵀAP and Pᵀb. `zero` masks the nodes held at 0, with all their images."""
+
+    def __init__(self, space: Space, pairs: Pairs, zero: Array) -> None:
+        self._space = space
+        own = pairs.slaves < space.owned
+        free = ~zero[: space.owned]
+        free[pairs.slaves[own]] = False
+        counts = space.comm.allgather(int(free.sum()))
+        columns = np.where(free, sum(counts[: space.comm.rank]) + np.cumsum(free) - 1, -1)
+
+        # Every rank learns the column of every master, of which there are few.
+        start = space.index_map.local_range[0]
+        masters = np.unique(np.concatenate(space.comm.allgather(pairs.masters)))
+        here = masters[(masters >= start) & (masters < start + space.owned)]
+        of_masters = np.concatenate(space.comm.allgather(columns[here - start]))
+        columns[pairs.slaves[own]] = of_masters[np.searchsorted(masters, pairs.masters[own])]
+
+        used = columns >= 0
+        entries = (np.ones(used.sum()), columns[used], np.r_[0, np.cumsum(used)])
+        rows = scipy.sparse.csr_array(entries, shape=(space.owned, sum(counts)))
+        self._P = from_csr(space.comm, rows, counts[space.comm.rank])
+
+    def matrix(self, form: fem.Form) -> PETSc.Mat:
+        whole = petsc.assemble_matrix(form)
+        whole.assemble()
+        return whole.PtAP(self._P)
+
+    def vector(self, form: fem.Form) -> Array:
+        reduced, whole = self._P.createVecs()
+        whole.array[:] = vector(self._space, form)
+        self._P.multTranspose(whole, reduced)
+        return reduced.array.copy()
+
+    def expand(self, unknowns: Array) -> Array:
+        return self._space.with_ghosts(Product(self._P)(unknowns))
+
+
+class MultiPoint:
+    """The same by dolfinx_mpc. It is given the pairs, as its own search skips misses silently."""
+
+    def __init__(self, space: Space, pairs: Pairs, zero: Array) -> None:
+        self._space, self._library = space, mpc_module()
+        self._zero = zero
+        held = zero[pairs.slaves]  # Images of a node held at 0 are held too, and need no master.
+        slaves, count = pairs.slaves[~held], int((~held).sum())
+        self._mpc = self._library.MultiPointConstraint(space.V)
+        offsets = np.arange(count + 1, dtype=np.int32)
+        masters, owners = pairs.masters[~held], pairs.owners[~held]
+        self._mpc.add_constraint(space.V, slaves, masters, np.ones(count), owners, offsets)
+        self._mpc.finalize()
+        if space.comm.allreduce(self._mpc.num_local_slaves != (slaves < space.owned).sum()):
+            raise SolverError("dolfinx_mpc lost periodic nodes. Use constraints='prolongation'.")
+        self._bc = fem.dirichletbc(0.0, np.flatnonzero(zero).astype(np.int32), space.V)
+
+    def matrix(self, form: fem.Form) -> PETSc.Mat:
+        return self._library.assemble_matrix(form, self._mpc, bcs=[self._bc])
+
+    def vector(self, form: fem.Form) -> Array:
+        load = self._library.assemble_vector(form, self._mpc)
+        load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        return np.where(self._zero[: self._space.owned], 0.0, load.array)
+
+    def expand(self, unknowns: Array) -> Array:
+        function = fem.Function(self._mpc.function_space)
+        function.x.array[: len(unknowns)] = unknowns
+        function.x.scatter_forward()
+        self._mpc.backsubstitution(function)
+        return self._space.with_ghosts(function.x.array)

@@ -1,0 +1,139 @@
+"""The cell problem as UFL forms:  ∫ κ (e_j + ∇χ_j)·∇v = 0  for all periodic v."""
+
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from scipy.sparse.csgraph import connected_components
+
+from .. import jit, progress
+from .._types import Array, PetscOptions
+from ..diffusion.forms import vector
+from ..diffusion.materials import sampled
+from ..linear import solver_for
+from ..media import conductivity
+from ..media.layouts import Layout, PhaseLayout
+from ..media.period import Period
+from ..meshes.data import MeshData, uniform_grid
+from ..meshes.distribute import distribute
+from ..meshes.quadrature import Quadrature, fill
+from ..meshes.space import Space
+from ..parallel import Comm, total
+from . import constraints
+from .correctors import MeshCorrectors
+
+
+def solve(
+    layout: Layout,
+    period: Period,
+    shape: tuple[int, ...],
+    degree: int,
+    directions: Sequence[int],
+    backend: str,
+    comm: Comm,
+    petsc_options: PetscOptions,
+) -> tuple[Array, MeshCorrectors]:
+    """κ*_ij = ⟨κ (e_j + ∇χ_j)·(e_i + ∇χ_i)⟩ for i and j in `directions`, and the correctors.
+
+    This symmetric form of κ* has an error quadratic in that of the linear solver.
+    """
+    dim, size = layout.dim, np.array(layout.size)
+    mesh, space, quadrature, kappa = _discretise(layout, period, shape, degree, comm)
+    # Of order 1, like the diagonal that dolfinx_mpc gives its slaves.
+    unit = comm.allreduce(float(kappa.x.array.max(initial=0.0)), MPI.MAX)
+    kappa.x.array[:] /= unit
+
+    u, v, dx = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), quadrature.dx
+    e_i, e_j = (fem.Constant(space.mesh, np.zeros(dim)) for _ in range(2))
+    chi_i, chi_j = fem.Function(space.V), fem.Function(space.V)
+    a = jit.form(ufl.dot(kappa * ufl.grad(u), ufl.grad(v)) * dx, comm)
+    L = jit.form(-ufl.dot(kappa * e_j, ufl.grad(v)) * dx, comm)
+    energy = jit.form(ufl.dot(kappa * (e_j + ufl.grad(chi_j)), e_i + ufl.grad(chi_i)) * dx, comm)
+
+    parts = _Parts(mesh, space, period)
+    pairs = constraints.Pairs.none() if period.mirror else constraints.periodic_pairs(space, size)
+    kind = constraints.MultiPoint if backend == "mpc" else constraints.Prolongation
+    correctors, solver = np.zeros((dim, space.local)), None
+    for done, j in enumerate(directions):
+        progress.advance(done, len(directions))
+        if solver is None or period.mirror:
+            zero, floating = parts.held(j)
+            constraint: constraints.Constraint = kind(space, pairs, zero)
+            if not comm.allreduce(not zero.all(), MPI.LOR):
+                continue  # One element: only the linear functions are left.
+            solver = solver_for(constraint.matrix(a), dim, "the cell problem", petsc_options)
+        e_j.value[:] = np.eye(dim)[j]
+        correctors[j] = parts.centred(constraint.expand(solver.solve(constraint.vector(L))), floating)
+
+    tensor = np.full((dim, dim), np.nan)
+    for i in directions:
+        for j in (j for j in directions if j >= i):
+            e_i.value[:], e_j.value[:] = np.eye(dim)[[i, j]]
+            chi_i.x.array[:], chi_j.x.array[:] = correctors[[i, j]]
+            tensor[i, j] = tensor[j, i] = unit * jit.integrate(energy, comm) / math.prod(size)
+    means = kappa.x.array.reshape(-1, *kappa.ufl_shape)[kappa.function_space.dofmap.list[:, 0]]
+    return tensor, MeshCorrectors(space, correctors, unit * conductivity.magnitude(means))
+
+
+def _discretise(
+    layout: Layout, period: Period, shape: tuple[int, ...], degree: int, comm: Comm
+) -> tuple[MeshData, Space, Quadrature, fem.Function]:
+    """The mesh of the open part of the sample, whole and distributed, and κ on it."""
+    if not isinstance(layout, PhaseLayout):
+        space = distribute(mesh := uniform_grid(layout.size, shape), degree, comm)
+        quadrature = Quadrature(space)
+        return mesh, space, quadrature, sampled(quadrature, layout.sample)[0]
+    is_open = layout.pores(period.mirror).open.ravel()
+    space = distribute(mesh := layout.mesh().subset(is_open), degree, comm)
+    quadrature = Quadrature(space, centres=True)
+    kappa = quadrature.coefficient(layout.phases.kappa.shape[1:])
+    phase = layout.index.ravel()[is_open][space.cell_ids]
+    fill(kappa, slice(space.cell_count), layout.phases.kappa[phase])
+    return mesh, space, quadrature, kappa
+
+
+class _Parts:
+    """The connected parts of the mesh. On each, χ is free up to a constant of its own."""
+
+    def __init__(self, mesh: MeshData, space: Space, period: Period) -> None:
+        self._space, self._mirror, self._size = space, period.mirror, np.array(period.size)
+        self._faces = constraints.on_faces(mesh.points, self._size)
+        classes = np.arange(len(mesh.points))
+        if not self._mirror and len(outer := np.flatnonzero(self._faces.any(axis=1))):
+            labels = constraints.images(mesh.points[outer], self._size)
+            classes[outer] = outer[np.unique(labels, return_index=True)[1][labels]]
+        self._corners = corners = classes[mesh.corners]
+        links = (np.repeat(corners[:, 0], corners.shape[1]), corners.ravel())
+        graph = scipy.sparse.coo_array((np.ones(corners.size), links), shape=(len(classes),) * 2)
+        labels = connected_components(graph, directed=False)[1][corners[:, 0]]
+        _, self._first_cell, self._of_cell = np.unique(labels, return_index=True, return_inverse=True)
+        of_node, seen = np.zeros(space.local), np.zeros(space.local)
+        of_node[space.dofmap], seen[space.dofmap] = self._of_cell[space.cell_ids, None], 1
+        self._of_node = np.rint(space.summed(of_node) / space.summed(seen)).astype(int)
+        volumes = jit.form(ufl.TestFunction(space.V) * ufl.dx, space.comm)
+        self._volumes = vector(space, volumes)
+
+    def held(self, direction: int) -> tuple[Array, Array]:
+        """The mask of the nodes where χ is held at 0, and of the parts held at one vertex only.
+
+        Under reflection χ_j is odd, so it vanishes on the mirrors across y_j.
+        """
+        space, floating = self._space, np.ones(len(self._first_cell), dtype=bool)
+        zero = np.zeros(space.local, dtype=bool)
+        if self._mirror:
+            zero = constraints.on_faces(space.points, self._size)[:, direction]
+            floating[self._of_cell[self._faces[self._corners, direction].any(axis=1)]] = False
+        pinned = np.isin(self._corners[space.cell_ids], self._corners[self._first_cell[floating], 0])
+        return zero | space.marked(space.dofmap[:, : pinned.shape[1]][pinned]), floating
+
+    def centred(self, chi: Array, floating: Array) -> Array:
+        """χ with mean zero on each floating part."""
+        part, count = self._of_node[: self._space.owned], len(floating)
+        sums = [np.bincount(part, self._volumes * f, count) for f in (chi[: len(part)], 1.0)]
+        integrals, volumes = total(self._space.comm, np.array(sums))
+        return chi - (floating * integrals / volumes)[self._of_node]

@@ -1,0 +1,165 @@
+"""Choose the path for a medium, solve, and gather the result."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import numpy as np
+
+from .. import checks, limits, progress
+from .._types import Array, Cells, PetscOptions
+from ..exceptions import InputError
+from ..media import Medium, conductivity
+from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout
+from ..parallel import WORLD, Comm, together, warn
+from . import elements, voxels
+from .averages import averages
+from .constraints import resolve_backend
+from .correctors import Correctors
+from .solution import CellSolution, signature
+
+SCHEMES = ("auto", "q1", "fv", "both")
+DEFAULT_CELLS = {1: 256, 2: 64, 3: 24}
+
+
+def homogenize(
+    medium: Medium,
+    cells: Cells | None = None,
+    *,
+    degree: int = 1,
+    scheme: str = "auto",
+    directions: int | Sequence[int] | None = None,
+    correctors: bool = True,
+    constraints: str = "auto",
+    comm: Comm = WORLD,
+    petsc_options: PetscOptions = None,
+) -> CellSolution:
+    """Find periodic χ_j of mean zero with ∫ κ (e_j + ∇χ_j)·∇v = 0 for all periodic v, and κ*.
+
+    `cells` is the number of elements along each side of the sample. An image has one for each
+    voxel, or a multiple of that; a mesh has its own.
+
+    `scheme` is "q1" for finite elements of this `degree`, "fv" for finite volumes, or "both",
+    which brackets the exact κ* of the voxels; "auto" is "both" for images of scalar or diagonal κ.
+    Finite volumes turn any medium into voxels first.
+
+    `directions`, counted from 1, limits the work to some directions. `correctors=False` saves the
+    memory of χ on a large image. `constraints` imposes periodicity by "mpc" (dolfinx_mpc) or by
+    "prolongation"; "auto" takes the first where it imports.
+    """
+    checks.kind("medium", medium, Medium, "Medium.from_function, from_image or the like")
+    dim, mirror = medium.dim, medium.period.mirror
+    degree, backend = int(checks.choice("degree", degree, (1, 2))), resolve_backend(constraints)
+    backend = "prolongation" if mirror else backend
+    asked = range(1, dim + 1) if directions is None else checks.several(directions)
+    axes = sorted({int(checks.choice("direction", j, range(1, dim + 1))) - 1 for j in asked})
+    if not axes:
+        raise InputError("directions is empty. Name some, or leave it out for all.")
+    keep = correctors and len(axes) == dim
+    shape, schemes = _shape(medium.layout, cells, comm), _schemes(medium.layout, scheme)
+    _require_memory(medium.layout, shape, degree, schemes, keep)
+    with together(comm):
+        layout, mark = _discrete(medium.layout, shape, "fv" in schemes), signature(medium)
+    span = layout.pores(mirror).span if isinstance(layout, PhaseLayout) else np.eye(dim)
+    means = averages(layout, mirror, shape, degree, comm)
+
+    on_voxels = isinstance(layout, VoxelLayout)
+    on_lattice = on_voxels and degree == 1 and constraints == "auto"
+    tensors: dict[str, Array] = {}
+    chi: Correctors | None = None
+    for name in schemes:
+        with progress.stage("cell problem" + f" ({name})" * (len(schemes) > 1)):
+            if not span.any():
+                tensor = np.zeros((dim, dim))
+            elif isinstance(layout, VoxelLayout) and (name == "fv" or on_lattice):
+                kept = keep and name == "q1"
+                tensor, chi = voxels.solve(layout, name, mirror, axes, kept, comm, petsc_options)
+            else:
+                tensor, chi = elements.solve(
+                    layout, medium.period, shape, degree, axes, backend, comm, petsc_options
+                )
+        tensors[name] = _finished(tensor, axes, mirror, span, means.voigt)
+
+    info = {
+        "medium": medium.description,
+        "sides": medium.sides,
+        "scheme": "both" if len(schemes) > 1 else schemes[0],
+        "degree": degree,
+        "elements": layout.index.size if isinstance(layout, PhaseLayout) else math.prod(shape),
+        "backend": "voxels" if on_lattice or schemes == ["fv"] else backend,
+    }
+    return CellSolution(
+        tensor=tensors[schemes[-1]],
+        lower=tensors.get("fv"),
+        upper=tensors.get("q1") if on_voxels else None,
+        **asdict(means),
+        info=info,
+        _period=medium.period,
+        _signature=mark,
+        _chi=chi if keep else None,
+        _comm=comm,
+    )
+
+
+def _shape(layout: Layout, cells: Cells | None, comm: Comm) -> tuple[int, ...]:
+    dim = layout.dim
+    shape = checks.counts("cells", DEFAULT_CELLS[dim] if cells is None else cells, dim)
+    if isinstance(layout, VoxelLayout):
+        own = layout.index.shape
+        if cells is not None and any(wanted % count for wanted, count in zip(shape, own)):
+            warn(f"cells = {cells} is no multiple of the image's {own} voxels; it is ignored.", comm)
+            return own
+        return own if cells is None else shape
+    if isinstance(layout, MeshLayout) and np.ndim(cells) == 0:  # For cubic voxels, if any are made.
+        return tuple(max(1, round(count * length)) for count, length in zip(shape, layout.size))
+    return shape
+
+
+def _schemes(layout: Layout, scheme: str) -> list[str]:
+    if checks.choice("scheme", scheme, SCHEMES) == "auto":
+        bracket = isinstance(layout, VoxelLayout) and conductivity.is_diagonal(layout.phases.kappa)
+        scheme = "both" if bracket else "q1"
+    return ["fv", "q1"] if scheme == "both" else [scheme]
+
+
+def _discrete(layout: Layout, shape: tuple[int, ...], volumes: bool) -> Layout:
+    if not (volumes or isinstance(layout, VoxelLayout)):
+        return layout.discrete(shape) if layout.piecewise else layout
+    image = layout.voxels(shape)
+    if volumes and not conductivity.is_diagonal(image.phases.kappa):
+        raise InputError(
+            "Finite volumes need a scalar or diagonal kappa, and this one has entries off the "
+            "diagonal. Use the scheme 'q1'."
+        )
+    return image
+
+
+def _require_memory(
+    layout: Layout, shape: tuple[int, ...], degree: int, schemes: list[str], correctors: bool
+) -> None:
+    dim, count = layout.dim, math.prod(map(float, shape))
+    if isinstance(layout, MeshLayout) and "fv" not in schemes:
+        count = len(layout.mesh().points)
+    estimate = limits.solve_bytes(count * degree**dim, dim, degree)
+    if isinstance(layout, VoxelLayout) and degree == 1:
+        porosity = layout.fractions() @ layout.phases.conducts
+        estimate = count * (40 + porosity * voxels.PEAK_BYTES[schemes[-1]][dim - 1])
+        estimate += count * 8 * (dim + 1) * correctors
+    limits.require_memory(
+        f"The cell problem on {count:,.0f} elements", estimate, "Use fewer cells, or crop the image."
+    )
+
+
+def _finished(tensor: Array, axes: list[int], mirror: bool, span: Array, voigt: Array) -> Array:
+    """Impose what is known exactly, and mark what was not computed."""
+    tensor = np.nan_to_num(np.diag(np.diag(tensor)) if mirror else tensor)
+    # The true κ* has this range. Q1 leaks through corners, and its projection is still a bound.
+    blocked = np.diag(span) == 0
+    tensor = span @ tensor @ span if len(axes) == len(span) else tensor * np.outer(~blocked, ~blocked)
+    tensor = (tensor + tensor.T) / 2
+    # Within rounding of 0 or of ⟨κ⟩ is exactly that: a straight channel has τ = 1.
+    roots = np.sqrt(np.abs(np.diag(tensor)))
+    for exact in (np.zeros_like(voigt), voigt):
+        tensor = np.where(np.abs(tensor - exact) < 1e-13 * np.outer(roots, roots), exact, tensor)
+    asked = np.isin(range(len(span)), axes)
+    return np.where(np.outer(asked, asked), tensor + 0.0, np.nan)

@@ -1,0 +1,75 @@
+"""The cell problem on a voxel image, by Q1 elements (upper bound) or finite volumes (lower)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import progress
+from .._types import Array, PetscOptions
+from ..linear import LinearSolver, is_direct, solver_for
+from ..media import conductivity
+from ..media.layouts import VoxelLayout
+from ..parallel import Comm
+from . import multigrid
+from .correctors import VoxelCorrectors
+from .lattice import Lattice
+
+_WHAT = "the cell problem"
+PEAK_BYTES = {"fv": (200, 300, 400), "q1": (200, 450, 900)}
+"""For each open voxel, by scheme and dimension."""
+
+
+def solve(
+    layout: VoxelLayout,
+    scheme: str,
+    mirror: bool,
+    directions: Sequence[int],
+    keep_correctors: bool,
+    comm: Comm,
+    petsc_options: PetscOptions,
+) -> tuple[Array, VoxelCorrectors | None]:
+    """κ*_ij for i and j in `directions`, and Q1's correctors if they are to be kept."""
+    tensor, pores = np.full((layout.dim,) * 2, np.nan), layout.pores(mirror)
+    conductivities = conductivity.magnitude(layout.phases.kappa)[layout.fractions(pores.open) > 0]
+    # The error of κ* is the square of this, relative to the largest κ.
+    rtol = (1e-9 if keep_correctors else 1e-6) * np.sqrt(conductivities.min() / conductivities.max())
+    grids = np.zeros((layout.dim, *np.add(layout.index.shape, 1))) if keep_correctors else None
+    for group in [[j] for j in directions] if mirror else [list(directions)]:
+        if not keep_correctors and not pores.span[group].any():
+            tensor[np.ix_(group, group)] = 0.0
+            continue
+        lattice = Lattice(layout, scheme, mirror, group[0], comm)
+        correctors = _correctors(lattice, group, max(rtol, 1e-13), petsc_options)
+        tensor[np.ix_(group, group)] = lattice.energies(correctors)
+        if grids is not None:
+            for j, chi in correctors.items():
+                grids[j] = lattice.whole(chi, pores.open)
+    if grids is None:
+        return tensor, None
+    kappa = conductivity.magnitude(layout.phases.kappa)[layout.index] * pores.open
+    return tensor, VoxelCorrectors(layout.size, grids, kappa, comm)
+
+
+def _correctors(
+    lattice: Lattice, directions: list[int], rtol: float, petsc_options: PetscOptions
+) -> dict[int, Array]:
+    if not lattice.size:
+        return {j: lattice.spread(np.empty(0)) for j in directions}
+    rows, loads = lattice.assemble(directions)
+    matrix, comm = lattice.matrix(rows), lattice.comm
+    chosen = any(key.lstrip("-") == "pc_type" for key in petsc_options or {})
+    if chosen or is_direct(lattice.size, lattice.dim, None):
+        solver = solver_for(matrix, lattice.dim, _WHAT, petsc_options, rtol)
+    else:
+        aggregate = multigrid.aggregates(rows, lattice.blocks(), comm)
+        del rows
+        pc = multigrid.preconditioner(matrix, aggregate, comm)
+        solver = LinearSolver(matrix, _WHAT, multigrid.OPTIONS, petsc_options, rtol, pc)
+        pc.destroy()
+    correctors = {}
+    for j, load in zip(directions, loads):
+        with progress.stage(f"direction {j + 1}"):
+            correctors[j] = lattice.spread(solver.solve(load))
+    solver.destroy()
+    matrix.destroy()
+    return correctors

@@ -1,0 +1,78 @@
+"""Checks of single arguments, with messages that name the argument."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+from .exceptions import InputError
+
+
+def brief(value: object, length: int = 60) -> str:
+    """A value as a message shows it."""
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {brief(value)}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if number(name, value) <= 0:
+        raise InputError(f"{name} must be positive, not {value}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    if number(name, value) != int(value) or value < least:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value}.")
+    return int(value)
+
+
+def several(value: Any) -> list[Any]:
+    """A list from one value or from several."""
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def order(alpha: Any) -> float:
+    if not 0 < number("alpha", alpha) <= 1:
+        raise InputError(f"alpha must lie in (0, 1], not {alpha}. 1 is ordinary diffusion.")
+    return float(alpha)
+
+
+def counts(name: str, cells: Any, dim: int) -> tuple[int, ...]:
+    """One count for each direction, from one for all or one for each."""
+    given = list(cells) if np.iterable(cells) else [cells] * dim
+    if len(given) != dim:
+        raise InputError(f"{name} needs one number, or {dim}: one a direction. It has {len(given)}.")
+    return tuple(whole(name, count) for count in given)
+
+
+def choice[T](name: str, value: T, options: Collection[T]) -> T:
+    if value not in list(options):
+        listed = ", ".join(map(repr, options))
+        hint = suggestion(str(value), map(str, options)) if isinstance(value, str) else ""
+        raise InputError(f"{name} must be one of {listed}, not {brief(value)}.{hint}")
+    return value
+
+
+def kind(name: str, value: object, wanted: type, source: str) -> None:
+    if not isinstance(value, wanted):
+        raise InputError(f"{name} must come from {source}; it is a {type(value).__name__}.")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """' Did you mean …?' for the nearest known word, if one is near."""
+    by_lower = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(word.lower()[:100], by_lower, n=1)
+    return f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+
+
+def point(coordinates: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{value:.4g}" for value in coordinates) + ")"

@@ -1,0 +1,78 @@
+"""The driver: a system, a time grid and a method in, a solution out."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks, progress
+from .._types import PathLike
+from ..fields import Solution
+from ..fractional import TimeGrid, krylov
+from ..fractional.methods import Method
+from ..fractional.stepping import Stepper
+from ..fractional.system import System
+from .checkpoint import Checkpoint, Keeper
+from .model import Model
+from .recorder import Recorder, Watch
+
+
+@dataclass(frozen=True)
+class Observers:
+    """What follows a run without changing its result."""
+
+    watch: Watch | None = None
+    xdmf: PathLike | None = None
+    checkpoint: Checkpoint | None = None
+
+    def __post_init__(self) -> None:
+        if self.checkpoint is not None:
+            checks.kind("checkpoint", self.checkpoint, Checkpoint, "Checkpoint(path)")
+
+
+def evolve(
+    model: Model, system: System, times: TimeGrid, method: Method, observers: Observers
+) -> Solution:
+    """The solvers of the pencil are left set up, for the caller to use again or release."""
+    space, nodes = model.space, times.nodes(system.alpha)
+    recorder = Recorder(model, nodes, times.save_times(system.alpha), observers.watch)
+    info: dict[str, Any] = {"method": method.name, "steps": times.steps, "nodes": space.size}
+    stepper, keeper, done = None, None, 0
+    if method.name != "krylov" and model.pencil.size:
+        stepper = Stepper(system, nodes, method.history(system.alpha, nodes, len(model.free)))
+        if observers.checkpoint is not None:
+            keeper = Keeper(observers.checkpoint, model, method, stepper, recorder)
+            done = keeper.restore()
+    if observers.xdmf is not None:
+        recorder.stream_to(Path(observers.xdmf), done or -1, info)
+    if not done and recorder.needed[0]:
+        recorder.record(0, system.start() if model.pencil.size else system.initial)
+
+    if stepper is not None:
+        info |= {"resumed_at_step": done} if done else {}
+        with keeper.catching_signals() if keeper else nullcontext():
+            for node in range(done + 1, len(nodes)):
+                recorder.record(node, stepper.advance())
+                progress.advance(node, len(nodes) - 1)
+                if keeper is not None:
+                    keeper.after_step()
+    elif len(wanted := np.flatnonzero(recorder.needed[1:]) + 1):
+        y, basis = np.empty((len(wanted), 0)), np.empty((0, 0))
+        if model.pencil.size:  # A mesh can be so coarse that every node is fixed.
+            y, basis = krylov.solve(system, nodes, wanted, times.steps is not None, method.tolerance)
+        info["basis"] = len(basis)
+        for node, coefficients in zip(wanted, y):
+            recorder.record(node, coefficients @ basis)
+
+    recorder.close()
+    info |= {"solver": model.pencil.description, "factorisations": model.pencil.factorisations}
+    return Solution(
+        space,
+        recorder.times,
+        recorder.values,
+        open_cells=model.open_cells,
+        weights=model.weights,
+        info=info,
+    )

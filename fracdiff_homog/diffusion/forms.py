@@ -1,0 +1,67 @@
+"""The weak form  ∂^α (c u, v) + (κ ∇u, ∇v) = (f, v) + ⟨g, v⟩,  with  (c u(0), v) = (c a, v)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from .. import callables, jit
+from .._types import Array
+from ..meshes.quadrature import Quadrature, fill
+from ..meshes.space import Space
+from ..parallel import together
+
+
+@dataclass(frozen=True)
+class Material:
+    """Coefficients as UFL expressions, and the measure that integrates them."""
+
+    kappa: Any
+    capacity: Any
+    dx: ufl.Measure
+    porosity: Any
+    """The share of the volume in which a source acts."""
+    open_cells: Array | None = None
+    """The mask of the cells that take part, unless all do."""
+    span: Array | None = None
+    """The projector on the directions in which κ conducts, unless it does in all."""
+
+
+def matrices(space: Space, material: Material) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """M and K, with one pattern of non-zeros."""
+    u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+    c, kappa, dx = material.capacity, material.kappa, material.dx
+    mass = petsc.assemble_matrix(jit.form(c * u * v * dx, space.comm))
+    mass.assemble()
+    stiffness = mass.duplicate()
+    conduction = jit.form(ufl.dot(kappa * ufl.grad(u), ufl.grad(v)) * dx, space.comm)
+    petsc.assemble_matrix(stiffness, conduction)
+    stiffness.assemble()
+    return mass, stiffness
+
+
+def vector(space: Space, form: fem.Form) -> Array:
+    """The owned entries of a linear form."""
+    result = fem.assemble_vector(form)
+    result.scatter_reverse(la.InsertMode.add)
+    return np.array(result.array[: space.owned])
+
+
+class VolumeLoad:
+    """(w f, v) for a fixed weight w, and any number or Python function f."""
+
+    def __init__(self, quadrature: Quadrature, weight: Any) -> None:
+        self._quadrature, self._f = quadrature, quadrature.coefficient()
+        v = ufl.TestFunction(quadrature.space.V)
+        self._form = jit.form(weight * self._f * v * quadrature.dx, quadrature.space.comm)
+
+    def __call__(self, name: str, f: Any, *time: float) -> Array:
+        quadrature = self._quadrature
+        with together(quadrature.space.comm):
+            for cells, points in quadrature.kept_batches if time else quadrature.batches():
+                fill(self._f, cells, callables.sample(name, f, points, *time))
+        return vector(quadrature.space, self._form)

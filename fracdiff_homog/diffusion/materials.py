@@ -1,0 +1,67 @@
+"""The coefficients of the fine and of the homogenized problem."""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+
+from .. import checks
+from .._types import Array
+from ..exceptions import InputError
+from ..media import Medium, conductivity
+from ..meshes.quadrature import Quadrature, fill
+from ..meshes.space import Space
+from ..parallel import anywhere, together
+from .forms import Material
+
+Sampler = Callable[[Array], tuple[Array, Array]]
+
+
+def sampled(quadrature: Quadrature, sample: Sampler) -> tuple[fem.Function, fem.Function, Array]:
+    """κ and c at the points of a quadrature, and the mask of the cells that conduct."""
+    space = quadrature.space
+    with together(space.comm):
+        shape = sample(np.full((1, space.dim), 0.4142))[0].shape[1:]
+    kappa, capacity = quadrature.coefficient(shape), quadrature.coefficient()
+    conducts = np.empty(space.cell_count, dtype=bool)
+    with together(space.comm):
+        for cells, points in quadrature.batches():
+            values, held = sample(points)
+            fill(kappa, cells, values)
+            fill(capacity, cells, held)
+            conducts[cells] = (held > 0).reshape(-1, len(quadrature.places)).any(axis=1)
+        if not (quadrature.centres or conducts.all()):
+            raise InputError(
+                f"kappa is 0 in a small region near {checks.point(space.geometry.centres[conducts.argmin()])}. "
+                "Give the medium sampling = 'centre', which treats such regions as impermeable."
+            )
+    return kappa, capacity, conducts
+
+
+def oscillating(space: Space, medium: Medium, eps: float) -> Material:
+    """κ(x/ε) and c(x/ε). Sealed pores count as solid, as they do in ⟨c⟩."""
+    sample = medium._open_sampler(eps, space.widest)
+    quadrature = Quadrature(space, centres=medium.layout.piecewise)
+    kappa, capacity, conducts = sampled(quadrature, sample)
+    if not anywhere(space.comm, conducts.any()):
+        raise InputError(
+            "No element of the fine mesh lies in a pore that percolates, so nothing can diffuse. "
+            "Check the phases, or refine the mesh."
+        )
+    porosity = Quadrature(space, centres=True).coefficient()
+    fill(porosity, slice(space.cell_count), conducts)
+    perforated = anywhere(space.comm, not conducts.all())
+    return Material(kappa, capacity, quadrature.dx, porosity, conducts if perforated else None)
+
+
+def uniform(space: Space, tensor: Array, capacity: float, porosity: float) -> Material:
+    """κ* and ⟨c⟩. κ* is singular if some direction does not percolate."""
+    rates, axes = np.linalg.eigh(tensor)
+    conducting = axes[:, rates > 1e-14 * conductivity.magnitude(tensor[None])[0]]
+    return Material(
+        fem.Constant(space.mesh, tensor),
+        fem.Constant(space.mesh, capacity),
+        Quadrature(space, centres=True).dx,
+        fem.Constant(space.mesh, porosity),
+        span=conducting @ conducting.T if conducting.shape[1] < space.dim else None,
+    )

@@ -1,0 +1,5 @@
+"""Fields in time: their values, norms, files and pictures."""
+
+from .solution import Solution
+
+__all__ = ["Solution"]

@@ -1,0 +1,27 @@
+"""Run as a script: _render.py TITLE PICTURE DATASET…  With no PICTURE it opens a window."""
+
+import sys
+
+import numpy as np
+import pyvista
+
+
+def main(title: str, picture: str, *files: str) -> None:
+    whole = pyvista.merge([pyvista.read(file) for file in files])
+    low, high = np.reshape(whole.bounds, (3, 2)).T
+    plotter = pyvista.Plotter(off_screen=bool(picture), window_size=[900, 750])
+    if solid := bool(high[2] > low[2]):
+        # Cut away the near corner, to show the inside.
+        near = (whole.cell_centers().points > (low + high) / 2).all(axis=1)
+        plotter.add_mesh(whole.outline(), color="black")
+        whole = whole.extract_cells(~near) if not near.all() else whole
+        plotter.add_axes(xlabel="x1", ylabel="x2", zlabel="x3")
+    bar = {"title": "", "vertical": True, "fmt": "%.3g", "position_x": 0.87, "position_y": 0.25}
+    plotter.add_mesh(whole, scalars="u", cmap="viridis", lighting=solid, scalar_bar_args=bar)
+    plotter.add_text(title, font_size=12)
+    plotter.camera_position = "iso" if solid else "xy"
+    plotter.show(screenshot=picture or False)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

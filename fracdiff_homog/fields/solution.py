@@ -1,0 +1,186 @@
+"""A scalar field at the saved times."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from dolfinx import fem
+
+from .. import callables, checks
+from .._types import Array, PathLike
+from ..exceptions import InputError
+from ..meshes import reference
+from ..meshes.space import Space
+from ..parallel import WORLD, Comm, together, total
+from ..problem import Problem
+from . import store
+from .norms import Norms
+from .xdmf import SERIES, SeriesWriter, data_path
+
+
+class Solution:
+    """u at each of `times`, spread over the ranks. Solvers return it; its methods are collective.
+
+    A time `t` must be one of `times`; left out, it is the last. `info` says how it was computed.
+    In a porous medium, norms and mass cover the open pores, and u is 0 inside the solid.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        times: Array,
+        values: Array,
+        *,
+        open_cells: Array | None = None,
+        weights: Array | None = None,
+        problem: Problem | None = None,
+        info: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.times, self.problem, self.info = np.array(times), problem, dict(info or {})
+        self._space, self._values = space, values
+        self._open_cells, self._weights = open_cells, weights
+
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        return self._space.V
+
+    @property
+    def mesh(self) -> Any:
+        return self._space.mesh
+
+    def at(self, t: float | None = None) -> fem.Function:
+        """u(t) as a new dolfinx Function."""
+        return self._space.function(self._values[self._index(t)])
+
+    def evaluate(self, x: Array, t: float | None = None) -> Array:
+        """u(x, t) at any points, of shape (3, n); NaN outside the domain or in the solid."""
+        return self._sample(callables.unpadded(x, self._space.dim), [self._index(t)])[:, 0]
+
+    @cached_property
+    def l2(self) -> Array:
+        """‖u(t)‖ in L², for each time."""
+        return np.array([self._norms.l2(values) for values in self._values])
+
+    @cached_property
+    def h1_semi(self) -> Array:
+        """‖∇u(t)‖ in L², for each time."""
+        return np.array([self._norms.h1_semi(values) for values in self._values])
+
+    @cached_property
+    def mass(self) -> Array:
+        """∫ c u(t) dx, for each time."""
+        if self._weights is None:
+            raise InputError("This field has no capacity. Take the mass of the homogenized one.")
+        return total(self._space.comm, self._values[:, : self._space.owned] @ self._weights)
+
+    def write_xdmf(self, path: PathLike) -> None:
+        """Write all times as the field `u`, for ParaView. The data go to an .h5 file beside it."""
+        SeriesWriter(
+            Path(path),
+            self._space,
+            self.times,
+            self._values,
+            open_cells=self._open_cells,
+            weights=self._weights,
+            about={"info": self.info},
+        )
+
+    @classmethod
+    def read_xdmf(cls, path: PathLike, comm: Comm = WORLD) -> Self:
+        """What `write_xdmf` or a run wrote, on any number of ranks; after a kill, the times saved."""
+        with together(comm), store.opened(data_path(Path(path)), SERIES) as (file, _):
+            if "u" not in file or not file["complete"][0]:
+                raise InputError(f"{path} holds no saved time of a field u.")
+        with store.opened(data_path(Path(path)), SERIES) as (file, about):
+            space = store.read_mesh(file, about, comm)
+            rows = store.rows_of_nodes(file, space, space.cell_ids)
+            times = file["times"][: file["complete"][0]]
+            return cls(
+                space,
+                times,
+                np.array([store.pick(file[f"u/{k}"], rows) for k in range(len(times))]),
+                open_cells=store.pick(file["open"], space.cell_ids) > 0 if "open" in file else None,
+                weights=store.pick(file["weights"], rows[: space.owned]) if "weights" in file else None,
+                info=about.get("info"),
+            )
+
+    def to_pyvista(self, t: float | None = None) -> Any:
+        """This rank's cells as a `pyvista.UnstructuredGrid`, with u(t) as the point array `u`."""
+        import pyvista
+
+        space, values = self._space, self._values[self._index(t)]
+        if space.degree > 2:
+            finer, space = self.at(t), Space.on(self.mesh, 2)
+            (function := fem.Function(space.V)).interpolate(finer)
+            values = function.x.array
+        kind = space.geometry.kind
+        cells = space.dofmap[:, reference.vtk_order(kind, space.degree)]
+        cells = cells if self._open_cells is None else cells[self._open_cells]
+        grid = pyvista.UnstructuredGrid(
+            np.column_stack([np.full(len(cells), cells.shape[1]), cells]).ravel(),
+            np.full(len(cells), reference.NAMES[kind, space.degree].vtk, dtype=np.uint8),
+            callables.padded(space.points).T,
+        )
+        grid.point_data["u"] = values.copy()
+        return grid
+
+    def plot(self, t: float | None = None, path: PathLike | None = None) -> None:
+        """Show u(t) with PyVista, or save the picture to `path`.
+
+        Without a display it is saved as u.png; without OpenGL, Matplotlib draws it.
+        """
+        from .pictures import plot_solution
+
+        plot_solution(self, self._index(t), None if path is None else Path(path))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution on {self._space.size:,} nodes at {len(self.times)} times, "
+            f"from {self.times[0]:g} to {self.times[-1]:g}>"
+        )
+
+    @cached_property
+    def _norms(self) -> Norms:
+        return Norms(self._space, self._open_cells)
+
+    def _index(self, t: float | None) -> int:
+        if t is None:
+            return len(self.times) - 1
+        nearest = int(np.abs(self.times - checks.number("t", t)).argmin())
+        if abs(self.times[nearest] - t) > 1e-9 * abs(t):
+            listed = ", ".join(f"{time:.10g}" for time in self.times[:10])
+            raise InputError(
+                f"t = {t:g} was not saved. The saved times are {listed}"
+                f"{', …' if len(self.times) > 10 else ''}. Add it to save in the TimeGrid."
+            )
+        return nearest
+
+    def _sample(self, points: Array, which: list[int]) -> Array:
+        """A column for each of some times; NaN outside."""
+        fields = self._values[which].T
+        values, inside = self._space.evaluate(fields, points, cells=self._open_cells)
+        return np.where(inside[:, None], values, np.nan)
+
+    def _on(self, space: Space, which: list[int]) -> Array:
+        """A row for each of some times, at the nodes of any space."""
+        if space is self._space:
+            return self._values[which]
+        values = self._space.evaluate(self._values[which].T, space.points[: space.owned])[0]
+        return np.array([space.with_ghosts(column) for column in values.T])
+
+    def _select(self, times: Array) -> "Solution":
+        """The same field at some of its times."""
+        which = [self._index(t) for t in times]
+        if which == list(range(len(self.times))):
+            return self
+        return Solution(
+            self._space,
+            self.times[which],
+            self._values[which],
+            open_cells=self._open_cells,
+            weights=self._weights,
+            problem=self.problem,
+            info=self.info,
+        )

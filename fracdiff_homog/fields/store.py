@@ -1,0 +1,185 @@
+"""HDF5 files that any number of ranks can write, and any other number read back.
+
+All datasets are laid out when the file is made. After that only raw data are written, in place,
+so a kill cannot corrupt the file and a full disk shows at the start. Rank 0 writes, one rank's
+piece at a time: no parallel HDF5 is needed, and no rank ever holds a whole field.
+"""
+
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import atomic
+from .._types import Array
+from ..exceptions import InputError
+from ..meshes import reference
+from ..meshes.distribute import from_blocks
+from ..meshes.space import Space
+from ..parallel import Comm, chunks, on_root, share, together
+from ..textfiles import existing
+
+FORMAT = 1
+Layout = dict[str, tuple[tuple[int, ...], type]]
+"""The shape and type of each dataset."""
+
+_BLOCK = 1 << 20
+
+
+class DataFile:
+    """A file under a temporary name until `publish`. All methods are collective."""
+
+    def __init__(
+        self, comm: Comm, path: Path, kind: str, layout: Layout, about: Mapping[str, Any]
+    ) -> None:
+        self.comm, self.path, self.layout = comm, path, layout
+        self._current = atomic.partial(path)
+        self._offsets: dict[str, int] = on_root(comm, lambda: self._create(kind, about))
+
+    def _create(self, kind: str, about: Mapping[str, Any]) -> dict[str, int]:
+        import h5py
+
+        sizes = [math.prod(shape) * np.dtype(t).itemsize + 1024 for shape, t in self.layout.values()]
+        with atomic.writing(self.path):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            try:  # HDF5 does not survive a failed write, so try the size first.
+                atomic.reserve(self._current, sum(sizes) + 65_536)
+            finally:
+                self._current.unlink(missing_ok=True)
+            with h5py.File(self._current, "w", locking=False) as file:
+                file.attrs.update(format=FORMAT, kind=kind, about=json.dumps(about))
+                offsets = {}
+                for name, (shape, dtype) in self.layout.items():
+                    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                    dataset = file.create_dataset(name, shape, dtype, dcpl=early, fill_time="never")
+                    offsets[name] = dataset.id.get_offset() or 0
+            atomic.reserve(self._current, self._current.stat().st_size)
+        return offsets
+
+    def write(self, name: str, piece: Array, row: int = 0) -> None:
+        """Write the ranks' pieces one after another, from the start of a dataset's `row`."""
+        shape, dtype = self.layout[name]
+        piece = np.ascontiguousarray(piece, dtype).reshape(-1)
+        sizes = self.comm.gather(piece.size)
+        if self.comm.rank > 0:
+            self.comm.Send(piece, 0)
+        pieces = self._received(piece, sizes or [])
+        with together(self.comm), atomic.writing(self.path):
+            try:
+                if self.comm.rank == 0:
+                    with self._current.open("r+b") as file:
+                        file.seek(self._offsets[name] + row * math.prod(shape[1:]) * piece.itemsize)
+                        for received in pieces:
+                            file.write(received.data)
+            finally:
+                for _ in pieces:  # After a fault, still let the senders go.
+                    pass
+
+    def _received(self, own: Array, sizes: list[int]) -> Iterator[Array]:
+        for rank, size in enumerate(sizes):
+            piece = np.empty(size, own.dtype) if rank else own
+            if rank:
+                self.comm.Recv(piece, rank)
+            yield piece
+
+    def write_shared(self, name: str, array: Array) -> None:
+        """Write an array that every rank holds."""
+        self.write(name, array if self.comm.rank == 0 else np.empty(0))
+
+    def publish(self, durable: bool = False) -> None:
+        """Give the file its name. `durable` first waits until it would survive a power cut."""
+
+        def rename() -> None:
+            with atomic.writing(self.path):
+                if durable:
+                    with self._current.open("r+b") as file:
+                        os.fsync(file.fileno())
+                self._current.replace(self.path)
+
+        on_root(self.comm, rename)
+        self._current = self.path
+
+
+@contextmanager
+def opened(path: Path, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """The h5py file and its description, if it is of this kind and of a known format."""
+    import h5py
+
+    try:
+        file = h5py.File(existing(path), "r", locking=False)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: it is truncated, or not a saved {kind}.") from error
+    with file:
+        if file.attrs.get("kind") != kind:
+            raise InputError(f"{path} is not a {kind} saved by fracdiff-homog.")
+        require_format(file.attrs["format"], path)
+        yield file, json.loads(file.attrs["about"])
+
+
+def require_format(version: object, path: Path) -> None:
+    if version != FORMAT:
+        raise InputError(
+            f"{path} has the format {version}, and this release reads format {FORMAT}. "
+            "Upgrade fracdiff-homog."
+        )
+
+
+def mesh_layout(space: Space) -> Layout:
+    if space.degree > 2:
+        raise InputError(f"Files hold elements of degree 1 or 2, not {space.degree}.")
+    cells = space.mesh.topology.index_map(space.dim).size_global
+    return {
+        "points": ((space.size, 3), np.float64),
+        "cells": ((cells, space.dofmap.shape[1]), np.int64),
+        "cell_ids": ((cells,), np.int64),
+    }
+
+
+def mesh_about(space: Space) -> dict[str, Any]:
+    return {"element": space.geometry.kind, "degree": space.degree, "dim": space.dim}
+
+
+def write_mesh(file: DataFile, space: Space) -> None:
+    order = reference.vtk_order(space.geometry.kind, space.degree)
+    file.write("points", np.pad(space.points[: space.owned], ((0, 0), (0, 3 - space.dim))))
+    file.write("cells", space.global_numbers()[space.dofmap[:, order]])
+    file.write("cell_ids", space.cell_ids)
+
+
+def read_mesh(file: Any, about: Mapping[str, Any], comm: Comm) -> Space:
+    """The stored space. Its `cell_ids` are rows of the file."""
+    kind, degree = about["element"], about["degree"]
+    cells = file["cells"][share(len(file["cells"]), comm)]
+    points = file["points"][share(len(file["points"]), comm), : about["dim"]]
+    cells = cells[:, np.argsort(reference.vtk_order(kind, degree))]
+    ranks = np.full(len(cells), comm.rank)
+    return Space.on(from_blocks(comm, reference.lagrange(kind, degree), cells, points, ranks), degree)
+
+
+def rows_of_cells(file: Any, space: Space) -> Array:
+    """Where the cells of `space` are in a file written from the same mesh, however partitioned."""
+    return np.argsort(file["cell_ids"][()])[space.cell_ids]
+
+
+def rows_of_nodes(file: Any, space: Space, cell_rows: Array) -> Array:
+    """Where the nodes of `space` are in a file. Collective."""
+    rows, found = np.zeros(space.local), np.zeros(space.local)
+    nodes = space.dofmap[:, reference.vtk_order(space.geometry.kind, space.degree)]
+    rows[nodes], found[nodes] = pick(file["cells"], cell_rows), 1
+    return np.rint(space.summed(rows) / space.summed(found)).astype(np.int64)
+
+
+def pick(dataset: Any, rows: Array, *leading: int) -> Array:
+    """dataset[*leading, rows], read a block at a time."""
+    shape = dataset.shape[len(leading) :]
+    result = np.empty((len(rows), *shape[1:]), dataset.dtype)
+    for block in chunks(shape[0], _BLOCK):
+        if (wanted := (rows >= block.start) & (rows < block.stop)).any():
+            result[wanted] = dataset[(*leading, block)][rows[wanted] - block.start]
+    return result

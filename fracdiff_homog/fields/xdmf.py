@@ -1,0 +1,158 @@
+"""XDMF time series that ParaView and VTK play, and that stay readable while they grow."""
+
+import hashlib
+import re
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree as ET
+
+import numpy as np
+
+from .. import atomic
+from .._types import Array
+from ..meshes import reference
+from ..meshes.space import Space
+from ..parallel import on_root
+from . import store
+
+SERIES = "time series"
+
+
+def data_path(path: Path) -> Path:
+    """The HDF5 file beside an XDMF file. XDMF readers trip over all but plain names."""
+    plain = re.sub(r"[^A-Za-z0-9_.-]", "_", path.stem)
+    if plain != path.stem:
+        plain += "-" + hashlib.sha256(path.stem.encode(errors="replace")).hexdigest()[:8]
+    return path.with_name(plain + ".h5")
+
+
+def _item(parent: ET.Element, file: store.DataFile, dataset: str) -> None:
+    shape, dtype = file.layout[dataset]
+    ET.SubElement(
+        parent,
+        "DataItem",
+        Dimensions=" ".join(map(str, shape)),
+        NumberType="Float" if np.dtype(dtype).kind == "f" else "Int",
+        Precision=str(np.dtype(dtype).itemsize),
+        Format="HDF",
+    ).text = f"{file.path.name}:/{dataset}"
+
+
+def add_field(grid: ET.Element, file: store.DataFile, name: str, dataset: str, on: str) -> None:
+    """`on` is "Node" or "Cell"."""
+    shape = file.layout[dataset][0]
+    kind = "Vector" if len(shape) == 2 else "Scalar"
+    _item(ET.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=on), file, dataset)
+
+
+def mesh_grid(file: store.DataFile, space: Space) -> ET.Element:
+    grid, (cells, nodes) = ET.Element("Grid", Name="mesh", GridType="Uniform"), file.layout["cells"][0]
+    topology = ET.SubElement(
+        grid,
+        "Topology",
+        TopologyType=reference.NAMES[space.geometry.kind, space.degree].xdmf,
+        NumberOfElements=str(cells),
+        NodesPerElement=str(nodes),
+    )
+    _item(topology, file, "cells")
+    _item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), file, "points")
+    return grid
+
+
+def voxel_grid(file: store.DataFile) -> ET.Element:
+    """A tensor grid whose node positions are the datasets y1, y2 and y3."""
+    grid = ET.Element("Grid", Name="voxels", GridType="Uniform")
+    counts = " ".join(str(file.layout[f"y{i}"][0][0]) for i in (3, 2, 1))
+    ET.SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=counts)
+    geometry = ET.SubElement(grid, "Geometry", GeometryType="VXVYVZ")
+    for i in (1, 2, 3):
+        _item(geometry, file, f"y{i}")
+    return grid
+
+
+def write_xml(path: Path, grid: ET.Element) -> None:
+    root = ET.Element("Xdmf", Version="3.0")
+    domain = ET.SubElement(root, "Domain")
+    ET.SubElement(domain, "Information", Name="fracdiff-homog format", Value=str(store.FORMAT))
+    domain.append(grid)
+    ET.indent(root)
+    atomic.write_text(path, '<?xml version="1.0"?>\n' + ET.tostring(root, "unicode") + "\n")
+
+
+class SeriesWriter:
+    """Writes one field at each of `times`, as they come. Collective.
+
+    The field is `u` on the nodes, or `flux` on the cells. The XML lists only the times that are
+    complete, and is replaced atomically. `saved` are the values known at the start.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        space: Space,
+        times: Sequence[float] | Array,
+        saved: Iterable[Array] = (),
+        *,
+        flux: bool = False,
+        open_cells: Array | None = None,
+        weights: Array | None = None,
+        about: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._path, self._space, self._times = path, space, [float(t) for t in times]
+        self._name, self._on = ("flux", "Cell") if flux else ("u", "Node")
+        self._count, self._listed_at = 0, 0.0
+        layout = store.mesh_layout(space)
+        cells = layout["cell_ids"][0]
+        shape = (*cells, 3) if flux else (space.size,)
+        layout |= {f"{self._name}/{k}": (shape, np.float64) for k in range(len(times))}
+        layout["times"] = ((len(times),), np.float64)
+        layout["complete"] = ((1,), np.int64)
+        if open_cells is not None:
+            layout["open"] = (cells, np.int32)
+        if weights is not None:
+            layout["weights"] = (shape, np.float64)
+        about = {**store.mesh_about(space), **(about or {})}
+        self._file = store.DataFile(space.comm, data_path(path), SERIES, layout, about)
+        store.write_mesh(self._file, space)
+        self._file.write_shared("times", np.array(times))
+        for name, values in (("open", open_cells), ("weights", weights)):
+            if values is not None:
+                self._file.write(name, values)
+        for values in saved:
+            self._store(values)
+        # The list first: when a run resumes, it is true of the old data file as well as the new.
+        self._list()
+        self._file.publish()
+
+    def append(self, values: Array) -> None:
+        self._store(values)
+        # Listing costs as much as the list is long, so a long one is renewed once a second.
+        overdue = self._space.comm.bcast(time.monotonic() - self._listed_at > 1)
+        if self._count <= 100 or self._count == len(self._times) or overdue:
+            self._list()
+
+    def _store(self, values: Array) -> None:
+        owned = values if self._on == "Cell" else values[: self._space.owned]
+        self._file.write(f"{self._name}/{self._count}", owned)
+        self._count += 1
+        self._file.write_shared("complete", np.array([self._count]))
+
+    def _list(self) -> None:
+        on_root(self._space.comm, self._write_list)
+        self._listed_at = time.monotonic()
+
+    def _write_list(self) -> None:
+        if not self._count:
+            self._path.unlink(missing_ok=True)
+            return
+        series = ET.Element("Grid", Name=self._name, GridType="Collection", CollectionType="Temporal")
+        for k, t in enumerate(self._times[: self._count]):
+            grid = mesh_grid(self._file, self._space)
+            ET.SubElement(grid, "Time", Value=repr(t))
+            add_field(grid, self._file, self._name, f"{self._name}/{k}", self._on)
+            if "open" in self._file.layout:
+                add_field(grid, self._file, "open", "open", "Cell")
+            series.append(grid)
+        write_xml(self._path, series)

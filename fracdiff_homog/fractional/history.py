@@ -1,0 +1,115 @@
+"""History managers: two ways to carry the memory sum Σ_(j<n) w_nj Δz_j of the L1 scheme."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.special import exprel
+
+from .._types import Array
+from . import l1
+from .exponentials import sum_of_exponentials
+
+
+class History(ABC):
+    """The past of a vector z. Each step calls `memory`, then `push` with its increment Δz."""
+
+    steps = 0
+    """How many increments have been pushed."""
+
+    @abstractmethod
+    def memory(self) -> Array:
+        """Σ_(j<n) w_nj Δz_j for the coming step n."""
+
+    @abstractmethod
+    def push(self, increment: Array) -> None: ...
+
+    @abstractmethod
+    def state(self) -> Array:
+        """The vectors that hold the past, one a row: a view of them."""
+
+    def restore(self, steps: int, state: Iterable[Array]) -> None:
+        """Continue from the `state` after that many steps."""
+        self.steps = steps
+        for row, vector in zip(self.state(), state, strict=True):
+            row[:] = vector
+
+
+class FullHistory(History):
+    """Keeps every increment: exact, with N vectors and O(N²) work."""
+
+    def __init__(self, alpha: float, nodes: Array, size: int) -> None:
+        self._alpha, self._nodes, self._widths = alpha, nodes, np.diff(nodes)
+        self._increments = np.empty((self.vectors(alpha, nodes), size))
+
+    @staticmethod
+    def vectors(alpha: float, nodes: Array) -> int:
+        return len(nodes) - 1 if alpha < 1 else 0
+
+    def memory(self) -> Array:
+        past = self.state()
+        gaps = self._nodes[self.steps + 1] - self._nodes[1 : len(past) + 1]
+        return l1.weights(self._alpha, gaps, self._widths[: len(past)]) @ past
+
+    def push(self, increment: Array) -> None:
+        self._increments[self.steps : self.steps + 1] = increment
+        self.steps += 1
+
+    def state(self) -> Array:
+        return self._increments[: self.steps]
+
+
+class CompressedHistory(History):
+    """Carries the far past in O(log N) modes, one for each term of a sum of exponentials.
+
+    Mode q holds ∫ exp(−s_q (t − r)) z'(r) dr up to the start t of the current block of steps;
+    increments within the block keep their exact weights. The modes are thus touched once a block,
+    by matrix products, rather than once a step.
+    """
+
+    BLOCK = 16
+
+    def __init__(self, alpha: float, nodes: Array, size: int, tolerance: float) -> None:
+        self._alpha, self._nodes = alpha, nodes
+        self._rates, self._weights = _kernel(alpha, nodes, tolerance)
+        self._store = np.zeros((len(self._rates) + self.BLOCK, size))
+        self._modes, self._recent = np.split(self._store, [len(self._rates)])
+        self._far = np.empty((self.BLOCK, size))
+        self._open_block()
+
+    @classmethod
+    def vectors(cls, alpha: float, nodes: Array, tolerance: float) -> int:
+        return len(_kernel(alpha, nodes, tolerance)[0]) + 2 * cls.BLOCK
+
+    def _open_block(self) -> None:
+        first = self.steps - self.steps % self.BLOCK
+        t = self._block = self._nodes[first : first + self.BLOCK + 1]
+        self._near = l1.memory_matrix(self._alpha, t)
+        decay = np.exp(-np.outer(t[1:] - t[0], self._rates))
+        np.matmul(self._weights * decay, self._modes, out=self._far[: len(decay)])
+
+    def memory(self) -> Array:
+        k = self.steps % self.BLOCK
+        return self._far[k] + self._near[k, :k] @ self._recent[:k]
+
+    def push(self, increment: Array) -> None:
+        self._recent[self.steps % self.BLOCK] = increment
+        self.steps += 1
+        if self.steps % self.BLOCK == 0:
+            t, s = self._block, self._rates[:, None]
+            self._modes *= np.exp(-s * (t[-1] - t[0]))
+            self._modes += (np.exp(-s * (t[-1] - t[1:])) * exprel(-s * np.diff(t))) @ self._recent
+            self._open_block()
+
+    def state(self) -> Array:
+        return self._store[: len(self._rates) + self.steps % self.BLOCK]
+
+    def restore(self, steps: int, state: Iterable[Array]) -> None:
+        super().restore(steps, state)
+        self._open_block()
+
+
+def _kernel(alpha: float, nodes: Array, tolerance: float) -> tuple[Array, Array]:
+    """The modes are first read a whole step after the first block, so earlier steps don't count."""
+    later = np.diff(nodes)[CompressedHistory.BLOCK :]
+    return sum_of_exponentials(alpha, later.min(initial=nodes[-1]), nodes[-1], tolerance)

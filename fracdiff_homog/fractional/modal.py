@@ -1,0 +1,110 @@
+"""Scalar problems ∂^α y + λ y = b + Σ g_i(t) b_i, many at once: exactly, or by the L1 scheme."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import exprel, roots_legendre
+
+from .._types import Array
+from . import l1
+from .history import CompressedHistory
+from .system import Signal
+
+_GAUSS_POINTS, _GAUSS_WEIGHTS = roots_legendre(10)
+
+
+@dataclass(frozen=True)
+class Modes:
+    rates: Array
+    """λ."""
+    data: Array
+    """A row for each mode: y(0), b, b_1, b_2, …"""
+
+
+Response = Callable[[Modes], Array]
+"""y, with a row for each wanted time and a column for each mode."""
+
+
+def l1_response(alpha: float, nodes: Array, wanted: Array, signals: Sequence[Signal]) -> Response:
+    """The L1 scheme on `nodes`, reported at nodes[wanted]."""
+    nodes, shifts = nodes[: wanted[-1] + 1], l1.shifts(alpha, nodes)
+    factors = np.column_stack([np.ones(len(nodes) - 1), *(g(nodes[1:]) for g in signals)])
+    rows = {int(node): row for row, node in enumerate(wanted)}
+
+    def respond(modes: Modes) -> Array:
+        y, loads = modes.data[:, 0], modes.data[:, 1:]
+        history = CompressedHistory(alpha, nodes, len(y), tolerance=1e-14)
+        result = np.empty((len(wanted), len(y)))
+        for n, (sigma, factor) in enumerate(zip(shifts, factors), start=1):
+            new = (y + sigma * (loads @ factor - history.memory())) / (1 + sigma * modes.rates)
+            history.push(new - y)
+            y = new
+            if n in rows:
+                result[rows[n]] = y
+        return result
+
+    return respond
+
+
+def exact_response(alpha: float, times: Array, signals: Sequence[Signal]) -> Response:
+    """With k(s) = s^(α−1) E_α,α(−λ s^α), and G(t) = ∫₀ᵗ k = t^α E_α,α+1(−λ t^α),
+
+        y(t) = E_α(−λ t^α) y(0) + G(t) b + Σ_i (G(t) g_i(t) + ∫₀ᵗ k(s) (g_i(t−s) − g_i(t)) ds) b_i.
+
+    Subtracting g_i(t) takes the singularity out of the integral.
+    """
+    powers = times[:, None] ** alpha
+    now = np.column_stack([np.ones(len(times)), *(g(times) for g in signals)])
+    rules = [[_memory_rule(g, t) for t in times] for g in signals]
+
+    def respond(modes: Modes) -> Array:
+        x = powers * modes.rates
+        y = mittag_leffler(x, alpha, 1.0) * modes.data[:, 0]
+        if modes.data[:, 1:].any():
+            y += powers * mittag_leffler(x, alpha, alpha + 1) * (now @ modes.data[:, 1:].T)
+        for load, signal_rules in zip(modes.data[:, 2:].T, rules):
+            for row, (s, weights) in enumerate(signal_rules):
+                kernel = mittag_leffler(np.outer(s**alpha, modes.rates), alpha, alpha)
+                y[row] += load * ((weights * s ** (alpha - 1)) @ kernel)
+        return y
+
+    return respond
+
+
+def mittag_leffler(x: Array, alpha: float, beta: float) -> Array:
+    """E_α,β(−x) = Σ_k (−x)^k / Γ(αk + β), for x ≥ 0 and β one of 1, α and α + 1."""
+    if alpha == 1:  # Closed forms keep their relative accuracy however far they decay.
+        return np.exp(-x) if beta == 1 else exprel(-x)
+    import pymittagleffler
+
+    return pymittagleffler.mittag_leffler(-x.ravel(), alpha, beta).real.reshape(x.shape)
+
+
+def _memory_rule(g: Signal, t: float) -> tuple[Array, Array]:
+    """Points s and weights w with Σ w k(s) = ∫₀ᵗ k(s) (g(t−s) − g(t)) ds, for every kernel k.
+
+    Gauss panels shrink toward s = 0 for k, and are split wherever g is not resolved.
+    """
+    edges = t * np.concatenate([2.0 ** -np.arange(44, 4, -1), np.linspace(1 / 16, 1, 16)])
+    low, high = edges[:-1], edges[1:]
+    # Chebyshev points, nearly to the ends of a panel, so that no jump hides beside one.
+    probes = np.cos(np.linspace(0, np.pi, 17)) * (1 - 1e-9)
+    last_coefficients = np.linalg.inv(np.polynomial.chebyshev.chebvander(probes, 16))[-3:].T
+    size = np.abs(g(t * np.linspace(0, 1, 1001)[1:])).max()
+    resolved = []
+    while len(low):
+        middle, half = (low + high) / 2, (high - low) / 2
+        values = g(_before(t, middle[:, None] + half[:, None] * probes))
+        rough = np.abs(values @ last_coefficients).max(axis=1) * half > 1e-13 * size * middle
+        rough &= (half > 1e-14 * middle) & (len(low) < 20_000)
+        resolved.append((middle[~rough], half[~rough]))
+        low, high = np.r_[low[rough], middle[rough]], np.r_[middle[rough], high[rough]]
+    middle, half = (np.concatenate(part)[:, None] for part in zip(*resolved))
+    s = (middle + half * _GAUSS_POINTS).ravel()
+    return s, (half * _GAUSS_WEIGHTS).ravel() * (g(_before(t, s)) - g(np.array([t])))
+
+
+def _before(t: float, s: Array) -> Array:
+    """t − s, kept off 0, where g may be singular."""
+    return np.maximum(t - s, 1e-17 * t)

@@ -1,0 +1,107 @@
+"""The semi-discrete problem, and the solvers of its shifted matrices M + σK."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._types import Array, PetscOptions
+from ..linear import LinearSolver, Product, solver_for
+from ..parallel import total
+
+Signal = Callable[[Array], Array]
+"""A function of time alone, for an array of times."""
+
+
+class Pencil:
+    """The mass and stiffness matrices on the free unknowns.
+
+    `floating` says that constants lie in the null space of K: no boundary value is prescribed.
+    """
+
+    def __init__(
+        self, mass: PETSc.Mat, stiffness: PETSc.Mat, dim: int, floating: bool, options: PetscOptions
+    ) -> None:
+        self.M, self.K = Product(mass), Product(stiffness)
+        self.dim, self.floating, self.options = dim, floating, options
+        self.comm = mass.comm.tompi4py()
+        self.local_size, self.size = mass.getLocalSize()[0], mass.getSize()[0]
+        self.description = "none"
+        self.factorisations = 0
+        self._solvers: dict[float, LinearSolver] = {}
+
+    def shifted(self, sigma: float, into: PETSc.Mat | None = None) -> PETSc.Mat:
+        """M + σK."""
+        same = PETSc.Mat.Structure.SAME
+        matrix = self.M.matrix.copy() if into is None else self.M.matrix.copy(into, same)
+        matrix.axpy(sigma, self.K.matrix, same)
+        return matrix
+
+    def solver(self, sigma: float, rtol: float = 1e-12) -> LinearSolver:
+        """The solver of M + σK, set up on first use and kept until released."""
+        if sigma not in self._solvers:
+            solver = solver_for(self.shifted(sigma), self.dim, "a time step", self.options, rtol)
+            self._solvers[sigma] = solver
+            self.description = solver.description
+            self.factorisations += 1
+        return self._solvers[sigma]
+
+    def release(self, sigma: float | None = None) -> None:
+        """Free one solver, or all."""
+        for key in list(self._solvers) if sigma is None else [sigma]:
+            self._solvers.pop(key).destroy()
+
+    def project(self, load: Array) -> Array:
+        """M⁻¹ load. Scaled by its diagonal, a mass matrix is well conditioned on any mesh."""
+        defaults = {"ksp_type": "cg", "pc_type": "jacobi"}
+        return LinearSolver(self.M.matrix, "the initial data", defaults, rtol=1e-14).solve(load)
+
+    @cached_property
+    def volume(self) -> float:
+        """1ᵀM1."""
+        return float(total(self.comm, self.M(np.ones(self.local_size)).sum()))
+
+    @cached_property
+    def fastest_rate(self) -> float:
+        """max K_ii/M_ii: the size of the largest eigenvalue of M⁻¹K."""
+        ratios = self.K.matrix.getDiagonal().array / self.M.matrix.getDiagonal().array
+        return self.comm.allreduce(float(ratios.max(initial=0.0)), MPI.MAX)
+
+
+@dataclass(frozen=True)
+class System:
+    """∂^α z + K u = F(t) − K_b g(t) and z(0) = `initial`, where z = M u + M_b g.
+
+    z is the amount that each test function sees, so the initial datum enters as a load, which
+    projects it. g is the boundary value; where it is constant it is part of `initial` and `steady`.
+    """
+
+    pencil: Pencil
+    alpha: float
+    initial: Array
+    steady: Array | None = None
+    """The part of F that is constant in time."""
+    terms: tuple[tuple[Signal, Array], ...] = ()
+    """The part Σ g_i(t) F_i."""
+    general: Callable[[float], Array] | None = None
+    """The rest of F."""
+    boundary: Callable[[float], tuple[Array, Array]] | None = None
+    """t ↦ (M_b g, K_b g), if g varies in time."""
+
+    def load(self, t: float) -> Array:
+        """F(t)."""
+        load = np.zeros_like(self.initial) if self.general is None else self.general(t)
+        if self.steady is not None:
+            load += self.steady
+        for signal, vector in self.terms:
+            load += signal(np.array([t]))[0] * vector
+        return load
+
+    def start(self) -> Array:
+        """u(0), the projection of the initial datum."""
+        held = 0.0 if self.boundary is None else self.boundary(0.0)[0]
+        return self.pencil.project(self.initial - held)

@@ -1,0 +1,79 @@
+"""Compilation of UFL, with a cache that survives being killed."""
+
+import fcntl
+import os
+import shutil
+import sysconfig
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+from dolfinx import fem
+
+from ._types import Array
+from .exceptions import SolverError
+from .parallel import Comm
+
+
+def form(integral: Any, comm: Comm) -> fem.Form:
+    return _compile(comm, lambda options: fem.form(integral, jit_options=options))
+
+
+def expression(value: Any, points: Array, comm: Comm) -> fem.Expression:
+    return _compile(comm, lambda options: fem.Expression(value, points, comm, jit_options=options))
+
+
+def integrate(compiled: fem.Form, comm: Comm) -> float:
+    return float(comm.allreduce(fem.assemble_scalar(compiled), MPI.SUM))
+
+
+def _compile(comm: Comm, build: Callable[[dict[str, Any]], Any]) -> Any:
+    folder = _cache_folder()
+    try:
+        with _exclusive(folder, comm.rank == 0):
+            return build({"cache_dir": folder})
+    except Exception as error:  # DOLFINx raises on all ranks, with a type that varies.
+        compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
+        headers = Path(sysconfig.get_path("include"), "Python.h")
+        if shutil.which(compiler) is None:
+            cause = f"the C compiler {compiler!r} is missing. Install it (apt install gcc)"
+        elif not headers.exists():
+            cause = f"{headers} is missing. Install Python's headers (apt install python3-dev)"
+        else:
+            cause = f"{str(error).strip()[:300]}. Check the form and the C compiler {compiler!r}"
+        raise SolverError(f"Cannot compile a form: {cause}, or name another in CC.") from error
+
+
+@cache
+def _cache_folder() -> Path:
+    """A folder of our own inside DOLFINx's cache, or a temporary one if that is read-only."""
+    folder = Path(dolfinx.jit.get_options()["cache_dir"], "fracdiff-homog")
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder if os.access(folder, os.W_OK) else Path(tempfile.mkdtemp(prefix="fracdiff-"))
+
+
+@contextmanager
+def _exclusive(folder: Path, compiles: bool) -> Iterator[None]:
+    """Lock the cache, and clear it of compilations that were killed.
+
+    FFCx takes a C file without its `.c.cached` marker for another process at work, and waits for
+    it in vain. A lock dies with its process, so under the lock every such file is stale.
+    """
+    if not compiles:
+        yield
+        return
+    with (folder / "lock").open("a") as lock:
+        with suppress(OSError):  # Some cluster file systems have no locks; then leave all as is.
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            names = {path.name for path in folder.iterdir()}
+            for name in names:
+                if name.endswith(".c") and f"{name}.cached" not in names:
+                    (folder / name).unlink()
+        yield

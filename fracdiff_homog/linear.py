@@ -1,0 +1,191 @@
+"""The choice of a KSP for a symmetric positive definite matrix, and the check of every solve."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from . import _compat
+from ._types import Array, PetscOptions
+from .exceptions import InputError, SolverError
+from .parallel import warn
+
+# The most unknowns, by dimension, for which a factorisation beats multigrid.
+_DIRECT_LIMIT = {1: 10**9, 2: 1_500_000, 3: 20_000}
+# Up to this size on one rank, PETSc's own triangular solves repay its slower factorisation.
+_NATIVE_LIMIT = 100_000
+_FACTORISATIONS = ("lu", "cholesky")
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+
+_prefixes = (f"fracdiff{count}_" for count in itertools.count())
+
+
+def is_direct(size: int, dim: int, petsc_options: PetscOptions) -> bool:
+    chosen = _cleaned(petsc_options).get("pc_type")
+    return size <= _DIRECT_LIMIT[dim] if chosen is None else chosen in _FACTORISATIONS
+
+
+def default_options(matrix: PETSc.Mat, dim: int, petsc_options: PetscOptions) -> dict[str, Any]:
+    """A symmetric factorisation where it wins, else CG with algebraic multigrid."""
+    size, ranks = matrix.getSize()[0], matrix.comm.size
+    if not is_direct(size, dim, petsc_options):
+        return {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.01 if dim < 3 else 0}
+    direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    if ranks == 1 and size <= _NATIVE_LIMIT and dim < 3:
+        return direct | {"pc_factor_mat_ordering_type": "nd"}
+    # Ordering 2 is approximate minimum fill.
+    return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+
+
+class LinearSolver:
+    """A KSP that is set up once and checked after every solve. It takes and gives NumPy arrays.
+
+    `petsc_options` override `defaults`. `what` names the problem in messages. `pc` is a ready
+    preconditioner to start from.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        what: str,
+        defaults: Mapping[str, Any],
+        petsc_options: PetscOptions = None,
+        rtol: float = 1e-12,
+        pc: PETSc.PC | None = None,
+    ) -> None:
+        self.what = what
+        self.comm = matrix.comm.tompi4py()
+        self._given = _cleaned(petsc_options)
+        self._x, self._b = matrix.createVecs()
+        self._verified = self.retargeted = False
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        if pc is not None:
+            self.ksp.setPC(pc)
+        self.ksp.setOperators(matrix)
+        self.ksp.setTolerances(rtol=rtol, atol=0.0, max_it=2000)
+        self._configure({**defaults, **self._given})
+
+    def _configure(self, options: Mapping[str, Any]) -> None:
+        prefix = next(_prefixes)
+        database = PETSc.Options(prefix)
+        self.ksp.setOptionsPrefix(prefix)
+        for key, value in options.items():
+            database[key] = value
+        try:
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+            unused = [key for key in self._given if not _compat.option_used(database, key)]
+        except PETSc.Error as error:
+            cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+            if self._given:
+                raise InputError(f"PETSc refuses petsc_options {self._given}: {cause}") from error
+            raise SolverError(f"PETSc cannot set up {self.what}: {cause}") from error
+        finally:
+            for key in options:
+                del database[key]
+        if unused:
+            warn(f"PETSc did not use these petsc_options: {', '.join(unused)}.", self.comm)
+
+    @property
+    def description(self) -> str:
+        return f"{self.ksp.getType()} + {self.ksp.getPC().getType()}"
+
+    @property
+    def iterates(self) -> bool:
+        return self.ksp.getType() != "preonly"
+
+    def retarget(self, matrix: PETSc.Mat) -> None:
+        """Solve with a nearby matrix from now on, keeping the preconditioner."""
+        self.ksp.setOperators(matrix, self.ksp.getOperators()[1])
+        self.retargeted = True
+        if not self.iterates:
+            self.ksp.setType("cg")
+
+    def solve(self, rhs: Array, guess: Array | None = None) -> Array:
+        # Solutions decay by hundreds of decades at α = 1, and CG squares its residuals.
+        largest = float(np.abs(rhs).max(initial=0.0))
+        scale = self.comm.allreduce(largest if np.isfinite(largest) else np.inf, MPI.MAX)
+        if scale == np.inf:
+            raise SolverError(f"NaN or infinity arose in {self.what}. Check the size of its data.")
+        if scale < np.finfo(float).tiny:
+            return np.zeros_like(rhs)
+        self._b.array[:] = rhs / scale
+        self.ksp.setInitialGuessNonzero(guess is not None and self.iterates)
+        if guess is not None:
+            self._x.array[:] = guess / scale
+        try:
+            self.ksp.solve(self._b, self._x)
+        except PETSc.Error as error:
+            raise self._failure(str(error).strip().splitlines()[-1]) from error
+        if (reason := self.ksp.getConvergedReason()) <= 0:
+            raise self._failure(f"{_REASONS[reason]} after {self.ksp.its} iterations")
+        if not self._verified and not self.iterates:
+            self._verify()
+        return self._x.array_r * scale
+
+    def _verify(self) -> None:
+        """`preonly` reports success whatever its preconditioner, so test its first answer."""
+        matrix, residual = self.ksp.getOperators()[0], self._b.duplicate()
+        matrix.mult(self._x, residual)
+        residual.axpy(-1.0, self._b)
+        infinity = PETSc.NormType.INFINITY
+        backward_error = residual.norm(infinity) / (matrix.norm(infinity) * self._x.norm(infinity))
+        if not backward_error < 1e-9:
+            raise self._failure(f"its answer has a backward error of {backward_error:.1e}")
+        self._verified = True
+
+    def _failure(self, cause: str) -> SolverError:
+        cure = (
+            f"Change or remove petsc_options {self._given}."
+            if self._given
+            else "Check the contrast and the mesh, or set petsc_options (pc_type = 'lu', say)."
+        )
+        return SolverError(
+            f"The linear solver ({self.description}) did not converge on {self.what}: "
+            f"{cause}. {cure}"
+        )
+
+    def destroy(self) -> None:
+        """Free the factorisation now. Collective."""
+        self.ksp.destroy()
+
+
+def solver_for(
+    matrix: PETSc.Mat, dim: int, what: str, petsc_options: PetscOptions, rtol: float = 1e-12
+) -> LinearSolver:
+    defaults = default_options(matrix, dim, petsc_options)
+    return LinearSolver(matrix, what, defaults, petsc_options, rtol)
+
+
+class Product:
+    """x ↦ A x on this rank's rows, for NumPy arrays."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+        self._x, self._y = matrix.createVecs()
+
+    def __call__(self, x: Array) -> Array:
+        self._x.array[:] = x
+        self.matrix.mult(self._x, self._y)
+        return self._y.array_r.copy()
+
+
+def from_csr(comm: MPI.Intracomm, rows: Any, local_columns: int) -> PETSc.Mat:
+    """A PETSc matrix from this rank's rows, as SciPy CSR with global column numbers."""
+    indices = [part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices)]
+    sizes = ((rows.shape[0], None), (local_columns, None))
+    return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
+
+
+def _cleaned(petsc_options: PetscOptions) -> dict[str, Any]:
+    if not isinstance(petsc_options, Mapping | None):
+        raise InputError("petsc_options must be a dictionary, such as {'pc_type': 'gamg'}.")
+    return {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}

@@ -1,0 +1,75 @@
+"""Values of κ: their shapes, and the conditions that they must meet."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import callables, checks
+from .._types import Array
+from ..exceptions import InputError
+
+
+def shaped(name: str, value: Any, count: int, dim: int) -> Array:
+    """Shape (count,) or (count, dim, dim), from a scalar or a matrix whose entries may be arrays."""
+    if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
+        if len(value) != dim or any(len(row) != dim for row in value):
+            raise _wrong_shape(name, f"rows of lengths {[len(row) for row in value]}", dim)
+        entries = [callables.real(name, entry) for row in value for entry in row]
+        if any(entry.shape not in ((), (count,)) for entry in entries):
+            raise _wrong_shape(name, "entries that are neither numbers nor one for each point", dim)
+        return np.stack([np.broadcast_to(e, count) for e in entries], axis=1).reshape(-1, dim, dim)
+    array = callables.real(name, value)
+    if array.shape in ((), (count,)):
+        return np.broadcast_to(array, count)
+    if array.shape in ((dim, dim, count), (dim * dim, count)):
+        return array.reshape(dim, dim, count).transpose(2, 0, 1)
+    if array.shape in ((dim, dim), (count, dim, dim)):
+        return np.broadcast_to(array, (count, dim, dim))
+    raise _wrong_shape(name, f"the shape {array.shape}", dim)
+
+
+def _wrong_shape(name: str, found: str, dim: int) -> InputError:
+    return InputError(
+        f"{name} has the wrong shape: in {dim}-D it must be a scalar or a {dim}×{dim} matrix, "
+        f"but it has {found}."
+    )
+
+
+def checked(name: str, kappa: Array, points: Array | None = None) -> Array:
+    """κ, if at each point it is finite and either symmetric positive definite or zero."""
+
+    def refuse(bad: Array, fault: str, cure: str) -> None:
+        if bad.any():
+            at = bad.argmax()
+            place = "" if points is None else f" at y = {checks.point(points[at])}"
+            raise InputError(f"{name} is {fault}{place}: {kappa[at].tolist()}. {cure}")
+
+    flat = kappa.reshape(len(kappa), kappa.shape[-1] ** 2 if kappa.ndim == 3 else 1)
+    refuse(~np.isfinite(flat).all(axis=1), "not finite", "Give a finite value everywhere.")
+    if kappa.ndim == 1:
+        refuse(kappa < 0, "negative", "It must be positive, or 0 where nothing passes.")
+        return kappa
+    size = np.abs(flat).max(axis=1)
+    unit = kappa / np.where(size > 0, size, 1)[:, None, None]
+    skew = np.abs(unit - unit.transpose(0, 2, 1)).max(axis=(1, 2))
+    refuse(skew > 1e-10, "not symmetric", "Make entries ij and ji equal.")
+    minors = [np.linalg.det(unit[:, :k, :k]) for k in range(1, kappa.shape[1] + 1)]
+    refuse(
+        (size > 0) & (np.min(minors, axis=0) <= 0),
+        "not positive definite",
+        "No eigenvalue may be negative or zero, unless the whole matrix is zero.",
+    )
+    return (kappa + kappa.transpose(0, 2, 1)) / 2
+
+
+def magnitude(kappa: Array) -> Array:
+    """The mean eigenvalue at each point."""
+    return kappa if kappa.ndim == 1 else np.trace(kappa, axis1=1, axis2=2) / kappa.shape[1]
+
+
+def as_matrices(kappa: Array, dim: int) -> Array:
+    return kappa if kappa.ndim == 3 else kappa[:, None, None] * np.eye(dim)
+
+
+def is_diagonal(kappa: Array) -> bool:
+    return kappa.ndim == 1 or not (kappa * (1 - np.eye(kappa.shape[1]))).any()

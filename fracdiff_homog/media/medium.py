@@ -1,0 +1,179 @@
+"""A periodic medium."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .. import callables, checks
+from .._types import Array, Cells, PathLike
+from . import shapes, sources
+from .layouts import FunctionLayout, Layout
+from .period import SIDES, Period
+from .phases import PhaseSpecs
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Medium:
+    """The conductivity κ(y) and the capacity c(y) of a periodic cell Y.
+
+    κ is a positive scalar or a symmetric positive definite matrix. Where it is 0 the medium is
+    impermeable and holds nothing. A *phase* is given as its κ, or as {"kappa": κ, "capacity": c}.
+
+    With `sides="mirror"` the sample is reflected in its faces, so it need not be periodic. The
+    period is then twice the sample's length.
+
+    Make one with the class methods; the two fields are internal.
+    """
+
+    layout: Layout
+    period: Period
+
+    @classmethod
+    def _of(cls, layout: Layout, sides: str = "periodic") -> Self:
+        return cls(layout, Period(layout.size, sides))
+
+    @classmethod
+    def from_function(
+        cls,
+        kappa: Any,
+        dim: int = 2,
+        *,
+        capacity: Any = 1.0,
+        sampling: str = "gauss",
+        sides: str = "periodic",
+    ) -> Self:
+        """κ and c as constants, or as functions of points y in [0, 1)^dim, of shape (3, n).
+
+        A matrix is a nested list of numbers and arrays, or an array of shape (dim, dim, n).
+        Functions are integrated at Gauss points. With `sampling="centre"`, which suits jumps,
+        each element takes the value at its centre; so it does whenever κ is 0 in places.
+        """
+        centres = checks.choice("sampling", sampling, ("gauss", "centre", "center")) != "gauss"
+        return cls._of(FunctionLayout(kappa, capacity, _dim(dim), centres), sides)
+
+    @classmethod
+    def from_image(
+        cls,
+        image: PathLike | Array,
+        phases: PhaseSpecs | None = None,
+        *,
+        sides: str = "periodic",
+        axes: str | None = None,
+        spacing: Sequence[float] | None = None,
+        field: str | None = None,
+    ) -> Self:
+        """Voxels, from an array or a TIFF, PNG, BMP, .npy, HDF5 or VTK file.
+
+        `phases` maps each label, or a range such as "90:255" with both ends included, to a phase.
+        Axis i of an array is x(i+1). In a TIFF or a picture, columns are x1, rows x2 and pages x3.
+        `axes` overrides that: "zyx" says that the first stored axis is x3. `spacing` gives the
+        voxel's lengths along x1, x2, x3, and `field` names the array in an HDF5 or VTK file.
+        """
+        return cls._of(sources.image_layout(image, phases, axes, spacing, field), sides)
+
+    @classmethod
+    def from_mesh(
+        cls,
+        path: PathLike,
+        phases: PhaseSpecs | None = None,
+        *,
+        sides: str = "periodic",
+        box: Sequence[Sequence[float]] | None = None,
+        field: str | None = None,
+    ) -> Self:
+        """A mesh file that meshio reads. `phases` maps tags, ranges or physical names to phases.
+
+        The cell is the mesh's bounding box, or `box` = [lower corner, upper corner]. Holes are
+        impermeable. `field` names the cell data that hold the tags, if there are several.
+        """
+        mirror = checks.choice("sides", sides, SIDES) == "mirror"
+        return cls._of(sources.mesh_layout(path, phases, box, field, mirror), sides)
+
+    @classmethod
+    def laminate(
+        cls,
+        layers: Sequence[Any] | PhaseSpecs,
+        fractions: Sequence[float] | None = None,
+        *,
+        dim: int = 2,
+    ) -> Self:
+        """Layers stacked along y1: κ* is their harmonic mean across, and their mean along."""
+        named = layers if isinstance(layers, Mapping) else dict(enumerate(checks.several(layers), 1))
+        return cls._of(shapes.laminate(named, fractions, _dim(dim)))
+
+    @classmethod
+    def checkerboard(cls, first: Any, second: Any, *, dim: int = 2) -> Self:
+        """Alternating squares of side ½. In 2-D, κ* = √(κ₁κ₂)."""
+        return cls._of(shapes.checkerboard(first, second, _dim(dim)))
+
+    @classmethod
+    def square(cls, inclusion: Any, matrix: Any, fraction: float = 0.25, *, dim: int = 2) -> Self:
+        """A centred square or cube that fills `fraction` of the cell."""
+        return cls._of(shapes.square(inclusion, matrix, fraction, _dim(dim)))
+
+    @classmethod
+    def disc(cls, inclusion: Any, matrix: Any, fraction: float = 0.25) -> Self:
+        """A centred disc that fills `fraction` < π/4 of the cell. Its mesh follows the circle."""
+        return cls._of(shapes.ball(inclusion, matrix, fraction, 2))
+
+    @classmethod
+    def sphere(cls, inclusion: Any, matrix: Any, fraction: float = 0.25) -> Self:
+        """A centred sphere that fills `fraction` < π/6 of the cell."""
+        return cls._of(shapes.ball(inclusion, matrix, fraction, 3))
+
+    @property
+    def dim(self) -> int:
+        return self.layout.dim
+
+    @property
+    def sides(self) -> str:
+        return self.period.sides
+
+    @property
+    def description(self) -> str:
+        """What the medium is; for an image, also which axis was read as which direction."""
+        return self.layout.description + ("; mirrored sides" if self.period.mirror else "")
+
+    def voxelized(self, cells: Cells) -> Self:
+        """The sample as an image of `cells` voxels a side, by the values at their centres."""
+        return self._of(self.layout.voxels(checks.counts("cells", cells, self.dim)), self.sides)
+
+    def kappa(self, y: Array) -> Array:
+        """κ at points of shape (3, n), for ε = 1: shape (n,), or (dim, dim, n)."""
+        return np.moveaxis(self._sample(callables.unpadded(y, self.dim), 1.0)[0], 0, -1)
+
+    def _sample(self, x: Array, eps: float) -> tuple[Array, Array]:
+        """κ(x/ε) and c(x/ε), for points and values along the first axis."""
+        y, signs = self.period.fold(x, eps)
+        kappa, capacity = self.layout.sample(y)
+        if kappa.ndim == 3 and self.period.mirror:
+            kappa = kappa * signs[:, :, None] * signs[:, None, :]
+        return kappa, capacity
+
+    def _open_sampler(self, eps: float, widths: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """`_sample` with 0 in sealed pores, found on elements of these widths if need be."""
+        sealed = None
+        if self.layout.porous:
+            cells = self.period.scale(eps) * np.array(self.period.size) / widths
+            most = (4096, 1024, 128)[self.dim - 1]
+            parts = self.layout.discrete(tuple(np.clip(np.rint(cells), 2, most).astype(int).tolist()))
+            sealed = parts.phases.conducts[parts.index] & ~parts.pores(self.period.mirror).open
+
+        def sample(x: Array) -> tuple[Array, Array]:
+            kappa, capacity = self._sample(x, eps)
+            if sealed is None or not sealed.any():
+                return kappa, capacity
+            element = parts.element_at(self.period.fold(x, eps)[0])
+            kept = (element < 0) | ~sealed.ravel()[element]
+            return (kappa.T * kept).T, capacity * kept
+
+        return sample
+
+    def __repr__(self) -> str:
+        return f"<Medium, {self.dim}-D: {self.description}>"
+
+
+def _dim(dim: int) -> int:
+    return int(checks.choice("dim", dim, (1, 2, 3)))

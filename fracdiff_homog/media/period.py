@@ -1,0 +1,44 @@
+"""How a sample of material fills space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import checks
+from .._types import Array
+
+SIDES = ("periodic", "mirror")
+
+
+@dataclass(frozen=True)
+class Period:
+    """A sample of this `size`, whose length along y1 is 1, repeated or reflected in its faces.
+
+    With mirrored sides the period is the sample and its reflections, twice as long each way.
+    """
+
+    size: tuple[float, ...]
+    sides: str
+
+    def __post_init__(self) -> None:
+        checks.choice("sides", self.sides, SIDES)
+
+    @property
+    def mirror(self) -> bool:
+        return self.sides == "mirror"
+
+    def scale(self, eps: float) -> float:
+        """The sample's length along x1, when the period's is ε."""
+        return eps / 2 if self.mirror else eps
+
+    def lengths(self, eps: float) -> Array:
+        """The period's length along each axis."""
+        return eps * np.array(self.size)
+
+    def fold(self, x: Array, eps: float) -> tuple[Array, Array]:
+        """The points y of the sample that points x stand for, and the signs of dy_i/dx_i."""
+        turns = x / self.lengths(eps)
+        turns -= np.floor(turns)
+        if not self.mirror:
+            return turns * self.size, np.broadcast_to(1.0, x.shape)
+        return (1 - np.abs(1 - 2 * turns)) * self.size, np.where(turns <= 0.5, 1.0, -1.0)

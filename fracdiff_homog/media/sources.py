@@ -1,0 +1,109 @@
+"""Layouts from images and mesh files, with their labels turned into phases."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from .._types import Array, PathLike
+from ..exceptions import InputError
+from ..meshes.files import MeshFile, read_mesh
+from . import phases as labelling
+from .images import Image, orient, read_image
+from .layouts import MATCH, MeshLayout, VoxelLayout
+from .phases import Phases, PhaseSpecs
+
+
+def image_layout(
+    source: Any,
+    specs: PhaseSpecs | None,
+    axes: str | None,
+    spacing: Sequence[float] | None,
+    field: str | None,
+) -> VoxelLayout:
+    if isinstance(source, str | os.PathLike):
+        name, image = Path(source).name, read_image(Path(source), field)
+    else:
+        name, image = "the array", Image(np.asarray(source))
+    labels, lengths, reading = orient(image, axes, name)
+    if spacing is not None:
+        lengths = np.array([checks.positive("each of spacing", h) for h in checks.several(spacing)])
+    if len(lengths) != labels.ndim or not np.all(np.isfinite(lengths) & (lengths > 0)):
+        raise InputError(f"spacing must be {labels.ndim} positive lengths, not {lengths.tolist()}.")
+    if not specs:
+        labelling.assign(labels, [], name)  # Raises, with a list of the labels.
+    phases = Phases.read(specs or {}, labels.ndim)
+    size = lengths * labels.shape
+    description = f"{name}: {' × '.join(map(str, labels.shape))} voxels; {reading}"
+    if np.ptp(lengths) > 0:
+        description += f"; voxel sides {' : '.join(f'{h:g}' for h in lengths)}"
+    index = labelling.assign(labels, phases.names, name)
+    return VoxelLayout(index, phases, tuple((size / size[0]).tolist()), description)
+
+
+def mesh_layout(
+    path: PathLike, specs: PhaseSpecs | None, box: Any, field: str | None, mirror: bool
+) -> MeshLayout:
+    file, name = read_mesh(Path(path), field), Path(path).name
+    mesh = file.mesh
+    lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    if box is not None:
+        near, corners = MATCH * (upper - lower).max(), np.asarray(box, dtype=float)
+        if corners.shape != (2, mesh.dim) or not (
+            np.all(corners[0] <= lower + near) and np.all(corners[1] >= upper - near)
+        ):
+            raise InputError(
+                f"box must be the lower and upper corners of a box that holds {name}, which "
+                f"reaches from {checks.point(lower)} to {checks.point(upper)}."
+            )
+        lower, upper = corners
+    index = _phase_of_cells(file, [labelling.name_of(key) for key in specs or {}], name)
+    length = upper[0] - lower[0]
+    layout = MeshLayout(
+        replace(mesh, points=(mesh.points - lower) / length, sides={}),
+        index,
+        Phases.read(specs or {}, mesh.dim),
+        tuple(((upper - lower) / length).tolist()),
+        f"{name}: {len(index)} elements ({mesh.kind}) in the box from {checks.point(lower)} to "
+        f"{checks.point(upper)}",
+    )
+    layout.pores(mirror)  # Refuses faces that do not match.
+    return layout
+
+
+def _phase_of_cells(file: MeshFile, names: list[str], source: str) -> Array:
+    index = np.full(len(file.mesh.cells), -1)
+    tags = {group: int(group) for group in file.groups if group.lstrip("-").isdecimal()}
+    for phase, name in enumerate(names):
+        if name in file.groups:
+            groups = [name]
+        elif ends := labelling.interval(name):
+            groups = [group for group, tag in tags.items() if ends[0] <= tag <= ends[1]]
+        else:
+            raise InputError(
+                f"{source} has no region {name!r}. Its tags and names are "
+                f"{', '.join(file.groups)}.{checks.suggestion(name, file.groups)}"
+            )
+        for members in (file.groups[group] for group in groups):
+            for other in np.setdiff1d(index[members], [-1, phase]):
+                raise labelling.overlap(names[other], name)
+            index[members] = phase
+    if (index < 0).any():
+        volumes = file.mesh.volumes / file.mesh.volumes.sum()
+        labels = {_label(file, tag, tags): file.groups[tag] for tag in tags}
+        raise labelling.missing(
+            [label for label, members in labels.items() if (index[members] < 0).any()],
+            {label: volumes[members].sum() for label, members in labels.items()},
+            source,
+        )
+    return index
+
+
+def _label(file: MeshFile, tag: str, tags: dict[str, int]) -> str:
+    """A tag, with the physical names of the same cells."""
+    same = [g for g in file.groups if g not in tags and (file.groups[g] == file.groups[tag]).all()]
+    return " ".join([tag, *map(repr, same)])

@@ -1,0 +1,1 @@
+"""Meshes as arrays, and as DOLFINx spaces spread over the ranks."""

@@ -1,0 +1,132 @@
+"""A mesh as plain arrays, with its geometry."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._types import Array
+from ..parallel import chunks
+from . import reference
+
+CHUNK = 32_768
+"""Cells or points handled at a time, which keeps temporary arrays small."""
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData:
+    element: Any
+    """The Basix element of the geometry."""
+    points: Array
+    """Shape (nodes, dim)."""
+    cells: Array
+    """Each cell's nodes in Basix's order: its vertices come first."""
+    sides: Mapping[str, Array] = field(default_factory=dict)
+    """Named parts of the boundary, as masks of shape (cells, facets of a cell)."""
+
+    @property
+    def kind(self) -> str:
+        return self.element.cell_type.name
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def middle(self) -> Array:
+        """The reference cell's centre, as a list of one point."""
+        return reference.vertices(self.kind).mean(axis=0, keepdims=True)
+
+    @property
+    def corners(self) -> Array:
+        return self.cells[:, : len(reference.vertices(self.kind))]
+
+    @cached_property
+    def centres(self) -> Array:
+        parts = [self.map(self.middle, part) for part in chunks(len(self.cells), CHUNK)]
+        return np.concatenate([np.empty((0, self.dim)), *parts])
+
+    def map(self, reference_points: Array, cells: slice | Array = slice(None)) -> Array:
+        """The images of the same reference points in each cell: (cells × points, dim)."""
+        nodes = self.points[self.cells[cells]]
+        return (reference.basis(self.element, reference_points) @ nodes).reshape(-1, self.dim)
+
+    def jacobians(self, reference_points: Array, cells: slice | Array = slice(None)) -> Array:
+        """∂x_i/∂X_k, shape (cells, points, i, k)."""
+        gradients = reference.basis_gradients(self.element, reference_points)
+        return self.points[self.cells[cells]].transpose(0, 2, 1)[:, None] @ gradients
+
+    def weights(self, rule: tuple[Array, Array], cells: slice | Array = slice(None)) -> Array:
+        """The physical weights of a quadrature rule, shape (cells, points)."""
+        return np.abs(np.linalg.det(self.jacobians(rule[0], cells))) * rule[1]
+
+    @cached_property
+    def volumes(self) -> Array:
+        rule = reference.gauss(self.kind, self.dim * self.element.degree)
+        parts = [self.weights(rule, part).sum(axis=1) for part in chunks(len(self.cells), CHUNK)]
+        return np.concatenate([np.empty(0), *parts])
+
+    def facets_where(self, node_flags: Array) -> Array:
+        """The mask of the facets whose vertices are all flagged."""
+        return node_flags[self.corners][:, reference.facet_vertices(self.kind)].all(axis=2)
+
+    def facet_corners(self, mask: Array) -> Array:
+        """The vertices of the facets in a mask, a row for each."""
+        cells, facets = np.nonzero(mask)
+        return self.cells[cells[:, None], reference.facet_vertices(self.kind)[facets]]
+
+    @cached_property
+    def node_keys(self) -> Array:
+        """Random 64-bit numbers. Their sum identifies a set of nodes, in any order."""
+        return np.random.default_rng(0).integers(2**64, size=len(self.points), dtype=np.uint64)
+
+    def facet_keys(self) -> Array:
+        return self.node_keys[self.corners][:, reference.facet_vertices(self.kind)].sum(axis=2)
+
+    def exterior(self) -> Array:
+        """The mask of the facets that belong to one cell only."""
+        keys = self.facet_keys()
+        _, index, counts = np.unique(keys.ravel(), return_inverse=True, return_counts=True)
+        return (counts[index] == 1).reshape(keys.shape)
+
+    def subset(self, keep: Array | slice) -> Self:
+        """These cells, and only the nodes that they use."""
+        cells = self.cells[keep]
+        used, renumbered = np.unique(cells.ravel(), return_inverse=True)
+        sides = {name: mask[keep] for name, mask in self.sides.items()}
+        return replace(
+            self, points=self.points[used], cells=renumbered.reshape(cells.shape), sides=sides
+        )
+
+
+def grid_cells(shape: Sequence[int], which: Array) -> Array:
+    """The nodes of some cells of a grid of `shape` cells. Both are numbered in C order."""
+    nodes = tuple(count + 1 for count in shape)
+    first = np.ravel_multi_index(np.unravel_index(which, shape), nodes)
+    corners = reference.vertices(reference.BOX_KINDS[len(shape)]).astype(int)
+    return first[:, None] + np.ravel_multi_index(tuple(corners.T), nodes)
+
+
+def grid_points(axes: Sequence[Array], which: Array | None = None) -> Array:
+    """Some or all of the points of a tensor grid, numbered in C order."""
+    shape = tuple(map(len, axes))
+    index = np.unravel_index(np.arange(np.prod(shape)) if which is None else which, shape)
+    return np.column_stack([axis[i] for axis, i in zip(axes, index)])
+
+
+def midpoints(size: Sequence[float] | Array, shape: Sequence[int]) -> Array:
+    """The centres of a uniform grid's cells."""
+    return grid_points([(np.arange(n) + 0.5) * (length / n) for length, n in zip(size, shape)])
+
+
+def grid(axes: Sequence[Array]) -> MeshData:
+    """The mesh of boxes with these node positions along each axis."""
+    shape = [len(axis) - 1 for axis in axes]
+    element = reference.lagrange(reference.BOX_KINDS[len(axes)], 1)
+    return MeshData(element, grid_points(axes), grid_cells(shape, np.arange(np.prod(shape))))
+
+
+def uniform_grid(size: Sequence[float] | Array, shape: Sequence[int]) -> MeshData:
+    return grid([np.linspace(0, length, n + 1) for length, n in zip(size, shape)])

@@ -1,0 +1,82 @@
+"""DOLFINx meshes from arrays, partitioned by position: far quicker than by graph."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakValueDictionary
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from .. import _compat
+from .._types import Array
+from ..parallel import Comm, share
+from . import reference
+from .data import MeshData, grid_cells, grid_points
+from .space import Space
+
+_box_spaces: WeakValueDictionary[tuple[Any, ...], Space] = WeakValueDictionary()
+
+
+def from_blocks(comm: Comm, element: Any, cells: Array, points: Array, ranks: Array) -> Any:
+    """A mesh from each rank's consecutive block of the cells and of the points."""
+    shape = (points.shape[1],)
+    geometry = basix.ufl.element("Lagrange", element.cell_type, element.degree, shape=shape)
+    cells, points = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(points, float)
+    return _compat.create_mesh(comm, cells, points, ufl.Mesh(geometry), ranks)
+
+
+def distribute(mesh: MeshData, degree: int, comm: Comm) -> Space:
+    """The space on a mesh that every rank holds whole."""
+    ranks = np.zeros(len(mesh.cells), dtype=int)
+    _bisect(mesh.centres, np.arange(len(mesh.cells)), range(comm.size), ranks)
+    mine, points = share(len(mesh.cells), comm), mesh.points[share(len(mesh.points), comm)]
+    return Space.on(from_blocks(comm, mesh.element, mesh.cells[mine], points, ranks[mine]), degree)
+
+
+def _bisect(centres: Array, cells: Array, ranks: range, result: Array) -> None:
+    """Recursive coordinate bisection."""
+    if len(ranks) == 1 or len(cells) <= 1:
+        result[cells] = ranks[0]
+        return
+    axis, half = np.ptp(centres[cells], axis=0).argmax(), len(ranks) // 2
+    cells = cells[np.argsort(centres[cells, axis], kind="stable")]
+    cut = max(1, len(cells) * half // len(ranks))
+    _bisect(centres, cells[:cut], ranks[:half], result)
+    _bisect(centres, cells[cut:], ranks[half:], result)
+
+
+def box_space(
+    lower: Sequence[float], upper: Sequence[float], shape: tuple[int, ...], degree: int, comm: Comm
+) -> Space:
+    """The space on a uniform grid, of which no rank builds more than its share.
+
+    While a space is in use, asking for it again gives the same object. Solutions on equal grids
+    therefore share their mesh, and are compared without any search for points.
+    """
+    key = (tuple(lower), tuple(upper), shape, degree)
+    space = _box_spaces.get(key)
+    usable = space is not None and MPI.Comm.Compare(comm, space.comm) == MPI.CONGRUENT
+    if comm.allreduce(usable, MPI.LAND) and space is not None:
+        return space
+
+    def mine(count: int) -> Array:
+        return np.arange(*share(count, comm).indices(count))
+
+    axes = [np.linspace(low, high, n + 1) for low, high, n in zip(lower, upper, shape)]
+    cells, nodes = mine(math.prod(shape)), mine(math.prod(map(len, axes)))
+    blocks = np.empty(len(shape), dtype=int)
+    blocks[np.argsort(np.negative(shape), kind="stable")] = MPI.Compute_dims(comm.size, len(shape))
+    block = [i * b // n for i, b, n in zip(np.unravel_index(cells, shape), blocks, shape)]
+    mesh = from_blocks(
+        comm,
+        reference.lagrange(reference.BOX_KINDS[len(shape)], 1),
+        grid_cells(shape, cells),
+        grid_points(axes, nodes),
+        np.ravel_multi_index(tuple(block), tuple(blocks)),
+    )
+    space = _box_spaces[key] = Space.on(mesh, degree)
+    return space

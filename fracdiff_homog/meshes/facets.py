@@ -1,0 +1,90 @@
+"""Parts of a boundary, as masks of shape (cells, facets of a cell): their nodes and integrals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from .._types import Array
+from . import reference
+from .space import Space
+
+_FACET_KINDS = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+
+
+def side_names(dim: int) -> list[str]:
+    return [f"x{axis + 1}_{end}" for axis in range(dim) for end in ("min", "max")]
+
+
+def box_sides(space: Space) -> dict[str, Array]:
+    """The facets on each side of the mesh's bounding box. Collective."""
+    near = 1e-9 * np.ptp(space.bounds, axis=0)
+    flags = [
+        np.abs(space.geometry.points[:, axis] - end[axis]) <= near[axis]
+        for axis in range(space.dim)
+        for end in space.bounds
+    ]
+    return dict(zip(side_names(space.dim), map(space.geometry.facets_where, flags)))
+
+
+def facet_numbers(space: Space) -> Array:
+    """DOLFINx's number for each facet of each cell. Collective; it builds the facets."""
+    topology = space.mesh.topology
+    topology.create_entities(space.dim - 1)
+    topology.create_connectivity(space.dim, space.dim - 1)
+    topology.create_connectivity(space.dim - 1, space.dim)
+    per_cell = len(reference.facet_vertices(space.geometry.kind))
+    numbers = topology.connectivity(space.dim, space.dim - 1).array
+    return numbers.reshape(-1, per_cell)[: space.cell_count]
+
+
+def exterior(space: Space) -> Array:
+    """The whole boundary. Collective."""
+    from dolfinx import la, mesh
+
+    numbers = facet_numbers(space)
+    flags = la.vector(space.mesh.topology.index_map(space.dim - 1))
+    flags.array[mesh.exterior_facet_indices(space.mesh.topology)] = 1
+    flags.scatter_forward()
+    return flags.array[numbers] > 0
+
+
+def nodes_on(space: Space, mask: Array) -> Array:
+    """The mask of the nodes on these facets. Collective."""
+    cells, facets = np.nonzero(mask)
+    closure = np.array(space.element.entity_closure_dofs[space.dim - 1])
+    return space.marked(space.dofmap[cells[:, None], closure[facets]])
+
+
+def normals(space: Space, mask: Array) -> Array:
+    """A unit normal, of either sign, for each facet in the order of np.nonzero(mask)."""
+    corners = space.geometry.points[space.geometry.facet_corners(mask)]
+    return np.linalg.svd(corners - corners[:, :1])[2][:, -1]
+
+
+@dataclass(frozen=True)
+class FacetRule:
+    """Gauss quadrature on part of the boundary: ∫ g v ds = `load` @ g(`points`)."""
+
+    points: Array
+    load: scipy.sparse.csr_array
+
+    @classmethod
+    def on(cls, space: Space, mask: Array) -> "FacetRule":
+        mesh, corners = space.geometry, reference.facet_vertices(space.geometry.kind)
+        places, weights = np.zeros((1, 0)), np.ones(1)
+        if space.dim > 1:
+            places, weights = reference.gauss(_FACET_KINDS[corners.shape[1]], 2 * space.degree + 2)
+        points, blocks = [], []
+        for facet, vertices in enumerate(reference.vertices(mesh.kind)[corners]):
+            cells, tangents = np.flatnonzero(mask[:, facet]), vertices[1 : space.dim] - vertices[0]
+            inside = vertices[0] + places @ tangents
+            spans = mesh.jacobians(inside, cells) @ tangents.T
+            ds = weights * np.sqrt(np.linalg.det(spans.transpose(0, 1, 3, 2) @ spans))
+            values = ds[:, :, None] * reference.basis(space.element, inside)
+            rows = np.broadcast_to(space.dofmap[cells][:, None], values.shape)
+            columns = np.repeat(np.arange(ds.size), values.shape[2])
+            entries = (values.ravel(), (rows.ravel(), columns))
+            blocks.append(scipy.sparse.coo_array(entries, shape=(space.local, ds.size)))
+            points.append(mesh.map(inside, cells))
+        return cls(np.concatenate(points), scipy.sparse.hstack(blocks, format="csr"))

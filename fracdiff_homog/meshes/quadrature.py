@@ -1,0 +1,66 @@
+"""Coefficients given by their values at quadrature points.
+
+Forms see such a coefficient only as data, so no formula, α, ε or Δt ever needs a new compilation.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+
+from .._types import Array
+from ..parallel import chunks
+from . import reference
+from .data import CHUNK
+from .space import Space
+
+
+def gauss_degree(dim: int, degree: int) -> int:
+    """The rule for data in elements of this degree.
+
+    It has degree + 2 points a direction (3 × 3 for Q1), and degree + 1 in 3-D, where memory counts
+    and the order of convergence is the same.
+    """
+    return 2 * degree + (0 if dim == 3 else 2)
+
+
+class Quadrature:
+    """The points at which data are sampled: Gauss points, or with `centres` one for each cell."""
+
+    def __init__(self, space: Space, centres: bool = False) -> None:
+        self.space, self.centres = space, centres
+        self.degree = 2 * space.degree if centres else gauss_degree(space.dim, space.degree)
+        self.dx = ufl.Measure("dx", space.mesh, metadata={"quadrature_degree": self.degree})
+        self.rule = reference.gauss(space.geometry.kind, self.degree)
+        self.places = space.geometry.middle if centres else self.rule[0]
+        self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
+
+    def coefficient(self, shape: tuple[int, ...] = ()) -> fem.Function:
+        """A new coefficient, zero until it is filled. Collective."""
+        if shape not in self._spaces:
+            kind = self.space.geometry.kind
+            element = (
+                basix.ufl.element("DG", kind, 0, shape=shape or None)
+                if self.centres
+                else basix.ufl.quadrature_element(kind, value_shape=shape, degree=self.degree)
+            )
+            self._spaces[shape] = fem.functionspace(self.space.mesh, element)
+        return fem.Function(self._spaces[shape])
+
+    def batches(self) -> Iterator[tuple[slice, Array]]:
+        """Runs of cells, each with its points."""
+        for cells in chunks(self.space.cell_count, CHUNK):
+            yield cells, self.space.geometry.map(self.places, cells)
+
+    @cached_property
+    def kept_batches(self) -> list[tuple[slice, Array]]:
+        """The same, for data that are sampled at every step; each coordinate is contiguous."""
+        return [(cells, points.copy(order="F")) for cells, points in self.batches()]
+
+
+def fill(coefficient: fem.Function, cells: slice, values: Array | float) -> None:
+    """Set a coefficient at the points of a batch."""
+    dofmap, shape = coefficient.function_space.dofmap, coefficient.ufl_shape
+    coefficient.x.array.reshape(-1, *shape)[dofmap.list[cells].ravel()] = values

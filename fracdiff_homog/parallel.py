@@ -1,0 +1,143 @@
+"""Ranks that succeed together and fail together, with one message and no hang."""
+
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import TracebackType
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ._types import Array
+from .exceptions import FracdiffError, FracdiffWarning, SolverError
+
+Comm = MPI.Intracomm
+WORLD = MPI.COMM_WORLD
+
+_FAILURE_TAG = 30_011
+_PATIENCE_SECONDS = 3.0
+
+
+@contextmanager
+def together(comm: Comm, patience: float = math.inf) -> Iterator[None]:
+    """Run rank-local code so that an exception on any rank is raised on all of them.
+
+    A rank that fails skips the rest of the block, so the block must not communicate. If it might,
+    give a private `comm` and a `patience` in seconds, after which a failed rank raises alone.
+    """
+    if comm.size == 1:
+        yield
+        return
+    failed = np.zeros(1, dtype=np.int32)
+    try:
+        yield
+    except Exception as error:
+        failed[0] = 1
+        request, start = comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MAX), time.monotonic()
+        while not request.Test():
+            if time.monotonic() - start > patience:
+                raise
+        if isinstance(error, FracdiffError):
+            comm.allgather(error)
+        else:
+            comm.allgather(SolverError(f"{type(error).__name__} on rank {comm.rank}: {error}"))
+        raise
+    comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MAX).Wait()
+    if failed[0]:
+        raise next(error for error in comm.allgather(None) if error is not None)
+
+
+def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0, and give every rank its result or its error."""
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            result = work()
+    return comm.bcast(result)
+
+
+def total(comm: Comm, values: Array) -> Array:
+    """The sum of an array over the ranks."""
+    result = np.array(values, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def anywhere(comm: Comm, flag: object) -> bool:
+    return bool(comm.allreduce(bool(flag), MPI.LOR))
+
+
+def share(count: int, comm: Comm) -> slice:
+    """This rank's part of `count` items dealt out in order."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def chunks(count: int, size: int, comm: Comm | None = None) -> Iterator[slice]:
+    """Slices of range(count). With `comm`, all ranks get equally many, some of them empty."""
+    most = count if comm is None else max(comm.allreduce(count, MPI.MAX), 1)
+    for start in range(0, most, size):
+        yield slice(min(start, count), min(start + size, count))
+
+
+def warn(message: str, comm: Comm = WORLD) -> None:
+    """Warn once, not once a rank, and at the line of the user's own code."""
+    if comm.rank == 0:
+        package = str(Path(__file__).parent)
+        warnings.warn(message, FracdiffWarning, stacklevel=2, skip_file_prefixes=(package,))
+
+
+def fail(report: Callable[[], object], status: int) -> None:
+    """Report a fatal error once. Return if all ranks failed; otherwise abort the job."""
+    if _all_failed():
+        if WORLD.rank == 0:
+            report()
+            sys.stderr.flush()
+        WORLD.barrier()  # mpirun may kill rank 0 as soon as another rank exits.
+        return
+    report()
+    sys.stderr.flush()
+    time.sleep(0.2)  # Let mpirun forward the message.
+    WORLD.Abort(status)
+
+
+def _all_failed() -> bool:
+    """Whether every rank gets here soon. The others may be in a collective call, so none is used."""
+    # Higher ranks wait longer, so that the lowest failing rank speaks and aborts first.
+    deadline = time.monotonic() + _PATIENCE_SECONDS + np.log2(1 + WORLD.rank)
+
+    def hears_from(rank: int) -> bool:
+        while not WORLD.iprobe(rank, _FAILURE_TAG):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.005)
+        return WORLD.recv(source=rank, tag=_FAILURE_TAG)
+
+    if WORLD.rank > 0:
+        WORLD.send(True, 0, _FAILURE_TAG)
+        return hears_from(0)
+    if not all(hears_from(rank) for rank in range(1, WORLD.size)):
+        return False
+    for rank in range(1, WORLD.size):
+        WORLD.send(True, rank, _FAILURE_TAG)
+    return True
+
+
+def prepare() -> None:
+    """On several ranks, keep BLAS to one thread and let an uncaught exception end the job."""
+    if WORLD.size == 1:
+        return
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        fail(lambda: previous(kind, error, trace), 1)
+
+    sys.excepthook = hook

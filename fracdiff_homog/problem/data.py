@@ -1,0 +1,108 @@
+"""Sources and boundary data, and how they depend on time."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import callables, checks
+from .._types import Array
+from ..exceptions import InputError
+
+
+@dataclass(frozen=True, init=False)
+class Separable:
+    """Σ g_i(t) f_i(x), from pairs (g_i, f_i). Written so, a source or flux needs no time steps.
+
+    Each g_i takes an array of times and each f_i points of shape (3, n); either may be a number.
+    """
+
+    terms: tuple[tuple[Any, Any], ...]
+
+    def __init__(self, terms: Iterable[tuple[Any, Any]]) -> None:
+        pairs = tuple(tuple(checks.several(term)) for term in checks.several(terms))
+        if any(len(pair) != 2 for pair in pairs):
+            raise InputError("Separable takes a list of pairs: [(g, f), …] for Σ g(t) f(x).")
+        self.__dict__["terms"] = pairs
+
+    def __call__(self, x: Array, t: float) -> Array:
+        result = np.zeros(x.shape[1])
+        for g, f in self.terms:
+            factor = signal("a Separable", g)(np.array([t]))[0]
+            result += factor * callables.sample("a Separable", f, x.T)
+        return result
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """u = `value` on a side: a number, or a function of x or of (x, t)."""
+
+    value: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Flux:
+    """κ ∇u · n = `value`, the inward flux: a number, a function of x or of (x, t), or `Separable`.
+
+    In a porous medium it is per unit area of the whole side, and enters through the open part.
+    """
+
+    value: Any = 0.0
+
+
+def varies_in_time(datum: Any) -> bool:
+    """Whether a datum is a function of (x, t) rather than a number or a function of x."""
+    if not callable(datum) or hasattr(datum, "ufl_domain") or hasattr(datum, "ufl_shape"):
+        return False
+    try:
+        parameters = list(inspect.signature(datum).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return len(positional) > 1 and (
+        positional[1].default is inspect.Parameter.empty or positional[1].name in ("t", "time")
+    )
+
+
+def is_zero(datum: Any) -> bool:
+    return datum is None or (isinstance(datum, int | float) and datum == 0)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A datum as Σ steady(x) + Σ g_i(t) f_i(x) + general(x, t)."""
+
+    steady: tuple[Any, ...] = ()
+    terms: tuple[tuple[Any, Any], ...] = ()
+    general: Any = None
+
+    @classmethod
+    def of(cls, name: str, datum: Any) -> "Parts":
+        if isinstance(datum, Separable):
+            # A constant g is a factor of f.
+            return cls(
+                tuple((checks.number(name, g), f) for g, f in datum.terms if not callable(g)),
+                tuple((signal(name, g), f) for g, f in datum.terms if callable(g)),
+            )
+        if varies_in_time(datum):
+            return cls(general=datum)
+        return cls() if is_zero(datum) else cls(((1.0, datum),))
+
+
+def signal(name: str, g: Any) -> Callable[[Array], Array]:
+    """g as a checked function of an array of times, even if it takes only one at a time."""
+
+    def evaluate(times: Array) -> Any:
+        try:
+            return g(times)
+        except (TypeError, ValueError):  # From `math`, or from an `if`.
+            return [g(float(t)) for t in times]
+
+    def checked(times: Array) -> Array:
+        what, flat = f"g(t) in {name}", times.ravel()
+        values = callables.call(what, evaluate, flat.copy()) if callable(g) else g
+        return callables.scalars(what, values, flat[:, None]).reshape(times.shape)
+
+    return checked

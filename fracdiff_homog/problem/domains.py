@@ -1,0 +1,177 @@
+"""The macroscopic domain D: a box, a mesh file or a DOLFINx mesh."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from .. import checks
+from .._types import Array, Cells, PathLike
+from ..exceptions import InputError
+from ..meshes import facets
+from ..meshes.data import MeshData, midpoints
+from ..meshes.distribute import box_space, distribute
+from ..meshes.files import read_mesh
+from ..meshes.refine import refine
+from ..meshes.space import Space
+from ..parallel import Comm
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """How to mesh a domain: `cells` for a box, `refine` for a mesh file."""
+
+    cells: tuple[int, ...] = ()
+    refine: int = 0
+    degree: int = 1
+
+
+@dataclass(frozen=True, init=False)
+class Box:
+    """The box from `origin`, by default 0, with these side lengths: 1, 2 or 3 of them.
+
+    Its sides are named x1_min, x1_max, x2_min, …
+    """
+
+    size: tuple[float, ...]
+    origin: tuple[float, ...]
+
+    def __init__(self, size: Sequence[float], origin: Sequence[float] | None = None) -> None:
+        sides = tuple(checks.positive("each length in size", x) for x in checks.several(size))
+        corner = [0.0] * len(sides) if origin is None else checks.several(origin)
+        if not 1 <= len(sides) <= 3 or len(corner) != len(sides):
+            raise InputError("A box needs 1, 2 or 3 lengths in size, and as many in origin.")
+        self.__dict__.update(size=sides, origin=tuple(checks.number("origin", x) for x in corner))
+
+    @property
+    def dim(self) -> int:
+        return len(self.size)
+
+    @property
+    def bounds(self) -> Array:
+        """The lower and the upper corner."""
+        return np.array([self.origin, np.add(self.origin, self.size)])
+
+    @property
+    def side_names(self) -> list[str]:
+        return facets.side_names(self.dim)
+
+    def _probes(self) -> Array:
+        return self.origin + midpoints(self.size, [8] * self.dim)
+
+    def _nodes(self, resolution: Resolution) -> float:
+        return math.prod(float(resolution.degree) * count + 1 for count in resolution.cells)
+
+    def _space(self, resolution: Resolution, comm: Comm) -> Space:
+        return box_space(*self.bounds, resolution.cells, resolution.degree, comm)
+
+    def _sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
+        """The whole boundary, and its named parts."""
+        sides = facets.box_sides(space)
+        return np.any(list(sides.values()), axis=0), sides
+
+
+class MeshDomain:
+    """A domain given by a mesh: a file that meshio reads, or a DOLFINx mesh.
+
+    A file's sides go by physical name or by tag. For a DOLFINx mesh, `facet_tags` gives tags and
+    `names` maps names to them. x1_min, x1_max, … name what lies on the bounding box.
+    """
+
+    def __init__(
+        self,
+        mesh: PathLike | dolfinx.mesh.Mesh,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        names: Mapping[str, int] | None = None,
+    ) -> None:
+        self._spaces: WeakValueDictionary[Resolution, Space] = WeakValueDictionary()
+        self._facet_tags, self._tags = facet_tags, dict(names or {})
+        self._given: Space | None = None
+        self._levels: list[MeshData] = []
+        if isinstance(mesh, str | os.PathLike):
+            self._levels = [data := read_mesh(Path(mesh)).mesh]
+            self.bounds = np.array([data.points.min(axis=0), data.points.max(axis=0)])
+            self._cell_count, own = len(data.cells), list(data.sides)
+        elif isinstance(mesh, dolfinx.mesh.Mesh):
+            self._given = Space.on(mesh, 1)
+            self.bounds = self._given.bounds
+            self._cell_count = mesh.topology.index_map(mesh.topology.dim).size_global
+            found = [] if facet_tags is None else mesh.comm.allgather(np.unique(facet_tags.values))
+            self._tags |= {str(tag): int(tag) for tags in found for tag in tags}
+            own = list(self._tags) if found else []
+        else:
+            raise InputError(
+                "domain must be a Box, a MeshDomain, the path of a mesh file or a dolfinx mesh; "
+                f"it is a {type(mesh).__name__}."
+            )
+        self.dim: int = self.bounds.shape[1]
+        self.side_names = list(dict.fromkeys(own + facets.side_names(self.dim)))
+
+    @property
+    def _geometry(self) -> MeshData:
+        return self._levels[0] if self._given is None else self._given.geometry
+
+    def _probes(self) -> Array:
+        # Each rank has other cells of a DOLFINx mesh, and checks here must come out alike on all.
+        return self._geometry.centres[: 512 if self._given is None else 0]
+
+    def _nodes(self, resolution: Resolution) -> float:
+        per_cell = {"triangle": 1 / 2, "tetrahedron": 1 / 5}.get(self._geometry.kind, 1)
+        split = resolution.degree * 2.0 ** min(resolution.refine, 100)
+        return self._cell_count * per_cell * split**self.dim
+
+    def _level(self, level: int) -> MeshData:
+        while len(self._levels) <= level:
+            self._levels.append(refine(self._levels[-1]))
+        return self._levels[level]
+
+    def _space(self, resolution: Resolution, comm: Comm) -> Space:
+        comm = comm if self._given is None else self._given.comm
+        space = self._spaces.get(resolution)
+        usable = space is not None and MPI.Comm.Compare(comm, space.comm) == MPI.CONGRUENT
+        if not comm.allreduce(usable, MPI.LAND) or space is None:
+            if self._given is None:
+                space = distribute(self._level(resolution.refine), resolution.degree, comm)
+            else:
+                space = Space.on(self._given.mesh, resolution.degree)
+            self._spaces[resolution] = space
+        return space
+
+    def _sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
+        sides = facets.box_sides(space)
+        if self._given is None:
+            data = self._level(resolution.refine)
+            sides |= {name: mask[space.cell_ids] for name, mask in data.sides.items()}
+            return data.exterior()[space.cell_ids], sides
+        exterior, numbers = facets.exterior(space), facets.facet_numbers(space)
+        if self._facet_tags is not None:
+            for name, tag in self._tags.items():
+                sides[name] = exterior & np.isin(numbers, self._facet_tags.find(tag))
+        return exterior, sides
+
+
+Domain = Box | MeshDomain
+
+
+def as_domain(domain: Any) -> Domain:
+    return domain if isinstance(domain, Box | MeshDomain) else MeshDomain(domain)
+
+
+def resolution_for(
+    domain: Domain, cells: Cells | None, refine: int, degree: int, default: Cells
+) -> Resolution:
+    degree, refine = int(checks.choice("degree", degree, (1, 2))), checks.whole("refine", refine, 0)
+    if isinstance(domain, Box):
+        counts = checks.counts("cells", default if cells is None else cells, domain.dim)
+        return Resolution(tuple(count * 2 ** min(refine, 60) for count in counts), 0, degree)
+    if refine and domain._given is not None:
+        raise InputError("refine applies to boxes and mesh files. Refine a dolfinx mesh beforehand.")
+    return Resolution((), refine, degree)

@@ -1,0 +1,15 @@
+"""The fine and the homogenized solution, the first-order approximation, and their distances."""
+
+from .approximation import first_order
+from .distances import errors, flux_errors
+from .solves import solve_fine, solve_homogenized
+from .theorem import space_time_errors
+
+__all__ = [
+    "errors",
+    "first_order",
+    "flux_errors",
+    "solve_fine",
+    "solve_homogenized",
+    "space_time_errors",
+]

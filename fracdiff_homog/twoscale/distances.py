@@ -1,0 +1,99 @@
+"""Errors against the fine solution, at each saved time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .. import checks
+from .._types import Array
+from ..exceptions import InputError
+from ..fields import Solution
+from ..parallel import total
+from . import flux
+from .approximation import FirstOrder, conduct
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Table:
+    """Arrays with an entry for each of `times`, which print as a table."""
+
+    times: Array
+
+    def as_dict(self) -> dict[str, list[float]]:
+        return {f.name: getattr(self, f.name).tolist() for f in fields(self)[1:]}
+
+    def __getitem__(self, name: str) -> Array:
+        return vars(self)[name]
+
+    def __repr__(self) -> str:
+        columns = self.as_dict()
+        lines = [f"{'t':>10}" + "".join(f"{name:>13}" for name in columns)]
+        for t, *row in zip(self.times, *columns.values()):
+            lines.append(f"{t:10.4g}" + "".join(f"{value:13.4e}" for value in row))
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FluxErrors(_Table):
+    """Relative errors are NaN where the fine solution's own norm is 0."""
+
+    l2: Array
+    rel_l2: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Errors(FluxErrors):
+    h1_semi: Array
+    rel_h1_semi: Array
+
+
+def errors(fine: Solution, approximation: Solution | FirstOrder) -> Errors:
+    """‖u − U‖ and ‖∇(u − U)‖ in L², absolute and relative to u, at each of u's times.
+
+    U is u0, U1 or any other solution; it is taken at the nodes of u's mesh. Collective.
+    """
+    error = difference(fine, approximation)
+    relative = _ratio(error.l2, fine.l2), _ratio(error.h1_semi, fine.h1_semi)
+    return Errors(fine.times, error.l2, relative[0], error.h1_semi, relative[1])
+
+
+def difference(fine: Solution, approximation: Solution | FirstOrder) -> Solution:
+    checks.kind("fine", fine, Solution, "solve_fine")
+    if not isinstance(approximation, Solution | FirstOrder):
+        raise InputError("The approximation must come from first_order or from a solve.")
+    ours, theirs = fine._space.bounds, approximation._space.bounds
+    slack = 0.02 * np.ptp(ours, axis=0)  # Meshes of one curved domain differ a little.
+    if ours.shape != theirs.shape or np.any((theirs - ours) * [[1], [-1]] > slack):
+        raise InputError("The approximation does not cover the fine solution's domain.")
+    values = approximation._on(fine._space, [approximation._index(t) for t in fine.times])
+    error = Solution(fine._space, fine.times, fine._values - values, open_cells=fine._open_cells)
+    error._norms = fine._norms
+    return error
+
+
+def flux_errors(fine: Solution, approximation: FirstOrder) -> FluxErrors:
+    """‖σ − σ1‖ in L², for the fine flux σ = −κ(x/ε) ∇u and σ1 = −κ(x/ε) (I + ∇χ) ∇u0. Collective."""
+    checks.kind("fine", fine, Solution, "solve_fine")
+    checks.kind("approximation", approximation, FirstOrder, "first_order")
+    return compare_fluxes(fine, approximation, lambda batch: None)
+
+
+def compare_fluxes(
+    fine: Solution, approximation: FirstOrder, visit: Callable[[flux.Batch], object]
+) -> FluxErrors:
+    """`flux_errors`, showing each batch of the two-scale flux to `visit` on the way."""
+    space, squares = fine._space, np.zeros((2, len(fine.times)))
+    gradients = space.gradients_at(flux.gauss_places(fine)[0])
+    for batch in flux.batches(approximation, fine):
+        slopes = np.array([gradients(values, batch.cells) for values in fine._values])
+        exact = -conduct(batch.kappa, slopes.reshape(batch.flux.shape))
+        for into, part in zip(squares, (exact - batch.flux, exact)):
+            into += np.einsum("tnd,tnd->tn", part, part) @ batch.weights.ravel()
+        visit(batch)
+    error, norm = np.sqrt(total(space.comm, squares))
+    return FluxErrors(fine.times, error, _ratio(error, norm))
+
+
+def _ratio(errors: Array, norms: Array) -> Array:
+    return np.divide(errors, norms, out=np.full(len(errors), np.nan), where=norms > 0)
