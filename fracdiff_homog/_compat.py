@@ -24,10 +24,16 @@ def create_mesh(
     def partitioner(*_: object) -> Any:  # Its arguments, and its result's wrapper, vary.
         return getattr(graph, "_cpp_object", graph)
 
+    chosen = partitioner if comm.size > 1 else None
+    if dolfinx.__version__.startswith("0.11."):
+        # Its wrapper walks a 2-D array row by row to pick an overload, which doubles the time.
+        element = dolfinx.fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
+        mesh = dolfinx.cpp.mesh.create_mesh(
+            comm, [cells.ravel()], [element._cpp_object], points, chosen, 2
+        )
+        return dolfinx.mesh.Mesh(mesh, domain)
     # By keyword, because `x` and `e` swap places.
-    return dolfinx.mesh.create_mesh(
-        comm, cells=cells, x=points, e=domain, partitioner=partitioner if comm.size > 1 else None
-    )
+    return dolfinx.mesh.create_mesh(comm, cells=cells, x=points, e=domain, partitioner=chosen)
 
 
 def option_used(database: Any, key: str) -> bool:

@@ -50,7 +50,9 @@ def counts(name: str, cells: Any, dim: int) -> tuple[int, ...]:
     """One count for each direction, from one for all or one for each."""
     given = list(cells) if np.iterable(cells) else [cells] * dim
     if len(given) != dim:
-        raise InputError(f"{name} needs one number, or {dim}: one a direction. It has {len(given)}.")
+        raise InputError(
+            f"{name} needs one number, or {dim}: one a direction. It has {len(given)}."
+        )
     return tuple(whole(name, count) for count in given)
 
 

@@ -1,7 +1,8 @@
 """The choice of a KSP for a symmetric positive definite matrix, and the check of every solve."""
 
 import itertools
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -19,6 +20,7 @@ _DIRECT_LIMIT = {1: 10**9, 2: 1_500_000, 3: 20_000}
 # Up to this size on one rank, PETSc's own triangular solves repay its slower factorisation.
 _NATIVE_LIMIT = 100_000
 _FACTORISATIONS = ("lu", "cholesky")
+_READ_LATER = "view|monitor|converged"
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -46,8 +48,8 @@ def default_options(matrix: PETSc.Mat, dim: int, petsc_options: PetscOptions) ->
 class LinearSolver:
     """A KSP that is set up once and checked after every solve. It takes and gives NumPy arrays.
 
-    `petsc_options` override `defaults`. `what` names the problem in messages. `pc` is a ready
-    preconditioner to start from.
+    `petsc_options` override `defaults`. `what` names the problem in messages. `build` sets up
+    what options cannot, in the preconditioner.
     """
 
     def __init__(
@@ -57,7 +59,7 @@ class LinearSolver:
         defaults: Mapping[str, Any],
         petsc_options: PetscOptions = None,
         rtol: float = 1e-12,
-        pc: PETSc.PC | None = None,
+        build: Callable[[PETSc.PC], None] | None = None,
     ) -> None:
         self.what = what
         self.comm = matrix.comm.tompi4py()
@@ -66,16 +68,15 @@ class LinearSolver:
         self._verified = self.retargeted = False
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.ksp = PETSc.KSP().create(matrix.comm)
-        if pc is not None:
-            self.ksp.setPC(pc)
+        self.ksp.setOptionsPrefix(next(_prefixes))
+        if build is not None:
+            build(self.ksp.getPC())
         self.ksp.setOperators(matrix)
         self.ksp.setTolerances(rtol=rtol, atol=0.0, max_it=2000)
         self._configure({**defaults, **self._given})
 
     def _configure(self, options: Mapping[str, Any]) -> None:
-        prefix = next(_prefixes)
-        database = PETSc.Options(prefix)
-        self.ksp.setOptionsPrefix(prefix)
+        database = PETSc.Options(self.ksp.getOptionsPrefix())
         for key, value in options.items():
             database[key] = value
         try:
@@ -83,6 +84,7 @@ class LinearSolver:
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
             unused = [key for key in self._given if not _compat.option_used(database, key)]
+            unused = [key for key in unused if not re.search(_READ_LATER, key)]
         except PETSc.Error as error:
             cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
             if self._given:

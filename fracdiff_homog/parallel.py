@@ -19,6 +19,9 @@ from .exceptions import FracdiffError, FracdiffWarning, SolverError
 Comm = MPI.Intracomm
 WORLD = MPI.COMM_WORLD
 
+warned: list[str] = []
+"""This process's warnings so far, for summaries to repeat."""
+
 _FAILURE_TAG = 30_011
 _PATIENCE_SECONDS = 3.0
 
@@ -88,6 +91,7 @@ def chunks(count: int, size: int, comm: Comm | None = None) -> Iterator[slice]:
 def warn(message: str, comm: Comm = WORLD) -> None:
     """Warn once, not once a rank, and at the line of the user's own code."""
     if comm.rank == 0:
+        warned.append(message)
         package = str(Path(__file__).parent)
         warnings.warn(message, FracdiffWarning, stacklevel=2, skip_file_prefixes=(package,))
 

@@ -25,7 +25,9 @@ class Averages:
     volume_fractions: dict[str, float]
 
 
-def averages(layout: Layout, mirror: bool, shape: tuple[int, ...], degree: int, comm: Comm) -> Averages:
+def averages(
+    layout: Layout, mirror: bool, shape: tuple[int, ...], degree: int, comm: Comm
+) -> Averages:
     """By the quadrature that the cell problem uses, so that the bounds hold to rounding."""
     fractions, porosity, open_porosity = {}, 1.0, 1.0
     if isinstance(layout, PhaseLayout):
@@ -42,7 +44,10 @@ def averages(layout: Layout, mirror: bool, shape: tuple[int, ...], degree: int, 
     else:
         mesh = uniform_grid(layout.size, shape)
         points, weights = reference.gauss(mesh.kind, gauss_degree(layout.dim, degree))
-        cells, sums = np.arange(len(mesh.cells))[share(len(mesh.cells), comm)], np.zeros((3, layout.dim, layout.dim))
+        cells, sums = (
+            np.arange(len(mesh.cells))[share(len(mesh.cells), comm)],
+            np.zeros((3, layout.dim, layout.dim)),
+        )
         with together(comm):
             for batch in chunks(len(cells), CHUNK):
                 kappa, held = layout.sample(mesh.map(points, cells[batch]))

@@ -9,13 +9,13 @@ import scipy.sparse
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from .. import checks
 from .._types import Array
 from ..diffusion.forms import vector
 from ..exceptions import InputError, SolverError
+from ..graphs import components
 from ..linear import Product, from_csr
 from ..media.layouts import MATCH
 from ..meshes.space import Space
@@ -52,9 +52,7 @@ def images(points: Array, size: Array) -> Array:
     """A label for each point, the same for those that are periodic images of each other."""
     pairs = KDTree(np.mod(points + 2 * MATCH, size)).query_pairs(MATCH, output_type="ndarray")
     apart = np.abs(points[pairs[:, 0]] - points[pairs[:, 1]]).max(axis=1, initial=0) > 2 * MATCH
-    links = (np.ones(apart.sum()), tuple(pairs[apart].T))
-    graph = scipy.sparse.coo_array(links, shape=(len(points),) * 2)
-    return connected_components(graph, directed=False)[1]
+    return components(len(points), *pairs[apart].T)
 
 
 def on_faces(points: Array, size: Array) -> Array:
@@ -89,7 +87,9 @@ def mpc_module() -> Any:
 
 def resolve_backend(name: str) -> str:
     if checks.choice("constraints", name, BACKENDS) == "mpc" and mpc_module() is None:
-        raise InputError("dolfinx_mpc is not installed. Use constraints='auto', or the Docker image.")
+        raise InputError(
+            "dolfinx_mpc is not installed. Use constraints='auto', or the Docker image."
+        )
     return name if name != "auto" else "prolongation" if mpc_module() is None else "mpc"
 
 

@@ -57,7 +57,9 @@ class MeshCorrectors:
         space, layout = self.space, store.mesh_layout(self.space)
         layout |= {f"chi_{j + 1}": ((space.size,), np.float64) for j in range(space.dim)}
         layout["kappa"] = (layout["cell_ids"][0], np.float64)
-        file = store.DataFile(space.comm, path, KIND, layout, {**about, "mesh": store.mesh_about(space)})
+        file = store.DataFile(
+            space.comm, path, KIND, layout, {**about, "mesh": store.mesh_about(space)}
+        )
         store.write_mesh(file, space)
         file.write("kappa", self.kappa)
         for j, chi in enumerate(self.chi):
@@ -95,7 +97,9 @@ class VoxelCorrectors:
         voxel = np.clip(position.astype(int), 0, shape - 1)
         factors = np.stack([1 - (position - voxel), position - voxel])
         if derivative is not None:
-            factors[:, :, derivative] = np.array([[-1], [1]]) * shape[derivative] / self.size[derivative]
+            factors[:, :, derivative] = (
+                np.array([[-1], [1]]) * shape[derivative] / self.size[derivative]
+            )
         result = np.zeros((len(shape), len(y)))
         for corner in itertools.product((0, 1), repeat=len(shape)):
             weight = np.prod([factors[side, :, axis] for axis, side in enumerate(corner)], axis=0)
@@ -104,7 +108,9 @@ class VoxelCorrectors:
 
     def functions(self) -> list[fem.Function]:
         limits.require_memory(
-            "A DOLFINx mesh of this image", 1000 * self.kappa.size, "Use `evaluate` or `write_xdmf`."
+            "A DOLFINx mesh of this image",
+            1000 * self.kappa.size,
+            "Use `evaluate` or `write_xdmf`.",
         )
         mesh = uniform_grid(self.size, self.kappa.shape).subset(self.kappa.ravel() > 0)
         space = distribute(mesh, 1, self.comm)

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 import ufl
 from dolfinx import fem
-from scipy.sparse.csgraph import connected_components
 
 from .. import jit, progress
 from .._types import Array, PetscOptions
 from ..diffusion.forms import vector
 from ..diffusion.materials import sampled
+from ..graphs import components
 from ..linear import solver_for
 from ..media import conductivity
 from ..media.layouts import Layout, PhaseLayout
@@ -68,7 +67,9 @@ def solve(
                 continue  # One element: only the linear functions are left.
             solver = solver_for(constraint.matrix(a), dim, "the cell problem", petsc_options)
         e_j.value[:] = np.eye(dim)[j]
-        correctors[j] = parts.centred(constraint.expand(solver.solve(constraint.vector(L))), floating)
+        correctors[j] = parts.centred(
+            constraint.expand(solver.solve(constraint.vector(L))), floating
+        )
 
     tensor = np.full((dim, dim), np.nan)
     for i in directions:
@@ -109,9 +110,10 @@ class _Parts:
             classes[outer] = outer[np.unique(labels, return_index=True)[1][labels]]
         self._corners = corners = classes[mesh.corners]
         links = (np.repeat(corners[:, 0], corners.shape[1]), corners.ravel())
-        graph = scipy.sparse.coo_array((np.ones(corners.size), links), shape=(len(classes),) * 2)
-        labels = connected_components(graph, directed=False)[1][corners[:, 0]]
-        _, self._first_cell, self._of_cell = np.unique(labels, return_index=True, return_inverse=True)
+        labels = components(len(classes), *links)[corners[:, 0]]
+        _, self._first_cell, self._of_cell = np.unique(
+            labels, return_index=True, return_inverse=True
+        )
         of_node, seen = np.zeros(space.local), np.zeros(space.local)
         of_node[space.dofmap], seen[space.dofmap] = self._of_cell[space.cell_ids, None], 1
         self._of_node = np.rint(space.summed(of_node) / space.summed(seen)).astype(int)
@@ -128,7 +130,9 @@ class _Parts:
         if self._mirror:
             zero = constraints.on_faces(space.points, self._size)[:, direction]
             floating[self._of_cell[self._faces[self._corners, direction].any(axis=1)]] = False
-        pinned = np.isin(self._corners[space.cell_ids], self._corners[self._first_cell[floating], 0])
+        pinned = np.isin(
+            self._corners[space.cell_ids], self._corners[self._first_cell[floating], 0]
+        )
         return zero | space.marked(space.dofmap[:, : pinned.shape[1]][pinned]), floating
 
     def centred(self, chi: Array, floating: Array) -> Array:

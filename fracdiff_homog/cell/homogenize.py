@@ -49,15 +49,17 @@ def homogenize(
     """
     checks.kind("medium", medium, Medium, "Medium.from_function, from_image or the like")
     dim, mirror = medium.dim, medium.period.mirror
-    degree, backend = int(checks.choice("degree", degree, (1, 2))), resolve_backend(constraints)
+    backend = resolve_backend(constraints)
     backend = "prolongation" if mirror else backend
-    asked = range(1, dim + 1) if directions is None else checks.several(directions)
-    axes = sorted({int(checks.choice("direction", j, range(1, dim + 1))) - 1 for j in asked})
-    if not axes:
-        raise InputError("directions is empty. Name some, or leave it out for all.")
+    shape, schemes, axes = check_request(medium, cells, degree, scheme, correctors, directions)
     keep = correctors and len(axes) == dim
-    shape, schemes = _shape(medium.layout, cells, comm), _schemes(medium.layout, scheme)
-    _require_memory(medium.layout, shape, degree, schemes, keep)
+    if (
+        isinstance(medium.layout, VoxelLayout)
+        and cells is not None
+        and np.any(np.not_equal(shape, cells))
+    ):
+        warn(f"cells = {cells} is no multiple of the image's {shape} voxels; it is ignored.", comm)
+    degree = int(degree)
     with together(comm):
         layout, mark = _discrete(medium.layout, shape, "fv" in schemes), signature(medium)
     span = layout.pores(mirror).span if isinstance(layout, PhaseLayout) else np.eye(dim)
@@ -101,15 +103,32 @@ def homogenize(
     )
 
 
-def _shape(layout: Layout, cells: Cells | None, comm: Comm) -> tuple[int, ...]:
+def check_request(
+    medium: Medium,
+    cells: Cells | None,
+    degree: int,
+    scheme: str = "q1",
+    correctors: bool = True,
+    directions: int | Sequence[int] | None = None,
+) -> tuple[tuple[int, ...], list[str], list[int]]:
+    """The elements along each side, the schemes and the axes, if they are valid and fit in memory."""
+    checks.choice("degree", degree, (1, 2))
+    every = range(1, medium.dim + 1)
+    asked = every if directions is None else checks.several(directions)
+    axes = sorted({int(checks.choice("direction", j, every)) - 1 for j in asked})
+    if not axes:
+        raise InputError("directions is empty. Name some, or leave it out for all.")
+    shape, schemes = _shape(medium.layout, cells), _schemes(medium.layout, scheme)
+    _require_memory(medium.layout, shape, degree, schemes, correctors and len(axes) == medium.dim)
+    return shape, schemes, axes
+
+
+def _shape(layout: Layout, cells: Cells | None) -> tuple[int, ...]:
     dim = layout.dim
     shape = checks.counts("cells", DEFAULT_CELLS[dim] if cells is None else cells, dim)
     if isinstance(layout, VoxelLayout):
         own = layout.index.shape
-        if cells is not None and any(wanted % count for wanted, count in zip(shape, own)):
-            warn(f"cells = {cells} is no multiple of the image's {own} voxels; it is ignored.", comm)
-            return own
-        return own if cells is None else shape
+        return own if cells is None or any(n % count for n, count in zip(shape, own)) else shape
     if isinstance(layout, MeshLayout) and np.ndim(cells) == 0:  # For cubic voxels, if any are made.
         return tuple(max(1, round(count * length)) for count, length in zip(shape, layout.size))
     return shape
@@ -146,7 +165,9 @@ def _require_memory(
         estimate = count * (40 + porosity * voxels.PEAK_BYTES[schemes[-1]][dim - 1])
         estimate += count * 8 * (dim + 1) * correctors
     limits.require_memory(
-        f"The cell problem on {count:,.0f} elements", estimate, "Use fewer cells, or crop the image."
+        f"The cell problem on {count:,.0f} elements",
+        estimate,
+        "Use fewer cells, or crop the image.",
     )
 
 
@@ -155,7 +176,9 @@ def _finished(tensor: Array, axes: list[int], mirror: bool, span: Array, voigt: 
     tensor = np.nan_to_num(np.diag(np.diag(tensor)) if mirror else tensor)
     # The true κ* has this range. Q1 leaks through corners, and its projection is still a bound.
     blocked = np.diag(span) == 0
-    tensor = span @ tensor @ span if len(axes) == len(span) else tensor * np.outer(~blocked, ~blocked)
+    tensor = (
+        span @ tensor @ span if len(axes) == len(span) else tensor * np.outer(~blocked, ~blocked)
+    )
     tensor = (tensor + tensor.T) / 2
     # Within rounding of 0 or of ⟨κ⟩ is exactly that: a straight channel has τ = 1.
     roots = np.sqrt(np.abs(np.diag(tensor)))

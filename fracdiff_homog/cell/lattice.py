@@ -16,9 +16,9 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 from petsc4py import PETSc
-from scipy.sparse.csgraph import connected_components
 
 from .._types import Array
+from ..graphs import components
 from ..linear import from_csr
 from ..media import conductivity
 from ..media.layouts import VoxelLayout, opposite_faces
@@ -58,7 +58,9 @@ class Lattice:
         self.size, self._first = int(starts[-1]), int(starts[self._planes.start])
         self.local_size = int(starts[self._planes.stop]) - self._first
 
-        numbers = np.where(unknown, np.cumsum(unknown, dtype=np.int32).reshape(unknown.shape) - 1, -1)
+        numbers = np.where(
+            unknown, np.cumsum(unknown, dtype=np.int32).reshape(unknown.shape) - 1, -1
+        )
         self._numbers = self._slab(numbers, -1)
         self._phases = self._slab(np.where(is_open, layout.index, _SOLID), _SOLID)
         self._strides = np.array(self._numbers.strides) // self._numbers.itemsize
@@ -116,7 +118,12 @@ class Lattice:
             if self._q1 and offset.any():
                 shared = np.argwhere((corners[None] - corners[:, None] == offset).all(axis=2))
                 if any(self._elements[a, b].any() for a, b in shared):
-                    yield offset, others, -sum(self._elements[a, b][around[a]] for a, b in shared), 1.0
+                    yield (
+                        offset,
+                        others,
+                        -sum(self._elements[a, b][around[a]] for a, b in shared),
+                        1.0,
+                    )
             elif not self._q1 and np.abs(offset).sum() == 1:
                 axis, other = np.abs(offset).argmax(), phases[others]
                 resistance = self._resistances[axis][own] + self._resistances[axis][other]
@@ -141,7 +148,9 @@ class Lattice:
             column, value = np.column_stack(columns), np.column_stack(values)
             kept = (column >= 0) & (value != 0)
             starts = np.r_[0, np.cumsum(kept.sum(axis=1))].astype(np.int32)
-            block = scipy.sparse.csr_array((value[kept], column[kept], starts), (len(nodes), self.size))
+            block = scipy.sparse.csr_array(
+                (value[kept], column[kept], starts), (len(nodes), self.size)
+            )
             block.sum_duplicates()  # Sorts the rows that wrap round.
             blocks.append(block)
         return scipy.sparse.vstack(blocks, format="csr"), loads
@@ -149,13 +158,9 @@ class Lattice:
     def matrix(self, rows: scipy.sparse.csr_array) -> PETSc.Mat:
         return from_csr(self.comm, rows, self.local_size)
 
-    def blocks(self) -> Array:
-        """For each unknown, the number of the 2 × 2 × 2 block of nodes that it lies in."""
-        result = np.empty(self.local_size, dtype=np.int32)
-        for batch in chunks(self.local_size, _BATCH):
-            index = np.unravel_index(self._rows[batch], self._numbers.shape)
-            result[batch] = sum((i - 1) // 2 * stride for i, stride in zip(index, self._strides))
-        return result
+    def positions(self) -> Array:
+        """The lattice indices of this rank's unknowns, shape (dim, unknowns)."""
+        return np.array(np.unravel_index(self._rows, self._numbers.shape), dtype=np.int32) - 1
 
     def spread(self, unknowns: Array) -> Array:
         """χ on the padded slab, from this rank's unknowns."""
@@ -178,12 +183,17 @@ class Lattice:
             nodes = self._nodes[batch]
             here = {j: chi[nodes] for j, chi in correctors.items()}
             for offset, others, weight, reach in self._edges(nodes):
-                if offset @ 3 ** np.arange(self.dim) < 0:  # Each edge once; one to a mirror has one end.
+                if (
+                    offset @ 3 ** np.arange(self.dim) < 0
+                ):  # Each edge once; one to a mirror has one end.
                     if np.all(reach == 1):
                         continue
                     weight = weight * (reach < 1)
                 rises = np.array(
-                    [offset[j] * self._h[j] * reach + chi[others] - here[j] for j, chi in correctors.items()]
+                    [
+                        offset[j] * self._h[j] * reach + chi[others] - here[j]
+                        for j, chi in correctors.items()
+                    ]
                 )
                 sums.append((rises * weight) @ rises.T)
         return total(self.comm, np.sum(sums, axis=0)) * self._unit / self._volume
@@ -229,10 +239,8 @@ def _node_parts(is_open: Array, q1: bool, mirror: bool, direction: int) -> tuple
         links = np.concatenate([np.column_stack(pair) for pair in faces])
         if q1:  # The images of a corner are one node, even if some of them lie in the solid.
             links, parts = _fold(parts)
-        links = links[links.all(axis=1)]
-        graph = scipy.sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=(count + 1,) * 2)
-        count, merged = connected_components(graph, directed=False)
-        parts, count = merged[parts], count - 1
+        merged = components(count + 1, *links[links.all(axis=1)].T)
+        parts, count = merged[parts], merged.max()
     floating = np.arange(count + 1) > 0
     if mirror:
         floating[np.concatenate(faces[direction])] = False

@@ -1,72 +1,133 @@
-"""A preconditioner for large voxel networks: one level of aggregation, then PETSc's GAMG.
+"""Aggregation multigrid for large voxel networks, on PETSc's PCMG.
 
-GAMG's set-up on the finest level would cost more than the whole solve. The lattice gives that
-level's aggregates nearly free, and leaves GAMG a seventh of the unknowns.
+A general algebraic multigrid spends more on its set-up than on the solve. Here the lattice does
+most of that work: an aggregate is what strong edges join within a block of 2 × 2 × 2 nodes, so it
+never straddles a wall or a jump in κ. Two steps of flexible CG on each coarse level (Notay's
+K-cycle) make up for the piecewise constant interpolation.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
-from scipy.sparse.csgraph import connected_components
 
 from .._types import Array
-from ..linear import from_csr
+from ..graphs import components
+from ..linear import default_options, from_csr, is_direct
 from ..parallel import Comm, chunks
 
-# An edge is strong if it has this share of the mean conductance at the better conducting end.
-_STRONG = 0.02
-# Piecewise constants overrate the energy of smooth fields twofold, so correct by nearly that.
-_OVER_CORRECTION = 1.7
-
-OPTIONS: dict[str, Any] = {
-    "ksp_type": "cg",
-    "ksp_norm_type": "natural",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-    "mg_coarse_ksp_type": "preonly",
-    "mg_coarse_pc_type": "gamg",
-    "mg_coarse_pc_gamg_threshold": 0.01,
-    "mg_coarse_mg_levels_ksp_type": "richardson",
-    "mg_coarse_mg_levels_ksp_max_it": 1,
-    "mg_coarse_mg_levels_pc_type": "sor",
-}
+# An edge is strong if it has this share of the mean conductance at its better conducting end.
+_STRONG = 0.05
+# Piecewise constants overrate the energy of a smooth field up to twofold.
+_OVER_CORRECTION = 1.5
+_COARSEST = 10_000
 
 
-def aggregates(rows: scipy.sparse.csr_array, blocks: Array, comm: Comm) -> Array:
-    """Number the sets of this rank's unknowns that strong edges join within a block."""
+@dataclass(frozen=True)
+class Hierarchy:
+    prolongations: list[PETSc.Mat]
+    matrices: list[PETSc.Mat]
+    """The finest first."""
+
+    @classmethod
+    def of(cls, matrix: PETSc.Mat, rows: scipy.sparse.csr_array, positions: Array) -> "Hierarchy":
+        """`rows` are this rank's rows of `matrix`, and `positions` their nodes' lattice indices."""
+        comm, prolongations, matrices = matrix.comm.tompi4py(), [], [matrix]
+        while matrix.size[0] > _COARSEST:
+            positions = positions // 2
+            aggregate = _aggregates(rows, positions, matrix.getOwnershipRange()[0])
+            prolongation = _prolongation(aggregate, comm)
+            if prolongation.size[1] > 0.8 * matrix.size[0]:
+                break
+            product = matrix.PtAP(prolongation)
+            starts, columns, values = product.getValuesCSR()
+            rows = scipy.sparse.csr_array(
+                (values / _OVER_CORRECTION, columns, starts), (len(starts) - 1, product.size[1])
+            )
+            product.destroy()  # It holds the work space of the product.
+            matrix = from_csr(comm, rows, rows.shape[0])
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            members = np.empty(rows.shape[0], dtype=int)
+            members[aggregate] = np.arange(len(aggregate))
+            positions = positions[:, members]
+            prolongations.append(prolongation)
+            matrices.append(matrix)
+        return cls(prolongations, matrices)
+
+    def options(self, dim: int) -> dict[str, Any]:
+        """Each level is a PCMG of two levels, whose coarse solver is the next."""
+        options: dict[str, Any] = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_norm_type": "natural"}
+        last = len(self.prolongations)
+        for level in range(last):
+            own = {
+                "pc_mg_distinct_smoothup": True,
+                "mg_levels_pc_sor_local_forward": True,
+                "mg_levels_up_pc_sor_local_backward": True,
+            }
+            for side in ("mg_levels_", "mg_levels_up_"):
+                own |= {
+                    f"{side}ksp_type": "richardson",
+                    f"{side}pc_type": "sor",
+                    f"{side}ksp_max_it": 1,
+                }
+            if level > 0:
+                # Two steps pay only where they cost less than the level above.
+                steps = (
+                    2 if 3 * self.matrices[level].size[0] < self.matrices[level - 1].size[0] else 1
+                )
+                own |= {"ksp_type": "fcg", "ksp_max_it": steps, "ksp_norm_type": "none"}
+            options |= {"mg_coarse_" * level + key: value for key, value in own.items()}
+        coarsest = default_options(self.matrices[-1], dim, None)
+        if last and not is_direct(self.matrices[-1].size[0], dim, None):
+            coarsest["ksp_type"] = "preonly"
+        return options | {"mg_coarse_" * last + key: value for key, value in coarsest.items()}
+
+    def build(self, pc: PETSc.PC) -> None:
+        for prolongation, coarse in zip(self.prolongations, self.matrices[1:]):
+            pc.setType("mg")
+            pc.setMGLevels(2)
+            pc.setMGInterpolation(1, prolongation)
+            pc.getMGCoarseSolve().setOperators(coarse)
+            pc = pc.getMGCoarseSolve().getPC()
+
+    def destroy(self) -> None:
+        for matrix in self.prolongations + self.matrices:
+            matrix.destroy()
+
+
+def _aggregates(rows: scipy.sparse.csr_array, blocks: Array, first: int) -> Array:
+    """Number the sets of this rank's unknowns that strong edges join within a block.
+
+    A node left alone joins the neighbour that it is tied to most, so that coarsening never stalls.
+    """
     count = rows.shape[0]
-    first = comm.exscan(count) or 0
-    bar = _STRONG * rows.diagonal(first) / np.diff(rows.indptr) if count else np.empty(0)
-    links = [np.empty((2, 0), dtype=np.int32)]
+    if not count:
+        return np.empty(0, dtype=int)
+    block = np.ravel_multi_index(tuple(blocks), tuple(blocks.max(axis=1).astype(int) + 1))
+    bar = _STRONG * rows.diagonal(first) / np.diff(rows.indptr)
+    links = []
     for batch in chunks(count, 1 << 16):
         edges = rows[batch].tocoo()
         i, j, weight = edges.row + batch.start, edges.col - first, -edges.data
         near = (j > i) & (j < count)
         i, j, weight = i[near], j[near], weight[near]
-        strong = (blocks[i] == blocks[j]) & (weight > np.maximum(bar[i], bar[j]))
+        strong = (block[i] == block[j]) & (weight > np.maximum(bar[i], bar[j]))
         links.append(np.array([i[strong], j[strong]], dtype=np.int32))
-    i, j = np.concatenate(links, axis=1)
-    graph = scipy.sparse.coo_array((np.ones(len(i)), (i, j)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
+    aggregate = components(count, *np.concatenate(links, axis=1))
+    alone = np.flatnonzero(np.bincount(aggregate)[aggregate] == 1)
+    if not len(alone):
+        return aggregate
+    ties = (-rows[alone][:, first : first + count]).maximum(0)
+    tied = np.diff(ties.indptr) > 0
+    partner = np.ravel(ties.argmax(axis=1))
+    return components(aggregate.max() + 1, aggregate[alone[tied]], aggregate[partner[tied]])[
+        aggregate
+    ]
 
 
-def preconditioner(matrix: PETSc.Mat, aggregate: Array, comm: Comm) -> PETSc.PC:
-    counts = comm.allgather(int(aggregate.max(initial=-1)) + 1)
-    entries = (np.ones(len(aggregate)), aggregate + sum(counts[: comm.rank]), np.arange(len(aggregate) + 1))
-    rows = scipy.sparse.csr_array(entries, shape=(len(aggregate), sum(counts)))
-    prolongation = from_csr(comm, rows, counts[comm.rank])
-    product = matrix.PtAP(prolongation)
-    coarse = product.copy()
-    product.destroy()  # It holds the work space of the product.
-    coarse.scale(1 / _OVER_CORRECTION)
-    coarse.setOption(PETSc.Mat.Option.SPD, True)
-
-    pc = PETSc.PC().create(comm)
-    pc.setType("mg")
-    pc.setMGLevels(2)
-    pc.setMGInterpolation(1, prolongation)
-    pc.getMGCoarseSolve().setOperators(coarse)
-    return pc
+def _prolongation(aggregate: Array, comm: Comm) -> PETSc.Mat:
+    counts, size = comm.allgather(int(aggregate.max(initial=-1)) + 1), len(aggregate)
+    entries = (np.ones(size), aggregate + sum(counts[: comm.rank]), np.arange(size + 1))
+    return from_csr(comm, scipy.sparse.csr_array(entries, (size, sum(counts))), counts[comm.rank])

@@ -6,15 +6,17 @@ import numpy as np
 
 from .. import progress
 from .._types import Array, PetscOptions
-from ..linear import LinearSolver, is_direct, solver_for
+from ..linear import LinearSolver, solver_for
 from ..media import conductivity
 from ..media.layouts import VoxelLayout
 from ..parallel import Comm
-from . import multigrid
 from .correctors import VoxelCorrectors
 from .lattice import Lattice
+from .multigrid import Hierarchy
 
 _WHAT = "the cell problem"
+# The most unknowns, by dimension, for which a factorisation beats the lattice's multigrid.
+_DIRECT_LIMIT = {1: 10**9, 2: 300_000, 3: 20_000}
 PEAK_BYTES = {"fv": (200, 300, 400), "q1": (200, 450, 900)}
 """For each open voxel, by scheme and dimension."""
 
@@ -32,7 +34,9 @@ def solve(
     tensor, pores = np.full((layout.dim,) * 2, np.nan), layout.pores(mirror)
     conductivities = conductivity.magnitude(layout.phases.kappa)[layout.fractions(pores.open) > 0]
     # The error of κ* is the square of this, relative to the largest κ.
-    rtol = (1e-9 if keep_correctors else 1e-6) * np.sqrt(conductivities.min() / conductivities.max())
+    rtol = (1e-9 if keep_correctors else 1e-6) * np.sqrt(
+        conductivities.min() / conductivities.max()
+    )
     grids = np.zeros((layout.dim, *np.add(layout.index.shape, 1))) if keep_correctors else None
     for group in [[j] for j in directions] if mirror else [list(directions)]:
         if not keep_correctors and not pores.span[group].any():
@@ -56,20 +60,20 @@ def _correctors(
     if not lattice.size:
         return {j: lattice.spread(np.empty(0)) for j in directions}
     rows, loads = lattice.assemble(directions)
-    matrix, comm = lattice.matrix(rows), lattice.comm
+    matrix = lattice.matrix(rows)
     chosen = any(key.lstrip("-") == "pc_type" for key in petsc_options or {})
-    if chosen or is_direct(lattice.size, lattice.dim, None):
+    if chosen or lattice.size <= _DIRECT_LIMIT[lattice.dim]:
+        levels = Hierarchy([], [matrix])
         solver = solver_for(matrix, lattice.dim, _WHAT, petsc_options, rtol)
     else:
-        aggregate = multigrid.aggregates(rows, lattice.blocks(), comm)
+        levels = Hierarchy.of(matrix, rows, lattice.positions())
         del rows
-        pc = multigrid.preconditioner(matrix, aggregate, comm)
-        solver = LinearSolver(matrix, _WHAT, multigrid.OPTIONS, petsc_options, rtol, pc)
-        pc.destroy()
+        options = levels.options(lattice.dim)
+        solver = LinearSolver(matrix, _WHAT, options, petsc_options, rtol, levels.build)
     correctors = {}
     for j, load in zip(directions, loads):
         with progress.stage(f"direction {j + 1}"):
             correctors[j] = lattice.spread(solver.solve(load))
     solver.destroy()
-    matrix.destroy()
+    levels.destroy()
     return correctors

@@ -48,12 +48,16 @@ def apply(
         active = _conducting(space, material, mask)
         if not anywhere(space.comm, active.any()):
             if not is_zero(condition.value) and anywhere(space.comm, mask.any()):
-                warn(f"Nothing conducts through {name}, so its condition has no effect.", space.comm)
+                warn(
+                    f"Nothing conducts through {name}, so its condition has no effect.", space.comm
+                )
         elif isinstance(condition, Dirichlet):
             owner[facets.nodes_on(space, active)[: space.owned]] = len(values)
             values.append((f"the value on {name}", condition.value))
         elif not is_zero(condition.value):
-            fluxes.append(Load(f"the flux on {name}", condition.value, _inflow(space, mask, active)))
+            fluxes.append(
+                Load(f"the flux on {name}", condition.value, _inflow(space, mask, active))
+            )
     if all(is_zero(datum) for _, datum in values):
         return Fixed(owner >= 0), fluxes
     nodes = [np.flatnonzero(owner == k) for k in range(len(values))]
@@ -78,7 +82,10 @@ def _parts(
     for side, condition in conditions.items():
         if side == REST:
             continue
-        name, mask = side_name(side), _marked(space, side, exterior) if callable(side) else sides[side]
+        name, mask = (
+            side_name(side),
+            _marked(space, side, exterior) if callable(side) else sides[side],
+        )
         if not anywhere(space.comm, mask.any()):
             raise InputError(f"No facet of the mesh lies on {name}. Name another side.")
         for other, _, taken in named:
@@ -103,7 +110,9 @@ def _conducting(space: Space, material: Material, mask: Array) -> Array:
     """The facets through which anything can flow: those of open cells, with n·κn > 0."""
     active = mask.copy() if material.open_cells is None else mask & material.open_cells[:, None]
     if material.span is not None:
-        active[active] = np.linalg.norm(facets.normals(space, active) @ material.span, axis=1) > 1e-8
+        active[active] = (
+            np.linalg.norm(facets.normals(space, active) @ material.span, axis=1) > 1e-8
+        )
     return active
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks, progress
-from .._types import PathLike
+from .._types import Array, PathLike
 from ..fields import Solution
 from ..fractional import TimeGrid, krylov
 from ..fractional.methods import Method
@@ -26,6 +26,8 @@ class Observers:
     watch: Watch | None = None
     xdmf: PathLike | None = None
     checkpoint: Checkpoint | None = None
+    listed: Array | None = None
+    """The save times that go to `xdmf`, unless all do."""
 
     def __post_init__(self) -> None:
         if self.checkpoint is not None:
@@ -46,7 +48,7 @@ def evolve(
             keeper = Keeper(observers.checkpoint, model, method, stepper, recorder)
             done = keeper.restore()
     if observers.xdmf is not None:
-        recorder.stream_to(Path(observers.xdmf), done or -1, info)
+        recorder.stream_to(Path(observers.xdmf), observers.listed, done or -1, info)
     if not done and recorder.needed[0]:
         recorder.record(0, system.start() if model.pencil.size else system.initial)
 
@@ -61,7 +63,9 @@ def evolve(
     elif len(wanted := np.flatnonzero(recorder.needed[1:]) + 1):
         y, basis = np.empty((len(wanted), 0)), np.empty((0, 0))
         if model.pencil.size:  # A mesh can be so coarse that every node is fixed.
-            y, basis = krylov.solve(system, nodes, wanted, times.steps is not None, method.tolerance)
+            y, basis = krylov.solve(
+                system, nodes, wanted, times.steps is not None, method.tolerance
+            )
         info["basis"] = len(basis)
         for node, coefficients in zip(wanted, y):
             recorder.record(node, coefficients @ basis)

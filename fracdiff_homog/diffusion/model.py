@@ -59,7 +59,9 @@ class Model:
             steady -= self._constant_coupling[1]
 
         def unseparated(t: float) -> Array:
-            return np.sum([load.assemble(load.name, load.datum, t) for load in general], 0)[self.free]
+            return np.sum([load.assemble(load.name, load.datum, t) for load in general], 0)[
+                self.free
+            ]
 
         return System(
             self.pencil,

@@ -57,7 +57,9 @@ def solve_subdiffusion(
     alpha, observers = checks.order(alpha), Observers(watch, xdmf, checkpoint)
     element = V.ufl_element() if isinstance(V, fem.FunctionSpace) else None
     if element is None or element.sobolev_space != ufl.H1 or element.reference_value_shape:
-        raise InputError("V must be a continuous scalar space: functionspace(mesh, ('Lagrange', 1)).")
+        raise InputError(
+            "V must be a continuous scalar space: functionspace(mesh, ('Lagrange', 1))."
+        )
     if varies_in_time(initial):
         raise InputError("initial must not depend on t.")
     parts, obstacle = Parts.of("source", source), None
@@ -110,7 +112,9 @@ def _coefficient(space: Space, name: str, value: Any) -> Any:
             raise InputError(f"{name} must be a number or UFL. Interpolate it into a Function.")
         value = fem.Constant(space.mesh, callables.real(name, value))
     if value.ufl_shape not in ([()] if name == "capacity" else [(), (space.dim, space.dim)]):
-        raise InputError(f"{name} has the wrong shape, {value.ufl_shape}, for a {space.dim}-D mesh.")
+        raise InputError(
+            f"{name} has the wrong shape, {value.ufl_shape}, for a {space.dim}-D mesh."
+        )
     if isinstance(value, fem.Constant):
         samples = value.value[None]
     elif ufl.domain.extract_domains(value):

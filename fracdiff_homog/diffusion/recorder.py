@@ -1,5 +1,6 @@
 """From solutions at the nodes of a time grid to the fields at the save times."""
 
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -36,14 +37,15 @@ class Recorder:
         """How many save times have a share from the nodes up to this one."""
         return int(np.searchsorted(self._after, node + 1, side="right"))
 
-    def stream_to(self, path: Path, node: int, info: dict[str, Any]) -> None:
+    def stream_to(self, path: Path, listed: Array | None, node: int, info: dict[str, Any]) -> None:
         """Write each save time as it is reached; those up to `node` are known already."""
         model = self._model
+        self._listed = np.isin(self.times, self.times if listed is None else listed)
         self._writer = SeriesWriter(
             path,
             model.space,
-            self.times,
-            self.values[: self.begun(node - 1)],
+            self.times[self._listed],
+            itertools.compress(self.values[: self.begun(node - 1)], self._listed),
             open_cells=model.open_cells,
             weights=model.weights,
             about={"info": info},
@@ -57,7 +59,7 @@ class Recorder:
         first, middle, last = map(self.begun, (node - 2, node - 1, node))
         for k in range(first, middle):
             self.values[k] += self._theta[k] * u
-            if self._writer is not None:
+            if self._writer is not None and self._listed[k]:
                 self._writer.append(self.values[k])
         for k in range(middle, last):
             self.values[k] += (1 - self._theta[k]) * u

@@ -102,7 +102,9 @@ class Solution:
                 times,
                 np.array([store.pick(file[f"u/{k}"], rows) for k in range(len(times))]),
                 open_cells=store.pick(file["open"], space.cell_ids) > 0 if "open" in file else None,
-                weights=store.pick(file["weights"], rows[: space.owned]) if "weights" in file else None,
+                weights=store.pick(file["weights"], rows[: space.owned])
+                if "weights" in file
+                else None,
                 info=about.get("info"),
             )
 

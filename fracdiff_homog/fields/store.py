@@ -44,7 +44,9 @@ class DataFile:
     def _create(self, kind: str, about: Mapping[str, Any]) -> dict[str, int]:
         import h5py
 
-        sizes = [math.prod(shape) * np.dtype(t).itemsize + 1024 for shape, t in self.layout.values()]
+        sizes = [
+            math.prod(shape) * np.dtype(t).itemsize + 1024 for shape, t in self.layout.values()
+        ]
         with atomic.writing(self.path):
             self.path.parent.mkdir(parents=True, exist_ok=True)
             try:  # HDF5 does not survive a failed write, so try the size first.
@@ -159,7 +161,9 @@ def read_mesh(file: Any, about: Mapping[str, Any], comm: Comm) -> Space:
     points = file["points"][share(len(file["points"]), comm), : about["dim"]]
     cells = cells[:, np.argsort(reference.vtk_order(kind, degree))]
     ranks = np.full(len(cells), comm.rank)
-    return Space.on(from_blocks(comm, reference.lagrange(kind, degree), cells, points, ranks), degree)
+    return Space.on(
+        from_blocks(comm, reference.lagrange(kind, degree), cells, points, ranks), degree
+    )
 
 
 def rows_of_cells(file: Any, space: Space) -> Array:

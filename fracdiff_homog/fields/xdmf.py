@@ -48,7 +48,10 @@ def add_field(grid: ET.Element, file: store.DataFile, name: str, dataset: str, o
 
 
 def mesh_grid(file: store.DataFile, space: Space) -> ET.Element:
-    grid, (cells, nodes) = ET.Element("Grid", Name="mesh", GridType="Uniform"), file.layout["cells"][0]
+    grid, (cells, nodes) = (
+        ET.Element("Grid", Name="mesh", GridType="Uniform"),
+        file.layout["cells"][0],
+    )
     topology = ET.SubElement(
         grid,
         "Topology",
@@ -147,7 +150,9 @@ class SeriesWriter:
         if not self._count:
             self._path.unlink(missing_ok=True)
             return
-        series = ET.Element("Grid", Name=self._name, GridType="Collection", CollectionType="Temporal")
+        series = ET.Element(
+            "Grid", Name=self._name, GridType="Collection", CollectionType="Temporal"
+        )
         for k, t in enumerate(self._times[: self._count]):
             grid = mesh_grid(self._file, self._space)
             ET.SubElement(grid, "Time", Value=repr(t))

@@ -24,7 +24,9 @@ def sum_of_exponentials(
         return np.empty(0), np.empty(0)
     digits = math.log(1 / tolerance)
     h = math.pi**2 / (digits + 4.5)
-    x = h * np.arange(-math.ceil(40 / h), math.ceil(math.log((digits + 3) * longest / shortest) / h))
+    x = h * np.arange(
+        -math.ceil(40 / h), math.ceil(math.log((digits + 3) * longest / shortest) / h)
+    )
     rates, weights = np.exp(x), h * np.exp(alpha * x)
     weights[0] /= -math.expm1(-alpha * h)  # All slower terms, which are constant to rounding.
     slow = x <= 0

@@ -64,5 +64,7 @@ def choose(
         return Method(name, tolerance)
     if obstacle is None and times.steps > _KRYLOV_SOLVES * (1 + terms):
         return Method("krylov", tolerance)
-    shorter = FullHistory.vectors(alpha, nodes) <= CompressedHistory.vectors(alpha, nodes, tolerance)
+    shorter = FullHistory.vectors(alpha, nodes) <= CompressedHistory.vectors(
+        alpha, nodes, tolerance
+    )
     return Method("full" if shorter else "compressed", tolerance)

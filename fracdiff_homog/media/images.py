@@ -154,7 +154,9 @@ def _tiff(path: Path, field: str | None) -> Image:
         series, page = file.series, file.pages[0]
         if any(part.shape != series[0].shape for part in series):
             raise InputError(f"The pages of {path} differ in size. Crop them to one size.")
-        _require_size(path, (len(series),) * (len(series) > 1) + series[0].shape, page.dtype.itemsize)
+        _require_size(
+            path, (len(series),) * (len(series) > 1) + series[0].shape, page.dtype.itemsize
+        )
         for each in file.pages:
             ends = np.add(each.dataoffsets, each.databytecounts)
             if not len(ends) or ends.max() > file.filehandle.size:
@@ -225,7 +227,9 @@ def _vtk(path: Path, field: str | None) -> Image:
     from vtkmodules.vtkIOLegacy import vtkStructuredPointsReader
     from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
-    reader = vtkXMLImageDataReader() if path.suffix.lower() == ".vti" else vtkStructuredPointsReader()
+    reader = (
+        vtkXMLImageDataReader() if path.suffix.lower() == ".vti" else vtkStructuredPointsReader()
+    )
     reader.SetFileName(str(path))
     with _vtk_faults(path):
         reader.UpdateInformation()

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 import scipy.ndimage
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from .. import callables, checks
 from .._types import Array
 from ..exceptions import InputError
+from ..graphs import components
 from ..meshes.data import MeshData, midpoints, uniform_grid
 from ..meshes.locate import INSIDE, Locator
 from . import conductivity
@@ -200,7 +199,12 @@ class MeshLayout(PhaseLayout):
     """What the mesh leaves out of the box is impermeable."""
 
     def __init__(
-        self, mesh: MeshData, index: Array, phases: Phases, size: tuple[float, ...], description: str
+        self,
+        mesh: MeshData,
+        index: Array,
+        phases: Phases,
+        size: tuple[float, ...],
+        description: str,
     ) -> None:
         self._mesh, self.index, self.phases = mesh, index, phases
         self.size, self.description = size, description
@@ -230,9 +234,7 @@ class MeshLayout(PhaseLayout):
         shared = np.flatnonzero(np.diff(keys.ravel()[order]) == 0)
         first, second = order[shared] // keys.shape[1], order[shared + 1] // keys.shape[1]
         both = conducts[first] & conducts[second]
-        links = (np.ones(both.sum()), (first[both], second[both]))
-        graph = scipy.sparse.coo_array(links, shape=(len(keys),) * 2)
-        cluster = (connected_components(graph, directed=False)[1] + 1) * conducts
+        cluster = (components(len(keys), first[both], second[both]) + 1) * conducts
         faces = [self.cells_on_faces(axis, mirror) for axis in range(self.dim)]
         return cluster, [(cluster[lower], cluster[upper]) for lower, upper in faces]
 

@@ -100,7 +100,9 @@ class Medium:
         dim: int = 2,
     ) -> Self:
         """Layers stacked along y1: κ* is their harmonic mean across, and their mean along."""
-        named = layers if isinstance(layers, Mapping) else dict(enumerate(checks.several(layers), 1))
+        named = (
+            layers if isinstance(layers, Mapping) else dict(enumerate(checks.several(layers), 1))
+        )
         return cls._of(shapes.laminate(named, fractions, _dim(dim)))
 
     @classmethod
@@ -158,7 +160,9 @@ class Medium:
         if self.layout.porous:
             cells = self.period.scale(eps) * np.array(self.period.size) / widths
             most = (4096, 1024, 128)[self.dim - 1]
-            parts = self.layout.discrete(tuple(np.clip(np.rint(cells), 2, most).astype(int).tolist()))
+            parts = self.layout.discrete(
+                tuple(np.clip(np.rint(cells), 2, most).astype(int).tolist())
+            )
             sealed = parts.phases.conducts[parts.index] & ~parts.pores(self.period.mirror).open
 
         def sample(x: Array) -> tuple[Array, Array]:

@@ -35,7 +35,9 @@ def percolate(cluster: Array, faces: Sequence[tuple[Array, Array]], mirror: bool
 
     links = defaultdict(list)
     for step, (lower, upper) in zip(np.eye(dim, dtype=int), faces):
-        for below, above in np.unique(np.column_stack([upper, lower])[lower * 1.0 * upper > 0], axis=0):
+        for below, above in np.unique(
+            np.column_stack([upper, lower])[lower * 1.0 * upper > 0], axis=0
+        ):
             links[below].append((above, step))
             links[above].append((below, -step))
 

@@ -68,6 +68,14 @@ class MeshData:
         parts = [self.weights(rule, part).sum(axis=1) for part in chunks(len(self.cells), CHUNK)]
         return np.concatenate([np.empty(0), *parts])
 
+    def widest(self) -> Array:
+        """The largest extent of any cell along each axis."""
+        widths = np.zeros(self.dim)
+        for part in chunks(len(self.cells), CHUNK):
+            corners = self.points[self.corners[part].T]
+            widths = np.maximum(widths, np.ptp(corners, axis=0).T.copy().max(axis=1))
+        return widths
+
     def facets_where(self, node_flags: Array) -> Array:
         """The mask of the facets whose vertices are all flagged."""
         return node_flags[self.corners][:, reference.facet_vertices(self.kind)].all(axis=2)

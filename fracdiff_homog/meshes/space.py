@@ -83,10 +83,7 @@ class Space:
     @cached_property
     def widest(self) -> Array:
         """The largest extent of any cell along each axis. Collective."""
-        widths = np.zeros(self.dim)
-        for part in chunks(self.cell_count, CHUNK):
-            corners = self.geometry.points[self.geometry.corners[part]]
-            widths = np.maximum(widths, np.ptp(corners, axis=1).max(axis=0))
+        widths = self.geometry.widest()
         self.comm.Allreduce(MPI.IN_PLACE, widths, MPI.MAX)
         return widths
 

@@ -128,6 +128,10 @@ class MeshDomain:
         split = resolution.degree * 2.0 ** min(resolution.refine, 100)
         return self._cell_count * per_cell * split**self.dim
 
+    def _widest(self) -> Array:
+        """The largest extent of any cell along each axis, before refinement."""
+        return self._geometry.widest() if self._given is None else self._given.widest
+
     def _level(self, level: int) -> MeshData:
         while len(self._levels) <= level:
             self._levels.append(refine(self._levels[-1]))
@@ -173,5 +177,7 @@ def resolution_for(
         counts = checks.counts("cells", default if cells is None else cells, domain.dim)
         return Resolution(tuple(count * 2 ** min(refine, 60) for count in counts), 0, degree)
     if refine and domain._given is not None:
-        raise InputError("refine applies to boxes and mesh files. Refine a dolfinx mesh beforehand.")
+        raise InputError(
+            "refine applies to boxes and mesh files. Refine a dolfinx mesh beforehand."
+        )
     return Resolution((), refine, degree)

@@ -102,4 +102,6 @@ class Problem:
 
 
 def side_name(side: Any) -> str:
-    return f"the side marked by {getattr(side, '__name__', 'a function')}" if callable(side) else side
+    return (
+        f"the side marked by {getattr(side, '__name__', 'a function')}" if callable(side) else side
+    )

@@ -136,7 +136,9 @@ class FirstOrder:
 
     def _macro_at(self, points: Array, which: Sequence[int]) -> Array:
         """`_recovered` at any points."""
-        fields = self._recovered[:, which].reshape(self._space.local, len(which) * (1 + self._space.dim))
+        fields = self._recovered[:, which].reshape(
+            self._space.local, len(which) * (1 + self._space.dim)
+        )
         values = self._space.evaluate(fields, points)[0]
         return values.reshape(len(points), len(which), 1 + self._space.dim)
 
@@ -145,7 +147,10 @@ class FirstOrder:
         oscillation, eta = self.cell._oscillation(points, self._eps), np.ones(len(self.times))
         if self.theta is not None:
             zeta = cutoffs.zeta(points, self._eps, self._problem.domain, self._space)
-            oscillation, eta = oscillation * (1 - zeta[:, None]), cutoffs.eta(self.times, self.theta)
+            oscillation, eta = (
+                oscillation * (1 - zeta[:, None]),
+                cutoffs.eta(self.times, self.theta),
+            )
         for batch in chunks(len(which), 8):
             ks = which[batch]
             macro = self._recovered[: len(points), ks] if own else self._macro_at(points, ks)
@@ -187,7 +192,11 @@ class FirstOrder:
 
 def conduct(kappa: Array, gradients: Array) -> Array:
     """κ g, for gradients of shape (times, points, d)."""
-    return kappa[:, None] * gradients if kappa.ndim == 1 else np.einsum("nij,tnj->tni", kappa, gradients)
+    return (
+        kappa[:, None] * gradients
+        if kappa.ndim == 1
+        else np.einsum("nij,tnj->tni", kappa, gradients)
+    )
 
 
 def checked_window(domain: Any, lower: Any, upper: Any) -> Array:

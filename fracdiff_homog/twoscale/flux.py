@@ -34,7 +34,9 @@ def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
     mesh, rule = space.geometry, gauss_places(field)
     which = [approximation._index(t) for t in field.times]
     own = approximation._recovered[:, which, 1:] if space is approximation._space else None
-    for cells in chunks(space.cell_count, max(256, 4 * CHUNK // len(which) // space.dim), space.comm):
+    for cells in chunks(
+        space.cell_count, max(256, 4 * CHUNK // len(which) // space.dim), space.comm
+    ):
         points, weights = mesh.map(rule[0], cells), mesh.weights(rule, cells)
         with together(space.comm):
             if medium.layout.piecewise:
@@ -56,6 +58,8 @@ def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
 def cell_means(batch: Batch) -> Array:
     """The flux's mean on each cell, of shape (times, cells, 3)."""
     times, _, dim = batch.flux.shape
-    shares = batch.weights / np.maximum(batch.weights.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    shares = batch.weights / np.maximum(
+        batch.weights.sum(axis=1, keepdims=True), np.finfo(float).tiny
+    )
     means = np.einsum("cq,tcqd->tcd", shares, batch.flux.reshape(times, *shares.shape, dim))
     return np.pad(means, ((0, 0), (0, 0), (0, 3 - dim)))

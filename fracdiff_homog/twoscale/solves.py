@@ -159,7 +159,9 @@ def prepare(
     default: Cells = _COARSE_CELLS[domain.dim]
     if fine:
         periods = np.ptp(domain.bounds, axis=0) / problem.medium.period.lengths(problem.period)
-        default = whole_cells(periods * elements_a_period(problem.medium, 16 if domain.dim < 3 else 8))
+        default = whole_cells(
+            periods * elements_a_period(problem.medium, 16 if domain.dim < 3 else 8)
+        )
     chosen = methods.choose(method, tolerance, alpha, times, *problem.time_dependence())
     if mesh.cells is not None and not isinstance(domain, Box):
         warn("The domain is a mesh, so cells is ignored. Use refine to make it finer.", comm)

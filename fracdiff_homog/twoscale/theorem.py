@@ -89,7 +89,11 @@ def dense_times(times: TimeGrid, alpha: float, samples: int) -> Array:
     if times.steps is None:
         return times.end * crowded
     nodes = times.nodes(alpha)
-    return nodes if times.steps <= samples else nodes[np.unique(np.rint(crowded * times.steps).astype(int))]
+    return (
+        nodes
+        if times.steps <= samples
+        else nodes[np.unique(np.rint(crowded * times.steps).astype(int))]
+    )
 
 
 def _lp(times: Array, norms: Array, start: float, p: float) -> float:

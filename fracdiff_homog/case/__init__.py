@@ -1,0 +1,5 @@
+"""Case files and their formulas → the objects of the Python API."""
+
+from .jobs import load, run_case
+
+__all__ = ["load", "run_case"]

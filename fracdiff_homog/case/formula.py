@@ -1,0 +1,235 @@
+"""Formulas: parsed into a small tree of NumPy calls, and never passed to `eval`."""
+
+import ast
+import math
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .. import checks, limits
+from ..exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Call:
+    function: Callable[..., Any]
+    arguments: tuple["Tree", ...]
+    uses: frozenset[str]
+
+
+Tree = float | str | Call
+"""A number, a variable, or a function of trees."""
+
+
+def _truth(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: function(*arguments).astype(float)
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def function(x: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(x)
+
+    return function
+
+
+BOTH, _EITHER, _NOT = map(_truth, (np.logical_and, np.logical_or, np.logical_not))
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_PLAIN = "sin cos tan sinh cosh tanh exp expm1 log log10 log2 log1p sqrt cbrt abs sign floor ceil"
+_INVERSES = "arcsin arccos arctan arcsinh arccosh arctanh asin acos atan asinh acosh atanh"
+# Each function, with the fewest and the most arguments that it takes.
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
+    **{name: (getattr(np, name), 1, 1) for name in f"{_PLAIN} {_INVERSES}".split()},
+    **{name: (getattr(np, name), 2, 2) for name in ("atan2", "arctan2", "hypot", "mod", "pow")},
+    **{name: (_special(name), 1, 1) for name in ("erf", "erfc", "gamma")},
+    **dict.fromkeys(("min", "minimum"), (lambda *xs: reduce(np.minimum, xs), 2, 99)),
+    **dict.fromkeys(("max", "maximum"), (lambda *xs: reduce(np.maximum, xs), 2, 99)),
+    "ln": (np.log, 1, 1),
+    "where": (np.where, 3, 3),
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.UAdd: np.positive,
+    ast.USub: np.negative,
+    ast.Not: _NOT,
+    ast.And: BOTH,
+    ast.Or: _EITHER,
+    ast.Lt: _truth(np.less),
+    ast.LtE: _truth(np.less_equal),
+    ast.Gt: _truth(np.greater),
+    ast.GtE: _truth(np.greater_equal),
+    ast.Eq: _truth(np.equal),
+    ast.NotEq: _truth(np.not_equal),
+}
+
+# What comes with a formula that is pasted from a paper.
+_PASTED = str.maketrans(
+    dict.fromkeys("−–—‐‑‒", "-")
+    | dict.fromkeys("×·⋅∗∙", "*")
+    | dict.fromkeys("÷⁄∕", "/")
+    | dict.fromkeys("\u200b\u2060\ufeff\u00ad", "")
+    | {"π": " pi ", "√": " sqrt ", "≤": "<=", "≥": ">=", "≠": "!=", "^": "**"}
+)
+_SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+
+
+def uses(tree: Tree) -> frozenset[str]:
+    if isinstance(tree, Call):
+        return tree.uses
+    return frozenset([tree] if isinstance(tree, str) else [])
+
+
+def apply(function: Callable[..., Any], *arguments: Tree) -> Tree:
+    """A call, worked out at once if it has no variables."""
+    call = Call(function, arguments, frozenset().union(*map(uses, arguments)))
+    with np.errstate(all="ignore"):
+        return call if call.uses else float(evaluate(call, {}))
+
+
+def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
+    if isinstance(tree, Call):
+        return tree.function(*[evaluate(argument, values) for argument in tree.arguments])
+    return values[tree] if isinstance(tree, str) else tree
+
+
+def parse(text: str, variables: Mapping[str, str], name: str) -> Tree:
+    """`variables` maps each name that may be written to the variable that it stands for."""
+    if len(text) > limits.FORMULA_LENGTH:
+        raise InputError(
+            f"{name} is {len(text):,} characters long, past the limit of {limits.FORMULA_LENGTH:,}. "
+            "Give it as a function in Python."
+        )
+    return _Parser(text, variables, name).tree()
+
+
+def constant(text: str, name: str) -> float:
+    """A number, or a formula for one, such as "1/8"."""
+    return float(evaluate(parse(text, {}, name), {}))
+
+
+def _normalised(text: str) -> str:
+    text = _SUPERSCRIPTS.sub(lambda power: f"**({power[0]})", text)
+    # "1½" is not 11/2: with a space between, it is refused.
+    text = re.sub("[¼-¾⅐-⅞]", lambda fraction: f" ({fraction[0]})", text)
+    text = unicodedata.normalize("NFKC", text).translate(_PASTED)
+    # As words, & and | bind less tightly than comparisons, which is what is meant.
+    text = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", text))
+    return " ".join(text.split())
+
+
+class _Parser:
+    def __init__(self, text: str, variables: Mapping[str, str], name: str) -> None:
+        self._text, self._variables, self._name = text, variables, name
+        self._plain = _normalised(text)
+
+    def tree(self) -> Tree:
+        if "#" in self._plain:
+            raise self._refusal("has a #. Put comments outside the quotes")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return self._convert(ast.parse(self._plain, mode="eval").body, 0)
+        except InputError:
+            raise
+        except (RecursionError, MemoryError):
+            raise self._too_deep() from None
+        except (SyntaxError, ValueError) as error:
+            cause = str(getattr(error, "msg", error)).split(". Perhaps")[0]
+            if "too many nested" in cause:
+                raise self._too_deep() from None
+            raise self._refusal(f"cannot be read ({cause}). {self._hint()}") from None
+
+    def _refusal(self, fault: str) -> InputError:
+        return InputError(f"{self._name} = {checks.brief(self._text)} {fault}.")
+
+    def _too_deep(self) -> InputError:
+        return self._refusal(
+            f"is nested too deeply: the limit is {limits.FORMULA_DEPTH} operations, or 200 brackets, "
+            "inside one another. Group a long sum in brackets, or use Python"
+        )
+
+    def _hint(self) -> str:
+        if re.search(r"\d,\d", self._plain):
+            return "If that is a decimal comma, write a point: 0.5, not 0,5"
+        return "Write each product with *, as in 2*pi*x1, and close each bracket"
+
+    def _convert(self, node: ast.expr, depth: int) -> Tree:
+        if depth > limits.FORMULA_DEPTH:
+            raise self._too_deep()
+        tree = self._dispatch(node, lambda child: self._convert(child, depth + 1))
+        if isinstance(tree, float) and not math.isfinite(tree):
+            raise self._refusal("has a part that is not finite: too large, or undefined")
+        return tree
+
+    def _dispatch(self, node: ast.expr, convert: Callable[[ast.expr], Tree]) -> Tree:
+        match node:
+            case ast.Constant(int() | float() as value) if not isinstance(value, bool):
+                return float(value) if value < 1e308 else math.inf
+            case ast.Name(name):
+                return self._variable(name)
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], convert(left), convert(right))
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], convert(operand))
+            case ast.BoolOp(op, operands):
+                return _joined(_OPERATORS[type(op)], [convert(operand) for operand in operands])
+            case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
+                sides = [convert(side) for side in (left, *others)]
+                tests = zip(ops, sides, sides[1:])
+                return _joined(BOTH, [apply(_OPERATORS[type(op)], a, b) for op, a, b in tests])
+            case ast.Call(ast.Name(name), arguments, []):
+                return apply(self._function(name, len(arguments)), *map(convert, arguments))
+            case ast.Call(ast.Attribute(ast.Name(module))) | ast.Attribute(ast.Name(module)):
+                raise self._refusal(f"has '{module}.', which formulas lack. Write sin, not np.sin")
+            case ast.Tuple():
+                raise self._refusal("has a stray comma. If it is a decimal comma, write a point")
+        raise self._refusal(
+            "has something that formulas lack. They have numbers, + - * / ** ^ %, comparisons, "
+            "& |, where(c, a, b) and functions such as sin"
+        )
+
+    def _variable(self, name: str) -> Tree:
+        if name in self._variables:
+            return self._variables[name]
+        if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        known = [*self._variables, *_CONSTANTS]
+        if name in _FUNCTIONS:
+            raise self._refusal(f"has the function {name} without an argument. Write {name}(…)")
+        hint = checks.suggestion(name, known)
+        raise InputError(
+            f"{self._refusal(f'has the unknown name {checks.brief(name)}')} It may use {', '.join(known)}.{hint}"
+        )
+
+    def _function(self, name: str, count: int) -> Callable[..., Any]:
+        if name in self._variables or name in _CONSTANTS:
+            raise self._refusal(f"has {name}(…). Write a product with *, as in {name}*(…)")
+        if name not in _FUNCTIONS:
+            refusal = self._refusal(f"has the unknown function {checks.brief(name)}")
+            raise InputError(
+                f"{refusal}{checks.suggestion(name, _FUNCTIONS) or ' Use sin, exp, where and the like.'}"
+            )
+        function, fewest, most = _FUNCTIONS[name]
+        if not fewest <= count <= most:
+            comma = f". {self._hint()}" if count > most and re.search(r"\d,\d", self._plain) else ""
+            raise self._refusal(f"gives {name} {count} arguments, and it takes {fewest}{comma}")
+        return function
+
+
+def _joined(function: Callable[..., Any], trees: list[Tree]) -> Tree:
+    """As a balanced tree, so that a long chain is not deep."""
+    if len(trees) == 1:
+        return trees[0]
+    half = len(trees) // 2
+    return apply(function, _joined(function, trees[:half]), _joined(function, trees[half:]))

@@ -1,0 +1,138 @@
+"""Formulas as the numbers and functions that the Python API takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from .._types import Array
+from ..exceptions import InputError
+from ..problem import Separable
+from . import formula
+from .formula import Call, Tree, apply, uses
+
+# Each term costs the Krylov method a start vector, so past this many, stepping is cheaper.
+_MOST_TERMS = 12
+
+Terms = list[tuple[Tree, Tree]]
+
+
+@dataclass(frozen=True)
+class OfSpace:
+    tree: Tree
+    text: str = ""
+
+    def __call__(self, x: Array) -> Any:
+        return formula.evaluate(self.tree, dict(zip("123", x)))
+
+
+@dataclass(frozen=True)
+class OfTime:
+    tree: Tree
+
+    def __call__(self, t: Array) -> Any:
+        return formula.evaluate(self.tree, {"t": t})
+
+
+@dataclass(frozen=True)
+class OfSpaceAndTime:
+    tree: Tree
+
+    def __call__(self, x: Array, t: float) -> Any:
+        return formula.evaluate(self.tree, dict(zip("123", x), t=t))
+
+
+@dataclass(frozen=True)
+class Matrix:
+    rows: list[list[Any]]
+    text: str
+
+    def __call__(self, y: Array) -> list[list[Any]]:
+        return [[entry(y) if callable(entry) else entry for entry in row] for row in self.rows]
+
+
+def tree_of(value: Any, variables: dict[str, str], name: str) -> Tree:
+    if isinstance(value, str):
+        return formula.parse(value, variables, name)
+    return checks.number(f"{name}, unless a formula in quotes,", value)
+
+
+def cell_variables(dim: int) -> dict[str, str]:
+    return {f"y{i}": i for i in "123"[:dim]}
+
+
+def of_cell(value: Any, dim: int, name: str) -> Any:
+    """A number, a function of y, or a matrix of them."""
+    if not isinstance(value, list):
+        tree = tree_of(value, cell_variables(dim), name)
+        return tree if isinstance(tree, float) else OfSpace(tree, value)
+    if not all(
+        isinstance(row, list) and not any(isinstance(e, list) for e in row) for row in value
+    ):
+        raise InputError(f"{name} has the wrong shape. Write a matrix by rows: [[2, 0], [0, 1]].")
+    rows = [[of_cell(entry, dim, name) for entry in row] for row in value]
+    return Matrix(rows, str(value)) if any(callable(e) for row in rows for e in row) else rows
+
+
+def of_domain(value: Any, dim: int, name: str, timed: bool) -> Any:
+    """A number, a function of x, and if it has t, `Separable` where it can be."""
+    variables = {f"x{i}": i for i in "123"[:dim]} | dict(zip("xyz"[:dim], "123"))
+    tree = tree_of(value, variables | ({"t": "t"} if timed else {}), name)
+    if "t" not in uses(tree):
+        return tree if isinstance(tree, float) else OfSpace(tree, value)
+    if (terms := separate(tree)) is None:
+        return OfSpaceAndTime(tree)
+    return Separable((OfTime(g) if uses(g) else g, OfSpace(f)) for g, f in terms)
+
+
+def separate(tree: Tree) -> Terms | None:
+    """Pairs (g, f) with tree = Σ g(t) f(x), if sums, products and `where` lead to a few."""
+    if "t" not in uses(tree):
+        return [(1.0, tree)]
+    if uses(tree) == {"t"}:
+        return [(tree, 1.0)]
+    assert isinstance(tree, Call)
+    parts: list[Terms] = []
+    for argument in tree.arguments:
+        if (part := separate(argument)) is None:
+            return None
+        parts.append(part)
+    merged: dict[Tree, Tree] = {}
+    for g, f in _combine(tree, parts):
+        merged[g] = apply(np.add, merged[g], f) if g in merged else f
+    return list(merged.items()) if 0 < len(merged) <= _MOST_TERMS else None
+
+
+def _combine(call: Call, parts: list[Terms]) -> Terms:
+    """The terms of a call from those of its arguments; none if it does not separate."""
+    function, first, last = call.function, parts[0], parts[-1]
+    if function in (np.positive, np.negative):
+        return [(g, apply(function, f)) for g, f in first]
+    if function in (np.add, np.subtract):
+        return first + [(g, apply(function, 0.0, f)) for g, f in last]
+    if (
+        function is np.multiply
+        or (function is np.divide and len(last) == 1)
+        or (function is formula.BOTH and len(first) == len(last) == 1)
+    ):
+        return [(apply(function, g, h), apply(function, f, k)) for g, f in first for h, k in last]
+    if function is np.where and len(first) == 1:
+        # The condition is a(t) b(x); it fails where b does, and elsewhere when a does.
+        (a, b), terms = first[0], []
+        for g, f in parts[1]:
+            terms.append((apply(np.where, a, g, 0.0), apply(np.where, b, f, 0.0)))
+        for g, f in last:
+            terms.append((g, apply(np.where, b, 0.0, f)))
+            terms.append((apply(np.where, a, 0.0, g), apply(np.where, b, f, 0.0)))
+        nonzero = [term for term in terms if not any(map(_is_zero, term))]
+        return nonzero or [(1.0, 0.0)]
+    return []
+
+
+def _is_zero(tree: Tree) -> bool:
+    if isinstance(tree, Call) and tree.function is np.where:
+        condition, yes, no = tree.arguments
+        branches = (yes, no) if uses(condition) else (yes if condition else no,)
+        return all(map(_is_zero, branches))
+    return tree == 0.0

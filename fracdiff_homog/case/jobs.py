@@ -1,0 +1,72 @@
+"""Running a case file from Python, and getting a finished run back."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from .._types import PathLike
+from ..cell import CellSolution
+from ..exceptions import InputError
+from ..fields import Solution
+from ..output import folder
+from ..parallel import WORLD, Comm, on_root, together, warn
+from ..workflow.run import Run, run
+from .build import Case
+
+
+def run_case(
+    case: PathLike,
+    output: PathLike | None = None,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    comm: Comm = WORLD,
+) -> Run:
+    """Do what `fracdiff-homog run` does, writing files only if an `output` folder is given.
+
+    `settings` override keys of the case, as in {"time.steps": 200}; None removes a key. The result
+    has `summary`, `cell`, `homogenized`, `fine`, `first_order` and `modified`.
+    """
+    with together(comm):
+        read = Case.read(Path(case), settings)
+    plan = read.plan(comm)
+    path = None if output is None else Path(output)
+    result = run(plan, read.destination(path, resume, overwrite, command="run"), comm)
+    # A run that had finished already gives only its summary.
+    return load(path, comm) if path and not (result.fine or result.homogenized) else result
+
+
+def load(path: PathLike, comm: Comm = WORLD) -> Run:
+    """The finished run in a folder, as `run_case` returns it, on any number of ranks.
+
+    The fields are there if the run wrote them. Of `study` and `paper` there is the summary.
+    """
+    path = Path(path)
+
+    def inspect() -> tuple[dict[str, Any], set[str]]:
+        if (path / folder.SUMMARY).exists():
+            return folder.read_json(path / folder.SUMMARY), {file.name for file in path.iterdir()}
+        if (path / folder.STATE).exists():
+            raise InputError(
+                f"The run in {path} did not finish. Continue it with --resume, or read the times "
+                "that it saved with Solution.read_xdmf."
+            )
+        raise InputError(f"{path} holds no {folder.SUMMARY}. Name the output folder of a run.")
+
+    summary, names = on_root(comm, inspect)
+    result = Run(summary, CellSolution.load(path / "cell.h5", comm) if "cell.h5" in names else None)
+    stored = [name for name in folder.SERIES[:4] if f"{name}.xdmf" in names]
+    problem = None
+    for case in (path / name for name in folder.CASE_NAMES):
+        if stored and problem is None and on_root(comm, partial(folder.is_our_case, case)):
+            try:
+                with together(comm):
+                    problem = Case.read(case).problem
+            except InputError as error:
+                warn(f"The fields of {path} come without their problem. {error}", comm)
+    for name in stored:
+        setattr(result, name, Solution.read_xdmf(path / f"{name}.xdmf", comm))
+        getattr(result, name).problem = problem
+    return result

@@ -1,0 +1,207 @@
+"""The keys of a case file and their types. Their ranges are checked by the objects they make."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, get_args
+
+import pydantic
+from pydantic import BeforeValidator, ValidationInfo
+
+from .. import checks
+from ..exceptions import InputError
+from ..fractional.methods import DEFAULT_TOLERANCE
+from . import formula
+
+FORMAT = 1
+
+
+def number(value: Any, name: str) -> float:
+    return formula.constant(value, name) if isinstance(value, str) else checks.number(name, value)
+
+
+def _whole(value: Any, name: str) -> int:
+    return checks.whole(name, number(value, name), least=0)
+
+
+def _numbers(value: Any, name: str) -> list[float]:
+    return [number(item, name) for item in (value if isinstance(value, list) else [value])]
+
+
+def _cells(value: Any, name: str) -> int | list[int]:
+    return (
+        [_whole(item, name) for item in value] if isinstance(value, list) else _whole(value, name)
+    )
+
+
+def _corners(value: Any, name: str) -> list[list[float]]:
+    corners = [_numbers(corner, name) for corner in value] if isinstance(value, list) else []
+    if len(corners) != 2 or len(corners[0]) != len(corners[1]):
+        raise InputError(f"{name} must be a lower and an upper corner, as in [[0, 0], [1, 1]].")
+    return corners
+
+
+def _word(value: Any, name: str) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _word_or(parse: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
+    return lambda v, name: (
+        _word(v, name) if isinstance(v, str) and v.strip().isalpha() else parse(v, name)
+    )
+
+
+def _seconds(value: Any, name: str) -> float:
+    return math.inf if value in (math.inf, "inf") else number(value, name)
+
+
+def _by(parse: Callable[[Any, str], Any]) -> BeforeValidator:
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        return parse(value, info.field_name or "")
+
+    return BeforeValidator(validate)
+
+
+Number = Annotated[float, _by(number)]
+Whole = Annotated[int, _by(_whole)]
+Numbers = Annotated[list[float], _by(_numbers)]
+Cells = Annotated[Any, _by(_cells)]
+Corners = Annotated[list[list[float]], _by(_corners)]
+Word = Annotated[str, _by(_word)]
+
+
+class Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class MediumSection(Section):
+    kappa: Any = None
+    image: str | None = None
+    mesh: str | None = None
+    shape: Word | None = None
+    phases: dict[str, Any] | None = None
+    capacity: Any = None
+    sampling: Word | None = None
+    axes: Word | None = None
+    spacing: Numbers | None = None
+    field: str | None = None
+    box: Corners | None = None
+    fraction: Numbers | None = None
+    sides: Word = "periodic"
+    dim: Whole | None = None
+    eps: Number | None = None
+    cells: Cells = None
+    degree: Whole = 1
+    solution: str | None = None
+
+
+class DomainSection(Section):
+    size: Numbers | None = None
+    origin: Numbers | None = None
+    mesh: str | None = None
+
+
+class Condition(Section):
+    value: Any = None
+    flux: Any = None
+
+
+class TimeSection(Section):
+    end: Number | None = None
+    steps: Whole | None = None
+    nodes: Numbers | None = None
+    grading: Annotated[Any, _by(_word_or(number))] = 1.0
+    method: Word = "auto"
+    tolerance: Number = DEFAULT_TOLERANCE
+    save: Annotated[Any, _by(_word_or(_numbers))] = None
+
+
+class FineSection(Section):
+    cells: Cells = None
+    degree: Whole = 1
+    refine: Whole = 0
+
+
+class HomogenizedSection(FineSection):
+    degree: Whole = 2
+
+
+class ModifiedSection(Section):
+    theta: Number | None = None
+
+
+class TheoremSection(Section):
+    p: Number = 1.0
+    start: Number | None = None
+    samples: Whole = 128
+
+
+class OutputSection(Section):
+    fields: bool = True
+    figures: bool = True
+    checkpoint_seconds: Annotated[float, _by(_seconds)] = 300.0
+    window: Corners | None = None
+    window_cells: Cells = None
+
+
+class CaseFile(Section):
+    format: Whole = FORMAT
+    alpha: Number | None = None
+    initial: Any = 0.0
+    source: Any = 0.0
+    medium: MediumSection
+    domain: DomainSection | None = None
+    boundary: dict[str, Condition] = {}
+    time: TimeSection | None = None
+    homogenized: HomogenizedSection | None = None
+    fine: FineSection | None = None
+    modified: ModifiedSection | None = None
+    theorem: TheoremSection | None = None
+    output: OutputSection | None = None
+    petsc_options: dict[str, str | bool | int | float] = {}
+
+
+def validate(document: dict[str, Any]) -> CaseFile:
+    if _whole(document.get("format", FORMAT), "format") != FORMAT:
+        raise InputError(
+            f"The case has format = {document['format']}, and this release reads format {FORMAT}. "
+            "Upgrade fracdiff-homog."
+        )
+    try:
+        return CaseFile.model_validate(document)
+    except pydantic.ValidationError as error:
+        # A misspelt key comes first: it is often why another is missing.
+        fault = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        raise InputError(_explained(fault)) from None
+
+
+def _explained(fault: Any) -> str:
+    *sections, key = [str(part) for part in fault["loc"]] or [""]
+    where = f"[{'.'.join(sections)}]" if sections else "the case"
+    if fault["type"] == "extra_forbidden":
+        return f"Unknown key {checks.brief(key)} in {where}.{_placement(key, sections)}"
+    if fault["type"] == "missing":
+        return f"The case has no [{key}]. Add it; `fracdiff-homog init` writes an example."
+    if isinstance(cause := fault.get("ctx", {}).get("error"), InputError):
+        return f"In {where}, {cause}" if sections else str(cause)
+    wanted = fault["msg"].replace("Input should be", "must be")
+    if fault["type"] in ("model_type", "dict_type"):
+        wanted = (
+            "must be a table, as in { value = 1 }" if sections else f"must be a section, [{key}]"
+        )
+    return f"In {where}, {key} {wanted}; it is {checks.brief(fault['input'])}."
+
+
+def _placement(key: str, sections: Sequence[str]) -> str:
+    """What an unknown key may have been meant as, or where it belongs."""
+    keys: dict[str, list[str]] = {"": list(CaseFile.model_fields)}
+    for name, field in CaseFile.model_fields.items():
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if hasattr(kind, "model_fields"):
+                keys[name] = list(kind.model_fields)  # type: ignore[union-attr]
+    own = keys[sections[0] if sections else ""]
+    homes = [
+        f"in [{name}]" if name else "above the first section" for name in keys if key in keys[name]
+    ]
+    if homes:
+        return f" It belongs {' or '.join(homes)}."
+    return checks.suggestion(key, own) or f" The keys there are {', '.join(own)}."

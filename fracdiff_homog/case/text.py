@@ -1,0 +1,116 @@
+"""A case file's bytes → a TOML document, as people really save and type it."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from .. import checks, limits
+from ..exceptions import InputError
+from ..parallel import warn
+from ..textfiles import decode, existing
+
+PATH_KEYS = (("medium", "image"), ("medium", "mesh"), ("medium", "solution"), ("domain", "mesh"))
+
+# What a word processor makes of quotes, spaces and minus signs.
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("“”„″", '"')
+    | dict.fromkeys("‘’", "'")
+    | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\u200b\ufeff", "")
+    | dict.fromkeys("−–", "-")
+)
+_WINDOWS_PATH = re.compile(r'(\b(?:image|mesh|solution)\s*=\s*")([^"\n]*)(?=")')
+# "[0,1, 0,5]" is valid TOML for four whole numbers.
+_DECIMAL_COMMAS = re.compile(r"^[^#\n]*=\s*\[(?:[^][#\n]*,\s)?\s*\d+,\d+(?:, [^][\n]*)?\]", re.M)
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    path = existing(path)
+    if (size := path.stat().st_size) > limits.CASE_BYTES:
+        raise InputError(
+            f"{path} has {size:,} bytes, past the limit of {limits.CASE_BYTES:,} for a case file. "
+            "Is it the right file?"
+        )
+    return parse_document(path.read_bytes(), str(path))
+
+
+def parse_document(content: bytes, name: str) -> dict[str, Any]:
+    text, guessed = decode(content)
+    if guessed and any(not line.partition("#")[0].isascii() for line in text.split("\n")):
+        warn(
+            f"{name} is not UTF-8, so it is read as Windows-1252. If that is wrong, save it as UTF-8."
+        )
+    # In "data\rock.tif" the backslash is meant as a separator, not as an escape.
+    text = _WINDOWS_PATH.sub(
+        lambda m: m[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", m[2]), text
+    )
+    for found in _DECIMAL_COMMAS.finditer(text):
+        if ", " in found[0].partition("[")[2]:
+            raise InputError(
+                f"{name}: {checks.brief(found[0].strip())} looks like decimal commas. Write 0.5, "
+                "not 0,5, and put a space after each comma between numbers."
+            )
+    try:
+        return _loads(text)
+    except ValueError as error:
+        raise InputError(f"{name} is not valid TOML: {error}.{_advice(text, str(error))}") from None
+
+
+def _loads(text: str) -> dict[str, Any]:
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads(text.translate(_TYPOGRAPHY))
+    except RecursionError:
+        raise ValueError("its brackets are nested too deeply") from None
+
+
+def _advice(text: str, error: str) -> str:
+    lines, at = text.split("\n"), re.search(r"at line (\d+)", error)
+    line = (lines[min(int(at[1]), len(lines)) - 1] if at else lines[-1]).strip()
+    if "overwrite" in error or "twice" in error:
+        cure = "Give each key and each section once."
+    elif re.search(r"=[^\"'#]*\d,\d", line):
+        cure = "If that is a decimal comma, write a point: 0.5, not 0,5."
+    else:
+        cure = 'Put formulas, fractions and names in quotes, as in eps = "1/8"; write 0.5, not .5.'
+    return f" The line is {checks.brief(line)}. {cure}"
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML if it is, otherwise the text itself."""
+    try:
+        return _loads(f"value = {text}")["value"]
+    except ValueError:
+        return text.strip()
+
+
+def parse_settings(settings: list[str]) -> dict[str, Any]:
+    """`--set` arguments. An empty value stands for None, which removes the key."""
+    pairs = [setting.partition("=") for setting in settings]
+    for key, equals, _ in pairs:
+        if not equals:
+            raise InputError(
+                f"--set takes KEY=VALUE, as in time.steps=200, not {checks.brief(key)}."
+            )
+    return {key.strip(): parse_value(value) if value.strip() else None for key, _, value in pairs}
+
+
+def override(document: dict[str, Any], settings: Mapping[str, Any]) -> None:
+    """Set dotted keys, or with None remove them."""
+    for dotted, value in settings.items():
+        *sections, key = [part.strip('"') for part in re.findall(r'"[^"]*"|[^.]+', dotted)] or [""]
+        table = document
+        for section in sections:
+            table = table.setdefault(section, {})
+            if not isinstance(table, dict):
+                raise InputError(f"Cannot set {dotted}: {section} is a value, not a section.")
+        if value is not None:
+            table[key] = value
+        elif table.pop(key, None) is None:
+            raise InputError(
+                f"Cannot remove {dotted}: the case lacks it.{checks.suggestion(key, table)}"
+            )

@@ -1,0 +1,231 @@
+"""The commands and their options."""
+
+import contextlib
+import io
+import shlex
+import time
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .. import atomic, checks, launch
+from .._version import __version__
+from ..exceptions import InputError
+from .terminal import Terminal
+
+app = typer.Typer(
+    name="fracdiff-homog",
+    help="""Time-fractional diffusion in periodic media: c ∂^α u = div(κ(x/ε) ∇u) + f.
+
+    Start with `fracdiff-homog init`, then `fracdiff-homog run case.toml`. For the effective tensor
+    of a scan, try `fracdiff-homog cell scan.tif`. Every command also runs under mpirun.
+
+    The exit status is 0, 2 for bad input, and 1 for a failed computation.""",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+CaseArgument = Annotated[Path, typer.Argument(metavar="CASE.toml", help="The case file.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Override a key, as in time.steps=200; KEY= removes it."
+    ),
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue from where DIR was left.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results in DIR.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+
+
+def _folder(default: str) -> typer.models.OptionInfo:
+    return typer.Option("--output", "-o", metavar="DIR", help=f"The folder for results; {default}.")
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"fracdiff-homog {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    case: CaseArgument,
+    output: Annotated[Path | None, _folder("by default CASE-results")] = None,
+    settings: Settings = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Solve a case, and write its fields, figures and report."""
+    with Terminal(json) as terminal:
+        from . import commands
+
+        path = output or Path(f"{case.stem}-results")
+        commands.run(terminal, case, settings or [], commands.Target(path, resume, overwrite))
+
+
+@app.command()
+def cell(
+    source: Annotated[
+        Path, typer.Argument(metavar="SOURCE", help="A case file, an image or a mesh.")
+    ],
+    phase: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="LABEL=KAPPA",
+            help="κ of a label, range or physical name: 0=1, 90:255=0, '7=[[2,0],[0,1]]'. Repeat it.",
+        ),
+    ] = None,
+    sides: Annotated[
+        str | None,
+        typer.Option(metavar="periodic|mirror", help="Mirror a sample that is not periodic."),
+    ] = None,
+    scheme: Annotated[
+        str,
+        typer.Option(
+            metavar="q1|fv|both",
+            help="Finite elements (upper bound), finite volumes (lower), or both, as for images.",
+            show_default=False,
+        ),
+    ] = "auto",
+    direction: Annotated[
+        list[int] | None, typer.Option(metavar="1|2|3", help="Solve only this direction.")
+    ] = None,
+    axes: Annotated[
+        str | None,
+        typer.Option(metavar="zyx", help="The direction of each stored axis of an image."),
+    ] = None,
+    field: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The array of labels, if the file has several."),
+    ] = None,
+    output: Annotated[Path | None, _folder("without it nothing is written")] = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Compute the effective tensor κ*, its bounds and the tortuosity."""
+    with Terminal(json) as terminal:
+        from . import commands
+
+        keys = {"sides": sides, "axes": axes, "field": field}
+        case = commands.cell_case(source, phase or [], keys, settings or [])
+        commands.cell(
+            terminal, case, scheme, direction or None, commands.Target(output, False, overwrite)
+        )
+
+
+@app.command()
+def study(
+    case: CaseArgument,
+    eps: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="1/8",
+            help="A period; repeat it. By default the case's, its half and its quarter.",
+        ),
+    ] = None,
+    alpha: Annotated[
+        list[str] | None,
+        typer.Option(metavar="0.5", help="An order; repeat it to sweep over α too."),
+    ] = None,
+    cells_per_period: Annotated[int, typer.Option(metavar="N", help="For all meshes alike.")] = 16,
+    output: Annotated[
+        Path | None, _folder("by default CASE-study-results, or none with --json")
+    ] = None,
+    settings: Settings = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Measure how the homogenization error falls with ε."""
+    with Terminal(json) as terminal:
+        from . import commands
+
+        path = output or (None if json else Path(f"{case.stem}-study-results"))
+        target = commands.Target(path, resume, overwrite)
+        commands.study(
+            terminal, case, settings or [], eps or [], alpha or [], cells_per_period, target
+        )
+
+
+@app.command()
+def paper(
+    table: Annotated[
+        list[int] | None, typer.Option(metavar="1..9", help="Only this table; may be repeated.")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="A small version, on 128².")] = False,
+    output: Annotated[
+        Path | None, _folder("by default paper-tables-results, or none with --json")
+    ] = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Reproduce the tables and figures of Hu and Li's paper."""
+    with Terminal(json) as terminal:
+        from . import commands
+
+        path = output or (None if json else Path("paper-tables-results"))
+        commands.paper(terminal, table or [], quick, commands.Target(path, resume, overwrite))
+
+
+@app.command()
+def init(
+    name: Annotated[Path, typer.Argument(metavar="[NAME]", help="The file to write.")] = Path(
+        "case.toml"
+    ),
+    example: Annotated[
+        str | None,
+        typer.Option(
+            metavar="basic|paper|porous|cube", help="By default the one called NAME, or basic."
+        ),
+    ] = None,
+) -> None:
+    """Write a commented example case."""
+    with Terminal(False, solves=False) as terminal:
+        files = resources.files("fracdiff_homog").joinpath("examples").iterdir()
+        examples = {file.name.removesuffix(".toml"): file for file in files}
+        example = example or (name.stem if name.stem in examples else "basic")
+        text = examples[checks.choice("--example", example, sorted(examples))].read_text("utf-8")
+        path = name if name.suffix == ".toml" else Path(f"{name}.toml")
+        if launch.launched()[0] == 0:
+            if path.exists():
+                raise InputError(f"{path} exists. Give another name, or delete it.")
+            atomic.write_text(path, text.replace("THIS_FILE", path.name.replace("\n", " ")))
+            terminal.say(f"Wrote {path}. Run it with: fracdiff-homog run {shlex.quote(str(path))}")
+
+
+@app.command()
+def info(json: Json = False) -> None:
+    """Show versions and back ends, and check them on a small solve."""
+    with Terminal(json) as terminal:
+        from . import commands
+
+        commands.info(terminal)
+
+
+def main() -> None:
+    if launch.launched()[0] == 0:
+        app(prog_name="fracdiff-homog")
+    # Help and usage errors are rank 0's to print, and mpirun must not kill it before it has.
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        try:
+            app(prog_name="fracdiff-homog")
+        except SystemExit as stop:
+            time.sleep(1.0 if stop.code else 0.0)
+            raise

@@ -1,0 +1,147 @@
+"""What each command calls, and what it prints."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Any
+
+from petsc4py import PETSc
+
+from .. import limits
+from ..case import formula, text
+from ..case.build import Case
+from ..cell.constraints import resolve_backend
+from ..exceptions import InputError
+from ..media.images import is_image
+from ..output import describe, rates
+from ..output.environment import versions
+from ..output.folder import Destination, to_json
+from ..output.tables import Table
+from ..parallel import WORLD, together
+from ..workflow import paper as the_paper
+from ..workflow.cell import solve_cell
+from ..workflow.run import run as run_plan
+from ..workflow.selfcheck import self_check
+from ..workflow.study import study as sweep
+from .terminal import Terminal
+
+
+@dataclass(frozen=True)
+class Target:
+    path: Path | None
+    resume: bool
+    overwrite: bool
+
+
+def _present(terminal: Terminal, document: Any, tables: Sequence[Table], path: Path | None) -> None:
+    if terminal.json:
+        terminal.say(to_json(document).rstrip())
+        return
+    terminal.show(tables)
+    if path is not None:
+        fields = ", and the .xdmf files in ParaView" if any(path.glob("*.xdmf")) else ""
+        terminal.say(f"The results are in {path}. Open report.html in a browser{fields}.")
+
+
+def _read(path: Path, settings: list[str]) -> Case:
+    with together(WORLD):
+        return Case.read(path, text.parse_settings(settings))
+
+
+def run(terminal: Terminal, path: Path, settings: list[str], target: Target) -> None:
+    case = _read(path, settings)
+    plan = case.plan(WORLD)
+    summary = run_plan(plan, case.destination(*astuple(target), command="run"), WORLD).summary
+    _present(terminal, summary, describe.run_tables(summary, 6), target.path)
+
+
+def cell_case(source: Path, phases: list[str], keys: dict[str, Any], settings: list[str]) -> Case:
+    """SOURCE and the options of `cell`, as a case."""
+    with together(WORLD):
+        if is_case := source.suffix.lower() == ".toml":
+            document = text.read_document(source)
+        else:
+            picture = is_image(source) or source.suffix.lower() in (".jpg", ".jpeg", ".gif", ".raw")
+            document = {"medium": {"image" if picture else "mesh": str(source)}}
+        given = {f"medium.{key}": value for key, value in keys.items() if value is not None}
+        for phase in phases:
+            label, equals, kappa = phase.partition("=")
+            key = f'medium.phases."{label.strip()}"'
+            if not equals or not kappa.strip():
+                raise InputError(
+                    f"--phase takes LABEL=KAPPA, as in 0=1 or 90:255=0, not {phase!r}."
+                )
+            if key in given:
+                raise InputError(f"The phases {label} and {label} overlap. Give each label once.")
+            given[key] = text.parse_value(kappa)
+        text.override(document, given | text.parse_settings(settings))
+        return Case(document, source.parent if is_case else Path(), source.stem)
+
+
+def cell(
+    terminal: Terminal, case: Case, scheme: str, directions: list[int] | None, target: Target
+) -> None:
+    with together(WORLD):
+        medium, output = case.medium, case.output
+    destination = case.destination(*astuple(target), command="cell")
+    options = case.file.petsc_options
+    summary = solve_cell(
+        medium, case.cell_mesh, scheme, directions, options, output, destination, WORLD
+    )
+    _present(terminal, summary, describe.cell_tables(summary), target.path)
+
+
+def study(
+    terminal: Terminal,
+    path: Path,
+    settings: list[str],
+    periods: list[str],
+    orders: list[str],
+    cells_per_period: int,
+    target: Target,
+) -> None:
+    case = _read(path, settings)
+    plan = case.plan(WORLD)
+    eps = [formula.constant(value, "--eps") for value in periods]
+    eps = eps or [plan.problem.period / k for k in (1, 2, 4)]
+    alphas = [formula.constant(value, "--alpha") for value in orders]
+    asked = {"eps": eps, "alpha": alphas, "cells_per_period": cells_per_period}
+    destination = case.destination(*astuple(target), command="study", study=asked)
+    summary = sweep(plan, eps, alphas, cells_per_period, destination, WORLD)
+    _present(terminal, summary, rates.study_tables(summary), target.path)
+
+
+def paper(terminal: Terminal, tables: list[int], quick: bool, target: Target) -> None:
+    identity = {"command": "paper", "tables": sorted(set(tables)), "quick": quick}
+    destination = target.path and Destination(
+        target.path, identity, target.resume, target.overwrite
+    )
+    entries = the_paper.reproduce(tables, quick, destination, WORLD)["tables"]
+    if not terminal.json:
+        terminal.say(the_paper.lead(quick) + "\n")
+    _present(terminal, entries, the_paper.paper_tables(entries), target.path)
+
+
+def info(terminal: Terminal) -> None:
+    solvers = [
+        name for name in ("mumps", "superlu_dist", "hypre") if PETSc.Sys.hasExternalPackage(name)
+    ]
+    backends = {
+        "periodic constraints": resolve_backend("auto").replace("mpc", "dolfinx_mpc"),
+        "solvers": ", ".join([*solvers, "gamg"]),
+        "ranks": WORLD.size,
+        "memory limit": f"{limits.memory() / 1e9:.1f} GB",
+    }
+    errors = self_check(WORLD)
+    sections: dict[str, dict[str, Any]] = {
+        "Versions": versions(),
+        "Back ends": backends,
+        "Self-check: passed": {f"{name}, error": f"{error:.1e}" for name, error in errors.items()},
+    }
+    tables = [
+        Table(title, ["", ""], [[k, str(v)] for k, v in rows.items()])
+        for title, rows in sections.items()
+    ]
+    _present(
+        terminal, {"versions": versions(), "backends": backends, "self_check": errors}, tables, None
+    )

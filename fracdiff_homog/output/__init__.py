@@ -1,0 +1,1 @@
+"""What a command leaves behind: its folder, summary, tables, figures and report."""

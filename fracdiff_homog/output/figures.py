@@ -1,0 +1,206 @@
+"""Figures. Fields are sampled on a raster by all ranks, and drawn by rank 0."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import callables
+from .._types import Array
+from ..cell import CellSolution
+from ..exceptions import FracdiffError
+from ..fields import Solution, pictures
+from ..fields.pictures import Raster
+from ..media import Medium, conductivity
+from ..meshes.data import midpoints
+from ..parallel import on_root, together, warn
+from .folder import Folder
+from .tables import show_eps
+
+# More periods than this would only show the raster's aliasing.
+_MOST_PERIODS = 16
+
+
+@dataclass(frozen=True)
+class Figure:
+    path: Path
+    caption: str
+
+
+class Gallery:
+    """Draws figures into a folder. A figure that fails costs a warning, never a result."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._comm = folder, folder.comm
+        self.figures: list[Figure] = []
+
+    def _add(
+        self, name: str, caption: str, rows: int, columns: int, draw: Callable[[Array], object]
+    ) -> None:
+        def make(path: Path) -> bool:
+            figure, axes = pictures.panels(rows, columns)
+            draw(axes)
+            pictures.save(figure, path)
+            return True
+
+        self._attempt(name, caption, make)
+
+    def _attempt(self, name: str, caption: str, make: Callable[[Path], bool]) -> None:
+        def guarded() -> bool:
+            try:
+                return make(path)
+            except FracdiffError:
+                raise
+            except Exception as error:
+                warn(f"The figure {name} could not be drawn: {error}", self._comm)
+                return False
+
+        path = self._folder.figure(name)
+        if on_root(self._comm, guarded):
+            self.figures.append(Figure(path, caption))
+
+    def medium(
+        self,
+        medium: Medium,
+        cell: CellSolution | None,
+        eps: float | None = None,
+        bounds: Array | None = None,
+        name: str = "medium",
+    ) -> None:
+        """κ on the sample and over the domain, and the correctors."""
+        box = np.array([np.zeros(medium.dim), medium.period.size])
+        raster, unit = Raster.over(box, self._comm), 1 / medium.period.scale(1)
+        kappa = self._kappa(medium, raster.points, unit)
+        drawn = [(raster, kappa, r"$\kappa(y)$", "y", "cividis")]
+        if eps is not None and bounds is not None:
+            upper = np.minimum(bounds[1], bounds[0] + _MOST_PERIODS * medium.period.lengths(eps))
+            wide = Raster.over(np.array([bounds[0], upper]), self._comm)
+            title = rf"$\kappa(x/\varepsilon)$, $\varepsilon$ = {show_eps(eps)}"
+            drawn.append((wide, self._kappa(medium, wide.points, eps), title, "x", "cividis"))
+        if cell is not None and cell._chi is not None:
+            chi = cell._oscillation(raster.points, unit) + 0 * kappa[:, None]
+            drawn += [
+                (raster, c, rf"$\chi_{j + 1}(y)$", "y", "RdBu_r") for j, c in enumerate(chi.T)
+            ]
+
+        def draw(axes: Array) -> None:
+            for into, (where, values, title, letter, cmap) in zip(axes[0], drawn):
+                where.draw(into, values, title, letter, cmap=cmap)
+
+        self._add(name, f"The medium: {medium.description}.", 1, len(drawn), draw)
+        if medium.dim == 3:
+            self._volume(f"{name}_3d", "kappa", box, lambda y: self._kappa(medium, y, unit))
+
+    def _kappa(self, medium: Medium, x: Array, eps: float) -> Array:
+        """The size of κ; NaN in the solid."""
+        with together(self._comm):
+            kappa = conductivity.magnitude(medium._sample(x, eps)[0]) if len(x) else np.empty(0)
+        return np.where(kappa > 0, kappa, np.nan)
+
+    def fields(self, name: str, caption: str, columns: Mapping[str, Solution]) -> None:
+        """A column for each field, and a row for each of up to three times."""
+        first = next(iter(columns.values()))
+        which = np.unique(np.rint(np.linspace(0, len(first.times) - 1, 3)).astype(int)).tolist()
+        rasters = [Raster.over(field._space.bounds, self._comm) for field in columns.values()]
+        samples = [field._sample(r.points, which) for field, r in zip(columns.values(), rasters)]
+
+        def draw(axes: Array) -> None:
+            for column, (title, raster, values) in enumerate(zip(columns, rasters, samples)):
+                for row, k in enumerate(which):
+                    style: dict[str, Any] = {}
+                    if "-" in title:  # A difference: white at 0.
+                        limit = np.abs(np.nan_to_num(values[:, row])).max() or 1.0
+                        style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+                    label = f"{title}, t = {first.times[k]:.4g}"
+                    raster.draw(axes[row, column], values[:, row], label, **style)
+
+        self._add(name, caption, len(which), len(columns), draw)
+        if first._space.dim == 3:
+            title = f"solution at t = {first.times[-1]:.4g}"
+            bounds = first._space.bounds
+            self._volume(f"{name}_3d", title, bounds, lambda x: first._sample(x, which[-1:])[:, 0])
+
+    def _volume(
+        self, name: str, title: str, bounds: Array, sample: Callable[[Array], Array]
+    ) -> None:
+        size = bounds[1] - bounds[0]
+        shape = np.maximum(np.rint(56 * size / size.max()), 2).astype(int)
+        values = sample(
+            bounds[0] + midpoints(size, shape.tolist())[: None if self._comm.rank == 0 else 0]
+        )
+
+        def make(path: Path) -> bool:
+            import pyvista
+
+            grid = pyvista.ImageData(dimensions=shape + 1, spacing=size / shape, origin=bounds[0])
+            grid.cell_data["u"] = values.reshape(shape).ravel(order="F")
+            if pictures.render([grid.extract_cells(np.isfinite(grid["u"]))], title, path):
+                return True
+            warn("There is no OpenGL, so 3-D fields are drawn as slices only.", self._comm)
+            return False
+
+        if self._comm.bcast(np.isfinite(values).any()):
+            self._attempt(name, f"The {title}, with a corner cut away.", make)
+
+    def initial(self, data: Sequence[Any], bounds: Array) -> None:
+        raster = Raster.over(bounds, self._comm)
+
+        def draw(axes: Array) -> None:
+            for into, datum in zip(axes[0], data):
+                raster.draw(into, callables.sample("initial", datum, raster.points), "$a(x)$")
+
+        self._add("initial", "The initial data.", 1, len(data), draw)
+
+    def history(self, summary: Mapping[str, Any]) -> None:
+        """Mass and norm against time."""
+        times = np.array(summary["times"])
+
+        def draw(axes: Array) -> None:
+            later = times[times > 0]
+            for into, (key, label) in zip(
+                axes[0], (("mass", r"mass $\int c\,u$"), ("l2", r"$\|u\|$"))
+            ):
+                for name, style in (("homogenized", "-"), ("fine", "o")):
+                    if name in summary:
+                        into.plot(times, summary[name][key], style, label=name, markersize=3.5)
+                if later[-1] > 300 * later[0]:
+                    into.set_xscale("log")
+                into.set(xlabel="$t$", ylabel=label)
+                into.legend(frameon=False)
+
+        self._add("history", "Mass and L² norm against time.", 1, 2, draw)
+
+    def convergence(
+        self, caption: str, eps: Sequence[float], panels: Mapping[str, Mapping[str, Any]]
+    ) -> None:
+        """A log-log panel for each norm, with a curve for each list of errors."""
+
+        def draw(axes: Array) -> None:
+            ends = np.array([max(eps), min(eps)])
+            for into, (title, curves) in zip(axes[0], panels.items()):
+                for (label, errors), marker in zip(curves.items(), itertools.cycle("os^vD")):
+                    into.loglog(
+                        eps, np.array(errors, dtype=float), marker + "-", label=label, markersize=4
+                    )
+                anchor = 0.6 * np.nanmin(
+                    [np.array(e, float)[np.argmax(eps)] for e in curves.values()]
+                )
+                for slope in (0.5, 1, 2)[title.startswith("L") :][:2]:
+                    guide = anchor * (ends / ends[0]) ** slope
+                    into.loglog(ends, guide, ":", color="0.5")
+                    into.annotate(
+                        f"slope {slope:g}",
+                        (ends[1], guide[1]),
+                        color="0.4",
+                        fontsize="small",
+                        va="top",
+                    )
+                into.set(xlabel=r"$\varepsilon$", title=title)
+                into.set_xticks(eps, map(show_eps, eps))
+                into.set_xticks([], minor=True)
+                into.legend(frameon=False, fontsize="x-small")
+
+        self._add("convergence", caption, 1, len(panels), draw)

@@ -1,0 +1,206 @@
+"""The output folder, and the rules that keep results from being lost."""
+
+import fcntl
+import json
+import math
+import os
+import shutil
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .. import atomic
+from ..exceptions import InputError
+from ..fields.store import FORMAT, require_format
+from ..parallel import Comm, on_root
+
+SERIES = ("fine", "homogenized", "first_order", "modified", "flux", "cell")
+CASE_HEADER = "# The case as fracdiff-homog ran it.\n"
+CASE_NAMES = ("case.toml", "case-as-run.toml")
+STATE, SUMMARY = "state.json", "summary.json"
+
+_RESULTS = (SUMMARY, "report.html", "study.csv", "study.tex", *(f"{name}.xdmf" for name in SERIES))
+_DATA = tuple(f"{name}.h5" for name in SERIES)
+# Folders whose contents are ours if a state file says that we made them.
+_WORK = ("checkpoints", "runs")
+
+
+def to_json(document: Any) -> str:
+    """Strict JSON: ∞ and NaN become null."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: strict(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [strict(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(strict(document), indent=1, allow_nan=False) + "\n"
+
+
+def read_json(path: Path) -> Any:
+    try:
+        document = json.loads(path.read_bytes())
+        version = document["format"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or was not written by fracdiff-homog.") from error
+    require_format(version, path)
+    return document
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where results go, and what they are the results of."""
+
+    path: Path
+    identity: Mapping[str, Any]
+    """All that determines the results. Only a run with the same identity can be resumed."""
+    resume: bool = False
+    overwrite: bool = False
+    inputs: Sequence[Path] = ()
+    """The user's own files, which must survive."""
+    case_text: str | None = None
+
+
+class Folder:
+    """An output folder that this job has to itself. All methods are collective."""
+
+    def __init__(self, destination: Destination, comm: Comm) -> None:
+        self.path, self.comm, self.case_text = destination.path, comm, destination.case_text
+        self._state: dict[str, Any] = {
+            "format": FORMAT,
+            "identity": json.loads(to_json(destination.identity)),
+            "finished": False,
+            "figures": [],
+        }
+        self._lock: int | None = None
+
+    @classmethod
+    @contextmanager
+    def claim(cls, destination: Destination | None, comm: Comm) -> Iterator["Folder | None"]:
+        if destination is None:
+            yield None
+            return
+        folder = cls(destination, comm)
+        try:
+            folder._state = on_root(comm, lambda: folder._prepare(destination))
+            yield folder
+        finally:
+            if folder._lock is not None:
+                os.close(folder._lock)
+
+    def _prepare(self, destination: Destination) -> dict[str, Any]:
+        path = self.path
+        if destination.resume and destination.overwrite:
+            raise InputError("--resume and --overwrite contradict each other. Give one of them.")
+        with atomic.writing(path):
+            path.mkdir(parents=True, exist_ok=True)
+            self._take_lock()
+            ours = {(path / name).resolve() for name in _RESULTS + _DATA}
+            for clash in ours.intersection(file.resolve() for file in destination.inputs):
+                raise InputError(f"The results would replace your input {clash}. Use another -o.")
+            old = read_json(path / STATE) if (path / STATE).exists() else None
+            if destination.resume and old is not None and self._holds_results(old):
+                if changes := _changes(old["identity"], self._state["identity"]):
+                    raise InputError(
+                        f"Cannot resume: {path} holds a different case ({'; '.join(changes[:3])}). "
+                        "Undo that, or start again with --overwrite or another -o."
+                    )
+                return old
+            if self._holds_results(old) and not destination.overwrite:
+                unfinished = old is not None and not old["finished"]
+                raise InputError(
+                    f"{path} already holds results. Pass --overwrite to replace them"
+                    f"{', --resume to continue that run' if unfinished else ''}, or use another -o."
+                )
+            self._clear(old)
+            self._write_state()
+            self._write_case()
+        return self._state
+
+    def _take_lock(self) -> None:
+        self._lock = os.open(self.path, os.O_RDONLY)
+        for _ in range(50):  # The ranks of a job that was just killed may linger for a moment.
+            try:
+                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                time.sleep(0.1)
+            except OSError:  # This file system has no locks.
+                return None
+        raise InputError(f"Another run is writing to {self.path}. Wait for it, or use another -o.")
+
+    def _holds_results(self, state: object) -> bool:
+        if state is None:
+            return any((self.path / name).exists() for name in _RESULTS + _DATA + _WORK)
+        work = (file for name in _WORK for file in (self.path / name).rglob("*.*"))
+        return any((self.path / name).exists() for name in _RESULTS) or any(work)
+
+    def _clear(self, state: dict[str, Any] | None) -> None:
+        """Remove what an earlier run wrote, and nothing else."""
+        figures = [f"figures/{Path(name).name}" for name in (state or {}).get("figures", [])]
+        for name in (*_RESULTS, *_DATA, *figures):
+            (self.path / name).unlink(missing_ok=True)
+            atomic.partial(self.path / name).unlink(missing_ok=True)
+        for name in _WORK:
+            if state is not None:
+                shutil.rmtree(self.path / name, ignore_errors=True)
+            elif (self.path / name).exists():
+                raise InputError(f"{self.path / name} is not ours to replace. Use another -o.")
+
+    def _write_state(self) -> None:
+        atomic.write_text(self.path / STATE, to_json(self._state))
+
+    def _write_case(self) -> None:
+        """As case.toml, unless that is the user's own file."""
+        for name in CASE_NAMES:
+            if not (self.path / name).exists() or is_our_case(self.path / name):
+                if self.case_text is not None:
+                    atomic.write_text(self.path / name, self.case_text)
+                return
+
+    @property
+    def finished(self) -> bool:
+        return bool(self._state["finished"])
+
+    def finish(self) -> None:
+        def close() -> None:
+            self._write_state()
+            shutil.rmtree(self.path / "checkpoints", ignore_errors=True)
+
+        self._state["finished"] = True
+        on_root(self.comm, close)
+
+    def figure(self, name: str) -> Path:
+        """The path for a figure, noted so that `--overwrite` removes it."""
+        self._state["figures"] = sorted({*self._state["figures"], f"{name}.png"})
+        on_root(self.comm, self._write_state)
+        return self.path / "figures" / f"{name}.png"
+
+    def has(self, name: str) -> bool:
+        return on_root(self.comm, (self.path / name).exists)
+
+    def read(self, name: str) -> Any:
+        return on_root(self.comm, lambda: read_json(self.path / name))
+
+    def write(self, name: str, content: Any) -> None:
+        """Text, or a document as JSON."""
+        text = content if isinstance(content, str) else to_json(content)
+        on_root(self.comm, lambda: atomic.write_text(self.path / name, text))
+
+
+def is_our_case(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.readline().decode(errors="replace") == CASE_HEADER
+    return False
+
+
+def _changes(old: Any, new: Any, key: str = "") -> list[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        names = dict.fromkeys([*old, *new])
+        return [
+            c for name in names for c in _changes(old.get(name), new.get(name), f"{key}.{name}")
+        ]
+    return [] if old == new else [f"{key[1:]} was {str(old)[:40]}, and is {str(new)[:40]}"]

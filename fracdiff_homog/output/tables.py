@@ -1,0 +1,74 @@
+"""Tables of text, for the terminal, the report, CSV and LaTeX."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+_LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
+    "ε": r"$\varepsilon$", "α": r"$\alpha$", "κ": r"$\kappa$", "π": r"$\pi$", "×": r"$\times$",
+    "²": "$^2$", "¹": "$^1$", "−": "$-$", "–": "--", "∞": r"$\infty$", "\n": " ",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+
+    def latex(self) -> str:
+        """A table environment that needs no package."""
+
+        def line(cells: Sequence[str]) -> str:
+            return "    " + " & ".join(map(escape_latex, cells)) + r" \\"
+
+        return "\n".join(
+            [
+                r"\begin{table}",
+                r"  \centering\small",
+                rf"  \caption{{{escape_latex(self.title)}. {escape_latex(self.note)}}}",
+                rf"  \begin{{tabular}}{{{'r' * len(self.columns)}}}",
+                r"    \hline",
+                line(self.columns) + r" \hline",
+                *map(line, self.rows),
+                r"    \hline",
+                r"  \end{tabular}",
+                "\\end{table}\n",
+            ]
+        )
+
+
+def escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(sign, sign) for sign in text)
+
+
+def to_csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Numbers in full. Text that a spreadsheet would run as a formula gets a leading quote."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return "'" + value if re.match(r"\s*[=+\-@]", value) else value
+        return "" if value is None or not math.isfinite(value) else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in (columns, *rows))
+    return text.getvalue()
+
+
+def show(value: float | None, form: str = ".4e") -> str:
+    if value is None or math.isnan(value):
+        return "–"
+    return "∞" if math.isinf(value) else format(value, form)
+
+
+def show_eps(eps: float) -> str:
+    whole = round(1 / eps)
+    return f"1/{whole}" if whole > 1 and math.isclose(whole * eps, 1) else f"{eps:g}"

@@ -1,0 +1,33 @@
+"""What every summary says of its own making: format, timings, warnings and versions."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from .. import parallel
+from ..fields.store import FORMAT
+from ..output.environment import versions
+
+
+class Journal:
+    def __init__(self, comm: parallel.Comm) -> None:
+        self._comm, self._start = comm, time.perf_counter()
+        self._earlier_warnings = len(parallel.warned)
+        self._seconds: dict[str, float] = {}
+
+    @contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._seconds[name] = self._seconds.get(name, 0.0) + time.perf_counter() - start
+
+    def summary(self, results: dict[str, Any]) -> dict[str, Any]:
+        """Collective; rank 0's clock and warnings count."""
+        own = {
+            "warnings": list(dict.fromkeys(parallel.warned[self._earlier_warnings :])),
+            "seconds": self._seconds | {"total": time.perf_counter() - self._start},
+            "ranks": self._comm.size,
+            "versions": versions(),
+        }
+        return {"format": FORMAT, **results} | self._comm.bcast(own)

@@ -1,0 +1,48 @@
+"""Everything that a run is asked to do."""
+
+from dataclasses import dataclass, field
+
+from .._types import Array, Cells, PetscOptions
+from ..cell import CellSolution
+from ..fractional import TimeGrid
+from ..fractional.methods import DEFAULT_TOLERANCE
+from ..problem import Problem
+from ..twoscale.solves import Meshing
+
+
+@dataclass(frozen=True)
+class Theorem:
+    """The space-time norms to compute."""
+
+    p: float = 1.0
+    start: float | None = None
+    """s; by default the first save time after 0, or a tenth of the run if that is its end."""
+    samples: int = 128
+
+
+@dataclass(frozen=True)
+class Output:
+    fields: bool = True
+    figures: bool = True
+    checkpoint_seconds: float = 300.0
+    window: Array | None = None
+    """Where U1 is written when there is no fine mesh."""
+    window_cells: Cells | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    name: str = "run"
+    problem: Problem
+    times: TimeGrid
+    method: str = "auto"
+    tolerance: float = DEFAULT_TOLERANCE
+    petsc_options: PetscOptions = None
+    cell: Meshing | CellSolution = field(default_factory=Meshing)
+    """How to solve the cell problem, or its solution."""
+    homogenized: Meshing | None = None
+    fine: Meshing | None = None
+    theta: float | None = None
+    """θ of the modified approximation; by default the first save time after 0."""
+    theorem: Theorem | None = None
+    output: Output = field(default_factory=Output)

@@ -1,0 +1,223 @@
+"""A sweep over ε, and over α, with observed rates of convergence."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .. import checks, limits, progress
+from .._types import PetscOptions
+from ..cell import homogenize
+from ..exceptions import InputError
+from ..fractional import TimeGrid
+from ..fractional.methods import DEFAULT_TOLERANCE
+from ..media.layouts import FunctionLayout, VoxelLayout
+from ..output import rates as presentation
+from ..output.folder import SUMMARY, Destination, Folder
+from ..output.tables import show_eps
+from ..parallel import WORLD, Comm, warn
+from ..problem import Box, Problem
+from ..twoscale.solves import Meshing, elements_a_period, whole_cells
+from .journal import Journal
+from .plan import Output, Plan
+from .run import Pipeline
+
+# The mesh is trusted if doubling it changes the errors of U1 by less than this.
+_TRUSTED_CHANGE = 0.2
+
+
+def convergence_study(
+    problem: Problem,
+    times: TimeGrid,
+    eps: Iterable[float],
+    *,
+    alpha: Iterable[float] | None = None,
+    cells_per_period: int = 16,
+    degree: int = 1,
+    method: str = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+    comm: Comm = WORLD,
+    petsc_options: PetscOptions = None,
+) -> dict[str, Any]:
+    """Solve the fine and the homogenized problem for each ε, and measure the rates of the errors.
+
+    The cell mesh is one period of the fine mesh, and u0 is solved on the fine mesh. Discretisation
+    errors then cancel, where otherwise the study would measure the mismatch. One more run, on a
+    mesh twice as fine, checks that they do.
+
+    Returns what `fracdiff-homog study --json` prints: `eps`, `times`, a summary of each of the
+    `runs`, and `rates`, such as `["rates"]["first_order"]["h1_semi"]`: log(e₁/e₂)/log(ε₁/ε₂) for
+    each neighbouring pair, at the last time. With several `alpha`, `by_alpha` has them for each.
+    """
+    plan = Plan(
+        problem=problem,
+        times=times,
+        method=method,
+        tolerance=tolerance,
+        petsc_options=petsc_options,
+        fine=Meshing(degree=degree),
+    )
+    return study(plan, list(eps), checks.several(alpha or []), cells_per_period, None, comm)
+
+
+def observed_rates(eps: Sequence[float], errors: Sequence[float | None]) -> list[float]:
+    """NaN where an error is 0 or missing."""
+    with np.errstate(all="ignore"):
+        rates = np.diff(np.log(np.array(errors, dtype=float))) / np.diff(np.log(eps))
+    return np.where(np.isfinite(rates), rates, np.nan).tolist()
+
+
+def study(
+    plan: Plan,
+    eps: Sequence[float],
+    alphas: Sequence[float],
+    cells_per_period: int,
+    destination: Destination | None,
+    comm: Comm,
+) -> dict[str, Any]:
+    journal = Journal(comm)
+    eps = [checks.positive("eps", value) for value in eps]
+    alphas = [checks.order(value) for value in alphas] or [plan.problem.alpha]
+    if not eps or len(set(eps)) < len(eps) or len(set(alphas)) < len(alphas):
+        raise InputError("A study needs at least one eps, and no eps or alpha twice.")
+    matcher = _Matcher(plan, checks.whole("cells per period", cells_per_period), comm)
+    plans = {(a, e): matcher.plan(a, e) for a in alphas for e in eps}
+    for matched in plans.values():
+        Pipeline(matched, comm, journal)
+
+    with Folder.claim(destination, comm) as folder:
+        if folder is not None and folder.finished:
+            return folder.read(SUMMARY)
+
+        def result(name: str, matched: Plan, matcher: _Matcher) -> dict[str, Any]:
+            """A run's summary: from the folder if it finished there."""
+            if folder is not None and folder.has(f"runs/{name}.json"):
+                return folder.read(f"runs/{name}.json")
+            problem = matched.problem
+            label = f"α = {problem.alpha:g}, ε = {show_eps(problem.period)}"
+            label += ", finer" * (name == "check")
+            with journal.timing(label), progress.stage(label):
+                pipeline = Pipeline(replace(matched, cell=matcher.cell()), comm, Journal(comm))
+                summary = pipeline.compute(folder and folder.path / "checkpoints" / name).summary
+            if folder is not None:
+                folder.write(f"runs/{name}.json", summary)
+            return summary
+
+        runs = {key: result(str(k), plans[key], matcher) for k, key in enumerate(plans, 1)}
+        sweeps = [_sweep(alpha, eps, [runs[alpha, e] for e in eps]) for alpha in alphas]
+        results = {"eps": eps, "times": sweeps[0]["runs"][0]["times"], **sweeps[0]}
+        results["cells_per_period"] = matcher.per_period.tolist()
+        results |= {"by_alpha": sweeps} if len(sweeps) > 1 else {}
+
+        finer = _Matcher(plan, 2 * int(matcher.per_period.min()), comm)
+        check = finer.plan(alphas[0], max(eps))
+        if _is_affordable(check, comm):
+            change = _change(runs[alphas[0], max(eps)], result("check", check, finer))
+            results["mesh_sensitivity"] = change
+        _warn_if_hidden(results, plan.tolerance, comm)
+        summary = journal.summary(results)
+        if folder is not None:
+            presentation.write_study(folder, summary, plan.name, plan.output.figures)
+            folder.finish()
+    return summary
+
+
+class _Matcher:
+    """Makes plans whose cell, homogenized and fine meshes all coincide."""
+
+    def __init__(self, plan: Plan, least: int, comm: Comm) -> None:
+        medium, self._comm = plan.problem.medium, comm
+        self._degree = (plan.fine or Meshing()).degree
+        samples = 1 + medium.period.mirror
+        self.per_period = (np.ceil(elements_a_period(medium, least) / samples) * samples).astype(
+            int
+        )
+        self._cells = (self.per_period // samples).tolist()
+        if not isinstance(medium.layout, FunctionLayout | VoxelLayout):
+            limits.require_memory(
+                "The cell", 100 * math.prod(map(float, self._cells)), "Use fewer cells."
+            )
+            medium = medium.voxelized(self._cells)  # As the fine mesh sees it.
+        output = Output(False, False, plan.output.checkpoint_seconds)
+        self._plan = replace(plan, problem=replace(plan.problem, medium=medium), output=output)
+        self.cell = cache(
+            lambda: homogenize(
+                medium,
+                self._cells,
+                degree=self._degree,
+                scheme="q1",
+                comm=comm,
+                petsc_options=plan.petsc_options,
+            )
+        )
+
+    def plan(self, alpha: float, eps: float) -> Plan:
+        problem = replace(self._plan.problem, alpha=alpha, eps=eps)
+        domain, widths = problem.domain, problem.medium.period.lengths(eps) / self.per_period
+        if isinstance(domain, Box):
+            mesh = Meshing(whole_cells(domain.size / widths), self._degree)
+            if np.abs(domain.bounds / widths - np.rint(domain.bounds / widths)).max() > 1e-6:
+                warn(
+                    f"At eps = {show_eps(eps)} the box is no whole number of elements, so the cell "
+                    "mesh cannot match the fine mesh. Choose eps to divide its sides.",
+                    self._comm,
+                )
+        else:
+            ratio = (domain._widest() / widths).max()
+            mesh = Meshing(None, self._degree, max(0, math.ceil(math.log2(ratio) - 1e-9)))
+        cell = Meshing(self._cells, self._degree)
+        return replace(self._plan, problem=problem, cell=cell, homogenized=mesh, fine=mesh)
+
+
+def _sweep(alpha: float, eps: Sequence[float], runs: list[dict[str, Any]]) -> dict[str, Any]:
+    rates = {
+        name: {
+            key: observed_rates(eps, [run["errors"][name][key][-1] for run in runs])
+            for key in norms
+        }
+        for name, norms in runs[0]["errors"].items()
+    }
+    if "theorem" in runs[0]:
+        rates["theorem"] = {
+            name: observed_rates(eps, [run["theorem"][name]["total"] for run in runs])
+            for name in runs[0]["theorem"]
+        }
+    return {"alpha": alpha, "runs": runs, "rates": rates}
+
+
+def _is_affordable(plan: Plan, comm: Comm) -> bool:
+    try:
+        Pipeline(plan, comm, Journal(comm))
+    except InputError as error:
+        warn(f"The check on a finer mesh is left out. {error}", comm)
+        return False
+    return True
+
+
+def _change(coarse: dict[str, Any], fine: dict[str, Any]) -> float:
+    """By what share the errors of U1 move when the mesh is made finer."""
+    pairs = [
+        [run["errors"]["first_order"][key][-1] for run in (coarse, fine)]
+        for key in ("l2", "h1_semi")
+    ]
+    return max(abs(a - b) / (b or 1.0) for a, b in pairs)
+
+
+def _warn_if_hidden(results: dict[str, Any], tolerance: float, comm: Comm) -> None:
+    smallest = min(run["errors"]["first_order"]["rel_l2"][-1] or 0.0 for run in results["runs"])
+    if not smallest > 10 * tolerance:
+        warn(
+            f"Discretisation error hides the homogenization error, which at {smallest:.1e} is down "
+            "at the solvers' tolerance; the rates mean nothing. Does κ vary at all on this mesh? "
+            "Raise --cells-per-period, or lower the tolerance.",
+            comm,
+        )
+    elif (change := results.get("mesh_sensitivity", 0.0)) > _TRUSTED_CHANGE:
+        warn(
+            "Discretisation error hides the homogenization error: a mesh twice as fine changes the "
+            f"error of U1 by {change:.0%}. Raise --cells-per-period before you trust the rates.",
+            comm,
+        )
