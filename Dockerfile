@@ -14,3 +14,26 @@ RUN apt-get update \
         python3-threadpoolctl python3-tifffile python3-tomli-w python3-typer python3-hatchling \
         python3-hypothesis python3-pytest python3-pytest-xdist \
  && rm -rf /var/lib/apt/lists/*
+
+# Behind a proxy, mount its CA bundle in the build and name it: --build-arg PIP_CERT=/path.
+ARG PIP_CERT=/etc/ssl/certs/ca-certificates.crt
+# The two dependencies that Debian lacks.
+RUN python3 -m venv --system-site-packages --without-pip /opt/venv \
+ && /opt/venv/bin/python -m pip install --no-cache-dir --no-deps \
+        pymittagleffler==0.3.0 imagecodecs==2026.11.11
+COPY . /opt/fracdiff-homog
+RUN /opt/venv/bin/python -m pip install --no-cache-dir --no-deps --no-build-isolation \
+        /opt/fracdiff-homog \
+ && useradd --create-home --uid 1000 fenics \
+ && chmod 1777 /home/fenics \
+ && install -d -m 1777 /data
+
+# HOME holds the cache of compiled forms, also for a user chosen with `docker run -u`.
+ENV PATH=/opt/venv/bin:$PATH \
+    HOME=/home/fenics \
+    OMPI_MCA_btl=self,sm \
+    PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+USER fenics
+# Mount a folder here to keep the results.
+WORKDIR /data
+CMD ["fracdiff-homog", "--help"]

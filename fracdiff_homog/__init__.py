@@ -62,8 +62,7 @@ __all__ = [
 ]
 
 # Searched in this order, the lightest first.
-_PARTS = ("media", "problem", "fractional", "fields", "diffusion", "cell", "twoscale")
-_PARTS_ABOVE = ("workflow", "case")
+_PARTS = "media problem fractional fields diffusion cell twoscale workflow case"
 
 _launch.share_cores()
 
@@ -71,7 +70,7 @@ _launch.share_cores()
 def __getattr__(name: str) -> object:
     if name in __all__:
         _launch.start()
-        for part in _PARTS + _PARTS_ABOVE:
+        for part in _PARTS.split():
             module = import_module(f"{__name__}.{part}")
             if name in module.__all__:
                 globals()[name] = getattr(module, name)

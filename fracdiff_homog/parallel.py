@@ -16,7 +16,7 @@ import numpy as np
 from ._types import Array
 from .exceptions import FracdiffError, FracdiffWarning, SolverError
 
-Comm = MPI.Intracomm
+type Comm = MPI.Intracomm
 WORLD = MPI.COMM_WORLD
 
 warned: list[str] = []
@@ -111,7 +111,7 @@ def fail(report: Callable[[], object], status: int) -> None:
 
 
 def _all_failed() -> bool:
-    """Whether every rank gets here soon. The others may be in a collective call, so none is used."""
+    """Whether every rank gets here soon. Others may be in a collective call, so none is used."""
     # Higher ranks wait longer, so that the lowest failing rank speaks and aborts first.
     deadline = time.monotonic() + _PATIENCE_SECONDS + np.log2(1 + WORLD.rank)
 

@@ -56,7 +56,7 @@ class Case:
 
     @cached_property
     def medium(self) -> Medium:
-        return build_medium(self.file.medium, self._domain and self._domain.dim)
+        return build_medium(self.file.medium, self._domain.dim if self._domain else None)
 
     @cached_property
     def problem(self) -> Problem:

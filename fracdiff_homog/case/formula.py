@@ -108,8 +108,8 @@ def parse(text: str, variables: Mapping[str, str], name: str) -> Tree:
     """`variables` maps each name that may be written to the variable that it stands for."""
     if len(text) > limits.FORMULA_LENGTH:
         raise InputError(
-            f"{name} is {len(text):,} characters long, past the limit of {limits.FORMULA_LENGTH:,}. "
-            "Give it as a function in Python."
+            f"{name} is {len(text):,} characters long, past the limit of "
+            f"{limits.FORMULA_LENGTH:,}. Give it as a function in Python."
         )
     return _Parser(text, variables, name).tree()
 
@@ -151,12 +151,13 @@ class _Parser:
             raise self._refusal(f"cannot be read ({cause}). {self._hint()}") from None
 
     def _refusal(self, fault: str) -> InputError:
-        return InputError(f"{self._name} = {checks.brief(self._text)} {fault}.")
+        stop = "" if fault.endswith((".", "?")) else "."
+        return InputError(f"{self._name} = {checks.brief(self._text)} {fault}{stop}")
 
     def _too_deep(self) -> InputError:
         return self._refusal(
-            f"is nested too deeply: the limit is {limits.FORMULA_DEPTH} operations, or 200 brackets, "
-            "inside one another. Group a long sum in brackets, or use Python"
+            f"is nested too deeply: the limit is {limits.FORMULA_DEPTH} operations, or 200 "
+            "brackets, inside one another. Group a long sum in brackets, or use Python"
         )
 
     def _hint(self) -> str:
@@ -207,19 +208,15 @@ class _Parser:
         known = [*self._variables, *_CONSTANTS]
         if name in _FUNCTIONS:
             raise self._refusal(f"has the function {name} without an argument. Write {name}(…)")
-        hint = checks.suggestion(name, known)
-        raise InputError(
-            f"{self._refusal(f'has the unknown name {checks.brief(name)}')} It may use {', '.join(known)}.{hint}"
-        )
+        advice = f"It may use {', '.join(known)}.{checks.suggestion(name, known)}"
+        raise self._refusal(f"has the unknown name {checks.brief(name)}. {advice}")
 
     def _function(self, name: str, count: int) -> Callable[..., Any]:
         if name in self._variables or name in _CONSTANTS:
             raise self._refusal(f"has {name}(…). Write a product with *, as in {name}*(…)")
         if name not in _FUNCTIONS:
-            refusal = self._refusal(f"has the unknown function {checks.brief(name)}")
-            raise InputError(
-                f"{refusal}{checks.suggestion(name, _FUNCTIONS) or ' Use sin, exp, where and the like.'}"
-            )
+            hint = checks.suggestion(name, _FUNCTIONS) or " Use sin, exp, where and the like"
+            raise self._refusal(f"has the unknown function {checks.brief(name)}.{hint}")
         function, fewest, most = _FUNCTIONS[name]
         if not fewest <= count <= most:
             comma = f". {self._hint()}" if count > most and re.search(r"\d,\d", self._plain) else ""

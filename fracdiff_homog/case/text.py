@@ -40,7 +40,8 @@ def parse_document(content: bytes, name: str) -> dict[str, Any]:
     text, guessed = decode(content)
     if guessed and any(not line.partition("#")[0].isascii() for line in text.split("\n")):
         warn(
-            f"{name} is not UTF-8, so it is read as Windows-1252. If that is wrong, save it as UTF-8."
+            f"{name} is not UTF-8, so it is read as Windows-1252. If that is wrong, "
+            "save it as UTF-8."
         )
     # In "data\rock.tif" the backslash is meant as a separator, not as an escape.
     text = _WINDOWS_PATH.sub(

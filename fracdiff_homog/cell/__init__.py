@@ -1,6 +1,6 @@
 """Cell problems: the correctors χ_j and the effective tensor κ*."""
 
-from .homogenize import homogenize
+from .effective import homogenize
 from .solution import CellSolution
 
 __all__ = ["CellSolution", "homogenize"]

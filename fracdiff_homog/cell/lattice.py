@@ -11,6 +11,7 @@ neighbour of a node lies at a fixed distance in the flat arrays.
 import itertools
 import math
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import scipy.ndimage
@@ -80,7 +81,7 @@ class Lattice:
             self._mark_mirrors()
 
     def _unknown_nodes(self) -> Array:
-        """Open nodes, but for one of each floating part and for Q1's on the mirrors, where χ = 0."""
+        """Open nodes, but for those with χ = 0: one of each floating part, and Q1's on mirrors."""
         unknown = self.parts > 0
         if self._mirror and self._q1:
             np.moveaxis(unknown, self._direction, 0)[[0, -1]] = False
@@ -121,7 +122,7 @@ class Lattice:
                     yield (
                         offset,
                         others,
-                        -sum(self._elements[a, b][around[a]] for a, b in shared),
+                        -reduce(np.add, (self._elements[a, b][around[a]] for a, b in shared)),
                         1.0,
                     )
             elif not self._q1 and np.abs(offset).sum() == 1:

@@ -61,7 +61,7 @@ class Hierarchy:
         options: dict[str, Any] = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_norm_type": "natural"}
         last = len(self.prolongations)
         for level in range(last):
-            own = {
+            own: dict[str, Any] = {
                 "pc_mg_distinct_smoothup": True,
                 "mg_levels_pc_sor_local_forward": True,
                 "mg_levels_up_pc_sor_local_backward": True,

@@ -87,7 +87,7 @@ def cell(
         list[str] | None,
         typer.Option(
             metavar="LABEL=KAPPA",
-            help="κ of a label, range or physical name: 0=1, 90:255=0, '7=[[2,0],[0,1]]'. Repeat it.",
+            help="κ of a label, range or name: 0=1, 90:255=0, '7=[[2,0],[0,1]]'. Repeat it.",
         ),
     ] = None,
     sides: Annotated[

@@ -113,8 +113,8 @@ def study(
 
 def paper(terminal: Terminal, tables: list[int], quick: bool, target: Target) -> None:
     identity = {"command": "paper", "tables": sorted(set(tables)), "quick": quick}
-    destination = target.path and Destination(
-        target.path, identity, target.resume, target.overwrite
+    destination = (
+        Destination(target.path, identity, target.resume, target.overwrite) if target.path else None
     )
     entries = the_paper.reproduce(tables, quick, destination, WORLD)["tables"]
     if not terminal.json:

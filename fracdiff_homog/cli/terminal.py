@@ -110,7 +110,7 @@ class Terminal:
             )
 
     def show(self, tables: Iterable[Any]) -> None:
-        """Print `Table`s as aligned text. Nothing is wrapped or cut, however narrow the terminal."""
+        """Print `Table`s as aligned text. No number is cut, however narrow the terminal."""
         for table in tables:
             rows = [table.columns, *table.rows]
             widths = [max(map(len, column)) for column in zip(*rows)]

@@ -43,7 +43,8 @@ def apply(
     exterior: Array,
     sides: Mapping[str, Array],
 ) -> tuple[Fixed, list[Load]]:
-    owner, values, fluxes = np.full(space.owned, -1), [], []
+    values: list[tuple[str, Any]] = []
+    owner, fluxes = np.full(space.owned, -1), []
     for name, condition, mask in _parts(space, conditions, exterior, sides):
         active = _conducting(space, material, mask)
         if not anywhere(space.comm, active.any()):

@@ -67,7 +67,7 @@ def evolve(
                 system, nodes, wanted, times.steps is not None, method.tolerance
             )
         info["basis"] = len(basis)
-        for node, coefficients in zip(wanted, y):
+        for node, coefficients in zip(wanted.tolist(), y):
             recorder.record(node, coefficients @ basis)
 
     recorder.close()

@@ -31,8 +31,9 @@ def sampled(quadrature: Quadrature, sample: Sampler) -> tuple[fem.Function, fem.
             fill(capacity, cells, held)
             conducts[cells] = (held > 0).reshape(-1, len(quadrature.places)).any(axis=1)
         if not (quadrature.centres or conducts.all()):
+            place = checks.point(space.geometry.centres[conducts.argmin()])
             raise InputError(
-                f"kappa is 0 in a small region near {checks.point(space.geometry.centres[conducts.argmin()])}. "
+                f"kappa is 0 in a small region near {place}. "
                 "Give the medium sampling = 'centre', which treats such regions as impermeable."
             )
     return kappa, capacity, conducts

@@ -40,30 +40,36 @@ class Raster:
         """Draw values at `points` on Matplotlib axes. NaN is left grey."""
         from matplotlib import colormaps
 
-        axes.set_xlabel(f"${letter}_1$")
+        axes.set_xlabel(f"{letter}₁")
         if len(self.bounds[0]) == 3:
-            title += f", ${letter}_3$ = {self.points[0, 2]:.3g}"
-        axes.set_title(title, fontsize="medium")
+            title += f", {letter}₃ = {self.points[0, 2]:.3g}"
+        axes.set_title(title, fontsize="medium", y=1.0)
         if len(self.shape) == 1:
             axes.plot(self.points[:, 0], values)
-            axes.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)
+            axes.ticklabel_format(axis="y", scilimits=(-2, 3))
             return
         colours = colormaps[style.pop("cmap", "viridis")].with_extremes(bad="0.85")
         extent = self.bounds[:, :2].T.ravel()
         image = axes.imshow(
             values.reshape(self.shape).T, origin="lower", extent=extent, cmap=colours, **style
         )
-        axes.set_ylabel(f"${letter}_2$")
+        axes.set_ylabel(f"{letter}₂")
         bar = axes.figure.colorbar(image, cax=axes.inset_axes([1.04, 0, 0.05, 1]))
-        bar.ax.ticklabel_format(scilimits=(-2, 3), useMathText=True, useOffset=False)
+        bar.ax.ticklabel_format(scilimits=(-2, 3), useOffset=False)
         bar.ax.yaxis.set_offset_position("left")
+        axes.locator_params(nbins=4)
 
 
 def panels(rows: int, columns: int) -> tuple[Any, Array]:
     """A figure that needs no display, and its axes."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(4.0 * columns, 3.3 * rows), layout="constrained")
+    # Margins in inches: a layout engine would take longer than all the drawing.
+    width, height = 4.2 * columns, 3.5 * rows
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(
+        0.75 / width, 0.55 / height, 1 - 0.8 / width, 1 - 0.4 / height, 0.58, 0.37
+    )
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -91,7 +97,11 @@ def render(pieces: Sequence[Any], title: str, path: Path | None) -> bool:
         environment = {k: v for k, v in os.environ.items() if not k.startswith(mpi)}
         try:
             subprocess.run(
-                command, env=environment, capture_output=True, check=True, timeout=path and 120
+                command,
+                env=environment,
+                capture_output=True,
+                check=True,
+                timeout=120 if path else None,
             )
         except (OSError, subprocess.SubprocessError):
             return False

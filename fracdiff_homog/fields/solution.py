@@ -89,7 +89,7 @@ class Solution:
 
     @classmethod
     def read_xdmf(cls, path: PathLike, comm: Comm = WORLD) -> Self:
-        """What `write_xdmf` or a run wrote, on any number of ranks; after a kill, the times saved."""
+        """What `write_xdmf` or a run wrote, on any ranks; after a kill, the times saved."""
         with together(comm), store.opened(data_path(Path(path)), SERIES) as (file, _):
             if "u" not in file or not file["complete"][0]:
                 raise InputError(f"{path} holds no saved time of a field u.")

@@ -128,7 +128,8 @@ class _Reduction:
         verdict = (errors / norms).max(), (errors / np.maximum(norms, floor)).max()
         if not np.isfinite(y).all():
             raise SolverError("NaN or infinity arose in time. Check the size of the data.")
-        return (y, *self._pencil.comm.bcast(verdict))
+        error, floored_error = self._pencil.comm.bcast(verdict)
+        return y, error, floored_error
 
 
 def _norms(rows: Array) -> Array:

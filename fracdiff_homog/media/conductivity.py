@@ -10,7 +10,7 @@ from ..exceptions import InputError
 
 
 def shaped(name: str, value: Any, count: int, dim: int) -> Array:
-    """Shape (count,) or (count, dim, dim), from a scalar or a matrix whose entries may be arrays."""
+    """Shape (count,) or (count, dim, dim), from a scalar or a matrix of numbers or arrays."""
     if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
         if len(value) != dim or any(len(row) != dim for row in value):
             raise _wrong_shape(name, f"rows of lengths {[len(row) for row in value]}", dim)

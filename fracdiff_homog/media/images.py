@@ -163,11 +163,11 @@ def _tiff(path: Path, field: str | None) -> Image:
                 raise _damaged(path, "a page reaches past the end of the file")
         labels, axes = np.stack([part.asarray() for part in series]), "Q" + series[0].axes
         imagej = file.imagej_metadata or {}
-        if channel := next((axis for axis in "SC" if axis in axes), None):
-            # ImageJ's writers call pages channels unless told otherwise.
-            if channel == "S" or sum(n > 1 for n in labels.shape) > 3:
-                hint = " If it is a stack of 3 or 4 slices, save it with photometric='minisblack'."
-                labels = _grey(np.moveaxis(labels, axes.index(channel), -1), path, hint)
+        channel = next((axis for axis in "SC" if axis in axes), "")
+        # ImageJ's writers call pages channels unless told otherwise.
+        if channel == "S" or (channel and sum(n > 1 for n in labels.shape) > 3):
+            hint = " If it is a stack of 3 or 4 slices, save it with photometric='minisblack'."
+            labels = _grey(np.moveaxis(labels, axes.index(channel), -1), path, hint)
         if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not imagej:
             palette = page.colormap.T
             labels = _through_palette(labels, palette >> 8 if palette.max() > 255 else palette)
@@ -235,7 +235,7 @@ def _vtk(path: Path, field: str | None) -> Image:
         reader.UpdateInformation()
         key = reader.GetExecutive().WHOLE_EXTENT()
         if extent := reader.GetOutputInformation(0).Get(key):
-            _require_size(path, np.diff(np.reshape(extent, (3, 2))).ravel() + 1, 4)
+            _require_size(path, [b - a + 1 for a, b in zip(extent[::2], extent[1::2])], 4)
         reader.Update()
     grid = pyvista.wrap(reader.GetOutput())
     name = _only([*grid.cell_data, *grid.point_data], field, path)

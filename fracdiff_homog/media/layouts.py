@@ -246,9 +246,11 @@ class MeshLayout(PhaseLayout):
         lower, upper = (np.nonzero(mask)[0] for mask in masks)
         if mirror:
             return lower, upper
-        corners = [mesh.facet_corners(mask) for mask in masks]
-        _match(*(mesh.points[np.unique(c)] for c in corners), shift, "nodes", axis)
-        order = _match(*(mesh.points[c].mean(axis=1) for c in corners), shift, "facets", axis)
+        below, above = (mesh.facet_corners(mask) for mask in masks)
+        _match(mesh.points[np.unique(below)], mesh.points[np.unique(above)], shift, "nodes", axis)
+        order = _match(
+            mesh.points[below].mean(1), mesh.points[above].mean(1), shift, "facets", axis
+        )
         return lower[order], upper
 
 

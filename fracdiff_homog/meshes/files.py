@@ -127,7 +127,7 @@ def _memberships(raw: Any, field: str | None) -> list[dict[str, Array]]:
                 members[name] = np.asarray(sets[number], dtype=int)
         for name, (tag, dim) in named.items():
             if dim == block.dim and (name in members or str(tag) in members):
-                members[name] = members[str(tag)] = members.get(name, members.get(str(tag)))
+                members[name] = members[str(tag)] = members[name if name in members else str(tag)]
         result.append(members)
     return result
 

@@ -74,17 +74,15 @@ class Gallery:
         box = np.array([np.zeros(medium.dim), medium.period.size])
         raster, unit = Raster.over(box, self._comm), 1 / medium.period.scale(1)
         kappa = self._kappa(medium, raster.points, unit)
-        drawn = [(raster, kappa, r"$\kappa(y)$", "y", "cividis")]
+        drawn = [(raster, kappa, "κ(y)", "y", "cividis")]
         if eps is not None and bounds is not None:
             upper = np.minimum(bounds[1], bounds[0] + _MOST_PERIODS * medium.period.lengths(eps))
             wide = Raster.over(np.array([bounds[0], upper]), self._comm)
-            title = rf"$\kappa(x/\varepsilon)$, $\varepsilon$ = {show_eps(eps)}"
+            title = f"κ(x/ε), ε = {show_eps(eps)}"
             drawn.append((wide, self._kappa(medium, wide.points, eps), title, "x", "cividis"))
         if cell is not None and cell._chi is not None:
             chi = cell._oscillation(raster.points, unit) + 0 * kappa[:, None]
-            drawn += [
-                (raster, c, rf"$\chi_{j + 1}(y)$", "y", "RdBu_r") for j, c in enumerate(chi.T)
-            ]
+            drawn += [(raster, c, f"χ{'₁₂₃'[j]}(y)", "y", "RdBu_r") for j, c in enumerate(chi.T)]
 
         def draw(axes: Array) -> None:
             for into, (where, values, title, letter, cmap) in zip(axes[0], drawn):
@@ -111,7 +109,7 @@ class Gallery:
             for column, (title, raster, values) in enumerate(zip(columns, rasters, samples)):
                 for row, k in enumerate(which):
                     style: dict[str, Any] = {}
-                    if "-" in title:  # A difference: white at 0.
+                    if "−" in title:  # A difference: white at 0.
                         limit = np.abs(np.nan_to_num(values[:, row])).max() or 1.0
                         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
                     label = f"{title}, t = {first.times[k]:.4g}"
@@ -150,7 +148,7 @@ class Gallery:
 
         def draw(axes: Array) -> None:
             for into, datum in zip(axes[0], data):
-                raster.draw(into, callables.sample("initial", datum, raster.points), "$a(x)$")
+                raster.draw(into, callables.sample("initial", datum, raster.points), "a(x)")
 
         self._add("initial", "The initial data.", 1, len(data), draw)
 
@@ -160,15 +158,13 @@ class Gallery:
 
         def draw(axes: Array) -> None:
             later = times[times > 0]
-            for into, (key, label) in zip(
-                axes[0], (("mass", r"mass $\int c\,u$"), ("l2", r"$\|u\|$"))
-            ):
+            for into, (key, label) in zip(axes[0], (("mass", "mass ∫ c u"), ("l2", "‖u‖"))):
                 for name, style in (("homogenized", "-"), ("fine", "o")):
                     if name in summary:
                         into.plot(times, summary[name][key], style, label=name, markersize=3.5)
                 if later[-1] > 300 * later[0]:
                     into.set_xscale("log")
-                into.set(xlabel="$t$", ylabel=label)
+                into.set(xlabel="t", ylabel=label)
                 into.legend(frameon=False)
 
         self._add("history", "Mass and L² norm against time.", 1, 2, draw)
@@ -198,7 +194,7 @@ class Gallery:
                         fontsize="small",
                         va="top",
                     )
-                into.set(xlabel=r"$\varepsilon$", title=title)
+                into.set(xlabel="ε", title=title)
                 into.set_xticks(eps, map(show_eps, eps))
                 into.set_xticks([], minor=True)
                 into.legend(frameon=False, fontsize="x-small")

@@ -10,10 +10,25 @@ from typing import Any
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
-    "ε": r"$\varepsilon$", "α": r"$\alpha$", "κ": r"$\kappa$", "π": r"$\pi$", "×": r"$\times$",
-    "²": "$^2$", "¹": "$^1$", "−": "$-$", "–": "--", "∞": r"$\infty$", "\n": " ",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "ε": r"$\varepsilon$",
+    "α": r"$\alpha$",
+    "κ": r"$\kappa$",
+    "π": r"$\pi$",
+    "×": r"$\times$",
+    "²": "$^2$",
+    "¹": "$^1$",
+    "−": "$-$",
+    "–": "--",
+    "∞": r"$\infty$",
+    "\n": " ",
 }
 
 

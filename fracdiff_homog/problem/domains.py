@@ -71,7 +71,8 @@ class Box:
         return math.prod(float(resolution.degree) * count + 1 for count in resolution.cells)
 
     def _space(self, resolution: Resolution, comm: Comm) -> Space:
-        return box_space(*self.bounds, resolution.cells, resolution.degree, comm)
+        lower, upper = self.bounds
+        return box_space(lower, upper, resolution.cells, resolution.degree, comm)
 
     def _sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
         """The whole boundary, and its named parts."""

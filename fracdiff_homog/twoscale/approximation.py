@@ -59,7 +59,7 @@ class FirstOrder:
     def window(
         self, lower: Sequence[float], upper: Sequence[float], cells: Cells | None = None
     ) -> Solution:
-        """U1 on the box between two corners, with `cells` elements a side: by default 16 a period."""
+        """U1 on the box between two corners, with `cells` a side: by default 16 a period."""
         domain, medium = self._problem.domain, self._problem.medium
         low, high = checked_window(domain, lower, upper)
         if cells is None:
@@ -205,7 +205,7 @@ def checked_window(domain: Any, lower: Any, upper: Any) -> Array:
     slack = 1e-9 * (high - low)
     if any(len(corner) != domain.dim for corner in corners) or not (
         np.all(low - slack <= corners[0])
-        and np.all(np.less(*corners))
+        and np.all(np.less(corners[0], corners[1]))
         and np.all(corners[1] <= high + slack)
     ):
         raise InputError(

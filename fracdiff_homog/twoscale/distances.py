@@ -73,7 +73,7 @@ def difference(fine: Solution, approximation: Solution | FirstOrder) -> Solution
 
 
 def flux_errors(fine: Solution, approximation: FirstOrder) -> FluxErrors:
-    """‖σ − σ1‖ in L², for the fine flux σ = −κ(x/ε) ∇u and σ1 = −κ(x/ε) (I + ∇χ) ∇u0. Collective."""
+    """‖σ − σ1‖ in L², for σ = −κ(x/ε) ∇u and σ1 = −κ(x/ε) (I + ∇χ) ∇u0. Collective."""
     checks.kind("fine", fine, Solution, "solve_fine")
     checks.kind("approximation", approximation, FirstOrder, "first_order")
     return compare_fluxes(fine, approximation, lambda batch: None)

@@ -198,8 +198,8 @@ def _oscillating(problem: Problem) -> Callable[[Space], Material]:
         if (have < need * (1 - 1e-6)).any():
             axis = (have / need).argmin()
             warn(
-                f"The fine mesh is too coarse for eps = {eps:g}: it has {have[axis]:.3g} elements to "
-                f"a period along x{axis + 1}, and needs {need[axis]:.0f} or more. Refine it.",
+                f"The fine mesh is too coarse for eps = {eps:g}: it has {have[axis]:.3g} elements "
+                f"to a period along x{axis + 1}, and needs {need[axis]:.0f} or more. Refine it.",
                 space.comm,
             )
         return materials.oscillating(space, medium, eps)

@@ -5,7 +5,7 @@ from typing import Any
 from .. import progress
 from .._types import PetscOptions
 from ..cell import homogenize
-from ..cell.homogenize import check_request
+from ..cell.effective import check_request
 from ..media import Medium
 from ..output import describe
 from ..output.figures import Gallery

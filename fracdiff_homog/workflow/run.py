@@ -9,7 +9,7 @@ import numpy as np
 from .. import progress
 from .._types import Array
 from ..cell import CellSolution, homogenize
-from ..cell.homogenize import check_request
+from ..cell.effective import check_request
 from ..diffusion import Checkpoint
 from ..diffusion.evolve import Observers
 from ..exceptions import InputError
@@ -218,7 +218,7 @@ class Pipeline:
             corner = low + np.floor((high - low - width) / 2 / lengths) * lengths
             window = np.array([corner, corner + width])
         cells = output.window_cells or whole_cells(np.ptp(window, axis=0) / lengths * per_period)
-        result.first_order = field = approximation.window(*window, cells)
+        result.first_order = field = approximation.window(window[0], window[1], cells)
         if self._fields is not None:
             self._write_flux(
                 field, [flux.cell_means(b) for b in flux.batches(approximation, field)]
@@ -242,13 +242,13 @@ def _draw(gallery: Gallery, problem: Problem, result: Run) -> None:
 
 def draw_solutions(gallery: Gallery, name: str, result: Run, prefix: str = "") -> None:
     fine, macro, corrected = result.fine, result.homogenized, result.first_order
-    named = {"$u$": fine, "$u_0$": macro, "$U_1$": corrected}
+    named = {"u": fine, "u₀": macro, "U₁": corrected}
     caption = "The fine solution u." if fine else "The homogenized solution u0."
     if fine and corrected:
-        named["$u - U_1$"] = difference(fine, corrected)
+        named["u − U₁"] = difference(fine, corrected)
         caption = "The fine solution u, the homogenized u0, the first-order U1, and U1's error."
     elif macro and corrected:
-        named["$U_1 - u_0$"] = difference(corrected, macro)
+        named["U₁ − u₀"] = difference(corrected, macro)
         caption = (
             "The homogenized solution u0 and, on a window, the first-order U1 and its correction."
         )

@@ -101,7 +101,9 @@ def study(
             label += ", finer" * (name == "check")
             with journal.timing(label), progress.stage(label):
                 pipeline = Pipeline(replace(matched, cell=matcher.cell()), comm, Journal(comm))
-                summary = pipeline.compute(folder and folder.path / "checkpoints" / name).summary
+                summary = pipeline.compute(
+                    folder.path / "checkpoints" / name if folder else None
+                ).summary
             if folder is not None:
                 folder.write(f"runs/{name}.json", summary)
             return summary

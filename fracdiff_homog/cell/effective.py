@@ -111,7 +111,7 @@ def check_request(
     correctors: bool = True,
     directions: int | Sequence[int] | None = None,
 ) -> tuple[tuple[int, ...], list[str], list[int]]:
-    """The elements along each side, the schemes and the axes, if they are valid and fit in memory."""
+    """The elements along each side, the schemes and the axes, if valid and within memory."""
     checks.choice("degree", degree, (1, 2))
     every = range(1, medium.dim + 1)
     asked = every if directions is None else checks.several(directions)
@@ -129,7 +129,9 @@ def _shape(layout: Layout, cells: Cells | None) -> tuple[int, ...]:
     if isinstance(layout, VoxelLayout):
         own = layout.index.shape
         return own if cells is None or any(n % count for n, count in zip(shape, own)) else shape
-    if isinstance(layout, MeshLayout) and np.ndim(cells) == 0:  # For cubic voxels, if any are made.
+    if isinstance(layout, MeshLayout) and not np.iterable(
+        cells
+    ):  # For cubic voxels, if any are made.
         return tuple(max(1, round(count * length)) for count, length in zip(shape, layout.size))
     return shape
 
