@@ -38,4 +38,4 @@ def create_mesh(
 
 def option_used(database: Any, key: str) -> bool:
     """Whether PETSc has read an option. Older petsc4py cannot tell."""
-    return database.used(key) if hasattr(database, "used") else True
+    return type(database)().used(database.prefix + key) if hasattr(database, "used") else True

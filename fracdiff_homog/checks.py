@@ -1,7 +1,6 @@
 """Checks of single arguments, with messages that name the argument."""
 
 import difflib
-import math
 import numbers
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -18,7 +17,7 @@ def brief(value: object, length: int = 60) -> str:
 
 
 def number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1.7e308:
         raise InputError(f"{name} must be a finite number, not {brief(value)}.")
     return float(value)
 

@@ -41,8 +41,8 @@ def default_options(matrix: PETSc.Mat, dim: int, petsc_options: PetscOptions) ->
     direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
     if ranks == 1 and size <= _NATIVE_LIMIT and dim < 3:
         return direct | {"pc_factor_mat_ordering_type": "nd"}
-    # Ordering 2 is approximate minimum fill.
-    return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+    # Ordering 2 is approximate minimum fill, quickest up to 2-D; 7 lets MUMPS pick a dissection.
+    return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2 if dim < 3 else 7}
 
 
 class LinearSolver:

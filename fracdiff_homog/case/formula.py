@@ -193,6 +193,8 @@ class _Parser:
                 return apply(self._function(name, len(arguments)), *map(convert, arguments))
             case ast.Call(ast.Attribute(ast.Name(module))) | ast.Attribute(ast.Name(module)):
                 raise self._refusal(f"has '{module}.', which formulas lack. Write sin, not np.sin")
+            case ast.Call(ast.Constant() | ast.BinOp()):
+                raise self._refusal(f"lacks an operator before a bracket. {self._hint()}")
             case ast.Tuple():
                 raise self._refusal("has a stray comma. If it is a decimal comma, write a point")
         raise self._refusal(

@@ -116,7 +116,9 @@ def _combine(call: Call, parts: list[Terms]) -> Terms:
         or (function is np.divide and len(last) == 1)
         or (function is formula.BOTH and len(first) == len(last) == 1)
     ):
-        return [(apply(function, g, h), apply(function, f, k)) for g, f in first for h, k in last]
+        return [
+            (_product(function, g, h), _product(function, f, k)) for g, f in first for h, k in last
+        ]
     if function is np.where and len(first) == 1:
         # The condition is a(t) b(x); it fails where b does, and elsewhere when a does.
         (a, b), terms = first[0], []
@@ -128,6 +130,13 @@ def _combine(call: Call, parts: list[Terms]) -> Terms:
         nonzero = [term for term in terms if not any(map(_is_zero, term))]
         return nonzero or [(1.0, 0.0)]
     return []
+
+
+def _product(function: Any, a: Tree, b: Tree) -> Tree:
+    """Without factors of 1, so that equal factors g are seen to be equal."""
+    if function is np.multiply and 1.0 in (a, b):
+        return b if a == 1.0 else a
+    return apply(function, a, b)
 
 
 def _is_zero(tree: Tree) -> bool:

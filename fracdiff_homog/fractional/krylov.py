@@ -148,7 +148,7 @@ def _responses(
             exact_response(system.alpha, nodes[wanted], signals),
             exact_response(system.alpha, nodes[few], signals),
         )
-    coarse = np.union1d(_spread(few[-1] + 1, 40), few)
+    coarse = np.unique(np.linspace(np.r_[0, few[:-1]], few, 2 + 40 // len(few)).round().astype(int))
     return (
         l1_response(system.alpha, nodes, wanted, signals),
         l1_response(system.alpha, nodes[coarse], np.searchsorted(coarse, few), signals),

@@ -246,6 +246,8 @@ class MeshLayout(PhaseLayout):
         lower, upper = (np.nonzero(mask)[0] for mask in masks)
         if mirror:
             return lower, upper
+        if not (len(lower) and len(upper)):  # One face is all solid.
+            return lower[:0], upper[:0]
         below, above = (mesh.facet_corners(mask) for mask in masks)
         _match(mesh.points[np.unique(below)], mesh.points[np.unique(above)], shift, "nodes", axis)
         order = _match(

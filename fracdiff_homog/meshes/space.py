@@ -131,6 +131,8 @@ class Space:
         Points just outside take the value on the boundary; those far outside, 0.
         """
         fields, margin = np.ascontiguousarray(fields), self.widest
+        if gradient:  # It jumps between cells, so take the same side on any number of ranks.
+            points = points + 1e-7 * margin * np.sqrt([2, 7, 19])[: self.dim]
         shape = (fields.shape[1], self.dim) if gradient else (fields.shape[1],)
         values, inside = np.zeros((len(points), *shape)), np.zeros(len(points), dtype=bool)
         nearest = np.full(len(points), np.inf)

@@ -25,7 +25,8 @@ class Batch:
 
 
 def gauss_places(field: Solution) -> tuple[Array, Array]:
-    return reference.gauss(field._space.geometry.kind, 2 * field._space.degree)
+    """An even number a direction: a middle point would lie on the edges of a finer cell mesh."""
+    return reference.gauss(field._space.geometry.kind, 4 * field._space.degree - 2)
 
 
 def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:

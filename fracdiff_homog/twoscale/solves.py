@@ -28,7 +28,7 @@ from ..problem.domains import Resolution, resolution_for
 
 _COARSE_CELLS = {1: 256, 2: 64, 3: 12}
 # Fewer nodes than this to a period do not resolve it.
-_FEWEST_NODES = 8
+FEWEST_NODES = 8
 
 
 def solve_fine(
@@ -194,7 +194,7 @@ def _oscillating(problem: Problem) -> Callable[[Space], Material]:
 
     def material(space: Space) -> Material:
         have = medium.period.lengths(eps) / space.widest
-        need = np.maximum(elements_a_period(medium, 1), _FEWEST_NODES / space.degree)
+        need = np.maximum(elements_a_period(medium, 1), FEWEST_NODES / space.degree)
         if (have < need * (1 - 1e-6)).any():
             axis = (have / need).argmin()
             warn(

@@ -20,7 +20,7 @@ from ..output.folder import SUMMARY, Destination, Folder
 from ..output.tables import show_eps
 from ..parallel import WORLD, Comm, warn
 from ..problem import Box, Problem
-from ..twoscale.solves import Meshing, elements_a_period, whole_cells
+from ..twoscale.solves import FEWEST_NODES, Meshing, elements_a_period, whole_cells
 from .journal import Journal
 from .plan import Output, Plan
 from .run import Pipeline
@@ -119,7 +119,7 @@ def study(
         if _is_affordable(check, comm):
             change = _change(runs[alphas[0], max(eps)], result("check", check, finer))
             results["mesh_sensitivity"] = change
-        _warn_if_hidden(results, plan.tolerance, comm)
+        _warn_if_hidden(results, matcher.nodes_a_period, plan.tolerance, comm)
         summary = journal.summary(results)
         if folder is not None:
             presentation.write_study(folder, summary, plan.name, plan.output.figures)
@@ -137,6 +137,7 @@ class _Matcher:
         self.per_period = (np.ceil(elements_a_period(medium, least) / samples) * samples).astype(
             int
         )
+        self.nodes_a_period = int(self.per_period.min()) * self._degree
         self._cells = (self.per_period // samples).tolist()
         if not isinstance(medium.layout, FunctionLayout | VoxelLayout):
             limits.require_memory(
@@ -208,13 +209,19 @@ def _change(coarse: dict[str, Any], fine: dict[str, Any]) -> float:
     return max(abs(a - b) / (b or 1.0) for a, b in pairs)
 
 
-def _warn_if_hidden(results: dict[str, Any], tolerance: float, comm: Comm) -> None:
+def _warn_if_hidden(results: dict[str, Any], nodes: int, tolerance: float, comm: Comm) -> None:
     smallest = min(run["errors"]["first_order"]["rel_l2"][-1] or 0.0 for run in results["runs"])
     if not smallest > 10 * tolerance:
         warn(
             f"Discretisation error hides the homogenization error, which at {smallest:.1e} is down "
             "at the solvers' tolerance; the rates mean nothing. Does κ vary at all on this mesh? "
             "Raise --cells-per-period, or lower the tolerance.",
+            comm,
+        )
+    elif nodes < FEWEST_NODES:
+        warn(
+            f"Discretisation error hides the homogenization error: {nodes} nodes do not resolve a "
+            f"period. Raise --cells-per-period to {FEWEST_NODES} or more.",
             comm,
         )
     elif (change := results.get("mesh_sensitivity", 0.0)) > _TRUSTED_CHANGE:

@@ -1,0 +1,188 @@
+"""Speed and memory, as ratios beside a baseline measured in the same run.
+
+    python benchmarks/run.py [NAME ...] [--image SCAN.tif] [--taufactor PYTHON]
+
+Run nothing else meanwhile. docs/performance.md says what each benchmark measures.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).parent
+COMMAND = (sys.executable, "-m", "fracdiff_homog")
+CASE = HERE.parent / "demos/paper.toml"
+RESULTS = Path("results/benchmarks")
+TWO_RANKS = (shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun", "-n", 2)
+
+TAUFACTOR = """
+import json, sys, taufactor, tifffile
+solver = taufactor.Solver((tifffile.imread(sys.argv[1]) == 0).astype("float32"), device="cpu")
+solver.solve(verbose=False)
+print(json.dumps({"tau": float(solver.tau[0])}))
+"""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    wall: float
+    gigabytes: float
+    """The peak of the largest process."""
+    said: Any
+
+
+def measure(*command: object, repeats: int = 1) -> Measurement:
+    """The run with the median time."""
+    runs = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True)
+        output = job.stdout.read()
+        _, status, usage = os.wait4(job.pid, 0)
+        if status:
+            sys.exit(f"{command} failed.")
+        said = json.loads(output[min(i for i in map(output.find, "[{") if i >= 0) :])
+        runs.append(Measurement(time.perf_counter() - start, usage.ru_maxrss * 1024e-9, said))
+    return sorted(runs, key=lambda run: run.wall)[repeats // 2]
+
+
+@cache
+def baseline(cells: int = 512, steps: int = 100) -> Measurement:
+    command = (sys.executable, HERE / "plain_dolfinx.py", "--cells", cells, "--steps", steps)
+    return measure(*command, repeats=3 if steps == 100 else 1)
+
+
+@cache
+def ours(*options: object, launcher: tuple[object, ...] = (), repeats: int = 1) -> Measurement:
+    return measure(*launcher, sys.executable, HERE / "solve.py", *options, repeats=repeats)
+
+
+def command(*arguments: object, repeats: int = 1) -> Measurement:
+    with tempfile.TemporaryDirectory() as folder:
+        return measure(*COMMAND, *arguments, "-o", folder, "--overwrite", "--json", repeats=repeats)
+
+
+def compare(label: str, theirs: float, own: float, unit: str = "s", note: str = "") -> None:
+    print(
+        f"  {label:<44}{theirs:9.2f} {unit:<3}{own:8.2f} {unit:<3}{theirs / own:7.2f}×  {note}",
+        flush=True,
+    )
+
+
+def fine(_: argparse.Namespace) -> None:
+    """The paper's fine problem on 512²: the baseline against `auto`."""
+    bare = ("--set=homogenized=", "--set=output.fields=false", "--set=output.figures=false")
+    for steps in (100, 1000):
+        base, own = baseline(512, steps), ours("--steps", steps, repeats=3)
+        note = f"‖u(T)‖ differs by {abs(own.said['l2_at_T'] / base.said['l2_at_T'] - 1):.0e}"
+        compare(f"{steps} steps, solve", base.said["seconds"], own.said["seconds"], note=note)
+        whole = command("run", CASE, *bare, f"--set=time.steps={steps}", repeats=3)
+        compare(f"{steps} steps, whole command", base.wall, whole.wall)
+        compare(f"{steps} steps, memory", base.gigabytes, whole.gigabytes, "GB")
+    stepped = ours("--method", "full")
+    compare(
+        "100 steps, solve with `full`", baseline(512, 100).said["seconds"], stepped.said["seconds"]
+    )
+
+
+def history(_: argparse.Namespace) -> None:
+    """128² with a source that does not separate: the baseline, with none, against `compressed`."""
+    from matplotlib.figure import Figure
+
+    def own(steps: int, method: str, *source: str) -> Measurement:
+        return ours("--cells", 128, "--steps", steps, "--method", method, *source)
+
+    few, many = (own(steps, "compressed", "--source") for steps in (1000, 10_000))
+    compare("10,000 steps", baseline(128, 10_000).said["seconds"], many.said["seconds"])
+    compare("ours, 10,000 against 1,000 steps", many.said["seconds"], few.said["seconds"])
+    compare("ours, the same in memory", many.gigabytes, few.gigabytes, "GB")
+
+    steps, figure = (100, 1000, 10_000), Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    for label, runs in {
+        "baseline": [baseline(128, n) for n in steps],
+        "compressed, with a general source": [own(n, "compressed", "--source") for n in steps],
+        "krylov": [own(n, "krylov") for n in steps],
+    }.items():
+        axes.loglog(steps, [run.said["seconds"] for run in runs], "o-", label=label)
+    axes.set(xlabel="time steps", ylabel="seconds", title="The fine problem on 128²")
+    axes.legend(frameon=False)
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    figure.savefig(RESULTS / "cost.png", dpi=110)
+
+
+def period(_: argparse.Namespace) -> None:
+    """A whole homogenized run, with its cell, fields and figures: ε = 1/1024 against 1/8."""
+    coarse = ("--set=fine=", "--set=homogenized={}")
+    small, large = (
+        command("run", CASE, *coarse, f"--set=medium.eps=1/{n}", repeats=3) for n in (1024, 8)
+    )
+    compare("time", small.wall, large.wall)
+    compare("memory", small.gigabytes, large.gigabytes, "GB")
+
+
+def cube(_: argparse.Namespace) -> None:
+    """The fine problem on 96³: one rank against two."""
+    ours("--dim", 3, "--cells", 8)  # Compiles the forms.
+    one, two = (ours("--dim", 3, "--cells", 96, launcher=launcher) for launcher in ((), TWO_RANKS))
+    compare("solve", one.said["seconds"], two.said["seconds"])
+    compare("memory of all ranks", one.said["bytes"] / 1e9, two.said["bytes"] / 1e9, "GB")
+
+
+def paper(_: argparse.Namespace) -> None:
+    """Five runs of the baseline against all nine tables, with their figures."""
+    compare("whole command", 5 * baseline(512, 100).wall, command("paper").wall)
+
+
+def voxels(options: argparse.Namespace) -> None:
+    """One direction of an image with label 0 as pore: TauFactor against finite volumes."""
+    if options.image is None:
+        print("  Skipped: name a segmented TIFF stack with --image.")
+        return
+    cell = (*COMMAND, "cell", options.image, "--phase=0=1", "--phase=1:=0", "--sides=mirror")
+    cell += ("--direction=3", "--json")
+    runs = {
+        "fv, one rank": measure(*cell, "--scheme=fv"),
+        "fv, two ranks": measure(*TWO_RANKS, *cell, "--scheme=fv"),
+        "q1, one rank": measure(*cell, "--scheme=q1"),
+    }
+    other = (
+        measure(options.taufactor, "-c", TAUFACTOR, options.image) if options.taufactor else None
+    )
+    if other is not None:
+        print(f"  TauFactor: τ = {other.said['tau']:.5f}, {other.gigabytes:.2f} GB")
+    for label, run in runs.items():
+        note = f"τ = {run.said['tortuosity'][2]:.5f}, {run.gigabytes:.2f} GB a rank"
+        compare(label, other.wall if other else float("nan"), run.wall, note=note)
+
+
+def main() -> None:
+    benchmarks = {each.__name__: each for each in (fine, history, period, cube, paper, voxels)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(benchmarks)}")
+    parser.add_argument("--image", type=Path)
+    parser.add_argument("--taufactor", metavar="PYTHON", help="a Python that imports taufactor")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(benchmarks):
+        parser.error(f"there is no benchmark {unknown.pop()}")
+
+    # Warm the caches of compiled forms.
+    baseline(16, 2)
+    command("run", CASE, "--set=fine.cells=64", "--set=homogenized={}")
+    command("paper", "--quick", "--table=5")
+    for name in options.names or benchmarks:
+        print(f"{name}: {benchmarks[name].__doc__}", flush=True)
+        benchmarks[name](options)
+
+
+if __name__ == "__main__":
+    main()

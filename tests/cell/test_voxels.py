@@ -1,0 +1,136 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import fracdiff_homog as fh
+
+PORES = {0: 0.0, 1: 1.0}
+
+
+def solve(image, phases=PORES, sides="periodic", **options):
+    return fh.homogenize(fh.Medium.from_image(np.array(image), phases, sides=sides), **options)
+
+
+def random_image(seed, shape):
+    return np.random.default_rng(seed).choice(3, shape, p=[0.25, 0.45, 0.3])
+
+
+shapes = st.lists(st.integers(1, 6), min_size=2, max_size=3)
+phase_sets = st.sampled_from(
+    [{0: 0.0, 1: 1.0, 2: 7.0}, {0: 0.01, 1: 1.0, 2: 30.0}, {0: 0, 1: 1, 2: 0}]
+)
+sides = st.sampled_from(["periodic", "mirror"])
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 999), shapes, phase_sets, sides)
+def test_the_tensor_is_symmetric_and_inside_its_bounds(seed, shape, phases, sides):
+    cell = solve(random_image(seed, shape), phases, sides)
+    assert (cell.tensor == cell.tensor.T).all()
+    for below, above in itertools.pairwise([cell.reuss, cell.lower, cell.upper, cell.voigt]):
+        assert np.linalg.eigvalsh(above - below).min() > -1e-11
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 999), shapes, phase_sets)
+def test_the_tensor_follows_shifts_tilings_and_permutations(seed, shape, phases):
+    image, axes = random_image(seed, shape), list(range(len(shape)))
+    order, cell = np.random.default_rng(seed).permutation(axes), solve(image, phases)
+    for changed, back in (
+        (np.roll(image, [1, 3, 2][: len(shape)], axes), axes),
+        (np.tile(image, [2, 1, 3][: len(shape)]), axes),
+        (image.transpose(order), order),
+    ):
+        other = solve(changed, phases)
+        assert_allclose(other.lower, cell.lower[np.ix_(back, back)], atol=1e-10)
+        assert_allclose(other.upper, cell.upper[np.ix_(back, back)], atol=1e-10)
+        assert other.capacity == pytest.approx(cell.capacity)
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 999), shapes, phase_sets)
+def test_mirrored_sides_are_the_periodic_problem_on_the_mirrored_image(seed, shape, phases):
+    image = random_image(seed, shape)
+    whole = np.pad(image, [(0, n) for n in shape], mode="symmetric")
+    a, b = solve(image, phases, "mirror"), solve(whole, phases)
+    assert_allclose(a.lower, b.lower, atol=1e-10)
+    assert_allclose(a.upper, b.upper, atol=1e-10)
+    if all(phases.values()):
+        y = np.random.default_rng(seed).random((3, 40))
+        assert_allclose(a.evaluate(y), b.evaluate(y), atol=1e-9)
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 999), shapes, sides)
+def test_the_voxel_path_equals_the_ufl_path(seed, shape, sides):
+    image = random_image(seed, shape)
+    phases = {0: 0.0, 1: 1.0, 2: 3 * np.eye(len(shape)) + 0.7}
+    medium = fh.Medium.from_image(image, phases, sides=sides, spacing=[1, 0.7, 2][: len(shape)])
+    a, b = fh.homogenize(medium), fh.homogenize(medium, constraints="prolongation")
+    assert (a.info["backend"], b.info["backend"]) == ("voxels", "prolongation")
+    assert_allclose(a.tensor, b.tensor, atol=1e-11)
+    for ours, theirs in zip(a.correctors, b.correctors) if a.tensor.any() else ():
+        assert_allclose(ours.x.array, theirs.x.array, atol=1e-10)
+
+
+@pytest.mark.parametrize("sides", ["periodic", "mirror"])
+def test_an_open_image_and_a_straight_channel_have_tortuosity_one_exactly(sides):
+    assert (solve(np.ones((7, 5, 3)), {1: 0.3}, sides).tortuosity == 1).all()
+    channel = np.zeros((7, 5, 3))
+    channel[:, 1:3, 1] = 1
+    for scheme in ("q1", "fv"):
+        cell = solve(channel, sides=sides, scheme=scheme)
+        assert cell.tortuosity.tolist() == [1, np.inf, np.inf]
+        assert cell.tensor.tolist() == np.diag([2 / 15, 0, 0]).tolist()
+
+
+@pytest.mark.parametrize("sides", ["periodic", "mirror"])
+@pytest.mark.parametrize("kind", ["dead end", "corners only", "solid"])
+def test_pores_that_lead_nowhere_conduct_nothing(kind, sides):
+    image = np.eye(6) if kind == "corners only" else np.zeros((6, 6))
+    image[:4, 2] += kind == "dead end"
+    cell = solve(image, sides=sides)
+    assert not cell.tensor.any() and not cell.lower.any() and cell.capacity == 0
+    assert np.isinf(cell.tortuosity).all()
+
+
+def test_sealed_pores_count_in_the_porosity_but_hold_nothing():
+    image = np.zeros((8, 8))
+    image[:, :2] = image[3:5, 4:6] = 1
+    cell = solve(image, {0: 0, 1: {"kappa": 2, "capacity": 3}})
+    assert (cell.porosity, cell.open_porosity, cell.capacity) == (20 / 64, 16 / 64, 3 * 16 / 64)
+    assert cell.tortuosity[0] == pytest.approx(20 / 16)
+
+
+def test_a_slanted_channel_conducts_along_itself_only():
+    i, j = np.indices((8, 8))
+    medium = fh.Medium.from_image((i - j) % 8 < 3, PORES, spacing=[1, 2])
+    cell = fh.homogenize(medium)
+    assert_allclose(cell.principal_axes[0], np.array([1, 2]) / np.sqrt(5))
+    assert cell.principal_values[1] < 1e-15 < 0.1 < cell.principal_values[0]
+
+
+@pytest.mark.parametrize("sides", ["periodic", "mirror"])
+@pytest.mark.parametrize("weak", [0, 1e-6])
+def test_multigrid_matches_a_factorisation_at_any_contrast(weak, sides):
+    image = np.random.default_rng(0).random((30, 32, 34)) < (0.3 if weak else 0.75)
+    options = {"phases": {0: weak, 1: 1}, "sides": sides, "directions": 2}
+    ours = solve(image, **options, petsc_options={"ksp_max_it": 60})
+    direct = solve(image, **options, petsc_options={"pc_type": "cholesky"})
+    assert ours.lower[1, 1] == pytest.approx(direct.lower[1, 1], rel=1e-9)
+    assert ours.upper[1, 1] == pytest.approx(direct.upper[1, 1], rel=1e-9)
+    assert np.isnan(ours.tensor).sum() == 8
+
+
+def test_subdividing_voxels_narrows_the_bracket():
+    coarse, fine = (solve(random_image(1, (4, 4)), {0: 1, 1: 5, 2: 20}, cells=n) for n in (4, 16))
+    assert coarse.lower[0, 0] < fine.lower[0, 0] < fine.upper[0, 0] < coarse.upper[0, 0]
+
+
+def test_finite_volumes_refuse_a_full_matrix():
+    with pytest.raises(fh.InputError, match="diagonal"):
+        solve([[1, 1]], {1: [[2, 1], [1, 2]]}, scheme="fv")

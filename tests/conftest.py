@@ -1,0 +1,60 @@
+import os
+
+# The tests run side by side, so one thread each. This must precede the import of NumPy.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import json
+from dataclasses import dataclass
+
+from mpi4py import MPI  # noqa: F401 - it has to load before DOLFINx
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from fracdiff_homog.cli.app import app
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+    def refuses(self, *words, status=2):
+        """One message, which has all these words."""
+        assert self.status == status, self.err
+        assert self.err.count("Error:") == 1 and "Traceback" not in self.err, self.err
+        assert all(word in self.err for word in words), self.err
+
+
+@pytest.fixture
+def cli(capfd):
+    """The command line, in this process."""
+
+    def invoke(*arguments):
+        capfd.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            app([str(argument) for argument in arguments], prog_name="fracdiff-homog")
+        return Outcome(stop.value.code, *capfd.readouterr())
+
+    return invoke

@@ -1,0 +1,84 @@
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import PIL.Image
+import pytest
+from dolfinx import fem, mesh
+from numpy.testing import assert_allclose
+
+import fracdiff_homog as fh
+from fracdiff_homog.fields import pictures
+
+from support import plain, read_with_vtk, sines
+
+MESHES = {
+    "interval": lambda: mesh.create_unit_interval(MPI.COMM_WORLD, 3),
+    "triangle": lambda: mesh.create_unit_square(MPI.COMM_WORLD, 2, 3),
+    "quadrilateral": lambda: mesh.create_unit_square(
+        MPI.COMM_WORLD, 2, 3, mesh.CellType.quadrilateral
+    ),
+    "tetrahedron": lambda: mesh.create_unit_cube(MPI.COMM_WORLD, 2, 1, 2),
+    "hexahedron": lambda: mesh.create_unit_cube(MPI.COMM_WORLD, 2, 1, 2, mesh.CellType.hexahedron),
+}
+
+
+def inside_each_cell(grid):
+    """A point of each cell and u there, both by VTK's own shape functions."""
+    nodes = grid.cell_connectivity.reshape(grid.n_cells, -1)
+    weights = [0.0] * nodes.shape[1]
+    grid.GetCell(0).InterpolateFunctions([0.31, 0.17, 0.23], weights)
+    return (weights @ np.array(grid.points)[nodes]).T, np.array(grid["u"])[nodes] @ weights
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("kind", MESHES)
+def test_vtk_interpolates_every_element_as_we_do(kind, degree):
+    V = fem.functionspace(MESHES[kind](), ("Lagrange", degree))
+    times = fh.TimeGrid(0.1, save=[0, 0.01, 0.1])
+    solution = fh.solve_subdiffusion(
+        V, 1.0, 0.5, times, initial=lambda x: np.exp(x[0] - x[1] * x[2] + x[1])
+    )
+    solution.write_xdmf("résumé: a & b.xdmf")
+    grids, back = read_with_vtk("résumé: a & b.xdmf"), fh.Solution.read_xdmf("résumé: a & b.xdmf")
+    assert list(grids) == [0, 0.01, 0.1]
+    for t, grid in grids.items():
+        assert grid.array_names == ["u"]
+        for dataset in (grid, solution.to_pyvista(t)):
+            x, values = inside_each_cell(dataset)
+            assert_allclose(values, solution.evaluate(x, t), rtol=1e-12)
+        assert_allclose(back.evaluate(x, t), solution.evaluate(x, t), rtol=1e-12)
+    assert_allclose(back.mass, solution.mass, rtol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(4, 3), (4, 3, 2)])
+@pytest.mark.parametrize("constraints", ["auto", "prolongation"])
+def test_vtk_reads_the_correctors(shape, constraints):
+    medium = fh.Medium.from_image(np.random.default_rng(0).integers(2, size=shape), {0: 1, 1: 5})
+    cell = fh.homogenize(medium, constraints=constraints)
+    cell.write_xdmf("cell.xdmf")
+    (grid,) = read_with_vtk("cell.xdmf").values()
+    assert_allclose(grid["chi_2"], cell.evaluate(grid.points.T)[1], atol=1e-12)
+    assert_allclose(grid["kappa"], medium.kappa(grid.cell_centers().points.T))
+
+
+@pytest.mark.parametrize("opengl", [True, False])
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_plot_gives_a_picture_without_a_display_and_without_opengl(dim, opengl, monkeypatch):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY"):
+        monkeypatch.delenv(name, raising=False)
+    if not opengl:  # The renderer dies, as VTK does.
+        monkeypatch.setattr(pictures.sys, "executable", "/bin/false")
+    solution = fh.solve_fine(plain(dim, alpha=0.5, initial=sines(dim)), fh.TimeGrid(1.0), 4)
+    with pytest.warns(fh.FracdiffWarning, match="the picture is in u.png"):
+        solution.plot()
+    assert len(np.unique(PIL.Image.open("u.png").convert("L"))) > 30
+    assert [path.name for path in Path().iterdir()] == ["u.png"]
+
+
+def test_a_time_that_was_not_saved_gets_a_list_of_those_that_were():
+    solution = fh.solve_fine(plain(alpha=0.5), fh.TimeGrid(1.0, save=[0.3, 1]), 4)
+    assert solution.at(0.1 + 0.2).name == "u"
+    with pytest.raises(fh.InputError, match=r"0\.3, 1"):
+        solution.at(0.5)

@@ -1,0 +1,79 @@
+"""Run under mpirun: numbers from every path through the package, as JSON in the file named."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+
+import fracdiff_homog as fh
+from fracdiff_homog.cell.constraints import mpc_module
+
+warnings.simplefilter("ignore", fh.FracdiffWarning)
+found, points = {}, np.random.default_rng(0).random((3, 7))
+swirl = fh.Medium.from_function(
+    lambda y: 3 + np.sin(2 * np.pi * (y[0] + y[1])) + np.cos(2 * np.pi * y[0])
+)
+image = np.random.default_rng(1).choice(3, (6, 5, 4), p=[0.3, 0.4, 0.3])
+disc = fh.Medium.from_mesh("disc.msh", {"matrix": 1})
+
+# On the smallest meshes a rank has no cell, or owns no periodic unknown.
+for backend in ["prolongation"] + ["mpc"] * (mpc_module() is not None):
+    media = [
+        (swirl, 1),
+        (swirl, 2),
+        (swirl, 6),
+        (fh.Medium.laminate([1, 3], dim=1), 2),
+        (disc, None),
+    ]
+    for k, (medium, cells) in enumerate([*media, (fh.Medium.square(0, 1, 1 / 8, dim=3), 4)]):
+        cell = fh.homogenize(medium, cells, constraints=backend)
+        found[f"cell {k} {backend}"] = [*cell.tensor.ravel(), *cell.evaluate(points / 8).ravel()]
+for sides in ("periodic", "mirror"):
+    for k, voxels in enumerate([image, image[:2, :, 0] + 1]):
+        cell = fh.homogenize(fh.Medium.from_image(voxels, {0: 0, 1: 1, "2:": 5}, sides=sides))
+        found[f"voxels {k} {sides}"] = [
+            *cell.lower.ravel(),
+            *cell.upper.ravel(),
+            *cell.evaluate(points).ravel(),
+        ]
+large = fh.Medium.from_image(np.random.default_rng(2).random((30,) * 3) < 0.5, {0: 1, 1: 100})
+found["multigrid"] = [fh.homogenize(large, scheme="fv", directions=1).lower[0, 0]]
+
+own = mesh.create_unit_square(MPI.COMM_WORLD, 6, 6)
+sides = {"x1_min": fh.Dirichlet(lambda x: x[1]), "x2_max": fh.Flux(1.0)}
+for name, domain, medium, cells, method in [
+    ("krylov", fh.Box([1, 1]), swirl, 12, "krylov"),
+    ("full", fh.Box([1, 1]), fh.Medium.square(0, 1), 8, "full"),
+    ("tiny", fh.Box([1, 1]), swirl, [1, 2], "krylov"),
+    ("file", "disc.msh", swirl, None, "compressed"),
+    ("dolfinx", own, swirl, None, "krylov"),
+]:
+    problem = fh.Problem(
+        domain=domain,
+        medium=medium,
+        eps=0.5,
+        alpha=0.6,
+        initial=lambda x: x[0] > 0.5,
+        source=1,
+        boundary=sides,
+    )
+    cell, times = fh.homogenize(medium, 4), fh.TimeGrid(1.0, 18, [0, 0.3, 1], grading=1.5)
+    fine = fh.solve_fine(problem, times, cells, degree=2, method=method)
+    macro = fh.solve_homogenized(problem, cell, times, cells and 5)
+    corrected = fh.first_order(macro, cell, theta=0.5)
+    found[name] = [
+        *fine.l2,
+        *fine.mass,
+        *fh.errors(fine, corrected).h1_semi,
+        *fh.flux_errors(fine, corrected).l2,
+        fh.space_time_errors(fine, corrected, start=0.3).total,
+        *corrected.window([0.1, 0.1], [0.4, 0.3], 3).l2,
+    ]
+
+if MPI.COMM_WORLD.rank == 0:
+    Path(sys.argv[1]).write_text(json.dumps(found))

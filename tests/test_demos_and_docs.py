@@ -1,0 +1,101 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fracdiff_homog as fh
+from fracdiff_homog.case import schema
+
+from support import ROOT, launch
+
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "demos/README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
+SCRIPTS, CASES = sorted(ROOT.glob("demos/*.py")), sorted(ROOT.glob("demos/*.toml"))
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def name_of(path):
+    return path.name
+
+
+# What each script must have found, from its own variables.
+FACTS = {
+    "first_order.py": lambda v: (
+        v["with_corrector"].h1_semi == pytest.approx([1.44e-7, 3.06e-8, 1.62e-8], rel=0.03)
+    ),
+    "anisotropic.py": lambda v: (
+        v["cell"].reuss[0, 0] < v["cell"].tensor[0, 0] < v["cell"].voigt[0, 0]
+    ),
+    "image_to_release.py": lambda v: (
+        (np.diff(v["released"]) > 0).all() and 0.5 < v["released"][-1] < 1
+    ),
+    "gmsh_domain.py": lambda v: (
+        v["cell"].capacity == pytest.approx(1 + 2 * np.pi * 0.35**2, rel=0.01)
+    ),
+    "own_space.py": lambda v: v["solution"].l2 == pytest.approx([0.5], rel=1e-3),
+}
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=name_of)
+def test_a_demo_script_finds_what_it_should(script, monkeypatch):
+    if "gmsh" in script.name:
+        pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
+    monkeypatch.setattr(sys, "argv", [script.name, "--quick"])
+    assert FACTS[script.name](runpy.run_path(str(script)))
+    assert launch(2, [sys.executable, script, "--quick"]).stdout
+
+
+@pytest.mark.parametrize("case", CASES, ids=name_of)
+def test_a_demo_case_runs(case, cli):
+    small = (
+        "medium.eps=0.5",
+        "medium.cells=8",
+        "fine.cells=16",
+        "homogenized.cells=8",
+        "homogenized.degree=2",
+    )
+    drawn = f"output.figures={case.stem == 'cube'}".lower()
+    errors = cli("run", case, "--json", *(f"--set={s}" for s in (*small, drawn))).json["errors"]
+    assert errors["first_order"]["h1_semi"][-1] < errors["homogenized"]["h1_semi"][-1]
+    example = ROOT / "fracdiff_homog/examples" / case.name
+    assert not example.exists() or example.read_text("utf-8") == case.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") + blocks(p, "toml")], ids=name_of
+)
+def test_the_examples_of_a_page_run(page, cli):
+    cli("init")
+    variables = {}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), variables)
+    for text in blocks(page, "toml"):
+        Path("example.toml").write_text(text, encoding="utf-8")
+        assert fh.run_case("example.toml").summary["homogenized"]["l2"][-1] > 0
+    assert variables or blocks(page, "toml")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_links_of_a_page_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_public_name_and_case_key_is_documented():
+    api, keys = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "case-file.md"))
+    for name in set(fh.__all__) - {"__version__"}:
+        assert getattr(fh, name).__doc__ and name in api, name
+    for section in (schema.CaseFile, *schema.Section.__subclasses__()):
+        assert [
+            key for key in section.model_fields if not re.search(rf"[`\[]{key}[`\]]", keys)
+        ] == []
