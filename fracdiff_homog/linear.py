@@ -37,7 +37,8 @@ def default_options(matrix: PETSc.Mat, dim: int, petsc_options: PetscOptions) ->
     """A symmetric factorisation where it wins, else CG with algebraic multigrid."""
     size, ranks = matrix.getSize()[0], matrix.comm.size
     if not is_direct(size, dim, petsc_options):
-        return {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.01 if dim < 3 else 0}
+        # Coarsening without the square of the graph nearly halves the peak memory on several ranks.
+        return {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_aggressive_square_graph": False}
     direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
     if ranks == 1 and size <= _NATIVE_LIMIT and dim < 3:
         return direct | {"pc_factor_mat_ordering_type": "nd"}

@@ -88,7 +88,7 @@ def _discretise(
     if not isinstance(layout, PhaseLayout):
         space = distribute(mesh := uniform_grid(layout.size, shape), degree, comm)
         quadrature = Quadrature(space)
-        return mesh, space, quadrature, sampled(quadrature, layout.sample)[0]
+        return mesh, space, quadrature, sampled(quadrature, layout.sample, quadrature)[0]
     is_open = layout.pores(period.mirror).open.ravel()
     space = distribute(mesh := layout.mesh().subset(is_open), degree, comm)
     quadrature = Quadrature(space, centres=True)

@@ -35,6 +35,8 @@ class Layout(ABC):
     """Whether an element takes the value at its centre, rather than those at its Gauss points."""
     porous = True
     """Whether some of it may be impermeable."""
+    capacity_varies = False
+    """Whether c is a function rather than a constant of each phase."""
 
     @property
     def dim(self) -> int:
@@ -64,7 +66,7 @@ class FunctionLayout(Layout):
         probes = midpoints(self.size, [(4096, 128, 32)[dim - 1]] * dim)
         found = conductivity.magnitude(self.sample(probes)[0])
         self.porous = centres or not found.all()
-        self.piecewise = self.porous
+        self.piecewise, self.capacity_varies = self.porous, callable(capacity)
 
     def sample(self, y: Array) -> tuple[Array, Array]:
         kappa = self._kappa

@@ -4,7 +4,6 @@ Forms see such a coefficient only as data, so no formula, α, ε or Δt ever nee
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import basix.ufl
 import ufl
@@ -53,11 +52,6 @@ class Quadrature:
         """Runs of cells, each with its points."""
         for cells in chunks(self.space.cell_count, CHUNK):
             yield cells, self.space.geometry.map(self.places, cells)
-
-    @cached_property
-    def kept_batches(self) -> list[tuple[slice, Array]]:
-        """The same, for data that are sampled at every step; each coordinate is contiguous."""
-        return [(cells, points.copy(order="F")) for cells, points in self.batches()]
 
 
 def fill(coefficient: fem.Function, cells: slice, values: Array | float) -> None:

@@ -27,7 +27,7 @@ MESHES = {
 def inside_each_cell(grid):
     """A point of each cell and u there, both by VTK's own shape functions."""
     nodes = grid.cell_connectivity.reshape(grid.n_cells, -1)
-    weights = [0.0] * nodes.shape[1]
+    weights = [0.4, 0.6] + [0.0] * (nodes.shape[1] - 2)  # A polyline has none, and keeps these.
     grid.GetCell(0).InterpolateFunctions([0.31, 0.17, 0.23], weights)
     return (weights @ np.array(grid.points)[nodes]).T, np.array(grid["u"])[nodes] @ weights
 
