@@ -11,6 +11,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .. import checks, limits
 from ..exceptions import InputError
@@ -33,8 +34,6 @@ def _truth(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _special(name: str) -> Callable[..., Any]:
     def function(x: Any) -> Any:
-        import scipy.special
-
         return getattr(scipy.special, name)(x)
 
     return function

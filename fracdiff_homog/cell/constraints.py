@@ -5,11 +5,10 @@ from importlib import import_module
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.sparse
+import scipy
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from scipy.spatial import KDTree
 
 from .. import checks
 from .._types import Array
@@ -50,7 +49,9 @@ class Pairs:
 
 def images(points: Array, size: Array) -> Array:
     """A label for each point, the same for those that are periodic images of each other."""
-    pairs = KDTree(np.mod(points + 2 * MATCH, size)).query_pairs(MATCH, output_type="ndarray")
+    pairs = scipy.spatial.KDTree(np.mod(points + 2 * MATCH, size)).query_pairs(
+        MATCH, output_type="ndarray"
+    )
     apart = np.abs(points[pairs[:, 0]] - points[pairs[:, 1]]).max(axis=1, initial=0) > 2 * MATCH
     return components(len(points), *pairs[apart].T)
 

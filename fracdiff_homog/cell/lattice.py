@@ -14,8 +14,7 @@ from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
-import scipy.ndimage
-import scipy.sparse
+import scipy
 from petsc4py import PETSc
 
 from .._types import Array
@@ -131,7 +130,7 @@ class Lattice:
                 weight = 2 * self._h.prod() / self._h[axis] ** 2 / resistance
                 yield offset, others, weight, np.where(other == _MIRROR, 0.5, 1.0)
 
-    def assemble(self, directions: list[int]) -> tuple[scipy.sparse.csr_array, Array]:
+    def assemble(self, directions: list[int]) -> "tuple[scipy.sparse.csr_array, Array]":
         """This rank's rows of the matrix, with global columns, and a load for each direction."""
         numbers, loads = self._numbers.ravel(), np.zeros((len(directions), self.local_size))
         blocks = [scipy.sparse.csr_array((0, self.size))]
@@ -156,7 +155,7 @@ class Lattice:
             blocks.append(block)
         return scipy.sparse.vstack(blocks, format="csr"), loads
 
-    def matrix(self, rows: scipy.sparse.csr_array) -> PETSc.Mat:
+    def matrix(self, rows: "scipy.sparse.csr_array") -> PETSc.Mat:
         return from_csr(self.comm, rows, self.local_size)
 
     def positions(self) -> Array:

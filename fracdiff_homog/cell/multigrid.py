@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 from petsc4py import PETSc
 
 from .._types import Array
@@ -32,7 +32,7 @@ class Hierarchy:
     """The finest first."""
 
     @classmethod
-    def of(cls, matrix: PETSc.Mat, rows: scipy.sparse.csr_array, positions: Array) -> "Hierarchy":
+    def of(cls, matrix: PETSc.Mat, rows: "scipy.sparse.csr_array", positions: Array) -> "Hierarchy":
         """`rows` are this rank's rows of `matrix`, and `positions` their nodes' lattice indices."""
         comm, prolongations, matrices = matrix.comm.tompi4py(), [], [matrix]
         while matrix.size[0] > _COARSEST:
@@ -97,7 +97,7 @@ class Hierarchy:
             matrix.destroy()
 
 
-def _aggregates(rows: scipy.sparse.csr_array, blocks: Array, first: int) -> Array:
+def _aggregates(rows: "scipy.sparse.csr_array", blocks: Array, first: int) -> Array:
     """Number the sets of this rank's unknowns that strong edges join within a block.
 
     A node left alone joins the neighbour that it is tied to most, so that coarsening never stalls.

@@ -71,7 +71,7 @@ def run(
     json: Json = False,
 ) -> None:
     """Solve a case, and write its fields, figures and report."""
-    with Terminal(json) as terminal:
+    with Terminal(json, resumes=True) as terminal:
         from . import commands
 
         path = output or Path(f"{case.stem}-results")
@@ -153,7 +153,7 @@ def study(
     json: Json = False,
 ) -> None:
     """Measure how the homogenization error falls with ε."""
-    with Terminal(json) as terminal:
+    with Terminal(json, resumes=True) as terminal:
         from . import commands
 
         path = output or (None if json else Path(f"{case.stem}-study-results"))
@@ -177,7 +177,7 @@ def paper(
     json: Json = False,
 ) -> None:
     """Reproduce the tables and figures of Hu and Li's paper."""
-    with Terminal(json) as terminal:
+    with Terminal(json, resumes=True) as terminal:
         from . import commands
 
         path = output or (None if json else Path("paper-tables-results"))

@@ -17,8 +17,8 @@ from ..exceptions import FracdiffError, FracdiffWarning
 class Terminal:
     """A context in which a command runs. Only rank 0 speaks, unless another fails alone."""
 
-    def __init__(self, json: bool, solves: bool = True) -> None:
-        self.json, self._solves = json, solves
+    def __init__(self, json: bool, solves: bool = True, resumes: bool = False) -> None:
+        self.json, self._solves, self._resumes = json, solves, resumes
         self._speaks, self._in_job = launch.launched()[0] == 0, False
         self._work, self._warned = ExitStack(), set[str]()
 
@@ -80,7 +80,7 @@ class Terminal:
         if isinstance(error, FracdiffError):
             message = f"Error: {error}"
         elif isinstance(error, KeyboardInterrupt):
-            message = f"{str(error) or 'Interrupted.'} Continue with --resume."
+            message = (str(error) or "Interrupted.") + " Continue with --resume." * self._resumes
             status = getattr(error, "exit_status", 128 + signal.SIGINT)
         elif isinstance(error, MemoryError):
             message = "Error: Out of memory. Use fewer cells or save times, or more machines."

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.special import exprel
 
 from .._types import Array
 from . import l1
@@ -98,7 +97,9 @@ class CompressedHistory(History):
         if self.steps % self.BLOCK == 0:
             t, s = self._block, self._rates[:, None]
             self._modes *= np.exp(-s * (t[-1] - t[0]))
-            self._modes += (np.exp(-s * (t[-1] - t[1:])) * exprel(-s * np.diff(t))) @ self._recent
+            self._modes += (
+                np.exp(-s * (t[-1] - t[1:])) * l1.mean_decay(s * np.diff(t))
+            ) @ self._recent
             self._open_block()
 
     def state(self) -> Array:

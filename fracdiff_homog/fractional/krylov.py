@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
 
 from .. import progress
 from .._types import Array
@@ -108,7 +107,7 @@ class _Reduction:
             # Through a Cholesky factor, slow rates keep twice the digits beside fast ones.
             lift = 1e-13 * max(stiffness.max(), self._pencil.fastest_rate)
             factor = np.linalg.cholesky(stiffness + lift * np.eye(size - first))
-            vectors[first:, first:], singular, _ = scipy.linalg.svd(factor, lapack_driver="gesvd")
+            vectors[first:, first:], singular, _ = np.linalg.svd(factor)
             rates[first:] = np.maximum(singular**2 - lift, 0.0)
         return rates, vectors
 

@@ -31,6 +31,12 @@ def weights(alpha: float, gap: Array, width: Array) -> Array:
     return gap ** (1 - alpha) * (rise / width) / math.gamma(2 - alpha)
 
 
+def mean_decay(x: Array) -> Array:
+    """(1 − e^(−x)) / x: the mean of e^(−s) over 0 ≤ s ≤ x."""
+    x = np.maximum(x, 1e-300)
+    return -np.expm1(-x) / x
+
+
 def memory_matrix(alpha: float, nodes: Array) -> Array:
     """All w_nj with j < n, for the steps between `nodes`: a strictly lower triangular matrix."""
     steps = len(nodes) - 1

@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import exprel, roots_legendre
 
 from .._types import Array
 from . import l1
 from .history import CompressedHistory
 from .system import Signal
 
-_GAUSS_POINTS, _GAUSS_WEIGHTS = roots_legendre(10)
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ def exact_response(alpha: float, times: Array, signals: Sequence[Signal]) -> Res
 def mittag_leffler(x: Array, alpha: float, beta: float) -> Array:
     """E_α,β(−x) = Σ_k (−x)^k / Γ(αk + β), for x ≥ 0 and β one of 1, α and α + 1."""
     if alpha == 1:  # Closed forms keep their relative accuracy however far they decay.
-        return np.exp(-x) if beta == 1 else exprel(-x)
+        return np.exp(-x) if beta == 1 else l1.mean_decay(x)
     import pymittagleffler
 
     return pymittagleffler.mittag_leffler(-x.ravel(), alpha, beta).real.reshape(x.shape)

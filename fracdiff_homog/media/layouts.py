@@ -7,8 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
-from scipy.spatial import KDTree
+import scipy
 
 from .. import callables, checks
 from .._types import Array
@@ -261,7 +260,7 @@ class MeshLayout(PhaseLayout):
 def _match(lower: Array, upper: Array, shift: Array, what: str, axis: int) -> Array:
     """For each point of the upper face, its image on the lower one."""
     if len(lower) == len(upper):
-        distances, order = KDTree(lower).query(upper - shift)
+        distances, order = scipy.spatial.KDTree(lower).query(upper - shift)
         if (distances < MATCH).all():
             return order
         fault = f"{(distances >= MATCH).sum()} of their {len(upper)} {what} have no partner"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from .._types import Array
 from . import reference
@@ -67,7 +67,7 @@ class FacetRule:
     """Gauss quadrature on part of the boundary: ∫ g v ds = `load` @ g(`points`)."""
 
     points: Array
-    load: scipy.sparse.csr_array
+    load: "scipy.sparse.csr_array"
 
     @classmethod
     def on(cls, space: Space, mask: Array) -> "FacetRule":

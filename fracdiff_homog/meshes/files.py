@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from .. import checks
 from .._types import Array
@@ -197,7 +197,9 @@ def _check_geometry(mesh: MeshData, path: Path) -> None:
     if (flat := mesh.volumes <= 1e-14 * mesh.volumes.max()).any():
         where = checks.point(mesh.centres[flat.argmax()])
         raise InputError(f"{path} has an element of no volume at {where}. Mesh it again.")
-    if len(twins := KDTree(mesh.points).query_pairs(1e-10 * size, output_type="ndarray")):
+    if len(
+        twins := scipy.spatial.KDTree(mesh.points).query_pairs(1e-10 * size, output_type="ndarray")
+    ):
         warn(
             f"{path} has {len(twins)} pairs of nodes in the same place, as at "
             f"{checks.point(mesh.points[twins[0, 0]])}, and nothing flows between them. Unless "

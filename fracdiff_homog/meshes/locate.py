@@ -1,7 +1,7 @@
 """Which cell holds a point, for many points at once."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from .._types import Array
 from ..parallel import chunks
@@ -17,7 +17,7 @@ class Locator:
 
     def __init__(self, mesh: MeshData) -> None:
         self.mesh = mesh
-        self._tree = KDTree(mesh.centres, balanced_tree=False)
+        self._tree = scipy.spatial.KDTree(mesh.centres, balanced_tree=False)
         self._jacobians = np.empty((len(mesh.cells), mesh.dim, mesh.dim))
         self._radii = np.empty(len(mesh.cells))
         self._affine = True

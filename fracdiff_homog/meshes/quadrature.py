@@ -34,19 +34,19 @@ class Quadrature:
         self.dx = ufl.Measure("dx", space.mesh, metadata={"quadrature_degree": self.degree})
         self.rule = reference.gauss(space.geometry.kind, self.degree)
         self.places = space.geometry.middle if centres else self.rule[0]
-        self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
 
     def coefficient(self, shape: tuple[int, ...] = ()) -> fem.Function:
         """A new coefficient, zero until it is filled. Collective."""
-        if shape not in self._spaces:
+        spaces, key = self.space.for_coefficients, (self.centres, shape)
+        if key not in spaces:
             kind = self.space.geometry.kind
             element = (
                 basix.ufl.element("DG", kind, 0, shape=shape or None)
                 if self.centres
                 else basix.ufl.quadrature_element(kind, value_shape=shape, degree=self.degree)
             )
-            self._spaces[shape] = fem.functionspace(self.space.mesh, element)
-        return fem.Function(self._spaces[shape])
+            spaces[key] = fem.functionspace(self.space.mesh, element)
+        return fem.Function(spaces[key])
 
     def batches(self) -> Iterator[tuple[slice, Array]]:
         """Runs of cells, each with its points."""

@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
+import scipy
 import ufl
 from dolfinx import fem, la
 
@@ -43,6 +43,8 @@ class Space:
         self.size: int = self.index_map.size_global
         self.cell_count: int = self.mesh.topology.index_map(self.dim).size_local
         self.dofmap: Array = V.dofmap.list[: self.cell_count]
+        self.for_coefficients: dict[object, fem.FunctionSpace] = {}
+        """The spaces that quadratures have built on this mesh."""
         self.geometry = MeshData(
             self.mesh.ufl_domain().ufl_coordinate_element().basix_element,
             np.ascontiguousarray(self.mesh.geometry.x[:, : self.dim]),

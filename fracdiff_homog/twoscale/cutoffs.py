@@ -1,7 +1,7 @@
 """The cut-offs of the modified first-order approximation."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from .._types import Array
 from ..meshes import facets
@@ -41,10 +41,10 @@ def _distance_to_boundary(x: Array, space: Space, reach: float) -> Array:
     simplices = np.concatenate(space.comm.allgather(corners))
     # On a curved mesh, the nodes between the corners are on the boundary too.
     nodes = np.concatenate(space.comm.allgather(space.points[facets.nodes_on(space, mask)]))
-    distances = KDTree(nodes).query(x)[0]
+    distances = scipy.spatial.KDTree(nodes).query(x)[0]
     near = np.flatnonzero(distances < reach + np.linalg.norm(space.widest))
     ranks = list(range(1, min(len(simplices), 4 * space.dim) + 1))
-    for nearest in KDTree(simplices.mean(axis=1)).query(x[near], ranks)[1].T:
+    for nearest in scipy.spatial.KDTree(simplices.mean(axis=1)).query(x[near], ranks)[1].T:
         distances[near] = np.minimum(distances[near], _to_simplex(x[near], simplices[nearest]))
     return distances
 

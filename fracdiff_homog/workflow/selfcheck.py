@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import erfcx
+import scipy
 
 from ..cell import homogenize
 from ..exceptions import SolverError
@@ -27,7 +27,9 @@ def self_check(comm: Comm) -> dict[str, float]:
     norm = solve_homogenized(problem, cell, TimeGrid(1.0), 16, comm=comm).l2[0]
     found = {
         "laminate": float(np.abs(np.diag(cell.tensor) / [1.5, 2.0] - 1).max()),
-        "decay": float(abs(norm / (erfcx(3.5 * math.pi**2) / 2) - 1)),  # E_½(−z) = erfcx(z)
+        "decay": float(
+            abs(norm / (scipy.special.erfcx(3.5 * math.pi**2) / 2) - 1)
+        ),  # E_½(−z) = erfcx(z)
     }
     if not (found["laminate"] < 1e-10 and found["decay"] < 1e-5):
         raise SolverError(f"The self-check failed, with the errors {found}. Reinstall DOLFINx.")
