@@ -17,9 +17,11 @@ def main(title: str, picture: str, *files: str) -> None:
         whole = whole.extract_cells(~near) if not near.all() else whole
         plotter.add_axes(xlabel="x1", ylabel="x2", zlabel="x3")
     bar = {"title": "", "vertical": True, "fmt": "%.3g", "position_x": 0.87, "position_y": 0.25}
-    plotter.add_mesh(whole, scalars="u", cmap="viridis", lighting=solid, scalar_bar_args=bar)
+    light = {"ambient": 0.45, "diffuse": 0.7} if solid else {"lighting": False}
+    plotter.add_mesh(whole, scalars="u", cmap="viridis", scalar_bar_args=bar, **light)
     plotter.add_text(title, font_size=12)
     plotter.camera_position = "iso" if solid else "xy"
+    plotter.camera.zoom(0.95 if solid else 1.25)
     plotter.show(screenshot=picture or False)
 
 

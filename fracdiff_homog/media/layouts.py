@@ -59,7 +59,7 @@ class Layout(ABC):
 class FunctionLayout(Layout):
     def __init__(self, kappa: Any, capacity: Any, dim: int, centres: bool) -> None:
         self.size, self._kappa, self._capacity = (1.0,) * dim, kappa, capacity
-        self.description = f"kappa = {getattr(kappa, 'text', 'a function of y')}"
+        self.description = "kappa = " + " ".join(getattr(kappa, "text", "a function of y").split())
         if not callable(kappa):
             self.description = f"kappa = {checks.brief(kappa)}"
         probes = midpoints(self.size, [(4096, 128, 32)[dim - 1]] * dim)
