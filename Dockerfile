@@ -30,6 +30,7 @@ RUN /opt/venv/bin/python -m pip install --no-cache-dir --no-deps --no-build-isol
 
 # HOME holds the cache of compiled forms, also for a user chosen with `docker run -u`.
 ENV PATH=/opt/venv/bin:$PATH \
+    LANG=C.UTF-8 \
     HOME=/home/fenics \
     OMPI_MCA_btl=self,sm \
     PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe

@@ -133,7 +133,10 @@ def period(_: argparse.Namespace) -> None:
 def cube(_: argparse.Namespace) -> None:
     """The fine problem on 96³: one rank against two."""
     ours("--dim", 3, "--cells", 64)  # Compiles the forms.
-    one, two = (ours("--dim", 3, "--cells", 96, launcher=launcher) for launcher in ((), TWO_RANKS))
+    one, two = (
+        ours("--dim", 3, "--cells", 96, launcher=launcher, repeats=3)
+        for launcher in ((), TWO_RANKS)
+    )
     compare("solve", one.said["seconds"], two.said["seconds"])
     compare("memory of all ranks", one.said["bytes"] / 1e9, two.said["bytes"] / 1e9, "GB")
 

@@ -18,11 +18,16 @@ def padded(points: Array) -> Array:
 
 
 def unpadded(x: Any, dim: int) -> Array:
-    """Shape (n, dim) from shape (3, n), or from one point."""
+    """Shape (n, dim) from shape (3, n) or (dim, n). A flat array is a point; in 1-D, several."""
     x = np.asarray(x, dtype=float)
-    x = x.reshape(-1, 1) if x.ndim < 2 else x
-    if x.ndim != 2 or len(x) not in (dim, 3):
-        raise InputError(f"Points must have the shape (3, n) or ({dim}, n), not {x.shape}.")
+    if x.ndim < 2 and (dim == 1 or x.size in (dim, 3)):
+        x = x.reshape((1, -1) if dim == 1 else (-1, 1))
+    # Three points of the plane as rows would pass for two points of space.
+    if x.ndim != 2 or len(x) not in (dim, 3) or (x.shape[1] == dim < len(x) and x[dim:].any()):
+        raise InputError(
+            f"Points must be columns, in the shape ({dim}, n), or (3, n) with zeros below; these "
+            f"have the shape {x.shape}. Transpose them if they are rows."
+        )
     return np.ascontiguousarray(x[:dim].T)
 
 
@@ -45,7 +50,8 @@ def real(name: str, value: Any) -> Array:
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must give real numbers, not {checks.brief(value)}.")
+        hint = " Formulas as text are for case files; give a function." * isinstance(value, str)
+        raise InputError(f"{name} must give real numbers, not {checks.brief(value)}.{hint}")
     return array.astype(float, copy=False)
 
 
@@ -55,7 +61,8 @@ def scalars(name: str, value: Any, points: Array, suffix: str = "") -> Array:
     if values.shape not in ((), (1,), (len(points),), (1, len(points))):
         raise InputError(
             f"{name} must give one number for each point: for {len(points)} points it gave the "
-            f"shape {values.shape}."
+            f"shape {values.shape}. Its first argument is the points, of shape (3, n); write "
+            "lambda x, t: … for a function of time."
         )
     values = np.broadcast_to(values.ravel(), len(points))
     if not np.isfinite(values).all():

@@ -95,7 +95,7 @@ def launch(ranks, command, timeout=300, check=True, **variables):
         env=environment(**variables),
         stdin=subprocess.DEVNULL,
         capture_output=True,
-        text=True,
+        encoding="utf-8",
         timeout=timeout,
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
@@ -153,9 +153,9 @@ def mesh_disc(
 def read_with_vtk(path):
     """{t: grid} by VTK's own XDMF reader."""
     import pyvista
-    from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
-    reader = vtkXdmfReader()
+    module = pytest.importorskip("vtkmodules.vtkIOXdmf2", reason="Debian's VTK has no XDMF reader")
+    reader = module.vtkXdmfReader()
     reader.SetFileName(str(path))
     reader.UpdateInformation()
     times = reader.GetOutputInformation(0).Get(reader.GetExecutive().TIME_STEPS())

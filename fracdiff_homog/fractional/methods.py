@@ -51,7 +51,7 @@ def choose(
         raise InputError(
             f"{asked} needs constant boundary values, and sources and fluxes of the form "
             f"Σ g_i(t) f_i(x), but {obstacle}. Give steps, and use the method 'auto' or "
-            "'compressed'."
+            "'compressed'. In Python, a sum of that form is given as Separable."
         )
     if times.steps is None:
         if name not in ("auto", "krylov"):

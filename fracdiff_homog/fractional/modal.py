@@ -6,11 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
+from ..exceptions import InputError
 from . import l1
 from .history import CompressedHistory
 from .system import Signal
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
+# Chebyshev points, nearly to the ends of a panel so that no jump hides beside one, and the map
+# from values there to the last coefficients of their interpolant.
+_PROBES = np.cos(np.linspace(0, np.pi, 17)) * (1 - 1e-9)
+_TAIL = np.linalg.inv(np.polynomial.chebyshev.chebvander(_PROBES, 16))[-3:].T
+# The narrowest search has 4⁷ panels, which finds a pulse down to 1e-5 of the time.
+_SEARCH_LEVELS = 8
+_MOST_PANELS = 50_000
 
 
 @dataclass(frozen=True)
@@ -77,7 +85,9 @@ def mittag_leffler(x: Array, alpha: float, beta: float) -> Array:
         return np.exp(-x) if beta == 1 else l1.mean_decay(x)
     import pymittagleffler
 
-    return pymittagleffler.mittag_leffler(-x.ravel(), alpha, beta).real.reshape(x.shape)
+    # One more entry, because with some NumPy versions an array of one is taken for a scalar.
+    values = pymittagleffler.mittag_leffler(-np.append(x, 0.0), alpha, beta)
+    return values[:-1].real.reshape(x.shape)
 
 
 def _memory_rule(g: Signal, t: float) -> tuple[Array, Array]:
@@ -85,19 +95,36 @@ def _memory_rule(g: Signal, t: float) -> tuple[Array, Array]:
 
     Gauss panels shrink toward s = 0 for k, and are split wherever g is not resolved.
     """
-    edges = t * np.concatenate([2.0 ** -np.arange(44, 4, -1), np.linspace(1 / 16, 1, 16)])
-    low, high = edges[:-1], edges[1:]
-    # Chebyshev points, nearly to the ends of a panel, so that no jump hides beside one.
-    probes = np.cos(np.linspace(0, np.pi, 17)) * (1 - 1e-9)
-    last_coefficients = np.linalg.inv(np.polynomial.chebyshev.chebvander(probes, 16))[-3:].T
-    size = np.abs(g(t * np.linspace(0, 1, 1001)[1:])).max()
-    resolved = []
-    while len(low):
+    size = np.abs(g(t * (np.arange(1000) + 0.5) / 1000)).max()
+
+    def unresolved(low: Array, high: Array) -> Array:
         middle, half = (low + high) / 2, (high - low) / 2
-        values = g(_before(t, middle[:, None] + half[:, None] * probes))
-        rough = np.abs(values @ last_coefficients).max(axis=1) * half > 1e-13 * size * middle
-        rough &= (half > 1e-14 * middle) & (len(low) < 20_000)
-        resolved.append((middle[~rough], half[~rough]))
+        values = g(_before(t, middle[:, None] + half[:, None] * _PROBES))
+        tail, scale = (
+            np.abs(values @ _TAIL).max(axis=1),
+            np.maximum(size, np.abs(values).max(axis=1)),
+        )
+        return (tail * half > 1e-13 * scale * middle) & (half > 1e-14 * middle)
+
+    # A pulse can hide between the probes of a wide panel, so search narrow ones everywhere.
+    halvings = 2.0 ** -np.arange(44, 4, -1)
+    found = [t * halvings, t * np.linspace(1 / 16, 1, 16)]
+    searched = [np.linspace(0, 1, 4**k + 1) for k in range(3, _SEARCH_LEVELS)]
+    for edges in (*searched, 1 - np.geomspace(1 / 64, 1e-12, 1000)):
+        low, high = t * edges[:-1], t * edges[1:]
+        rough = unresolved(low, high)
+        found += [low[rough], high[rough]]
+    edges = np.unique(np.maximum(np.concatenate(found), t * halvings[0]))
+
+    low, high, resolved = edges[:-1], edges[1:], []
+    while len(low):
+        if len(low) > _MOST_PANELS:
+            raise InputError(
+                f"A g(t) in the data varies too fast to be integrated exactly up to t = {t:g}. "
+                "Give steps that resolve it, or end sooner."
+            )
+        rough, middle = unresolved(low, high), (low + high) / 2
+        resolved.append((middle[~rough], (high - middle)[~rough]))
         low, high = np.r_[low[rough], middle[rough]], np.r_[middle[rough], high[rough]]
     middle, half = (np.concatenate(part)[:, None] for part in zip(*resolved))
     s = (middle + half * _GAUSS_POINTS).ravel()

@@ -43,8 +43,8 @@ def read_mesh(path: Path, field: str | None = None) -> MeshFile:
     if np.ptp(points[:, dim:], axis=0).max(initial=0) > 1e-9 * np.ptp(points, axis=0).max():
         raise InputError(
             f"{path} has only {dim}-D elements, and they do not lie in the "
-            f"{'x1 axis' if dim == 1 else 'x1-x2 plane'}. gmsh saves only elements in physical "
-            f"groups: add the {'surfaces' if dim == 1 else 'volumes'} to one."
+            f"{'x1 axis' if dim == 1 else 'x1-x2 plane'}. Mesh it with gmsh -{dim + 1}, and if it "
+            f"has physical groups, put the {'surfaces' if dim == 1 else 'volumes'} in one."
         )
     memberships = _memberships(raw, _tag_field(raw, field, path))
     mesh, groups = _cells(raw, memberships, points[:, :dim], path)
@@ -57,6 +57,8 @@ def read_mesh(path: Path, field: str | None = None) -> MeshFile:
 def _read_with_meshio(path: Path) -> Any:
     import meshio
 
+    if path.suffix.lower() in (".geo", ".step", ".stp", ".brep"):
+        raise InputError(f"{path} is a geometry, not a mesh. Mesh it first: gmsh -2, or gmsh -3.")
     said = io.StringIO()  # meshio prints its errors and calls sys.exit.
     try:
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):

@@ -67,6 +67,12 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
     tables = (
         [tensor_table(summary["kappa_eff"], summary["medium"])] if "kappa_eff" in summary else []
     )
+    if "lower" in (cell := summary.get("cell", {})):
+        bounds = [
+            [name, *(show(x, ".7g") for x in np.diag(cell[name]))] for name in ("lower", "upper")
+        ]
+        used = "The run uses the upper bound. More cells than voxels narrow the bracket."
+        tables.append(Table("Bounds on κ* of the voxels", tables[0].columns, bounds, used))
     for name, title in (("homogenized", "Homogenized solution u0"), ("fine", "Fine solution u")):
         if part := summary.get(name):
             method = "exact in time" if part["steps"] is None else f"{part['steps']:,} steps"

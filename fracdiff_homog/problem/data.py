@@ -96,7 +96,7 @@ def signal(name: str, g: Any) -> Callable[[Array], Array]:
 
     def evaluate(times: Array) -> Any:
         try:
-            return g(times)
+            return g(times if len(times) > 1 else times[0])
         except (TypeError, ValueError):  # From `math`, or from an `if`.
             return [g(float(t)) for t in times]
 

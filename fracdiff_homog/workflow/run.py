@@ -109,7 +109,7 @@ class Pipeline:
         if isinstance(plan.cell, CellSolution):
             plan.cell._require_medium(problem.medium)
         elif plan.homogenized is not None:
-            check_request(problem.medium, plan.cell.cells, plan.cell.degree)
+            check_request(problem.medium, plan.cell.cells, plan.cell.degree, "auto")
 
     def compute(self, path: Path | None) -> Run:
         """Fields and checkpoints go to `path`, and a run that was cut short there continues."""
@@ -164,7 +164,6 @@ class Pipeline:
                     plan.problem.medium,
                     cell.cells,
                     degree=cell.degree,
-                    scheme="q1",
                     correctors=plan.problem.eps is not None,
                     comm=self._comm,
                     petsc_options=plan.petsc_options,

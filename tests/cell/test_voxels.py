@@ -114,6 +114,7 @@ def test_a_slanted_channel_conducts_along_itself_only():
     assert cell.principal_values[1] < 1e-15 < 0.1 < cell.principal_values[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", ["periodic", "mirror"])
 @pytest.mark.parametrize("weak", [0, 1e-6])
 def test_multigrid_matches_a_factorisation_at_any_contrast(weak, sides):

@@ -82,3 +82,12 @@ def test_a_time_that_was_not_saved_gets_a_list_of_those_that_were():
     assert solution.at(0.1 + 0.2).name == "u"
     with pytest.raises(fh.InputError, match=r"0\.3, 1"):
         solution.at(0.5)
+
+
+def test_a_flat_array_is_many_points_in_1d_and_rows_are_refused_in_2d():
+    line, plane = (
+        fh.solve_fine(plain(d, alpha=1, initial=sines(d)), fh.TimeGrid(1e-9), 8) for d in (1, 2)
+    )
+    assert_allclose(line.evaluate([0.25, 0.5, 0.75]), np.sqrt([0.5, 1, 0.5]), rtol=0.02)
+    with pytest.raises(fh.InputError, match="Transpose"):
+        plane.evaluate([[0.5, 0.5], [0.25, 0.25], [0.1, 0.1]])

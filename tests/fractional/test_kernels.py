@@ -78,6 +78,18 @@ def test_the_exact_response_to_a_pulse_and_to_a_power(alpha):
     assert_allclose(found, np.outer(times**0.8, np.ones(4)), rtol=1e-9)
 
 
+@pytest.mark.parametrize(("start", "end"), [(37, 37.1), (10, 10.5), (61.234, 61.235), (1e-5, 2e-5)])
+def test_a_short_pulse_is_found_long_after(start, end):
+    signals = [
+        lambda t: ((t > start) & (t < end)) / (end - start),
+        lambda t: np.exp(-np.pi * ((t - start - 1) / (10 * end - 10 * start + 1e-3)) ** 2),
+    ]
+    found = exact_response(1.0, np.array([100.0]), signals)(Modes(np.zeros(2), np.eye(4)[2:]))
+    width = 10 * (end - start) + 1e-3
+    bell = width * (1 + math.erf((start + 1) * math.sqrt(math.pi) / width)) / 2
+    assert_allclose(found[0], [1, bell], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

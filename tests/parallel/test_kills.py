@@ -41,7 +41,7 @@ def interrupt(ranks, number, path, delay=0.0):
     """Start the run, and send a signal some time after it has renewed a file."""
     before = stamp(path)
     with subprocess.Popen(
-        on_ranks(ranks, RUN), env=environment(), stderr=subprocess.PIPE, text=True
+        on_ranks(ranks, RUN), env=environment(), stderr=subprocess.PIPE, encoding="utf-8"
     ) as job:
         while stamp(path) == before:
             assert job.poll() is None, job.stderr.read()

@@ -21,7 +21,9 @@ SMALL = ("--eps", "1/2", "--eps", "1/4", "--cells-per-period", 8)
 def test_the_cell_of_table_2_has_the_rate_1(cli):
     symmetric = "medium.kappa=10 + 9*sin(2*pi*y1*y2*(1-y1)*(1-y2))"
     summary = cli("study", SHIFTED, *PERIODS, "--set", symmetric, "--json").json
-    assert_allclose(summary["rates"]["first_order"]["h1_semi"], [1.12, 1.04, 1.04], atol=0.01)
+    # With no boundary layer the error is O(ε) in H¹ and O(ε²) in L².
+    distances = np.subtract(summary["rates"]["first_order"]["h1_semi"], 1)
+    assert distances[0] > distances[1] > distances[2] and abs(distances[2]) < 0.02
     assert summary["rates"]["first_order"]["l2"][-1] == pytest.approx(2, abs=0.1)
     assert not summary["warnings"] and not list(Path().iterdir())
 
