@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import sys
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -10,14 +11,19 @@ import numpy as np
 from .exceptions import InputError
 
 
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def brief(value: object, length: int = 60) -> str:
     """A value as a message shows it."""
-    text = repr(value.item() if isinstance(value, np.generic) else value)
+    text = repr(_plain(value))
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
 def number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1.7e308:
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real and abs(_plain(value)) <= sys.float_info.max):  # Also for a huge int.
         raise InputError(f"{name} must be a finite number, not {brief(value)}.")
     return float(value)
 
