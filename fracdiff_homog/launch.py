@@ -37,14 +37,23 @@ def start() -> None:
             "package with its extra: pip install '.[fenicsx]' in its folder. Elsewhere use the "
             "Docker image, or an environment that has DOLFINx 0.9 or later with petsc4py."
         )
+    import mpi4py
+
+    # MPICH aborts as it initialises under Open MPI's mpirun, so there, look before initialising.
+    by_open_mpi = _LAUNCHERS[0][0] in os.environ
+    deferred = by_open_mpi and "mpi4py.MPI" not in sys.modules and mpi4py.rc.initialize
+    if deferred:
+        mpi4py.rc(initialize=False, finalize=True)
     from mpi4py import MPI
 
-    copies = launched()[1]
-    if copies > 1 and MPI.COMM_WORLD.size == 1:
+    copies, vendor = launched()[1], MPI.get_vendor()[0]
+    if deferred and vendor == "Open MPI" and not MPI.Is_initialized():
+        MPI.Init_thread()
+    if (deferred and vendor != "Open MPI") or (copies > 1 and MPI.COMM_WORLD.size == 1):
         own = Path(sys.executable).with_name("mpirun")
+        fault = f", so it starts {copies} separate copies instead of one job" if copies > 1 else ""
         raise InputError(
-            f"mpirun started {copies} separate copies instead of one job of {copies} ranks: it "
-            f"belongs to another MPI than the {MPI.get_vendor()[0]} that DOLFINx uses. "
+            f"This mpirun belongs to another MPI than the {vendor} that DOLFINx uses{fault}. "
             + (f"Use {own}." if own.exists() else "Use the mpirun that came with DOLFINx.")
         )
     from . import parallel

@@ -100,8 +100,10 @@ def test_the_mpirun_of_another_mpi_is_explained():
         if ours_is_open_mpi
         else ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
     )
+    # Open MPI's mpirun also sets PMIX_RANK, on which MPICH aborts if it gets to initialise.
+    pmix = {} if ours_is_open_mpi else {"PMIX_RANK": "0", "PMIX_NAMESPACE": "job"}
     copies = [
-        launch(1, [*COMMAND, "run", write_case()], check=False, **{size: "2", rank: k})
+        launch(1, [*COMMAND, "run", write_case()], check=False, **{size: "2", rank: k}, **pmix)
         for k in "01"
     ]
     fails_once(copies[0], "2 separate copies", 2)
