@@ -181,22 +181,22 @@ class Gallery:
                     into.loglog(
                         eps, np.array(errors, dtype=float), marker + "-", label=label, markersize=4
                     )
-                anchor = 0.6 * np.nanmin(
-                    [np.array(e, float)[np.argmax(eps)] for e in curves.values()]
-                )
-                for slope in (0.5, 1, 2)[title.startswith("L") :][:2]:
-                    guide = anchor * (ends / ends[0]) ** slope
-                    into.loglog(ends, guide, ":", color="0.5")
-                    into.annotate(
-                        f"slope {slope:g}",
-                        (ends[1], guide[1]),
-                        color="0.4",
-                        fontsize="small",
-                        va="top",
+                # Guides of known slope, below every curve.
+                values = np.array(list(curves.values()), dtype=float)
+                for k, slope in enumerate((0.5, 1, 2)[title.startswith("L") :][:2]):
+                    anchor = 0.5 ** (k + 1) * np.nanmin(values / np.power(eps, slope))
+                    into.loglog(
+                        ends, anchor * ends**slope, (":", "--")[k], color="0.55", linewidth=1
                     )
+                    middle = np.sqrt(ends.prod())
+                    place = (middle, anchor * middle**slope)
+                    into.annotate(f"slope {slope:g}", place, color="0.4", size="small", va="top")
                 into.set(xlabel="ε", title=title)
                 into.set_xticks(eps, map(show_eps, eps))
                 into.set_xticks([], minor=True)
-                into.legend(frameon=False, fontsize="x-small")
+            axes[0, -1].axis("off")
+            axes[0, -1].legend(
+                *axes[0, 0].get_legend_handles_labels(), loc="center left", frameon=False
+            )
 
-        self._add("convergence", caption, 1, len(panels), draw)
+        self._add("convergence", caption, 1, len(panels) + 1, draw)
