@@ -85,9 +85,9 @@ def mittag_leffler(x: Array, alpha: float, beta: float) -> Array:
         return np.exp(-x) if beta == 1 else l1.mean_decay(x)
     import pymittagleffler
 
-    # One more entry, because with some NumPy versions an array of one is taken for a scalar.
-    values = pymittagleffler.mittag_leffler(-np.append(x, 0.0), alpha, beta)
-    return values[:-1].real.reshape(x.shape)
+    # Two more entries, because with some NumPy versions an array of one is taken for a scalar.
+    values = pymittagleffler.mittag_leffler(-np.append(x, [0.0, 0.0]), alpha, beta)
+    return values[:-2].real.reshape(x.shape)
 
 
 def _memory_rule(g: Signal, t: float) -> tuple[Array, Array]:
