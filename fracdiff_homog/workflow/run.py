@@ -95,7 +95,8 @@ class Pipeline:
         if plan.theorem is not None:
             if plan.fine is None or plan.homogenized is None:
                 raise InputError("[theorem] compares two solves. Add [fine] and [homogenized].")
-            self._start = plan.theorem.start or (first if first < times.end else times.end / 10)
+            usual = first if first < times.end else times.end / 10
+            self._start = usual if plan.theorem.start is None else plan.theorem.start
             self._theta = self._start if plan.theta is None else plan.theta
             check_exponent_and_start(plan.theorem.p, self._start, times.end)
             dense = dense_times(times, problem.alpha, plan.theorem.samples)

@@ -90,6 +90,7 @@ def test_paths_are_relative_to_the_case_and_may_come_from_windows(written, encod
         ("[fine]", "[boundary]\nleft = { value = 1 }\n[fine]", ["'left'", "x1_min"]),
         ("[fine]", "[boundary]\nx1_min = { valeu = 1 }\n[fine]", ["Did you mean 'value'"]),
         ("[fine]", "[boundary]\nx1_min = 1\n[fine]", ["{ value = 1 }"]),
+        ("[fine]", "[theorem]\nstart = 0\n[fine]", ["start must be positive"]),
         ("alpha", "format = 2\nalpha", ["format = 2", "Upgrade"]),
     ],
 )
