@@ -52,12 +52,18 @@ def _bisect(centres: Array, cells: Array, ranks: range, result: Array) -> None:
 def box_space(
     lower: Sequence[float], upper: Sequence[float], shape: tuple[int, ...], degree: int, comm: Comm
 ) -> Space:
-    """The space on a uniform grid, of which no rank builds more than its share.
+    """The space on a uniform grid."""
+    axes = [np.linspace(low, high, n + 1) for low, high, n in zip(lower, upper, shape)]
+    return grid_space(axes, degree, comm)
+
+
+def grid_space(axes: Sequence[Array], degree: int, comm: Comm) -> Space:
+    """The space on a grid with these node positions. No rank builds more than its share.
 
     While a space is in use, asking for it again gives the same object. Solutions on equal grids
     therefore share their mesh, and are compared without any search for points.
     """
-    key = (tuple(lower), tuple(upper), shape, degree)
+    key = (*(axis.tobytes() for axis in axes), degree)
     space = _box_spaces.get(key)
     usable = space is not None and MPI.Comm.Compare(comm, space.comm) == MPI.CONGRUENT
     if comm.allreduce(usable, MPI.LAND) and space is not None:
@@ -66,7 +72,7 @@ def box_space(
     def mine(count: int) -> Array:
         return np.arange(*share(count, comm).indices(count))
 
-    axes = [np.linspace(low, high, n + 1) for low, high, n in zip(lower, upper, shape)]
+    shape = tuple(len(axis) - 1 for axis in axes)
     cells, nodes = mine(math.prod(shape)), mine(math.prod(map(len, axes)))
     blocks = np.empty(len(shape), dtype=int)
     blocks[np.argsort(np.negative(shape), kind="stable")] = MPI.Compute_dims(comm.size, len(shape))
