@@ -16,6 +16,7 @@ from ..meshes.space import Space
 from ..parallel import WORLD, Comm, together, total
 from ..problem import Problem
 from . import store
+from .errorbar import ErrorBar
 from .norms import Norms
 from .xdmf import SERIES, SeriesWriter, data_path
 
@@ -37,8 +38,11 @@ class Solution:
         weights: Array | None = None,
         problem: Problem | None = None,
         info: Mapping[str, Any] | None = None,
+        error: ErrorBar | None = None,
     ) -> None:
         self.times, self.problem, self.info = np.array(times), problem, dict(info or {})
+        self.error = error
+        """The estimated error of `mass`, if it was asked for."""
         self._space, self._values = space, values
         self._open_cells, self._weights = open_cells, weights
 
@@ -185,4 +189,5 @@ class Solution:
             weights=self._weights,
             problem=self.problem,
             info=self.info,
+            error=None if self.error is None else self.error.select(which),
         )

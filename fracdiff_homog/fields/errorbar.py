@@ -1,0 +1,39 @@
+"""How far a computed mass may be from the exact one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._types import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ErrorBar:
+    """The estimated absolute error of a solution's mass at each of its times."""
+
+    parts: Mapping[str, Array]
+    """The share of each cause, by name."""
+
+    @property
+    def mass(self) -> Array:
+        """The sum of the parts."""
+        return np.sum(list(self.parts.values()), axis=0)
+
+    def as_dict(self) -> dict[str, Any]:
+        parts = {name: np.asarray(part).tolist() for name, part in self.parts.items()}
+        return {"mass": self.mass.tolist(), "parts": parts}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `as_dict`."""
+        return cls({name: np.array(part, dtype=float) for name, part in stored["parts"].items()})
+
+    def select(self, which: list[int]) -> Self:
+        """The same at the times with these indices."""
+        return type(self)({name: np.asarray(part)[which] for name, part in self.parts.items()})
+
+    def __repr__(self) -> str:
+        shares = ", ".join(f"{name} {np.max(part):.1e}" for name, part in self.parts.items())
+        return f"<ErrorBar: the mass is off by up to {np.max(self.mass):.1e} ({shares})>"
