@@ -12,7 +12,7 @@ from ..exceptions import InputError
 from ..media import Medium, conductivity
 from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout
 from ..parallel import WORLD, Comm, together, warn
-from . import elements, voxels
+from . import brackets, elements, voxels
 from .averages import averages
 from .constraints import resolve_backend
 from .correctors import Correctors
@@ -30,6 +30,7 @@ def homogenize(
     scheme: str = "auto",
     directions: int | Sequence[int] | None = None,
     correctors: bool = True,
+    estimate: bool = True,
     constraints: str = "auto",
     comm: Comm = WORLD,
     petsc_options: PetscOptions = None,
@@ -90,10 +91,15 @@ def homogenize(
         "elements": layout.index.size if isinstance(layout, PhaseLayout) else math.prod(shape),
         "backend": "voxels" if on_lattice or schemes == ["fv"] else backend,
     }
+    tensor, lower = tensors[schemes[-1]], tensors.get("fv")
+    upper = tensors.get("q1") if on_voxels else None
+    best, uncertainty = brackets.of_bounds(tensor, lower, upper, mirror)
     return CellSolution(
-        tensor=tensors[schemes[-1]],
-        lower=tensors.get("fv"),
-        upper=tensors.get("q1") if on_voxels else None,
+        tensor=tensor,
+        estimate=best,
+        uncertainty=uncertainty,
+        lower=lower,
+        upper=upper,
         **asdict(means),
         info=info,
         _period=medium.period,

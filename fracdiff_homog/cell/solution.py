@@ -15,9 +15,11 @@ from ..fields import store, xdmf
 from ..media import Medium, conductivity
 from ..media.period import Period
 from ..parallel import WORLD, Comm, on_root, together
+from . import brackets
 from .correctors import KIND, Correctors, MeshCorrectors, VoxelCorrectors
 
 _MATRICES = ("tensor", "lower", "upper", "voigt", "reuss")
+_ESTIMATE = ("estimate", "uncertainty")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,6 +32,10 @@ class CellSolution:
 
     tensor: Array
     """κ*, by finite elements, unless only finite volumes were asked for."""
+    estimate: Array
+    """The best value of κ*: for an image, the middle of the bracket."""
+    uncertainty: Array
+    """How far each entry of the exact κ* may lie from `estimate`; NaN if that is unknown."""
     lower: Array | None
     """The finite-volume tensor of a voxel image."""
     upper: Array | None
@@ -53,7 +59,25 @@ class CellSolution:
     @property
     def tortuosity(self) -> Array:
         """τ_i = ⟨κ⟩_ii / κ*_ii, which is φ κ_pore / κ*_ii for pores in a solid; ∞ if blocked."""
-        diagonal = np.diag(self.tensor)
+        return self._tortuosity(self.tensor)
+
+    @property
+    def tortuosity_estimate(self) -> Array:
+        """τ of `estimate`."""
+        return self._tortuosity(self.estimate)
+
+    @property
+    def tortuosity_fv(self) -> Array | None:
+        """τ by finite volumes, which TauFactor and PuMA report; None if they were not used."""
+        return None if self.lower is None else self._tortuosity(self.lower)
+
+    @property
+    def tortuosity_fe(self) -> Array | None:
+        """τ by finite elements; None if they were not used."""
+        return None if self.info["scheme"] == "fv" else self.tortuosity
+
+    def _tortuosity(self, tensor: Array) -> Array:
+        diagonal = np.diag(tensor)
         blocked = np.full(len(diagonal), np.inf)
         return np.divide(np.diag(self.voigt), diagonal, out=blocked, where=diagonal != 0)
 
@@ -79,8 +103,9 @@ class CellSolution:
 
     def as_dict(self) -> dict[str, Any]:
         """What `fracdiff-homog cell --json` prints."""
-        found = {name: getattr(self, name) for name in _MATRICES}
-        result = {"kappa_eff": found.pop("tensor"), **found, "tortuosity": self.tortuosity}
+        tortuosities = ("tortuosity", "tortuosity_estimate", "tortuosity_fv", "tortuosity_fe")
+        found = {name: getattr(self, name) for name in _ESTIMATE + _MATRICES + tortuosities}
+        result = {"kappa_eff": found.pop("tensor"), **found}
         if not np.isnan(self.tensor).any():
             result |= {name: getattr(self, name) for name in ("principal_values", "principal_axes")}
         result = {name: value.tolist() for name, value in result.items() if value is not None}
@@ -105,7 +130,9 @@ class CellSolution:
     def _write(self, path: Path) -> tuple[store.DataFile, Any]:
         about = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
         about |= {name: about[name].tolist() for name in _MATRICES if about[name] is not None}
-        about = {"result": about, "signature": self._signature, **vars(self._period)}
+        # Beside the result, not in it, where release 1.0 would refuse them.
+        beside = {name: about.pop(name).tolist() for name in _ESTIMATE}
+        about = {"result": about, **beside, "signature": self._signature, **vars(self._period)}
         if self._chi is None:
             file, grid = store.DataFile(self._comm, path, KIND, {}, about), None
         else:
@@ -124,6 +151,11 @@ class CellSolution:
             chi = kind.read(file, about, comm) if "chi_1" in file else None
         result |= {name: np.array(result[name]) for name in _MATRICES if result[name] is not None}
         period = Period(tuple(about["size"]), about["sides"])
+        if "estimate" in about:
+            result |= {name: np.array(about[name]) for name in _ESTIMATE}
+        else:
+            tensor, lower, upper = result["tensor"], result["lower"], result["upper"]
+            result |= zip(_ESTIMATE, brackets.of_bounds(tensor, lower, upper, period.mirror))
         return cls(**result, _period=period, _signature=about["signature"], _chi=chi, _comm=comm)
 
     def __repr__(self) -> str:

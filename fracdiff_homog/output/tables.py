@@ -84,6 +84,37 @@ def show(value: float | None, form: str = ".4e") -> str:
     return "∞" if math.isinf(value) else format(value, form)
 
 
+def show_within(value: float | None, error: float | None, most: int = 9) -> str:
+    """A value down to the place of its absolute error's first digit, in at most `most` digits.
+
+    An error of None or NaN is unknown, and cuts nothing.
+    """
+    if value is None or not math.isfinite(value) or value == 0:
+        return show(value, "zg")
+    if error is None or not error > 0:
+        return format(value, f".{most}g")
+    if abs(value) < error / 10:
+        return "0"
+    digits = max(_exponent(value) - _exponent(error) + 1, 1)
+    return format(value, f".{most}g") if digits > most else _significant(value, digits)
+
+
+def show_error(error: float | None) -> str:
+    """Two digits."""
+    if error is None or not math.isfinite(error) or error == 0:
+        return show(error, "g")
+    return _significant(error, 2)
+
+
+def _exponent(value: float) -> int:
+    return int(format(value, ".12e").partition("e")[2])
+
+
+def _significant(value: float, digits: int) -> str:
+    """With trailing zeros, which are right too."""
+    return format(value, f"#.{digits}g").replace(".e", "e").removesuffix(".")
+
+
 def show_eps(eps: float) -> str:
     whole = round(1 / eps)
     return f"1/{whole}" if whole > 1 and math.isclose(whole * eps, 1) else f"{eps:g}"

@@ -98,7 +98,9 @@ class _Bench:
         for number in numbers:
             self._groups[EXPERIMENTS[number].kappa][EXPERIMENTS[number].eps].append(number)
         self._cell = cache(
-            lambda kappa, cells: homogenize(experiments.medium(kappa), cells, comm=comm)
+            lambda kappa, cells: homogenize(
+                experiments.medium(kappa), cells, estimate=False, comm=comm
+            )
         )
 
     def compute(self) -> dict[int, dict[str, Any]]:

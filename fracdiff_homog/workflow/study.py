@@ -152,6 +152,7 @@ class _Matcher:
                 self._cells,
                 degree=self._degree,
                 scheme="q1",
+                estimate=False,
                 comm=comm,
                 petsc_options=plan.petsc_options,
             )

@@ -138,5 +138,5 @@ def test_a_saved_cell_solution_comes_back_whole(medium):
     cell, y = fh.homogenize(medium, 6, degree=1), np.random.default_rng(0).random((3, 30))
     cell.save("cell.h5")
     back = fh.CellSolution.load("cell.h5")
-    assert back.as_dict() == cell.as_dict()
+    np.testing.assert_equal(back.as_dict(), cell.as_dict())
     assert_allclose(back.evaluate(y), cell.evaluate(y), atol=1e-14)
