@@ -32,6 +32,12 @@ def _installed_memory() -> float:
     return min(sizes)
 
 
+def _ranks() -> int:
+    from .parallel import WORLD
+
+    return WORLD.size
+
+
 @cache
 def _machines() -> int:
     """How many machines the job has, as far as its launcher says."""
@@ -54,10 +60,18 @@ def memory() -> float:
         raise InputError(f"{MEMORY_VARIABLE} must be a number of GB, not {given!r}.") from None
 
 
-def require_memory(what: str, estimate: float, cure: str) -> None:
-    if estimate > (available := memory()):
+def require_memory(what: str, estimate: float, cure: str, whole: float = 0.0) -> None:
+    """Refuse a job whose ranks share `estimate` bytes, and each hold `whole` bytes besides.
+
+    This does not communicate, so it may be called inside `parallel.together`.
+    """
+    ranks = _ranks()
+    needed, available = estimate + ranks * whole, memory()
+    if needed > available:
+        if estimate + whole <= available:
+            cure += f" Or use fewer ranks on a machine: each holds {whole / 1e9:,.1f} GB whole."
         raise InputError(
-            f"{what} needs an estimated {estimate / 1e9:,.1f} GB of memory, and the limit is "
+            f"{what} needs an estimated {needed / 1e9:,.1f} GB of memory, and the limit is "
             f"{available / 1e9:,.1f} GB. {cure} To try anyway, set {MEMORY_VARIABLE} higher."
         )
 
