@@ -17,7 +17,7 @@ from ..media import conductivity
 from ..meshes.quadrature import Quadrature
 from ..meshes.space import Space
 from ..parallel import together
-from ..problem.data import Parts, varies_in_time
+from ..problem.data import Parts, varies_in_time, warn_if_meant_for_u
 from . import forms
 from .boundary import Fixed, Load
 from .checkpoint import Checkpoint
@@ -60,6 +60,8 @@ def solve_subdiffusion(
         raise InputError(
             "V must be a continuous scalar space: functionspace(mesh, ('Lagrange', 1))."
         )
+    warn_if_meant_for_u("initial", initial)
+    warn_if_meant_for_u("source", source)
     if varies_in_time(initial):
         raise InputError("initial must not depend on t.")
     parts, obstacle = Parts.of("source", source), None

@@ -1,6 +1,7 @@
 """Sources and boundary data, and how they depend on time."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,12 @@ import numpy as np
 from .. import callables, checks
 from .._types import Array
 from ..exceptions import InputError
+from ..parallel import warn
+
+# What people call the unknown, also as U, uh, u0, c_old or the like.
+_NAMES_OF_U = re.compile(
+    r"_?(u|c|conc|concentration|sol|solution|temp|temperature)(h|n|\d*|_\w*)", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True, init=False)
@@ -54,16 +61,35 @@ class Flux:
 
 def varies_in_time(datum: Any) -> bool:
     """Whether a datum is a function of (x, t) rather than a number or a function of x."""
+    return _time_argument(datum) is not None
+
+
+def warn_if_meant_for_u(name: str, datum: Any) -> None:
+    """Warn of a function of (x, t) that looks as if it were written as one of (x, u)."""
+    argument = _time_argument(datum)
+    if argument is not None and _NAMES_OF_U.fullmatch(argument):
+        warn(
+            f"The second argument of the function given for {name} is called {argument!r}, but it "
+            "receives the time t, not the solution. For a term −k c u, use Problem(reaction=k); "
+            "for a transfer through a side in proportion to value − u, use Transfer(h, value). "
+            "If you mean the time, call the argument t."
+        )
+
+
+def _time_argument(datum: Any) -> str | None:
+    """The name of the argument that receives t, if there is one."""
     if not callable(datum) or hasattr(datum, "ufl_domain") or hasattr(datum, "ufl_shape"):
-        return False
+        return None
     try:
         parameters = list(inspect.signature(datum).parameters.values())
     except (TypeError, ValueError):
-        return False
+        return None
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return len(positional) > 1 and (
-        positional[1].default is inspect.Parameter.empty or positional[1].name in ("t", "time")
-    )
+    if len(positional) < 2:
+        return None
+    second = positional[1]
+    is_time = second.default is inspect.Parameter.empty or second.name in ("t", "time")
+    return second.name if is_time else None
 
 
 def is_zero(datum: Any) -> bool:

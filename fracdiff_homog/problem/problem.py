@@ -8,7 +8,7 @@ from typing import Any
 from .. import callables, checks
 from ..exceptions import InputError
 from ..media import Medium
-from .data import Dirichlet, Flux, Parts, varies_in_time
+from .data import Dirichlet, Flux, Parts, varies_in_time, warn_if_meant_for_u
 from .domains import as_domain
 
 REST = "rest"
@@ -53,6 +53,8 @@ class Problem:
                 f"The domain is {self.domain.dim}-D but the medium is {self.medium.dim}-D. "
                 "Give them the same dimension."
             )
+        warn_if_meant_for_u("initial", self.initial)
+        warn_if_meant_for_u("source", self.source)
         if varies_in_time(self.initial):
             raise InputError("initial must be a number or a function of x alone, not of t.")
         self._check_data()
@@ -78,6 +80,7 @@ class Problem:
                     f"The condition on {side_name(side)} must be Dirichlet(value) or Flux(value), "
                     f"not {checks.brief(condition)}."
                 )
+            warn_if_meant_for_u(f"the condition on {side_name(side)}", condition.value)
             if not callable(condition.value):
                 checks.number(f"The value on {side_name(side)}", condition.value)
 
