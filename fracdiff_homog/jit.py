@@ -14,11 +14,15 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
+import ffcx.naming
 from dolfinx import fem
 
 from ._types import Array
 from .exceptions import SolverError
 from .parallel import Comm
+
+_loaded: dict[str, Any] = {}
+"""The kernels in this process, by signature. They refer to no mesh."""
 
 
 def form(integral: Any, comm: Comm) -> fem.Form:
@@ -36,7 +40,7 @@ def integrate(compiled: fem.Form, comm: Comm) -> float:
 def _compile(comm: Comm, build: Callable[[dict[str, Any]], Any]) -> Any:
     folder = _cache_folder()
     try:
-        with _exclusive(folder, comm.rank == 0):
+        with _remembering(folder, comm):
             return build({"cache_dir": folder})
     except Exception as error:  # DOLFINx raises on all ranks, with a type that varies.
         compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
@@ -48,6 +52,30 @@ def _compile(comm: Comm, build: Callable[[dict[str, Any]], Any]) -> Any:
         else:
             cause = f"{str(error).strip()[:300]}. Check the form and the C compiler {compiler!r}"
         raise SolverError(f"Cannot compile a form: {cause}, or name another in CC.") from error
+
+
+@contextmanager
+def _remembering(folder: Path, comm: Comm) -> Iterator[None]:
+    """Let DOLFINx go to the cache on disk only for kernels that this process has not loaded.
+
+    It has no hook for that, and its way to bind a compiled form to a mesh differs between versions
+    and leaves out expressions. So its compiler is wrapped, for the time of one call.
+    """
+    compiler = dolfinx.jit.ffcx_jit
+
+    def load(mesh_comm: Comm, source: Any, **options: Any) -> Any:
+        key = ffcx.naming.compute_signature([source], repr(options))
+        # Ranks may have worked apart before, and compiling is collective.
+        if not comm.allreduce(key in _loaded, MPI.LAND):
+            with _exclusive(folder, comm.rank == 0):
+                _loaded[key] = compiler(mesh_comm, source, **options)
+        return _loaded[key]
+
+    dolfinx.jit.ffcx_jit = load
+    try:
+        yield
+    finally:
+        dolfinx.jit.ffcx_jit = compiler
 
 
 @cache
@@ -72,7 +100,7 @@ def _exclusive(folder: Path, compiles: bool) -> Iterator[None]:
     with (folder / "lock").open("a") as lock:
         with suppress(OSError):  # Some cluster file systems have no locks; then leave all as is.
             fcntl.flock(lock, fcntl.LOCK_EX)
-            names = {path.name for path in folder.iterdir()}
+            names = set(os.listdir(folder))  # noqa: PTH208 - Paths for them all take ten times longer
             for name in names:
                 if name.endswith(".c") and f"{name}.cached" not in names:
                     (folder / name).unlink()

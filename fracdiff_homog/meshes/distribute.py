@@ -7,14 +7,13 @@ from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
 
 from .. import _compat
 from .._types import Array
 from ..parallel import Comm, share
-from . import reference
+from . import elements, reference
 from .data import MeshData, grid_cells, grid_points
 from .space import Space
 
@@ -24,7 +23,7 @@ _box_spaces: WeakValueDictionary[tuple[Any, ...], Space] = WeakValueDictionary()
 def from_blocks(comm: Comm, element: Any, cells: Array, points: Array, ranks: Array) -> Any:
     """A mesh from each rank's consecutive block of the cells and of the points."""
     shape = (points.shape[1],)
-    geometry = basix.ufl.element("Lagrange", element.cell_type, element.degree, shape=shape)
+    geometry = elements.lagrange(element.cell_type.name, element.degree, shape)
     cells, points = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(points, float)
     return _compat.create_mesh(comm, cells, points, ufl.Mesh(geometry), ranks)
 

@@ -5,13 +5,12 @@ Forms see such a coefficient only as data, so no formula, α, ε or Δt ever nee
 
 from collections.abc import Iterator
 
-import basix.ufl
 import ufl
 from dolfinx import fem
 
 from .._types import Array
 from ..parallel import chunks
-from . import reference
+from . import elements, reference
 from .data import CHUNK
 from .space import Space
 
@@ -41,9 +40,9 @@ class Quadrature:
         if key not in spaces:
             kind = self.space.geometry.kind
             element = (
-                basix.ufl.element("DG", kind, 0, shape=shape or None)
+                elements.constant(kind, shape)
                 if self.centres
-                else basix.ufl.quadrature_element(kind, value_shape=shape, degree=self.degree)
+                else elements.at_gauss_points(kind, self.degree, shape)
             )
             spaces[key] = fem.functionspace(self.space.mesh, element)
         return fem.Function(spaces[key])

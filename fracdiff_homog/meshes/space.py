@@ -15,7 +15,7 @@ from .. import _compat, jit
 from .._types import Array
 from ..exceptions import InputError
 from ..parallel import chunks
-from . import reference
+from . import elements, reference
 from .data import CHUNK, MeshData
 from .locate import INSIDE, Locator
 
@@ -28,6 +28,7 @@ class Space:
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
+        _require_double(V.mesh)
         self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
         self.dim: int = self.mesh.topology.dim
         if self.mesh.geometry.dim != self.dim:
@@ -53,7 +54,8 @@ class Space:
 
     @classmethod
     def on(cls, mesh: Any, degree: int) -> "Space":
-        return cls(fem.functionspace(mesh, ("Lagrange", degree)))
+        _require_double(mesh)
+        return cls(fem.functionspace(mesh, elements.lagrange(mesh.topology.cell_type.name, degree)))
 
     @property
     def cell_ids(self) -> Array:
@@ -186,6 +188,14 @@ class Space:
             return found.reshape(len(which), len(places), self.dim)
 
         return evaluate
+
+
+def _require_double(mesh: Any) -> None:
+    if mesh.geometry.x.dtype != np.float64:
+        raise InputError(
+            f"The mesh has {mesh.geometry.x.dtype} coordinates, and the solvers need double "
+            "precision. Create it with dtype=np.float64."
+        )
 
 
 def _within(points: Array, low: Array, high: Array) -> Array:
