@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from .. import callables, checks
 from .._types import Array
 from ..exceptions import InputError
 from ..graphs import components
+from ..meshes import features
 from ..meshes.data import MeshData, midpoints, uniform_grid
 from ..meshes.locate import INSIDE, Locator
 from . import conductivity
@@ -23,6 +25,16 @@ Shape = tuple[int, ...]
 
 MATCH = 1e-6
 """Nodes this near, relative to the sample's length, are periodic images of each other."""
+
+
+@dataclass(frozen=True)
+class Interfaces:
+    """Where κ or c jumps inside a sample, or on its faces."""
+
+    planes: list[Array]
+    """For each axis, the positions of the planes across it."""
+    oblique: bool = False
+    """Whether there are others too, which no grid can follow."""
 
 
 class Layout(ABC):
@@ -48,6 +60,9 @@ class Layout(ABC):
     @abstractmethod
     def discrete(self, shape: Shape) -> "PhaseLayout":
         """Elements of constant phase: the layout's own, or `shape` of them if it has none."""
+
+    def interfaces(self) -> Interfaces:
+        return Interfaces([np.empty(0)] * self.dim, oblique=True)
 
     def voxels(self, shape: Shape) -> "VoxelLayout":
         """A voxel image, by the values at the voxels' centres."""
@@ -82,6 +97,25 @@ class FunctionLayout(Layout):
             )
         return kappa, capacity * conducts
 
+    def interfaces(self) -> Interfaces:
+        return self._interfaces
+
+    @cached_property
+    def _interfaces(self) -> Interfaces:
+        if not (callable(self._kappa) or callable(self._capacity)):
+            return Interfaces([np.empty(0)] * self.dim)
+
+        def level(y: Array) -> Array:
+            """One number that jumps when either does. Logarithms let no phase drown another."""
+            kappa, capacity = self.sample(y - np.floor(y))
+            if kappa.ndim == 3:
+                kappa = np.abs(kappa).reshape(len(y), -1) @ np.sqrt(np.arange(2, 2 + self.dim**2))
+            return np.log(np.maximum(kappa * capacity**0.618, 1e-300))
+
+        # Shifted, so that a jump on the cell's faces lies inside.
+        found = features.scan(level, np.array([np.zeros(self.dim), self.size]) - 0.0123)
+        return Interfaces([np.sort(np.round(p, 13) % 1) for p in found.planes], found.oblique)
+
     def discrete(self, shape: Shape) -> "PhaseLayout":
         return self.voxels(shape)
 
@@ -113,9 +147,15 @@ class ShapeLayout(IndexedLayout):
         phases: Phases,
         indicator: Callable[[Array], Array],
         fit: Callable[[Shape], tuple[MeshData, Array]],
+        joints: list[list[float]] | None = None,
     ) -> None:
         self.size, self.description, self.phases = (1.0,) * dim, description, phases
-        self._indicator, self._fit = indicator, fit
+        self._indicator, self._fit, self._joints = indicator, fit, joints
+
+    def interfaces(self) -> Interfaces:
+        if self._joints is None:
+            return super().interfaces()
+        return Interfaces([np.array([0.0, *along] if along else []) for along in self._joints])
 
     def phase_at(self, y: Array) -> Array:
         return self._indicator(y)
@@ -176,6 +216,14 @@ class VoxelLayout(PhaseLayout):
         voxel = (y / self.size * self.index.shape).astype(int)
         return np.ravel_multi_index(tuple(voxel.T), self.index.shape, mode="clip")
 
+    def interfaces(self) -> Interfaces:
+        planes = []
+        for axis, count in enumerate(self.index.shape):
+            layers = np.moveaxis(self.index, axis, 0)
+            jumps = [k for k in range(count) if (layers[k] != layers[k - 1]).any()]
+            planes.append(np.array(jumps) * (self.size[axis] / count))
+        return Interfaces(planes)
+
     def voxels(self, shape: Shape) -> "VoxelLayout":
         return self if shape == self.index.shape else super().voxels(shape)
 
@@ -220,6 +268,11 @@ class MeshLayout(PhaseLayout):
 
     def mesh(self) -> MeshData:
         return self._mesh
+
+    def interfaces(self) -> Interfaces:
+        if self.dim > 1:
+            return super().interfaces()
+        return Interfaces([np.unique(self._mesh.points[self._mesh.corners])])
 
     def fractions(self, among: Array | None = None) -> Array:
         volumes = self._mesh.volumes / math.prod(self.size)

@@ -89,7 +89,7 @@ def _boxes(name: str, phases: Phases, phase: Indicator, joints: list[list[float]
         mesh = grid([_axis(planes, count) for planes, count in zip(joints, shape)])
         return mesh, phase(mesh.centres)
 
-    return ShapeLayout(name, len(joints), phases, phase, fit)
+    return ShapeLayout(name, len(joints), phases, phase, fit, joints)
 
 
 def _axis(joints: list[float], count: int) -> Array:
