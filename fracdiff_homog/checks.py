@@ -35,9 +35,13 @@ def positive(name: str, value: Any) -> float:
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
-    if number(name, value) != int(value) or value < least:
+    """A whole number, also if a division such as 1e-6 / 1e-9 has left it a rounding error."""
+    real = number(name, value)
+    nearest = int(value) if isinstance(value, numbers.Integral) else round(real)
+    rounding = 1e-6 if isinstance(value, np.float32) else 1e-10
+    if abs(real - nearest) > min(rounding * max(abs(real), 1), 0.01) or nearest < least:
         raise InputError(f"{name} must be a whole number from {least} up, not {value}.")
-    return int(value)
+    return nearest
 
 
 def several(value: Any) -> list[Any]:
