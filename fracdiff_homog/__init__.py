@@ -6,6 +6,7 @@
 answer `--help` without starting MPI.
 """
 
+import sys as _sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -65,14 +66,17 @@ __all__ = [
 _PARTS = "media problem fractional fields diffusion cell twoscale workflow case"
 
 _launch.share_cores()
+_launch.load_mpi_on_demand()
 
 
 def __getattr__(name: str) -> object:
     if name in __all__:
-        _launch.start()
+        _launch.start_mpi()
         for part in _PARTS.split():
             module = import_module(f"{__name__}.{part}")
             if name in module.__all__:
+                if "dolfinx" in _sys.modules:
+                    _launch.require_real_doubles()
                 globals()[name] = getattr(module, name)
                 return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,7 @@
-"""How this process was started, and whether DOLFINx is there. Importing this starts no MPI."""
+"""How this process was started, and whether DOLFINx will do. Importing this starts no MPI."""
 
 import os
+import re
 import sys
 from functools import cache
 from importlib.util import find_spec
@@ -8,16 +9,63 @@ from pathlib import Path
 
 from .exceptions import InputError, SolverError
 
-# What launchers tell each process: the number of processes, and its own rank.
-_LAUNCHERS = (("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK"))
+# What launchers tell each process: the number of processes, and its own rank. An mpirun under
+# Slurm starts its own helpers with srun, whose numbers then count those, so srun comes last.
+_OPEN_MPI = ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
+_PMI = ("PMI_SIZE", "PMI_RANK")
+_SRUN = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
+
+# What they call the number of ranks on this machine.
+_LOCAL_SIZES = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "PMI_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+)
+
+# From here up, Slurm's step numbers stand for a batch script, salloc's shell and the like.
+_SPECIAL_STEPS = 0xFFFFFFF0
+
+
+def _count(variable: str) -> int | None:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else None
+
+
+def _in_slurm_shell() -> bool:
+    """Whether we come from a job's one shell, where a command is one process whatever the tasks."""
+    step = os.environ.get("SLURM_STEP_ID", "")
+    special = step.startswith("-") or (_count("SLURM_STEP_ID") or 0) >= _SPECIAL_STEPS
+    has_terminal = "SLURM_PTY_PORT" in os.environ and not _count("SLURM_PROCID")
+    return special or has_terminal
+
+
+def _launcher() -> tuple[str, str] | None:
+    known = (_OPEN_MPI, _PMI) if _in_slurm_shell() else (_OPEN_MPI, _PMI, _SRUN)
+    return next((names for names in known if _count(names[0]) is not None), None)
 
 
 def launched() -> tuple[int, int]:
-    """(rank, size) according to mpirun, or (0, 1) without one."""
-    for size, rank in _LAUNCHERS:
-        if os.environ.get(size, "").isdigit():
-            return int(os.environ.get(rank, 0)), int(os.environ[size])
-    return 0, 1
+    """(rank, size) according to mpirun or srun, or (0, 1) without one."""
+    if (names := _launcher()) is None:
+        return 0, 1
+    return _count(names[1]) or 0, _count(names[0]) or 1
+
+
+def ranks_here(ranks: int) -> int:
+    """How many of the job's `ranks` are on this machine. All, unless the launcher says fewer."""
+    for variable in _LOCAL_SIZES:
+        if here := _count(variable):
+            return min(here, ranks)
+    if _count("SLURM_STEP_NUM_TASKS") != ranks:  # Then the step, if there is one, is not this job.
+        return ranks
+    # "4(x2),3" stands for 4, 4 and 3.
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    by_node = [int(tasks) for tasks, repeats in runs for _ in range(int(repeats or 1))]
+    node = _count("SLURM_NODEID") or 0
+    if node < len(by_node) and by_node[node] > 0:
+        return by_node[node]
+    return -(-ranks // (_count("SLURM_STEP_NUM_NODES") or 1))
 
 
 def share_cores() -> None:
@@ -27,9 +75,30 @@ def share_cores() -> None:
             os.environ.setdefault(name, "1")
 
 
-@cache
+class _MpiFirst:
+    """An import hook that finds nothing, but loads MPI ahead of the modules that link to it."""
+
+    def find_spec(self, name: str, *_: object, **__: object) -> None:
+        # Only submodules: to ask whether a package is installed must not start MPI.
+        if name.startswith(("dolfinx.", "petsc4py.", "slepc4py.")):
+            _load_mpi()
+
+
+def load_mpi_on_demand() -> None:
+    """Let the user import DOLFINx or PETSc next. Their wheels find libmpi only if it is loaded."""
+    if "mpi4py.MPI" not in sys.modules:
+        sys.meta_path.insert(0, _MpiFirst())
+
+
 def start() -> None:
-    """Load MPI ahead of DOLFINx and PETSc, and check that it is the MPI that launched us."""
+    """Load MPI, PETSc and DOLFINx, and check that they will do."""
+    start_mpi()
+    require_real_doubles()
+
+
+@cache
+def start_mpi() -> None:
+    """As `start`, but PETSc stays unloaded, for a script may yet give it arguments."""
     missing = [name for name in ("dolfinx", "petsc4py", "mpi4py") if find_spec(name) is None]
     if missing:
         raise SolverError(
@@ -37,25 +106,64 @@ def start() -> None:
             "package with its extra: pip install '.[fenicsx]' in its folder. Elsewhere use the "
             "Docker image, or an environment that has DOLFINx 0.9 or later with petsc4py."
         )
+    _load_mpi()
+    from . import parallel
+
+    parallel.prepare()
+
+
+def _load_mpi() -> None:
+    """Load MPI, and check that it has joined the processes that were launched into one job."""
     import mpi4py
 
     # MPICH aborts as it initialises under Open MPI's mpirun, so there, look before initialising.
-    by_open_mpi = _LAUNCHERS[0][0] in os.environ
+    by_open_mpi = _launcher() == _OPEN_MPI
     deferred = by_open_mpi and "mpi4py.MPI" not in sys.modules and mpi4py.rc.initialize
     if deferred:
         mpi4py.rc(initialize=False, finalize=True)
     from mpi4py import MPI
 
-    copies, vendor = launched()[1], MPI.get_vendor()[0]
+    vendor = MPI.get_vendor()[0]
     if deferred and vendor == "Open MPI" and not MPI.Is_initialized():
         MPI.Init_thread()
-    if (deferred and vendor != "Open MPI") or (copies > 1 and MPI.COMM_WORLD.size == 1):
-        own = Path(sys.executable).with_name("mpirun")
-        fault = f", so it starts {copies} separate copies instead of one job" if copies > 1 else ""
-        raise InputError(
-            f"This mpirun belongs to another MPI than the {vendor} that DOLFINx uses{fault}. "
-            + (f"Use {own}." if own.exists() else "Use the mpirun that came with DOLFINx.")
-        )
-    from . import parallel
+    if MPI.Is_initialized():
+        foreign = launched()[1] > 1 and MPI.COMM_WORLD.size == 1
+    else:
+        foreign = by_open_mpi and vendor != "Open MPI"
+    if foreign:
+        raise InputError(_wrong_launcher(vendor))
 
-    parallel.prepare()
+
+def _wrong_launcher(vendor: str) -> str:
+    copies, own = launched()[1], Path(sys.executable).with_name("mpirun")
+    mpirun = str(own) if own.exists() else "the mpirun that came with DOLFINx"
+    if _launcher() == _SRUN:
+        return (
+            f"srun started {copies} separate copies instead of one job, because it did not "
+            f"connect to the {vendor} that DOLFINx uses. Give srun --mpi=pmix or --mpi=pmi2, "
+            f"whichever that MPI supports, or use {mpirun}. If you want separate copies, put "
+            f"`env -u {_SRUN[0]}` before the command."
+        )
+    fault = f", so it starts {copies} separate copies instead of one job" if copies > 1 else ""
+    return (
+        f"This mpirun belongs to another MPI than the {vendor} that DOLFINx uses{fault}. "
+        f"Use {mpirun}."
+    )
+
+
+def require_real_doubles() -> None:
+    """Refuse a PETSc or a DOLFINx that was built for complex numbers or another precision."""
+    import dolfinx
+    import numpy as np
+    from petsc4py import PETSc
+
+    for name, scalar in (("PETSc", PETSc.ScalarType), ("DOLFINx", dolfinx.default_scalar_type)):
+        if (dtype := np.dtype(scalar)) != np.float64:
+            precision = "single" if dtype.itemsize < 8 else "extended"
+            numbers = "complex numbers" if dtype.kind == "c" else f"{precision} precision"
+            raise SolverError(
+                f"This {name} was built for {numbers} ({dtype}), and fracdiff-homog needs real "
+                "numbers in double precision (float64). Load a real, double-precision build of "
+                "PETSc and DOLFINx (PETSC_DIR and PETSC_ARCH choose among several), or in a new "
+                "environment install this package with its extra: pip install '.[fenicsx]'."
+            )
