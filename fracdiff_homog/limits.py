@@ -1,10 +1,9 @@
 """The stated limits, and estimates of memory. Past a limit the refusal is immediate."""
 
 import os
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
+from . import cgroups, launch
 from .exceptions import InputError
 
 FORMULA_LENGTH = 10_000
@@ -25,11 +24,7 @@ _NODE_BYTES = {(1, 1): 700, (1, 2): 700, (2, 1): 1200, (2, 2): 1500, (3, 1): 220
 def _installed_memory() -> float:
     import psutil
 
-    sizes = [float(psutil.virtual_memory().total)]
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # A container's share.
-        with suppress(OSError, ValueError):
-            sizes.append(float(Path("/sys/fs/cgroup", limit).read_text()))
-    return min(sizes)
+    return float(min([psutil.virtual_memory().total, *cgroups.memory_limits()]))
 
 
 def _ranks() -> int:
@@ -38,22 +33,11 @@ def _ranks() -> int:
     return WORLD.size
 
 
-@cache
-def _machines() -> int:
-    """How many machines the job has, as far as its launcher says."""
-    for everywhere, here in (
-        ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE"),
-        ("PMI_SIZE", "MPI_LOCALNRANKS"),
-    ):
-        with suppress(KeyError, ValueError):
-            return -(-int(os.environ[everywhere]) // int(os.environ[here]))
-    return int(os.environ.get("SLURM_JOB_NUM_NODES", 1))
-
-
 def memory() -> float:
-    """The bytes that the whole job may use."""
+    """The bytes that the whole job may use, if each rank has as much as those on this machine."""
     if (given := os.environ.get(MEMORY_VARIABLE)) is None:
-        return _installed_memory() * _machines()
+        ranks = _ranks()
+        return _installed_memory() * ranks / launch.ranks_here(ranks)
     try:
         return float(given) * 1e9
     except ValueError:

@@ -91,7 +91,7 @@ def _require_size(path: Path, shape: Sequence[int], item_bytes: int) -> None:
             f"{name} is past the limit of {limits.IMAGE_VOXELS:,} voxels, and reading it would "
             f"take an estimated {estimate / 1e9:,.1f} GB of memory. {cure}"
         )
-    limits.require_memory(f"Reading {name}", estimate, cure)
+    limits.require_memory(f"Reading {name}", 0, cure, whole=estimate)  # Every rank reads it all.
 
 
 def _grey(pixels: Array, path: Path, hint: str = "") -> Array:

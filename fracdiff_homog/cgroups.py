@@ -1,0 +1,48 @@
+"""The memory limits that Linux sets for this process, on behalf of a container or a queue."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+
+def memory_limits(process: Path = Path("/proc/self")) -> list[int]:
+    """In bytes, those of the process's own control group and of the groups around it."""
+    limits = []
+    for folder in _folders(process):
+        for name in ("memory.max", "memory.limit_in_bytes"):  # Versions 2 and 1.
+            with suppress(OSError, ValueError):  # "max" is no limit.
+                limits.append(int((folder / name).read_text()))
+        # Version 1 also tells of the groups that lie outside a container's view.
+        for line in _lines(folder / "memory.stat"):
+            if line.startswith("hierarchical_memory_limit "):
+                limits.append(int(line.split()[1]))
+    return limits
+
+
+def _folders(process: Path) -> Iterator[Path]:
+    """The folders of the process's memory groups and their ancestors, as far as they are shown."""
+    groups = {}  # By the type of their file system.
+    for line in _lines(process / "cgroup"):
+        _, controllers, path = line.split(":", 2)
+        if not controllers:
+            groups["cgroup2"] = PurePosixPath(path)
+        elif "memory" in controllers.split(","):
+            groups["cgroup"] = PurePosixPath(path)
+    for line in _lines(process / "mountinfo"):
+        mount, _, system = line.partition(" - ")
+        kind, options = system.split(" ")[0], system.split(" ")[-1].split(",")
+        if kind not in groups or (kind == "cgroup" and "memory" not in options):
+            continue
+        # A container mounts only its own branch of the tree, from `root` down.
+        root, point = (field.replace("\\040", " ") for field in mount.split(" ")[3:5])
+        yield Path(point)
+        if groups[kind].is_relative_to(root):
+            steps = groups[kind].relative_to(root).parts
+            yield from (Path(point, *steps[: depth + 1]) for depth in range(len(steps)))
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return []

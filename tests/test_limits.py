@@ -1,0 +1,94 @@
+"""The memory that a job has, and what counts against it."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fracdiff_homog as fh
+from fracdiff_homog import cgroups, limits
+
+from support import launch
+
+V1, V2 = "cgroup cgroup rw,memory", "cgroup2 cgroup2 rw"
+
+
+@pytest.mark.parametrize(
+    ("group", "root", "system", "files", "expected"),
+    [
+        ("0::/", "/", V2, {"memory.max": 5}, 5),
+        ("0::/job/step", "/", V2, {"job/step/memory.max": 3, "job/memory.max": 4}, 3),
+        (
+            "0::/job/step",
+            "/",
+            V2,
+            {"job/step/memory.max": "max", "job/memory.max": 4, "other/memory.max": 1},
+            4,
+        ),
+        ("5:cpu:/other\n4:memory:/job/step", "/", V1, {"job/memory.limit_in_bytes": 6}, 6),
+        ("4:memory:/box/job", "/box", V1, {"job/memory.limit_in_bytes": 7}, 7),
+        ("4:memory:/box", "/box", V1, {"memory.stat": "rss 1\nhierarchical_memory_limit 8"}, 8),
+        ("0::/job", "/", V2, {"job/memory.max": "max"}, None),
+    ],
+    ids=["container", "own", "ancestor", "v1", "v1 container", "v1 hidden ancestor", "none"],
+)
+def test_the_lowest_limit_of_the_own_cgroup_counts(group, root, system, files, expected):
+    for name, content in files.items():
+        Path("tree", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("tree", name).write_text(f"{content}\n")
+    Path("cgroup").write_text(f"{group}\n")
+    Path("mountinfo").write_text(
+        f"1 0 8:1 / / rw - ext4 /dev/sda1 rw\n2 1 0:9 {root} tree rw shared:4 - {system}\n"
+    )
+    assert min(cgroups.memory_limits(Path()), default=None) == expected
+
+
+def test_a_system_without_cgroups_has_no_such_limit():
+    assert cgroups.memory_limits(Path("nowhere")) == []
+
+
+def pretend(monkeypatch, ranks, **variables):
+    """A job on machines of 8 GB, in an allocation of 100."""
+    monkeypatch.setattr("os.environ", {"SLURM_JOB_NUM_NODES": "100", **variables})
+    monkeypatch.setattr(limits, "_installed_memory", lambda: 8e9)
+    monkeypatch.setattr(limits, "_ranks", lambda: ranks)
+
+
+SRUN = {"SLURM_STEP_NUM_TASKS": "10", "SLURM_STEP_TASKS_PER_NODE": "4(x2),2"}
+
+
+@pytest.mark.parametrize(
+    ("ranks", "variables", "gigabytes"),
+    [
+        (1, {}, 8),
+        (1, SRUN, 8),
+        (4, {"MPI_LOCALNRANKS": "4"}, 8),
+        (8, {"OMPI_COMM_WORLD_LOCAL_SIZE": "4", **SRUN}, 16),
+        (5, {"MPI_LOCALNRANKS": "4"}, 10),  # This machine holds four fifths of the job.
+        (10, {"SLURM_NODEID": "1", **SRUN}, 20),
+        (10, {"SLURM_NODEID": "2", **SRUN}, 40),
+        (6, {"SLURM_STEP_NUM_TASKS": "6", "SLURM_STEP_NUM_NODES": "3"}, 24),
+    ],
+)
+def test_only_machines_with_ranks_count(ranks, variables, gigabytes, monkeypatch):
+    pretend(monkeypatch, ranks, **variables)
+    assert limits.memory() == pytest.approx(gigabytes * 1e9)
+
+
+def test_what_each_rank_holds_whole_counts_once_a_rank(monkeypatch):
+    pretend(monkeypatch, 8, MPI_LOCALNRANKS="4")
+    limits.require_memory("This", 7e9, "Less.", whole=1e9)
+    with pytest.raises(fh.InputError, match=r"17\.0 GB.* 16\.0 GB.*fewer ranks"):
+        limits.require_memory("This", 9e9, "Less.", whole=1e9)
+
+
+def test_an_image_that_fits_once_is_refused_on_two_ranks():
+    np.save("scan.npy", np.zeros((100, 100, 100), np.uint8))  # Reading it takes 14 MB.
+    script = "import fracdiff_homog as fh; fh.Medium.from_image('scan.npy', {0: 1})"
+    one, two = (
+        launch(ranks, [sys.executable, "-c", script], check=False, FRACDIFF_HOMOG_MEMORY_GB="0.02")
+        for ranks in (1, 2)
+    )
+    assert one.returncode == 0, one.stderr
+    assert two.returncode != 0 and two.stderr.count("fewer ranks") == 1
