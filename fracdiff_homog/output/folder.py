@@ -1,13 +1,10 @@
 """The output folder, and the rules that keep results from being lost."""
 
-import fcntl
 import json
 import math
-import os
 import shutil
-import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,13 +13,15 @@ from .. import atomic
 from ..exceptions import InputError
 from ..fields.store import FORMAT, require_format
 from ..parallel import Comm, on_root
+from .lock import LOCK, locked
 
 SERIES = ("fine", "homogenized", "first_order", "modified", "flux", "cell")
 CASE_HEADER = "# The case as fracdiff-homog ran it.\n"
 CASE_NAMES = ("case.toml", "case-as-run.toml")
 STATE, SUMMARY = "state.json", "summary.json"
 
-_RESULTS = (SUMMARY, "report.html", "study.csv", "study.tex", *(f"{name}.xdmf" for name in SERIES))
+_TABLES = ("curves.csv", "study.csv", "study.tex")
+_RESULTS = (SUMMARY, "report.html", *_TABLES, *(f"{name}.xdmf" for name in SERIES))
 _DATA = tuple(f"{name}.h5" for name in SERIES)
 # Folders whose contents are ours if a state file says that we made them.
 _WORK = ("checkpoints", "runs")
@@ -76,7 +75,6 @@ class Folder:
             "finished": False,
             "figures": [],
         }
-        self._lock: int | None = None
 
     @classmethod
     @contextmanager
@@ -85,20 +83,17 @@ class Folder:
             yield None
             return
         folder = cls(destination, comm)
-        try:
-            folder._state = on_root(comm, lambda: folder._prepare(destination))
+        with ExitStack() as held:
+            folder._state = on_root(comm, lambda: folder._prepare(destination, held))
             yield folder
-        finally:
-            if folder._lock is not None:
-                os.close(folder._lock)
 
-    def _prepare(self, destination: Destination) -> dict[str, Any]:
+    def _prepare(self, destination: Destination, held: ExitStack) -> dict[str, Any]:
         path = self.path
         if destination.resume and destination.overwrite:
             raise InputError("--resume and --overwrite contradict each other. Give one of them.")
         with atomic.writing(path):
             path.mkdir(parents=True, exist_ok=True)
-            self._take_lock()
+            held.enter_context(locked(path))
             ours = {(path / name).resolve() for name in _RESULTS + _DATA}
             for clash in ours.intersection(file.resolve() for file in destination.inputs):
                 raise InputError(f"The results would replace your input {clash}. Use another -o.")
@@ -121,22 +116,12 @@ class Folder:
             self._write_case()
         return self._state
 
-    def _take_lock(self) -> None:
-        self._lock = os.open(self.path, os.O_RDONLY)
-        for _ in range(50):  # The ranks of a job that was just killed may linger for a moment.
-            try:
-                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                time.sleep(0.1)
-            except OSError:  # This file system has no locks.
-                return None
-        raise InputError(f"Another run is writing to {self.path}. Wait for it, or use another -o.")
-
     def _holds_results(self, state: object) -> bool:
         if state is None:
             return any((self.path / name).exists() for name in _RESULTS + _DATA + _WORK)
         work = (file for name in _WORK for file in (self.path / name).rglob("*.*"))
-        return any((self.path / name).exists() for name in _RESULTS) or any(work)
+        has_work = any(file.name != LOCK for file in work)
+        return has_work or any((self.path / name).exists() for name in _RESULTS)
 
     def _clear(self, state: dict[str, Any] | None) -> None:
         """Remove what an earlier run wrote, and nothing else."""
