@@ -22,6 +22,8 @@ WORLD = MPI.COMM_WORLD
 warned: list[str] = []
 """This process's warnings so far, for summaries to repeat."""
 
+_held: list[list[str]] = []
+
 _FAILURE_TAG = 30_011
 _PATIENCE_SECONDS = 3.0
 
@@ -90,10 +92,22 @@ def chunks(count: int, size: int, comm: Comm | None = None) -> Iterator[slice]:
 
 def warn(message: str, comm: Comm = WORLD) -> None:
     """Warn once, not once a rank, and at the line of the user's own code."""
-    if comm.rank == 0:
+    if _held:
+        _held[-1].append(message)
+    elif comm.rank == 0:
         warned.append(message)
         package = str(Path(__file__).parent)
         warnings.warn(message, FracdiffWarning, stacklevel=2, skip_file_prefixes=(package,))
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect warnings instead of giving them: those of a trial may not concern the result."""
+    _held.append([])
+    try:
+        yield _held[-1]
+    finally:
+        _held.pop()
 
 
 def fail(report: Callable[[], object], status: int) -> None:
