@@ -1,90 +1,147 @@
 """Which cell holds a point, for many points at once."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy
 
 from .._types import Array
 from ..parallel import chunks
 from . import reference
+from .boxes import BoxTree, TensorGrid
 from .data import CHUNK, MeshData
 
 INSIDE = 1e-9
-"""A point this near to a cell, relative to the largest cell, is in it."""
+"""A point this near to a cell, relative to the largest cell, counts as in the mesh."""
+ROUNDING = 16 * np.finfo(float).eps
+"""How far rounding may have moved a coordinate, relative to its size."""
+
+Found = tuple[Array, Array, Array]
+"""For each point: a cell, the reference point in it, and the distance to that point."""
 
 
 class Locator:
-    """Tries the cells in the order of their centres' distance. On a uniform grid the first fits."""
+    """Exact on cells of any size and shape: the search ends only at a cell that holds the point.
+
+    A tensor grid is bisected along each axis. On other meshes the cells with the nearest centres
+    are tried first, and then all whose bounding boxes are near enough.
+    """
 
     def __init__(self, mesh: MeshData) -> None:
-        self.mesh = mesh
-        self._tree = scipy.spatial.KDTree(mesh.centres, balanced_tree=False)
-        self._jacobians = np.empty((len(mesh.cells), mesh.dim, mesh.dim))
-        self._radii = np.empty(len(mesh.cells))
+        self.mesh, count = mesh, len(mesh.cells)
+        self._jacobians = np.empty((count, mesh.dim, mesh.dim))
+        self._low, self._high = np.empty((2, count, mesh.dim))
         self._affine = True
-        for part in chunks(len(mesh.cells), CHUNK):
-            offsets = mesh.points[mesh.cells[part]] - mesh.centres[part, None]
-            self._jacobians[part] = mesh.jacobians(mesh.middle, part)[:, 0]
-            self._radii[part] = np.linalg.norm(offsets, axis=2).max(axis=1)
-            linear = (mesh.element.points - mesh.middle) @ self._jacobians[part].transpose(0, 2, 1)
-            self._affine &= bool(np.abs(offsets - linear).max() < 1e-11 * self._radii[part].min())
+        slopes = reference.basis_gradients(mesh.element, mesh.middle)[0]
+        for part in chunks(count, CHUNK):
+            nodes = mesh.points[mesh.cells[part].T]
+            low, high, offsets = nodes.min(axis=0), nodes.max(axis=0), nodes - nodes[0]
+            self._jacobians[part] = jacobians = np.tensordot(offsets, slopes, (0, 0))
+            bends = np.abs(offsets - np.tensordot(mesh.element.points, jacobians, (1, 2)))
+            bend = bends.max(axis=0)
+            straight = bend <= 1e-12 * (high - low) + ROUNDING * np.maximum(high, -low)
+            self._affine &= bool(straight.all())
+            # A curved side may bulge beyond its nodes.
+            bulge = np.where(straight | (mesh.element.degree == 1), 0, 2 * bend)
+            self._low[part], self._high[part] = low - bulge, high + bulge
         self._inverses = np.linalg.inv(self._jacobians)
-        self.reach = float(self._radii.max(initial=0.0))
+        self._grid = TensorGrid.of(mesh, self._low, self._high) if self._affine else None
+        self.reach = float(np.linalg.norm(self._high - self._low, axis=1).max(initial=0.0)) / 2
 
-    def __call__(self, points: Array) -> tuple[Array, Array, Array]:
-        """For each point: a cell, the reference point in it, and the distance to that point.
-
-        A point outside the mesh gets a near point on its boundary.
-        """
-        spans, cells = self._tree.query(points)
-        places, distances = self._place(points, cells)
-        pending = np.flatnonzero((distances > INSIDE * self.reach) & (spans < 3 * self.reach))
-        for first, last in ((2, 8), (9, 48), (49, 400)):
-            last = min(last, len(self.mesh.cells))
-            if not len(pending) or first > last:
-                break
-            spans, candidates = self._tree.query(points[pending], list(range(first, last + 1)))
-            for span, candidate in zip(spans.T, candidates.T):
-                best = distances[pending]
-                hopeful = (best > INSIDE * self.reach) & (span < self._radii[candidate] + best)
-                which, tried = pending[hopeful], candidate[hopeful]
-                if len(which):
-                    place, distance = self._place(points[which], tried)
-                    better = distance < distances[which]
-                    which = which[better]
-                    cells[which], places[which] = tried[better], place[better]
-                    distances[which] = distance[better]
-            missed = distances[pending] > INSIDE * self.reach
-            pending = pending[missed & (spans[:, -1] < self.reach)]
+    def __call__(self, points: Array) -> Found:
+        """A point outside the mesh gets a near point on its boundary."""
+        if self._grid is None:
+            return self._search(points)
+        cells, present = self._grid.cells_at(points)
+        places, distances = self.place(points, cells)
+        if len(holes := np.flatnonzero(~present)):
+            cells[holes], places[holes], distances[holes] = self._search(points[holes])
         return cells, places, distances
+
+    def _search(self, points: Array) -> Found:
+        spans, cells = self._centres.query(points)
+        places, distances = self.place(points, cells)
+
+        def attempt(which: Array, tried: Array) -> None:
+            """Pairs of a point and a cell. Each point keeps its best."""
+            place, distance = self.place(points[which], tried)
+            order = np.lexsort((distance, which))
+            best = order[np.diff(which[order], prepend=-1) > 0]
+            best = best[distance[best] < distances[which[best]]]
+            which = which[best]
+            cells[which], places[which], distances[which] = tried[best], place[best], distance[best]
+
+        pending = np.flatnonzero((distances > 0) & (spans < 3 * self.reach))
+        if not len(pending) or len(self.mesh.cells) == 1:
+            return cells, places, distances
+        ranks = list(range(2, min(8, len(self.mesh.cells)) + 1))
+        for tried in self._centres.query(points[pending], ranks)[1].T:
+            within = (self._low[tried] <= points[pending]) & (points[pending] <= self._high[tried])
+            hopeful = within.all(axis=1) & (distances[pending] > 0)
+            attempt(pending[hopeful], tried[hopeful])
+        for outside in (False, True):
+            pending = pending[distances[pending] > 0]
+            for part in chunks(len(pending), CHUNK // 32):
+                which = pending[part]
+                pairs, tried = self._boxes.near(points[which], distances[which] * outside)
+                for some in chunks(len(pairs), CHUNK):
+                    attempt(which[pairs[some]], tried[some])
+        return cells, places, distances
+
+    @cached_property
+    def _centres(self) -> "scipy.spatial.KDTree":
+        return scipy.spatial.KDTree(self.mesh.centres, balanced_tree=False)
+
+    @cached_property
+    def _boxes(self) -> BoxTree:
+        return BoxTree(self._low, self._high, self._centres.indices)
 
     def inverse_jacobians(self, cells: Array, places: Array) -> Array:
         if self._affine:
             return self._inverses[cells]
-        nodes = self.mesh.points[self.mesh.cells[cells]].transpose(0, 2, 1)
-        return np.linalg.inv(nodes @ reference.basis_gradients(self.mesh.element, places))
+        slopes = reference.basis_gradients(self.mesh.element, places)
+        return np.linalg.inv(self._offsets(cells).transpose(0, 2, 1) @ slopes)
 
-    def _place(self, points: Array, cells: Array) -> tuple[Array, Array]:
-        """Pull points back to the reference cell by Newton's method, staying inside it."""
-        places = self.mesh.middle + _times(self._inverses[cells], points - self.mesh.centres[cells])
-        places = self._clamp(places)
-        moving = np.arange(0 if self._affine else len(points))
+    def place(self, points: Array, cells: Array) -> tuple[Array, Array]:
+        """Pull each point back into its cell: the reference point, and by how much that misses.
+
+        Positions count from the cell's first node, so that a tiny cell loses no digits.
+        """
+        targets = points - self.mesh.points[self.mesh.cells[cells, 0]]
+        if self._affine:
+            free = _times(self._inverses[cells], targets)
+            places = self._clamp(free)
+            misses = _times(self._jacobians[cells], free - places)
+        else:
+            places, misses = self._newton(targets, cells)
+        sizes = np.maximum(self._high[cells], -self._low[cells])
+        misses[np.abs(misses) <= ROUNDING * sizes] = 0
+        return places, np.linalg.norm(misses, axis=1)
+
+    def _newton(self, targets: Array, cells: Array) -> tuple[Array, Array]:
+        """Newton's method from the middle, staying inside the reference cell."""
+        middle, offsets = self.mesh.middle, self._offsets(cells)
+
+        def misses(which: Array | slice) -> Array:
+            phi = reference.basis(self.mesh.element, places[which])
+            return targets[which] - np.einsum("nj,nji->ni", phi, offsets[which])
+
+        places, moving = middle.repeat(len(cells), axis=0), np.arange(len(cells))
+        if not len(cells):
+            return places, targets
         for _ in range(30):
+            old = places[moving]
+            # Slightly inside, because the Jacobian may vanish at a corner.
+            inverse = self.inverse_jacobians(cells[moving], old + 1e-6 * (middle - old))
+            places[moving] = self._clamp(old + _times(inverse, misses(moving)))
+            moving = moving[np.abs(places[moving] - old).max(axis=1) > 1e-12]
             if not len(moving):
                 break
-            old, cell = places[moving], cells[moving]
-            miss = points[moving] - self._image(cell, old)
-            # Slightly inside, because the Jacobian may vanish at a corner.
-            inverse = self.inverse_jacobians(cell, old + 1e-6 * (self.mesh.middle - old))
-            places[moving] = self._clamp(old + _times(inverse, miss))
-            moving = moving[np.abs(places[moving] - old).max(axis=1) > 1e-12]
-        return places, np.linalg.norm(points - self._image(cells, places), axis=1)
+        return places, misses(slice(None))
 
-    def _image(self, cells: Array, places: Array) -> Array:
-        mesh = self.mesh
-        if self._affine:
-            return mesh.centres[cells] + _times(self._jacobians[cells], places - mesh.middle)
-        phi = reference.basis(mesh.element, places)
-        return np.einsum("nj,nji->ni", phi, mesh.points[mesh.cells[cells]])
+    def _offsets(self, cells: Array) -> Array:
+        nodes = self.mesh.points[self.mesh.cells[cells]]
+        return nodes - nodes[:, :1]
 
     def _clamp(self, places: Array) -> Array:
         places = np.clip(places, 0, 1)
