@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol, Self
 from xml.etree import ElementTree as ET
@@ -51,7 +52,10 @@ class MeshCorrectors:
         return self.space.evaluate(self.chi.T, y, gradient=True)[0]
 
     def functions(self) -> list[fem.Function]:
-        return [self.space.function(chi, f"chi_{j + 1}") for j, chi in enumerate(self.chi)]
+        def build(_: fem.FunctionSpace) -> list[fem.Function]:
+            return [self.space.function(chi, f"chi_{j + 1}") for j, chi in enumerate(self.chi)]
+
+        return self.space.derived("correctors", build)
 
     def write(self, path: Path, about: Mapping[str, Any]) -> tuple[store.DataFile, ET.Element]:
         space, layout = self.space, store.mesh_layout(self.space)
@@ -107,6 +111,10 @@ class VoxelCorrectors:
         return result.T
 
     def functions(self) -> list[fem.Function]:
+        return self._on_mesh.functions()
+
+    @cached_property
+    def _on_mesh(self) -> MeshCorrectors:
         limits.require_memory(
             "A DOLFINx mesh of this image",
             1000 * self.kappa.size,
@@ -114,7 +122,7 @@ class VoxelCorrectors:
         )
         mesh = uniform_grid(self.size, self.kappa.shape).subset(self.kappa.ravel() > 0)
         space = distribute(mesh, 1, self.comm)
-        return MeshCorrectors(space, self.values(space.points).T, np.empty(0)).functions()
+        return MeshCorrectors(space, self.values(space.points).T, np.empty(0))
 
     def write(self, path: Path, about: Mapping[str, Any]) -> tuple[store.DataFile, ET.Element]:
         """XDMF wants three axes, y1 varying fastest; a flat image becomes one voxel thick."""

@@ -1,6 +1,8 @@
 """The L² norm and the H¹ seminorm of finite element fields."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -18,21 +20,25 @@ class Norms:
     """Norms over the `open_cells`, or over the whole mesh. Collective."""
 
     def __init__(self, space: Space, open_cells: Array | None) -> None:
-        self._comm, self._u = space.comm, fem.Function(space.V)
-        cells = Quadrature(space, centres=True)
-        u, inside = self._u, cells.coefficient()
-        fill(inside, slice(space.cell_count), 1.0 if open_cells is None else open_cells)
-        self._l2 = jit.form(inside * u * u * cells.dx, self._comm)
-        self._h1 = jit.form(inside * ufl.dot(ufl.grad(u), ufl.grad(u)) * cells.dx, self._comm)
+        self._space, self._inside = space, 1.0 if open_cells is None else open_cells
 
     def l2(self, values: Array) -> float:
-        return self._norm(self._l2, values)
+        return self._norm("l2", lambda u: u * u, values)
 
     def h1_semi(self, values: Array) -> float:
-        return self._norm(self._h1, values)
+        return self._norm("h1_semi", lambda u: ufl.dot(ufl.grad(u), ufl.grad(u)), values)
 
-    def _norm(self, square: fem.Form, values: Array) -> float:
+    def _norm(self, name: str, square: Callable[[fem.Function], Any], values: Array) -> float:
+        space, comm = self._space, self._space.comm
+
+        def build(V: fem.FunctionSpace) -> tuple[fem.Function, fem.Function, fem.Form]:
+            cells = Quadrature(space, centres=True)
+            u, inside = fem.Function(V), cells.coefficient()
+            return u, inside, jit.form(inside * square(u) * cells.dx, comm)
+
+        u, inside, form = space.derived(name, build)
+        fill(inside, slice(space.cell_count), self._inside)
         # Scaled, so that the square of a solution that has decayed far does not underflow.
-        scale = self._comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX)
-        self._u.x.array[:] = values / (scale or 1.0)
-        return scale * math.sqrt(jit.integrate(square, self._comm))
+        scale = comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX)
+        u.x.array[:] = values / (scale or 1.0)
+        return scale * math.sqrt(jit.integrate(form, comm))

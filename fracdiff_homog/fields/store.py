@@ -19,7 +19,7 @@ from .. import atomic
 from .._types import Array
 from ..exceptions import InputError
 from ..meshes import reference
-from ..meshes.distribute import from_blocks
+from ..meshes.distribute import space_from_blocks
 from ..meshes.space import Space
 from ..parallel import Comm, chunks, on_root, share, together
 from ..textfiles import existing
@@ -135,7 +135,7 @@ def require_format(version: object, path: Path) -> None:
 def mesh_layout(space: Space) -> Layout:
     if space.degree > 2:
         raise InputError(f"Files hold elements of degree 1 or 2, not {space.degree}.")
-    cells = space.mesh.topology.index_map(space.dim).size_global
+    cells = space.cell_total
     return {
         "points": ((space.size, 3), np.float64),
         "cells": ((cells, space.dofmap.shape[1]), np.int64),
@@ -161,9 +161,7 @@ def read_mesh(file: Any, about: Mapping[str, Any], comm: Comm) -> Space:
     points = file["points"][share(len(file["points"]), comm), : about["dim"]]
     cells = cells[:, np.argsort(reference.vtk_order(kind, degree))]
     ranks = np.full(len(cells), comm.rank)
-    return Space.on(
-        from_blocks(comm, reference.lagrange(kind, degree), cells, points, ranks), degree
-    )
+    return space_from_blocks(comm, reference.lagrange(kind, degree), cells, points, ranks, degree)
 
 
 def rows_of_cells(file: Any, space: Space) -> Array:

@@ -15,6 +15,7 @@ from .._types import Array
 from ..parallel import Comm, share
 from . import elements, reference
 from .data import MeshData, grid_cells, grid_points
+from .lifetime import group_of
 from .space import Space
 
 _box_spaces: WeakValueDictionary[tuple[Any, ...], Space] = WeakValueDictionary()
@@ -28,12 +29,21 @@ def from_blocks(comm: Comm, element: Any, cells: Array, points: Array, ranks: Ar
     return _compat.create_mesh(comm, cells, points, ufl.Mesh(geometry), ranks)
 
 
+def space_from_blocks(
+    comm: Comm, element: Any, cells: Array, points: Array, ranks: Array, degree: int
+) -> Space:
+    """The space on that mesh. It keeps the blocks, to make the mesh again."""
+    comm = group_of(comm).comm  # The user may free their own.
+    blocks = cells.copy(), points.copy(), ranks.astype(np.int32)
+    return Space.made_by(lambda: from_blocks(comm, element, *blocks), degree)
+
+
 def distribute(mesh: MeshData, degree: int, comm: Comm) -> Space:
     """The space on a mesh that every rank holds whole."""
     ranks = np.zeros(len(mesh.cells), dtype=int)
     _bisect(mesh.centres, np.arange(len(mesh.cells)), range(comm.size), ranks)
     mine, points = share(len(mesh.cells), comm), mesh.points[share(len(mesh.points), comm)]
-    return Space.on(from_blocks(comm, mesh.element, mesh.cells[mine], points, ranks[mine]), degree)
+    return space_from_blocks(comm, mesh.element, mesh.cells[mine], points, ranks[mine], degree)
 
 
 def _bisect(centres: Array, cells: Array, ranks: range, result: Array) -> None:
@@ -62,12 +72,15 @@ def grid_space(axes: Sequence[Array], degree: int, comm: Comm) -> Space:
     While a space is in use, asking for it again gives the same object. Solutions on equal grids
     therefore share their mesh, and are compared without any search for points.
     """
-    key = (*(axis.tobytes() for axis in axes), degree)
+    group, axes = group_of(comm), [np.array(axis, dtype=float) for axis in axes]
+    key = (*(axis.tobytes() for axis in axes), degree, group)
     space = _box_spaces.get(key)
-    usable = space is not None and MPI.Comm.Compare(comm, space.comm) == MPI.CONGRUENT
-    if comm.allreduce(usable, MPI.LAND) and space is not None:
-        return space
+    if not comm.allreduce(space is not None, MPI.LAND) or space is None:
+        space = _box_spaces[key] = Space.made_by(lambda: _grid_mesh(axes, group.comm), degree)
+    return space
 
+
+def _grid_mesh(axes: Sequence[Array], comm: Comm) -> Any:
     def mine(count: int) -> Array:
         return np.arange(*share(count, comm).indices(count))
 
@@ -76,12 +89,10 @@ def grid_space(axes: Sequence[Array], degree: int, comm: Comm) -> Space:
     blocks = np.empty(len(shape), dtype=int)
     blocks[np.argsort(np.negative(shape), kind="stable")] = MPI.Compute_dims(comm.size, len(shape))
     block = [i * b // n for i, b, n in zip(np.unravel_index(cells, shape), blocks, shape)]
-    mesh = from_blocks(
+    return from_blocks(
         comm,
         reference.lagrange(reference.BOX_KINDS[len(shape)], 1),
         grid_cells(shape, cells),
         grid_points(axes, nodes),
         np.ravel_multi_index(tuple(block), tuple(blocks)),
     )
-    space = _box_spaces[key] = Space.on(mesh, degree)
-    return space

@@ -36,16 +36,14 @@ class Quadrature:
 
     def coefficient(self, shape: tuple[int, ...] = ()) -> fem.Function:
         """A new coefficient, zero until it is filled. Collective."""
-        spaces, key = self.space.for_coefficients, (self.centres, shape)
-        if key not in spaces:
-            kind = self.space.geometry.kind
-            element = (
-                elements.constant(kind, shape)
-                if self.centres
-                else elements.at_gauss_points(kind, self.degree, shape)
-            )
-            spaces[key] = fem.functionspace(self.space.mesh, element)
-        return fem.Function(spaces[key])
+        kind = self.space.geometry.kind
+        element = (
+            elements.constant(kind, shape)
+            if self.centres
+            else elements.at_gauss_points(kind, self.degree, shape)
+        )
+        key = ("coefficient", self.centres, self.degree, shape)
+        return fem.Function(self.space.derived(key, lambda V: fem.functionspace(V.mesh, element)))
 
     def batches(self) -> Iterator[tuple[slice, Array]]:
         """Runs of cells, each with its points."""

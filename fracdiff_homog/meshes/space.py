@@ -1,7 +1,8 @@
 """A scalar Lagrange space, with what the rest of the package asks of it."""
 
-from collections.abc import Callable
-from functools import cached_property
+import zlib
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -13,11 +14,12 @@ from dolfinx import fem, la
 
 from .. import _compat, jit
 from .._types import Array
-from ..exceptions import InputError
+from ..exceptions import InputError, SolverError
 from ..parallel import chunks
 from . import elements, reference
 from .data import CHUNK, MeshData
-from .locate import INSIDE, Locator
+from .lifetime import Handle, Recipe
+from .locate import INSIDE, ROUNDING, Locator
 
 
 class Space:
@@ -25,52 +27,75 @@ class Space:
 
     Arrays "on the nodes" have an entry for each of this rank's nodes, ghosts last, like a
     Function's. Arrays "on the cells" cover the cells that this rank owns.
+
+    It holds plain arrays itself. Given a `recipe` for the mesh, it lets go of `V` when many newer
+    spaces have been built; asking for `V` or `mesh` then makes them again, and is collective.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        _require_double(V.mesh)
-        self.V, self.mesh, self.comm = V, V.mesh, V.mesh.comm
-        self.dim: int = self.mesh.topology.dim
-        if self.mesh.geometry.dim != self.dim:
+    def __init__(self, V: fem.FunctionSpace, recipe: Recipe | None = None) -> None:
+        _require_double(mesh := V.mesh)
+        self.dim: int = mesh.topology.dim
+        if mesh.geometry.dim != self.dim:
             raise InputError(
-                f"The mesh is {self.dim}-D but lies in {self.mesh.geometry.dim}-D space. "
+                f"The mesh is {self.dim}-D but lies in {mesh.geometry.dim}-D space. "
                 f"Create it with gdim={self.dim}."
             )
+        self._handle = Handle(V, recipe, partial(_require_numbering, _numbering(V)))
+        self.comm = self._handle.group.comm
         self.element = V.ufl_element().basix_element
         self.degree: int = self.element.degree
-        self.index_map = V.dofmap.index_map
-        self.owned: int = self.index_map.size_local
-        self.local: int = self.owned + self.index_map.num_ghosts
-        self.size: int = self.index_map.size_global
-        self.cell_count: int = self.mesh.topology.index_map(self.dim).size_local
-        self.dofmap: Array = V.dofmap.list[: self.cell_count]
-        self.for_coefficients: dict[object, fem.FunctionSpace] = {}
-        """The spaces that quadratures have built on this mesh."""
-        self.geometry = MeshData(
-            self.mesh.ufl_domain().ufl_coordinate_element().basix_element,
-            np.ascontiguousarray(self.mesh.geometry.x[:, : self.dim]),
-            _compat.geometry_dofmap(self.mesh)[: self.cell_count],
+        nodes, cells = V.dofmap.index_map, mesh.topology.index_map(self.dim)
+        self.owned: int = nodes.size_local
+        self.local: int = self.owned + nodes.num_ghosts
+        self.size: int = nodes.size_global
+        self.cell_count: int = cells.size_local
+        self.cell_total: int = cells.size_global
+        # Copies, because a view keeps its DOLFINx object alive.
+        self._first, self._ghosts = nodes.local_range[0], np.array(nodes.ghosts)
+        self._dofmap_with_ghosts = np.array(V.dofmap.list)
+        self._geometry_with_ghosts = whole = MeshData(
+            mesh.ufl_domain().ufl_coordinate_element().basix_element,
+            np.array(mesh.geometry.x[:, : self.dim], order="C"),
+            np.array(_compat.geometry_dofmap(mesh)),
         )
+        self.dofmap: Array = self._dofmap_with_ghosts[: self.cell_count]
+        self.geometry = MeshData(whole.element, whole.points, whole.cells[: self.cell_count])
+        self.cell_ids = np.array(mesh.topology.original_cell_index[: self.cell_count], np.int64)
+        """Each cell's number in the input, which does not depend on the number of ranks."""
 
     @classmethod
     def on(cls, mesh: Any, degree: int) -> "Space":
-        _require_double(mesh)
-        return cls(fem.functionspace(mesh, elements.lagrange(mesh.topology.cell_type.name, degree)))
+        """The space on a mesh that cannot be made again, and so is kept."""
+        return cls.made_by(lambda: mesh, degree)
+
+    @classmethod
+    def made_by(cls, recipe: Recipe, degree: int) -> "Space":
+        _require_double(mesh := recipe())
+        element = elements.lagrange(mesh.topology.cell_type.name, degree)
+        return cls(fem.functionspace(mesh, element), recipe)
 
     @property
-    def cell_ids(self) -> Array:
-        """Each cell's number in the input, which does not depend on the number of ranks."""
-        return np.asarray(self.mesh.topology.original_cell_index[: self.cell_count], dtype=np.int64)
+    def V(self) -> fem.FunctionSpace:
+        return self._handle.V
+
+    @property
+    def mesh(self) -> Any:
+        return self.V.mesh
+
+    @property
+    def index_map(self) -> Any:
+        return self.V.dofmap.index_map
+
+    def derived[T](self, key: Hashable, build: Callable[[fem.FunctionSpace], T]) -> T:
+        """The place to cache any DOLFINx object: `build(V)`, dropped along with V. Collective."""
+        return self._handle.derived(key, build)
 
     @cached_property
     def points(self) -> Array:
         """The positions of the nodes."""
-        points = np.empty((self.local, self.dim))
-        everywhere = MeshData(
-            self.geometry.element, self.geometry.points, _compat.geometry_dofmap(self.mesh)
-        )
-        for part in chunks(len(everywhere.cells), CHUNK):
-            points[self.V.dofmap.list[part].ravel()] = everywhere.map(self.element.points, part)
+        points, geometry = np.empty((self.local, self.dim)), self._geometry_with_ghosts
+        for part in chunks(len(geometry.cells), CHUNK):
+            points[self._dofmap_with_ghosts[part].ravel()] = geometry.map(self.element.points, part)
         return points
 
     @cached_property
@@ -96,21 +121,26 @@ class Space:
         function.x.array[:] = values
         return function
 
-    @cached_property
     def _exchange(self) -> la.Vector:
-        return la.vector(self.index_map)
+        return self.derived("exchange", lambda V: la.vector(V.dofmap.index_map))
 
     def with_ghosts(self, values: Array) -> Array:
         """An array on the nodes from its owned entries. Collective."""
-        self._exchange.array[: self.owned] = values[: self.owned]
-        self._exchange.scatter_forward()
-        return self._exchange.array.copy()
+        if self.comm.size == 1:
+            return np.array(values[: self.owned], dtype=float)
+        vector = self._exchange()
+        vector.array[: self.owned] = values[: self.owned]
+        vector.scatter_forward()
+        return vector.array.copy()
 
     def summed(self, values: Array) -> Array:
         """For each node, the sum of what all ranks hold for it. Collective."""
-        self._exchange.array[:] = values
-        self._exchange.scatter_reverse(la.InsertMode.add)
-        return self.with_ghosts(self._exchange.array)
+        if self.comm.size == 1:
+            return np.array(values, dtype=float)
+        vector = self._exchange()
+        vector.array[:] = values
+        vector.scatter_reverse(la.InsertMode.add)
+        return self.with_ghosts(vector.array)
 
     def marked(self, nodes: Array) -> Array:
         """The mask of the nodes that any rank lists. Collective."""
@@ -119,11 +149,28 @@ class Space:
         return self.summed(flags) > 0
 
     def global_numbers(self) -> Array:
-        return np.r_[np.arange(*self.index_map.local_range), self.index_map.ghosts]
+        return np.r_[self._first + np.arange(self.owned), self._ghosts]
 
     @cached_property
     def _locator(self) -> Locator:
         return Locator(self.geometry)
+
+    @cached_property
+    def slack(self) -> Array:
+        """How far along each axis a point may lie outside, and count as inside. Collective."""
+        return INSIDE * self.widest + ROUNDING * np.abs(self.bounds).max(axis=0)
+
+    @cached_property
+    def _nudge(self) -> Array:
+        """A step along no facet, far above rounding and far below any cell's width. Collective."""
+        narrowest = np.full(self.dim, np.inf)
+        for part in chunks(self.cell_count, CHUNK):
+            widths = np.ptp(self.geometry.points[self.geometry.corners[part].T], axis=0)
+            narrowest = np.minimum(narrowest, widths.min(axis=0))
+        self.comm.Allreduce(MPI.IN_PLACE, narrowest, MPI.MIN)
+        step = np.minimum(1e-7 * self.widest, 1e-5 * narrowest)
+        step = np.maximum(step, 4 * ROUNDING * np.abs(self.bounds).max(axis=0))
+        return step * np.sqrt([2, 7, 19])[: self.dim]
 
     def evaluate(
         self, fields: Array, points: Array, gradient: bool = False, cells: Array | None = None
@@ -135,8 +182,8 @@ class Space:
         Points just outside take the value on the boundary; those far outside, 0.
         """
         fields, margin = np.ascontiguousarray(fields), self.widest
-        if gradient:  # It jumps between cells, so take the same side on any number of ranks.
-            points = points + 1e-7 * margin * np.sqrt([2, 7, 19])[: self.dim]
+        # A gradient jumps between cells, so take the same side on any number of ranks.
+        nudge, slack = self._nudge if gradient else None, self.slack
         shape = (fields.shape[1], self.dim) if gradient else (fields.shape[1],)
         values, inside = np.zeros((len(points), *shape)), np.zeros(len(points), dtype=bool)
         nearest = np.full(len(points), np.inf)
@@ -146,23 +193,27 @@ class Space:
                 for low, high in self._boxes
             ]
             questions = self.comm.alltoall([points[which] for which in asked])
-            answers = [self._answer(fields, question, gradient, cells) for question in questions]
+            answers = [self._answer(fields, each, nudge, slack, cells) for each in questions]
             for which, answer in zip(asked, self.comm.alltoall(answers)):
                 if answer is not None:
-                    better = answer[0] < nearest[which]
+                    tied = (answer[0] == nearest[which]) & answer[1]
+                    better = (answer[0] < nearest[which]) | tied
                     for into, given in zip((nearest, inside, values), answer):
                         into[which[better]] = given[better]
-        return values, inside
+        return values, inside & _within(points, self.bounds[0] - slack, self.bounds[1] + slack)
 
     def _answer(
-        self, fields: Array, points: Array, gradient: bool, mask: Array | None
+        self, fields: Array, points: Array, nudge: Array | None, slack: Array, mask: Array | None
     ) -> tuple[Array, Array, Array] | None:
         if not len(points):
             return None
-        cells, places, distances = self._locator(points)
-        inside = distances <= INSIDE * self._locator.reach
+        cells, places, distances = self._locator(points if nudge is None else points + nudge)
+        misses = distances
+        if nudge is not None:
+            places, misses = self._locator.place(points, cells)
+        inside = misses <= np.linalg.norm(slack)
         if mask is not None:
-            inside &= mask[cells]
+            inside &= self._touch(mask, points, cells, places)
         nodes = self.dofmap[cells]
         starts = np.arange(len(points) + 1) * nodes.shape[1]
 
@@ -170,21 +221,30 @@ class Space:
             entries = (weights.ravel(), nodes.ravel(), starts)
             return scipy.sparse.csr_array(entries, shape=(len(points), self.local)) @ fields
 
-        if not gradient:
+        if nudge is None:
             return distances, inside, combine(reference.basis(self.element, places))
         slopes = reference.basis_gradients(self.element, places)
         slopes = slopes @ self._locator.inverse_jacobians(cells, places)
         return distances, inside, np.stack([combine(s) for s in slopes.transpose(2, 0, 1)], axis=2)
 
+    def _touch(self, mask: Array, points: Array, cells: Array, places: Array) -> Array:
+        """Which points lie in a cell of the mask, or on its wall though found in the next cell."""
+        touch, margins = mask[cells], np.minimum(places, 1 - places).min(axis=1)
+        if reference.is_simplex(self.geometry.kind):
+            margins = np.minimum(margins, 1 - places.sum(axis=1))
+        if len(doubtful := np.flatnonzero(~touch & (margins < 1e-6))) and mask.any():
+            touch[doubtful] = Locator(self.geometry.subset(mask))(points[doubtful])[2] == 0
+        return touch
+
     def gradients_at(self, places: Array) -> Callable[[Array, slice], Array]:
         """(field, cells) ↦ its gradient at these reference points: (cells, points, dim)."""
         u = fem.Function(self.V)
-        gradient = jit.expression(ufl.grad(u), places, self.comm)
+        gradient, mesh = jit.expression(ufl.grad(u), places, self.comm), self.mesh
 
         def evaluate(values: Array, cells: slice) -> Array:
             u.x.array[:] = values
             which = np.arange(*cells.indices(self.cell_count), dtype=np.int32)
-            found = gradient.eval(self.mesh, which) if len(which) else np.empty(0)
+            found = gradient.eval(mesh, which) if len(which) else np.empty(0)
             return found.reshape(len(which), len(places), self.dim)
 
         return evaluate
@@ -195,6 +255,20 @@ def _require_double(mesh: Any) -> None:
         raise InputError(
             f"The mesh has {mesh.geometry.x.dtype} coordinates, and the solvers need double "
             "precision. Create it with dtype=np.float64."
+        )
+
+
+def _numbering(V: fem.FunctionSpace) -> list[int]:
+    """Checksums of the order of this rank's cells and nodes."""
+    parts = (V.mesh.topology.original_cell_index, V.dofmap.list, V.dofmap.index_map.ghosts)
+    return [zlib.crc32(np.ascontiguousarray(part).reshape(-1).data) for part in parts]
+
+
+def _require_numbering(numbering: list[int], V: fem.FunctionSpace) -> None:
+    if V.mesh.comm.allreduce(_numbering(V) != numbering, MPI.LOR):
+        raise SolverError(
+            "DOLFINx numbered the mesh of an earlier result differently when it was made again. "
+            "Keep a reference to that result's function_space from the start."
         )
 
 
