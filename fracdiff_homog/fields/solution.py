@@ -1,6 +1,6 @@
 """A scalar field at the saved times."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -19,6 +19,9 @@ from . import store
 from .errorbar import ErrorBar
 from .norms import Norms
 from .xdmf import SERIES, SeriesWriter, data_path
+
+Times = float | Sequence[float] | Array | None
+"""A saved time, several of them, or None for the last."""
 
 
 class Solution:
@@ -58,9 +61,14 @@ class Solution:
         """u(t) as a new dolfinx Function."""
         return self._space.function(self._values[self._index(t)])
 
-    def evaluate(self, x: Array, t: float | None = None) -> Array:
-        """u(x, t) at any points, of shape (3, n); NaN outside the domain or in the solid."""
-        return self._sample(callables.unpadded(x, self._space.dim), [self._index(t)])[:, 0]
+    def evaluate(self, x: Array, t: Times = None) -> Array:
+        """u(x, t) at any points, of shape (3, n); NaN outside the domain or in the solid.
+
+        An array of times gives a row for each.
+        """
+        which, leading = self._indices(t)
+        points = callables.unpadded(x, self._space.dim)
+        return self._sample(points, which).T.reshape(*leading, len(points))
 
     @cached_property
     def l2(self) -> Array:
@@ -162,6 +170,12 @@ class Solution:
                 f"{', …' if len(self.times) > 10 else ''}. Add it to save in the TimeGrid."
             )
         return nearest
+
+    def _indices(self, t: Times) -> tuple[list[int], tuple[int, ...]]:
+        """The indices of one time or of several, and the axis that they add to a result."""
+        given: Any = t[()] if isinstance(t, np.ndarray) else t
+        which = [self._index(each) for each in checks.several(given)]
+        return which, (len(which),) if np.iterable(given) else ()
 
     def _sample(self, points: Array, which: list[int]) -> Array:
         """A column for each of some times; NaN outside."""

@@ -13,6 +13,7 @@ from .._types import Array, Cells, PathLike
 from ..cell import CellSolution
 from ..exceptions import InputError
 from ..fields import Solution
+from ..fields.solution import Times
 from ..meshes.distribute import box_space
 from ..meshes.space import Space
 from ..parallel import chunks, together
@@ -72,20 +73,28 @@ class FirstOrder:
         inside = self._is_open(space.geometry.centres, space.widest)
         return self._field(space, inside if space.comm.allreduce(not inside.all()) else None, None)
 
-    def evaluate(self, x: Array, t: float | None = None) -> Array:
-        """U1(x, t) at any points, of shape (3, n); NaN outside the domain or in the solid."""
+    def evaluate(self, x: Array, t: Times = None) -> Array:
+        """U1(x, t) at any points, of shape (3, n); NaN outside the domain or in the solid.
+
+        An array of times gives a row for each.
+        """
+        which, leading = self.macro._indices(t)
         points = callables.unpadded(x, self._space.dim)
-        values = next(self._values(points, [self.macro._index(t)]))
+        values = np.reshape(list(self._values(points, which)), (*leading, len(points)))
         return np.where(self._is_open(points), values, np.nan)
 
-    def flux(self, x: Array, t: float | None = None) -> Array:
-        """The two-scale flux −κ(x/ε) (I + ∇χ) ∇u0 at any points: shape (d, n); NaN as above."""
+    def flux(self, x: Array, t: Times = None) -> Array:
+        """The two-scale flux −κ(x/ε) (I + ∇χ) ∇u0 at any points: shape (d, n); NaN as above.
+
+        An array of times gives the shape (times, d, n).
+        """
+        which, leading = self.macro._indices(t)
         points = callables.unpadded(x, self._space.dim)
         with together(self._space.comm):
             kappa = self._problem.medium._sample(points, self._eps)[0]
-        slopes = self._macro_at(points, [self.macro._index(t)])[:, :, 1:]
-        flux = -conduct(kappa, self._two_scale_gradient(points, slopes))[0]
-        return np.where(self._is_open(points), flux.T, np.nan)
+        slopes = self._macro_at(points, which)[:, :, 1:]
+        flux = -conduct(kappa, self._two_scale_gradient(points, slopes)).swapaxes(1, 2)
+        return np.where(self._is_open(points), flux.reshape(*leading, *points.T.shape), np.nan)
 
     def at(self, t: float | None = None) -> fem.Function:
         """U1(t) as a dolfinx Function, on a grid over the whole domain that resolves ε."""
@@ -180,7 +189,8 @@ class FirstOrder:
     def _is_open(self, points: Array, widths: Array | None = None) -> Array:
         """The mask of the points in the domain and in its open pores."""
         medium, (low, high) = self._problem.medium, self._problem.domain.bounds
-        inside = ((points >= low) & (points <= high)).all(axis=1)
+        slack = self._space.slack
+        inside = ((points >= low - slack) & (points <= high + slack)).all(axis=1)
         if not isinstance(self._problem.domain, Box):
             inside = self._space.evaluate(np.empty((self._space.local, 1)), points)[1]
         widths = medium.period.lengths(self._eps) / 128 if widths is None else widths
