@@ -10,7 +10,7 @@ from ..media.layouts import Layout, PhaseLayout
 from ..meshes import reference
 from ..meshes.data import CHUNK, uniform_grid
 from ..meshes.quadrature import gauss_degree
-from ..parallel import Comm, chunks, share, together, total
+from ..parallel import Comm, anywhere, chunks, share, together, total
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class Averages:
     porosity: float
     open_porosity: float
     volume_fractions: dict[str, float]
+    uniform: bool
+    """Whether κ was the same wherever it was sampled, so that κ* = κ and χ = 0."""
 
 
 def averages(
@@ -35,6 +37,8 @@ def averages(
         open_shares = layout.fractions(layout.pores(mirror).open)
         present = phases.conducts & (shares > 0)
         mean, resistance = _moments(phases.kappa[present], shares[present], layout.dim)
+        kappa = phases.kappa[shares > 0]
+        uniform = bool(present.any() and (kappa == kappa[0]).all())
         capacity = open_shares @ phases.capacity
         if shares[~phases.conducts].any():
             porosity, open_porosity = shares[present].sum(), open_shares.sum()
@@ -49,17 +53,24 @@ def averages(
             np.zeros((3, layout.dim, layout.dim)),
         )
         with together(comm):
+            first, uniform = layout.sample(mesh.map(points[:1], slice(1)))[0], True
             for batch in chunks(len(cells), CHUNK):
                 kappa, held = layout.sample(mesh.map(points, cells[batch]))
                 shares = np.resize(weights, len(held)) / len(mesh.cells)
                 sums[:2] += _moments(kappa[held > 0], shares[held > 0], layout.dim)
+                uniform = uniform and bool((kappa == first).all())
                 sums[2] += shares @ held
         mean, resistance, capacities = total(comm, sums)
-        capacity = capacities[0, 0]
+        capacity, uniform = capacities[0, 0], not anywhere(comm, not uniform)
+        if uniform and first.any():  # Without the rounding of a long sum.
+            mean, resistance = _moments(first, np.ones(1), layout.dim)
     if mirror:  # Reflection flips the sign of what lies off the diagonal.
+        uniform = uniform and conductivity.is_diagonal(mean[None])
         mean, resistance = np.diag(np.diag(mean)), np.diag(np.diag(resistance))
     reuss = np.linalg.inv(resistance) if porosity == 1 else np.zeros_like(mean)
-    return Averages(mean, reuss, float(capacity), float(porosity), float(open_porosity), fractions)
+    return Averages(
+        mean, reuss, float(capacity), float(porosity), float(open_porosity), fractions, uniform
+    )
 
 
 def _moments(kappa: Array, shares: Array, dim: int) -> Array:

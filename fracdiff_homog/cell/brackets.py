@@ -17,13 +17,13 @@ def middle(lower: Array, upper: Array) -> Estimate:
 def spread(widths: Array) -> Array:
     """The uncertainty of every entry, from that of the diagonal."""
     roots = np.sqrt(np.abs(widths))
-    return np.outer(roots, roots)
+    # What is certain along one axis, as a blocked direction is, stays so beside an unknown one.
+    return np.where(np.outer(roots != 0, roots != 0), np.outer(roots, roots), 0.0)
 
 
 def unknown(tensor: Array) -> Estimate:
     """Only a blocked direction is certain."""
-    blocked = np.diag(tensor) == 0
-    return tensor.copy(), np.where(blocked[:, None] | blocked, 0 * tensor, np.nan)
+    return tensor.copy(), spread(np.where(np.diag(tensor) == 0, 0.0, np.nan))
 
 
 def of_bounds(tensor: Array, lower: Array | None, upper: Array | None, mirror: bool) -> Estimate:

@@ -123,8 +123,11 @@ class Prolongation:
         return whole.PtAP(self._P)
 
     def vector(self, form: fem.Form) -> Array:
+        return self.restrict(vector(self._space, form))
+
+    def restrict(self, owned: Array) -> Array:
         reduced, whole = self._P.createVecs()
-        whole.array[:] = vector(self._space, form)
+        whole.array[:] = owned
         self._P.multTranspose(whole, reduced)
         return reduced.array.copy()
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
 
 import numpy as np
 
@@ -12,14 +11,18 @@ from ..exceptions import InputError
 from ..media import Medium, conductivity
 from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout
 from ..parallel import WORLD, Comm, together, warn
-from . import brackets, elements, voxels
+from . import brackets, contrast, enrichment, voxels
 from .averages import averages
 from .constraints import resolve_backend
-from .correctors import Correctors
+from .correctors import Correctors, VoxelCorrectors
+from .estimate import Estimator
+from .schemes import Solver, snapped
 from .solution import CellSolution, signature
 
 SCHEMES = ("auto", "q1", "fv", "both")
 DEFAULT_CELLS = {1: 256, 2: 64, 3: 24}
+# For each element of a mesh as arrays, with what finds its connected parts.
+_MESH_BYTES = {1: 100, 2: 200, 3: 350}
 
 
 def homogenize(
@@ -44,6 +47,9 @@ def homogenize(
     which brackets the exact κ* of the voxels; "auto" is "both" for images of scalar or diagonal κ.
     Finite volumes turn any medium into voxels first.
 
+    The result has an `estimate` of the medium's exact κ* with its `uncertainty`, and there is a
+    warning if that shows the cell not to be resolved. `estimate=False` saves this work.
+
     `directions`, counted from 1, limits the work to some directions. `correctors=False` saves the
     memory of χ on a large image. `constraints` imposes periodicity by "mpc" (dolfinx_mpc) or by
     "prolongation"; "auto" takes the first where it imports.
@@ -63,25 +69,39 @@ def homogenize(
     degree = int(degree)
     with together(comm):
         layout, mark = _discrete(medium.layout, shape, "fv" in schemes), signature(medium)
-    span = layout.pores(mirror).span if isinstance(layout, PhaseLayout) else np.eye(dim)
     means = averages(layout, mirror, shape, degree, comm)
 
-    on_voxels = isinstance(layout, VoxelLayout)
-    on_lattice = on_voxels and degree == 1 and constraints == "auto"
+    on_voxels, plain = isinstance(layout, VoxelLayout), constraints == "auto"
+    on_lattice = on_voxels and degree == 1 and plain
+    solver = Solver(medium.period, shape, degree, axes, backend, on_lattice, comm, petsc_options)
     tensors: dict[str, Array] = {}
     chi: Correctors | None = None
-    for name in schemes:
-        with progress.stage("cell problem" + f" ({name})" * (len(schemes) > 1)):
-            if not span.any():
-                tensor = np.zeros((dim, dim))
-            elif isinstance(layout, VoxelLayout) and (name == "fv" or on_lattice):
-                kept = keep and name == "q1"
-                tensor, chi = voxels.solve(layout, name, mirror, axes, kept, comm, petsc_options)
-            else:
-                tensor, chi = elements.solve(
-                    layout, medium.period, shape, degree, axes, backend, comm, petsc_options
-                )
-        tensors[name] = _finished(tensor, axes, mirror, span, means.voigt)
+    if means.uniform and plain and not petsc_options and not isinstance(layout, PhaseLayout):
+        tensors["q1"], chi = solver.finished(means.voigt), _no_correctors(means.voigt, shape, comm)
+    else:
+        for name in schemes:
+            with progress.stage("cell problem" + f" ({name})" * (len(schemes) > 1)):
+                tensor, chi = solver.solve(layout, name, keep)
+            tensors[name] = snapped(tensor, means.voigt)
+
+    tensor, lower = tensors[schemes[-1]], tensors.get("fv")
+    upper = tensors.get("q1") if on_voxels else None
+    rounding = np.zeros(dim)
+    if not means.uniform:
+        kappa = layout.phases.kappa if isinstance(layout, PhaseLayout) else means.voigt[None]
+        anisotropy = contrast.anisotropy(kappa) if "q1" in schemes else 1.0
+        rounding = contrast.rounding(tensor, means.voigt, max(shape) * degree, anisotropy)
+    if estimate:
+        estimator = Estimator(medium.layout, layout, solver, means)
+        with progress.stage("uncertainty of κ*"):
+            best, uncertainty = estimator.estimate(tensors, chi)
+        uncertainty = brackets.spread(np.diag(uncertainty) + rounding)
+        found = brackets.with_known_entries((best, uncertainty), tensor, mirror)
+        estimator.warn_if_unresolved(tensor, found)
+    elif isinstance(medium.layout, VoxelLayout):
+        found = brackets.of_bounds(tensor, lower, upper, mirror)
+    else:  # Bounds on voxels say nothing of the medium that they were sampled from.
+        found = tensor.copy(), np.full_like(tensor, np.nan)
 
     info = {
         "medium": medium.description,
@@ -91,16 +111,18 @@ def homogenize(
         "elements": layout.index.size if isinstance(layout, PhaseLayout) else math.prod(shape),
         "backend": "voxels" if on_lattice or schemes == ["fv"] else backend,
     }
-    tensor, lower = tensors[schemes[-1]], tensors.get("fv")
-    upper = tensors.get("q1") if on_voxels else None
-    best, uncertainty = brackets.of_bounds(tensor, lower, upper, mirror)
     return CellSolution(
         tensor=tensor,
-        estimate=best,
-        uncertainty=uncertainty,
+        estimate=found[0],
+        uncertainty=found[1],
         lower=lower,
         upper=upper,
-        **asdict(means),
+        voigt=means.voigt,
+        reuss=means.reuss,
+        capacity=means.capacity,
+        porosity=means.porosity,
+        open_porosity=means.open_porosity,
+        volume_fractions=means.volume_fractions,
         info=info,
         _period=medium.period,
         _signature=mark,
@@ -165,32 +187,27 @@ def _require_memory(
     layout: Layout, shape: tuple[int, ...], degree: int, schemes: list[str], correctors: bool
 ) -> None:
     dim, count = layout.dim, math.prod(map(float, shape))
+    elements = count
     if isinstance(layout, MeshLayout) and "fv" not in schemes:
-        count = len(layout.mesh().points)
-    estimate = limits.solve_bytes(count * degree**dim, dim, degree)
+        count, elements = len(layout.mesh().points), layout.index.size
+    # Every rank holds the whole mesh, or the whole image with its correctors.
     if isinstance(layout, VoxelLayout) and degree == 1:
         porosity = layout.fractions() @ layout.phases.conducts
-        estimate = count * (40 + porosity * voxels.PEAK_BYTES[schemes[-1]][dim - 1])
-        estimate += count * 8 * (dim + 1) * correctors
+        shared = count * porosity * voxels.PEAK_BYTES[schemes[-1]][dim - 1]
+        whole = count * (40 + 8 * (dim + 1) * correctors)
+    else:
+        nodes, whole = count * degree**dim, elements * _MESH_BYTES[dim]
+        shared = max(limits.solve_bytes(nodes, dim, degree), nodes * enrichment.PEAK_BYTES[dim])
     limits.require_memory(
         f"The cell problem on {count:,.0f} elements",
-        estimate,
+        shared,
         "Use fewer cells, or crop the image.",
+        whole=whole,
     )
 
 
-def _finished(tensor: Array, axes: list[int], mirror: bool, span: Array, voigt: Array) -> Array:
-    """Impose what is known exactly, and mark what was not computed."""
-    tensor = np.nan_to_num(np.diag(np.diag(tensor)) if mirror else tensor)
-    # The true κ* has this range. Q1 leaks through corners, and its projection is still a bound.
-    blocked = np.diag(span) == 0
-    tensor = (
-        span @ tensor @ span if len(axes) == len(span) else tensor * np.outer(~blocked, ~blocked)
-    )
-    tensor = (tensor + tensor.T) / 2
-    # Within rounding of 0 or of ⟨κ⟩ is exactly that: a straight channel has τ = 1.
-    roots = np.sqrt(np.abs(np.diag(tensor)))
-    for exact in (np.zeros_like(voigt), voigt):
-        tensor = np.where(np.abs(tensor - exact) < 1e-13 * np.outer(roots, roots), exact, tensor)
-    asked = np.isin(range(len(span)), axes)
-    return np.where(np.outer(asked, asked), tensor + 0.0, np.nan)
+def _no_correctors(kappa: Array, shape: tuple[int, ...], comm: Comm) -> Correctors:
+    """χ = 0, for a formula of constant κ."""
+    dim = len(shape)
+    size = np.broadcast_to(conductivity.magnitude(kappa[None])[0], shape)
+    return VoxelCorrectors((1.0,) * dim, np.zeros((dim, *np.add(shape, 1))), size, comm)

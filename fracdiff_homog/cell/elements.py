@@ -8,13 +8,14 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from .. import jit, progress
 from .._types import Array, PetscOptions
 from ..diffusion.forms import vector
 from ..diffusion.materials import sampled
 from ..graphs import components
-from ..linear import solver_for
+from ..linear import LinearSolver, default_options
 from ..media import conductivity
 from ..media.layouts import Layout, PhaseLayout
 from ..media.period import Period
@@ -23,7 +24,7 @@ from ..meshes.distribute import distribute
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
 from ..parallel import Comm, total
-from . import constraints
+from . import constraints, contrast
 from .correctors import MeshCorrectors
 
 
@@ -46,13 +47,31 @@ def solve(
     # Of order 1, like the diagonal that dolfinx_mpc gives its slaves.
     unit = comm.allreduce(float(kappa.x.array.max(initial=0.0)), MPI.MAX)
     kappa.x.array[:] /= unit
+    values = conductivity.as_matrices(kappa.x.array.reshape(-1, *kappa.ufl_shape), 1)
+    entries = np.diagonal(values, axis1=1, axis2=2)
+    least = comm.allreduce(float(entries.min(initial=1.0, where=entries > 0)), MPI.MIN)
 
     u, v, dx = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), quadrature.dx
     e_i, e_j = (fem.Constant(space.mesh, np.zeros(dim)) for _ in range(2))
     chi_i, chi_j = fem.Function(space.V), fem.Function(space.V)
     a = jit.form(ufl.dot(kappa * ufl.grad(u), ufl.grad(v)) * dx, comm)
-    L = jit.form(-ufl.dot(kappa * e_j, ufl.grad(v)) * dx, comm)
+    L = jit.form(-ufl.dot(kappa * (e_j + ufl.grad(chi_j)), ufl.grad(v)) * dx, comm)
     energy = jit.form(ufl.dot(kappa * (e_j + ufl.grad(chi_j)), e_i + ufl.grad(chi_i)) * dx, comm)
+
+    def residual(unknowns: Array, load: float) -> Array:
+        e_j.value[:], chi_j.x.array[:] = load * np.eye(dim)[j], constraint.expand(unknowns)
+        return constraint.vector(L)
+
+    def energy_of(unknowns: Array) -> float:
+        e_i.value[:] = e_j.value[:] = np.eye(dim)[j]
+        chi_i.x.array[:] = chi_j.x.array[:] = constraint.expand(unknowns)
+        return jit.integrate(energy, comm)
+
+    def minimiser(matrix: PETSc.Mat) -> contrast.Minimiser:
+        noise = contrast.make_definite(matrix, 1 / least)
+        defaults = default_options(matrix, dim, petsc_options) | contrast.PIVOTS
+        linear = LinearSolver(matrix, "the cell problem", defaults, petsc_options)
+        return contrast.Minimiser(linear, noise, 1 / least)
 
     parts = _Parts(mesh, space, period)
     pairs = constraints.Pairs.none() if period.mirror else constraints.periodic_pairs(space, size)
@@ -65,11 +84,10 @@ def solve(
             constraint: constraints.Constraint = kind(space, pairs, zero)
             if not comm.allreduce(not zero.all(), MPI.LOR):
                 continue  # One element: only the linear functions are left.
-            solver = solver_for(constraint.matrix(a), dim, "the cell problem", petsc_options)
-        e_j.value[:] = np.eye(dim)[j]
-        correctors[j] = parts.centred(
-            constraint.expand(solver.solve(constraint.vector(L))), floating
-        )
+            solver = minimiser(constraint.matrix(a))
+        e_j.value[:], chi_j.x.array[:] = np.eye(dim)[j], 0.0
+        unknowns = solver.solve(constraint.vector(L), residual, energy_of)
+        correctors[j] = parts.centred(constraint.expand(unknowns), floating)
 
     tensor = np.full((dim, dim), np.nan)
     for i in directions:

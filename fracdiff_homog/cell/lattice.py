@@ -191,12 +191,27 @@ class Lattice:
                     weight = weight * (reach < 1)
                 rises = np.array(
                     [
-                        offset[j] * self._h[j] * reach + chi[others] - here[j]
+                        offset[j] * self._h[j] * reach + (chi[others] - here[j])
                         for j, chi in correctors.items()
                     ]
                 )
                 sums.append((rises * weight) @ rises.T)
         return total(self.comm, np.sum(sums, axis=0)) * self._unit / self._volume
+
+    def energy(self, direction: int, unknowns: Array) -> float:
+        """Σ w (Δy_j + Δχ)², in the matrix's units."""
+        tensor = self.energies({direction: self.spread(unknowns)})
+        return float(tensor[0, 0]) * self._volume / self._unit
+
+    def residual(self, direction: int, unknowns: Array, load: float) -> Array:
+        """Σ w (load Δy_j + Δχ) over the edges of each of this rank's unknowns."""
+        chi, result = self.spread(unknowns), np.zeros(self.local_size)
+        for batch in chunks(self.local_size, _BATCH):
+            nodes = self._rows[batch]
+            for offset, others, weight, reach in self._edges(nodes):
+                rise = load * offset[direction] * self._h[direction] * reach
+                result[batch] += weight * (rise + (chi[others] - chi[nodes]))
+        return result
 
     def whole(self, chi: Array, is_open: Array) -> Array:
         """Q1's χ on all corners of all voxels, on every rank, with mean zero on floating parts."""

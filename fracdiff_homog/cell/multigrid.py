@@ -17,6 +17,7 @@ from .._types import Array
 from ..graphs import components
 from ..linear import default_options, from_csr, is_direct
 from ..parallel import Comm, chunks
+from .contrast import PIVOTS
 
 # An edge is strong if it has this share of the mean conductance at its better conducting end.
 _STRONG = 0.05
@@ -79,7 +80,7 @@ class Hierarchy:
                 )
                 own |= {"ksp_type": "fcg", "ksp_max_it": steps, "ksp_norm_type": "none"}
             options |= {"mg_coarse_" * level + key: value for key, value in own.items()}
-        coarsest = default_options(self.matrices[-1], dim, None)
+        coarsest = default_options(self.matrices[-1], dim, None) | PIVOTS
         if last and not is_direct(self.matrices[-1].size[0], dim, None):
             coarsest["ksp_type"] = "preonly"
         return options | {"mg_coarse_" * last + key: value for key, value in coarsest.items()}

@@ -1,15 +1,17 @@
 """The cell problem on a voxel image, by Q1 elements (upper bound) or finite volumes (lower)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from .. import progress
 from .._types import Array, PetscOptions
-from ..linear import LinearSolver, solver_for
+from ..linear import LinearSolver, default_options
 from ..media import conductivity
 from ..media.layouts import VoxelLayout
 from ..parallel import Comm
+from . import contrast
 from .correctors import VoxelCorrectors
 from .lattice import Lattice
 from .multigrid import Hierarchy
@@ -32,18 +34,18 @@ def solve(
 ) -> tuple[Array, VoxelCorrectors | None]:
     """κ*_ij for i and j in `directions`, and Q1's correctors if they are to be kept."""
     tensor, pores = np.full((layout.dim,) * 2, np.nan), layout.pores(mirror)
-    conductivities = conductivity.magnitude(layout.phases.kappa)[layout.fractions(pores.open) > 0]
+    present = layout.phases.kappa[layout.fractions(pores.open) > 0]
+    entries = np.diagonal(conductivity.as_matrices(present, 1), axis1=1, axis2=2)
+    ratio = float(entries.max() / entries.min())
     # The error of κ* is the square of this, relative to the largest κ.
-    rtol = (1e-9 if keep_correctors else 1e-6) * np.sqrt(
-        conductivities.min() / conductivities.max()
-    )
+    rtol = (1e-9 if keep_correctors else 1e-6) / np.sqrt(ratio)
     grids = np.zeros((layout.dim, *np.add(layout.index.shape, 1))) if keep_correctors else None
     for group in [[j] for j in directions] if mirror else [list(directions)]:
         if not keep_correctors and not pores.span[group].any():
             tensor[np.ix_(group, group)] = 0.0
             continue
         lattice = Lattice(layout, scheme, mirror, group[0], comm)
-        correctors = _correctors(lattice, group, max(rtol, 1e-13), petsc_options)
+        correctors = _correctors(lattice, group, ratio, max(rtol, 1e-13), petsc_options)
         tensor[np.ix_(group, group)] = lattice.energies(correctors)
         if grids is not None:
             for j, chi in correctors.items():
@@ -55,25 +57,27 @@ def solve(
 
 
 def _correctors(
-    lattice: Lattice, directions: list[int], rtol: float, petsc_options: PetscOptions
+    lattice: Lattice, directions: list[int], ratio: float, rtol: float, petsc_options: PetscOptions
 ) -> dict[int, Array]:
     if not lattice.size:
         return {j: lattice.spread(np.empty(0)) for j in directions}
     rows, loads = lattice.assemble(directions)
     matrix = lattice.matrix(rows)
+    noise = contrast.make_definite(matrix, ratio)
     chosen = any(key.lstrip("-") == "pc_type" for key in petsc_options or {})
     if chosen or lattice.size <= _DIRECT_LIMIT[lattice.dim]:
         levels = Hierarchy([], [matrix])
-        solver = solver_for(matrix, lattice.dim, _WHAT, petsc_options, rtol)
+        options, build = default_options(matrix, lattice.dim, petsc_options) | contrast.PIVOTS, None
     else:
         levels = Hierarchy.of(matrix, rows, lattice.positions())
-        del rows
-        options = levels.options(lattice.dim)
-        solver = LinearSolver(matrix, _WHAT, options, petsc_options, rtol, levels.build)
-    correctors = {}
+        options, build = levels.options(lattice.dim), levels.build
+    del rows
+    solver = LinearSolver(matrix, _WHAT, options, petsc_options, rtol, build)
+    minimiser, correctors = contrast.Minimiser(solver, noise, ratio), {}
     for j, load in zip(directions, loads):
         with progress.stage(f"direction {j + 1}"):
-            correctors[j] = lattice.spread(solver.solve(load))
+            residual, energy = partial(lattice.residual, j), partial(lattice.energy, j)
+            correctors[j] = lattice.spread(minimiser.solve(load, residual, energy))
     solver.destroy()
     levels.destroy()
     return correctors

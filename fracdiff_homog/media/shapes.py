@@ -67,7 +67,9 @@ def ball(inclusion: Any, matrix: Any, fraction: float, dim: int) -> ShapeLayout:
 
     phases = Phases.read({"matrix": matrix, "inclusion": inclusion}, dim)
     name = f"a {'disc' if dim == 2 else 'sphere'} of fraction {fraction:g}"
-    return ShapeLayout(name, dim, phases, _within(radius, 2), fit)
+    layout = ShapeLayout(name, dim, phases, _within(radius, 2), fit)
+    layout.curved = True
+    return layout
 
 
 def _fraction(fraction: float, most: float) -> float:

@@ -1,12 +1,13 @@
 """The summaries of `run` and `cell` as tables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
 
-from .tables import Table, show
+from .._types import Array
+from .tables import Table, show, show_error, show_within
 
 Summary = Mapping[str, Any]
 
@@ -14,32 +15,50 @@ NAMES = {"homogenized": "u0", "first_order": "U1", "modified": "modified U1", "f
 
 
 def cell_tables(cell: Summary) -> list[Table]:
-    axes = [f"x{i + 1}" for i in range(len(cell["kappa_eff"]))]
-    diagonals = {
-        label: [show(cell[key][i][i], ".7g") for i in range(len(axes))]
-        for key, label in (
-            ("reuss", "Reuss bound"),
-            ("lower", "lower bound (finite volumes)"),
-            ("upper", "upper bound (finite elements)"),
-            ("voigt", "Voigt bound"),
-        )
-        if key in cell
-    }
-    # JSON has one null for "blocked" and for "not computed".
-    tortuosity = [
-        math.inf if row[i] == 0 else tau
-        for i, (row, tau) in enumerate(zip(cell["kappa_eff"], cell["tortuosity"]))
-    ]
+    axes = _axes(cell["kappa_eff"])
+    best, errors = _matrix(cell["estimate"]), _matrix(cell["uncertainty"])
+    relative = _relative(np.diag(errors), np.diag(best))
     scheme = "finite volumes" if cell["scheme"] == "fv" else "finite elements"
-    diagonals[f"tortuosity ({scheme})"] = [show(tau, ".5g") for tau in tortuosity]
-    tables = [
-        tensor_table(cell["kappa_eff"], cell["medium"]),
-        Table("Along each axis", ["", *axes], [[k, *row] for k, row in diagonals.items()]),
+    labels = {
+        "reuss": "Reuss bound",
+        "lower": "lower bound (finite volumes)",
+        "upper": "upper bound (finite elements)",
+        "voigt": "Voigt bound",
+    }
+    if "lower" not in cell and "upper" not in cell:
+        labels = {"reuss": "Reuss bound", "kappa_eff": scheme, "voigt": "Voigt bound"}
+    # A bound is right to its last digit, as a bound. The elements' value is only an approximation.
+    rows = [
+        [label, *map(show_within, np.diag(_matrix(cell[key])), np.diag(errors))]
+        if key == "kappa_eff"
+        else [label, *(show(value, ".7g") for value in np.diag(_matrix(cell[key])))]
+        for key, label in labels.items()
+        if key in cell
     ]
-    if "principal_axes" in cell and np.count_nonzero(cell["kappa_eff"]) > len(axes):
-        principal = zip(cell["principal_values"], cell["principal_axes"])
-        rows = [[show(value, ".7g"), *(show(x, ".4f") for x in axis)] for value, axis in principal]
-        tables.append(Table("Principal axes", ["κ*", *axes], rows))
+
+    def tortuosities(key: str, tensor: str) -> Array:
+        """JSON has one null for "blocked" and for "not computed"."""
+        return np.where(np.diag(_matrix(cell[tensor])) == 0, math.inf, _matrix(cell[key]))
+
+    if not np.isnan(relative).all():
+        taus = tortuosities("tortuosity_estimate", "estimate")
+        rows.append(["tortuosity (estimate)", *map(_tortuosity, taus, relative)])
+    for key, tensor, name in (
+        ("tortuosity_fv", "lower", "finite volumes"),
+        ("tortuosity_fe", "kappa_eff", "finite elements"),
+    ):
+        if key in cell:
+            taus = tortuosities(key, tensor)
+            shown = [show(tau, ".5g") for tau in taus]
+            if "lower" not in cell and "upper" not in cell:
+                shown = [_show_relative(tau, share, 5) for tau, share in zip(taus, relative)]
+            rows.append([f"tortuosity ({name})", *shown])
+    tables = [tensor_table(cell), Table("Along each axis", ["", *axes], rows)]
+    if (
+        "principal_axes" in cell
+        and (np.abs(best - np.diag(np.diag(best))) > np.nan_to_num(errors)).any()
+    ):
+        tables.append(_principal_table(best, errors))
     shares = {f"phase {name}": share for name, share in cell.get("volume_fractions", {}).items()}
     if cell["porosity"] < 1:
         shares |= {"porosity": cell["porosity"], "open porosity": cell["open_porosity"]}
@@ -49,10 +68,106 @@ def cell_tables(cell: Summary) -> list[Table]:
     return tables
 
 
-def tensor_table(tensor: list[list[float | None]], note: str = "") -> Table:
-    axes = [f"x{i + 1}" for i in range(len(tensor))]
-    rows = [[axis, *(show(value, ".9g") for value in row)] for axis, row in zip(axes, tensor)]
+def tensor_table(cell: Summary) -> Table:
+    """The estimate of κ* ± its uncertainty."""
+    best, errors = _matrix(cell["estimate"]), _matrix(cell["uncertainty"])
+    axes, note = _axes(best), cell["medium"]
+    # Errors beyond the ninth digit of the diagonal would only clutter the table.
+    scales = np.sqrt(np.abs(np.outer(np.diag(best), np.diag(best))))
+    best = np.where((errors < 1e-9 * scales) & (np.abs(best) <= errors), 0.0, best)
+    errors = np.where(errors < 1e-9 * scales, 0.0, errors)
+    rows = [[axis, *map(_with_error, *row)] for axis, *row in zip(axes, best, errors)]
+    if (np.isnan(errors) & ~np.isnan(best)).any():
+        note += ". The uncertainty is unknown"
+        if cell["scheme"] == "fv":
+            note += ": finite volumes give a lower bound, and the scheme 'both' a bracket"
     return Table("Effective tensor κ*", ["", *axes], rows, note)
+
+
+def _principal_table(best: Array, errors: Array) -> Table:
+    values, vectors = np.linalg.eigh(best)
+    # No eigenvalue moves by more than the error's norm, nor a vector by more than that over a gap.
+    error, rows = float(np.linalg.norm(errors)), []
+    for k in reversed(range(len(values))):
+        gap, axis = np.abs(np.delete(values, k) - values[k]).min(), vectors[:, k]
+        turn = error / gap if gap > 0 else math.inf
+        places = int(np.clip(np.ceil(-np.log10(turn)), 1, 4)) if turn > 0 else 4
+        axis = axis * np.sign(axis[np.abs(axis).argmax()])
+        value = max(values[k], 0.0)
+        rows.append([show_within(value, error, 7), *(show(x, f"z.{places}f") for x in axis)])
+    return Table("Principal axes", ["κ*", *_axes(best)], rows)
+
+
+def _used_tensor(cell: Summary) -> list[Table]:
+    """The estimate, and the tensor that a run computes with if that reads differently."""
+    used, best, errors = (_matrix(cell[key]) for key in ("kappa_eff", "estimate", "uncertainty"))
+    tables, diagonal = [tensor_table(cell)], np.diag(errors)
+    shown = [[*map(show_within, np.diag(tensor), diagonal)] for tensor in (used, best)]
+    if "lower" in cell and "upper" in cell:
+        rows = [[key, *(show(x, ".7g") for x in np.diag(cell[key]))] for key in ("lower", "upper")]
+        note = "The run uses the upper bound. More cells than voxels narrow the bracket."
+        tables.append(Table("Bounds on κ* of the voxels", tables[0].columns, rows, note))
+    elif shown[0] != shown[1]:
+        note = "The run uses the tensor of the finite elements, which goes with the correctors."
+        tables.append(Table("κ* in this run", tables[0].columns, [["diagonal", *shown[0]]], note))
+    return tables
+
+
+def _solution_columns(part: Summary) -> dict[str, list[str]]:
+    """The norms and the mass at each time, with the mass's error and its parts if known."""
+    norms = {"L² norm": part["l2"], "H¹ seminorm": part["h1_semi"]}
+    if not (error := part.get("error")):
+        return _in_full(norms | {"mass": part["mass"]})
+    errors = _matrix(error["mass"])
+    relative = _relative(errors, _matrix(part["mass"]))
+    columns = {
+        name: [_show_relative(value, share, 5) for value, share in zip(values, relative)]
+        for name, values in norms.items()
+    }
+    columns["mass"] = [
+        show_within(mass, doubt, 5 if math.isnan(doubt) else 9)
+        for mass, doubt in zip(part["mass"], errors)
+    ]
+    for name, values in {"±": error["mass"], **error.get("parts", {})}.items():
+        columns[name] = [*map(show_error, [None] * len(errors) if values is None else values)]
+    return columns
+
+
+def _in_full(columns: Mapping[str, list[float]]) -> dict[str, list[str]]:
+    return {name: [*map(show, values)] for name, values in columns.items()}
+
+
+def _axes(tensor: Sized) -> list[str]:
+    return [f"x{i + 1}" for i in range(len(tensor))]
+
+
+def _matrix(values: Any) -> Array:
+    """With NaN for JSON's null."""
+    return np.array(values, dtype=float)
+
+
+def _relative(errors: Array, values: Array) -> Array:
+    """NaN, which is unknown, where a value is 0."""
+    return np.divide(errors, np.abs(values), out=np.full_like(errors, np.nan), where=values != 0)
+
+
+def _show_relative(value: float | None, share: float, most: int) -> str:
+    finite = value is not None and math.isfinite(value)
+    return show_within(value, abs(value) * min(share, 1.0) if value and finite else None, most)
+
+
+def _with_error(value: float, error: float) -> str:
+    text = show_within(value, error)
+    return f"{text} ± {show_error(error)}" if error > 0 else text
+
+
+def _tortuosity(tau: float, share: float) -> str:
+    if not math.isfinite(tau) or not share > 1e-5:
+        return show(tau, ".5g")
+    # τ goes as 1/κ*, so its range is lopsided.
+    if share > 0.3:
+        return f"{tau / (1 + share):.2g} to " + (f"{tau / (1 - share):.2g}" if share < 1 else "∞")
+    return _with_error(tau, tau * share / (1 - share))
 
 
 def run_tables(summary: Summary, most_rows: int) -> list[Table]:
@@ -60,25 +175,16 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
     shown = np.unique(np.rint(np.linspace(0, len(times) - 1, most_rows)).astype(int))
     note = "summary.json has all the times." if len(shown) < len(times) else ""
 
-    def by_time(title: str, columns: Mapping[str, list[float]]) -> Table:
-        rows = [[f"{times[k]:.6g}", *(show(c[k]) for c in columns.values())] for k in shown]
+    def by_time(title: str, columns: Mapping[str, list[str]]) -> Table:
+        rows = [[f"{times[k]:.6g}", *(c[k] for c in columns.values())] for k in shown]
         return Table(title, ["t", *columns], rows, note)
 
-    tables = (
-        [tensor_table(summary["kappa_eff"], summary["medium"])] if "kappa_eff" in summary else []
-    )
-    if "lower" in (cell := summary.get("cell", {})):
-        bounds = [
-            [name, *(show(x, ".7g") for x in np.diag(cell[name]))] for name in ("lower", "upper")
-        ]
-        used = "The run uses the upper bound. More cells than voxels narrow the bracket."
-        tables.append(Table("Bounds on κ* of the voxels", tables[0].columns, bounds, used))
+    tables = _used_tensor(summary["cell"]) if "cell" in summary else []
     for name, title in (("homogenized", "Homogenized solution u0"), ("fine", "Fine solution u")):
         if part := summary.get(name):
             method = "exact in time" if part["steps"] is None else f"{part['steps']:,} steps"
             title += f": {part['nodes']:,} nodes, {method}, {part['method']}"
-            norms = {"L² norm": part["l2"], "H¹ seminorm": part["h1_semi"], "mass": part["mass"]}
-            tables.append(by_time(title, norms))
+            tables.append(by_time(title, _solution_columns(part)))
     if errors := summary.get("errors"):
         columns = {
             "l2": "L²",
@@ -92,7 +198,10 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
         }
         others = {"L² of u0": errors["homogenized"]["rel_l2"], **others}
         others["L² of the flux"] = errors["flux"]["rel_l2"]
-        tables += [by_time("Error of U1", first), by_time("Other relative errors", others)]
+        tables += [
+            by_time("Error of U1", _in_full(first)),
+            by_time("Other relative errors", _in_full(others)),
+        ]
     if theorem := summary.get("theorem"):
         keys, one = ("h1", "caputo_h_minus1", "total"), theorem["first_order"]
         rows = [

@@ -8,6 +8,8 @@ from fracdiff_homog.cell.constraints import mpc_module
 
 from support import orders, perrins
 
+pytestmark = pytest.mark.filterwarnings("ignore:The cell is not resolved")
+
 OBNOSOV = np.sqrt(31 / 13)
 BACKENDS = ["prolongation"] + ["mpc"] * (mpc_module() is not None)
 
