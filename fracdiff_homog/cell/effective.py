@@ -95,7 +95,8 @@ def homogenize(
         estimator = Estimator(medium.layout, layout, solver, means)
         with progress.stage("uncertainty of κ*"):
             best, uncertainty = estimator.estimate(tensors, chi)
-        uncertainty = brackets.spread(np.diag(uncertainty) + rounding)
+        widths = np.diag(uncertainty)  # One that is below rounding is mere noise.
+        uncertainty = brackets.spread(np.where(widths < rounding, 0.0, widths) + rounding)
         found = brackets.with_known_entries((best, uncertainty), tensor, mirror)
         estimator.warn_if_unresolved(tensor, found)
     elif isinstance(medium.layout, VoxelLayout):
