@@ -19,7 +19,7 @@ from ..parallel import chunks, together, total
 from . import constraints
 from .correctors import MeshCorrectors
 
-_STEPS = 4
+_MOST_STEPS = 200
 _BATCH = 4096
 PEAK_BYTES = {1: 0, 2: 1200, 3: 4500}
 """For each node of the correctors, by dimension."""
@@ -43,25 +43,32 @@ def gains(
             subspace = constraints.Prolongation(rich.space, pairs or constraints.Pairs.none(), zero)
         gradient = rich.gradient(chi.chi[j][space.dofmap], slopes) + rich.direction(j)
         flux = rich.flux(gradient)
-        energies[j] = np.vdot(flux, gradient)
-        won[j] = _descent(rich, subspace, subspace.restrict(rich.tested(flux)))
+        energies[j] = space.comm.allreduce(np.vdot(flux, gradient))
+        residual = subspace.restrict(rich.tested(flux))
+        won[j] = _descent(rich, subspace, residual, negligible=1e-16 * energies[j])
     volume = math.prod(size)
-    return total(space.comm, energies) * rich.unit / volume, won * rich.unit / volume
+    return energies * rich.unit / volume, won * rich.unit / volume
 
 
-def _descent(rich: "_Elements", subspace: constraints.Prolongation, r: Array) -> float:
+def _descent(
+    rich: "_Elements", subspace: constraints.Prolongation, r: Array, negligible: float
+) -> float:
+    """The energy won until the steps level off: two as a rule, more if κ is anisotropic."""
+
     def dot(a: Array, b: Array) -> float:
         return float(total(rich.space.comm, np.array([a @ b]))[0])
 
     diagonal, gain = subspace.restrict(rich.diagonal), 0.0
     p = r / diagonal
-    for _ in range(_STEPS):
+    for step in range(1, _MOST_STEPS + 1):
         product = subspace.restrict(rich.apply(subspace.expand(p)))
         slope, curvature = dot(r, p), dot(p, product)
         # Rounding alone may leave a constant, which has no energy.
         if not curvature > 1e-10 * dot(p, diagonal * p):
             break
         gain += slope**2 / curvature
+        if step * slope**2 / curvature < 0.3 * gain or gain < negligible:
+            break
         r = r - slope / curvature * product
         p = r / diagonal - dot(r / diagonal, product) / curvature * p
     return gain

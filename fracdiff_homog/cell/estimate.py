@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array
 from ..media import conductivity
 from ..media.layouts import FunctionLayout, Layout, MeshLayout, PhaseLayout, VoxelLayout
+from ..media.shapes import RoundLayout
 from ..parallel import warn
 from . import brackets, enrichment, subcells
 from .averages import Averages, averages
@@ -37,7 +38,11 @@ class Estimator:
         source, upper = self.source, tensors.get("q1")
         if source.dim == 1:
             return self._harmonic_mean()
-        if isinstance(source, FunctionLayout) and source.constant and self.means.uniform:
+        if (
+            isinstance(source, FunctionLayout)
+            and not callable(source._kappa)
+            and self.means.uniform
+        ):
             return self.means.voigt, np.zeros_like(self.means.voigt)
         if upper is None:  # Finite volumes alone are asked for when time counts.
             return brackets.unknown(tensors["fv"])
@@ -58,7 +63,7 @@ class Estimator:
     def _harmonic_mean(self) -> Estimate:
         """κ* in 1-D."""
         source, error = self.source, 0.0
-        if isinstance(source, FunctionLayout) and not source.constant:
+        if isinstance(source, FunctionLayout) and callable(source._kappa):
             value, error = subcells.harmonic_mean(source, self.solver.comm)
         elif isinstance(source, FunctionLayout):
             value = self.means.reuss[0, 0]
@@ -97,7 +102,7 @@ class Estimator:
                 mirror, shape = solver.period.mirror, solver.shape
                 other = averages(self.layout, mirror, shape, solver.degree - 1, solver.comm).voigt
                 widths += diagonal * np.abs(np.diag(other) / np.diag(self.means.voigt) - 1)
-        elif self.source.curved:
+        elif self._outline_counts():
             coarse = self._coarse()
             # A polygon in place of a curve costs O(h²) or less, if the mesh resolves the gaps.
             change = np.abs(np.diag(coarse) - diagonal)
@@ -105,6 +110,12 @@ class Estimator:
                 return brackets.middle(self.means.reuss, self.means.voigt)
             widths = np.maximum(widths, change / 3 * (1 + 100 * _shares(change, diagonal)))
         return best, brackets.spread(widths)
+
+    def _outline_counts(self) -> bool:
+        """A polygon of the right area errs less than linear elements, if it resolves the gaps."""
+        if not isinstance(self.source, RoundLayout):
+            return False
+        return self.solver.degree > 1 or self.source.gap * min(self.solver.shape) < 4
 
     def _coarse(self) -> Array:
         shape = tuple(-(-count // 2) for count in self.solver.shape)

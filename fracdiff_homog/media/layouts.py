@@ -48,10 +48,6 @@ class Layout(ABC):
     """Whether some of it may be impermeable."""
     capacity_varies = False
     """Whether c is a function rather than a constant of each phase."""
-    constant = False
-    """Whether κ was given as a constant."""
-    curved = False
-    """Whether `discrete` follows its interfaces only approximately."""
 
     @property
     def dim(self) -> int:
@@ -80,7 +76,7 @@ class FunctionLayout(Layout):
         self.size, self._kappa, self._capacity = (1.0,) * dim, kappa, capacity
         self.description = "kappa = " + " ".join(getattr(kappa, "text", "a function of y").split())
         if not callable(kappa):
-            self.description, self.constant = f"kappa = {checks.brief(kappa)}", True
+            self.description = f"kappa = {checks.brief(kappa)}"
         probes = midpoints(self.size, [(4096, 128, 32)[dim - 1]] * dim)
         found = conductivity.magnitude(self.sample(probes)[0])
         self.porous = centres or not found.all()

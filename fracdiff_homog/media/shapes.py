@@ -17,6 +17,13 @@ from .phases import Phases, PhaseSpecs
 Indicator = Callable[[Array], Array]
 
 
+class RoundLayout(ShapeLayout):
+    """A shape whose meshes only approximate its outline."""
+
+    gap: float
+    """The narrowest width that a mesh has to resolve."""
+
+
 def laminate(layers: PhaseSpecs, fractions: Sequence[float] | None, dim: int) -> ShapeLayout:
     phases = Phases.read(layers, dim)
     given = [1 / len(layers)] * len(layers) if fractions is None else checks.several(fractions)
@@ -67,8 +74,8 @@ def ball(inclusion: Any, matrix: Any, fraction: float, dim: int) -> ShapeLayout:
 
     phases = Phases.read({"matrix": matrix, "inclusion": inclusion}, dim)
     name = f"a {'disc' if dim == 2 else 'sphere'} of fraction {fraction:g}"
-    layout = ShapeLayout(name, dim, phases, _within(radius, 2), fit)
-    layout.curved = True
+    layout = RoundLayout(name, dim, phases, _within(radius, 2), fit)
+    layout.gap = min(1 - 2 * radius, radius)
     return layout
 
 

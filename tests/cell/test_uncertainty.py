@@ -74,6 +74,14 @@ def test_known_values_lie_within_an_uncertainty_that_is_not_tenfold(medium, exac
     assert cell.uncertainty[0, 0] < 10 * assert_holds(cell, exact)
 
 
+@pytest.mark.parametrize("ratio", [100, 1e4])
+def test_anisotropy_does_not_hide_an_error(ratio):
+    medium = M.square(np.diag([10, 10 * ratio]), np.diag([1, ratio]))
+    # Finer elements of a higher degree give an upper bound that is far nearer.
+    nearer = fh.homogenize(medium, 64, degree=2, estimate=False).tensor
+    assert_holds(solved(medium, 16)[0], nearer)
+
+
 def test_the_same_holds_in_three_dimensions():
     cell, _ = solved(M.from_function(cosine, 3), 8)
     assert cell.uncertainty[0, 0] < 10 * assert_holds(cell, np.diag([1 / 2, 3**-0.5, 3**-0.5]))
