@@ -1,6 +1,7 @@
 """The choice of a KSP for a symmetric positive definite matrix, and the check of every solve."""
 
 import itertools
+import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,6 +18,8 @@ from .parallel import warn
 
 # The most unknowns, by dimension, for which a factorisation beats multigrid.
 _DIRECT_LIMIT = {1: 10**9, 2: 1_500_000, 3: 20_000}
+# The same on the long, thin elements of a graded grid, where multigrid does badly.
+_STRETCHED_LIMIT = 150_000
 # Up to this size on one rank, PETSc's own triangular solves repay its slower factorisation.
 _NATIVE_LIMIT = 100_000
 _FACTORISATIONS = ("lu", "cholesky")
@@ -28,29 +31,34 @@ _REASONS = {
 _prefixes = (f"fracdiff{count}_" for count in itertools.count())
 
 
-def is_direct(size: int, dim: int, petsc_options: PetscOptions) -> bool:
+def is_direct(size: int, dim: int, petsc_options: PetscOptions, stretched: bool = False) -> bool:
     chosen = _cleaned(petsc_options).get("pc_type")
-    return size <= _DIRECT_LIMIT[dim] if chosen is None else chosen in _FACTORISATIONS
+    limit = max(_DIRECT_LIMIT[dim], _STRETCHED_LIMIT if stretched else 0)
+    return size <= limit if chosen is None else chosen in _FACTORISATIONS
 
 
-def default_options(matrix: PETSc.Mat, dim: int, petsc_options: PetscOptions) -> dict[str, Any]:
+def default_options(
+    matrix: PETSc.Mat, dim: int, petsc_options: PetscOptions, stretched: bool = False
+) -> dict[str, Any]:
     """A symmetric factorisation where it wins, else CG with algebraic multigrid."""
     size, ranks = matrix.getSize()[0], matrix.comm.size
-    if not is_direct(size, dim, petsc_options):
+    if not is_direct(size, dim, petsc_options, stretched):
         # Coarsening without the square of the graph nearly halves the peak memory on several ranks.
         return {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_aggressive_square_graph": False}
     direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
     if ranks == 1 and size <= _NATIVE_LIMIT and dim < 3:
         return direct | {"pc_factor_mat_ordering_type": "nd"}
     # Ordering 2 is approximate minimum fill, quickest up to 2-D; 7 lets MUMPS pick a dissection.
-    return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2 if dim < 3 else 7}
+    mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2 if dim < 3 else 7}
+    # On several ranks, MUMPS's own estimate of its work space falls short for small matrices.
+    return direct | mumps | ({"mat_mumps_icntl_14": 100} if ranks > 1 else {})
 
 
 class LinearSolver:
     """A KSP that is set up once and checked after every solve. It takes and gives NumPy arrays.
 
     `petsc_options` override `defaults`. `what` names the problem in messages. `build` sets up
-    what options cannot, in the preconditioner.
+    what options cannot, in the preconditioner. `matrix` is the problem's divided by `unit`.
     """
 
     def __init__(
@@ -61,8 +69,9 @@ class LinearSolver:
         petsc_options: PetscOptions = None,
         rtol: float = 1e-12,
         build: Callable[[PETSc.PC], None] | None = None,
+        unit: float = 1.0,
     ) -> None:
-        self.what = what
+        self.what, self._unit = what, unit
         self.comm = matrix.comm.tompi4py()
         self._given = _cleaned(petsc_options)
         self._x, self._b = matrix.createVecs()
@@ -106,7 +115,8 @@ class LinearSolver:
         return self.ksp.getType() != "preonly"
 
     def retarget(self, matrix: PETSc.Mat) -> None:
-        """Solve with a nearby matrix from now on, keeping the preconditioner."""
+        """Solve with a nearby matrix from now on, keeping the preconditioner. It is rescaled."""
+        matrix.scale(1 / self._unit)
         self.ksp.setOperators(matrix, self.ksp.getOperators()[1])
         self.retargeted = True
         if not self.iterates:
@@ -123,7 +133,7 @@ class LinearSolver:
         self._b.array[:] = rhs / scale
         self.ksp.setInitialGuessNonzero(guess is not None and self.iterates)
         if guess is not None:
-            self._x.array[:] = guess / scale
+            self._x.array[:] = guess * (self._unit / scale)
         try:
             self.ksp.solve(self._b, self._x)
         except PETSc.Error as error:
@@ -132,7 +142,7 @@ class LinearSolver:
             raise self._failure(f"{_REASONS[reason]} after {self.ksp.its} iterations")
         if not self._verified and not self.iterates:
             self._verify()
-        return self._x.array_r * scale
+        return self._x.array_r * (scale / self._unit)
 
     def _verify(self) -> None:
         """`preonly` reports success whatever its preconditioner, so test its first answer."""
@@ -162,10 +172,22 @@ class LinearSolver:
 
 
 def solver_for(
-    matrix: PETSc.Mat, dim: int, what: str, petsc_options: PetscOptions, rtol: float = 1e-12
+    matrix: PETSc.Mat,
+    dim: int,
+    what: str,
+    petsc_options: PetscOptions,
+    rtol: float = 1e-12,
+    stretched: bool = False,
 ) -> LinearSolver:
-    defaults = default_options(matrix, dim, petsc_options)
-    return LinearSolver(matrix, what, defaults, petsc_options, rtol)
+    """The default solver, which takes over the matrix.
+
+    PETSc has absolute thresholds, for pivots among others, so the matrix is scaled to order 1: by
+    a power of 2, which rounds nothing.
+    """
+    unit = 2.0 ** math.frexp(matrix.getDiagonal().max()[1])[1]
+    matrix.scale(1 / unit)
+    defaults = default_options(matrix, dim, petsc_options, stretched) | {"pc_factor_zeropivot": 0.0}
+    return LinearSolver(matrix, what, defaults, petsc_options, rtol, unit=unit)
 
 
 class Product:

@@ -1,7 +1,6 @@
 """The result of homogenization."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -92,7 +91,7 @@ class CellSolution:
         axes = np.linalg.eigh(self._whole_tensor())[1].T[::-1]
         return axes * np.sign([axis[np.abs(axis).argmax()] for axis in axes])[:, None] + 0.0
 
-    @cached_property
+    @property
     def correctors(self) -> list[fem.Function]:
         """χ_1 … χ_d on the open part of the sample, scaled to length 1 along y1. Collective."""
         return self._correctors().functions()

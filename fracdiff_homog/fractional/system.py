@@ -21,13 +21,20 @@ class Pencil:
     """The mass and stiffness matrices on the free unknowns.
 
     `floating` says that constants lie in the null space of K: no boundary value is prescribed.
+    `stretched` says that some elements are long and thin.
     """
 
     def __init__(
-        self, mass: PETSc.Mat, stiffness: PETSc.Mat, dim: int, floating: bool, options: PetscOptions
+        self,
+        mass: PETSc.Mat,
+        stiffness: PETSc.Mat,
+        dim: int,
+        floating: bool,
+        options: PetscOptions,
+        stretched: bool = False,
     ) -> None:
         self.M, self.K = Product(mass), Product(stiffness)
-        self.dim, self.floating, self.options = dim, floating, options
+        self.dim, self.floating, self.options, self._stretched = dim, floating, options, stretched
         self.comm = mass.comm.tompi4py()
         self.local_size, self.size = mass.getLocalSize()[0], mass.getSize()[0]
         self.description = "none"
@@ -44,7 +51,9 @@ class Pencil:
     def solver(self, sigma: float, rtol: float = 1e-12) -> LinearSolver:
         """The solver of M + σK, set up on first use and kept until released."""
         if sigma not in self._solvers:
-            solver = solver_for(self.shifted(sigma), self.dim, "a time step", self.options, rtol)
+            solver = solver_for(
+                self.shifted(sigma), self.dim, "a time step", self.options, rtol, self._stretched
+            )
             self._solvers[sigma] = solver
             self.description = solver.description
             self.factorisations += 1
@@ -71,6 +80,30 @@ class Pencil:
         ratios = self.K.matrix.getDiagonal().array / self.M.matrix.getDiagonal().array
         return self.comm.allreduce(float(ratios.max(initial=0.0)), MPI.MAX)
 
+    @cached_property
+    def mean_rate(self) -> float:
+        """tr K / tr M. Rounding in K acts like a reaction of 1e-16 times this rate."""
+        return self.K.matrix.getDiagonal().sum() / self.M.matrix.getDiagonal().sum()
+
+    def rounding(self, u: Array, sigma: float) -> float:
+        """The share of uᵀ(M + σK)u that rounding in K can change.
+
+        The rows of K sum to 0 only within rounding of their diagonal. Where K is large and u flat,
+        as in a phase that conducts far better than the rest, what is left over drains u.
+        """
+        u = u / (self.comm.allreduce(float(np.abs(u).max(initial=0.0)), MPI.MAX) or 1.0)
+        amount = self.M(u)
+        # A floating constant is treated exactly.
+        varying = u - (total(self.comm, amount.sum()) / self.volume if self.floating else 0.0)
+        sums = [
+            self.K.matrix.getDiagonal().array @ varying**2,
+            varying @ self.K(varying),
+            u @ amount,
+        ]
+        diagonal, energy, square = total(self.comm, np.array(sums))
+        whole = square + sigma * max(energy, 0.0)
+        return float(np.finfo(float).eps / 2 * sigma * diagonal / whole) if whole else 0.0
+
 
 @dataclass(frozen=True)
 class System:
@@ -91,6 +124,8 @@ class System:
     """The rest of F."""
     boundary: Callable[[float], tuple[Array, Array]] | None = None
     """t ↦ (M_b g, K_b g), if g varies in time."""
+    initial_mass: float = 0.0
+    """∫ c a. The projection of a has another, where it is held to the boundary value."""
 
     def load(self, t: float) -> Array:
         """F(t)."""

@@ -46,7 +46,7 @@ for i, (u, cell, U1) in enumerate(zip(solutions, cells, approximations)):
     assert_allclose(U1.evaluate([0.5]), [0.5 + peak])
     assert_allclose(fh.errors(u, solutions[-1]).rel_l2, 0, atol=1e-9)
     assert_allclose(jit.integrate(jit.form(u.at() * ufl.dx, WORLD), WORLD), length**2 / 2)
-    (chi,) = cell._correctors().functions()
+    (chi,) = cell.correctors
     assert_allclose(jit.integrate(jit.form(chi**2 * ufl.dx, WORLD), WORLD), peak**2 / 3)
 
 solutions[5].write_xdmf("kept.xdmf")
