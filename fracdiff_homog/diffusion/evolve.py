@@ -10,7 +10,8 @@ import numpy as np
 from .. import checks, progress
 from .._types import Array, PathLike
 from ..fields import Solution
-from ..fractional import TimeGrid, krylov
+from ..fractional import TimeGrid
+from ..fractional.krylov import Reduction
 from ..fractional.methods import Method
 from ..fractional.stepping import Stepper
 from ..fractional.system import System
@@ -33,14 +34,27 @@ class Observers:
         if self.checkpoint is not None:
             checks.kind("checkpoint", self.checkpoint, Checkpoint, "Checkpoint(path)")
 
+    @property
+    def follow(self) -> bool:
+        return self.watch is not None or self.xdmf is not None
+
 
 def evolve(
-    model: Model, system: System, times: TimeGrid, method: Method, observers: Observers
+    model: Model,
+    system: System,
+    times: TimeGrid,
+    method: Method,
+    observers: Observers,
+    reduction: Reduction | None = None,
 ) -> Solution:
-    """The solvers of the pencil are left set up, for the caller to use again or release."""
+    """The solvers of the pencil are left set up, for the caller to use again or release.
+
+    The Krylov method goes on from the system's `reduction`, if there is one.
+    """
     space, nodes = model.space, times.nodes(system.alpha)
     recorder = Recorder(model, nodes, times.save_times(system.alpha), observers.watch)
     info: dict[str, Any] = {"method": method.name, "steps": times.steps, "nodes": space.size}
+    info["initial_mass"] = system.initial_mass
     stepper, keeper, done = None, None, 0
     if method.name != "krylov" and model.pencil.size:
         stepper = Stepper(system, nodes, method.history(system.alpha, nodes, len(model.free)))
@@ -61,14 +75,14 @@ def evolve(
                 if keeper is not None:
                     keeper.after_step()
     elif len(wanted := np.flatnonzero(recorder.needed[1:]) + 1):
-        y, basis = np.empty((len(wanted), 0)), np.empty((0, 0))
+        y, basis, level = np.empty((len(wanted), 0)), np.empty((0, 0)), 0.0
         if model.pencil.size:  # A mesh can be so coarse that every node is fixed.
-            y, basis = krylov.solve(
-                system, nodes, wanted, times.steps is not None, method.tolerance
-            )
+            reduction = reduction or Reduction(system, method.tolerance)
+            y = reduction.solve(system, nodes, wanted, times.steps is not None)
+            basis, level = reduction.space.basis, reduction.level
         info["basis"] = len(basis)
         for node, coefficients in zip(wanted.tolist(), y):
-            recorder.record(node, coefficients @ basis)
+            recorder.record(node, level + coefficients @ basis)
 
     recorder.close()
     info |= {"solver": model.pencil.description, "factorisations": model.pencil.factorisations}

@@ -82,10 +82,11 @@ class Solution:
 
     @cached_property
     def mass(self) -> Array:
-        """∫ c u(t) dx, for each time."""
+        """∫ c u(t) dx, for each time. At t = 0 it is that of the data, not of their projection."""
         if self._weights is None:
             raise InputError("This field has no capacity. Take the mass of the homogenized one.")
-        return total(self._space.comm, self._values[:, : self._space.owned] @ self._weights)
+        mass = total(self._space.comm, self._values[:, : self._space.owned] @ self._weights)
+        return np.where(self.times == 0, self.info.get("initial_mass", mass), mass)
 
     def write_xdmf(self, path: PathLike) -> None:
         """Write all times as the field `u`, for ParaView. The data go to an .h5 file beside it."""

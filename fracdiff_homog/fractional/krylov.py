@@ -14,70 +14,90 @@ import numpy as np
 from .. import progress
 from .._types import Array
 from ..exceptions import SolverError
-from ..parallel import total
+from ..parallel import anywhere, total
 from . import l1
 from .modal import Modes, Response, exact_response, l1_response
 from .subspace import Subspace
-from .system import System
+from .system import Pencil, System
 
 _MOST_ROUNDS = 300
-_DECADES_A_SHIFT = 3
+# Decades of t^α to a shift: fewer where a factorisation costs little.
+_DECADES_A_SHIFT, _DECADES_IF_CHEAP, _CHEAP_SIZE = 3, 2, 30_000
 # Errors are relative to each solution, or to this share of the data if it has decayed below it.
 _FLOOR = 1e-5
 _ROUNDS_BELOW_FLOOR = 8
+# A small error that a large basis twice fails to halve is rounding, as on strongly graded meshes.
+_ROUNDING, _LARGE_ROUNDS, _STALLED = 1e-7, 60, 2
 
 
-def solve(
-    system: System, nodes: Array, wanted: Array, stepped: bool, tolerance: float
-) -> tuple[Array, Array]:
-    """(y, V) such that y[k] @ V is u at nodes[wanted[k]], where wanted ≥ 1 increases.
+class Reduction:
+    """A growing basis for the data of a system. It serves any α and times, growing if it must."""
 
-    With `stepped` it is the L1 scheme's u, otherwise the exact one. The basis grows until its
-    last quarter changes no wanted solution by more than `tolerance`, relatively and in L².
-    """
-    response, sketch = _responses(system, nodes, wanted, stepped)
-    reduction = _Reduction(system, _shifts(system, nodes, wanted, stepped), tolerance)
-    sizes: list[int] = []
-    next_check, patience = 3, _ROUNDS_BELOW_FLOOR
-    for rounds, size in enumerate(reduction.grow(), start=1):
-        progress.advance(size)
-        sizes.append(size)
-        if rounds < next_check:
-            continue
-        next_check = rounds + 1 + rounds // 8
-        earlier = sizes[-1 - max(2, rounds // 4)]
-        for respond in (sketch, response):  # The cheap one first.
-            y, error, floored_error = reduction.compare(respond, earlier)
-            patience -= error > tolerance >= floored_error
-            if (error if patience > 0 else floored_error) > tolerance:
-                break
-        else:
-            return y, reduction.space.basis
-        if rounds >= _MOST_ROUNDS:
-            raise SolverError(
-                f"The Krylov basis reached {size} vectors with an estimated error of {error:.1e}, "
-                f"above the tolerance {tolerance:g}. Raise the tolerance, narrow the range of save "
-                "times, or give steps and use the method 'compressed'."
-            )
-    # The basis spans an invariant subspace, so the projection is exact.
-    return reduction.compare(response, len(reduction.space))[0], reduction.space.basis
-
-
-class _Reduction:
-    """The growing basis, and the system's modes in it."""
-
-    def __init__(self, system: System, shifts: list[float], tolerance: float) -> None:
-        self._pencil, self._shifts = system.pencil, shifts
+    def __init__(self, system: System, tolerance: float) -> None:
+        self._pencil, self._tolerance = system.pencil, tolerance
+        self.reached = tolerance
+        """The tolerance, or the larger error at which rounding has stopped the convergence."""
         self._rtol = float(np.clip(tolerance / 10, 1e-13, 1e-8))
         steady = np.zeros_like(system.initial) if system.steady is None else system.steady
         self._loads = np.array([system.initial, steady, *(load for _, load in system.terms)])
         self.space = Subspace(self._pencil)
         # The constant comes first and has the rate 0 exactly, which conserves mass to rounding.
         self._constants = int(self._pencil.floating)
+        ones = np.ones(self._pencil.local_size)
         if self._constants:
-            self.space.extend(np.ones(self._pencil.local_size))
+            self.space.extend(ones)
+        self.level = 0.0 if self._constants else _steady_level(self._pencil, steady)
+        """The basis is for u − level, which needs half the vectors that u does."""
+        if self.level:
+            self._loads[0] -= self.level * self._pencil.M(ones)
+            self._loads[1] = 0.0
+        self._shifts: list[float] = []
+        self._sizes: list[int] = []
+        self._useful = 1
+        self._growth = self._grow()
 
-    def grow(self) -> Iterator[int]:
+    def solve(self, system: System, nodes: Array, wanted: Array, stepped: bool) -> Array:
+        """y such that u(nodes[wanted[k]]) = level + y[k] @ space.basis; wanted ≥ 1 increases.
+
+        With `stepped` it is the L1 scheme's u, otherwise the exact one. The basis grows until its
+        last quarter changes no wanted solution by more than the tolerance, relatively and in L².
+        """
+        response, sketch = _responses(system, nodes, wanted, stepped)
+        self._shifts = _shifts(system, nodes, wanted, stepped, self._shifts)
+        sizes, tolerance = self._sizes, self._tolerance
+        next_check, patience = 3, _ROUNDS_BELOW_FLOOR
+        best, stalled = np.inf, 0
+        while True:
+            if (rounds := len(sizes)) >= next_check:
+                next_check = rounds + 1 + rounds // 8
+                earlier = sizes[-1 - max(2, rounds // 4)]
+                for respond in (sketch, response) if sketch else (response,):  # Cheap one first.
+                    y, error, floored_error = self._compare(respond, earlier)
+                    patience -= error > tolerance >= floored_error
+                    if (error if patience > 0 else floored_error) > tolerance:
+                        break
+                else:
+                    return y
+                stalled += rounds > _LARGE_ROUNDS and best / 2 < floored_error < _ROUNDING
+                best = min(best, floored_error)
+                if stalled >= _STALLED and tolerance < floored_error < _ROUNDING:
+                    tolerance = self.reached = 3 * floored_error
+                    next_check = rounds
+                    continue
+                if rounds >= _MOST_ROUNDS:
+                    raise SolverError(
+                        f"The Krylov basis reached {sizes[-1]} vectors with an estimated error of "
+                        f"{error:.1e}, above the tolerance {tolerance:g}. Raise the tolerance, "
+                        "narrow the range of save times, or give steps and use the method "
+                        "'compressed'."
+                    )
+            if (size := next(self._growth, None)) is None:
+                # The basis spans an invariant subspace, so the projection is exact.
+                return self._compare(response, len(self.space))[0]
+            sizes.append(size)
+            progress.advance(size)
+
+    def _grow(self) -> Iterator[int]:
         """Add a vector for each load in each round, and yield the size of the basis."""
         pencil, space = self._pencil, self.space
         loads = list(self._loads)
@@ -95,9 +115,18 @@ class _Reduction:
             yield len(space)
 
     def _useful_shifts(self) -> list[float]:
-        """Once σλ is large for the slowest mode, M + σK acts like K, and larger σ add nothing."""
-        slowest = self._diagonalised(len(self.space))[0][self._constants :].min()
-        return self._shifts[: 1 + sum(sigma * slowest < 0.03 for sigma in self._shifts)]
+        """Once σλ is large for the slowest mode, M + σK acts like K, and larger σ add nothing.
+
+        From a load on the boundary the basis spreads slowly, and has not seen that mode yet.
+        """
+        if len(self._shifts) == 1:
+            return self._shifts
+        before, slowest = (
+            self._diagonalised(size)[0][self._constants :].min() for size in self._sizes[-2:]
+        )
+        large = 0.03 if slowest > 0.95 * before else 3.0
+        self._useful = max(self._useful, 1 + sum(sigma * slowest < large for sigma in self._shifts))
+        return self._shifts[: self._useful]
 
     def _diagonalised(self, size: int) -> tuple[Array, Array]:
         """Ritz values and vectors of the first `size` basis vectors."""
@@ -111,15 +140,16 @@ class _Reduction:
             rates[first:] = np.maximum(singular**2 - lift, 0.0)
         return rates, vectors
 
-    def compare(self, respond: Response, earlier: int) -> tuple[Array, float, float]:
+    def _compare(self, respond: Response, earlier: int) -> tuple[Array, float, float]:
         """The coefficients of the solutions, and how far those from `earlier` vectors are off:
         relatively, and relatively down to the floor. Rank 0's verdict holds for all.
         """
         size, data = len(self.space), self.space.restrict(self._loads.T)
         (rates, vectors), (old_rates, old_vectors) = map(self._diagonalised, (size, earlier))
-        both = respond(
-            Modes(np.r_[rates, old_rates], np.r_[vectors.T @ data, old_vectors.T @ data[:earlier]])
+        modes = Modes(
+            np.r_[rates, old_rates], np.r_[vectors.T @ data, old_vectors.T @ data[:earlier]]
         )
+        both = respond(modes)
         y, change = both[:, :size] @ vectors.T, np.zeros((len(both), size))
         change[:, :earlier] = both[:, size:] @ old_vectors.T
         errors, norms = _norms(change - y), np.maximum(_norms(y), np.finfo(float).tiny)
@@ -131,6 +161,15 @@ class _Reduction:
         return y, error, floored_error
 
 
+def _steady_level(pencil: Pencil, steady: Array) -> float:
+    """The constant that u tends to, as when all sides that are held have one value; or else 0."""
+    pull = pencil.K(np.ones(pencil.local_size))
+    overlap, square = total(pencil.comm, np.array([pull @ steady, pull @ pull]))
+    level = float(overlap / square) if square else 0.0
+    slack = 1e-14 * abs(level) * pencil.K.matrix.getDiagonal().array
+    return 0.0 if anywhere(pencil.comm, (np.abs(steady - level * pull) > slack).any()) else level
+
+
 def _norms(rows: Array) -> Array:
     """Euclidean norms that do not underflow."""
     return np.hypot.reduce(rows, axis=1, initial=0.0)
@@ -138,15 +177,15 @@ def _norms(rows: Array) -> Array:
 
 def _responses(
     system: System, nodes: Array, wanted: Array, stepped: bool
-) -> tuple[Response, Response]:
-    """The modal response, and a cheap likeness of it on fewer times to steer by."""
+) -> tuple[Response, Response | None]:
+    """The modal response, and a cheap likeness of it on fewer times to steer by, if any."""
     signals = [signal for signal, _ in system.terms]
-    few = wanted[_spread(len(wanted), 4 if signals and not stepped else 12)]
+    few = wanted[spread(len(wanted), 4 if signals and not stepped else 12)]
     if not stepped:
-        return (
-            exact_response(system.alpha, nodes[wanted], signals),
-            exact_response(system.alpha, nodes[few], signals),
+        sketch = (
+            exact_response(system.alpha, nodes[few], signals) if len(few) < len(wanted) else None
         )
+        return exact_response(system.alpha, nodes[wanted], signals), sketch
     coarse = np.unique(np.linspace(np.r_[0, few[:-1]], few, 2 + 40 // len(few)).round().astype(int))
     return (
         l1_response(system.alpha, nodes, wanted, signals),
@@ -154,20 +193,30 @@ def _responses(
     )
 
 
-def _spread(count: int, most: int) -> Array:
+def spread(count: int, most: int) -> Array:
     """Some indices below `count`, spaced both evenly and geometrically."""
     spaced = np.r_[np.linspace(1, count, most), np.geomspace(1, count, most)]
     return np.unique(np.rint(spaced).astype(int)) - 1
 
 
-def _shifts(system: System, nodes: Array, wanted: Array, stepped: bool) -> list[float]:
-    """Increasing σ, one for every few decades of t^α over the wanted times."""
+def _shifts(
+    system: System, nodes: Array, wanted: Array, stepped: bool, known: list[float]
+) -> list[float]:
+    """Increasing σ, one for every few decades of t^α over the wanted times.
+
+    Those that are `known`, and so may be factorised already, stand in for any near them.
+    """
     low, high = nodes[wanted[[0, -1]]] ** system.alpha
     if system.terms:  # A source that varies keeps fast modes alive.
         step = l1.shifts(system.alpha, nodes).max() if stepped else 0.0
         low = min(low, max(low / 100, step))
     # Below this range M + σK is M to all purposes; above it, singular if K is.
     if fastest := system.pencil.fastest_rate:
-        low, high = np.clip([low, high], 0.3 / fastest, 1e10 / fastest)
-    count = max(1, math.ceil(math.log10(high / low) / _DECADES_A_SHIFT))
-    return [0.2 * float(sigma) for sigma in np.geomspace(low, high, 2 * count + 1)[1::2]]
+        low, high = np.clip([low, high], 0.3 / fastest, 1e10 / system.pencil.mean_rate)
+    cheap = system.pencil.dim < 3 and system.pencil.size < _CHEAP_SIZE
+    decades = _DECADES_IF_CHEAP if cheap else _DECADES_A_SHIFT
+    count = max(1, math.ceil(math.log10(high / low) / decades - 1e-6))
+    if count > 1:  # The last time has shifts on one side only, so it needs one nearer.
+        high *= 10
+    shifts = [0.2 * float(sigma) for sigma in np.geomspace(low, high, 2 * count + 1)[1::2]]
+    return sorted({next((old for old in known if 0.1 < old / new < 10), new) for new in shifts})
