@@ -81,6 +81,7 @@ def compare(label: str, theirs: float, own: float, unit: str = "s", note: str = 
 def fine(_: argparse.Namespace) -> None:
     """The paper's fine problem on 512²: the baseline against `auto`."""
     bare = ("--set=homogenized=", "--set=output.fields=false", "--set=output.figures=false")
+    bare += ("--set=output.estimate=false",)
     for steps in (100, 1000):
         base, own = baseline(512, steps), ours("--steps", steps, repeats=3)
         note = f"‖u(T)‖ differs by {abs(own.said['l2_at_T'] / base.said['l2_at_T'] - 1):.0e}"
@@ -118,6 +119,23 @@ def history(_: argparse.Namespace) -> None:
     axes.legend(frameon=False)
     RESULTS.mkdir(parents=True, exist_ok=True)
     figure.savefig(RESULTS / "cost.png", dpi=110)
+
+
+def accuracy(options: argparse.Namespace) -> None:
+    """The solves against their error bar; and default solves, by an earlier release and by us."""
+    basic = HERE.parent / "fracdiff_homog/examples/basic.toml"
+    chosen = ("--set=homogenized={}", "--set=fine={}")
+    for label, *case in (("the paper's demo", CASE), ("`init`", basic), ("chosen", basic, *chosen)):
+        seconds = command("run", *case, "--set=output.figures=false", repeats=3).said["seconds"]
+        solves = seconds["homogenized"] + seconds["fine"]
+        compare(f"{label}, solves against error bar", solves, seconds["error_bar"])
+    if options.release is None:
+        print("  Skipped: name a checkout of an earlier release with --release.")
+        return
+    script = (sys.executable, HERE / "defaults.py")
+    earlier, own = measure("env", f"PYTHONPATH={options.release}", *script), measure(*script)
+    for label, seconds in own.said.items():
+        compare(f"default solve, {label}", 1e3 * earlier.said[label], 1e3 * seconds, "ms")
 
 
 def period(_: argparse.Namespace) -> None:
@@ -169,9 +187,12 @@ def voxels(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    benchmarks = {each.__name__: each for each in (fine, history, period, cube, paper, voxels)}
+    benchmarks = {
+        each.__name__: each for each in (fine, history, accuracy, period, cube, paper, voxels)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(benchmarks)}")
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier release")
     parser.add_argument("--image", type=Path)
     parser.add_argument("--taufactor", metavar="PYTHON", help="a Python that imports taufactor")
     options = parser.parse_args()

@@ -15,6 +15,10 @@ STEPS = 10_000_000
 SAVED_TIMES = 100_000
 
 MEMORY_VARIABLE = "FRACDIFF_HOMOG_MEMORY_GB"
+NODES_VARIABLE = "FRACDIFF_HOMOG_NODES"
+
+# The most nodes, by dimension, to which a solver refines a mesh of its own choice.
+_CHOSEN_NODES = {1: 100_000, 2: 300_000, 3: 120_000}
 
 # Peak bytes for each node of a finite element solve, by dimension and degree.
 _NODE_BYTES = {(1, 1): 700, (1, 2): 700, (2, 1): 1200, (2, 2): 1500, (3, 1): 2200, (3, 2): 4500}
@@ -42,6 +46,14 @@ def memory() -> float:
         return float(given) * 1e9
     except ValueError:
         raise InputError(f"{MEMORY_VARIABLE} must be a number of GB, not {given!r}.") from None
+
+
+def chosen_nodes(dim: int) -> float:
+    try:
+        return float(os.environ.get(NODES_VARIABLE, _CHOSEN_NODES[dim]))
+    except ValueError:
+        given = os.environ[NODES_VARIABLE]
+        raise InputError(f"{NODES_VARIABLE} must be a number of nodes, not {given!r}.") from None
 
 
 def require_memory(what: str, estimate: float, cure: str, whole: float = 0.0) -> None:

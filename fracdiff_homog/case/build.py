@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import checks
+from ..accuracy.job import Meshing
 from ..cell import CellSolution
 from ..diffusion import Checkpoint
 from ..exceptions import InputError
@@ -18,7 +19,6 @@ from ..parallel import Comm, together
 from ..problem import Box, Dirichlet, Flux, MeshDomain, Problem
 from ..textfiles import existing
 from ..twoscale.approximation import checked_window
-from ..twoscale.solves import Meshing
 from ..workflow.plan import Output, Plan, Theorem
 from . import functions, schema, text
 from .media import build_medium
@@ -105,9 +105,8 @@ class Case:
     @property
     def output(self) -> Output:
         section = self.file.output or schema.OutputSection()
-        return Output(
-            section.fields, section.figures, Checkpoint("", section.checkpoint_seconds).seconds
-        )
+        seconds = Checkpoint("", section.checkpoint_seconds).seconds
+        return Output(section.fields, section.figures, seconds, estimate=section.estimate)
 
     def plan(self, comm: Comm) -> Plan:
         file = self.file

@@ -83,7 +83,7 @@ def of_domain(value: Any, dim: int, name: str, timed: bool) -> Any:
         return tree if isinstance(tree, float) else OfSpace(tree, value)
     if (terms := separate(tree)) is None:
         return OfSpaceAndTime(tree)
-    return Separable((OfTime(g) if uses(g) else g, OfSpace(f)) for g, f in terms)
+    return Separable((OfTime(g) if uses(g) else g, OfSpace(f) if uses(f) else f) for g, f in terms)
 
 
 def separate(tree: Tree) -> Terms | None:

@@ -9,6 +9,7 @@ from .._types import PathLike
 from ..cell import CellSolution
 from ..exceptions import InputError
 from ..fields import Solution
+from ..fields.errorbar import ErrorBar
 from ..output import folder
 from ..parallel import WORLD, Comm, on_root, together, warn
 from ..workflow.run import Run, run
@@ -67,6 +68,9 @@ def load(path: PathLike, comm: Comm = WORLD) -> Run:
             except InputError as error:
                 warn(f"The fields of {path} come without their problem. {error}", comm)
     for name in stored:
-        setattr(result, name, Solution.read_xdmf(path / f"{name}.xdmf", comm))
-        getattr(result, name).problem = problem
+        solution = Solution.read_xdmf(path / f"{name}.xdmf", comm)
+        solution.problem = problem
+        if "error" in summary.get(name, {}):
+            solution.error = ErrorBar.from_dict(summary[name]["error"])
+        setattr(result, name, solution)
     return result

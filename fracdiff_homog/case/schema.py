@@ -119,6 +119,7 @@ class FineSection(Section):
     cells: Cells = None
     degree: Whole = 1
     refine: Whole = 0
+    accuracy: Number | None = None
 
 
 class HomogenizedSection(FineSection):
@@ -138,6 +139,7 @@ class TheoremSection(Section):
 class OutputSection(Section):
     fields: bool = True
     figures: bool = True
+    estimate: bool = True
     checkpoint_seconds: Annotated[float, _by(_seconds)] = 300.0
     window: Corners | None = None
     window_cells: Cells = None

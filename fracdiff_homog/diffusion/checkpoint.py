@@ -19,7 +19,7 @@ from ..exceptions import InputError, Interrupted
 from ..fields import store
 from ..fractional.methods import Method
 from ..fractional.stepping import Stepper
-from ..parallel import on_root, together, total
+from ..parallel import Comm, on_root, together, total
 from .model import Model
 from .recorder import Recorder
 
@@ -44,6 +44,18 @@ class Checkpoint:
             raise InputError(f"checkpoint seconds must not be negative; it is {self.seconds}.")
 
 
+def predates_chosen_meshes(policy: Checkpoint | None, comm: Comm) -> bool:
+    """Whether the file is one of release 1.0, with its even grids and plain quadrature of data."""
+
+    def look() -> bool:
+        if policy is None or not Path(policy.path).exists():
+            return False
+        with store.opened(Path(policy.path), _KIND) as (_, about):
+            return not about.get("adaptive", False)
+
+    return on_root(comm, look)
+
+
 class Keeper:
     """Saves and restores a stepper and the fields recorded so far. Collective."""
 
@@ -56,6 +68,7 @@ class Keeper:
         self._layout = store.mesh_layout(model.space)
         self._started = self._saved_at = time.monotonic()
         self._exists = on_root(self._comm, self._path.exists)
+        self._adaptive = not predates_chosen_meshes(policy, self._comm)
         self._signal = 0
         self._identity = {
             "alpha": stepper.system.alpha,
@@ -158,6 +171,7 @@ class Keeper:
             "saved": ((len(saved), space.size), np.float64),
         }
         about = {"steps": steps, "identity": self._identity, "moments": self._moments}
+        about["adaptive"] = self._adaptive
         file = store.DataFile(self._comm, self._path, _KIND, layout, about)
         store.write_mesh(file, space)
         on_nodes = np.zeros(space.owned)

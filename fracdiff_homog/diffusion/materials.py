@@ -9,7 +9,7 @@ from dolfinx import fem
 from .. import checks
 from .._types import Array
 from ..exceptions import InputError
-from ..media import Medium, conductivity
+from ..media import Medium
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
 from ..parallel import anywhere, together
@@ -61,17 +61,44 @@ def oscillating(space: Space, medium: Medium, eps: float) -> Material:
     fill(porosity, slice(space.cell_count), conducts)
     perforated = anywhere(space.comm, not conducts.all())
     open_cells = conducts if perforated else None
-    return Material(kappa, capacity, quadrature.dx, porosity, open_cells, mass_dx=for_capacity.dx)
+    return Material(
+        kappa,
+        capacity,
+        quadrature.dx,
+        porosity,
+        open_cells,
+        mass_dx=for_capacity.dx,
+        diffusivity=_extremes(space, kappa, capacity),
+    )
+
+
+def _extremes(space: Space, kappa: fem.Function, capacity: fem.Function) -> tuple[float, float]:
+    """Bounds on κ/c where it is not 0, from the diagonal of κ."""
+    along = kappa.x.array
+    if kappa.ufl_shape:
+        along = along.reshape(-1, space.dim**2)[:, :: space.dim + 1]
+    ends = [
+        (values.min(initial=np.inf, where=values > 0), values.max(initial=0.0))
+        for values in (along, capacity.x.array)
+    ]
+    found = np.array(space.comm.allgather(ends))
+    least, most = found[:, :, 0].min(axis=0), found[:, :, 1].max(axis=0)
+    return float(least[0] / most[1]), float(most[0] / least[1])
 
 
 def uniform(space: Space, tensor: Array, capacity: float, porosity: float) -> Material:
     """κ* and ⟨c⟩. κ* is singular if some direction does not percolate."""
-    rates, axes = np.linalg.eigh(tensor)
-    conducting = axes[:, rates > 1e-14 * conductivity.magnitude(tensor[None])[0]]
+    # With a unit diagonal, a slow direction is not mistaken for one that is blocked.
+    roots = np.sqrt(np.diag(tensor))
+    scales = np.where(roots > 0, roots, 1.0)
+    rates, axes = np.linalg.eigh(tensor / np.outer(scales, scales))
+    conducting = np.linalg.qr(scales[:, None] * axes[:, rates > 1e-14])[0]
+    principal = np.linalg.eigvalsh(tensor)[-conducting.shape[1] :] / capacity
     return Material(
         fem.Constant(space.mesh, tensor),
         fem.Constant(space.mesh, capacity),
         Quadrature(space, centres=True).dx,
         fem.Constant(space.mesh, porosity),
         span=conducting @ conducting.T if conducting.shape[1] < space.dim else None,
+        diffusivity=(float(principal[0]), float(principal[-1])),
     )

@@ -20,8 +20,9 @@ from ..parallel import together
 from ..problem.data import Parts, varies_in_time, warn_if_meant_for_u
 from . import forms
 from .boundary import Fixed, Load
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, predates_chosen_meshes
 from .evolve import Observers, evolve
+from .loads import Survey, VolumeLoad
 from .model import Model
 from .recorder import Watch
 
@@ -90,8 +91,12 @@ def solve_subdiffusion(
     material = forms.Material(kappa, capacity, ufl.dx(space.mesh), fem.Constant(space.mesh, 1.0))
     refresh(0.0)
     model = Model(space, material, fixed, petsc_options)
-    start = _assembler(space, capacity)("initial", initial)
-    load = Load("source", source, assemble := _assembler(space, material.porosity))
+    model.check_rounding(times.end**alpha)
+    legacy = chosen.name != "krylov" and predates_chosen_meshes(checkpoint, space.comm)
+    survey, probed = None if legacy else Survey(space.bounds, space.comm), times.samples(alpha)
+    start = _assembler(space, capacity, survey, probed)("initial", initial)
+    assemble = _assembler(space, material.porosity, survey, probed)
+    load = Load("source", source, assemble)
     if update is not None:
 
         def assemble_now(name: str, _: object, t: float) -> Array:
@@ -136,10 +141,12 @@ def _literal(value: Any) -> Any:
     return np.reshape([float(value((0.0,) * 3, {}, index)) for index in np.ndindex(shape)], shape)
 
 
-def _assembler(space: Space, weight: Any) -> Callable[..., Array]:
+def _assembler(
+    space: Space, weight: Any, survey: Survey | None, times: Sequence[float]
+) -> Callable[..., Array]:
     """(w f, v) for f of any kind."""
     v, compiled = ufl.TestFunction(space.V), {}
-    sampled = cache(lambda: forms.VolumeLoad(Quadrature(space), weight))
+    sampled = cache(lambda: VolumeLoad(Quadrature(space), weight, survey, times))
 
     def assemble(name: str, f: Any, *time: float) -> Array:
         if not isinstance(f, ufl.Form | ufl.core.expr.Expr):

@@ -9,6 +9,7 @@ from .._types import Array
 from ..exceptions import InputError
 from . import l1
 from .history import CompressedHistory
+from .mittag_leffler import mittag_leffler
 from .system import Signal
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
@@ -77,17 +78,6 @@ def exact_response(alpha: float, times: Array, signals: Sequence[Signal]) -> Res
         return y
 
     return respond
-
-
-def mittag_leffler(x: Array, alpha: float, beta: float) -> Array:
-    """E_α,β(−x) = Σ_k (−x)^k / Γ(αk + β), for x ≥ 0 and β one of 1, α and α + 1."""
-    if alpha == 1:  # Closed forms keep their relative accuracy however far they decay.
-        return np.exp(-x) if beta == 1 else l1.mean_decay(x)
-    import pymittagleffler
-
-    # Two more entries, because with some NumPy versions an array of one is taken for a scalar.
-    values = pymittagleffler.mittag_leffler(-np.append(x, [0.0, 0.0]), alpha, beta)
-    return values[:-2].real.reshape(x.shape)
 
 
 def _memory_rule(g: Signal, t: float) -> tuple[Array, Array]:

@@ -155,7 +155,10 @@ class ShapeLayout(IndexedLayout):
     def interfaces(self) -> Interfaces:
         if self._joints is None:
             return super().interfaces()
-        return Interfaces([np.array([0.0, *along] if along else []) for along in self._joints])
+        # Two points on opposite faces tell whether the phase changes there too.
+        faces = [self.phase_at(0.4 + np.outer([-0.4, 0.6], axis)) for axis in np.eye(self.dim)]
+        seams = [[0.0] if lower != upper else [] for lower, upper in faces]
+        return Interfaces([np.array(seam + along) for seam, along in zip(seams, self._joints)])
 
     def phase_at(self, y: Array) -> Array:
         return self._indicator(y)

@@ -1,7 +1,7 @@
 """Where a function of x jumps, or is narrow: found along lines through a box."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,12 +32,15 @@ class Features:
     """Rows (position, width): the bumps, and the gaps between jumps, that a mesh could miss."""
     peaks: list[Array]
     """Those of `narrow` that stand in one place, so that a grid can be drawn toward them."""
+    varies: Array
+    """The mask of the axes along which it is not constant."""
     oblique: bool = False
     """Whether it also jumps across something that is no such plane."""
 
     @classmethod
     def none(cls, dim: int) -> "Features":
-        return cls([np.empty(0)] * dim, [np.empty((0, 2))] * dim, [np.empty((0, 2))] * dim)
+        rows = [np.empty((0, 2))] * dim
+        return cls([np.empty(0)] * dim, rows, list(rows), np.zeros(dim, dtype=bool))
 
 
 def scan(f: Function, bounds: Array, suspicious: bool = False) -> Features:
@@ -51,7 +54,7 @@ def scan(f: Function, bounds: Array, suspicious: bool = False) -> Features:
         values = f(low + points * size)
         return np.where(np.isfinite(values), values, np.nan)
 
-    axes, dim = np.flatnonzero(size), len(size)
+    axes, dim = np.flatnonzero(size).tolist(), len(size)
     result = Features.none(dim)
     for effort in (1, _CLOSER_LOOK) if len(axes) else ():
         spots = _spots(unit, dim, effort) if len(axes) > 1 else np.empty((0, dim))
@@ -71,7 +74,17 @@ def scan(f: Function, bounds: Array, suspicious: bool = False) -> Features:
         if len(standing) <= _MOST_PEAKS:
             result.peaks[each.axis] = offset + length * standing
         oblique |= not planar.all()
-    return Features(result.planes, result.narrow, result.peaks, oblique)
+        result.varies[each.axis] = each.vary
+    result.varies[:] |= _varies(unit, dim) | oblique
+    return replace(result, oblique=oblique)
+
+
+def _varies(f: Function, dim: int) -> Array:
+    """The mask of the axes along which f changes in the unit box."""
+    points = _scattered(512, dim)
+    values = f(points)
+    moved = [f(np.where(along, np.roll(points, 1, axis=0), points)) for along in np.eye(dim)]
+    return ~np.all(np.abs(moved - values) <= 1e-13 * np.abs(values).max(), axis=1)
 
 
 def distinct(positions: Array, gap: float) -> Array:
@@ -113,6 +126,7 @@ class _Lines:
         self._range = np.ptp(known) if len(known) else 0.0
         if self._range <= 1e-9 * np.abs(known).max(initial=0.0):  # Constant but for rounding.
             self._range = np.inf
+        self.vary = bool((np.abs(np.diff(self.values)) > 1e-9 * self._range).any())
 
     def _at(self, bases: Array, places: Array) -> Array:
         points = np.repeat(bases, places.shape[1], axis=0)

@@ -18,7 +18,7 @@ from .._types import Array, Cells, PathLike
 from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.data import MeshData, midpoints
-from ..meshes.distribute import box_space, distribute
+from ..meshes.distribute import distribute, grid_space
 from ..meshes.files import read_mesh
 from ..meshes.refine import refine
 from ..meshes.space import Space
@@ -32,6 +32,24 @@ class Resolution:
     cells: tuple[int, ...] = ()
     refine: int = 0
     degree: int = 1
+    nodes: tuple[tuple[float, ...], ...] = ()
+    """A box's node positions along each axis, unless they are evenly spaced."""
+
+    @classmethod
+    def of_nodes(cls, axes: Sequence[Array], degree: int) -> "Resolution":
+        nodes = tuple(tuple(axis.tolist()) for axis in axes)
+        return cls(tuple(len(axis) - 1 for axis in axes), 0, degree, nodes)
+
+    def halved(self) -> "Resolution":
+        """Of a grid with given nodes."""
+        axes = [np.union1d(axis, np.convolve(axis, [0.5, 0.5], "valid")) for axis in self.nodes]
+        return self.of_nodes(axes, self.degree)
+
+    @property
+    def stretched(self) -> bool:
+        """Whether grading makes some elements ten times as long as they are wide."""
+        widths = [np.diff(axis) for axis in self.nodes]
+        return len(widths) > 1 and max(map(max, widths)) > 10 * min(map(min, widths))
 
 
 @dataclass(frozen=True, init=False)
@@ -70,9 +88,19 @@ class Box:
     def _nodes(self, resolution: Resolution) -> float:
         return math.prod(float(resolution.degree) * count + 1 for count in resolution.cells)
 
+    def _whole_bytes(self, resolution: Resolution) -> float:
+        return 0.0
+
+    def _comm(self, comm: Comm) -> Comm:
+        return comm
+
+    def _axes(self, resolution: Resolution) -> list[Array]:
+        if resolution.nodes:
+            return [np.array(axis) for axis in resolution.nodes]
+        return [np.linspace(a, b, n + 1) for a, b, n in zip(*self.bounds, resolution.cells)]
+
     def _space(self, resolution: Resolution, comm: Comm) -> Space:
-        lower, upper = self.bounds
-        return box_space(lower, upper, resolution.cells, resolution.degree, comm)
+        return grid_space(self._axes(resolution), resolution.degree, comm)
 
     def _sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
         """The whole boundary, and its named parts."""
@@ -129,6 +157,14 @@ class MeshDomain:
         split = resolution.degree * 2.0 ** min(resolution.refine, 100)
         return self._cell_count * per_cell * split**self.dim
 
+    def _whole_bytes(self, resolution: Resolution) -> float:
+        """What each rank holds of a mesh file at its refined size, with its keys and sides."""
+        cells = self._cell_count * 2.0 ** (self.dim * min(resolution.refine, 100))
+        return 0.0 if self._given else 80 * self._geometry.cells.shape[1] * cells
+
+    def _comm(self, comm: Comm) -> Comm:
+        return comm if self._given is None else self._given.comm
+
     def _widest(self) -> Array:
         """The largest extent of any cell along each axis, before refinement."""
         return self._geometry.widest() if self._given is None else self._given.widest
@@ -139,7 +175,7 @@ class MeshDomain:
         return self._levels[level]
 
     def _space(self, resolution: Resolution, comm: Comm) -> Space:
-        comm = comm if self._given is None else self._given.comm
+        comm = self._comm(comm)
         space = self._spaces.get(resolution)
         usable = space is not None and MPI.Comm.Compare(comm, space.comm) == MPI.CONGRUENT
         if not comm.allreduce(usable, MPI.LAND) or space is None:

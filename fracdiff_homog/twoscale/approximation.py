@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from .. import callables, checks, limits
 from .._types import Array, Cells, PathLike
+from ..accuracy.scales import elements_a_period, whole_cells
 from ..cell import CellSolution
 from ..exceptions import InputError
 from ..fields import Solution
@@ -19,7 +20,6 @@ from ..meshes.space import Space
 from ..parallel import chunks, together
 from ..problem import Box
 from . import cutoffs
-from .solves import elements_a_period, whole_cells
 
 # `at`, `plot` and the like mesh the whole domain only up to this many elements.
 _MOST_ELEMENTS = 2_000_000

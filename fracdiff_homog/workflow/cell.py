@@ -4,6 +4,7 @@ from typing import Any
 
 from .. import progress
 from .._types import PetscOptions
+from ..accuracy.job import Meshing
 from ..cell import homogenize
 from ..cell.effective import check_request
 from ..media import Medium
@@ -12,7 +13,6 @@ from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.report import write_report
 from ..parallel import Comm
-from ..twoscale.solves import Meshing
 from .journal import Journal
 from .plan import Output
 

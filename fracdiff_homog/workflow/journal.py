@@ -18,9 +18,11 @@ class Journal:
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
+        """What is timed within it counts under its own name only."""
+        start, counted = time.perf_counter(), sum(self._seconds.values())
         yield
-        self._seconds[name] = self._seconds.get(name, 0.0) + time.perf_counter() - start
+        own = time.perf_counter() - start - (sum(self._seconds.values()) - counted)
+        self._seconds[name] = self._seconds.get(name, 0.0) + own
 
     def summary(self, results: dict[str, Any]) -> dict[str, Any]:
         """Collective; rank 0's clock and warnings count."""

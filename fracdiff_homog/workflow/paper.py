@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import checks, progress
+from ..accuracy.job import Meshing, prepare
 from ..cell import CellSolution, homogenize
-from ..diffusion.evolve import Observers
 from ..fields import Solution
 from ..fields.store import FORMAT
 from ..fractional import TimeGrid
@@ -20,7 +20,6 @@ from ..output.tables import Table, show, show_eps
 from ..parallel import Comm
 from ..problem import Box, Problem
 from ..twoscale import errors, first_order
-from ..twoscale.solves import Meshing, prepare
 from . import experiments
 from .experiments import EXPERIMENTS, INITIAL, NORMS, PRINTED, Coefficient
 from .journal import Journal
@@ -127,7 +126,7 @@ class _Bench:
     def _solve(self, problems: list[Problem], cell: CellSolution | None) -> list[Solution]:
         with self._journal.timing("fine" if cell is None else "homogenized"):
             job = prepare(problems[0], _TIMES, Meshing(self._cells), cell is None, comm=self._comm)
-            return job.run_from(problems, None, Observers(), cell)
+            return job.run_from(problems, None, cell)
 
     def _finish(
         self, number: int, cell: CellSolution, macro: Solution, fine: Solution

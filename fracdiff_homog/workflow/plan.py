@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 
 from .._types import Array, Cells, PetscOptions
+from ..accuracy.job import Meshing
 from ..cell import CellSolution
 from ..fractional import TimeGrid
 from ..fractional.methods import DEFAULT_TOLERANCE
 from ..problem import Problem
-from ..twoscale.solves import Meshing
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Output:
     window: Array | None = None
     """Where U1 is written when there is no fine mesh."""
     window_cells: Cells | None = None
+    estimate: bool = True
+    """Whether u and u0 get an error bar."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,8 @@ import numpy as np
 
 from .. import progress
 from .._types import Array
+from ..accuracy.job import Job, prepare
+from ..accuracy.scales import elements_a_period, whole_cells
 from ..cell import CellSolution, homogenize
 from ..cell.effective import check_request
 from ..diffusion import Checkpoint
@@ -25,7 +27,6 @@ from ..problem import Problem
 from ..twoscale import errors, first_order, flux, space_time_errors
 from ..twoscale.approximation import FirstOrder
 from ..twoscale.distances import compare_fluxes, difference
-from ..twoscale.solves import Job, elements_a_period, prepare, whole_cells
 from ..twoscale.theorem import check_exponent_and_start, dense_times
 from .journal import Journal
 from .plan import Plan
@@ -130,6 +131,8 @@ class Pipeline:
             setattr(result, name, solution := solution._select(self._times))
             norms = {key: getattr(solution, key).tolist() for key in ("l2", "h1_semi", "mass")}
             summary[name] = norms | solution.info
+            if solution.error is not None:
+                summary[name]["error"] = solution.error.as_dict()
         if result.cell is not None and result.homogenized is not None and problem.eps is not None:
             with self._journal.timing("first_order"), progress.stage("first-order approximation"):
                 approximation = first_order(result.homogenized, result.cell)
@@ -184,7 +187,11 @@ class Pipeline:
             )
         with self._journal.timing(name):
             return self._jobs[name].run(
-                self._plan.petsc_options, observers, cell if name != "fine" else None
+                self._plan.petsc_options,
+                observers,
+                cell if name != "fine" else None,
+                self._plan.output.estimate,
+                lambda: self._journal.timing("error_bar"),
             )
 
     def _compare(self, result: Run, fine: Solution, approximation: FirstOrder) -> dict[str, Any]:

@@ -10,6 +10,8 @@ import numpy as np
 
 from .. import checks, limits, progress
 from .._types import PetscOptions
+from ..accuracy.job import Meshing
+from ..accuracy.scales import FEWEST_NODES, elements_a_period, whole_cells
 from ..cell import homogenize
 from ..exceptions import InputError
 from ..fractional import TimeGrid
@@ -20,7 +22,6 @@ from ..output.folder import SUMMARY, Destination, Folder
 from ..output.tables import show_eps
 from ..parallel import WORLD, Comm, warn
 from ..problem import Box, Problem
-from ..twoscale.solves import FEWEST_NODES, Meshing, elements_a_period, whole_cells
 from .journal import Journal
 from .plan import Output, Plan
 from .run import Pipeline
@@ -144,7 +145,7 @@ class _Matcher:
                 "The cell", 100 * math.prod(map(float, self._cells)), "Use fewer cells."
             )
             medium = medium.voxelized(self._cells)  # As the fine mesh sees it.
-        output = Output(False, False, plan.output.checkpoint_seconds)
+        output = Output(False, False, plan.output.checkpoint_seconds, estimate=False)
         self._plan = replace(plan, problem=replace(plan.problem, medium=medium), output=output)
         self.cell = cache(
             lambda: homogenize(

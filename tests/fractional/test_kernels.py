@@ -2,6 +2,7 @@ import math
 from decimal import Decimal, getcontext
 
 import numpy as np
+import pymittagleffler
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import erfcx
@@ -10,7 +11,8 @@ import fracdiff_homog as fh
 from fracdiff_homog.fractional import l1
 from fracdiff_homog.fractional.exponentials import sum_of_exponentials
 from fracdiff_homog.fractional.history import CompressedHistory
-from fracdiff_homog.fractional.modal import Modes, exact_response, mittag_leffler
+from fracdiff_homog.fractional.mittag_leffler import mittag_leffler
+from fracdiff_homog.fractional.modal import Modes, exact_response
 
 
 def test_mittag_leffler_has_the_published_values():
@@ -104,3 +106,11 @@ def test_a_short_pulse_is_found_long_after(start, end):
 def test_a_bad_time_grid_is_named(arguments, words):
     with pytest.raises(fh.InputError, match=words):
         fh.TimeGrid(**arguments)
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.5, 0.9, 0.999])
+def test_many_mittag_leffler_values_at_once_are_as_right_as_a_few(alpha):
+    x = np.r_[0, np.geomspace(1e-20, 1e20, 3001)]
+    for beta in (1.0, alpha + 1):
+        exact = pymittagleffler.mittag_leffler(-x, alpha, beta).real
+        assert_allclose(mittag_leffler(x, alpha, beta), exact, rtol=1e-11)

@@ -1,0 +1,184 @@
+"""The error of one mesh, from a solve on another."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .. import limits
+from .._types import Array
+from ..cell import CellSolution, homogenize
+from ..exceptions import FracdiffError
+from ..meshes.grading import Axis
+from ..parallel import holding_warnings
+from ..problem import Box
+from ..problem.domains import Resolution
+from . import ladder
+from .parts import Part
+from .pilot import Pilot, Reading
+from .scales import Fine, Homogenized, Scale
+from .trial import Setting, Trial
+
+# A coarser mesh is off by twice as much where a front is not resolved, and by 4^degree times where
+# all is smooth. These factors on the difference leave both within a few times of the truth.
+_COARSER = {1: 0.7, 2: 0.45}
+# An error above this share of the mass is measured against a better mesh, if one is this small.
+_SLIGHT, _SMALL = 3e-6, 20_000
+
+
+class Comparison:
+    """Solves a problem on other meshes, and keeps what they give. Collective."""
+
+    def __init__(self, scale: Scale, setting: Setting, pilot: Pilot, accuracy: float) -> None:
+        self.scale, self.setting, self.pilot, self.accuracy = scale, setting, pilot, accuracy
+        self._domain = scale.problem.domain
+        self._masses: dict[Resolution, Array] = {}
+
+    def mass(self, resolution: Resolution, scale: Scale | None = None) -> Array:
+        """On another mesh, and with another `scale` for other coefficients."""
+        if scale is None and resolution in self._masses:
+            return self._masses[resolution]
+        trial = Trial(scale or self.scale, resolution, self.setting)
+        mass = self.pilot.read(trial).mass
+        trial.destroy()
+        if scale is None:
+            self.remember(resolution, mass)
+        return mass
+
+    def remember(self, resolution: Resolution, mass: Array) -> None:
+        self._masses[resolution] = mass
+
+    def mesh_error(self, resolution: Resolution, reading: Reading) -> Part:
+        """For a mesh that is not known to resolve the solution. NaN if no other can be afforded."""
+        self.remember(resolution, reading.mass)
+
+        def against(other: Resolution) -> Array:
+            try:
+                return reading.mass - self.mass(other)
+            except FracdiffError:  # Another mesh may close a pore, or lack a side.
+                return self._unknown
+
+        if isinstance(self._domain, Box):
+            return self._of_grid(resolution, reading, against)
+        # A mesh has no coarser form, unless it was refined. A lower degree only gives a bound.
+        bound = self._unknown
+        if resolution.refine:
+            coarser = replace(resolution, refine=resolution.refine - 1)
+            bound = _COARSER[resolution.degree] * np.abs(against(coarser))
+        elif resolution.degree == 2:
+            bound = np.abs(against(replace(resolution, degree=1)))
+        higher = replace(resolution, degree=resolution.degree + 1)
+        most = _SMALL if resolution.refine else limits.chosen_nodes(self._domain.dim)
+        if self._is_slight(bound, reading) or self._domain._nodes(higher) > most:
+            return Part.within(bound)
+        return Part.near(1.2 * against(higher), 0.3)
+
+    @property
+    def _unknown(self) -> Array:
+        return np.full(len(self.pilot.times), np.nan)
+
+    def _is_slight(self, bound: Array, reading: Reading) -> bool:
+        """Whether an error is so small that a rough estimate of it will do."""
+        small = np.all(bound <= _SLIGHT * np.abs(reading.mass) + reading.noise)
+        return bool(small and reading.relative(bound).max() <= self.accuracy)
+
+    def _of_grid(
+        self, own: Resolution, reading: Reading, against: Callable[[Resolution], Array]
+    ) -> Part:
+        """From a coarser grid, which is cheap; then from a far better one, if that is small."""
+        grain, nodes = self.scale.grain, self._domain._nodes
+        widths = np.array([np.diff(axis).max() for axis in self._domain._axes(own)])
+        coarser = self._coarser(own)
+        # It must still see the medium, and be coarser though it follows the interfaces.
+        sees = isinstance(self.scale, Homogenized) or bool(
+            np.all(2 * widths <= grain.widths * (1 + 1e-6)) and nodes(coarser) < 0.8 * nodes(own)
+        )
+        bound = _COARSER[own.degree] * np.abs(against(coarser)) if sees else self._unknown
+        if not (self._is_slight(bound, reading) and min(own.cells) > 1) and nodes(own) < _SMALL:
+            rungs = self._ladder(self.scale, own.degree, widths)
+            for level, doubt in ((4, 0.07), (2, 0.3)):
+                if rungs.nodes(level) <= _SMALL:
+                    near = Part.near((1 + doubt / 2) * against(rungs.at(level)), doubt)
+                    return near.widened(np.nan_to_num(np.maximum(self.unseen(own) - near.size, 0)))
+        if sees:
+            return Part.within(np.fmax(bound, self.unseen(own)))
+        halved = Resolution(tuple(max(1, count // 2) for count in own.cells), 0, own.degree)
+        return Part.within(self._through_cells(own, halved))
+
+    def _coarser(self, own: Resolution) -> Resolution:
+        """With about half the cells, and nodes on the interfaces."""
+        if own.nodes:
+            return Resolution.of_nodes([np.union1d(x[::2], x[-1:]) for x in own.nodes], own.degree)
+        axes = []
+        for low, high, count, planes in zip(
+            *self._domain.bounds, own.cells, self.scale.grain.planes
+        ):
+            width = (high - low) / max(1, count // 2)
+            axes.append(Axis.graded(low, high, width, planes, np.empty((0, 2)), 1.0).nodes(1))
+        return Resolution.of_nodes(axes, own.degree)
+
+    def _ladder(self, scale: Scale, degree: int, widths: Array | None = None) -> ladder.Ladder:
+        setting = self.setting
+        assert setting.survey is not None
+        return ladder.build(scale, degree, setting.times, self.accuracy, setting.survey, widths)
+
+    def unseen(self, own: Resolution) -> Array:
+        """The error of taking curved interfaces as staircases.
+
+        It changes erratically with the mesh, so that two meshes may well agree by chance.
+        """
+        layout = self.scale.problem.medium.layout
+        if isinstance(self.scale, Fine) and layout.piecewise and layout.interfaces().oblique:
+            return self._through_cells(own, None)
+        return self._unknown
+
+    def _through_cells(self, own: Resolution, mesh: Resolution | None) -> Array:
+        """Homogenize the medium as a fine grid sees it, and as it is, and compare the two u0."""
+        problem, setting = self.scale.problem, self.setting
+        medium = problem.medium
+        widest = [np.diff(axis).max() for axis in self._domain._axes(own)]
+        sample = medium.period.scale(problem.period) * np.array(medium.period.size)
+        counts = np.maximum(np.rint(sample / widest), 1).astype(int).tolist()
+        try:
+            with holding_warnings():
+                seen = homogenize(
+                    medium.voxelized(counts),
+                    degree=own.degree,
+                    scheme="q1",
+                    correctors=False,
+                    estimate=False,
+                    comm=setting.comm,
+                )
+                sketch = self.sketch(self._true)
+            meshed = Homogenized(problem, seen.tensor, seen.capacity, seen.open_porosity)
+            return 1.3 * np.abs(self.mass(mesh or sketch, meshed) - self._true_mass)
+        except FracdiffError:
+            return self._unknown
+
+    @cached_property
+    def _true(self) -> Homogenized:
+        problem = self.scale.problem
+        cell: CellSolution = homogenize(problem.medium, correctors=False, comm=self.setting.comm)
+        return Homogenized.of(problem, cell).with_tensor(cell.estimate)
+
+    @cached_property
+    def _true_mass(self) -> Array:
+        return self.mass(self.sketch(self._true), self._true)
+
+    def sketch(self, scale: Homogenized) -> Resolution:
+        """A grid that is good to a few parts in 1,000: enough to weigh a change of coefficients."""
+        return self._ladder(scale, 2).at(2)
+
+    def cell_error(self) -> Array | None:
+        """What the uncertainty of κ* does to the mass; None for the fine problem."""
+        scale = self.scale
+        if not isinstance(scale, Homogenized):
+            return None
+        if scale.doubt is None or np.isnan(scale.doubt).any():
+            return np.full(len(self.pilot.times), 0.0 if scale.doubt is None else np.nan)
+        # On the smallest mesh that has been solved, unless that is large.
+        mesh = min(self._masses, key=self._domain._nodes)
+        if isinstance(self._domain, Box) and self._domain._nodes(mesh) > _SMALL / 2:
+            mesh = min(mesh, self.sketch(scale), key=self._domain._nodes)
+        return np.abs(self.mass(mesh, scale.with_tensor(scale.doubt)) - self.mass(mesh))

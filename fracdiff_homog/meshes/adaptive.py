@@ -1,0 +1,251 @@
+"""Data with jumps or narrow features, as values at Gauss points that integrate them rightly.
+
+On a cell where Gauss points do not resolve f, its moments against the polynomials that those points
+can tell apart are found by adaptive quadrature. The points then get the values of f's projection
+on these polynomials, so the usual forms give the right load, and with it the right mass.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, reduce
+
+import basix
+import numpy as np
+
+from .._types import Array
+from ..parallel import chunks, together, total
+from . import reference
+from .data import MeshData, grid_points
+from .features import Features, Function
+from .quadrature import Quadrature
+
+# Points this far inside a cell or piece still see a jump near its edge, but not one on it.
+_INSET = 1e-9
+_LOBATTO = 0.5 + (0.5 - _INSET) * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
+_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
+# From values at those points, the coefficient of the Legendre polynomial of degree 4.
+_HIGHEST = np.linalg.inv(np.polynomial.legendre.legvander(2 * _LOBATTO - 1, 4))[4]
+
+# f is resolved where it is a polynomial to this share of its size.
+_RESOLVED = 1e-3
+# Splitting ends at the first error, or at the second once a round takes more than `_CHEAP` points.
+_TARGETS, _CHEAP = (1e-10, 1e-5), 30_000
+_MOST_POINTS, _MOST_ROUNDS = 6_000_000, 60
+
+
+@dataclass(frozen=True)
+class Sampled:
+    values: Array
+    """Shape (cells, Gauss points)."""
+    size: float
+    """∫ |f|."""
+    error: float
+    """The estimated error of ∫ f, as a share of `size`."""
+    gain: float
+    """How far plain sampling is from this, in the same measure."""
+
+
+def sample(quadrature: Quadrature, f: Function, features: Features) -> Sampled:
+    """Collective."""
+    mesh, comm = quadrature.space.geometry, quadrature.space.comm
+    places, weights = quadrature.rule
+    degree = quadrature.degree // 2
+    polynomials = _polynomials(mesh.kind, degree, places)
+    corners = mesh.middle + (1 - _INSET) * (reference.vertices(mesh.kind) - mesh.middle)
+    extrapolate = (polynomials * weights).T @ _polynomials(mesh.kind, degree, corners)
+
+    values, misfit = np.empty((len(mesh.cells), len(places))), np.empty(len(mesh.cells))
+    with together(comm):
+        for cells in chunks(len(mesh.cells), 16_384):
+            found = f(mesh.map(np.r_[places, corners], cells)).reshape(len(misfit[cells]), -1)
+            values[cells] = found[:, : len(places)]
+            misses = np.abs(values[cells] @ extrapolate - found[:, len(places) :])
+            misfit[cells] = reduce(np.maximum, misses.T)
+    heights = np.abs(values) @ weights / weights.sum()
+    mean = np.divide(*total(comm, np.array([heights.sum(), len(heights)])))
+    # Straight lines fit a smooth function less well than that.
+    rough = misfit > (_RESOLVED if degree > 1 else 10 * _RESOLVED) * np.maximum(heights, mean)
+    if any(map(len, features.narrow)):
+        rough |= _hiding(mesh.points[mesh.corners], features, 0.5).any(axis=1)
+    if features.oblique:  # A curved front may bulge into a cell between its points.
+        space = quadrature.space
+        rough = space.marked(space.dofmap[rough])[space.dofmap].any(axis=1)
+    rough = np.flatnonzero(rough)
+    if not comm.allreduce(len(rough)):
+        return Sampled(values, float(mean), 0.0, 0.0)
+
+    volumes, smooth = mesh.volumes, np.ones(len(heights), dtype=bool)
+    smooth[rough] = False
+    elsewhere, volume = total(comm, np.array([heights[smooth] @ volumes[smooth], volumes.sum()]))
+    moments, size, error = _moments(quadrature, f, features, rough, elsewhere, volume)
+    projected = moments @ polynomials
+    gain = np.abs((projected - values[rough]) @ weights) @ volumes[rough] / weights.sum()
+    values[rough] = projected
+    scale = size or 1.0
+    return Sampled(values, size, error / scale, float(total(comm, gain)) / scale)
+
+
+def _moments(
+    quadrature: Quadrature,
+    f: Function,
+    features: Features,
+    cells: Array,
+    elsewhere: float,
+    volume: float,
+) -> tuple[Array, float, float]:
+    """∫ f p_k over the reference cell for these cells; ∫ |f| over the mesh; and its error.
+
+    Pieces are halved along the axes on which f is rough, so a jump across a plane of the grid
+    costs no more in 3-D than in 1-D.
+    """
+    mesh, comm, degree = quadrature.space.geometry, quadrature.space.comm, quadrature.degree // 2
+    pieces = _Pieces.whole(mesh, cells)
+    moments = np.zeros((len(cells), len(_polynomials(mesh.kind, degree, mesh.middle))))
+    size, spent = elsewhere, 0.0
+    for rounds in range(_MOST_ROUNDS + 1):
+        with together(comm):
+            values, volumes = pieces.evaluate(f)
+        heights = np.abs(values) @ _rule(mesh.dim)[1]
+        pending, count = total(comm, np.array([heights @ volumes, len(heights)]))
+        spent += count * values.shape[1]
+        roughness = _roughness(values, mesh.dim)
+        split = roughness > _RESOLVED * np.maximum(heights, (size + pending) / volume)[:, None]
+        hiding = pieces.hiding(features)
+
+        # Errors along a plane add up; along a curved front they mostly cancel.
+        errors = 0.3 * volumes * (roughness * split).max(axis=1)
+        aligned = split.sum(axis=1) == 1
+        sums = [errors[aligned].sum(), ((errors[~aligned] / (size + pending or 1)) ** 2).sum()]
+        split |= hiding
+        children = (2 ** split.sum(axis=1))[split.any(axis=1)].sum()
+        added, squares, hidden, coming = total(comm, np.array([*sums, hiding.sum(), children]))
+        error, coming = added + np.sqrt(squares) * (size + pending), coming * values.shape[1]
+        reached = not hidden and error <= _TARGETS[int(coming > _CHEAP)] * (size + pending)
+        if reached or not coming or spent + coming > _MOST_POINTS or rounds == _MOST_ROUNDS:
+            pieces.add_moments(moments, values, degree)
+            return moments, size + pending, np.inf if hidden else error
+
+        done = ~split.any(axis=1)
+        pieces.select(done).add_moments(moments, values[done], degree)
+        size += float(total(comm, heights[done] @ volumes[done]))
+        pieces = pieces.select(~done).halved(split[~done])
+    raise AssertionError("The last round returns.")
+
+
+@dataclass(frozen=True)
+class _Pieces:
+    """Boxes in the unit cube, which is the reference cell or is collapsed onto it."""
+
+    mesh: MeshData
+    cells: Array
+    row: Array
+    """For each piece, the place of its cell in `cells`."""
+    low: Array
+    widths: Array
+
+    @classmethod
+    def whole(cls, mesh: MeshData, cells: Array) -> "_Pieces":
+        shape = (len(cells), mesh.dim)
+        return cls(mesh, cells, np.arange(len(cells)), np.zeros(shape), np.ones(shape))
+
+    def select(self, which: Array | slice) -> "_Pieces":
+        return _Pieces(self.mesh, self.cells, self.row[which], self.low[which], self.widths[which])
+
+    def halved(self, split: Array) -> "_Pieces":
+        row, low, widths = self.row, self.low, self.widths / (1 + split)
+        for axis, along in enumerate(np.eye(self.mesh.dim)):
+            twin = split[:, axis]
+            row, low = np.r_[row, row[twin]], np.r_[low, low[twin] + widths[twin] * along]
+            widths, split = np.r_[widths, widths[twin]], np.r_[split, split[twin]]
+        return _Pieces(self.mesh, self.cells, row, low, widths)
+
+    def _batches(self) -> Iterator[tuple[slice, "_Pieces"]]:
+        for part in chunks(len(self.row), 100_000 // len(_LOBATTO) ** self.mesh.dim):
+            yield part, self.select(part)
+
+    def _places(self, unit: Array) -> tuple[Array, Array]:
+        """Points of each piece in the reference cell, and the Jacobian of that map."""
+        places = self.low[:, None] + self.widths[:, None] * unit
+        jacobian = np.ones(places.shape[:2]) * self.widths.prod(axis=1)[:, None]
+        if reference.is_simplex(self.mesh.kind):
+            for axis in range(1, self.mesh.dim):
+                left = 1 - places[..., :axis].sum(axis=-1)
+                places[..., axis] *= left
+                jacobian *= left
+        return places, jacobian
+
+    def _points(self, places: Array) -> Array:
+        phi = reference.basis(self.mesh.element, places.reshape(-1, self.mesh.dim))
+        nodes = self.mesh.points[self.mesh.cells[self.cells[self.row]]]
+        return phi.reshape(*places.shape[:2], nodes.shape[1]) @ nodes
+
+    def evaluate(self, f: Function) -> tuple[Array, Array]:
+        """f at each piece's Lobatto points, and the pieces' volumes."""
+        unit, weights = _rule(self.mesh.dim)
+        values, shares = np.empty((len(self.row), len(unit))), np.empty(len(self.row))
+        for part, batch in self._batches():
+            places, jacobian = batch._places(unit)
+            values[part] = f(batch._points(places).reshape(-1, self.mesh.dim)).reshape(
+                -1, len(unit)
+            )
+            shares[part] = jacobian @ weights
+        whole = basix.cell.volume(basix.CellType[self.mesh.kind])
+        return values, shares / whole * self.mesh.volumes[self.cells[self.row]]
+
+    def hiding(self, features: Features) -> Array:
+        """The mask of the axes along which a piece is so long that it may hide a feature."""
+        dim = self.mesh.dim
+        split = np.zeros((len(self.row), dim), dtype=bool)
+        if len(self.row) and any(map(len, features.narrow)):
+            corners = self._points(self._places(grid_points([np.array([0.0, 1.0])] * dim))[0])
+            cube = corners.reshape(-1, *[2] * dim, dim)
+            edges = [
+                np.abs(np.diff(cube, axis=1 + k)).reshape(len(cube), -1, dim) for k in range(dim)
+            ]
+            longest = np.argmax([edge.max(axis=1) for edge in edges], axis=0)
+            piece, axis = np.nonzero(_hiding(corners, features, 2.0))
+            split[piece, longest[piece, axis]] = True
+        return split
+
+    def add_moments(self, moments: Array, values: Array, degree: int) -> None:
+        unit, weights = _rule(self.mesh.dim)
+        for part, batch in self._batches():
+            places, jacobian = batch._places(unit)
+            p = _polynomials(self.mesh.kind, degree, places.reshape(-1, self.mesh.dim))
+            weighted = values[part] * jacobian * weights
+            np.add.at(
+                moments,
+                batch.row,
+                np.einsum("knq,nq->nk", p.reshape(-1, *jacobian.shape), weighted),
+            )
+
+
+def _hiding(corners: Array, features: Features, most: float) -> Array:
+    """For each cell and axis: whether it meets a narrow feature and is `most` times as wide."""
+    low, high = (reduce(end, corners.swapaxes(0, 1)) for end in (np.minimum, np.maximum))
+    result = np.zeros(low.shape, dtype=bool)
+    for axis, rows in enumerate(features.narrow):
+        extent = high[:, axis] - low[:, axis]
+        for position, width in rows[most * rows[:, 1] < extent.max(initial=0.0)]:
+            meets = (low[:, axis] < position + width / 4) & (high[:, axis] > position - width / 4)
+            result[:, axis] |= meets & (extent > most * width)
+    return result
+
+
+def _roughness(values: Array, dim: int) -> Array:
+    """The size of the highest Legendre coefficient along each axis of each piece."""
+    cube = values.reshape(-1, *[len(_LOBATTO)] * dim)
+    lines = len(_LOBATTO) ** (dim - 1)
+    tails = [np.tensordot(cube, _HIGHEST, (1 + k, 0)).reshape(-1, lines) for k in range(dim)]
+    return np.column_stack([np.abs(tail).max(axis=1) for tail in tails])
+
+
+@cache
+def _rule(dim: int) -> tuple[Array, Array]:
+    return grid_points([_LOBATTO] * dim), grid_points([_WEIGHTS] * dim).prod(axis=1)
+
+
+def _polynomials(kind: str, degree: int, places: Array) -> Array:
+    """Orthonormal on the reference cell: shape (polynomials, points)."""
+    legendre, cell = basix.PolynomialType.legendre, basix.CellType[kind]
+    return basix.tabulate_polynomials(legendre, cell, degree, np.ascontiguousarray(places))

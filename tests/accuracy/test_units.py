@@ -1,0 +1,60 @@
+"""Neither units nor a huge contrast change a result without a word."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fracdiff_homog as fh
+
+import closed_forms
+from support import launch, plain
+
+
+@pytest.mark.slow
+def test_units_ranks_and_solvers_all_give_one_result():
+    for ranks in (1, 2):
+        launch(ranks, [sys.executable, Path(__file__).with_name("units.py"), f"{ranks}.json"])
+    found = np.concatenate([json.loads(Path(f"{ranks}.json").read_text()) for ranks in (1, 2)])
+    assert len(found) == 16
+    assert_allclose(found, np.broadcast_to(found[0], found.shape), rtol=1e-8)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize(("length", "kappa"), [(1e-9, 1e-25), (1e-6, 1e-12), (1e4, 1e6)])
+def test_a_box_empties_alike_in_any_units(length, kappa, dim):
+    problem = plain(dim, kappa, domain=fh.Box([length] * dim), alpha=0.5, initial=1.0)
+    end = (0.1 * length**2 / kappa) ** 2
+    u = fh.solve_homogenized(problem, fh.homogenize(problem.medium, 1), fh.TimeGrid(end))
+    assert_allclose(u.mass / length**dim, closed_forms.box([4] * dim, 0.5, [0.01])[1], rtol=1e-3)
+
+
+def laminate(contrast, steps=None):
+    medium = fh.Medium.laminate([1, contrast], dim=1)
+    problem = plain(medium=medium, eps=1 / 64, alpha=0.7, initial=1.0)
+    return fh.solve_fine(problem, fh.TimeGrid(0.05 ** (1 / 0.7), steps), estimate=True)
+
+
+@pytest.mark.parametrize("contrast", [1e6, 1e8])
+def test_a_high_contrast_is_carried(contrast):
+    # κ* = 2, and at this ε the fine mass is within 1e-3 of the homogenized one.
+    exact = closed_forms.box([8], 0.7, [0.05 ** (1 / 0.7)])[1]
+    assert_allclose(laminate(contrast).mass, exact, rtol=2e-3)
+
+
+@pytest.mark.parametrize("steps", [None, 5, 50])
+@pytest.mark.parametrize("contrast", [1e11, 1e14, 1e20])
+def test_a_contrast_that_rounding_cannot_carry_is_refused_for_that(contrast, steps):
+    with pytest.raises(fh.InputError, match=r"contrast.*lower the largest kappa"):
+        laminate(contrast, steps)
+
+
+def test_a_slow_direction_of_the_tensor_is_not_taken_for_a_blocked_one():
+    sides = {"x1_min": fh.Dirichlet(), "rest": fh.Flux()}
+    problem = plain(2, np.diag([1e-15, 1.0]), alpha=1, initial=1.0, boundary=sides)
+    problem = fh.Problem(**vars(problem) | {"domain": fh.Box([1e-7, 1])})
+    u = fh.solve_homogenized(problem, fh.homogenize(problem.medium), fh.TimeGrid(1.0))
+    assert_allclose(u.mass / 1e-7, closed_forms.box([0.1], 1, [1.0])[1], rtol=1e-3)
