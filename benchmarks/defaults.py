@@ -1,4 +1,4 @@
-"""Default solves that an even grid gets right too, timed in a warm process. It runs on 1.0 as well."""
+"""Default solves that an even grid gets right too, in a warm process. It also runs on 1.0."""
 
 import json
 import time
