@@ -1,5 +1,6 @@
 """A validated case → a problem, a plan, and the place for its results."""
 
+import copy
 import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,28 +21,51 @@ from ..problem import Box, Dirichlet, Flux, MeshDomain, Problem
 from ..textfiles import existing
 from ..twoscale.approximation import checked_window
 from ..workflow.plan import Output, Plan, Theorem
-from . import functions, schema, text
-from .media import build_medium
+from . import fitting, functions, parameters, schema, text
+from .media import build_medium, with_other_phases
 
 
 class Case:
     """A case, from its document. Paths in it are relative to `base`."""
 
     def __init__(self, document: dict[str, Any], base: Path, name: str) -> None:
-        schema.validate(document)
+        schema.validate(parameters.bound(document, parameters.evaluated(document)))
         self.inputs: dict[tuple[str, str], Path] = {}
         for section, key in text.PATH_KEYS:
             if (given := document.get(section, {}).get(key)) is not None:
-                path = base / (Path.home() / given[2:] if given.startswith("~/") else given.strip())
-                self.inputs[section, key] = path = existing(path).absolute()
+                self.inputs[section, key] = path = existing(text.located(given, base)).absolute()
                 document[section][key] = str(path)
-        self.name, self._document, self.file = name, document, schema.validate(document)
+        fitting.locate_data(document.get("fit"), base)
+        self.name = name
+        self._adopt(document)
+
+    def _adopt(self, document: dict[str, Any]) -> None:
+        self.document, self.parameters = document, parameters.evaluated(document)
+        self.file = schema.validate(parameters.bound(document, self.parameters))
 
     @classmethod
     def read(cls, path: Path, settings: Mapping[str, Any] | None = None) -> "Case":
         document = text.read_document(path)
         text.override(document, settings or {})
+        parameters.check_settings(settings or {}, document)
         return cls(document, path.parent, path.stem)
+
+    def with_parameters(self, values: Mapping[str, float]) -> "Case":
+        """The case with other values of some parameters. What they do not touch is shared."""
+        other = copy.copy(self)
+        other._adopt(self.document | {"parameters": self.document.get("parameters", {}) | values})
+        changed = {n: v for n, v in other.parameters.items() if v != self.parameters.get(n)}
+        for built in ("problem", "times"):
+            vars(other).pop(built, None)
+        if parameters.mentioned(self.document.get("domain"), changed):
+            vars(other).pop("_domain", None)
+        section = self.document["medium"]
+        touched = {key for key in section if parameters.mentioned(section[key], changed)}
+        if touched == {"phases"} and ("image" in section or "mesh" in section):
+            other.medium = with_other_phases(self.medium, other.file.medium)
+        elif touched:
+            vars(other).pop("medium", None)
+        return other
 
     @cached_property
     def _domain(self) -> Box | MeshDomain | None:
@@ -156,11 +180,11 @@ class Case:
 
         if path is None:
             return None
-        # Files count by content and [output] not at all, so both may change before a resume.
-        identity = self.file.model_dump(exclude={"output"}, exclude_defaults=True)
+        # Files count by content, [output] and [fit] not at all: they may change before a resume.
+        identity = self.file.model_dump(exclude={"output", "fit"}, exclude_defaults=True)
         for (section, key), file in self.inputs.items():
             with file.open("rb") as content:
                 identity[section][key] = hashlib.file_digest(content, "sha256").hexdigest()
-        as_run = CASE_HEADER + tomli_w.dumps({"format": schema.FORMAT} | self._document)
+        as_run = CASE_HEADER + tomli_w.dumps({"format": schema.FORMAT} | self.document)
         inputs = list(self.inputs.values())
         return Destination(path, identity | command, resume, overwrite, inputs, as_run)

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy
@@ -26,6 +26,21 @@ class Call:
 
 Tree = float | str | Call
 """A number, a variable, or a function of trees."""
+
+
+class Text(str):
+    """A text of a case. As a formula, it may use the case's `parameters`."""
+
+    parameters: Mapping[str, float]
+
+    def __new__(cls, text: str, parameters: Mapping[str, float] | None = None) -> Self:
+        self = super().__new__(cls, text)
+        self.parameters = parameters or {}
+        return self
+
+
+def parameters_of(text: str) -> Mapping[str, float]:
+    return text.parameters if isinstance(text, Text) else {}
 
 
 def _truth(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,6 +68,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     "ln": (np.log, 1, 1),
     "where": (np.where, 3, 3),
 }
+BUILT_IN = frozenset([*_CONSTANTS, *_FUNCTIONS])
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -118,7 +134,7 @@ def constant(text: str, name: str) -> float:
     return float(evaluate(parse(text, {}, name), {}))
 
 
-def _normalised(text: str) -> str:
+def normalised(text: str) -> str:
     text = _SUPERSCRIPTS.sub(lambda power: f"**({power[0]})", text)
     # "1½" is not 11/2: with a space between, it is refused.
     text = re.sub("[¼-¾⅐-⅞]", lambda fraction: f" ({fraction[0]})", text)
@@ -131,7 +147,8 @@ def _normalised(text: str) -> str:
 class _Parser:
     def __init__(self, text: str, variables: Mapping[str, str], name: str) -> None:
         self._text, self._variables, self._name = text, variables, name
-        self._plain = _normalised(text)
+        self._plain = normalised(text)
+        self._constants = {**parameters_of(text), **_CONSTANTS}
 
     def tree(self) -> Tree:
         if "#" in self._plain:
@@ -204,16 +221,16 @@ class _Parser:
     def _variable(self, name: str) -> Tree:
         if name in self._variables:
             return self._variables[name]
-        if name in _CONSTANTS:
-            return _CONSTANTS[name]
-        known = [*self._variables, *_CONSTANTS]
+        if name in self._constants:
+            return self._constants[name]
+        known = [*self._variables, *self._constants]
         if name in _FUNCTIONS:
             raise self._refusal(f"has the function {name} without an argument. Write {name}(…)")
         advice = f"It may use {', '.join(known)}.{checks.suggestion(name, known)}"
         raise self._refusal(f"has the unknown name {checks.brief(name)}. {advice}")
 
     def _function(self, name: str, count: int) -> Callable[..., Any]:
-        if name in self._variables or name in _CONSTANTS:
+        if name in self._variables or name in self._constants:
             raise self._refusal(f"has {name}(…). Write a product with *, as in {name}*(…)")
         if name not in _FUNCTIONS:
             hint = checks.suggestion(name, _FUNCTIONS) or " Use sin, exp, where and the like"

@@ -1,11 +1,14 @@
 """[medium] → a Medium."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from .. import checks
 from ..exceptions import InputError
 from ..media import Medium
+from ..media.layouts import MeshLayout, VoxelLayout
+from ..media.phases import Phases
 from . import functions
 from .formula import uses
 from .schema import MediumSection, number
@@ -30,7 +33,7 @@ def build_medium(section: MediumSection, domain_dim: int | None) -> Medium:
     ):
         others = " or ".join(kind for kind, keys in _KINDS.items() if key in keys)
         raise InputError(f"In [medium], {key} goes with {others}, not with {kinds[0]}. Remove it.")
-    phases = {name: _phase(spec, f"phase {name}") for name, spec in (section.phases or {}).items()}
+    phases = _phases(section)
     dim, sides = domain_dim if section.dim is None else section.dim, section.sides
     if section.image is not None:
         return Medium.from_image(
@@ -58,6 +61,20 @@ def build_medium(section: MediumSection, domain_dim: int | None) -> Medium:
         sampling=section.sampling or "gauss",
         sides=sides,
     )
+
+
+def with_other_phases(medium: Medium, section: MediumSection) -> Medium:
+    """The medium of an image or a mesh with the section's phases, without reading the file."""
+    old, phases = medium.layout, Phases.read(_phases(section), medium.dim)
+    if isinstance(old, MeshLayout):
+        mesh = MeshLayout(old.mesh(), old.index, phases, old.size, old.description)
+        return replace(medium, layout=mesh)
+    assert isinstance(old, VoxelLayout)
+    return replace(medium, layout=VoxelLayout(old.index, phases, old.size, old.description))
+
+
+def _phases(section: MediumSection) -> dict[str, Any]:
+    return {name: _phase(spec, f"phase {name}") for name, spec in (section.phases or {}).items()}
 
 
 def _implied_dim(kappa: Any, capacity: Any) -> int:

@@ -14,6 +14,17 @@ from . import formula
 
 FORMAT = 1
 
+# Physics that the equation lacks, by the words in the keys that people try for it.
+_NOT_MODELLED = {
+    "Transport by a flow": "velocity advection convection drift peclet darcy flow",
+    "Nonlinear sorption": "sorption adsorption isotherm langmuir freundlich",
+    "A nonlinear equation": "nonlinear michaelis monod",
+    "A moving boundary": "swelling erosion dissolution stefan",
+    "Migration in an electric field": "migration electromigration voltage",
+    "A fractional derivative in space": "riesz levy superdiffusion",
+    "Resistance at an inner interface": "kapitza resistance",
+}
+
 
 def number(value: Any, name: str) -> float:
     return formula.constant(value, name) if isinstance(value, str) else checks.number(name, value)
@@ -45,9 +56,12 @@ def _word(value: Any, name: str) -> Any:
 
 
 def _word_or(parse: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
-    return lambda v, name: (
-        _word(v, name) if isinstance(v, str) and v.strip().isalpha() else parse(v, name)
-    )
+    def is_word(value: Any) -> bool:
+        if not (isinstance(value, str) and value.strip().isalpha()):
+            return False
+        return formula.normalised(value) not in formula.parameters_of(value)
+
+    return lambda value, name: _word(value, name) if is_word(value) else parse(value, name)
 
 
 def _seconds(value: Any, name: str) -> float:
@@ -150,6 +164,7 @@ class CaseFile(Section):
     alpha: Number | None = None
     initial: Any = 0.0
     source: Any = 0.0
+    parameters: dict[str, Any] = {}
     medium: MediumSection
     domain: DomainSection | None = None
     boundary: dict[str, Condition] = {}
@@ -159,6 +174,7 @@ class CaseFile(Section):
     modified: ModifiedSection | None = None
     theorem: TheoremSection | None = None
     output: OutputSection | None = None
+    fit: Any = None  # `fitting` checks it, when a fit is asked for.
     petsc_options: dict[str, str | bool | int | float] = {}
 
 
@@ -195,6 +211,9 @@ def _explained(fault: Any) -> str:
 
 def _placement(key: str, sections: Sequence[str]) -> str:
     """What an unknown key may have been meant as, or where it belongs."""
+    for physics, words in _NOT_MODELLED.items():
+        if set(key.lower().replace("-", "_").split("_")) & set(words.split()):
+            return f" {physics} is not modelled: the equation is linear diffusion. Remove the key."
     keys: dict[str, list[str]] = {"": list(CaseFile.model_fields)}
     for name, field in CaseFile.model_fields.items():
         for kind in (field.annotation, *get_args(field.annotation)):

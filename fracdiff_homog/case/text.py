@@ -21,9 +21,14 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u200b\ufeff", "")
     | dict.fromkeys("−–", "-")
 )
-_WINDOWS_PATH = re.compile(r'(\b(?:image|mesh|solution)\s*=\s*")([^"\n]*)(?=")')
+_WINDOWS_PATH = re.compile(r'(\b(?:image|mesh|solution|data)\s*=\s*")([^"\n]*)(?=")')
 # "[0,1, 0,5]" is valid TOML for four whole numbers.
 _DECIMAL_COMMAS = re.compile(r"^[^#\n]*=\s*\[(?:[^][#\n]*,\s)?\s*\d+,\d+(?:, [^][\n]*)?\]", re.M)
+
+
+def located(given: str, base: Path) -> Path:
+    """A path that a case in the folder `base` names."""
+    return base / (Path.home() / given[2:] if given.startswith("~/") else given.strip())
 
 
 def read_document(path: Path) -> dict[str, Any]:

@@ -1,0 +1,93 @@
+"""[parameters]: named numbers that any number or formula of a case may use."""
+
+import keyword
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from .. import checks
+from ..exceptions import InputError
+from . import formula
+
+_VARIABLE = re.compile("[txyz]|[xy][123]")
+_SIDE = re.compile("x[123]_(min|max)|rest")
+
+
+def evaluated(document: Mapping[str, Any]) -> dict[str, float]:
+    """The value of each parameter. One may use those above it."""
+    table = document.get("parameters", {})
+    if not isinstance(table, dict):
+        raise InputError("parameters must be a section, [parameters], with lines such as D = 1e-9.")
+    values: dict[str, float] = {}
+    for name, given in table.items():
+        if fault := _fault_of_name(formula.normalised(name), document):
+            raise InputError(f"In [parameters], the name {checks.brief(name)} {fault}. Rename it.")
+        if any(formula.normalised(name) == formula.normalised(other) for other in values):
+            raise InputError(f"In [parameters], {name} is given twice, in two spellings.")
+        if isinstance(given, str):
+            values[name] = formula.constant(bound(given, values), f"The parameter {name}")
+        else:
+            values[name] = checks.number(f"The parameter {name}", given)
+    return values
+
+
+def _fault_of_name(name: str, document: Mapping[str, Any]) -> str | None:
+    def keys(table: Any) -> list[str]:
+        return list(table) if isinstance(table, dict) else []
+
+    output = document.get("output")
+    probes = keys(output.get("probes")) if isinstance(output, dict) else []
+    kind, _, side = name.partition("_")
+    is_side = bool(_SIDE.fullmatch(side)) or side in keys(document.get("boundary"))
+    if not name.isidentifier():
+        return "must be letters, digits and _, with a letter first"
+    if keyword.iskeyword(name) or name in formula.BUILT_IN:
+        return "is a function, a constant or a reserved word of formulas"
+    if _VARIABLE.fullmatch(name):
+        return "is a variable of formulas"
+    if name in ("mass", "fraction", "u", *probes) or (
+        kind in ("out", "rate", "reservoir") and is_side
+    ):
+        return "is that of a curve"
+    return None
+
+
+def bound(value: Any, values: Mapping[str, float]) -> Any:
+    """A copy of a document, or of a part of one, in which every text knows the parameters."""
+    known = {formula.normalised(name): number for name, number in values.items()}
+
+    def bind(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {key: bind(item) for key, item in part.items()}
+        if isinstance(part, list):
+            return [bind(item) for item in part]
+        return formula.Text(part, known) if isinstance(part, str) else part
+
+    return bind(value)
+
+
+def mentioned(value: Any, names: Mapping[str, Any]) -> set[str]:
+    """Those of the names that occur in a part of a document."""
+    words = {word for text in _texts(value) for word in re.findall(r"\w+", text)}
+    return {name for name in names if formula.normalised(name) in words}
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield formula.normalised(value)
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
+
+
+def check_settings(settings: Mapping[str, Any], document: Mapping[str, Any]) -> None:
+    """A setting of a parameter that nothing uses would go unnoticed, so it is refused."""
+    for key, value in settings.items():
+        section, _, name = key.partition(".")
+        name = name.strip('"')
+        if section == "parameters" and name and value is not None:
+            used = mentioned(dict(document), document["parameters"])
+            if name not in used:
+                raise InputError(
+                    f"Cannot set {key}: nothing in the case uses it.{checks.suggestion(name, used)}"
+                )
