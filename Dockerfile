@@ -17,7 +17,7 @@ RUN apt-get update \
 
 # Behind a proxy, mount its CA bundle in the build and name it: --build-arg PIP_CERT=/path.
 ARG PIP_CERT=/etc/ssl/certs/ca-certificates.crt
-# The two dependencies that Debian lacks.
+# What Debian lacks: one dependency, and the tests' reference for Mittag-Leffler functions.
 RUN python3 -m venv --system-site-packages --without-pip /opt/venv \
  && /opt/venv/bin/python -m pip install --no-cache-dir --no-deps \
         pymittagleffler==0.3.0 imagecodecs==2026.11.11

@@ -109,7 +109,7 @@ def test_a_bad_time_grid_is_named(arguments, words):
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 0.9, 0.999])
-def test_many_mittag_leffler_values_at_once_are_as_right_as_a_few(alpha):
+def test_mittag_leffler_agrees_with_an_independent_library(alpha):
     x = np.r_[0, np.geomspace(1e-20, 1e20, 3001)]
     for beta in (1.0, alpha + 1):
         exact = pymittagleffler.mittag_leffler(-x, alpha, beta).real
