@@ -1,0 +1,50 @@
+"""Why the wanted columns were not found in a table."""
+
+from .. import checks
+from ..exceptions import InputError
+from . import cells
+from .table import Table
+
+
+class NoData(InputError):
+    """The wanted columns are not in this table, though they may be in another sheet."""
+
+
+def _numeric_columns(table: Table, row: int) -> list[int]:
+    return [column for column, cell in enumerate(table.rows[row]) if cells.read(cell)]
+
+
+def no_column(table: Table, name: str) -> NoData:
+    top = range(min(len(table.rows), 1000))
+    first = next((row for row in top if len(_numeric_columns(table, row)) > 1), len(top))
+    # Of the last rows above the numbers, the fullest is the header.
+    above = [row for row in range(first) if table.filled(row)][-3:]
+    header = max(above, key=lambda row: len(table.filled(row)), default=None)
+    message = f"{table.source} has no column {name!r}."
+    if header is None:
+        return NoData(f"{message} It has no header: give the columns as numbers, from 1.")
+    headings = table.filled(header)
+    shown = ", ".join(map(cells.quoted, headings[:30])) + ", …" * (len(headings) > 30)
+    hint = checks.suggestion(name, (text[:100] for text in headings[:1000]))
+    return NoData(
+        f"{message} Row {header + 1} has {shown}.{hint} A column's number, from 1, serves too."
+    )
+
+
+def no_rows(table: Table, wanted: list[int], start: int) -> NoData:
+    """Why no row is complete, as the first row with most numbers shows it."""
+    top = range(start, min(len(table.rows), start + 1000))
+    row = max(top, key=lambda row: len(_numeric_columns(table, row)), default=None)
+    if row is None or not (numeric := _numeric_columns(table, row)):
+        return NoData(f"{table.source} has no rows of numbers. Check that it holds the data.")
+    column = next((column for column in wanted if column not in numeric), wanted[0])
+    cell = table.cell(row, column)
+    if cells.resembles_number(cell) and column not in numeric:
+        found = f"{cells.quoted(cell)} in column {column + 1} {cells.fault(cell)}."
+        return NoData(f"{table.source}, row {row + 1}: {found}")
+    has = f"has {cells.quoted(cell)}" if cells.label(cell) else "is empty"
+    return NoData(
+        f"{table.source} has no row with a number in each wanted column. In row {row + 1}, column "
+        f"{column + 1} {has}, and the columns with numbers are "
+        f"{', '.join(str(column + 1) for column in numeric[:30])}. Choose among those."
+    )

@@ -1,0 +1,220 @@
+"""Where the data stand in a table: the wanted columns, their headings, and the rows."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from . import cells
+from .absent import no_column, no_rows
+from .table import Table
+
+_UNIT = re.compile(
+    r"|[-1%]|[(\[].*[)\]]|(sec|min|hour|hr|day|week|year)s?|pp[mb]|wt ?%|a\.?u\.?|°.|[hdK]"
+    r"|[kcmµμun]?(s|m|g|l|L|M|mol|Pa|bar|V|A)[23²³]?(/.*)?"
+)
+_SUMMARY = re.compile(
+    r"(mean|average|avg|median|total|sum|min(imum)?|max(imum)?|r?sd|sem|std?\.? ?(dev)?)\b", re.I
+)
+_SAMPLE_NUMBER = re.compile(r"# ?\d+")
+
+
+@dataclass(frozen=True)
+class Layout:
+    places: dict[str, int]
+    names: dict[str, str]
+    header: int | None
+    rows: list[int]
+
+
+def loose(text: str) -> str:
+    """A name without what varies between its spellings: case, spaces and brackets."""
+    return re.sub(r"[\s_()\[\]]", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+def locate(table: Table, columns: Mapping[str, str | int]) -> Layout:
+    """Find the data, and note each row that is neither data, header nor blank."""
+    places, named_in, first = _first_row(table, columns)
+    wanted = sorted(set(places.values()))
+    last = _last_row(table, wanted, first)
+    start = _extend(table, wanted, first, range(first - 1, max(named_in, default=-1), -1))
+    end = _extend(table, wanted, last, range(last + 1, len(table.rows)))
+
+    above = [row for row in range(start) if table.filled(row)]
+    header, units = _header(table, wanted, above, max(named_in, default=None))
+    names = {role: _name(table, header, units, place) for role, place in places.items()}
+    doubtful = _is_data if named_in else _has_number
+    if header is not None and doubtful(table, header, wanted):
+        table.note(f"took row {header + 1} as the header, though it has numbers.")
+    for role, name in columns.items():
+        if isinstance(name, str) and len(name) == 1 and name.swapcase() == names[role]:
+            table.note(f"took column {names[role]!r} for {name!r}.")
+    _note_text(table, [row for row in above if row not in (header, units)], "above the data")
+
+    rows = list(range(start, end + 1))
+    if not _numbered_samples(table, first, last):
+        starts = enumerate(table.column(0, rows), start)
+        comments = [row for row, cell in starts if cells.is_comment(cell)]
+        table.note_skipped(comments, "marked as a comment")
+        rows = sorted(set(rows).difference(comments)) if comments else rows
+    below = [row for row in range(end + 1, len(table.rows)) if table.filled(row)]
+    _note_text(table, below, "below the data")
+    return Layout(places, names, header, rows)
+
+
+def _note_text(table: Table, rows: list[int], where: str) -> None:
+    shown = [cells.quoted(" | ".join(table.filled(row))) for row in rows[:3]]
+    table.note_skipped(rows, f"{where}: {', '.join(shown + ['…'] * (len(rows) > 3))}")
+
+
+def _heading(table: Table, row: int, column: int) -> str:
+    text = cells.label(table.cell(row, column))
+    return re.sub(r"^# ?(?=.)", "", text) if column == 0 else text
+
+
+def _matches(table: Table, row: int, name: str) -> list[int]:
+    """The columns with this heading in a row: as spelt, or loosely, or with the row above."""
+    name = cells.label(name)
+    own = {i: text for i, cell in enumerate(table.rows[row]) if (text := cells.label(cell))}
+    if exact := [i for i, text in own.items() if name in (text, text.lstrip("#% "))]:
+        return exact
+    key = loose(name)
+    found = [i for i, text in own.items() if key in (loose(text), loose(text.lstrip("#")))]
+    if found or row == 0:
+        return found
+    return [i for i, text in own.items() if key == loose(_heading(table, row - 1, i) + text)]
+
+
+def _is_data(table: Table, row: int, wanted: list[int]) -> bool:
+    """Whether each wanted cell can be read."""
+    lead = table.cell(row, 0)
+    if cells.is_comment(lead) and not _SAMPLE_NUMBER.fullmatch(cells.plain(lead)):
+        return False
+    return all(cells.read(table.cell(row, column)) for column in wanted)
+
+
+def _has_number(table: Table, row: int, wanted: list[int]) -> bool:
+    return any(cells.is_number(table.cell(row, column)) for column in wanted)
+
+
+def _numbered_samples(table: Table, first: int, last: int) -> bool:
+    """Whether rows begin #1, #2, …, which are then no comments."""
+    return all(cells.is_comment(table.cell(row, 0)) for row in (first, last))
+
+
+def _first_row(
+    table: Table, columns: Mapping[str, str | int]
+) -> tuple[dict[str, int], list[int], int]:
+    """The columns' places, the rows that name them, and the first complete row below those."""
+    found = {role: [column - 1] for role, column in columns.items() if isinstance(column, int)}
+    names = {role: column for role, column in columns.items() if isinstance(column, str)}
+    named_in: dict[str, int] = {}
+    for row, content in enumerate(table.rows):
+        if len(found) == len(columns) and _is_data(table, row, [at[0] for at in found.values()]):
+            break
+        # A row that begins with a number is no header, unless text follows: 1/T is a heading.
+        if not content or (cells.is_number(content[0]) and not _is_text(table, row, 1)):
+            continue
+        for role, name in names.items():
+            if matches := _matches(table, row, name):
+                found[role], named_in[role] = matches, row
+    else:
+        if absent := [name for role, name in names.items() if role not in found]:
+            raise no_column(table, absent[0])
+        start = max(named_in.values(), default=-1) + 1
+        raise no_rows(table, [at[0] for at in found.values()], start)
+    for role, matches in found.items():
+        if len(matches) > 1:
+            numbers = " and ".join(str(column + 1) for column in matches)
+            raise table.error(
+                named_in[role],
+                f"columns {numbers} are each named {names[role]!r}. Give {role} as a number.",
+            )
+    places = {role: found[role][0] for role in columns}
+    for role, at in named_in.items():
+        # A name that ends in the row of units has its header in the row above.
+        if at > 0 and loose(names[role]) not in loose(cells.label(table.cell(at, places[role]))):
+            named_in[role] = at - 1
+    return places, list(named_in.values()), row
+
+
+def _is_text(table: Table, row: int, column: int) -> bool:
+    cell = table.cell(row, column)
+    return not cells.is_missing(cell) and not cells.is_number(cell)
+
+
+def _last_row(table: Table, wanted: list[int], first: int) -> int:
+    """The last complete row, but for means and totals that are labelled on their left."""
+    for row in range(len(table.rows) - 1, first, -1):
+        if _is_data(table, row, wanted) and not _is_summary(table, row, wanted, first):
+            return row
+    return first
+
+
+def _is_summary(table: Table, row: int, wanted: list[int], like: int) -> bool:
+    return any(
+        _SUMMARY.match(cells.label(table.cell(row, column)))
+        and not _SUMMARY.match(cells.label(table.cell(like, column)))
+        for column in range(wanted[0])
+    )
+
+
+def _same_unit(table: Table, row: int, other: int, column: int) -> bool:
+    one, two = map(cells.read, table.column(column, (row, other)))
+    return one is not None and two is not None and one.unit == two.unit
+
+
+def _extend(table: Table, wanted: list[int], edge: int, onward: range) -> int:
+    """Move an edge of the data over the rows beyond it that are faulty or incomplete data."""
+    for row in onward:
+        own = [table.cell(row, column) for column in wanted]
+        given = [cell for cell in own if not cells.is_missing(cell)]
+        if not given or cells.is_comment(table.cell(row, 0)):
+            continue
+        # Text at the left is a label, as in 'Mean, 12.5' or 'Temperature, 25'.
+        numeric = cells.resembles_number(given[0]) and (
+            _has_number(table, row, wanted)
+            or any(_same_unit(table, row, edge, column) for column in wanted)
+            or (len(given) > 1 and all(map(cells.resembles_number, given)))
+        )
+        if numeric and not _is_summary(table, row, wanted, edge):
+            edge = row
+        elif onward.step < 0:
+            break
+    return edge
+
+
+def _header(
+    table: Table, wanted: list[int], above: list[int], named: int | None
+) -> tuple[int | None, int | None]:
+    """The row of headings and the row of units, among the filled rows above the data."""
+
+    def are_units(row: int) -> bool:
+        texts = [_heading(table, row, column) for column in wanted]
+        return any(texts) and all(map(_UNIT.fullmatch, texts))
+
+    if named is not None:
+        following = [row for row in above if row > named][:1]
+        return named, next(filter(are_units, following), None)
+    # One cell alone is a title.
+    rows = [row for row in above if len(table.filled(row)) >= min(2, len(wanted))]
+    if not rows:
+        return None, None
+    if len(rows) > 1 and all(_heading(table, rows[-2], column) for column in wanted):
+        if are_units(rows[-1]) and not _has_number(table, rows[-2], wanted):
+            return rows[-2], rows[-1]
+        wide = len(table.filled(rows[-2])) >= len(table.filled(rows[-1]))
+        if wide and _has_number(table, rows[-1], wanted):
+            return (None if _has_number(table, rows[-2], wanted) else rows[-2]), None
+    return rows[-1], None
+
+
+def _name(table: Table, header: int | None, units: int | None, column: int) -> str:
+    name = "" if header is None else _heading(table, header, column)
+    if not name and header:
+        name = _heading(table, header - 1, column) if len(table.filled(header - 1)) > 1 else ""
+    name = name or f"column {column + 1}"
+    unit = "" if units is None else _heading(table, units, column).strip("()[]")
+    if unit in ("", "-", "1") or unit in re.split(r"[ ()\[\]]", name):
+        return name
+    return f"{name} ({unit})"

@@ -1,0 +1,53 @@
+"""The cells of a text file or of one sheet, before anything is known of their meaning."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from ..exceptions import InputError
+from .cells import Cell, label
+
+
+@dataclass
+class Table:
+    """Rows and columns count from 0 here, and from 1 in messages."""
+
+    source: str
+    rows: Sequence[Sequence[Cell]]
+    separator: str | None = None  # None in a workbook
+    ends_within_line: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    def cell(self, row: int, column: int) -> Cell:
+        cells = self.rows[row]
+        return cells[column] if column < len(cells) else ""
+
+    def column(self, column: int, rows: Iterable[int]) -> list[Cell]:
+        chosen = map(self.rows.__getitem__, rows)
+        return [cells[column] if column < len(cells) else "" for cells in chosen]
+
+    def filled(self, row: int) -> list[str]:
+        """The texts of the row's cells that are not blank."""
+        return [text for cell in self.rows[row] if cell != "" and (text := label(cell))]
+
+    def error(self, row: int, message: str) -> InputError:
+        return InputError(f"{self.source}, row {row + 1}: {message}")
+
+    def note(self, message: str) -> None:
+        self.notes.append(f"{self.source}: {message}")
+
+    def note_skipped(self, rows: Sequence[int], reason: str) -> None:
+        if rows:
+            self.note(f"skipped {listed(rows)}, {reason}.")
+
+
+def listed(rows: Sequence[int]) -> str:
+    """'row 2', 'rows 1-3, 7', or the first of many and their count."""
+    runs: list[list[int]] = []
+    for row in rows:
+        if runs and runs[-1][1] == row:
+            runs[-1][1] = row + 1
+        else:
+            runs.append([row + 1, row + 1])
+    shown = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in runs[:8])
+    more = f", … ({len(rows):,} in all)" if len(runs) > 8 else ""
+    return f"row{'s' * (len(rows) > 1)} {shown}{more}"

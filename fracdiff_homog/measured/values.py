@@ -1,0 +1,199 @@
+"""A column of cells as numbers: one decimal mark, and one unit."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from . import cells
+from .cells import CLOCK, DATE, DURATION, Cell, Reading
+from .layout import Layout
+from .table import Table, listed
+
+_ORDINARY = {mark: re.compile(rf"[-+0-9eE \n{mark}]*") for mark in ".,"}
+_MAYBE_THOUSANDS = re.compile(r" *[-+]?[1-9]\d{0,2}[.,]\d{3} *")
+_CURE = 'Say which with decimal = "." or decimal = ",".'
+
+
+def numbers(table: Table, layout: Layout, role: str, decimal: str | None) -> np.ndarray:
+    """The role's number in each of the layout's rows, and NaN where it is missing."""
+    column = table.column(layout.places[role], layout.rows)
+    if (values := _ordinary(column, decimal)) is not None:
+        return values
+    name = cells.quoted(layout.names[role])
+    readings = {}
+    for row, cell in zip(layout.rows, column):
+        if reading := cells.read(cell):
+            readings[row] = reading
+        elif not cells.is_missing(cell):
+            raise table.error(row, f"{cells.quoted(cell)} in {name} {cells.fault(cell)}.")
+    unit = _unit(table, readings, name, role)
+    mark = decimal or _decimal_mark(table, layout, readings, name)
+    found = {}
+    for row, reading in readings.items():
+        if (value := reading.point if mark == "." else reading.comma) is None:
+            raise table.error(
+                row,
+                f'{reading.text!r} in {name} is not a number with decimal = "{mark}". '
+                "Correct the cell or the key.",
+            )
+        found[row] = value
+    if decimal is None:
+        _check_thousands(table, readings, found, name, mark)
+    _check_stored_as_text(table, dict(zip(layout.rows, column)), found, name)
+    values = np.array([found.get(row, np.nan) for row in layout.rows])
+    if unit == DATE:
+        origin = min(found, key=found.__getitem__)
+        table.note(f"read {name} as seconds since {readings[origin]}, in row {origin + 1}.")
+        return np.round(values - found[origin], 6)
+    if unit == CLOCK:
+        _check_elapsed(table, readings, found, name)
+    if unit in (CLOCK, DURATION):
+        table.note(f"read {name} as the time elapsed, in seconds.")
+    elif unit:
+        table.note(f"read the numbers of {name} in {unit}, as they are shown.")
+    return values
+
+
+def _ordinary(column: list[Cell], decimal: str | None) -> np.ndarray | None:
+    """The usual column at once: plain numbers and blanks, with a mark that is beyond doubt."""
+    texts = [cell for cell in column if isinstance(cell, str)]
+    if len(texts) < len(column):
+        if any(texts) or Reading in map(type, column):
+            return None
+        values = np.array([np.nan if cell == "" else cell for cell in column])
+    else:
+        joined = "\n".join(texts)
+        mark = decimal or ("," if "," in joined else ".")
+        if not _ORDINARY[mark].fullmatch(joined):
+            return None
+        sure = (mark in text and not _MAYBE_THOUSANDS.fullmatch(text) for text in texts)
+        if decimal is None and mark in joined and not any(sure):
+            return None
+        try:
+            values = np.array([float(text.replace(",", ".") or "nan") for text in texts])
+        except ValueError:
+            return None
+    return None if np.isinf(values).any() else values
+
+
+def _unit(table: Table, readings: dict[int, Reading], name: str, role: str) -> str:
+    """The unit that all cells share. A zero needs none, except among dates."""
+    first_with: dict[str, int] = {}
+    dated = any(reading.unit == DATE for reading in readings.values())
+    for row, reading in readings.items():
+        if reading.unit or reading.point != 0 or dated:
+            first_with.setdefault(reading.unit, row)
+    if DURATION in first_with:
+        first_with.pop(CLOCK, None)
+    if len(first_with) > 1:
+        one, other = sorted(first_with.values())[:2]
+        cure = "Write the whole column in one unit."
+        if DATE in first_with:
+            cure = "A spreadsheet may have turned a number into a date: type it again."
+        raise table.error(
+            other,
+            f"{readings[other].text!r} in {name} is not in the unit of {readings[one].text!r} in "
+            f"row {one + 1}. {cure}",
+        )
+    unit = next(iter(first_with), "")
+    if unit in (CLOCK, DURATION, DATE) and role != "time":
+        row = first_with[unit]
+        raise table.error(
+            row, f"{readings[row].text!r} in {name} is a time. Choose another column for {role}."
+        )
+    return unit
+
+
+def _proofs(readings: Iterable[tuple[int, Reading | None]]) -> dict[str, int]:
+    """For each decimal mark, the first row with a number that only it can explain."""
+    proofs: dict[str, int] = {}
+    for row, reading in readings:
+        if reading and None in (reading.point, reading.comma):
+            proofs.setdefault("." if reading.comma is None else ",", row)
+    return proofs
+
+
+def _decimal_mark(table: Table, layout: Layout, readings: dict[int, Reading], name: str) -> str:
+    """The mark that the column proves, or else the rest of the table."""
+    proofs = _proofs(readings.items())
+    if len(proofs) == 2:
+        one, other = sorted(proofs.values())
+        raise table.error(
+            other,
+            f"{readings[other].text!r} in {name} has another decimal mark than "
+            f"{readings[one].text!r} in row {one + 1}. Use one mark in the whole column.",
+        )
+    doubtful = [row for row, reading in readings.items() if reading.point != reading.comma]
+    if proofs or not doubtful:
+        return next(iter(proofs), ".")
+    sample = layout.rows[:: len(layout.rows) // 300 + 1]
+    proofs = _proofs((row, cells.read(cell)) for row in sample for cell in table.rows[row])
+    if len(proofs) == 1:
+        return next(iter(proofs))
+    if not any("," in readings[row].text for row in doubtful) and "," not in proofs:
+        # Points that group thousands go with semicolons, or with smaller whole numbers.
+        whole = any(reading.point == reading.comma != 0 for reading in readings.values())
+        if table.separator == "," or not (whole or table.separator == ";"):
+            if table.separator != ",":
+                table.note(f'read {name} with decimal points. If not, set decimal = ",".')
+            return "."
+    raise table.error(doubtful[0], _either(readings[doubtful[0]], name))
+
+
+def _either(reading: Reading, name: str) -> str:
+    return (
+        f"{reading.text!r} in {name} may be {reading.point:.15g} or {reading.comma:.15g}. {_CURE}"
+    )
+
+
+def _check_thousands(
+    table: Table, readings: dict[int, Reading], found: dict[int, float], name: str, mark: str
+) -> None:
+    """In 0.9, 1,234, 1.5 the comma is a slip of the hand, and groups no thousands."""
+    group = "," if mark == "." else "."
+    grouped = {
+        row: abs(found[row])
+        for row, reading in readings.items()
+        if group in reading.text and None not in (reading.point, reading.comma)
+        if reading.point != reading.comma
+    }
+    if grouped:
+        least = min(grouped, key=grouped.__getitem__)
+        others = max((abs(value) for row, value in found.items() if row not in grouped), default=0)
+        if 0 < 100 * others < grouped[least]:
+            raise table.error(least, _either(readings[least], name))
+        table.note(f"read {readings[least].text!r} in {name} as {found[least]:.15g}.")
+
+
+def _check_stored_as_text(
+    table: Table, column: dict[int, Cell], found: dict[int, float], name: str
+) -> None:
+    """A spreadsheet that expects the other mark keeps 0.9 as text, and makes 1234 of 1.234."""
+    texts = [row for row in found if isinstance(column[row], str) and not found[row].is_integer()]
+    stored = {row: abs(cell) for row, cell in column.items() if isinstance(cell, float)}
+    large = [row for row, value in stored.items() if value >= 1000]
+    if texts and large and all(value.is_integer() for value in stored.values()):
+        least = min(large, key=stored.__getitem__)
+        others = max(abs(found[row]) for row in found.keys() - large)
+        if stored[least] > 100 * others:
+            raise table.error(
+                least,
+                f"{cells.quoted(column[least])} in {name} may have lost its decimal mark, since "
+                f"the decimals in {listed(texts)} are stored as text. Import the data again, or "
+                "convert those cells to numbers.",
+            )
+
+
+def _check_elapsed(
+    table: Table, readings: dict[int, Reading], found: dict[int, float], name: str
+) -> None:
+    """Refuse 9:00:00, 9:05:00, …, which start too late for their steps to be times elapsed."""
+    row, first = next(iter(found.items()))
+    step = next((abs(value - first) for value in found.values() if value != first), 0)
+    if first > max(3600, step) and max(found.values()) < 86400:
+        raise table.error(
+            row,
+            f"{readings[row].text!r} in {name} looks like a time of day. Write the time since "
+            "the start, as a plain number.",
+        )
