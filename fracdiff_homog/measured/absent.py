@@ -16,9 +16,10 @@ def _numeric_columns(table: Table, row: int) -> list[int]:
 
 def no_column(table: Table, name: str) -> NoData:
     top = range(min(len(table.rows), 1000))
-    first = next((row for row in top if len(_numeric_columns(table, row)) > 1), len(top))
+    counts = [min(2, len(_numeric_columns(table, row))) for row in top]
+    first = counts.index(max(counts)) if any(counts) else 3
     # Of the last rows above the numbers, the fullest is the header.
-    above = [row for row in range(first) if table.filled(row)][-3:]
+    above = [row for row in top[:first] if table.filled(row)][-3:]
     header = max(above, key=lambda row: len(table.filled(row)), default=None)
     message = f"{table.source} has no column {name!r}."
     if header is None:

@@ -56,7 +56,7 @@ def numbers(table: Table, layout: Layout, role: str, decimal: str | None) -> np.
 
 
 def _ordinary(column: list[Cell], decimal: str | None) -> np.ndarray | None:
-    """The usual column at once: plain numbers and blanks, with a mark that is beyond doubt."""
+    """The usual column at once: plain numbers and gaps, with a mark that is beyond doubt."""
     texts = [cell for cell in column if isinstance(cell, str)]
     if len(texts) < len(column):
         if any(texts) or Reading in map(type, column):
@@ -65,6 +65,11 @@ def _ordinary(column: list[Cell], decimal: str | None) -> np.ndarray | None:
     else:
         joined = "\n".join(texts)
         mark = decimal or ("," if "," in joined else ".")
+        if not _ORDINARY[mark].fullmatch(joined):
+            odd = {text for text in texts if not text[-1:].isdigit()}
+            missing = set(filter(cells.is_missing, odd))
+            texts = ["" if text in missing else text for text in texts]
+            joined = "\n".join(texts)
         if not _ORDINARY[mark].fullmatch(joined):
             return None
         sure = (mark in text and not _MAYBE_THOUSANDS.fullmatch(text) for text in texts)

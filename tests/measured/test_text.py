@@ -205,6 +205,7 @@ def test_a_refusal_names_the_cause_and_the_row(content, columns):
     [
         ("Run\ntime,mass\n1,2\n", {"value": "mas"}, {}, "Row 2 has 'time', 'mass'. Did you mean"),
         (BODY, NAMED, {}, "no header"),
+        ("t,mass\n" + "a,1\n" * 9, NAMED, {}, "Row 1 has 't', 'mass'"),
         ("t,m,m\n1,2,3\n", NAMED, {}, "row 1: columns 2 and 3 are each named 'm'"),
         ('"t" "m"\n"1" 5 6\n"2" 7 8\n', NAMED, {}, "no column 't'"),
         ("0,0\n1,5,2,5\n", NUMBERED, {}, "row 2: it has 4 cells, and others have 2"),
