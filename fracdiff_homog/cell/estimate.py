@@ -53,6 +53,8 @@ class Estimator:
                 return brackets.middle(*bounds)
             if not (survey.constant if is_image else survey.smooth):
                 return self._from_means(survey.means())
+            if self.means.uniform:
+                return self.means.voigt, np.zeros_like(self.means.voigt)
         if is_image:
             lower = tensors["fv"] if "fv" in tensors else self._lower_bound(self.layout)
             return brackets.middle(lower, upper)

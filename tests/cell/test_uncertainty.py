@@ -203,3 +203,10 @@ def test_a_file_without_an_estimate_gets_what_its_bounds_tell(medium):
     else:
         assert_allclose(back.uncertainty, cell.uncertainty, rtol=1e-8)
         assert_holds(back, obnosov(10))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_function_that_is_constant_has_no_uncertainty(dim):
+    cell = fh.homogenize(M.from_function(lambda y: np.full(y.shape[1], 1e-13), dim), 4)
+    assert_allclose(cell.estimate, 1e-13 * np.eye(dim))
+    assert_array_equal(cell.uncertainty, 0)
