@@ -102,8 +102,10 @@ def test_a_command_refuses_another_kind_of_number(target, dtype, word, cli, monk
 
 
 def test_a_script_is_refused_a_complex_petsc_before_it_solves():
+    # DOLFINx 0.9 cannot be imported once PETSc pretends, as it then looks for a complex library.
     script = (
-        "import fracdiff_homog as fh; from petsc4py import PETSc; PETSc.ScalarType = complex\n"
+        "import fracdiff_homog as fh, dolfinx\n"
+        "from petsc4py import PETSc; PETSc.ScalarType = complex\n"
         "try: fh.homogenize\nexcept fh.SolverError as error: print(error)"
     )
     assert "PETSc was built for complex numbers" in python(script).stdout
