@@ -22,6 +22,8 @@ _DIRECT_LIMIT = {1: 10**9, 2: 1_500_000, 3: 20_000}
 _STRETCHED_LIMIT = 150_000
 # Up to this size on one rank, PETSc's own triangular solves repay its slower factorisation.
 _NATIVE_LIMIT = 100_000
+# That takes some 30 solves. For fewer, it wins in 2-D only up to this size.
+_BRIEF_LIMIT = 1000
 _FACTORISATIONS = ("lu", "cholesky")
 _READ_LATER = "view|monitor|converged"
 _REASONS = {
@@ -38,15 +40,22 @@ def is_direct(size: int, dim: int, petsc_options: PetscOptions, stretched: bool 
 
 
 def default_options(
-    matrix: PETSc.Mat, dim: int, petsc_options: PetscOptions, stretched: bool = False
+    matrix: PETSc.Mat,
+    dim: int,
+    petsc_options: PetscOptions,
+    stretched: bool = False,
+    brief: bool = False,
 ) -> dict[str, Any]:
-    """A symmetric factorisation where it wins, else CG with algebraic multigrid."""
+    """A symmetric factorisation where it wins, else CG with algebraic multigrid.
+
+    `brief` says that only a few solves will follow.
+    """
     size, ranks = matrix.getSize()[0], matrix.comm.size
     if not is_direct(size, dim, petsc_options, stretched):
         # Coarsening without the square of the graph nearly halves the peak memory on several ranks.
         return {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_aggressive_square_graph": False}
     direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
-    if ranks == 1 and size <= _NATIVE_LIMIT and dim < 3:
+    if ranks == 1 and dim < 3 and size <= (_BRIEF_LIMIT if brief and dim == 2 else _NATIVE_LIMIT):
         return direct | {"pc_factor_mat_ordering_type": "nd"}
     # Ordering 2 is approximate minimum fill, quickest up to 2-D; 7 lets MUMPS pick a dissection.
     mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2 if dim < 3 else 7}
@@ -178,6 +187,7 @@ def solver_for(
     petsc_options: PetscOptions,
     rtol: float = 1e-12,
     stretched: bool = False,
+    brief: bool = False,
 ) -> LinearSolver:
     """The default solver, which takes over the matrix.
 
@@ -186,7 +196,8 @@ def solver_for(
     """
     unit = 2.0 ** math.frexp(matrix.getDiagonal().max()[1])[1]
     matrix.scale(1 / unit)
-    defaults = default_options(matrix, dim, petsc_options, stretched) | {"pc_factor_zeropivot": 0.0}
+    defaults = default_options(matrix, dim, petsc_options, stretched, brief)
+    defaults["pc_factor_zeropivot"] = 0.0
     return LinearSolver(matrix, what, defaults, petsc_options, rtol, unit=unit)
 
 

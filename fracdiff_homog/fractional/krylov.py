@@ -85,6 +85,7 @@ class Reduction:
                     next_check = rounds
                     continue
                 if rounds >= _MOST_ROUNDS:
+                    self._refuse_if_rounding(floored_error, nodes[wanted[-1]] ** system.alpha)
                     raise SolverError(
                         f"The Krylov basis reached {sizes[-1]} vectors with an estimated error of "
                         f"{error:.1e}, above the tolerance {tolerance:g}. Raise the tolerance, "
@@ -97,6 +98,16 @@ class Reduction:
             sizes.append(size)
             progress.advance(size)
 
+    def _refuse_if_rounding(self, error: float, sigma: float) -> None:
+        if _ROUNDING <= error < min(1e-3, np.finfo(float).eps * sigma * self._pencil.mean_rate):
+            raise SolverError(
+                f"Rounding stops the solution in time at an error of {error:.1e}, above the "
+                f"tolerance {self._tolerance:g}. A high contrast in kappa does that, most of all "
+                "on the thin elements that an early save time needs. Set tolerance = "
+                f"{10.0 ** math.ceil(math.log10(10 * error)):g} or more, lower the largest "
+                "kappa, or raise the first save time."
+            )
+
     def _grow(self) -> Iterator[int]:
         """Add a vector for each load in each round, and yield the size of the basis."""
         pencil, space = self._pencil, self.space
@@ -106,7 +117,8 @@ class Reduction:
             loads = [load - total(pencil.comm, load.sum()) * uniform for load in loads]
         for turn in itertools.count():
             shifts = self._useful_shifts() if turn > 1 else self._shifts[:1]
-            solver, before = pencil.solver(shifts[turn % len(shifts)], self._rtol), len(space)
+            solver = pencil.solver(shifts[turn % len(shifts)], self._rtol, brief=True)
+            before = len(space)
             for load in loads:
                 space.extend(solver.solve(load))
             if len(space) == before:
@@ -212,7 +224,7 @@ def _shifts(
         low = min(low, max(low / 100, step))
     # Below this range M + σK is M to all purposes; above it, singular if K is.
     if fastest := system.pencil.fastest_rate:
-        low, high = np.clip([low, high], 0.3 / fastest, 1e10 / system.pencil.mean_rate)
+        low, high = np.clip([low, high], 0.3 / fastest, 1e12 / system.pencil.mean_rate)
     cheap = system.pencil.dim < 3 and system.pencil.size < _CHEAP_SIZE
     decades = _DECADES_IF_CHEAP if cheap else _DECADES_A_SHIFT
     count = max(1, math.ceil(math.log10(high / low) / decades - 1e-6))

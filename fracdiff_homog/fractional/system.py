@@ -48,11 +48,12 @@ class Pencil:
         matrix.axpy(sigma, self.K.matrix, same)
         return matrix
 
-    def solver(self, sigma: float, rtol: float = 1e-12) -> LinearSolver:
+    def solver(self, sigma: float, rtol: float = 1e-12, brief: bool = False) -> LinearSolver:
         """The solver of M + σK, set up on first use and kept until released."""
         if sigma not in self._solvers:
+            matrix = self.shifted(sigma)
             solver = solver_for(
-                self.shifted(sigma), self.dim, "a time step", self.options, rtol, self._stretched
+                matrix, self.dim, "a time step", self.options, rtol, self._stretched, brief
             )
             self._solvers[sigma] = solver
             self.description = solver.description

@@ -148,6 +148,8 @@ class _Lines:
             left_over = np.nan_to_num(np.abs(np.diff(self._at(bases, places))))
             k = left_over.argmax(axis=1)
             left, right = places[rows, k], places[rows, k + 1]
+            if (left_over[rows, k] < 0.1 * rises[line, step]).all():  # Mere slopes.
+                break
         heights, place = left_over.max(axis=1), (left + right) / 2
         real = heights > 0.3 * rises[line, step]
         aside = bases + 1e-4 * np.sqrt([2, 3, 5])[: bases.shape[1]] * np.sign(0.5 - bases)

@@ -1,6 +1,7 @@
 """Neither units nor a huge contrast change a result without a word."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -58,3 +59,37 @@ def test_a_slow_direction_of_the_tensor_is_not_taken_for_a_blocked_one():
     problem = fh.Problem(**vars(problem) | {"domain": fh.Box([1e-7, 1])})
     u = fh.solve_homogenized(problem, fh.homogenize(problem.medium), fh.TimeGrid(1.0))
     assert_allclose(u.mass / 1e-7, closed_forms.box([0.1], 1, [1.0])[1], rtol=1e-3)
+
+
+def early_and_late(slow, **options):
+    """The uptake of five periods of a laminate, computed and by the layers' admittances."""
+    layers, times = [(0.74e-4, 1e-9), (1.26e-4, slow)], [60, 86400, 3e7, 3e9]
+
+    def transform(z):
+        admittance = 0
+        for width, kappa in (layers * 5)[::-1]:
+            own, damping = np.sqrt(z * kappa), np.tanh(width * np.sqrt(z / kappa))
+            admittance = own * (admittance + own * damping) / (own + admittance * damping)
+        return admittance / z
+
+    problem = fh.Problem(
+        domain=fh.Box([1e-3]),
+        medium=fh.Medium.laminate([1e-9, slow], [0.37, 0.63], dim=1),
+        eps=2e-4,
+        alpha=0.75,
+        boundary={"x1_min": fh.Dirichlet(1.0), "rest": fh.Flux()},
+    )
+    u = fh.solve_fine(problem, fh.TimeGrid(times[-1], save=times), **options)
+    return u.mass, closed_forms.inverse(transform, 0.75, times)
+
+
+def test_a_high_contrast_is_carried_from_a_minute_to_a_century():
+    assert_allclose(*early_and_late(1e-16), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_tolerance_that_rounding_denies_is_refused_with_one_that_works():
+    with pytest.raises(fh.SolverError, match=r"Rounding.*contrast") as refusal:
+        early_and_late(1e-18)
+    tolerance = float(re.search(r"Set tolerance = (\S+)", str(refusal.value))[1])
+    assert_allclose(*early_and_late(1e-18, tolerance=tolerance), rtol=2e-3)
