@@ -20,12 +20,24 @@ if TYPE_CHECKING:
     from .diffusion import Checkpoint, solve_subdiffusion
     from .fields import Solution
     from .fractional import TimeGrid
-    from .media import Medium
-    from .problem import Box, Dirichlet, Flux, MeshDomain, Problem, Separable
+    from .media import Bulk, Medium
+    from .problem import (
+        Box,
+        Dirichlet,
+        Flux,
+        Layers,
+        MeshDomain,
+        Problem,
+        Regions,
+        Reservoir,
+        Separable,
+        Transfer,
+    )
     from .twoscale import (
         errors,
         first_order,
         flux_errors,
+        solve,
         solve_fine,
         solve_homogenized,
         space_time_errors,
@@ -34,6 +46,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Box",
+    "Bulk",
     "CellSolution",
     "Checkpoint",
     "Dirichlet",
@@ -41,13 +54,17 @@ __all__ = [
     "FracdiffError",
     "FracdiffWarning",
     "InputError",
+    "Layers",
     "Medium",
     "MeshDomain",
     "Problem",
+    "Regions",
+    "Reservoir",
     "Separable",
     "Solution",
     "SolverError",
     "TimeGrid",
+    "Transfer",
     "__version__",
     "convergence_study",
     "errors",
@@ -56,6 +73,7 @@ __all__ = [
     "homogenize",
     "load",
     "run_case",
+    "solve",
     "solve_fine",
     "solve_homogenized",
     "solve_subdiffusion",

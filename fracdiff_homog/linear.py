@@ -213,6 +213,11 @@ class Product:
         self.matrix.mult(self._x, self._y)
         return self._y.array_r.copy()
 
+    def transposed(self, y: Array) -> Array:
+        self._y.array[:] = y
+        self.matrix.multTranspose(self._y, self._x)
+        return self._x.array_r.copy()
+
 
 def from_csr(comm: MPI.Intracomm, rows: Any, local_columns: int) -> PETSc.Mat:
     """A PETSc matrix from this rank's rows, as SciPy CSR with global column numbers."""

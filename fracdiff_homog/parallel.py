@@ -74,6 +74,11 @@ def total(comm: Comm, values: Array) -> Array:
     return result
 
 
+def largest(comm: Comm, values: Array) -> float:
+    """The largest magnitude on any rank."""
+    return float(comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX))
+
+
 def anywhere(comm: Comm, flag: object) -> bool:
     return bool(comm.allreduce(bool(flag), MPI.LOR))
 

@@ -8,13 +8,15 @@ import numpy as np
 
 from .. import limits
 from .._types import Array
-from ..cell import CellSolution, homogenize
+from ..cell import homogenize
 from ..exceptions import FracdiffError
+from ..media import Medium
 from ..meshes.grading import Axis
 from ..parallel import holding_warnings
 from ..problem import Box
 from ..problem.domains import Resolution
 from . import ladder
+from .effective import Effective
 from .parts import Part
 from .pilot import Pilot, Reading
 from .scales import Fine, Homogenized, Scale
@@ -33,29 +35,30 @@ class Comparison:
     def __init__(self, scale: Scale, setting: Setting, pilot: Pilot, accuracy: float) -> None:
         self.scale, self.setting, self.pilot, self.accuracy = scale, setting, pilot, accuracy
         self._domain = scale.problem.domain
-        self._masses: dict[Resolution, Array] = {}
+        self._media = scale.problem.body.media
+        self._tables: dict[Resolution, Array] = {}
 
-    def mass(self, resolution: Resolution, scale: Scale | None = None) -> Array:
+    def curves(self, resolution: Resolution, scale: Scale | None = None) -> Array:
         """On another mesh, and with another `scale` for other coefficients."""
-        if scale is None and resolution in self._masses:
-            return self._masses[resolution]
+        if scale is None and resolution in self._tables:
+            return self._tables[resolution]
         trial = Trial(scale or self.scale, resolution, self.setting)
-        mass = self.pilot.read(trial).mass
+        table = self.pilot.read(trial).values
         trial.destroy()
         if scale is None:
-            self.remember(resolution, mass)
-        return mass
+            self.remember(resolution, table)
+        return table
 
-    def remember(self, resolution: Resolution, mass: Array) -> None:
-        self._masses[resolution] = mass
+    def remember(self, resolution: Resolution, table: Array) -> None:
+        self._tables[resolution] = table
 
     def mesh_error(self, resolution: Resolution, reading: Reading) -> Part:
         """For a mesh that is not known to resolve the solution. NaN if no other can be afforded."""
-        self.remember(resolution, reading.mass)
+        self.remember(resolution, reading.values)
 
         def against(other: Resolution) -> Array:
             try:
-                return reading.mass - self.mass(other)
+                return reading.values - self.curves(other)
             except FracdiffError:  # Another mesh may close a pore, or lack a side.
                 return self._unknown
 
@@ -76,11 +79,11 @@ class Comparison:
 
     @property
     def _unknown(self) -> Array:
-        return np.full(len(self.pilot.times), np.nan)
+        return np.full((len(self.pilot.names), len(self.pilot.times)), np.nan)
 
     def _is_slight(self, bound: Array, reading: Reading) -> bool:
         """Whether an error is so small that a rough estimate of it will do."""
-        small = np.all(bound <= _SLIGHT * np.abs(reading.mass) + reading.noise)
+        small = np.all(bound[0] <= _SLIGHT * np.abs(reading.mass) + reading.noise[0])
         return bool(small and reading.relative(bound).max() <= self.accuracy)
 
     def _of_grid(
@@ -104,12 +107,19 @@ class Comparison:
         if sees:
             return Part.within(np.fmax(bound, self.unseen(own)))
         halved = Resolution(tuple(max(1, count // 2) for count in own.cells), 0, own.degree)
+        if len(self.scale.problem.body.zones) > 1:
+            halved = coarser
         return Part.within(self._through_cells(own, halved))
 
     def _coarser(self, own: Resolution) -> Resolution:
         """With about half the cells, and nodes on the interfaces."""
         if own.nodes:
-            return Resolution.of_nodes([np.union1d(x[::2], x[-1:]) for x in own.nodes], own.degree)
+            body = self.scale.problem.body
+            kept = [np.union1d(x[::2], x[-1:]) for x in own.nodes]
+            for axis, x in enumerate(map(np.array, own.nodes)):
+                on_planes = [x[np.abs(x - plane).argmin()] for plane in body.planes(axis)]
+                kept[axis] = np.union1d(kept[axis], on_planes)
+            return Resolution.of_nodes(kept, own.degree)
         axes = []
         for low, high, count, planes in zip(
             *self._domain.bounds, own.cells, self.scale.grain.planes
@@ -121,64 +131,81 @@ class Comparison:
     def _ladder(self, scale: Scale, degree: int, widths: Array | None = None) -> ladder.Ladder:
         setting = self.setting
         assert setting.survey is not None
-        return ladder.build(scale, degree, setting.times, self.accuracy, setting.survey, widths)
+        return ladder.build(
+            scale,
+            degree,
+            setting.times,
+            self.accuracy,
+            setting.survey,
+            setting.probes.points,
+            widths,
+        )
 
     def unseen(self, own: Resolution) -> Array:
         """The error of taking curved interfaces as staircases.
 
         It changes erratically with the mesh, so that two meshes may well agree by chance.
         """
-        layout = self.scale.problem.medium.layout
-        if isinstance(self.scale, Fine) and layout.piecewise and layout.interfaces().oblique:
+        layouts = [medium.layout for medium in self._media.values()]
+        if isinstance(self.scale, Fine) and any(
+            layout.piecewise and layout.interfaces().oblique for layout in layouts
+        ):
             return self._through_cells(own, None)
         return self._unknown
 
     def _through_cells(self, own: Resolution, mesh: Resolution | None) -> Array:
-        """Homogenize the medium as a fine grid sees it, and as it is, and compare the two u0."""
-        problem, setting = self.scale.problem, self.setting
-        medium = problem.medium
+        """Compare u0 for the media as a fine grid sees them, and as they are."""
         widest = [np.diff(axis).max() for axis in self._domain._axes(own)]
-        sample = medium.period.scale(problem.period) * np.array(medium.period.size)
-        counts = np.maximum(np.rint(sample / widest), 1).astype(int).tolist()
+
+        def seen(medium: Medium, eps: float) -> Effective:
+            sample = medium.period.scale(eps) * np.array(medium.period.size)
+            cell = homogenize(
+                medium.voxelized(np.maximum(np.rint(sample / widest), 1).astype(int).tolist()),
+                degree=own.degree,
+                scheme="q1",
+                correctors=False,
+                estimate=False,
+                comm=self.setting.comm,
+            )
+            return Effective(cell.tensor, cell.capacity, cell.open_porosity)
+
         try:
             with holding_warnings():
-                seen = homogenize(
-                    medium.voxelized(counts),
-                    degree=own.degree,
-                    scheme="q1",
-                    correctors=False,
-                    estimate=False,
-                    comm=setting.comm,
-                )
+                zones = self.scale.problem.body.periodic
+                found = {z.name: seen(self._media[z.name], z.period) for z in zones}
                 sketch = self.sketch(self._true)
-            meshed = Homogenized(problem, seen.tensor, seen.capacity, seen.open_porosity)
-            return 1.3 * np.abs(self.mass(mesh or sketch, meshed) - self._true_mass)
+            meshed = replace(self._true, effective=self._true.effective | found)
+            return 1.3 * np.abs(self.curves(mesh or sketch, meshed) - self._true_curves)
         except FracdiffError:
             return self._unknown
 
     @cached_property
     def _true(self) -> Homogenized:
-        problem = self.scale.problem
-        cell: CellSolution = homogenize(problem.medium, correctors=False, comm=self.setting.comm)
-        return Homogenized.of(problem, cell).with_tensor(cell.estimate)
+        comm = self.setting.comm
+        cells = {k: homogenize(m, correctors=False, comm=comm) for k, m in self._media.items()}
+        best = {name: cell.estimate for name, cell in cells.items()}
+        return Homogenized.of(self.scale.problem, cells).with_tensors(best)
 
     @cached_property
-    def _true_mass(self) -> Array:
-        return self.mass(self.sketch(self._true), self._true)
+    def _true_curves(self) -> Array:
+        return self.curves(self.sketch(self._true), self._true)
 
     def sketch(self, scale: Homogenized) -> Resolution:
         """A grid that is good to a few parts in 1,000: enough to weigh a change of coefficients."""
         return self._ladder(scale, 2).at(2)
 
     def cell_error(self) -> Array | None:
-        """What the uncertainty of κ* does to the mass; None for the fine problem."""
+        """What the uncertainty of κ* does to the curves; None for the fine problem."""
         scale = self.scale
-        if not isinstance(scale, Homogenized):
+        if not isinstance(scale, Homogenized) or scale.name == "fine":
             return None
-        if scale.doubt is None or np.isnan(scale.doubt).any():
-            return np.full(len(self.pilot.times), 0.0 if scale.doubt is None else np.nan)
+        if not scale.doubts:
+            return np.zeros_like(self._unknown)
+        if any(np.isnan(doubt).any() for doubt in scale.doubts.values()):
+            return self._unknown
         # On the smallest mesh that has been solved, unless that is large.
-        mesh = min(self._masses, key=self._domain._nodes)
+        mesh = min(self._tables, key=self._domain._nodes)
         if isinstance(self._domain, Box) and self._domain._nodes(mesh) > _SMALL / 2:
             mesh = min(mesh, self.sketch(scale), key=self._domain._nodes)
-        return np.abs(self.mass(mesh, scale.with_tensor(scale.doubt)) - self.mass(mesh))
+        others = [scale.with_tensors({name: doubt}) for name, doubt in scale.doubts.items()]
+        return np.sum([np.abs(self.curves(mesh, other) - self.curves(mesh)) for other in others], 0)

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import checks, limits, progress
-from .._types import Cells, PetscOptions
-from ..cell import CellSolution
+from .._types import Array, Cells, PetscOptions
 from ..diffusion.checkpoint import predates_chosen_meshes
 from ..diffusion.evolve import Observers
 from ..diffusion.loads import Survey
@@ -16,13 +15,17 @@ from ..exceptions import InputError
 from ..fields import Solution
 from ..fields.errorbar import ErrorBar
 from ..fractional import TimeGrid, methods
+from ..media import Medium
+from ..meshes.coordinates import CARTESIAN
 from ..parallel import WORLD, Comm, warn
 from ..problem import Box, Problem
 from ..problem.domains import Resolution, resolution_for
 from . import ladder, verdict
 from .comparison import Comparison
+from .effective import Solved
 from .parts import Part, shares
 from .pilot import Pilot
+from .probes import Points, Probes
 from .refinement import Judged, climb
 from .scales import Fine, Homogenized, Scale, usual_elements, whole_cells
 from .trial import Setting, Trial
@@ -54,6 +57,8 @@ class Job:
     """The mesh, unless the solver chooses one."""
     method: methods.Method
     comm: Comm
+    fine: bool
+    probes: Probes
 
     @property
     def accuracy(self) -> float:
@@ -71,15 +76,15 @@ class Job:
         self,
         petsc_options: PetscOptions,
         observers: Observers,
-        cell: CellSolution | None = None,
+        cells: Solved | None = None,
         estimate: bool = False,
         estimating: Callable[[], AbstractContextManager[object]] = nullcontext,
     ) -> Solution:
-        """The homogenized problem if a `cell` is given, otherwise the fine one.
+        """The homogenized problem needs the `cells` of the zones that have a microstructure.
 
         `estimating` is entered for the work that only serves the error bar.
         """
-        scale, setting = self._scale(cell), self._setting(petsc_options)
+        scale, setting = self.scale(cells), self.setting(petsc_options)
         pilot = Pilot(self.problem, self.times, self.method)
         comparison = Comparison(scale, setting, pilot, self.accuracy)
         stepped = self.method.name != "krylov"
@@ -87,7 +92,7 @@ class Job:
         judged = None
         with progress.stage(f"{scale.name} problem"):
             if self.chooses and len(pilot.times) and not legacy:
-                judged = self._choose(comparison)
+                judged = self.choose(comparison)
             if judged is None or self.asked.refine:
                 trial = self._given(
                     scale, replace(setting, survey=None) if legacy else setting, judged
@@ -101,6 +106,8 @@ class Job:
                 if stepped:
                     trial.model.pencil.release()
                 solution = trial.solve(self.times, self.method, observers)
+            trial.add_fraction(solution)
+            self.probes.warn_if_lost(solution)
             unmeshed = self.asked.cells is None and not self.asked.refine
             if len(pilot.times) and (estimate or unmeshed or self.asked.accuracy is not None):
                 with estimating():
@@ -111,12 +118,12 @@ class Job:
         return solution
 
     def run_from(
-        self, variants: list[Problem], petsc_options: PetscOptions, cell: CellSolution | None = None
+        self, variants: list[Problem], petsc_options: PetscOptions, cells: Solved | None = None
     ) -> list[Solution]:
         """Problems that differ in initial data alone, from one assembly and factorisation."""
-        scale, initials = self._scale(cell), [variant.initial for variant in variants]
+        scale, initials = self.scale(cells), [variant.initial for variant in variants]
         with progress.stage(f"{scale.name} problem"):
-            trial = Trial(scale, self.resolution, self._setting(petsc_options), initials)
+            trial = Trial(scale, self.resolution, self.setting(petsc_options), initials)
             trial.accept()
             solutions = [
                 trial.solve(self.times, self.method, which=k) for k in range(len(variants))
@@ -126,19 +133,26 @@ class Job:
             solution.problem = variant
         return solutions
 
-    def _scale(self, cell: CellSolution | None) -> Scale:
-        return Fine(self.problem) if cell is None else Homogenized.of(self.problem, cell)
+    def scale(self, cells: Solved | None) -> Scale:
+        if self.fine and self.problem.body.periodic:
+            return Fine(self.problem)
+        return Homogenized.of(self.problem, cells or {}, "fine" if self.fine else "homogenized")
 
-    def _setting(self, petsc_options: PetscOptions) -> Setting:
+    def setting(self, petsc_options: PetscOptions) -> Setting:
         comm = self.problem.domain._comm(self.comm)
         survey = Survey(self.problem.domain.bounds, comm)
-        return Setting(self.times, self.method, comm, petsc_options, survey)
+        return Setting(self.times, self.method, comm, petsc_options, survey, self.probes)
 
-    def _choose(self, comparison: Comparison) -> Judged:
+    def choose(self, comparison: Comparison) -> Judged:
         survey = comparison.setting.survey
         assert survey is not None
         rungs = ladder.build(
-            comparison.scale, self.resolution.degree, self.times, self.accuracy, survey
+            comparison.scale,
+            self.resolution.degree,
+            self.times,
+            self.accuracy,
+            survey,
+            self.probes.points,
         )
         return climb(rungs, comparison)
 
@@ -169,18 +183,16 @@ class Job:
                 mesh = comparison.mesh_error(trial.resolution, reading)
             else:
                 mesh = Part.within(judged.error)
-            parts = {"mesh": mesh.widened(trial.model.rounding / 4 * np.abs(reading.mass))}
+            parts = {"mesh": mesh.widened(trial.model.rounding / 4 * np.abs(reading.values))}
             parts["time"] = pilot.time_error(solution, reading)
             if estimate and (cell := comparison.cell_error()) is not None:
                 parts["cell"] = Part.within(cell)
         if estimate:
-            solution.error = ErrorBar({k: pilot.everywhere(e) for k, e in shares(parts).items()})
-        promised = judged is not None or self.asked.accuracy is not None
-        bars = {"mesh": self.accuracy if promised or self.asked.cells is None else verdict.LARGE}
+            solution.error = _error_bar(shares(parts), pilot, trial.final_change)
+        promised = self.asked.cells is None or self.asked.accuracy is not None
         cures = verdict.CURES | {"mesh": self._mesh_cure(solution, judged is not None)}
-        verdict.report(
-            trial.scale.name, parts, reading, pilot.times, bars, cures, trial.setting.comm
-        )
+        limit = self.accuracy if promised else None
+        verdict.report(trial.scale.name, parts, reading, pilot, limit, cures, trial.setting.comm)
 
     def _mesh_cure(self, solution: Solution, chosen: bool) -> str:
         domain = self.problem.domain
@@ -197,6 +209,15 @@ class Job:
         return "Refine the mesh, at early times toward its sides."
 
 
+def _error_bar(parts: dict[str, Array], pilot: Pilot, final_change: float | None) -> ErrorBar:
+    whole = np.sum(list(parts.values()), axis=0)
+    curves = {name: pilot.everywhere(error) for name, error in zip(pilot.names, whole)}
+    of_mass = curves.pop("mass")
+    if final_change is not None:
+        curves = {"fraction": of_mass / abs(final_change)} | curves
+    return ErrorBar({name: pilot.everywhere(part[0]) for name, part in parts.items()}, curves)
+
+
 def prepare(
     problem: Problem,
     times: TimeGrid,
@@ -205,13 +226,11 @@ def prepare(
     method: str = "auto",
     tolerance: float = methods.DEFAULT_TOLERANCE,
     comm: Comm = WORLD,
+    probes: Points = None,
 ) -> Job:
     checks.kind("problem", problem, Problem, "Problem(...)")
     domain, alpha = problem.domain, problem.alpha
-    default: Cells = _EVEN_CELLS[domain.dim]
-    if fine:
-        periods = np.ptp(domain.bounds, axis=0) / problem.medium.period.lengths(problem.period)
-        default = whole_cells(periods * usual_elements(problem.medium))
+    default = _fine_cells(problem) if fine else _EVEN_CELLS[domain.dim]
     chosen = methods.choose(method, tolerance, alpha, times, *problem.time_dependence())
     if mesh.accuracy is not None and not 1e-9 <= checks.number("accuracy", mesh.accuracy) <= 0.5:
         raise InputError(
@@ -221,9 +240,35 @@ def prepare(
     if mesh.cells is not None and not isinstance(domain, Box):
         warn("The domain is a mesh, so cells is ignored. Use refine to make it finer.", comm)
     resolution = resolution_for(domain, mesh.cells, mesh.refine, mesh.degree, default)
-    job = Job(problem, times, replace(mesh, refine=int(mesh.refine)), resolution, chosen, comm)
+    asked, points = replace(mesh, refine=int(mesh.refine)), Probes.of(probes, domain)
+    job = Job(problem, times, asked, resolution, chosen, comm, fine, points)
     _require_memory(job, "fine" if fine else "homogenized", resolution)
+    if isinstance(domain, Box) and (axis := problem.body.axis) is not None:
+        return replace(
+            job, resolution=resolution.following(domain, axis, problem.body.planes(axis))
+        )
     return job
+
+
+def _fine_cells(problem: Problem) -> Cells:
+    """The even grid that resolves every period."""
+    domain = problem.domain
+    if domain.coordinates != CARTESIAN and problem.body.periodic:
+        raise InputError(
+            f"A microstructure has no fine solve in {domain.coordinates} coordinates: a periodic "
+            "medium is not symmetric round a radius, though its κ* may be. Solve the homogenized "
+            "problem alone; for concentric layers, give kappa as a function of x1."
+        )
+    media = [(zone.medium, zone.period) for zone in problem.body.periodic]
+    if domain.coordinates == CARTESIAN and isinstance(problem.medium, Medium) and problem.eps:
+        media = [(problem.medium, problem.eps)]
+    size = np.ptp(domain.bounds, axis=0)
+    counts = [
+        size / m.period.lengths(eps) * usual_elements(m)
+        for m, eps in media
+        if isinstance(m, Medium)
+    ]
+    return whole_cells(np.max(counts, axis=0)) if counts else _EVEN_CELLS[domain.dim]
 
 
 def _require_memory(job: Job, name: str, resolution: Resolution) -> None:

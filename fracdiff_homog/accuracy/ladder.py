@@ -14,8 +14,8 @@ from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..meshes.data import midpoints
 from ..meshes.grading import Axis
-from ..problem import Box, Dirichlet, Flux, Problem
-from ..problem.data import Parts, is_zero
+from ..problem import Box, Dirichlet, Problem, Transfer
+from ..problem.data import Parts, is_closed
 from ..problem.domains import Resolution
 from ..problem.problem import REST
 from .scales import Scale
@@ -67,11 +67,13 @@ def build(
     times: TimeGrid,
     accuracy: float,
     survey: Survey,
+    probes: Array,
     widths: Array | None = None,
 ) -> Ladder:
     """The ladder for a run that saves some time after 0. Collective.
 
-    With `widths`, level 1 has elements at most so wide, and level 4 is the first that resolves.
+    It has nodes at the `probes`, if they are few. With `widths`, level 1 has elements at most so
+    wide, and level 4 is the first that resolves.
     """
     problem = scale.problem
     if not isinstance(problem.domain, Box):
@@ -87,7 +89,8 @@ def build(
         axes: list[Axis | None] = []
         for k, (low, high) in enumerate(problem.domain.bounds.T):
             fronts = needs.fronts(k, interfaces) * [1, size * coarsening]
-            planes, width = np.r_[grain.planes[k], needs.planes[k]], grain.widths[k]
+            marks = probes[:, k] if len(probes) <= _MOST_FRONTS and grain.separate else np.empty(0)
+            planes, width = np.r_[grain.planes[k], needs.planes[k], marks], grain.widths[k]
             axis = Axis.graded(low, high, width, planes, fronts, growth * coarsening)
             axes.append(None if needs.is_idle(k) else axis)
         return Ladder(problem, degree, grain.level, tuple(axes))
@@ -99,6 +102,13 @@ def build(
     return next(ladder for ladder in ladders if ladder.nodes(ladder.first) <= budget)
 
 
+def depths(scale: Scale, t: float) -> Array:
+    """How far a front has come along each axis at least. A reaction holds it back."""
+    problem = scale.problem
+    rate = callables.sample("reaction", problem.reaction, problem.domain._probes()).max(initial=0.0)
+    return np.sqrt(scale.grain.diffusivity / (t**-problem.alpha + rate))
+
+
 class _Needs:
     """Where the data and the sides make u change within a short distance."""
 
@@ -107,11 +117,14 @@ class _Needs:
         alpha = scale.problem.alpha
         self._times, saved = times.samples(alpha), times.save_times(alpha)
         self._bounds, dim = scale.problem.domain.bounds, scale.problem.domain.dim
-        self._depths = np.sqrt(self._grain.diffusivity * saved[saved > 0][0] ** alpha)
+        self._depths = depths(scale, saved[saved > 0][0])
         self.planes: list[list[float]] = [[] for _ in range(dim)]
         self._fronts: list[list[tuple[float, float]]] = [[] for _ in range(dim)]
-        self._varies = np.full(dim, not self._grain.separate)
-        for datum in (self._problem.initial, self._problem.source):
+        self._varies = np.array(
+            [len(p) > 0 or not self._grain.separate for p in self._grain.planes]
+        )
+        problem = self._problem
+        for datum in (problem.initial, problem.source, problem.reaction, *scale.profiles):
             self._add_datum(datum)
         for axis, end in np.ndindex(dim, 2):
             self._add_side(axis, end, accuracy)
@@ -148,13 +161,19 @@ class _Needs:
         side, sides = self._bounds.copy(), self._problem.boundary
         side[:, axis] = side[end, axis]
         name = self._problem.domain.side_names[2 * axis + end]
+        if name == "x1_min" and self._problem.has_axis:
+            return
         conditions = [sides.get(name, sides.get(REST, Dirichlet()))]
         for marker in filter(callable, sides):
             if self._add_marker(marker, side, accuracy):
                 conditions.append(sides[marker])
         for condition in conditions:
-            if not (isinstance(condition, Flux) and is_zero(condition.value)):
-                self._fronts[axis].append((side[0, axis], self._depths[axis]))
+            if isinstance(condition, Transfer):
+                self._add_datum(condition.coefficient, side)
+            if not is_closed(condition):
+                # Where two sides meet, the error of each one's amount falls only like h².
+                finer = min(1.0, accuracy / 1e-3) ** 0.4 if len(self._depths) > 1 else 1.0
+                self._fronts[axis].append((side[0, axis], finer * self._depths[axis]))
                 self._add_datum(condition.value, side)
 
     def _add_marker(self, marker: Any, side: Array, accuracy: float) -> bool:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
+from ..diffusion.ledger import PRODUCED, REACTED
 from ..fields import Solution
+from ..fields.curves import Curves
 from ..fractional import TimeGrid, methods
 from ..fractional.krylov import spread
 from ..fractional.methods import Method
-from ..parallel import holding_warnings, total
+from ..parallel import holding_warnings, largest, total
 from ..problem import Problem
 from .parts import Part
 from .trial import Trial
@@ -21,19 +23,25 @@ _THINNING, _EARLY = 5, 20
 _CANCELLED = 0.01
 # Errors below this share of the most that the domain ever holds are rounding.
 _ROUNDING = 1e-12
+# An amount counts as at least this share of the largest, and a probe as this share of the most u.
+_FAINT_AMOUNT, _FAINT_PROBE = 1e-3, 0.03
 
 
 @dataclass(frozen=True)
 class Reading:
-    """What a trial gives at the pilot's times."""
+    """What a trial gives: a row for each curve, the mass first, and a column for each time."""
 
-    mass: Array
+    values: Array
     size: Array
-    """What the error of the mass is relative to: the mass, or its change if that is less."""
+    """What errors are relative to. For the mass it is the mass, or its change if that is less."""
     noise: Array
     """The error that rounding and the tolerance of the method in time may leave."""
     solution: Solution | None
     """The fields, if they are the very ones that were asked for."""
+
+    @property
+    def mass(self) -> Array:
+        return self.values[0]
 
     def relative(self, error: Array) -> Array:
         beyond = np.maximum(error - self.noise, 0.0)
@@ -57,6 +65,8 @@ class Pilot:
 
     def __init__(self, problem: Problem, times: TimeGrid, method: Method) -> None:
         self._run = times
+        self.names: list[str] = []
+        """The curves that it reads, once it has read any."""
         self._saved = times.save_times(problem.alpha)
         later = np.flatnonzero(self._saved > 0)
         terms, obstacle = problem.time_dependence()
@@ -81,7 +91,9 @@ class Pilot:
             with holding_warnings():
                 solutions = [trial.solve(leg.grid, leg.method) for leg in self._legs]
         model, initial = trial.model, solutions[0].info["initial_mass"]
-        mass = np.concatenate([solution.mass for solution in solutions])
+        self.names = self.names or _judged(solutions[0].curves)
+        values = np.hstack([self._table(solution) for solution in solutions])
+        mass = values[0]
         owned = np.concatenate([solution._values[:, : model.space.owned] for solution in solutions])
         held = total(model.space.comm, np.abs(owned) @ np.abs(model.weights))
         moved = np.concatenate([trial.moved(solution) for solution in solutions])
@@ -90,13 +102,35 @@ class Pilot:
             np.maximum(np.abs(mass - initial), _CANCELLED * moved),
         )
         noise = _ROUNDING * max(held.max(), moved.max()) + trial.noise(held)
-        return Reading(mass, size, noise, solutions[0] if self._legs[0].grid == self._run else None)
+        peak = np.array([largest(model.space.comm, u) for u in owned])
+        sizes, noises = np.abs(values), np.empty_like(values)
+        amounts = [name.startswith("out_") or name in (REACTED, PRODUCED) for name in self.names]
+        faint = _FAINT_AMOUNT * np.max([moved, *sizes[amounts]], axis=0)
+        for k, name in enumerate(self.names):
+            if name.startswith("rate_"):
+                floor, noises[k] = faint / self.times, 10 * noise / self.times
+            elif amounts[k] or k == 0:
+                floor, noises[k] = faint, noise
+            else:
+                floor, noises[k] = _FAINT_PROBE * peak, 10 * noise / (model.pencil.volume or 1.0)
+            sizes[k] = np.maximum(sizes[k], floor)
+        sizes[0] = size
+        own = solutions[0] if self._legs[0].grid == self._run else None
+        return Reading(values, sizes, noises, own)
+
+    def _table(self, solution: Solution) -> Array:
+        """Another mesh may have a probe in the solid; that then counts as an error."""
+        curves, missing = solution.curves.unchecked, np.zeros(len(solution.times))
+        return np.nan_to_num([curves.get(name, missing) for name in self.names])
 
     def time_error(self, solution: Solution, reading: Reading) -> Part:
         """Of a solution on the mesh that gave the reading."""
         factors = [(leg.share, leg.doubt) for leg in self._legs for _ in leg.grid.save]
         share, doubt = np.transpose(factors)
-        signed = share * (solution.mass[self.which] - reading.mass)
+        signed = share * (self._table(solution)[:, self.which] - reading.values)
+        # A checkpoint of release 1.0 leaves the curves before it unknown.
+        unknown = np.isnan([solution.curves.unchecked[name][self.which] for name in self.names])
+        signed[unknown] = 0.0
         return Part(signed, doubt * np.abs(signed) + reading.noise)
 
     def everywhere(self, error: Array) -> Array:
@@ -105,6 +139,17 @@ class Pilot:
         if len(self.times):
             result[later] = np.interp(np.log(self._saved[later]), np.log(self.times), error)
         return result
+
+
+def _judged(curves: Curves) -> list[str]:
+    """The fraction follows from the mass."""
+    left_out = {"fraction", *curves.meaningless}
+    lost = {
+        name
+        for name, curve in curves.unchecked.items()
+        if np.isnan(curve).all() and not name.startswith(("out_", "rate_"))
+    }
+    return [name for name in curves if name not in left_out | lost]
 
 
 def _other_steps(run: TimeGrid, alpha: float, times: Array) -> list[tuple[TimeGrid, float, float]]:

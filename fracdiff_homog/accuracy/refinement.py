@@ -29,24 +29,24 @@ def climb(ladder: Ladder, comparison: Comparison) -> Judged:
     """Collective."""
     level, order = ladder.first, _ASSUMED_ORDER[ladder.degree]
     levels = [level - max(1, level // 2)] if level > 1 else []
-    masses = [comparison.mass(ladder.at(k)) for k in levels]
+    tables = [comparison.curves(ladder.at(k)) for k in levels]
     while True:
         resolution = ladder.at(level)
         with progress.stage(f"{ladder.nodes(level):,.0f} nodes"):
             trial = Trial(comparison.scale, resolution, comparison.setting)
             reading = comparison.pilot.read(trial)
-        comparison.remember(resolution, reading.mass)
+        comparison.remember(resolution, reading.values)
         levels.append(level)
-        masses.append(reading.mass)
+        tables.append(reading.values)
         if len(levels) == 1:
             error = comparison.mesh_error(resolution, reading).size
         else:
             if len(levels) > 2:
                 changes = [
-                    reading.relative(np.abs(step)).max() for step in np.diff(masses[-3:], axis=0)
+                    reading.relative(np.abs(step)).max() for step in np.diff(tables[-3:], axis=0)
                 ]
                 order = _observed_order(levels[-3:], changes, ladder.degree)
-            error = np.abs(masses[-1] - masses[-2]) / ((level / levels[-2]) ** order - 1)
+            error = np.abs(tables[-1] - tables[-2]) / ((level / levels[-2]) ** order - 1)
             if ladder.axes:
                 error = np.fmax(error, comparison.unseen(resolution))
         excess = reading.relative(error).max() / comparison.accuracy

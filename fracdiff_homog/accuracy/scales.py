@@ -2,22 +2,25 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._types import Array
-from ..cell import CellSolution
 from ..diffusion import materials
 from ..diffusion.forms import Material
+from ..diffusion.materials import Filling
 from ..exceptions import InputError
-from ..media import Medium, conductivity
+from ..media import Bulk, Medium, conductivity
 from ..media.layouts import VoxelLayout
 from ..meshes.data import midpoints
 from ..meshes.space import Space
 from ..parallel import warn
 from ..problem import Problem
+from ..problem.zones import Zone
+from .effective import Effective, Solved
 
 # Fewer nodes than this to a period do not resolve it.
 FEWEST_NODES = 8
@@ -46,11 +49,43 @@ class Scale(ABC):
     problem: Problem
 
     @abstractmethod
-    def material(self, space: Space) -> Material: ...
+    def material(self, space: Space, zone_of_cells: Array) -> Material: ...
 
-    @property
     @abstractmethod
-    def grain(self) -> Grain: ...
+    def _grain(self, zone: Zone) -> Grain: ...
+
+    @cached_property
+    def grain(self) -> Grain:
+        body = self.problem.body
+        grains = [self._grain(zone) for zone in body.zones]
+        level = min(grain.level for grain in grains)
+        return Grain(
+            np.min([grain.widths * (level / grain.level) for grain in grains], axis=0),
+            level,
+            np.min([grain.diffusivity for grain in grains], axis=0),
+            [
+                np.concatenate([body.planes(axis), *(grain.planes[axis] for grain in grains)])
+                for axis in range(body.domain.dim)
+            ],
+            all(grain.separate for grain in grains),
+        )
+
+    @cached_property
+    def profiles(self) -> list[Callable[[Array], Array]]:
+        """Functions of x that vary and jump where the coefficients that are functions of x do."""
+        media, dim = [zone.medium for zone in self.problem.body.zones], self.problem.domain.dim
+        return [partial(m.level, dim=dim) for m in media if isinstance(m, Bulk) and not m.uniform]
+
+    def _smooth_grain(self, diffusivity: Array, separate: bool) -> Grain:
+        domain = self.problem.domain
+        count, level = _HOMOGENIZED_GRID[domain.dim]
+        widths = np.ptp(domain.bounds, axis=0) / count
+        return Grain(widths, level, diffusivity, [np.empty(0)] * domain.dim, separate)
+
+    def _bulk_grain(self, bulk: Bulk, bounds: Array) -> Grain:
+        x = bounds[0] + _probes(bounds[1] - bounds[0])
+        diffusivity = np.fmin.reduce(bulk.diffusivities(x), axis=0, initial=np.inf)
+        return self._smooth_grain(diffusivity, bulk.is_diagonal(x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,101 +93,125 @@ class Fine(Scale):
     problem: Problem
     name = "fine"
 
-    def material(self, space: Space) -> Material:
-        medium, eps = self.problem.medium, self.problem.period
-        have = medium.period.lengths(eps) / space.widest
-        need = np.maximum(elements_a_period(medium, 1), FEWEST_NODES / space.degree)
-        if (have < need * (1 - 1e-6)).any():
-            axis = (have / need).argmin()
-            warn(
-                f"The fine mesh is too coarse for eps = {eps:g}: it has {have[axis]:.3g} elements "
-                f"to a period along x{axis + 1}, and needs {need[axis]:.0f} or more. Refine it.",
-                space.comm,
-            )
-        return materials.oscillating(space, medium, eps)
+    def material(self, space: Space, zone_of_cells: Array) -> Material:
+        zones = self.problem.body.zones
+        for zone in zones:
+            if isinstance(zone.medium, Medium):
+                _warn_if_coarse(zone.medium, zone.period, space)
+        if len(zones) == 1 and isinstance(zones[0].medium, Medium):
+            return materials.oscillating(space, zones[0].medium, zones[0].period)
+        return materials.zoned(space, [self._filling(z, space) for z in zones], zone_of_cells)
 
-    @cached_property
-    def grain(self) -> Grain:
-        medium, eps = self.problem.medium, self.problem.period
+    def _filling(self, zone: Zone, space: Space) -> Filling:
+        if isinstance(zone.medium, Bulk):
+            return Filling(zone.medium.sample, zone.medium.uniform)
+        sample = zone.medium._open_sampler(zone.period, space.widest)
+        return Filling(sample, zone.medium.layout.piecewise)
+
+    def _grain(self, zone: Zone) -> Grain:
+        if isinstance(medium := zone.medium, Bulk):
+            return self._bulk_grain(medium, zone.bounds)
         voxels, wanted = elements_a_period(medium, 1), usual_elements(medium)
         level = int(min(4, (wanted / voxels).min()))
-        coarse = voxels * np.ceil(wanted / voxels / level)
-        planes = [self._planes(axis) for axis in range(medium.dim)]
-        return Grain(medium.period.lengths(eps) / coarse, level, self._diffusivity(), planes)
+        widths = medium.period.lengths(zone.period) / (voxels * np.ceil(wanted / voxels / level))
+        planes = [_planes(medium, zone, axis) for axis in range(medium.dim)]
+        return Grain(widths, level, _diffusivity(medium), planes)
 
-    def _planes(self, axis: int) -> Array:
-        medium, eps = self.problem.medium, self.problem.period
-        length, (low, high) = medium.period.lengths(eps)[axis], self.problem.domain.bounds[:, axis]
-        own = medium.period.scale(eps) * medium.layout.interfaces().planes[axis]
-        if medium.period.mirror:
-            own = np.r_[own, length - own]
-        if not len(own):
-            return own
-        starts = length * np.arange(math.floor(low / length), math.ceil(high / length))
-        return (starts[:, None] + own).ravel()
 
-    def _diffusivity(self) -> Array:
-        layout = self.problem.medium.layout
-        if (phases := getattr(layout, "phases", None)) is not None:
-            kappa, capacity = phases.kappa, phases.capacity
-        else:
-            counts = [(1024, 32, 12)[layout.dim - 1]] * layout.dim
-            kappa, capacity = layout.sample(midpoints(layout.size, counts))
-        held = capacity > 0
-        along = np.diagonal(conductivity.as_matrices(kappa[held], layout.dim), axis1=1, axis2=2)
-        return (along / capacity[held, None]).min(axis=0, initial=np.inf)
+def _warn_if_coarse(medium: Medium, eps: float, space: Space) -> None:
+    have = medium.period.lengths(eps) / space.widest
+    need = np.maximum(elements_a_period(medium, 1), FEWEST_NODES / space.degree)
+    if (have < need * (1 - 1e-6)).any():
+        axis = (have / need).argmin()
+        warn(
+            f"The fine mesh is too coarse for eps = {eps:g}: it has {have[axis]:.3g} elements "
+            f"to a period along x{axis + 1}, and needs {need[axis]:.0f} or more. Refine it.",
+            space.comm,
+        )
+
+
+def _planes(medium: Medium, zone: Zone, axis: int) -> Array:
+    length, (low, high) = medium.period.lengths(zone.period)[axis], zone.bounds[:, axis]
+    own = medium.period.scale(zone.period) * medium.layout.interfaces().planes[axis]
+    if medium.period.mirror:
+        own = np.r_[own, length - own]
+    if not len(own):
+        return own
+    starts = length * np.arange(math.floor(low / length), math.ceil(high / length))
+    planes = (starts[:, None] + own).ravel()
+    return planes[(planes >= low) & (planes <= high)]
+
+
+def _diffusivity(medium: Medium) -> Array:
+    layout = medium.layout
+    if (phases := getattr(layout, "phases", None)) is not None:
+        kappa, capacity = phases.kappa, phases.capacity
+    else:
+        kappa, capacity = layout.sample(_probes(np.array(layout.size)))
+    held = capacity > 0
+    along = np.diagonal(conductivity.as_matrices(kappa[held], layout.dim), axis1=1, axis2=2)
+    return (along / capacity[held, None]).min(axis=0, initial=np.inf)
+
+
+def _probes(size: Array) -> Array:
+    return midpoints(size, [(1024, 32, 12)[len(size) - 1]] * len(size))
 
 
 @dataclass(frozen=True, eq=False)
 class Homogenized(Scale):
+    """Without a microstructure it is the fine problem too, and may go by that `name`."""
+
     problem: Problem
-    tensor: Array
-    capacity: float
-    porosity: float
-    doubt: Array | None = None
-    """The κ* within its uncertainty that lies furthest from `tensor`; NaN if that is unknown."""
-    name = "homogenized"
+    effective: dict[str, Effective]
+    """By name, for the zones whose coefficients are no functions of x."""
+    name: str = "homogenized"
 
     @classmethod
-    def of(cls, problem: Problem, cell: CellSolution) -> "Homogenized":
-        cell._require_medium(problem.medium)
-        if not cell._whole_tensor().any():
+    def of(cls, problem: Problem, cells: Solved, name: str = "homogenized") -> "Homogenized":
+        effective = {}
+        for zone in problem.body.zones:
+            if not isinstance(zone.medium, Bulk):
+                effective[zone.name] = Effective.of_cell(cells[zone.name], problem.domain)
+            elif zone.medium.uniform:
+                effective[zone.name] = Effective.of_bulk(zone.medium, problem.domain.dim)
+        if sum(not each.tensor.any() for each in effective.values()) == len(problem.body.zones):
             raise InputError(
                 "No pore of the medium percolates, so κ* = 0 and nothing can diffuse. Check the "
                 "phases; a sample that is not periodic needs mirrored sides."
+                if cells
+                else "kappa is 0, so nothing can diffuse. Give a positive one."
             )
-        return cls(problem, cell.tensor, cell.capacity, cell.open_porosity, _furthest(cell))
+        return cls(problem, effective, name)
 
-    def with_tensor(self, tensor: Array) -> "Homogenized":
-        return replace(self, tensor=tensor, doubt=None)
+    @property
+    def doubts(self) -> dict[str, Array]:
+        return {name: e.doubt for name, e in self.effective.items() if e.doubt is not None}
 
-    def material(self, space: Space) -> Material:
-        return materials.uniform(space, self.tensor, self.capacity, self.porosity)
+    def with_tensors(self, tensors: dict[str, Array]) -> "Homogenized":
+        changed = {k: replace(self.effective[k], tensor=v, doubt=None) for k, v in tensors.items()}
+        return replace(self, effective=self.effective | changed)
 
-    @cached_property
-    def grain(self) -> Grain:
-        dim, along = len(self.tensor), np.diag(self.tensor)
-        count, level = _HOMOGENIZED_GRID[dim]
-        return Grain(
-            np.ptp(self.problem.domain.bounds, axis=0) / count,
-            level,
-            np.where(along > 0, along / self.capacity, np.inf),
-            [np.empty(0)] * dim,
-            separate=not (self.tensor - np.diag(along)).any(),
+    def material(self, space: Space, zone_of_cells: Array) -> Material:
+        if len(self.problem.body.zones) == len(self.effective) == 1:
+            (only,) = self.effective.values()
+            return materials.uniform(space, only.tensor, only.capacity, only.porosity)
+        return materials.zoned(space, [*map(self._filling, self.problem.body.zones)], zone_of_cells)
+
+    def _filling(self, zone: Zone) -> Filling:
+        if (own := self.effective.get(zone.name)) is not None:
+            return Filling.uniform(own.tensor, own.capacity, own.porosity)
+        assert isinstance(zone.medium, Bulk)
+        return Filling(zone.medium.sample)
+
+    def _grain(self, zone: Zone) -> Grain:
+        if (own := self.effective.get(zone.name)) is None:
+            assert isinstance(zone.medium, Bulk)
+            return self._bulk_grain(zone.medium, zone.bounds)
+        along = np.diag(own.tensor)
+        diffusivity = np.divide(
+            along, own.capacity, out=np.full(len(along), np.inf), where=along > 0
         )
-
-
-def _furthest(cell: CellSolution) -> Array | None:
-    """Each direction is scaled as a whole, which keeps the tensor positive and its range."""
-    used, best, spread = map(np.diag, (cell.tensor, cell.estimate, cell.uncertainty))
-    lowered = np.clip(best - spread, 1e-6 * used, None)
-    wanted = np.where(used >= best, lowered, best + spread)
-    ratios = np.divide(wanted, used, out=np.ones(len(used)), where=used > 0)
-    if np.abs(ratios - 1).max() < 1e-10:
-        return None
-    if np.linalg.matrix_rank(cell.tensor) < np.count_nonzero(used):
-        ratios[:] = ratios[np.abs(ratios - 1).argmax()]
-    return cell.tensor * np.sqrt(np.outer(ratios, ratios))
+        return self._smooth_grain(diffusivity, conductivity.is_diagonal(own.tensor[None]))
 
 
 def whole_cells(counts: Array) -> list[int]:

@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, PetscOptions
-from ..diffusion import boundary
+from ..diffusion import boundary, materials, steady
+from ..diffusion.equation import Equation, Supply
 from ..diffusion.evolve import Observers, evolve
 from ..diffusion.loads import Survey, VolumeLoad
 from ..diffusion.model import Model
+from ..diffusion.sides import sides_of
 from ..fields import Solution
 from ..fractional import TimeGrid
 from ..fractional.krylov import Reduction
 from ..fractional.methods import Method
 from ..meshes.quadrature import Quadrature
-from ..parallel import Comm, holding_warnings, warn
+from ..parallel import Comm, holding_warnings, total, warn
+from ..problem import Box
 from ..problem.data import is_zero
 from ..problem.domains import Resolution
+from .probes import Probes
 from .scales import Scale
 
 
@@ -31,6 +35,7 @@ class Setting:
     comm: Comm
     petsc_options: PetscOptions
     survey: Survey | None
+    probes: Probes
 
 
 class Trial:
@@ -50,18 +55,24 @@ class Trial:
         problem, domain = scale.problem, scale.problem.domain
         with holding_warnings() as self._warnings:
             space = domain._space(resolution, setting.comm)
-            material, quadrature = scale.material(space), Quadrature(space)
-            sides = domain._sides(space, resolution)
-            fixed, loads = boundary.apply(space, material, problem.boundary, *sides)
+            self.zone_of_cells = problem.body.zone_of_cells(space, resolution)
+            material = scale.material(space, self.zone_of_cells)
+            material = materials.completed(material, space, domain.coordinates, problem.reaction)
+            quadrature, probed = Quadrature(space), setting.times.samples(problem.alpha)
+            sides = sides_of(problem, space, material, *domain._sides(space, resolution))
+            conditions = boundary.apply(space, sides, domain.coordinates, probed)
+            loads = list(conditions.loads)
             if not is_zero(problem.source):
-                probed = setting.times.samples(problem.alpha)
-                source = VolumeLoad(quadrature, material.porosity, setting.survey, probed)
+                inside = material.weight * material.porosity
+                source = VolumeLoad(quadrature, inside, setting.survey, probed)
                 loads.append(boundary.Load("source", problem.source, source))
-            project = VolumeLoad(quadrature, material.capacity, setting.survey)
+            project = VolumeLoad(quadrature, material.weight * material.capacity, setting.survey)
             starts = [project("initial", datum) for datum in initials or [problem.initial]]
-            self.model = Model(space, material, fixed, setting.petsc_options, resolution.stretched)
+            options = setting.petsc_options
+            self.model = Model(space, material, conditions, options, resolution.stretched)
             del material, project  # Their values at the quadrature points are large.
-            self.systems = [self.model.system(problem.alpha, start, loads) for start in starts]
+            supplies = [Supply.of(load, space.owned) for load in loads]
+            self.equations = [Equation(self.model, problem.alpha, a, supplies) for a in starts]
         self.model.check_rounding(setting.times.end**problem.alpha)
 
     def accept(self) -> None:
@@ -69,30 +80,48 @@ class Trial:
             warn(message, self.setting.comm)
 
     @cached_property
-    def _reduction(self) -> Reduction:
-        return Reduction(self.systems[0], self.setting.method.tolerance)
+    def reduction(self) -> Reduction:
+        return Reduction(self.equations[0].system, self.setting.method.tolerance)
 
     def solve(
         self, times: TimeGrid, method: Method, observers: Observers | None = None, which: int = 0
     ) -> Solution:
-        shared = self._reduction if method.name == "krylov" and len(self.systems) == 1 else None
-        system, observers = self.systems[which], observers or Observers()
-        solution = evolve(self.model, system, times, method, observers, shared)
+        shared = self.reduction if method.name == "krylov" and len(self.equations) == 1 else None
+        solution = evolve(self.equations[which], times, method, observers or Observers(), shared)
         solution.problem = self.scale.problem
+        solution.curves.unchecked |= self.setting.probes.read(solution)
         return solution
+
+    @cached_property
+    def final_change(self) -> float | None:
+        """M_∞: by how much the mass changes in the end, if it has a limit and changes at all."""
+        equation = self.equations[0]
+        final = steady.final_mass(equation, isinstance(self.scale.problem.domain, Box))
+        initial = equation.system.initial_mass
+        gross = float(total(self.setting.comm, np.abs(equation.system.initial).sum()))
+        if final is None or abs(final - initial) <= 1e-7 * max(abs(final), abs(initial), gross):
+            return None
+        return final - initial
+
+    def add_fraction(self, solution: Solution) -> None:
+        if (change := self.final_change) is not None:
+            fraction = (solution.mass - solution.info["initial_mass"]) / change + 0.0
+            solution.curves = solution.curves.after({"mass": solution.mass, "fraction": fraction})
 
     def noise(self, held: Array) -> Array:
         """What the tolerance in time may leave in a mass, where ∫ c |u| = `held`."""
-        reduction = self._reduction
+        reduction = self.reduction
         return reduction.reached / 10 * (held + abs(reduction.level) * self.model.pencil.volume)
 
     def moved(self, solution: Solution) -> Array:
         """∫ c |u(t) − u(0)|: what has moved, which is more than the change in mass."""
-        model, system = self.model, self.systems[0]
+        model, system = self.model, self.equations[0].system
         sums = []
         for t, u in zip(solution.times, solution._values):
             held = 0.0 if system.boundary is None else system.boundary(t)[0]
-            sums.append(np.abs(model.pencil.M(u[model.free]) + held - system.initial).sum())
+            sums.append(
+                np.abs(model.pencil.M(u[model.unknowns.nodes]) + held - system.initial).sum()
+            )
         return self.setting.comm.allreduce(np.array(sums))
 
     def destroy(self) -> None:

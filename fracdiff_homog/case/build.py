@@ -9,20 +9,25 @@ from pathlib import Path
 from typing import Any
 
 from .. import checks
+from ..accuracy.effective import CellMesh
+from ..accuracy.forecast import Forecaster
 from ..accuracy.job import Meshing
 from ..cell import CellSolution
 from ..diffusion import Checkpoint
 from ..exceptions import InputError
 from ..fractional import TimeGrid
-from ..media import Medium
+from ..fractional.grid import save_range
+from ..media import Bulk, Medium
+from ..meshes.coordinates import CARTESIAN
 from ..output.folder import CASE_HEADER, Destination
 from ..parallel import Comm, together
-from ..problem import Box, Dirichlet, Flux, MeshDomain, Problem
+from ..problem import Box, Layers, MeshDomain, Problem, Regions
 from ..textfiles import existing
 from ..twoscale.approximation import checked_window
 from ..workflow.plan import Output, Plan, Theorem
 from . import fitting, functions, parameters, schema, text
-from .media import build_medium, with_other_phases
+from .conditions import build_condition
+from .media import Host, build_medium, with_other_phases, zone_sections
 
 
 class Case:
@@ -30,11 +35,11 @@ class Case:
 
     def __init__(self, document: dict[str, Any], base: Path, name: str) -> None:
         schema.validate(parameters.bound(document, parameters.evaluated(document)))
-        self.inputs: dict[tuple[str, str], Path] = {}
-        for section, key in text.PATH_KEYS:
-            if (given := document.get(section, {}).get(key)) is not None:
-                self.inputs[section, key] = path = existing(text.located(given, base)).absolute()
-                document[section][key] = str(path)
+        self.inputs: dict[tuple[Any, ...], Path] = {}
+        for keys in text.path_keys(document):
+            table = text.table_of(document, keys)
+            self.inputs[keys] = path = existing(text.located(table[keys[-1]], base)).absolute()
+            table[keys[-1]] = str(path)
         fitting.locate_data(document.get("fit"), base)
         self.name = name
         self._adopt(document)
@@ -57,11 +62,13 @@ class Case:
         changed = {n: v for n, v in other.parameters.items() if v != self.parameters.get(n)}
         for built in ("problem", "times"):
             vars(other).pop(built, None)
-        if parameters.mentioned(self.document.get("domain"), changed):
-            vars(other).pop("_domain", None)
         section = self.document["medium"]
+        thicknesses = [layer.get("thickness") for layer in section.get("layers", [])]
+        if parameters.mentioned([self.document.get("domain"), thicknesses], changed):
+            vars(other).pop("_domain", None)
         touched = {key for key in section if parameters.mentioned(section[key], changed)}
         if touched == {"phases"} and ("image" in section or "mesh" in section):
+            assert isinstance(self.medium, Medium)
             other.medium = with_other_phases(self.medium, other.file.medium)
         elif touched:
             vars(other).pop("medium", None)
@@ -70,17 +77,24 @@ class Case:
     @cached_property
     def _domain(self) -> Box | MeshDomain | None:
         section = self.file.domain or schema.DomainSection()
+        size, layers = section.size, self.file.medium.layers or []
         if section.mesh is not None:
-            if section.size is not None or section.origin is not None:
+            if size is not None or section.origin is not None:
                 raise InputError("[domain] takes either size and origin, or mesh. Remove one.")
-            return MeshDomain(section.mesh)
-        if section.size is None and section.origin is not None:
+            return MeshDomain(section.mesh, coordinates=section.coordinates)
+        if size is None and layers and all(layer.thickness for layer in layers):
+            size = [sum(layer.thickness or 0.0 for layer in layers)]
+        if size is None and section.origin is not None:
             raise InputError("[domain] has an origin but no size. Add size = [1.0, 1.0], say.")
-        return None if section.size is None else Box(section.size, section.origin)
+        if size is None and (layers or section.coordinates != CARTESIAN):
+            raise InputError("The domain has no size. Add size = [1e-3], say, to [domain].")
+        return None if size is None else Box(size, section.origin, section.coordinates)
 
     @cached_property
-    def medium(self) -> Medium:
-        return build_medium(self.file.medium, self._domain.dim if self._domain else None)
+    def medium(self) -> Medium | Bulk | Layers | Regions:
+        domain = self._domain
+        host = Host(domain.dim, domain.coordinates != CARTESIAN) if domain else Host()
+        return build_medium(self.file.medium, host)
 
     @cached_property
     def problem(self) -> Problem:
@@ -89,14 +103,10 @@ class Case:
             raise InputError(
                 "The case has no alpha. Add alpha = 0.9, say, above the first section."
             )
-        domain = self._domain or Box([1.0] * medium.dim)
-        boundary: dict[str, Dirichlet | Flux] = {}
-        for side, condition in file.boundary.items():
-            if len(given := condition.model_dump(exclude_none=True)) != 1:
-                raise InputError(f"In [boundary], {side} needs exactly one of value and flux.")
-            ((key, value),) = given.items()
-            datum = functions.of_domain(value, domain.dim, f"the {key} on {side}", timed=True)
-            boundary[side] = Flux(datum) if key == "flux" else Dirichlet(datum)
+        domain = self._domain or Box([1.0] * (getattr(medium, "dim", file.medium.dim) or 2))
+        boundary = {
+            side: build_condition(side, given, domain.dim) for side, given in file.boundary.items()
+        }
         return Problem(
             domain=domain,
             medium=medium,
@@ -104,27 +114,56 @@ class Case:
             eps=file.medium.eps,
             initial=functions.of_domain(file.initial, domain.dim, "initial", timed=False),
             source=functions.of_domain(file.source, domain.dim, "source", timed=True),
+            reaction=functions.of_domain(file.reaction, domain.dim, "reaction", timed=False),
             boundary=boundary,
         )
 
     @cached_property
     def times(self) -> TimeGrid:
-        time = self.file.time
-        if time is not None and time.nodes is not None:
-            if (
-                time.steps is not None
-                or time.grading != 1
-                or time.end not in (None, *time.nodes[-1:])
-            ):
+        time = self.file.time or schema.TimeSection()
+        end, save = time.nodes[-1] if time.nodes else time.end, time.save
+        if isinstance(save, dict) and (last := save.get("to", end)) is not None:
+            spacing = save.get("spacing", "linear")
+            first = save.get("from", 0.0 if spacing == "linear" else 1e-4 * last)
+            end, save = end or last, save_range(first, last, save.get("count", 41), spacing)
+        if time.nodes is not None:
+            if time.steps is not None or time.grading != 1 or time.end not in (None, end):
                 raise InputError("In [time], nodes sets end, steps and grading. Remove those.")
-            return TimeGrid.from_nodes(time.nodes, time.save)
-        if time is None or time.end is None:
+            return TimeGrid.from_nodes(time.nodes, None if isinstance(save, dict) else save)
+        if end is None:
             raise InputError("The case has no end time. Add [time] with end = 1.0, say.")
-        return TimeGrid(time.end, time.steps, time.save, grading=time.grading)
+        return TimeGrid(end, time.steps, save, grading=time.grading)
 
     @property
-    def cell_mesh(self) -> Meshing:
-        return Meshing(self.file.medium.cells, self.file.medium.degree)
+    def probes(self) -> dict[str, list[float]]:
+        return self.file.output.probes if self.file.output else {}
+
+    @property
+    def cell_mesh(self) -> CellMesh:
+        return CellMesh(self.file.medium.cells, self.file.medium.degree)
+
+    def _cells(self, comm: Comm) -> dict[str, CellMesh | CellSolution]:
+        return {
+            name: CellSolution.load(own.solution, comm)
+            if own.solution
+            else CellMesh(own.cells, own.degree)
+            for name, own in zone_sections(self.file.medium).items()
+        }
+
+    def forecaster(self, comm: Comm) -> Forecaster:
+        """Of the homogenized problem, unless the case asks for the fine one alone."""
+        file, time = self.file, self.file.time or schema.TimeSection()
+        fine = file.fine is not None and file.homogenized is None
+        section = (file.fine if fine else file.homogenized) or schema.HomogenizedSection()
+        stepped = time.steps is not None or time.nodes is not None
+        return Forecaster(
+            Meshing(**dict(section)),
+            fine=fine,
+            cells=self._cells(comm),
+            steps=self.times if stepped else None,
+            comm=comm,
+            petsc_options=file.petsc_options,
+        )
 
     @property
     def output(self) -> Output:
@@ -154,9 +193,8 @@ class Case:
             method=time.method,
             tolerance=time.tolerance,
             petsc_options=file.petsc_options,
-            cell=CellSolution.load(file.medium.solution, comm)
-            if file.medium.solution
-            else self.cell_mesh,
+            cells=self._cells(comm),
+            probes=self.probes,
             homogenized=None if coarse is None else Meshing(**dict(coarse)),
             fine=None if file.fine is None else Meshing(**dict(file.fine)),
             theta=None if theta is None else checks.positive("theta", theta),
@@ -182,9 +220,10 @@ class Case:
             return None
         # Files count by content, [output] and [fit] not at all: they may change before a resume.
         identity = self.file.model_dump(exclude={"output", "fit"}, exclude_defaults=True)
-        for (section, key), file in self.inputs.items():
+        for keys, file in self.inputs.items():
             with file.open("rb") as content:
-                identity[section][key] = hashlib.file_digest(content, "sha256").hexdigest()
+                digest = hashlib.file_digest(content, "sha256").hexdigest()
+            text.table_of(identity, keys)[keys[-1]] = digest
         as_run = CASE_HEADER + tomli_w.dumps({"format": schema.FORMAT} | self.document)
         inputs = list(self.inputs.values())
         return Destination(path, identity | command, resume, overwrite, inputs, as_run)

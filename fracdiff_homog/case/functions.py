@@ -62,16 +62,32 @@ def cell_variables(dim: int) -> dict[str, str]:
     return {f"y{i}": i for i in "123"[:dim]}
 
 
-def of_cell(value: Any, dim: int, name: str) -> Any:
-    """A number, a function of y, or a matrix of them."""
+def place_variables(dim: int) -> dict[str, str]:
+    """The x of a medium. A plain y or z would be mistaken for a variable of the cell."""
+    return {"x": "1"} | {f"x{i}": i for i in "123"[:dim]}
+
+
+def letters(value: Any, name: str) -> set[str]:
+    """The variables x1 … x3 and y1 … y3 that occur in a coefficient."""
+    if isinstance(value, list):
+        rows = [row if isinstance(row, list) else [row] for row in value]
+        entries = [entry for row in rows for entry in row if not isinstance(entry, list)]
+        return set().union(*(letters(entry, name) for entry in entries))
+    variables = {name: name for name in cell_variables(3)}
+    variables |= {name: f"x{i}" for name, i in place_variables(3).items()}
+    return set(uses(tree_of(value, variables, name)))
+
+
+def coefficient(value: Any, variables: dict[str, str], name: str) -> Any:
+    """A number, a function of the variables, or a matrix of them."""
     if not isinstance(value, list):
-        tree = tree_of(value, cell_variables(dim), name)
+        tree = tree_of(value, variables, name)
         return tree if isinstance(tree, float) else OfSpace(tree, value)
     if not all(
         isinstance(row, list) and not any(isinstance(e, list) for e in row) for row in value
     ):
         raise InputError(f"{name} has the wrong shape. Write a matrix by rows: [[2, 0], [0, 1]].")
-    rows = [[of_cell(entry, dim, name) for entry in row] for row in value]
+    rows = [[coefficient(entry, variables, name) for entry in row] for row in value]
     return Matrix(rows, str(value)) if any(callable(e) for row in rows for e in row) else rows
 
 

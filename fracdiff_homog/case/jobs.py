@@ -9,6 +9,7 @@ from .._types import PathLike
 from ..cell import CellSolution
 from ..exceptions import InputError
 from ..fields import Solution
+from ..fields.curves import Curves
 from ..fields.errorbar import ErrorBar
 from ..output import folder
 from ..parallel import WORLD, Comm, on_root, together, warn
@@ -72,5 +73,7 @@ def load(path: PathLike, comm: Comm = WORLD) -> Run:
         solution.problem = problem
         if "error" in summary.get(name, {}):
             solution.error = ErrorBar.from_dict(summary[name]["error"])
+        if "curves" in summary.get(name, {}):
+            solution.curves = Curves(summary[name]["curves"], summary[name].get("unbounded", ()))
         setattr(result, name, solution)
     return result

@@ -1,17 +1,17 @@
-"""[medium] → a Medium."""
+"""[medium] → a medium, or layers or regions of them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from .. import checks
 from ..exceptions import InputError
-from ..media import Medium
+from ..media import Bulk, Medium
 from ..media.layouts import MeshLayout, VoxelLayout
 from ..media.phases import Phases
+from ..problem import Layers, Regions
 from . import functions
-from .formula import uses
-from .schema import MediumSection, number
+from .schema import MediumSection, OneMedium, number
 
 # The keys that each kind of medium takes, beside those that all do.
 _KINDS = {
@@ -20,10 +20,46 @@ _KINDS = {
     "mesh": ("phases", "box", "field", "sides"),
     "shape": ("phases", "fraction"),
 }
-_COMMON = ("dim", "eps", "cells", "degree", "solution")
+_COMMON = ("dim", "eps", "cells", "degree", "solution", "thickness")
 
 
-def build_medium(section: MediumSection, domain_dim: int | None) -> Medium:
+@dataclass(frozen=True)
+class Host:
+    """What a medium has to know of the domain."""
+
+    dim: int | None = None
+    curved: bool = False
+    """Round a radius the mesh has fewer dimensions than the body, and so than its cells."""
+
+
+def zone_sections(section: MediumSection) -> dict[str, OneMedium]:
+    """By the names that the problem gives its zones."""
+    if section.layers is not None:
+        return {f"layer {k}": layer for k, layer in enumerate(section.layers, 1)}
+    return {"": section} if section.regions is None else dict(section.regions)
+
+
+def build_medium(section: MediumSection, host: Host) -> Medium | Bulk | Layers | Regions:
+    if section.layers is None and section.regions is None:
+        if section.axis != 1:
+            raise InputError("In [medium], axis goes with layers. Remove it.")
+        return _one_medium(section, host)
+    kind, *also = ("layers", "axis") if section.layers is not None else ("regions",)
+    for key in sorted(section.model_dump(exclude_defaults=True).keys() - {kind, *also, "eps"}):
+        raise InputError(f"[medium] has {kind}, so {key} has no place there. Give it to each.")
+    media = {}
+    for name, own in zone_sections(section).items():
+        try:
+            media[name] = (_one_medium(own, host), section.eps if own.eps is None else own.eps)
+        except InputError as error:
+            raise InputError(f"In {name}: {error}") from None
+    if section.layers is None:
+        return Regions(media)
+    rows = [(layer.thickness, *own) for layer, own in zip(section.layers, media.values())]
+    return Layers(rows, section.axis)
+
+
+def _one_medium(section: OneMedium, host: Host) -> Medium | Bulk:
     kinds = [kind for kind in _KINDS if getattr(section, kind) is not None]
     if len(kinds) != 1:
         has = f"it has {' and '.join(kinds)}" if kinds else "it has none"
@@ -34,7 +70,7 @@ def build_medium(section: MediumSection, domain_dim: int | None) -> Medium:
         others = " or ".join(kind for kind, keys in _KINDS.items() if key in keys)
         raise InputError(f"In [medium], {key} goes with {others}, not with {kinds[0]}. Remove it.")
     phases = _phases(section)
-    dim, sides = domain_dim if section.dim is None else section.dim, section.sides
+    sides = section.sides
     if section.image is not None:
         return Medium.from_image(
             Path(section.image),
@@ -49,17 +85,35 @@ def build_medium(section: MediumSection, domain_dim: int | None) -> Medium:
             section.mesh, phases, sides=sides, box=section.box, field=section.field
         )
     if section.shape is not None:
-        return _shape(section.shape, phases, section.fraction, 2 if dim is None else dim)
-    capacity = 1.0 if section.capacity is None else section.capacity
-    dim = checks.choice(
-        "dim", _implied_dim(section.kappa, capacity) if dim is None else dim, (1, 2, 3)
-    )
+        return _shape(section.shape, phases, section.fraction, _cell_dim(section, host, 2))
+    return _of_formulas(section, host)
+
+
+def _cell_dim(section: OneMedium, host: Host, implied: int) -> int:
+    usual = 3 if host.curved else host.dim or implied
+    return int(checks.choice("dim", usual if section.dim is None else section.dim, (1, 2, 3)))
+
+
+def _of_formulas(section: OneMedium, host: Host) -> Medium | Bulk:
+    given = {
+        "kappa": section.kappa,
+        "capacity": 1.0 if section.capacity is None else section.capacity,
+    }
+    letters = set().union(*(functions.letters(value, name) for name, value in given.items()))
+    implied = 3 if letters & {"x3", "y3"} else 2
+    if isinstance(section.kappa, list) and 1 <= len(section.kappa) <= 3:
+        implied = len(section.kappa)
+    kinds = {letter[0] for letter in letters}
+    if kinds == {"x", "y"}:
+        raise InputError("kappa and capacity may use either x or y, not both.")
+    dim = _cell_dim(section, host if "y" in kinds else replace(host, curved=False), implied)
+    variables = (functions.place_variables if "x" in kinds else functions.cell_variables)(dim)
+    kappa, capacity = (functions.coefficient(v, variables, name) for name, v in given.items())
+    if "x" in kinds:
+        return Bulk(kappa, capacity)
+    sampling = section.sampling or "gauss"
     return Medium.from_function(
-        functions.of_cell(section.kappa, dim, "kappa"),
-        dim,
-        capacity=functions.of_cell(capacity, dim, "capacity"),
-        sampling=section.sampling or "gauss",
-        sides=sides,
+        kappa, dim, capacity=capacity, sampling=sampling, sides=section.sides
     )
 
 
@@ -73,17 +127,8 @@ def with_other_phases(medium: Medium, section: MediumSection) -> Medium:
     return replace(medium, layout=VoxelLayout(old.index, phases, old.size, old.description))
 
 
-def _phases(section: MediumSection) -> dict[str, Any]:
+def _phases(section: OneMedium) -> dict[str, Any]:
     return {name: _phase(spec, f"phase {name}") for name, spec in (section.phases or {}).items()}
-
-
-def _implied_dim(kappa: Any, capacity: Any) -> int:
-    """The size of a matrix; otherwise 3 if y3 occurs, and 2 if not."""
-    if isinstance(kappa, list):
-        return len(kappa) if 1 <= len(kappa) <= 3 else 2
-    named = {"kappa": kappa, "capacity": capacity}
-    trees = [functions.tree_of(v, functions.cell_variables(3), name) for name, v in named.items()]
-    return 3 if any("3" in uses(tree) for tree in trees) else 2
 
 
 def _phase(spec: Any, name: str, depth: int = 0) -> Any:

@@ -45,7 +45,7 @@ def _fault_of_name(name: str, document: Mapping[str, Any]) -> str | None:
         return "is a function, a constant or a reserved word of formulas"
     if _VARIABLE.fullmatch(name):
         return "is a variable of formulas"
-    if name in ("mass", "fraction", "u", *probes) or (
+    if name in ("mass", "fraction", "reacted", "produced", "u", *probes) or (
         kind in ("out", "rate", "reservoir") and is_side
     ):
         return "is that of a curve"

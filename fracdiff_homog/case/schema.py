@@ -51,6 +51,18 @@ def _corners(value: Any, name: str) -> list[list[float]]:
     return corners
 
 
+def _times(value: Any, name: str) -> list[float] | dict[str, Any]:
+    """A list of times, or a range of them."""
+    if not isinstance(value, dict):
+        return _numbers(value, name)
+    for key in value:
+        checks.choice(f"each key of {name}", key, ("from", "to", "count", "spacing"))
+    return {
+        key: _word(given, key) if key == "spacing" else number(given, key)
+        for key, given in value.items()
+    }
+
+
 def _word(value: Any, name: str) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -87,7 +99,7 @@ class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class MediumSection(Section):
+class OneMedium(Section):
     kappa: Any = None
     image: str | None = None
     mesh: str | None = None
@@ -108,15 +120,28 @@ class MediumSection(Section):
     solution: str | None = None
 
 
+class Layer(OneMedium):
+    thickness: Number | None = None
+
+
+class MediumSection(OneMedium):
+    layers: list[Layer] | None = None
+    axis: Whole = 1
+    regions: dict[str, OneMedium] | None = None
+
+
 class DomainSection(Section):
     size: Numbers | None = None
     origin: Numbers | None = None
+    coordinates: Word = "cartesian"
     mesh: str | None = None
 
 
 class Condition(Section):
     value: Any = None
     flux: Any = None
+    transfer: Any = None
+    reservoir: Number | None = None
 
 
 class TimeSection(Section):
@@ -126,7 +151,7 @@ class TimeSection(Section):
     grading: Annotated[Any, _by(_word_or(number))] = 1.0
     method: Word = "auto"
     tolerance: Number = DEFAULT_TOLERANCE
-    save: Annotated[Any, _by(_word_or(_numbers))] = None
+    save: Annotated[Any, _by(_word_or(_times))] = None
 
 
 class FineSection(Section):
@@ -154,6 +179,7 @@ class OutputSection(Section):
     fields: bool = True
     figures: bool = True
     estimate: bool = True
+    probes: dict[str, Numbers] = {}
     checkpoint_seconds: Annotated[float, _by(_seconds)] = 300.0
     window: Corners | None = None
     window_cells: Cells = None
@@ -164,6 +190,7 @@ class CaseFile(Section):
     alpha: Number | None = None
     initial: Any = 0.0
     source: Any = 0.0
+    reaction: Any = 0.0
     parameters: dict[str, Any] = {}
     medium: MediumSection
     domain: DomainSection | None = None
@@ -193,7 +220,8 @@ def validate(document: dict[str, Any]) -> CaseFile:
 
 
 def _explained(fault: Any) -> str:
-    *sections, key = [str(part) for part in fault["loc"]] or [""]
+    parts = [str(part + 1 if isinstance(part, int) else part) for part in fault["loc"]]
+    *sections, key = parts or [""]
     where = f"[{'.'.join(sections)}]" if sections else "the case"
     if fault["type"] == "extra_forbidden":
         return f"Unknown key {checks.brief(key)} in {where}.{_placement(key, sections)}"
@@ -220,6 +248,10 @@ def _placement(key: str, sections: Sequence[str]) -> str:
             if hasattr(kind, "model_fields"):
                 keys[name] = list(kind.model_fields)  # type: ignore[union-attr]
     own = keys[sections[0] if sections else ""]
+    if len(sections) > 1 and sections[0] == "medium":
+        own = list((Layer if sections[1] == "layers" else OneMedium).model_fields)
+    if key == "partition":
+        return " For a partition coefficient P, give the medium capacity = P and kappa = P·D."
     homes = [
         f"in [{name}]" if name else "above the first section" for name in keys if key in keys[name]
     ]

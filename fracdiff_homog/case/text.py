@@ -1,8 +1,10 @@
 """A case file's bytes → a TOML document, as people really save and type it."""
 
+import operator
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,6 @@ from .. import checks, limits
 from ..exceptions import InputError
 from ..parallel import warn
 from ..textfiles import decode, existing
-
-PATH_KEYS = (("medium", "image"), ("medium", "mesh"), ("medium", "solution"), ("domain", "mesh"))
 
 # What a word processor makes of quotes, spaces and minus signs.
 _TYPOGRAPHY = str.maketrans(
@@ -29,6 +29,23 @@ _DECIMAL_COMMAS = re.compile(r"^[^#\n]*=\s*\[(?:[^][#\n]*,\s)?\s*\d+,\d+(?:, [^]
 def located(given: str, base: Path) -> Path:
     """A path that a case in the folder `base` names."""
     return base / (Path.home() / given[2:] if given.startswith("~/") else given.strip())
+
+
+def path_keys(document: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+    """The keys that lead to each file that a valid case names."""
+    medium = document["medium"]
+    tables = {("medium",): medium, ("domain",): document.get("domain", {})}
+    zones: dict[tuple[Any, ...], Any] = {
+        **{("medium", "layers", k): layer for k, layer in enumerate(medium.get("layers", []))},
+        **{("medium", "regions", k): region for k, region in medium.get("regions", {}).items()},
+    }
+    for keys, table in (tables | zones).items():
+        yield from ((*keys, key) for key in ("image", "mesh", "solution") if key in table)
+
+
+def table_of(document: dict[str, Any], keys: tuple[Any, ...]) -> Any:
+    """The table that holds the last of the keys."""
+    return reduce(operator.getitem, keys[:-1], document)
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -106,13 +123,16 @@ def parse_settings(settings: list[str]) -> dict[str, Any]:
 
 
 def override(document: dict[str, Any], settings: Mapping[str, Any]) -> None:
-    """Set dotted keys, or with None remove them."""
+    """Set dotted keys, or with None remove them. The tables of a list go by number, from 1."""
     for dotted, value in settings.items():
         *sections, key = [part.strip('"') for part in re.findall(r'"[^"]*"|[^.]+', dotted)] or [""]
-        table = document
+        table: Any = document
         for section in sections:
-            table = table.setdefault(section, {})
-            if not isinstance(table, dict):
+            if isinstance(table, list) and section in map(str, range(1, len(table) + 1)):
+                table = table[int(section) - 1]
+            elif isinstance(table, dict):
+                table = table.setdefault(section, {})
+            if not isinstance(table, dict if section == sections[-1] else dict | list):
                 raise InputError(f"Cannot set {dotted}: {section} is a value, not a section.")
         if value is not None:
             table[key] = value

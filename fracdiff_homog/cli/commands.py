@@ -12,6 +12,7 @@ from ..case import formula, text
 from ..case.build import Case
 from ..cell.constraints import resolve_backend
 from ..exceptions import InputError
+from ..media import Medium
 from ..media.images import is_image
 from ..output import describe, rates
 from ..output.environment import versions
@@ -83,6 +84,11 @@ def cell(
 ) -> None:
     with together(WORLD):
         medium, output = case.medium, case.output
+    if not isinstance(medium, Medium):
+        raise InputError(
+            "cell takes one periodic medium, and this case has layers, regions or a kappa in x. "
+            "`run` reports κ* of each part that has a microstructure."
+        )
     destination = case.destination(*astuple(target), command="cell")
     options = case.file.petsc_options
     summary = solve_cell(

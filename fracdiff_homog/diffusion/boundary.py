@@ -1,7 +1,8 @@
-"""Boundary conditions on a mesh: which nodes are fixed, at what values, and the loads of fluxes."""
+"""Boundary conditions on a mesh: fixed nodes, films, reservoirs and the loads of fluxes."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,9 @@ from .._types import Array
 from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.space import Space
-from ..parallel import anywhere, together, total, warn
-from ..problem.data import Dirichlet, Flux, is_zero, varies_in_time
-from ..problem.problem import REST, side_name
-from .forms import Material
+from ..parallel import anywhere, largest, together, total, warn
+from ..problem.data import Dirichlet, Flux, Reservoir, Transfer, is_zero, varies_in_time
+from .sides import Side
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Load:
     name: str
     datum: Any
     assemble: Callable[..., Array]
+    side: str | None = None
 
 
 @dataclass(frozen=True)
@@ -34,100 +35,164 @@ class Fixed:
     values: Callable[[float], Array] | None = None
     """t ↦ g on all owned nodes, 0 off the mask. None if g is 0."""
     varies: bool = False
+    shares: Mapping[str, Array] = field(default_factory=dict)
+    """For each side, how much of each fixed node is its own: 1, or less where sides meet."""
+
+
+@dataclass(frozen=True)
+class Film:
+    """A side with a transfer coefficient h."""
+
+    matrix: Any
+    """This rank's part of ⟨h u, v⟩."""
+    draw: Array
+    """⟨h, v⟩."""
+
+
+@dataclass(frozen=True)
+class Bath:
+    """The nodes of a side that all have the value of its reservoir."""
+
+    mask: Array
+    reservoir: Reservoir
+
+
+@dataclass(frozen=True)
+class Boundary:
+    fixed: Fixed
+    sides: Mapping[str, Any] = field(default_factory=dict)
+    """The condition of each side that has curves."""
+    loads: Sequence[Load] = ()
+    films: Mapping[str, Film] = field(default_factory=dict)
+    baths: Mapping[str, Bath] = field(default_factory=dict)
+    unbounded: Sequence[str] = ()
+    """The sides that meet another with a different value, so that an infinite flux passes."""
 
 
 def apply(
-    space: Space,
-    material: Material,
-    conditions: Mapping[Any, Dirichlet | Flux],
-    exterior: Array,
-    sides: Mapping[str, Array],
-) -> tuple[Fixed, list[Load]]:
-    values: list[tuple[str, Any]] = []
-    owner, fluxes = np.full(space.owned, -1), []
-    for name, condition, mask in _parts(space, conditions, exterior, sides):
-        active = _conducting(space, material, mask)
-        if not anywhere(space.comm, active.any()):
-            if not is_zero(condition.value) and anywhere(space.comm, mask.any()):
+    space: Space, sides: Sequence[Side], coordinates: str, times: Sequence[float]
+) -> Boundary:
+    """Values that vary are compared where sides meet at these `times`. Collective."""
+    held, loads, films, baths = [], [], {}, {}
+    for side in sides:
+        condition = side.condition
+        if not anywhere(space.comm, side.active.any()):
+            if not is_zero(condition.value):
                 warn(
-                    f"Nothing conducts through {name}, so its condition has no effect.", space.comm
+                    f"Nothing conducts through {side.words}, so its condition has no effect.",
+                    space.comm,
                 )
         elif isinstance(condition, Dirichlet):
-            owner[facets.nodes_on(space, active)[: space.owned]] = len(values)
-            values.append((f"the value on {name}", condition.value))
-        elif not is_zero(condition.value):
-            fluxes.append(
-                Load(f"the flux on {name}", condition.value, _inflow(space, mask, active))
+            held.append(side)
+        elif isinstance(condition, Reservoir):
+            baths[side.key] = Bath(facets.nodes_on(space, side.active)[: space.owned], condition)
+        elif isinstance(condition, Flux):
+            if not is_zero(condition.value):
+                assemble = _inflow(space, _open_rule(space, side, coordinates))
+                loads.append(Load(f"the flux on {side.words}", condition.value, assemble, side.key))
+        elif (rule := _film_rule(space, side, condition, coordinates)) is not None:
+            assemble = _inflow(space, rule)
+            matrix = ((rule.basis * rule.ds).tocsr() @ rule.basis.T).tocsr()
+            films[side.key] = Film(matrix, assemble("", 1.0))
+            loads.append(
+                Load(f"the value beyond {side.words}", condition.value, assemble, side.key)
             )
-    if all(is_zero(datum) for _, datum in values):
-        return Fixed(owner >= 0), fluxes
-    nodes = [np.flatnonzero(owner == k) for k in range(len(values))]
-    varies = [varies_in_time(datum) for _, datum in values]
+    fixed, unbounded = _fixed(space, held, coordinates, times)
+    _require_apart(space, baths, fixed)
+    conditions = {side.key: side.condition for side in sides}
+    return Boundary(fixed, conditions, loads, films, baths, unbounded)
 
+
+def _fixed(
+    space: Space, sides: Sequence[Side], coordinates: str, times: Sequence[float]
+) -> tuple[Fixed, list[str]]:
+    masks = [facets.nodes_on(space, side.active)[: space.owned] for side in sides]
+    meeting = np.sum([np.zeros(space.owned, dtype=int), *masks], axis=0)
+    mask = meeting > 0
+    shares = np.array([own[mask] for own in masks], dtype=float)
+    if anywhere(space.comm, (meeting > 1).any()):
+        corners = space.with_ghosts(meeting) > 1
+        for share, side in zip(shares, sides):
+            near = side.active & corners[space.dofmap].any(axis=1)[:, None]
+            rule = facets.FacetRule.on(space, near, coordinates)
+            areas = space.summed(rule.basis.power(2) @ rule.ds)[: space.owned]
+            share *= np.where(meeting > 1, areas, 1.0)[mask]
+        shares /= shares.sum(axis=0)
+    fixed = Fixed(mask, shares={side.key: share for side, share in zip(sides, shares)})
+    if all(is_zero(side.condition.value) for side in sides):
+        return fixed, []
+    varies = [varies_in_time(side.condition.value) for side in sides]
+
+    def on_side(k: int, nodes: Array, t: float) -> Array:
+        name, datum = f"the value on {sides[k].words}", sides[k].condition.value
+        return callables.sample(name, datum, space.points[nodes], *[t] * varies[k])
+
+    owner = np.full(space.owned, -1)
+    for k, own in enumerate(masks):
+        owner[own] = k
+    owned_by = [np.flatnonzero(owner == k) for k in range(len(sides))]
+
+    @lru_cache(maxsize=1)
     def at(t: float) -> Array:
         g = np.zeros(space.owned)
         with together(space.comm):
-            for (name, datum), own, timed in zip(values, nodes, varies):
-                g[own] = callables.sample(name, datum, space.points[own], *[t] * timed)
+            for k, nodes in enumerate(owned_by):
+                g[nodes] = on_side(k, nodes, t)
         return g
 
-    return Fixed(owner >= 0, at, any(varies)), fluxes
+    jumps = np.zeros(len(sides))
+    for t in times if any(varies) else times[:1]:
+        g = at(t)
+        slack = 1e-6 * largest(space.comm, g)
+        with together(space.comm):
+            for k, own in enumerate(masks):
+                nodes = np.flatnonzero(own & (owner != k))
+                apart = nodes[np.abs(on_side(k, nodes, t) - g[nodes]) > slack]
+                jumps[k] += len(apart)
+                jumps[owner[apart]] += 1
+    unbounded = [side.key for side, count in zip(sides, total(space.comm, jumps)) if count]
+    return replace(fixed, values=at, varies=any(varies)), unbounded
 
 
-def _parts(
-    space: Space, conditions: Mapping[Any, Any], exterior: Array, sides: Mapping[str, Array]
-) -> Iterator[tuple[str, Any, Array]]:
-    """Each condition with its facets. The rest comes first, so that named sides win at corners."""
-    named: list[tuple[str, Any, Array]] = []
-    rest = exterior.copy()
-    for side, condition in conditions.items():
-        if side == REST:
-            continue
-        name, mask = (
-            side_name(side),
-            _marked(space, side, exterior) if callable(side) else sides[side],
-        )
-        if not anywhere(space.comm, mask.any()):
-            raise InputError(f"No facet of the mesh lies on {name}. Name another side.")
-        for other, _, taken in named:
-            if anywhere(space.comm, (mask & taken).any()):
-                raise InputError(f"{other} and {name} overlap. Give each facet one condition.")
-        named.append((name, condition, mask))
-        rest &= ~mask
-    yield "the rest of the boundary", conditions.get(REST, Dirichlet()), rest
-    yield from named
+def _require_apart(space: Space, baths: Mapping[str, Bath], fixed: Fixed) -> None:
+    taken = fixed.mask
+    for key, bath in baths.items():
+        if anywhere(space.comm, (bath.mask & taken).any()):
+            raise InputError(
+                f"The reservoir on {key} touches a side that has a value or another reservoir, so "
+                "an infinite flux would pass between them. Close the sides between, as with "
+                "rest = { flux = 0 }; a side that is not named has the value 0."
+            )
+        taken = taken | bath.mask
 
 
-def _marked(space: Space, marker: Any, exterior: Array) -> Array:
-    """The facets of the boundary at all of whose vertices `marker` is true."""
-    mesh = space.geometry
-    vertices, flags = np.unique(mesh.facet_corners(exterior)), np.zeros(len(mesh.points), bool)
+def _open_rule(space: Space, side: Side, coordinates: str) -> facets.FacetRule:
+    """Scaled so that what is meant for the whole side passes by its open part."""
+    rule = facets.FacetRule.on(space, side.active, coordinates)
+    if not anywhere(space.comm, (side.facets != side.active).any()):
+        return rule
+    areas = [facets.FacetRule.on(space, side.facets, coordinates).ds.sum(), rule.ds.sum()]
+    return replace(rule, ds=rule.ds * np.divide(*total(space.comm, np.array(areas))))
+
+
+def _film_rule(
+    space: Space, side: Side, transfer: Transfer, coordinates: str
+) -> facets.FacetRule | None:
+    """The rule for h ds, unless h is 0 everywhere."""
+    rule, name = _open_rule(space, side, coordinates), f"the transfer on {side.words}"
     with together(space.comm):
-        flags[vertices] = callables.sample(side_name(marker), marker, mesh.points[vertices]) != 0
-    return exterior & mesh.facets_where(flags)
+        h = callables.sample(name, transfer.coefficient, rule.points)
+        if (h < 0).any():
+            raise InputError(f"In places, {name} is negative. It must be 0 or more.")
+    return replace(rule, ds=rule.ds * h) if anywhere(space.comm, h.any()) else None
 
 
-def _conducting(space: Space, material: Material, mask: Array) -> Array:
-    """The facets through which anything can flow: those of open cells, with n·κn > 0."""
-    active = mask.copy() if material.open_cells is None else mask & material.open_cells[:, None]
-    if material.span is not None:
-        active[active] = (
-            np.linalg.norm(facets.normals(space, active) @ material.span, axis=1) > 1e-8
-        )
-    return active
-
-
-def _inflow(space: Space, side: Array, active: Array) -> Callable[..., Array]:
-    """⟨g, v⟩, with g scaled so that what is meant for the whole side enters by its open part."""
-    rule = facets.FacetRule.on(space, active)
-    scale = 1.0
-    if anywhere(space.comm, (side != active).any()):
-        areas = np.array([facets.FacetRule.on(space, side).load.sum(), rule.load.sum()])
-        scale = np.divide(*total(space.comm, areas))
+def _inflow(space: Space, rule: facets.FacetRule) -> Callable[..., Array]:
+    """⟨g, v⟩."""
 
     def assemble(name: str, g: Any, *time: float) -> Array:
         with together(space.comm):
             values = callables.sample(name, g, rule.points, *time)
-        return scale * space.summed(rule.load @ values)[: space.owned]
+        return space.summed(rule.basis @ (rule.ds * values))[: space.owned]
 
     return assemble

@@ -20,6 +20,7 @@ from ..fields import store
 from ..fractional.methods import Method
 from ..fractional.stepping import Stepper
 from ..parallel import Comm, on_root, together, total
+from .amounts import SteppedAmounts
 from .model import Model
 from .recorder import Recorder
 
@@ -60,10 +61,17 @@ class Keeper:
     """Saves and restores a stepper and the fields recorded so far. Collective."""
 
     def __init__(
-        self, policy: Checkpoint, model: Model, method: Method, stepper: Stepper, recorder: Recorder
+        self,
+        policy: Checkpoint,
+        model: Model,
+        method: Method,
+        stepper: Stepper,
+        recorder: Recorder,
+        notes: SteppedAmounts,
     ) -> None:
         self._path, self._seconds = Path(policy.path), policy.seconds
         self._model, self._stepper, self._recorder = model, stepper, recorder
+        self._notes, self._free = notes, model.unknowns.nodes
         self._comm, self._steps = model.space.comm, len(stepper.nodes) - 1
         self._layout = store.mesh_layout(model.space)
         self._started = self._saved_at = time.monotonic()
@@ -83,7 +91,7 @@ class Keeper:
         """Numbers that tell problems apart, and that do not depend on the partition."""
         model, system, nodes = self._model, self._stepper.system, self._stepper.nodes
         low, high = model.space.bounds
-        x = (model.space.points[model.free] - low) / (high - low)
+        x = (model.space.points[self._free] - low) / (high - low)
         probe = 2 + np.sin(x @ [7.3, 11.9, 17.1][: x.shape[1]]) + np.sin(x.sum(axis=1) * 997.7)
 
         def moments(*vectors: Array) -> list[float]:
@@ -112,8 +120,9 @@ class Keeper:
             rows = store.rows_of_nodes(file, space, store.rows_of_cells(file, space))
             for k in range(len(file["saved"])):
                 self._recorder.values[k] = store.pick(file["saved"], rows, k)
+            self._notes.restore(steps, file["ledger"][()] if "ledger" in file else None)
             if steps < self._steps:
-                history, free = self._stepper.history, rows[self._model.free]
+                history, free = self._stepper.history, rows[self._free]
                 self._stepper.amount = store.pick(file["state"], free, 0)
                 past = range(1, len(file["state"]))
                 history.restore(steps, (store.pick(file["state"], free, k) for k in past))
@@ -166,7 +175,9 @@ class Keeper:
         space, stepper = self._model.space, self._stepper
         state = [stepper.amount, *stepper.history.state()] if steps < self._steps else []
         saved = self._recorder.values[: self._recorder.begun(steps)]
+        notes = self._notes.state(steps)
         layout = self._layout | {
+            "ledger": (notes.shape, np.float64),
             "state": ((len(state), space.size), np.float64),
             "saved": ((len(saved), space.size), np.float64),
         }
@@ -174,9 +185,10 @@ class Keeper:
         about["adaptive"] = self._adaptive
         file = store.DataFile(self._comm, self._path, _KIND, layout, about)
         store.write_mesh(file, space)
+        file.write_shared("ledger", notes)
         on_nodes = np.zeros(space.owned)
         for row, vector in enumerate(state):
-            on_nodes[self._model.free] = vector
+            on_nodes[self._free] = vector
             file.write("state", on_nodes, row)
         for row, values in enumerate(saved):
             file.write("saved", values[: space.owned], row)

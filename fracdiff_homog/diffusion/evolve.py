@@ -1,4 +1,4 @@
-"""The driver: a system, a time grid and a method in, a solution out."""
+"""The driver: an equation, a time grid and a method in, a solution out."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -10,13 +10,17 @@ import numpy as np
 from .. import checks, progress
 from .._types import Array, PathLike
 from ..fields import Solution
+from ..fields.curves import Curves
 from ..fractional import TimeGrid
 from ..fractional.krylov import Reduction
 from ..fractional.methods import Method
 from ..fractional.stepping import Stepper
-from ..fractional.system import System
+from ..meshes.coordinates import CARTESIAN
+from ..parallel import total
+from .amounts import ModalAmounts, Stencil, SteppedAmounts
 from .checkpoint import Checkpoint, Keeper
-from .model import Model
+from .equation import Equation
+from .ledger import Ledger
 from .recorder import Recorder, Watch
 
 
@@ -40,8 +44,7 @@ class Observers:
 
 
 def evolve(
-    model: Model,
-    system: System,
+    equation: Equation,
     times: TimeGrid,
     method: Method,
     observers: Observers,
@@ -51,46 +54,97 @@ def evolve(
 
     The Krylov method goes on from the system's `reduction`, if there is one.
     """
-    space, nodes = model.space, times.nodes(system.alpha)
-    recorder = Recorder(model, nodes, times.save_times(system.alpha), observers.watch)
-    info: dict[str, Any] = {"method": method.name, "steps": times.steps, "nodes": space.size}
+    model, system = equation.model, equation.system
+    nodes, saved = times.nodes(system.alpha), times.save_times(system.alpha)
+    recorder = Recorder(model, nodes, saved, observers.watch)
+    info: dict[str, Any] = {"method": method.name, "steps": times.steps, "nodes": model.space.size}
     info["initial_mass"] = system.initial_mass
-    stepper, keeper, done = None, None, 0
-    if method.name != "krylov" and model.pencil.size:
-        stepper = Stepper(system, nodes, method.history(system.alpha, nodes, len(model.free)))
-        if observers.checkpoint is not None:
-            keeper = Keeper(observers.checkpoint, model, method, stepper, recorder)
-            done = keeper.restore()
-    if observers.xdmf is not None:
-        recorder.stream_to(Path(observers.xdmf), observers.listed, done or -1, info)
-    if not done and recorder.needed[0]:
-        recorder.record(0, system.start() if model.pencil.size else system.initial)
-
-    if stepper is not None:
-        info |= {"resumed_at_step": done} if done else {}
-        with keeper.catching_signals() if keeper else nullcontext():
-            for node in range(done + 1, len(nodes)):
-                recorder.record(node, stepper.advance())
-                progress.advance(node, len(nodes) - 1)
-                if keeper is not None:
-                    keeper.after_step()
-    elif len(wanted := np.flatnonzero(recorder.needed[1:]) + 1):
-        y, basis, level = np.empty((len(wanted), 0)), np.empty((0, 0)), 0.0
-        if model.pencil.size:  # A mesh can be so coarse that every node is fixed.
-            reduction = reduction or Reduction(system, method.tolerance)
-            y = reduction.solve(system, nodes, wanted, times.steps is not None)
-            basis, level = reduction.space.basis, reduction.level
-        info["basis"] = len(basis)
-        for node, coefficients in zip(wanted.tolist(), y):
-            recorder.record(node, level + coefficients @ basis)
-
+    if model.coordinates != CARTESIAN:
+        info["coordinates"] = model.coordinates
+    run = _Run(equation, times, recorder, observers, info)
+    if method.name == "krylov":
+        curves = run.by_modes(reduction or Reduction(system, method.tolerance))
+    else:
+        curves = run.by_steps(method)
     recorder.close()
     info |= {"solver": model.pencil.description, "factorisations": model.pencil.factorisations}
     return Solution(
-        space,
+        model.space,
         recorder.times,
         recorder.values,
         open_cells=model.open_cells,
         weights=model.weights,
         info=info,
+        curves=Curves(curves, model.boundary.unbounded),
     )
+
+
+class _Run:
+    """Each way through time feeds the recorder, and returns the curves of the ledger."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        times: TimeGrid,
+        recorder: Recorder,
+        observers: Observers,
+        info: dict[str, Any],
+    ) -> None:
+        self._equation, self._model, self._system = equation, equation.model, equation.system
+        self._recorder, self._observers, self._info = recorder, observers, info
+        self._nodes, self._stepped = times.nodes(self._system.alpha), times.steps is not None
+        self._comm = equation.model.space.comm
+        self._stencil = (
+            Stencil.stepped(self._nodes, recorder.times)
+            if self._stepped
+            else Stencil.exact(recorder.times)
+        )
+
+    def _begin(self, done: int) -> Array | None:
+        """Open the file, and record u(0) if that is wanted. Returns its unknowns, if so."""
+        if (path := self._observers.xdmf) is not None:
+            self._recorder.stream_to(Path(path), self._observers.listed, done or -1, self._info)
+        if done or not self._recorder.needed[0]:
+            return None
+        self._recorder.record(0, start := self._system.start())
+        return start
+
+    def by_steps(self, method: Method) -> dict[str, Array]:
+        model, system, nodes = self._model, self._system, self._nodes
+        ledger = Ledger(self._equation)
+        notes = SteppedAmounts(ledger, self._stencil, self._comm)
+        stepper = Stepper(system, nodes, method.history(system.alpha, nodes, len(system.initial)))
+        keeper, done = None, 0
+        if (policy := self._observers.checkpoint) is not None and model.pencil.size:
+            keeper = Keeper(policy, model, method, stepper, self._recorder, notes)
+            if done := keeper.restore():
+                self._info["resumed_at_step"] = done
+        if (start := self._begin(done)) is not None:
+            notes.record(0, start)
+        with keeper.catching_signals() if keeper else nullcontext():
+            for node in range(done + 1, len(nodes)):
+                unknowns = stepper.advance()
+                notes.record(node, unknowns)
+                self._recorder.record(node, unknowns)
+                progress.advance(node, len(nodes) - 1)
+                if keeper is not None:
+                    keeper.after_step()
+        history = method.history(system.alpha, nodes, ledger.size)
+        return ledger.curves(*self._stencil.combined(notes.amounts(system.alpha, history)))
+
+    def by_modes(self, reduction: Reduction) -> dict[str, Array]:
+        start, stencil = self._begin(0), self._stencil
+        if len(wanted := np.flatnonzero(self._recorder.needed[1:]) + 1):
+            y = reduction.solve(self._system, self._nodes, wanted, self._stepped)
+            self._info["basis"] = len(reduction.space)
+            for node, coefficients in zip(wanted.tolist(), y):
+                self._recorder.record(node, reduction.level + coefficients @ reduction.space.basis)
+        ledger = Ledger(self._equation, reduction.solve_steady)
+        amounts = np.zeros((len(stencil.nodes), ledger.size))
+        if start is not None:
+            amounts[0] = ledger.start - total(self._comm, ledger.rows @ start)
+        if len(stencil.wanted) and ledger.size:
+            modal = ModalAmounts(ledger, reduction, self._comm)
+            y = modal.respond(self._system.alpha, stencil, self._stepped)
+            amounts[stencil.wanted] = modal.amounts(y)
+        return ledger.curves(*stencil.combined(amounts))

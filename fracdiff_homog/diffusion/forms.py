@@ -1,5 +1,9 @@
-"""The weak form  ∂^α (c u, v) + (κ ∇u, ∇v) = (f, v) + ⟨g, v⟩,  with  (c u(0), v) = (c a, v)."""
+"""The weak form  ∂^α (c u, v) + (κ ∇u, ∇v) + (k c u, v) + ⟨h u, v⟩ = (f, v) + ⟨g, v⟩,
 
+with (c u(0), v) = (c a, v). Round an axis or a centre, every integral has the weight 2πr or 4πr².
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +15,8 @@ from petsc4py import PETSc
 
 from .. import jit
 from .._types import Array
+from ..meshes.coordinates import CARTESIAN, measure
+from ..meshes.quadrature import Quadrature
 from ..meshes.space import Space
 
 
@@ -26,24 +32,50 @@ class Material:
     open_cells: Array | None = None
     """The mask of the cells that take part, unless all do."""
     span: Array | None = None
-    """The projector on the directions in which κ conducts, unless it does in all."""
+    """The projector on the directions in which κ conducts, unless it does in all: one for the
+    whole mesh, or one for each cell."""
     mass_dx: ufl.Measure | None = None
     """A cheaper measure that is enough for the capacity."""
     diffusivity: tuple[float, float] | None = None
     """The least and the greatest κ/c, if they are known."""
+    coordinates: str = CARTESIAN
+    reaction: Any = None
+    """k, unless it is 0: a constant, or values at the Gauss points."""
+
+    @property
+    def weight(self) -> Any:
+        return measure(self.coordinates, ufl.SpatialCoordinate(self.dx.ufl_domain())[0])
 
 
-def matrices(space: Space, material: Material) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """M and K, with one pattern of non-zeros."""
+def matrices(
+    space: Space, material: Material, films: Sequence[Any] = ()
+) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """M and K, with one pattern of non-zeros. `films` are this rank's parts of each ⟨h u, v⟩."""
     u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-    c, kappa, dx = material.capacity, material.kappa, material.dx
+    c, kappa, dx = (
+        material.weight * material.capacity,
+        material.weight * material.kappa,
+        material.dx,
+    )
     mass = petsc.assemble_matrix(jit.form(c * u * v * (material.mass_dx or dx), space.comm))
     mass.assemble()
     stiffness = mass.duplicate()
     conduction = jit.form(ufl.dot(kappa * ufl.grad(u), ufl.grad(v)) * dx, space.comm)
     petsc.assemble_matrix(stiffness, conduction)
+    if material.reaction is not None:
+        reaction = material.reaction * c * u * v * Quadrature(space).dx
+        petsc.assemble_matrix(stiffness, jit.form(reaction, space.comm))
+    for film in films:
+        indices = (part.astype(PETSc.IntType) for part in (film.indptr, film.indices))
+        stiffness.setValuesLocalCSR(*indices, film.data, PETSc.InsertMode.ADD)
     stiffness.assemble()
     return mass, stiffness
+
+
+def reaction_vector(space: Space, material: Material) -> Array:
+    """(k c, v)."""
+    rate, v = material.weight * material.reaction * material.capacity, ufl.TestFunction(space.V)
+    return vector(space, jit.form(rate * v * Quadrature(space).dx, space.comm))
 
 
 def vector(space: Space, form: fem.Form) -> Array:

@@ -1,15 +1,18 @@
 """The coefficients of the fine and of the homogenized problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from .. import checks
+from .. import callables, checks
 from .._types import Array
 from ..exceptions import InputError
-from ..media import Medium
+from ..media import Medium, conductivity
+from ..meshes.coordinates import CARTESIAN
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
 from ..parallel import anywhere, together
@@ -72,6 +75,81 @@ def oscillating(space: Space, medium: Medium, eps: float) -> Material:
     )
 
 
+@dataclass(frozen=True)
+class Filling:
+    """The coefficients of one zone."""
+
+    sample: Sampler
+    piecewise: bool = False
+    """Whether an element takes the values at its centre."""
+    porosity: float = 1.0
+    span: Array | None = None
+
+    @classmethod
+    def uniform(cls, tensor: Array, capacity: float, porosity: float) -> "Filling":
+        held = capacity if tensor.any() else 0.0
+
+        def sample(x: Array) -> tuple[Array, Array]:
+            return np.broadcast_to(tensor, (len(x), *tensor.shape)), np.full(len(x), held)
+
+        return cls(sample, True, porosity, _span(tensor))
+
+
+def zoned(space: Space, fillings: Sequence[Filling], zone_of_cells: Array) -> Material:
+    """A cell is impermeable if κ is 0 at any of its points."""
+    dim, centres = space.dim, Quadrature(space, centres=True)
+    quadrature = centres if all(filling.piecewise for filling in fillings) else Quadrature(space)
+    kappa, capacity = quadrature.coefficient((dim, dim)), quadrature.coefficient()
+    count, conducts = len(quadrature.places), np.empty(space.cell_count, dtype=bool)
+    with together(space.comm):
+        for cells, points in quadrature.batches():
+            zones, points = zone_of_cells[cells], points.reshape(-1, count, dim)
+            values, held = np.zeros((*points.shape, dim)), np.zeros(points.shape[:2])
+            for zone in np.unique(zones):
+                own, filling = zones == zone, fillings[zone]
+                x = space.geometry.centres[cells][own, None] if filling.piecewise else points[own]
+                found = filling.sample(x.reshape(-1, dim))
+                values[own] = conductivity.as_matrices(found[0], dim).reshape(*x.shape, dim)
+                held[own] = found[1].reshape(x.shape[:2])
+            conducts[cells] = is_open = (held > 0).all(axis=1)
+            fill(kappa, cells, (values * is_open[:, None, None, None]).reshape(-1, dim, dim))
+            fill(capacity, cells, (held * is_open[:, None]).ravel())
+    if not anywhere(space.comm, conducts.any()):
+        raise InputError("kappa is 0 on every element, so nothing can diffuse. Check the media.")
+    porosity, shares = centres.coefficient(), np.array([f.porosity for f in fillings])
+    fill(porosity, slice(space.cell_count), conducts * shares[zone_of_cells])
+    spans = np.array([np.eye(dim) if f.span is None else f.span for f in fillings])
+    return Material(
+        kappa,
+        capacity,
+        quadrature.dx,
+        porosity,
+        conducts if anywhere(space.comm, not conducts.all()) else None,
+        spans[zone_of_cells] if any(f.span is not None for f in fillings) else None,
+        diffusivity=_extremes(space, kappa, capacity),
+    )
+
+
+def completed(material: Material, space: Space, coordinates: str, reaction: Any) -> Material:
+    """With the weight of the coordinates, and with the reaction. Collective."""
+    quadrature = Quadrature(space)
+    if coordinates != CARTESIAN:
+        material = replace(material, coordinates=coordinates, dx=quadrature.dx, mass_dx=None)
+    if not callable(reaction):
+        rate = fem.Constant(space.mesh, float(reaction)) if reaction else None
+        return replace(material, reaction=rate)
+    rate = quadrature.coefficient()
+    with together(space.comm):
+        for cells, points in quadrature.batches():
+            fill(rate, cells, values := callables.sample("reaction", reaction, points))
+            if (values < 0).any():
+                raise InputError(
+                    f"reaction is negative at {checks.point(points[values.argmin()])}. It must be "
+                    "0 or more: growth is not modelled."
+                )
+    return replace(material, reaction=rate if anywhere(space.comm, rate.x.array.any()) else None)
+
+
 def _extremes(space: Space, kappa: fem.Function, capacity: fem.Function) -> tuple[float, float]:
     """Bounds on κ/c where it is not 0, from the diagonal of κ."""
     along = kappa.x.array
@@ -88,17 +166,24 @@ def _extremes(space: Space, kappa: fem.Function, capacity: fem.Function) -> tupl
 
 def uniform(space: Space, tensor: Array, capacity: float, porosity: float) -> Material:
     """κ* and ⟨c⟩. κ* is singular if some direction does not percolate."""
-    # With a unit diagonal, a slow direction is not mistaken for one that is blocked.
-    roots = np.sqrt(np.diag(tensor))
-    scales = np.where(roots > 0, roots, 1.0)
-    rates, axes = np.linalg.eigh(tensor / np.outer(scales, scales))
-    conducting = np.linalg.qr(scales[:, None] * axes[:, rates > 1e-14])[0]
-    principal = np.linalg.eigvalsh(tensor)[-conducting.shape[1] :] / capacity
+    span = _span(tensor)
+    rank = space.dim if span is None else round(np.trace(span))
+    principal = np.linalg.eigvalsh(tensor)[-rank:] / capacity
     return Material(
         fem.Constant(space.mesh, tensor),
         fem.Constant(space.mesh, capacity),
         Quadrature(space, centres=True).dx,
         fem.Constant(space.mesh, porosity),
-        span=conducting @ conducting.T if conducting.shape[1] < space.dim else None,
+        span=span,
         diffusivity=(float(principal[0]), float(principal[-1])),
     )
+
+
+def _span(tensor: Array) -> Array | None:
+    """The projector on the directions in which a tensor conducts, unless it does in all."""
+    # With a unit diagonal, a slow direction is not mistaken for one that is blocked.
+    roots = np.sqrt(np.diag(tensor))
+    scales = np.where(roots > 0, roots, 1.0)
+    rates, axes = np.linalg.eigh(tensor / np.outer(scales, scales))
+    conducting = np.linalg.qr(scales[:, None] * axes[:, rates > 1e-14])[0]
+    return conducting @ conducting.T if conducting.shape[1] < len(tensor) else None

@@ -1,71 +1,105 @@
-"""The semi-discrete problem: matrices and loads on the unknowns that are free."""
+"""The matrices of the semi-discrete problem, on the unknowns that are free."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
-from petsc4py import PETSc
 
 from .._types import Array, PetscOptions
 from ..exceptions import InputError, SolverError
-from ..fractional.system import Pencil, System
+from ..fractional.system import Pencil
 from ..linear import Product
 from ..meshes.space import Space
 from ..parallel import anywhere, total
-from ..problem.data import Parts
+from ..problem import Reservoir
 from . import forms
-from .boundary import Fixed, Load
+from .boundary import Boundary
+from .unknowns import Unknowns, index_set
 
 # Bounds on the relative effect of rounding: one that needs no closer look, and one that is refused.
 _HARMLESS, _RUINOUS = 1e-6, 4e-3
 
 
 class Model:
-    """Fixed nodes, and nodes that touch no open cell, are left out of the matrices."""
+    """Of M and K it keeps the pencil on the unknowns, and the rows M_b and K_b of fixed nodes."""
 
     def __init__(
         self,
         space: Space,
         material: forms.Material,
-        fixed: Fixed,
+        boundary: Boundary,
         petsc_options: PetscOptions,
         stretched: bool = False,
     ) -> None:
-        self._diffusivity = material.diffusivity
+        self.space, self.boundary, self.open_cells = space, boundary, material.open_cells
+        self.coordinates, self._diffusivity = material.coordinates, material.diffusivity
+        self.connected = material.open_cells is None and material.span is None
+        """Whether nothing in the coefficients cuts the domain into parts."""
         self.rounding = 0.0
         """The relative error that rounding in K may cause, once it has been checked."""
-        self.space, self.open_cells, self._fixed = space, material.open_cells, fixed
-        is_free = ~fixed.mask
+        solved = ~boundary.fixed.mask
         if self.open_cells is not None:
-            is_free &= space.marked(space.dofmap[self.open_cells])[: space.owned]
-        self.free = np.flatnonzero(is_free)
-        mass, stiffness = forms.matrices(space, material)
-        self.weights = Product(mass)(np.ones(space.owned))
+            solved &= space.marked(space.dofmap[self.open_cells])[: space.owned]
+        self.unknowns = Unknowns(space, solved, boundary.baths)
+        self.fixed = np.flatnonzero(boundary.fixed.mask)
+        self.reacting = (
+            None if material.reaction is None else forms.reaction_vector(space, material)
+        )
+        """∫ k c φ_i."""
+        whole = forms.matrices(space, material, [film.matrix for film in boundary.films.values()])
+        self.weights = Product(whole[0])(np.ones(space.owned))
         """∫ c φ_i."""
-        self._whole = (Product(mass), Product(stiffness)) if fixed.values else None
-        self._constant = None if fixed.values is None or fixed.varies else fixed.values(0.0)
-        self._constant_coupling = None if self._constant is None else self._coupling(0.0)
-        if anywhere(space.comm, not is_free.all()):
-            rows = (self.free + space.index_map.local_range[0]).astype(PETSc.IntType)
-            keep, whole = PETSc.IS().createGeneral(rows, space.comm), (mass, stiffness)
-            mass, stiffness = (_part(matrix, keep, destroy=not fixed.varies) for matrix in whole)
-        floating = not anywhere(space.comm, fixed.mask.any())
+        rows, columns = index_set(space, self.fixed), index_set(space, np.arange(space.owned))
+        self.M_b, self.K_b = (Product(matrix.createSubMatrix(rows, columns)) for matrix in whole)
+        mass, stiffness = map(self.unknowns.reduce, whole)
+        if boundary.baths:
+            volumes = mass.createVecLeft()
+            volumes.array[:] = self.in_baths(lambda bath: bath.volume)
+            mass.setDiagonal(volumes, addv=True)
+        self._held = anywhere(space.comm, len(self.fixed))
+        floating = not (self._held or boundary.films or self.reacting is not None)
         self.pencil = Pencil(mass, stiffness, space.dim, floating, petsc_options, stretched)
+
+    def in_baths(self, quantity: Callable[[Reservoir], float]) -> Array:
+        """A quantity of each reservoir at its unknown, and 0 at the others."""
+        values = np.zeros(len(self.unknowns.nodes))
+        for key, bath in self.boundary.baths.items():
+            values[self.unknowns.of_bath[key]] = quantity(bath.reservoir)
+        return values
+
+    @cached_property
+    def draw(self) -> Array:
+        """K·1 without rounding: what films and the reaction take from u = 1."""
+        draws = [film.draw for film in self.boundary.films.values()]
+        if self.reacting is not None:
+            draws.append(self.reacting)
+        return sum(draws, np.zeros(self.space.owned))
+
+    @cached_property
+    def settling(self) -> float:
+        """A generous t^α by which all has settled; infinite if that is not known. Collective."""
+        if self._diffusivity is None or not self._diffusivity[0] > 0:
+            return np.inf
+        crossing = float(np.sum(np.ptp(self.space.bounds, axis=0) ** 2)) / self._diffusivity[0]
+        held, drawn = total(self.space.comm, np.array([self.weights.sum(), self.draw.sum()]))
+        if self.pencil.floating and len(self.boundary.baths) < 2:
+            return crossing
+        leaking = self.pencil.volume / drawn if drawn and not self._held else 0.0
+        return crossing * max(self.pencil.volume / held, 1.0) + leaking
 
     def check_rounding(self, sigma: float) -> None:
         """Refuse a problem that rounding would spoil by the time t = σ^(1/α). Collective."""
         pencil, (low, high) = self.pencil, self.space.bounds
         if not pencil.size:
             return
-        slowest, fastest = self._diffusivity or (0.0, 0.0)
-        if slowest > 0:  # By then all has settled.
-            sigma = min(sigma, float(np.sum((high - low) ** 2)) / slowest)
+        sigma = min(sigma, self.settling)
         self.rounding = np.finfo(float).eps * sigma * pencil.mean_rate
         if self.rounding < _HARMLESS:
             self.rounding = 0.0
             return
         # Any later, and rounding may spoil the very solution by which it is judged.
         sigma *= min(1.0, 0.1 / self.rounding)
-        slope = ((self.space.points[self.free] - low) / (high - low)).sum(axis=1)
+        slope = ((self.space.points[self.unknowns.nodes] - low) / (high - low)).sum(axis=1)
         try:
             smooth = pencil.solver(sigma).solve(pencil.M(slope if pencil.floating else 1 + slope))
             self.rounding = pencil.rounding(smooth, sigma)
@@ -74,76 +108,53 @@ class Model:
                 raise
         pencil.release()
         if self.rounding > _RUINOUS:
-            raise InputError(_too_stiff(fastest / slowest if slowest > 0 else None))
+            raise InputError(self._too_stiff())
 
-    def _coupling(self, t: float) -> tuple[Array, Array]:
-        """(M_b g, K_b g)."""
-        assert self._whole is not None and self._fixed.values is not None
-        g = self._fixed.values(t)
-        return self._whole[0](g)[self.free], self._whole[1](g)[self.free]
-
-    def system(self, alpha: float, initial: Array, loads: Sequence[Load]) -> System:
-        """`initial` is the vector (c a, v)."""
-        mass = float(total(self.space.comm, initial.sum()))
-        initial, steady, terms, general = initial[self.free], np.zeros(len(self.free)), [], []
-        for load in loads:
-            parts = Parts.of(load.name, load.datum)
-            for factor, f in parts.steady:
-                steady += factor * load.assemble(load.name, f)[self.free]
-            terms += [(g, load.assemble(load.name, f)[self.free]) for g, f in parts.terms]
-            if parts.general is not None:
-                general.append(load)
-        if self._constant_coupling is not None:
-            initial -= self._constant_coupling[0]
-            steady -= self._constant_coupling[1]
-
-        def unseparated(t: float) -> Array:
-            return np.sum([load.assemble(load.name, load.datum, t) for load in general], 0)[
-                self.free
-            ]
-
-        return System(
-            self.pencil,
-            alpha,
-            initial,
-            steady,
-            tuple(terms),
-            unseparated if general else None,
-            self._coupling if self._fixed.varies else None,
-            mass,
+    def _too_stiff(self) -> str:
+        slowest, fastest = self._diffusivity or (0.0, 0.0)
+        contrast = fastest / slowest if slowest > 0 else None
+        if contrast is None or contrast >= 1e4:
+            return (
+                f"The contrast in kappa{f', {contrast:.0e},' if contrast else ''} is more than "
+                "rounding can carry on this mesh. A phase 1e5 times quicker than its neighbours "
+                "already acts as if it were infinitely quick, so lower the largest kappa, or use "
+                "fewer cells."
+            )
+        if not (self._held or self.pencil.floating):
+            return (
+                "Rounding would spoil this solve: diffusion is too quick beside the transfer or "
+                "the reaction. Where it is 1e5 times quicker u is uniform already, so lower kappa."
+            )
+        return (
+            "Rounding would spoil this solve: the elements are too thin beside the length of the "
+            "domain, which acts like a huge contrast. Use fewer cells across a thin domain."
         )
+
+    def coupling(self, on_fixed: Array) -> tuple[Array, Array]:
+        """(M_bᵀ g, K_bᵀ g) on the unknowns, for values g on the fixed nodes."""
+        restrict = self.unknowns.restrict
+        return restrict(self.M_b.transposed(on_fixed)), restrict(self.K_b.transposed(on_fixed))
+
+    def held(self, t: float) -> Array:
+        """g(t) on the fixed nodes."""
+        fixed = self.boundary.fixed
+        if fixed.values is None:
+            return np.zeros(len(self.fixed))
+        return fixed.values(t)[self.fixed] if fixed.varies else self._constant
+
+    @cached_property
+    def _constant(self) -> Array:
+        assert self.boundary.fixed.values is not None
+        return self.boundary.fixed.values(0.0)[self.fixed]
 
     def expand(self, unknowns: Array, t: float) -> Array:
         """u on all nodes, from its free values."""
-        if self._fixed.values is None:
-            values = np.zeros(self.space.owned)
-        else:
-            values = self._fixed.values(t) if self._constant is None else self._constant.copy()
-        values[self.free] = unknowns
+        values = self.unknowns.expand(unknowns)
+        values[self.fixed] = self.held(t)
         return self.space.with_ghosts(values)
 
     def destroy(self) -> None:
         """Free the matrices now: under MPI, garbage collection only marks them. Collective."""
         self.pencil.release()
-        for product in (self.pencil.M, self.pencil.K, *(self._whole or ())):
+        for product in (self.pencil.M, self.pencil.K, self.M_b, self.K_b):
             product.matrix.destroy()
-
-
-def _too_stiff(contrast: float | None) -> str:
-    if contrast is not None and contrast < 1e4:
-        return (
-            "Rounding would spoil this solve: the elements are too thin beside the length of the "
-            "domain, which acts like a huge contrast. Use fewer cells across a thin domain."
-        )
-    return (
-        f"The contrast in kappa{f', {contrast:.0e},' if contrast else ''} is more than rounding "
-        "can carry on this mesh. A phase 1e5 times quicker than its neighbours already acts as if "
-        "it were infinitely quick, so lower the largest kappa, or use fewer cells."
-    )
-
-
-def _part(matrix: PETSc.Mat, keep: PETSc.IS, destroy: bool) -> PETSc.Mat:
-    part = matrix.createSubMatrix(keep, keep)
-    if destroy:
-        matrix.destroy()
-    return part

@@ -19,8 +19,9 @@ from ..meshes.space import Space
 from ..parallel import together
 from ..problem.data import Parts, varies_in_time, warn_if_meant_for_u
 from . import forms
-from .boundary import Fixed, Load
+from .boundary import Boundary, Fixed, Load
 from .checkpoint import Checkpoint, predates_chosen_meshes
+from .equation import Equation, Supply
 from .evolve import Observers, evolve
 from .loads import Survey, VolumeLoad
 from .model import Model
@@ -90,7 +91,7 @@ def solve_subdiffusion(
     kappa, capacity = _coefficient(space, "kappa", kappa), _coefficient(space, "capacity", capacity)
     material = forms.Material(kappa, capacity, ufl.dx(space.mesh), fem.Constant(space.mesh, 1.0))
     refresh(0.0)
-    model = Model(space, material, fixed, petsc_options)
+    model = Model(space, material, Boundary(fixed), petsc_options)
     model.check_rounding(times.end**alpha)
     legacy = chosen.name != "krylov" and predates_chosen_meshes(checkpoint, space.comm)
     survey, probed = None if legacy else Survey(space.bounds, space.comm), times.samples(alpha)
@@ -107,7 +108,8 @@ def solve_subdiffusion(
             return sum(vectors, np.zeros(space.owned))
 
         load = Load("source", lambda x, t: None, assemble_now)
-    solution = evolve(model, model.system(alpha, start, [load]), times, chosen, observers)
+    equation = Equation(model, alpha, start, [Supply.of(load, space.owned)])
+    solution = evolve(equation, times, chosen, observers)
     model.destroy()
     return solution
 

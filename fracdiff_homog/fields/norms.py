@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from .. import jit
 from .._types import Array
+from ..meshes.coordinates import CARTESIAN, measure
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
 
@@ -19,7 +20,8 @@ from ..meshes.space import Space
 class Norms:
     """Norms over the `open_cells`, or over the whole mesh. Collective."""
 
-    def __init__(self, space: Space, open_cells: Array | None) -> None:
+    def __init__(self, space: Space, open_cells: Array | None, coordinates: str) -> None:
+        self._coordinates = coordinates
         self._space, self._inside = space, 1.0 if open_cells is None else open_cells
 
     def l2(self, values: Array) -> float:
@@ -34,9 +36,11 @@ class Norms:
         def build(V: fem.FunctionSpace) -> tuple[fem.Function, fem.Function, fem.Form]:
             cells = Quadrature(space, centres=True)
             u, inside = fem.Function(V), cells.coefficient()
-            return u, inside, jit.form(inside * square(u) * cells.dx, comm)
+            weight = measure(self._coordinates, ufl.SpatialCoordinate(V.mesh)[0])
+            dx = cells.dx if self._coordinates == CARTESIAN else Quadrature(space).dx
+            return u, inside, jit.form(weight * inside * square(u) * dx, comm)
 
-        u, inside, form = space.derived(name, build)
+        u, inside, form = space.derived((name, self._coordinates), build)
         fill(inside, slice(space.cell_count), self._inside)
         # Scaled, so that the square of a solution that has decayed far does not underflow.
         scale = comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX)

@@ -12,10 +12,12 @@ from .. import callables, checks
 from .._types import Array, PathLike
 from ..exceptions import InputError
 from ..meshes import reference
+from ..meshes.coordinates import CARTESIAN
 from ..meshes.space import Space
 from ..parallel import WORLD, Comm, together, total
 from ..problem import Problem
 from . import store
+from .curves import Curves
 from .errorbar import ErrorBar
 from .norms import Norms
 from .xdmf import SERIES, SeriesWriter, data_path
@@ -42,12 +44,18 @@ class Solution:
         problem: Problem | None = None,
         info: Mapping[str, Any] | None = None,
         error: ErrorBar | None = None,
+        curves: Curves | None = None,
     ) -> None:
         self.times, self.problem, self.info = np.array(times), problem, dict(info or {})
         self.error = error
-        """The estimated error of `mass`, if it was asked for."""
+        """The estimated error of `mass` and of the other curves, if it was asked for."""
         self._space, self._values = space, values
         self._open_cells, self._weights = open_cells, weights
+        self.curves = curves or Curves({})
+        """By name: `mass`, `fraction`, `out_SIDE`, `rate_SIDE`, `reservoir_SIDE`, `reacted`,
+        `produced` and the probes, as far as the problem has them."""
+        if weights is not None:
+            self.curves = self.curves.after({"mass": self.mass})
 
     @property
     def function_space(self) -> fem.FunctionSpace:
@@ -90,6 +98,7 @@ class Solution:
 
     def write_xdmf(self, path: PathLike) -> None:
         """Write all times as the field `u`, for ParaView. The data go to an .h5 file beside it."""
+        curves = {name: curve.tolist() for name, curve in self.curves.unchecked.items()}
         SeriesWriter(
             Path(path),
             self._space,
@@ -97,7 +106,7 @@ class Solution:
             self._values,
             open_cells=self._open_cells,
             weights=self._weights,
-            about={"info": self.info},
+            about={"info": self.info, "curves": curves, "unbounded": self.curves.unbounded},
         )
 
     @classmethod
@@ -119,6 +128,9 @@ class Solution:
                 if "weights" in file
                 else None,
                 info=about.get("info"),
+                curves=Curves(about.get("curves", {}), about.get("unbounded", ())).select(
+                    range(len(times))
+                ),
             )
 
     def to_pyvista(self, t: float | None = None) -> Any:
@@ -158,7 +170,7 @@ class Solution:
 
     @cached_property
     def _norms(self) -> Norms:
-        return Norms(self._space, self._open_cells)
+        return Norms(self._space, self._open_cells, self.info.get("coordinates", CARTESIAN))
 
     def _index(self, t: float | None) -> int:
         if t is None:
@@ -205,4 +217,5 @@ class Solution:
             problem=self.problem,
             info=self.info,
             error=None if self.error is None else self.error.select(which),
+            curves=self.curves.select(which),
         )

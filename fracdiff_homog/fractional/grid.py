@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -69,6 +69,16 @@ class TimeGrid:
         grid.__dict__["_nodes"] = tuple(times)
         return grid
 
+    @classmethod
+    def linear(cls, start: float, end: float, count: int, **stepping: Any) -> Self:
+        """A run that saves `count` evenly spaced times. It takes `steps` and `grading` too."""
+        return cls(end, save=save_range(start, end, count, "linear"), **stepping)
+
+    @classmethod
+    def logarithmic(cls, start: float, end: float, count: int, **stepping: Any) -> Self:
+        """The same with times that are evenly spaced in log t."""
+        return cls(end, save=save_range(start, end, count, "logarithmic"), **stepping)
+
     def with_save(self, save: Sequence[float] | Array | str) -> Self:
         """The same steps with other save times."""
         grid = type(self)(self.end, self.steps, save, grading=self.grading)
@@ -104,6 +114,17 @@ class TimeGrid:
                 "Save fewer, or follow each step with `watch`."
             )
         return times
+
+
+def save_range(start: float, end: float, count: int, spacing: str) -> Array:
+    linear = checks.choice("spacing", spacing, ("linear", "log", "logarithmic")) == "linear"
+    if not 0 <= checks.number("The first save time", start) < checks.positive("end", end):
+        raise InputError(f"A range of times must rise from 0 or later, not from {start} to {end}.")
+    if not (linear or start):
+        raise InputError("A logarithmic range cannot start at 0. Give the first time of interest.")
+    if (count := checks.whole("count", count, 2)) > limits.SAVED_TIMES:
+        raise InputError(f"{count:,} save times are past the limit of {limits.SAVED_TIMES:,}.")
+    return (np.linspace if linear else np.geomspace)(start, end, count)
 
 
 def _checked_save(save: object, end: float) -> tuple[float, ...] | str:

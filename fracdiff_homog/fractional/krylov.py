@@ -14,11 +14,11 @@ import numpy as np
 from .. import progress
 from .._types import Array
 from ..exceptions import SolverError
-from ..parallel import anywhere, total
+from ..parallel import total
 from . import l1
 from .modal import Modes, Response, exact_response, l1_response
 from .subspace import Subspace
-from .system import Pencil, System
+from .system import System
 
 _MOST_ROUNDS = 300
 # Decades of t^α to a shift: fewer where a factorisation costs little.
@@ -46,13 +46,14 @@ class Reduction:
         ones = np.ones(self._pencil.local_size)
         if self._constants:
             self.space.extend(ones)
-        self.level = 0.0 if self._constants else _steady_level(self._pencil, steady)
+        self.level = system.level
         """The basis is for u − level, which needs half the vectors that u does."""
         if self.level:
             self._loads[0] -= self.level * self._pencil.M(ones)
             self._loads[1] = 0.0
         self._shifts: list[float] = []
         self._sizes: list[int] = []
+        self._ritz: dict[int, tuple[Array, Array]] = {}
         self._useful = 1
         self._growth = self._grow()
 
@@ -62,6 +63,8 @@ class Reduction:
         With `stepped` it is the L1 scheme's u, otherwise the exact one. The basis grows until its
         last quarter changes no wanted solution by more than the tolerance, relatively and in L².
         """
+        if not self._pencil.size:  # A mesh can be so coarse that every node is fixed.
+            return np.empty((len(wanted), 0))
         response, sketch = _responses(system, nodes, wanted, stepped)
         self._shifts = _shifts(system, nodes, wanted, stepped, self._shifts)
         sizes, tolerance = self._sizes, self._tolerance
@@ -108,6 +111,17 @@ class Reduction:
                 "kappa, or raise the first save time."
             )
 
+    def modes(self) -> tuple[Modes, Array]:
+        """The scalar problems of the basis as it stands, and a column of it for each."""
+        rates, vectors = self._diagonalised(len(self.space))
+        return Modes(rates, vectors.T @ self.space.restrict(self._loads.T)), vectors
+
+    def solve_steady(self, load: Array) -> Array:
+        """The Galerkin approximation of K⁻¹ load."""
+        rates, vectors = self._diagonalised(len(self.space))
+        rates = np.maximum(rates, max(1e-18 * rates.max(initial=0.0), np.finfo(float).tiny))
+        return (vectors @ (self.space.restrict(load) @ vectors / rates)) @ self.space.basis
+
     def _grow(self) -> Iterator[int]:
         """Add a vector for each load in each round, and yield the size of the basis."""
         pencil, space = self._pencil, self.space
@@ -142,6 +156,11 @@ class Reduction:
 
     def _diagonalised(self, size: int) -> tuple[Array, Array]:
         """Ritz values and vectors of the first `size` basis vectors."""
+        if size not in self._ritz:
+            self._ritz = dict([*self._ritz.items()][-3:]) | {size: self._diagonalise(size)}
+        return self._ritz[size]
+
+    def _diagonalise(self, size: int) -> tuple[Array, Array]:
         rates, vectors, first = np.zeros(size), np.eye(size), self._constants
         stiffness = self.space.stiffness[first:size, first:size]
         if stiffness.any():
@@ -171,15 +190,6 @@ class Reduction:
             raise SolverError("NaN or infinity arose in time. Check the size of the data.")
         error, floored_error = self._pencil.comm.bcast(verdict)
         return y, error, floored_error
-
-
-def _steady_level(pencil: Pencil, steady: Array) -> float:
-    """The constant that u tends to, as when all sides that are held have one value; or else 0."""
-    pull = pencil.K(np.ones(pencil.local_size))
-    overlap, square = total(pencil.comm, np.array([pull @ steady, pull @ pull]))
-    level = float(overlap / square) if square else 0.0
-    slack = 1e-14 * abs(level) * pencil.K.matrix.getDiagonal().array
-    return 0.0 if anywhere(pencil.comm, (np.abs(steady - level * pull) > slack).any()) else level
 
 
 def _norms(rows: Array) -> Array:

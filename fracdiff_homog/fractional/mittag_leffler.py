@@ -34,7 +34,7 @@ def mittag_leffler(x: Array, alpha: float, beta: float) -> Array:
     if alpha == 1:
         return ordinary
     if beta == alpha:
-        return sum((w / (s**alpha + x)).imag for s, w in zip(_S, _W))
+        return sum(((w / (s**alpha + x)).imag for s, w in zip(_S, _W)), np.zeros_like(x))
     # Only the difference from α = 1 is integrated, so that the tail keeps its digits near there.
     weights = _W * np.expm1((alpha - 1) * np.log(_S))
     gap = sum((w / (s**alpha + x) / (s + x)).imag for s, w in zip(_S, weights))

@@ -38,7 +38,7 @@ class Stepper:
         if system.boundary is not None:
             held, pull = system.boundary(t)
             rhs -= held + sigma * pull
-        u = self._solver.solve(step, rhs)
+        u = self._solver.solve(step, rhs) if pencil.size else rhs
         amount = pencil.M(u)
         if pencil.floating:
             # 1ᵀK = 0, so the totals of both sides agree. Undo what rounding and CG take from that.

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from .._types import Array, PetscOptions
 from ..linear import LinearSolver, Product, solver_for
-from ..parallel import total
+from ..parallel import anywhere, total
 
 Signal = Callable[[Array], Array]
 """A function of time alone, for an array of times."""
@@ -128,6 +128,19 @@ class System:
     initial_mass: float = 0.0
     """∫ c a. The projection of a has another, where it is held to the boundary value."""
 
+    @cached_property
+    def level(self) -> float:
+        """The constant that u tends to, as when all sides that are held have one value; or 0."""
+        pencil = self.pencil
+        if pencil.floating or self.steady is None:
+            return 0.0
+        pull = pencil.K(np.ones(pencil.local_size))
+        overlap, square = total(pencil.comm, np.array([pull @ self.steady, pull @ pull]))
+        level = float(overlap / square) if square else 0.0
+        slack = 1e-14 * abs(level) * pencil.K.matrix.getDiagonal().array
+        misses = np.abs(self.steady - level * pull) > slack
+        return 0.0 if anywhere(pencil.comm, misses.any()) else level
+
     def load(self, t: float) -> Array:
         """F(t)."""
         load = np.zeros_like(self.initial) if self.general is None else self.general(t)
@@ -139,5 +152,7 @@ class System:
 
     def start(self) -> Array:
         """u(0), the projection of the initial datum."""
+        if not self.pencil.size:
+            return self.initial
         held = 0.0 if self.boundary is None else self.boundary(0.0)[0]
         return self.pencil.project(self.initial - held)

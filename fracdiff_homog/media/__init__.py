@@ -1,5 +1,6 @@
 """Periodic media: from functions, voxel images, meshes and ready-made shapes."""
 
+from .bulk import Bulk
 from .medium import Medium
 
-__all__ = ["Medium"]
+__all__ = ["Bulk", "Medium"]

@@ -35,13 +35,13 @@ def _wrong_shape(name: str, found: str, dim: int) -> InputError:
     )
 
 
-def checked(name: str, kappa: Array, points: Array | None = None) -> Array:
+def checked(name: str, kappa: Array, points: Array | None = None, letter: str = "y") -> Array:
     """κ, if at each point it is finite and either symmetric positive definite or zero."""
 
     def refuse(bad: Array, fault: str, cure: str) -> None:
         if bad.any():
             at = bad.argmax()
-            place = "" if points is None else f" at y = {checks.point(points[at])}"
+            place = "" if points is None else f" at {letter} = {checks.point(points[at])}"
             raise InputError(f"{name} is {fault}{place}: {kappa[at].tolist()}. {cure}")
 
     flat = kappa.reshape(len(kappa), kappa.shape[-1] ** 2 if kappa.ndim == 3 else 1)
@@ -60,6 +60,34 @@ def checked(name: str, kappa: Array, points: Array | None = None) -> Array:
         "No eigenvalue may be negative or zero, unless the whole matrix is zero.",
     )
     return (kappa + kappa.transpose(0, 2, 1)) / 2
+
+
+def sampled(kappa: Any, capacity: Any, points: Array, letter: str) -> tuple[Array, Array]:
+    """The checked values of a κ and a c that are numbers or functions; c is 0 where κ is."""
+    values = callables.call("kappa", kappa, callables.padded(points)) if callable(kappa) else kappa
+    values = shaped("kappa", values, *points.shape)
+    values = checked("kappa", values, points if callable(kappa) else None, letter)
+    held, conducts = callables.sample("capacity", capacity, points), magnitude(values) > 0
+    if (bad := conducts & (held <= 0)).any():
+        raise InputError(
+            f"capacity is {held[bad.argmax()]:g} at {letter} = "
+            f"{checks.point(points[bad.argmax()])}. It must be positive wherever kappa is not 0."
+        )
+    return values, held * conducts
+
+
+def in_words(kappa: Any, letter: str) -> str:
+    if not callable(kappa):
+        return f"kappa = {checks.brief(kappa)}"
+    return "kappa = " + " ".join(getattr(kappa, "text", f"a function of {letter}").split())
+
+
+def level(kappa: Array, capacity: Array) -> Array:
+    """One number that jumps when either does. Logarithms let no phase drown another."""
+    if kappa.ndim == 3:
+        entries = kappa.shape[1] ** 2
+        kappa = np.abs(kappa).reshape(len(kappa), entries) @ np.sqrt(np.arange(2, 2 + entries))
+    return np.log(np.maximum(kappa * np.abs(capacity) ** 0.618, 1e-300))
 
 
 def magnitude(kappa: Array) -> Array:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .. import callables, checks
 from .._types import Array
 from ..exceptions import InputError
 from ..graphs import components
@@ -64,6 +63,10 @@ class Layout(ABC):
     def interfaces(self) -> Interfaces:
         return Interfaces([np.empty(0)] * self.dim, oblique=True)
 
+    def constants(self) -> tuple[Any, Any] | None:
+        """κ and c, if they were given as constants."""
+        return None
+
     def voxels(self, shape: Shape) -> "VoxelLayout":
         """A voxel image, by the values at the voxels' centres."""
         phases = Phases.of(*self.sample(midpoints(self.size, shape)))
@@ -74,43 +77,29 @@ class Layout(ABC):
 class FunctionLayout(Layout):
     def __init__(self, kappa: Any, capacity: Any, dim: int, centres: bool) -> None:
         self.size, self._kappa, self._capacity = (1.0,) * dim, kappa, capacity
-        self.description = "kappa = " + " ".join(getattr(kappa, "text", "a function of y").split())
-        if not callable(kappa):
-            self.description = f"kappa = {checks.brief(kappa)}"
+        self.description = conductivity.in_words(kappa, "y")
         probes = midpoints(self.size, [(4096, 128, 32)[dim - 1]] * dim)
         found = conductivity.magnitude(self.sample(probes)[0])
         self.porous = centres or not found.all()
         self.piecewise, self.capacity_varies = self.porous, callable(capacity)
 
     def sample(self, y: Array) -> tuple[Array, Array]:
-        kappa = self._kappa
-        if callable(kappa):
-            kappa = callables.call("kappa", kappa, callables.padded(y))
-        kappa = conductivity.shaped("kappa", kappa, len(y), self.dim)
-        kappa = conductivity.checked("kappa", kappa, y if callable(self._kappa) else None)
-        capacity = callables.sample("capacity", self._capacity, y)
-        conducts = conductivity.magnitude(kappa) > 0
-        if (bad := conducts & (capacity <= 0)).any():
-            raise InputError(
-                f"capacity is {capacity[bad.argmax()]:g} at y = {checks.point(y[bad.argmax()])}. "
-                "It must be positive wherever kappa is not 0."
-            )
-        return kappa, capacity * conducts
+        return conductivity.sampled(self._kappa, self._capacity, y, "y")
+
+    def constants(self) -> tuple[Any, Any] | None:
+        varies = callable(self._kappa) or callable(self._capacity)
+        return None if varies else (self._kappa, self._capacity)
 
     def interfaces(self) -> Interfaces:
         return self._interfaces
 
     @cached_property
     def _interfaces(self) -> Interfaces:
-        if not (callable(self._kappa) or callable(self._capacity)):
+        if self.constants() is not None:
             return Interfaces([np.empty(0)] * self.dim)
 
         def level(y: Array) -> Array:
-            """One number that jumps when either does. Logarithms let no phase drown another."""
-            kappa, capacity = self.sample(y - np.floor(y))
-            if kappa.ndim == 3:
-                kappa = np.abs(kappa).reshape(len(y), -1) @ np.sqrt(np.arange(2, 2 + self.dim**2))
-            return np.log(np.maximum(kappa * capacity**0.618, 1e-300))
+            return conductivity.level(*self.sample(y - np.floor(y)))
 
         # Shifted, so that a jump on the cell's faces lies inside.
         found = features.scan(level, np.array([np.zeros(self.dim), self.size]) - 0.0123)

@@ -7,6 +7,7 @@ import scipy
 
 from .._types import Array
 from . import reference
+from .coordinates import CARTESIAN, measure
 from .space import Space
 
 _FACET_KINDS = {2: "interval", 3: "triangle", 4: "quadrilateral"}
@@ -64,27 +65,31 @@ def normals(space: Space, mask: Array) -> Array:
 
 @dataclass(frozen=True)
 class FacetRule:
-    """Gauss quadrature on part of the boundary: ∫ g v ds = `load` @ g(`points`)."""
+    """Gauss quadrature on part of the boundary: ∫ g v ds = `basis` @ (`ds` · g(`points`))."""
 
     points: Array
-    load: "scipy.sparse.csr_array"
+    ds: Array
+    basis: "scipy.sparse.csr_array"
+    """φ_i at each point, a row for each of this rank's nodes."""
 
     @classmethod
-    def on(cls, space: Space, mask: Array) -> "FacetRule":
+    def on(cls, space: Space, mask: Array, coordinates: str = CARTESIAN) -> "FacetRule":
         mesh, corners = space.geometry, reference.facet_vertices(space.geometry.kind)
         places, weights = np.zeros((1, 0)), np.ones(1)
         if space.dim > 1:
             places, weights = reference.gauss(_FACET_KINDS[corners.shape[1]], 2 * space.degree + 2)
-        points, blocks = [], []
+        points, areas, blocks = [], [], []
         for facet, vertices in enumerate(reference.vertices(mesh.kind)[corners]):
             cells, tangents = np.flatnonzero(mask[:, facet]), vertices[1 : space.dim] - vertices[0]
             inside = vertices[0] + places @ tangents
             spans = mesh.jacobians(inside, cells) @ tangents.T
             ds = weights * np.sqrt(np.linalg.det(spans.transpose(0, 1, 3, 2) @ spans))
-            values = ds[:, :, None] * reference.basis(space.element, inside)
+            values = np.tile(reference.basis(space.element, inside), (len(cells), 1, 1))
             rows = np.broadcast_to(space.dofmap[cells][:, None], values.shape)
             columns = np.repeat(np.arange(ds.size), values.shape[2])
             entries = (values.ravel(), (rows.ravel(), columns))
             blocks.append(scipy.sparse.coo_array(entries, shape=(space.local, ds.size)))
             points.append(mesh.map(inside, cells))
-        return cls(np.concatenate(points), scipy.sparse.hstack(blocks, format="csr"))
+            areas.append(ds.ravel() * measure(coordinates, points[-1][:, 0]))
+        basis = scipy.sparse.hstack(blocks, format="csr")
+        return cls(np.concatenate(points), np.concatenate(areas), basis)

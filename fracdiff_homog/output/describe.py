@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sized
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._types import Array
+from . import curves
 from .tables import Table, show, show_error, show_within
 
 Summary = Mapping[str, Any]
@@ -179,13 +181,25 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
         rows = [[f"{times[k]:.6g}", *(c[k] for c in columns.values())] for k in shown]
         return Table(title, ["t", *columns], rows, note)
 
-    tables = _used_tensor(summary["cell"]) if "cell" in summary else []
-    for name, title in (("homogenized", "Homogenized solution u0"), ("fine", "Fine solution u")):
+    tables, titles = [], {"homogenized": "Homogenized solution u0", "fine": "Fine solution u"}
+    if summary.get("microstructure", True):
+        tables += _used_tensor(summary["cell"]) if "cell" in summary else []
+    elif not summary.keys() >= titles.keys():
+        titles = dict.fromkeys(titles, "Solution u")
+    for zone, cell in summary.get("cells", {}).items():
+        tables += [replace(t, title=f"{t.title}: {zone}") for t in _used_tensor(cell)]
+    for name, title in titles.items():
         if part := summary.get(name):
             method = "exact in time" if part["steps"] is None else f"{part['steps']:,} steps"
             title += f": {part['nodes']:,} nodes, {method}, {part['method']}"
             tables.append(by_time(title, _solution_columns(part)))
-    if errors := summary.get("errors"):
+            shown_curves = [*curves.columns(part).items()]
+            for k in range(0, len(shown_curves), 5):
+                tables.append(by_time("Its curves", dict(shown_curves[k : k + 5])))
+    if (errors := summary.get("errors")) and "first_order" not in errors:
+        norms = {"L²": errors["homogenized"]["rel_l2"], "H¹": errors["homogenized"]["rel_h1_semi"]}
+        tables.append(by_time("Relative errors of u0", _in_full(norms)))
+    elif errors:
         columns = {
             "l2": "L²",
             "rel_l2": "relative",

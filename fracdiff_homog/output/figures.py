@@ -17,6 +17,7 @@ from ..fields.pictures import Raster
 from ..media import Medium, conductivity
 from ..meshes.data import midpoints
 from ..parallel import on_root, together, warn
+from . import curves
 from .folder import Folder
 from .tables import show_eps
 
@@ -152,22 +153,15 @@ class Gallery:
 
         self._add("initial", "The initial data.", 1, len(data), draw)
 
-    def history(self, summary: Mapping[str, Any]) -> None:
-        """Mass and norm against time."""
-        times = np.array(summary["times"])
+    def curves(self, summary: Mapping[str, Any]) -> None:
+        panels = curves.panels(summary)
 
         def draw(axes: Array) -> None:
-            later = times[times > 0]
-            for into, (key, label) in zip(axes[0], (("mass", "mass ∫ c u"), ("l2", "‖u‖"))):
-                for name, style in (("homogenized", "-"), ("fine", "o")):
-                    if name in summary:
-                        into.plot(times, summary[name][key], style, label=name, markersize=3.5)
-                if later[-1] > 300 * later[0]:
-                    into.set_xscale("log")
-                into.set(xlabel="t", ylabel=label)
-                into.legend(frameon=False)
+            for into, panel in zip(axes.ravel(), panels):
+                curves.draw(into, panel, summary)
 
-        self._add("history", "Mass and L² norm against time.", 1, 2, draw)
+        shape = (2, 2) if len(panels) == 4 else (1, len(panels))
+        self._add("curves", "The curves against time. curves.csv has their values.", *shape, draw)
 
     def convergence(
         self, caption: str, eps: Sequence[float], panels: Mapping[str, Mapping[str, Any]]
@@ -176,13 +170,13 @@ class Gallery:
 
         def draw(axes: Array) -> None:
             ends = np.array([max(eps), min(eps)])
-            for into, (title, curves) in zip(axes[0], panels.items()):
-                for (label, errors), marker in zip(curves.items(), itertools.cycle("os^vD")):
+            for into, (title, lines) in zip(axes[0], panels.items()):
+                for (label, errors), marker in zip(lines.items(), itertools.cycle("os^vD")):
                     into.loglog(
                         eps, np.array(errors, dtype=float), marker + "-", label=label, markersize=4
                     )
                 # Guides of known slope, below every curve.
-                values = np.array(list(curves.values()), dtype=float)
+                values = np.array(list(lines.values()), dtype=float)
                 for k, slope in enumerate((0.5, 1, 2)[title.startswith("L") :][:2]):
                     anchor = 0.5 ** (k + 1) * np.nanmin(values / np.power(eps, slope))
                     into.loglog(

@@ -1,7 +1,19 @@
 """What the user asks, as validated immutable data."""
 
-from .data import Dirichlet, Flux, Separable
+from .data import Dirichlet, Flux, Reservoir, Separable, Transfer
 from .domains import Box, MeshDomain
 from .problem import Problem
+from .zones import Layers, Regions
 
-__all__ = ["Box", "Dirichlet", "Flux", "MeshDomain", "Problem", "Separable"]
+__all__ = [
+    "Box",
+    "Dirichlet",
+    "Flux",
+    "Layers",
+    "MeshDomain",
+    "Problem",
+    "Regions",
+    "Reservoir",
+    "Separable",
+    "Transfer",
+]

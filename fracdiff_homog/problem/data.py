@@ -54,9 +54,47 @@ class Flux:
     """κ ∇u · n = `value`, the inward flux: a number, a function of x or of (x, t), or `Separable`.
 
     In a porous medium it is per unit area of the whole side, and enters through the open part.
+
+    For α < 1 it is not an amount per unit time: the amount that enters is its fractional integral,
+    which for a constant is value · t^α / Γ(1 + α). `Solution.curves` has the amounts.
     """
 
     value: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """κ ∇u · n = `coefficient` · (`value` − u): a film between the side and its surroundings.
+
+    The coefficient is a number or a function of x. The value is given like that of a `Flux`.
+    """
+
+    coefficient: Any
+    value: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    """The side touches a stirred `volume` that starts at `value`, and gains what leaves there.
+
+    The volume is in the units of the mass: in Cartesian 1-D, per unit area of the side.
+    """
+
+    volume: float
+    value: float = 0.0
+
+    def __post_init__(self) -> None:
+        checks.positive("The volume of a reservoir", self.volume)
+        checks.number("The value at which a reservoir starts", self.value)
+
+
+Condition = Dirichlet | Flux | Transfer | Reservoir
+
+
+def is_closed(condition: Condition) -> bool:
+    if isinstance(condition, Transfer):
+        return is_zero(condition.coefficient)
+    return isinstance(condition, Flux) and is_zero(condition.value)
 
 
 def varies_in_time(datum: Any) -> bool:

@@ -17,12 +17,13 @@ from .. import checks
 from .._types import Array, Cells, PathLike
 from ..exceptions import InputError
 from ..meshes import facets
+from ..meshes.coordinates import CARTESIAN, DIMENSIONS, SPHERICAL
 from ..meshes.data import MeshData, midpoints
 from ..meshes.distribute import distribute, grid_space
 from ..meshes.files import read_mesh
 from ..meshes.refine import refine
 from ..meshes.space import Space
-from ..parallel import Comm
+from ..parallel import Comm, anywhere
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,19 @@ class Resolution:
         nodes = tuple(tuple(axis.tolist()) for axis in axes)
         return cls(tuple(len(axis) - 1 for axis in axes), 0, degree, nodes)
 
+    def following(self, domain: "Box", axis: int, planes: Array) -> "Resolution":
+        """The same number of cells, dealt out among the layers between planes across an axis."""
+        axes = domain._axes(self)
+        stops, count = np.r_[axes[axis][0], planes, axes[axis][-1]], self.cells[axis]
+        if count < len(stops) - 1:
+            raise InputError(f"{len(stops) - 1} layers need as many cells, not {count}. Raise it.")
+        widths = np.diff(stops)
+        shares = np.maximum(np.floor((count - len(widths)) * widths / widths.sum()), 1)
+        while shares.sum() < count:
+            shares[(widths / shares).argmax()] += 1
+        axes[axis] = np.interp(np.arange(count + 1), np.r_[0, np.cumsum(shares)], stops)
+        return self.of_nodes(axes, self.degree)
+
     def halved(self) -> "Resolution":
         """Of a grid with given nodes."""
         axes = [np.union1d(axis, np.convolve(axis, [0.5, 0.5], "valid")) for axis in self.nodes]
@@ -56,18 +70,26 @@ class Resolution:
 class Box:
     """The box from `origin`, by default 0, with these side lengths: 1, 2 or 3 of them.
 
-    Its sides are named x1_min, x1_max, x2_min, …
+    Its sides are named x1_min, x1_max, x2_min, … In "spherical" `coordinates` the size is [R],
+    and in "cylindrical" ones [R] or [R, height]: x1 is the radius, and the axis needs no condition.
     """
 
     size: tuple[float, ...]
     origin: tuple[float, ...]
+    coordinates: str
 
-    def __init__(self, size: Sequence[float], origin: Sequence[float] | None = None) -> None:
+    def __init__(
+        self,
+        size: Sequence[float],
+        origin: Sequence[float] | None = None,
+        coordinates: str = CARTESIAN,
+    ) -> None:
         sides = tuple(checks.positive("each length in size", x) for x in checks.several(size))
         corner = [0.0] * len(sides) if origin is None else checks.several(origin)
         if not 1 <= len(sides) <= 3 or len(corner) != len(sides):
             raise InputError("A box needs 1, 2 or 3 lengths in size, and as many in origin.")
         self.__dict__.update(size=sides, origin=tuple(checks.number("origin", x) for x in corner))
+        self.__dict__.update(coordinates=_checked_coordinates(coordinates, self.bounds))
 
     @property
     def dim(self) -> int:
@@ -112,7 +134,8 @@ class MeshDomain:
     """A domain given by a mesh: a file that meshio reads, or a DOLFINx mesh.
 
     A file's sides go by physical name or by tag. For a DOLFINx mesh, `facet_tags` gives tags and
-    `names` maps names to them. x1_min, x1_max, … name what lies on the bounding box.
+    `names` maps names to them. x1_min, x1_max, … name what lies on the bounding box. Likewise its
+    regions go by physical name or tag, or by `cell_tags`. `coordinates` are as for a `Box`.
     """
 
     def __init__(
@@ -120,19 +143,26 @@ class MeshDomain:
         mesh: PathLike | dolfinx.mesh.Mesh,
         facet_tags: dolfinx.mesh.MeshTags | None = None,
         names: Mapping[str, int] | None = None,
+        *,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        coordinates: str = CARTESIAN,
     ) -> None:
+        self._regions: dict[str, Array] = {}
         self._spaces: WeakValueDictionary[Resolution, Space] = WeakValueDictionary()
         self._facet_tags, self._tags = facet_tags, dict(names or {})
         self._given: Space | None = None
         self._levels: list[MeshData] = []
         if isinstance(mesh, str | os.PathLike):
-            self._levels = [data := read_mesh(Path(mesh)).mesh]
+            file = read_mesh(Path(mesh))
+            self._levels, self._regions = [data := file.mesh], file.groups
             self.bounds = np.array([data.points.min(axis=0), data.points.max(axis=0)])
             self._cell_count, own = len(data.cells), list(data.sides)
         elif isinstance(mesh, dolfinx.mesh.Mesh):
             self._given = Space.on(mesh, 1)
             self.bounds = self._given.bounds
             self._cell_count = mesh.topology.index_map(mesh.topology.dim).size_global
+            if cell_tags is not None:
+                self._regions = _tagged_cells(self._given, cell_tags, self._tags)
             found = [] if facet_tags is None else mesh.comm.allgather(np.unique(facet_tags.values))
             self._tags |= {str(tag): int(tag) for tags in found for tag in tags}
             own = list(self._tags) if found else []
@@ -143,6 +173,33 @@ class MeshDomain:
             )
         self.dim: int = self.bounds.shape[1]
         self.side_names = list(dict.fromkeys(own + facets.side_names(self.dim)))
+        self.coordinates = _checked_coordinates(coordinates, self.bounds)
+
+    def require_partition(self, names: Sequence[str]) -> None:
+        """Refuse regions that do not cover each cell once."""
+        for name in names:
+            if name not in self._regions:
+                raise InputError(
+                    f"The mesh has no region named {checks.brief(name)}. It has "
+                    f"{', '.join(self._regions) or 'none'}.{checks.suggestion(name, self._regions)}"
+                )
+        counts = sum((self._regions[name] for name in names), np.zeros(len(self._geometry.cells)))
+        comm = self._comm(MPI.COMM_SELF)
+        for wrong, fault in ((counts == 0, "no medium"), (counts > 1, "more than one medium")):
+            if anywhere(comm, wrong.any()):
+                among = [
+                    n for n, cells in self._regions.items() if anywhere(comm, cells[wrong].any())
+                ]
+                raise InputError(
+                    f"Some elements of the mesh have {fault}: they are in "
+                    f"{', '.join(among) or 'no region'}. Give each region one medium."
+                )
+
+    def cells_of(self, region: str, space: Space, resolution: Resolution) -> Array:
+        """The mask of this rank's cells in a region."""
+        if self._given is not None:
+            return self._regions[region]
+        return self._regions[region][space.cell_ids >> (self.dim * resolution.refine)]
 
     @property
     def _geometry(self) -> MeshData:
@@ -200,6 +257,28 @@ class MeshDomain:
 
 
 Domain = Box | MeshDomain
+
+
+def _checked_coordinates(coordinates: str, bounds: Array) -> str:
+    if bounds.shape[1] not in DIMENSIONS[checks.choice("coordinates", coordinates, DIMENSIONS)]:
+        sizes = "[R]" if coordinates == SPHERICAL else "[R] or [R, height]"
+        raise InputError(
+            f"In {coordinates} coordinates the size is {sizes}, and this domain is "
+            f"{bounds.shape[1]}-D."
+        )
+    if coordinates != CARTESIAN and bounds[0, 0] < -1e-9 * bounds[1, 0]:
+        raise InputError(
+            f"In {coordinates} coordinates x1 is the radius, and the domain starts at "
+            f"{bounds[0, 0]:g}. Keep only the half with x1 ≥ 0."
+        )
+    return coordinates
+
+
+def _tagged_cells(space: Space, tags: Any, names: Mapping[str, int]) -> dict[str, Array]:
+    found = {int(tag) for own in space.comm.allgather(np.unique(tags.values)) for tag in own}
+    named = {str(tag): tag for tag in sorted(found)} | dict(names)
+    cells = np.arange(space.cell_count)
+    return {name: np.isin(cells, tags.find(tag)) for name, tag in named.items() if tag in found}
 
 
 def as_domain(domain: Any) -> Domain:

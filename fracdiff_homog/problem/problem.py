@@ -4,27 +4,35 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from .. import callables, checks
 from ..exceptions import InputError
 from ..media import Medium
-from .data import Dirichlet, Flux, Parts, varies_in_time, warn_if_meant_for_u
+from ..meshes.coordinates import CARTESIAN
+from .data import Condition, Flux, Parts, Transfer, is_closed, varies_in_time, warn_if_meant_for_u
 from .domains import as_domain
+from .zones import Body
 
 REST = "rest"
 """The name of all the boundary that no other entry covers."""
 
+# Kept apart, so that vars(problem) are the arguments that make it.
+_bodies: WeakKeyDictionary["Problem", Body] = WeakKeyDictionary()
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """c(x/ε) ∂^α u = div(κ(x/ε) ∇u) + f in D, with u(0) = a and ∂^α the Caputo derivative.
+    """c(x/ε) ∂^α u = div(κ(x/ε) ∇u) − k c u + f in D, with u(0) = a and Caputo's ∂^α.
 
     Functions take points as DOLFINx does, in shape (3, n). `dataclasses.replace` makes variants.
     """
 
     domain: Any
     """D: a `Box`, a `MeshDomain`, the path of a mesh file, or a dolfinx mesh."""
-    medium: Medium
+    medium: Any
+    """A periodic `Medium`; a κ, as a number, a matrix or a function of x; a `Bulk`, which adds a
+    capacity to that; or `Layers` or `Regions` of those."""
     alpha: float
     """The order, in (0, 1]."""
     eps: float | None = None
@@ -33,12 +41,13 @@ class Problem:
     """a: a number or a function of x. It may be rough: it is projected, not interpolated."""
     source: Any = 0.0
     """f: a number, a function of x or of (x, t), or `Separable`."""
-    boundary: Mapping[Any, Dirichlet | Flux] = field(default_factory=dict)
+    reaction: Any = 0.0
+    """k ≥ 0, the rate of a first-order reaction: a number or a function of x."""
+    boundary: Mapping[Any, Condition] = field(default_factory=dict)
     """Conditions by side: a name, a tag, a function of x that is true on the side, or "rest" for
     all that is not named. Where nothing is said, u = 0."""
 
     def __post_init__(self) -> None:
-        checks.kind("medium", self.medium, Medium, "Medium.from_function, from_image or the like")
         checks.kind("boundary", self.boundary, Mapping, "a dictionary of sides and conditions")
         self.__dict__.update(
             domain=as_domain(self.domain),
@@ -48,17 +57,35 @@ class Problem:
                 {s if callable(s) else str(s): c for s, c in self.boundary.items()}
             ),
         )
-        if self.domain.dim != self.medium.dim:
-            raise InputError(
-                f"The domain is {self.domain.dim}-D but the medium is {self.medium.dim}-D. "
-                "Give them the same dimension."
-            )
+        self._check_dimensions()
         warn_if_meant_for_u("initial", self.initial)
         warn_if_meant_for_u("source", self.source)
         if varies_in_time(self.initial):
             raise InputError("initial must be a number or a function of x alone, not of t.")
+        _check_rate("reaction", self.reaction)
         self._check_data()
         self._check_boundary()
+
+    @property
+    def body(self) -> Body:
+        """Which medium lies where. It is not part of the public API."""
+        if self not in _bodies:
+            _bodies[self] = Body.of(self.medium, self.domain, self.eps)
+        return _bodies[self]
+
+    def _check_dimensions(self) -> None:
+        media = [zone.medium for zone in self.body.periodic]
+        if isinstance(self.medium, Medium) and self.domain.coordinates == CARTESIAN:
+            media = [self.medium]
+        for dim in {medium.dim for medium in media if isinstance(medium, Medium)}:
+            # Round a radius, a cell may have the directions that the mesh leaves out.
+            if dim < self.domain.dim or (
+                dim > self.domain.dim and self.domain.coordinates == CARTESIAN
+            ):
+                raise InputError(
+                    f"The domain is {self.domain.dim}-D but the medium is {dim}-D. "
+                    "Give them the same dimension."
+                )
 
     def _check_data(self) -> None:
         """Try the data at a few points, so that most slips show before any long work."""
@@ -75,14 +102,27 @@ class Problem:
                     f"The domain has no boundary named {checks.brief(side)}. It has "
                     f"{', '.join(known)}.{checks.suggestion(side, known)}"
                 )
-            if not isinstance(condition, Dirichlet | Flux):
+            if not isinstance(condition, Condition):
                 raise InputError(
                     f"The condition on {side_name(side)} must be Dirichlet(value) or Flux(value), "
-                    f"not {checks.brief(condition)}."
+                    f"or a Transfer or a Reservoir, not {checks.brief(condition)}."
                 )
+            if side == "x1_min" and self.has_axis and not is_closed(condition):
+                raise InputError(
+                    "x1_min is the axis, where the radius is 0, and takes no condition. The "
+                    "surface is x1_max; for a hollow body, give the inner radius as the origin."
+                )
+            if isinstance(condition, Transfer):
+                _check_rate(f"The transfer on {side_name(side)}", condition.coefficient)
             warn_if_meant_for_u(f"the condition on {side_name(side)}", condition.value)
             if not callable(condition.value):
                 checks.number(f"The value on {side_name(side)}", condition.value)
+
+    @property
+    def has_axis(self) -> bool:
+        """Whether the domain reaches the radius 0."""
+        low, high = self.domain.bounds[:, 0]
+        return self.domain.coordinates != CARTESIAN and low <= 1e-9 * high
 
     @property
     def period(self) -> float:
@@ -97,11 +137,22 @@ class Problem:
         for side, condition in self.boundary.items():
             if isinstance(condition, Flux):
                 loads[f"the flux on {side_name(side)}"] = condition.value
+            elif isinstance(condition, Transfer):
+                loads[f"the value beyond {side_name(side)}"] = condition.value
             elif varies_in_time(condition.value):
                 obstacles.append(f"the value on {side_name(side)} varies in time")
         parts = {name: Parts.of(name, datum) for name, datum in loads.items()}
         obstacles += [f"{name} does not separate" for name, p in parts.items() if p.general]
         return sum(len(p.terms) for p in parts.values()), next(iter(obstacles), None)
+
+
+def _check_rate(name: str, rate: Any) -> None:
+    if varies_in_time(rate):
+        raise InputError(f"{name} must be a number or a function of x alone, not of t or u.")
+    if not callable(rate) and checks.number(name, rate) < 0:
+        raise InputError(
+            f"{name} must not be negative, and it is {rate:g}. Growth is not modelled."
+        )
 
 
 def side_name(side: Any) -> str:

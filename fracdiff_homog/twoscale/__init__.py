@@ -2,13 +2,14 @@
 
 from .approximation import first_order
 from .distances import errors, flux_errors
-from .solves import solve_fine, solve_homogenized
+from .solves import solve, solve_fine, solve_homogenized
 from .theorem import space_time_errors
 
 __all__ = [
     "errors",
     "first_order",
     "flux_errors",
+    "solve",
     "solve_fine",
     "solve_homogenized",
     "space_time_errors",

@@ -15,10 +15,12 @@ from ..cell import CellSolution
 from ..exceptions import InputError
 from ..fields import Solution
 from ..fields.solution import Times
+from ..media import Medium
+from ..meshes.coordinates import CARTESIAN
 from ..meshes.distribute import box_space
 from ..meshes.space import Space
 from ..parallel import chunks, together
-from ..problem import Box
+from ..problem import Box, Problem
 from . import cutoffs
 
 # `at`, `plot` and the like mesh the whole domain only up to this many elements.
@@ -37,6 +39,15 @@ def first_order(macro: Solution, cell: CellSolution, *, theta: float | None = No
     return FirstOrder(macro, cell, None if theta is None else checks.positive("theta", theta))
 
 
+def obstacle(problem: Problem) -> str | None:
+    """Why a problem has no U1, if it has none."""
+    if not isinstance(problem.medium, Medium):
+        return "unless one periodic medium fills the domain"
+    if problem.domain.coordinates != CARTESIAN:
+        return f"in {problem.domain.coordinates} coordinates, since a periodic cell is not round"
+    return None
+
+
 class FirstOrder:
     """A formula, not a field: it costs nothing until it is asked for on a mesh or at points.
 
@@ -47,6 +58,8 @@ class FirstOrder:
     def __init__(self, macro: Solution, cell: CellSolution, theta: float | None) -> None:
         if macro.problem is None:
             raise InputError("macro must come from solve_homogenized, which records its problem.")
+        if (reason := obstacle(macro.problem)) is not None:
+            raise InputError(f"There is no first-order approximation {reason}.")
         self.macro, self.cell, self.theta, self.times = macro, cell, theta, macro.times
         self._problem, self._eps, self._space = macro.problem, macro.problem.period, macro._space
         cell._correctors()

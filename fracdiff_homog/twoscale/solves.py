@@ -1,8 +1,12 @@
 """The fine-scale and the homogenized solve."""
 
-from .. import checks
+from collections.abc import Mapping
+from typing import Any
+
 from .._types import Cells, PathLike, PetscOptions
+from ..accuracy.effective import by_zone, solve_cells
 from ..accuracy.job import Meshing, prepare
+from ..accuracy.probes import Points
 from ..cell import CellSolution
 from ..diffusion import Checkpoint
 from ..diffusion.evolve import Observers
@@ -22,6 +26,7 @@ def solve_fine(
     refine: int = 0,
     accuracy: float | None = None,
     estimate: bool = False,
+    probes: Points = None,
     method: str = "auto",
     tolerance: float = methods.DEFAULT_TOLERANCE,
     comm: Comm = WORLD,
@@ -33,10 +38,11 @@ def solve_fine(
     """Solve c(x/ε) ∂^α u = div(κ(x/ε) ∇u) + f on a mesh that resolves the period.
 
     A box has `cells` elements along each side. Left out, the solver chooses a grid on which the
-    mass, and its change since t = 0, are right to the relative `accuracy`, by default 1e-3; it has
+    curves, and the change in mass, are right to the relative `accuracy`, by default 1e-3; it has
     at least 16 elements to a period (8 in 3-D), and one to a voxel. A mesh file is refined to
     `accuracy` only if that is given. `refine` halves the elements that many times. `degree` is 1
-    or 2. With `estimate`, the solution's `error` is an error bar on its mass.
+    or 2. With `estimate`, the solution's `error` is an error bar on its curves.
+    `probes` maps names to points at which u becomes a curve.
 
     `method` is "krylov", "compressed", "full", or "auto" for the cheapest that is valid. They give
     the same answer within the relative `tolerance`. `petsc_options` override the linear solver.
@@ -45,13 +51,13 @@ def solve_fine(
     names a file that gets each save time as it is reached. `checkpoint` makes the run resumable.
     """
     mesh = Meshing(cells, degree, refine, accuracy)
-    job = prepare(problem, times, mesh, True, method, tolerance, comm)
+    job = prepare(problem, times, mesh, True, method, tolerance, comm, probes)
     return job.run(petsc_options, Observers(watch, xdmf, checkpoint), estimate=estimate)
 
 
 def solve_homogenized(
     problem: Problem,
-    cell: CellSolution,
+    cell: CellSolution | Mapping[str, CellSolution] | None,
     times: TimeGrid,
     cells: Cells | None = None,
     *,
@@ -59,6 +65,7 @@ def solve_homogenized(
     refine: int = 0,
     accuracy: float | None = None,
     estimate: bool = False,
+    probes: Points = None,
     method: str = "auto",
     tolerance: float = methods.DEFAULT_TOLERANCE,
     comm: Comm = WORLD,
@@ -70,10 +77,26 @@ def solve_homogenized(
     """Solve ⟨c⟩ ∂^α u0 = div(κ* ∇u0) + φ f, at a cost that does not depend on ε.
 
     The open porosity φ is 1 unless the medium has impermeable parts, where no source acts. Sides
-    across which κ* does not conduct take no boundary condition. The other arguments are those of
+    across which κ* does not conduct take no boundary condition.
+
+    `cell` is the solution of the medium's cell; for layers and regions, a dictionary of those by
+    "layer 1", … or by region; or None to have them solved. The other arguments are those of
     `solve_fine`.
     """
-    checks.kind("cell", cell, CellSolution, "homogenize(medium)")
     mesh = Meshing(cells, degree, refine, accuracy)
-    job = prepare(problem, times, mesh, False, method, tolerance, comm)
-    return job.run(petsc_options, Observers(watch, xdmf, checkpoint), cell, estimate)
+    job = prepare(problem, times, mesh, False, method, tolerance, comm, probes)
+    if cell is None:
+        solved = solve_cells(problem, {}, problem.domain._comm(comm), petsc_options)
+    else:
+        solved = by_zone(problem, cell)
+    return job.run(petsc_options, Observers(watch, xdmf, checkpoint), solved, estimate)
+
+
+def solve(
+    problem: Problem, times: TimeGrid, cells: Cells | None = None, **options: Any
+) -> Solution:
+    """Solve a problem, with any microstructure homogenized.
+
+    It is `solve_homogenized` with no cell solution to give, and takes the same options.
+    """
+    return solve_homogenized(problem, None, times, cells, **options)

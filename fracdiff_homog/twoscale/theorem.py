@@ -58,6 +58,8 @@ def space_time_errors(
     `alpha` is by default the problem's. Collective.
     """
     error, times = difference(fine, approximation), fine.times
+    if "coordinates" in fine.info:
+        raise InputError("The theorem's norms are for Cartesian coordinates. Use errors instead.")
     if alpha is None and fine.problem is not None:
         alpha = fine.problem.alpha
     alpha = checks.order(alpha)

@@ -4,7 +4,7 @@ from typing import Any
 
 from .. import progress
 from .._types import PetscOptions
-from ..accuracy.job import Meshing
+from ..accuracy.effective import CellMesh
 from ..cell import homogenize
 from ..cell.effective import check_request
 from ..media import Medium
@@ -19,7 +19,7 @@ from .plan import Output
 
 def solve_cell(
     medium: Medium,
-    mesh: Meshing,
+    mesh: CellMesh,
     scheme: str,
     directions: list[int] | None,
     petsc_options: PetscOptions,

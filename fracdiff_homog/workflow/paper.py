@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import checks, progress
+from ..accuracy.effective import by_zone
 from ..accuracy.job import Meshing, prepare
 from ..cell import CellSolution, homogenize
 from ..fields import Solution
@@ -126,7 +127,7 @@ class _Bench:
     def _solve(self, problems: list[Problem], cell: CellSolution | None) -> list[Solution]:
         with self._journal.timing("fine" if cell is None else "homogenized"):
             job = prepare(problems[0], _TIMES, Meshing(self._cells), cell is None, comm=self._comm)
-            return job.run_from(problems, None, cell)
+            return job.run_from(problems, None, by_zone(problems[0], cell) if cell else None)
 
     def _finish(
         self, number: int, cell: CellSolution, macro: Solution, fine: Solution

@@ -1,9 +1,12 @@
 """Everything that a run is asked to do."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from .._types import Array, Cells, PetscOptions
+from ..accuracy.effective import CellMesh
 from ..accuracy.job import Meshing
+from ..accuracy.probes import Points
 from ..cell import CellSolution
 from ..fractional import TimeGrid
 from ..fractional.methods import DEFAULT_TOLERANCE
@@ -40,8 +43,9 @@ class Plan:
     method: str = "auto"
     tolerance: float = DEFAULT_TOLERANCE
     petsc_options: PetscOptions = None
-    cell: Meshing | CellSolution = field(default_factory=Meshing)
-    """How to solve the cell problem, or its solution."""
+    cells: Mapping[str, CellMesh | CellSolution] = field(default_factory=dict)
+    """How to solve each zone's cell problem, or its solution. A single zone has an empty name."""
+    probes: Points = None
     homogenized: Meshing | None = None
     fine: Meshing | None = None
     theta: float | None = None

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import progress
 from .._types import Array
+from ..accuracy.effective import CellMesh, Solved, solve_cells
 from ..accuracy.job import Job, prepare
 from ..accuracy.scales import elements_a_period, whole_cells
 from ..cell import CellSolution, homogenize
@@ -17,7 +18,9 @@ from ..diffusion.evolve import Observers
 from ..exceptions import InputError
 from ..fields import Solution
 from ..fields.xdmf import SeriesWriter
-from ..output import describe
+from ..media import Medium
+from ..meshes.coordinates import CARTESIAN
+from ..output import curves, describe
 from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.report import write_report
@@ -25,7 +28,7 @@ from ..output.tables import show_eps
 from ..parallel import Comm, on_root
 from ..problem import Problem
 from ..twoscale import errors, first_order, flux, space_time_errors
-from ..twoscale.approximation import FirstOrder
+from ..twoscale.approximation import FirstOrder, obstacle
 from ..twoscale.distances import compare_fluxes, difference
 from ..twoscale.theorem import check_exponent_and_start, dense_times
 from .journal import Journal
@@ -62,6 +65,7 @@ def run(plan: Plan, destination: Destination | None, comm: Comm) -> Run:
             return Run(folder.read(SUMMARY))
         result = pipeline.compute(folder.path)
         folder.write(SUMMARY, result.summary)  # Before the figures, which must not cost it.
+        folder.write("curves.csv", curves.as_csv(result.summary))
         gallery = Gallery(folder)
         if plan.output.figures:
             with journal.timing("figures"), progress.stage("figures"):
@@ -78,9 +82,15 @@ def run(plan: Plan, destination: Destination | None, comm: Comm) -> Run:
 
 def in_words(problem: Problem) -> str:
     period = "" if problem.eps is None else f" and period ε = {show_eps(problem.eps)}"
+    domain = problem.domain
+    space = (
+        f"{domain.dim}-D"
+        if domain.coordinates == CARTESIAN
+        else f"{domain.coordinates} coordinates"
+    )
     return (
-        f"Time-fractional diffusion in {problem.domain.dim}-D, of order α = {problem.alpha:g}"
-        f"{period}. The medium: {problem.medium.description}."
+        f"Time-fractional diffusion in {space}, of order α = {problem.alpha:g}"
+        f"{period}. The medium: {problem.body.description}."
     )
 
 
@@ -91,11 +101,15 @@ class Pipeline:
         self._plan, self._comm, self._journal = plan, comm, journal
         problem, times = plan.problem, plan.times
         self._times = times.save_times(problem.alpha)
+        self._one_cell = isinstance(problem.medium, Medium)
+        self._has_u1 = problem.eps is not None and obstacle(problem) is None
         first = float(next(iter(self._times[self._times > 0]), times.end))
         self._theta = first if plan.theta is None else plan.theta
         if plan.theorem is not None:
             if plan.fine is None or plan.homogenized is None:
                 raise InputError("[theorem] compares two solves. Add [fine] and [homogenized].")
+            if (reason := obstacle(problem)) is not None:
+                raise InputError(f"[theorem] is about U1, and there is none {reason}.")
             usual = first if first < times.end else times.end / 10
             self._start = usual if plan.theorem.start is None else plan.theorem.start
             self._theta = self._start if plan.theta is None else plan.theta
@@ -104,14 +118,18 @@ class Pipeline:
             distinct = ~np.isclose(dense[:, None], self._times, rtol=1e-8, atol=0).any(axis=1)
             times = times.with_save(np.r_[dense[distinct], self._times])
         self._jobs: dict[str, Job] = {
-            name: prepare(problem, times, mesh, name == "fine", plan.method, plan.tolerance, comm)
+            name: prepare(
+                problem, times, mesh, name == "fine", plan.method, plan.tolerance, comm, plan.probes
+            )
             for name, mesh in (("homogenized", plan.homogenized), ("fine", plan.fine))
             if mesh is not None
         }
-        if isinstance(plan.cell, CellSolution):
-            plan.cell._require_medium(problem.medium)
-        elif plan.homogenized is not None:
-            check_request(problem.medium, plan.cell.cells, plan.cell.degree, "auto")
+        media = {"": problem.medium} if self._one_cell else problem.body.media
+        for name, medium in media.items():
+            if isinstance(asked := plan.cells.get(name, CellMesh()), CellSolution):
+                asked._require_medium(medium)
+            elif plan.homogenized is not None:
+                check_request(medium, asked.cells, asked.degree, "auto")
 
     def compute(self, path: Path | None) -> Run:
         """Fields and checkpoints go to `path`, and a run that was cut short there continues."""
@@ -120,20 +138,30 @@ class Pipeline:
         summary: dict[str, Any] = {
             "alpha": problem.alpha,
             "eps": problem.eps,
-            "medium": problem.medium.description,
+            "medium": problem.body.description,
+            "microstructure": bool(problem.body.periodic),
             "times": self._times.tolist(),
         }
-        if "homogenized" in self._jobs:
+        solved: Solved = {}
+        if "homogenized" in self._jobs and not self._one_cell:
+            with self._journal.timing("cell"):
+                solved = solve_cells(problem, plan.cells, self._comm, plan.petsc_options)
+            summary["cells"] = {name: cell.as_dict() for name, cell in solved.items()}
+        elif "homogenized" in self._jobs:
             result.cell = self._cell()
+            solved = {"": result.cell}
             summary |= {"kappa_eff": result.cell.tensor.tolist(), "cell": result.cell.as_dict()}
-        dense = {name: self._solve(name, result.cell) for name in self._jobs}
+        dense = {name: self._solve(name, solved) for name in self._jobs}
         for name, solution in dense.items():
             setattr(result, name, solution := solution._select(self._times))
             norms = {key: getattr(solution, key).tolist() for key in ("l2", "h1_semi", "mass")}
             summary[name] = norms | solution.info
+            summary[name]["curves"] = solution.curves.as_dict()
+            if solution.curves.unbounded:
+                summary[name]["unbounded"] = list(solution.curves.unbounded)
             if solution.error is not None:
                 summary[name]["error"] = solution.error.as_dict()
-        if result.cell is not None and result.homogenized is not None and problem.eps is not None:
+        if result.cell is not None and result.homogenized is not None and self._has_u1:
             with self._journal.timing("first_order"), progress.stage("first-order approximation"):
                 approximation = first_order(result.homogenized, result.cell)
                 if result.fine is not None:
@@ -143,6 +171,8 @@ class Pipeline:
             for name in ("first_order", "modified"):
                 if self._fields is not None and getattr(result, name) is not None:
                     getattr(result, name).write_xdmf(self._fields / f"{name}.xdmf")
+        elif result.fine is not None and result.homogenized is not None:
+            summary["errors"] = {"homogenized": errors(result.fine, result.homogenized).as_dict()}
         if plan.theorem is not None and result.cell is not None:
             with self._journal.timing("theorem"), progress.stage("the theorem's norms"):
                 summary["theorem"] = {
@@ -162,13 +192,13 @@ class Pipeline:
         with self._journal.timing("cell"):
             if stored and on_root(self._comm, stored.exists):
                 return CellSolution.load(stored, self._comm)
-            cell = plan.cell
+            cell = plan.cells.get("", CellMesh())
             if not isinstance(cell, CellSolution):
                 cell = homogenize(
                     plan.problem.medium,
                     cell.cells,
                     degree=cell.degree,
-                    correctors=plan.problem.eps is not None,
+                    correctors=self._has_u1,
                     comm=self._comm,
                     petsc_options=plan.petsc_options,
                 )
@@ -176,7 +206,7 @@ class Pipeline:
                 cell.write_xdmf(stored)
         return cell
 
-    def _solve(self, name: str, cell: CellSolution | None) -> Solution:
+    def _solve(self, name: str, solved: Solved) -> Solution:
         observers = Observers(
             xdmf=self._fields and self._fields / f"{name}.xdmf", listed=self._times
         )
@@ -189,7 +219,7 @@ class Pipeline:
             return self._jobs[name].run(
                 self._plan.petsc_options,
                 observers,
-                cell if name != "fine" else None,
+                solved,
                 self._plan.output.estimate,
                 lambda: self._journal.timing("error_bar"),
             )
@@ -241,17 +271,21 @@ class Pipeline:
 
 
 def _draw(gallery: Gallery, problem: Problem, result: Run) -> None:
-    gallery.medium(problem.medium, result.cell, problem.eps, problem.domain.bounds)
+    gallery.curves(result.summary)
+    for k, zone in enumerate(problem.body.periodic):
+        assert isinstance(zone.medium, Medium)
+        eps = zone.eps if problem.domain.coordinates == CARTESIAN else None
+        gallery.medium(zone.medium, result.cell, eps, zone.bounds, "medium" + f"_{k + 1}" * (k > 0))
     draw_solutions(gallery, "solution", result)
-    if len(result.summary["times"]) > 3:
-        gallery.history(result.summary)
 
 
 def draw_solutions(gallery: Gallery, name: str, result: Run, prefix: str = "") -> None:
     fine, macro, corrected = result.fine, result.homogenized, result.first_order
     named = {"u": fine, "u₀": macro, "U₁": corrected}
     caption = "The fine solution u." if fine else "The homogenized solution u0."
-    if fine and corrected:
+    if not result.summary.get("microstructure", True) and not (fine and macro):
+        named, caption = {"u": fine or macro}, "The solution u."
+    elif fine and corrected:
         named["u − U₁"] = difference(fine, corrected)
         caption = "The fine solution u, the homogenized u0, the first-order U1, and U1's error."
     elif macro and corrected:

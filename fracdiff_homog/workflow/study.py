@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import checks, limits, progress
 from .._types import PetscOptions
+from ..accuracy.effective import CellMesh
 from ..accuracy.job import Meshing
 from ..accuracy.scales import FEWEST_NODES, elements_a_period, whole_cells
 from ..cell import homogenize
@@ -22,6 +23,7 @@ from ..output.folder import SUMMARY, Destination, Folder
 from ..output.tables import show_eps
 from ..parallel import WORLD, Comm, warn
 from ..problem import Box, Problem
+from ..twoscale.approximation import obstacle
 from .journal import Journal
 from .plan import Output, Plan
 from .run import Pipeline
@@ -80,6 +82,8 @@ def study(
     comm: Comm,
 ) -> dict[str, Any]:
     journal = Journal(comm)
+    if (reason := obstacle(plan.problem)) is not None:
+        raise InputError(f"A study follows the error of U1, and there is none {reason}.")
     eps = [checks.positive("eps", value) for value in eps]
     alphas = [checks.order(value) for value in alphas] or [plan.problem.alpha]
     if not eps or len(set(eps)) < len(eps) or len(set(alphas)) < len(alphas):
@@ -101,7 +105,9 @@ def study(
             label = f"α = {problem.alpha:g}, ε = {show_eps(problem.period)}"
             label += ", finer" * (name == "check")
             with journal.timing(label), progress.stage(label):
-                pipeline = Pipeline(replace(matched, cell=matcher.cell()), comm, Journal(comm))
+                pipeline = Pipeline(
+                    replace(matched, cells={"": matcher.cell()}), comm, Journal(comm)
+                )
                 summary = pipeline.compute(
                     folder.path / "checkpoints" / name if folder else None
                 ).summary
@@ -173,8 +179,8 @@ class _Matcher:
         else:
             ratio = (domain._widest() / widths).max()
             mesh = Meshing(None, self._degree, max(0, math.ceil(math.log2(ratio) - 1e-9)))
-        cell = Meshing(self._cells, self._degree)
-        return replace(self._plan, problem=problem, cell=cell, homogenized=mesh, fine=mesh)
+        cells = {"": CellMesh(self._cells, self._degree)}
+        return replace(self._plan, problem=problem, cells=cells, homogenized=mesh, fine=mesh)
 
 
 def _sweep(alpha: float, eps: Sequence[float], runs: list[dict[str, Any]]) -> dict[str, Any]:

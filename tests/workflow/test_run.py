@@ -41,7 +41,7 @@ def test_a_run_leaves_the_results_of_the_contract(cli):
     for name in ("fine", "homogenized", "first_order", "modified", "flux"):
         assert list(read_with_vtk(f"out/{name}.xdmf")) == summary["times"]
     page = Page("out/report.html")
-    assert len(page.links) == 2 and all(link.startswith("data:image/png") for link in page.links)
+    assert len(page.links) == 3 and all(link.startswith("data:image/png") for link in page.links)
     assert f"{summary['fine']['l2'][0]:.4e}" in page.text and "2 + sin(2*pi*y1)" in page.text
     assert fh.run_case("out/case.toml").summary["errors"] == summary["errors"]
 

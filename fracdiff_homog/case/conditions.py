@@ -1,0 +1,31 @@
+"""[boundary] → the conditions on the sides."""
+
+from ..exceptions import InputError
+from ..problem import Dirichlet, Flux, Reservoir, Transfer
+from ..problem.data import Condition
+from . import functions, schema
+
+
+def build_condition(side: str, given: schema.Condition, dim: int) -> Condition:
+    keys = set(given.model_dump(exclude_none=True))
+    if keys >= {"reservoir", "transfer"}:
+        raise InputError(
+            f"In [boundary], {side} has a reservoir and a transfer, which are not supported "
+            "together. Give the film as a thin layer of the medium, with kappa = transfer × its "
+            "thickness and a small capacity."
+        )
+    if keys not in ({"value"}, {"flux"}) and keys - {"value"} not in ({"transfer"}, {"reservoir"}):
+        raise InputError(
+            f"In [boundary], {side} needs exactly one of value and flux, or a transfer or a "
+            "reservoir with its value."
+        )
+    if given.flux is not None:
+        return Flux(functions.of_domain(given.flux, dim, f"the flux on {side}", timed=True))
+    value = 0.0 if given.value is None else given.value
+    if given.reservoir is not None:
+        return Reservoir(given.reservoir, schema.number(value, f"the reservoir's value on {side}"))
+    value = functions.of_domain(value, dim, f"the value on {side}", timed=True)
+    if given.transfer is None:
+        return Dirichlet(value)
+    name = f"the transfer on {side}"
+    return Transfer(functions.of_domain(given.transfer, dim, name, timed=False), value)

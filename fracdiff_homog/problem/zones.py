@@ -1,0 +1,189 @@
+"""Which medium lies where in the domain."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from .._types import Array
+from ..exceptions import InputError
+from ..media import Bulk, Medium
+from ..meshes.space import Space
+from ..parallel import anywhere
+from .domains import Domain, MeshDomain, Resolution
+
+# As shares of the domain: how well thicknesses must add up, and nodes lie on an interface.
+_FIT = 1e-6
+
+
+@dataclass(frozen=True, init=False)
+class Layers:
+    """Layers stacked along the `axis` x1, x2 or x3, from its lower end: a core, then its shell.
+
+    Each is (thickness, medium), or (thickness, medium, eps) if it has a period of its own. The
+    medium is a `Medium`, a `Bulk` or a κ. One thickness may be None, for all that is left.
+    """
+
+    layers: tuple[tuple[Any, ...], ...]
+    axis: int
+
+    def __init__(self, layers: Iterable[tuple[Any, ...]], axis: int = 1) -> None:
+        rows = tuple(tuple(checks.several(layer)) for layer in checks.several(layers))
+        if not rows or any(len(row) not in (2, 3) for row in rows):
+            raise InputError("Layers takes a list of pairs: [(thickness, medium), …].")
+        self.__dict__.update(layers=rows, axis=int(checks.choice("axis", axis, (1, 2, 3))))
+
+
+@dataclass(frozen=True)
+class Regions:
+    """A medium for each region of a mesh, by its physical name or its tag.
+
+    Each is a `Medium`, a `Bulk` or a κ, or the pair (medium, eps) if it has a period of its own.
+    """
+
+    media: Mapping[Any, Any]
+
+
+@dataclass(frozen=True)
+class Zone:
+    """A part of the domain, or all of it, with its medium."""
+
+    name: str
+    medium: Medium | Bulk
+    """A `Medium` only if it has a microstructure."""
+    eps: float | None
+    bounds: Array
+    """The corners of a box that holds it."""
+
+    @property
+    def period(self) -> float:
+        if self.eps is None:
+            whose = f" of {self.name}" if self.name else ""
+            raise InputError(
+                f"eps{whose} is missing. Give the length of the medium's period along x1."
+            )
+        return self.eps
+
+
+@dataclass(frozen=True)
+class Body:
+    """The zones of a domain."""
+
+    domain: Domain
+    zones: tuple[Zone, ...]
+    axis: int | None = None
+    """The axis across which they are layers, from 0."""
+
+    @classmethod
+    def of(cls, medium: Any, domain: Domain, eps: float | None) -> "Body":
+        if isinstance(medium, Layers):
+            return cls(domain, _layers(medium, domain, eps), medium.axis - 1)
+        if isinstance(medium, Regions):
+            return cls(domain, _regions(medium, domain, eps))
+        return cls(domain, (_zone("", medium, eps, domain.bounds),))
+
+    @property
+    def periodic(self) -> list[Zone]:
+        """The zones that have a microstructure."""
+        return [zone for zone in self.zones if not isinstance(zone.medium, Bulk)]
+
+    @property
+    def media(self) -> dict[str, Medium]:
+        """The periodic media, by the names of their zones."""
+        return {zone.name: zone.medium for zone in self.zones if isinstance(zone.medium, Medium)}
+
+    @property
+    def description(self) -> str:
+        return "; ".join(
+            f"{zone.name}: " * bool(zone.name) + zone.medium.description for zone in self.zones
+        )
+
+    def planes(self, axis: int) -> Array:
+        """The positions of the interfaces between layers across an axis."""
+        inner = self.zones[1:] if axis == self.axis else ()
+        return np.array([zone.bounds[0, axis] for zone in inner])
+
+    def zone_of_cells(self, space: Space, resolution: Resolution) -> Array:
+        """Collective."""
+        if len(self.zones) == 1:
+            return np.zeros(space.cell_count, dtype=np.uint8)
+        if self.axis is None:
+            assert isinstance(self.domain, MeshDomain)
+            masks = [self.domain.cells_of(zone.name, space, resolution) for zone in self.zones]
+            return np.argmax(masks, axis=0)
+        mesh, planes = space.geometry, self.planes(self.axis)
+        corners = mesh.points[mesh.corners, self.axis]
+        middles = corners.mean(axis=1)
+        ends = np.searchsorted(planes, middles[:, None] + 0.999 * (corners - middles[:, None]))
+        if anywhere(space.comm, np.ptp(ends, axis=1).any()):
+            raise InputError(
+                "The mesh does not follow the interfaces of the layers. Mesh them as regions, and "
+                "give a medium for each region."
+            )
+        return ends[:, 0]
+
+
+def _zone(name: str, medium: Any, eps: float | None, bounds: Array) -> Zone:
+    if isinstance(medium, Layers | Regions):
+        raise InputError(f"The medium of {name} has layers or regions of its own. List them all.")
+    if isinstance(medium, Medium):
+        if (constants := medium.layout.constants()) is not None and (
+            medium.dim == bounds.shape[1] or np.ndim(constants[0]) == 0
+        ):
+            medium = Bulk(*constants)
+    elif not isinstance(medium, Bulk):
+        if not (
+            callable(medium) or isinstance(medium, int | float | list | np.number | np.ndarray)
+        ):
+            raise InputError(
+                "medium must be a number or a function for κ, or come from Medium.from_function, "
+                f"from_image, Bulk, Layers or the like; it is a {type(medium).__name__}."
+            )
+        medium = Bulk(medium)
+    if isinstance(medium, Bulk) and medium.uniform:
+        medium.sample(bounds)
+    return Zone(name, medium, None if eps is None else checks.positive("eps", eps), bounds)
+
+
+def _layers(stack: Layers, domain: Domain, eps: float | None) -> tuple[Zone, ...]:
+    axis = int(checks.choice(f"In {domain.dim}-D the axis", stack.axis, range(1, domain.dim + 1)))
+    low, high = domain.bounds[:, axis - 1]
+    given = [
+        np.nan if layer[0] is None else checks.positive("thickness", layer[0])
+        for layer in stack.layers
+    ]
+    left, free = high - low - np.nansum(given), np.isnan(given).sum()
+    if free > 1:
+        raise InputError("Only one layer can do without a thickness. Give the others theirs.")
+    if left <= 0 if free else abs(left) > _FIT * (high - low):
+        raise InputError(
+            f"The layers' thicknesses add up to {np.nansum(given):.7g}, but the domain measures "
+            f"{high - low:.7g} along x{axis}. Make them agree, or leave one thickness out."
+        )
+    edges = low + np.r_[0, np.cumsum(np.nan_to_num(given, nan=left))]
+    edges[-1] = high
+    if np.diff(edges).min() < 1e-7 * max(high - low, abs(low), abs(high)):
+        raise InputError(
+            "A layer is thinner than 1e-7 of the domain. On a side, such a film is a transfer "
+            "condition with the coefficient κ/thickness; inside, scale both up alike."
+        )
+    zones = []
+    for k, (_, medium, *own) in enumerate(stack.layers):
+        bounds = domain.bounds.copy()
+        bounds[:, axis - 1] = edges[k : k + 2]
+        zones.append(_zone(f"layer {k + 1}", medium, own[0] if own else eps, bounds))
+    return tuple(zones)
+
+
+def _regions(regions: Regions, domain: Domain, eps: float | None) -> tuple[Zone, ...]:
+    if not isinstance(domain, MeshDomain):
+        raise InputError("Regions are parts of a mesh, and the domain is a box. Use layers.")
+    checks.kind("The regions", regions.media, Mapping, "a dictionary of names and media")
+    domain.require_partition([str(name) for name in regions.media])
+    zones = []
+    for name, given in regions.media.items():
+        medium, own = given if isinstance(given, tuple) and len(given) == 2 else (given, eps)
+        zones.append(_zone(str(name), medium, own, domain.bounds))
+    return tuple(zones)
