@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import pytest
 
-from fracdiff_homog.launch import launched
+from fracdiff_homog.launch import launched, start
 
 from support import COMMAND, launch, write_case
 
@@ -97,12 +97,12 @@ def test_an_srun_that_connects_to_mpi_works():
 @pytest.mark.parametrize("target", ["petsc4py.PETSc.ScalarType", "dolfinx.default_scalar_type"])
 @pytest.mark.parametrize(("dtype", "word"), [("complex128", "complex"), ("float32", "single")])
 def test_a_command_refuses_another_kind_of_number(target, dtype, word, cli, monkeypatch):
+    start()  # DOLFINx 0.9 cannot be imported once PETSc pretends: it looks for another library.
     monkeypatch.setattr(target, dtype)
     cli("run", write_case()).refuses(f"built for {word}", "double precision", status=1)
 
 
 def test_a_script_is_refused_a_complex_petsc_before_it_solves():
-    # DOLFINx 0.9 cannot be imported once PETSc pretends, as it then looks for a complex library.
     script = (
         "import fracdiff_homog as fh, dolfinx\n"
         "from petsc4py import PETSc; PETSc.ScalarType = complex\n"

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
+from fracdiff_homog.output.tables import show_error, show_within
 
 from support import CASE, ROOT, distance, launch, read_with_vtk, write_case
 
@@ -42,7 +43,9 @@ def test_a_run_leaves_the_results_of_the_contract(cli):
         assert list(read_with_vtk(f"out/{name}.xdmf")) == summary["times"]
     page = Page("out/report.html")
     assert len(page.links) == 3 and all(link.startswith("data:image/png") for link in page.links)
-    assert f"{summary['fine']['l2'][0]:.4e}" in page.text and "2 + sin(2*pi*y1)" in page.text
+    mass, error = summary["fine"]["mass"][-1], summary["fine"]["error"]["mass"][-1]
+    assert show_within(mass, error) in page.text and show_error(error) in page.text
+    assert "2 + sin(2*pi*y1)" in page.text
     assert fh.run_case("out/case.toml").summary["errors"] == summary["errors"]
 
 
