@@ -58,7 +58,7 @@ problem = fh.Problem(
     alpha=0.8,
     boundary={"bore": fh.Dirichlet(1.0), "outlet": fh.Dirichlet(0.0), "rest": fh.Flux(0.0)},
 )
-macro = fh.solve_homogenized(problem, cell, fh.TimeGrid(end=10, save=[0.1, 1, 10]))
+macro = fh.solve_homogenized(problem, cell, fh.TimeGrid(end=10, save=[0.1, 1, 10]), accuracy=1e-3)
 macro.write_xdmf(folder / "homogenized.xdmf")
 
 uptake = macro.mass
