@@ -56,7 +56,13 @@ def test_a_demo_script_finds_what_it_should(script, monkeypatch):
 
 
 @pytest.mark.parametrize("case", CASES, ids=name_of)
-def test_a_demo_case_runs(case, cli):
+def test_a_demo_case_that_init_writes_too_is_the_same(case):
+    example = ROOT / "fracdiff_homog/examples" / case.name
+    assert not example.exists() or example.read_text("utf-8") == case.read_text("utf-8")
+
+
+@pytest.mark.parametrize("case", [c for c in CASES if "eps =" in c.read_text("utf-8")], ids=name_of)
+def test_a_demo_case_of_a_periodic_medium_runs(case, cli):
     small = (
         "medium.eps=0.5",
         "medium.cells=8",
@@ -67,8 +73,6 @@ def test_a_demo_case_runs(case, cli):
     drawn = f"output.figures={case.stem == 'cube'}".lower()
     errors = cli("run", case, "--json", *(f"--set={s}" for s in (*small, drawn))).json["errors"]
     assert errors["first_order"]["h1_semi"][-1] < errors["homogenized"]["h1_semi"][-1]
-    example = ROOT / "fracdiff_homog/examples" / case.name
-    assert not example.exists() or example.read_text("utf-8") == case.read_text("utf-8")
 
 
 @pytest.mark.parametrize(

@@ -36,14 +36,15 @@ def _is_idle(name: str, curve: Array) -> bool:
 
 
 def columns(part: Summary) -> dict[str, list[str]]:
-    """The curves but for the mass and closed sides, with no more digits than are right."""
+    """The curves but for the mass and closed sides, rates last, in the digits that are right."""
     errors, shown = (part.get("error") or {}).get("curves", {}), {}
     left_out = [f"{kind}_{side}" for side in part.get("unbounded", ()) for kind in ("out", "rate")]
     for name, curve in part.get("curves", {}).items():
         if name not in ("mass", *left_out) and not _is_idle(name, np.array(curve, dtype=float)):
             doubts = errors.get(name, [None] * len(curve))
             shown[name] = [show_within(value, doubt, 6) for value, doubt in zip(curve, doubts)]
-    return shown
+    kinds = {"out": 1, "rate": 2}
+    return dict(sorted(shown.items(), key=lambda item: kinds.get(item[0].partition("_")[0], 0)))
 
 
 def panels(summary: Summary) -> list[Panel]:

@@ -115,13 +115,14 @@ def _used_tensor(cell: Summary) -> list[Table]:
     return tables
 
 
-def _solution_columns(part: Summary) -> dict[str, list[str]]:
+def _solution_columns(part: Summary, times: list[float], periodic: bool) -> dict[str, list[str]]:
     """The norms and the mass at each time, with the mass's error and its parts if known."""
     norms = {"L² norm": part["l2"], "H¹ seminorm": part["h1_semi"]}
     if not (error := part.get("error")):
         return _in_full(norms | {"mass": part["mass"]})
     errors = _matrix(error["mass"])
     relative = _relative(errors, _matrix(part["mass"]))
+    relative[np.equal(times, 0)] = 0.1  # The mass is the data's, but the norms their projection's.
     columns = {
         name: [_show_relative(value, share, 5) for value, share in zip(values, relative)]
         for name, values in norms.items()
@@ -131,7 +132,8 @@ def _solution_columns(part: Summary) -> dict[str, list[str]]:
         for mass, doubt in zip(part["mass"], errors)
     ]
     for name, values in {"±": error["mass"], **error.get("parts", {})}.items():
-        columns[name] = [*map(show_error, [None] * len(errors) if values is None else values)]
+        if periodic or name not in ("cell", "model"):
+            columns[name] = [*map(show_error, [None] * len(errors) if values is None else values)]
     return columns
 
 
@@ -182,7 +184,7 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
         return Table(title, ["t", *columns], rows, note)
 
     tables, titles = [], {"homogenized": "Homogenized solution u0", "fine": "Fine solution u"}
-    if summary.get("microstructure", True):
+    if periodic := summary.get("microstructure", True):
         tables += _used_tensor(summary["cell"]) if "cell" in summary else []
     elif not summary.keys() >= titles.keys():
         titles = dict.fromkeys(titles, "Solution u")
@@ -192,10 +194,11 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
         if part := summary.get(name):
             method = "exact in time" if part["steps"] is None else f"{part['steps']:,} steps"
             title += f": {part['nodes']:,} nodes, {method}, {part['method']}"
-            tables.append(by_time(title, _solution_columns(part)))
-            shown_curves = [*curves.columns(part).items()]
-            for k in range(0, len(shown_curves), 5):
-                tables.append(by_time("Its curves", dict(shown_curves[k : k + 5])))
+            tables.append(by_time(title, _solution_columns(part, times, periodic)))
+            if found := [*curves.columns(part).items()]:
+                table = by_time("Its curves", dict(found[: most_rows - 1]))
+                cut = note or len(found) >= most_rows
+                tables.append(replace(table, note="curves.csv has them all." if cut else ""))
     if (errors := summary.get("errors")) and "first_order" not in errors:
         norms = {"L²": errors["homogenized"]["rel_l2"], "H¹": errors["homogenized"]["rel_h1_semi"]}
         tables.append(by_time("Relative errors of u0", _in_full(norms)))
