@@ -112,7 +112,7 @@ class Pilot:
             elif amounts[k] or k == 0:
                 floor, noises[k] = faint, noise
             else:
-                floor, noises[k] = _FAINT_PROBE * peak, 10 * noise / (model.pencil.volume or 1.0)
+                floor, noises[k] = _FAINT_PROBE * peak, 10 * noise / (model.capacity or 1.0)
             sizes[k] = np.maximum(sizes[k], floor)
         sizes[0] = size
         own = solutions[0] if self._legs[0].grid == self._run else None

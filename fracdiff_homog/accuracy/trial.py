@@ -110,8 +110,9 @@ class Trial:
 
     def noise(self, held: Array) -> Array:
         """What the tolerance in time may leave in a mass, where ∫ c |u| = `held`."""
-        reduction = self.reduction
-        return reduction.reached / 10 * (held + abs(reduction.level) * self.model.pencil.volume)
+        level, model = abs(self.reduction.level), self.model
+        rounding = 1e-15 * level * model.pencil.volume  # It counts beside a vast reservoir.
+        return self.reduction.reached / 10 * (held + level * model.capacity) + rounding
 
     def moved(self, solution: Solution) -> Array:
         """∫ c |u(t) − u(0)|: what has moved, which is more than the change in mass."""

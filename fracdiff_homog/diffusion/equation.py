@@ -12,6 +12,7 @@ from ..parallel import total
 from ..problem.data import Parts
 from .boundary import Load
 from .model import Model
+from .reservoirs import vast_reservoir
 
 
 @dataclass(frozen=True)
@@ -69,4 +70,5 @@ class Equation:
             else None,
             (lambda t: model.coupling(model.held(t))) if fixed.varies else None,
             float(total(model.space.comm, initial.sum())),
+            vast_reservoir(model),
         )

@@ -49,6 +49,7 @@ class Model:
         whole = forms.matrices(space, material, [film.matrix for film in boundary.films.values()])
         self.weights = Product(whole[0])(np.ones(space.owned))
         """∫ c φ_i."""
+        self.capacity = float(total(space.comm, self.weights.sum()))
         rows, columns = index_set(space, self.fixed), index_set(space, np.arange(space.owned))
         self.M_b, self.K_b = (Product(matrix.createSubMatrix(rows, columns)) for matrix in whole)
         mass, stiffness = map(self.unknowns.reduce, whole)

@@ -38,7 +38,8 @@ class Reduction:
         self.reached = tolerance
         """The tolerance, or the larger error at which rounding has stopped the convergence."""
         self._rtol = float(np.clip(tolerance / 10, 1e-13, 1e-8))
-        steady = np.zeros_like(system.initial) if system.steady is None else system.steady
+        self.level, steady = system.base
+        """The basis is for u − level, which needs half the vectors that u does."""
         self._loads = np.array([system.initial, steady, *(load for _, load in system.terms)])
         self.space = Subspace(self._pencil)
         # The constant comes first and has the rate 0 exactly, which conserves mass to rounding.
@@ -46,11 +47,8 @@ class Reduction:
         ones = np.ones(self._pencil.local_size)
         if self._constants:
             self.space.extend(ones)
-        self.level = system.level
-        """The basis is for u − level, which needs half the vectors that u does."""
         if self.level:
             self._loads[0] -= self.level * self._pencil.M(ones)
-            self._loads[1] = 0.0
         self._shifts: list[float] = []
         self._sizes: list[int] = []
         self._ritz: dict[int, tuple[Array, Array]] = {}
@@ -77,6 +75,8 @@ class Reduction:
                 for respond in (sketch, response) if sketch else (response,):  # Cheap one first.
                     y, error, floored_error = self._compare(respond, earlier)
                     patience -= error > tolerance >= floored_error
+                    if rounds >= _MOST_ROUNDS:
+                        patience = 0
                     if (error if patience > 0 else floored_error) > tolerance:
                         break
                 else:

@@ -1,5 +1,6 @@
 """The semi-discrete problem, and the solvers of its shifted matrices M + σK."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -127,6 +128,16 @@ class System:
     """t ↦ (M_b g, K_b g), if g varies in time."""
     initial_mass: float = 0.0
     """∫ c a. The projection of a has another, where it is held to the boundary value."""
+    vast: tuple[float, Array] | None = None
+    """The value of an unknown whose capacity dwarfs the others', and K·1 without rounding."""
+
+    @cached_property
+    def base(self) -> tuple[float, Array]:
+        """The constant from which u is best counted, and the steady load on what is left."""
+        steady = np.zeros_like(self.initial) if self.steady is None else self.steady
+        if self.vast is not None and not math.isclose(self.vast[0], self.level):
+            return self.vast[0], steady - self.vast[0] * self.vast[1]
+        return self.level, 0 * steady if self.level else steady
 
     @cached_property
     def level(self) -> float:
