@@ -125,7 +125,7 @@ class Comparison:
             *self._domain.bounds, own.cells, self.scale.grain.planes
         ):
             width = (high - low) / max(1, count // 2)
-            axes.append(Axis.graded(low, high, width, planes, np.empty((0, 2)), 1.0).nodes(1))
+            axes.append(Axis.graded(low, high, width, planes, np.empty((0, 3)), 1.0).nodes(1))
         return Resolution.of_nodes(axes, own.degree)
 
     def _ladder(self, scale: Scale, degree: int, widths: Array | None = None) -> ladder.Ladder:

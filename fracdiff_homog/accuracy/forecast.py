@@ -106,7 +106,8 @@ class Forecaster:
         if not job.chooses:
             return job.resolution
         problem, first = job.problem, job.times.save_times(job.problem.alpha)[0]
-        depths = ladder.depths(scale, first) / np.ptp(problem.domain.bounds, axis=0)
+        lengths = np.ptp(problem.domain.bounds, axis=0)
+        depths = np.concatenate([*map(np.divide, ladder.local_depths(scale, first), lengths)])
         if self._mesh is not None and (kept := self._mesh.moved(scale, depths)) is not None:
             return kept
         margin = _MARGIN[problem.domain.dim] if job.times.steps is None else 1.0
@@ -161,17 +162,19 @@ class _Mesh:
 
     def __init__(self, resolution: Resolution, scale: Scale, depths: Array) -> None:
         self._resolution, self._depths = resolution, depths
-        self._domain, self._stops = scale.problem.domain, _stops(scale)
+        self._domain, self._stops = scale.problem.domain, ladder.stops(scale)
 
     def moved(self, scale: Scale, depths: Array) -> Resolution | None:
         """The same mesh stretched to another problem's interfaces, unless it does not suit it."""
+        if len(depths) != len(self._depths):
+            return None
         ratios = np.minimum(depths, 1.0) / self._depths
-        if ratios.min() < 1 or ratios.min() > _SPARE[len(depths)]:
+        if ratios.min() < 1 or ratios[self._depths.argmin()] > _SPARE[self._domain.dim]:
             return None
         if not isinstance(scale.problem.domain, Box):
             return self._resolution if scale.problem.domain is self._domain else None
         axes = []
-        for nodes, old, new in zip(self._resolution.nodes, self._stops, _stops(scale)):
+        for nodes, old, new in zip(self._resolution.nodes, self._stops, ladder.stops(scale)):
             if len(old) != len(new):
                 return None
             stretch = np.diff(new) / np.ptp(new) / (np.diff(old) / np.ptp(old))
@@ -179,11 +182,6 @@ class _Mesh:
                 return None
             axes.append(np.array(nodes) if np.array_equal(old, new) else np.interp(nodes, old, new))
         return Resolution.of_nodes(axes, self._resolution.degree)
-
-
-def _stops(scale: Scale) -> list[Array]:
-    bounds = scale.problem.domain.bounds
-    return [np.union1d(ends, planes) for ends, planes in zip(bounds.T, scale.grain.planes)]
 
 
 class _Basis:

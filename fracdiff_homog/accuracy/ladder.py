@@ -27,6 +27,8 @@ _GRADING, _GRADING_3D = {1: (0.07, 0.1), 2: (0.35, 0.42)}, {1: (0.07, 0.1), 2: (
 _MOST_FRONTS = 16
 # Where a value meets a flux on a straight side, the error is about the size of the element there.
 _JUNCTION = 2e-3
+# The medium beside a plane is looked up so far from it, as a share of the coordinates.
+_BESIDE = 2e-8
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ def build(
     def graded(interfaces: bool, coarsening: float) -> Ladder:
         axes: list[Axis | None] = []
         for k, (low, high) in enumerate(problem.domain.bounds.T):
-            fronts = needs.fronts(k, interfaces) * [1, size * coarsening]
+            fronts = needs.fronts(k, interfaces) * [1, size * coarsening, size * coarsening]
             marks = probes[:, k] if len(probes) <= _MOST_FRONTS and grain.separate else np.empty(0)
             planes, width = np.r_[grain.planes[k], needs.planes[k], marks], grain.widths[k]
             axis = Axis.graded(low, high, width, planes, fronts, growth * coarsening)
@@ -103,10 +105,29 @@ def build(
 
 
 def depths(scale: Scale, t: float) -> Array:
-    """How far a front has come along each axis at least. A reaction holds it back."""
-    problem = scale.problem
+    """How far a front has come along each axis at least."""
+    return np.sqrt(scale.grain.diffusivity * _delay(scale.problem, t))
+
+
+def _delay(problem: Problem, t: float) -> float:
+    """t^α, or less where a reaction holds a front back."""
     rate = callables.sample("reaction", problem.reaction, problem.domain._probes()).max(initial=0.0)
-    return np.sqrt(scale.grain.diffusivity / (t**-problem.alpha + rate))
+    return float(1 / (t**-problem.alpha + rate))
+
+
+def stops(scale: Scale) -> list[Array]:
+    """The ends of each axis, and the interfaces between them."""
+    bounds = scale.problem.domain.bounds
+    return [np.union1d(ends, planes) for ends, planes in zip(bounds.T, scale.grain.planes)]
+
+
+def local_depths(scale: Scale, t: float) -> list[Array]:
+    """Like `depths`, between each two `stops`."""
+    delay = _delay(scale.problem, t)
+    return [
+        np.sqrt(scale.diffusivities(axis, (x[1:] + x[:-1]) / 2) * delay)
+        for axis, x in enumerate(stops(scale))
+    ]
 
 
 class _Needs:
@@ -117,9 +138,10 @@ class _Needs:
         alpha = scale.problem.alpha
         self._times, saved = times.samples(alpha), times.save_times(alpha)
         self._bounds, dim = scale.problem.domain.bounds, scale.problem.domain.dim
-        self._depths = depths(scale, saved[saved > 0][0])
+        self._depths = depths(scale, first := saved[saved > 0][0])
+        self._stops, self._local = stops(scale), local_depths(scale, first)
         self.planes: list[list[float]] = [[] for _ in range(dim)]
-        self._fronts: list[list[tuple[float, float]]] = [[] for _ in range(dim)]
+        self._fronts: list[list[tuple[float, float, float]]] = [[] for _ in range(dim)]
         self._varies = np.array(
             [len(p) > 0 or not self._grain.separate for p in self._grain.planes]
         )
@@ -130,11 +152,20 @@ class _Needs:
             self._add_side(axis, end, accuracy)
 
     def fronts(self, axis: int, interfaces: bool) -> Array:
-        """Rows (position, width). A slow phase has a front at each of its `interfaces`."""
+        """Rows (position, width below, width above). Each of the `interfaces` is a front too."""
         own, planes = self._fronts[axis], self._grain.planes[axis]
         if interfaces and len(planes) <= 16 * _MOST_FRONTS:
-            own = own + [(plane, self._depths[axis]) for plane in planes]
-        return np.reshape(own, (-1, 2))
+            own = own + [self._front(axis, plane) for plane in planes]
+        return np.reshape(own, (-1, 3))
+
+    def _front(self, axis: int, at: float, share: float = 1.0) -> tuple[float, float, float]:
+        """On each side it has the depth of the medium there. Elements that are far thinner than a
+        quick medium needs only add rounding.
+        """
+        x, local = self._stops[axis], self._local[axis]
+        beside = at + _BESIDE * np.abs(x).max() * np.array([-1, 1])
+        below, above = local[np.searchsorted(x[1:-1], beside)]
+        return at, share * below, share * above
 
     def is_idle(self, axis: int) -> bool:
         return not (self._varies[axis] or self._fronts[axis] or self.planes[axis])
@@ -154,8 +185,9 @@ class _Needs:
                 new = np.setdiff1d(found.planes[axis], self.planes[axis]).tolist()
                 self.planes[axis] += new
                 if len(new) <= _MOST_FRONTS:
-                    self._fronts[axis] += [(plane, depth) for plane in new]
-                self._fronts[axis] += [(at, max(w, depth)) for at, w in found.peaks[axis]]
+                    self._fronts[axis] += [self._front(axis, plane) for plane in new]
+                for at, width in found.peaks[axis]:
+                    self._fronts[axis].append((at, max(width, depth), max(width, depth)))
 
     def _add_side(self, axis: int, end: int, accuracy: float) -> None:
         side, sides = self._bounds.copy(), self._problem.boundary
@@ -173,7 +205,7 @@ class _Needs:
             if not is_closed(condition):
                 # Where two sides meet, the error of each one's amount falls only like h².
                 finer = min(1.0, accuracy / 1e-3) ** 0.4 if len(self._depths) > 1 else 1.0
-                self._fronts[axis].append((side[0, axis], finer * self._depths[axis]))
+                self._fronts[axis].append(self._front(axis, side[0, axis], finer))
                 self._add_datum(condition.value, side)
 
     def _add_marker(self, marker: Any, side: Array, accuracy: float) -> bool:
@@ -187,11 +219,12 @@ class _Needs:
                 np.abs(planes[:, None] - side[:, axis]).min(axis=1) > 1e-4 * lengths[axis]
             ]
             self.planes[axis] += inner.tolist()
-            self._fronts[axis] += [(plane, width) for plane in inner]
+            self._fronts[axis] += [(plane, width, width) for plane in inner]
             edges |= bool(len(inner))
         if edges or found.oblique:
             across = int(np.argmin(side[1] - side[0]))
-            self._fronts[across].append((side[0, across], width if edges else np.inf))
+            width = width if edges else np.inf
+            self._fronts[across].append((side[0, across], width, width))
             self._varies[:] = True
             return True
         try:

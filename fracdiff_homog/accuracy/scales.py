@@ -55,9 +55,13 @@ class Scale(ABC):
     def _grain(self, zone: Zone) -> Grain: ...
 
     @cached_property
+    def grains(self) -> list[Grain]:
+        """Of each zone."""
+        return [self._grain(zone) for zone in self.problem.body.zones]
+
+    @cached_property
     def grain(self) -> Grain:
-        body = self.problem.body
-        grains = [self._grain(zone) for zone in body.zones]
+        body, grains = self.problem.body, self.grains
         level = min(grain.level for grain in grains)
         return Grain(
             np.min([grain.widths * (level / grain.level) for grain in grains], axis=0),
@@ -69,6 +73,21 @@ class Scale(ABC):
             ],
             all(grain.separate for grain in grains),
         )
+
+    def diffusivities(self, axis: int, x: Array) -> Array:
+        """The least κ/c along an axis, on the plane across it through each x; ∞ outside."""
+        least = np.full(len(x), np.inf)
+        for zone, grain in zip(self.problem.body.zones, self.grains):
+            inside = (x >= zone.bounds[0, axis]) & (x <= zone.bounds[1, axis])
+            own = self._of_laminae(zone, axis, x[inside]) if inside.any() else None
+            least[inside] = np.minimum(
+                least[inside], grain.diffusivity[axis] if own is None else own
+            )
+        return least
+
+    def _of_laminae(self, zone: Zone, axis: int, x: Array) -> Array | None:
+        """κ/c at each x, if the zone's medium is a laminate across that axis."""
+        return None
 
     @cached_property
     def profiles(self) -> list[Callable[[Array], Array]]:
@@ -116,6 +135,16 @@ class Fine(Scale):
         widths = medium.period.lengths(zone.period) / (voxels * np.ceil(wanted / voxels / level))
         planes = [_planes(medium, zone, axis) for axis in range(medium.dim)]
         return Grain(widths, level, _diffusivity(medium), planes)
+
+    def _of_laminae(self, zone: Zone, axis: int, x: Array) -> Array | None:
+        if not isinstance(medium := zone.medium, Medium) or not medium.layout.piecewise:
+            return None
+        found = medium.layout.interfaces()
+        if found.oblique or [*np.flatnonzero([len(p) for p in found.planes])] != [axis]:
+            return None
+        kappa, capacity = medium._sample(np.outer(x, np.eye(medium.dim)[axis]), zone.period)
+        along = conductivity.as_matrices(kappa, medium.dim)[:, axis, axis]
+        return np.divide(along, capacity, out=np.full(len(x), np.inf), where=along * capacity > 0)
 
 
 def _warn_if_coarse(medium: Medium, eps: float, space: Space) -> None:

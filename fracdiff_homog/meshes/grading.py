@@ -28,23 +28,28 @@ class Axis:
     ) -> "Axis":
         """Elements at most `width` wide, and at most size + growth · distance for each front.
 
-        `fronts` has the rows (position, size). Each of `planes` gets a node.
+        `fronts` has the rows (position, size below, size above). Each of `planes` gets a node.
         """
         gap = _SAME_PLANE * max(high - low, abs(low), abs(high))
         inner = distinct(planes[(planes > low + gap) & (planes < high - gap)], gap)
         stops = np.r_[low, inner, high]
-        place, size = fronts[fronts[:, 1] < width].T
+        halves = np.reshape(
+            [(at, side, size) for at, *sizes in fronts for side, size in zip((-1, 1), sizes)],
+            (-1, 3),
+        )
+        place, sign, size = halves[halves[:, 2] < width].T
         size = np.maximum(size, gap * (_THINNEST / _SAME_PLANE))
 
         # dx/ds is the least of the sizes; it is integrated over steps on which it changes little.
         x = [stops]
-        for at, least in zip(place, size):
+        for at, side, least in zip(place, sign, size):
             steps = np.arange(np.log(max(width / least, 1.0)) * 16 + 1) / 16
-            x += [at + sign * least / growth * np.expm1(steps) for sign in (-1, 1)]
+            x.append(at + side * least / growth * np.expm1(steps))
         nodes = np.unique(np.clip(np.concatenate(x), low, high))
         middles, sizes = (nodes[1:] + nodes[:-1]) / 2, np.full(len(nodes) - 1, width)
-        for at, least in zip(place, size):
-            sizes = np.minimum(sizes, least + growth * np.abs(middles - at))
+        for at, side, least in zip(place, sign, size):
+            distance = side * (middles - at)
+            np.minimum(sizes, least + growth * distance, out=sizes, where=distance >= 0)
         s = np.r_[0, np.cumsum(np.diff(nodes) / sizes)]
 
         # Stretch s so that a whole number of elements lies between each two stops.

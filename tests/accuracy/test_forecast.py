@@ -56,6 +56,14 @@ def test_the_mesh_stretches_with_the_body_and_is_chosen_again_for_thinner_fronts
     assert forecast.generation == 2
 
 
+def test_the_mesh_is_chosen_again_when_a_layer_slows_that_is_not_the_slowest():
+    forecast, times = Forecaster(), np.array([1e2, 1e3])
+    for kappa in (1e-12, 1e-20):
+        medium = fh.Layers([(RADIUS / 2, 1e-21), (None, kappa)])
+        curves = forecast(replace(BEAD, medium=medium), times)
+    assert_allclose(curves["fraction"], fraction(1, times, kappa=1e-20), rtol=1e-4)
+
+
 def test_ten_thousand_times_are_as_right_as_a_few():
     sides = {"x1_min": fh.Dirichlet(1.0)}
     membrane = fh.Problem(domain=fh.Box([1e-3]), medium=1e-10, alpha=0.9, boundary=sides)

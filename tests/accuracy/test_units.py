@@ -83,13 +83,14 @@ def early_and_late(slow, **options):
     return u.mass, closed_forms.inverse(transform, 0.75, times)
 
 
-def test_a_high_contrast_is_carried_from_a_minute_to_a_century():
-    assert_allclose(*early_and_late(1e-16), rtol=1e-3)
+@pytest.mark.parametrize("slow", [1e-16, 1e-18, 1e-20])
+def test_a_high_contrast_is_carried_from_a_minute_to_a_century(slow):
+    assert_allclose(*early_and_late(slow), rtol=1e-4)
 
 
 @pytest.mark.slow
 def test_a_tolerance_that_rounding_denies_is_refused_with_one_that_works():
     with pytest.raises(fh.SolverError, match=r"Rounding.*contrast") as refusal:
-        early_and_late(1e-18)
+        early_and_late(1e-18, refine=4)
     tolerance = float(re.search(r"Set tolerance = (\S+)", str(refusal.value))[1])
-    assert_allclose(*early_and_late(1e-18, tolerance=tolerance), rtol=2e-3)
+    assert_allclose(*early_and_late(1e-18, refine=4, tolerance=tolerance), rtol=2e-3)
