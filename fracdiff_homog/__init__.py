@@ -15,10 +15,11 @@ from ._version import __version__
 from .exceptions import FracdiffError, FracdiffWarning, InputError, SolverError
 
 if TYPE_CHECKING:
-    from .case import load, run_case
+    from .case import fit, load, run_case
     from .cell import CellSolution, homogenize
     from .diffusion import Checkpoint, solve_subdiffusion
     from .fields import Solution
+    from .fitting import Measurement
     from .fractional import TimeGrid
     from .media import Bulk, Medium
     from .problem import (
@@ -55,6 +56,7 @@ __all__ = [
     "FracdiffWarning",
     "InputError",
     "Layers",
+    "Measurement",
     "Medium",
     "MeshDomain",
     "Problem",
@@ -69,6 +71,7 @@ __all__ = [
     "convergence_study",
     "errors",
     "first_order",
+    "fit",
     "flux_errors",
     "homogenize",
     "load",
@@ -81,7 +84,7 @@ __all__ = [
 ]
 
 # Searched in this order, the lightest first.
-_PARTS = "media problem fractional fields diffusion cell twoscale workflow case"
+_PARTS = "fitting media problem fractional fields diffusion cell twoscale workflow case"
 
 _launch.share_cores()
 _launch.load_mpi_on_demand()

@@ -39,6 +39,10 @@ FACTS = {
     "image_to_release.py": lambda v: (
         (np.diff(v["released"]) > 0).all() and 0.5 < v["released"][-1] < 1
     ),
+    "fit.py": lambda v: all(
+        abs(v["result"].values[name] - truth) < 3 * v["result"].parameters[name].stderr < truth
+        for name, truth in {"order": 0.7, "D": 2e-12, "burst": 5}.items()
+    ),
     "gmsh_domain.py": lambda v: (
         v["cell"].capacity == pytest.approx(1 + 2 * np.pi * 0.35**2, rel=0.01)
     ),

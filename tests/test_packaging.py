@@ -11,7 +11,7 @@ import fracdiff_homog as fh
 from support import ROOT, launch
 
 # Each part may import only from those before it.
-LAYERS = """measured
+LAYERS = """measured fitting
 meshes media problem fractional fields diffusion cell accuracy twoscale output workflow
 case cli"""
 

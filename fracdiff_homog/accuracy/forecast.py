@@ -1,5 +1,6 @@
 """The curves of one problem after another, as a fit asks for them."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from ..exceptions import InputError, SolverError
 from ..fields import Solution
 from ..fractional import TimeGrid
 from ..fractional.grid import SAME_TIME
+from ..fractional.methods import DEFAULT_TOLERANCE
 from ..parallel import WORLD, Comm, holding_warnings, total
 from ..problem import Box, Problem
 from ..problem.domains import Resolution
@@ -34,6 +36,8 @@ _TIMES_A_DECADE = 32
 _MARGIN, _SPARE = {1: 10.0, 2: 2.0, 3: 1.5}, {1: 1e4, 2: 30.0, 3: 8.0}
 # A basis serves for a κ within this factor of its own.
 _FURTHEST = 1e6
+# The accuracy and the tolerance of a rough forecaster.
+_ROUGH_ACCURACY, _ROUGH_TOLERANCE = 0.03, 1e-4
 
 
 class Forecaster:
@@ -50,12 +54,14 @@ class Forecaster:
         fine: bool = False,
         cells: Mapping[str, CellMesh | CellSolution] | None = None,
         steps: TimeGrid | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
         comm: Comm = WORLD,
         petsc_options: PetscOptions = None,
     ) -> None:
         self._asked = mesh or Meshing(degree=1 if fine else 2)
         self._fine, self._steps, self._comm, self._options = fine, steps, comm, petsc_options
         self._cells = likeness.CellCache(cells or {}, comm, petsc_options)
+        self._tolerance, self._rough = tolerance, False
         self._mesh: _Mesh | None = None
         self._basis: _Basis | None = None
         self._mesh_warnings: list[str] = []
@@ -65,6 +71,13 @@ class Forecaster:
         """How many meshes it has chosen."""
         self.warnings: list[str] = []
         """Those of the last call."""
+
+    def rough(self) -> "Forecaster":
+        """Another, right to a few percent, for a look at values that may be far off."""
+        other = copy.copy(self)
+        other._rough, other._tolerance = True, max(self._tolerance, _ROUGH_TOLERANCE)
+        other._mesh = other._basis = None
+        return other
 
     def __call__(
         self, problem: Problem, times: Array, probes: Points = None, positions: Array | None = None
@@ -100,7 +113,12 @@ class Forecaster:
                     f"The steps end at {self._steps.end:g}, before the time {last:g}. Raise end."
                 )
             grid = self._steps.with_save(few)
-        return prepare(problem, grid, self._asked, self._fine, comm=self._comm, probes=probes)
+        job = prepare(
+            problem, grid, self._asked, self._fine, "auto", self._tolerance, self._comm, probes
+        )
+        if self._rough and job.chooses:
+            return replace(job, asked=replace(job.asked, accuracy=_ROUGH_ACCURACY))
+        return job
 
     def _resolution(self, job: Job, scale: Scale) -> Resolution:
         if not job.chooses:
@@ -110,7 +128,7 @@ class Forecaster:
         depths = np.concatenate([*map(np.divide, ladder.local_depths(scale, first), lengths)])
         if self._mesh is not None and (kept := self._mesh.moved(scale, depths)) is not None:
             return kept
-        margin = _MARGIN[problem.domain.dim] if job.times.steps is None else 1.0
+        margin = _MARGIN[problem.domain.dim] if job.times.steps is None and not self._rough else 1.0
         earlier = max(first * margin ** (-2 / problem.alpha), 1e-200)
         wide = replace(job, times=job.times.with_save(np.r_[earlier, job.times.save]))
         pilot = Pilot(problem, wide.times, job.method)

@@ -1,5 +1,6 @@
 """Case files and their formulas → the objects of the Python API."""
 
+from .fit_job import fit
 from .jobs import load, run_case
 
-__all__ = ["load", "run_case"]
+__all__ = ["fit", "load", "run_case"]

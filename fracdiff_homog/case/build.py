@@ -25,7 +25,7 @@ from ..problem import Box, Layers, MeshDomain, Problem, Regions
 from ..textfiles import existing
 from ..twoscale.approximation import checked_window
 from ..workflow.plan import Output, Plan, Theorem
-from . import fitting, functions, parameters, schema, text
+from . import functions, parameters, schema, text
 from .conditions import build_condition
 from .media import Host, build_medium, with_other_phases, zone_sections
 
@@ -40,7 +40,7 @@ class Case:
             table = text.table_of(document, keys)
             self.inputs[keys] = path = existing(text.located(table[keys[-1]], base)).absolute()
             table[keys[-1]] = str(path)
-        fitting.locate_data(document.get("fit"), base)
+        text.locate_data(document.get("fit"), base)
         self.name = name
         self._adopt(document)
 
@@ -161,6 +161,7 @@ class Case:
             fine=fine,
             cells=self._cells(comm),
             steps=self.times if stepped else None,
+            tolerance=time.tolerance,
             comm=comm,
             petsc_options=file.petsc_options,
         )

@@ -1,15 +1,194 @@
-"""[fit] → the data and the model of a fit."""
+"""[fit] → the data, the simulations and the variables of a fit."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .text import located
+import numpy as np
+
+from .. import checks
+from .._types import Array
+from ..accuracy.job import DEFAULT_ACCURACY
+from ..exceptions import InputError
+from ..fitting import Values, Variable
+from ..parallel import Comm, together
+from ..problem import Problem
+from ..workflow.fit import FitPlan
+from ..workflow.simulation import Curve, Simulation
+from . import formula, parameters, schema
+from .build import Case
+from .fit_data import SET_KEYS, read_set
+
+_FITTED_HEADER = "# The case with the values that `fracdiff-homog fit` found, ready for `run`.\n"
 
 
-def locate_data(fit: Any, base: Path) -> None:
-    """Make the paths of data files absolute. Only a fit needs the files to be there."""
-    for table in fit if isinstance(fit, list) else [fit]:
-        if isinstance(table, dict):
-            if isinstance(table.get("data"), str):
-                table["data"] = str(located(table["data"], base).absolute())
-            locate_data(table.get("sets"), base)
+def plan(case: Case, comm: Comm) -> tuple[FitPlan, list[Path]]:
+    """The plan, and the data files."""
+    with together(comm):
+        tables, vary = _tables(case.document.get("fit"))
+        variables = [_variable(case, name, bounds) for name, bounds in vary.items()]
+        case = case.with_parameters({variable.name: variable.start for variable in variables})
+        _require_fixed(case, tables, variables)
+    data = [read_set(parameters.bound(table, case.parameters), comm) for table in tables]
+    names = [measurement.name for measurement in data]
+    data = [
+        replace(each, name=f"{each.name} ({k})") if names.count(each.name) > 1 else each
+        for k, each in enumerate(data, start=1)
+    ]
+    if "time" not in case.document:
+        last = max(float(measurement.times.max()) for measurement in data)
+        case = Case(case.document | {"time": {"end": last}}, Path(), case.name)
+
+    def forecast_times(values: Values) -> Array:
+        fitted = case.with_parameters(values)
+        return np.union1d(fitted.times.save_times(fitted.problem.alpha), [fitted.times.end])
+
+    def fitted_case(values: Values) -> str:
+        import tomli_w
+
+        document = case.with_parameters(values).document
+        return _FITTED_HEADER + tomli_w.dumps({"format": schema.FORMAT} | document)
+
+    mesh = case.file.homogenized or case.file.fine
+    return FitPlan(
+        name=case.name,
+        simulations=[
+            _simulation(case, measurement, table.get("parameters", {}), comm)
+            for measurement, table in zip(data, tables)
+        ],
+        variables=variables,
+        forecast_times=forecast_times,
+        accuracy=(mesh.accuracy if mesh else None) or DEFAULT_ACCURACY,
+        figures=case.output.figures,
+        fitted_case=fitted_case,
+    ), [Path(table["data"]) for table in tables]
+
+
+def _tables(fit: Any) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """A table for each set of data, with the keys that it inherits; and `vary`."""
+    if not fit:
+        raise InputError(
+            "The case has no [fit]. Add one, with data and vary; "
+            "`fracdiff-homog init --example fit` writes an example."
+        )
+    sets, vary = [], dict[str, Any]()
+    for shared in _listed(fit, "fit"):
+        for own in _listed(shared.get("sets", {}), "fit.sets"):
+            for key in sorted(
+                {*shared} - {*SET_KEYS, "vary", "sets"} | {*own} - {*SET_KEYS, "vary"}
+            ):
+                hint = checks.suggestion(key, [*SET_KEYS, "vary", "sets"])
+                hint = hint or f" The keys there are vary, sets, {', '.join(SET_KEYS)}."
+                raise InputError(f"Unknown key {checks.brief(key)} in [fit].{hint}")
+            table = {key: value for key, value in (shared | own).items() if key in SET_KEYS}
+            table["parameters"] = _table(shared, "parameters") | _table(own, "parameters")
+            sets.append(table)
+            for name, bounds in [*_table(shared, "vary").items(), *_table(own, "vary").items()]:
+                if vary.setdefault(name, bounds) != bounds:
+                    raise InputError(f"In [fit], vary has two ranges for {name}. Give it once.")
+    if not vary:
+        raise InputError(
+            "[fit] does not say what to vary. Add vary = { order = [0.2, 1], D = [1e-16, 1e-8] }, "
+            "say, with names from [parameters]."
+        )
+    return sets, vary
+
+
+def _listed(given: Any, name: str) -> list[dict[str, Any]]:
+    tables = given if isinstance(given, list) else [given]
+    if not tables or not all(isinstance(table, dict) for table in tables):
+        raise InputError(f"{name} must be one or more sections, each under [[{name}]].")
+    return tables
+
+
+def _table(section: Mapping[str, Any], key: str) -> dict[str, Any]:
+    if not isinstance(table := section.get(key, {}), dict):
+        example = "{ D = [1e-16, 1e-8] }" if key == "vary" else "{ L = 2e-3 }"
+        raise InputError(
+            f"In [fit], {key} must be a table, as in {example}; it is {checks.brief(table)}."
+        )
+    return table
+
+
+def _known(case: Case, name: str, key: str) -> str:
+    """The name as [parameters] spells it."""
+    for known in case.parameters:
+        if formula.normalised(known) == formula.normalised(name):
+            return known
+    hint = checks.suggestion(name, case.parameters) or (
+        f' Put it there with a value, and use it in quotes, as in kappa = "{name}".'
+        if name not in ("alpha", "α")
+        else ' Put alpha = 0.8 there, and write alpha = "alpha" at the top.'
+    )
+    raise InputError(f"In [fit], {key} has {checks.brief(name)}, which [parameters] lacks.{hint}")
+
+
+def _variable(case: Case, name: str, bounds: Any) -> Variable:
+    name = _known(case, name, "vary")
+    if isinstance(bounds, list):
+        bounds = parameters.bound(bounds, case.parameters)
+        bounds = [schema.number(end, f"In vary, each bound of {name}") for end in bounds]
+    return Variable.within(name, bounds, case.parameters[name])
+
+
+def _require_fixed(case: Case, tables: list[dict[str, Any]], variables: list[Variable]) -> None:
+    """The data are read once, so nothing that varies may bear on them."""
+    moving = {variable.name: None for variable in variables}
+    for name, given in case.document["parameters"].items():
+        if parameters.mentioned(given, moving):
+            moving[name] = None
+    for table in tables:
+        for key in ("age", "depths", "time_scale", "position_scale", "time_range", "weight"):
+            for name in sorted(parameters.mentioned(table.get(key), moving)):
+                raise InputError(f"In [fit], {key} uses {name}, which varies. Give it a number.")
+
+
+def _simulation(case: Case, data: Any, own: Mapping[str, Any], comm: Comm) -> Simulation:
+    """`own` has the set's parameters: numbers, or formulas in the case's."""
+    own = {_known(case, name, "parameters"): given for name, given in own.items()}
+
+    def all_parameters(values: Values) -> dict[str, float]:
+        table = case.document["parameters"] | values
+        shared = parameters.evaluated({"parameters": table})
+        if not own:
+            return shared
+        bound = parameters.bound(own, shared)
+        table |= {
+            name: schema.number(v, f"In [fit], the parameter {name}") for name, v in bound.items()
+        }
+        return parameters.evaluated({"parameters": table})
+
+    def setup(values: Values) -> tuple[Problem, Mapping[str, Any]]:
+        varied = case.with_parameters(values)
+        return varied.problem, varied.probes
+
+    with together(comm):
+        case.problem  # noqa: B018 - built once here, its parts are shared by every variant
+        start = case.with_parameters(all_parameters({}))
+    solved = {key: part for key, part in case.document.items() if key not in ("fit", "parameters")}
+    physical = sorted(parameters.mentioned(solved, case.parameters))
+    curve = formula_curve(data.curve)
+    return Simulation(data, all_parameters, physical, setup, curve, start.forecaster(comm), comm)
+
+
+def formula_curve(text: str) -> Curve:
+    """Which curves there are is known only after a solve, so it is parsed then."""
+
+    @cache
+    def tree(names: tuple[str, ...]) -> formula.Tree:
+        variables = {formula.normalised(name): name for name in names}
+        variables |= {x: f"x{i}" for i, x in enumerate("xyz", start=1) if f"x{i}" in names}
+        for name, fault in _ABSENT.items():
+            if name not in names and parameters.mentioned(text, {name: None}):
+                raise InputError(f"curve = {checks.brief(text)} uses {name}, {fault}.")
+        return formula.parse(str(text), variables, "curve")
+
+    return lambda known: formula.evaluate(tree(tuple(known)), known)
+
+
+_ABSENT = {
+    "fraction": "but this problem has no steady state that its mass moves to. Use mass or out_SIDE",
+    "u": "but the data have no position. Give one, or name a point in probes",
+}

@@ -48,6 +48,15 @@ def table_of(document: dict[str, Any], keys: tuple[Any, ...]) -> Any:
     return reduce(operator.getitem, keys[:-1], document)
 
 
+def locate_data(fit: Any, base: Path) -> None:
+    """Make the paths of data files absolute. Only a fit needs the files to be there."""
+    for table in fit if isinstance(fit, list) else [fit]:
+        if isinstance(table, dict):
+            if isinstance(table.get("data"), str):
+                table["data"] = str(located(table["data"], base).absolute())
+            locate_data(table.get("sets"), base)
+
+
 def read_document(path: Path) -> dict[str, Any]:
     path = existing(path)
     if (size := path.stat().st_size) > limits.CASE_BYTES:

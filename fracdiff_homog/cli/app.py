@@ -4,6 +4,7 @@ import contextlib
 import io
 import shlex
 import time
+import tomllib
 from importlib import resources
 from pathlib import Path
 from typing import Annotated
@@ -76,6 +77,24 @@ def run(
 
         path = output or Path(f"{case.stem}-results")
         commands.run(terminal, case, settings or [], commands.Target(path, resume, overwrite))
+
+
+@app.command()
+def fit(
+    case: CaseArgument,
+    output: Annotated[
+        Path | None, _folder("by default CASE-fit-results, or none with --json")
+    ] = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Find parameters, such as α and κ, from measured data, and forecast."""
+    with Terminal(json) as terminal:
+        from . import commands
+
+        path = output or (None if json else Path(f"{case.stem}-fit-results"))
+        commands.fit(terminal, case, settings or [], commands.Target(path, False, overwrite))
 
 
 @app.command()
@@ -192,14 +211,14 @@ def init(
     example: Annotated[
         str | None,
         typer.Option(
-            metavar="basic|paper|porous|cube", help="By default the one called NAME, or basic."
+            metavar="basic|paper|porous|cube|fit", help="By default the one called NAME, or basic."
         ),
     ] = None,
 ) -> None:
     """Write a commented example case."""
     with Terminal(False, solves=False) as terminal:
-        files = resources.files("fracdiff_homog").joinpath("examples").iterdir()
-        examples = {file.name.removesuffix(".toml"): file for file in files}
+        shelf = resources.files("fracdiff_homog").joinpath("examples")
+        examples = {file.name[:-5]: file for file in shelf.iterdir() if file.name.endswith(".toml")}
         example = example or (name.stem if name.stem in examples else "basic")
         text = examples[checks.choice("--example", example, sorted(examples))].read_text("utf-8")
         path = name if name.suffix == ".toml" else Path(f"{name}.toml")
@@ -207,7 +226,13 @@ def init(
             if path.exists():
                 raise InputError(f"{path} exists. Give another name, or delete it.")
             atomic.write_text(path, text.replace("THIS_FILE", path.name.replace("\n", " ")))
-            terminal.say(f"Wrote {path}. Run it with: fracdiff-homog run {shlex.quote(str(path))}")
+            command = "run"
+            if data := tomllib.loads(text).get("fit", {}).get("data"):
+                command = "fit"
+                if not path.with_name(data).exists():
+                    atomic.write_text(path.with_name(data), shelf.joinpath(data).read_text("utf-8"))
+            call = f"fracdiff-homog {command} {shlex.quote(str(path))}"
+            terminal.say(f"Wrote {path}{f', for {data}' if data else ''}. Run it with: {call}")
 
 
 @app.command()

@@ -10,17 +10,20 @@ from petsc4py import PETSc
 from .. import limits
 from ..case import formula, text
 from ..case.build import Case
+from ..case.fit_job import fit_case
 from ..cell.constraints import resolve_backend
 from ..exceptions import InputError
 from ..media import Medium
 from ..media.images import is_image
 from ..output import describe, rates
 from ..output.environment import versions
+from ..output.fit_tables import fit_tables
 from ..output.folder import Destination, to_json
 from ..output.tables import Table
 from ..parallel import WORLD, together
 from ..workflow import paper as the_paper
 from ..workflow.cell import solve_cell
+from ..workflow.fit import FITTED_CASE
 from ..workflow.run import run as run_plan
 from ..workflow.selfcheck import self_check
 from ..workflow.study import study as sweep
@@ -54,6 +57,13 @@ def run(terminal: Terminal, path: Path, settings: list[str], target: Target) -> 
     plan = case.plan(WORLD)
     summary = run_plan(plan, case.destination(*astuple(target), command="run"), WORLD).summary
     _present(terminal, summary, describe.run_tables(summary, 6), target.path)
+
+
+def fit(terminal: Terminal, path: Path, settings: list[str], target: Target) -> None:
+    found = fit_case(path, text.parse_settings(settings), target.path, target.overwrite, WORLD)
+    _present(terminal, found.summary, fit_tables(found.summary, found.sets, 6), target.path)
+    if target.path is not None and not terminal.json:
+        terminal.say(f"The fitted case is {target.path / FITTED_CASE}, ready for `run`.")
 
 
 def cell_case(source: Path, phases: list[str], keys: dict[str, Any], settings: list[str]) -> Case:

@@ -110,18 +110,8 @@ class Terminal:
             )
 
     def show(self, tables: Iterable[Any]) -> None:
-        """Print `Table`s as aligned text. No number is cut, however narrow the terminal."""
         for table in tables:
-            rows = [table.columns, *table.rows]
-            widths = [max(map(len, column)) for column in zip(*rows)]
-            lines = [
-                "  ".join(
-                    [row[0].ljust(widths[0]), *(c.rjust(w) for c, w in zip(row[1:], widths[1:]))]
-                )
-                for row in rows
-            ]
-            body = [line.rstrip() for line in (*lines, table.note) if line.strip()]
-            self.say("\n  ".join([table.title, *body]) + "\n")
+            self.say(table.text())
 
 
 def _restore_output(usual: int) -> None:

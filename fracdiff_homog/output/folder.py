@@ -62,6 +62,8 @@ class Destination:
     inputs: Sequence[Path] = ()
     """The user's own files, which must survive."""
     case_text: str | None = None
+    products: Sequence[str] = ()
+    """Files that only this kind of job writes. Otherwise these names are free for the user."""
 
 
 class Folder:
@@ -74,6 +76,7 @@ class Folder:
             "identity": json.loads(to_json(destination.identity)),
             "finished": False,
             "figures": [],
+            "products": list(destination.products),
         }
 
     @classmethod
@@ -94,7 +97,7 @@ class Folder:
         with atomic.writing(path):
             path.mkdir(parents=True, exist_ok=True)
             held.enter_context(locked(path))
-            ours = {(path / name).resolve() for name in _RESULTS + _DATA}
+            ours = {(path / name).resolve() for name in (*_RESULTS, *_DATA, *destination.products)}
             for clash in ours.intersection(file.resolve() for file in destination.inputs):
                 raise InputError(f"The results would replace your input {clash}. Use another -o.")
             old = read_json(path / STATE) if (path / STATE).exists() else None
@@ -111,6 +114,9 @@ class Folder:
                     f"{path} already holds results. Pass --overwrite to replace them"
                     f"{', --resume to continue that run' if unfinished else ''}, or use another -o."
                 )
+            for name in set(destination.products) - set((old or {}).get("products", [])):
+                if (path / name).exists():
+                    raise InputError(f"{path / name} is not ours to replace. Use another -o.")
             self._clear(old)
             self._write_state()
             self._write_case()
@@ -126,7 +132,8 @@ class Folder:
     def _clear(self, state: dict[str, Any] | None) -> None:
         """Remove what an earlier run wrote, and nothing else."""
         figures = [f"figures/{Path(name).name}" for name in (state or {}).get("figures", [])]
-        for name in (*_RESULTS, *_DATA, *figures):
+        products = [Path(name).name for name in (state or {}).get("products", [])]
+        for name in (*_RESULTS, *_DATA, *figures, *products):
             (self.path / name).unlink(missing_ok=True)
             atomic.partial(self.path / name).unlink(missing_ok=True)
         for name in _WORK:

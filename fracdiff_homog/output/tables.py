@@ -39,6 +39,17 @@ class Table:
     rows: Sequence[Sequence[str]]
     note: str = ""
 
+    def text(self) -> str:
+        """Aligned, for a terminal. No number is cut, however narrow that is."""
+        rows = [self.columns, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *(c.rjust(w) for c, w in zip(row[1:], widths[1:]))])
+            for row in rows
+        ]
+        body = [line.rstrip() for line in (*lines, *self.note.split("\n")) if line.strip()]
+        return "\n  ".join([self.title, *body]) + "\n"
+
     def latex(self) -> str:
         """A table environment that needs no package."""
 

@@ -1,0 +1,55 @@
+"""A parameter that is to be found, and the scale on which the solver moves it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+from .. import checks
+from ..exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Its coordinate is its logarithm if the bounds are positive and a decade apart, or itself."""
+
+    name: str
+    lower: float
+    upper: float
+    start: float
+    logarithmic: bool
+
+    @classmethod
+    def within(cls, name: str, bounds: Any, start: float | None = None) -> Self:
+        """Without a `start`, it is the middle."""
+        ends = checks.several(bounds)
+        if len(ends) != 2:
+            raise InputError(
+                f"In vary, {name} needs a lower and an upper bound, as in [1e-16, 1e-8], not "
+                f"{checks.brief(bounds)}."
+            )
+        lower, upper = (checks.number(f"In vary, each bound of {name}", end) for end in ends)
+        if not lower < upper:
+            raise InputError(
+                f"In vary, {name} has the bounds {lower:g} and {upper:g}. Give the lower one "
+                "first; to hold it fixed, take it out of vary."
+            )
+        logarithmic = 0 < 10 * lower <= upper
+        if start is None:
+            start = math.sqrt(lower) * math.sqrt(upper) if logarithmic else lower / 2 + upper / 2
+        if not lower <= checks.number(f"The start of {name}", start) <= upper:
+            raise InputError(
+                f"{name} starts at {start:g}, outside its bounds of {lower:g} and {upper:g}. "
+                "Start between them, or widen them."
+            )
+        return cls(name, lower, upper, float(start), logarithmic)
+
+    def coordinate(self, value: float) -> float:
+        return math.log(value) if self.logarithmic else value
+
+    def value(self, coordinate: float) -> float:
+        """The inverse of `coordinate`, with no rounding on the bounds."""
+        if coordinate <= self.coordinate(self.lower):
+            return self.lower
+        if coordinate >= self.coordinate(self.upper):
+            return self.upper
+        return math.exp(coordinate) if self.logarithmic else float(coordinate)
