@@ -61,9 +61,9 @@ class Resolution:
 
     @property
     def stretched(self) -> bool:
-        """Whether grading makes some elements ten times as long as they are wide."""
-        widths = [np.diff(axis) for axis in self.nodes]
-        return len(widths) > 1 and max(map(max, widths)) > 10 * min(map(min, widths))
+        """Whether grading makes some elements so long and thin that multigrid does badly."""
+        widths, ratio = [np.diff(axis) for axis in self.nodes], 10 if self.degree == 1 else 3
+        return len(widths) > 1 and max(map(max, widths)) > ratio * min(map(min, widths))
 
 
 @dataclass(frozen=True, init=False)
