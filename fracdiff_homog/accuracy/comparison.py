@@ -98,7 +98,7 @@ class Comparison:
             np.all(2 * widths <= grain.widths * (1 + 1e-6)) and nodes(coarser) < 0.8 * nodes(own)
         )
         bound = _COARSER[own.degree] * np.abs(against(coarser)) if sees else self._unknown
-        if not (self._is_slight(bound, reading) and min(own.cells) > 1) and nodes(own) < _SMALL:
+        if not (self._is_slight(bound, reading) and self._can_coarsen(own)) and nodes(own) < _SMALL:
             rungs = self._ladder(self.scale, own.degree, widths)
             for level, doubt in ((4, 0.07), (2, 0.3)):
                 if rungs.nodes(level) <= _SMALL:
@@ -110,6 +110,15 @@ class Comparison:
         if len(self.scale.problem.body.zones) > 1:
             halved = coarser
         return Part.within(self._through_cells(own, halved))
+
+    def _can_coarsen(self, own: Resolution) -> bool:
+        """Everywhere: a layer of one element has it on the coarser grid too, and its error."""
+        body = self.scale.problem.body
+        for axis, x in enumerate(self._domain._axes(own)):
+            stops = [np.abs(x - plane).argmin() for plane in body.planes(axis)]
+            if np.diff([0, *stops, len(x) - 1]).min() < 2:
+                return False
+        return True
 
     def _coarser(self, own: Resolution) -> Resolution:
         """With about half the cells, and nodes on the interfaces."""

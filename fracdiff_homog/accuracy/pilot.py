@@ -44,7 +44,7 @@ class Reading:
         return self.values[0]
 
     def relative(self, error: Array) -> Array:
-        beyond = np.maximum(error - self.noise, 0.0)
+        beyond = np.maximum(error - self.noise * (1 + 1e-12), 0.0)
         return np.divide(
             beyond, self.size, out=np.where(beyond > 0, np.inf, beyond), where=self.size > 0
         )
@@ -131,7 +131,8 @@ class Pilot:
         # A checkpoint of release 1.0 leaves the curves before it unknown.
         unknown = np.isnan([solution.curves.unchecked[name][self.which] for name in self.names])
         signed[unknown] = 0.0
-        return Part(signed, doubt * np.abs(signed) + reading.noise)
+        size = np.abs(signed)  # One within the noise is part of it, and no error of the steps.
+        return Part(signed, np.maximum(doubt * size, reading.noise - size))
 
     def everywhere(self, error: Array) -> Array:
         """At all the save times. The mass at t = 0 is that of the data."""

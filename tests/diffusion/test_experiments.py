@@ -1,5 +1,7 @@
 """Laboratory set-ups against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -97,6 +99,20 @@ def test_given_cells_are_dealt_out_among_the_layers():
     u = fh.solve(CAPSULE, fh.TimeGrid(1e10), cells=7)
     assert u.info["nodes"] == 15 and np.isclose(u.mesh.geometry.x[:, 0], INNER, 1e-12, 0).any()
     assert_allclose(u.curves["out_x1_max"], inverse(out_of_the_capsule, 0.8, [1e10]), rtol=1e-3)
+
+
+def test_the_error_of_a_layer_that_has_one_element_is_seen():
+    with pytest.warns(fh.FracdiffWarning, match="Through the mesh"):
+        u = fh.solve(CAPSULE, fh.TimeGrid(1e6), cells=2, estimate=True)
+    error = abs(u.curves["out_x1_max"] - inverse(out_of_the_capsule, 0.8, [1e6]))
+    assert error / 3 < u.error.curves["out_x1_max"] < 10 * error
+
+
+def test_a_closed_body_at_rest_gets_no_warning():
+    at_rest = replace(CAPSULE, initial=250.0, boundary=CLOSED)
+    u = fh.solve(at_rest, fh.TimeGrid(1e11, save=[0, *np.geomspace(1e6, 1e11, 6)]), estimate=True)
+    volumes = 4 / 3 * np.pi * np.diff([0, INNER**3, OUTER**3])
+    assert_allclose(u.mass, 250 * volumes @ [CORE[1], SHELL[1]], rtol=1e-12)
 
 
 @pytest.mark.parametrize("accuracy", [None, pytest.param(1e-6, marks=pytest.mark.slow)])
