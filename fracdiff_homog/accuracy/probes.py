@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from .. import callables, checks
 from .._types import Array
 from ..exceptions import InputError
 from ..fields import Solution
@@ -46,13 +46,20 @@ class Probes:
             points.append(np.clip(point, low, high))
         return cls(tuple(given), np.reshape(points, (-1, domain.dim)))
 
-    def read(self, solution: Solution) -> dict[str, Array]:
-        """Collective."""
+    def read(self, solution: Solution, initial: Any) -> dict[str, Array]:
+        """At t = 0 they have the `initial` datum: its projection rings near a jump. Collective."""
         if not self.names:
             return {}
-        return dict(zip(self.names, solution.evaluate(self.points.T, solution.times).T))
+        values = solution.evaluate(self.points.T, solution.times)
+        if solution.times[0] == 0:
+            inside = ~np.isnan(values[0])
+            values[0, inside] = callables.sample("initial", initial, self.points[inside])
+        return dict(zip(self.names, values.T))
 
     def warn_if_lost(self, solution: Solution) -> None:
         for name in self.names:
             if np.isnan(solution.curves[name]).all():
-                warn(f"The probe {name} lies in the solid or off the mesh, so it has no values.")
+                warn(
+                    f"The probe {name} lies in the solid or off the mesh, so it has no values. "
+                    "Move it a little; a mesh cuts a curved surface short."
+                )

@@ -89,7 +89,7 @@ class Trial:
         shared = self.reduction if method.name == "krylov" and len(self.equations) == 1 else None
         solution = evolve(self.equations[which], times, method, observers or Observers(), shared)
         solution.problem = self.scale.problem
-        solution.curves.unchecked |= self.setting.probes.read(solution)
+        solution.curves.unchecked |= self.setting.probes.read(solution, self.scale.problem.initial)
         return solution
 
     @cached_property

@@ -108,6 +108,12 @@ def test_the_error_of_a_layer_that_has_one_element_is_seen():
     assert error / 3 < u.error.curves["out_x1_max"] < 10 * error
 
 
+def test_a_probe_starts_at_the_initial_value_however_near_a_jump():
+    probes = {"core": [0.999 * INNER], "shell": [1.001 * INNER]}
+    u = fh.solve(CAPSULE, fh.TimeGrid.linear(0, 1e10, 3), probes=probes)
+    assert (u.curves["core"][0], u.curves["shell"][0]) == (1, 0)
+
+
 def test_a_closed_body_at_rest_gets_no_warning():
     at_rest = replace(CAPSULE, initial=250.0, boundary=CLOSED)
     u = fh.solve(at_rest, fh.TimeGrid(1e11, save=[0, *np.geomspace(1e6, 1e11, 6)]), estimate=True)
