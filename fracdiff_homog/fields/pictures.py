@@ -44,9 +44,9 @@ class Raster:
         if len(self.bounds[0]) == 3:
             title += f", {letter}₃ = {self.points[0, 2]:.3g}"
         axes.set_title(title, fontsize="medium", y=1.0)
+        axes.ticklabel_format(scilimits=(-2, 3))
         if len(self.shape) == 1:
             axes.plot(self.points[:, 0], values)
-            axes.ticklabel_format(axis="y", scilimits=(-2, 3))
             return
         colours = colormaps[style.pop("cmap", "viridis")].with_extremes(bad="0.85")
         extent = self.bounds[:, :2].T.ravel()
