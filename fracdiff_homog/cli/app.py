@@ -211,7 +211,8 @@ def init(
     example: Annotated[
         str | None,
         typer.Option(
-            metavar="basic|paper|porous|cube|fit", help="By default the one called NAME, or basic."
+            metavar="basic|tablet|diffusion_cell|fit|paper|porous|cube",
+            help="By default the one called NAME, or basic.",
         ),
     ] = None,
 ) -> None:
