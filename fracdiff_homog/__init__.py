@@ -16,7 +16,7 @@ from .exceptions import FracdiffError, FracdiffWarning, InputError, SolverError
 
 if TYPE_CHECKING:
     from .case import fit, load, run_case
-    from .cell import CellSolution, homogenize
+    from .cell import CellSolution, Memory, cell_memory, homogenize
     from .diffusion import Checkpoint, solve_subdiffusion
     from .fields import Solution
     from .fitting import Measurement
@@ -58,6 +58,7 @@ __all__ = [
     "Layers",
     "Measurement",
     "Medium",
+    "Memory",
     "MeshDomain",
     "Problem",
     "Regions",
@@ -68,6 +69,7 @@ __all__ = [
     "TimeGrid",
     "Transfer",
     "__version__",
+    "cell_memory",
     "convergence_study",
     "errors",
     "first_order",

@@ -204,17 +204,27 @@ class Comparison:
         return self._ladder(scale, 2).at(2)
 
     def cell_error(self) -> Array | None:
-        """What the uncertainty of κ* does to the curves; None for the fine problem."""
+        """What the cells' meshes do, through κ* and memory; None for the fine problem."""
         scale = self.scale
         if not isinstance(scale, Homogenized) or scale.name == "fine":
             return None
-        if not scale.doubts:
-            return np.zeros_like(self._unknown)
         if any(np.isnan(doubt).any() for doubt in scale.doubts.values()):
             return self._unknown
-        # On the smallest mesh that has been solved, unless that is large.
+        others = [scale.with_tensors({name: doubt}) for name, doubt in scale.doubts.items()]
+        error = np.zeros_like(self._unknown)
+        for other in others:
+            error += np.abs(self.curves(self.cheapest(), other) - self.curves(self.cheapest()))
+        if scale.memories:
+            tolerance = max(memory.tolerance for memory in scale.memories.values())
+            earliest = self.pilot.times[0] ** scale.problem.alpha
+            other = scale.with_memory(max(tolerance, 1e-4), earliest, other=True)
+            error += np.abs(self.curves(self.cheapest(), other) - self.curves(self.cheapest()))
+        return error
+
+    def cheapest(self) -> Resolution:
+        """The smallest mesh that has been solved, unless that is large."""
         mesh = min(self._tables, key=self._domain._nodes)
         if isinstance(self._domain, Box) and self._domain._nodes(mesh) > _SMALL / 2:
-            mesh = min(mesh, self.sketch(scale), key=self._domain._nodes)
-        others = [scale.with_tensors({name: doubt}) for name, doubt in scale.doubts.items()]
-        return np.sum([np.abs(self.curves(mesh, other) - self.curves(mesh)) for other in others], 0)
+            assert isinstance(self.scale, Homogenized)
+            return min(mesh, self.sketch(self.scale), key=self._domain._nodes)
+        return mesh

@@ -70,7 +70,7 @@ def solve_cells(
                 zone.medium,
                 cell.cells,
                 degree=cell.degree,
-                correctors=False,
+                correctors=zone.eps is not None,
                 comm=comm,
                 petsc_options=petsc_options,
             )

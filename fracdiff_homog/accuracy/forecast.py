@@ -52,6 +52,7 @@ class Forecaster:
         mesh: Meshing | None = None,
         *,
         fine: bool = False,
+        model: str = "classical",
         cells: Mapping[str, CellMesh | CellSolution] | None = None,
         steps: TimeGrid | None = None,
         tolerance: float = DEFAULT_TOLERANCE,
@@ -60,6 +61,7 @@ class Forecaster:
     ) -> None:
         self._asked = mesh or Meshing(degree=1 if fine else 2)
         self._fine, self._steps, self._comm, self._options = fine, steps, comm, petsc_options
+        self._model = model
         self._cells = likeness.CellCache(cells or {}, comm, petsc_options)
         self._tolerance, self._rough = tolerance, False
         self._mesh: _Mesh | None = None
@@ -114,7 +116,15 @@ class Forecaster:
                 )
             grid = self._steps.with_save(few)
         job = prepare(
-            problem, grid, self._asked, self._fine, "auto", self._tolerance, self._comm, probes
+            problem,
+            grid,
+            self._asked,
+            self._fine,
+            "auto",
+            self._tolerance,
+            self._comm,
+            probes,
+            self._model,
         )
         if self._rough and job.chooses:
             return replace(job, asked=replace(job.asked, accuracy=_ROUGH_ACCURACY))
@@ -238,10 +248,15 @@ class _Basis:
         self._modal = ModalAmounts(self._ledger, reduction, model.space.comm)
         # The first row is that of the level and the fixed values, which do not change.
         still = model.expand(np.full(model.pencil.local_size, reduction.level), 0.0)
-        moving = [model.space.with_ghosts(model.unknowns.expand(v)) for v in reduction.space.basis]
+        moving = [model.with_ghosts(model.unknowns.expand(v)) for v in reduction.space.basis]
         fields = np.array([still, *moving])
-        shapes = Solution(model.space, np.arange(len(fields)), fields, open_cells=model.open_cells)
-        mass = total(model.space.comm, fields[:, : model.space.owned] @ model.weights)
+        shapes = Solution(
+            model.space,
+            np.arange(len(fields)),
+            fields[:, : model.space.local],
+            open_cells=model.open_cells,
+        )
+        mass = total(model.space.comm, model.owned(fields) @ model.weights)
         rows = np.column_stack([mass, _at(shapes, points)])
         self._still, self._moving = rows[0], reduction.modes()[1].T @ rows[1:]
 

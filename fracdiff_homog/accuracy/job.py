@@ -1,13 +1,16 @@
 """A whole solve: its checks, its mesh, the run, and its error bar."""
 
+import operator
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 
 from .. import checks, limits, progress
 from .._types import Array, Cells, PetscOptions
+from ..cell import memory
 from ..diffusion.checkpoint import predates_chosen_meshes
 from ..diffusion.evolve import Observers
 from ..diffusion.loads import Survey
@@ -23,14 +26,18 @@ from ..problem.domains import Resolution, resolution_for
 from . import ladder, verdict
 from .comparison import Comparison
 from .effective import Solved
+from .modelling import Modelling, cure
 from .parts import Part, shares
-from .pilot import Pilot
+from .pilot import Pilot, Reading
 from .probes import Points, Probes
 from .refinement import Judged, climb
 from .scales import Fine, Homogenized, Scale, usual_elements, whole_cells
 from .trial import Setting, Trial
 
+Timing = Callable[[str], AbstractContextManager[object]]
+
 DEFAULT_ACCURACY = 1e-3
+MODELS = ("classical", "memory")
 # The even grid of a homogenized solve that has nothing to choose by: no save time after 0, or a
 # checkpoint of format 1, which was written on this grid.
 _EVEN_CELLS = {1: 256, 2: 64, 3: 12}
@@ -59,6 +66,7 @@ class Job:
     comm: Comm
     fine: bool
     probes: Probes
+    model: str
 
     @property
     def accuracy(self) -> float:
@@ -78,11 +86,11 @@ class Job:
         observers: Observers,
         cells: Solved | None = None,
         estimate: bool = False,
-        estimating: Callable[[], AbstractContextManager[object]] = nullcontext,
+        timing: Timing = nullcontext,
     ) -> Solution:
         """The homogenized problem needs the `cells` of the zones that have a microstructure.
 
-        `estimating` is entered for the work that only serves the error bar.
+        `timing` is entered, by name, for the work that only serves the error bar.
         """
         scale, setting = self.scale(cells), self.setting(petsc_options)
         pilot = Pilot(self.problem, self.times, self.method)
@@ -107,11 +115,13 @@ class Job:
                     trial.model.pencil.release()
                 solution = trial.solve(self.times, self.method, observers)
             trial.add_fraction(solution)
+            if isinstance(scale, Homogenized) and not self.fine:
+                solution._again = partial(self._again, scale, trial.resolution, petsc_options)
             self.probes.warn_if_lost(solution)
             unmeshed = self.asked.cells is None and not self.asked.refine
             if len(pilot.times) and (estimate or unmeshed or self.asked.accuracy is not None):
-                with estimating():
-                    self._assess(solution, trial, judged, comparison, estimate)
+                with timing("error_bar"):
+                    self._assess(solution, trial, judged, comparison, estimate, timing)
             else:
                 trial.destroy()
                 solution.error = ErrorBar({"mesh": np.zeros(1)}) if estimate else None
@@ -133,10 +143,28 @@ class Job:
             solution.problem = variant
         return solutions
 
+    def _again(
+        self, scale: Homogenized, resolution: Resolution, options: PetscOptions, other: Problem
+    ) -> Solution:
+        domain = self.problem.domain
+        assert isinstance(domain, Box)
+        ends = zip(domain._axes(resolution), domain.bounds.T, other.domain.bounds.T)
+        stretched = Resolution.of_nodes([np.interp(*axis) for axis in ends], resolution.degree)
+        job = replace(self, problem=other, probes=Probes.of(None, other.domain))
+        trial = Trial(replace(scale, problem=other), stretched, job.setting(options))
+        solution = trial.solve(self.times, self.method)
+        trial.destroy()
+        return solution
+
     def scale(self, cells: Solved | None) -> Scale:
         if self.fine and self.problem.body.periodic:
             return Fine(self.problem)
-        return Homogenized.of(self.problem, cells or {}, "fine" if self.fine else "homogenized")
+        scale = Homogenized.of(self.problem, cells or {}, "fine" if self.fine else "homogenized")
+        if self.fine or self.model == "classical":
+            return scale
+        alpha = self.problem.alpha
+        earliest = np.r_[self.times.nodes(alpha), self.times.end][1] ** alpha
+        return scale.with_memory(max(min(self.accuracy, memory.TOLERANCE), 1e-8), earliest)
 
     def setting(self, petsc_options: PetscOptions) -> Setting:
         comm = self.problem.domain._comm(self.comm)
@@ -173,6 +201,7 @@ class Job:
         judged: Judged | None,
         comparison: Comparison,
         estimate: bool,
+        timing: Timing,
     ) -> None:
         """Warn of the errors that are large, and with `estimate` give the solution its bar."""
         pilot = comparison.pilot
@@ -187,12 +216,36 @@ class Job:
             parts["time"] = pilot.time_error(solution, reading)
             if estimate and (cell := comparison.cell_error()) is not None:
                 parts["cell"] = Part.within(cell)
+            with timing("model_error"):
+                model, periods = self._model_error(comparison, reading, estimate)
         if estimate:
-            solution.error = _error_bar(shares(parts), pilot, trial.final_change)
+            shared = shares(parts) | ({} if model is None else {"model": model})
+            solution.error = _error_bar(shared, pilot, trial.final_change)
+            if not self.fine:
+                unknown = ("model",) if model is None else ()
+                solution.error = replace(solution.error, unknown=unknown, periods=periods)
         promised = self.asked.cells is None or self.asked.accuracy is not None
         cures = verdict.CURES | {"mesh": self._mesh_cure(solution, judged is not None)}
         limit = self.accuracy if promised else None
         verdict.report(trial.scale.name, parts, reading, pilot, limit, cures, trial.setting.comm)
+
+    def _model_error(
+        self, comparison: Comparison, reading: Reading, estimate: bool
+    ) -> tuple[Array | None, Array | None]:
+        """That of homogenization, with a warning if it is large, and the periods crossed."""
+        periodic, times = self.problem.body.periodic, comparison.pilot.times
+        if self.fine or any(zone.eps is None for zone in periodic):
+            return None, None
+        modelling = Modelling(comparison, reading)
+        if not (estimate or modelling.may_matter()):
+            return None, None
+        causes, crossed = modelling.causes(), modelling.periods(times)
+        error = reduce(operator.add, causes.values()).size
+        verdict.report_model(
+            error, reading, times, lambda k: cure(causes, k, crossed[k]), comparison.setting.comm
+        )
+        saved = self.times.save_times(self.problem.alpha)
+        return error, modelling.periods(saved) if periodic else None
 
     def _mesh_cure(self, solution: Solution, chosen: bool) -> str:
         domain = self.problem.domain
@@ -227,9 +280,14 @@ def prepare(
     tolerance: float = methods.DEFAULT_TOLERANCE,
     comm: Comm = WORLD,
     probes: Points = None,
+    model: str = "classical",
 ) -> Job:
     checks.kind("problem", problem, Problem, "Problem(...)")
     domain, alpha = problem.domain, problem.alpha
+    if checks.choice("model", model, MODELS) == "memory":
+        for zone in problem.body.periodic:
+            if zone.eps is None:
+                raise InputError("The model with memory needs eps, which sets its rates. Give it.")
     default = _fine_cells(problem) if fine else _EVEN_CELLS[domain.dim]
     chosen = methods.choose(method, tolerance, alpha, times, *problem.time_dependence())
     if mesh.accuracy is not None and not 1e-9 <= checks.number("accuracy", mesh.accuracy) <= 0.5:
@@ -241,7 +299,7 @@ def prepare(
         warn("The domain is a mesh, so cells is ignored. Use refine to make it finer.", comm)
     resolution = resolution_for(domain, mesh.cells, mesh.refine, mesh.degree, default)
     asked, points = replace(mesh, refine=int(mesh.refine)), Probes.of(probes, domain)
-    job = Job(problem, times, asked, resolution, chosen, comm, fine, points)
+    job = Job(problem, times, asked, resolution, chosen, comm, fine, points, model)
     _require_memory(job, "fine" if fine else "homogenized", resolution)
     if isinstance(domain, Box) and (axis := problem.body.axis) is not None:
         return replace(

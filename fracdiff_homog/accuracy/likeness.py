@@ -51,6 +51,9 @@ def _values(scale: Scale, trial: Trial) -> tuple[Array, Array]:
     for k, zone in enumerate(scale.problem.body.zones):
         if isinstance(scale, Homogenized) and (own := scale.effective.get(zone.name)):
             kappa, rest = own.tensor, np.array([own.capacity, own.porosity])
+            if memory := (scale.memories or {}).get(zone.name):
+                kappa = np.r_[kappa.ravel(), memory.rates * memory.eps**2]
+                rest = np.r_[rest, memory.capacities]
         else:
             cells, medium = np.flatnonzero(trial.zone_of_cells == k), zone.medium
             x = np.r_[
@@ -67,7 +70,9 @@ def _values(scale: Scale, trial: Trial) -> tuple[Array, Array]:
 
 def _factor(kappa: Array, new_kappa: Array, rest: Array, new_rest: Array) -> float | None:
     """The s with new κ = s κ if all else is the same; 0 if there is no κ to tell it by."""
-    if kappa.shape != new_kappa.shape or not np.allclose(rest, new_rest, rtol=1e-13, atol=0):
+    if (kappa.shape, rest.shape) != (new_kappa.shape, new_rest.shape):
+        return None
+    if not np.allclose(rest, new_rest, rtol=1e-13, atol=0):
         return None
     if not kappa.any():
         return None if new_kappa.any() else 0.0

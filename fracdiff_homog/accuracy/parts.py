@@ -27,6 +27,9 @@ class Part:
     def size(self) -> Array:
         return np.abs(self.signed) + self.doubt
 
+    def __add__(self, other: "Part") -> "Part":
+        return Part(self.signed + other.signed, self.doubt + other.doubt)
+
     def widened(self, doubt: Array) -> "Part":
         return Part(self.signed, self.doubt + doubt)
 

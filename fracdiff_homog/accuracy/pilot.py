@@ -38,6 +38,12 @@ class Reading:
     """The error that rounding and the tolerance of the method in time may leave."""
     solution: Solution | None
     """The fields, if they are the very ones that were asked for."""
+    moved: Array
+    """∫ c |u(t) − u(0)|."""
+    level: Array
+    """The mass that there would be if u had the value of the surroundings throughout."""
+    excess: Array
+    """∫ c |u − that value|."""
 
     @property
     def mass(self) -> Array:
@@ -94,7 +100,7 @@ class Pilot:
         self.names = self.names or _judged(solutions[0].curves)
         values = np.hstack([self._table(solution) for solution in solutions])
         mass = values[0]
-        owned = np.concatenate([solution._values[:, : model.space.owned] for solution in solutions])
+        owned = np.concatenate([model.owned(solution._layers) for solution in solutions])
         held = total(model.space.comm, np.abs(owned) @ np.abs(model.weights))
         moved = np.concatenate([trial.moved(solution) for solution in solutions])
         size = np.minimum(
@@ -116,7 +122,11 @@ class Pilot:
             sizes[k] = np.maximum(sizes[k], floor)
         sizes[0] = size
         own = solutions[0] if self._legs[0].grid == self._run else None
-        return Reading(values, sizes, noises, own)
+        on_sides = np.array([*map(trial.equations[0].surroundings, self.times, owned)])
+        weights = np.abs(model.weights)
+        level = on_sides * total(model.space.comm, model.weights.sum())
+        excess = total(model.space.comm, np.abs(owned - on_sides[:, None]) @ weights)
+        return Reading(values, sizes, noises, own, moved, level, excess)
 
     def _table(self, solution: Solution) -> Array:
         """Another mesh may have a probe in the solid; that then counts as an error."""

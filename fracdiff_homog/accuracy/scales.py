@@ -2,16 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from .._types import Array
+from ..cell.memory import Memory, memory_of
 from ..diffusion import materials
 from ..diffusion.forms import Material
 from ..diffusion.materials import Filling
+from ..diffusion.stores import ZoneStores
 from ..exceptions import InputError
 from ..media import Bulk, Medium, conductivity
 from ..media.layouts import VoxelLayout
@@ -53,6 +56,14 @@ class Scale(ABC):
 
     @abstractmethod
     def _grain(self, zone: Zone) -> Grain: ...
+
+    def stores(self, zone_of_cells: Array) -> list[ZoneStores]:
+        return []
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """What its solutions say of it."""
+        return {}
 
     @cached_property
     def grains(self) -> list[Grain]:
@@ -133,8 +144,8 @@ class Fine(Scale):
         voxels, wanted = elements_a_period(medium, 1), usual_elements(medium)
         level = int(min(4, (wanted / voxels).min()))
         widths = medium.period.lengths(zone.period) / (voxels * np.ceil(wanted / voxels / level))
-        planes = [_planes(medium, zone, axis) for axis in range(medium.dim)]
-        return Grain(widths, level, _diffusivity(medium), planes)
+        planes = [medium.planes(k, zone.period, *ends) for k, ends in enumerate(zone.bounds.T)]
+        return Grain(widths, level, least_diffusivity(medium), planes)
 
     def _of_laminae(self, zone: Zone, axis: int, x: Array) -> Array | None:
         if not isinstance(medium := zone.medium, Medium) or not medium.layout.piecewise:
@@ -159,19 +170,7 @@ def _warn_if_coarse(medium: Medium, eps: float, space: Space) -> None:
         )
 
 
-def _planes(medium: Medium, zone: Zone, axis: int) -> Array:
-    length, (low, high) = medium.period.lengths(zone.period)[axis], zone.bounds[:, axis]
-    own = medium.period.scale(zone.period) * medium.layout.interfaces().planes[axis]
-    if medium.period.mirror:
-        own = np.r_[own, length - own]
-    if not len(own):
-        return own
-    starts = length * np.arange(math.floor(low / length), math.ceil(high / length))
-    planes = (starts[:, None] + own).ravel()
-    return planes[(planes >= low) & (planes <= high)]
-
-
-def _diffusivity(medium: Medium) -> Array:
+def least_diffusivity(medium: Medium) -> Array:
     layout = medium.layout
     if (phases := getattr(layout, "phases", None)) is not None:
         kappa, capacity = phases.kappa, phases.capacity
@@ -194,6 +193,9 @@ class Homogenized(Scale):
     effective: dict[str, Effective]
     """By name, for the zones whose coefficients are no functions of x."""
     name: str = "homogenized"
+    cells: Solved = field(default_factory=dict)
+    memories: Mapping[str, Memory] | None = None
+    """By name, for the zones that have a microstructure; None for the classical model."""
 
     @classmethod
     def of(cls, problem: Problem, cells: Solved, name: str = "homogenized") -> "Homogenized":
@@ -210,7 +212,7 @@ class Homogenized(Scale):
                 if cells
                 else "kappa is 0, so nothing can diffuse. Give a positive one."
             )
-        return cls(problem, effective, name)
+        return cls(problem, effective, name, cells)
 
     @property
     def doubts(self) -> dict[str, Array]:
@@ -220,14 +222,47 @@ class Homogenized(Scale):
         changed = {k: replace(self.effective[k], tensor=v, doubt=None) for k, v in tensors.items()}
         return replace(self, effective=self.effective | changed)
 
+    def with_memory(self, tolerance: float, earliest: float, **how: bool) -> "Homogenized":
+        """For times from t^α = `earliest` on. `how` goes to `memory_of`. Collective."""
+        memories, body = {}, self.problem.body
+        for zone in body.periodic:
+            if (own := self.effective[zone.name]).tensor.any():
+                found = memory_of(body.media[zone.name], self.cells[zone.name], tolerance, **how)
+                crossing = np.ptp(zone.bounds, axis=0).min() ** 2 * own.capacity / own.tensor.max()
+                quickest = 1 / min(earliest, crossing / 100)
+                memories[zone.name] = found.for_period(zone.period).slower_than(quickest)
+        return replace(self, memories=memories)
+
+    def stores(self, zone_of_cells: Array) -> list[ZoneStores]:
+        return [
+            ZoneStores(zone_of_cells == k, own.rates, own.capacities, own.sources)
+            for k, zone in enumerate(self.problem.body.zones)
+            if (own := (self.memories or {}).get(zone.name)) and len(own.rates)
+        ]
+
+    @property
+    def info(self) -> dict[str, Any]:
+        if self.memories is None:
+            return {} if self.name == "fine" else {"model": "classical"}
+        found = {name: own.as_dict() for name, own in self.memories.items()}
+        return {"model": "memory", "memory": found.get("", found)}
+
+    def mobile(self, name: str) -> Effective:
+        """A zone's coefficients, less what goes to its stores."""
+        own = self.effective[name]
+        if (memory := (self.memories or {}).get(name)) is None:
+            return own
+        return replace(own, capacity=memory.mobile, porosity=own.porosity - memory.sources.sum())
+
     def material(self, space: Space, zone_of_cells: Array) -> Material:
         if len(self.problem.body.zones) == len(self.effective) == 1:
-            (only,) = self.effective.values()
+            (only,) = map(self.mobile, self.effective)
             return materials.uniform(space, only.tensor, only.capacity, only.porosity)
         return materials.zoned(space, [*map(self._filling, self.problem.body.zones)], zone_of_cells)
 
     def _filling(self, zone: Zone) -> Filling:
-        if (own := self.effective.get(zone.name)) is not None:
+        if zone.name in self.effective:
+            own = self.mobile(zone.name)
             return Filling.uniform(own.tensor, own.capacity, own.porosity)
         assert isinstance(zone.medium, Bulk)
         return Filling(zone.medium.sample)

@@ -1,7 +1,8 @@
 """A problem assembled on one mesh, ready to be solved for any times."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from .._types import Array, PetscOptions
 from ..diffusion import boundary, materials, steady
 from ..diffusion.equation import Equation, Supply
 from ..diffusion.evolve import Observers, evolve
+from ..diffusion.exchange import ExchangeModel
 from ..diffusion.loads import Survey, VolumeLoad
 from ..diffusion.model import Model
 from ..diffusion.sides import sides_of
+from ..diffusion.stores import Assemble, Stores
 from ..fields import Solution
 from ..fractional import TimeGrid
 from ..fractional.krylov import Reduction
@@ -61,17 +64,25 @@ class Trial:
             quadrature, probed = Quadrature(space), setting.times.samples(problem.alpha)
             sides = sides_of(problem, space, material, *domain._sides(space, resolution))
             conditions = boundary.apply(space, sides, domain.coordinates, probed)
+            source: Assemble = VolumeLoad(
+                quadrature, material.weight * material.porosity, setting.survey, probed
+            )
+            project: Assemble = VolumeLoad(
+                quadrature, material.weight * material.capacity, setting.survey
+            )
+            parts = (space, material, conditions, setting.petsc_options, resolution.stretched)
+            build: Callable[..., Model] = Model
+            if zones := scale.stores(self.zone_of_cells):
+                stores = Stores(space, material, zones, problem.reaction, setting.survey, probed)
+                source, project = stores.source(source), stores.initial(project)
+                build = partial(ExchangeModel, stores=stores)
+            starts = [project("initial", datum) for datum in initials or [problem.initial]]
+            self.model = build(*parts)
             loads = list(conditions.loads)
             if not is_zero(problem.source):
-                inside = material.weight * material.porosity
-                source = VolumeLoad(quadrature, inside, setting.survey, probed)
                 loads.append(boundary.Load("source", problem.source, source))
-            project = VolumeLoad(quadrature, material.weight * material.capacity, setting.survey)
-            starts = [project("initial", datum) for datum in initials or [problem.initial]]
-            options = setting.petsc_options
-            self.model = Model(space, material, conditions, options, resolution.stretched)
-            del material, project  # Their values at the quadrature points are large.
-            supplies = [Supply.of(load, space.owned) for load in loads]
+            del material, parts, source, project  # Their values at the Gauss points are large.
+            supplies = [Supply.of(load, self.model) for load in loads]
             self.equations = [Equation(self.model, problem.alpha, a, supplies) for a in starts]
         self.model.check_rounding(setting.times.end**problem.alpha)
 
@@ -87,7 +98,8 @@ class Trial:
         self, times: TimeGrid, method: Method, observers: Observers | None = None, which: int = 0
     ) -> Solution:
         shared = self.reduction if method.name == "krylov" and len(self.equations) == 1 else None
-        solution = evolve(self.equations[which], times, method, observers or Observers(), shared)
+        equation, observers = self.equations[which], observers or Observers()
+        solution = evolve(equation, times, method, observers, shared, self.scale.info)
         solution.problem = self.scale.problem
         solution.curves.unchecked |= self.setting.probes.read(solution, self.scale.problem.initial)
         return solution
@@ -118,7 +130,7 @@ class Trial:
         """∫ c |u(t) − u(0)|: what has moved, which is more than the change in mass."""
         model, system = self.model, self.equations[0].system
         sums = []
-        for t, u in zip(solution.times, solution._values):
+        for t, u in zip(solution.times, model.owned(solution._layers)):
             held = 0.0 if system.boundary is None else system.boundary(t)[0]
             sums.append(
                 np.abs(model.pencil.M(u[model.unknowns.nodes]) + held - system.initial).sum()

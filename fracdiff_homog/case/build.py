@@ -135,6 +135,10 @@ class Case:
         return TimeGrid(end, time.steps, save, grading=time.grading)
 
     @property
+    def model(self) -> str:
+        return (self.file.homogenized or schema.HomogenizedSection()).model
+
+    @property
     def probes(self) -> dict[str, list[float]]:
         return self.file.output.probes if self.file.output else {}
 
@@ -157,7 +161,8 @@ class Case:
         section = (file.fine if fine else file.homogenized) or schema.HomogenizedSection()
         stepped = time.steps is not None or time.nodes is not None
         return Forecaster(
-            Meshing(**dict(section)),
+            _meshing(section),
+            model=self.model,
             fine=fine,
             cells=self._cells(comm),
             steps=self.times if stepped else None,
@@ -196,8 +201,10 @@ class Case:
             petsc_options=file.petsc_options,
             cells=self._cells(comm),
             probes=self.probes,
-            homogenized=None if coarse is None else Meshing(**dict(coarse)),
-            fine=None if file.fine is None else Meshing(**dict(file.fine)),
+            homogenized=None if coarse is None else _meshing(coarse),
+            model=self.model,
+            boundary_layers=coarse is not None and coarse.boundary_layers,
+            fine=None if file.fine is None else _meshing(file.fine),
             theta=None if theta is None else checks.positive("theta", theta),
             theorem=None if theorem is None else Theorem(**dict(theorem)),
             output=replace(
@@ -228,3 +235,7 @@ class Case:
         as_run = CASE_HEADER + tomli_w.dumps({"format": schema.FORMAT} | self.document)
         inputs = list(self.inputs.values())
         return Destination(path, identity | command, resume, overwrite, inputs, as_run)
+
+
+def _meshing(section: schema.FineSection) -> Meshing:
+    return Meshing(section.cells, section.degree, section.refine, section.accuracy)

@@ -13,7 +13,8 @@ from ..fields.curves import Curves
 from ..fields.errorbar import ErrorBar
 from ..output import folder
 from ..parallel import WORLD, Comm, on_root, together, warn
-from ..workflow.run import Run, run
+from ..workflow.pipeline import Run
+from ..workflow.run import run
 from .build import Case
 
 
@@ -29,7 +30,7 @@ def run_case(
     """Do what `fracdiff-homog run` does, writing files only if an `output` folder is given.
 
     `settings` override keys of the case, as in {"time.steps": 200}; None removes a key. The result
-    has `summary`, `cell`, `homogenized`, `fine`, `first_order` and `modified`.
+    has `summary`, `cell`, `homogenized`, `fine`, `first_order`, `modified` and `corrected`.
     """
     with together(comm):
         read = Case.read(Path(case), settings)
@@ -58,8 +59,8 @@ def load(path: PathLike, comm: Comm = WORLD) -> Run:
         raise InputError(f"{path} holds no {folder.SUMMARY}. Name the output folder of a run.")
 
     summary, names = on_root(comm, inspect)
-    result = Run(summary, CellSolution.load(path / "cell.h5", comm) if "cell.h5" in names else None)
-    stored = [name for name in folder.SERIES[:4] if f"{name}.xdmf" in names]
+    cell = CellSolution.load(path / "cell.h5", comm) if "cell.h5" in names else None
+    stored = [name for name in folder.FIELDS if f"{name}.xdmf" in names]
     problem = None
     for case in (path / name for name in folder.CASE_NAMES):
         if stored and problem is None and on_root(comm, partial(folder.is_our_case, case)):
@@ -68,12 +69,11 @@ def load(path: PathLike, comm: Comm = WORLD) -> Run:
                     problem = Case.read(case).problem
             except InputError as error:
                 warn(f"The fields of {path} come without their problem. {error}", comm)
-    for name in stored:
-        solution = Solution.read_xdmf(path / f"{name}.xdmf", comm)
+    solutions = {name: Solution.read_xdmf(path / f"{name}.xdmf", comm) for name in stored}
+    for name, solution in solutions.items():
         solution.problem = problem
         if "error" in summary.get(name, {}):
             solution.error = ErrorBar.from_dict(summary[name]["error"])
         if "curves" in summary.get(name, {}):
             solution.curves = Curves(summary[name]["curves"], summary[name].get("unbounded", ()))
-        setattr(result, name, solution)
-    return result
+    return Run(summary, cell, **solutions)

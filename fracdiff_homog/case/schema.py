@@ -163,6 +163,8 @@ class FineSection(Section):
 
 class HomogenizedSection(FineSection):
     degree: Whole = 2
+    model: Word = "classical"
+    boundary_layers: bool = False
 
 
 class ModifiedSection(Section):

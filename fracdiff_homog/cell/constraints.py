@@ -120,6 +120,9 @@ class Prolongation:
     def matrix(self, form: fem.Form) -> PETSc.Mat:
         whole = petsc.assemble_matrix(form)
         whole.assemble()
+        return self.reduce(whole)
+
+    def reduce(self, whole: PETSc.Mat) -> PETSc.Mat:
         return whole.PtAP(self._P)
 
     def vector(self, form: fem.Form) -> Array:

@@ -104,7 +104,7 @@ class VoxelCorrectors:
             factors[:, :, derivative] = (
                 np.array([[-1], [1]]) * shape[derivative] / self.size[derivative]
             )
-        result = np.zeros((len(shape), len(y)))
+        result = np.zeros((len(self.chi), len(y)))
         for corner in itertools.product((0, 1), repeat=len(shape)):
             weight = np.prod([factors[side, :, axis] for axis, side in enumerate(corner)], axis=0)
             result += weight * self.chi[(slice(None), *(voxel + corner).T)]

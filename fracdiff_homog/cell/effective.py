@@ -109,6 +109,7 @@ def homogenize(
         "sides": medium.sides,
         "scheme": "both" if len(schemes) > 1 else schemes[0],
         "degree": degree,
+        "cells": list(shape),
         "elements": layout.index.size if isinstance(layout, PhaseLayout) else math.prod(shape),
         "backend": "voxels" if on_lattice or schemes == ["fv"] else backend,
     }

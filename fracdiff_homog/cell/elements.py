@@ -43,7 +43,7 @@ def solve(
     This symmetric form of κ* has an error quadratic in that of the linear solver.
     """
     dim, size = layout.dim, np.array(layout.size)
-    mesh, space, quadrature, kappa = _discretise(layout, period, shape, degree, comm)
+    mesh, space, quadrature, kappa, _ = discretise(layout, period, shape, degree, comm)
     # Of order 1, like the diagonal that dolfinx_mpc gives its slaves.
     unit = comm.allreduce(float(kappa.x.array.max(initial=0.0)), MPI.MAX)
     kappa.x.array[:] /= unit
@@ -73,7 +73,7 @@ def solve(
         linear = LinearSolver(matrix, "the cell problem", defaults, petsc_options)
         return contrast.Minimiser(linear, noise, 1 / least)
 
-    parts = _Parts(mesh, space, period)
+    parts = Parts(mesh, space, period)
     pairs = constraints.Pairs.none() if period.mirror else constraints.periodic_pairs(space, size)
     kind = constraints.MultiPoint if backend == "mpc" else constraints.Prolongation
     correctors, solver = np.zeros((dim, space.local)), None
@@ -99,24 +99,27 @@ def solve(
     return tensor, MeshCorrectors(space, correctors, unit * conductivity.magnitude(means))
 
 
-def _discretise(
+def discretise(
     layout: Layout, period: Period, shape: tuple[int, ...], degree: int, comm: Comm
-) -> tuple[MeshData, Space, Quadrature, fem.Function]:
-    """The mesh of the open part of the sample, whole and distributed, and κ on it."""
+) -> tuple[MeshData, Space, Quadrature, fem.Function, fem.Function]:
+    """The mesh of the open part of the sample, whole and distributed, and κ and c on it."""
     if not isinstance(layout, PhaseLayout):
         space = distribute(mesh := uniform_grid(layout.size, shape), degree, comm)
         quadrature = Quadrature(space)
-        return mesh, space, quadrature, sampled(quadrature, layout.sample, quadrature)[0]
+        return mesh, space, quadrature, *sampled(quadrature, layout.sample, quadrature)[:2]
     is_open = layout.pores(period.mirror).open.ravel()
     space = distribute(mesh := layout.mesh().subset(is_open), degree, comm)
     quadrature = Quadrature(space, centres=True)
     kappa = quadrature.coefficient(layout.phases.kappa.shape[1:])
     phase = layout.index.ravel()[is_open][space.cell_ids]
     fill(kappa, slice(space.cell_count), layout.phases.kappa[phase])
-    return mesh, space, quadrature, kappa
+    fill(
+        capacity := quadrature.coefficient(), slice(space.cell_count), layout.phases.capacity[phase]
+    )
+    return mesh, space, quadrature, kappa, capacity
 
 
-class _Parts:
+class Parts:
     """The connected parts of the mesh. On each, χ is free up to a constant of its own."""
 
     def __init__(self, mesh: MeshData, space: Space, period: Period) -> None:
@@ -134,7 +137,7 @@ class _Parts:
         )
         of_node, seen = np.zeros(space.local), np.zeros(space.local)
         of_node[space.dofmap], seen[space.dofmap] = self._of_cell[space.cell_ids, None], 1
-        self._of_node = np.rint(space.summed(of_node) / space.summed(seen)).astype(int)
+        self.of_node = np.rint(space.summed(of_node) / space.summed(seen)).astype(int)
         volumes = jit.form(ufl.TestFunction(space.V) * ufl.dx, space.comm)
         self._volumes = vector(space, volumes)
 
@@ -155,7 +158,7 @@ class _Parts:
 
     def centred(self, chi: Array, floating: Array) -> Array:
         """χ with mean zero on each floating part."""
-        part, count = self._of_node[: self._space.owned], len(floating)
+        part, count = self.of_node[: self._space.owned], len(floating)
         sums = [np.bincount(part, self._volumes * f, count) for f in (chi[: len(part)], 1.0)]
         integrals, volumes = total(self._space.comm, np.array(sums))
-        return chi - (floating * integrals / volumes)[self._of_node]
+        return chi - (floating * integrals / volumes)[self.of_node]

@@ -35,18 +35,19 @@ Edges = Iterator[tuple[Array, Array, Array, Array | float]]
 class Lattice:
     """The network of one scheme. With mirrored sides it depends on the `direction`.
 
-    Q1 has its nodes at the voxels' corners, finite volumes at their centres.
+    Q1 has its nodes at the voxels' corners, finite volumes at their centres. Without a direction
+    no node is held at 0, and nothing passes a mirror.
     """
 
     def __init__(
-        self, layout: VoxelLayout, scheme: str, mirror: bool, direction: int, comm: Comm
+        self, layout: VoxelLayout, scheme: str, mirror: bool, direction: int | None, comm: Comm
     ) -> None:
         self.comm, self.dim = comm, layout.dim
         self._q1, self._mirror, self._direction = scheme == "q1", mirror, direction
         self._h = np.divide(layout.size, layout.index.shape)
         self._volume = math.prod(layout.size)
         is_open = layout.pores(mirror).open
-        self.parts, self.floating = _node_parts(is_open, self._q1, mirror, direction)
+        self.parts, self.floating = _node_parts(is_open, self._q1, mirror, direction or 0)
         """Each node's connected part, 0 in the solid; and the mask of the parts that float."""
         unknown = self._unknown_nodes()
 
@@ -55,8 +56,8 @@ class Lattice:
         starts = np.r_[0, np.cumsum(counts)]
         cuts = np.searchsorted(starts, np.linspace(0, starts[-1], comm.size + 1)[1:-1])
         self._planes = range(*np.r_[0, cuts, len(counts)][comm.rank : comm.rank + 2])
-        self.size, self._first = int(starts[-1]), int(starts[self._planes.start])
-        self.local_size = int(starts[self._planes.stop]) - self._first
+        self.size, self.first = int(starts[-1]), int(starts[self._planes.start])
+        self.local_size = int(starts[self._planes.stop]) - self.first
 
         numbers = np.where(
             unknown, np.cumsum(unknown, dtype=np.int32).reshape(unknown.shape) - 1, -1
@@ -69,12 +70,12 @@ class Lattice:
         self._rows = self._nodes[self._numbers.ravel()[self._nodes] >= 0]
 
         kappa = conductivity.as_matrices(layout.phases.kappa, self.dim)
-        self._unit = kappa.max()
+        self.unit = kappa.max()
         if self._q1:
-            self._elements = _element_matrices(kappa / self._unit, self._h)
+            self._elements = _element_matrices(kappa / self.unit, self._h)
         else:
             with np.errstate(divide="ignore"):
-                self._resistances = self._unit / np.diagonal(kappa, axis1=1, axis2=2).T
+                self._resistances = self.unit / np.diagonal(kappa, axis1=1, axis2=2).T
             # Between the last phase and the solid: a mirror, which has no resistance of its own.
             self._resistances = np.insert(self._resistances, -1, 0.0, axis=1)
             self._mark_mirrors()
@@ -82,6 +83,8 @@ class Lattice:
     def _unknown_nodes(self) -> Array:
         """Open nodes, but for those with χ = 0: one of each floating part, and Q1's on mirrors."""
         unknown = self.parts > 0
+        if self._direction is None:
+            return unknown
         if self._mirror and self._q1:
             np.moveaxis(unknown, self._direction, 0)[[0, -1]] = False
         adrift = np.flatnonzero(self.floating[self.parts])
@@ -101,7 +104,7 @@ class Lattice:
         return np.ascontiguousarray(array)
 
     def _mark_mirrors(self) -> None:
-        if self._mirror:
+        if self._mirror and self._direction is not None:
             axis, count = self._direction, self.parts.shape[self._direction]
             index = np.arange(self._phases.shape[axis]) - 1 + self._planes.start * (axis == 0)
             np.moveaxis(self._phases, axis, 0)[(index < 0) | (index >= count)] = _MIRROR
@@ -162,11 +165,34 @@ class Lattice:
         """The lattice indices of this rank's unknowns, shape (dim, unknowns)."""
         return np.array(np.unravel_index(self._rows, self._numbers.shape), dtype=np.int32) - 1
 
+    def _own(self, on_nodes: Array) -> Array:
+        """The entries of this rank's unknowns, from an array on all nodes."""
+        return self._slab(on_nodes, 0).ravel()[self._rows]
+
+    def part_of_unknowns(self) -> Array:
+        return self._own(self.parts)
+
+    def lumped(self, on_voxels: Array) -> Array:
+        """Each voxel's value, dealt out equally among its nodes."""
+        if self._q1:
+            on_voxels = _around_corners(on_voxels, self._mirror) / 2**self.dim
+        return self._own(on_voxels)
+
+    def on_corners(self, unknowns: Array) -> Array:
+        """Finite volumes' values, averaged at each corner of the voxels, on every rank."""
+        own = self.spread(unknowns).reshape(self._numbers.shape)[(slice(1, -1),) * self.dim]
+        sums, counts = (
+            _around_corners(values, self._mirror)
+            for values in (np.concatenate(self.comm.allgather(own)), self.parts > 0)
+        )
+        means = sums / np.maximum(counts, 1)
+        return means if self._mirror else np.pad(means, (0, 1), mode="wrap")
+
     def spread(self, unknowns: Array) -> Array:
         """χ on the padded slab, from this rank's unknowns."""
         numbers, chi = self._numbers.ravel(), np.zeros(self._numbers.size)
-        own = (numbers >= self._first) & (numbers < self._first + self.local_size)
-        chi[own] = unknowns[numbers[own] - self._first]
+        own = (numbers >= self.first) & (numbers < self.first + self.local_size)
+        chi[own] = unknowns[numbers[own] - self.first]
         if self.comm.size > 1:
             halo = np.flatnonzero((numbers >= 0) & ~own)
             source = PETSc.Vec().createWithArray(unknowns, (len(unknowns), None), comm=self.comm)
@@ -196,12 +222,12 @@ class Lattice:
                     ]
                 )
                 sums.append((rises * weight) @ rises.T)
-        return total(self.comm, np.sum(sums, axis=0)) * self._unit / self._volume
+        return total(self.comm, np.sum(sums, axis=0)) * self.unit / self._volume
 
     def energy(self, direction: int, unknowns: Array) -> float:
         """Σ w (Δy_j + Δχ)², in the matrix's units."""
         tensor = self.energies({direction: self.spread(unknowns)})
-        return float(tensor[0, 0]) * self._volume / self._unit
+        return float(tensor[0, 0]) * self._volume / self.unit
 
     def residual(self, direction: int, unknowns: Array, load: float) -> Array:
         """Σ w (load Δy_j + Δχ) over the edges of each of this rank's unknowns."""

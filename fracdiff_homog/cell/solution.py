@@ -1,6 +1,6 @@
 """The result of homogenization."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -54,6 +54,8 @@ class CellSolution:
     _signature: list[float]
     _chi: Correctors | None
     _comm: Comm
+    _kept: dict[Any, Any] = field(default_factory=dict)
+    """What has been derived from it, for a κ* of trace 1, so that a rescaled copy shares it."""
 
     @property
     def tortuosity(self) -> Array:

@@ -132,6 +132,9 @@ def cell(
         str | None,
         typer.Option(metavar="NAME", help="The array of labels, if the file has several."),
     ] = None,
+    memory: Annotated[
+        bool, typer.Option("--memory", help="Also the rates and capacities of slow parts.")
+    ] = False,
     output: Annotated[Path | None, _folder("without it nothing is written")] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
@@ -144,7 +147,12 @@ def cell(
         keys = {"sides": sides, "axes": axes, "field": field}
         case = commands.cell_case(source, phase or [], keys, settings or [])
         commands.cell(
-            terminal, case, scheme, direction or None, commands.Target(output, False, overwrite)
+            terminal,
+            case,
+            scheme,
+            direction or None,
+            memory,
+            commands.Target(output, False, overwrite),
         )
 
 

@@ -90,7 +90,12 @@ def cell_case(source: Path, phases: list[str], keys: dict[str, Any], settings: l
 
 
 def cell(
-    terminal: Terminal, case: Case, scheme: str, directions: list[int] | None, target: Target
+    terminal: Terminal,
+    case: Case,
+    scheme: str,
+    directions: list[int] | None,
+    memory: bool,
+    target: Target,
 ) -> None:
     with together(WORLD):
         medium, output = case.medium, case.output
@@ -101,8 +106,9 @@ def cell(
         )
     destination = case.destination(*astuple(target), command="cell")
     options = case.file.petsc_options
+    eps = (case.file.medium.eps or 1.0) if memory or case.model == "memory" else None
     summary = solve_cell(
-        medium, case.cell_mesh, scheme, directions, options, output, destination, WORLD
+        medium, case.cell_mesh, scheme, directions, options, output, destination, WORLD, eps
     )
     _present(terminal, summary, describe.cell_tables(summary), target.path)
 

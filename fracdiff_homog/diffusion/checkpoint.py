@@ -90,8 +90,7 @@ class Keeper:
     def _take_moments(self) -> dict[str, list[float]]:
         """Numbers that tell problems apart, and that do not depend on the partition."""
         model, system, nodes = self._model, self._stepper.system, self._stepper.nodes
-        low, high = model.space.bounds
-        x = (model.space.points[self._free] - low) / (high - low)
+        x = model.places
         probe = 2 + np.sin(x @ [7.3, 11.9, 17.1][: x.shape[1]]) + np.sin(x.sum(axis=1) * 997.7)
 
         def moments(*vectors: Array) -> list[float]:
@@ -118,14 +117,20 @@ class Keeper:
         space, steps = self._model.space, about["steps"]
         with store.opened(self._path, _KIND) as (file, _):
             rows = store.rows_of_nodes(file, space, store.rows_of_cells(file, space))
-            for k in range(len(file["saved"])):
-                self._recorder.values[k] = store.pick(file["saved"], rows, k)
             self._notes.restore(steps, file["ledger"][()] if "ledger" in file else None)
+            layers = self._model.layers
+
+            def vectors(name: str) -> Iterator[Array]:
+                for first in range(0, len(file[name]), layers):
+                    parts = [store.pick(file[name], rows, first + k) for k in range(layers)]
+                    yield np.concatenate(parts)
+
+            for k, values in enumerate(vectors("saved")):
+                self._recorder.values[k] = values
             if steps < self._steps:
-                history, free = self._stepper.history, rows[self._free]
-                self._stepper.amount = store.pick(file["state"], free, 0)
-                past = range(1, len(file["state"]))
-                history.restore(steps, (store.pick(file["state"], free, k) for k in past))
+                state = (self._model.owned(vector)[self._free] for vector in vectors("state"))
+                self._stepper.amount = next(state)
+                self._stepper.history.restore(steps, state)
         return steps
 
     def _require_same_problem(self, about: dict[str, Any]) -> None:
@@ -172,25 +177,30 @@ class Keeper:
             )
 
     def _save(self, steps: int) -> None:
-        space, stepper = self._model.space, self._stepper
+        space, stepper, layers = self._model.space, self._stepper, self._model.layers
         state = [stepper.amount, *stepper.history.state()] if steps < self._steps else []
         saved = self._recorder.values[: self._recorder.begun(steps)]
         notes = self._notes.state(steps)
         layout = self._layout | {
             "ledger": (notes.shape, np.float64),
-            "state": ((len(state), space.size), np.float64),
-            "saved": ((len(saved), space.size), np.float64),
+            "state": ((len(state) * layers, space.size), np.float64),
+            "saved": ((len(saved) * layers, space.size), np.float64),
         }
         about = {"steps": steps, "identity": self._identity, "moments": self._moments}
         about["adaptive"] = self._adaptive
         file = store.DataFile(self._comm, self._path, _KIND, layout, about)
         store.write_mesh(file, space)
         file.write_shared("ledger", notes)
-        on_nodes = np.zeros(space.owned)
-        for row, vector in enumerate(state):
+
+        def write(name: str, number: int, owned: Array) -> None:
+            for k, layer in enumerate(owned.reshape(layers, space.owned)):
+                file.write(name, layer, number * layers + k)
+
+        on_nodes = np.zeros(layers * space.owned)
+        for number, vector in enumerate(state):
             on_nodes[self._free] = vector
-            file.write("state", on_nodes, row)
-        for row, values in enumerate(saved):
-            file.write("saved", values[: space.owned], row)
+            write("state", number, on_nodes)
+        for number, values in enumerate(saved):
+            write("saved", number, self._model.owned(values))
         file.publish(durable=True)
         self._exists, self._saved_at = True, time.monotonic()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -26,20 +27,27 @@ class Supply:
     general: Callable[[float], Array] | None
 
     @classmethod
-    def of(cls, load: Load, size: int) -> "Supply":
+    def of(cls, load: Load, model: Model) -> "Supply":
+        def assemble(f: Any, *time: float) -> Array:
+            return model.padded(load.assemble(load.name, f, *time))
+
         parts = Parts.of(load.name, load.datum)
-        steady = [factor * load.assemble(load.name, f) for factor, f in parts.steady]
+        steady = [factor * assemble(f) for factor, f in parts.steady]
 
         @lru_cache(maxsize=1)  # The step asks for it, and then the ledger.
         def general(t: float) -> Array:
-            return load.assemble(load.name, load.datum, t)
+            return assemble(load.datum, t)
 
         return cls(
             load.side,
-            sum(steady, np.zeros(size)),
-            tuple((g, load.assemble(load.name, f)) for g, f in parts.terms),
+            sum(steady, np.zeros(len(model.weights))),
+            tuple((g, assemble(f)) for g, f in parts.terms),
             None if parts.general is None else general,
         )
+
+    def at(self, t: float) -> Array:
+        load = self.steady + sum(g(np.array([t]))[0] * part for g, part in self.terms)
+        return load if self.general is None else load + self.general(t)
 
 
 class Equation:
@@ -72,3 +80,15 @@ class Equation:
             float(total(model.space.comm, initial.sum())),
             vast_reservoir(model),
         )
+
+    def surroundings(self, t: float, u: Array) -> float:
+        """The mean of the values that the open sides draw u toward, for u on the owned nodes."""
+        boundary, owned = self.model.boundary, self.model.space.owned
+        weights = np.abs(self.model.weights[:owned])
+        masks = [boundary.fixed.mask, *(bath.mask for bath in boundary.baths.values())]
+        sums = [(weights[mask] @ u[:owned][mask], weights[mask].sum()) for mask in masks]
+        for supply in self.supplies:
+            if supply.side is not None and supply.side in boundary.films:
+                sums.append((supply.at(t).sum(), boundary.films[supply.side].draw.sum()))
+        means = [a / b for a, b in total(self.model.space.comm, np.array(sums)) if b]
+        return float(np.mean(means)) if means else 0.0

@@ -1,5 +1,6 @@
 """The driver: an equation, a time grid and a method in, a solution out."""
 
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from .. import checks, progress
 from .._types import Array, PathLike
 from ..fields import Solution
 from ..fields.curves import Curves
+from ..fields.stored import Stored
 from ..fractional import TimeGrid
 from ..fractional.krylov import Reduction
 from ..fractional.methods import Method
@@ -49,16 +51,18 @@ def evolve(
     method: Method,
     observers: Observers,
     reduction: Reduction | None = None,
+    about: Mapping[str, Any] | None = None,
 ) -> Solution:
     """The solvers of the pencil are left set up, for the caller to use again or release.
 
-    The Krylov method goes on from the system's `reduction`, if there is one.
+    The Krylov method goes on from the system's `reduction`, if there is one. `about` is added
+    to the solution's `info`.
     """
     model, system = equation.model, equation.system
     nodes, saved = times.nodes(system.alpha), times.save_times(system.alpha)
     recorder = Recorder(model, nodes, saved, observers.watch)
     info: dict[str, Any] = {"method": method.name, "steps": times.steps, "nodes": model.space.size}
-    info["initial_mass"] = system.initial_mass
+    info |= {"initial_mass": system.initial_mass, **(about or {})}
     if model.coordinates != CARTESIAN:
         info["coordinates"] = model.coordinates
     run = _Run(equation, times, recorder, observers, info)
@@ -68,12 +72,15 @@ def evolve(
         curves = run.by_steps(method)
     recorder.close()
     info |= {"solver": model.pencil.description, "factorisations": model.pencil.factorisations}
+    values = recorder.values.reshape(len(saved), model.layers, model.space.local)
+    weights = model.weights.reshape(model.layers, model.space.owned)
     return Solution(
         model.space,
         recorder.times,
-        recorder.values,
+        values[:, 0],
         open_cells=model.open_cells,
-        weights=model.weights,
+        weights=weights[0],
+        stored=Stored(values[:, 1:], weights[1:]) if model.layers > 1 else None,
         info=info,
         curves=Curves(curves, model.boundary.unbounded),
     )

@@ -49,9 +49,11 @@ class Ledger:
         self._equation, self._model = equation, (model := equation.model)
         self._level, boundary = equation.system.base[0], model.boundary
         accounts = {f"out_{key}": self._reservoir(key) for key in boundary.sides}
-        none, nowhere = np.zeros(len(model.fixed)), np.zeros(model.space.owned)
+        none, nowhere = np.zeros(len(model.fixed)), np.zeros(len(model.weights))
         sinks = {f"out_{key}": (share, nowhere) for key, share in boundary.fixed.shares.items()}
-        sinks |= {f"out_{key}": (none, film.draw) for key, film in boundary.films.items()}
+        sinks |= {
+            f"out_{key}": (none, model.padded(film.draw)) for key, film in boundary.films.items()
+        }
         if model.reacting is not None:
             sinks[REACTED] = (none, model.reacting)
         self._sinks = list(sinks)
@@ -106,11 +108,12 @@ class Ledger:
         model, equation = self._model, self._equation
         chance = model.unknowns.expand(free)
         chance[model.fixed] = share
+        holds, pull = model.on_fixed(chance)
         return _Account(
             start=free @ equation.on_unknowns + share @ equation.on_fixed,
             row=model.pencil.M(free) + model.coupling(share)[0],
-            holds=model.M_b(chance),
-            pulls=0 * share if whole else draw[model.fixed] - model.K_b(chance),
+            holds=holds,
+            pulls=0 * share if whole else draw[model.fixed] - pull,
             drive=self._level * (draw.sum() - chance @ model.draw),
             chance=chance,
         )

@@ -23,6 +23,9 @@ _HARMLESS, _RUINOUS = 1e-6, 4e-3
 class Model:
     """Of M and K it keeps the pencil on the unknowns, and the rows M_b and K_b of fixed nodes."""
 
+    layers = 1
+    """How many values each node has."""
+
     def __init__(
         self,
         space: Space,
@@ -51,7 +54,7 @@ class Model:
         """∫ c φ_i."""
         self.capacity = float(total(space.comm, self.weights.sum()))
         rows, columns = index_set(space, self.fixed), index_set(space, np.arange(space.owned))
-        self.M_b, self.K_b = (Product(matrix.createSubMatrix(rows, columns)) for matrix in whole)
+        self._M_b, self._K_b = (Product(matrix.createSubMatrix(rows, columns)) for matrix in whole)
         mass, stiffness = map(self.unknowns.reduce, whole)
         if boundary.baths:
             volumes = mass.createVecLeft()
@@ -74,7 +77,7 @@ class Model:
         draws = [film.draw for film in self.boundary.films.values()]
         if self.reacting is not None:
             draws.append(self.reacting)
-        return sum(draws, np.zeros(self.space.owned))
+        return sum(map(self.padded, draws), np.zeros(len(self.weights)))
 
     @cached_property
     def settling(self) -> float:
@@ -90,7 +93,7 @@ class Model:
 
     def check_rounding(self, sigma: float) -> None:
         """Refuse a problem that rounding would spoil by the time t = σ^(1/α). Collective."""
-        pencil, (low, high) = self.pencil, self.space.bounds
+        pencil = self.pencil
         if not pencil.size:
             return
         sigma = min(sigma, self.settling)
@@ -100,9 +103,9 @@ class Model:
             return
         # Any later, and rounding may spoil the very solution by which it is judged.
         sigma *= min(1.0, 0.1 / self.rounding)
-        slope = ((self.space.points[self.unknowns.nodes] - low) / (high - low)).sum(axis=1)
+        slope = self.places.sum(axis=1)
         try:
-            smooth = pencil.solver(sigma).solve(pencil.M(slope if pencil.floating else 1 + slope))
+            smooth = pencil.solve(sigma, pencil.M(slope if pencil.floating else 1 + slope))
             self.rounding = pencil.rounding(smooth, sigma)
         except SolverError:
             if self.rounding <= _RUINOUS:
@@ -133,8 +136,37 @@ class Model:
 
     def coupling(self, on_fixed: Array) -> tuple[Array, Array]:
         """(M_bᵀ g, K_bᵀ g) on the unknowns, for values g on the fixed nodes."""
-        restrict = self.unknowns.restrict
-        return restrict(self.M_b.transposed(on_fixed)), restrict(self.K_b.transposed(on_fixed))
+        held, pull = (self.padded(rows.transposed(on_fixed)) for rows in (self._M_b, self._K_b))
+        return self.unknowns.restrict(held), self.unknowns.restrict(pull)
+
+    def on_fixed(self, values: Array) -> tuple[Array, Array]:
+        """(M_b u, K_b u), for values on the owned nodes."""
+        return self._M_b(values[: self.space.owned]), self._K_b(values[: self.space.owned])
+
+    def padded(self, load: Array) -> Array:
+        """On all layers, from a load that may have only the first."""
+        missing = self.layers * self.space.owned - len(load)
+        return np.pad(load, (0, missing)) if missing else load
+
+    def with_ghosts(self, values: Array) -> Array:
+        """Collective."""
+        layers = values.reshape(self.layers, self.space.owned)
+        return np.concatenate([self.space.with_ghosts(layer) for layer in layers])
+
+    def owned(self, values: Array) -> Array:
+        """The inverse of `with_ghosts`, along the last axis."""
+        layers = values.reshape(*values.shape[:-1], self.layers, self.space.local)
+        return layers[..., : self.space.owned].reshape(
+            *values.shape[:-1], self.layers * self.space.owned
+        )
+
+    @property
+    def places(self) -> Array:
+        """Where each unknown lies, in the unit box."""
+        low, high = self.space.bounds
+        return (self.space.points[self.unknowns.nodes % max(self.space.owned, 1)] - low) / (
+            high - low
+        )
 
     def held(self, t: float) -> Array:
         """g(t) on the fixed nodes."""
@@ -152,10 +184,10 @@ class Model:
         """u on all nodes, from its free values."""
         values = self.unknowns.expand(unknowns)
         values[self.fixed] = self.held(t)
-        return self.space.with_ghosts(values)
+        return self.with_ghosts(values)
 
     def destroy(self) -> None:
         """Free the matrices now: under MPI, garbage collection only marks them. Collective."""
         self.pencil.release()
-        for product in (self.pencil.M, self.pencil.K, self.M_b, self.K_b):
+        for product in (self.pencil.M, self.pencil.K, self._M_b, self._K_b):
             product.matrix.destroy()

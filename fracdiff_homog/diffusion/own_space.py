@@ -108,7 +108,7 @@ def solve_subdiffusion(
             return sum(vectors, np.zeros(space.owned))
 
         load = Load("source", lambda x, t: None, assemble_now)
-    equation = Equation(model, alpha, start, [Supply.of(load, space.owned)])
+    equation = Equation(model, alpha, start, [Supply.of(load, model)])
     solution = evolve(equation, times, chosen, observers)
     model.destroy()
     return solution

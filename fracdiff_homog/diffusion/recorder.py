@@ -22,7 +22,7 @@ class Recorder:
 
     def __init__(self, model: Model, nodes: Array, times: Array, watch: Watch | None) -> None:
         self._model, self._nodes, self._watch = model, nodes, watch
-        self.times, self.values = times, np.zeros((len(times), model.space.local))
+        self.times, self.values = times, np.zeros((len(times), model.layers * model.space.local))
         self._after, self._theta = interpolation(nodes, times)
         self.needed = np.zeros(len(nodes), dtype=bool)
         """The nodes whose solution is wanted."""
@@ -47,7 +47,7 @@ class Recorder:
             self.times[self._listed],
             itertools.compress(self.values[: self.begun(node - 1)], self._listed),
             open_cells=model.open_cells,
-            weights=model.weights,
+            weights=model.weights.reshape(model.layers, model.space.owned),
             about={"info": info},
         )
 
@@ -64,7 +64,7 @@ class Recorder:
         for k in range(middle, last):
             self.values[k] += (1 - self._theta[k]) * u
         if self._watch is not None and node > 0:
-            self._function.x.array[:] = u
+            self._function.x.array[:] = u[: self._model.space.local]
             with together(self._private, patience=2.0):
                 self._watch(t, self._function)
 

@@ -1,5 +1,7 @@
 """Steady states, by a few very long steps: K itself is singular where a part is closed off."""
 
+from functools import partial
+
 import numpy as np
 
 from .._types import Array
@@ -33,7 +35,7 @@ def final_mass(equation: Equation, in_one_piece: bool) -> float | None:
         x, settled = _settle(model, system.initial, system.steady, simple and not pencil.floating)
         if not settled:
             return None
-    return float(total(comm, model.weights @ model.expand(x, 0.0)[: model.space.owned]))
+    return float(total(comm, model.weights @ model.owned(model.expand(x, 0.0))))
 
 
 def _settle(model: Model, amount: Array, load: Array, drained: bool) -> tuple[Array, bool]:
@@ -45,14 +47,14 @@ def _settle(model: Model, amount: Array, load: Array, drained: bool) -> tuple[Ar
     pencil = model.pencil
     sigma = min((1e7 if drained else 1e2) * model.settling, 1e12 / pencil.mean_rate)
     drift = 0.0 if drained else np.finfo(float).eps * sigma * pencil.mean_rate
-    step = pencil.solver(sigma)
-    u = step.solve(amount + sigma * load)
+    step = partial(pencil.solve, sigma)
+    u = step(amount + sigma * load)
     size = before = max(largest(pencil.comm, u), largest(pencil.comm, amount) / pencil.volume)
-    change = step.solve(pencil.M(u) - amount)
+    change = step(pencil.M(u) - amount)
     for _ in range(_MOST_STEPS):
         u += change
         now = largest(pencil.comm, change)
         if now <= drift * size or now * (now / (before or 1.0)) <= 1e-12 * size:
             return u, True
-        before, change = now, step.solve(pencil.M(change))
+        before, change = now, step(pencil.M(change))
     return u, False

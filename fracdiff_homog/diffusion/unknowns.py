@@ -1,5 +1,6 @@
 """Which nodes are solved for: not the fixed or the solid ones, and one for each reservoir."""
 
+import copy
 from collections.abc import Mapping
 
 import numpy as np
@@ -18,6 +19,7 @@ class Unknowns:
 
     def __init__(self, space: Space, solved: Array, baths: Mapping[str, Bath]) -> None:
         self._space, self._comm = space, space.comm
+        self._length = space.owned
         leaders = {key: self._leader(bath.mask) for key, bath in baths.items()}
         self._followers = {key: np.flatnonzero(baths[key].mask & ~leaders[key]) for key in baths}
         is_free = solved.copy()
@@ -40,6 +42,13 @@ class Unknowns:
             leader[np.where(mask, keys, np.inf).argmin()] = True
         return leader
 
+    def with_layers(self, layers: int, entries: Array) -> "Unknowns":
+        """With more layers of values on the nodes, of which these entries are unknowns too."""
+        other = copy.copy(self)
+        other.nodes, other._length = np.r_[self.nodes, entries], layers * self._length
+        other.of_bath = {key: np.pad(mask, (0, len(entries))) for key, mask in self.of_bath.items()}
+        return other
+
     def restrict(self, load: Array) -> Array:
         """Pᵀ load."""
         result = load[self.nodes]
@@ -49,7 +58,7 @@ class Unknowns:
 
     def expand(self, x: Array) -> Array:
         """P x."""
-        values = np.zeros(self._space.owned)
+        values = np.zeros(self._length)
         values[self.nodes] = x
         for key, nodes in self._followers.items():
             values[nodes] = total(self._comm, x[self.of_bath[key]].sum())

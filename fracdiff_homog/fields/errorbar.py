@@ -17,6 +17,10 @@ class ErrorBar:
     """The share of each cause, by name."""
     curves: Mapping[str, Array] = field(default_factory=dict)
     """The whole error of each of the other curves."""
+    unknown: tuple[str, ...] = ()
+    """The causes of which nothing can be said, and that the bar leaves out."""
+    periods: Array | None = None
+    """How many periods a front has crossed. Homogenization needs a few."""
 
     @property
     def mass(self) -> Array:
@@ -24,21 +28,35 @@ class ErrorBar:
         return np.sum(list(self.parts.values()), axis=0)
 
     def as_dict(self) -> dict[str, Any]:
-        parts = {name: np.asarray(part).tolist() for name, part in self.parts.items()}
-        curves = {name: np.asarray(error).tolist() for name, error in self.curves.items()}
-        return {"mass": self.mass.tolist(), "parts": parts} | ({"curves": curves} if curves else {})
+        parts = _lists(self.parts) | dict.fromkeys(self.unknown)
+        stored = {"mass": self.mass.tolist(), "parts": parts}
+        if self.curves:
+            stored["curves"] = _lists(self.curves)
+        return stored if self.periods is None else stored | {"periods": self.periods.tolist()}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """The inverse of `as_dict`."""
-        tables = (stored["parts"], stored.get("curves", {}))
-        return cls(*({k: np.array(v, dtype=float) for k, v in table.items()} for table in tables))
+        parts, curves = (
+            {name: np.array(row, dtype=float) for name, row in table.items() if row is not None}
+            for table in (stored["parts"], stored.get("curves", {}))
+        )
+        periods = np.array(stored["periods"], dtype=float) if "periods" in stored else None
+        return cls(parts, curves, tuple(stored["parts"].keys() - parts.keys()), periods)
 
     def select(self, which: list[int]) -> Self:
         """The same at the times with these indices."""
-        tables = (self.parts, self.curves)
-        return type(self)(*({k: np.asarray(v)[which] for k, v in t.items()} for t in tables))
+        parts, curves = (
+            {name: np.asarray(row)[which] for name, row in table.items()}
+            for table in (self.parts, self.curves)
+        )
+        periods = None if self.periods is None else self.periods[which]
+        return type(self)(parts, curves, self.unknown, periods)
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{name} {np.max(part):.1e}" for name, part in self.parts.items())
         return f"<ErrorBar: the mass is off by up to {np.max(self.mass):.1e} ({shares})>"
+
+
+def _lists(table: Mapping[str, Array]) -> dict[str, Any]:
+    return {name: np.asarray(row).tolist() for name, row in table.items()}

@@ -1,6 +1,7 @@
 """A scalar field at the saved times."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -20,6 +21,7 @@ from . import store
 from .curves import Curves
 from .errorbar import ErrorBar
 from .norms import Norms
+from .stored import Stored
 from .xdmf import SERIES, SeriesWriter, data_path
 
 Times = float | Sequence[float] | Array | None
@@ -45,12 +47,15 @@ class Solution:
         info: Mapping[str, Any] | None = None,
         error: ErrorBar | None = None,
         curves: Curves | None = None,
+        stored: Stored | None = None,
     ) -> None:
         self.times, self.problem, self.info = np.array(times), problem, dict(info or {})
         self.error = error
         """The estimated error of `mass` and of the other curves, if it was asked for."""
         self._space, self._values = space, values
-        self._open_cells, self._weights = open_cells, weights
+        self._open_cells, self._weights, self._stored = open_cells, weights, stored
+        self._again: Callable[[Problem], Solution] | None = None
+        """Solves a like problem in the same way, on this mesh stretched to its box."""
         self.curves = curves or Curves({})
         """By name: `mass`, `fraction`, `out_SIDE`, `rate_SIDE`, `reservoir_SIDE`, `reacted`,
         `produced` and the probes, as far as the problem has them."""
@@ -93,19 +98,23 @@ class Solution:
         """∫ c u(t) dx, for each time. At t = 0 it is that of the data, not of their projection."""
         if self._weights is None:
             raise InputError("This field has no capacity. Take the mass of the homogenized one.")
-        mass = total(self._space.comm, self._values[:, : self._space.owned] @ self._weights)
+        own = self._values[:, : self._space.owned] @ self._weights
+        mass = total(self._space.comm, own if self._stored is None else own + self._stored.amounts)
         return np.where(self.times == 0, self.info.get("initial_mass", mass), mass)
 
     def write_xdmf(self, path: PathLike) -> None:
         """Write all times as the field `u`, for ParaView. The data go to an .h5 file beside it."""
         curves = {name: curve.tolist() for name, curve in self.curves.unchecked.items()}
+        weights = self._weights
+        if weights is not None and self._stored is not None:
+            weights = np.vstack([weights, self._stored.weights])
         SeriesWriter(
             Path(path),
             self._space,
             self.times,
-            self._values,
+            self._layers,
             open_cells=self._open_cells,
-            weights=self._weights,
+            weights=weights,
             about={"info": self.info, "curves": curves, "unbounded": self.curves.unbounded},
         )
 
@@ -128,6 +137,7 @@ class Solution:
                 if "weights" in file
                 else None,
                 info=about.get("info"),
+                stored=Stored.read(file, len(times), rows, space.owned),
                 curves=Curves(about.get("curves", {}), about.get("unbounded", ())).select(
                     range(len(times))
                 ),
@@ -172,6 +182,13 @@ class Solution:
     def _norms(self) -> Norms:
         return Norms(self._space, self._open_cells, self.info.get("coordinates", CARTESIAN))
 
+    @property
+    def _layers(self) -> Array:
+        """A row for each time: u, and then any stores."""
+        if self._stored is None:
+            return self._values
+        return np.hstack([self._values, *self._stored.values.swapaxes(0, 1)])
+
     def _index(self, t: float | None) -> int:
         if t is None:
             return len(self.times) - 1
@@ -208,7 +225,7 @@ class Solution:
         which = [self._index(t) for t in times]
         if which == list(range(len(self.times))):
             return self
-        return Solution(
+        selected = Solution(
             self._space,
             self.times[which],
             self._values[which],
@@ -218,4 +235,7 @@ class Solution:
             info=self.info,
             error=None if self.error is None else self.error.select(which),
             curves=self.curves.select(which),
+            stored=self._stored and replace(self._stored, values=self._stored.values[which]),
         )
+        selected._again = self._again
+        return selected

@@ -88,7 +88,8 @@ class SeriesWriter:
     """Writes one field at each of `times`, as they come. Collective.
 
     The field is `u` on the nodes, or `flux` on the cells. The XML lists only the times that are
-    complete, and is replaced atomically. `saved` are the values known at the start.
+    complete, and is replaced atomically. `saved` are the values known at the start. If
+    `weights` has several rows, u is followed by as many more layers, which ParaView is not shown.
     """
 
     def __init__(
@@ -106,6 +107,7 @@ class SeriesWriter:
         self._path, self._space, self._times = path, space, [float(t) for t in times]
         self._name, self._on = ("flux", "Cell") if flux else ("u", "Node")
         self._count, self._listed_at = 0, 0.0
+        stores: list[Array] = []
         layout = store.mesh_layout(space)
         cells = layout["cell_ids"][0]
         shape = (*cells, 3) if flux else (space.size,)
@@ -115,7 +117,12 @@ class SeriesWriter:
         if open_cells is not None:
             layout["open"] = (cells, np.int32)
         if weights is not None:
+            weights, *stores = np.atleast_2d(weights)
             layout["weights"] = (shape, np.float64)
+        if stores:
+            names = ["store_weights", *(f"stores/{k}" for k in range(len(times)))]
+            layout |= dict.fromkeys(names, ((len(stores), *shape), np.float64))
+        self._stores = len(stores)
         about = {**store.mesh_about(space), **(about or {})}
         self._file = store.DataFile(space.comm, data_path(path), SERIES, layout, about)
         store.write_mesh(self._file, space)
@@ -123,6 +130,8 @@ class SeriesWriter:
         for name, values in (("open", open_cells), ("weights", weights)):
             if values is not None:
                 self._file.write(name, values)
+        for row, values in enumerate(stores):
+            self._file.write("store_weights", values, row)
         for values in saved:
             self._store(values)
         # The list first: when a run resumes, it is true of the old data file as well as the new.
@@ -139,6 +148,9 @@ class SeriesWriter:
     def _store(self, values: Array) -> None:
         owned = values if self._on == "Cell" else values[: self._space.owned]
         self._file.write(f"{self._name}/{self._count}", owned)
+        for row in range(self._stores):
+            layer = values[(row + 1) * self._space.local :][: self._space.owned]
+            self._file.write(f"stores/{self._count}", layer, row)
         self._count += 1
         self._file.write_shared("complete", np.array([self._count]))
 

@@ -131,10 +131,9 @@ class Reduction:
             loads = [load - total(pencil.comm, load.sum()) * uniform for load in loads]
         for turn in itertools.count():
             shifts = self._useful_shifts() if turn > 1 else self._shifts[:1]
-            solver = pencil.solver(shifts[turn % len(shifts)], self._rtol, brief=True)
-            before = len(space)
+            sigma, before = shifts[turn % len(shifts)], len(space)
             for load in loads:
-                space.extend(solver.solve(load))
+                space.extend(pencil.solve(sigma, load, self._rtol, brief=True))
             if len(space) == before:
                 return
             loads = [pencil.M(vector) for vector in space.basis[before:]]

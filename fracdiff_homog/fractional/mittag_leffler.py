@@ -1,5 +1,7 @@
 """The Mittag-Leffler function on the negative axis."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._types import Array
@@ -22,6 +24,11 @@ def _contour() -> tuple[Array, Array]:
 
 
 _S, _W = _contour()
+
+
+def inverse_transform(transform: Callable[[Array], Array], alpha: float, tau: Array) -> Array:
+    """The function with the Laplace transform transform(s^α)/s, at t^α = τ."""
+    return (transform(_S**alpha / tau[:, None]) @ (_W / _S)).imag
 
 
 def mittag_leffler(x: Array, alpha: float, beta: float) -> Array:

@@ -72,11 +72,10 @@ class _StepSolver:
         if sigma != reference or solver.retargeted:
             self._matrix = self._pencil.shifted(sigma, self._matrix)
             solver.retarget(self._matrix)
+        guess = self._guesses.solve(sigma, rhs) if solver.iterates else None
+        u = self._pencil.solve_by(solver, sigma, rhs, guess)
         if solver.iterates:
-            u = solver.solve(rhs, self._guesses.solve(sigma, rhs))
             self._remember(u)
-        else:
-            u = solver.solve(rhs)
         if step == self._last_step[reference]:
             self._pencil.release(reference)
         return u

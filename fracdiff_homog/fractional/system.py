@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -16,6 +17,13 @@ from ..parallel import anywhere, total
 
 Signal = Callable[[Array], Array]
 """A function of time alone, for an array of times."""
+
+
+class Operator(Protocol):
+    matrix: PETSc.Mat
+    """All of it, or its block on the mesh."""
+
+    def __call__(self, x: Array) -> Array: ...
 
 
 class Pencil:
@@ -34,8 +42,9 @@ class Pencil:
         options: PetscOptions,
         stretched: bool = False,
     ) -> None:
-        self.M, self.K = Product(mass), Product(stiffness)
-        self.dim, self.floating, self.options, self._stretched = dim, floating, options, stretched
+        self.M: Operator = Product(mass)
+        self.K: Operator = Product(stiffness)
+        self.dim, self.floating, self.options, self.stretched = dim, floating, options, stretched
         self.comm = mass.comm.tompi4py()
         self.local_size, self.size = mass.getLocalSize()[0], mass.getSize()[0]
         self.description = "none"
@@ -54,12 +63,27 @@ class Pencil:
         if sigma not in self._solvers:
             matrix = self.shifted(sigma)
             solver = solver_for(
-                matrix, self.dim, "a time step", self.options, rtol, self._stretched, brief
+                matrix, self.dim, "a time step", self.options, rtol, self.stretched, brief
             )
             self._solvers[sigma] = solver
             self.description = solver.description
             self.factorisations += 1
         return self._solvers[sigma]
+
+    def solve(self, sigma: float, load: Array, rtol: float = 1e-12, brief: bool = False) -> Array:
+        """(M + σK)⁻¹ load."""
+        return self.solve_by(self.solver(sigma, rtol, brief), sigma, load)
+
+    def solve_by(
+        self, solver: LinearSolver, sigma: float, load: Array, guess: Array | None = None
+    ) -> Array:
+        """The same by a solver that has been set to `shifted`(σ)."""
+        return solver.solve(load, guess)
+
+    @property
+    def diagonal(self) -> Array:
+        """That of K, which sets the size of its rounding errors."""
+        return np.array(self.K.matrix.getDiagonal().array)
 
     def release(self, sigma: float | None = None) -> None:
         """Free one solver, or all."""
@@ -98,7 +122,7 @@ class Pencil:
         # A floating constant is treated exactly.
         varying = u - (total(self.comm, amount.sum()) / self.volume if self.floating else 0.0)
         sums = [
-            self.K.matrix.getDiagonal().array @ varying**2,
+            self.diagonal @ varying**2,
             varying @ self.K(varying),
             u @ amount,
         ]
@@ -148,7 +172,7 @@ class System:
         pull = pencil.K(np.ones(pencil.local_size))
         overlap, square = total(pencil.comm, np.array([pull @ self.steady, pull @ pull]))
         level = float(overlap / square) if square else 0.0
-        slack = 1e-14 * abs(level) * pencil.K.matrix.getDiagonal().array
+        slack = 1e-14 * (abs(level) * pencil.diagonal + np.abs(self.steady))
         misses = np.abs(self.steady - level * pull) > slack
         return 0.0 if anywhere(pencil.comm, misses.any()) else level
 

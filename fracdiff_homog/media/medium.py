@@ -1,5 +1,6 @@
 """A periodic medium."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -145,6 +146,18 @@ class Medium:
     def kappa(self, y: Array) -> Array:
         """κ at points of shape (3, n), for ε = 1: shape (n,), or (dim, dim, n)."""
         return np.moveaxis(self._sample(callables.unpadded(y, self.dim), 1.0)[0], 0, -1)
+
+    def planes(self, axis: int, eps: float, low: float, high: float) -> Array:
+        """Where between two positions along an axis, from 0, κ or c jumps on a whole plane."""
+        length = self.period.lengths(eps)[axis]
+        own = self.period.scale(eps) * self.layout.interfaces().planes[axis]
+        if self.period.mirror:
+            own = np.r_[own, length - own]
+        if not len(own):
+            return own
+        starts = length * np.arange(math.floor(low / length), math.ceil(high / length))
+        planes = (starts[:, None] + own).ravel()
+        return planes[(planes >= low) & (planes <= high)]
 
     def _sample(self, x: Array, eps: float) -> tuple[Array, Array]:
         """κ(x/ε) and c(x/ε), for points and values along the first axis."""

@@ -8,12 +8,19 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..accuracy.modelling import FEW_PERIODS
 from . import curves
 from .tables import Table, show, show_error, show_within
 
 Summary = Mapping[str, Any]
 
-NAMES = {"homogenized": "u0", "first_order": "U1", "modified": "modified U1", "flux": "flux"}
+NAMES = {
+    "homogenized": "u0",
+    "first_order": "U1",
+    "modified": "modified U1",
+    "corrected": "corrected U1",
+    "flux": "flux",
+}
 
 
 def cell_tables(cell: Summary) -> list[Table]:
@@ -67,6 +74,8 @@ def cell_tables(cell: Summary) -> list[Table]:
     if shares:
         rows = [[name, show(share, ".5f")] for name, share in shares.items()]
         tables.append(Table("Volume fractions", ["", "share"], rows))
+    if "memory" in cell:
+        tables.append(memory_table(cell["memory"]))
     return tables
 
 
@@ -137,6 +146,33 @@ def _solution_columns(part: Summary, times: list[float], periodic: bool) -> dict
     return columns
 
 
+def _about_model(part: Summary, times: list[float]) -> str:
+    error = part.get("error") or {}
+    if error.get("parts", {}).get("model", 0) is None:
+        return "Without eps nothing can be said of the model's own error, so ± leaves it out."
+    early = [
+        t
+        for t, n in zip(times, error.get("periods", []))
+        if t > 0 and n is not None and n < FEW_PERIODS
+    ]
+    if early:
+        return f"Up to t = {early[-1]:.4g} a front has crossed fewer than {FEW_PERIODS:g} periods."
+    return ""
+
+
+def memory_table(memory: Summary) -> Table:
+    rows = [
+        [str(k), show(rate, ".4g"), show(held, ".4g")]
+        for k, (rate, held) in enumerate(zip(memory["rates"], memory["capacities"]), 1)
+    ]
+    rows.append(["mobile", "∞", show(memory["mobile"], ".4g")])
+    note = (
+        f"c*(z) = c_m + Σ β λ/(z + λ), to {memory['tolerance']:g} on the cell's mesh. The rates "
+        f"are for eps = {memory['eps']:g}, and go as 1/eps²."
+    )
+    return Table("Memory", ["", "rate λ", "capacity β"], rows, note)
+
+
 def _in_full(columns: Mapping[str, list[float]]) -> dict[str, list[str]]:
     return {name: [*map(show, values)] for name, values in columns.items()}
 
@@ -194,7 +230,9 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
         if part := summary.get(name):
             method = "exact in time" if part["steps"] is None else f"{part['steps']:,} steps"
             title += f": {part['nodes']:,} nodes, {method}, {part['method']}"
-            tables.append(by_time(title, _solution_columns(part, times, periodic)))
+            title += ", with memory" if part.get("model") == "memory" else ""
+            table = by_time(title, _solution_columns(part, times, periodic))
+            tables.append(replace(table, note=f"{_about_model(part, times)} {note}".strip()))
             if found := [*curves.columns(part).items()]:
                 table = by_time("Its curves", dict(found[: most_rows - 1]))
                 cut = note or len(found) >= most_rows
@@ -214,6 +252,9 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
             f"H¹ of {NAMES[k]}": errors[k]["rel_h1_semi"] for k in ("homogenized", "modified")
         }
         others = {"L² of u0": errors["homogenized"]["rel_l2"], **others}
+        if "corrected" in errors:
+            others["L² of corrected"] = errors["corrected"]["rel_l2"]
+            others["H¹ of corrected"] = errors["corrected"]["rel_h1_semi"]
         others["L² of the flux"] = errors["flux"]["rel_l2"]
         tables += [
             by_time("Error of U1", _in_full(first)),

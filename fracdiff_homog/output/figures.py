@@ -163,6 +163,21 @@ class Gallery:
         shape = (2, 2) if len(panels) == 4 else (1, len(panels))
         self._add("curves", "The curves against time. curves.csv has their values.", *shape, draw)
 
+    def memory(self, memory: Mapping[str, Any]) -> None:
+        rates, held = np.array(memory["rates"]), np.array(memory["capacities"])
+
+        def draw(axes: Array) -> None:
+            spectrum, curve = axes[0]
+            spectrum.stem(rates, held, basefmt=" ")
+            spectrum.set(xscale="log", yscale="log", xlabel="rate λ", ylabel="capacity β")
+            z = np.geomspace(rates[0] / 100, rates[-1] * 100, 200)
+            curve.semilogx(z, memory["mobile"] + (rates / np.add.outer(z, rates)) @ held)
+            curve.set(xlabel="z, about 1/tᵅ", ylabel="c*(z)", ylim=(0, None))
+
+        if len(rates):
+            caption = "The stores of the cell, and the capacity that takes part at each pace."
+            self._add("memory", caption, 1, 2, draw)
+
     def convergence(
         self, caption: str, eps: Sequence[float], panels: Mapping[str, Mapping[str, Any]]
     ) -> None:

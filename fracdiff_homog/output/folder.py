@@ -15,7 +15,8 @@ from ..fields.store import FORMAT, require_format
 from ..parallel import Comm, on_root
 from .lock import LOCK, locked
 
-SERIES = ("fine", "homogenized", "first_order", "modified", "flux", "cell")
+FIELDS = ("fine", "homogenized", "first_order", "modified", "corrected")
+SERIES = (*FIELDS, "flux", "cell")
 CASE_HEADER = "# The case as fracdiff-homog ran it.\n"
 CASE_NAMES = ("case.toml", "case-as-run.toml")
 STATE, SUMMARY = "state.json", "summary.json"

@@ -10,7 +10,16 @@ from .. import callables, checks
 from ..exceptions import InputError
 from ..media import Medium
 from ..meshes.coordinates import CARTESIAN
-from .data import Condition, Flux, Parts, Transfer, is_closed, varies_in_time, warn_if_meant_for_u
+from .data import (
+    Condition,
+    Dirichlet,
+    Flux,
+    Parts,
+    Transfer,
+    is_closed,
+    varies_in_time,
+    warn_if_meant_for_u,
+)
 from .domains import as_domain
 from .zones import Body
 
@@ -117,6 +126,12 @@ class Problem:
             warn_if_meant_for_u(f"the condition on {side_name(side)}", condition.value)
             if not callable(condition.value):
                 checks.number(f"The value on {side_name(side)}", condition.value)
+
+    def condition_on(self, side: str) -> Condition:
+        """That of a side of the bounding box, apart from any parts that functions mark."""
+        if side == "x1_min" and self.has_axis:
+            return Flux()
+        return self.boundary.get(side, self.boundary.get(REST, Dirichlet()))
 
     @property
     def has_axis(self) -> bool:

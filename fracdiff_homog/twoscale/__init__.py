@@ -1,7 +1,7 @@
 """The fine and the homogenized solution, the first-order approximation, and their distances."""
 
-from .approximation import first_order
 from .distances import errors, flux_errors
+from .expansion import first_order
 from .solves import solve, solve_fine, solve_homogenized
 from .theorem import space_time_errors
 

@@ -11,7 +11,8 @@ from ..exceptions import InputError
 from ..fields import Solution
 from ..parallel import total
 from . import flux
-from .approximation import FirstOrder, conduct
+from .approximation import Approximation
+from .expansion import Corrected, FirstOrder, conduct
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +49,7 @@ class Errors(FluxErrors):
     rel_h1_semi: Array
 
 
-def errors(fine: Solution, approximation: Solution | FirstOrder) -> Errors:
+def errors(fine: Solution, approximation: Solution | Approximation) -> Errors:
     """‖u − U‖ and ‖∇(u − U)‖ in L², absolute and relative to u, at each of u's times.
 
     U is u0, U1 or any other solution; it is taken at the nodes of u's mesh. Collective.
@@ -58,9 +59,9 @@ def errors(fine: Solution, approximation: Solution | FirstOrder) -> Errors:
     return Errors(fine.times, error.l2, relative[0], error.h1_semi, relative[1])
 
 
-def difference(fine: Solution, approximation: Solution | FirstOrder) -> Solution:
+def difference(fine: Solution, approximation: Solution | Approximation) -> Solution:
     checks.kind("fine", fine, Solution, "solve_fine")
-    if not isinstance(approximation, Solution | FirstOrder):
+    if not isinstance(approximation, Solution | Approximation):
         raise InputError("The approximation must come from first_order or from a solve.")
     ours, theirs = fine._space.bounds, approximation._space.bounds
     slack = 0.02 * np.ptp(ours, axis=0)  # Meshes of one curved domain differ a little.
@@ -76,6 +77,8 @@ def flux_errors(fine: Solution, approximation: FirstOrder) -> FluxErrors:
     """‖σ − σ1‖ in L², for σ = −κ(x/ε) ∇u and σ1 = −κ(x/ε) (I + ∇χ) ∇u0. Collective."""
     checks.kind("fine", fine, Solution, "solve_fine")
     checks.kind("approximation", approximation, FirstOrder, "first_order")
+    if isinstance(approximation, Corrected):
+        raise InputError("The corrected approximation has no flux of its own. Take that of U1.")
     return compare_fluxes(fine, approximation, lambda batch: None)
 
 

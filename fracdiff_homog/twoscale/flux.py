@@ -10,7 +10,7 @@ from ..fields import Solution
 from ..meshes import reference
 from ..meshes.data import CHUNK
 from ..parallel import chunks, together
-from .approximation import FirstOrder, conduct
+from .expansion import FirstOrder, conduct
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ def gauss_places(field: Solution) -> tuple[Array, Array]:
 
 def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
     """Over the cells of `field`, at its times, with κ as the fine problem has it. Collective."""
-    space, medium, eps = field._space, approximation._problem.medium, approximation._eps
+    space, medium, eps = field._space, approximation.problem.medium, approximation._eps
     mesh, rule = space.geometry, gauss_places(field)
     which = [approximation._index(t) for t in field.times]
     own = approximation._recovered[:, which, 1:] if space is approximation._space else None

@@ -61,6 +61,7 @@ def solve_homogenized(
     times: TimeGrid,
     cells: Cells | None = None,
     *,
+    model: str = "classical",
     degree: int = 2,
     refine: int = 0,
     accuracy: float | None = None,
@@ -79,12 +80,15 @@ def solve_homogenized(
     The open porosity φ is 1 unless the medium has impermeable parts, where no source acts. Sides
     across which κ* does not conduct take no boundary condition.
 
+    With `model="memory"`, ⟨c⟩ gives way to the capacity c*(z) of `cell_memory`, so that slow phases
+    and dead ends lag behind u0. The mass then includes what they hold.
+
     `cell` is the solution of the medium's cell; for layers and regions, a dictionary of those by
     "layer 1", … or by region; or None to have them solved. The other arguments are those of
     `solve_fine`.
     """
     mesh = Meshing(cells, degree, refine, accuracy)
-    job = prepare(problem, times, mesh, False, method, tolerance, comm, probes)
+    job = prepare(problem, times, mesh, False, method, tolerance, comm, probes, model)
     if cell is None:
         solved = solve_cells(problem, {}, problem.domain._comm(comm), petsc_options)
     else:

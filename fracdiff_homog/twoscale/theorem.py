@@ -16,7 +16,7 @@ from ..linear import Product, solver_for
 from ..meshes import facets
 from ..meshes.quadrature import Quadrature, fill
 from ..parallel import total
-from .approximation import FirstOrder
+from .approximation import Approximation
 from .distances import difference
 
 _MOST_TIMES = 4096
@@ -42,7 +42,7 @@ class SpaceTimeErrors:
 
 def space_time_errors(
     fine: Solution,
-    approximation: Solution | FirstOrder,
+    approximation: Solution | Approximation,
     *,
     start: float,
     p: float = 1.0,

@@ -5,8 +5,9 @@ from typing import Any
 from .. import progress
 from .._types import PetscOptions
 from ..accuracy.effective import CellMesh
-from ..cell import homogenize
+from ..cell import cell_memory, homogenize
 from ..cell.effective import check_request
+from ..exceptions import InputError
 from ..media import Medium
 from ..output import describe
 from ..output.figures import Gallery
@@ -26,8 +27,13 @@ def solve_cell(
     output: Output,
     destination: Destination | None,
     comm: Comm,
+    memory_at: float | None = None,
 ) -> dict[str, Any]:
+    """With `memory_at`, it adds the rates and capacities for that ε."""
     journal, keep = Journal(comm), destination is not None and (output.fields or output.figures)
+    if memory_at is not None and directions is not None:
+        raise InputError("The memory needs all directions. Leave --direction out.")
+    keep = keep or memory_at is not None
     check_request(medium, mesh.cells, mesh.degree, scheme, keep, directions)
     with Folder.claim(destination, comm) as folder:
         with journal.timing("cell"):
@@ -41,9 +47,14 @@ def solve_cell(
                 comm=comm,
                 petsc_options=petsc_options,
             )
+        found = cell.as_dict()
+        if memory_at is not None:
+            with journal.timing("memory"):
+                found["memory"] = cell_memory(medium, cell, memory_at).as_dict()
+        summary = journal.summary(found)
         if folder is None:
-            return journal.summary(cell.as_dict())
-        folder.write(SUMMARY, summary := journal.summary(cell.as_dict()))
+            return summary
+        folder.write(SUMMARY, summary)
         if output.fields:
             write = cell.save if cell._chi is None else cell.write_xdmf
             write(folder.path / ("cell.h5" if cell._chi is None else "cell.xdmf"))
@@ -51,6 +62,8 @@ def solve_cell(
         if output.figures:
             with progress.stage("figures"):
                 gallery.medium(medium, cell)
+                if "memory" in summary:
+                    gallery.memory(summary["memory"])
         lead = f"Periodic homogenization of {medium.description}."
         write_report(
             folder,

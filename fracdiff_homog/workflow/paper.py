@@ -24,7 +24,8 @@ from ..twoscale import errors, first_order
 from . import experiments
 from .experiments import EXPERIMENTS, INITIAL, NORMS, PRINTED, Coefficient
 from .journal import Journal
-from .run import Run, draw_solutions
+from .pipeline import Run
+from .run import draw_solutions
 from .study import observed_rates
 
 _DOMAIN = Box([1.0, 1.0])

@@ -48,6 +48,8 @@ class Plan:
     probes: Points = None
     homogenized: Meshing | None = None
     fine: Meshing | None = None
+    model: str = "classical"
+    boundary_layers: bool = False
     theta: float | None = None
     """θ of the modified approximation; by default the first save time after 0."""
     theorem: Theorem | None = None

@@ -23,10 +23,10 @@ from ..output.folder import SUMMARY, Destination, Folder
 from ..output.tables import show_eps
 from ..parallel import WORLD, Comm, warn
 from ..problem import Box, Problem
-from ..twoscale.approximation import obstacle
+from ..twoscale.expansion import obstacle
 from .journal import Journal
+from .pipeline import Pipeline
 from .plan import Output, Plan
-from .run import Pipeline
 
 # The mesh is trusted if doubling it changes the errors of U1 by less than this.
 _TRUSTED_CHANGE = 0.2
@@ -40,6 +40,8 @@ def convergence_study(
     alpha: Iterable[float] | None = None,
     cells_per_period: int = 16,
     degree: int = 1,
+    model: str = "classical",
+    boundary_layers: bool = False,
     method: str = "auto",
     tolerance: float = DEFAULT_TOLERANCE,
     comm: Comm = WORLD,
@@ -62,6 +64,8 @@ def convergence_study(
         tolerance=tolerance,
         petsc_options=petsc_options,
         fine=Meshing(degree=degree),
+        model=model,
+        boundary_layers=boundary_layers,
     )
     return study(plan, list(eps), checks.several(alpha or []), cells_per_period, None, comm)
 

@@ -14,7 +14,7 @@ from fracdiff_homog.case import schema
 from fracdiff_homog.case.build import Case
 from fracdiff_homog.parallel import WORLD
 from fracdiff_homog.workflow.journal import Journal
-from fracdiff_homog.workflow.run import Pipeline
+from fracdiff_homog.workflow.pipeline import Pipeline
 
 from support import CASE, write_case
 

@@ -1,6 +1,7 @@
 """Problems with every kind of gain and loss at once. As a script, it prints their curves."""
 
 import json
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -25,6 +26,7 @@ COMMON = {
 }
 FILM = fh.Transfer(lambda x: D / L * (1 + x[0] / L), fh.Separable([(pulse, 0.5)]))
 POROUS = fh.Medium.square(0, {"kappa": D, "capacity": 2})
+SLOW = fh.Medium.square({"kappa": D / 100, "capacity": 3}, D)
 PROBLEMS = {
     "porous": fh.Problem(
         domain=fh.Box([L, L]),
@@ -64,7 +66,7 @@ SAVE = T * np.array([0, 0.01, 0.33, 1])
 
 
 def curves():
-    found = {}
+    found, cell = {}, fh.homogenize(SLOW, 8, estimate=False)
     for name, problem in PROBLEMS.items():
         for method in ("auto", "krylov", "compressed", "full"):
             if name == "unseparated" and method in ("auto", "krylov"):
@@ -74,6 +76,10 @@ def curves():
             solves = {"u0": fh.solve(problem, times, 3, **options)}
             if name == "porous":
                 solves["u"] = fh.solve_fine(problem, times, 16, **options)
+                slow = replace(problem, medium=SLOW)
+                solves["memory"] = fh.solve_homogenized(
+                    slow, cell, times, 3, model="memory", **options
+                )
             found |= {f"{name} {method} {k}": u.curves.as_dict() for k, u in solves.items()}
     return found
 

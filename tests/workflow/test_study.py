@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
 from fracdiff_homog.output.tables import Table, to_csv
-from fracdiff_homog.workflow.run import Pipeline
+from fracdiff_homog.workflow.pipeline import Pipeline
 
 from support import CASE, ROOT, plain, sines, write_case
 

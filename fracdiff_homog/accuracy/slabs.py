@@ -1,0 +1,189 @@
+"""What the sides do to the mass, from slabs a few periods thick and one period wide.
+
+For each axis the slab has the box's own two sides, and is the box less a whole number of periods.
+It drains from u = 1. Its mass is solved on a coarse grid of the medium itself, and compared with
+the closed form for the model with memory. That shows boundary layers, slow phases that a side cuts
+open, and fronts within the first periods, at a cost that does not depend on ε.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import callables
+from .._types import Array
+from ..cell import CellSolution, Memory, homogenize
+from ..cell.memory import memory_of
+from ..cell.strips import Strip
+from ..fractional.krylov import Reduction
+from ..fractional.mittag_leffler import inverse_transform
+from ..fractional.system import Pencil, System
+from ..media import Medium
+from ..media.layouts import VoxelLayout
+from ..parallel import total
+from ..problem import Flux, Problem, Transfer
+from .scales import least_diffusivity
+
+# By dimension: the elements to a sample that are tried in turn, and the most periods of a slab.
+_CELLS, _PERIODS = {1: (64, 1024), 2: (16, 32, 64), 3: (8, 16)}, {1: 8, 2: 6, 3: 3}
+# A coarse grid stands for the medium if its κ* is within this factor.
+_ALIKE = 1.4
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """The medium on a coarse grid, homogenized on that very grid."""
+
+    medium: Medium
+    cell: CellSolution
+    cells: tuple[int, ...]
+
+    @classmethod
+    def of(cls, medium: Medium, true: CellSolution) -> "Coarse | None":
+        """None if no grid that can be afforded shows the medium. Collective."""
+        if "coarse" not in true._kept:
+            true._kept["coarse"] = cls._find(medium, true)
+        return true._kept["coarse"]
+
+    @classmethod
+    def _find(cls, medium: Medium, true: CellSolution) -> "Coarse | None":
+        layout, tried = medium.layout, _CELLS[medium.dim]
+        shapes = [(count,) * medium.dim for count in tried]
+        if isinstance(layout, VoxelLayout):
+            own = layout.index.shape
+            shapes = [tuple(n * math.ceil(tried[0] / n) for n in own)]
+            if (
+                math.prod(shapes[0]) * (1 + medium.period.mirror) ** (medium.dim - 1)
+                > tried[-1] ** medium.dim
+            ):
+                return None
+        for shape in shapes:
+            seen = medium.voxelized(shape) if layout.piecewise else medium
+            cell = homogenize(seen, shape, scheme="q1", estimate=False, comm=true._comm)
+            ours, theirs = np.diag(cell.tensor), np.diag(true.tensor)
+            if np.all((ours <= _ALIKE * theirs) & (theirs <= _ALIKE * ours)):
+                return cls(seen, cell, shape)
+        return None
+
+
+@dataclass(frozen=True)
+class Draining:
+    """For each time: the share of the mass that the slab still holds, and the model's error as a
+    share of that. `at_first` is the error at t = 0, from a period that is cut short.
+    """
+
+    left: Array
+    error: Array
+    at_first: float
+
+
+def draining(problem: Problem, coarse: Coarse, axis: int, times: Array, least: Array) -> Draining:
+    """The error is taken no later than when the slab holds the share `least`. Collective."""
+    eps, period = problem.period, coarse.medium.period.lengths(1.0)[axis]
+    low, high = problem.domain.bounds[:, axis] / eps
+    thickness = high - low
+    cut = max(math.ceil(thickness / period - 1e-6) - _PERIODS[problem.domain.dim], 0) * period
+    start = round(low / period % 1, 10) % 1 * period
+    ends, thin = (start, start + thickness - cut), thickness - cut
+    kappa, capacity = coarse.cell.tensor[axis, axis], coarse.cell.capacity
+    films = [eps * _transfer(problem, axis, end) if kappa else 0.0 for end in (0, 1)]
+    held = np.flatnonzero(films).tolist()
+    if not held:
+        weights = _weights(
+            Strip(coarse.medium, coarse.cells, 1, axis, ends, coarse.cell._comm), axis
+        )
+        missing = (capacity * thin - total(coarse.cell._comm, weights.sum())) / (
+            capacity * thickness
+        )
+        return Draining(np.ones(len(times)), np.full(len(times), missing), float(missing))
+
+    # τ is t^α in units of that to cross a period. A small order would take t out of range.
+    alpha, unit = max(problem.alpha, 0.3), period**2 * capacity / kappa
+    memory = memory_of(coarse.medium, coarse.cell, 1e-3)
+
+    def model(length: float, tau: Array) -> Array:
+        return _closed_form(memory, kappa, length, films, alpha, tau * unit)
+
+    tau = np.clip(times**problem.alpha / eps**2 / unit, 1e-9, 1e30)
+    ladder = np.geomspace(tau.min() / 1e3, tau.max(), 200)
+    holds = np.minimum.accumulate(model(thickness, ladder) / (capacity * thickness))
+    tau = np.minimum(tau, np.interp(-np.maximum(least, 1e-6), -holds, ladder))
+    # Once the front nears its middle, the thin slab stands for the box at a later time.
+    scaled = np.maximum(np.minimum(tau, (thin / period / 4) ** 2), tau * (thin / thickness) ** 2)
+
+    depth = math.sqrt(least_diffusivity(coarse.medium)[axis] * tau.min() * unit)
+    fronts = np.array([(ends[k], max(depth / 8, 1e-5 * period)) for k in held])
+    strip = Strip(coarse.medium, coarse.cells, 1, axis, ends, coarse.cell._comm, fronts)
+    at_first, fine = _fine(strip, axis, films, alpha, np.r_[tau, scaled], unit)
+    now, later = np.split(model(thin, np.r_[tau, scaled]) - fine, 2)
+    left = model(thickness, tau)
+    errors = np.array([now / left, later / model(thin, scaled) * (thin / thickness)])
+    return Draining(
+        left / (capacity * thickness),
+        np.take_along_axis(errors, np.abs(errors).argmax(axis=0)[None], 0)[0],
+        (capacity * thin - at_first) / (capacity * thickness),
+    )
+
+
+def _transfer(problem: Problem, axis: int, end: int) -> float:
+    """At the middle of a side: infinite for a value or a reservoir, and 0 for a flux."""
+    condition = problem.condition_on(problem.domain.side_names[2 * axis + end])
+    if not isinstance(condition, Transfer):
+        return 0.0 if isinstance(condition, Flux) else math.inf
+    middle = problem.domain.bounds.mean(axis=0, keepdims=True)
+    middle[0, axis] = problem.domain.bounds[end, axis]
+    return float(callables.sample("a transfer", condition.coefficient, middle)[0])
+
+
+def _closed_form(
+    memory: Memory, kappa: float, length: float, films: list[float], alpha: float, tau: Array
+) -> Array:
+    """What a slab holds of u = 1, per unit area, at t^α = τ."""
+
+    def transform(z: Array) -> Array:
+        held = memory.capacity(z)
+        q = np.sqrt(z * held / kappa)
+        # Each side reflects a share of the wave exp(−q x) that comes from the other.
+        a, b = (1.0 if math.isinf(h) else h / (h + kappa * q) for h in films)
+        decay = np.exp(-q * length)
+        waves = a + b - decay * (b * (2 * a - 1) + a * (2 * b - 1))
+        waves = waves / (1 - decay**2 * (2 * a - 1) * (2 * b - 1))
+        return length * memory.capacity(0.0) - held * waves * (1 - decay) / q
+
+    return np.maximum(
+        inverse_transform(transform, alpha, tau), 1e-9 * length * memory.capacity(0.0)
+    )
+
+
+def _area(strip: Strip, axis: int) -> float:
+    return float(np.delete(np.ptp(strip.space.bounds, axis=0), axis).prod())
+
+
+def _weights(strip: Strip, axis: int) -> Array:
+    """∫ c φ_i per unit area."""
+    return strip.M(np.ones(strip.space.owned)) / _area(strip, axis)
+
+
+def _fine(
+    strip: Strip, axis: int, films: list[float], alpha: float, tau: Array, unit: float
+) -> tuple[float, Array]:
+    """What the strip holds at first, and at t^α = τ · unit."""
+    comm, weights = strip.space.comm, _weights(strip, axis)
+    zero = np.zeros(strip.space.local, dtype=bool)
+    for end, h in enumerate(films):
+        if math.isinf(h):
+            zero |= strip.nodes_on(end)
+        elif h:
+            strip.add_film(end, h * _area(strip, axis))
+    periodic = strip.constrained(zero)
+    mass, stiffness = periodic.reduce(strip.M.matrix), periodic.reduce(strip.K.matrix)
+    stiffness.scale(unit)
+    pencil = Pencil(mass, stiffness, strip.space.dim, False, None, stretched=True)
+    system = System(pencil, alpha, periodic.restrict(strip.M(np.ones(strip.space.owned))))
+    times, which = np.unique(np.minimum(tau, 1e40) ** (1 / alpha), return_inverse=True)
+    reduction = Reduction(system, 1e-4)
+    y = reduction.solve(system, np.r_[0, times], 1 + np.arange(len(times)), stepped=False)
+    pencil.release()
+    holds = y @ reduction.space.restrict(periodic.restrict(weights))
+    return float(total(comm, weights.sum())), holds[which]

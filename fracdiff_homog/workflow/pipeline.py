@@ -1,0 +1,262 @@
+"""Medium → cell solutions → solutions in time → approximations → errors."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import progress
+from .._types import Array
+from ..accuracy.effective import CellMesh, Solved, solve_cells
+from ..accuracy.job import prepare
+from ..cell import CellSolution, homogenize
+from ..cell.effective import check_request
+from ..diffusion import Checkpoint
+from ..diffusion.evolve import Observers
+from ..exceptions import InputError
+from ..fields import Solution
+from ..fields.xdmf import SeriesWriter
+from ..fractional import TimeGrid
+from ..media import Medium
+from ..parallel import Comm, on_root
+from ..twoscale import errors, flux, space_time_errors, walls
+from ..twoscale.approximation import Approximation
+from ..twoscale.distances import compare_fluxes
+from ..twoscale.expansion import Corrected, FirstOrder, Modified, obstacle
+from ..twoscale.theorem import check_exponent_and_start, dense_times
+from .journal import Journal
+from .plan import Plan
+from .window import window_for
+
+
+@dataclass(repr=False)
+class Run:
+    """The results of a run. A part that was not computed, or not stored, is None."""
+
+    summary: dict[str, Any] = field(default_factory=dict)
+    """What summary.json holds."""
+    cell: CellSolution | None = None
+    homogenized: Solution | None = None
+    fine: Solution | None = None
+    first_order: Solution | None = None
+    """U1 on the fine mesh, or without one on a window."""
+    modified: Solution | None = None
+    corrected: Solution | None = None
+    """U1 with its boundary layers."""
+
+    def __repr__(self) -> str:
+        return f"<Run with {', '.join(name for name, part in vars(self).items() if part)}>"
+
+
+@dataclass(frozen=True)
+class Files:
+    """Where a run keeps its checkpoints, and its fields if it writes any."""
+
+    folder: Path | None
+    fields: bool
+
+    def xdmf(self, name: str) -> Path | None:
+        return self.folder / f"{name}.xdmf" if self.folder and self.fields else None
+
+    def checkpoint(self, name: str, seconds: float) -> Checkpoint | None:
+        return (
+            Checkpoint(self.folder / "checkpoints" / f"{name}.h5", seconds) if self.folder else None
+        )
+
+
+class Pipeline:
+    """Checks a plan when it is made, so that bad input costs no work and touches no file."""
+
+    def __init__(self, plan: Plan, comm: Comm, journal: Journal) -> None:
+        self._plan, self._comm, self._journal = plan, comm, journal
+        problem = plan.problem
+        self._times = plan.times.save_times(problem.alpha)
+        self._has_u1 = problem.eps is not None and obstacle(problem) is None
+        first = float(next(iter(self._times[self._times > 0]), plan.times.end))
+        self._start = first if plan.theorem is None else self._theorem_start(first)
+        self._theta = self._start if plan.theta is None else plan.theta
+        if plan.boundary_layers:
+            self._require_u1("boundary_layers corrects")
+            walls.require_box(problem)
+        times, meshes = self._times_to_solve(), {"homogenized": plan.homogenized, "fine": plan.fine}
+        options = (plan.method, plan.tolerance, comm, plan.probes)
+        self._jobs = {
+            name: prepare(problem, times, mesh, name == "fine", *options, plan.model)
+            for name, mesh in meshes.items()
+            if mesh is not None
+        }
+        media = {"": problem.medium} if isinstance(problem.medium, Medium) else problem.body.media
+        for name, medium in media.items():
+            if isinstance(asked := plan.cells.get(name, CellMesh()), CellSolution):
+                asked._require_medium(medium)
+            elif plan.homogenized is not None:
+                check_request(medium, asked.cells, asked.degree, "auto")
+
+    def _require_u1(self, user: str) -> None:
+        if not self._has_u1:
+            reason = obstacle(self._plan.problem) or "while eps is missing"
+            raise InputError(f"{user} U1, and there is none {reason}.")
+
+    def _theorem_start(self, first: float) -> float:
+        plan, end = self._plan, self._plan.times.end
+        assert plan.theorem is not None
+        if plan.fine is None or plan.homogenized is None:
+            raise InputError("[theorem] compares two solves. Add [fine] and [homogenized].")
+        self._require_u1("[theorem] is about")
+        usual = first if first < end else end / 10
+        start = usual if plan.theorem.start is None else plan.theorem.start
+        check_exponent_and_start(plan.theorem.p, start, end)
+        return start
+
+    def _times_to_solve(self) -> TimeGrid:
+        """The theorem's norms need more times than are saved."""
+        plan = self._plan
+        if plan.theorem is None:
+            return plan.times
+        dense = dense_times(plan.times, plan.problem.alpha, plan.theorem.samples)
+        distinct = ~np.isclose(dense[:, None], self._times, rtol=1e-8, atol=0).any(axis=1)
+        return plan.times.with_save(np.r_[dense[distinct], self._times])
+
+    def compute(self, path: Path | None) -> Run:
+        """Fields and checkpoints go to `path`, and a run that was cut short there continues."""
+        problem, files = self._plan.problem, Files(path, self._plan.output.fields)
+        summary: dict[str, Any] = {
+            "alpha": problem.alpha,
+            "eps": problem.eps,
+            "medium": problem.body.description,
+            "microstructure": bool(problem.body.periodic),
+            "times": self._times.tolist(),
+        }
+        solved = self._cells(files) if "homogenized" in self._jobs else {}
+        if (cell := solved.get("")) is not None:
+            summary |= {"kappa_eff": cell.tensor.tolist(), "cell": cell.as_dict()}
+        elif solved:
+            summary["cells"] = {name: each.as_dict() for name, each in solved.items()}
+        dense = {name: self._solve(name, solved, files) for name in self._jobs}
+        solutions = {name: solution._select(self._times) for name, solution in dense.items()}
+        summary |= {name: _numbers(solution) for name, solution in solutions.items()}
+
+        fields: dict[str, Solution] = {}
+        macro, fine = solutions.get("homogenized"), solutions.get("fine")
+        if macro is not None and fine is not None:
+            summary["errors"] = {"homogenized": errors(fine, macro).as_dict()}
+        if macro is not None and cell is not None and self._has_u1:
+            with self._journal.timing("first_order"), progress.stage("first-order approximation"):
+                if fine is not None:
+                    fields, found = self._compare(fine, macro, cell, files)
+                    summary |= {"theta": self._theta, "errors": summary["errors"] | found}
+                elif self._plan.boundary_layers or (
+                    path and (files.fields or self._plan.output.figures)
+                ):
+                    fields, summary["window"] = self._look(macro, cell, files)
+            for name, each in fields.items():
+                if (file := files.xdmf(name)) is not None:
+                    each.write_xdmf(file)
+            if self._plan.theorem is not None:
+                summary["theorem"] = self._theorem(dense["fine"], dense["homogenized"], cell)
+        return Run(self._journal.summary(summary), cell, **solutions, **fields)
+
+    def _cells(self, files: Files) -> Solved:
+        """The cell of a single medium is kept with the fields, and has its own keys."""
+        plan, stored = self._plan, files.xdmf("cell")
+        with self._journal.timing("cell"):
+            if not isinstance(plan.problem.medium, Medium):
+                return solve_cells(plan.problem, plan.cells, self._comm, plan.petsc_options)
+            if stored and on_root(self._comm, stored.exists):
+                return {"": CellSolution.load(stored, self._comm)}
+            cell = plan.cells.get("", CellMesh())
+            if not isinstance(cell, CellSolution):
+                cell = homogenize(
+                    plan.problem.medium,
+                    cell.cells,
+                    degree=cell.degree,
+                    correctors=plan.problem.eps is not None,
+                    comm=self._comm,
+                    petsc_options=plan.petsc_options,
+                )
+            if stored and cell._chi is not None:
+                cell.write_xdmf(stored)
+        return {"": cell}
+
+    def _solve(self, name: str, solved: Solved, files: Files) -> Solution:
+        output = self._plan.output
+        checkpoint = files.checkpoint(name, output.checkpoint_seconds)
+        with self._journal.timing(name):
+            return self._jobs[name].run(
+                self._plan.petsc_options,
+                Observers(None, files.xdmf(name), checkpoint, self._times),
+                solved,
+                output.estimate,
+                self._journal.timing,
+            )
+
+    def _approximations(
+        self, u1: FirstOrder, modified: bool, corrected: bool
+    ) -> dict[str, Approximation]:
+        found: dict[str, Approximation] = {"first_order": u1}
+        if modified:
+            found["modified"] = Modified(u1.macro, u1.cell, self._theta)
+        if corrected:
+            found["corrected"] = Corrected(u1.macro, u1.cell)
+        return found
+
+    def _compare(
+        self, fine: Solution, macro: Solution, cell: CellSolution, files: Files
+    ) -> tuple[dict[str, Solution], dict[str, Any]]:
+        """The approximations on the fine mesh, and their errors."""
+        u1, means = FirstOrder(macro, cell), []
+        approximations = self._approximations(u1, True, self._plan.boundary_layers)
+        fields = {name: each.on(fine) for name, each in approximations.items()}
+        found = {name: errors(fine, each).as_dict() for name, each in fields.items()}
+
+        def keep(batch: flux.Batch) -> None:
+            if files.xdmf("flux"):
+                means.append(flux.cell_means(batch))
+
+        found["flux"] = compare_fluxes(fine, u1, keep).as_dict()
+        _write_flux(files.xdmf("flux"), fine, means)
+        return fields, found
+
+    def _look(
+        self, macro: Solution, cell: CellSolution, files: Files
+    ) -> tuple[dict[str, Solution], list[list[float]]]:
+        """The approximations on a window, and its corners."""
+        u1, (window, cells) = (
+            FirstOrder(macro, cell),
+            window_for(self._plan.problem, self._plan.output),
+        )
+        approximations = self._approximations(u1, False, self._plan.boundary_layers)
+        fields = {name: a.window(window[0], window[1], cells) for name, a in approximations.items()}
+        if (file := files.xdmf("flux")) is not None:
+            batches = flux.batches(u1, fields["first_order"])
+            _write_flux(file, fields["first_order"], [*map(flux.cell_means, batches)])
+        return fields, window.tolist()
+
+    def _theorem(self, fine: Solution, macro: Solution, cell: CellSolution) -> dict[str, Any]:
+        assert self._plan.theorem is not None
+        with self._journal.timing("theorem"), progress.stage("the theorem's norms"):
+            return {
+                name: space_time_errors(
+                    fine, each, start=self._start, p=self._plan.theorem.p
+                ).as_dict()
+                for name, each in self._approximations(FirstOrder(macro, cell), True, False).items()
+            }
+
+
+def _numbers(solution: Solution) -> dict[str, Any]:
+    numbers = {key: getattr(solution, key).tolist() for key in ("l2", "h1_semi", "mass")}
+    numbers |= solution.info | {"curves": solution.curves.as_dict()}
+    if solution.curves.unbounded:
+        numbers["unbounded"] = list(solution.curves.unbounded)
+    if solution.error is not None:
+        numbers["error"] = solution.error.as_dict()
+    return numbers
+
+
+def _write_flux(path: Path | None, field: Solution, means: list[Array]) -> None:
+    if path is not None:
+        values = np.concatenate(means, axis=1)
+        SeriesWriter(
+            path, field._space, field.times, values, flux=True, open_cells=field._open_cells
+        )

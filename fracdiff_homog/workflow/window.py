@@ -1,0 +1,38 @@
+"""Where approximations are written when there is no fine mesh."""
+
+import numpy as np
+
+from .._types import Array, Cells
+from ..accuracy.scales import elements_a_period, whole_cells
+from ..problem import Box, Problem
+from ..problem.data import is_closed
+from .plan import Output
+
+# The default window has about this many elements a side, by dimension, and this many a period.
+_SIZE = {1: (2048, 32), 2: (256, 32), 3: (40, 10)}
+
+
+def window_for(problem: Problem, output: Output) -> tuple[Array, Cells]:
+    """Its corners and its cells. By default it lies where things happen first: at an open side."""
+    side, least = _SIZE[problem.domain.dim]
+    per_period = np.minimum(elements_a_period(problem.medium, least), side)
+    lengths, window = problem.medium.period.lengths(problem.period), output.window
+    if window is None:
+        low, high = problem.domain.bounds
+        width = np.minimum(side // per_period * lengths, high - low)
+        corner = low + np.floor((high - low - width) / 2 / lengths) * lengths
+        if (found := _busiest_side(problem)) is not None:
+            axis, end = found
+            corner[axis] = high[axis] - width[axis] if end else low[axis]
+        window = np.array([corner, corner + width])
+    return window, output.window_cells or whole_cells(np.ptp(window, axis=0) / lengths * per_period)
+
+
+def _busiest_side(problem: Problem) -> tuple[int, int] | None:
+    """The axis and the end of an open side, if possible of one whose data differ from u(0)."""
+    if not isinstance(problem.domain, Box):
+        return None
+    conditions = [problem.condition_on(name) for name in problem.domain.side_names]
+    opened = [k for k, condition in enumerate(conditions) if not is_closed(condition)]
+    stepped = [k for k in opened if conditions[k].value != problem.initial]
+    return divmod((stepped or opened)[0], 2) if opened else None

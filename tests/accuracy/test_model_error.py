@@ -1,0 +1,58 @@
+"""The `model` part of the error bar, against fine solves."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fracdiff_homog as fh
+
+import media_cases
+from support import write_case
+
+CASES = media_cases.varied()
+QUICK = ("contrast 100", "touching holes", "an early front")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
+)
+def test_it_is_within_a_factor_of_3_and_warns_of_5_percent(name):
+    with warnings.catch_warnings(action="ignore"):
+        fine = CASES[name].fine().mass
+    for model in ("classical", "memory"):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            u0 = CASES[name].homogenized(estimate=True, model=model)
+        true, part = np.abs(u0.mass / fine - 1), u0.error.parts["model"] / fine
+        assert (np.abs(np.log(part / true))[true > 0.01] < np.log(3)).all()
+        assert (part[true < 0.002] < 0.02).all()
+        assert true.max() < 0.05 or any("Through the model" in str(w.message) for w in caught)
+
+
+def test_the_warning_names_the_cure_even_without_an_error_bar():
+    with pytest.warns(fh.FracdiffWarning, match="Through the model.*model = 'memory'"):
+        CASES["slow inclusions"].homogenized()
+    with pytest.warns(fh.FracdiffWarning, match="crossed only 0.028 periods"):
+        u0 = CASES["an early front"].homogenized(estimate=True)
+    assert_allclose(u0.error.periods, 20 * np.sqrt(u0.times * 2 / 101))
+
+
+@pytest.mark.filterwarnings("ignore::fracdiff_homog.FracdiffWarning")
+@pytest.mark.parametrize("name", ["cut quick inclusions", "a laminate"])
+def test_where_no_slab_can_be_solved_it_is_cruder_but_of_the_right_size(name):
+    both = CASES[name]
+    layered = replace(both.problem, medium=fh.Layers([(0.5, both.problem.medium)] * 2))
+    cells = dict.fromkeys(["layer 1", "layer 2"], both.cell())
+    u0 = fh.solve_homogenized(layered, cells, both.times, estimate=True)
+    ratios = u0.error.parts["model"] / np.abs(u0.mass - both.fine().mass)
+    assert (ratios > 1 / 5).all() and (ratios < 5).all()
+
+
+def test_without_eps_the_output_says_that_nothing_can_be_said(cli):
+    case = write_case('alpha = 1\ninitial = 1\nmedium.kappa = "2 + sin(2*pi*y1)"\ntime.end = 0.1')
+    error = cli("run", case, "--json").json["homogenized"]["error"]
+    assert error["parts"]["model"] is None and error["mass"][0] > 0
+    assert "Without eps nothing can be said" in cli("run", case, "--overwrite").out
