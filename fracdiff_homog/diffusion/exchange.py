@@ -118,18 +118,18 @@ class ExchangeModel(Model):
     ) -> None:
         super().__init__(space, material, boundary, petsc_options, stretched)
         self._links = links = _Links(stores, space.owned)
-        self._slowest, self._mobile = stores.rates.min(), self.weights
+        self._slowest = stores.rates.min()
         self.layers = 1 + len(stores.rates)
         self.pencil = ExchangePencil(self.pencil, self.unknowns, links)
         self.unknowns = self.unknowns.with_layers(self.layers, space.owned + links.entries)
         self.weights = np.r_[self.weights, stores.capacities.ravel()]
+        self._mobile, self.capacity = self.capacity, float(total(space.comm, self.weights.sum()))
         if self.reacting is not None:
             self.reacting = np.r_[self.reacting, (stores.capacities * stores.reaction).ravel()]
 
     @cached_property
     def settling(self) -> float:
-        sums = total(self.space.comm, np.array([self.weights.sum(), self._mobile.sum()]))
-        return float(super().settling * sums[0] / sums[1] + 1 / self._slowest)
+        return float(super().settling * self.capacity / self._mobile + 1 / self._slowest)
 
     def coupling(self, on_fixed: Array) -> tuple[Array, Array]:
         (held, pull), links = super().coupling(on_fixed), self._links
