@@ -4,20 +4,21 @@ import contextlib
 import io
 import re
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy
 
-from .. import checks
-from .._types import Array
-from ..exceptions import InputError
-from ..parallel import warn
-from ..textfiles import decode, existing
-from . import reference
-from .data import MeshData
+from ... import checks
+from ..._types import Array
+from ...exceptions import InputError
+from ...parallel import warn
+from ...textfiles import decode, existing
+from .. import reference
+from ..data import MeshData
+from .periodic import Link, translations
 
 _KINDS = {names.meshio: key for key, names in reference.NAMES.items()}
 # Where formats keep the tags of cells, in the order of preference.
@@ -29,6 +30,10 @@ class MeshFile:
     mesh: MeshData
     groups: dict[str, Array]
     """A mask over the cells for each tag, written as a number, and for each physical name."""
+    translations: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """The distinct shifts between entities that the file declares periodic, shape (n, dim)."""
+    rotational: bool = False
+    """Whether it declares a periodicity that is no translation."""
 
 
 def read_mesh(path: Path, field: str | None = None) -> MeshFile:
@@ -51,7 +56,11 @@ def read_mesh(path: Path, field: str | None = None) -> MeshFile:
     sides = _sides(raw, memberships, mesh)
     mesh = replace(mesh, sides=sides).subset(slice(None))
     _check_geometry(mesh, path)
-    return MeshFile(mesh, groups)
+    links = [
+        Link(d, np.reshape(m, (4, 4)) if np.size(m) == 16 else None, np.reshape(p, (-1, 2)))
+        for d, _, m, p in raw.gmsh_periodic or ()
+    ]
+    return MeshFile(mesh, groups, *translations(links, points[:, :dim]))
 
 
 def _read_with_meshio(path: Path) -> Any:
