@@ -317,6 +317,11 @@ def _fine_cells(problem: Problem) -> Cells:
             "medium is not symmetric round a radius, though its κ* may be. Solve the homogenized "
             "problem alone; for concentric layers, give kappa as a function of x1."
         )
+    if not all(medium.layout.is_box for medium in problem.body.media.values()):
+        raise InputError(
+            "The fine solve cannot follow a cell that is not a box. Solve the homogenized problem "
+            "alone, or mesh a rectangular cell of the same lattice."
+        )
     media = [(zone.medium, zone.period) for zone in problem.body.periodic]
     if domain.coordinates == CARTESIAN and isinstance(problem.medium, Medium) and problem.eps:
         media = [(problem.medium, problem.eps)]

@@ -135,7 +135,7 @@ class Modelling:
         shifts = 0.0
         for axis, end in np.ndindex(len(low), 2):
             condition = self._problem.condition_on(f"x{axis + 1}_{('min', 'max')[end]}")
-            if not _is_plain_box(self._problem):
+            if not (_is_plain_box(self._problem) and medium.layout.is_box):
                 shifts += inside / 2 / (high - low)[axis]
             elif not (is_closed(condition) or isinstance(condition, Flux)):
                 on_side = np.where(np.arange(medium.dim) == axis, zone.bounds[end], x)

@@ -17,7 +17,7 @@ from .schema import MediumSection, OneMedium, number
 _KINDS = {
     "kappa": ("capacity", "sampling", "sides"),
     "image": ("phases", "axes", "spacing", "field", "sides"),
-    "mesh": ("phases", "box", "field", "sides"),
+    "mesh": ("phases", "box", "lattice", "field", "sides"),
     "shape": ("phases", "fraction"),
 }
 _COMMON = ("dim", "eps", "cells", "degree", "solution", "thickness")
@@ -82,7 +82,12 @@ def _one_medium(section: OneMedium, host: Host) -> Medium | Bulk:
         )
     if section.mesh is not None:
         return Medium.from_mesh(
-            section.mesh, phases, sides=sides, box=section.box, field=section.field
+            section.mesh,
+            phases,
+            sides=sides,
+            box=section.box,
+            lattice=section.lattice,
+            field=section.field,
         )
     if section.shape is not None:
         return _shape(section.shape, phases, section.fraction, _cell_dim(section, host, 2))
@@ -121,8 +126,7 @@ def with_other_phases(medium: Medium, section: MediumSection) -> Medium:
     """The medium of an image or a mesh with the section's phases, without reading the file."""
     old, phases = medium.layout, Phases.read(_phases(section), medium.dim)
     if isinstance(old, MeshLayout):
-        mesh = MeshLayout(old.mesh(), old.index, phases, old.size, old.description)
-        return replace(medium, layout=mesh)
+        return replace(medium, layout=old.with_phases(phases))
     assert isinstance(old, VoxelLayout)
     return replace(medium, layout=VoxelLayout(old.index, phases, old.size, old.description))
 

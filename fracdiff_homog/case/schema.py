@@ -111,6 +111,7 @@ class OneMedium(Section):
     spacing: Numbers | None = None
     field: str | None = None
     box: Corners | None = None
+    lattice: list[Numbers] | None = None
     fraction: Numbers | None = None
     sides: Word = "periodic"
     dim: Whole | None = None

@@ -16,7 +16,7 @@ from ..diffusion.forms import vector
 from ..exceptions import InputError, SolverError
 from ..graphs import components
 from ..linear import Product, from_csr
-from ..media.layouts import MATCH
+from ..media.tiling import MATCH
 from ..meshes.space import Space
 
 BACKENDS = ("auto", "mpc", "prolongation")
@@ -47,31 +47,37 @@ class Pairs:
         return cls(np.empty(0, np.int32), np.empty(0, np.int64), np.empty(0, np.int32))
 
 
-def images(points: Array, size: Array) -> Array:
+def images(points: Array, vectors: Array, tolerance: float) -> Array:
     """A label for each point, the same for those that are periodic images of each other."""
-    pairs = scipy.spatial.KDTree(np.mod(points + 2 * MATCH, size)).query_pairs(
-        MATCH, output_type="ndarray"
+    lengths = np.linalg.norm(vectors, axis=1)
+    folded = np.mod(np.mod(points @ np.linalg.inv(vectors), 1.0) * lengths, lengths)
+    pairs = scipy.spatial.KDTree(folded, boxsize=lengths).query_pairs(
+        tolerance, output_type="ndarray"
     )
-    apart = np.abs(points[pairs[:, 0]] - points[pairs[:, 1]]).max(axis=1, initial=0) > 2 * MATCH
+    apart = np.abs(points[pairs[:, 0]] - points[pairs[:, 1]]).max(axis=1, initial=0) > 2 * tolerance
     return components(len(points), *pairs[apart].T)
 
 
-def on_faces(points: Array, size: Array) -> Array:
+def on_faces(points: Array, size: Array, tolerance: float = MATCH) -> Array:
     """The mask, of shape (points, dim), of the points on either face across each axis."""
-    return (np.abs(points) < MATCH) | (np.abs(points - size) < MATCH)
+    return (np.abs(points) < tolerance) | (np.abs(points - size) < tolerance)
 
 
 def periodic_pairs(space: Space, size: Array) -> Pairs:
+    """For the box from 0 to `size`."""
+    return pairs_among(space, on_faces(space.points, size).any(axis=1), np.diag(size), MATCH)
+
+
+def pairs_among(space: Space, outer: Array, vectors: Array, tolerance: float) -> Pairs:
     """Of all images of a node, at an edge or a corner too, the first is the master of the rest."""
-    numbers = space.global_numbers()
-    mine = np.flatnonzero(on_faces(space.points, size).any(axis=1))
+    numbers, mine = space.global_numbers(), np.flatnonzero(outer)
     owned = mine[mine < space.owned]
     shared = space.comm.allgather((numbers[owned], space.points[owned]))
     nodes, points = (np.concatenate(part) for part in zip(*shared))
     if not len(nodes):
         return Pairs.none()
     owners = np.repeat(np.arange(space.comm.size), [len(part[0]) for part in shared])
-    labels = images(points, size)
+    labels = images(points, vectors, tolerance)
     master = np.unique(labels, return_index=True)[1][labels][np.searchsorted(nodes, numbers[mine])]
     slave = nodes[master] != numbers[mine]
     return Pairs(

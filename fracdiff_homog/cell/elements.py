@@ -1,6 +1,5 @@
 """The cell problem as UFL forms:  ∫ κ (e_j + ∇χ_j)·∇v = 0  for all periodic v."""
 
-import math
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -14,7 +13,6 @@ from .. import jit, progress
 from .._types import Array, PetscOptions
 from ..diffusion.forms import vector
 from ..diffusion.materials import sampled
-from ..graphs import components
 from ..linear import LinearSolver, default_options
 from ..media import conductivity
 from ..media.layouts import Layout, PhaseLayout
@@ -26,6 +24,8 @@ from ..meshes.space import Space
 from ..parallel import Comm, total
 from . import constraints, contrast
 from .correctors import MeshCorrectors
+from .gluing import Gluing
+from .nitsche import Nitsche
 
 
 def solve(
@@ -42,7 +42,7 @@ def solve(
 
     This symmetric form of κ* has an error quadratic in that of the linear solver.
     """
-    dim, size = layout.dim, np.array(layout.size)
+    dim, gluing = layout.dim, Gluing(layout, period)
     mesh, space, quadrature, kappa, _ = discretise(layout, period, shape, degree, comm)
     # Of order 1, like the diagonal that dolfinx_mpc gives its slaves.
     unit = comm.allreduce(float(kappa.x.array.max(initial=0.0)), MPI.MAX)
@@ -58,14 +58,33 @@ def solve(
     L = jit.form(-ufl.dot(kappa * (e_j + ufl.grad(chi_j)), ufl.grad(v)) * dx, comm)
     energy = jit.form(ufl.dot(kappa * (e_j + ufl.grad(chi_j)), e_i + ufl.grad(chi_i)) * dx, comm)
 
+    seams = Nitsche(gluing, space, unit) if gluing.loose else None
+
+    def stiffness() -> PETSc.Mat:
+        matrix = constraint.matrix(a)
+        if seams is not None:
+            assert isinstance(constraint, constraints.Prolongation)
+            matrix.axpy(1.0, constraint.reduce(seams.matrix()))
+        return matrix
+
+    def load_vector() -> Array:
+        if seams is None:
+            return constraint.vector(L)
+        assert isinstance(constraint, constraints.Prolongation)
+        return constraint.restrict(vector(space, L) + seams.residual(e_j.value, chi_j.x.array))
+
+    def product() -> float:
+        first, second = (e_i.value, chi_i.x.array), (e_j.value, chi_j.x.array)
+        return jit.integrate(energy, comm) + (seams.energy(first, second) if seams else 0.0)
+
     def residual(unknowns: Array, load: float) -> Array:
         e_j.value[:], chi_j.x.array[:] = load * np.eye(dim)[j], constraint.expand(unknowns)
-        return constraint.vector(L)
+        return load_vector()
 
     def energy_of(unknowns: Array) -> float:
         e_i.value[:] = e_j.value[:] = np.eye(dim)[j]
         chi_i.x.array[:] = chi_j.x.array[:] = constraint.expand(unknowns)
-        return jit.integrate(energy, comm)
+        return product()
 
     def minimiser(matrix: PETSc.Mat) -> contrast.Minimiser:
         noise = contrast.make_definite(matrix, 1 / least)
@@ -73,9 +92,8 @@ def solve(
         linear = LinearSolver(matrix, "the cell problem", defaults, petsc_options)
         return contrast.Minimiser(linear, noise, 1 / least)
 
-    parts = Parts(mesh, space, period)
-    pairs = constraints.Pairs.none() if period.mirror else constraints.periodic_pairs(space, size)
-    kind = constraints.MultiPoint if backend == "mpc" else constraints.Prolongation
+    parts, pairs = Parts(mesh, space, gluing), gluing.pairs(space)
+    kind = constraints.MultiPoint if backend == "mpc" and not seams else constraints.Prolongation
     correctors, solver = np.zeros((dim, space.local)), None
     for done, j in enumerate(directions):
         progress.advance(done, len(directions))
@@ -84,9 +102,9 @@ def solve(
             constraint: constraints.Constraint = kind(space, pairs, zero)
             if not comm.allreduce(not zero.all(), MPI.LOR):
                 continue  # One element: only the linear functions are left.
-            solver = minimiser(constraint.matrix(a))
+            solver = minimiser(stiffness())
         e_j.value[:], chi_j.x.array[:] = np.eye(dim)[j], 0.0
-        unknowns = solver.solve(constraint.vector(L), residual, energy_of)
+        unknowns = solver.solve(load_vector(), residual, energy_of)
         correctors[j] = parts.centred(constraint.expand(unknowns), floating)
 
     tensor = np.full((dim, dim), np.nan)
@@ -94,7 +112,7 @@ def solve(
         for j in (j for j in directions if j >= i):
             e_i.value[:], e_j.value[:] = np.eye(dim)[[i, j]]
             chi_i.x.array[:], chi_j.x.array[:] = correctors[[i, j]]
-            tensor[i, j] = tensor[j, i] = unit * jit.integrate(energy, comm) / math.prod(size)
+            tensor[i, j] = tensor[j, i] = unit * product() / layout.volume
     means = kappa.x.array.reshape(-1, *kappa.ufl_shape)[kappa.function_space.dofmap.list[:, 0]]
     return tensor, MeshCorrectors(space, correctors, unit * conductivity.magnitude(means))
 
@@ -122,16 +140,10 @@ def discretise(
 class Parts:
     """The connected parts of the mesh. On each, χ is free up to a constant of its own."""
 
-    def __init__(self, mesh: MeshData, space: Space, period: Period) -> None:
-        self._space, self._mirror, self._size = space, period.mirror, np.array(period.size)
-        self._faces = constraints.on_faces(mesh.points, self._size)
-        classes = np.arange(len(mesh.points))
-        if not self._mirror and len(outer := np.flatnonzero(self._faces.any(axis=1))):
-            labels = constraints.images(mesh.points[outer], self._size)
-            classes[outer] = outer[np.unique(labels, return_index=True)[1][labels]]
-        self._corners = corners = classes[mesh.corners]
-        links = (np.repeat(corners[:, 0], corners.shape[1]), corners.ravel())
-        labels = components(len(classes), *links)[corners[:, 0]]
+    def __init__(self, mesh: MeshData, space: Space, gluing: Gluing) -> None:
+        self._space, self._gluing, self._faces = space, gluing, gluing.on_faces(mesh.points)
+        self._corners = gluing.classes(mesh)[mesh.corners]
+        labels = gluing.parts(self._corners)
         _, self._first_cell, self._of_cell = np.unique(
             labels, return_index=True, return_inverse=True
         )
@@ -148,8 +160,8 @@ class Parts:
         """
         space, floating = self._space, np.ones(len(self._first_cell), dtype=bool)
         zero = np.zeros(space.local, dtype=bool)
-        if self._mirror:
-            zero = constraints.on_faces(space.points, self._size)[:, direction]
+        if self._gluing.mirror:
+            zero = self._gluing.on_faces(space.points)[:, direction]
             floating[self._of_cell[self._faces[self._corners, direction].any(axis=1)]] = False
         pinned = np.isin(
             self._corners[space.cell_ids], self._corners[self._first_cell[floating], 0]

@@ -5,19 +5,18 @@ conjugate gradients with a diagonal preconditioner win nearly all the energy tha
 """
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
 
 from .._types import Array
-from ..media.period import Period
 from ..meshes import reference
 from ..meshes.space import Space
 from ..parallel import chunks, together, total
 from . import constraints
 from .correctors import MeshCorrectors
+from .gluing import Gluing
 
 _MOST_STEPS = 200
 _BATCH = 4096
@@ -29,24 +28,27 @@ type Sampler = Callable[[slice, Array], Array]
 
 
 def gains(
-    chi: MeshCorrectors, kappa: Sampler, period: Period, axes: Sequence[int]
+    chi: MeshCorrectors, kappa: Sampler, gluing: Gluing, axes: Sequence[int]
 ) -> tuple[Array, Array]:
     """For each axis, κ*_jj by the richer elements' quadrature, and how far they lower it."""
-    space, size = chi.space, np.array(period.size)
+    space = chi.space
     rich = _Elements(Space.on(space.mesh, space.degree + 1), kappa)
     slopes = rich.slopes(space.element)
-    pairs = constraints.periodic_pairs(rich.space, size) if not period.mirror else None
+    pairs = gluing.pairs(rich.space)
+    # Seams that are not meshed alike have terms of their own, so they are left as they are.
+    loose = rich.space.marked(rich.space.dofmap[np.isin(space.cell_ids, gluing.loose_cells)])
+    loose &= gluing.outer_nodes(rich.space)
     energies, won, subspace = np.zeros(space.dim), np.zeros(space.dim), None
     for j in axes:
-        if subspace is None or period.mirror:
-            zero = constraints.on_faces(rich.space.points, size)[:, j] & period.mirror
-            subspace = constraints.Prolongation(rich.space, pairs or constraints.Pairs.none(), zero)
+        if subspace is None or gluing.mirror:
+            zero = loose | (gluing.on_faces(rich.space.points)[:, j] & gluing.mirror)
+            subspace = constraints.Prolongation(rich.space, pairs, zero)
         gradient = rich.gradient(chi.chi[j][space.dofmap], slopes) + rich.direction(j)
         flux = rich.flux(gradient)
         energies[j] = space.comm.allreduce(np.vdot(flux, gradient))
         residual = subspace.restrict(rich.tested(flux))
         won[j] = _descent(rich, subspace, residual, negligible=1e-16 * energies[j])
-    volume = math.prod(size)
+    volume = gluing.layout.volume
     return energies * rich.unit / volume, won * rich.unit / volume
 
 

@@ -16,6 +16,7 @@ from . import brackets, enrichment, subcells
 from .averages import Averages, averages
 from .brackets import Estimate
 from .correctors import Correctors, MeshCorrectors
+from .gluing import Gluing
 from .schemes import Solver
 
 RESOLVED = 0.01
@@ -85,7 +86,9 @@ class Estimator:
     def _from_residual(self, upper: Array, chi: MeshCorrectors) -> Estimate:
         """For elements that follow the medium, whose tensor is therefore an upper bound."""
         solver, diagonal = self.solver, np.diag(upper)
-        energies, gains = enrichment.gains(chi, self._sampler(chi), solver.period, solver.axes)
+        energies, gains = enrichment.gains(
+            chi, self._sampler(chi), Gluing(self.layout, solver.period), solver.axes
+        )
         share = _shares(gains, diagonal)
         # The next degree wins all the error of a smooth χ, and less of it the stronger a corner's
         # singularity is. A strong one shows in a large gain.
@@ -205,4 +208,4 @@ def _with_kappa(layout: VoxelLayout | MeshLayout, kappa: Array) -> Layout:
     phases = replace(layout.phases, kappa=kappa)
     if isinstance(layout, VoxelLayout):
         return VoxelLayout(layout.index, phases, layout.size, layout.description)
-    return MeshLayout(layout.mesh(), layout.index, phases, layout.size, layout.description)
+    return layout.with_phases(phases)

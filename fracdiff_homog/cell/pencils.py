@@ -20,8 +20,10 @@ from ..media.layouts import Shape, VoxelLayout
 from ..parallel import Comm, largest
 from . import constraints, contrast, elements
 from .correctors import Correctors, VoxelCorrectors
+from .gluing import Gluing
 from .lattice import Lattice
 from .multigrid import Hierarchy
+from .nitsche import Nitsche
 
 Fields = Callable[[Array], Array]
 """Points of the sample ↦ a column for each of some fields. Collective."""
@@ -53,14 +55,19 @@ def on_mesh(
         layout, period, shape, degree, comm
     )
     u, v, dx = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), quadrature.dx
-    size, unit = np.array(layout.size), largest(comm, kappa.x.array)
+    gluing, unit = Gluing(layout, period), largest(comm, kappa.x.array)
     kappa.x.array[:] /= unit
-    pairs = constraints.Pairs.none() if period.mirror else constraints.periodic_pairs(space, size)
-    periodic = constraints.Prolongation(space, pairs, np.zeros(space.local, dtype=bool))
+    periodic = constraints.Prolongation(
+        space, gluing.pairs(space), np.zeros(space.local, dtype=bool)
+    )
     mass = periodic.matrix(jit.form(capacity * u * v * dx, comm))
     stiffness = periodic.matrix(jit.form(ufl.dot(kappa * ufl.grad(u), ufl.grad(v)) * dx, comm))
-    mass.scale(1 / size.prod())
-    stiffness.scale(unit / size.prod())
+    if gluing.loose:
+        stiffness.axpy(1.0, periodic.reduce(Nitsche(gluing, space, unit).matrix()))
+        mass.axpy(1.0, stiffness.duplicate())  # Zeros, for the same pattern.
+        stiffness.axpy(1.0, mass.duplicate())
+    mass.scale(1 / layout.volume)
+    stiffness.scale(unit / layout.volume)
     if lumped:
         sums = mass.getRowSum()
         mass.zeroEntries()
@@ -72,8 +79,8 @@ def on_mesh(
     for j, values in enumerate(chi.values(space.points[: space.owned]).T):
         e_j.value[:], chi_j.x.array[:] = np.eye(space.dim)[j], space.with_ghosts(values)
         transport += vector(space, energy)
-    volumes = periodic.vector(jit.form(v * ufl.dx, comm)) / size.prod()
-    labels = elements.Parts(mesh, space, period).of_node[: space.owned]
+    volumes = periodic.vector(jit.form(v * ufl.dx, comm)) / layout.volume
+    labels = elements.Parts(mesh, space, gluing).of_node[: space.owned]
     parts = periodic.restrict(labels) / periodic.restrict(np.ones(space.owned))
 
     def fields(rows: Array) -> Fields:

@@ -19,11 +19,9 @@ from ..meshes.locate import INSIDE, Locator
 from . import conductivity
 from .phases import Phases
 from .pores import Pores, percolate, projector
+from .tiling import Tiling
 
 Shape = tuple[int, ...]
-
-MATCH = 1e-6
-"""Nodes this near, relative to the sample's length, are periodic images of each other."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +49,15 @@ class Layout(ABC):
     @property
     def dim(self) -> int:
         return len(self.size)
+
+    @property
+    def is_box(self) -> bool:
+        """If not, the box only holds the cell, and copies of the box do not tile the medium."""
+        return True
+
+    @property
+    def volume(self) -> float:
+        return math.prod(self.size)
 
     @abstractmethod
     def sample(self, y: Array) -> tuple[Array, Array]:
@@ -174,8 +181,7 @@ class PhaseLayout(IndexedLayout):
         """The share of the box that each row of `phases` fills, among some elements or all."""
 
     @abstractmethod
-    def _clusters(self, mirror: bool) -> tuple[Array, list[tuple[Array, Array]]]:
-        """The arguments of `percolate`."""
+    def pores(self, mirror: bool) -> Pores: ...
 
     def discrete(self, shape: Shape) -> "PhaseLayout":
         return self
@@ -187,13 +193,6 @@ class PhaseLayout(IndexedLayout):
     @cached_property
     def _pores(self) -> dict[bool, Pores]:
         return {}
-
-    def pores(self, mirror: bool) -> Pores:
-        if mirror not in self._pores:
-            found = percolate(*self._clusters(mirror), mirror)
-            # Windings count cells, which need not be cubes.
-            self._pores[mirror] = Pores(found.open, projector(found.span * self.size))
-        return self._pores[mirror]
 
 
 class VoxelLayout(PhaseLayout):
@@ -227,9 +226,13 @@ class VoxelLayout(PhaseLayout):
         counts = np.bincount(index + 1, minlength=len(self.phases.kappa))
         return np.roll(counts, -1) / self.index.size
 
-    def _clusters(self, mirror: bool) -> tuple[Array, list[tuple[Array, Array]]]:
-        cluster = scipy.ndimage.label(self.phases.conducts[self.index])[0]
-        return cluster, opposite_faces(cluster)
+    def pores(self, mirror: bool) -> Pores:
+        if mirror not in self._pores:
+            cluster = scipy.ndimage.label(self.phases.conducts[self.index])[0]
+            found = percolate(cluster, opposite_faces(cluster), mirror)
+            # Windings count cells, which need not be cubes.
+            self._pores[mirror] = Pores(found.open, projector(found.span * self.size))
+        return self._pores[mirror]
 
 
 def opposite_faces(image: Array) -> list[tuple[Array, Array]]:
@@ -237,7 +240,7 @@ def opposite_faces(image: Array) -> list[tuple[Array, Array]]:
 
 
 class MeshLayout(PhaseLayout):
-    """What the mesh leaves out of the box is impermeable."""
+    """What the mesh leaves out of the cell is impermeable."""
 
     def __init__(
         self,
@@ -246,9 +249,27 @@ class MeshLayout(PhaseLayout):
         phases: Phases,
         size: tuple[float, ...],
         description: str,
+        tiling: Tiling | None = None,
     ) -> None:
         self._mesh, self.index, self.phases = mesh, index, phases
         self.size, self.description = size, description
+        self.tiling = tiling or Tiling.of_box(mesh, size)
+
+    @property
+    def is_box(self) -> bool:
+        return self.tiling.is_box
+
+    @property
+    def volume(self) -> float:
+        return self.tiling.volume
+
+    def with_phases(self, phases: Phases) -> "MeshLayout":
+        return MeshLayout(self._mesh, self.index, phases, self.size, self.description, self.tiling)
+
+    def voxels(self, shape: Shape) -> "VoxelLayout":
+        if not self.is_box:
+            raise InputError("A cell that is not a box has no voxels. Use the scheme 'q1'.")
+        return super().voxels(shape)
 
     @cached_property
     def _locator(self) -> Locator:
@@ -267,54 +288,31 @@ class MeshLayout(PhaseLayout):
         return Interfaces([np.unique(self._mesh.points[self._mesh.corners])])
 
     def fractions(self, among: Array | None = None) -> Array:
-        volumes = self._mesh.volumes / math.prod(self.size)
+        volumes = self._mesh.volumes / self.volume
         weights = volumes if among is None else volumes * among
         shares = np.bincount(self.index, weights, minlength=len(self.phases.kappa))
         if among is None and (holes := 1 - volumes.sum()) > 1e-9:
             shares[-1] = holes
         return shares
 
-    def _clusters(self, mirror: bool) -> tuple[Array, list[tuple[Array, Array]]]:
+    def pores(self, mirror: bool) -> Pores:
+        if mirror not in self._pores:
+            cluster, tiling = self._clusters(), self.tiling
+            if mirror:
+                ends = np.ndindex(self.dim, 2)
+                faces = [cluster[tiling.outline.cells[tiling.on_face(*end)]] for end in ends]
+                found = percolate(cluster, list(zip(faces[::2], faces[1::2])), True)
+            else:
+                joints = [(cluster[seam.ours], cluster[seam.theirs]) for seam in tiling.seams]
+                steps = np.reshape([seam.steps for seam in tiling.seams], (-1, self.dim))
+                found = percolate(cluster, joints, False, steps)
+            self._pores[mirror] = Pores(found.open, projector(found.span @ tiling.vectors))
+        return self._pores[mirror]
+
+    def _clusters(self) -> Array:
         conducts, keys = self.phases.conducts[self.index], self._mesh.facet_keys()
         order = np.argsort(keys.ravel())
         shared = np.flatnonzero(np.diff(keys.ravel()[order]) == 0)
         first, second = order[shared] // keys.shape[1], order[shared + 1] // keys.shape[1]
         both = conducts[first] & conducts[second]
-        cluster = (components(len(keys), first[both], second[both]) + 1) * conducts
-        faces = [self.cells_on_faces(axis, mirror) for axis in range(self.dim)]
-        return cluster, [(cluster[lower], cluster[upper]) for lower, upper in faces]
-
-    def cells_on_faces(self, axis: int, mirror: bool) -> tuple[Array, Array]:
-        """The cells on two opposite faces; on periodic sides, in matching order."""
-        mesh, shift = self._mesh, np.eye(self.dim)[axis] * self.size
-        nodes = [np.abs(mesh.points[:, axis] - end) < MATCH for end in (0, self.size[axis])]
-        masks = [mesh.facets_where(flags) for flags in nodes]
-        lower, upper = (np.nonzero(mask)[0] for mask in masks)
-        if mirror:
-            return lower, upper
-        if not (len(lower) and len(upper)):  # One face is all solid.
-            return lower[:0], upper[:0]
-        below, above = (mesh.facet_corners(mask) for mask in masks)
-        _match(mesh.points[np.unique(below)], mesh.points[np.unique(above)], shift, "nodes", axis)
-        order = _match(
-            mesh.points[below].mean(1), mesh.points[above].mean(1), shift, "facets", axis
-        )
-        return lower[order], upper
-
-
-def _match(lower: Array, upper: Array, shift: Array, what: str, axis: int) -> Array:
-    """For each point of the upper face, its image on the lower one."""
-    if len(lower) == len(upper):
-        distances, order = scipy.spatial.KDTree(lower).query(upper - shift)
-        if (distances < MATCH).all():
-            return order
-        fault = f"{(distances >= MATCH).sum()} of their {len(upper)} {what} have no partner"
-    else:
-        fault = f"they have {len(lower)} and {len(upper)} {what}"
-    entity, name = "Surface" if len(shift) == 3 else "Curve", f"x{axis + 1}"
-    offset = ", ".join("L" if i == axis else "0" for i in range(3))
-    raise InputError(
-        f"The mesh's opposite faces {name}_min and {name}_max do not match: {fault}. In gmsh, add "
-        f"Periodic {entity} {{upper}} = {{lower}} Translate {{{offset}}}; with L the box's length "
-        "(gmsh.model.mesh.setPeriodic in Python). Or use mirrored sides, which need no match."
-    )
+        return (components(len(keys), first[both], second[both]) + 1) * conducts

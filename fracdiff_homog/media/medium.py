@@ -82,15 +82,19 @@ class Medium:
         *,
         sides: str = "periodic",
         box: Sequence[Sequence[float]] | None = None,
+        lattice: Sequence[Sequence[float]] | None = None,
         field: str | None = None,
     ) -> Self:
         """A mesh file that meshio reads. `phases` maps tags, ranges or physical names to phases.
 
         The cell is the mesh's bounding box, or `box` = [lower corner, upper corner]. Holes are
         impermeable. `field` names the cell data that hold the tags, if there are several.
+
+        A cell of another shape has the periodicity that its gmsh file declares, or that of the
+        `lattice` vectors. Opposite sides need not be meshed alike.
         """
         mirror = checks.choice("sides", sides, SIDES) == "mirror"
-        return cls._of(sources.mesh_layout(path, phases, box, field, mirror), sides)
+        return cls._of(sources.mesh_layout(path, phases, box, lattice, field, mirror), sides)
 
     @classmethod
     def laminate(

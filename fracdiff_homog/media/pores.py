@@ -21,20 +21,23 @@ class Pores:
     """The orthogonal projector on the directions that percolate, which is the range of κ*."""
 
 
-def percolate(cluster: Array, faces: Sequence[tuple[Array, Array]], mirror: bool) -> Pores:
+def percolate(
+    cluster: Array, faces: Sequence[tuple[Array, Array]], mirror: bool, steps: Array | None = None
+) -> Pores:
     """`cluster` numbers the conducting clusters inside the cell from 1, and is 0 elsewhere.
 
     `faces[i]` holds those numbers on the lower and on the upper face along axis i; on periodic
-    sides, in matching order.
+    sides, in matching order. With `steps`, pair i is that many lattice vectors apart instead.
     """
-    dim, is_open = len(faces), np.zeros(cluster.max() + 1, dtype=bool)
+    steps = np.eye(len(faces), dtype=int) if steps is None else steps
+    dim, is_open = steps.shape[1], np.zeros(cluster.max() + 1, dtype=bool)
     if mirror:
         crossing = [np.setdiff1d(np.intersect1d(*pair), [0]) for pair in faces]
         is_open[np.concatenate(crossing)] = True
         return Pores(is_open[cluster], np.diag([float(len(found) > 0) for found in crossing]))
 
     links = defaultdict(list)
-    for step, (lower, upper) in zip(np.eye(dim, dtype=int), faces):
+    for step, (lower, upper) in zip(steps, faces):
         for below, above in np.unique(
             np.column_stack([upper, lower])[lower * 1.0 * upper > 0], axis=0
         ):

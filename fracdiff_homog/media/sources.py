@@ -12,10 +12,13 @@ from .. import checks
 from .._types import Array, PathLike
 from ..exceptions import InputError
 from ..meshes.files import MeshFile, read_mesh
+from ..parallel import warn
+from . import lattices
 from . import phases as labelling
 from .images import Image, orient, read_image
-from .layouts import MATCH, MeshLayout, VoxelLayout
+from .layouts import MeshLayout, VoxelLayout
 from .phases import Phases, PhaseSpecs
+from .tiling import MATCH
 
 
 def image_layout(
@@ -46,7 +49,12 @@ def image_layout(
 
 
 def mesh_layout(
-    path: PathLike, specs: PhaseSpecs | None, box: Any, field: str | None, mirror: bool
+    path: PathLike,
+    specs: PhaseSpecs | None,
+    box: Any,
+    lattice: Any,
+    field: str | None,
+    mirror: bool,
 ) -> MeshLayout:
     file, name = read_mesh(Path(path), field), Path(path).name
     mesh = file.mesh
@@ -63,15 +71,31 @@ def mesh_layout(
         lower, upper = corners
     index = _phase_of_cells(file, [labelling.name_of(key) for key in specs or {}], name)
     length = upper[0] - lower[0]
-    layout = MeshLayout(
-        replace(mesh, points=(mesh.points - lower) / length, sides={}),
-        index,
-        Phases.read(specs or {}, mesh.dim),
-        tuple(((upper - lower) / length).tolist()),
-        f"{name}: {len(index)} elements ({mesh.kind}) in the box from {checks.point(lower)} to "
-        f"{checks.point(upper)}",
-    )
-    layout.pores(mirror)  # Refuses faces that do not match.
+    mesh = replace(mesh, points=(mesh.points - lower) / length, sides={})
+    size, tiling = tuple(((upper - lower) / length).tolist()), None
+    if lattice is not None and (box is not None or mirror):
+        raise InputError("lattice goes with neither box nor mirrored sides. Give one of them.")
+    if box is None and (lattice is not None or len(file.translations) or not mirror):
+        if file.rotational and lattice is None and not mirror:
+            raise InputError(
+                f"{name} has periodic sides that are turned against each other, and a cell repeats "
+                "by translations alone. Mesh a whole cell, or use mirrored sides."
+            )
+        tiling = lattices.tiling(mesh, size, length, lattice, file.translations, name)
+    where = f"in the box from {checks.point(lower)} to {checks.point(upper)}"
+    if tiling is not None and not tiling.is_box:
+        if mirror:
+            raise InputError(f"{name} is not a box, so it cannot be mirrored. Use periodic sides.")
+        vectors = np.round(tiling.vectors, 11) * length + 0.0
+        where = f"on the lattice {', '.join(map(checks.point, vectors))}"
+    description = f"{name}: {len(index)} elements ({mesh.kind}) {where}"
+    layout = MeshLayout(mesh, index, Phases.read(specs or {}, mesh.dim), size, description, tiling)
+    blocked = not layout.pores(mirror).span.any()  # It refuses faces that do not cover each other.
+    if blocked and tiling is not None and not tiling.seams:
+        warn(
+            f"No two faces of the bounding box of {name} meet, so nothing percolates. If the cell "
+            "is not a box, give its lattice vectors as lattice."
+        )
     return layout
 
 

@@ -76,7 +76,7 @@ class Gallery:
         raster, unit = Raster.over(box, self._comm), 1 / medium.period.scale(1)
         kappa = self._kappa(medium, raster.points, unit)
         drawn = [(raster, kappa, "κ(y)", "y", "cividis")]
-        if eps is not None and bounds is not None:
+        if eps is not None and bounds is not None and medium.layout.is_box:
             upper = np.minimum(bounds[1], bounds[0] + _MOST_PERIODS * medium.period.lengths(eps))
             wide = Raster.over(np.array([bounds[0], upper]), self._comm)
             title = f"κ(x/ε), ε = {show_eps(eps)}"

@@ -50,6 +50,8 @@ def obstacle(problem: Problem) -> str | None:
     """Why a problem has no U1, if it has none."""
     if not isinstance(problem.medium, Medium):
         return "unless one periodic medium fills the domain"
+    if not problem.medium.layout.is_box:
+        return "for a cell that is not a box; κ* and u0 do not need one"
     if problem.domain.coordinates != CARTESIAN:
         return f"in {problem.domain.coordinates} coordinates, since a periodic cell is not round"
     return None

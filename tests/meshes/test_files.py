@@ -89,10 +89,11 @@ def test_a_box_larger_than_the_mesh_is_filled_with_solid():
     assert_allclose(found, np.diag([0.25, 0.25, 0]), atol=1e-12)
 
 
-def test_faces_that_do_not_match_are_named_with_the_cure(cli):
+def test_faces_that_do_not_match_are_periodic_or_mirrored(cli):
     mesh_disc("a.msh", h=0.03, periodic=False)
     phases = ("--phase", "matrix=1", "--phase", "disc=10")
-    cli("cell", "a.msh", *phases).refuses("x1_min and x1_max", "Periodic Curve")
+    periodic = cli("cell", "a.msh", *phases, "--json").json
+    assert periodic["kappa_eff"][0][0] == pytest.approx(perrins(10, FRACTION), rel=2e-3)
     mirrored = cli("cell", "a.msh", *phases, "--sides", "mirror", "--json").json
     assert mirrored["kappa_eff"][0][0] == pytest.approx(perrins(10, FRACTION), rel=2e-3)
 
