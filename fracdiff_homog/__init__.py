@@ -89,7 +89,7 @@ __all__ = [
 _PARTS = "fitting media problem fractional fields diffusion cell twoscale workflow case"
 
 _launch.share_cores()
-_launch.load_mpi_on_demand()
+_launch.order_imports()
 
 
 def __getattr__(name: str) -> object:

@@ -1,5 +1,6 @@
 """What differs between DOLFINx 0.9 with PETSc 3.22 and later versions, and nothing else."""
 
+from importlib import import_module
 from typing import Any
 
 from mpi4py import MPI
@@ -39,3 +40,20 @@ def create_mesh(
 def option_used(database: Any, key: str) -> bool:
     """Whether PETSc has read an option. Older petsc4py cannot tell."""
     return type(database)().used(database.prefix + key) if hasattr(database, "used") else True
+
+
+def assemble_matrix(form: Any, into: Any = None) -> Any:
+    """Add a bilinear form to a PETSc matrix, or to a new one. It is left unassembled.
+
+    Where Numba is installed, `dolfinx.fem.petsc` imports it, which would slow every start.
+    """
+    if not dolfinx.__version__.startswith(("0.9.", "0.11.")):
+        petsc = import_module("dolfinx.fem.petsc")
+        return petsc.assemble_matrix(form) if into is None else petsc.assemble_matrix(into, form)
+    core, compiled = dolfinx.cpp.fem, form._cpp_object
+    if into is None:
+        kind = () if dolfinx.__version__.startswith("0.9.") else (None,)
+        into = core.petsc.create_matrix(compiled, *kind)
+    data = core.pack_constants(compiled), core.pack_coefficients(compiled)
+    core.petsc.assemble_matrix(into, compiled, *data, [])
+    return into

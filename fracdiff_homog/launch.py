@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,6 +15,9 @@ from .exceptions import InputError, SolverError
 _OPEN_MPI = ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
 _PMI = ("PMI_SIZE", "PMI_RANK")
 _SRUN = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
+
+# With Numba installed, this module makes PETSc's HDF5 global, and h5py would then bind to that.
+_OPENS_HDF5 = "dolfinx.fem.petsc"
 
 # What they call the number of ranks on this machine.
 _LOCAL_SIZES = (
@@ -75,19 +79,31 @@ def share_cores() -> None:
             os.environ.setdefault(name, "1")
 
 
-class _MpiFirst:
-    """An import hook that finds nothing, but loads MPI ahead of the modules that link to it."""
+class _LoadFirst:
+    """An import hook that finds nothing, but loads libraries in an order that works."""
 
     def find_spec(self, name: str, *_: object, **__: object) -> None:
         # Only submodules: to ask whether a package is installed must not start MPI.
-        if name.startswith(("dolfinx.", "petsc4py.", "slepc4py.")):
+        linked = name.startswith(("dolfinx.", "petsc4py.", "slepc4py."))
+        if linked and "mpi4py.MPI" not in sys.modules:
             _load_mpi()
+        if name == _OPENS_HDF5:
+            import_module("h5py")
 
 
-def load_mpi_on_demand() -> None:
-    """Let the user import DOLFINx or PETSc next. Their wheels find libmpi only if it is loaded."""
-    if "mpi4py.MPI" not in sys.modules:
-        sys.meta_path.insert(0, _MpiFirst())
+def order_imports() -> None:
+    """Let the user import DOLFINx, PETSc and h5py next, in any order.
+
+    The wheels of the first two find libmpi only if it is loaded.
+    """
+    sys.meta_path.insert(0, _LoadFirst())
+    if _OPENS_HDF5 in sys.modules and "h5py" not in sys.modules:
+        usual = sys.getdlopenflags()
+        sys.setdlopenflags(usual | getattr(os, "RTLD_DEEPBIND", 0))
+        try:
+            import_module("h5py")
+        finally:
+            sys.setdlopenflags(usual)
 
 
 def start() -> None:

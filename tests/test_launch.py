@@ -109,3 +109,14 @@ def test_a_script_is_refused_a_complex_petsc_before_it_solves():
         "try: fh.homogenize\nexcept fh.SolverError as error: print(error)"
     )
     assert "PETSc was built for complex numbers" in python(script).stdout
+
+
+@pytest.mark.parametrize(
+    "imports",
+    ["fracdiff_homog, dolfinx.fem.petsc", "mpi4py.MPI, dolfinx.fem.petsc, fracdiff_homog"],
+)
+def test_h5py_works_after_dolfinx_has_loaded_petsc_for_numba(imports):
+    code = (
+        f"import {imports}, h5py; h5py.File('a.h5', 'w')['x'] = [7]; print(*h5py.File('a.h5')['x'])"
+    )
+    assert launch(1, [sys.executable, "-c", code]).stdout.strip() == "7"

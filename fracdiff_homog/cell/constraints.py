@@ -7,10 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 import scipy
 from dolfinx import fem
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from .. import checks
+from .. import _compat, checks
 from .._types import Array
 from ..diffusion.forms import vector
 from ..exceptions import InputError, SolverError
@@ -124,7 +123,7 @@ class Prolongation:
         self._P = from_csr(space.comm, rows, counts[space.comm.rank])
 
     def matrix(self, form: fem.Form) -> PETSc.Mat:
-        whole = petsc.assemble_matrix(form)
+        whole = _compat.assemble_matrix(form)
         whole.assemble()
         return self.reduce(whole)
 

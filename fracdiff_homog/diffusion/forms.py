@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from .. import jit
+from .. import _compat, jit
 from .._types import Array
 from ..meshes.coordinates import CARTESIAN, measure
 from ..meshes.quadrature import Quadrature
@@ -57,14 +56,14 @@ def matrices(
         material.weight * material.kappa,
         material.dx,
     )
-    mass = petsc.assemble_matrix(jit.form(c * u * v * (material.mass_dx or dx), space.comm))
+    mass = _compat.assemble_matrix(jit.form(c * u * v * (material.mass_dx or dx), space.comm))
     mass.assemble()
     stiffness = mass.duplicate()
     conduction = jit.form(ufl.dot(kappa * ufl.grad(u), ufl.grad(v)) * dx, space.comm)
-    petsc.assemble_matrix(stiffness, conduction)
+    _compat.assemble_matrix(conduction, stiffness)
     if material.reaction is not None:
         reaction = material.reaction * c * u * v * Quadrature(space).dx
-        petsc.assemble_matrix(stiffness, jit.form(reaction, space.comm))
+        _compat.assemble_matrix(jit.form(reaction, space.comm), stiffness)
     for film in films:
         indices = (part.astype(PETSc.IntType) for part in (film.indptr, film.indices))
         stiffness.setValuesLocalCSR(*indices, film.data, PETSc.InsertMode.ADD)

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx.fem import petsc
 
-from .. import callables, jit
+from .. import _compat, callables, jit
 from .._types import Array
 from ..exceptions import InputError
 from ..linear import Product
@@ -127,6 +126,6 @@ class VolumeLoad:
         for cells, batch in quadrature.batches():
             points[Q.dofmap.list[cells].ravel()] = batch
         form = jit.form(ufl.TrialFunction(Q) * self._test * quadrature.dx, self._space.comm)
-        matrix = petsc.assemble_matrix(form)
+        matrix = _compat.assemble_matrix(form)
         matrix.assemble()
         return points, Product(matrix)
