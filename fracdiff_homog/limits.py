@@ -15,6 +15,7 @@ WORKBOOK_BYTES = 100_000_000
 SHEET_CELLS = 10_000_000
 IMAGE_VOXELS = 2**31 - 1
 IMAGE_LABELS = 65_536
+MESH_ITEMS = 2**31 - 1
 STEPS = 10_000_000
 SAVED_TIMES = 100_000
 
@@ -79,3 +80,8 @@ def require_memory(what: str, estimate: float, cure: str, whole: float = 0.0) ->
 def solve_bytes(nodes: float, dim: int, degree: int, saves: int = 0) -> float:
     """The estimated peak memory of a finite element solve that keeps `saves` fields."""
     return nodes * (_NODE_BYTES[dim, degree] + 8 * saves)
+
+
+def mesh_file_bytes(nodes: int, elements: int, stored: int) -> float:
+    """The estimated peak memory of reading a mesh, from its counts or the size of its file."""
+    return max(100.0 * nodes + 400.0 * elements, 4.0 * stored)

@@ -85,7 +85,7 @@ class Medium:
         lattice: Sequence[Sequence[float]] | None = None,
         field: str | None = None,
     ) -> Self:
-        """A mesh file that meshio reads. `phases` maps tags, ranges or physical names to phases.
+        """A mesh file. `phases` maps tags, ranges, physical names or element sets to phases.
 
         The cell is the mesh's bounding box, or `box` = [lower corner, upper corner]. Holes are
         impermeable. `field` names the cell data that hold the tags, if there are several.

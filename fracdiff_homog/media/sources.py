@@ -118,16 +118,10 @@ def _phase_of_cells(file: MeshFile, names: list[str], source: str) -> Array:
             index[members] = phase
     if (index < 0).any():
         volumes = file.mesh.volumes / file.mesh.volumes.sum()
-        labels = {_label(file, tag, tags): file.groups[tag] for tag in tags}
+        labels = file.labels()
         raise labelling.missing(
             [label for label, members in labels.items() if (index[members] < 0).any()],
             {label: volumes[members].sum() for label, members in labels.items()},
             source,
         )
     return index
-
-
-def _label(file: MeshFile, tag: str, tags: dict[str, int]) -> str:
-    """A tag, with the physical names of the same cells."""
-    same = [g for g in file.groups if g not in tags and (file.groups[g] == file.groups[tag]).all()]
-    return " ".join([tag, *map(repr, same)])

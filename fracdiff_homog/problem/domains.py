@@ -131,7 +131,7 @@ class Box:
 
 
 class MeshDomain:
-    """A domain given by a mesh: a file that meshio reads, or a DOLFINx mesh.
+    """A domain given by a mesh: a mesh file, or a DOLFINx mesh.
 
     A file's sides go by physical name or by tag. For a DOLFINx mesh, `facet_tags` gives tags and
     `names` maps names to them. x1_min, x1_max, … name what lies on the bounding box. Likewise its

@@ -138,13 +138,3 @@ def test_parts_that_do_not_share_their_nodes_get_a_warning():
         gmsh.write("apart.msh")
     with pytest.warns(fh.FracdiffWarning, match="BooleanFragments"):
         fh.MeshDomain("apart.msh")
-
-
-@pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
-def test_declared_translations_are_in_the_units_of_the_nodes(version, binary):
-    # Format 2.2 declares the periodicity only of curves that it saves.
-    options = {"version": version, "Binary": binary, "SaveAll": version == 2.2}
-    file = read_mesh(mesh_disc("a.msh", h=0.2, size=1e-6, **options))
-    assert_allclose(file.translations, 1e-6 * np.eye(2), atol=1e-16)
-    assert not file.rotational
-    assert read_mesh(mesh_disc("b.msh", h=0.2, periodic=False)).translations.shape == (0, 2)

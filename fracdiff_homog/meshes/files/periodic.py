@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ..._types import Array
 
@@ -22,23 +23,40 @@ class Link:
     """Rows of a node's index and that of its original."""
 
 
-def translations(links: Iterable[Link], points: Array) -> tuple[Array, bool]:
+def translations(links: Iterable[Link], points: Array, size: float) -> tuple[Array, bool]:
     """The shifts, each once whatever its sign, and whether some link is no translation."""
-    near = _SAME * np.ptp(points, axis=0).max()
+    near, dim = _SAME * size, points.shape[1]
     links = sorted(links, key=lambda link: -link.dim)
-    found: list[Array] = []
-    rotational = False
+    shifts, stated = [], []
+    scale, rotational = 1.0, False
     for link in links:
-        shifts = points[link.pairs[:, 0]] - points[link.pairs[:, 1]]
+        moves = points[link.pairs[:, 0]] - points[link.pairs[:, 1]]
         turned = link.affine is not None and np.abs(link.affine[:3, :3] - np.eye(3)).max() > _SAME
-        if turned or (len(shifts) and np.ptp(shifts, axis=0).max() > near):
+        if turned or (len(moves) and np.ptp(moves, axis=0).max() > near):
             rotational = True
-            continue
-        # One pair of points fits a rotation too, and the curves that end in them say which it is.
-        if not len(shifts) or (link.affine is None and link.dim == 0 and links[0].dim > 0):
-            continue
-        shift = shifts.mean(axis=0)
+        elif link.affine is None:
+            # One pair of points fits a rotation too. The curves that end in them say which it is.
+            if len(moves) and (link.dim > 0 or links[0].dim == 0):
+                shifts.append(moves.mean(axis=0))
+        elif len(moves):
+            shifts.append(moves.mean(axis=0))
+            if length := np.abs(link.affine[:dim, 3]).max():
+                scale = np.abs(shifts[-1]).max() / length
+        else:
+            stated.append(link.affine[:dim, 3])
+    # With no pairs of nodes, a matrix counts only if it takes some node to another.
+    if stated := _distinct([scale * shift for shift in stated], near):
+        tree = scipy.spatial.KDTree(points)
+        for shift in (shift for shift in stated if np.abs(shift).max() < 2 * size):
+            if tree.query(points + shift, distance_upper_bound=near)[0].min() < near:
+                shifts.append(shift)
+    return np.reshape(_distinct(shifts, near), (-1, dim)), rotational
+
+
+def _distinct(shifts: list[Array], near: float) -> list[Array]:
+    found: list[Array] = []
+    for shift in shifts:
         known = [np.zeros_like(shift), *found, *(-other for other in found)]
         if np.abs(shift - known).max(axis=1).min() > near:
             found.append(shift)
-    return np.reshape(found, (-1, points.shape[1])), rotational
+    return found

@@ -1,0 +1,130 @@
+"""The syntax of an Abaqus deck: keywords, their options, data lines and included files."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ..._types import Array
+from ...textfiles import decode, existing
+from .raw import Damaged, Unsupported, integers, numbers, require_size
+
+_MOST_FILES = 10_000
+
+
+@dataclass
+class Card:
+    keyword: str
+    """In capitals and without spaces, as are the names of the options."""
+    options: dict[str, str]
+    where: str
+    lines: list[str] = field(default_factory=list)
+    unfinished: bool = False
+    """Whether a file ends in its last line, with no line break."""
+    last: bool = False
+    """Whether a file ends with it."""
+
+    def __getitem__(self, option: str) -> str:
+        if not self.options.get(option):
+            raise Damaged(f"{self.where} lacks {option}=")
+        return self.options[option]
+
+    def rows(self) -> list[list[str]]:
+        return [fields(line) for line in self.lines]
+
+    def reals(self, width: int) -> Array:
+        """The first numbers of each line. One that is left out is 0, and 1D3 is Fortran's 1E3."""
+        words = (
+            word.strip() or "0"
+            for line in self.lines
+            for word in (line + "," * width).split(",")[:width]
+        )
+        values = numbers(" ".join(words).replace("D", "E").replace("d", "e"), self.where)
+        if len(values) != width * len(self.lines):
+            raise Damaged(f"{self.where} has numbers with no comma between them")
+        if not np.isfinite(values).all():
+            raise Damaged(f"{self.where} has numbers that are not finite")
+        return values.reshape(-1, width)
+
+    def labels(self, words: list[str]) -> Array:
+        return integers(numbers(" ".join(words).replace(",", " "), self.where), self.where)
+
+
+def fields(line: str) -> list[str]:
+    """What stands between commas, which may be within quotes."""
+    parts = re.findall(r'(?:"[^"]*"|[^,])+', line) if '"' in line else line.split(",")
+    return [part.replace('"', "").strip() for part in parts if part.strip()]
+
+
+def cards(path: Path) -> list[Card]:
+    deck = _Deck(path)
+    deck.read(path, ())
+    return deck.cards
+
+
+class _Deck:
+    def __init__(self, path: Path) -> None:
+        self.cards: list[Card] = []
+        self._path, self._files, self._bytes, self._in_step = path, 0, 0, False
+
+    def read(self, file: Path, within: tuple[Path, ...]) -> None:
+        self._files, self._bytes = self._files + 1, self._bytes + file.stat().st_size
+        if file.resolve() in within or len(within) > 20 or self._files > _MOST_FILES:
+            raise Damaged(f"it includes {file.name} without end")
+        require_size(self._path, stored=3 * self._bytes)  # Its lines are kept, as strings.
+        text = decode(file.read_bytes())[0]
+        data_last = False
+        for number, line in _lines(text):
+            if not (data_last := not line.startswith("*")):
+                self._keyword(line, number, file, (*within, file.resolve()))
+            elif self.cards:
+                self.cards[-1].lines.append(line)
+        if self.cards and data_last:
+            tail = text.rpartition("\n")[2].strip()
+            self.cards[-1].last = not within
+            self.cards[-1].unfinished |= bool(tail) and not tail.startswith("**")
+
+    def _keyword(self, line: str, number: int, file: Path, within: tuple[Path, ...]) -> None:
+        keyword, *rest = fields(line)
+        pairs = (option.partition("=") for option in rest)
+        options = {_plain(name): value.strip() for name, _, value in pairs}
+        where = f"{keyword[:40]} on line {number}" + (f" of {file.name}" if within[1:] else "")
+        card = Card(_plain(keyword[1:]), options, where)
+        if card.keyword in ("STEP", "ENDSTEP"):
+            self._in_step = card.keyword == "STEP"
+        if card.keyword != "INCLUDE":
+            self.cards.append(card)
+        holds_mesh = card.keyword in ("NODE", "ELEMENT", "NSET", "ELSET") and "INPUT" in options
+        if (card.keyword == "INCLUDE" or holds_mesh) and not self._in_step:
+            name = card["INPUT"].replace("\\", "/")
+            places = [folder / name for folder in (self._path.parent, file.parent)]
+            try:
+                included = existing(next(filter(Path.is_file, places), places[0]))
+            except (OSError, ValueError) as error:
+                raise Unsupported(f"needs another file, for {where}. {error}") from None
+            self.read(included, within)
+
+
+def _plain(word: str) -> str:
+    return "".join(word.split()).upper()
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines without comments. A keyword's line that ends in a comma may run on."""
+    held = None
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if not line or line.startswith("**"):
+            continue
+        if held:
+            runs_on = "=" in line or _plain(line).strip(",") in ("GENERATE", "INTERNAL", "UNSORTED")
+            if runs_on and not line.startswith("*"):
+                number, line = held[0], held[1] + line
+            else:
+                yield held
+        held = (number, line) if line.startswith("*") and line.endswith(",") else None
+        if not held:
+            yield number, line
+    if held:
+        yield held

@@ -1,0 +1,224 @@
+"""A checked mesh, with its regions and sides, from the blocks of elements in a file."""
+
+import itertools
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import scipy
+
+from ... import checks, limits
+from ..._types import Array
+from ...exceptions import InputError
+from ...parallel import warn
+from .. import reference
+from ..data import MeshData
+from .periodic import translations
+from .raw import Block, Damaged, Raw, joined, unknown_elements
+
+_KINDS = {names.meshio: kind for (kind, degree), names in reference.NAMES.items() if degree == 1}
+
+
+@dataclass(frozen=True)
+class MeshFile:
+    mesh: MeshData
+    groups: dict[str, Array]
+    """A mask over the cells for each tag, written as a number, and for each name."""
+    translations: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """The distinct shifts between entities that the file declares periodic, shape (n, dim)."""
+    rotational: bool = False
+    """Whether it declares a periodicity that is no translation."""
+
+    def labels(self) -> dict[str, Array]:
+        """The distinct groups as messages list them, each by its tag and names: 1 'matrix'."""
+        same = defaultdict(list)
+        for name in sorted(self.groups, key=lambda name: not _is_tag(name)):
+            same[np.packbits(self.groups[name]).tobytes()].append(name)
+        labels = {
+            " ".join(name if _is_tag(name) else repr(name) for name in names): self.groups[names[0]]
+            for names in same.values()
+        }
+        named = {label: cells for label, cells in labels.items() if label != "0"}
+        return named if _union(list(named.values()), len(self.mesh.cells)).all() else labels
+
+
+def assemble(raw: Raw, path: Path) -> MeshFile:
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    dim = max((block.dim for block in blocks), default=0)
+    if dim == 0:
+        raise InputError(f"{path} has no elements. Mesh the geometry before saving it.")
+    if any(block.nodes.min() < 0 or block.nodes.max() >= len(raw.points) for block in blocks):
+        raise Damaged("it has elements with nodes that it lacks")
+    top = [block for block in blocks if block.dim == dim]
+    points = _coordinates(np.asarray(raw.points, dtype=float), top, path)
+    mesh, groups = _cells(top, points, path)
+    exterior = mesh.exterior()
+    facets = [block for block in blocks if block.dim == dim - 1]
+    sides = _sides(facets, raw.node_sets, mesh, exterior)
+    mesh = replace(mesh, sides=sides).subset(slice(None))
+    _check_geometry(mesh, exterior, path)
+    size = np.ptp(mesh.points, axis=0).max()
+    return MeshFile(mesh, _with_untagged(groups, mesh), *translations(raw.links, points, size))
+
+
+def _coordinates(points: Array, top: list[Block], path: Path) -> Array:
+    dim = top[0].dim
+    if not (np.abs(points) < 1e100).all():
+        raise InputError(f"{path} has coordinates that are not finite. Export it again.")
+    if points.shape[1] < dim:
+        raise Damaged(f"its {dim}-D elements have nodes in {points.shape[1]}-D")
+    used = np.zeros(len(points), dtype=bool)
+    for block in top:
+        used[block.nodes] = True
+    extent = np.ptp(points[used], axis=0)
+    if extent[dim:].max(initial=0) > 1e-9 * extent.max():
+        raise InputError(
+            f"{path} has only {dim}-D elements, and they do not lie in the "
+            f"{'x1 axis' if dim == 1 else 'x1-x2 plane'}. Mesh it with gmsh -{dim + 1}, and if it "
+            f"has physical groups, put the {'surfaces' if dim == 1 else 'volumes'} in one."
+        )
+    return points[:, :dim]
+
+
+def _element(top: list[Block], path: Path) -> tuple[str, int]:
+    """The kind and the degree that all the cells get."""
+    shapes = {block.shape for block in top}
+    if unknown := shapes - set(_KINDS):
+        raise unknown_elements(min(unknown))
+    if len(shapes) > 1 and top[0].dim == 3:
+        raise InputError(f"{path} mixes tetrahedra and hexahedra. Mesh it with one of them.")
+    kind = "triangle" if len(shapes) > 1 else _KINDS[top[0].shape]
+    quadratic = reference.lagrange(kind, 2).dim
+    if len(shapes) == 1 and all(block.nodes.shape[1] == quadratic for block in top):
+        return kind, 2
+    if curved := {f"{b.shape}{b.nodes.shape[1]}" for b in top if b.nodes.size > b.corners.size}:
+        warn(f"{path}: only the corners of its {', '.join(sorted(curved))} elements are used.")
+    return kind, 1
+
+
+def _cells(top: list[Block], points: Array, path: Path) -> tuple[MeshData, dict[str, Array]]:
+    kind, degree = _element(top, path)
+    order = np.argsort(reference.vtk_order(kind, degree))
+    parts, count = [], 0
+    members = defaultdict(list)
+    for block in top:
+        halved = _KINDS[block.shape] != kind  # Quadrilaterals among triangles.
+        for columns in ([0, 1, 2], [0, 2, 3]) if halved else (order,):
+            for name, rows in block.groups.items():
+                members[name].append(rows + count)
+            parts.append(block.nodes[:, columns].astype(np.int64))
+            count += len(block.nodes)
+
+    # A file may repeat an element for each group that it is in.
+    mesh = MeshData(reference.lagrange(kind, degree), points, np.concatenate(parts))
+    keys = mesh.node_keys[mesh.corners].sum(axis=1)
+    _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+    keep = np.sort(first)
+    place = np.searchsorted(keep, first)[same]
+    limits.require_memory(
+        f"Holding the {len(members):,} groups of {path}",
+        0,
+        "Save it with fewer.",
+        whole=len(members) * len(keep),
+    )
+    groups = {}
+    for name, indices in members.items():
+        if len(cells := place[joined(indices)]):
+            groups[name] = np.zeros(len(keep), dtype=bool)
+            groups[name][cells] = True
+    return replace(mesh, cells=mesh.cells[keep]), groups
+
+
+def _is_tag(name: str) -> bool:
+    return name.removeprefix("-").isdecimal()
+
+
+def _union(masks: list[Array], size: int) -> Array:
+    union = np.zeros(size, dtype=bool)
+    for mask in masks:
+        union |= mask
+    return union
+
+
+def _with_untagged(groups: dict[str, Array], mesh: MeshData) -> dict[str, Array]:
+    """Cells with no tag get 0. Where that does not pick out those in no group, "untagged" does."""
+    size = len(mesh.cells)
+    loose = ~_union(list(groups.values()), size)
+    tagged = _union([cells for name, cells in groups.items() if _is_tag(name)], size)
+    if not tagged.all():
+        groups = {"0": ~tagged} | groups
+    if loose.any() and (loose != groups["0"]).any():
+        groups = groups | {"untagged": loose}
+    return groups
+
+
+def _sides(
+    blocks: list[Block], node_sets: dict[str, Array], mesh: MeshData, exterior: Array
+) -> dict[str, Array]:
+    listed = defaultdict(list)
+    for block in blocks:
+        keys = mesh.node_keys[block.corners].sum(axis=1)
+        for name, rows in block.groups.items():
+            listed[name].append(keys[rows])
+    corners = mesh.facet_corners(exterior)
+    keys = mesh.node_keys[corners].sum(axis=1)
+    order = np.argsort(keys)
+    keys, corners, places = keys[order], corners[order], np.flatnonzero(exterior)[order]
+    if not len(keys):
+        return {}
+
+    found = {}
+    for name, parts in listed.items():
+        wanted = np.concatenate(parts)
+        at = np.searchsorted(keys, wanted) % len(keys)
+        found[name] = places[at[keys[at] == wanted]]
+    for name, nodes in node_sets.items():
+        if name not in found and len(nodes) >= corners.shape[1]:
+            found[name] = places[np.isin(corners, nodes).all(axis=1)]
+    sides = {}
+    for name, facets in found.items():
+        if len(facets):
+            sides[name] = np.zeros(exterior.shape, dtype=bool)
+            sides[name].flat[facets] = True
+    return sides
+
+
+def _check_geometry(mesh: MeshData, exterior: Array, path: Path) -> None:
+    size = np.ptp(mesh.points, axis=0).max()
+    if (flat := mesh.volumes <= 1e-14 * mesh.volumes.max()).any():
+        where = checks.point(mesh.centres[flat.argmax()])
+        raise InputError(f"{path} has an element of no volume at {where}. Mesh it again.")
+    twins = scipy.spatial.KDTree(mesh.points).query_pairs(1e-10 * size, output_type="ndarray")
+    if len(twins):
+        warn(
+            f"{path} has {len(twins)} pairs of nodes in the same place, as at "
+            f"{checks.point(mesh.points[twins[0, 0]])}, and nothing flows between them. Unless "
+            "that is a crack, join the parts (BooleanFragments or Coherence in gmsh)."
+        )
+    elif (hanging := _hanging_node(mesh, exterior)) is not None:
+        raise InputError(
+            f"{path} has hanging nodes, as at {checks.point(hanging)}, where small elements meet "
+            "a large one. Mesh it so that neighbours share whole faces."
+        )
+
+
+def _hanging_node(mesh: MeshData, exterior: Array) -> Array | None:
+    """A vertex in the middle of a free edge, and joined to both its ends, as in an octree."""
+    corners = mesh.facet_corners(exterior)
+    if mesh.dim == 1 or not len(corners):
+        return None
+    pairs = list(itertools.combinations(range(corners.shape[1]), 2))
+    edges = corners[:, pairs].reshape(-1, 2)
+    known = mesh.node_keys[edges].sum(axis=1)
+    vertices, ends = np.unique(corners), mesh.points[edges]
+    distance, nearest = scipy.spatial.KDTree(mesh.points[vertices]).query(ends.mean(axis=1))
+    close = distance < 1e-3 * np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
+    edges, middles = edges[close], vertices[nearest[close]]
+    halves = mesh.node_keys[edges] + mesh.node_keys[middles, None]
+    hanging = middles[np.isin(halves, known).all(axis=1)]
+    if len(hanging):  # The tip of a very flat element is none.
+        cells = mesh.corners[(mesh.corners == hanging[0]).any(axis=1)]
+        if np.isin(cells, edges[middles == hanging[0]][0]).sum(axis=1).max() < 2:
+            return mesh.points[hanging[0]]
+    return None

@@ -1,0 +1,160 @@
+"""gmsh's formats 2.2, 4.0 and 4.1. meshio loses groups in these, and fails on partitions."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..._types import Array
+from ...parallel import warn
+from . import gmsh_elements, neper, others
+from .gmsh_elements import Elements
+from .gmsh_stream import Sections, Stream
+from .periodic import Link
+from .raw import (
+    SHAPES,
+    Block,
+    Damaged,
+    Numbering,
+    Raw,
+    Truncated,
+    Unsupported,
+    add_names,
+    by_tag,
+    joined,
+    tag_field,
+)
+
+PHYSICAL, GEOMETRICAL = "gmsh:physical", "gmsh:geometrical"
+
+
+def read(path: Path, field: str | None) -> Raw:
+    sections = Sections(path.read_bytes())
+    if not sections.is_gmsh:
+        return others.read(path, field)
+    version = _version(sections)
+    if not sections["Elements"]:
+        raise Truncated("it ends before its elements")
+    if version == 2:
+        parts = list(gmsh_elements.nodes_2(sections, path))
+        elements = list(gmsh_elements.elements_2(sections, path))
+    else:
+        parts = list(gmsh_elements.nodes_4(sections, path, old=version == 4.0))
+        elements = list(gmsh_elements.elements_4(sections, path, old=version == 4.0))
+    nodes = Numbering(joined([labels.ravel() for labels, _ in parts]), "node")
+    points = np.concatenate([np.empty((0, 3)), *(points for _, points in parts)])
+    if (points[nodes.indices(joined([labels.ravel() for labels, _ in parts]))] != points).any():
+        nodes.require_distinct()
+
+    blocks = [Block(part.shape, nodes.indices(part.nodes)) for part in elements]
+    _add_groups(blocks, elements, sections, field, path)
+    raw = Raw(points, blocks, links=list(_links(sections, version, nodes)))
+    neper.add_sections(raw, sections, nodes)
+    return raw
+
+
+def _version(sections: Sections) -> float:
+    if not sections["MeshFormat"]:
+        raise Unsupported("is not a gmsh file: it has no $MeshFormat. Export it again.")
+    words = sections["MeshFormat"][0].decode(errors="replace").split()
+    if len(words) < 3 or words[1] != ("1" if sections.types else "0"):
+        raise Damaged("its $MeshFormat is not that of a text or a binary file")
+    versions = {"2": 2, "2.0": 2, "2.1": 2, "2.2": 2, "4": 4.0, "4.0": 4.0, "4.1": 4.1}
+    if words[0] not in versions:
+        raise Unsupported(f"is in gmsh's format {words[0][:10]}. Save it in format 4.1.")
+    return versions[words[0]]
+
+
+def _add_groups(
+    blocks: list[Block], elements: list[Elements], sections: Sections, field: str | None, path: Path
+) -> None:
+    fields = {
+        PHYSICAL: [tags for part in elements for tags in part.physical],
+        GEOMETRICAL: [part.entities for part in elements],
+    }
+    views = {}
+    if field not in fields and (field or not any(t.any() for f in fields.values() for t in f)):
+        views = dict(_views(sections, elements))
+    chosen = tag_field(fields | views, field, path)
+    names = _names(sections, path)
+    if names and field is None and chosen != PHYSICAL:
+        warn(
+            f"{path} names physical groups, but no element is in one, so its tags are those of "
+            "the geometry's entities. Format 2.2 loses the groups with Mesh.SaveAll: use 4.1."
+        )
+    for number, (block, part) in enumerate(zip(blocks, elements)):
+        if chosen == GEOMETRICAL:
+            block.groups = by_tag(part.entities)
+        elif chosen in views:
+            block.groups = by_tag(views[chosen][number].ravel())
+        else:
+            for tags in part.physical:
+                block.groups |= by_tag(tags)
+            block.groups.pop("0", None)
+            add_names(block, names)
+
+
+def _names(sections: Sections, path: Path) -> dict[tuple[int, int], str]:
+    names = {}
+    for line in sections.lines("PhysicalNames"):
+        if found := re.fullmatch(r'([0-3])\s+-?([0-9]{1,18})\s+"?(.*?)"?', line):
+            if name := found[3].strip():
+                names[int(found[1]), int(found[2])] = name
+        elif not line.isdecimal():
+            raise Damaged(f"$PhysicalNames has the line {line[:40]!r}")
+    tags = {(dim, str(tag)) for dim, tag in names}
+    for (dim, tag), name in names.items():
+        if name != str(tag) and (dim, name) in tags:
+            warn(f"{path}: {name} means the physical group named {name!r}, whose tag is {tag}.")
+    return names
+
+
+def _views(sections: Sections, elements: list[Elements]) -> Iterator[tuple[str, list[Array]]]:
+    """The $ElementData that give every cell one value, with the values for each of `elements`."""
+    top = max((SHAPES[part.shape][0] for part in elements), default=0)
+    for body in sections["ElementData"]:
+        lists = []  # Of strings, reals and integers, as text: a count, and then one on each line.
+        for _ in range(3):
+            count, _, body = body.lstrip().partition(b"\n")
+            lines = body.split(b"\n", max(Stream("ElementData", count).one("int"), 0))
+            body = lines.pop()
+            lists.append(lines)
+        _, width, rows = Stream("ElementData", b" ".join(lists[2])).take("int", 3).tolist()
+        if width != 1 or rows < 1 or not lists[0]:
+            continue
+        stream = Stream("ElementData", body, sections.types)
+        labels, values = (column.ravel() for column in stream.table(rows, ("int", 1), ("real", 1)))
+        numbering = Numbering(labels, "element")
+        found = [numbering.find(part.labels) for part in elements]
+        if all((at >= 0).all() for at, p in zip(found, elements) if SHAPES[p.shape][0] == top):
+            name = lists[0][0].decode(errors="replace").strip().strip('"')
+            yield name, [np.where(at >= 0, values[at], 0) for at in found]
+
+
+def _links(sections: Sections, version: float, nodes: Numbering) -> Iterator[Link]:
+    for body in sections["Periodic"]:
+        if neper.is_periodicity(body):
+            continue
+        if version == 4.1:
+            stream = Stream("Periodic", body, sections.types)
+            count, kind = stream.one("size"), "size"
+        else:
+            # Text in any file of format 2. As in binary 4.0, −1 then announces a matrix.
+            types = sections.types if version == 4.0 else None
+            if types:
+                stream = Stream("Periodic", body, types | {"size": types["size"].replace("u", "i")})
+            else:
+                stream = Stream("Periodic", body.replace(b"Affine", b"-1"))
+            count, kind = stream.one("int"), "int"
+        for _ in range(count):
+            dim, length = int(stream.take("int", 3)[0]), stream.one("size")
+            matrix = np.empty(0)
+            if version == 4.1 or length < 0:
+                matrix = stream.take("real", length if version == 4.1 else 16)
+                length = stream.one("size")
+            # It lists the nodes of entities that are not saved, too.
+            pairs = nodes.find(stream.table(length, (kind, 2))[0])
+            affine = matrix.reshape(4, 4) if len(matrix) == 16 else None
+            yield Link(dim, affine, pairs[(pairs >= 0).all(axis=1)])
+        stream.finish()

@@ -1,0 +1,117 @@
+"""The sections of a gmsh file, and the numbers in one, whether text or binary."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._types import Array
+from ...textfiles import decode
+from .raw import Damaged, Truncated, Unsupported, integers, numbers
+
+_BINARY = re.compile(rb"\$MeshFormat\s+\S+ 1 ([48])\r?\n(\x01\0\0\0|\0\0\0\x01)")
+_START = re.compile(rb"(?m)^[ \t]*\$(\w*)[ \t\r]*(?:\n|\Z)")
+
+
+class Stream:
+    """Numbers in order. Their kinds are "int", "size" and "real"."""
+
+    def __init__(self, name: str, body: bytes, types: dict[str, str] | None = None) -> None:
+        """`types` gives the NumPy type of each kind in a binary section."""
+        self.name, self._types, self._at = f"${name}", types, 0
+        self._bytes = body
+        self._values = np.empty(0) if types else numbers(body.decode(errors="replace"), self.name)
+
+    @property
+    def binary(self) -> bool:
+        return self._types is not None
+
+    @property
+    def done(self) -> bool:
+        if self.binary:
+            return self._bytes[self._at : self._at + 3] in (b"", b"\n", b"\r\n")
+        return self._at == len(self._values)
+
+    def table(self, rows: int, *columns: tuple[str, int]) -> list[Array]:
+        """Rows that each hold so many numbers of each kind: an array for each of `columns`."""
+        source: Array
+        if self._types:
+            widths = [np.dtype(self._types[kind]).itemsize * count for kind, count in columns]
+            source = np.frombuffer(self._bytes, dtype=np.uint8)
+        else:
+            widths, source = [count for _, count in columns], self._values
+        start, self._at = self._at, self._at + rows * sum(widths)
+        if rows < 0 or min(widths) < 0 or self._at > len(source):
+            raise Damaged(f"{self.name} holds less than it states")
+        table = source[start : self._at].reshape(rows, sum(widths))
+        result = []
+        for (kind, count), part in zip(columns, np.split(table, np.cumsum(widths)[:-1], axis=1)):
+            if self._types:
+                part = np.frombuffer(part.tobytes(), self._types[kind]).reshape(rows, count)
+            result.append(part.astype(float) if kind == "real" else integers(part, self.name))
+        return result
+
+    def take(self, kind: str, count: int) -> Array:
+        return self.table(count, (kind, 1))[0].ravel()
+
+    def one(self, kind: str) -> int:
+        return int(self.take(kind, 1)[0])
+
+    def counted(self, kind: str) -> Array:
+        """A list that follows its length."""
+        return self.take(kind, self.one("size"))
+
+    def remaining_integers(self) -> Array:
+        left = (len(self._bytes) - self._at) // 4 if self.binary else len(self._values) - self._at
+        return self.take("int", left)
+
+    def finish(self) -> None:
+        if not self.done:
+            raise Damaged(f"{self.name} holds more than it states")
+
+
+class Sections:
+    def __init__(self, content: bytes) -> None:
+        self.types: dict[str, str] | None = None
+        if binary := _BINARY.search(content[:10_000]):
+            order = "<" if binary[2][0] else ">"
+            self.types = {"int": f"{order}i4", "real": f"{order}f8"}
+            self.types["size"] = f"{order}u{binary[1].decode()}"
+        else:
+            content = decode(content)[0].encode()
+        if re.match(rb"\s*\$NOD\s", content):
+            raise Unsupported("is in gmsh's format 1. Save it in format 4.1.")
+        self.is_gmsh = not content.lstrip().startswith(b"(")  # Fluent's .msh is in brackets.
+        self._bodies: dict[str, list[bytes]] = {}
+        for name, body in _split(content) if self.is_gmsh else ():
+            self._bodies.setdefault(name, []).append(body)
+
+    def __getitem__(self, name: str) -> list[bytes]:
+        """A section may come any number of times."""
+        return self._bodies.get(name, [])
+
+    def streams(self, name: str) -> Iterator[Stream]:
+        for body in self[name]:
+            stream = Stream(name, body, self.types)
+            yield stream
+            stream.finish()
+
+    def lines(self, name: str) -> list[str]:
+        """The lines of a section that is text in any file."""
+        text = decode(b"\n".join(self[name]))[0]
+        return [line.strip() for line in text.split("\n") if line.strip()]
+
+
+def _split(content: bytes) -> Iterator[tuple[str, bytes]]:
+    at = 0
+    while start := _START.search(content, at):
+        name = start[1].decode()
+        end = content.find(b"$End" + start[1], start.end())
+        if end < 0 and name.endswith("Orientations"):  # Neper may end these by another name.
+            end = content.find(b"$End", start.end())
+        if end < 0 and _START.search(content, start.end(), content.rfind(b"\n$End")):
+            raise Damaged(f"${name[:40]} does not end")
+        if end < 0:
+            raise Truncated(f"${name[:40]} does not end")
+        yield name, content[start.end() : end]
+        at = end + 1

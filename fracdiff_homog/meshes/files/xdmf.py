@@ -1,0 +1,259 @@
+"""XDMF, as DOLFINx writes it, with a grid for each set of tags, and as meshio and others do."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from ..._types import Array
+from ...textfiles import decode, existing
+from .raw import (
+    SHAPES,
+    Block,
+    Damaged,
+    Raw,
+    Truncated,
+    Unsupported,
+    add_names,
+    by_tag,
+    integers,
+    numbers,
+    require_size,
+    tag_field,
+    unknown_elements,
+)
+
+# By the code in a mixed topology: the shape, the number of nodes, and the names.
+_TYPES = {
+    1: ("vertex", 1, "polyvertex"),
+    2: ("line", 2, "polyline"),
+    4: ("triangle", 3, "triangle"),
+    5: ("quad", 4, "quadrilateral"),
+    6: ("tetra", 4, "tetrahedron"),
+    7: ("pyramid", 5, "pyramid"),
+    8: ("wedge", 6, "wedge"),
+    9: ("hexahedron", 8, "hexahedron"),
+    34: ("line", 3, "edge_3"),
+    35: ("quad", 9, "quadrilateral_9 quad_9"),
+    36: ("triangle", 6, "triangle_6 tri_6"),
+    37: ("quad", 8, "quadrilateral_8 quad_8"),
+    38: ("tetra", 10, "tetrahedron_10 tet_10"),
+    48: ("hexahedron", 20, "hexahedron_20 hex_20"),
+    50: ("hexahedron", 27, "hexahedron_27 hex_27"),
+}
+_NAMED = {name: (shape, n) for shape, n, names in _TYPES.values() for name in names.split()}
+
+type Cells = list[tuple[Block, Array]]
+"""Blocks, each with the places of its elements in their grid."""
+
+
+def read(path: Path, field: str | None) -> Raw:
+    file = _File(path)
+    grids = list(_grids(file.domain))
+    meshes = [grid for grid in grids if grid.find("Geometry") is not None]
+    if len(meshes) != 1:
+        raise Unsupported(f"holds {len(meshes)} meshes. Save one, with its tags, in a file.")
+    cells = file.cells(meshes[0])
+    raw = Raw(file.points(meshes[0]), [block for block, _ in cells])
+    dim = max((block.dim for block in raw.blocks), default=0)
+
+    # A grid with no topology of its own holds a function on the mesh. Tags come before those.
+    tags: dict[str, list[tuple[Cells, Array]]] = {}
+    functions: dict[str, list[tuple[Cells, Array]]] = {}
+    facets = []
+    for grid in grids:
+        own = grid.find("Topology") is not None
+        part = file.cells(grid) if own and grid is not meshes[0] else cells
+        for name, values in file.cell_data(grid, part):
+            if any(block.dim == dim for block, _ in part):
+                (tags if own else functions).setdefault(name, []).append((part, values))
+            elif all(block.dim == dim - 1 for block, _ in part) and values.size == len(values):
+                facets.append((name, _tagged(part, integers(values, name))))
+    fields = tags if tags and field is None else functions | tags
+    chosen = tag_field(
+        {n: [values for _, values in sets] for n, sets in fields.items()}, field, path
+    )
+    if chosen is not None:
+        if len(fields[chosen]) > 1:
+            raise Unsupported(f"has several sets of cell tags named {chosen!r}. Name them apart.")
+        raw.blocks += _tagged(*fields[chosen][0])
+    for block in raw.blocks if chosen == "gmsh:physical" else ():
+        add_names(block, _physical_names(meshes[0]))
+    raw.blocks += _told_apart(facets)
+    return raw
+
+
+def _grids(parent: Element, depth: int = 0) -> Iterator[Element]:
+    """The uniform grids, with only the first of a series in time."""
+    for grid in parent.findall("Grid")[: 1 if parent.get("CollectionType") == "Temporal" else None]:
+        if grid.find("Grid") is None:
+            yield grid
+        elif depth < 10:
+            yield from _grids(grid, depth + 1)
+
+
+def _tagged(cells: Cells, values: Array) -> list[Block]:
+    return [Block(block.shape, block.nodes, by_tag(values[rows].ravel())) for block, rows in cells]
+
+
+def _told_apart(sets: list[tuple[str, list[Block]]]) -> Iterator[Block]:
+    """Sets of facet tags. Among several, a tag is also NAME:TAG, and only that if two use it."""
+    uses = Counter(tag for _, blocks in sets for tag in {t for b in blocks for t in b.groups})
+    if len({name for name, _ in sets}) < len(sets) and max(uses.values(), default=0) > 1:
+        raise Unsupported("has several sets of facet tags of one name. Name them apart.")
+    for name, blocks in sets:
+        for block in blocks:
+            if len(sets) > 1:
+                named = {f"{name}:{tag}": rows for tag, rows in block.groups.items()}
+                block.groups = {t: rows for t, rows in block.groups.items() if uses[t] == 1} | named
+            yield block
+
+
+def _physical_names(grid: Element) -> dict[tuple[int, int], str]:
+    """Those that meshio keeps when it converts a gmsh file."""
+    try:
+        entries = ElementTree.fromstring(grid.findtext("Information", ""))
+        return {(int(e.attrib["dim"]), int(e.text or "")): e.attrib["key"] for e in entries}
+    except (ElementTree.ParseError, KeyError, ValueError):
+        return {}
+
+
+class _File:
+    def __init__(self, path: Path) -> None:
+        self._path, text = path, decode(path.read_bytes())[0].strip()
+        try:
+            self._root = ElementTree.fromstring(text)
+        except ElementTree.ParseError as error:
+            if "<Xdmf" in text and "</Xdmf>" not in text:
+                raise Truncated("it lacks the closing </Xdmf>") from None
+            raise Damaged(f"it is not XML ({error})") from None
+        if len(domains := self._root.findall("Domain")) != 1:
+            raise Unsupported("is not an XDMF file with one Domain. Export it again.")
+        self.domain = domains[0]
+
+    def cells(self, grid: Element) -> Cells:
+        if (topology := grid.find("Topology")) is None:
+            raise Damaged("its mesh has no Topology")
+        kind = topology.get("TopologyType", topology.get("Type", ""))
+        if kind.lower().endswith("mesh"):
+            item = grid.findtext("Attribute/DataItem", "").strip()[:200]
+            raise Unsupported(
+                f"describes a structured grid ({kind}), not a mesh. Read the HDF5 file that holds "
+                f"its voxels as an image{f', such as {item}' if ':' in item else ''}."
+            )
+        if kind.lower() not in (*_NAMED, "mixed"):
+            raise unknown_elements(kind)
+        if "Order" in topology.attrib or topology.get("BaseOffset", "0") != "0":
+            raise Unsupported("renumbers its nodes by Order or BaseOffset. Save it without.")
+        data = integers(self._array(topology.find("DataItem")), "a Topology")
+        if kind.lower() == "mixed":
+            return _mixed(data.ravel().tolist())
+        shape, size = _NAMED[kind.lower()]
+        if data.size % size or data.shape[1:] not in ((), (size,)):
+            raise Damaged(f"its {kind} elements do not have {size} nodes each")
+        return [(Block(shape, data.reshape(-1, size)), np.arange(data.size // size))]
+
+    def points(self, grid: Element) -> Array:
+        geometry = grid.findall("Geometry")[0]
+        kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+        if kind not in ("X", "XY", "XYZ"):
+            raise Unsupported(f"has a geometry of type {kind[:40]}. Save it as XY or XYZ.")
+        if (points := self._array(geometry.find("DataItem"))).size % len(kind):
+            raise Damaged(f"its points do not have {len(kind)} coordinates each")
+        return points.reshape(-1, len(kind))
+
+    def cell_data(self, grid: Element, cells: Cells) -> Iterator[tuple[str, Array]]:
+        for attribute in grid.findall("Attribute[@Center='Cell']"):
+            name, values = attribute.get("Name", ""), self._array(attribute.find("DataItem"))
+            if len(values) != sum(len(rows) for _, rows in cells):
+                raise Damaged(f"{name!r} does not have a value for each cell")
+            yield name, values
+
+    def _array(self, item: Element | None) -> Array:
+        if item is not None and (target := item.get("Reference")):
+            target = (item.text or "" if target == "XML" else target).strip()
+            try:
+                item = self._root.find(target.replace("/Xdmf", ".", 1))
+            except (SyntaxError, KeyError, TypeError):
+                raise Unsupported(f"refers to {target[:80]!r}. Save it without.") from None
+        if item is None:
+            raise Damaged("a DataItem is missing")
+        if (kind := item.get("ItemType", "Uniform")).lower() != "uniform":
+            raise Unsupported(f"has a DataItem of type {kind[:40]}. Save it with plain arrays.")
+        shape = integers(numbers(item.get("Dimensions", ""), "Dimensions"), "Dimensions").tolist()
+        if not 0 < len(shape) < 5 or min(shape) < 0:
+            raise Damaged("a DataItem has no proper Dimensions")
+        size = math.prod(shape)
+        require_size(self._path, nodes=max(shape), stored=8 * size)
+        text, stored_as = (item.text or "").strip(), item.get("Format", "XML").upper()
+        if stored_as == "HDF":
+            values = self._dataset(text, size)
+        elif stored_as == "BINARY":
+            values = self._binary(item, text, size)
+        else:
+            values = numbers(text, "a DataItem")
+        if values.size != size:
+            raise Damaged(f"a DataItem has {values.size} values, and states {size}")
+        return values.reshape(shape)
+
+    def _beside(self, name: str) -> Path:
+        return existing(self._path.parent / name)
+
+    def _dataset(self, address: str, size: int) -> Array:
+        import h5py
+
+        name, _, key = address.rpartition(":")
+        file = self._beside(name)
+        try:
+            with h5py.File(file, "r") as store:
+                data = store.get(key)
+                if not isinstance(data, h5py.Dataset) or data.dtype.kind not in "iuf":
+                    raise Damaged(f"{file.name} has no array {key[:80]}")
+                if data.size != size:
+                    raise Damaged(f"{key} in {file.name} has {data.size} values, and not {size}")
+                if data.is_virtual:  # Its missing parts would be read as zeros.
+                    raise Unsupported(f"uses the virtual dataset {key}. Save it as a plain one.")
+                return np.asarray(data[()])
+        except (OSError, ValueError, KeyError, RuntimeError) as error:
+            if "truncated" in str(error):
+                raise Truncated(f"{file.name}, which holds its arrays, ends too soon") from None
+            raise Unsupported(
+                f"has its arrays in {file.name}, which cannot be read ({str(error)[:200]}). Close "
+                "any program that writes it, or export it again."
+            ) from None
+
+    def _binary(self, item: Element, name: str, size: int) -> Array:
+        kinds = {"Float": "f", "Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}
+        kind, width = item.get("NumberType", item.get("DataType", "Float")), item.get("Precision")
+        width = "1" if kind.endswith("Char") else width or "4"
+        code = kinds.get(kind, "") + width
+        if not re.fullmatch("f[48]|[iu][1248]", code) or item.get("Seek", "0") != "0":
+            raise Unsupported("has binary data of an unusual layout. Save it with HDF5.")
+        dtype = np.dtype((">" if item.get("Endian") == "Big" else "<") + code)
+        if (file := self._beside(name)).stat().st_size < size * dtype.itemsize:
+            raise Truncated(f"{file.name}, which holds an array, ends too soon")
+        return np.fromfile(file, dtype, size)
+
+
+def _mixed(data: list[int]) -> Cells:
+    """Each element is its code, for a vertex or a line its number of nodes, and its nodes."""
+    found: dict[int, list[list[int]]] = {}
+    at = count = 0
+    while at < len(data):
+        if (code := data[at]) not in _TYPES:
+            raise unknown_elements(f"type {code}")
+        shape, size, _ = _TYPES[code]
+        if code <= 2 and data[at + 1 : at + 2] != [SHAPES[shape][1]]:
+            raise unknown_elements(_TYPES[code][2])
+        at += 1 + (code <= 2) + size
+        if at > len(data):
+            raise Damaged("its Topology has an incomplete element")
+        found.setdefault(code, []).append([count, *data[at - size : at]])
+        count += 1
+    tables = {code: np.array(rows) for code, rows in found.items()}
+    return [(Block(_TYPES[code][0], rows[:, 1:]), rows[:, 0]) for code, rows in tables.items()]
