@@ -17,7 +17,7 @@ from ..diffusion import Checkpoint
 from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..fractional.grid import save_range
-from ..media import Bulk, Medium
+from ..media import Bulk, Medium, scans
 from ..meshes.coordinates import CARTESIAN
 from ..output.folder import CASE_HEADER, Destination
 from ..parallel import Comm, together
@@ -38,7 +38,8 @@ class Case:
         self.inputs: dict[tuple[Any, ...], Path] = {}
         for keys in text.path_keys(document):
             table = text.table_of(document, keys)
-            self.inputs[keys] = path = existing(text.located(table[keys[-1]], base)).absolute()
+            find = scans.located if keys[-1] == "image" else existing
+            self.inputs[keys] = path = find(text.located(table[keys[-1]], base)).absolute()
             table[keys[-1]] = str(path)
         text.locate_data(document.get("fit"), base)
         self.name = name
@@ -228,13 +229,24 @@ class Case:
             return None
         # Files count by content, [output] and [fit] not at all: they may change before a resume.
         identity = self.file.model_dump(exclude={"output", "fit"}, exclude_defaults=True)
-        for keys, file in self.inputs.items():
-            with file.open("rb") as content:
-                digest = hashlib.file_digest(content, "sha256").hexdigest()
-            text.table_of(identity, keys)[keys[-1]] = digest
+        inputs = []
+        for keys, source in self.inputs.items():
+            table, files = text.table_of(identity, keys), [source]
+            if keys[-1] == "image":
+                files = scans.files_of(source, *map(table.get, ("field", "raw", "axes")))
+            table[keys[-1]] = _digest(files)
+            inputs += files
         as_run = CASE_HEADER + tomli_w.dumps({"format": schema.FORMAT} | self.document)
-        inputs = list(self.inputs.values())
         return Destination(path, identity | command, resume, overwrite, inputs, as_run)
+
+
+def _digest(files: list[Path]) -> str:
+    """That of the only file's content, or else of their digests in order."""
+    digests = []
+    for file in files:
+        with file.open("rb") as content:
+            digests.append(hashlib.file_digest(content, "sha256").hexdigest())
+    return digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
 def _meshing(section: schema.FineSection) -> Meshing:

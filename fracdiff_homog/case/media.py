@@ -16,7 +16,7 @@ from .schema import MediumSection, OneMedium, number
 # The keys that each kind of medium takes, beside those that all do.
 _KINDS = {
     "kappa": ("capacity", "sampling", "sides"),
-    "image": ("phases", "axes", "spacing", "field", "sides"),
+    "image": ("phases", "axes", "spacing", "field", "raw", "crop", "sides"),
     "mesh": ("phases", "box", "lattice", "field", "sides"),
     "shape": ("phases", "fraction"),
 }
@@ -79,6 +79,8 @@ def _one_medium(section: OneMedium, host: Host) -> Medium | Bulk:
             axes=section.axes,
             spacing=section.spacing,
             field=section.field,
+            raw=section.raw,
+            crop=section.crop,
         )
     if section.mesh is not None:
         return Medium.from_mesh(

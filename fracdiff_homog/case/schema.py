@@ -67,6 +67,11 @@ def _word(value: Any, name: str) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _name(value: Any, name: str) -> Any:
+    """A channel is named by its number."""
+    return str(value) if type(value) is int else value
+
+
 def _word_or(parse: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
     def is_word(value: Any) -> bool:
         if not (isinstance(value, str) and value.strip().isalpha()):
@@ -109,7 +114,9 @@ class OneMedium(Section):
     sampling: Word | None = None
     axes: Word | None = None
     spacing: Numbers | None = None
-    field: str | None = None
+    field: Annotated[str | None, _by(_name)] = None
+    raw: str | None = None
+    crop: Any = None
     box: Corners | None = None
     lattice: list[Numbers] | None = None
     fraction: Numbers | None = None

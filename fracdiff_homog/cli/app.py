@@ -100,7 +100,11 @@ def fit(
 @app.command()
 def cell(
     source: Annotated[
-        Path, typer.Argument(metavar="SOURCE", help="A case file, an image or a mesh.")
+        Path,
+        typer.Argument(
+            metavar="SOURCE",
+            help="A case file, an image, a folder or 'pattern*' of slices, or a mesh.",
+        ),
     ],
     phase: Annotated[
         list[str] | None,
@@ -132,6 +136,16 @@ def cell(
         str | None,
         typer.Option(metavar="NAME", help="The array of labels, if the file has several."),
     ] = None,
+    raw: Annotated[
+        str | None,
+        typer.Option(
+            metavar="500x500x400:uint8", help="The shape and type of a raw file; x1 runs fastest."
+        ),
+    ] = None,
+    crop: Annotated[
+        str | None,
+        typer.Option(metavar="0:200,0:200,50:250", help="Read only these voxels along x1, x2, x3."),
+    ] = None,
     memory: Annotated[
         bool, typer.Option("--memory", help="Also the rates and capacities of slow parts.")
     ] = False,
@@ -144,7 +158,7 @@ def cell(
     with Terminal(json) as terminal:
         from . import commands
 
-        keys = {"sides": sides, "axes": axes, "field": field}
+        keys = {"sides": sides, "axes": axes, "field": field, "raw": raw, "crop": crop}
         case = commands.cell_case(source, phase or [], keys, settings or [])
         commands.cell(
             terminal,

@@ -13,14 +13,15 @@ from ..case.build import Case
 from ..case.fit_job import fit_case
 from ..cell.constraints import resolve_backend
 from ..exceptions import InputError
-from ..media import Medium
-from ..media.images import is_image
+from ..media import Medium, scans
+from ..meshes import files as mesh_files
 from ..output import describe, rates
 from ..output.environment import versions
 from ..output.fit_tables import fit_tables
 from ..output.folder import Destination, to_json
 from ..output.tables import Table
 from ..parallel import WORLD, together
+from ..textfiles import existing
 from ..workflow import paper as the_paper
 from ..workflow.cell import solve_cell
 from ..workflow.fit import FITTED_CASE
@@ -66,14 +67,26 @@ def fit(terminal: Terminal, path: Path, settings: list[str], target: Target) -> 
         terminal.say(f"The fitted case is {target.path / FITTED_CASE}, ready for `run`.")
 
 
+def _kind_of(source: Path) -> str:
+    if scans.is_image(source):
+        return "image"
+    if mesh_files.is_mesh(source):
+        return "mesh"
+    raise InputError(
+        f"{existing(source)} is of no kind that can be read. Give a case (.toml), an image "
+        f"({' '.join(scans.KINDS)}), a folder of slices, or a mesh ({' '.join(mesh_files.READERS)}). "
+        "If it holds bare values, give --raw."
+    )
+
+
 def cell_case(source: Path, phases: list[str], keys: dict[str, Any], settings: list[str]) -> Case:
     """SOURCE and the options of `cell`, as a case."""
     with together(WORLD):
         if is_case := source.suffix.lower() == ".toml":
             document = text.read_document(source)
         else:
-            picture = is_image(source) or source.suffix.lower() in (".jpg", ".jpeg", ".gif", ".raw")
-            document = {"medium": {"image" if picture else "mesh": str(source)}}
+            is_raw = keys.get("raw") or text.parse_settings(settings).get("medium.raw")
+            document = {"medium": {"image" if is_raw else _kind_of(source): str(source)}}
         given = {f"medium.{key}": value for key, value in keys.items() if value is not None}
         for phase in phases:
             label, equals, kappa = phase.partition("=")

@@ -13,6 +13,7 @@ from . import shapes, sources
 from .layouts import FunctionLayout, Layout
 from .period import SIDES, Period
 from .phases import PhaseSpecs
+from .scans import Crop
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,15 +65,20 @@ class Medium:
         axes: str | None = None,
         spacing: Sequence[float] | None = None,
         field: str | None = None,
+        raw: str | None = None,
+        crop: Crop | None = None,
     ) -> Self:
-        """Voxels, from an array or a TIFF, PNG, BMP, .npy, HDF5 or VTK file.
+        """Voxels, from an array, an image file, or a folder or pattern of slices.
 
         `phases` maps each label, or a range such as "90:255" with both ends included, to a phase.
         Axis i of an array is x(i+1). In a TIFF or a picture, columns are x1, rows x2 and pages x3.
         `axes` overrides that: "zyx" says that the first stored axis is x3. `spacing` gives the
-        voxel's lengths along x1, x2, x3, and `field` names the array in an HDF5 or VTK file.
+        voxel's lengths along x1, x2, x3, and `field` names the array, if the file has several.
+
+        `raw` gives the shape and type of a raw file, as in "500x500x400:uint8", with x1 fastest.
+        `crop` reads only a box of voxels: "0:200,:,50:250", or [(0, 200), …], along x1, x2, x3.
         """
-        return cls._of(sources.image_layout(image, phases, axes, spacing, field), sides)
+        return cls._of(sources.image_layout(image, phases, axes, spacing, field, raw, crop), sides)
 
     @classmethod
     def from_mesh(

@@ -13,9 +13,8 @@ from .._types import Array, PathLike
 from ..exceptions import InputError
 from ..meshes.files import MeshFile, read_mesh
 from ..parallel import warn
-from . import lattices
+from . import lattices, scans
 from . import phases as labelling
-from .images import Image, orient, read_image
 from .layouts import MeshLayout, VoxelLayout
 from .phases import Phases, PhaseSpecs
 from .tiling import MATCH
@@ -27,16 +26,21 @@ def image_layout(
     axes: str | None,
     spacing: Sequence[float] | None,
     field: str | None,
+    raw: str | None,
+    crop: scans.Crop | None,
 ) -> VoxelLayout:
-    if isinstance(source, str | os.PathLike):
-        name, image = Path(source).name, read_image(Path(source), field)
+    name = Path(source).absolute().name if isinstance(source, str | os.PathLike) else "the array"
+    volume = scans.open_volume(source, field, raw, axes)
+    box = scans.box_of(crop, volume.shape)
+    if spacing is None:
+        lengths = volume.spacing()
     else:
-        name, image = "the array", Image(np.asarray(source))
-    labels, lengths, reading = orient(image, axes, name)
-    if spacing is not None:
         lengths = np.array([checks.positive("each of spacing", h) for h in checks.several(spacing)])
-    if len(lengths) != labels.ndim or not np.all(np.isfinite(lengths) & (lengths > 0)):
-        raise InputError(f"spacing must be {labels.ndim} positive lengths, not {lengths.tolist()}.")
+    if len(lengths) != len(box):
+        raise InputError(f"spacing must be {len(box)} positive lengths, not {lengths.tolist()}.")
+    labels, reading = volume.read(box), volume.reading
+    if crop is not None:
+        reading += f"; cropped to {','.join(f'{span.start}:{span.stop}' for span in box)}"
     if not specs:
         labelling.assign(labels, [], name)  # Raises, with a list of the labels.
     phases = Phases.read(specs or {}, labels.ndim)

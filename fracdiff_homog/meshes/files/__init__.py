@@ -12,7 +12,7 @@ from . import abaqus, gmsh, medit, others, vtk, xdmf
 from .assemble import MeshFile, assemble
 from .raw import Damaged, Raw, Truncated, Unsupported, require_size
 
-__all__ = ["READERS", "MeshFile", "read_mesh"]
+__all__ = ["READERS", "MeshFile", "is_mesh", "read_mesh"]
 
 READERS: dict[str, Callable[[Path, str | None], Raw]] = {
     **dict.fromkeys((".msh", ".msh2", ".msh4"), gmsh.read),
@@ -24,12 +24,17 @@ READERS: dict[str, Callable[[Path, str | None], Raw]] = {
 _GEOMETRIES = (".geo", ".step", ".stp", ".brep", ".iges", ".igs", ".tess", ".tg3")
 
 
+def is_mesh(path: Path) -> bool:
+    """By its name, whether it is a mesh or a geometry for one."""
+    return path.suffix.lower() in (*READERS, *_GEOMETRIES) or others.knows(path)
+
+
 def read_mesh(path: Path, field: str | None = None) -> MeshFile:
     """The cells of the highest dimension in a file. `field` names the cell data that hold tags."""
     path, suffix = existing(path), path.suffix.lower()
     if suffix in _GEOMETRIES:
         raise InputError(f"{path} is a geometry, not a mesh. Mesh it first: gmsh -2, or gmsh -3.")
-    if suffix not in READERS and not others.knows(path):
+    if not is_mesh(path):
         raise InputError(
             f"{path} is of no kind that can be read as a mesh. Save it as one of "
             f"{', '.join(READERS)}."

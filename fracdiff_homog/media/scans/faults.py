@@ -1,0 +1,90 @@
+"""Why a file cannot be read: it is damaged, or it is sound and of a kind that we do not read."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from ... import limits
+from ...exceptions import InputError
+from .scan import by
+
+# How files begin, what that makes them, and the suffixes under which that is to be expected.
+_SIGNATURES = {
+    b"\x89PNG": ("a PNG picture", ".png"),
+    b"II*\0": ("a TIFF", ".tif .tiff"),
+    b"MM\0*": ("a TIFF", ".tif .tiff"),
+    b"\xff\xd8\xff": ("a JPEG picture", ""),
+    b"\x89HDF": ("an HDF5 file", ".h5 .hdf5 .hdf .dream3d .mat"),
+    b"\x0e\x03\x13\x01": ("an HDF4 file", ""),
+    b"\x93NUMPY": ("a NumPy .npy file", ".npy"),
+    b"PK\x03\x04": ("a zip archive or .npz file", ".npz"),
+    b"\x1f\x8b\x08": ("a gzipped file", ".gz"),
+    b"NRRD0": ("a NRRD file", ".nrrd .nhdr"),
+    b"# vtk DataFile": ("a legacy VTK file", ".vtk"),
+    b"# Created by Octave": ("in Octave's text format, which `save -v7` avoids", ""),
+    b"version https://git-lfs": ("a pointer of Git LFS, for `git lfs pull` to replace", ""),
+    b"<!DOCTYPE html": ("a web page", ""),
+}
+
+
+def damaged(path: Path, cause: str) -> InputError:
+    """Unless the file is merely not what its name says."""
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(32)
+        for signature, (kind, suffixes) in _SIGNATURES.items():
+            if start.startswith(signature) and path.suffix.lower() not in suffixes.split():
+                return InputError(
+                    f"{path} is not what its name says: it is {kind}. Give it its own suffix, or "
+                    "save it again as a TIFF."
+                )
+    return InputError(
+        f"Cannot read {path}: it is truncated or damaged ({' '.join(cause.split())[:200]}). "
+        "Copy or export it again."
+    )
+
+
+def unsupported(path: Path, what: str, cure: str = "Save it as a plain TIFF.") -> InputError:
+    return InputError(f"{path} {what}, which cannot be read. {cure}")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Around the work of a library, each of which has its own errors."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except (PermissionError, BlockingIOError) as error:
+        raise InputError(
+            f"Cannot open {path}: {error.strerror}. Close the program that writes it, or change "
+            "its permissions."
+        ) from error
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        if isinstance(error, NotImplementedError | ImportError) or cause.startswith("Unsupported"):
+            raise unsupported(path, f"uses a feature ({cause[:200]})") from error
+        raise damaged(path, cause) from error
+
+
+def require_size(source: object, shape: Sequence[int], item_bytes: int, cure: str) -> None:
+    """Refuse from the header alone."""
+    voxels = math.prod(map(int, shape))
+    name = f"{source}, of {by(shape)} voxels,"
+    estimate = voxels * (2 * item_bytes + 12)
+    if voxels > limits.IMAGE_VOXELS:
+        raise InputError(
+            f"{name} is past the limit of {limits.IMAGE_VOXELS:,} voxels, and reading it would "
+            f"take an estimated {estimate / 1e9:,.1f} GB of memory. {cure}"
+        )
+    limits.require_memory(f"Reading {name}", 0, cure, whole=estimate)  # Every rank reads it all.
+
+
+def require_whole(source: object, shape: Sequence[int], item_bytes: int) -> None:
+    """For what is decoded at once, and dropped when the crop is taken from it."""
+    cure = "Its format is decoded whole, even for a crop. Bin it, or save it as a stack of slices."
+    if math.prod(map(int, shape)) > limits.IMAGE_VOXELS:
+        require_size(source, shape, item_bytes, cure)
+    estimate = 2 * item_bytes * math.prod(map(int, shape))
+    limits.require_memory(f"Reading {source}, of {by(shape)} voxels,", 0, cure, whole=estimate)

@@ -1,0 +1,107 @@
+"""Which reader opens which file."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...exceptions import InputError
+from ...textfiles import existing
+from . import raw as raw_files
+from .arrays import open_mat, open_npy, open_npz
+from .faults import reading
+from .hdf5 import open_hdf5
+from .metaimage import open_metaimage
+from .mrc import open_mrc
+from .nrrd import open_nrrd
+from .pictures import open_picture
+from .scan import Request, Scan, in_memory
+from .slices import is_many, numbered, open_slices
+from .stack import of_stack
+from .tiff import open_tiff
+from .volume import Volume
+from .vtk import holds_voxels, open_legacy, open_vti
+
+_SLICES = {".tif": open_tiff, ".tiff": open_tiff, ".png": open_picture, ".bmp": open_picture}
+_READERS: dict[str, Callable[[Request], Scan]] = {
+    **dict.fromkeys((".tif", ".tiff"), lambda request: of_stack(open_tiff(request))),
+    **dict.fromkeys((".png", ".bmp"), lambda request: of_stack(open_picture(request))),
+    **dict.fromkeys(raw_files.SUFFIXES, raw_files.open_raw),
+    **dict.fromkeys((".mhd", ".mha"), open_metaimage),
+    **dict.fromkeys((".nrrd", ".nhdr"), open_nrrd),
+    **dict.fromkeys((".mrc", ".rec", ".mrc.gz"), open_mrc),
+    ".npy": open_npy,
+    ".npz": open_npz,
+    ".mat": open_mat,
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".dream3d"), open_hdf5),
+    ".vti": open_vti,
+    ".vtk": open_legacy,
+}
+_LOSSY = (".jpg", ".jpeg")
+
+KINDS = tuple(_READERS)
+"""The suffixes of the files that are read."""
+
+
+def _suffix(path: Path) -> str | None:
+    return next((suffix for suffix in KINDS if path.name.lower().endswith(suffix)), None)
+
+
+def is_image(path: Path) -> bool:
+    if is_many(path):
+        return True
+    if _suffix(path) == ".vtk":
+        return holds_voxels(existing(path))
+    return _suffix(path) is not None or path.suffix.lower() in _LOSSY
+
+
+def located(path: Path) -> Path:
+    """`existing`, for what may also be a folder or a pattern."""
+    return path if is_many(path) else existing(path)
+
+
+def open_volume(
+    source: Any, field: str | None = None, raw: str | None = None, axes: str | None = None
+) -> Volume:
+    """From an array, or the path of a file, a folder or a pattern."""
+    if isinstance(source, str | os.PathLike):
+        request = Request(located(Path(source)), field, raw, axes)
+        return Volume(_open(request), request.path, axes)
+    if raw is not None:
+        raise InputError("raw goes with a file, and not with an array. Remove it.")
+    return Volume(in_memory(np.asarray(source)), Path("the array"), axes)
+
+
+def files_of(path: Path, field: str | None, raw: str | None, axes: str | None) -> list[Path]:
+    """Every file on which an image depends."""
+    if _suffix(path) == ".vtk" and not is_many(path):  # It stands alone, and is slow to open.
+        return [path]
+    files = [path] * (not is_many(path)) + list(_open(Request(path, field, raw, axes)).files)
+    return list({file.resolve(): file for file in files}.values())
+
+
+def _open(request: Request) -> Scan:
+    path, suffix = request.path, _suffix(request.path)
+    with reading(path):
+        if is_many(path):
+            if request.raw is None and suffix not in raw_files.SUFFIXES:
+                return of_stack(open_slices(request, _SLICES))
+            files, others = numbered(path, raw_files.SUFFIXES if path.is_dir() else None)
+            for other in others:
+                raise InputError(
+                    f"{other} is not named like the slices. Leave it out by a pattern."
+                )
+            return raw_files.open_raw(request, files)
+        if request.raw is not None:
+            if suffix not in (None, ".rec", *raw_files.SUFFIXES):
+                raise InputError(f"{path} says its own shape and type. Remove raw.")
+            return raw_files.open_raw(request)
+        if suffix is None:
+            lossy = ": JPEG blurs labels" if path.suffix.lower() in _LOSSY else ""
+            raise InputError(
+                f"{path} is not an image that can be read{lossy}. Save it as one of "
+                f"{' '.join(KINDS)}, or as a folder of slices. If it holds bare values, give `raw`."
+            )
+        return _READERS[suffix](request)

@@ -1,0 +1,183 @@
+"""What MetaImage and NRRD share: a header of text, and values after it or in other files."""
+
+import codecs
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from ... import checks, limits
+from ..._types import Array
+from ...exceptions import InputError
+from ...textfiles import decode, existing
+from .blocks import Block
+from .colours import one_channel
+from .faults import damaged, require_whole
+from .scan import Box, Request, Scan, without_axis
+
+_UNITS = {
+    **dict.fromkeys(["m", "meter", "metre"], 1.0),
+    **dict.fromkeys(["cm", "centimeter", "centimetre"], 1e-2),
+    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1e-3),
+    **dict.fromkeys(["um", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1e-6),
+    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-9),
+    **dict.fromkeys(["å", "\\u00c5", "\\u212b", "angstrom"], 1e-10),
+    **dict.fromkeys(["in", "inch", "inche"], 0.0254),
+    "pm": 1e-12,
+}
+
+
+def in_one_unit(lengths: Sequence[float], units: Sequence[str], path: Path) -> list[float]:
+    """Lengths that each have a unit, in the last one's."""
+    words = [unit.strip().casefold().removesuffix("s") for unit in units]
+    if len(set(words)) == 1:
+        return list(lengths)
+    if len(words) != len(lengths) or not set(words) <= _UNITS.keys():
+        raise InputError(
+            f"The voxel's sides in {path} have the units {', '.join(map(repr, units))}, which "
+            "cannot be compared. Give the sides with `spacing`."
+        )
+    return [length * _UNITS[word] / _UNITS[words[-1]] for length, word in zip(lengths, words)]
+
+
+class Header:
+    """The fields of a header, by their names in lower case and without spaces."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.fields = path, dict[str, str]()
+        self.end = 0
+        """Where the lines that were read so far end, in bytes."""
+        with path.open("rb") as file:
+            content = file.read(limits.HEADER_BYTES)
+        self._wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        self._wide |= 0 in content[:2]
+        self._content = decode(content)[0].encode() if self._wide else content
+        self.lines = self._lines()
+
+    def _lines(self) -> Iterator[str]:
+        # Binary values may follow, so a line end is only what ends the first line.
+        first = re.search(rb"\r*\n|\r", self._content)
+        ending = b"\r" if first and first[0] == b"\r" else b"\n"
+        while self.end < len(self._content):
+            stop = self._content.find(ending, self.end) + 1 or len(self._content)
+            line, self.end = self._content[self.end : stop], stop
+            yield decode(b"  " + line)[0].replace("\ufeff", "").strip()
+
+    def add(self, name: str, value: str) -> str:
+        key, value = _key(name), value.strip()
+        if self.fields.setdefault(key, value) != value:
+            self.fields[key] = f"{self.fields[key]} and again {value}"  # Refused if it is used.
+        return key
+
+    def get(self, *names: str) -> str | None:
+        """The value under the first of these names that is there."""
+        return next((self.fields[_key(n)] for n in names if _key(n) in self.fields), None)
+
+    def text(self, name: str) -> str:
+        if not (value := self.get(name)):
+            raise damaged(self.path, f"its header lacks {name}")
+        return value
+
+    def wrong(self, name: str, wanted: str) -> InputError:
+        return InputError(
+            f"In {self.path}, {name} must be {wanted}, not {checks.brief(self.get(name))}. "
+            "Correct the header."
+        )
+
+    def numbers(self, name: str, count: int) -> list[float]:
+        words = self.text(name).replace("−", "-").split()
+        try:
+            if len(words) == count:
+                return [float(word) for word in words]
+        except ValueError:
+            pass
+        raise self.wrong(name, f"{count} number{'s' * (count > 1)}, with points for decimals")
+
+    def wholes(self, name: str, count: int, least: int = 1) -> list[int]:
+        values = self.numbers(name, count)
+        if not all(least <= value < 2**53 and value.is_integer() for value in values):
+            raise self.wrong(name, f"whole and at least {least}")
+        return [int(value) for value in values]
+
+    def skip(self, name: str, least: int) -> int:
+        return 0 if self.get(name) is None else self.wholes(name, 1, least)[0]
+
+    def attached(self, text: bool) -> Block:
+        """The values that follow the header."""
+        if self._wide and not text:
+            raise damaged(self.path, "its binary values were saved as UTF-16 text")
+        return Block(self.path, self.end)
+
+    def data_file(self, name: str) -> Path:
+        """As it is named, or beside the header if both have moved from another machine."""
+        written = PureWindowsPath(name.strip('"'))
+        for path in (self.path.parent / written.as_posix(), self.path.parent / written.name):
+            try:
+                return existing(path)
+            except InputError as error:
+                cause = error
+        raise InputError(f"{self.path} keeps its values in another file. {cause}")
+
+    def numbered(self, pattern: str, numbers: range, most: int) -> list[Path]:
+        """The files of a pattern such as slice%03d.raw."""
+        if not re.fullmatch(r"[^%]*%[0-9]{0,2}[diu][^%]*", pattern) or numbers[most:]:
+            raise InputError(
+                f"In {self.path}, the data files {checks.brief(pattern)} need one %d, and at most "
+                f"{most} numbers. Correct the header."
+            )
+        return [self.data_file(pattern % number) for number in numbers]
+
+
+def _key(name: str) -> str:
+    return "".join(name.lower().split())
+
+
+def of_text(
+    blocks: Sequence[Block], shape: Sequence[int], dtype: np.dtype, hexadecimal: bool = False
+) -> Scan:
+    """Values in decimal, or their bytes in hexadecimal. `shape` has the slowest axis first."""
+
+    def slabs(box: Box) -> Iterator[Array]:
+        source = blocks[0].path
+        require_whole(source, shape, 32)
+        text = " ".join(_text(block) for block in blocks)
+        if hexadecimal:
+            values = np.frombuffer(bytes.fromhex("".join(text.split())), dtype)
+        else:
+            try:
+                values = np.array(text.replace(",", " ").replace("−", "-").split(), dtype=float)
+            except ValueError as error:
+                raise damaged(source, f"its values are not all numbers: {error}") from None
+            values = values.astype(dtype) if dtype.kind == "f" else values
+        if len(values) < math.prod(shape):
+            raise damaged(source, f"it has {len(values):,} of {math.prod(shape):,} values")
+        if len(values) > math.prod(shape):
+            raise InputError(
+                f"{source} has {len(values):,} values, and its header describes "
+                f"{math.prod(shape):,}. Correct the sizes; write decimals with points."
+            )
+        yield values.reshape(shape)[box]
+
+    if not blocks:
+        raise EOFError("it lists no data file")
+    return Scan(tuple(shape), dtype, slabs, files=[block.path for block in blocks])
+
+
+def _text(block: Block) -> str:
+    cure = "Save it as binary."
+    limits.require_memory(f"Reading {block.path}", 0, cure, whole=8 * block.path.stat().st_size)
+    content = block.path.read_bytes()
+    if 0 in content[:4]:  # UTF-16, in which the header was measured as UTF-8.
+        content = decode(content)[0].encode()
+    return decode(content[block.start + max(block.skip, 0) :])[0]
+
+
+def listed_fastest_first(scan: Scan, channels: int | None, request: Request) -> Scan:
+    """The scan with its axes as these headers list them, and without the axis of `channels`."""
+    scan = replace(scan, shape=scan.shape[::-1], first_is_fastest=True)
+    if channels is None:
+        return scan
+    return without_axis(scan, channels, lambda values: one_channel(values, request))

@@ -1,0 +1,103 @@
+"""What the reader of each format is asked, and what it answers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ... import checks
+from ..._types import Array
+from ...exceptions import InputError
+
+Box = tuple[slice, ...]
+"""A start and a stop along each axis."""
+
+SLAB_VOXELS = 2**22
+"""About how many voxels are handled at a time."""
+
+
+@dataclass(frozen=True)
+class Request:
+    path: Path
+    field: str | None = None
+    raw: str | None = None
+    axes: str | None = None
+
+
+@dataclass(frozen=True)
+class Scan:
+    """An image as its header describes it, with the axes in the order that the format lists."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    slabs: Callable[[Box], Iterator[Array]]
+    """The values in a box, in pieces along the slowest axis. Both have that axis first."""
+    first_is_fastest: bool = False
+    """If so, `slabs` takes and gives the axes of `shape` in reverse."""
+    at_once: tuple[int, ...] = ()
+    """The shape of what has to be decoded whole, however small the box."""
+    names: Sequence[str] = ()
+    """What the format calls its axes."""
+    axes: str | None = None
+    """The direction of each axis, as in "zyx". By default the first is x."""
+    directions: Array | None = None
+    """Or, in a row for each axis, its direction as a vector."""
+    spacing: Callable[[], Sequence[float]] | None = None
+    """The voxel's length along each axis, or NaN. It is not called if the user gives them."""
+    files: Sequence[Path] = ()
+    """The files that hold the values, if there are others than the one named."""
+    doubts: Sequence[str] = ()
+    """Warnings, to be given when the values are read."""
+
+
+def in_memory(values: Array) -> Scan:
+    return Scan(values.shape, values.dtype, lambda box: iter([values[box]]))
+
+
+def without_axis(scan: Scan, axis: int, pick: Callable[[Array], Array] | None = None) -> Scan:
+    """Drop an axis of length 1, or one that `pick` reduces when it comes last."""
+    stored = len(scan.shape) - 1 - axis if scan.first_is_fastest else axis
+
+    def slabs(box: Box) -> Iterator[Array]:
+        pieces = scan.slabs((*box[:stored], slice(0, scan.shape[axis]), *box[stored:]))
+        if stored == 0 and scan.shape[axis] > 1:
+            pieces = iter([np.concatenate(list(pieces))])
+        for piece in pieces:
+            last = np.moveaxis(piece, stored, -1)
+            yield last[..., 0] if pick is None else pick(last)
+
+    return replace(scan, shape=scan.shape[:axis] + scan.shape[axis + 1 :], slabs=slabs)
+
+
+def steps(span: slice, voxels_each: int, multiple: int = 1) -> Iterator[slice]:
+    """A range of the slowest axis, in slabs that end at multiples of `multiple`."""
+    step = max(SLAB_VOXELS // max(voxels_each * multiple, 1), 1) * multiple
+    for start in range(span.start - span.start % multiple, span.stop, step):
+        yield slice(max(start, span.start), min(start + step, span.stop))
+
+
+def chosen(names: Sequence[str], request: Request) -> str:
+    """The name of the array to read."""
+    if not names:
+        raise InputError(f"{request.path} holds no array of labels. Export the image again.")
+    if request.field is not None:
+        return checks.choice(f"The field in {request.path}", request.field.lstrip("/"), names)
+    if len(names) > 1:
+        raise InputError(
+            f"{request.path} holds several images: {', '.join(names[:20])}. Name one with `field`."
+        )
+    return names[0]
+
+
+def likely(shapes: dict[str, tuple[int, ...]], request: Request) -> str:
+    """`chosen`, but numbers and lists that stand beside an image are not in the running."""
+    for least in (2, 1):
+        names = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) >= least]
+        if names and request.field is None:
+            return chosen(names, request)
+    return chosen(list(shapes), request)
+
+
+def by(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape))

@@ -1,0 +1,222 @@
+"""The image data of VTK: .vti, and STRUCTURED_POINTS in a legacy .vtk file."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import limits
+from ..._types import Array
+from ...exceptions import InputError
+from ...textfiles import decode
+from .colours import one_channel
+from .faults import damaged, require_whole, unsupported
+from .scan import Box, Request, Scan, chosen
+
+_HEAD_BYTES = 4096
+_MARKERS = ("vtkGhostType", "vtkValidPointMask")
+
+
+def _head(path: Path) -> str:
+    with path.open("rb") as file:
+        return decode(file.read(_HEAD_BYTES))[0]
+
+
+def holds_voxels(path: Path) -> bool:
+    """Legacy files hold meshes too."""
+    return "STRUCTURED_POINTS" in _head(path).upper()
+
+
+@contextmanager
+def _faults(path: Path) -> Iterator[None]:
+    """VTK prints its errors and goes on. Make them an exception."""
+    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+
+    usual, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(window)
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    try:
+        yield
+    finally:
+        vtkOutputWindow.SetInstance(usual)
+        vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_INFO)
+    said = (window.GetOutput() or "").strip().splitlines()
+    if said:
+        raise damaged(
+            path, next((line for line in said if "): " in line), said[-1]).split("): ")[-1]
+        )
+
+
+def _numbers(text: str, count: int, name: str, path: Path) -> list[float]:
+    """VTK reads 0,5 as 0, or goes on with a default, so the geometry is read here."""
+    try:
+        if len(values := [float(word) for word in text.replace("−", "-").split()]) == count:
+            return values
+    except ValueError:
+        pass
+    raise InputError(
+        f"In {path}, {name} must be {count} numbers, with points for decimals, not "
+        f"{text.strip()[:60]!r}. Correct the header."
+    )
+
+
+def _scan(
+    points: Sequence[int],
+    on_cells: bool,
+    dtype: np.dtype,
+    geometry: tuple[list[float], list[float]],
+    values: Callable[[Box], Array],
+) -> Scan:
+    """`values` takes and gives z, y and x. An axis with one point is no axis of the image."""
+    kept = [axis for axis in range(3) if points[axis] > 1]
+    lengths, matrix = np.array(geometry[0]), np.reshape(geometry[1], (3, 3))
+
+    def slabs(box: Box) -> Iterator[Array]:
+        spans = dict(zip(kept[::-1], box))
+        block = values(tuple(spans.get(axis, slice(0, 1)) for axis in (2, 1, 0)))
+        yield block.reshape([span.stop - span.start for span in box])
+
+    return Scan(
+        tuple(points[axis] - on_cells for axis in kept),
+        dtype,
+        slabs,
+        first_is_fastest=True,
+        directions=(matrix * np.where(lengths < 0, -1, 1)).T[kept],  # Its columns are the axes.
+        spacing=lambda: lengths[kept].tolist(),
+    )
+
+
+def _labels(array: Any, shape: Sequence[int], path: Path) -> Array:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkCommonCore import vtkUnsignedCharArray
+
+    if array is None:
+        raise unsupported(path, "has no numbers in that field", "Name another with `field`.")
+    if array.IsA("vtkBitArray"):
+        bits, array = array, vtkUnsignedCharArray()
+        array.DeepCopy(bits)
+    values = np.asarray(vtk_to_numpy(array)).reshape(*shape, array.GetNumberOfComponents())
+    return one_channel(values, Request(path))
+
+
+def _field(cells: list[str], points: list[str], request: Request) -> tuple[str, bool]:
+    names = [name for name in dict.fromkeys(cells + points) if name not in _MARKERS]
+    if not names:
+        raise damaged(request.path, "it ends without an array")
+    name = chosen(names, request)
+    return name, name in cells
+
+
+def open_vti(request: Request) -> Scan:
+    from vtkmodules.vtkIOXML import vtkXMLImageDataReader
+
+    path, head = request.path, _head(request.path)
+    if (kind := re.search(r"<VTKFile[^>]*\stype=.(\w+)\W", head)) and kind[1] != "ImageData":
+        raise unsupported(path, f"holds a VTK {kind[1]} under the suffix of an image", "Rename it.")
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _HEAD_BYTES, 0))
+        if b"</VTKFile>" not in file.read().replace(b"\0", b""):
+            raise damaged(path, "it lacks its closing tag")
+    tag = re.search(r"<ImageData\s[^>]*>", head)
+    stated = dict(re.findall(r"(\w+)\s*=\s*[\"']([^\"']*)", tag[0] if tag else ""))
+    geometry = (
+        _numbers(stated.get("Spacing", "1 1 1"), 3, "Spacing", path),
+        _numbers(stated.get("Direction", "1 0 0 0 1 0 0 0 1"), 9, "Direction", path),
+    )
+    reader = vtkXMLImageDataReader()
+    reader.SetFileName(str(path))
+    with _faults(path):
+        reader.UpdateInformation()
+    extent = reader.GetOutputInformation(0).Get(reader.GetExecutive().WHOLE_EXTENT())
+    points = [high - low + 1 for low, high in zip(extent[::2], extent[1::2])]
+    choices = reader.GetCellDataArraySelection(), reader.GetPointDataArraySelection()
+    cells, nodes = ([c.GetArrayName(k) for k in range(c.GetNumberOfArrays())] for c in choices)
+    name, on_cells = _field(cells, nodes, request)
+    for choice in choices:
+        choice.DisableAllArrays()
+    choices[not on_cells].EnableArray(name)
+
+    def values(box: Box) -> Array:
+        part = []
+        for span, low, count in zip(box[::-1], extent[::2], points):
+            part += [low + span.start, low + span.stop - (not on_cells or count == 1)]
+        with _faults(path):
+            reader.UpdateExtent(part)
+        grid = reader.GetOutput()
+        if list(grid.GetExtent()) != part:
+            raise damaged(path, "its pieces do not fill its extent")
+        data = grid.GetCellData() if on_cells else grid.GetPointData()
+        return _labels(data.GetArray(name), [span.stop - span.start for span in box], path)
+
+    width = re.search(rf"<DataArray(?=[^>]*Name=.{re.escape(name)}\W)[^>]*type=.(\w+)", head)
+    dtype = np.dtype(width[1].lower() if width and width[1][-1].isdigit() else "f8")
+    return _scan(points, on_cells, dtype, geometry, values)
+
+
+def open_legacy(request: Request) -> Scan:
+    """Only reading it all shows which arrays it has."""
+    from vtkmodules.vtkIOLegacy import vtkStructuredPointsReader
+
+    path, head = request.path, _head(request.path)
+    if (kind := re.search(r"^\s*DATASET\s+(\w+)\s", head, re.I | re.M)) and not holds_voxels(path):
+        raise unsupported(path, f"holds a {kind[1]} as an image", "Give it as a mesh.")
+    body = head.lstrip().split("\n", 2)[-1]
+
+    def stated(name: str, count: int, default: str | None = None) -> list[float]:
+        found = re.search(rf"^\s*(?:{name})\s+([^\n]*)\n", body, re.I | re.M)
+        if not found and default is None:
+            raise damaged(path, f"it lacks {name}")
+        return _numbers(found[1] if found else default or "", count, name.split("|")[0], path)
+
+    points = [int(count) for count in stated("DIMENSIONS", 3)]
+    geometry = (
+        stated("SPACING|ASPECT_RATIO", 3, "1 1 1"),
+        stated("DIRECTION", 9, "1 0 0 0 1 0 0 0 1"),
+    )
+    require_whole(path, points, 4)
+    limits.require_memory(f"Reading {path}", 0, "Save it as .vti.", whole=4 * path.stat().st_size)
+    content = path.read_bytes()
+    if not re.match(r"\s*BINARY", body, re.I):
+        content = decode(content)[0].strip().replace("−", "-").encode() + b"\n"
+        if re.search(
+            rb"(?m)^[-+0-9.eE \t]*[0-9],[0-9]", content[content.upper().find(b"DATASET") :]
+        ):
+            raise InputError(f"{path} has commas in its values. Write decimals with points.")
+    content = _with_plain_geometry(content)
+    reader = vtkStructuredPointsReader()
+    reader.ReadFromInputStringOn()
+    source = _characters(content)
+    reader.SetInputArray(source)
+    for kind_of_array in ("Scalars", "ColorScalars", "Vectors", "Tensors", "Fields"):
+        getattr(reader, f"ReadAll{kind_of_array}On")()
+    with _faults(path):
+        reader.Update()
+    both = reader.GetOutput().GetCellData(), reader.GetOutput().GetPointData()
+    cells, nodes = ([d.GetArrayName(k) for k in range(d.GetNumberOfArrays())] for d in both)
+    name, on_cells = _field(cells, nodes, request)
+    shape = [max(count - on_cells, 1) for count in points[::-1]]
+    labels = _labels(both[not on_cells].GetArray(name), shape, path)
+    scan = _scan(points, on_cells, labels.dtype, geometry, lambda box: labels[box])
+    return replace(scan, at_once=tuple(points))
+
+
+def _with_plain_geometry(content: bytes) -> bytes:
+    """VTK insists on a spacing and an origin, and its older versions know no direction."""
+    keyword = rb"(?:DIMENSIONS|SPACING|ASPECT_RATIO|ORIGIN|DIRECTION)"
+    lines = rb"(?im)^[ \t]*DATASET\s.*\n((?:\s*" + keyword + rb"\s.*\n)+)"
+    if not (found := re.search(lines, content[:_HEAD_BYTES])):
+        return content
+    kept = [line for line in found[1].splitlines() if b"DIMENSIONS" in line.upper()]
+    plain = b"\n".join([*kept, b"SPACING 1 1 1", b"ORIGIN 0 0 0\n"])
+    return content[: found.start(1)] + plain + content[found.end(1) :]
+
+
+def _characters(content: bytes) -> Any:
+    from vtkmodules.util.numpy_support import numpy_to_vtk
+    from vtkmodules.vtkCommonCore import VTK_CHAR
+
+    return numpy_to_vtk(np.frombuffer(content, np.int8), array_type=VTK_CHAR)
