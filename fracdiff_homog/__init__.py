@@ -16,12 +16,12 @@ from .exceptions import FracdiffError, FracdiffWarning, InputError, SolverError
 
 if TYPE_CHECKING:
     from .case import fit, load, run_case
-    from .cell import CellSolution, Memory, cell_memory, homogenize
+    from .cell import CellSolution, GradedSolution, Memory, cell_memory, homogenize
     from .diffusion import Checkpoint, solve_subdiffusion
     from .fields import Solution
     from .fitting import Measurement
     from .fractional import TimeGrid
-    from .media import Bulk, Medium
+    from .media import Bulk, Graded, Medium
     from .problem import (
         Box,
         Dirichlet,
@@ -54,6 +54,8 @@ __all__ = [
     "Flux",
     "FracdiffError",
     "FracdiffWarning",
+    "Graded",
+    "GradedSolution",
     "InputError",
     "Layers",
     "Measurement",

@@ -8,15 +8,14 @@ import numpy as np
 
 from .. import limits
 from .._types import Array
-from ..cell import homogenize
+from ..cell import AnyCell, homogenize
 from ..exceptions import FracdiffError
-from ..media import Medium
+from ..media import Microstructure
 from ..meshes.grading import Axis
 from ..parallel import holding_warnings
 from ..problem import Box
 from ..problem.domains import Resolution
 from . import ladder
-from .effective import Effective
 from .parts import Part
 from .pilot import Pilot, Reading
 from .scales import Fine, Homogenized, Scale
@@ -155,9 +154,10 @@ class Comparison:
 
         It changes erratically with the mesh, so that two meshes may well agree by chance.
         """
-        layouts = [medium.layout for medium in self._media.values()]
+        media = [(self._media[zone.name], zone) for zone in self.scale.problem.body.periodic]
         if isinstance(self.scale, Fine) and any(
-            layout.piecewise and layout.interfaces().oblique for layout in layouts
+            medium.piecewise and medium.has_oblique_interfaces(zone.period)
+            for medium, zone in media
         ):
             return self._through_cells(own, None)
         return self._unknown
@@ -166,24 +166,25 @@ class Comparison:
         """Compare u0 for the media as a fine grid sees them, and as they are."""
         widest = [np.diff(axis).max() for axis in self._domain._axes(own)]
 
-        def seen(medium: Medium, eps: float) -> Effective:
+        def seen(medium: Microstructure, eps: float) -> AnyCell:
             sample = medium.period.scale(eps) * np.array(medium.period.size)
-            cell = homogenize(
-                medium.voxelized(np.maximum(np.rint(sample / widest), 1).astype(int).tolist()),
+            cells = np.maximum(np.rint(sample / widest), 1).astype(int).tolist()
+            return homogenize(
+                medium.voxelized(cells),
+                cells,
                 degree=own.degree,
                 scheme="q1",
                 correctors=False,
                 estimate=False,
                 comm=self.setting.comm,
             )
-            return Effective(cell.tensor, cell.capacity, cell.open_porosity)
 
         try:
             with holding_warnings():
                 zones = self.scale.problem.body.periodic
                 found = {z.name: seen(self._media[z.name], z.period) for z in zones}
                 sketch = self.sketch(self._true)
-            meshed = replace(self._true, effective=self._true.effective | found)
+            meshed = Homogenized.of(self.scale.problem, found)
             return 1.3 * np.abs(self.curves(mesh or sketch, meshed) - self._true_curves)
         except FracdiffError:
             return self._unknown
@@ -192,8 +193,8 @@ class Comparison:
     def _true(self) -> Homogenized:
         comm = self.setting.comm
         cells = {k: homogenize(m, correctors=False, comm=comm) for k, m in self._media.items()}
-        best = {name: cell.estimate for name, cell in cells.items()}
-        return Homogenized.of(self.scale.problem, cells).with_tensors(best)
+        scale = Homogenized.of(self.scale.problem, cells)
+        return scale.with_tensors({name: cell.estimate for name, cell in scale.cells.items()})
 
     @cached_property
     def _true_curves(self) -> Array:
@@ -208,9 +209,8 @@ class Comparison:
         scale = self.scale
         if not isinstance(scale, Homogenized) or scale.name == "fine":
             return None
-        if any(np.isnan(doubt).any() for doubt in scale.doubts.values()):
+        if (others := scale.doubted()) is None:
             return self._unknown
-        others = [scale.with_tensors({name: doubt}) for name, doubt in scale.doubts.items()]
         error = np.zeros_like(self._unknown)
         for other in others:
             error += np.abs(self.curves(self.cheapest(), other) - self.curves(self.cheapest()))

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array, Cells, PetscOptions
-from ..cell import CellSolution, homogenize
+from ..cell import AnyCell, CellSolution, GradedSolution, homogenize
+from ..cell.samples import ACCURACY
+from ..diffusion.materials import Filling, span_of
 from ..exceptions import InputError
-from ..media import Bulk, Medium, conductivity
+from ..media import Bulk, Microstructure, conductivity
 from ..meshes.coordinates import CARTESIAN, SPHERICAL
 from ..parallel import Comm
 from ..problem import Problem
 from ..problem.domains import Domain
 
-Solved = Mapping[str, CellSolution]
+Solved = Mapping[str, AnyCell]
 """The solution of each zone that has a microstructure, by the zone's name."""
 
 # Round a radius, κ* may differ by this share between directions, beyond its uncertainty. Taking
@@ -41,10 +43,61 @@ class Effective:
     def of_cell(cls, cell: CellSolution, domain: Domain) -> "Effective":
         tensor, doubt = cell._whole_tensor(), _furthest(cell)
         if len(tensor) > domain.dim:
-            _require_symmetry(cell, domain)
+            _require_symmetry(cell.estimate, cell.uncertainty, domain)
             tensor = _along_axes(tensor, domain)
             doubt = None if doubt is None else _along_axes(doubt, domain)
         return cls(tensor, cell.capacity, cell.open_porosity, doubt)
+
+
+@dataclass(frozen=True)
+class Varying:
+    """The coefficients of a graded zone, along the axes of the mesh. It answers as `Bulk` does."""
+
+    cell: GradedSolution
+    domain: Domain
+    doubted: tuple[int, int] = (0, 0)
+    """1 to take κ* as low as its errors allow, and 1 to take ⟨c⟩ and φ as high."""
+
+    @classmethod
+    def of_cell(cls, cell: GradedSolution, domain: Domain) -> "Varying":
+        if cell.medium.dim > domain.dim:
+            solved = cell.as_dict()["samples"]
+            for best, uncertainty in zip(solved["estimate"], solved["uncertainty"]):
+                _require_symmetry(np.array(best), np.array(uncertainty), domain)
+        return cls(cell, domain)
+
+    @property
+    def filling(self) -> Filling:
+        span = span_of(self.sample(self.cell.points.T[:1])[0][0])
+        return Filling(self.sample, False, self.porosity if self.cell.medium.porous else 1.0, span)
+
+    def sample(self, x: Array) -> tuple[Array, Array]:
+        return self._all(x)[:2]
+
+    def porosity(self, x: Array) -> Array:
+        return self._all(x)[2]
+
+    def diffusivities(self, x: Array) -> Array:
+        tensors, capacity = self.sample(x)
+        along = np.diagonal(tensors, axis1=1, axis2=2)
+        return np.divide(
+            along, capacity[:, None], out=np.full(along.shape, np.nan), where=along > 0
+        )
+
+    def is_diagonal(self, x: Array) -> bool:
+        return conductivity.is_diagonal(self.sample(x)[0])
+
+    def level(self, x: Array, dim: int) -> Array:
+        return conductivity.level(*self.sample(x[:dim].T))
+
+    def _all(self, x: Array) -> tuple[Array, Array, Array]:
+        tensors, capacity, porosity = self.cell.coefficients(x)
+        if tensors.shape[1] > self.domain.dim:
+            tensors = _along_axes(tensors, self.domain)
+        if not any(self.doubted):
+            return tensors, capacity, porosity
+        less, more = 1 + (self.cell.doubts_at(x) * self.doubted).T
+        return tensors / less[:, None, None], capacity * more, porosity * more
 
 
 @dataclass(frozen=True)
@@ -57,20 +110,21 @@ class CellMesh:
 
 def solve_cells(
     problem: Problem,
-    asked: Mapping[str, CellMesh | CellSolution],
+    asked: Mapping[str, CellMesh | AnyCell],
     comm: Comm,
     petsc_options: PetscOptions,
+    accuracy: float = ACCURACY,
 ) -> Solved:
     """κ* of each zone that has a microstructure, unless `asked` holds it already. Collective."""
     solved = {}
     for zone in problem.body.periodic:
-        assert isinstance(zone.medium, Medium)
-        if not isinstance(cell := asked.get(zone.name, CellMesh()), CellSolution):
+        if isinstance(cell := asked.get(zone.name, CellMesh()), CellMesh):
             cell = homogenize(
-                zone.medium,
+                problem.body.media[zone.name],
                 cell.cells,
                 degree=cell.degree,
                 correctors=zone.eps is not None,
+                accuracy=accuracy,
                 comm=comm,
                 petsc_options=petsc_options,
             )
@@ -81,12 +135,12 @@ def solve_cells(
 def by_zone(problem: Problem, given: object) -> Solved:
     """The `cell` argument of a solve, checked against the problem's media."""
     zones = problem.body.periodic
-    if isinstance(given, CellSolution) and isinstance(problem.medium, Medium):
+    if isinstance(given, AnyCell) and isinstance(problem.medium, Microstructure):
         given._require_medium(problem.medium)
         return {zone.name: given for zone in zones}
     if not isinstance(given, Mapping):
         names = " and ".join(repr(zone.name) for zone in zones)
-        if isinstance(problem.medium, Medium):
+        if isinstance(problem.medium, Microstructure):
             raise InputError(
                 f"cell must come from homogenize(medium), not be {type(given).__name__}."
             )
@@ -95,10 +149,9 @@ def by_zone(problem: Problem, given: object) -> Solved:
             "Or call solve(problem, times), which needs none."
         )
     for zone in zones:
-        if not isinstance(cell := given.get(zone.name), CellSolution):
+        if not isinstance(cell := given.get(zone.name), AnyCell):
             raise InputError(f"cell has no solution for {zone.name!r}. Add homogenize(its medium).")
-        assert isinstance(zone.medium, Medium)
-        cell._require_medium(zone.medium)
+        cell._require_medium(problem.body.media[zone.name])
     return given
 
 
@@ -109,15 +162,19 @@ def _across(dim: int, domain: Domain) -> int:
 
 
 def _along_axes(tensor: Array, domain: Domain) -> Array:
-    radial = np.diag(tensor)[: _across(len(tensor), domain)].mean()
-    return np.diag([radial, tensor[-1, -1]][: domain.dim])
+    """For one tensor, or for a stack of them."""
+    diagonal = np.diagonal(tensor, axis1=-2, axis2=-1)
+    radial = diagonal[..., : _across(tensor.shape[-1], domain)].mean(axis=-1)
+    return np.stack([radial, diagonal[..., -1]], axis=-1)[..., : domain.dim, None] * np.eye(
+        domain.dim
+    )
 
 
-def _require_symmetry(cell: CellSolution, domain: Domain) -> None:
-    best, across = cell.estimate, _across(len(cell.tensor), domain)
+def _require_symmetry(best: Array, uncertainty: Array, domain: Domain) -> None:
+    across = _across(len(best), domain)
     wanted = np.diag(best).copy()
     wanted[:across] = wanted[:across].mean()
-    slack = _ANISOTROPY * np.sqrt(np.outer(wanted, wanted)) + np.nan_to_num(cell.uncertainty)
+    slack = _ANISOTROPY * np.sqrt(np.outer(wanted, wanted)) + np.nan_to_num(uncertainty)
     if (np.abs(best - np.diag(wanted)) > slack).any():
         needed = "in all directions" if across == len(best) else "all round the axis, which is y3"
         rows = [[float(f"{entry:.3g}") for entry in row] for row in best]

@@ -62,7 +62,7 @@ class Forecaster:
         self._asked = mesh or Meshing(degree=1 if fine else 2)
         self._fine, self._steps, self._comm, self._options = fine, steps, comm, petsc_options
         self._model = model
-        self._cells = likeness.CellCache(cells or {}, comm, petsc_options)
+        self._cells = likeness.CellCache(cells or {}, comm, petsc_options, self._asked.accuracy)
         self._tolerance, self._rough = tolerance, False
         self._mesh: _Mesh | None = None
         self._basis: _Basis | None = None

@@ -26,6 +26,7 @@ from ..problem.domains import Resolution, resolution_for
 from . import ladder, verdict
 from .comparison import Comparison
 from .effective import Solved
+from .freezing import GradedModelling
 from .modelling import Modelling, cure
 from .parts import Part, shares
 from .pilot import Pilot, Reading
@@ -236,13 +237,15 @@ class Job:
         periodic, times = self.problem.body.periodic, comparison.pilot.times
         if self.fine or any(zone.eps is None for zone in periodic):
             return None, None
-        modelling = Modelling(comparison, reading)
+        graded = self.problem.body.is_graded
+        modelling = (GradedModelling if graded else Modelling)(comparison, reading)
+        advice = GradedModelling.cure if graded else cure
         if not (estimate or modelling.may_matter()):
             return None, None
         causes, crossed = modelling.causes(), modelling.periods(times)
         error = reduce(operator.add, causes.values()).size
         verdict.report_model(
-            error, reading, times, lambda k: cure(causes, k, crossed[k]), comparison.setting.comm
+            error, reading, times, lambda k: advice(causes, k, crossed[k]), comparison.setting.comm
         )
         saved = self.times.save_times(self.problem.alpha)
         return error, modelling.periods(saved) if periodic else None
@@ -285,6 +288,11 @@ def prepare(
     checks.kind("problem", problem, Problem, "Problem(...)")
     domain, alpha = problem.domain, problem.alpha
     if checks.choice("model", model, MODELS) == "memory":
+        if problem.body.is_graded and not fine:
+            raise InputError(
+                "The model with memory is for periodic media, and this one is graded. Leave model "
+                "out, or divide the body into layers that each have a periodic medium."
+            )
         for zone in problem.body.periodic:
             if zone.eps is None:
                 raise InputError("The model with memory needs eps, which sets its rates. Give it.")
@@ -317,20 +325,16 @@ def _fine_cells(problem: Problem) -> Cells:
             "medium is not symmetric round a radius, though its κ* may be. Solve the homogenized "
             "problem alone; for concentric layers, give kappa as a function of x1."
         )
-    if not all(medium.layout.is_box for medium in problem.body.media.values()):
+    if not all(medium.frozen[0].layout.is_box for medium in problem.body.media.values()):
         raise InputError(
             "The fine solve cannot follow a cell that is not a box. Solve the homogenized problem "
             "alone, or mesh a rectangular cell of the same lattice."
         )
-    media = [(zone.medium, zone.period) for zone in problem.body.periodic]
+    media = [(problem.body.media[zone.name], zone.period) for zone in problem.body.periodic]
     if domain.coordinates == CARTESIAN and isinstance(problem.medium, Medium) and problem.eps:
         media = [(problem.medium, problem.eps)]
     size = np.ptp(domain.bounds, axis=0)
-    counts = [
-        size / m.period.lengths(eps) * usual_elements(m)
-        for m, eps in media
-        if isinstance(m, Medium)
-    ]
+    counts = [size / m.period.lengths(eps) * usual_elements(m) for m, eps in media]
     return whole_cells(np.max(counts, axis=0)) if counts else _EVEN_CELLS[domain.dim]
 
 

@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._types import Array, PetscOptions
-from ..cell import CellSolution
-from ..media import Medium, conductivity
+from ..cell import AnyCell, CellSolution, GradedSolution
+from ..cell.samples import ACCURACY
+from ..media import Bulk, Graded, Medium, Microstructure, conductivity
 from ..media.layouts import FunctionLayout, MeshLayout
 from ..meshes.quadrature import Quadrature
 from ..parallel import Comm, holding_warnings, together, warn
 from ..problem import Problem, Transfer
 from ..problem.data import is_zero
-from .effective import CellMesh, Solved, solve_cells
+from .effective import CellMesh, Solved, Varying, solve_cells
 from .scales import Homogenized, Scale
 from .trial import Trial
 
@@ -55,13 +56,18 @@ def _values(scale: Scale, trial: Trial) -> tuple[Array, Array]:
                 kappa = np.r_[kappa.ravel(), memory.rates * memory.eps**2]
                 rest = np.r_[rest, memory.capacities]
         else:
-            cells, medium = np.flatnonzero(trial.zone_of_cells == k), zone.medium
+            cells = np.flatnonzero(trial.zone_of_cells == k)
+            medium = scale.of_x.get(zone.name, zone.medium)
             x = np.r_[
                 space.geometry.map(Quadrature(space).places, cells), space.geometry.centres[cells]
             ]
             kappa, rest = (
-                medium._sample(x, zone.period) if isinstance(medium, Medium) else medium.sample(x)
+                medium.sample(x)
+                if isinstance(medium, Bulk | Varying)
+                else medium._sample(x, zone.period)
             )
+            if isinstance(medium, Varying):
+                rest = np.r_[rest, medium.porosity(x)]
             kappa = conductivity.as_matrices(kappa, space.dim)
         kappas.append(kappa.ravel())
         others.append(rest)
@@ -84,10 +90,15 @@ class CellCache:
     """Solves a zone's cell problem again only if more than the scale of its κ has changed."""
 
     def __init__(
-        self, asked: Mapping[str, CellMesh | CellSolution], comm: Comm, petsc_options: PetscOptions
+        self,
+        asked: Mapping[str, CellMesh | AnyCell],
+        comm: Comm,
+        petsc_options: PetscOptions,
+        accuracy: float | None,
     ) -> None:
+        self._accuracy = accuracy or ACCURACY
         self._asked, self._comm, self._options = asked, comm, petsc_options
-        self._known: dict[str, tuple[Medium, CellSolution]] = {}
+        self._known: dict[str, tuple[Microstructure, AnyCell]] = {}
         self._warnings: list[str] = []
 
     def __call__(self, problem: Problem) -> Solved:
@@ -100,7 +111,9 @@ class CellCache:
                 self._known[name], scaled[name] = (media[name], given), given
         with holding_warnings() as held:
             found = {name: cell for name, cell in scaled.items() if cell is not None}
-            solved = solve_cells(problem, {**asked, **found}, self._comm, self._options)
+            solved = solve_cells(
+                problem, {**asked, **found}, self._comm, self._options, self._accuracy
+            )
         if fresh := solved.keys() - found.keys():
             self._known |= {name: (media[name], solved[name]) for name in fresh}
             self._warnings = held
@@ -108,12 +121,21 @@ class CellCache:
             warn(message, self._comm)
         return solved
 
-    def _scaled(self, name: str, medium: Medium) -> CellSolution | None:
+    def _scaled(self, name: str, medium: Microstructure) -> AnyCell | None:
         if name not in self._known:
             return None
         old, cell = self._known[name]
         if old is medium:
             return cell
+        if isinstance(cell, GradedSolution) and isinstance(medium, Graded):
+            with together(self._comm):
+                return cell.reused_for(medium)
+        if not (
+            isinstance(old, Medium)
+            and isinstance(medium, Medium)
+            and isinstance(cell, CellSolution)
+        ):
+            return None
         if old.period != medium.period or type(old.layout) is not type(medium.layout):
             return None
         with together(self._comm):

@@ -48,7 +48,10 @@ class Modelling:
     def may_matter(self) -> bool:
         """False if the contrast and the period alone show that no warning is due."""
         for zone in self._zones:
-            cell, medium = self._scale.cells[zone.name], self._problem.body.media[zone.name]
+            cell, medium = (
+                self._scale.cells[zone.name],
+                self._problem.body.media[zone.name].frozen[0],
+            )
             slowest = least_diffusivity(medium).min()
             contrast = np.diag(cell.voigt).max() / cell.capacity / slowest - 1
             contrast += cell.tortuosity.max() - 1 + 1 - cell.open_porosity
@@ -127,7 +130,7 @@ class Modelling:
 
     def _roughly(self, zone: Zone, reading: Reading) -> Array:
         """A side acts as if it were moved by about ε χ, and a thin front sees single phases."""
-        medium = self._problem.body.media[zone.name]
+        medium = self._problem.body.media[zone.name].frozen[0]
         cell, (low, high) = with_correctors(medium, self._scale.cells[zone.name]), zone.bounds
         lengths = medium.period.lengths(zone.period)
         x = midpoints(lengths, [(256, 48, 16)[medium.dim - 1]] * medium.dim) * 0.987

@@ -10,20 +10,21 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..cell import CellSolution, GradedSolution
 from ..cell.memory import Memory, memory_of
 from ..diffusion import materials
 from ..diffusion.forms import Material
 from ..diffusion.materials import Filling
 from ..diffusion.stores import ZoneStores
 from ..exceptions import InputError
-from ..media import Bulk, Medium, conductivity
+from ..media import Bulk, Medium, Microstructure, conductivity
 from ..media.layouts import VoxelLayout
 from ..meshes.data import midpoints
 from ..meshes.space import Space
 from ..parallel import warn
 from ..problem import Problem
 from ..problem.zones import Zone
-from .effective import Effective, Solved
+from .effective import Effective, Solved, Varying
 
 # Fewer nodes than this to a period do not resolve it.
 FEWEST_NODES = 8
@@ -103,8 +104,13 @@ class Scale(ABC):
     @cached_property
     def profiles(self) -> list[Callable[[Array], Array]]:
         """Functions of x that vary and jump where the coefficients that are functions of x do."""
-        media, dim = [zone.medium for zone in self.problem.body.zones], self.problem.domain.dim
-        return [partial(m.level, dim=dim) for m in media if isinstance(m, Bulk) and not m.uniform]
+        return [partial(m.level, dim=self.problem.domain.dim) for m in self.of_x.values()]
+
+    @property
+    def of_x(self) -> dict[str, Bulk | Varying]:
+        """By name, the zones whose coefficients are functions of x alone."""
+        media = {zone.name: zone.medium for zone in self.problem.body.zones}
+        return {name: m for name, m in media.items() if isinstance(m, Bulk) and not m.uniform}
 
     def _smooth_grain(self, diffusivity: Array, separate: bool) -> Grain:
         domain = self.problem.domain
@@ -112,7 +118,7 @@ class Scale(ABC):
         widths = np.ptp(domain.bounds, axis=0) / count
         return Grain(widths, level, diffusivity, [np.empty(0)] * domain.dim, separate)
 
-    def _bulk_grain(self, bulk: Bulk, bounds: Array) -> Grain:
+    def _bulk_grain(self, bulk: Bulk | Varying, bounds: Array) -> Grain:
         x = bounds[0] + _probes(bounds[1] - bounds[0])
         diffusivity = np.fmin.reduce(bulk.diffusivities(x), axis=0, initial=np.inf)
         return self._smooth_grain(diffusivity, bulk.is_diagonal(x))
@@ -126,9 +132,9 @@ class Fine(Scale):
     def material(self, space: Space, zone_of_cells: Array) -> Material:
         zones = self.problem.body.zones
         for zone in zones:
-            if isinstance(zone.medium, Medium):
+            if not isinstance(zone.medium, Bulk):
                 _warn_if_coarse(zone.medium, zone.period, space)
-        if len(zones) == 1 and isinstance(zones[0].medium, Medium):
+        if len(zones) == 1 and not isinstance(zones[0].medium, Bulk):
             return materials.oscillating(space, zones[0].medium, zones[0].period)
         return materials.zoned(space, [self._filling(z, space) for z in zones], zone_of_cells)
 
@@ -136,7 +142,7 @@ class Fine(Scale):
         if isinstance(zone.medium, Bulk):
             return Filling(zone.medium.sample, zone.medium.uniform)
         sample = zone.medium._open_sampler(zone.period, space.widest)
-        return Filling(sample, zone.medium.layout.piecewise)
+        return Filling(sample, zone.medium.piecewise)
 
     def _grain(self, zone: Zone) -> Grain:
         if isinstance(medium := zone.medium, Bulk):
@@ -145,7 +151,8 @@ class Fine(Scale):
         level = int(min(4, (wanted / voxels).min()))
         widths = medium.period.lengths(zone.period) / (voxels * np.ceil(wanted / voxels / level))
         planes = [medium.planes(k, zone.period, *ends) for k, ends in enumerate(zone.bounds.T)]
-        return Grain(widths, level, least_diffusivity(medium), planes)
+        least = np.min([*map(least_diffusivity, medium.frozen)], axis=0)
+        return Grain(widths, level, least, planes)
 
     def _of_laminae(self, zone: Zone, axis: int, x: Array) -> Array | None:
         if not isinstance(medium := zone.medium, Medium) or not medium.layout.piecewise:
@@ -158,7 +165,7 @@ class Fine(Scale):
         return np.divide(along, capacity, out=np.full(len(x), np.inf), where=along * capacity > 0)
 
 
-def _warn_if_coarse(medium: Medium, eps: float, space: Space) -> None:
+def _warn_if_coarse(medium: Microstructure, eps: float, space: Space) -> None:
     have = medium.period.lengths(eps) / space.widest
     need = np.maximum(elements_a_period(medium, 1), FEWEST_NODES / space.degree)
     if (have < need * (1 - 1e-6)).any():
@@ -193,18 +200,22 @@ class Homogenized(Scale):
     effective: dict[str, Effective]
     """By name, for the zones whose coefficients are no functions of x."""
     name: str = "homogenized"
-    cells: Solved = field(default_factory=dict)
+    cells: Mapping[str, CellSolution] = field(default_factory=dict)
     memories: Mapping[str, Memory] | None = None
     """By name, for the zones that have a microstructure; None for the classical model."""
+    graded: Mapping[str, Varying] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, cells: Solved, name: str = "homogenized") -> "Homogenized":
-        effective = {}
+        effective, graded = {}, {}
         for zone in problem.body.zones:
-            if not isinstance(zone.medium, Bulk):
-                effective[zone.name] = Effective.of_cell(cells[zone.name], problem.domain)
-            elif zone.medium.uniform:
-                effective[zone.name] = Effective.of_bulk(zone.medium, problem.domain.dim)
+            if isinstance(zone.medium, Bulk):
+                if zone.medium.uniform:
+                    effective[zone.name] = Effective.of_bulk(zone.medium, problem.domain.dim)
+            elif isinstance(cell := cells[zone.name], GradedSolution):
+                graded[zone.name] = Varying.of_cell(cell, problem.domain)
+            else:
+                effective[zone.name] = Effective.of_cell(cell, problem.domain)
         if sum(not each.tensor.any() for each in effective.values()) == len(problem.body.zones):
             raise InputError(
                 "No pore of the medium percolates, so κ* = 0 and nothing can diffuse. Check the "
@@ -212,7 +223,25 @@ class Homogenized(Scale):
                 if cells
                 else "kappa is 0, so nothing can diffuse. Give a positive one."
             )
-        return cls(problem, effective, name, cells)
+        periodic = {k: cell for k, cell in cells.items() if isinstance(cell, CellSolution)}
+        return cls(problem, effective, name, periodic, graded=graded)
+
+    @property
+    def of_x(self) -> dict[str, Bulk | Varying]:
+        return super().of_x | dict(self.graded)
+
+    def doubted(self) -> list["Homogenized"] | None:
+        """With each uncertain coefficient in turn at its furthest; None if that is unknown."""
+        doubts = [*self.doubts.values(), *(own.cell.doubts for own in self.graded.values())]
+        if any(np.isnan(doubt).any() for doubt in doubts):
+            return None
+        others = [self.with_tensors({name: doubt}) for name, doubt in self.doubts.items()]
+        for name, own in self.graded.items():
+            for which, doubt in zip([(1, 0), (0, 1)], own.cell.doubts.max(axis=0)):
+                if doubt > 1e-10:
+                    changed = {**self.graded, name: replace(own, doubted=which)}
+                    others.append(replace(self, graded=changed))
+        return others
 
     @property
     def doubts(self) -> dict[str, Array]:
@@ -227,7 +256,9 @@ class Homogenized(Scale):
         memories, body = {}, self.problem.body
         for zone in body.periodic:
             if (own := self.effective[zone.name]).tensor.any():
-                found = memory_of(body.media[zone.name], self.cells[zone.name], tolerance, **how)
+                found = memory_of(
+                    body.media[zone.name].frozen[0], self.cells[zone.name], tolerance, **how
+                )
                 crossing = np.ptp(zone.bounds, axis=0).min() ** 2 * own.capacity / own.tensor.max()
                 quickest = 1 / min(earliest, crossing / 100)
                 memories[zone.name] = found.for_period(zone.period).slower_than(quickest)
@@ -264,13 +295,13 @@ class Homogenized(Scale):
         if zone.name in self.effective:
             own = self.mobile(zone.name)
             return Filling.uniform(own.tensor, own.capacity, own.porosity)
-        assert isinstance(zone.medium, Bulk)
-        return Filling(zone.medium.sample)
+        if zone.name in self.graded:
+            return self.graded[zone.name].filling
+        return Filling(self.of_x[zone.name].sample)
 
     def _grain(self, zone: Zone) -> Grain:
         if (own := self.effective.get(zone.name)) is None:
-            assert isinstance(zone.medium, Bulk)
-            return self._bulk_grain(zone.medium, zone.bounds)
+            return self._bulk_grain(self.of_x[zone.name], zone.bounds)
         along = np.diag(own.tensor)
         diffusivity = np.divide(
             along, own.capacity, out=np.full(len(along), np.inf), where=along > 0
@@ -283,14 +314,14 @@ def whole_cells(counts: Array) -> list[int]:
     return [max(1, math.ceil(min(count, 1e30) * (1 - 1e-9))) for count in counts]
 
 
-def elements_a_period(medium: Medium, least: int) -> Array:
+def elements_a_period(medium: Microstructure, least: int) -> Array:
     """At least `least` along each axis, and for an image a whole number to a voxel."""
     voxels = np.ones(medium.dim)
-    if isinstance(medium.layout, VoxelLayout):
-        voxels = np.array(medium.layout.index.shape) * (1 + medium.period.mirror)
+    if isinstance(layout := medium.frozen[0].layout, VoxelLayout):
+        voxels = np.array(layout.index.shape) * (1 + medium.period.mirror)
     return voxels * np.ceil(least / voxels)
 
 
-def usual_elements(medium: Medium) -> Array:
+def usual_elements(medium: Microstructure) -> Array:
     """The elements to a period that a fine mesh has at least, unless its cells are given."""
     return elements_a_period(medium, 16 if medium.dim < 3 else 8)

@@ -11,13 +11,13 @@ from typing import Any
 from .. import checks
 from ..accuracy.effective import CellMesh
 from ..accuracy.forecast import Forecaster
-from ..accuracy.job import Meshing
+from ..accuracy.job import DEFAULT_ACCURACY, Meshing
 from ..cell import CellSolution
 from ..diffusion import Checkpoint
 from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..fractional.grid import save_range
-from ..media import Bulk, Medium, scans
+from ..media import Bulk, Medium, Microstructure, scans
 from ..meshes.coordinates import CARTESIAN
 from ..output.folder import CASE_HEADER, Destination
 from ..parallel import Comm, together
@@ -92,10 +92,14 @@ class Case:
         return None if size is None else Box(size, section.origin, section.coordinates)
 
     @cached_property
-    def medium(self) -> Medium | Bulk | Layers | Regions:
+    def medium(self) -> Microstructure | Bulk | Layers | Regions:
         domain = self._domain
         host = Host(domain.dim, domain.coordinates != CARTESIAN) if domain else Host()
         return build_medium(self.file.medium, host)
+
+    @property
+    def domain(self) -> Box | MeshDomain:
+        return self._domain or Box([1.0] * (getattr(self.medium, "dim", self.file.medium.dim) or 2))
 
     @cached_property
     def problem(self) -> Problem:
@@ -104,7 +108,7 @@ class Case:
             raise InputError(
                 "The case has no alpha. Add alpha = 0.9, say, above the first section."
             )
-        domain = self._domain or Box([1.0] * (getattr(medium, "dim", file.medium.dim) or 2))
+        domain = self.domain
         boundary = {
             side: build_condition(side, given, domain.dim) for side, given in file.boundary.items()
         }
@@ -146,6 +150,12 @@ class Case:
     @property
     def cell_mesh(self) -> CellMesh:
         return CellMesh(self.file.medium.cells, self.file.medium.degree)
+
+    @property
+    def graded_options(self) -> dict[str, Any]:
+        """Those of `homogenize` that a run would give for a graded medium."""
+        accuracy = (self.file.homogenized or schema.HomogenizedSection()).accuracy
+        return {"accuracy": accuracy or DEFAULT_ACCURACY, "petsc_options": self.file.petsc_options}
 
     def _cells(self, comm: Comm) -> dict[str, CellMesh | CellSolution]:
         return {

@@ -28,6 +28,17 @@ class OfSpace:
 
 
 @dataclass(frozen=True)
+class OfBothScales:
+    tree: Tree
+    text: str
+
+    def __call__(self, x: Array, y: Array) -> Any:
+        return formula.evaluate(
+            self.tree, dict(zip(("x1", "x2", "x3", "y1", "y2", "y3"), [*x, *y]))
+        )
+
+
+@dataclass(frozen=True)
 class OfTime:
     tree: Tree
 
@@ -48,8 +59,10 @@ class Matrix:
     rows: list[list[Any]]
     text: str
 
-    def __call__(self, y: Array) -> list[list[Any]]:
-        return [[entry(y) if callable(entry) else entry for entry in row] for row in self.rows]
+    def __call__(self, *points: Array) -> list[list[Any]]:
+        return [
+            [entry(*points) if callable(entry) else entry for entry in row] for row in self.rows
+        ]
 
 
 def tree_of(value: Any, variables: dict[str, str], name: str) -> Tree:
@@ -67,27 +80,30 @@ def place_variables(dim: int) -> dict[str, str]:
     return {"x": "1"} | {f"x{i}": i for i in "123"[:dim]}
 
 
+def graded_variables(of_domain: int, of_cell: int) -> dict[str, str]:
+    places = {name: f"x{i}" for name, i in place_variables(of_domain).items()}
+    return places | {name: name for name in cell_variables(of_cell)}
+
+
 def letters(value: Any, name: str) -> set[str]:
     """The variables x1 … x3 and y1 … y3 that occur in a coefficient."""
     if isinstance(value, list):
         rows = [row if isinstance(row, list) else [row] for row in value]
         entries = [entry for row in rows for entry in row if not isinstance(entry, list)]
         return set().union(*(letters(entry, name) for entry in entries))
-    variables = {name: name for name in cell_variables(3)}
-    variables |= {name: f"x{i}" for name, i in place_variables(3).items()}
-    return set(uses(tree_of(value, variables, name)))
+    return set(uses(tree_of(value, graded_variables(3, 3), name)))
 
 
-def coefficient(value: Any, variables: dict[str, str], name: str) -> Any:
+def coefficient(value: Any, variables: dict[str, str], name: str, kind: type = OfSpace) -> Any:
     """A number, a function of the variables, or a matrix of them."""
     if not isinstance(value, list):
         tree = tree_of(value, variables, name)
-        return tree if isinstance(tree, float) else OfSpace(tree, value)
+        return tree if isinstance(tree, float) else kind(tree, value)
     if not all(
         isinstance(row, list) and not any(isinstance(e, list) for e in row) for row in value
     ):
         raise InputError(f"{name} has the wrong shape. Write a matrix by rows: [[2, 0], [0, 1]].")
-    rows = [[coefficient(entry, variables, name) for entry in row] for row in value]
+    rows = [[coefficient(entry, variables, name, kind) for entry in row] for row in value]
     return Matrix(rows, str(value)) if any(callable(e) for row in rows for e in row) else rows
 
 

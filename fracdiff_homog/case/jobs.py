@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from .._types import PathLike
-from ..cell import CellSolution
 from ..exceptions import InputError
 from ..fields import Solution
 from ..fields.curves import Curves
 from ..fields.errorbar import ErrorBar
 from ..output import folder
 from ..parallel import WORLD, Comm, on_root, together, warn
-from ..workflow.pipeline import Run
+from ..workflow.pipeline import Run, load_cell
 from ..workflow.run import run
 from .build import Case
 
@@ -59,7 +58,6 @@ def load(path: PathLike, comm: Comm = WORLD) -> Run:
         raise InputError(f"{path} holds no {folder.SUMMARY}. Name the output folder of a run.")
 
     summary, names = on_root(comm, inspect)
-    cell = CellSolution.load(path / "cell.h5", comm) if "cell.h5" in names else None
     stored = [name for name in folder.FIELDS if f"{name}.xdmf" in names]
     problem = None
     for case in (path / name for name in folder.CASE_NAMES):
@@ -69,6 +67,9 @@ def load(path: PathLike, comm: Comm = WORLD) -> Run:
                     problem = Case.read(case).problem
             except InputError as error:
                 warn(f"The fields of {path} come without their problem. {error}", comm)
+    cell, graded = None, "samples" in summary.get("cell", summary)
+    if "cell.h5" in names and not (graded and problem is None):  # κ*(x) needs its formulas.
+        cell = load_cell(path / "cell.h5", problem and problem.medium, comm)
     solutions = {name: Solution.read_xdmf(path / f"{name}.xdmf", comm) for name in stored}
     for name, solution in solutions.items():
         solution.problem = problem

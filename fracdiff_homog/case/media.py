@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import checks
 from ..exceptions import InputError
-from ..media import Bulk, Medium
+from ..media import Bulk, Graded, Medium, Microstructure
 from ..media.layouts import MeshLayout, VoxelLayout
 from ..media.phases import Phases
 from ..problem import Layers, Regions
@@ -39,7 +39,7 @@ def zone_sections(section: MediumSection) -> dict[str, OneMedium]:
     return {"": section} if section.regions is None else dict(section.regions)
 
 
-def build_medium(section: MediumSection, host: Host) -> Medium | Bulk | Layers | Regions:
+def build_medium(section: MediumSection, host: Host) -> Microstructure | Bulk | Layers | Regions:
     if section.layers is None and section.regions is None:
         if section.axis != 1:
             raise InputError("In [medium], axis goes with layers. Remove it.")
@@ -59,7 +59,7 @@ def build_medium(section: MediumSection, host: Host) -> Medium | Bulk | Layers |
     return Layers(rows, section.axis)
 
 
-def _one_medium(section: OneMedium, host: Host) -> Medium | Bulk:
+def _one_medium(section: OneMedium, host: Host) -> Microstructure | Bulk:
     kinds = [kind for kind in _KINDS if getattr(section, kind) is not None]
     if len(kinds) != 1:
         has = f"it has {' and '.join(kinds)}" if kinds else "it has none"
@@ -101,7 +101,7 @@ def _cell_dim(section: OneMedium, host: Host, implied: int) -> int:
     return int(checks.choice("dim", usual if section.dim is None else section.dim, (1, 2, 3)))
 
 
-def _of_formulas(section: OneMedium, host: Host) -> Medium | Bulk:
+def _of_formulas(section: OneMedium, host: Host) -> Microstructure | Bulk:
     given = {
         "kappa": section.kappa,
         "capacity": 1.0 if section.capacity is None else section.capacity,
@@ -111,14 +111,19 @@ def _of_formulas(section: OneMedium, host: Host) -> Medium | Bulk:
     if isinstance(section.kappa, list) and 1 <= len(section.kappa) <= 3:
         implied = len(section.kappa)
     kinds = {letter[0] for letter in letters}
-    if kinds == {"x", "y"}:
-        raise InputError("kappa and capacity may use either x or y, not both.")
     dim = _cell_dim(section, host if "y" in kinds else replace(host, curved=False), implied)
+    sampling = section.sampling or "gauss"
+    if kinds == {"x", "y"}:
+        both = functions.graded_variables(host.dim or dim, dim)
+        kappa, capacity = (
+            functions.coefficient(v, both, name, functions.OfBothScales)
+            for name, v in given.items()
+        )
+        return Graded(kappa, dim, capacity=capacity, sampling=sampling, sides=section.sides)
     variables = (functions.place_variables if "x" in kinds else functions.cell_variables)(dim)
     kappa, capacity = (functions.coefficient(v, variables, name) for name, v in given.items())
     if "x" in kinds:
         return Bulk(kappa, capacity)
-    sampling = section.sampling or "gauss"
     return Medium.from_function(
         kappa, dim, capacity=capacity, sampling=sampling, sides=section.sides
     )

@@ -1,7 +1,10 @@
 """Cell problems: the correctors χ_j and the effective tensor κ*."""
 
 from .effective import homogenize
+from .graded import GradedSolution
 from .memory import Memory, cell_memory
 from .solution import CellSolution
 
-__all__ = ["CellSolution", "Memory", "cell_memory", "homogenize"]
+AnyCell = CellSolution | GradedSolution
+
+__all__ = ["AnyCell", "CellSolution", "GradedSolution", "Memory", "cell_memory", "homogenize"]

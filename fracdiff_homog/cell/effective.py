@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any, overload
 
 import numpy as np
 
 from .. import checks, limits, progress
 from .._types import Array, Cells, PetscOptions
 from ..exceptions import InputError
-from ..media import Medium, conductivity
+from ..media import Graded, Medium, Microstructure, conductivity
 from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout
 from ..parallel import WORLD, Comm, together, warn
-from . import brackets, contrast, enrichment, voxels
+from ..problem.domains import as_domain
+from . import brackets, contrast, enrichment, samples, voxels
 from .averages import averages
 from .constraints import resolve_backend
 from .correctors import Correctors, VoxelCorrectors
 from .estimate import Estimator
+from .graded import GradedSolution
 from .schemes import Solver, snapped
 from .solution import CellSolution, signature
 
@@ -25,8 +29,12 @@ DEFAULT_CELLS = {1: 256, 2: 64, 3: 24}
 _MESH_BYTES = {1: 100, 2: 200, 3: 350}
 
 
-def homogenize(
-    medium: Medium,
+@overload
+def homogenize(medium: Medium, cells: Cells | None = None, **options: Any) -> CellSolution: ...
+@overload
+def homogenize(medium: Graded, cells: Cells | None = None, **options: Any) -> GradedSolution: ...
+def homogenize(  # type: ignore[misc]
+    medium: Microstructure,
     cells: Cells | None = None,
     *,
     degree: int = 1,
@@ -35,9 +43,11 @@ def homogenize(
     correctors: bool = True,
     estimate: bool = True,
     constraints: str = "auto",
+    domain: Any = None,
+    accuracy: float = samples.ACCURACY,
     comm: Comm = WORLD,
     petsc_options: PetscOptions = None,
-) -> CellSolution:
+) -> CellSolution | GradedSolution:
     """Find periodic χ_j of mean zero with ∫ κ (e_j + ∇χ_j)·∇v = 0 for all periodic v, and κ*.
 
     `cells` is the number of elements along each side of the sample. An image has one for each
@@ -53,7 +63,31 @@ def homogenize(
     `directions`, counted from 1, limits the work to some directions. `correctors=False` saves the
     memory of χ on a large image. `constraints` imposes periodicity by "mpc" (dolfinx_mpc) or by
     "prolongation"; "auto" takes the first where it imports.
+
+    A `Graded` medium needs the `domain`, and gives a `GradedSolution`: cell problems at as many
+    points x as it takes to interpolate κ*(x), ⟨c⟩(x) and χ(x, y) to `accuracy`.
     """
+    if isinstance(medium, Graded):
+        if directions is not None or scheme == "fv":
+            raise InputError(
+                "A graded medium is homogenized in all directions, and by finite elements. Leave "
+                "out directions and scheme."
+            )
+        bounds = medium.bounds if domain is None else as_domain(domain).bounds
+        with together(comm):
+            placed = medium.within(bounds)
+            check_request(placed.frozen[0], cells, degree, scheme, correctors)
+        solve = partial(
+            homogenize,
+            cells=cells,
+            degree=degree,
+            scheme=scheme,
+            correctors=correctors,
+            estimate=estimate,
+            constraints=constraints,
+            petsc_options=petsc_options,
+        )
+        return samples.homogenize_graded(placed, solve, accuracy, comm)
     checks.kind("medium", medium, Medium, "Medium.from_function, from_image or the like")
     dim, mirror = medium.dim, medium.period.mirror
     backend = resolve_backend(constraints)

@@ -11,7 +11,7 @@ from .. import callables
 from .._types import Array, PathLike
 from ..exceptions import InputError
 from ..fields import store, xdmf
-from ..media import Medium, conductivity
+from ..media import Medium, Microstructure, conductivity
 from ..media.period import Period
 from ..parallel import WORLD, Comm, on_root, together
 from . import brackets
@@ -180,12 +180,25 @@ class CellSolution:
         y, signs = self._period.fold(x, eps)
         return self._period.scale(eps) * signs * self._correctors().values(y)
 
+    def _typical_correctors(self, y: Array) -> Array:
+        """χ_j at points of the sample, shape (points, j)."""
+        return self._oscillation(y, 1 / self._period.scale(1))
+
     def _oscillation_gradient(self, x: Array, eps: float) -> Array:
         """∂χ_j/∂y_i at x/ε, shape (points, j, i)."""
         y, signs = self._period.fold(x, eps)
         return signs[:, :, None] * signs[:, None, :] * self._correctors().gradients(y)
 
-    def _require_medium(self, medium: Medium) -> None:
+    @property
+    def has_correctors(self) -> bool:
+        return self._chi is not None
+
+    def _require_medium(self, medium: Microstructure) -> None:
+        if not isinstance(medium, Medium):
+            raise InputError(
+                "The problem's medium is graded, and one cell's solution does not serve for it. "
+                "Leave the solution out; in Python, use homogenize(medium, domain=…)."
+            )
         with together(self._comm):
             ours, theirs = np.array(self._signature), np.array(signature(medium))
         if medium.sides != self._period.sides or not (

@@ -13,7 +13,7 @@ from ..case.build import Case
 from ..case.fit_job import fit_case
 from ..cell.constraints import resolve_backend
 from ..exceptions import InputError
-from ..media import Medium, scans
+from ..media import Graded, Medium, scans
 from ..meshes import files as mesh_files
 from ..output import describe, rates
 from ..output.environment import versions
@@ -23,7 +23,7 @@ from ..output.tables import Table
 from ..parallel import WORLD, together
 from ..textfiles import existing
 from ..workflow import paper as the_paper
-from ..workflow.cell import solve_cell
+from ..workflow.cell import solve_cell, solve_graded_cells
 from ..workflow.fit import FITTED_CASE
 from ..workflow.run import run as run_plan
 from ..workflow.selfcheck import self_check
@@ -112,6 +112,16 @@ def cell(
 ) -> None:
     with together(WORLD):
         medium, output = case.medium, case.output
+    if isinstance(medium, Graded):
+        if memory:
+            raise InputError("The memory is that of one periodic medium, and this one is graded.")
+        with together(WORLD):
+            medium = medium.within(case.domain.bounds)
+        asked = {"scheme": scheme, "directions": directions, **case.graded_options}
+        destination = case.destination(*astuple(target), command="cell")
+        summary = solve_graded_cells(medium, case.cell_mesh, asked, output, destination, WORLD)
+        _present(terminal, summary, describe.cell_tables(summary), target.path)
+        return
     if not isinstance(medium, Medium):
         raise InputError(
             "cell takes one periodic medium, and this case has layers, regions or a kappa in x. "

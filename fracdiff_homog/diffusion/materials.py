@@ -11,7 +11,7 @@ from dolfinx import fem
 from .. import callables, checks
 from .._types import Array
 from ..exceptions import InputError
-from ..media import Medium, conductivity
+from ..media import Microstructure, conductivity
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
@@ -48,12 +48,12 @@ def sampled(
     return kappa, capacity, conducts
 
 
-def oscillating(space: Space, medium: Medium, eps: float) -> Material:
+def oscillating(space: Space, medium: Microstructure, eps: float) -> Material:
     """κ(x/ε) and c(x/ε). Sealed pores count as solid, as they do in ⟨c⟩."""
     sample = medium._open_sampler(eps, space.widest)
     centres = Quadrature(space, centres=True)
-    quadrature = centres if medium.layout.piecewise else Quadrature(space)
-    for_capacity = quadrature if medium.layout.capacity_varies else centres
+    quadrature = centres if medium.piecewise else Quadrature(space)
+    for_capacity = quadrature if medium.capacity_varies else centres
     kappa, capacity, conducts = sampled(quadrature, sample, for_capacity)
     if not anywhere(space.comm, conducts.any()):
         raise InputError(
@@ -82,7 +82,7 @@ class Filling:
     sample: Sampler
     piecewise: bool = False
     """Whether an element takes the values at its centre."""
-    porosity: float = 1.0
+    porosity: float | Callable[[Array], Array] = 1.0
     span: Array | None = None
 
     @classmethod
@@ -92,7 +92,7 @@ class Filling:
         def sample(x: Array) -> tuple[Array, Array]:
             return np.broadcast_to(tensor, (len(x), *tensor.shape)), np.full(len(x), held)
 
-        return cls(sample, True, porosity, _span(tensor))
+        return cls(sample, True, porosity, span_of(tensor))
 
 
 def zoned(space: Space, fillings: Sequence[Filling], zone_of_cells: Array) -> Material:
@@ -116,8 +116,8 @@ def zoned(space: Space, fillings: Sequence[Filling], zone_of_cells: Array) -> Ma
             fill(capacity, cells, (held * is_open[:, None]).ravel())
     if not anywhere(space.comm, conducts.any()):
         raise InputError("kappa is 0 on every element, so nothing can diffuse. Check the media.")
-    porosity, shares = centres.coefficient(), np.array([f.porosity for f in fillings])
-    fill(porosity, slice(space.cell_count), conducts * shares[zone_of_cells])
+    varies = any(callable(filling.porosity) for filling in fillings)
+    porosity = _porosity(quadrature if varies else centres, fillings, zone_of_cells, conducts)
     spans = np.array([np.eye(dim) if f.span is None else f.span for f in fillings])
     return Material(
         kappa,
@@ -128,6 +128,20 @@ def zoned(space: Space, fillings: Sequence[Filling], zone_of_cells: Array) -> Ma
         spans[zone_of_cells] if any(f.span is not None for f in fillings) else None,
         diffusivity=_extremes(space, kappa, capacity),
     )
+
+
+def _porosity(
+    quadrature: Quadrature, fillings: Sequence[Filling], zone_of_cells: Array, conducts: Array
+) -> fem.Function:
+    porosity, count = quadrature.coefficient(), len(quadrature.places)
+    with together(quadrature.space.comm):
+        for cells, points in quadrature.batches():
+            zones, shares = zone_of_cells[cells].repeat(count), np.empty(len(points))
+            for zone in np.unique(zones):
+                own, share = zones == zone, fillings[zone].porosity
+                shares[own] = share(points[own]) if callable(share) else share
+            fill(porosity, cells, shares * conducts[cells].repeat(count))
+    return porosity
 
 
 def completed(material: Material, space: Space, coordinates: str, reaction: Any) -> Material:
@@ -166,7 +180,7 @@ def _extremes(space: Space, kappa: fem.Function, capacity: fem.Function) -> tupl
 
 def uniform(space: Space, tensor: Array, capacity: float, porosity: float) -> Material:
     """κ* and ⟨c⟩. κ* is singular if some direction does not percolate."""
-    span = _span(tensor)
+    span = span_of(tensor)
     rank = space.dim if span is None else round(np.trace(span))
     principal = np.linalg.eigvalsh(tensor)[-rank:] / capacity
     return Material(
@@ -179,7 +193,7 @@ def uniform(space: Space, tensor: Array, capacity: float, porosity: float) -> Ma
     )
 
 
-def _span(tensor: Array) -> Array | None:
+def span_of(tensor: Array) -> Array | None:
     """The projector on the directions in which a tensor conducts, unless it does in all."""
     # With a unit diagonal, a slow direction is not mistaken for one that is blocked.
     roots = np.sqrt(np.diag(tensor))

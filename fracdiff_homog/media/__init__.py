@@ -1,6 +1,7 @@
-"""Periodic media: from functions, voxel images, meshes and ready-made shapes."""
+"""Periodic media: from functions, voxel images, meshes and ready-made shapes; and graded ones."""
 
 from .bulk import Bulk
+from .graded import Graded, Microstructure
 from .medium import Medium
 
-__all__ = ["Bulk", "Medium"]
+__all__ = ["Bulk", "Graded", "Medium", "Microstructure"]

@@ -169,6 +169,31 @@ class Medium:
         planes = (starts[:, None] + own).ravel()
         return planes[(planes >= low) & (planes <= high)]
 
+    # From here on, `Graded` answers too.
+
+    @property
+    def piecewise(self) -> bool:
+        return self.layout.piecewise
+
+    @property
+    def porous(self) -> bool:
+        return self.layout.porous
+
+    @property
+    def capacity_varies(self) -> bool:
+        return self.layout.capacity_varies
+
+    @property
+    def frozen(self) -> list["Medium"]:
+        """Periodic media that stand for it, a typical one first."""
+        return [self]
+
+    def within(self, bounds: Array) -> Self:
+        return self
+
+    def has_oblique_interfaces(self, eps: float) -> bool:
+        return self.layout.interfaces().oblique
+
     def _sample(self, x: Array, eps: float) -> tuple[Array, Array]:
         """κ(x/ε) and c(x/ε), for points and values along the first axis."""
         y, signs = self.period.fold(x, eps)

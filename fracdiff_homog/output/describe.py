@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array
 from ..accuracy.modelling import FEW_PERIODS
 from . import curves
+from .graded import profile_table
 from .tables import Table, show, show_error, show_within
 
 Summary = Mapping[str, Any]
@@ -24,6 +25,8 @@ NAMES = {
 
 
 def cell_tables(cell: Summary) -> list[Table]:
+    if "profile" in cell:
+        return [profile_table(cell)]
     axes = _axes(cell["kappa_eff"])
     best, errors = _matrix(cell["estimate"]), _matrix(cell["uncertainty"])
     relative = _relative(np.diag(errors), np.diag(best))
@@ -111,6 +114,8 @@ def _principal_table(best: Array, errors: Array) -> Table:
 
 def _used_tensor(cell: Summary) -> list[Table]:
     """The estimate, and the tensor that a run computes with if that reads differently."""
+    if "profile" in cell:
+        return [profile_table(cell)]
     used, best, errors = (_matrix(cell[key]) for key in ("kappa_eff", "estimate", "uncertainty"))
     tables, diagonal = [tensor_table(cell)], np.diag(errors)
     shown = [[*map(show_within, np.diag(tensor), diagonal)] for tensor in (used, best)]

@@ -10,11 +10,11 @@ import numpy as np
 
 from .. import callables
 from .._types import Array
-from ..cell import CellSolution
+from ..cell import AnyCell, GradedSolution
 from ..exceptions import FracdiffError
 from ..fields import Solution, pictures
 from ..fields.pictures import Raster
-from ..media import Medium, conductivity
+from ..media import Microstructure, conductivity
 from ..meshes.data import midpoints
 from ..parallel import on_root, together, warn
 from . import curves
@@ -65,35 +65,53 @@ class Gallery:
 
     def medium(
         self,
-        medium: Medium,
-        cell: CellSolution | None,
+        medium: Microstructure,
+        cell: AnyCell | None,
         eps: float | None = None,
         bounds: Array | None = None,
         name: str = "medium",
     ) -> None:
-        """κ on the sample and over the domain, and the correctors."""
+        """κ on the sample and over the domain, and the correctors. The sample of a graded medium
+        is that at the middle.
+        """
+        typical = medium.frozen[0]
         box = np.array([np.zeros(medium.dim), medium.period.size])
         raster, unit = Raster.over(box, self._comm), 1 / medium.period.scale(1)
-        kappa = self._kappa(medium, raster.points, unit)
+        kappa = self._kappa(typical, raster.points, unit)
         drawn = [(raster, kappa, "κ(y)", "y", "cividis")]
-        if eps is not None and bounds is not None and medium.layout.is_box:
+        if eps is not None and bounds is not None and typical.layout.is_box:
             upper = np.minimum(bounds[1], bounds[0] + _MOST_PERIODS * medium.period.lengths(eps))
             wide = Raster.over(np.array([bounds[0], upper]), self._comm)
             title = f"κ(x/ε), ε = {show_eps(eps)}"
             drawn.append((wide, self._kappa(medium, wide.points, eps), title, "x", "cividis"))
-        if cell is not None and cell._chi is not None:
-            chi = cell._oscillation(raster.points, unit) + 0 * kappa[:, None]
+        if cell is not None and cell.has_correctors:
+            chi = cell._typical_correctors(raster.points) + 0 * kappa[:, None]
             drawn += [(raster, c, f"χ{'₁₂₃'[j]}(y)", "y", "RdBu_r") for j, c in enumerate(chi.T)]
 
         def draw(axes: Array) -> None:
             for into, (where, values, title, letter, cmap) in zip(axes[0], drawn):
                 where.draw(into, values, title, letter, cmap=cmap)
 
-        self._add(name, f"The medium: {medium.description}.", 1, len(drawn), draw)
+        self._add(name, f"The medium: {typical.description}.", 1, len(drawn), draw)
         if medium.dim == 3:
-            self._volume(f"{name}_3d", "kappa", box, lambda y: self._kappa(medium, y, unit))
+            self._volume(f"{name}_3d", "kappa", box, lambda y: self._kappa(typical, y, unit))
 
-    def _kappa(self, medium: Medium, x: Array, eps: float) -> Array:
+    def effective(self, cell: GradedSolution) -> None:
+        """The diagonal of κ*(x), and ⟨c⟩(x)."""
+        raster = Raster.over(cell.medium.bounds, self._comm)
+        with together(self._comm):
+            tensors, capacity, _ = cell.coefficients(raster.points)
+        drawn = {f"κ*{2 * '₁₂₃'[k]}(x)": tensors[:, k, k] for k in range(cell.medium.dim)}
+        drawn["⟨c⟩(x)"] = capacity
+
+        def draw(axes: Array) -> None:
+            for into, (title, values) in zip(axes[0], drawn.items()):
+                # Single precision, so that a constant shows no rounding.
+                raster.draw(into, values.astype(np.float32), title, cmap="cividis")
+
+        self._add("effective", "The homogenized coefficients.", 1, len(drawn), draw)
+
+    def _kappa(self, medium: Microstructure, x: Array, eps: float) -> Array:
         """The size of κ; NaN in the solid."""
         with together(self._comm):
             kappa = conductivity.magnitude(medium._sample(x, eps)[0]) if len(x) else np.empty(0)

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 from .. import callables, checks
 from ..exceptions import InputError
-from ..media import Medium
+from ..media import Graded, Medium
 from ..meshes.coordinates import CARTESIAN
 from .data import (
     Condition,
@@ -40,8 +40,8 @@ class Problem:
     domain: Any
     """D: a `Box`, a `MeshDomain`, the path of a mesh file, or a dolfinx mesh."""
     medium: Any
-    """A periodic `Medium`; a κ, as a number, a matrix or a function of x; a `Bulk`, which adds a
-    capacity to that; or `Layers` or `Regions` of those."""
+    """A periodic `Medium` or a `Graded` one; a κ, as a number, a matrix or a function of x; a
+    `Bulk`, which adds a capacity to that; or `Layers` or `Regions` of those."""
     alpha: float
     """The order, in (0, 1]."""
     eps: float | None = None
@@ -67,6 +67,8 @@ class Problem:
             ),
         )
         self._check_dimensions()
+        if isinstance(self.medium, Graded):  # With its place, which its cells need.
+            self.__dict__.update(medium=self.body.zones[0].medium)
         warn_if_meant_for_u("initial", self.initial)
         warn_if_meant_for_u("source", self.source)
         if varies_in_time(self.initial):
@@ -83,10 +85,10 @@ class Problem:
         return _bodies[self]
 
     def _check_dimensions(self) -> None:
-        media = [zone.medium for zone in self.body.periodic]
+        media = list(self.body.media.values())
         if isinstance(self.medium, Medium) and self.domain.coordinates == CARTESIAN:
             media = [self.medium]
-        for dim in {medium.dim for medium in media if isinstance(medium, Medium)}:
+        for dim in {medium.dim for medium in media}:
             # Round a radius, a cell may have the directions that the mesh leaves out.
             if dim < self.domain.dim or (
                 dim > self.domain.dim and self.domain.coordinates == CARTESIAN

@@ -9,7 +9,7 @@ import numpy as np
 from .. import checks
 from .._types import Array
 from ..exceptions import InputError
-from ..media import Bulk, Medium
+from ..media import Bulk, Graded, Medium, Microstructure
 from ..meshes.space import Space
 from ..parallel import anywhere
 from .domains import Domain, MeshDomain, Resolution
@@ -23,7 +23,8 @@ class Layers:
     """Layers stacked along the `axis` x1, x2 or x3, from its lower end: a core, then its shell.
 
     Each is (thickness, medium), or (thickness, medium, eps) if it has a period of its own. The
-    medium is a `Medium`, a `Bulk` or a κ. One thickness may be None, for all that is left.
+    medium is a `Medium`, a `Graded`, a `Bulk` or a κ. One thickness may be None, for all that is
+    left.
     """
 
     layers: tuple[tuple[Any, ...], ...]
@@ -40,7 +41,8 @@ class Layers:
 class Regions:
     """A medium for each region of a mesh, by its physical name or its tag.
 
-    Each is a `Medium`, a `Bulk` or a κ, or the pair (medium, eps) if it has a period of its own.
+    Each is a `Medium`, a `Graded`, a `Bulk` or a κ, or the pair (medium, eps) if it has a period
+    of its own.
     """
 
     media: Mapping[Any, Any]
@@ -51,7 +53,7 @@ class Zone:
     """A part of the domain, or all of it, with its medium."""
 
     name: str
-    medium: Medium | Bulk
+    medium: Microstructure | Bulk
     """A `Medium` only if it has a microstructure."""
     eps: float | None
     bounds: Array
@@ -90,9 +92,21 @@ class Body:
         return [zone for zone in self.zones if not isinstance(zone.medium, Bulk)]
 
     @property
-    def media(self) -> dict[str, Medium]:
-        """The periodic media, by the names of their zones."""
-        return {zone.name: zone.medium for zone in self.zones if isinstance(zone.medium, Medium)}
+    def media(self) -> dict[str, Microstructure]:
+        """The media that have a microstructure, by the names of their zones."""
+        return {z.name: z.medium for z in self.zones if not isinstance(z.medium, Bulk)}
+
+    @property
+    def is_graded(self) -> bool:
+        return any(isinstance(zone.medium, Graded) for zone in self.zones)
+
+    def medium_with(self, media: Mapping[str, Medium]) -> Any:
+        """What a problem takes as its medium, with other media in some zones."""
+        own = {zone.name: (media.get(zone.name, zone.medium), zone.eps) for zone in self.zones}
+        if self.axis is None:
+            return own[""][0] if "" in own else Regions(own)
+        thicknesses = [np.ptp(zone.bounds[:, self.axis]) for zone in self.zones]
+        return Layers([(t, *each) for t, each in zip(thicknesses, own.values())], self.axis + 1)
 
     @property
     def description(self) -> str:
@@ -133,13 +147,15 @@ def _zone(name: str, medium: Any, eps: float | None, bounds: Array) -> Zone:
             medium.dim == bounds.shape[1] or np.ndim(constants[0]) == 0
         ):
             medium = Bulk(*constants)
+    elif isinstance(medium, Graded):
+        medium = medium.within(bounds)
     elif not isinstance(medium, Bulk):
         if not (
             callable(medium) or isinstance(medium, int | float | list | np.number | np.ndarray)
         ):
             raise InputError(
                 "medium must be a number or a function for κ, or come from Medium.from_function, "
-                f"from_image, Bulk, Layers or the like; it is a {type(medium).__name__}."
+                f"from_image, Graded, Bulk, Layers or the like; it is a {type(medium).__name__}."
             )
         medium = Bulk(medium)
     if isinstance(medium, Bulk) and medium.uniform:

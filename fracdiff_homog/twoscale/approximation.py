@@ -127,7 +127,7 @@ class Approximation(ABC):
             inside = self._space.evaluate(np.empty((self._space.local, 1)), points)[1]
         widths = medium.period.lengths(self.problem.period) / 128 if widths is None else widths
         with together(self._space.comm):
-            if medium.layout.porous and len(points):
+            if medium.porous and len(points):
                 inside &= medium._open_sampler(self.problem.period, widths)(points)[1] > 0
         return inside
 

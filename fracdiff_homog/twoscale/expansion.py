@@ -7,12 +7,12 @@ import numpy as np
 
 from .. import callables, checks
 from .._types import Array
-from ..cell import CellSolution
+from ..cell import AnyCell, CellSolution
 from ..cell.memory import memory_of
 from ..exceptions import InputError
 from ..fields import Solution
 from ..fields.solution import Times
-from ..media import Medium
+from ..media import Microstructure
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.space import Space
 from ..parallel import chunks, together
@@ -23,7 +23,7 @@ from .approximation import Approximation
 
 def first_order(
     macro: Solution,
-    cell: CellSolution,
+    cell: AnyCell,
     *,
     theta: float | None = None,
     boundary_layers: bool = False,
@@ -48,9 +48,9 @@ def first_order(
 
 def obstacle(problem: Problem) -> str | None:
     """Why a problem has no U1, if it has none."""
-    if not isinstance(problem.medium, Medium):
-        return "unless one periodic medium fills the domain"
-    if not problem.medium.layout.is_box:
+    if not isinstance(problem.medium, Microstructure):
+        return "unless one periodic or graded medium fills the domain"
+    if not problem.medium.frozen[0].layout.is_box:
         return "for a cell that is not a box; κ* and u0 do not need one"
     if problem.domain.coordinates != CARTESIAN:
         return f"in {problem.domain.coordinates} coordinates, since a periodic cell is not round"
@@ -64,9 +64,10 @@ class FirstOrder(Approximation):
 
     theta: float | None = None
 
-    def __init__(self, macro: Solution, cell: CellSolution) -> None:
+    def __init__(self, macro: Solution, cell: AnyCell) -> None:
         super().__init__(macro)
-        checks.kind("cell", cell, CellSolution, "homogenize(medium)")
+        if not isinstance(cell, AnyCell):
+            checks.kind("cell", cell, CellSolution, "homogenize(medium)")
         if (reason := obstacle(self.problem)) is not None:
             raise InputError(f"There is no first-order approximation {reason}.")
         self.cell, self._eps = cell, self.problem.period
@@ -122,6 +123,7 @@ class FirstOrder(Approximation):
         """⟨c ψ_k⟩ ψ_k(x/ε) for each store, if u0 has any."""
         if (stored := self.macro._stored) is None:
             return None
+        assert isinstance(self.cell, CellSolution)
         medium, used = self.problem.medium, self.macro.info["memory"]
         memory = memory_of(medium, self.cell, used["tolerance"]).for_period(self._eps)
         count = stored.values.shape[1]
@@ -141,7 +143,7 @@ class FirstOrder(Approximation):
 
 
 class Modified(FirstOrder):
-    def __init__(self, macro: Solution, cell: CellSolution, theta: float) -> None:
+    def __init__(self, macro: Solution, cell: AnyCell, theta: float) -> None:
         super().__init__(macro, cell)
         self.theta: float = theta
 
@@ -160,11 +162,12 @@ class Corrected(FirstOrder):
     side moved by −ε b, so it is solved on the moved box, by any method in time.
     """
 
-    def __init__(self, macro: Solution, cell: CellSolution) -> None:
+    def __init__(self, macro: Solution, cell: AnyCell) -> None:
         super().__init__(macro, cell)
         walls.require_box(self.problem)
         if macro._again is None:
             raise InputError("Boundary layers need u0 as it was solved, not as read from a file.")
+        assert isinstance(cell, CellSolution)
         self._walls = walls.layers_of(self.problem, cell)
         self._moved = None
         if any(np.abs(wall.layer.shift).max() > 1e-9 for wall in self._walls):

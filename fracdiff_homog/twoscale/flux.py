@@ -40,7 +40,7 @@ def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
     ):
         points, weights = mesh.map(rule[0], cells), mesh.weights(rule, cells)
         with together(space.comm):
-            if medium.layout.piecewise:
+            if medium.piecewise:
                 kappa = medium._sample(mesh.centres[cells], eps)[0].repeat(len(rule[0]), axis=0)
             else:
                 kappa = medium._sample(points, eps)[0]

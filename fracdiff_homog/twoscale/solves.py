@@ -7,7 +7,7 @@ from .._types import Cells, PathLike, PetscOptions
 from ..accuracy.effective import by_zone, solve_cells
 from ..accuracy.job import Meshing, prepare
 from ..accuracy.probes import Points
-from ..cell import CellSolution
+from ..cell import AnyCell
 from ..diffusion import Checkpoint
 from ..diffusion.evolve import Observers
 from ..diffusion.recorder import Watch
@@ -57,7 +57,7 @@ def solve_fine(
 
 def solve_homogenized(
     problem: Problem,
-    cell: CellSolution | Mapping[str, CellSolution] | None,
+    cell: AnyCell | Mapping[str, AnyCell] | None,
     times: TimeGrid,
     cells: Cells | None = None,
     *,
@@ -90,7 +90,7 @@ def solve_homogenized(
     mesh = Meshing(cells, degree, refine, accuracy)
     job = prepare(problem, times, mesh, False, method, tolerance, comm, probes, model)
     if cell is None:
-        solved = solve_cells(problem, {}, problem.domain._comm(comm), petsc_options)
+        solved = solve_cells(problem, {}, problem.domain._comm(comm), petsc_options, job.accuracy)
     else:
         solved = by_zone(problem, cell)
     return job.run(petsc_options, Observers(watch, xdmf, checkpoint), solved, estimate)

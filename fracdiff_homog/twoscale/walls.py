@@ -23,6 +23,11 @@ class Wall:
 
 
 def require_box(problem: Problem) -> None:
+    if problem.body.is_graded:
+        raise InputError(
+            "Boundary layers are for periodic media, and this one is graded. Leave "
+            "boundary_layers out; the modified approximation meets the conditions too."
+        )
     if not isinstance(problem.domain, Box):
         raise InputError(
             "Boundary layers are for boxes: on a curved or slanting side they do not repeat from "

@@ -8,7 +8,7 @@ from ..accuracy.effective import CellMesh
 from ..cell import cell_memory, homogenize
 from ..cell.effective import check_request
 from ..exceptions import InputError
-from ..media import Medium
+from ..media import Graded, Medium
 from ..output import describe
 from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
@@ -16,6 +16,37 @@ from ..output.report import write_report
 from ..parallel import Comm
 from .journal import Journal
 from .plan import Output
+
+
+def solve_graded_cells(
+    medium: Graded,
+    mesh: CellMesh,
+    options: dict[str, Any],
+    output: Output,
+    destination: Destination | None,
+    comm: Comm,
+) -> dict[str, Any]:
+    """κ*(x) in the medium's box. `options` go to `homogenize`."""
+    journal = Journal(comm)
+    check_request(medium.frozen[0], mesh.cells, mesh.degree)
+    with Folder.claim(destination, comm) as folder:
+        with journal.timing("cell"):
+            cell = homogenize(medium, mesh.cells, degree=mesh.degree, comm=comm, **options)
+        summary = journal.summary(cell.as_dict())
+        if folder is None:
+            return summary
+        folder.write(SUMMARY, summary)
+        if output.fields:
+            cell.write_xdmf(folder.path / "cell.xdmf")
+        gallery = Gallery(folder)
+        if output.figures:
+            with progress.stage("figures"):
+                gallery.medium(medium, cell)
+                gallery.effective(cell)
+        lead, tables = f"Homogenization of {medium.description}.", describe.cell_tables(summary)
+        write_report(folder, "Effective tensor", lead, tables, gallery.figures, summary)
+        folder.finish()
+    return summary
 
 
 def solve_cell(

@@ -10,7 +10,7 @@ from .. import progress
 from .._types import Array
 from ..accuracy.effective import CellMesh, Solved, solve_cells
 from ..accuracy.job import prepare
-from ..cell import CellSolution, homogenize
+from ..cell import AnyCell, CellSolution, GradedSolution, homogenize
 from ..cell.effective import check_request
 from ..diffusion import Checkpoint
 from ..diffusion.evolve import Observers
@@ -18,7 +18,7 @@ from ..exceptions import InputError
 from ..fields import Solution
 from ..fields.xdmf import SeriesWriter
 from ..fractional import TimeGrid
-from ..media import Medium
+from ..media import Graded, Microstructure
 from ..parallel import Comm, on_root
 from ..twoscale import errors, flux, space_time_errors, walls
 from ..twoscale.approximation import Approximation
@@ -36,7 +36,7 @@ class Run:
 
     summary: dict[str, Any] = field(default_factory=dict)
     """What summary.json holds."""
-    cell: CellSolution | None = None
+    cell: AnyCell | None = None
     homogenized: Solution | None = None
     fine: Solution | None = None
     first_order: Solution | None = None
@@ -86,12 +86,16 @@ class Pipeline:
             for name, mesh in meshes.items()
             if mesh is not None
         }
-        media = {"": problem.medium} if isinstance(problem.medium, Medium) else problem.body.media
+        media = (
+            {"": problem.medium}
+            if isinstance(problem.medium, Microstructure)
+            else problem.body.media
+        )
         for name, medium in media.items():
-            if isinstance(asked := plan.cells.get(name, CellMesh()), CellSolution):
+            if isinstance(asked := plan.cells.get(name, CellMesh()), AnyCell):
                 asked._require_medium(medium)
             elif plan.homogenized is not None:
-                check_request(medium, asked.cells, asked.degree, "auto")
+                check_request(medium.frozen[0], asked.cells, asked.degree, "auto")
 
     def _require_u1(self, user: str) -> None:
         if not self._has_u1:
@@ -130,7 +134,9 @@ class Pipeline:
         }
         solved = self._cells(files) if "homogenized" in self._jobs else {}
         if (cell := solved.get("")) is not None:
-            summary |= {"kappa_eff": cell.tensor.tolist(), "cell": cell.as_dict()}
+            described = cell.as_dict()
+            summary |= {key: described[key] for key in described.keys() & {"kappa_eff"}}
+            summary["cell"] = described
         elif solved:
             summary["cells"] = {name: each.as_dict() for name, each in solved.items()}
         dense = {name: self._solve(name, solved, files) for name in self._jobs}
@@ -160,22 +166,26 @@ class Pipeline:
     def _cells(self, files: Files) -> Solved:
         """The cell of a single medium is kept with the fields, and has its own keys."""
         plan, stored = self._plan, files.xdmf("cell")
+        accuracy = self._jobs["homogenized"].accuracy
         with self._journal.timing("cell"):
-            if not isinstance(plan.problem.medium, Medium):
-                return solve_cells(plan.problem, plan.cells, self._comm, plan.petsc_options)
+            if not isinstance(plan.problem.medium, Microstructure):
+                return solve_cells(
+                    plan.problem, plan.cells, self._comm, plan.petsc_options, accuracy
+                )
             if stored and on_root(self._comm, stored.exists):
-                return {"": CellSolution.load(stored, self._comm)}
+                return {"": load_cell(stored, plan.problem.medium, self._comm)}
             cell = plan.cells.get("", CellMesh())
-            if not isinstance(cell, CellSolution):
+            if isinstance(cell, CellMesh):
                 cell = homogenize(
                     plan.problem.medium,
                     cell.cells,
                     degree=cell.degree,
                     correctors=plan.problem.eps is not None,
+                    accuracy=accuracy,
                     comm=self._comm,
                     petsc_options=plan.petsc_options,
                 )
-            if stored and cell._chi is not None:
+            if stored and (cell.has_correctors or plan.problem.body.is_graded):
                 cell.write_xdmf(stored)
         return {"": cell}
 
@@ -202,7 +212,7 @@ class Pipeline:
         return found
 
     def _compare(
-        self, fine: Solution, macro: Solution, cell: CellSolution, files: Files
+        self, fine: Solution, macro: Solution, cell: AnyCell, files: Files
     ) -> tuple[dict[str, Solution], dict[str, Any]]:
         """The approximations on the fine mesh, and their errors."""
         u1, means = FirstOrder(macro, cell), []
@@ -219,7 +229,7 @@ class Pipeline:
         return fields, found
 
     def _look(
-        self, macro: Solution, cell: CellSolution, files: Files
+        self, macro: Solution, cell: AnyCell, files: Files
     ) -> tuple[dict[str, Solution], list[list[float]]]:
         """The approximations on a window, and its corners."""
         u1, (window, cells) = (
@@ -233,7 +243,7 @@ class Pipeline:
             _write_flux(file, fields["first_order"], [*map(flux.cell_means, batches)])
         return fields, window.tolist()
 
-    def _theorem(self, fine: Solution, macro: Solution, cell: CellSolution) -> dict[str, Any]:
+    def _theorem(self, fine: Solution, macro: Solution, cell: AnyCell) -> dict[str, Any]:
         assert self._plan.theorem is not None
         with self._journal.timing("theorem"), progress.stage("the theorem's norms"):
             return {
@@ -242,6 +252,13 @@ class Pipeline:
                 ).as_dict()
                 for name, each in self._approximations(FirstOrder(macro, cell), True, False).items()
             }
+
+
+def load_cell(path: Path, medium: object, comm: Comm) -> AnyCell:
+    """What a run stored of its medium's cell."""
+    if isinstance(medium, Graded):
+        return GradedSolution.read(path, medium, comm)
+    return CellSolution.load(path, comm)
 
 
 def _numbers(solution: Solution) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from .._types import Array, Cells, PetscOptions
 from ..accuracy.effective import CellMesh
 from ..accuracy.job import Meshing
 from ..accuracy.probes import Points
-from ..cell import CellSolution
+from ..cell import AnyCell
 from ..fractional import TimeGrid
 from ..fractional.methods import DEFAULT_TOLERANCE
 from ..problem import Problem
@@ -43,7 +43,7 @@ class Plan:
     method: str = "auto"
     tolerance: float = DEFAULT_TOLERANCE
     petsc_options: PetscOptions = None
-    cells: Mapping[str, CellMesh | CellSolution] = field(default_factory=dict)
+    cells: Mapping[str, CellMesh | AnyCell] = field(default_factory=dict)
     """How to solve each zone's cell problem, or its solution. A single zone has an empty name."""
     probes: Points = None
     homogenized: Meshing | None = None

@@ -1,7 +1,7 @@
 """One run, with its folder, its figures and its report."""
 
 from .. import progress
-from ..media import Medium
+from ..cell import GradedSolution
 from ..meshes.coordinates import CARTESIAN
 from ..output import curves, describe
 from ..output.figures import Gallery
@@ -58,9 +58,16 @@ def in_words(problem: Problem) -> str:
 def _draw(gallery: Gallery, problem: Problem, result: Run) -> None:
     gallery.curves(result.summary)
     for k, zone in enumerate(problem.body.periodic):
-        assert isinstance(zone.medium, Medium)
         eps = zone.eps if problem.domain.coordinates == CARTESIAN else None
-        gallery.medium(zone.medium, result.cell, eps, zone.bounds, "medium" + f"_{k + 1}" * (k > 0))
+        gallery.medium(
+            problem.body.media[zone.name],
+            result.cell,
+            eps,
+            zone.bounds,
+            "medium" + f"_{k + 1}" * (k > 0),
+        )
+    if isinstance(result.cell, GradedSolution):
+        gallery.effective(result.cell)
     if "mobile" in (memory := result.summary.get("homogenized", {}).get("memory", {})):
         gallery.memory(memory)
     draw_solutions(gallery, "solution", result)

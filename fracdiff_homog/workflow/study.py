@@ -30,6 +30,8 @@ from .plan import Output, Plan
 
 # The mesh is trusted if doubling it changes the errors of U1 by less than this.
 _TRUSTED_CHANGE = 0.2
+# The accuracy in x of a graded medium's cells, which must not show beside the errors in ε.
+_INTERPOLATION = 1e-5
 
 
 def convergence_study(
@@ -150,7 +152,7 @@ class _Matcher:
         )
         self.nodes_a_period = int(self.per_period.min()) * self._degree
         self._cells = (self.per_period // samples).tolist()
-        if not isinstance(medium.layout, FunctionLayout | VoxelLayout):
+        if not isinstance(medium.frozen[0].layout, FunctionLayout | VoxelLayout):
             limits.require_memory(
                 "The cell", 100 * math.prod(map(float, self._cells)), "Use fewer cells."
             )
@@ -164,6 +166,7 @@ class _Matcher:
                 degree=self._degree,
                 scheme="q1",
                 estimate=False,
+                accuracy=_INTERPOLATION,
                 comm=comm,
                 petsc_options=plan.petsc_options,
             )

@@ -1,0 +1,310 @@
+"""The result of homogenizing a graded medium: κ*(x), ⟨c⟩(x), φ(x) and χ(x, y)."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval, polyvander
+
+from .. import callables
+from .._types import Array, PathLike
+from ..diffusion.materials import span_of
+from ..exceptions import InputError
+from ..fields import store, xdmf
+from ..media import Graded
+from ..meshes.data import midpoints
+from ..parallel import Comm, on_root, together
+from .chebyshev import Piece, Point, located
+
+KIND = "graded cell solution"
+_NUMBERS = ("tensor", "estimate", "uncertainty", "capacity", "porosity", "doubts")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The cell at one x, in the units that the medium's `Variation` has there."""
+
+    tensor: Array
+    estimate: Array
+    uncertainty: Array
+    capacity: float
+    porosity: float
+    doubts: Array
+    """The relative errors that the cell's mesh may leave in κ*, and in ⟨c⟩ and φ."""
+    chi: Array | None
+    """On the grid of the cell's nodes, with the direction last."""
+
+    def logarithms(self, basis: Array) -> Array:
+        """What is interpolated, so that all stays positive over any number of decades: log ⟨c⟩,
+        log φ, and the matrix logarithm of κ* in the directions that conduct.
+        """
+        values, axes = np.linalg.eigh(basis.T @ self.tensor @ basis)
+        matrix = (axes * np.log(values)) @ axes.T
+        return np.r_[np.log([self.capacity, self.porosity]), matrix.ravel()]
+
+
+def basis_of(tensor: Array) -> Array:
+    """Orthonormal columns that span the directions in which it conducts."""
+    if (span := span_of(tensor)) is None:
+        return np.eye(len(tensor))
+    values, axes = np.linalg.eigh(span)
+    return axes[:, values > 0.5]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GradedSolution:
+    """The cell problems of a `Graded` medium, interpolated between the `points` where they were
+    solved. Points x have the shape (3, n); outside the domain's box the values are NaN.
+    """
+
+    medium: Graded
+    _pieces: list[Piece]
+    _samples: dict[Point, Sample]
+    _errors: Array
+    """A row for each piece: those of interpolating κ*, ⟨c⟩ and φ, and χ."""
+    info: dict[str, Any]
+    """The medium in words, and how the problems were solved."""
+    _comm: Comm
+
+    @property
+    def points(self) -> Array:
+        """Where cell problems were solved, as columns."""
+        return np.array(list(self._samples)).T
+
+    @property
+    def interpolation_error(self) -> float:
+        """The largest relative error that interpolation is estimated to leave in κ* or ⟨c⟩."""
+        return float(self._errors[:, :2].max())
+
+    def tensor_at(self, x: Any) -> Array:
+        """κ*(x), of shape (n, d, d)."""
+        return self._at(x)[0]
+
+    def capacity_at(self, x: Any) -> Array:
+        """⟨c⟩(x)."""
+        return self._at(x)[1]
+
+    def porosity_at(self, x: Any) -> Array:
+        return self._at(x)[2]
+
+    def evaluate(self, x: Any, y: Any) -> Array:
+        """χ_j(x, y) for a period of length 1, at pairs of points or at one x: shape (d, n)."""
+        places, inside = self._places(x)
+        points = callables.unpadded(y, self.medium.dim)
+        if len(places) not in (1, len(points)):
+            raise InputError(
+                f"There are {len(places)} x for {len(points)} y. Give one, or as many."
+            )
+        folded, signs = self.medium.period.fold(points, 1.0)
+        chi = self._chi(np.broadcast_to(places, (len(points), places.shape[1])), folded, None)
+        return np.where(inside, (self.medium.period.scale(1.0) * signs * chi).T, np.nan)
+
+    def as_dict(self) -> dict[str, Any]:
+        """What `fracdiff-homog cell --json` prints."""
+        x = self.points.T
+        (units, _), solved = self.medium.variation.units(x), self._described(x)
+        for name in ("estimate", "uncertainty"):
+            values = np.array([getattr(each, name) for each in self._samples.values()])
+            solved[name] = (values * units[:, None, None]).tolist()
+        return {
+            "samples": solved,
+            "profile": self._described(self.even_points()),
+            "interpolation_error": self.interpolation_error,
+            "cell_error": float(np.max([each.doubts for each in self._samples.values()])),
+            **self.info,
+        }
+
+    def __repr__(self) -> str:
+        return f"<GradedSolution: {len(self._samples)} cells of {self.info['medium']}>"
+
+    def _places(self, x: Any) -> tuple[Array, Array]:
+        low, high = self.medium.bounds
+        places, slack = callables.unpadded(x, len(low)), 1e-9 * (high - low)
+        inside = ((places >= low - slack) & (places <= high + slack)).all(axis=1)
+        return np.where(inside[:, None], places, low), inside
+
+    def _at(self, x: Any) -> list[Array]:
+        places, inside = self._places(x)
+        return [np.where(inside, each.T, np.nan).T for each in self.coefficients(places)]
+
+    def _described(self, x: Array) -> dict[str, Any]:
+        named = zip(("x", "kappa_eff", "capacity", "porosity"), (x, *self.coefficients(x)))
+        return {name: values.tolist() for name, values in named}
+
+    def even_points(self) -> Array:
+        """A few along each axis on which anything varies."""
+        (low, high), x = self.medium.bounds, self.medium.variation.places
+        own, varies = self.coefficients(x), []
+        for along in np.eye(len(low), dtype=bool):
+            moved = self.coefficients(np.where(along, np.roll(x, 1, axis=0), x))
+            varies.append(not all(np.allclose(a, b, 1e-9, 0) for a, b in zip(own, moved)))
+        count = 9 if sum(varies) == 1 else 3
+        axes = [
+            np.linspace(a, b, count) if v else [(a + b) / 2] for a, b, v in zip(low, high, varies)
+        ]
+        return np.array([*itertools.product(*axes)])
+
+    # The rest is shared within the package, and takes points as rows.
+
+    @cached_property
+    def _basis(self) -> Array:
+        return basis_of(next(iter(self._samples.values())).tensor)
+
+    @cached_property
+    def _logarithms(self) -> list[Array]:
+        rows = {x: each.logarithms(self._basis) for x, each in self._samples.items()}
+        return [np.array([rows[x] for x in piece.points]) for piece in self._pieces]
+
+    def coefficients(self, x: Array) -> tuple[Array, Array, Array]:
+        """κ*, ⟨c⟩ and φ."""
+        rank = self._basis.shape[1]
+        rows = np.empty((len(x), 2 + rank**2))
+        for k, own in located(self._pieces, x):
+            rows[own] = self._pieces[k].weights(x[own]) @ self._logarithms[k]
+        values, axes = np.linalg.eigh(rows[:, 2:].reshape(-1, rank, rank))
+        roots = self._basis @ (axes * np.exp(values / 2)[:, None])
+        of_kappa, of_capacity = self.medium.variation.units(x)
+        tensors = of_kappa[:, None, None] * (roots @ roots.transpose(0, 2, 1))
+        return tensors, of_capacity * np.exp(rows[:, 0]), np.exp(np.minimum(rows[:, 1], 0.0))
+
+    @cached_property
+    def doubts(self) -> Array:
+        """A row for each piece: the relative errors of κ*, and of ⟨c⟩ and φ, from all causes."""
+        own = [np.max([self._samples[x].doubts for x in p.points], axis=0) for p in self._pieces]
+        return self._errors[:, :2] + own
+
+    def doubts_at(self, x: Array) -> Array:
+        doubts = np.empty((len(x), 2))
+        for k, own in located(self._pieces, x):
+            doubts[own] = self.doubts[k]
+        return doubts
+
+    @property
+    def has_correctors(self) -> bool:
+        return next(iter(self._samples.values())).chi is not None
+
+    def _correctors(self) -> list[Array]:
+        if not self.has_correctors:
+            raise InputError("This cell solution has no correctors. Leave out correctors=False.")
+        return self._stacked
+
+    @cached_property
+    def _stacked(self) -> list[Array]:
+        """For each piece, χ by the cell's node, the direction, and the piece's point."""
+        chi: dict[Point, Any] = {x: each.chi for x, each in self._samples.items()}
+        return [np.stack([chi[x] for x in piece.points], axis=-1) for piece in self._pieces]
+
+    def _chi(self, x: Array, y: Array, derivative: int | None) -> Array:
+        """χ_j(x, y) or its derivative along one y_i, in the elements of the cells' grid."""
+        stacks, degree, shape = (
+            self._correctors(),
+            self.info["degree"],
+            np.array(self.info["cells"]),
+        )
+        element = np.clip((y * shape).astype(int), 0, shape - 1)
+        lagrange = np.linalg.inv(polyvander(np.linspace(0, 1, degree + 1), degree))
+        factors = [
+            polyval(t, count * polyder(lagrange) if axis == derivative else lagrange)
+            for axis, (t, count) in enumerate(zip((y * shape - element).T, shape))
+        ]
+        chi = np.zeros(y.shape)
+        for k, own in located(self._pieces, x):
+            weights = self._pieces[k].weights(x[own])
+            for node in itertools.product(range(degree + 1), repeat=len(shape)):
+                share = np.prod([factor[i, own] for factor, i in zip(factors, node)], axis=0)
+                values = stacks[k][tuple((degree * element[own] + node).T)]
+                chi[own] += share[:, None] * np.einsum("njk,nk->nj", values, weights)
+        return chi
+
+    def _oscillation(self, x: Array, eps: float) -> Array:
+        """ε χ_j(x, x/ε), shape (points, j)."""
+        y, signs = self.medium.period.fold(x, eps)
+        return self.medium.period.scale(eps) * signs * self._chi(x, y, None)
+
+    def _typical_correctors(self, y: Array) -> Array:
+        """χ_j at points of the sample at the middle of the box."""
+        return self._chi(np.tile(self.medium.bounds.mean(axis=0), (len(y), 1)), y, None)
+
+    def _oscillation_gradient(self, x: Array, eps: float) -> Array:
+        """∂χ_j/∂y_i at (x, x/ε), shape (points, j, i)."""
+        y, signs = self.medium.period.fold(x, eps)
+        slopes = np.stack([self._chi(x, y, axis) for axis in range(y.shape[1])], axis=2)
+        return signs[:, :, None] * signs[:, None, :] * slopes
+
+    def _require_medium(self, medium: object) -> None:
+        ours = self.medium
+        if isinstance(medium, Graded) and (medium.period, medium.bounds.shape) == (
+            ours.period,
+            ours.bounds.shape,
+        ):
+            slack = 1e-9 * np.ptp(ours.bounds, axis=0)
+            if np.any((ours.bounds - medium.bounds) * [[1], [-1]] > slack):
+                raise InputError(
+                    "The cell solution does not cover the problem's domain. Give homogenize that."
+                )
+            x = medium.variation.places
+            with together(self._comm):
+                if _same(ours.variation.table(x), medium.variation.table(x)):
+                    return
+        raise InputError(
+            f"The cell solution is of another medium ({self.info['medium']}) than the problem's. "
+            "Homogenize the problem's medium."
+        )
+
+    def reused_for(self, medium: Graded) -> Self | None:
+        """The solution for a medium whose cells differ only in their units, if it is one."""
+        old, new = self.medium.variation, medium.variation
+        if medium.period != self.medium.period or not _same([medium.bounds], [self.medium.bounds]):
+            return None
+        x = np.r_[old.places, self.points.T]
+        if not (_same(old.reduced(x), new.reduced(x)) and _same(old.planes, new.planes)):
+            return None
+        return replace(self, medium=medium, info=self.info | {"medium": medium.description})
+
+    def write_xdmf(self, path: PathLike) -> None:
+        """Write κ*(x), ⟨c⟩ and φ on a grid over the domain's box, for ParaView. Collective."""
+        low, high = self.medium.bounds
+        shape = ((512, 128, 32)[len(low) - 1],) * len(low)
+        with together(self._comm):
+            tensors, capacity, porosity = self.coefficients(low + midpoints(high - low, shape))
+        pairs = itertools.combinations_with_replacement(range(self.medium.dim), 2)
+        fields = {f"kappa_eff_{i + 1}{j + 1}": tensors[:, i, j] for i, j in pairs}
+        fields |= {"capacity": capacity, "porosity": porosity}
+        flat = 3 - len(low)
+        arrays = {name: each.reshape(shape + (1,) * flat).T for name, each in fields.items()}
+        edges = [np.linspace(a, b, count + 1) for a, b, count in zip(low, high, shape)]
+        edges += [np.array([0, edges[0][1] - edges[0][0]])] * flat
+        arrays |= {f"y{i + 1}": each for i, each in enumerate(edges)}
+        samples = list(self._samples.values())
+        for name in _NUMBERS + ("chi",) * self.has_correctors:
+            arrays[f"sample_{name}"] = np.array([getattr(each, name) for each in samples])
+        arrays |= {"points": self.points.T, "errors": self._errors}
+        arrays["pieces"] = np.array([(p.low, p.high, p.counts) for p in self._pieces])
+        layout: store.Layout = {name: (array.shape, np.float64) for name, array in arrays.items()}
+        file = store.DataFile(self._comm, xdmf.data_path(Path(path)), KIND, layout, self.info)
+        for name, array in arrays.items():
+            file.write_shared(name, array)
+        file.publish()
+        grid = xdmf.voxel_grid(file)
+        for name in fields:
+            xdmf.add_field(grid, file, name, name, "Cell")
+        on_root(self._comm, lambda: xdmf.write_xml(Path(path), grid))
+
+    @classmethod
+    def read(cls, path: Path, medium: Graded, comm: Comm) -> Self:
+        """What `write_xdmf` wrote for this very medium, whose formulas it still needs."""
+        with together(comm), store.opened(path.with_suffix(".h5"), KIND) as (file, info):
+            points = [tuple(x) for x in file["points"][()].tolist()]
+            columns = [file[f"sample_{name}"][()] for name in _NUMBERS]
+            columns.append(file["sample_chi"][()] if "sample_chi" in file else [None] * len(points))
+            boxes, errors = file["pieces"][()].tolist(), file["errors"][()]
+        pieces = [Piece.of(low, high, [*map(int, counts)]) for low, high, counts in boxes]
+        samples = {x: Sample(*row) for x, row in zip(points, zip(*columns))}
+        return cls(medium, pieces, samples, errors, dict(info), comm)
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    return all(a.shape == b.shape and np.allclose(a, b, 1e-12, 0) for a, b in zip(ours, theirs))

@@ -1,0 +1,220 @@
+"""A microstructure that changes from place to place."""
+
+import inspect
+import itertools
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import callables, checks
+from .._types import Array, Cells
+from ..exceptions import InputError
+from ..meshes import features
+from . import conductivity
+from .medium import Medium
+from .period import Period
+from .variation import NUDGE, Variation
+
+# The fine-scale coefficients are searched for interfaces so many periods at a time.
+_PERIODS_A_SCAN = 15.618
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graded:
+    """The conductivity κ(x, y) and the capacity c(x, y), with x in the domain and y = x/ε.
+
+    Each is a constant, or a function of x and of y in [0, 1)^dim, both of shape (3, n). They must
+    be valid in the whole box around the domain, or in their layer. κ may be a matrix, and 0 in
+    solid parts of the cell. `sampling` and `sides` are those of `Medium.from_function`.
+    """
+
+    kappa: Any
+    dim: int = 2
+    _: KW_ONLY
+    capacity: Any = 1.0
+    sampling: str = "gauss"
+    sides: str = "periodic"
+    _bounds: Array | None = None
+    _kept: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.__dict__.update(dim=int(checks.choice("dim", self.dim, (1, 2, 3))))
+        checks.choice("sampling", self.sampling, ("gauss", "centre", "center"))
+        checks.choice("sides", self.sides, ("periodic", "mirror"))
+        _require_two_arguments("kappa", self.kappa)
+        _require_two_arguments("capacity", self.capacity)
+
+    @property
+    def description(self) -> str:
+        mirrored = "; mirrored sides" if self.period.mirror else ""
+        return conductivity.in_words(self.kappa, "x and y") + mirrored
+
+    def at(self, x: Any) -> Medium:
+        """The periodic medium that lies around one point x."""
+        place = np.array([[checks.number("x", each) for each in checks.several(x)]])
+        if not 1 <= place.size <= 3:
+            raise InputError(f"x must be one point, with 1 to 3 coordinates, not {place.size}.")
+
+        def frozen(given: Any) -> Any:
+            if not callable(given):
+                return given
+            return lambda y: given(callables.padded(place).repeat(y.shape[1], axis=1), y)
+
+        centres = self._bounds is not None and self.piecewise
+        medium = Medium.from_function(
+            frozen(self.kappa),
+            self.dim,
+            capacity=frozen(self.capacity),
+            sampling="centre" if centres else self.sampling,
+            sides=self.sides,
+        )
+        in_words = conductivity.in_words(self.kappa, "x and y")
+        medium.layout.description = f"{in_words} at x = {self.place(place[0])}"
+        return medium
+
+    def __repr__(self) -> str:
+        return f"<Graded medium, {self.dim}-D: {self.description}>"
+
+    # The rest is shared within the package, and mostly answers as `Medium` does.
+
+    def within(self, bounds: Array) -> "Graded":
+        """The medium in the box between two corners, which all that follows needs."""
+        if self._bounds is not None and np.array_equal(bounds, self._bounds):
+            return self
+        if self.dim < bounds.shape[1]:
+            raise InputError(
+                f"The domain is {bounds.shape[1]}-D but the medium is {self.dim}-D. "
+                "Give them the same dimension."
+            )
+        if (key := bounds.tobytes()) not in self._kept:
+            placed = replace(self, _bounds=bounds.copy())
+            placed._require_open_pores()
+            self._kept[key] = placed
+        return self._kept[key]
+
+    @property
+    def bounds(self) -> Array:
+        if self._bounds is None:
+            raise InputError(
+                "κ* of a graded medium depends on x. Give homogenize the domain too, or take the "
+                "medium at one point with at(x)."
+            )
+        return self._bounds
+
+    @property
+    def period(self) -> Period:
+        return Period((1.0,) * self.dim, self.sides)
+
+    @cached_property
+    def variation(self) -> Variation:
+        return Variation(self.values, self.bounds, self.dim)
+
+    @property
+    def porous(self) -> bool:
+        return self.variation.porous
+
+    @property
+    def piecewise(self) -> bool:
+        return self.sampling != "gauss" or self.porous
+
+    @property
+    def capacity_varies(self) -> bool:
+        return callable(self.capacity)
+
+    @cached_property
+    def frozen(self) -> list[Medium]:
+        """The medium at the middle of its box, and then at the corners."""
+        corners = self.inside(np.array([*itertools.product(*self.bounds.T)]))
+        return [self.at(x) for x in (self.bounds.mean(axis=0), *corners)]
+
+    def voxelized(self, cells: Cells) -> "Graded":
+        """As cell problems on any such grid see it, when each element takes its centre's value."""
+        return replace(self, sampling="centre")
+
+    def inside(self, x: Array) -> Array:
+        """The nearest points of the box, off its faces, where a formula may jump."""
+        gap = NUDGE * np.ptp(self.bounds, axis=0)
+        return np.clip(x, self.bounds[0] + gap, self.bounds[1] - gap)
+
+    def place(self, x: Any) -> str:
+        """A point in words, with 0 for one that is off a face at 0 only by `inside`."""
+        if self._bounds is not None and len(x) == self._bounds.shape[1]:
+            x = np.where(np.abs(x) < 2 * NUDGE * np.ptp(self._bounds, axis=0), 0.0, x)
+        return checks.point(x)
+
+    def values(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """κ(x, y) and c(x, y), for pairs of points and their values along the first axis."""
+
+        def of_x(given: Any) -> Any:
+            return (lambda place: given(place, callables.padded(y))) if callable(given) else given
+
+        places = callables.padded(self.inside(x))[: self.dim].T
+        return conductivity.sampled(of_x(self.kappa), of_x(self.capacity), places, "x")
+
+    def _sample(self, x: Array, eps: float) -> tuple[Array, Array]:
+        """κ(x, x/ε) and c(x, x/ε)."""
+        y, signs = self.period.fold(x, eps)
+        kappa, capacity = self.values(x, y)
+        if kappa.ndim == 3 and self.period.mirror:
+            kappa = kappa * signs[:, :, None] * signs[:, None, :]
+        return kappa, capacity
+
+    def _open_sampler(self, eps: float, widths: Array) -> Callable[[Array], tuple[Array, Array]]:
+        return lambda x: self._sample(x, eps)
+
+    def planes(self, axis: int, eps: float, low: float, high: float) -> Array:
+        """Where between two positions along an axis, from 0, κ or c jumps on a whole plane."""
+        found = [each.planes[axis] for each in self._scans(axis, eps)]
+        if not self.variation.moves:  # The scan's few lines may miss a small inclusion.
+            found.append(self.frozen[0].planes(axis, eps, low, high))
+        planes = features.distinct(np.concatenate(found), NUDGE * (high - low))
+        return planes[(planes >= low) & (planes <= high)]
+
+    def has_oblique_interfaces(self, eps: float) -> bool:
+        """Whether it jumps across something that no grid can follow."""
+        return any(each.oblique for axis in range(self.dim) for each in self._scans(axis, eps))
+
+    def _scans(self, axis: int, eps: float) -> list[features.Features]:
+        """Of slices across an axis that together fill the box."""
+        if (axis, eps) not in self._kept:
+            low, high = self.bounds[:, axis]
+            edges = np.r_[np.arange(low, high - eps / 2, _PERIODS_A_SCAN * eps)[1:], high]
+            slices = np.tile(self.bounds, (len(edges), 1, 1))
+            slices[:, 0, axis], slices[:, 1, axis] = np.r_[low, edges[:-1]], edges
+            self._kept[axis, eps] = [
+                features.scan(lambda x: self.variation.level(*self._sample(x, eps)), each)
+                for each in slices
+            ]
+        return self._kept[axis, eps]
+
+    def _require_open_pores(self) -> None:
+        """Which pores are sealed would change with x, and the fine mesh could not tell."""
+        for medium in self.frozen if self.porous else ():
+            parts = medium.layout.discrete(((256, 64, 24)[self.dim - 1],) * self.dim)
+            conducts, is_open = parts.phases.conducts[parts.index], parts.pores(self.period.mirror)
+            if (conducts & ~is_open.open).any():
+                raise InputError(
+                    f"A graded medium must have no sealed pores, and {medium.description} has "
+                    "some. Make kappa 0 in them, and split the body into layers where the pores "
+                    "close."
+                )
+
+
+Microstructure = Medium | Graded
+
+
+def _require_two_arguments(name: str, given: Any) -> None:
+    try:
+        signature = inspect.signature(given)
+    except (TypeError, ValueError):  # A constant, or a function that does not say.
+        return
+    try:
+        signature.bind(None, None)
+    except TypeError:
+        raise InputError(
+            f"In a graded medium, {name} is a function of two arguments, as in lambda x, y: …, "
+            "even if it uses only one."
+        ) from None
