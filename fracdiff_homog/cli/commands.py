@@ -74,8 +74,8 @@ def _kind_of(source: Path) -> str:
         return "mesh"
     raise InputError(
         f"{existing(source)} is of no kind that can be read. Give a case (.toml), an image "
-        f"({' '.join(scans.KINDS)}), a folder of slices, or a mesh ({' '.join(mesh_files.READERS)}). "
-        "If it holds bare values, give --raw."
+        f"({' '.join(scans.KINDS)}), a folder of slices, or a mesh "
+        f"({' '.join(mesh_files.READERS)}). If it holds bare values, give --raw."
     )
 
 

@@ -222,8 +222,9 @@ class VoxelLayout(PhaseLayout):
         return uniform_grid(self.size, self.index.shape)
 
     def fractions(self, among: Array | None = None) -> Array:
-        index = self.index.ravel() if among is None else self.index[among]
-        counts = np.bincount(index + 1, minlength=len(self.phases.kappa))
+        index = self.index.ravel("K") if among is None else self.index[among]
+        parts = np.array_split(index, len(index) // 2**20 + 1)  # bincount copies them as int64.
+        counts = np.sum([np.bincount(p + 1, minlength=len(self.phases.kappa)) for p in parts], 0)
         return np.roll(counts, -1) / self.index.size
 
     def pores(self, mirror: bool) -> Pores:

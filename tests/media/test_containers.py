@@ -213,6 +213,14 @@ def test_a_vtk_spacing_with_decimal_commas_is_refused():
     refused(legacy(VOLUME, "SPACING 1 1 1,5"), "points for decimals")
 
 
+def test_a_vti_file_whose_values_do_not_suit_its_extent():
+    text = Path(vti(VOLUME)).read_text()
+    write("a.vti", text.replace('WholeExtent="3 8', 'WholeExtent="3 9'))
+    refused("a.vti", "only a part")
+    write("a.vti", text.replace("200 ", "200 200 ", 1))
+    refused("a.vti", "211 values")
+
+
 def test_a_flat_vtk_image_has_two_axes():
     for name in (vti(np.zeros((5, 0, 6))), legacy(np.zeros((5, 0, 6), int))):
         values = words(PLANE.ravel("F"))

@@ -117,7 +117,9 @@ def test_a_data_file_is_found_beside_its_header_or_named():
     assert_array_equal(read("a.mhd"), VOLUME)
 
 
-@pytest.mark.parametrize("name", ["detached.mhd", "list.nhdr", "text.mha", "text.nrrd", "text.vtk"])
+@pytest.mark.parametrize(
+    "name", ["detached.mhd", "list.nhdr", "text.mha", "text.nrrd", "text.vtk", "text.vti"]
+)
 @pytest.mark.parametrize(
     ("encoding", "ending"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", " \r")]
 )

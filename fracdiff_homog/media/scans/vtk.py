@@ -1,5 +1,7 @@
 """The image data of VTK: .vti, and STRUCTURED_POINTS in a legacy .vtk file."""
 
+import math
+import mmap
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,12 +20,28 @@ from .faults import damaged, require_whole, unsupported
 from .scan import Box, Request, Scan, chosen
 
 _HEAD_BYTES = 4096
+_TAG = re.compile(rb"<(Piece|DataArray|AppendedData)\s[^>]*>")
 _MARKERS = ("vtkGhostType", "vtkValidPointMask")
 
 
 def _head(path: Path) -> str:
     with path.open("rb") as file:
         return decode(file.read(_HEAD_BYTES))[0]
+
+
+def _is_wide(path: Path) -> bool:
+    with path.open("rb") as file:
+        return 0 in file.read(4)
+
+
+def _content(path: Path) -> bytes:
+    cure = "Save it as a binary .vti."
+    limits.require_memory(f"Reading {path}", 0, cure, whole=4 * path.stat().st_size)
+    return path.read_bytes()
+
+
+def _plain_text(path: Path) -> str:
+    return decode(_content(path))[0].strip().replace("−", "-").replace("\u00a0", " ") + "\n"
 
 
 def holds_voxels(path: Path) -> bool:
@@ -129,6 +147,9 @@ def open_vti(request: Request) -> Scan:
     )
     reader = vtkXMLImageDataReader()
     reader.SetFileName(str(path))
+    if _is_wide(path):  # VTK finds its values by counting bytes, one to a character.
+        reader.ReadFromInputStringOn()
+        reader.SetInputString(re.sub(r"<\?xml[^>]*>", "", _plain_text(path)))
     with _faults(path):
         reader.UpdateInformation()
     extent = reader.GetOutputInformation(0).Get(reader.GetExecutive().WHOLE_EXTENT())
@@ -139,6 +160,7 @@ def open_vti(request: Request) -> Scan:
     for choice in choices:
         choice.DisableAllArrays()
     choices[not on_cells].EnableArray(name)
+    _require_filled(path, extent, name, on_cells)
 
     def values(box: Box) -> Array:
         part = []
@@ -155,6 +177,39 @@ def open_vti(request: Request) -> Scan:
     width = re.search(rf"<DataArray(?=[^>]*Name=.{re.escape(name)}\W)[^>]*type=.(\w+)", head)
     dtype = np.dtype(width[1].lower() if width and width[1][-1].isdigit() else "f8")
     return _scan(points, on_cells, dtype, geometry, values)
+
+
+def _require_filled(path: Path, whole: Sequence[int], name: str, on_cells: bool) -> None:
+    """VTK makes up the values that no piece has, and passes over those that are too many."""
+
+    def count(extent: Sequence[int], of_cells: bool) -> int:
+        return math.prod(max(b - a + (not of_cells), 1) for a, b in zip(extent[::2], extent[1::2]))
+
+    def attribute(tag: bytes, key: str, default: str = "") -> str:
+        found = re.search(rf"""\s{key}\s*=\s*["']([^"']*)""", tag.decode(errors="replace"))
+        return found[1] if found else default
+
+    covered, extent = 0, whole
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped:
+        content: Any = _plain_text(path).encode() if _is_wide(path) else mapped
+        at = 0
+        while tag := _TAG.search(content, at):
+            kind, text, at = tag[1], tag[0], tag.end()
+            if kind == b"AppendedData":
+                break
+            if kind == b"Piece":
+                extent = [int(end) for end in attribute(text, "Extent").split()]
+                covered += count(extent, True)
+            elif (attribute(text, "Name"), attribute(text, "format")) == (name, "ascii"):
+                found = sum(1 for _ in re.finditer(rb"\S+", content[at : content.find(b"<", at)]))
+                each = int(attribute(text, "NumberOfComponents", "1"))
+                if found > each * count(extent, on_cells):
+                    raise InputError(
+                        f"{path} has {found:,} values of {name}, more than its extent holds. "
+                        "Correct the extent."
+                    )
+    if covered < count(whole, True):
+        raise unsupported(path, "is only a part of its image", "Join the parts into one .vti.")
 
 
 def open_legacy(request: Request) -> Scan:
@@ -178,10 +233,10 @@ def open_legacy(request: Request) -> Scan:
         stated("DIRECTION", 9, "1 0 0 0 1 0 0 0 1"),
     )
     require_whole(path, points, 4)
-    limits.require_memory(f"Reading {path}", 0, "Save it as .vti.", whole=4 * path.stat().st_size)
-    content = path.read_bytes()
-    if not re.match(r"\s*BINARY", body, re.I):
-        content = decode(content)[0].strip().replace("−", "-").encode() + b"\n"
+    if re.match(r"\s*BINARY", body, re.I):
+        content = _content(path)
+    else:
+        content = _plain_text(path).encode()
         if re.search(
             rb"(?m)^[-+0-9.eE \t]*[0-9],[0-9]", content[content.upper().find(b"DATASET") :]
         ):
