@@ -60,7 +60,10 @@ def wave(y):
 def varied():
     heavy = fh.Medium.square({"kappa": 1e-3, "capacity": 5}, 1.0)
     grains = fh.Medium.from_image(np.random.default_rng(3).random((16, 16)) < 0.75, {0: 0, 1: 1.0})
+    walled = np.ones((8, 8), dtype=int)
+    walled[3] = 0
     return {
+        "a blocked direction": case(fh.Medium.from_image(walled, {0: 0, 1: 1.0}), 1 / 8, cells=8),
         "slow inclusions": case(fh.Medium.square(1e-5, 1), 1 / 8),
         "contrast 1000": case(fh.Medium.square(1e-3, 1), 1 / 16),
         "contrast 100": case(fh.Medium.square(1e-2, 1), 1 / 8),

@@ -43,6 +43,9 @@ FACTS = {
         abs(v["result"].values[name] - truth) < 3 * v["result"].parameters[name].stderr < truth
         for name, truth in {"order": 0.7, "D": 2e-12, "burst": 5}.items()
     ),
+    "apparent_order.py": lambda v: (
+        v["orders"]["memory"] < 0.8 and v["orders"]["classical"] == pytest.approx(1, abs=0.03)
+    ),
     "gmsh_domain.py": lambda v: (
         v["cell"].capacity == pytest.approx(1 + 2 * np.pi * 0.35**2, rel=0.01)
     ),

@@ -1,5 +1,7 @@
 """The error of homogenization itself, estimated with no fine solve."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._types import Array
@@ -22,7 +24,7 @@ WORTH_A_WARNING = 0.03
 """An estimate above this share may stand for an error of 5%."""
 FEW_PERIODS = 3.0
 
-_ROUGH_MEMORY = 0.03
+_ROUGH_MEMORY, _ROUGH_IN_TIME = 0.03, 3e-4
 
 
 class Modelling:
@@ -82,8 +84,11 @@ class Modelling:
             lag += (1 - memory.capacity(1 / min(earliest, crossing / 100)) / own.capacity).item()
         if lag < 1e-5:
             return lag * self._reading.size
-        mesh = comparison.cheapest()
-        return comparison.curves(mesh) - comparison.curves(mesh, other)
+        mesh, setting = comparison.cheapest(), comparison.setting
+        tolerance = max(min(lag / 1e3, _ROUGH_IN_TIME), setting.method.tolerance)
+        setting = replace(setting, method=replace(setting.method, tolerance=tolerance))
+        rough = Comparison(other, setting, comparison.pilot, comparison.accuracy)
+        return comparison.curves(mesh) - rough.curves(mesh)
 
     def _on_all_curves(self, of_mass: Part) -> Part:
         """What is wrong with the mass has left by some open side."""
@@ -119,11 +124,12 @@ class Modelling:
         excess = reading.excess * np.where(reading.mass >= reading.level, 1, -1)
         most = np.maximum(np.maximum.accumulate(reading.excess), reading.excess + reading.moved)
         share = np.divide(reading.excess, most, out=np.ones_like(most), where=most > 0)
-        for axis in range(self._problem.domain.dim):
-            slab = slabs.draining(self._problem, coarse, axis, self._times, share / 2)
+        for slab in slabs.along_each_axis(self._problem, coarse, self._times, share / 2):
             # Data that suit the sides from the start move less than a step does.
-            step = np.maximum(most * (1 - slab.left), np.finfo(float).tiny)
-            active = np.minimum(reading.moved, step) / step
+            step = most * (1 - slab.left)
+            active = np.divide(
+                reading.moved, step, out=np.ones_like(step), where=step > reading.moved
+            )
             error += (slab.at_first + active * (slab.error - slab.at_first)) * excess
             error += slab.at_first * reading.level
         return error

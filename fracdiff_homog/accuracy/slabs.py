@@ -21,6 +21,7 @@ from ..fractional.mittag_leffler import inverse_transform
 from ..fractional.system import Pencil, System
 from ..media import Medium
 from ..media.layouts import VoxelLayout
+from ..meshes.data import midpoints
 from ..parallel import total
 from ..problem import Flux, Problem, Transfer
 from .scales import least_diffusivity
@@ -78,7 +79,32 @@ class Draining:
     at_first: float
 
 
-def draining(problem: Problem, coarse: Coarse, axis: int, times: Array, least: Array) -> Draining:
+def along_each_axis(problem: Problem, coarse: Coarse, times: Array, least: Array) -> list[Draining]:
+    """Axes that look alike share a slab. Collective."""
+    found: list[Draining] = []
+    for axis in range(problem.domain.dim):
+        twins = (slab for k, slab in enumerate(found) if _alike(problem, coarse, k, axis))
+        found.append(next(twins, None) or _draining(problem, coarse, axis, times, least))
+    return found
+
+
+def _alike(problem: Problem, coarse: Coarse, i: int, j: int) -> bool:
+    """Whether swapping two axes leaves the sides, and a medium of scalar κ, as they are."""
+    size, bounds = coarse.medium.period.size, problem.domain.bounds
+    own = [
+        (size[k], coarse.cells[k], *bounds[:, k], *(_transfer(problem, k, end) for end in (0, 1)))
+        for k in (i, j)
+    ]
+    if own[0] != own[1]:
+        return False
+    sampled = coarse.medium.layout.sample(midpoints(np.array(size), coarse.cells))
+    if sampled[0].ndim > 1:
+        return False
+    grids = [values.reshape(coarse.cells) for values in sampled]
+    return all(np.allclose(grid, grid.swapaxes(i, j), 1e-9, 0) for grid in grids)
+
+
+def _draining(problem: Problem, coarse: Coarse, axis: int, times: Array, least: Array) -> Draining:
     """The error is taken no later than when the slab holds the share `least`. Collective."""
     eps, period = problem.period, coarse.medium.period.lengths(1.0)[axis]
     low, high = problem.domain.bounds[:, axis] / eps
@@ -87,7 +113,7 @@ def draining(problem: Problem, coarse: Coarse, axis: int, times: Array, least: A
     start = round(low / period % 1, 10) % 1 * period
     ends, thin = (start, start + thickness - cut), thickness - cut
     kappa, capacity = coarse.cell.tensor[axis, axis], coarse.cell.capacity
-    films = [eps * _transfer(problem, axis, end) if kappa else 0.0 for end in (0, 1)]
+    films = [eps * _transfer(problem, axis, end) for end in (0, 1)]
     held = np.flatnonzero(films).tolist()
     if not held:
         weights = _weights(
@@ -99,7 +125,10 @@ def draining(problem: Problem, coarse: Coarse, axis: int, times: Array, least: A
         return Draining(np.ones(len(times)), np.full(len(times), missing), float(missing))
 
     # τ is t^α in units of that to cross a period. A small order would take t out of range.
-    alpha, unit = max(problem.alpha, 0.3), period**2 * capacity / kappa
+    alpha, unit = (
+        max(problem.alpha, 0.3),
+        period**2 * capacity / (kappa or coarse.cell.tensor.max()),
+    )
     memory = memory_of(coarse.medium, coarse.cell, 1e-3)
 
     def model(length: float, tau: Array) -> Array:
@@ -140,6 +169,8 @@ def _closed_form(
     memory: Memory, kappa: float, length: float, films: list[float], alpha: float, tau: Array
 ) -> Array:
     """What a slab holds of u = 1, per unit area, at t^α = τ."""
+    if not kappa:  # u0 takes no condition at such a side, though the pores that it opens drain.
+        return np.full(len(tau), length * memory.capacity(0.0))
 
     def transform(z: Array) -> Array:
         held = memory.capacity(z)

@@ -34,6 +34,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     forecast: float | Sequence[float] | None = None,
     accuracy: float | None = None,
+    memory: bool | None = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     comm: Comm = WORLD,
@@ -45,7 +46,8 @@ def fit(
     Or it is a function that takes parameters by name and returns a `Problem`. Then `data` is one
     `Measurement` or several, and `vary` has each unknown's lower and upper bound. `start` has
     starting values, by default the middle, and the values of parameters that do not vary.
-    `forecast` is one or more times to forecast, and `accuracy` that of the solves.
+    `forecast` is one or more times to forecast, and `accuracy` that of the solves. With `memory`
+    they take the model with memory.
 
     The result has `values`, `parameters` (each with `value`, `stderr` and the 95% `interval`),
     `fickian` and `verdict` if α varies, `sets` with the fitted curves, and `summary`.
@@ -53,6 +55,7 @@ def fit(
     path = None if output is None else Path(output)
     if isinstance(model, str | os.PathLike):
         given = dict(data=data, vary=vary, start=start, forecast=forecast, accuracy=accuracy)  # noqa: C408
+        given |= {"memory": memory}
         for name in (name for name, value in given.items() if value is not None):
             raise InputError(f"{name} goes with a function. For a case file, use settings.")
         return fit_case(Path(model), settings, path, overwrite, comm)
@@ -64,7 +67,8 @@ def fit(
     if settings is not None or not data or not vary:
         raise InputError("The fit of a function takes data and vary, and no settings.")
     with together(comm):
-        plan = _plan(model, checks.several(data), vary, start or {}, forecast, accuracy, comm)
+        kind = "memory" if memory else "classical"
+        plan = _plan(model, checks.several(data), vary, start or {}, forecast, accuracy, kind, comm)
     destination = None if path is None else Destination(path, {"command": "fit"}, False, overwrite)
     return workflow.fit(plan, destination, comm)
 
@@ -88,6 +92,7 @@ def _plan(
     start: Mapping[str, float],
     forecast: float | Sequence[float] | None,
     accuracy: float | None,
+    kind: str,
     comm: Comm,
 ) -> FitPlan:
     for measurement in data:
@@ -100,7 +105,9 @@ def _plan(
     accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
     return FitPlan(
         name="Fit",
-        simulations=[_simulation(model, each, {**start}, vary, accuracy, comm) for each in data],
+        simulations=[
+            _simulation(model, each, {**start}, vary, accuracy, kind, comm) for each in data
+        ],
         variables=[Variable.within(name, bounds, start.get(name)) for name, bounds in vary.items()],
         forecast_times=lambda _: times,
         accuracy=accuracy,
@@ -113,6 +120,7 @@ def _simulation(
     start: Values,
     varied: Collection[str],
     accuracy: float,
+    kind: str,
     comm: Comm,
 ) -> Simulation:
     physical = _arguments(model, "The model", {*start, *varied, *data.parameters})
@@ -128,7 +136,7 @@ def _simulation(
         physical,
         setup,
         _function_curve(data.curve) if callable(data.curve) else fitting.formula_curve(data.curve),
-        Forecaster(Meshing(degree=2, accuracy=accuracy), comm=comm),
+        Forecaster(Meshing(degree=2, accuracy=accuracy), model=kind, comm=comm),
         comm,
     )
 

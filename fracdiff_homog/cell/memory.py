@@ -102,7 +102,7 @@ def memory_of(
 ) -> Memory:
     """For ε = 1. The `other` one is of another discretisation, to judge the cell's mesh by.
 
-    A `rough` one spends only a few solves on a large image.
+    A `rough` one spends one solve on each shift.
     """
     key, scale = ("memory", tolerance, other, rough), float(np.trace(cell._whole_tensor()))
     if not scale:
@@ -148,8 +148,10 @@ def _solve(
     else:
         lumped, degree = other and degree == 1, 1 if other else degree
         problem = pencils.on_mesh(medium, chi, shape, degree, lumped, cell._comm)
+        if rough and medium.dim == 3:  # A factorisation does not pay for one solve.
+            problem.pencil.options = {"pc_type": "gamg"}
     space = _Space(problem)
-    modes = space.converged(tolerance / 3, once=large and rough)
+    modes = space.converged(tolerance / 3, once=rough)
     problem.pencil.release()
     few, mixing = _fewer(modes, tolerance)
     rows = (few.overlaps[:, None] * mixing.T) @ space.shapes() if not (other or rough) else None

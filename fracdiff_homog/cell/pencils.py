@@ -17,13 +17,18 @@ from ..fractional.system import Pencil
 from ..linear import LinearSolver
 from ..media import Medium, conductivity
 from ..media.layouts import Shape, VoxelLayout
-from ..parallel import Comm, largest
+from ..parallel import Comm, chunks, largest
 from . import constraints, contrast, elements
 from .correctors import Correctors, VoxelCorrectors
 from .gluing import Gluing
 from .lattice import Lattice
 from .multigrid import Hierarchy
 from .nitsche import Nitsche
+
+# Up to this condition number, CG with Gauss-Seidel is done before multigrid has been set up.
+_WELL_CONDITIONED = 1000
+_BATCH = 1 << 16  # Voxels that fit in the cache.
+_SMOOTHING: dict[str, Any] = {"ksp_type": "cg", "pc_type": "sor", "ksp_norm_type": "natural"}
 
 Fields = Callable[[Array], Array]
 """Points of the sample ↦ a column for each of some fields. Collective."""
@@ -118,7 +123,16 @@ def _energy(layout: VoxelLayout, chi: VoxelCorrectors) -> Array:
     dim, h = layout.dim, np.divide(layout.size, layout.index.shape)
     kappa = conductivity.as_matrices(layout.phases.kappa, dim)
     kappa, energy = kappa / kappa.max(), np.zeros(layout.index.shape)
-    for j, corners in enumerate(chi.chi):
+    for planes in chunks(len(energy), max(_BATCH // energy[0].size, 1)):
+        corners = chi.chi[:, planes.start : planes.stop + 1]
+        energy[planes] = _energy_of_planes(kappa, layout.index[planes], corners, h)
+    return energy
+
+
+def _energy_of_planes(kappa: Array, phases: Array, chi: Array, h: Array) -> Array:
+    dim, energy = len(h), np.zeros(phases.shape)
+    entries = {(a, b): kappa[:, a, b][phases] for a, b in np.argwhere(kappa.any(axis=0))}
+    for j, corners in enumerate(chi):
         slopes = []
         for i in range(dim):
             slope = np.diff(corners, axis=i) / h[i]
@@ -126,8 +140,8 @@ def _energy(layout: VoxelLayout, chi: VoxelCorrectors) -> Array:
                 along = np.moveaxis(slope, other, 0)
                 slope = np.moveaxis((along[1:] + along[:-1]) / 2, 0, other)
             slopes.append(slope + (i == j))
-        for a, b in np.argwhere(kappa.any(axis=0)):
-            energy += kappa[:, a, b][layout.index] * slopes[a] * slopes[b]
+        for (a, b), entry in entries.items():
+            energy += entry * slopes[a] * slopes[b]
     return energy
 
 
@@ -150,10 +164,12 @@ class _LatticePencil(Pencil):
             unit = (self.volume + sigma * self.K.matrix.getDiagonal().sum()) / self.size
             rows = ((self._masses + sigma * self._rows) / unit).tocsr()
             matrix = self._lattice.matrix(rows)
-            self._levels = [levels := Hierarchy.of(matrix, rows, self._lattice.positions())]
-            options = levels.options(self.dim) | contrast.PIVOTS
+            options, build = _SMOOTHING, None
+            if sigma * self.fastest_rate > _WELL_CONDITIONED:
+                self._levels = [levels := Hierarchy.of(matrix, rows, self._lattice.positions())]
+                options, build = levels.options(self.dim) | contrast.PIVOTS, levels.build
             self._solvers[sigma] = LinearSolver(
-                matrix, "the cell's memory", options, None, rtol, levels.build, unit
+                matrix, "the cell's memory", options, None, rtol, build, unit
             )
         return self._solvers[sigma]
 

@@ -171,7 +171,8 @@ class Corrected(FirstOrder):
         self._walls = walls.layers_of(self.problem, cell)
         self._moved = None
         if any(np.abs(wall.layer.shift).max() > 1e-9 for wall in self._walls):
-            self._moved = macro._again(walls.moved(self.problem, self._walls))._select(self.times)
+            self._moved = macro._again(walls.moved(self.problem, self._walls, cell.capacity))
+            self._moved = self._moved._select(self.times)
 
     def __repr__(self) -> str:
         return f"<First-order approximation with boundary layers, for eps = {self._eps:g}>"

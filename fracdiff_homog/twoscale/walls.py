@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import callables
 from .._types import Array
 from ..cell import CellSolution
 from ..cell.layers import Layer, layer
 from ..exceptions import InputError
+from ..meshes.data import midpoints
 from ..problem import Box, Dirichlet, Problem, Reservoir, Separable, Transfer
 from ..problem.data import is_closed, varies_in_time
 from ..problem.problem import REST
@@ -52,7 +54,7 @@ def layers_of(problem: Problem, cell: CellSolution) -> list[Wall]:
     return walls
 
 
-def moved(problem: Problem, walls: list[Wall]) -> Problem:
+def moved(problem: Problem, walls: list[Wall], capacity: float) -> Problem:
     """Outside the old box, the data keep the values that they have on its sides."""
     old, shifts = problem.domain.bounds, {w.name: problem.period * w.layer.shift for w in walls}
     bounds = old.copy()
@@ -72,8 +74,34 @@ def moved(problem: Problem, walls: list[Wall]) -> Problem:
         boundary[name] = replace(condition, value=value)
     if isinstance(rest := problem.boundary.get(REST), Reservoir):  # It is one for all its sides.
         boundary = {k: c for k, c in boundary.items() if k in problem.boundary} | {REST: rest}
+    for key, condition in boundary.items():
+        if isinstance(condition, Reservoir):
+            own = [w for w in walls if w.name == key or (key == REST and w.name not in boundary)]
+            boundary[key] = _less_the_gain(condition, problem, own, capacity)
     data = {k: _kept_inside(getattr(problem, k), old) for k in ("initial", "source", "reaction")}
     return replace(problem, domain=Box(bounds[1] - bounds[0], bounds[0]), boundary=boundary, **data)
+
+
+def _less_the_gain(
+    reservoir: Reservoir, problem: Problem, walls: list[Wall], capacity: float
+) -> Reservoir:
+    """What the box gains by moving these sides is taken from the reservoir, so the sums stay."""
+    volume, amount = reservoir.volume, reservoir.volume * reservoir.value
+    size = np.ptp(problem.domain.bounds, axis=0)
+    for wall in walls:
+        axis = wall.layer.axis
+        outward = problem.period * wall.layer.shift[axis] * (-1 if wall.end else 1)
+        gain = capacity * outward * np.delete(size, axis).prod()
+        x = problem.domain.bounds[0] + midpoints(size, np.where(np.eye(len(size))[axis], 1, 64))
+        x[:, axis] = wall.position
+        volume -= gain
+        amount -= gain * callables.sample("initial", problem.initial, x).mean()
+    if volume <= 0:
+        raise InputError(
+            "Boundary layers need a reservoir that holds more than a layer one period thick. "
+            "Solve the fine problem, or close that side."
+        )
+    return Reservoir(float(volume), float(amount / volume))
 
 
 def _kept_inside(datum: Any, bounds: Array, shift: Array | float = 0.0) -> Any:

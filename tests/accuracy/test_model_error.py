@@ -13,7 +13,7 @@ import media_cases
 from support import write_case
 
 CASES = media_cases.varied()
-QUICK = ("contrast 100", "touching holes", "an early front")
+QUICK = ("contrast 100", "touching holes", "an early front", "a blocked direction")
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,14 @@ def test_a_large_image_is_taken_as_finite_volumes(monkeypatch):
     assert_allclose(middle, [4 / np.pi, 0], atol=5e-3)
 
 
+@pytest.mark.parametrize("across", [2, 10], ids=["on a mesh", "on voxels"])
+def test_a_rough_memory_in_3d_has_the_lag_of_a_slab_to_a_tenth(across):
+    voxels = np.tile(np.arange(128) >= 64, (across, across, 1)).astype(int)
+    medium = fh.Medium.from_image(voxels, PHASES, spacing=[128 / across] * 2 + [1])
+    found = memory.memory_of(medium, fh.homogenize(medium, estimate=False), 0.03, rough=True)
+    assert_allclose(2 - found.capacity(Z), 2 - channel_beside_a_slow_layer(Z), rtol=0.1)
+
+
 def test_the_few_rates_keep_their_tolerance():
     medium, z = dead_ends(), np.geomspace(1e-4, 1e6, 60)
     cell = fh.homogenize(medium)

@@ -75,5 +75,20 @@ for name, domain, medium, cells, method in [
         *corrected.window([0.1, 0.1], [0.4, 0.3], 3).l2,
     ]
 
+# Memory, the slabs of the model's error, and boundary layers.
+for name, medium in [
+    ("1-D", fh.Medium.laminate([1, 0.01], dim=1)),
+    ("mirrored", fh.Medium.from_image(image[:4, :4, 0], {0: 0.01, "1:": 1}, sides="mirror")),
+    ("porous", fh.Medium.from_image(np.pad([[0, 2]], 1, constant_values=1), {0: 0, 1: 1, 2: 0.01})),
+]:
+    box, ends = fh.Box([1.0] * medium.dim, [0.03] * medium.dim), {"x1_max": fh.Flux(1.0)}
+    problem = fh.Problem(domain=box, medium=medium, eps=0.125, alpha=0.6, initial=1, boundary=ends)
+    cell, times = fh.homogenize(medium), fh.TimeGrid(1.0, save=[0.1, 1])
+    for model in ("classical", "memory"):
+        macro = fh.solve_homogenized(problem, cell, times, 6, model=model, estimate=True)
+        corrected = fh.first_order(macro, cell, boundary_layers=True)
+        found[f"{name} {model}"] = [*macro.mass, *corrected.evaluate(0.03 + points / 8).ravel()]
+        found[f"rough: {name} {model}"] = [*macro.error.parts["model"]]
+
 if MPI.COMM_WORLD.rank == 0:
     Path(sys.argv[1]).write_text(json.dumps(found))

@@ -18,7 +18,8 @@ def test_one_two_and_three_ranks_agree():
     for other in others:
         assert other.keys() == alone.keys()
         for name, values in alone.items():
-            assert_allclose(other[name], values, rtol=1e-9, atol=1e-13, err_msg=name)
+            rtol = 1e-3 if name.startswith("rough") else 1e-9
+            assert_allclose(other[name], values, rtol=rtol, atol=1e-13, err_msg=name)
 
 
 def test_vtk_reads_every_time_of_a_two_rank_run():

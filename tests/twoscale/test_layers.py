@@ -67,6 +67,15 @@ def test_in_1d_it_has_the_steady_state_of_a_period_cut_short():
     assert_allclose(corrected.evaluate([x]), 1 - resistance / resistance[-1], atol=1e-8)
 
 
+@pytest.mark.parametrize("side", ["x1_min", "x1_max", "rest"])
+def test_a_reservoir_and_the_body_end_at_their_common_mean(side):
+    sides = {"rest": fh.Flux()} | {side: fh.Reservoir(0.5, 1.0)}
+    medium = fh.Medium.laminate([1, 0.1], dim=1)
+    both = case(medium, 1 / 8, 1, (100,), initial=0.5, boundary=sides)
+    corrected = fh.first_order(both.homogenized(), both.cell(), boundary_layers=True)
+    assert_allclose(corrected.evaluate([[0, 0.3, 1]]), (0.5 + 0.5) / 1.5, rtol=1e-6)
+
+
 def test_a_run_writes_it_on_a_window_at_a_side_where_it_meets_the_value():
     settings = {"homogenized.boundary_layers": True, "medium.eps": 1 / 64, "medium.cells": 32}
     run = fh.run_case(ROOT / "demos/shifted_cell.toml", "out", settings=settings)

@@ -140,6 +140,34 @@ def test_a_checkpoint_holds_the_stores():
     assert_allclose(resumed.mass, solve().mass, rtol=1e-10)
 
 
+def test_a_fit_finds_the_slow_phase_and_the_order_from_a_fine_solve(cli):
+    def film(order, slow):
+        medium = fh.Medium.from_image(pores, {0: slow, 1: 1e-10})
+        return case(medium, 2.5e-5, order, size=[1e-3, 2.5e-5], boundary=sides).problem
+
+    pores, times = np.pad(np.zeros((4, 4), int), 2, constant_values=1), np.geomspace(1e3, 1e7, 9)
+    sides = {"x1_max": fh.Dirichlet(), "rest": fh.Flux()}
+    fine = fh.solve_fine(film(0.85, 1e-16), fh.TimeGrid(1e7, save=times), [320, 8])
+    vary = {"order": (0.5, 1), "slow": (1e-18, 1e-14)}
+    data = fh.Measurement(times, fine.curves["fraction"], curve="fraction")
+    found = fh.fit(film, data=data, vary=vary, memory=True).values
+    assert_allclose([found["order"], found["slow"]], [0.85, 1e-16], rtol=0.02)
+
+    np.save("pores.npy", pores)
+    np.savetxt("release.csv", np.c_[times, fine.curves["fraction"]], delimiter=",")
+    text = """alpha = 0.85
+        initial = 1
+        parameters.slow = 1e-15
+        medium = { image = "pores.npy", phases = { 0 = "slow", 1 = 1e-10 }, eps = 2.5e-5 }
+        domain.size = [1e-3, 2.5e-5]
+        boundary = { x1_max.value = 0, rest.flux = 0 }
+        homogenized.model = "memory"
+        output.figures = false
+        fit = { data = "release.csv", curve = "fraction", vary.slow = [1e-18, 1e-14] }"""
+    slow = cli("fit", write_case(text), "--json").json["parameters"]["slow"]["value"]
+    assert_allclose(slow, 1e-16, rtol=0.02)
+
+
 def test_a_run_keeps_its_memory_and_needs_eps(cli):
     text = """alpha = 0.8
         initial = 1
