@@ -151,7 +151,7 @@ def _solve(
         if rough and medium.dim == 3:  # A factorisation does not pay for one solve.
             problem.pencil.options = {"pc_type": "gamg"}
     space = _Space(problem)
-    modes = space.converged(tolerance / 3, once=rough)
+    modes = space.converged(tolerance / 3, max(shape) * degree, once=rough)
     problem.pencil.release()
     few, mixing = _fewer(modes, tolerance)
     rows = (few.overlaps[:, None] * mixing.T) @ space.shapes() if not (other or rough) else None
@@ -219,22 +219,27 @@ class _Space:
         vector -= (self._sums(self._weights * vector) / self._held)[self._problem.parts]
         return self._space.extend(vector)
 
-    def _shifts(self) -> Array:
+    def _shifts(self, across: int) -> Array:
         """From the time of the slowest unknown across the sample, down to that of an element."""
         pencil = self._pencil
         rates = pencil.diagonal / pencil.M.matrix.getDiagonal().array
         slowest = self._comm.allreduce(float(rates.min(initial=np.inf, where=rates > 0)), op=min)
-        longest = min(pencil.size ** (2 / pencil.dim) / slowest, 1e13 / pencil.mean_rate)
+        longest = min(
+            max(pencil.size ** (2 / pencil.dim), across**2) / slowest, 1e13 / pencil.mean_rate
+        )
         shortest = min(3 / pencil.fastest_rate, longest)
         count = 1 + math.ceil(math.log10(longest / shortest) / _DECADES_A_SHIFT - 0.5)
         return np.geomspace(longest, shortest, count)
 
-    def converged(self, tolerance: float, once: bool) -> _Modes:
-        """With `once`, each shift adds just one vector, which is right to some 10%."""
+    def converged(self, tolerance: float, across: int, once: bool) -> _Modes:
+        """For a sample of at most this many nodes `across`.
+
+        With `once`, each shift adds just one vector, which is right to some 10%.
+        """
         space, modes = self._space, self._modes()
         if total(self._comm, np.abs(self._load).sum()) < 1e-9 or not self._pencil.fastest_rate:
             return modes
-        shifts, rtol = self._shifts(), 1e-3 if once else min(1e-8, tolerance / 1e3)
+        shifts, rtol = self._shifts(across), 1e-3 if once else min(1e-8, tolerance / 1e3)
         for _ in range(_MOST_ROUNDS):
             size, before = len(space), modes
             for sigma in map(float, shifts):

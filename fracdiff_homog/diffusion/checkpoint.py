@@ -135,9 +135,11 @@ class Keeper:
 
     def _require_same_problem(self, about: dict[str, Any]) -> None:
         changed = [key for key, value in self._identity.items() if about["identity"][key] != value]
+        # Rounding in the cell, as on other ranks, moves the rates of the stores far more.
+        slack = 1e-9 if self._model.layers == 1 else 1e-4
         for key, ours in self._moments.items():
             theirs, size = about["moments"][key], np.abs(ours).max()
-            if len(theirs) != len(ours) or np.abs(np.subtract(theirs, ours)).max() > 1e-9 * size:
+            if len(theirs) != len(ours) or np.abs(np.subtract(theirs, ours)).max() > slack * size:
                 changed.append(key)
         if changed:
             raise InputError(

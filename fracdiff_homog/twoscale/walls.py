@@ -92,7 +92,9 @@ def _less_the_gain(
         axis = wall.layer.axis
         outward = problem.period * wall.layer.shift[axis] * (-1 if wall.end else 1)
         gain = capacity * outward * np.delete(size, axis).prod()
-        x = problem.domain.bounds[0] + midpoints(size, np.where(np.eye(len(size))[axis], 1, 64))
+        x = problem.domain.bounds[0] + midpoints(
+            size, [1 if k == axis else 64 for k in range(len(size))]
+        )
         x[:, axis] = wall.position
         volume -= gain
         amount -= gain * callables.sample("initial", problem.initial, x).mean()

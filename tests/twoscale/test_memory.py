@@ -1,5 +1,6 @@
 """The model with memory against fine solves, and with every other feature."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from fracdiff_homog.accuracy.forecast import Forecaster
 import experiments
 from closed_forms import inverse
 from media_cases import case, dead_ends
-from support import mesh_disc, write_case
+from support import launch, mesh_disc, write_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::fracdiff_homog.FracdiffWarning")
 TIMES = (0.01, 0.1, 1, 10, 100)
@@ -138,6 +139,21 @@ def test_a_checkpoint_holds_the_stores():
     resumed = solve(checkpoint=fh.Checkpoint("state.h5"))
     assert resumed.info["resumed_at_step"] == 21
     assert_allclose(resumed.mass, solve().mass, rtol=1e-10)
+
+
+def test_a_checkpoint_with_stores_continues_on_other_ranks():
+    script = """if True:
+        import sys, fracdiff_homog as fh
+        medium, times = fh.Medium.square(1e-16, 1e-11), fh.TimeGrid(1e5, 20, grading=4)
+        box, eps = fh.Box([1e-3, 5e-4]), float(sys.argv[1])
+        problem = fh.Problem(domain=box, medium=medium, eps=eps, alpha=0.8, initial=1.0)
+        options = dict(model="memory", method="full", checkpoint=fh.Checkpoint("state.h5", 0))
+        u0 = fh.solve_homogenized(problem, fh.homogenize(medium, 16), times, 4, **options)
+        print(u0.info.get("resumed_at_step"))"""
+    command = [sys.executable, "-c", script]
+    launch(1, [*command, 1e-5])
+    assert "20" in launch(2, [*command, 1e-5]).stdout
+    assert "different problem" in launch(1, [*command, 1.01e-5], check=False).stderr
 
 
 def test_a_fit_finds_the_slow_phase_and_the_order_from_a_fine_solve(cli):
