@@ -2,10 +2,11 @@
 
     python benchmarks/models.py [--image SCAN.tif]
 
-Times are CPU seconds in one warm process, so that no ratio is flattered by the start-up.
+Except for the whole run, times are CPU seconds in one warm process.
 """
 
 import argparse
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -16,13 +17,20 @@ from unittest import mock
 import numpy as np
 import scipy
 import tifffile
-from run import compare
+from run import command, compare
 
 import fracdiff_homog as fh
 from fracdiff_homog.accuracy.job import Job
 
 SLOW = fh.Medium.square(inclusion=1e-5, matrix=1)
 TIMES = fh.TimeGrid(100, save=[0.01, 0.1, 1, 10, 100])
+CASE = """
+alpha = 0.8
+initial = 1
+medium = { shape = "square", phases = { inclusion = 1e-5, matrix = 1 }, eps = "1/16" }
+time = { end = 100, save = [0.01, 0.1, 1, 10, 100] }
+output.figures = false
+"""
 
 
 def timed(work: Callable[[], fh.Solution], repeats: int = 1) -> tuple[float, fh.Solution]:
@@ -67,6 +75,15 @@ def model_part(label: str, medium: Callable[[], fh.Medium], repeats: int) -> Non
     compare(f"with `model` and without, {label}", with_it, without)
 
 
+def whole_run() -> None:
+    """The slow squares from a case file, with fields but no figures, by the summary's own clock."""
+    with tempfile.TemporaryDirectory() as folder:
+        (case := Path(folder, "slow.toml")).write_text(CASE, encoding="utf-8")
+        seconds = command("run", case, repeats=3).said["seconds"]
+    without = seconds["total"] - seconds["model_error"]
+    compare("with `model` and without, their whole run", seconds["total"], without)
+
+
 def pores(size: int) -> fh.Medium:
     noise = np.random.default_rng(0).normal(size=(size,) * 3)
     smooth = scipy.ndimage.gaussian_filter(noise, 2.5, mode="wrap")
@@ -80,6 +97,7 @@ def main() -> None:
     warnings.simplefilter("ignore", fh.FracdiffWarning)
     memory()
     model_part("slow squares", partial(fh.Medium.square, 1e-5, 1), 3)
+    whole_run()
     smooth = partial(fh.Medium.from_function, lambda y: 2 + np.prod(np.sin(2 * np.pi * y[:2]), 0))
     model_part("a smooth cell", smooth, 3)
     fh.solve(draining(pores(24), 1 / 16), fh.TimeGrid(1), estimate=True)  # Compiles the forms.
