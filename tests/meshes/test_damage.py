@@ -1,5 +1,6 @@
 """Every reader of meshes, on files that are cut, garbled, too large or saved by an editor."""
 
+import base64
 import contextlib
 import re
 import warnings
@@ -60,7 +61,8 @@ def sample(folder, request):
 @pytest.mark.parametrize("sample", ALL, indirect=True)
 def test_a_cut_file_is_refused_unless_it_ends_where_a_whole_one_could(sample):
     name, content = sample
-    for end in range(0, len(content.rstrip()) - 1, 1 + len(content) // 150):
+    cuts = 8 if name.endswith(".vtk") else 150  # VTK takes a process for each.
+    for end in range(0, len(content.rstrip()) - 1, 1 + len(content) // cuts):
         try:
             read_mesh(write(name, content[:end]))
         except fh.InputError:
@@ -179,3 +181,21 @@ def test_an_unknown_kind_is_told_the_kinds():
 def test_a_format_that_is_left_to_meshio_says_so():
     with pytest.warns(fh.FracdiffWarning, match="left to meshio"):
         assert volumes(write("a.off", "OFF\n3 1 0\n0 0 0\n2 0 0\n0 1 0\n3 0 1 2\n")) == {"0": 1}
+
+
+@pytest.mark.parametrize("sample", ["binary.vtu"], indirect=True)
+def test_the_unpacked_size_of_a_compressed_array_is_checked(sample, monkeypatch):
+    name, content = sample
+    monkeypatch.setenv("FRACDIFF_HOMOG_MEMORY_GB", "1")
+    for blocks, size, words in ((2**31, 8, "more blocks than"), (100, 2**30, "GB of memory")):
+        header = base64.b64encode(np.array([blocks, size, 0], "<u4").tobytes())
+        changed = re.sub(rb'(format="binary"[^>]*>\s*)\S{16}', rb"\g<1>" + header, content)
+        with pytest.raises(fh.InputError, match=words):
+            read_mesh(write(name, changed))
+
+
+def test_a_file_on_which_vtk_crashes_is_refused():
+    pyvista.ImageData(dimensions=(3, 3, 3)).cast_to_unstructured_grid().save("a.vtk", binary=False)
+    text = Path("a.vtk").read_text().replace("Version 5.1", "Version 99999999999")
+    with pytest.raises(fh.InputError, match="VTK"):
+        read_mesh(write("a.vtk", text))

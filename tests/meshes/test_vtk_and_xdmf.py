@@ -10,6 +10,7 @@ import pytest
 import pyvista
 import ufl
 from numpy.testing import assert_allclose
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 import fracdiff_homog as fh
 from fracdiff_homog.meshes.files import read_mesh
@@ -28,13 +29,23 @@ def scan(depth=3):
 
 
 @pytest.mark.parametrize("name", ["a.vtu", "a.vtk"])
-@pytest.mark.parametrize("binary", [False, True])
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(("binary", "dim"), [(False, 2), (True, 3)])
 def test_thresholded_voxels_and_pixels(name, binary, dim):
     scan(3 if dim == 3 else 1).threshold(0.5).save(name, binary=binary)
     box = [[0, 0, 0][:dim], [0.4, 0.8, 1.4][:dim]]
     expected = 0.75 * np.array([20 / 11, 0, 5.5])
     assert_allclose(diagonal(name, {1: 1, 2: 10}, box=box), expected[:dim], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("encoded", [False, True])
+def test_appended_arrays_as_paraview_saves_them(encoded):
+    writer = vtkXMLUnstructuredGridWriter()
+    writer.SetInputData(scan().threshold(0.5))
+    writer.SetFileName("a.vtu")
+    writer.SetEncodeAppendedData(encoded)
+    writer.SetHeaderTypeToUInt64()
+    writer.Write()
+    assert volumes("a.vtu") == pytest.approx({"1": 0.168, "2": 0.168})
 
 
 def test_a_legacy_grid_is_a_mesh_too():

@@ -39,7 +39,9 @@ def read_mesh(path: Path, field: str | None = None) -> MeshFile:
             f"{path} is of no kind that can be read as a mesh. Save it as one of "
             f"{', '.join(READERS)}."
         )
-    require_size(path, stored=path.stat().st_size)
+    if not (stored := path.stat().st_size):
+        raise InputError(f"{path} is empty. Copy or export it again.")
+    require_size(path, stored=stored)
     try:
         return assemble(READERS.get(suffix, others.read)(path, field), path)
     except Truncated as fault:

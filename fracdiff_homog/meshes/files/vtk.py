@@ -1,9 +1,13 @@
 """VTK's .vtu and legacy .vtk, by VTK's own readers. meshio drops voxels and pixels."""
 
+import base64
+import io
 import math
 import re
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -40,20 +44,17 @@ _HIDDEN = 32
 
 
 def read(path: Path, field: str | None) -> Raw:
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-
-    grid = _grid(path)
-    if not grid.GetNumberOfCells() or not grid.GetNumberOfPoints():
+    if not (arrays := _arrays(path)):
         return Raw(np.empty((0, 3)), [])
-    data = grid.GetCellData()
-    arrays = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
-    fields = {array.GetName(): [vtk_to_numpy(array)] for array in arrays if array.GetName()}
-    types = vtk_to_numpy(_cell_types(grid))
-    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray()).astype(np.int64)
-    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).astype(np.int64)
+    fields = {name[5:]: [values] for name, values in arrays.items() if name.startswith("cell ")}
+    types, offsets, nodes = (
+        arrays[name].astype(np.int64) for name in ("types", "offsets", "nodes")
+    )
     sizes = np.diff(offsets)
     if {len(sizes), *(len(values) for (values,) in fields.values())} != {len(types)}:
         raise Damaged("its arrays are not as long as its list of cells")
+    if offsets[0] != 0 or sizes.min() < 0 or offsets[-1] > len(nodes):
+        raise Damaged("its offsets do not fit its list of nodes")
     chosen = tag_field(fields, field, path)
     shown = types != 0
     if "vtkGhostType" in fields:
@@ -67,14 +68,7 @@ def read(path: Path, field: str | None) -> Raw:
             if chosen is not None:
                 block.groups = by_tag(fields[chosen][0][rows].ravel())
             blocks.append(block)
-    return Raw(vtk_to_numpy(grid.GetPoints().GetData()).astype(float), blocks)
-
-
-def _cell_types(grid: Any) -> Any:
-    try:
-        return grid.GetCellTypes()
-    except TypeError:  # Before VTK 9.6.
-        return grid.GetCellTypesArray()
+    return Raw(arrays["points"], blocks)
 
 
 def _block(code: int, nodes: Array) -> Block:
@@ -90,68 +84,64 @@ def _block(code: int, nodes: Array) -> Block:
     return Block(shape, nodes)
 
 
-def _grid(path: Path) -> Any:
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-    from vtkmodules.vtkFiltersCore import vtkAppendFilter
-
-    reader = _xml_reader(path) if path.suffix.lower() == ".vtu" else _legacy_reader(path)
-    # VTK prints its errors and goes on.
-    usual, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
-    vtkOutputWindow.SetInstance(window)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
-        reader.Update()
-    finally:
-        vtkOutputWindow.SetInstance(usual)
-        vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_INFO)
-    said, grid = window.GetOutput(), reader.GetOutput()
-    if said or grid is None:
-        lines = str(said).strip().splitlines()[1:2] or ["nothing"]
-        cause = lines[0].split("): ", 1)[-1][:200]
-        raise Unsupported(f"cannot be read: VTK says {cause!r}. Copy or export it again.")
-    if grid.IsA("vtkUnstructuredGrid"):
-        return grid
-    unstructured = vtkAppendFilter()
-    unstructured.AddInputData(grid)
-    unstructured.Update()
-    return unstructured.GetOutput()
+def _arrays(path: Path) -> dict[str, Array]:
+    checked = _checked_xml if path.suffix.lower() == ".vtu" else _checked_legacy
+    with tempfile.NamedTemporaryFile(suffix=path.suffix) as clean:
+        clean.write(checked(path.read_bytes(), path))
+        clean.flush()
+        # -P keeps the script's folder, which has a vtk.py, off the path.
+        command = [sys.executable, "-P", str(Path(__file__).with_name("vtk_script.py")), clean.name]
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").replace(clean.name, path.name).strip()
+        cause = f"says {said.splitlines()[-1][:200]!r}" if said else "crashes on it"
+        raise Unsupported(f"cannot be read: VTK {cause}. Copy or export it again.")
+    with np.load(io.BytesIO(done.stdout)) as arrays:
+        return dict(arrays)
 
 
-def _xml_reader(path: Path) -> Any:
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
-
-    content, reader = path.read_bytes(), vtkXMLUnstructuredGridReader()
-    if b"<AppendedData" in content:
-        reader.SetFileName(str(path))
-    else:
-        text = re.sub(r"^<\?xml.*?>", "", decode(content)[0].lstrip())
-        content = text.encode()
-        reader.SetInputString(text.replace("\0", " "))
-        reader.ReadFromInputStringOn()
+def _checked_xml(content: bytes, path: Path) -> bytes:
+    """The file as VTK would have written it, if it is whole and its stated sizes fit."""
+    if b"<AppendedData" not in content:
+        content = re.sub(r"^<\?xml.*?>", "", decode(content)[0].lstrip()).encode()
     if b"<VTKFile" not in content:
         raise Unsupported("is not in VTK's XML format. Export it again.")
     if b"</VTKFile>" not in content:
         raise Truncated("it lacks the closing </VTKFile>")
-    head = content.partition(b"<AppendedData")[0]
+    head, _, tail = content.partition(b"<AppendedData")
     nodes, cells = (
         sum(map(int, re.findall(rb"NumberOf%b\s*=\s*[\"']\s*(\d{1,30})" % what, head)))
         for what in (b"Points", b"Cells")
     )
     require_size(path, nodes, cells)
-    return reader
+    if re.search(rb"<VTKFile[^>]*compressor=.\w", head):
+        require_size(path, stored=_unpacked_bytes(head, tail))
+    return content
 
 
-def _legacy_reader(path: Path) -> Any:
-    from vtkmodules.vtkIOLegacy import vtkDataSetReader
+def _unpacked_bytes(head: bytes, tail: bytes) -> int:
+    """A compressed array begins with its number of blocks, their size, and that of the last."""
+    order = ">" if re.search(rb"byte_order=.Big", head) else "<"
+    word = np.dtype(order + ("u8" if re.search(rb"header_type=.UInt64", head) else "u4"))
+    encoding, _, appended = tail.partition(b"_")
+    offsets = map(int, re.findall(rb"<DataArray[^>]*offset=.\s*(\d{1,30})", head))
+    starts = [appended[offset : offset + 32] for offset in offsets]
+    inline = re.findall(rb"<DataArray[^>]*format=.binary[^>]*(?<!/)>\s*([^<\s]{1,32})", head)
+    try:
+        if b"raw" not in encoding:
+            starts, inline = [], inline + starts
+        starts += [base64.b64decode(start[: 4 * word.itemsize]) for start in inline]
+        headers = [np.frombuffer(start, word, 3).tolist() for start in starts]
+    except ValueError:
+        raise Damaged("a compressed array has no header") from None
+    if any(blocks * word.itemsize > len(head) + len(tail) for blocks, _, _ in headers):
+        raise Damaged("a compressed array states more blocks than it holds")
+    return sum(max(blocks - 1, 0) * size + (last or size) for blocks, size, last in headers)
 
-    content, reader = path.read_bytes(), vtkDataSetReader()
-    if re.search(rb"(?im)^BINARY\s", content[:1000]):
-        reader.SetFileName(str(path))
-    else:
-        text = decode(content)[0].lstrip()
-        content = text.encode()
-        reader.SetInputString(text.replace("\0", " ") + "\n")
-        reader.ReadFromInputStringOn()
+
+def _checked_legacy(content: bytes, path: Path) -> bytes:
+    if not re.search(rb"(?im)^BINARY\s", content[:1000]):
+        content = f"{decode(content)[0].lstrip()}\n".encode()
     for count in re.findall(rb"(?im)^\s*(?:POINTS|POINT_DATA) +(\d{1,30})", content):
         require_size(path, nodes=int(count))
     for count in re.findall(
@@ -162,6 +152,4 @@ def _legacy_reader(path: Path) -> Any:
         require_size(path, *[math.prod(map(int, sides))] * 2)
     if re.search(rb"(?i)DATASET\s+UNSTR", content) and not re.search(rb"(?i)CELL_TYPES", content):
         raise Truncated("it ends before its CELL_TYPES")
-    reader.ReadAllScalarsOn()
-    reader.ReadAllFieldsOn()
-    return reader
+    return content
