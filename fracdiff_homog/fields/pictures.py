@@ -1,11 +1,12 @@
 """Pictures of one field: sampled on a raster for Matplotlib, or rendered by PyVista."""
 
+import math
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,48 +16,131 @@ import numpy as np
 from .. import atomic
 from .._types import Array
 from ..meshes.data import midpoints
+from ..meshes.space import Space
 from ..parallel import Comm, on_root, warn
-from .solution import Solution
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+# Where a box is cut along x3: just off the middle, which is so often a plane of nodes or symmetry.
+CUT = 0.47
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Short numbers for an axis. Matplotlib's own offsets would overprint the title."""
+
+    origin: float
+    power: int
+
+    @classmethod
+    def of(cls, low: float, high: float) -> "Scale":
+        size = max(abs(low), abs(high))
+        origin = 0.0
+        if 0 < high - low < 1e-3 * size:
+            step = 10.0 ** math.floor(math.log10(high - low))
+            origin = round(low / step) * step
+            size = high - origin
+        power = 0 if size == 0 or 0.05 <= size < 1e4 else math.floor(math.log10(size) + 1e-9)
+        return cls(origin, power)
+
+    def __call__(self, values: Any) -> Array:
+        return (np.asarray(values, dtype=float) - self.origin) / 10.0**self.power
+
+    @property
+    def _factor(self) -> str:
+        return f"10{str(self.power).translate(_SUPERSCRIPTS)}"
+
+    def label(self, name: str) -> str:
+        """What the numbers along an axis are, such as x₁ / 10⁻³."""
+        if self.origin:
+            name = f"({name} {'−' if self.origin > 0 else '+'} {abs(self.origin):.12g})"
+        return f"{name} / {self._factor}" if self.power else name
+
+    def inverse(self) -> str:
+        """What turns the numbers back into values, such as × 10⁻³."""
+        factor = f"× {self._factor}" if self.power else ""
+        return f"{factor} {self.origin:+.12g}".strip() if self.origin else factor
+
+
+def _limits(values: Array) -> tuple[float, float]:
+    """The range to show. Values that differ by rounding alone are shown as a constant."""
+    known = values[np.isfinite(values)]
+    low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
+    size = max(abs(low), abs(high))
+    if high - low <= 1e-9 * size:
+        margin = 0.1 * size or 1.0
+        return low - margin, high + margin
+    return low, high
 
 
 @dataclass(frozen=True)
 class Raster:
-    """Pixels over a box, held by rank 0 alone. In 3-D they lie in the plane halfway up x3."""
+    """Pixels over a box, held by rank 0 alone. In 3-D they lie in a plane across x3."""
 
     bounds: Array
     shape: tuple[int, ...]
     points: Array
 
     @classmethod
-    def over(cls, bounds: Array, comm: Comm, pixels: int = 320) -> "Raster":
+    def over(
+        cls,
+        bounds: Array,
+        comm: Comm,
+        pixels: int = 320,
+        planes: tuple[float, float] | None = None,
+    ) -> "Raster":
+        """`planes` are one x3 and a spacing. The one nearest to the middle is then taken."""
         size = bounds[1] - bounds[0]
         counts = np.maximum(np.rint(pixels * size[:2] / size[:2].max()), 32).astype(int)
         shape = (6 * pixels,) if len(size) == 1 else tuple(counts.tolist())
-        # Just off the middle, which is so often a plane of nodes or of symmetry.
-        points = bounds[0] + midpoints(size, (*shape, 1)[: len(size)]) * [1, 1, 0.94][: len(size)]
+        points = bounds[0] + midpoints(size, (*shape, 1)[: len(size)])
+        if len(size) == 3:
+            height = bounds[0, 2] + CUT * size[2]
+            if planes is not None:
+                first, spacing = planes
+                nearest = first + spacing * round((height - first) / spacing)
+                height = nearest if bounds[0, 2] < nearest < bounds[1, 2] else height
+            points[:, 2] = height
         return cls(bounds, shape, points if comm.rank == 0 else points[:0])
 
     def draw(self, axes: Any, values: Array, title: str, letter: str = "x", **style: Any) -> None:
         """Draw values at `points` on Matplotlib axes. NaN is left grey."""
         from matplotlib import colormaps
 
-        axes.set_xlabel(f"{letter}₁")
         if len(self.bounds[0]) == 3:
             title += f", {letter}₃ = {self.points[0, 2]:.3g}"
         axes.set_title(title, fontsize="medium", y=1.0)
-        axes.ticklabel_format(scilimits=(-2, 3))
+        axes.ticklabel_format(style="plain", useOffset=False)
+        across = Scale.of(*self.bounds[:, 0])
+        axes.set_xlabel(across.label(f"{letter}₁"))
+        low, high = _limits(values)
+        low, high = style.pop("vmin", low), style.pop("vmax", high)
+        scale = Scale.of(low, high)
         if len(self.shape) == 1:
-            axes.plot(self.points[:, 0], values)
+            axes.plot(across(self.points[:, 0]), scale(values))
+            margin = 0.05 * (high - low)
+            axes.set(ylabel=scale.inverse(), ylim=scale([low - margin, high + margin]))
+            axes.locator_params(nbins=5)
             return
-        colours = colormaps[style.pop("cmap", "viridis")].with_extremes(bad="0.85")
-        extent = self.bounds[:, :2].T.ravel()
+        up = Scale.of(*self.bounds[:, 1])
+        width, height = np.ptp(self.bounds[:, :2], axis=0)
+        # True to scale, unless that would leave a sliver.
+        shape = np.clip(height / width, 1 / 4, 4)
+        extent = np.r_[across(self.bounds[:, 0]), up(self.bounds[:, 1])]
         image = axes.imshow(
-            values.reshape(self.shape).T, origin="lower", extent=extent, cmap=colours, **style
+            scale(values).reshape(self.shape).T,
+            origin="lower",
+            extent=extent,
+            aspect=shape * (extent[1] - extent[0]) / (extent[3] - extent[2]),
+            cmap=colormaps[style.pop("cmap", "viridis")].with_extremes(bad="0.85"),
+            vmin=scale(low),
+            vmax=scale(high),
+            **style,
         )
-        axes.set_ylabel(f"{letter}₂")
+        axes.set_ylabel(up.label(f"{letter}₂"))
         bar = axes.figure.colorbar(image, cax=axes.inset_axes([1.04, 0, 0.05, 1]))
-        bar.ax.ticklabel_format(scilimits=(-2, 3), useOffset=False)
-        bar.ax.yaxis.set_offset_position("left")
+        bar.ax.ticklabel_format(style="plain", useOffset=False)
+        bar.set_label(scale.inverse(), labelpad=1)
         axes.locator_params(nbins=4)
 
 
@@ -65,10 +149,10 @@ def panels(rows: int, columns: int) -> tuple[Any, Array]:
     from matplotlib.figure import Figure
 
     # Margins in inches: a layout engine would take longer than all the drawing.
-    width, height = 4.2 * columns, 3.5 * rows
+    width, height = 4.4 * columns, 3.5 * rows
     figure = Figure(figsize=(width, height))
     figure.subplots_adjust(
-        0.75 / width, 0.55 / height, 1 - 0.8 / width, 1 - 0.4 / height, 0.58, 0.37
+        0.8 / width, 0.55 / height, 1 - 1.0 / width, 1 - 0.4 / height, 0.68, 0.37
     )
     return figure, figure.subplots(rows, columns, squeeze=False)
 
@@ -115,18 +199,24 @@ def _has_display() -> bool:
     return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
 
 
-def plot_solution(solution: Solution, index: int, path: Path | None) -> None:
-    space, t = solution._space, solution.times[index]
-    title, fallback = f"u at t = {t:g}", path or Path("u.png")
+def plot(
+    space: Space,
+    title: str,
+    piece: Callable[[], Any],
+    sample: Callable[[Array], Array],
+    path: Path | None,
+) -> None:
+    """One field, from this rank's PyVista `piece` of it, or else from a `sample` at points."""
+    fallback = path or Path("u.png")
     if space.dim > 1 and fallback.suffix.lower() in (".png", ".jpg", ".jpeg", ".tif", ".tiff"):
-        pieces = space.comm.gather(solution.to_pyvista(t))
+        pieces = space.comm.gather(piece())
         target = path if _has_display() else fallback
         if on_root(space.comm, lambda: render([p for p in pieces if p.n_cells], title, target)):
             if path is None and target is not None:
                 warn(f"There is no display, so the picture is in {fallback}.", space.comm)
             return
     raster = Raster.over(space.bounds, space.comm)
-    values = solution._sample(raster.points, [index])[:, 0]
+    values = sample(raster.points)
 
     def draw() -> None:
         figure, axes = panels(1, 1)

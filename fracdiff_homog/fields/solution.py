@@ -17,7 +17,7 @@ from ..meshes.coordinates import CARTESIAN
 from ..meshes.space import Space
 from ..parallel import WORLD, Comm, together, total
 from ..problem import Problem
-from . import store
+from . import pictures, store
 from .curves import Curves
 from .errorbar import ErrorBar
 from .norms import Norms
@@ -168,9 +168,14 @@ class Solution:
 
         Without a display it is saved as u.png; without OpenGL, Matplotlib draws it.
         """
-        from .pictures import plot_solution
-
-        plot_solution(self, self._index(t), None if path is None else Path(path))
+        index = self._index(t)
+        pictures.plot(
+            self._space,
+            f"u at t = {self.times[index]:g}",
+            lambda: self.to_pyvista(t),
+            lambda points: self._sample(points, [index])[:, 0],
+            None if path is None else Path(path),
+        )
 
     def __repr__(self) -> str:
         return (

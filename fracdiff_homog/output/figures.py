@@ -31,6 +31,12 @@ class Figure:
     caption: str
 
 
+def _planes(medium: Microstructure, eps: float) -> tuple[float, float]:
+    """The planes across x3 that cut the periods where the sample's own picture does."""
+    period = medium.period
+    return pictures.CUT * period.size[-1] * period.scale(eps), period.lengths(eps)[-1]
+
+
 class Gallery:
     """Draws figures into a folder. A figure that fails costs a warning, never a result."""
 
@@ -81,7 +87,9 @@ class Gallery:
         drawn = [(raster, kappa, "κ(y)", "y", "cividis")]
         if eps is not None and bounds is not None and typical.layout.is_box:
             upper = np.minimum(bounds[1], bounds[0] + _MOST_PERIODS * medium.period.lengths(eps))
-            wide = Raster.over(np.array([bounds[0], upper]), self._comm)
+            wide = Raster.over(
+                np.array([bounds[0], upper]), self._comm, planes=_planes(medium, eps)
+            )
             title = f"κ(x/ε), ε = {show_eps(eps)}"
             drawn.append((wide, self._kappa(medium, wide.points, eps), title, "x", "cividis"))
         if cell is not None and cell.has_correctors:
@@ -121,7 +129,13 @@ class Gallery:
         """A column for each field, and a row for each of up to three times."""
         first = next(iter(columns.values()))
         which = np.unique(np.rint(np.linspace(0, len(first.times) - 1, 3)).astype(int)).tolist()
-        rasters = [Raster.over(field._space.bounds, self._comm) for field in columns.values()]
+        planes, problem = None, first.problem
+        if problem is not None and isinstance(problem.medium, Microstructure) and problem.eps:
+            planes = _planes(problem.medium, problem.eps)
+        rasters = [
+            Raster.over(field._space.bounds, self._comm, planes=planes)
+            for field in columns.values()
+        ]
         samples = [field._sample(r.points, which) for field, r in zip(columns.values(), rasters)]
 
         def draw(axes: Array) -> None:

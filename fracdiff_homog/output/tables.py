@@ -127,5 +127,7 @@ def _significant(value: float, digits: int) -> str:
 
 
 def show_eps(eps: float) -> str:
+    """As 1/8 where it is such a fraction, but not where it is rather a length, as 1e-6 is."""
     whole = round(1 / eps)
-    return f"1/{whole}" if whole > 1 and math.isclose(whole * eps, 1) else f"{eps:g}"
+    usual = 1 < whole < 1000 or (1 < whole <= 4096 and whole.bit_count() == 1)
+    return f"1/{whole}" if usual and math.isclose(whole * eps, 1) else f"{eps:g}"
