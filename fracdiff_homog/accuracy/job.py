@@ -228,7 +228,8 @@ class Job:
         promised = self.asked.cells is None or self.asked.accuracy is not None
         cures = verdict.CURES | {"mesh": self._mesh_cure(solution, judged is not None)}
         limit = self.accuracy if promised else None
-        verdict.report(trial.scale.name, parts, reading, pilot, limit, cures, trial.setting.comm)
+        name = f"{trial.scale.name} solution" if self.problem.body.periodic else "solution"
+        verdict.report(name, parts, reading, pilot, limit, cures, trial.setting.comm)
 
     def _model_error(
         self, comparison: Comparison, reading: Reading, estimate: bool

@@ -52,7 +52,9 @@ def report(
     cures: Mapping[str, str],
     comm: Comm,
 ) -> None:
-    """`promised` is the accuracy that the mesh is held to, if any. Only that covers the rates."""
+    """`name` is the solution's, in words. `promised` is the accuracy that the mesh is held to, if
+    any. Only that covers the rates.
+    """
     for part, error in parts.items():
         shares, limit = reading.relative(error.size), LARGE
         if part == "mesh" and promised is not None:
@@ -61,15 +63,15 @@ def report(
             shares[[curve.startswith("rate_") for curve in pilot.names]] = 0.0
         if part == "mesh" and np.isnan(shares).any():
             warn(
-                f"The error that the mesh leaves in the {name} solution is unknown: no other mesh "
+                f"The error that the mesh leaves in the {name} is unknown: no other mesh "
                 "to compare with could be afforded. Compare with a run on another mesh.",
                 comm,
             )
         elif shares.max() > limit:
             row = 0 if shares[0].max() > limit else shares.max(axis=1).argmax()
-            what = f"the curve {pilot.names[row]} of the {name} solution"
+            what = f"the curve {pilot.names[row]} of the {name}"
             if row == 0:
-                what = f"the mass of the {name} solution or its change since t = 0"
+                what = f"the mass of the {name} or its change since t = 0"
             warn(
                 f"Through {_CAUSES[part]}, {what} may be off by {_percent(shares[row].max())} at "
                 f"t = {pilot.times[shares[row].argmax()]:.4g}. {cures[part]}",

@@ -13,6 +13,9 @@ DEFAULT_TOLERANCE = 1e-9
 # A Krylov basis takes about this many solves for each load.
 _KRYLOV_SOLVES = 6
 
+UNSEPARATED = "does not separate"
+"""How an obstacle ends that `Separable` might remove."""
+
 
 @dataclass(frozen=True)
 class Method:
@@ -48,10 +51,12 @@ def choose(
     nodes = times.nodes(alpha)
     if obstacle is not None and (name == "krylov" or times.steps is None):
         asked = "The method 'krylov'" if name == "krylov" else "A solution exact in time"
+        cure = "Give steps, and use the method 'auto' or 'compressed'."
+        if obstacle.endswith(UNSEPARATED):
+            cure += " In Python, a sum of that form is given as Separable."
         raise InputError(
             f"{asked} needs constant boundary values, and sources and fluxes of the form "
-            f"Σ g_i(t) f_i(x), but {obstacle}. Give steps, and use the method 'auto' or "
-            "'compressed'. In Python, a sum of that form is given as Separable."
+            f"Σ g_i(t) f_i(x), but {obstacle}. {cure}"
         )
     if times.steps is None:
         if name not in ("auto", "krylov"):

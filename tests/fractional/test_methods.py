@@ -270,3 +270,17 @@ def test_units_do_not_matter():
         return fh.solve_fine(problem, fh.TimeGrid(end, save=[end / 1e4, end]), 16).l2 / length
 
     assert_allclose(solve(1e-6, 1e-14), solve(1.0, 1.0), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "data, helps",
+    [
+        ({"boundary": {"x1_min": fh.Dirichlet(lambda x, t: t + 0 * x[0])}}, False),
+        ({"source": lambda x, t: np.sin(x[0] * t)}, True),
+    ],
+)
+def test_a_refusal_names_separable_only_where_that_may_help(data, helps):
+    problem = fh.Problem(domain=fh.Box([1.0]), medium=1.0, alpha=0.5, **data)
+    with pytest.raises(fh.InputError, match="Give steps") as refusal:
+        fh.solve(problem, fh.TimeGrid(1.0))
+    assert ("Separable" in str(refusal.value)) == helps

@@ -104,7 +104,8 @@ def test_an_isotropic_cell_serves_a_sphere_through_its_effective_tensor():
     u = fh.solve(bead, fh.TimeGrid(0.1))
     exact = inverse(lambda z: experiments.released(3, z, 1.5442199923), 0.7, [0.1])
     assert_allclose(u.curves["fraction"], exact, rtol=1e-3)
-    assert_allclose(fh.solve(bead, fh.TimeGrid(1e-20)).l2, np.sqrt(4 * np.pi / 3), rtol=1e-3)
+    plain = replace(bead, medium=1.0, eps=None)
+    assert_allclose(fh.solve(plain, fh.TimeGrid(1e-20)).l2, np.sqrt(4 * np.pi / 3), rtol=1e-3)
     with pytest.raises(fh.InputError, match="no fine solve in spherical"):
         fh.solve_fine(bead, LATE)
     with pytest.raises(fh.InputError, match="no first-order approximation in spherical"):
@@ -137,3 +138,9 @@ def test_layers_across_the_axis_serve_a_cylinder_but_not_a_sphere():
 def test_a_medium_that_does_not_fit_is_refused(medium, words):
     with pytest.raises(fh.InputError, match=words):
         membrane(medium)
+
+
+def test_a_warning_does_not_call_the_solution_of_a_plain_medium_homogenized():
+    with pytest.warns(fh.FracdiffWarning, match="of the solution") as caught:
+        fh.solve(membrane(1e-12), fh.TimeGrid(1.0), cells=2, estimate=True)
+    assert not any("homogenized" in str(each.message) for each in caught)
