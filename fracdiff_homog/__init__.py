@@ -16,7 +16,7 @@ from .exceptions import FracdiffError, FracdiffWarning, InputError, SolverError
 
 if TYPE_CHECKING:
     from .case import fit, load, run_case
-    from .cell import CellSolution, GradedSolution, Memory, cell_memory, homogenize
+    from .cell import CellSolution, GradedSolution, Memory, cell_memory, homogenize, subvolumes
     from .diffusion import Checkpoint, solve_subdiffusion
     from .fields import Solution
     from .fitting import Measurement
@@ -85,6 +85,7 @@ __all__ = [
     "solve_homogenized",
     "solve_subdiffusion",
     "space_time_errors",
+    "subvolumes",
 ]
 
 # Searched in this order, the lightest first.

@@ -1,4 +1,4 @@
-"""Compilation of UFL, with a cache that survives being killed."""
+"""Compilation of UFL and of NumPy loops, with a cache that survives being killed."""
 
 import fcntl
 import os
@@ -35,6 +35,32 @@ def expression(value: Any, points: Array, comm: Comm) -> fem.Expression:
 
 def integrate(compiled: fem.Form, comm: Comm) -> float:
     return float(comm.allreduce(fem.assemble_scalar(compiled), MPI.SUM))
+
+
+def compiled[**P, T](function: Callable[P, T]) -> Callable[P, T]:
+    """Numba's version of a function, for each set of argument types when it is first called so.
+
+    Ranks take turns at that, since Numba's cache is not safe from several writers.
+    """
+    import numba
+
+    folder, usual = _cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder / "numba")
+    try:
+        options = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+        dispatcher = numba.njit(**options)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+    seen = set()
+
+    def call(*arguments: P.args, **none: P.kwargs) -> T:
+        if (types := tuple(map(numba.typeof, arguments))) not in seen:
+            with _exclusive(folder, True):
+                dispatcher.compile(types)
+            seen.add(types)
+        return dispatcher(*arguments)
+
+    return call
 
 
 def _compile(comm: Comm, build: Callable[[dict[str, Any]], Any]) -> Any:

@@ -318,7 +318,7 @@ def elements_a_period(medium: Microstructure, least: int) -> Array:
     """At least `least` along each axis, and for an image a whole number to a voxel."""
     voxels = np.ones(medium.dim)
     if isinstance(layout := medium.frozen[0].layout, VoxelLayout):
-        voxels = np.array(layout.index.shape) * (1 + medium.period.mirror)
+        voxels = np.array(layout.shape) * (1 + medium.period.mirror)
     return voxels * np.ceil(least / voxels)
 
 

@@ -52,7 +52,7 @@ class Coarse:
         layout, tried = medium.layout, _CELLS[medium.dim]
         shapes = [(count,) * medium.dim for count in tried]
         if isinstance(layout, VoxelLayout):
-            own = layout.index.shape
+            own = layout.shape
             shapes = [tuple(n * math.ceil(tried[0] / n) for n in own)]
             if (
                 math.prod(shapes[0]) * (1 + medium.period.mirror) ** (medium.dim - 1)

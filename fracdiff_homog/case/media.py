@@ -16,7 +16,7 @@ from .schema import MediumSection, OneMedium, number
 # The keys that each kind of medium takes, beside those that all do.
 _KINDS = {
     "kappa": ("capacity", "sampling", "sides"),
-    "image": ("phases", "axes", "spacing", "field", "raw", "crop", "sides"),
+    "image": ("phases", "axes", "spacing", "field", "raw", "crop", "outside", "sides"),
     "mesh": ("phases", "box", "lattice", "field", "sides"),
     "shape": ("phases", "fraction"),
 }
@@ -81,6 +81,7 @@ def _one_medium(section: OneMedium, host: Host) -> Microstructure | Bulk:
             field=section.field,
             raw=section.raw,
             crop=section.crop,
+            outside=section.outside,
         )
     if section.mesh is not None:
         return Medium.from_mesh(
@@ -131,11 +132,10 @@ def _of_formulas(section: OneMedium, host: Host) -> Microstructure | Bulk:
 
 def with_other_phases(medium: Medium, section: MediumSection) -> Medium:
     """The medium of an image or a mesh with the section's phases, without reading the file."""
-    old, phases = medium.layout, Phases.read(_phases(section), medium.dim)
-    if isinstance(old, MeshLayout):
-        return replace(medium, layout=old.with_phases(phases))
-    assert isinstance(old, VoxelLayout)
-    return replace(medium, layout=VoxelLayout(old.index, phases, old.size, old.description))
+    assert isinstance(medium.layout, MeshLayout | VoxelLayout)
+    return replace(
+        medium, layout=medium.layout.with_phases(Phases.read(_phases(section), medium.dim))
+    )
 
 
 def _phases(section: OneMedium) -> dict[str, Any]:

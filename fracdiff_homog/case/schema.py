@@ -117,6 +117,7 @@ class OneMedium(Section):
     field: Annotated[str | None, _by(_name)] = None
     raw: str | None = None
     crop: Any = None
+    outside: Any = None
     box: Corners | None = None
     lattice: list[Numbers] | None = None
     fraction: Numbers | None = None

@@ -1,5 +1,6 @@
 """Cell problems: the correctors χ_j and the effective tensor κ*."""
 
+from .blocks import subvolumes
 from .effective import homogenize
 from .graded import GradedSolution
 from .memory import Memory, cell_memory
@@ -7,4 +8,12 @@ from .solution import CellSolution
 
 AnyCell = CellSolution | GradedSolution
 
-__all__ = ["AnyCell", "CellSolution", "GradedSolution", "Memory", "cell_memory", "homogenize"]
+__all__ = [
+    "AnyCell",
+    "CellSolution",
+    "GradedSolution",
+    "Memory",
+    "cell_memory",
+    "homogenize",
+    "subvolumes",
+]

@@ -33,8 +33,7 @@ def averages(
     """By the quadrature that the cell problem uses, so that the bounds hold to rounding."""
     fractions, porosity, open_porosity = {}, 1.0, 1.0
     if isinstance(layout, PhaseLayout):
-        phases, shares = layout.phases, layout.fractions()
-        open_shares = layout.fractions(layout.pores(mirror).open)
+        phases, (shares, open_shares) = layout.phases, layout.shares(mirror, comm)
         present = phases.conducts & (shares > 0)
         mean, resistance = _moments(phases.kappa[present], shares[present], layout.dim)
         kappa = phases.kappa[shares > 0]

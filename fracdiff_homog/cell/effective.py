@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, overload
 
@@ -14,19 +15,23 @@ from ..media import Graded, Medium, Microstructure, conductivity
 from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout
 from ..parallel import WORLD, Comm, together, warn
 from ..problem.domains import as_domain
-from . import brackets, contrast, enrichment, samples, voxels
+from . import brackets, contrast, enrichment, samples
 from .averages import averages
 from .constraints import resolve_backend
-from .correctors import Correctors, VoxelCorrectors
+from .correctors import Correctors
 from .estimate import Estimator
 from .graded import GradedSolution
 from .schemes import Solver, snapped
 from .solution import CellSolution, signature
+from .voxels.correctors import VoxelCorrectors
+from .voxels.solve import Potential
 
 SCHEMES = ("auto", "q1", "fv", "both")
 DEFAULT_CELLS = {1: 256, 2: 64, 3: 24}
 # For each element of a mesh as arrays, with what finds its connected parts.
 _MESH_BYTES = {1: 100, 2: 200, 3: 350}
+# For each voxel, and for each open one.
+_VOXEL_BYTES = {"fv": (35, 40), "q1": (35, 110)}
 
 
 @overload
@@ -42,6 +47,7 @@ def homogenize(  # type: ignore[misc]
     directions: int | Sequence[int] | None = None,
     correctors: bool = True,
     estimate: bool = True,
+    fluxes: bool = False,
     constraints: str = "auto",
     domain: Any = None,
     accuracy: float = samples.ACCURACY,
@@ -61,7 +67,8 @@ def homogenize(  # type: ignore[misc]
     warning if that shows the cell not to be resolved. `estimate=False` saves this work.
 
     `directions`, counted from 1, limits the work to some directions. `correctors=False` saves the
-    memory of χ on a large image. `constraints` imposes periodicity by "mpc" (dolfinx_mpc) or by
+    memory of χ on a large image, and `fluxes=True` keeps that of finite volumes for `write_flux`.
+    `constraints` imposes periodicity by "mpc" (dolfinx_mpc) or by
     "prolongation"; "auto" takes the first where it imports.
 
     A `Graded` medium needs the `domain`, and gives a `GradedSolution`: cell problems at as many
@@ -107,11 +114,15 @@ def homogenize(  # type: ignore[misc]
 
     on_voxels, plain = isinstance(layout, VoxelLayout), constraints == "auto"
     on_lattice = on_voxels and degree == 1 and plain
-    solver = Solver(medium.period, shape, degree, axes, backend, on_lattice, comm, petsc_options)
+    potentials: dict[int, Potential] | None = {} if fluxes else None
+    solver = Solver(
+        medium.period, shape, degree, axes, backend, on_lattice, comm, petsc_options, potentials
+    )
     tensors: dict[str, Array] = {}
     chi: Correctors | None = None
     if means.uniform and plain and not petsc_options and not isinstance(layout, PhaseLayout):
-        tensors["q1"], chi = solver.finished(means.voigt), _no_correctors(means.voigt, shape, comm)
+        tensors["q1"] = solver.finished(means.voigt)
+        chi = VoxelCorrectors.zero(shape, np.trace(means.voigt) / dim, comm)
     else:
         for name in schemes:
             with progress.stage("cell problem" + f" ({name})" * (len(schemes) > 1)):
@@ -126,7 +137,7 @@ def homogenize(  # type: ignore[misc]
         anisotropy = contrast.anisotropy(kappa) if "q1" in schemes else 1.0
         rounding = contrast.rounding(tensor, means.voigt, max(shape) * degree, anisotropy)
     if estimate:
-        estimator = Estimator(medium.layout, layout, solver, means)
+        estimator = Estimator(medium.layout, layout, replace(solver, potentials=None), means)
         with progress.stage("uncertainty of κ*"):
             best, uncertainty = estimator.estimate(tensors, chi)
         widths = np.diag(uncertainty)  # One that is below rounding is mere noise.
@@ -144,7 +155,7 @@ def homogenize(  # type: ignore[misc]
         "scheme": "both" if len(schemes) > 1 else schemes[0],
         "degree": degree,
         "cells": list(shape),
-        "elements": layout.index.size if isinstance(layout, PhaseLayout) else math.prod(shape),
+        "elements": layout.index.size if isinstance(layout, MeshLayout) else math.prod(shape),
         "backend": "voxels" if on_lattice or schemes == ["fv"] else backend,
     }
     return CellSolution(
@@ -164,6 +175,7 @@ def homogenize(  # type: ignore[misc]
         _signature=mark,
         _chi=chi if keep else None,
         _comm=comm,
+        _kept={"potentials": dict(potentials or {})},
     )
 
 
@@ -178,12 +190,21 @@ def check_request(
     """The elements along each side, the schemes and the axes, if valid and within memory."""
     checks.choice("degree", degree, (1, 2))
     every = range(1, medium.dim + 1)
-    asked = every if directions is None else checks.several(directions)
+    core = medium.layout.core
+    possible = every if core is None else [axis + 1 for axis in core.along]
+    asked = possible if directions is None else checks.several(directions)
     axes = sorted({int(checks.choice("direction", j, every)) - 1 for j in asked})
     if not axes:
         raise InputError("directions is empty. Name some, or leave it out for all.")
+    for axis in set(axes) - {j - 1 for j in possible}:
+        raise InputError(
+            f"The core has no one cross-section along x{axis + 1}, so κ* is not defined there. "
+            "For that direction, crop a box that lies inside the core."
+        )
     shape, schemes = _shape(medium.layout, cells), _schemes(medium.layout, scheme)
-    _require_memory(medium.layout, shape, degree, schemes, correctors and len(axes) == medium.dim)
+    _require_memory(
+        medium.layout, shape, degree, schemes, len(axes) * correctors, medium.period.mirror
+    )
     return shape, schemes, axes
 
 
@@ -191,7 +212,7 @@ def _shape(layout: Layout, cells: Cells | None) -> tuple[int, ...]:
     dim = layout.dim
     shape = checks.counts("cells", DEFAULT_CELLS[dim] if cells is None else cells, dim)
     if isinstance(layout, VoxelLayout):
-        own = layout.index.shape
+        own = layout.shape
         return own if cells is None or any(n % count for n, count in zip(shape, own)) else shape
     if isinstance(layout, MeshLayout) and not np.iterable(
         cells
@@ -220,19 +241,19 @@ def _discrete(layout: Layout, shape: tuple[int, ...], volumes: bool) -> Layout:
 
 
 def _require_memory(
-    layout: Layout, shape: tuple[int, ...], degree: int, schemes: list[str], correctors: bool
+    layout: Layout, shape: tuple[int, ...], degree: int, schemes: list[str], kept: int, mirror: bool
 ) -> None:
     dim, count = layout.dim, math.prod(map(float, shape))
     elements = count
     if isinstance(layout, MeshLayout) and "fv" not in schemes:
         count, elements = len(layout.mesh().points), layout.index.size
-    # Every rank holds the whole mesh, or the whole image with its correctors.
     if isinstance(layout, VoxelLayout) and degree == 1:
-        porosity = layout.fractions() @ layout.phases.conducts
-        shared = count * porosity * voxels.PEAK_BYTES[schemes[-1]][dim - 1]
-        whole = count * (40 + 8 * (dim + 1) * correctors)
+        porosity, whole = layout.fractions() @ layout.phases.conducts, 0.0
+        each, each_open = _VOXEL_BYTES[schemes[-1]]
+        # Periodic directions share a network, and are held together.
+        shared = count * (each + each_open * porosity + 12 * max(kept, dim * (not mirror) / 3))
     else:
-        nodes, whole = count * degree**dim, elements * _MESH_BYTES[dim]
+        nodes, whole = count * degree**dim, elements * _MESH_BYTES[dim]  # Every rank has the mesh.
         shared = max(limits.solve_bytes(nodes, dim, degree), nodes * enrichment.PEAK_BYTES[dim])
     limits.require_memory(
         f"The cell problem on {count:,.0f} elements",
@@ -240,10 +261,3 @@ def _require_memory(
         "Use fewer cells, or crop the image.",
         whole=whole,
     )
-
-
-def _no_correctors(kappa: Array, shape: tuple[int, ...], comm: Comm) -> Correctors:
-    """χ = 0, for a formula of constant κ."""
-    dim = len(shape)
-    size = np.broadcast_to(conductivity.magnitude(kappa[None])[0], shape)
-    return VoxelCorrectors((1.0,) * dim, np.zeros((dim, *np.add(shape, 1))), size, comm)

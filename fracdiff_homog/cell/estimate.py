@@ -205,7 +205,4 @@ def _turned_inverse(kappa: Array) -> Array:
 
 
 def _with_kappa(layout: VoxelLayout | MeshLayout, kappa: Array) -> Layout:
-    phases = replace(layout.phases, kappa=kappa)
-    if isinstance(layout, VoxelLayout):
-        return VoxelLayout(layout.index, phases, layout.size, layout.description)
-    return layout.with_phases(phases)
+    return layout.with_phases(replace(layout.phases, kappa=kappa))

@@ -24,10 +24,10 @@ from ..media import Medium
 from ..media.layouts import VoxelLayout
 from ..parallel import holding_warnings, total
 from . import pencils
-from .correctors import VoxelCorrectors
 from .effective import homogenize
 from .pencils import CellPencil, Fields
 from .solution import CellSolution
+from .voxels.correctors import VoxelCorrectors
 
 TOLERANCE = 1e-3
 # Larger images, by dimension, are solved as finite volumes, and not on a mesh.
@@ -134,7 +134,7 @@ def cell_shape(cell: CellSolution) -> tuple[int, ...]:
     """The elements along each side of the sample. A file of release 1.0 has only their number."""
     dim = len(cell.tensor)
     if "cells" not in cell.info and isinstance(cell._chi, VoxelCorrectors):
-        return cell._chi.kappa.shape
+        return cell._chi.shape
     return tuple(cell.info.get("cells", [round(cell.info["elements"] ** (1 / dim))] * dim))
 
 
@@ -222,7 +222,7 @@ class _Space:
     def _shifts(self, across: int) -> Array:
         """From the time of the slowest unknown across the sample, down to that of an element."""
         pencil = self._pencil
-        rates = pencil.diagonal / pencil.M.matrix.getDiagonal().array
+        rates = pencil.diagonal / pencil.mass_diagonal
         slowest = self._comm.allreduce(float(rates.min(initial=np.inf, where=rates > 0)), op=min)
         longest = min(
             max(pencil.size ** (2 / pencil.dim), across**2) / slowest, 1e13 / pencil.mean_rate

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array, PetscOptions
-from ..media.layouts import Layout, PhaseLayout, Shape, VoxelLayout
+from ..media.layouts import Layout, Shape, VoxelLayout
 from ..media.period import Period
 from ..parallel import Comm
-from . import elements, voxels
+from . import elements
 from .correctors import Correctors
+from .voxels import solve as voxels
 
 
 @dataclass(frozen=True)
@@ -25,19 +26,24 @@ class Solver:
     """Whether Q1 on voxels may do without a mesh."""
     comm: Comm
     petsc_options: PetscOptions
+    potentials: dict[int, voxels.Potential] | None = None
+    """Where to keep those of finite volumes, for the local flux."""
 
     def solve(
         self, layout: Layout, scheme: str, keep: bool = False
     ) -> tuple[Array, Correctors | None]:
         """κ*, with NaN for directions not asked for, and the correctors of finite elements."""
         mirror, axes, options = self.period.mirror, self.axes, self.petsc_options
-        span = layout.pores(mirror).span if isinstance(layout, PhaseLayout) else np.eye(layout.dim)
+        span = layout.span(mirror, self.comm)
         chi: Correctors | None
         if not span.any():
             tensor, chi = np.zeros_like(span), None
         elif isinstance(layout, VoxelLayout) and (scheme == "fv" or self.lattice):
-            kept = keep and scheme == "q1"
-            tensor, chi = voxels.solve(layout, scheme, mirror, axes, kept, self.comm, options)
+            kept = keep if scheme == "q1" else self.potentials is not None
+            tensor, found = voxels.solve(layout, scheme, mirror, axes, kept, self.comm, options)
+            chi = voxels.correctors(layout, found) if kept and scheme == "q1" else None
+            if scheme == "fv" and self.potentials is not None:
+                self.potentials.update(found)
         else:
             tensor, chi = elements.solve(
                 layout, self.period, self.shape, self.degree, axes, self.backend, self.comm, options

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
@@ -12,13 +13,16 @@ from .._types import Array, PathLike
 from ..exceptions import InputError
 from ..fields import store, xdmf
 from ..media import Medium, Microstructure, conductivity
+from ..media.layouts import VoxelLayout
 from ..media.period import Period
 from ..parallel import WORLD, Comm, on_root, together
-from . import brackets
-from .correctors import KIND, Correctors, MeshCorrectors, VoxelCorrectors
+from . import brackets, fluxes
+from .correctors import KIND, Correctors, MeshCorrectors
+from .voxels.correctors import VoxelCorrectors
 
 _MATRICES = ("tensor", "lower", "upper", "voigt", "reuss")
 _ESTIMATE = ("estimate", "uncertainty")
+_signatures: WeakKeyDictionary[object, list[float]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -128,6 +132,23 @@ class CellSolution:
             xdmf.add_field(grid, file, f"chi_{j + 1}", f"chi_{j + 1}", "Node")
         on_root(self._comm, lambda: xdmf.write_xml(Path(path), grid))
 
+    @property
+    def has_flux(self) -> bool:
+        """Whether it has kept what `write_flux` needs."""
+        return self._chi is not None or bool(self._kept.get("potentials"))
+
+    def write_flux(self, path: PathLike, medium: Medium) -> None:
+        """Write κ (e_j + ∇χ_j) on each element as `flux_1`, … for ParaView. Collective.
+
+        It is the flux for a unit fall of u along x_j, and is large in the bottlenecks.
+        """
+        self._require_medium(medium)
+        potentials = self._kept.get("potentials")
+        if potentials:
+            fluxes.of_volumes(Path(path), medium, potentials)
+        else:
+            fluxes.of_elements(Path(path), medium, self._correctors())
+
     def _write(self, path: Path) -> tuple[store.DataFile, Any]:
         about = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
         about |= {name: about[name].tolist() for name in _MATRICES if about[name] is not None}
@@ -212,6 +233,14 @@ class CellSolution:
 
 def signature(medium: Medium) -> list[float]:
     """A few positive numbers that tell media apart: moments of κ and c at scattered points."""
+    if not isinstance(medium.layout, VoxelLayout):  # A function may give other values next time.
+        return _moments(medium)
+    if medium.layout not in _signatures:
+        _signatures[medium.layout] = _moments(medium)
+    return _signatures[medium.layout]
+
+
+def _moments(medium: Medium) -> list[float]:
     dim, turns = medium.dim, np.arange(1, 20_001)
     y = np.outer(turns, np.sqrt([2, 3, 5])[:dim]) % 1 * medium.period.size
     kappa, capacity = medium.layout.sample(y)

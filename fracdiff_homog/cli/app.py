@@ -146,6 +146,13 @@ def cell(
         str | None,
         typer.Option(metavar="0:200,0:200,50:250", help="Read only these voxels along x1, x2, x3."),
     ] = None,
+    outside: Annotated[
+        str | None,
+        typer.Option(metavar="LABEL", help="The air round a core: neither porosity nor area."),
+    ] = None,
+    subvolumes: Annotated[
+        bool, typer.Option("--subvolumes", help="Also κ* and its scatter in smaller blocks.")
+    ] = False,
     memory: Annotated[
         bool, typer.Option("--memory", help="Also the rates and capacities of slow parts.")
     ] = False,
@@ -159,6 +166,7 @@ def cell(
         from . import commands
 
         keys = {"sides": sides, "axes": axes, "field": field, "raw": raw, "crop": crop}
+        keys["outside"] = outside
         case = commands.cell_case(source, phase or [], keys, settings or [])
         commands.cell(
             terminal,
@@ -166,6 +174,7 @@ def cell(
             scheme,
             direction or None,
             memory,
+            subvolumes,
             commands.Target(output, False, overwrite),
         )
 

@@ -108,11 +108,14 @@ def cell(
     scheme: str,
     directions: list[int] | None,
     memory: bool,
+    blocks: bool,
     target: Target,
 ) -> None:
     with together(WORLD):
         medium, output = case.medium, case.output
     if isinstance(medium, Graded):
+        if blocks:
+            raise InputError("--subvolumes takes blocks of an image, and this medium is graded.")
         if memory:
             raise InputError("The memory is that of one periodic medium, and this one is graded.")
         with together(WORLD):
@@ -131,7 +134,7 @@ def cell(
     options = case.file.petsc_options
     eps = (case.file.medium.eps or 1.0) if memory or case.model == "memory" else None
     summary = solve_cell(
-        medium, case.cell_mesh, scheme, directions, options, output, destination, WORLD, eps
+        medium, case.cell_mesh, scheme, directions, options, output, destination, WORLD, eps, blocks
     )
     _present(terminal, summary, describe.cell_tables(summary), target.path)
 

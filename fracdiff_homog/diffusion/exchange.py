@@ -103,6 +103,10 @@ class ExchangePencil(Pencil):
     def diagonal(self) -> Array:
         return np.pad(self._base.diagonal, (0, len(self._links.nodes)))
 
+    @property
+    def mass_diagonal(self) -> Array:
+        return np.r_[self._base.mass_diagonal, self._links.capacity]
+
 
 class ExchangeModel(Model):
     """Its arrays on the nodes hold one layer after another, u first."""

@@ -29,6 +29,8 @@ Layout = dict[str, tuple[tuple[int, ...], type]]
 """The shape and type of each dataset."""
 
 _BLOCK = 1 << 20
+# The most numbers in one message: MPI counts in 32 bits, and rank 0 has to hold them.
+_MESSAGE = 1 << 24
 
 
 class DataFile:
@@ -64,19 +66,21 @@ class DataFile:
             atomic.reserve(self._current, self._current.stat().st_size)
         return offsets
 
-    def write(self, name: str, piece: Array, row: int = 0) -> None:
-        """Write the ranks' pieces one after another, from the start of a dataset's `row`."""
+    def write(self, name: str, piece: Array, row: int = 0, start: int = 0) -> None:
+        """Write the ranks' pieces one after another, from `start` in a dataset's `row`."""
         shape, dtype = self.layout[name]
         piece = np.ascontiguousarray(piece, dtype).reshape(-1)
         sizes = self.comm.gather(piece.size)
         if self.comm.rank > 0:
-            self.comm.Send(piece, 0)
+            for part in chunks(piece.size, _MESSAGE):
+                self.comm.Send(piece[part], 0)
         pieces = self._received(piece, sizes or [])
         with together(self.comm), atomic.writing(self.path):
             try:
                 if self.comm.rank == 0:
                     with self._current.open("r+b") as file:
-                        file.seek(self._offsets[name] + row * math.prod(shape[1:]) * piece.itemsize)
+                        before = row * math.prod(shape[1:]) + start
+                        file.seek(self._offsets[name] + before * piece.itemsize)
                         for received in pieces:
                             file.write(received.data)
             finally:
@@ -84,11 +88,12 @@ class DataFile:
                     pass
 
     def _received(self, own: Array, sizes: list[int]) -> Iterator[Array]:
-        for rank, size in enumerate(sizes):
-            piece = np.empty(size, own.dtype) if rank else own
-            if rank:
-                self.comm.Recv(piece, rank)
-            yield piece
+        if sizes:
+            yield own
+        for rank, size in enumerate(sizes[1:], 1):
+            for part in chunks(size, _MESSAGE):
+                self.comm.Recv(piece := np.empty(part.stop - part.start, own.dtype), rank)
+                yield piece
 
     def write_shared(self, name: str, array: Array) -> None:
         """Write an array that every rank holds."""

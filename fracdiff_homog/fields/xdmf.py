@@ -43,7 +43,7 @@ def _item(parent: ET.Element, file: store.DataFile, dataset: str) -> None:
 def add_field(grid: ET.Element, file: store.DataFile, name: str, dataset: str, on: str) -> None:
     """`on` is "Node" or "Cell"."""
     shape = file.layout[dataset][0]
-    kind = "Vector" if len(shape) == 2 else "Scalar"
+    kind = "Vector" if len(shape) in (2, 4) else "Scalar"
     _item(ET.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=on), file, dataset)
 
 

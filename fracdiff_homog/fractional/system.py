@@ -85,6 +85,10 @@ class Pencil:
         """That of K, which sets the size of its rounding errors."""
         return np.array(self.K.matrix.getDiagonal().array)
 
+    @property
+    def mass_diagonal(self) -> Array:
+        return np.array(self.M.matrix.getDiagonal().array)
+
     def release(self, sigma: float | None = None) -> None:
         """Free one solver, or all."""
         for key in list(self._solvers) if sigma is None else [sigma]:
@@ -103,13 +107,14 @@ class Pencil:
     @cached_property
     def fastest_rate(self) -> float:
         """max K_ii/M_ii: the size of the largest eigenvalue of M⁻¹K."""
-        ratios = self.K.matrix.getDiagonal().array / self.M.matrix.getDiagonal().array
+        ratios = self.diagonal / self.mass_diagonal
         return self.comm.allreduce(float(ratios.max(initial=0.0)), MPI.MAX)
 
     @cached_property
     def mean_rate(self) -> float:
         """tr K / tr M. Rounding in K acts like a reaction of 1e-16 times this rate."""
-        return self.K.matrix.getDiagonal().sum() / self.M.matrix.getDiagonal().sum()
+        traces = total(self.comm, np.array([self.diagonal.sum(), self.mass_diagonal.sum()]))
+        return float(traces[0] / traces[1])
 
     def rounding(self, u: Array, sigma: float) -> float:
         """The share of uᵀ(M + σK)u that rounding in K can change.

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
-import scipy
 
 from .._types import Array
 from ..exceptions import InputError
@@ -16,12 +17,24 @@ from ..graphs import components
 from ..meshes import features
 from ..meshes.data import MeshData, midpoints, uniform_grid
 from ..meshes.locate import INSIDE, Locator
-from . import conductivity
+from ..parallel import Comm, together, total
+from . import clusters, conductivity
+from .clusters import Clusters
 from .phases import Phases
 from .pores import Pores, percolate, projector
+from .slabs import Slabs, batches, lookup
 from .tiling import Tiling
 
 Shape = tuple[int, ...]
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Core:
+    """A sample that fills a `share` of its image, with one cross-section `along` some axes."""
+
+    share: float
+    along: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,7 @@ class Layout(ABC):
     """Whether some of it may be impermeable."""
     capacity_varies = False
     """Whether c is a function rather than a constant of each phase."""
+    core: Core | None = None
 
     @property
     def dim(self) -> int:
@@ -73,6 +87,10 @@ class Layout(ABC):
     def constants(self) -> tuple[Any, Any] | None:
         """κ and c, if they were given as constants."""
         return None
+
+    def span(self, mirror: bool, comm: Comm) -> Array:
+        """The projector on the directions in which it conducts. Collective."""
+        return np.eye(self.dim)
 
     def voxels(self, shape: Shape) -> "VoxelLayout":
         """A voxel image, by the values at the voxels' centres."""
@@ -183,6 +201,13 @@ class PhaseLayout(IndexedLayout):
     @abstractmethod
     def pores(self, mirror: bool) -> Pores: ...
 
+    def span(self, mirror: bool, comm: Comm) -> Array:
+        return self.pores(mirror).span
+
+    def shares(self, mirror: bool, comm: Comm) -> tuple[Array, Array]:
+        """`fractions` of all the elements, and of the open ones. Collective."""
+        return self.fractions(), self.fractions(self.pores(mirror).open)
+
     def discrete(self, shape: Shape) -> "PhaseLayout":
         return self
 
@@ -199,45 +224,127 @@ class VoxelLayout(PhaseLayout):
     """Axis i of `index` runs along y_(i+1)."""
 
     def __init__(
-        self, index: Array, phases: Phases, size: tuple[float, ...], description: str
+        self,
+        index: Array,
+        phases: Phases,
+        size: tuple[float, ...],
+        description: str,
+        core: Core | None = None,
     ) -> None:
         self.index, self.phases, self.size, self.description = index, phases, size, description
+        self.core = core
+
+    def with_phases(self, phases: Phases) -> "VoxelLayout":
+        return VoxelLayout(self.index, phases, self.size, self.description, self.core)
+
+    @property
+    def volume(self) -> float:
+        return math.prod(self.size) * (self.core.share if self.core else 1.0)
+
+    def part(self, box: Box) -> Array:
+        return self.index[box]
+
+    def voxel_at(self, y: Array) -> Array:
+        return np.clip((y / self.size * self.shape).astype(int), 0, np.subtract(self.shape, 1))
+
+    @property
+    def shape(self) -> Shape:
+        return self.index.shape
 
     def element_at(self, y: Array) -> Array:
-        voxel = (y / self.size * self.index.shape).astype(int)
-        return np.ravel_multi_index(tuple(voxel.T), self.index.shape, mode="clip")
+        return np.ravel_multi_index(tuple(self.voxel_at(y).T), self.shape)
+
+    def phase_at(self, y: Array) -> Array:
+        return self.index[tuple(self.voxel_at(y).T)]
 
     def interfaces(self) -> Interfaces:
         planes = []
-        for axis, count in enumerate(self.index.shape):
+        for axis, count in enumerate(self.shape):
             layers = np.moveaxis(self.index, axis, 0)
             jumps = [k for k in range(count) if (layers[k] != layers[k - 1]).any()]
             planes.append(np.array(jumps) * (self.size[axis] / count))
         return Interfaces(planes)
 
     def voxels(self, shape: Shape) -> "VoxelLayout":
-        return self if shape == self.index.shape else super().voxels(shape)
+        if shape == self.shape:
+            return self
+        image = super().voxels(shape)
+        image.core = self.core
+        return image
 
     def mesh(self) -> MeshData:
-        return uniform_grid(self.size, self.index.shape)
+        return uniform_grid(self.size, self.shape)
 
     def fractions(self, among: Array | None = None) -> Array:
-        index = self.index.ravel("K") if among is None else self.index[among]
-        parts = np.array_split(index, len(index) // 2**20 + 1)  # bincount copies them as int64.
-        counts = np.sum([np.bincount(p + 1, minlength=len(self.phases.kappa)) for p in parts], 0)
-        return np.roll(counts, -1) / self.index.size
+        return self._of_inside(count_phases(self.index, len(self.phases.kappa), among))
+
+    def _of_inside(self, counts: Array) -> Array:
+        if self.core is not None:
+            counts = np.r_[counts[:-1], 0.0] / self.core.share
+        return counts / math.prod(self.shape)
+
+    @cached_property
+    def _by_comm(self) -> dict[tuple[Any, ...], Any]:
+        return {}
+
+    def _kept[T](self, key: Any, comm: Comm, make: Callable[[], T]) -> T:
+        """What depends only on this rank's place among the ranks."""
+        if not comm.allreduce((key := (key, comm.size, comm.rank)) in self._by_comm, MPI.LAND):
+            self._by_comm[key] = make()
+        return self._by_comm[key]
+
+    def slab(self, comm: Comm) -> tuple[Slabs, Array]:
+        """This rank's part of `index`, with the directions in reverse. Collective."""
+        slabs = Slabs(self.shape[::-1], comm)
+
+        def read() -> Array:
+            if slabs.planes.start == slabs.planes.stop:
+                box = tuple(slice(0, count) for count in (*self.shape[:-1], 1))
+            else:
+                box = (*(slice(0, count) for count in self.shape[:-1]), slabs.planes)
+            with together(comm):
+                return np.ascontiguousarray(
+                    self.part(box).T[: slabs.planes.stop - slabs.planes.start]
+                )
+
+        return slabs, self._kept("slab", comm, read)
+
+    def clusters(self, mirror: bool, comm: Comm) -> Clusters:
+        def find() -> Clusters:
+            slabs, index = self.slab(comm)
+            return clusters.find(slabs, lookup(self.phases.conducts, index), mirror, self.size)
+
+        return self._kept(("clusters", mirror), comm, find)
+
+    def span(self, mirror: bool, comm: Comm) -> Array:
+        return self.clusters(mirror, comm).span
+
+    def shares(self, mirror: bool, comm: Comm) -> tuple[Array, Array]:
+        def count() -> Array:
+            index, numbers = self.slab(comm)[1], self.clusters(mirror, comm).numbers
+            counts = [count_phases(index, len(self.phases.kappa), a) for a in (None, numbers)]
+            return total(comm, np.array(counts))
+
+        whole, is_open = map(self._of_inside, self._kept(("shares", mirror), comm, count))
+        return whole, is_open
 
     def pores(self, mirror: bool) -> Pores:
+        """Of the whole image, which this rank then holds."""
         if mirror not in self._pores:
-            cluster = scipy.ndimage.label(self.phases.conducts[self.index])[0]
-            found = percolate(cluster, opposite_faces(cluster), mirror)
-            # Windings count cells, which need not be cubes.
-            self._pores[mirror] = Pores(found.open, projector(found.span * self.size))
+            found = self.clusters(mirror, MPI.COMM_SELF)
+            self._pores[mirror] = Pores(np.ascontiguousarray(found.numbers.T > 0), found.span)
         return self._pores[mirror]
 
 
-def opposite_faces(image: Array) -> list[tuple[Array, Array]]:
-    return [(image.take(0, i).ravel(), image.take(-1, i).ravel()) for i in range(image.ndim)]
+def count_phases(index: Array, rows: int, among: Array | None = None) -> Array:
+    """How many voxels each row of the phases has, of all or of those where `among` is not 0."""
+    order: Any = "F" if index.flags.f_contiguous and among is None else "C"
+    counts, flat = np.zeros(rows), index.ravel(order)
+    chosen = None if among is None else among.ravel()
+    for part in batches(flat):
+        found = flat[part] if chosen is None else flat[part][chosen[part] > 0]
+        counts += np.bincount(found + 1, minlength=rows)
+    return np.roll(counts, -1)
 
 
 class MeshLayout(PhaseLayout):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import callables, checks
 from .._types import Array, Cells, PathLike
-from . import shapes, sources
+from . import scanned, shapes, sources
 from .layouts import FunctionLayout, Layout
 from .period import SIDES, Period
 from .phases import PhaseSpecs
@@ -67,6 +67,7 @@ class Medium:
         field: str | None = None,
         raw: str | None = None,
         crop: Crop | None = None,
+        outside: Any = None,
     ) -> Self:
         """Voxels, from an array, an image file, or a folder or pattern of slices.
 
@@ -77,8 +78,11 @@ class Medium:
 
         `raw` gives the shape and type of a raw file, as in "500x500x400:uint8", with x1 fastest.
         `crop` reads only a box of voxels: "0:200,:,50:250", or [(0, 200), …], along x1, x2, x3.
+        `outside` is the label of the air round a core, which counts in neither porosity nor area.
         """
-        return cls._of(sources.image_layout(image, phases, axes, spacing, field, raw, crop), sides)
+        return cls._of(
+            scanned.image_layout(image, phases, axes, spacing, field, raw, crop, outside), sides
+        )
 
     @classmethod
     def from_mesh(

@@ -10,7 +10,11 @@ import numpy as np
 from .. import checks, limits
 from .._types import Array
 from ..exceptions import InputError
-from . import conductivity
+from . import conductivity, grey
+from .slabs import batches
+
+UNNAMED = -2
+"""The index of a label that no phase covers."""
 
 PhaseSpecs = Mapping[Any, Any]
 """Label, range or name → κ, or {"kappa": κ, "capacity": c}."""
@@ -79,31 +83,63 @@ def interval(name: str) -> tuple[float, float] | None:
     return ends[0], ends[1]
 
 
-def assign(labels: Array, names: Sequence[str], source: str) -> Array:
-    """The index of each voxel's phase."""
+def assign(labels: Array, names: Sequence[str], outside: str | None = None) -> Array:
+    """The index of each voxel's phase, in the labels' own order in memory.
+
+    It is −1 for the labels that lie `outside`, whatever else names them, and −2 where none does.
+    """
+    lows, highs = _ranges(names, labels.dtype)
+    order = np.argsort(lows, kind="stable")
+    for k in np.flatnonzero(lows[order[1:]] <= highs[order[:-1]]):
+        raise overlap(names[order[k]], names[order[k + 1]])
+    beyond = _ranges([] if outside is None else [outside], labels.dtype)
+    dtype = np.min_scalar_type(-len(names) - 2)
+
+    def phase_of(values: Array) -> Array:
+        slot = np.searchsorted(lows[order], values, side="right") - 1
+        covered = (slot >= 0) & (values <= np.r_[highs[order], np.nan][slot])
+        found = np.where(covered, np.r_[order, UNNAMED][slot], UNNAMED).astype(dtype)
+        for low, high in zip(*beyond):
+            found[(values >= low) & (values <= high)] = -1
+        return found
+
+    if labels.dtype == bool:  # White is 1 to some programs and 255 to others.
+        low, high = np.c_[[lows, highs], beyond]
+        white = 1 if ((low <= 1) & (high >= 1)).any() or not (high >= 255).any() else 255
+        table = phase_of(np.array([0, white]))
+    elif labels.dtype.itemsize <= 2 and labels.dtype.kind in "iu":  # Negative ones count back.
+        table = phase_of(np.arange(1 << 8 * labels.dtype.itemsize).astype(labels.dtype))
+    else:
+        table = None
+    turn = np.transpose if labels.flags.f_contiguous else np.asarray
+    flat = turn(labels).reshape(-1)
+    index = np.empty(flat.size, dtype)
+    for part in batches(flat):
+        index[part] = phase_of(flat[part]) if table is None else table[flat[part].astype(np.intp)]
+    return turn(index.reshape(turn(labels).shape))
+
+
+def _ranges(names: Sequence[str], dtype: np.dtype) -> Array:
+    """The lower ends and the upper ends, rounded as the labels are."""
     ranges = [interval(name) for name in names]
     for name, found in zip(names, ranges):
         if found is None:
             raise InputError(f"{name!r} is no label. Write a number, or a range such as 90:255.")
-    ends = np.array(ranges, dtype=float).reshape(-1, 2)
-    order = np.argsort(ends[:, 0], kind="stable")
-    lows, highs = ends[order].T.astype(labels.dtype if labels.dtype.kind == "f" else float)
-    for k in np.flatnonzero(lows[1:] <= highs[:-1]):
-        raise overlap(names[order[k]], names[order[k + 1]])
-    if labels.dtype == bool:  # White is 1 to some programs and 255 to others.
-        white = 1 if ((lows <= 1) & (highs >= 1)).any() or not (highs >= 255).any() else 255
-        labels = labels.astype(np.uint8) * np.uint8(white)
+    return (
+        np.array(ranges, dtype=float).reshape(-1, 2).T.astype(dtype if dtype.kind == "f" else float)
+    )
 
-    index = np.empty(labels.shape, dtype=np.min_scalar_type(-len(names) - 2))
-    for plane, into in zip(np.atleast_2d(labels), np.atleast_2d(index)):
-        slot = np.searchsorted(lows, plane, side="right") - 1
-        covered = (slot >= 0) & (plane <= np.r_[highs, np.nan][slot])
-        into[...] = np.where(covered, np.r_[order, -1][slot], -1)
-    if (index < 0).any():
-        values, counts = np.unique(labels, return_counts=True)
-        shares = {f"{values[k]:g}": counts[k] / labels.size for k in np.argsort(-counts)[:13]}
-        raise missing([f"{v:g}" for v in np.unique(labels[index < 0])[:13]], shares, source)
-    return index
+
+def unnamed(labels: Array, index: Array, source: str) -> InputError:
+    """The error for an image with labels that no phase covers."""
+    step = max(1, round((labels.size / 4e6) ** (1 / labels.ndim)))
+    few = (slice(None, None, step),) * labels.ndim
+    values, counts = np.unique(labels[few] * 1, return_counts=True)
+    lacking = np.unique(labels[index == UNNAMED][:1_000_000] * 1)
+    if len(lacking) > 12 and (index[few] < 0).all() and np.isfinite(values).all():
+        return InputError(grey.advice(values, counts, source))
+    shares = {f"{values[k]:g}": counts[k] / counts.sum() for k in np.argsort(-counts)[:13]}
+    return missing([f"{value:g}" for value in lacking[:13]], shares, source)
 
 
 def overlap(first: str, second: str) -> InputError:

@@ -1,7 +1,5 @@
-"""Layouts from images and mesh files, with their labels turned into phases."""
+"""Layouts from mesh files, with their tags turned into phases."""
 
-import os
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,43 +11,11 @@ from .._types import Array, PathLike
 from ..exceptions import InputError
 from ..meshes.files import MeshFile, read_mesh
 from ..parallel import warn
-from . import lattices, scans
+from . import lattices
 from . import phases as labelling
-from .layouts import MeshLayout, VoxelLayout
+from .layouts import MeshLayout
 from .phases import Phases, PhaseSpecs
 from .tiling import MATCH
-
-
-def image_layout(
-    source: Any,
-    specs: PhaseSpecs | None,
-    axes: str | None,
-    spacing: Sequence[float] | None,
-    field: str | None,
-    raw: str | None,
-    crop: scans.Crop | None,
-) -> VoxelLayout:
-    name = Path(source).absolute().name if isinstance(source, str | os.PathLike) else "the array"
-    volume = scans.open_volume(source, field, raw, axes)
-    box = scans.box_of(crop, volume.shape)
-    if spacing is None:
-        lengths = volume.spacing()
-    else:
-        lengths = np.array([checks.positive("each of spacing", h) for h in checks.several(spacing)])
-    if len(lengths) != len(box):
-        raise InputError(f"spacing must be {len(box)} positive lengths, not {lengths.tolist()}.")
-    labels, reading = volume.read(box), volume.reading
-    if crop is not None:
-        reading += f"; cropped to {','.join(f'{span.start}:{span.stop}' for span in box)}"
-    if not specs:
-        labelling.assign(labels, [], name)  # Raises, with a list of the labels.
-    phases = Phases.read(specs or {}, labels.ndim)
-    size = lengths * labels.shape
-    description = f"{name}: {' × '.join(map(str, labels.shape))} voxels; {reading}"
-    if np.ptp(lengths) > 0:
-        description += f"; voxel sides {' : '.join(f'{h:g}' for h in lengths)}"
-    index = labelling.assign(labels, phases.names, name)
-    return VoxelLayout(index, phases, tuple((size / size[0]).tolist()), description)
 
 
 def mesh_layout(

@@ -77,6 +77,8 @@ def cell_tables(cell: Summary) -> list[Table]:
     if shares:
         rows = [[name, show(share, ".5f")] for name, share in shares.items()]
         tables.append(Table("Volume fractions", ["", "share"], rows))
+    if "subvolumes" in cell:
+        tables.append(_subvolume_table(cell["subvolumes"]))
     if "memory" in cell:
         tables.append(memory_table(cell["memory"]))
     return tables
@@ -163,6 +165,25 @@ def _about_model(part: Summary, times: list[float]) -> str:
     if early:
         return f"Up to t = {early[-1]:.4g} a front has crossed fewer than {FEW_PERIODS:g} periods."
     return ""
+
+
+def _subvolume_table(found: Summary) -> Table:
+    whole = _matrix(found["scatter"])
+    axes = np.flatnonzero(~np.isnan(whole))
+    rows = [
+        [" × ".join(map(str, size["shape"])), str(size["count"])]
+        + [_with_error(size["porosity"], size["porosity_scatter"])]
+        + [_with_error(size["mean"][j], size["scatter"][j]) for j in axes]
+        for size in found["sizes"]
+    ]
+    scheme = "finite volumes" if found["scheme"] == "fv" else "finite elements"
+    note = (
+        f"Means ± standard deviations, by {scheme} with mirrored sides. Another sample of the "
+        f"whole size would differ by about {100 * whole[axes].max():.2g}%, if this one is typical."
+    )
+    return Table(
+        "Subvolumes", ["voxels", "blocks", "porosity", *(f"κ* x{j + 1}" for j in axes)], rows, note
+    )
 
 
 def memory_table(memory: Summary) -> Table:

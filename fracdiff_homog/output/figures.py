@@ -195,6 +195,21 @@ class Gallery:
         shape = (2, 2) if len(panels) == 4 else (1, len(panels))
         self._add("curves", "The curves against time. curves.csv has their values.", *shape, draw)
 
+    def subvolumes(self, found: Mapping[str, Any]) -> None:
+        def draw(axes: Array) -> None:
+            sides = [np.prod(size["shape"]) ** (1 / len(size["shape"])) for size in found["sizes"]]
+            means, scatters = (
+                np.array([s[k] for s in found["sizes"]], float) for k in ("mean", "scatter")
+            )
+            for j in np.flatnonzero(~np.isnan(means[0])):
+                axes[0, 0].errorbar(
+                    sides, means[:, j], scatters[:, j], capsize=3, label=f"x{j + 1}"
+                )
+            axes[0, 0].set(xlabel="voxels along a side", ylabel="κ*")
+            axes[0, 0].legend(frameon=False)
+
+        self._add("subvolumes", "κ* of blocks, and its standard deviation.", 1, 1, draw)
+
     def memory(self, memory: Mapping[str, Any]) -> None:
         rates, held = np.array(memory["rates"]), np.array(memory["capacities"])
 

@@ -143,6 +143,11 @@ def _zone(name: str, medium: Any, eps: float | None, bounds: Array) -> Zone:
     if isinstance(medium, Layers | Regions):
         raise InputError(f"The medium of {name} has layers or regions of its own. List them all.")
     if isinstance(medium, Medium):
+        if medium.layout.core is not None:
+            raise InputError(
+                "A core with an outside does not fill space, so it has κ* but no problem in time. "
+                "Crop a box inside it, or give its κ* and open porosity as kappa and capacity."
+            )
         if (constants := medium.layout.constants()) is not None and (
             medium.dim == bounds.shape[1] or np.ndim(constants[0]) == 0
         ):

@@ -5,10 +5,11 @@ from typing import Any
 from .. import progress
 from .._types import PetscOptions
 from ..accuracy.effective import CellMesh
-from ..cell import cell_memory, homogenize
+from ..cell import cell_memory, homogenize, subvolumes
 from ..cell.effective import check_request
 from ..exceptions import InputError
 from ..media import Graded, Medium
+from ..media.layouts import VoxelLayout
 from ..output import describe
 from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
@@ -59,13 +60,17 @@ def solve_cell(
     destination: Destination | None,
     comm: Comm,
     memory_at: float | None = None,
+    blocks: bool = False,
 ) -> dict[str, Any]:
-    """With `memory_at`, it adds the rates and capacities for that ε."""
+    """`memory_at` adds the rates and capacities for that ε, and `blocks` the subvolumes."""
     journal, keep = Journal(comm), destination is not None and (output.fields or output.figures)
     if memory_at is not None and directions is not None:
         raise InputError("The memory needs all directions. Leave --direction out.")
     keep = keep or memory_at is not None
     check_request(medium, mesh.cells, mesh.degree, scheme, keep, directions)
+    if blocks and not isinstance(medium.layout, VoxelLayout):
+        raise InputError("--subvolumes takes blocks of an image, and this medium is none.")
+    fluxes = destination is not None and output.fields
     with Folder.claim(destination, comm) as folder:
         with journal.timing("cell"):
             cell = homogenize(
@@ -75,6 +80,7 @@ def solve_cell(
                 scheme=scheme,
                 directions=directions,
                 correctors=keep,
+                fluxes=fluxes,
                 comm=comm,
                 petsc_options=petsc_options,
             )
@@ -82,6 +88,9 @@ def solve_cell(
         if memory_at is not None:
             with journal.timing("memory"):
                 found["memory"] = cell_memory(medium, cell, memory_at).as_dict()
+        if blocks:
+            with journal.timing("subvolumes"):
+                found["subvolumes"] = subvolumes(medium, directions=directions, comm=comm)
         summary = journal.summary(found)
         if folder is None:
             return summary
@@ -89,12 +98,16 @@ def solve_cell(
         if output.fields:
             write = cell.save if cell._chi is None else cell.write_xdmf
             write(folder.path / ("cell.h5" if cell._chi is None else "cell.xdmf"))
+            if cell.has_flux:
+                cell.write_flux(folder.path / "flux.xdmf", medium)
         gallery = Gallery(folder)
         if output.figures:
             with progress.stage("figures"):
                 gallery.medium(medium, cell)
                 if "memory" in summary:
                     gallery.memory(summary["memory"])
+                if blocks:
+                    gallery.subvolumes(summary["subvolumes"])
         lead = f"Periodic homogenization of {medium.description}."
         write_report(
             folder,

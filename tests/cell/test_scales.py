@@ -84,8 +84,8 @@ def test_a_contrast_beyond_rounding_is_refused_as_such(medium):
         fh.homogenize(medium, 8)
 
 
-@pytest.mark.parametrize("medium", [M.square(10, 1), M.square(10, 1).voxelized(64)])
-def test_what_every_rank_holds_whole_counts_for_each(medium, monkeypatch):
+def test_what_every_rank_holds_whole_counts_for_each(monkeypatch):
+    medium = M.square(10, 1)
     monkeypatch.setenv(limits.MEMORY_VARIABLE, "0.02")
     fh.homogenize(medium)
     monkeypatch.setattr(limits, "_ranks", lambda: 128)

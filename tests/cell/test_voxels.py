@@ -1,4 +1,8 @@
 import itertools
+import json
+import runpy
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +12,9 @@ from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
 
+from support import launch
+
+RANDOM_IMAGES = Path(__file__).with_name("random_images.py")
 PORES = {0: 0.0, 1: 1.0}
 
 
@@ -135,3 +142,18 @@ def test_subdividing_voxels_narrows_the_bracket():
 def test_finite_volumes_refuse_a_full_matrix():
     with pytest.raises(fh.InputError, match="diagonal"):
         solve([[1, 1]], {1: [[2, 1], [1, 2]]}, scheme="fv")
+
+
+@pytest.fixture(scope="module")
+def factorised():
+    return runpy.run_path(str(RANDOM_IMAGES))["results"](petsc_options={"pc_type": "cholesky"})
+
+
+@pytest.mark.parametrize("ranks", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+def test_the_matrix_free_solver_agrees_with_a_factorisation(ranks, factorised):
+    for name, found in json.loads(launch(ranks, [sys.executable, RANDOM_IMAGES]).stdout).items():
+        exact = factorised[name]
+        slack = 1e-6 * min(abs(x) for x in exact["bounds"] if abs(x) > 0.05 * max(exact["bounds"]))
+        assert_allclose(found["bounds"], exact["bounds"], rtol=1e-6, atol=slack, err_msg=name)
+        assert_allclose(found["chi"], exact["chi"], atol=1e-4, err_msg=name)
+        assert found["c"] == pytest.approx(exact["c"], rel=1e-14)

@@ -13,17 +13,17 @@ import numpy as np
 import scipy
 from petsc4py import PETSc
 
-from .._types import Array
-from ..graphs import components
-from ..linear import default_options, from_csr, is_direct
-from ..parallel import Comm, chunks
-from .contrast import PIVOTS
+from ..._types import Array
+from ...graphs import components
+from ...linear import default_options, from_csr, is_direct
+from ...parallel import Comm, chunks
+from ..contrast import PIVOTS
 
 # An edge is strong if it has this share of the mean conductance at its better conducting end.
-_STRONG = 0.05
+STRONG = 0.05
 # Piecewise constants overrate the energy of a smooth field up to twofold.
-_OVER_CORRECTION = 1.5
-_COARSEST = 10_000
+OVER_CORRECTION = 1.5
+COARSEST = 10_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Hierarchy:
     def of(cls, matrix: PETSc.Mat, rows: "scipy.sparse.csr_array", positions: Array) -> "Hierarchy":
         """`rows` are this rank's rows of `matrix`, and `positions` their nodes' lattice indices."""
         comm, prolongations, matrices = matrix.comm.tompi4py(), [], [matrix]
-        while matrix.size[0] > _COARSEST:
+        while matrix.size[0] > COARSEST:
             positions = positions // 2
             aggregate = _aggregates(rows, positions, matrix.getOwnershipRange()[0])
             prolongation = _prolongation(aggregate, comm)
@@ -45,7 +45,7 @@ class Hierarchy:
             product = matrix.PtAP(prolongation)
             starts, columns, values = product.getValuesCSR()
             rows = scipy.sparse.csr_array(
-                (values / _OVER_CORRECTION, columns, starts), (len(starts) - 1, product.size[1])
+                (values / OVER_CORRECTION, columns, starts), (len(starts) - 1, product.size[1])
             )
             product.destroy()  # It holds the work space of the product.
             matrix = from_csr(comm, rows, rows.shape[0])
@@ -107,7 +107,7 @@ def _aggregates(rows: "scipy.sparse.csr_array", blocks: Array, first: int) -> Ar
     if not count:
         return np.empty(0, dtype=int)
     block = np.ravel_multi_index(tuple(blocks), tuple(blocks.max(axis=1).astype(int) + 1))
-    bar = _STRONG * rows.diagonal(first) / np.diff(rows.indptr)
+    bar = STRONG * rows.diagonal(first) / np.diff(rows.indptr)
     links = []
     for batch in chunks(count, 1 << 16):
         edges = rows[batch].tocoo()

@@ -1,0 +1,98 @@
+"""κ* of ever smaller blocks of an image, to show whether the whole is representative."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .. import checks, progress
+from .._types import Array
+from ..exceptions import InputError
+from ..media import Medium, conductivity
+from ..media.layouts import Box, VoxelLayout
+from ..media.period import Period
+from ..parallel import WORLD, Comm, together
+from .effective import check_request
+from .schemes import Solver
+
+# Into how many parts a side is cut, the fewest voxels along it, and the most blocks of a size.
+_CUTS, _LEAST, _MOST = (2, 3, 4, 6, 8), 4, 16
+
+
+def subvolumes(
+    medium: Medium, *, directions: int | Sequence[int] | None = None, comm: Comm = WORLD
+) -> dict[str, Any]:
+    """κ*_jj and the porosity of blocks that do not overlap, each with mirrored sides.
+
+    `sizes` has an entry for each size, the largest first: its `shape`, the `count` of blocks, and
+    the `mean` and standard deviation `scatter` of κ* along each axis, with `porosity` and
+    `porosity_scatter`. `scatter` of the whole is how much another sample of the image's size would
+    differ, relatively, if variances fall in inverse proportion to the volume. Collective.
+    """
+    checks.kind("medium", medium, Medium, "Medium.from_image")
+    layout = medium.layout
+    if not isinstance(layout, VoxelLayout):
+        raise InputError("Subvolumes are blocks of an image, and this medium is none.")
+    axes = check_request(medium, None, 1, "auto", False, directions)[2]
+    scheme = "fv" if conductivity.is_diagonal(layout.phases.kappa) else "q1"
+    sizes, variances = [], []
+    for cuts in _CUTS:
+        shape = tuple(n // cuts if n >= 2 * _LEAST else n for n in layout.shape)
+        if shape == layout.shape or any(m < min(n, _LEAST) for m, n in zip(shape, layout.shape)):
+            break
+        with progress.stage(f"blocks of {' × '.join(map(str, shape))}"):
+            rows = _solved(layout, shape, scheme, axes, comm)
+        if len(rows) > 1:
+            mean, scatter = rows.mean(axis=0), rows.std(axis=0, ddof=1)
+            sizes.append(
+                {"shape": list(shape), "count": len(rows), "mean": mean[1:].tolist()}
+                | {
+                    "scatter": scatter[1:].tolist(),
+                    "porosity": mean[0],
+                    "porosity_scatter": scatter[0],
+                }
+            )
+            relative = np.divide(scatter, mean, out=0 * mean, where=mean > 0)[1:]
+            variances.append(
+                relative**2
+                * math.prod(shape)
+                / math.prod(layout.shape)
+                / (layout.volume / math.prod(layout.size))
+            )
+    if not sizes:
+        raise InputError(f"The sample is too small for two blocks of {_LEAST} voxels a side.")
+    return {
+        "scheme": scheme,
+        "sizes": sizes,
+        "scatter": np.sqrt(np.mean(variances[:2], axis=0)).tolist(),
+    }
+
+
+def _solved(
+    layout: VoxelLayout, shape: tuple[int, ...], scheme: str, axes: list[int], comm: Comm
+) -> Array:
+    """A row for each block: its porosity, and its κ*_jj. The ranks share the blocks out."""
+    counts = np.array(layout.shape) // shape
+    margins = (np.array(layout.shape) - counts * shape) // 2
+    corners = margins + np.array(list(np.ndindex(*counts))) * shape
+    boxes = [tuple(map(slice, low.tolist(), (low + shape).tolist())) for low in corners]
+    boxes = [boxes[k] for k in np.random.default_rng(0).permutation(len(boxes))]
+    size = np.multiply(layout.size, shape) / layout.shape
+
+    def solve(box: Box) -> Array:
+        block = VoxelLayout(layout.part(box), layout.phases, tuple(size / size[0]), "")
+        solver = Solver(Period(block.size, "mirror"), shape, 1, axes, "", True, MPI.COMM_SELF, None)
+        return np.r_[
+            block.fractions() @ block.phases.conducts, np.diag(solver.solve(block, scheme)[0])
+        ]
+
+    with together(comm):
+        inside = (box for box in boxes if layout.core is None or layout.part(box).min() >= 0)
+        chosen = list(itertools.islice(inside, _MOST))
+        own = {k: solve(chosen[k]) for k in range(comm.rank, len(chosen), comm.size)}
+    found = {k: row for part in comm.allgather(own) for k, row in part.items()}
+    return np.array([found[k] for k in range(len(chosen))])

@@ -1,0 +1,113 @@
+"""A network solved through its matrix: for small images, huge contrasts and `petsc_options`."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import scipy
+
+from ..._types import Array, PetscOptions
+from ...linear import LinearSolver, default_options, from_csr
+from ...parallel import chunks, total
+from .. import contrast
+from .multigrid import Hierarchy
+from .network import Network
+
+# The most unknowns, by dimension, for which a factorisation beats multigrid.
+DIRECT_LIMIT = {1: 10**9, 2: 300_000, 3: 20_000}
+_BATCH = 1 << 15
+
+
+class Assembled:
+    """`ratio` is the largest κ over the least. All methods are collective."""
+
+    def __init__(
+        self, network: Network, ratio: float, precise: bool, options: PetscOptions
+    ) -> None:
+        self._network, self._nodes = network, np.flatnonzero(network.free)
+        self._kinds, comm = network.kinds.ravel(), network.comm
+        counts = comm.allgather(len(self._nodes))
+        self._size, self._first = sum(counts), sum(counts[: comm.rank])
+        if not self._size:
+            return
+        rows = self._rows()
+        matrix = from_csr(comm, rows, len(self._nodes))
+        noise = contrast.make_definite(matrix, ratio)
+        chosen = any(key.lstrip("-") == "pc_type" for key in options or {})
+        if chosen or self._size <= DIRECT_LIMIT[network.dim]:
+            self._levels = Hierarchy([], [matrix])
+            defaults, build = default_options(matrix, network.dim, options) | contrast.PIVOTS, None
+        else:
+            positions = np.array(np.unravel_index(self._nodes, network.shape), dtype=np.int32) - 1
+            self._levels = Hierarchy.of(matrix, rows, positions)
+            defaults, build = self._levels.options(network.dim), self._levels.build
+        # The error of κ* is the square of this, relative to the largest κ.
+        rtol = max((1e-9 if precise else 1e-6) / np.sqrt(ratio), 1e-13)
+        solver = LinearSolver(matrix, "the cell problem", defaults, options, rtol, build)
+        self._minimiser = contrast.Minimiser(solver, noise, ratio)
+
+    def _edges(self, nodes: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Some of the nodes at a time, as a column, with their kinds and their neighbours."""
+        for batch in chunks(len(nodes), _BATCH):
+            own = nodes[batch, None]
+            yield own, self._kinds[own[:, 0]], own + self._network.offsets
+
+    def _rows(self) -> "scipy.sparse.csr_array":
+        """This rank's rows of the matrix, with global columns."""
+        numbers = (
+            self.spread(self._first + 1 + np.arange(len(self._nodes), dtype=np.int32)).ravel() - 1
+        )
+        blocks = [scipy.sparse.csr_array((0, self._size))]
+        for own, kinds, others in self._edges(self._nodes):
+            weights = self._network.weights[kinds]
+            columns = numbers[np.hstack([own, others])]
+            values = np.hstack([weights.sum(axis=1, keepdims=True), -weights])
+            kept = (columns >= 0) & (values != 0)
+            starts = np.r_[0, np.cumsum(kept.sum(axis=1))].astype(np.int32)
+            block = scipy.sparse.csr_array(
+                (values[kept], columns[kept], starts), (len(own), self._size)
+            )
+            block.sum_duplicates()
+            blocks.append(block)
+        return scipy.sparse.vstack(blocks, format="csr")
+
+    def spread(self, unknowns: Array) -> Array:
+        """On the padded slab."""
+        values = np.zeros(self._network.shape, unknowns.dtype)
+        values.ravel()[self._nodes] = unknowns
+        self._network.exchange(values)
+        return values
+
+    def corrector(self, direction: int) -> Array:
+        """χ_j on the padded slab."""
+        if not self._size:
+            return self.spread(np.empty(0))
+
+        def energy(unknowns: Array) -> float:
+            return float(self.energies({direction: self.spread(unknowns)})[0, 0])
+
+        load, residual = self._network.load(direction), partial(self._residual, direction)
+        return self.spread(self._minimiser.solve(load.ravel()[self._nodes], residual, energy))
+
+    def _residual(self, direction: int, unknowns: Array, load: float) -> Array:
+        """Σ w (load Δy_j + Δχ) over the edges of each of this rank's unknowns."""
+        chi, rises = self.spread(unknowns).ravel(), load * self._network.rises(direction)
+        sums = [
+            (self._network.weights[kinds] * (rises[kinds] + (chi[others] - chi[own]))).sum(axis=1)
+            for own, kinds, others in self._edges(self._nodes)
+        ]
+        return np.concatenate([np.empty(0), *sums])
+
+    def energies(self, correctors: dict[int, Array]) -> Array:
+        """Σ w (Δy_i + Δχ_i)(Δy_j + Δχ_j)."""
+        network, sums = self._network, np.zeros((len(correctors),) * 2)
+        pairs = [(network.rises(j), chi.ravel()) for j, chi in correctors.items()]
+        for own, kinds, others in self._edges(np.flatnonzero(self._kinds)):
+            slopes = np.array([(up[kinds] + (chi[others] - chi[own])).ravel() for up, chi in pairs])
+            sums += (slopes * network.shares[kinds].ravel()) @ slopes.T
+        return total(network.comm, sums)
+
+    def destroy(self) -> None:
+        if self._size:
+            self._minimiser.solver.destroy()
+            self._levels.destroy()

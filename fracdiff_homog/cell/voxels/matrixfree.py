@@ -1,0 +1,170 @@
+"""A large network solved by flexible CG, with no matrix on its finest level.
+
+The preconditioner is a Gauss-Seidel sweep, a correction on aggregates, and a sweep back. The
+aggregates have a matrix an eighth of the size, which goes to the multigrid on PETSc.
+"""
+
+import itertools
+
+import numpy as np
+import scipy
+
+from ... import progress
+from ..._types import Array
+from ...exceptions import SolverError
+from ...linear import LinearSolver, from_csr
+from ...parallel import largest, total
+from .. import contrast
+from . import kernels
+from .multigrid import OVER_CORRECTION, Hierarchy
+from .network import Network
+
+# Up to this contrast, vectors of float32 leave κ* right to about 1e-10.
+_SINGLE = 100.0
+_MOST_STEPS = 1000
+
+
+class MatrixFree:
+    """Solves with K, or with K + diag(`masses`), given for each kind. All methods are collective.
+
+    `ratio` is the largest κ over the least.
+    """
+
+    def __init__(
+        self, network: Network, ratio: float, precise: bool, masses: Array | None = None
+    ) -> None:
+        self._network, self._comm, self._ratio = network, network.comm, ratio
+        # A high contrast hides slow modes behind small steps for a while.
+        self._tolerance = 1e-10 if precise or ratio > _SINGLE else 1e-7
+        # χ in a slow phase hardly shows in the energy if a quick one crosses the sample.
+        self._visible = min(1.0, _SINGLE / ratio) if precise else 1.0
+        self.dtype = np.float32 if ratio <= _SINGLE and masses is None else np.float64
+        masses = np.zeros(len(network.weights)) if masses is None else masses
+        self._runs = runs_of(network.free)
+        diagonal = network.weights.sum(axis=1) + masses
+        inverses = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+        common = (self._runs, network.kinds.ravel(), network.weights.astype(self.dtype))
+        self._offsets = tuple(network.offsets.tolist())
+        self._operator = (*common, masses.astype(self.dtype), self._offsets)
+        self._smoother = (*common, inverses.astype(self.dtype), self._offsets)
+        self._coarsen(masses)
+
+    def _coarsen(self, masses: Array) -> None:
+        network, comm = self._network, self._comm
+        nodes = (self._runs, network.kinds.ravel(), network.weights)
+        starts = np.array(np.unravel_index(self._runs[:, 0], network.shape)) - 1
+        parities = (starts[::-1].T % 2) @ 2 ** np.arange(network.dim)
+        aggregates, roots = kernels.aggregate(
+            *nodes,
+            network.offsets,
+            network.free.ravel(),
+            _partners(network.stencil.offsets),
+            parities,
+        )
+        counts = comm.allgather(len(roots))
+        self._aggregates, self._count, self._first = (
+            aggregates,
+            len(roots),
+            sum(counts[: comm.rank]) + 1,
+        )
+        np.add(aggregates, self._first - 1, out=aggregates, where=aggregates > 0)
+        network.exchange(aggregates.reshape(network.shape))
+        entries = kernels.coarsened(
+            *nodes, OVER_CORRECTION * masses, network.offsets, aggregates, self._first, self._count
+        )
+        rows = scipy.sparse.csr_array(entries, shape=(self._count, sum(counts)))
+        rows.sum_duplicates()
+        rows.data /= OVER_CORRECTION
+        matrix = from_csr(comm, rows, self._count)
+        positions = (np.array(np.unravel_index(roots, network.shape), dtype=np.int32) - 1) // 2
+        self._levels = Hierarchy.of(matrix, rows, positions)
+        options = self._levels.options(network.dim) | contrast.PIVOTS
+        if self._levels.prolongations:
+            options |= {"ksp_max_it": 2, "ksp_norm_type": "none", "ksp_convergence_test": "skip"}
+        self._coarse = LinearSolver(matrix, "the cell problem", options, build=self._levels.build)
+
+    def _precondition(self, r: Array, z: Array) -> None:
+        network, grid = self._network, z.reshape(self._network.shape)
+        for axis in range(network.dim):
+            np.moveaxis(grid, axis, 0)[[0, -1]] = 0
+        kernels.forward(*self._smoother, r, z)
+        network.exchange(grid)
+        load = np.zeros(self._count)
+        kernels.restrict(*self._operator, r, z, self._aggregates, self._first, load)
+        kernels.prolong(self._runs, self._aggregates, self._first, self._coarse.solve(load), z)
+        network.exchange(grid)
+        kernels.backward(*self._smoother, r, z)
+
+    def solve(self, load: Array, tolerance: float, start: float | None = None) -> Array:
+        """On the padded slab. The load is used up.
+
+        It stops when two steps together lower the energy by less than the tolerance: as a share of
+        what is left of that at the `start`, if that is given, and otherwise of what they have won.
+        """
+        network, r = self._network, load.ravel()
+        scale = largest(self._comm, np.array([r.min(), r.max()]))
+        x, z, p, q = (np.zeros_like(r) for _ in range(4))
+        r /= scale or 1.0
+        gains, curvature = [np.inf], np.inf
+        while scale:
+            self._precondition(r, z)
+            slope, overlap = total(self._comm, np.array(kernels.products(z, r, q)))
+            kernels.combine(p, -overlap / curvature, z, 1.0)
+            network.exchange(p.reshape(network.shape))
+            curvature = float(total(self._comm, np.array(kernels.apply(*self._operator, p, q))))
+            if slope == 0:
+                break
+            if not curvature > 0 or len(gains) > _MOST_STEPS:
+                raise SolverError(
+                    f"The voxel solver did not converge in {len(gains)} steps, at a contrast of "
+                    f"{self._ratio:.1e}. Lower that, or set petsc_options (pc_type = 'gamg', say)."
+                )
+            kernels.combine(x, 1.0, p, slope / curvature)
+            kernels.combine(r, 1.0, q, -slope / curvature)
+            gains.append(slope**2 / curvature * scale**2)
+            progress.advance(len(gains) - 1)
+            won = sum(gains[1:])
+            left = won
+            if start is not None:
+                rounding = 100 * np.finfo(r.dtype).eps * start
+                left = min(max(start - won, rounding), self._visible * start)
+            if sum(gains[-2:]) <= tolerance * left:
+                break
+        x *= scale
+        return x.reshape(network.shape)
+
+    def corrector(self, direction: int) -> Array:
+        """χ_j on the padded slab."""
+        start = self.energies({direction: np.zeros(self._network.shape, self.dtype)})[0, 0]
+        return self.solve(self._network.load(direction, self.dtype), self._tolerance, start)
+
+    def energies(self, correctors: dict[int, Array]) -> Array:
+        """Σ w (Δy_i + Δχ_i)(Δy_j + Δχ_j)."""
+        network, sums = self._network, np.zeros((len(correctors),) * 2)
+        pairs = [(network.rises(j), chi.ravel()) for j, chi in correctors.items()]
+        for a, b in itertools.combinations_with_replacement(range(len(pairs)), 2):
+            sums[a, b] = sums[b, a] = kernels.energy(
+                network.kinds.ravel(), network.shares, self._offsets, *pairs[a], *pairs[b]
+            )
+        return total(self._comm, sums)
+
+    def destroy(self) -> None:
+        self._coarse.destroy()
+        self._levels.destroy()
+
+
+def runs_of(mask: Array) -> Array:
+    """A row (start, stop) for each stretch of a padded mask, in its flat form."""
+    flat = mask.ravel()
+    return np.flatnonzero(flat[1:] != flat[:-1]).reshape(-1, 2) + 1
+
+
+def _partners(offsets: Array) -> Array:
+    """For each corner of a block, the later offsets that stay in the block, and then −1."""
+    dim, later = offsets.shape[1], np.arange(len(offsets)) >= len(offsets) // 2
+    partners = np.full((2**dim, 2**dim), -1)
+    for corner, row in enumerate(partners):
+        ends = offsets + (corner >> np.arange(dim) & 1)
+        found = np.flatnonzero(later & ((ends >= 0) & (ends <= 1)).all(axis=1))
+        row[: len(found)] = found
+    return partners

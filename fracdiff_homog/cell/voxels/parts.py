@@ -1,0 +1,59 @@
+"""The connected parts of a network. On one that no mirror holds, χ is free up to a constant."""
+
+import itertools
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._types import Array
+from ...graphs import components
+from ...media.clusters import Clusters
+from ...media.slabs import Slabs, batches, lookup
+
+
+class Parts:
+    """With `corners`, clusters that share a corner of a voxel are one part. Collective."""
+
+    def __init__(
+        self, slabs: Slabs, clusters: Clusters, mirror: bool, corners: bool, direction: int | None
+    ) -> None:
+        self._slabs, self.numbers, self.count = slabs, clusters.numbers, clusters.count
+        """`numbers` has each voxel's part, from 1, on this rank's slab."""
+        if corners and self.count > 1:
+            merged = components(self.count + 1, *self._touching(mirror).T)
+            self.numbers = lookup(merged.astype(self.numbers.dtype), self.numbers)
+            self.count = int(merged.max())
+        self.floating = np.arange(self.count + 1) > 0
+        if mirror and direction is not None:
+            along = np.moveaxis(self.numbers, self.numbers.ndim - 1 - direction, 0)
+            across_slabs = direction == self.numbers.ndim - 1
+            for face, has in ((along[:1], slabs.is_first), (along[-1:], slabs.is_last)):
+                if has or not across_slabs:
+                    self.floating[face] = False
+            slabs.comm.Allreduce(MPI.IN_PLACE, self.floating, MPI.LAND)
+
+    def _touching(self, mirror: bool) -> Array:
+        """The pairs of clusters that meet along an edge or at a corner."""
+        padded, own = self._slabs.padded(self.numbers, mirror), self.numbers
+        pairs = [np.empty((0, 2), dtype=own.dtype)]
+        for step in itertools.product((-1, 0, 1), repeat=own.ndim):
+            if step > (0,) * own.ndim and np.count_nonzero(step) > 1:
+                other = padded[tuple(slice(1 + k, 1 + k + n) for k, n in zip(step, own.shape))]
+                differ = (own != other) & (own > 0) & (other > 0)
+                pairs.append(np.unique(np.column_stack([own[differ], other[differ]]), axis=0))
+        return np.concatenate(self._slabs.comm.allgather(np.concatenate(pairs))).astype(int)
+
+    def pins(self) -> Array:
+        """The indices in this rank's slab of the first voxel of each floating part. Collective."""
+        flat, first = self.numbers.reshape(-1), np.full(self.count + 1, -1)
+        for part in batches(flat):
+            if not (self.floating & (first < 0)).any():
+                break
+            found, places = np.unique(flat[part], return_index=True)
+            first[found] = np.where(first[found] < 0, part.start + places, first[found])
+        comm = self._slabs.comm
+        owner = np.where(first >= 0, comm.rank, comm.size)
+        comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
+        ours = first[self.floating & (owner == comm.rank)]
+        return np.array(np.unravel_index(ours, np.maximum(self.numbers.shape, 1).tolist()))

@@ -1,0 +1,104 @@
+"""M and K of a large image, for the memory of its cell. The capacity is lumped at the nodes."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..._types import Array
+from ...fractional.system import Pencil
+from ...media import conductivity
+from ...media.layouts import VoxelLayout
+from ...media.slabs import lookup
+from ...parallel import Comm
+from . import kernels
+from .correctors import VoxelCorrectors
+from .matrixfree import MatrixFree, runs_of
+from .network import Network
+from .solve import contrast_of
+from .stencils import STENCILS
+
+
+class VoxelPencil(Pencil):
+    """It has no PETSc matrices. All integrals are means over the sample. Collective."""
+
+    def __init__(self, layout: VoxelLayout, scheme: str, mirror: bool, comm: Comm) -> None:
+        self._layout, self._ratio = layout, contrast_of(layout, mirror, comm)
+        self._network = network = Network(layout, STENCILS[scheme], mirror, None, comm)
+        self.comm, self.dim, self.floating = comm, layout.dim, True
+        self._share, self._unit = network.h.prod() / layout.volume, network.unit / layout.volume
+        self._kinds, self._runs = network.kinds[network.free], runs_of(network.free)
+        self.local_size = len(self._kinds)
+        self.size = comm.allreduce(self.local_size)
+        self._masses = lookup(self._share * network.capacities, self._kinds)
+        self.M, self.K = self._masses.__mul__, self._stiffness  # type: ignore[assignment]
+        self._current: tuple[float, MatrixFree] | None = None
+
+    def _spread(self, unknowns: Array) -> Array:
+        values = np.zeros(self._network.shape)
+        values[self._network.free] = unknowns
+        return values
+
+    def _stiffness(self, unknowns: Array) -> Array:
+        network, u = self._network, self._spread(unknowns)
+        network.exchange(u)
+        tables = (network.weights, np.zeros(len(network.weights)), tuple(network.offsets.tolist()))
+        kernels.apply(self._runs, network.kinds.ravel(), *tables, u.ravel(), (out := 0 * u).ravel())
+        return self._unit * out[network.free]
+
+    def solve(self, sigma: float, load: Array, rtol: float = 1e-12, brief: bool = False) -> Array:
+        network, scale = self._network, sigma * self._unit
+        if self._current is None or self._current[0] != sigma:
+            self.release()
+            masses = self._share * network.capacities / scale
+            self._current = sigma, MatrixFree(network, self._ratio, True, masses)
+        return self._current[1].solve(self._spread(load / scale), max(rtol**2, 1e-14))[network.free]
+
+    def release(self, sigma: float | None = None) -> None:
+        if self._current is not None:
+            self._current[1].destroy()
+        self._current = None
+
+    @property
+    def diagonal(self) -> Array:
+        return lookup(self._unit * self._network.weights.sum(axis=1), self._kinds)
+
+    @property
+    def mass_diagonal(self) -> Array:
+        return self._masses
+
+    @cached_property
+    def volumes(self) -> Array:
+        return lookup(self._share * self._network.volumes, self._kinds)
+
+    @property
+    def parts(self) -> Array:
+        network = self._network
+        return network.on_nodes(network.parts.numbers, np.maximum)[network.free].astype(int) - 1
+
+    def transport(self, chi: VoxelCorrectors) -> Array:
+        """g = Σ_j κ (e_j + ∇χ_j)·(e_j + ∇χ_j) at the voxels' centres, dealt out to the nodes."""
+        network, index = self._network, self._layout.slab(self.comm)[1]
+        kappa = conductivity.as_matrices(self._layout.phases.kappa, self.dim) / network.unit
+        energy = np.zeros(index.shape, chi.chi[0].dtype)
+        for j in range(self.dim):
+            own = chi.slopes(j)
+            for a, b in np.argwhere(kappa.any(axis=0)):
+                energy += lookup(kappa[:, a, b].astype(energy.dtype), index) * own[a] * own[b]
+        energy *= network.parts.numbers > 0
+        return network.on_nodes(energy, np.add)[network.free].astype(float)
+
+    def fields(self, rows: Array) -> Callable[[Array], Array]:
+        """For finite volumes: each corner takes the mean of the open voxels that meet there."""
+        network, inner = self._network, (slice(1, -1),) * self.dim
+
+        def at_corners(on_nodes: Array) -> Array:
+            sums = network.padded(on_nodes[inner].astype(np.float32))
+            for axis in range(self.dim):
+                along = np.moveaxis(sums, axis, 0)
+                sums = np.moveaxis(along[1:] + along[:-1], 0, axis)
+            return sums
+
+        counts = np.maximum(at_corners(network.free), 1)
+        grids = [at_corners(self._spread(row)) / counts for row in rows]
+        return VoxelCorrectors(self._layout.size, network.slabs, grids, np.empty(0)).values

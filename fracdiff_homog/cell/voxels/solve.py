@@ -1,0 +1,131 @@
+"""κ* of an image by one scheme, with its correctors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ... import progress
+from ..._types import Array, PetscOptions
+from ...media import conductivity
+from ...media.layouts import VoxelLayout
+from ...media.slabs import batches, lookup
+from ...parallel import Comm, total
+from .assembled import DIRECT_LIMIT, Assembled
+from .correctors import VoxelCorrectors
+from .network import Network
+from .stencils import STENCILS
+
+# Beyond this contrast, the assembled solver's correction for rounding is needed.
+_MOST_CONTRAST = 1e9
+
+
+class NetworkSolver(Protocol):
+    def corrector(self, direction: int) -> Array: ...
+
+    def energies(self, correctors: dict[int, Array]) -> Array: ...
+
+    def destroy(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Potential:
+    """χ_j on the padded slab of its network."""
+
+    network: Network
+    values: Array
+
+
+def solve(
+    layout: VoxelLayout,
+    scheme: str,
+    mirror: bool,
+    directions: Sequence[int],
+    keep: bool,
+    comm: Comm,
+    petsc_options: PetscOptions,
+) -> tuple[Array, dict[int, Potential]]:
+    """κ*_ij for i and j in `directions`, and their correctors if those are to be kept."""
+    tensor, span = np.full((layout.dim,) * 2, np.nan), layout.clusters(mirror, comm).span
+    ratio = contrast_of(layout, mirror, comm)
+    kept: dict[int, Potential] = {}
+    for group in [[j] for j in directions] if mirror else [list(directions)]:
+        if not keep and not span[group].any():
+            tensor[np.ix_(group, group)] = 0.0
+            continue
+        network = Network(layout, STENCILS[scheme], mirror, group[0], comm)
+        solver, found = _solver(network, ratio, keep and scheme == "q1", petsc_options), {}
+        for j in group:
+            with progress.stage(f"direction {j + 1}"):
+                found[j] = solver.corrector(j)
+        tensor[np.ix_(group, group)] = solver.energies(found) * (network.unit / layout.volume)
+        solver.destroy()
+        if keep:
+            kept |= {j: Potential(network, chi) for j, chi in found.items()}
+        del network, solver, found  # Before the next are made.
+    return tensor, kept
+
+
+def contrast_of(layout: VoxelLayout, mirror: bool, comm: Comm) -> float:
+    present = layout.phases.kappa[layout.shares(mirror, comm)[1] > 0]
+    entries = np.diagonal(conductivity.as_matrices(present, 1), axis1=1, axis2=2)
+    return float(entries.max() / entries.min())
+
+
+def _solver(network: Network, ratio: float, precise: bool, options: PetscOptions) -> NetworkSolver:
+    size = network.comm.allreduce(np.count_nonzero(network.free))
+    if options or size <= DIRECT_LIMIT[network.dim] or ratio > _MOST_CONTRAST:
+        return Assembled(network, ratio, precise, options)
+    from .matrixfree import MatrixFree  # It loads Numba.
+
+    return MatrixFree(network, ratio, precise)
+
+
+def correctors(layout: VoxelLayout, potentials: dict[int, Potential]) -> VoxelCorrectors:
+    """Those of Q1, with mean zero on each floating part. Collective."""
+    network = potentials[0].network
+    slabs, index = layout.slab(network.comm)
+    sizes = conductivity.magnitude(layout.phases.kappa).astype(potentials[0].values.dtype)
+    kappa = lookup(sizes, index)
+    kappa *= network.parts.numbers > 0
+    corners = tuple(slice(1, count + 2) for count in index.shape)
+    chi = [_centred(potentials[j])[corners] for j in range(layout.dim)]
+    return VoxelCorrectors(layout.size, slabs, chi, kappa)
+
+
+def _centred(potential: Potential) -> Array:
+    network, floating = potential.network, potential.network.parts.floating
+    if floating.any():
+        parts = network.on_nodes(network.parts.numbers, np.maximum).ravel()
+        chi, kinds, sums = (
+            potential.values.ravel(),
+            network.kinds.ravel(),
+            np.zeros((2, len(floating))),
+        )
+        for batch in batches(chi):
+            volumes = network.volumes[kinds[batch]]
+            sums += [
+                np.bincount(parts[batch], f, len(floating)) for f in (volumes * chi[batch], volumes)
+            ]
+        integrals, volumes = total(network.comm, sums)
+        chi -= lookup(
+            (floating * integrals / np.where(floating, volumes, 1)).astype(chi.dtype), parts
+        )
+        network.exchange(potential.values)
+    return potential.values
+
+
+def flux(potential: Potential, direction: int) -> Array:
+    """κ (e_j + ∇χ_j) in each of this rank's voxels, from the faces of finite volumes: (…, 3)."""
+    network, chi = potential.network, potential.values.ravel()
+    inner = tuple(count - 2 for count in network.shape)
+    result, rises = np.zeros((*inner, 3), np.float32), network.rises(direction)
+    levers = network.stencil.offsets * network.h * (network.unit / 2 / network.h.prod())
+    for batch in batches(chi):
+        nodes = batch.start + np.flatnonzero(network.kinds.ravel()[batch])
+        kinds = network.kinds.ravel()[nodes]
+        slopes = rises[kinds] + (chi[nodes[:, None] + network.offsets] - chi[nodes, None])
+        places = tuple(np.array(np.unravel_index(nodes, network.shape)) - 1)
+        result[(*places, slice(network.dim))] = (network.weights[kinds] * slopes) @ levers
+    return result

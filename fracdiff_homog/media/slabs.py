@@ -1,0 +1,74 @@
+"""An image dealt out among the ranks, in slabs of planes across its last direction.
+
+Arrays here have the directions in reverse, so that a plane is contiguous, as it is in most files.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._types import Array
+from ..parallel import Comm, chunks
+
+_BATCH = 1 << 20
+_TAG = 30_012
+
+
+@dataclass(frozen=True, eq=False)
+class Slabs:
+    """Ranks beyond the number of planes get none."""
+
+    shape: tuple[int, ...]
+    """Of the whole image, the last direction first."""
+    comm: Comm
+
+    @property
+    def starts(self) -> Array:
+        """The first plane of each rank that has any, and then the number of planes."""
+        busy = min(self.comm.size, self.shape[0])
+        return self.shape[0] * np.arange(busy + 1) // busy
+
+    @property
+    def planes(self) -> slice:
+        return slice(*self.starts.take([self.comm.rank, self.comm.rank + 1], mode="clip").tolist())
+
+    @property
+    def is_first(self) -> bool:
+        return self.comm.rank == 0
+
+    @property
+    def is_last(self) -> bool:
+        return self.comm.rank == len(self.starts) - 2
+
+    def padded(self, own: Array, mirror: bool) -> Array:
+        """With one more layer all round: that of the neighbours, or 0 beyond a mirror."""
+        self.exchange(padded := np.pad(own, 1), mirror)
+        return padded
+
+    def exchange(self, padded: Array, mirror: bool) -> None:
+        """Renew the outer layer of a padded slab. Collective."""
+        for axis in range(1, 1 if mirror else padded.ndim):
+            along = np.moveaxis(padded, axis, 0)
+            along[0], along[-1] = along[-2], along[1]
+        rank, busy = self.comm.rank, len(self.starts) - 1
+        if rank < busy:
+            below = MPI.PROC_NULL if mirror and self.is_first else (rank - 1) % busy
+            above = MPI.PROC_NULL if mirror and self.is_last else (rank + 1) % busy
+            self.comm.Sendrecv(padded[-2:-1], above, _TAG, padded[:1], below, _TAG)
+            self.comm.Sendrecv(padded[1:2], below, _TAG, padded[-1:], above, _TAG)
+
+
+def batches(array: Array) -> Iterator[slice]:
+    """Parts of a flat array. NumPy would make an index of the whole, eight bytes an entry."""
+    return chunks(array.size, _BATCH)
+
+
+def lookup(table: Array, index: Array) -> Array:
+    """table[index]."""
+    result, flat = np.empty(index.size, table.dtype), index.reshape(-1)
+    for part in batches(flat):
+        result[part] = table[flat[part].astype(np.intp)]
+    return result.reshape(index.shape)
