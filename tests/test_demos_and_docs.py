@@ -1,3 +1,4 @@
+import json
 import re
 import runpy
 import sys
@@ -60,6 +61,19 @@ def test_a_demo_script_finds_what_it_should(script, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script.name, "--quick"])
     assert FACTS[script.name](runpy.run_path(str(script)))
     assert launch(2, [sys.executable, script, "--quick"]).stdout
+
+
+@pytest.mark.filterwarnings("ignore:Through the uncertainty of κ")
+def test_the_notebook_runs_and_its_fit_finds_what_made_the_data():
+    cells = json.loads((ROOT / "demos/notebook.ipynb").read_text("utf-8"))["cells"]
+    variables = {}
+    for cell in (cell for cell in cells if cell["cell_type"] == "code"):
+        assert cell["outputs"] == [] and cell["execution_count"] is None
+        exec("".join(cell["source"]), variables)
+        assert "<table>" in eval(cell["source"][-1], variables)._repr_html_()
+    for name, truth in {"order": 0.8, "D": 1e-11}.items():
+        found = variables["result"].parameters[name]
+        assert abs(found.value - truth) < 3 * found.stderr < truth / 2
 
 
 @pytest.mark.parametrize("case", CASES, ids=name_of)

@@ -131,6 +131,8 @@ class Case:
             spacing = save.get("spacing", "linear")
             first = save.get("from", 0.0 if spacing == "linear" else 1e-4 * last)
             end, save = end or last, save_range(first, last, save.get("count", 41), spacing)
+        if end is None and isinstance(save, list) and max(save, default=0) > 0:
+            end = max(save)
         if time.nodes is not None:
             if time.steps is not None or time.grading != 1 or time.end not in (None, end):
                 raise InputError("In [time], nodes sets end, steps and grading. Remove those.")

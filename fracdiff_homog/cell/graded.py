@@ -13,7 +13,7 @@ from .. import callables
 from .._types import Array, PathLike
 from ..diffusion.materials import span_of
 from ..exceptions import InputError
-from ..fields import store, xdmf
+from ..fields import display, store, xdmf
 from ..media import Graded
 from ..meshes.data import midpoints
 from ..parallel import Comm, on_root, together
@@ -119,6 +119,14 @@ class GradedSolution:
 
     def __repr__(self) -> str:
         return f"<GradedSolution: {len(self._samples)} cells of {self.info['medium']}>"
+
+    def _repr_html_(self) -> str:
+        x = self.even_points()
+        tensors, capacity, porosity = self.coefficients(x)
+        columns = [(f"x{k + 1}", along) for k, along in enumerate(x.T)]
+        columns += [(f"κ*{k + 1}{k + 1}", tensors[:, k, k]) for k in range(self.medium.dim)]
+        columns += [("⟨c⟩", capacity), ("porosity", porosity)]
+        return display.series(display.title_of(self), columns)
 
     def _places(self, x: Any) -> tuple[Array, Array]:
         low, high = self.medium.bounds

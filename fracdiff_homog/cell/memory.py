@@ -19,6 +19,7 @@ import scipy
 from .. import checks, progress
 from .._types import Array
 from ..exceptions import InputError, SolverError
+from ..fields import display
 from ..fractional.subspace import Subspace
 from ..media import Medium
 from ..media.layouts import VoxelLayout
@@ -80,6 +81,10 @@ class Memory:
     def __repr__(self) -> str:
         slowest = f", the slowest {self.rates[0]:.4g}" if len(self.rates) else ""
         return f"<Memory: {self.capacities.sum():.4g} held in {len(self.rates)} rates{slowest}>"
+
+    def _repr_html_(self) -> str:
+        title = f"Memory for ε = {self.eps:g}, beside a mobile capacity of {self.mobile:.5g}"
+        return display.series(title, [("rate λ", self.rates), ("capacity β", self.capacities)])
 
 
 def cell_memory(

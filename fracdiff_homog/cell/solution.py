@@ -11,7 +11,7 @@ from dolfinx import fem
 from .. import callables
 from .._types import Array, PathLike
 from ..exceptions import InputError
-from ..fields import store, xdmf
+from ..fields import display, store, xdmf
 from ..media import Medium, Microstructure, conductivity
 from ..media.layouts import VoxelLayout
 from ..media.period import Period
@@ -181,7 +181,23 @@ class CellSolution:
         return cls(**result, _period=period, _signature=about["signature"], _chi=chi, _comm=comm)
 
     def __repr__(self) -> str:
-        return f"<CellSolution: kappa_eff = {self.tensor.tolist()}>"
+        diagonal = map(display.number, np.diag(self.estimate), np.diag(self.uncertainty))
+        return f"<CellSolution: κ* along the axes {', '.join(diagonal)}; {self.info['medium']}>"
+
+    def _repr_html_(self) -> str:
+        axes = [f"x{k + 1}" for k in range(len(self.tensor))]
+        rows = [
+            [f"κ*, row {axis}", *map(display.number, values, errors)]
+            for axis, values, errors in zip(axes, self.estimate, self.uncertainty)
+        ]
+        for label, bound in (("lower bound", self.lower), ("upper bound", self.upper)):
+            if bound is not None:
+                rows.append([label, *map(display.number, np.diag(bound))])
+        rows.append(["tortuosity", *(f"{tau:.4g}" for tau in self.tortuosity_estimate)])
+        note = f"⟨c⟩ = {self.capacity:.5g}."
+        if self.porosity < 1:
+            note += f" Porosity {self.porosity:.5g}, open {self.open_porosity:.5g}."
+        return display.table(f"CellSolution: {self.info['medium']}", ["", *axes], rows, note)
 
     def _whole_tensor(self) -> Array:
         if np.isnan(self.tensor).any():

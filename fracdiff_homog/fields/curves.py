@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..parallel import warn
+from . import display
 
 
 class Curves(Mapping[str, Array]):
@@ -23,6 +24,10 @@ class Curves(Mapping[str, Array]):
     @property
     def meaningless(self) -> set[str]:
         return {f"{kind}_{side}" for side in self.unbounded for kind in ("out", "rate")}
+
+    @property
+    def meaningful(self) -> dict[str, Array]:
+        return {name: v for name, v in self.unchecked.items() if name not in self.meaningless}
 
     def __getitem__(self, name: str) -> Array:
         if name in self.meaningless:
@@ -59,3 +64,6 @@ class Curves(Mapping[str, Array]):
 
     def __repr__(self) -> str:
         return f"<Curves: {', '.join(self)}>"
+
+    def _repr_html_(self) -> str:
+        return display.series("Curves, with a row for each time", self.meaningful.items())

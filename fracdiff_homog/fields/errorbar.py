@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._types import Array
+from . import display
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +56,13 @@ class ErrorBar:
 
     def __repr__(self) -> str:
         shares = ", ".join(f"{name} {np.max(part):.1e}" for name, part in self.parts.items())
+        shares += "".join(f", {name} unknown" for name in self.unknown)
         return f"<ErrorBar: the mass is off by up to {np.max(self.mass):.1e} ({shares})>"
+
+    def _repr_html_(self) -> str:
+        title = "The error of the mass and its parts, with a row for each time"
+        title += f". Unknown: {', '.join(self.unknown)}" if self.unknown else ""
+        return display.series(title, [("in all", self.mass), *self.parts.items()])
 
 
 def _lists(table: Mapping[str, Array]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from ..meshes.coordinates import CARTESIAN
 from ..meshes.space import Space
 from ..parallel import WORLD, Comm, together, total
 from ..problem import Problem
-from . import pictures, store
+from . import display, pictures, store
 from .curves import Curves
 from .errorbar import ErrorBar
 from .norms import Norms
@@ -29,7 +29,8 @@ Times = float | Sequence[float] | Array | None
 
 
 class Solution:
-    """u at each of `times`, spread over the ranks. Solvers return it; its methods are collective.
+    """u at each of `times`, spread over the ranks. Solvers return it; its methods are collective,
+    but one rank may print it.
 
     A time `t` must be one of `times`; left out, it is the last. `info` says how it was computed.
     In a porous medium, norms and mass cover the open pores, and u is 0 inside the solid.
@@ -178,10 +179,19 @@ class Solution:
         )
 
     def __repr__(self) -> str:
-        return (
-            f"<Solution on {self._space.size:,} nodes at {len(self.times)} times, "
-            f"from {self.times[0]:g} to {self.times[-1]:g}>"
-        )
+        first, last = self.times[0], self.times[-1]
+        when = f"{len(self.times)} times, from {first:g} to {last:g}"
+        text = f"Solution on {self._space.size:,} nodes at "
+        text += when if len(self.times) > 1 else f"t = {last:g}"
+        if "mass" in self.curves:
+            error = np.nan if self.error is None else self.error.mass[-1]
+            text += f"; last mass {display.number(self.curves['mass'][-1], error)}"
+        return f"<{text}>"
+
+    def _repr_html_(self) -> str:
+        errors = {} if self.error is None else {"mass": self.error.mass, **self.error.curves}
+        columns = [("t", self.times), *self.curves.meaningful.items()]
+        return display.series(display.title_of(self), columns, errors)
 
     @cached_property
     def _norms(self) -> Norms:

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..fields import display
+
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -49,6 +51,10 @@ class Table:
         ]
         body = [line.rstrip() for line in (*lines, *self.note.split("\n")) if line.strip()]
         return "\n  ".join([self.title, *body]) + "\n"
+
+    def html(self) -> str:
+        """For a notebook."""
+        return display.table(self.title, self.columns, self.rows, self.note)
 
     def latex(self) -> str:
         """A table environment that needs no package."""

@@ -13,7 +13,7 @@ from .. import callables, checks, limits
 from .._types import Array, Cells, PathLike
 from ..accuracy.scales import elements_a_period, whole_cells
 from ..exceptions import InputError
-from ..fields import Solution
+from ..fields import Solution, display
 from ..fields.solution import Times
 from ..meshes.distribute import box_space
 from ..meshes.space import Space
@@ -86,6 +86,11 @@ class Approximation(ABC):
 
     def plot(self, t: float | None = None, path: PathLike | None = None) -> None:
         self._everywhere.plot(t, path)
+
+    def _repr_html_(self) -> str:
+        rows = [["medium", self.problem.medium.description], ["u0", display.title_of(self.macro)]]
+        note = "A formula: see it with evaluate(x, t), window(lower, upper) or plot()."
+        return display.table(display.title_of(self), ["made from", ""], rows, note)
 
     @property
     def _resolution(self) -> Array:

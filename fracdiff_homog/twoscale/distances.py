@@ -8,7 +8,7 @@ import numpy as np
 from .. import checks
 from .._types import Array
 from ..exceptions import InputError
-from ..fields import Solution
+from ..fields import Solution, display
 from ..parallel import total
 from . import flux
 from .approximation import Approximation
@@ -33,6 +33,9 @@ class _Table:
         for t, *row in zip(self.times, *columns.values()):
             lines.append(f"{t:10.4g}" + "".join(f"{value:13.4e}" for value in row))
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return display.series(type(self).__name__, [("t", self.times), *self.as_dict().items()])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -75,6 +75,9 @@ class Fit:
             table.text() for table in fit_tables.fit_tables(self.summary, self.sets, 6)
         )
 
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in fit_tables.fit_tables(self.summary, self.sets, 12))
+
 
 def fit(plan: FitPlan, destination: Destination | None, comm: Comm) -> Fit:
     journal = Journal(comm)

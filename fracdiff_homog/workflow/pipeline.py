@@ -19,6 +19,7 @@ from ..fields import Solution
 from ..fields.xdmf import SeriesWriter
 from ..fractional import TimeGrid
 from ..media import Graded, Microstructure
+from ..output import describe
 from ..parallel import Comm, on_root
 from ..twoscale import errors, flux, space_time_errors, walls
 from ..twoscale.approximation import Approximation
@@ -47,6 +48,17 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run with {', '.join(name for name, part in vars(self).items() if part)}>"
+
+    def __str__(self) -> str:
+        """The tables that the command prints."""
+        if "times" not in self.summary:
+            return repr(self)
+        return "\n".join(table.text() for table in describe.run_tables(self.summary, 6))
+
+    def _repr_html_(self) -> str | None:
+        if "times" not in self.summary:
+            return None
+        return "".join(table.html() for table in describe.run_tables(self.summary, 12))
 
 
 @dataclass(frozen=True)
