@@ -1,6 +1,6 @@
 """The coefficients of the fine and of the homogenized problem."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -11,22 +11,25 @@ from dolfinx import fem
 from .. import callables, checks
 from .._types import Array
 from ..exceptions import InputError
-from ..media import Microstructure, conductivity
+from ..media import Medium, Microstructure, conductivity
 from ..meshes.coordinates import CARTESIAN
+from ..meshes.data import CHUNK
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
-from ..parallel import anywhere, together
+from ..meshes.uniform import Tile
+from ..parallel import anywhere, chunks, together
 from .forms import Material
 
 Sampler = Callable[[Array], tuple[Array, Array]]
 
 
 def sampled(
-    quadrature: Quadrature, sample: Sampler, for_capacity: Quadrature
+    quadrature: Quadrature, sample: Sampler, for_capacity: Quadrature, tile: Tile | None = None
 ) -> tuple[fem.Function, fem.Function, Array]:
     """κ and c at the points of their quadratures, and the mask of the cells that conduct.
 
-    The second quadrature is the first, or one of centres if c is constant on each cell.
+    The second quadrature is the first, or one of centres if c is constant on each cell. If
+    they repeat with a `tile`, only that is sampled.
     """
     space, stride = quadrature.space, len(quadrature.places) // len(for_capacity.places)
     with together(space.comm):
@@ -34,8 +37,7 @@ def sampled(
     kappa, capacity = quadrature.coefficient(shape), for_capacity.coefficient()
     conducts = np.empty(space.cell_count, dtype=bool)
     with together(space.comm):
-        for cells, points in quadrature.batches():
-            values, held = sample(points)
+        for cells, values, held in _samples(quadrature, sample, tile):
             fill(kappa, cells, values)
             fill(capacity, cells, reduce(np.maximum, held.reshape(-1, stride).T))
             conducts[cells] = (held > 0).reshape(-1, len(quadrature.places)).any(axis=1)
@@ -48,13 +50,27 @@ def sampled(
     return kappa, capacity, conducts
 
 
+def _samples(
+    quadrature: Quadrature, sample: Sampler, tile: Tile | None
+) -> Iterator[tuple[slice, Array, Array]]:
+    """Runs of cells, each with κ and c at its points."""
+    if tile is None:
+        for cells, points in quadrature.batches():
+            yield cells, *sample(points)
+    else:
+        kappa, capacity = sample(tile.mesh.map(quadrature.places))
+        for cells in chunks(quadrature.space.cell_count, CHUNK):
+            yield cells, tile.spread(kappa, cells), tile.spread(capacity, cells)
+
+
 def oscillating(space: Space, medium: Microstructure, eps: float) -> Material:
     """κ(x/ε) and c(x/ε). Sealed pores count as solid, as they do in ⟨c⟩."""
     sample = medium._open_sampler(eps, space.widest)
     centres = Quadrature(space, centres=True)
     quadrature = centres if medium.piecewise else Quadrature(space)
     for_capacity = quadrature if medium.capacity_varies else centres
-    kappa, capacity, conducts = sampled(quadrature, sample, for_capacity)
+    tile = space.tile(medium.period.lengths(eps)) if isinstance(medium, Medium) else None
+    kappa, capacity, conducts = sampled(quadrature, sample, for_capacity, tile)
     if not anywhere(space.comm, conducts.any()):
         raise InputError(
             "No element of the fine mesh lies in a pore that percolates, so nothing can diffuse. "

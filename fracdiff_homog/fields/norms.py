@@ -1,8 +1,6 @@
 """The L² norm and the H¹ seminorm of finite element fields."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
@@ -12,9 +10,12 @@ from dolfinx import fem
 
 from .. import jit
 from .._types import Array
+from ..meshes import reference
 from ..meshes.coordinates import CARTESIAN, measure
+from ..meshes.data import CHUNK
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
+from ..parallel import chunks
 
 
 class Norms:
@@ -22,15 +23,38 @@ class Norms:
 
     def __init__(self, space: Space, open_cells: Array | None, coordinates: str) -> None:
         self._coordinates = coordinates
-        self._space, self._inside = space, 1.0 if open_cells is None else open_cells
+        self._space, self._open_cells = space, open_cells
 
     def l2(self, values: Array) -> float:
-        return self._norm("l2", lambda u: u * u, values)
+        return self._norm(values, gradient=False)
 
     def h1_semi(self, values: Array) -> float:
-        return self._norm("h1_semi", lambda u: ufl.dot(ufl.grad(u), ufl.grad(u)), values)
+        return self._norm(values, gradient=True)
 
-    def _norm(self, name: str, square: Callable[[fem.Function], Any], values: Array) -> float:
+    def _norm(self, values: Array, gradient: bool) -> float:
+        space, comm = self._space, self._space.comm
+        cells_alike = space.grid is not None and self._coordinates == CARTESIAN
+        square = self._square_on_grid if cells_alike else self._square
+        # Scaled, so that the square of a solution that has decayed far does not underflow.
+        scale = comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX)
+        return scale * math.sqrt(square(values / (scale or 1.0), gradient))
+
+    def _square_on_grid(self, values: Array, gradient: bool) -> float:
+        """One small matrix takes any cell's values to √w u, or √w ∇u, at its Gauss points."""
+        space = self._space
+        assert space.grid is not None
+        places, weights = reference.gauss(space.geometry.kind, 2 * space.degree)
+        if gradient:
+            shapes = reference.basis_gradients(space.element, places) / space.grid.widths
+        else:
+            shapes = reference.basis(space.element, places)[:, :, None]
+        roots = np.sqrt(weights * space.grid.widths.prod())
+        matrix = np.hstack([root * shape for root, shape in zip(roots, shapes)])
+        nodes = space.dofmap if self._open_cells is None else space.dofmap[self._open_cells]
+        parts = (values.take(nodes[cells]) @ matrix for cells in chunks(len(nodes), CHUNK))
+        return space.comm.allreduce(sum(float(np.vdot(part, part)) for part in parts))
+
+    def _square(self, values: Array, gradient: bool) -> float:
         space, comm = self._space, self._space.comm
 
         def build(V: fem.FunctionSpace) -> tuple[fem.Function, fem.Function, fem.Form]:
@@ -38,11 +62,10 @@ class Norms:
             u, inside = fem.Function(V), cells.coefficient()
             weight = measure(self._coordinates, ufl.SpatialCoordinate(V.mesh)[0])
             dx = cells.dx if self._coordinates == CARTESIAN else Quadrature(space).dx
-            return u, inside, jit.form(weight * inside * square(u) * dx, comm)
+            square = ufl.dot(ufl.grad(u), ufl.grad(u)) if gradient else u * u
+            return u, inside, jit.form(weight * inside * square * dx, comm)
 
-        u, inside, form = space.derived((name, self._coordinates), build)
-        fill(inside, slice(space.cell_count), self._inside)
-        # Scaled, so that the square of a solution that has decayed far does not underflow.
-        scale = comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX)
-        u.x.array[:] = values / (scale or 1.0)
-        return scale * math.sqrt(jit.integrate(form, comm))
+        u, inside, form = space.derived(("norm", gradient, self._coordinates), build)
+        fill(inside, slice(space.cell_count), 1.0 if self._open_cells is None else self._open_cells)
+        u.x.array[:] = values
+        return jit.integrate(form, comm)

@@ -17,6 +17,7 @@ from . import elements, reference
 from .data import MeshData, grid_cells, grid_points
 from .lifetime import group_of
 from .space import Space
+from .uniform import UniformGrid
 
 _box_spaces: WeakValueDictionary[tuple[Any, ...], Space] = WeakValueDictionary()
 
@@ -77,6 +78,7 @@ def grid_space(axes: Sequence[Array], degree: int, comm: Comm) -> Space:
     space = _box_spaces.get(key)
     if not comm.allreduce(space is not None, MPI.LAND) or space is None:
         space = _box_spaces[key] = Space.made_by(lambda: _grid_mesh(axes, group.comm), degree)
+        space.grid = UniformGrid.of(axes)
     return space
 
 

@@ -20,6 +20,7 @@ from . import elements, reference
 from .data import CHUNK, MeshData
 from .lifetime import Handle, Recipe
 from .locate import INSIDE, ROUNDING, Locator
+from .uniform import Tile, UniformGrid
 
 
 class Space:
@@ -62,6 +63,8 @@ class Space:
         self.geometry = MeshData(whole.element, whole.points, whole.cells[: self.cell_count])
         self.cell_ids = np.array(mesh.topology.original_cell_index[: self.cell_count], np.int64)
         """Each cell's number in the input, which does not depend on the number of ranks."""
+        self.grid: UniformGrid | None = None
+        """Set by the maker of a mesh whose cells are all the same box."""
 
     @classmethod
     def on(cls, mesh: Any, degree: int) -> "Space":
@@ -112,9 +115,23 @@ class Space:
     @cached_property
     def widest(self) -> Array:
         """The largest extent of any cell along each axis. Collective."""
+        if self.grid is not None:
+            return self.grid.widths
         widths = self.geometry.widest()
         self.comm.Allreduce(MPI.IN_PLACE, widths, MPI.MAX)
         return widths
+
+    def tile(self, lengths: Array) -> Tile | None:
+        """A small block that the mesh repeats with the period of these lengths, if it has one."""
+        if self.grid is None:
+            return None
+        return self.grid.tile(lengths, self.cell_ids, min(self.cell_total // 2, 2 * CHUNK))
+
+    def weights(self, rule: tuple[Array, Array], cells: slice) -> Array:
+        """The physical weights of a quadrature rule, shape (cells, points)."""
+        if self.grid is None:
+            return self.geometry.weights(rule, cells)
+        return np.tile(self.grid.widths.prod() * rule[1], (len(self.dofmap[cells]), 1))
 
     def function(self, values: Array, name: str = "u") -> fem.Function:
         function = fem.Function(self.V, name=name)
@@ -238,6 +255,10 @@ class Space:
 
     def gradients_at(self, places: Array) -> Callable[[Array, slice], Array]:
         """(field, cells) ↦ its gradient at these reference points: (cells, points, dim)."""
+        if self.grid is not None:
+            slopes = reference.basis_gradients(self.element, places) / self.grid.widths
+            matrix, shape = np.hstack(list(slopes)), (-1, len(places), self.dim)
+            return lambda values, cells: (values[self.dofmap[cells]] @ matrix).reshape(shape)
         u = fem.Function(self.V)
         gradient, mesh = jit.expression(ufl.grad(u), places, self.comm), self.mesh
 

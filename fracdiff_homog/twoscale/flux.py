@@ -7,8 +7,9 @@ import numpy as np
 
 from .._types import Array
 from ..fields import Solution
+from ..media import Medium
 from ..meshes import reference
-from ..meshes.data import CHUNK
+from ..meshes.data import CHUNK, MeshData
 from ..parallel import chunks, together
 from .expansion import FirstOrder, conduct
 
@@ -32,28 +33,46 @@ def gauss_places(field: Solution) -> tuple[Array, Array]:
 def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
     """Over the cells of `field`, at its times, with κ as the fine problem has it. Collective."""
     space, medium, eps = field._space, approximation.problem.medium, approximation._eps
-    mesh, rule = space.geometry, gauss_places(field)
+    rule = gauss_places(field)
     which = [approximation._index(t) for t in field.times]
-    own = approximation._recovered[:, which, 1:] if space is approximation._space else None
-    for cells in chunks(
-        space.cell_count, max(256, 4 * CHUNK // len(which) // space.dim), space.comm
-    ):
-        points, weights = mesh.map(rule[0], cells), mesh.weights(rule, cells)
+    if space is approximation._space:
+        # ∇u0 at the nodes, of shape (times, d, nodes).
+        own = np.ascontiguousarray(approximation._recovered[:, which, 1:].transpose(1, 2, 0))
+        phi = reference.basis(space.element, rule[0])
+
+    def microstructure(mesh: MeshData, cells: slice) -> tuple[Array, Array]:
+        """κ, and the flux −κ (e_j + ∇χ_j) for a unit slope along each axis j."""
+        points = mesh.map(rule[0], cells)
         with together(space.comm):
             if medium.piecewise:
                 kappa = medium._sample(mesh.centres[cells], eps)[0].repeat(len(rule[0]), axis=0)
             else:
                 kappa = medium._sample(points, eps)[0]
-        if own is None:
-            slopes = approximation._macro_at(points, which)[:, :, 1:]
+        rows = np.eye(space.dim) + approximation.cell._oscillation_gradient(points, eps)
+        return kappa, -conduct(kappa, rows.swapaxes(0, 1))
+
+    tile = space.tile(medium.period.lengths(eps)) if isinstance(medium, Medium) else None
+    if tile is not None:
+        kappa_on_tile, response_on_tile = microstructure(tile.mesh, slice(None))
+    for cells in chunks(
+        space.cell_count, max(256, 4 * CHUNK // len(which) // space.dim), space.comm
+    ):
+        if tile is None:
+            kappa, response = microstructure(space.geometry, cells)
         else:
-            phi = reference.basis(space.element, rule[0])
-            slopes = np.einsum("qj,cjtd->cqtd", phi, own[space.dofmap[cells]], optimize=True)
-            slopes = slopes.reshape(len(points), len(which), space.dim)
+            kappa = tile.spread(kappa_on_tile, cells)
+            response = np.array([tile.spread(each, cells) for each in response_on_tile])
+        if space is approximation._space:
+            slopes = own.take(space.dofmap[cells], axis=2) @ phi.T
+            slopes = slopes.reshape(len(which), space.dim, len(kappa))
+        else:
+            points = space.geometry.map(rule[0], cells)
+            slopes = approximation._macro_at(points, which)[:, :, 1:].transpose(1, 2, 0)
+        weights = space.weights(rule, cells)
         if field._open_cells is not None:
             weights *= field._open_cells[cells, None]
-        flux = -conduct(kappa, approximation._two_scale_gradient(points, slopes))
-        yield Batch(cells, rule[0], weights, kappa, flux)
+        flux = sum(slopes[:, j, :, None] * response[j] for j in range(space.dim))
+        yield Batch(cells, rule[0], weights, kappa, np.asarray(flux))
 
 
 def cell_means(batch: Batch) -> Array:
@@ -62,5 +81,5 @@ def cell_means(batch: Batch) -> Array:
     shares = batch.weights / np.maximum(
         batch.weights.sum(axis=1, keepdims=True), np.finfo(float).tiny
     )
-    means = np.einsum("cq,tcqd->tcd", shares, batch.flux.reshape(times, *shares.shape, dim))
+    means = (shares[:, None] @ batch.flux.reshape(times, *shares.shape, dim))[:, :, 0]
     return np.pad(means, ((0, 0), (0, 0), (0, 3 - dim)))
