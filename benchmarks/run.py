@@ -6,6 +6,7 @@ Run nothing else meanwhile. docs/performance.md says what each benchmark measure
 """
 
 import argparse
+import compileall
 import json
 import os
 import shutil
@@ -21,6 +22,10 @@ from typing import Any
 HERE = Path(__file__).parent
 COMMAND = (sys.executable, "-m", "fracdiff_homog")
 CASE = HERE.parent / "demos/paper.toml"
+FINE_ALONE = (
+    "--set=homogenized=",
+    *(f"--set=output.{part}=false" for part in ("fields", "figures", "estimate")),
+)
 RESULTS = Path("results/benchmarks")
 TWO_RANKS = (shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun", "-n", 2)
 
@@ -80,19 +85,34 @@ def compare(label: str, theirs: float, own: float, unit: str = "s", note: str = 
 
 def fine(_: argparse.Namespace) -> None:
     """The paper's fine problem on 512²: the baseline against `auto`."""
-    bare = ("--set=homogenized=", "--set=output.fields=false", "--set=output.figures=false")
-    bare += ("--set=output.estimate=false",)
     for steps in (100, 1000):
         base, own = baseline(512, steps), ours("--steps", steps, repeats=3)
         note = f"‖u(T)‖ differs by {abs(own.said['l2_at_T'] / base.said['l2_at_T'] - 1):.0e}"
         compare(f"{steps} steps, solve", base.said["seconds"], own.said["seconds"], note=note)
-        whole = command("run", CASE, *bare, f"--set=time.steps={steps}", repeats=3)
+        whole = command("run", CASE, *FINE_ALONE, f"--set=time.steps={steps}", repeats=3)
         compare(f"{steps} steps, whole command", base.wall, whole.wall)
         compare(f"{steps} steps, memory", base.gigabytes, whole.gigabytes, "GB")
     stepped = ours("--method", "full")
     compare(
         "100 steps, solve with `full`", baseline(512, 100).said["seconds"], stepped.said["seconds"]
     )
+
+
+def demo(_: argparse.Namespace) -> None:
+    """The baseline against all of demos/paper.toml, with fields, figures and the error bar."""
+    base, whole = baseline(512, 100), command("run", CASE, repeats=3)
+    compare(
+        "whole command", base.wall, whole.wall, note=f"{whole.wall / base.wall:.2f} of its time"
+    )
+
+
+def large(_: argparse.Namespace) -> None:
+    """The fine problem alone: 1624² against 512², which has a tenth of the nodes."""
+    usual = command("run", CASE, *FINE_ALONE, repeats=3)
+    tenfold = command("run", CASE, *FINE_ALONE, "--set=fine.cells=1624")
+    compare("whole command", tenfold.wall, usual.wall)
+    compare("solve", tenfold.said["seconds"]["fine"], usual.said["seconds"]["fine"])
+    compare("memory", tenfold.gigabytes, usual.gigabytes, "GB")
 
 
 def history(_: argparse.Namespace) -> None:
@@ -188,7 +208,8 @@ def voxels(options: argparse.Namespace) -> None:
 
 def main() -> None:
     benchmarks = {
-        each.__name__: each for each in (fine, history, accuracy, period, cube, paper, voxels)
+        each.__name__: each
+        for each in (fine, demo, large, history, accuracy, period, cube, paper, voxels)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(benchmarks)}")
@@ -199,7 +220,8 @@ def main() -> None:
     if unknown := set(options.names) - set(benchmarks):
         parser.error(f"there is no benchmark {unknown.pop()}")
 
-    # Warm the caches of compiled forms.
+    # Warm the caches: of bytecode, which an installed package has, and of compiled forms.
+    compileall.compile_dir(HERE.parent / "fracdiff_homog", quiet=1)
     baseline(16, 2)
     command("run", CASE, "--set=fine.cells=64", "--set=homogenized={}")
     command("paper", "--quick", "--table=5")

@@ -17,7 +17,7 @@ from .exceptions import InputError, SolverError
 from .parallel import warn
 
 # The most unknowns, by dimension, for which a factorisation beats multigrid.
-_DIRECT_LIMIT = {1: 10**9, 2: 1_500_000, 3: 20_000}
+_DIRECT_LIMIT = {1: 10**9, 2: 4_000_000, 3: 20_000}
 # The same on the long, thin elements of a graded grid, where multigrid does badly.
 _STRETCHED_LIMIT = 150_000
 # Up to this size on one rank, PETSc's own triangular solves repay its slower factorisation.

@@ -135,6 +135,7 @@ class Raster:
             cmap=colormaps[style.pop("cmap", "viridis")].with_extremes(bad="0.85"),
             vmin=scale(low),
             vmax=scale(high),
+            interpolation_stage="data",  # One channel to resample, not four.
             **style,
         )
         axes.set_ylabel(up.label(f"{letter}₂"))
@@ -158,8 +159,11 @@ def panels(rows: int, columns: int) -> tuple[Any, Array]:
 
 
 def save(figure: Any, path: Path) -> None:
+    kind = path.suffix.lstrip(".") or "png"
+    # The usual compression would take a third of a figure's time.
+    options = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
     with atomic.replacing(path) as draft:
-        figure.savefig(draft, format=path.suffix.lstrip(".") or "png", dpi=100)
+        figure.savefig(draft, format=kind, dpi=100, **options)
 
 
 def render(pieces: Sequence[Any], title: str, path: Path | None) -> bool:

@@ -50,7 +50,7 @@ class MeshData:
 
     def map(self, reference_points: Array, cells: slice | Array = slice(None)) -> Array:
         """The images of the same reference points in each cell: (cells × points, dim)."""
-        nodes = self.points[self.cells[cells]]
+        nodes = self.points.take(self.cells[cells], axis=0)
         return (reference.basis(self.element, reference_points) @ nodes).reshape(-1, self.dim)
 
     def jacobians(self, reference_points: Array, cells: slice | Array = slice(None)) -> Array:

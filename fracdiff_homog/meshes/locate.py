@@ -150,5 +150,34 @@ class Locator:
         return places
 
 
+class GridLocator:
+    """The same for equal boxes that fill a box, as a rank's part of a uniform grid does."""
+
+    def __init__(self, mesh: MeshData, widths: Array) -> None:
+        self._widths, self._origins = widths, mesh.points.take(mesh.cells[:, 0], axis=0)
+        self._lower = np.array([x.min() for x in self._origins.T])
+        slots = np.rint((self._origins - self._lower) / widths).astype(int).T
+        self._cells = np.empty([slot.max() + 1 for slot in slots], dtype=int)
+        self._cells[tuple(slots)] = np.arange(len(mesh.cells))
+
+    def __call__(self, points: Array) -> Found:
+        last = np.subtract(self._cells.shape, 1)
+        slots = np.clip((points - self._lower) / self._widths, 0, last).astype(int)
+        cells = self._cells[tuple(slots.T)]
+        return cells, *self.place(points, cells)
+
+    def inverse_jacobians(self, cells: Array, places: Array) -> Array:
+        """One matrix, which serves for all cells."""
+        return np.diag(1 / self._widths)
+
+    def place(self, points: Array, cells: Array) -> tuple[Array, Array]:
+        origins = self._origins.take(cells, axis=0)
+        free = (points - origins) / self._widths
+        places = np.clip(free, 0, 1)
+        misses = (free - places) * self._widths
+        misses[np.abs(misses) <= ROUNDING * (np.abs(origins) + self._widths)] = 0
+        return places, np.sqrt(np.einsum("ni,ni->n", misses, misses))
+
+
 def _times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("nij,nj->ni", matrices, vectors)

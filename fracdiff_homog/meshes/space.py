@@ -19,7 +19,7 @@ from ..parallel import chunks
 from . import elements, reference
 from .data import CHUNK, MeshData
 from .lifetime import Handle, Recipe
-from .locate import INSIDE, ROUNDING, Locator
+from .locate import INSIDE, ROUNDING, GridLocator, Locator
 from .uniform import Tile, UniformGrid
 
 
@@ -108,8 +108,8 @@ class Space:
 
     @cached_property
     def _boxes(self) -> Array:
-        points = self.geometry.points
-        box = [points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]
+        axes = self.geometry.points.T
+        box = [[x.min(initial=np.inf) for x in axes], [x.max(initial=-np.inf) for x in axes]]
         return np.array(self.comm.allgather(box))
 
     @cached_property
@@ -169,8 +169,10 @@ class Space:
         return np.r_[self._first + np.arange(self.owned), self._ghosts]
 
     @cached_property
-    def _locator(self) -> Locator:
-        return Locator(self.geometry)
+    def _locator(self) -> Locator | GridLocator:
+        if self.grid is None:
+            return Locator(self.geometry)
+        return GridLocator(self.geometry, self.grid.widths)
 
     @cached_property
     def slack(self) -> Array:
@@ -294,4 +296,5 @@ def _require_numbering(numbering: list[int], V: fem.FunctionSpace) -> None:
 
 
 def _within(points: Array, low: Array, high: Array) -> Array:
-    return ((points >= low) & (points <= high)).all(axis=1)
+    # Axis by axis, because NumPy is slow to reduce along a short last axis.
+    return np.all([(a <= x) & (x <= b) for x, a, b in zip(points.T, low, high)], axis=0)
