@@ -1,6 +1,8 @@
 """The commands and their options."""
 
+import atexit
 import contextlib
+import gc
 import io
 import shlex
 import time
@@ -277,6 +279,8 @@ def info(json: Json = False) -> None:
 
 
 def main() -> None:
+    # Spares Python's last search for garbage, a third of a second after a solve.
+    atexit.register(gc.freeze)
     if launch.launched()[0] == 0:
         app(prog_name="fracdiff-homog")
     # Help and usage errors are rank 0's to print, and mpirun must not kill it before it has.

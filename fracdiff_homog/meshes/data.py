@@ -78,7 +78,8 @@ class MeshData:
 
     def facets_where(self, node_flags: Array) -> Array:
         """The mask of the facets whose vertices are all flagged."""
-        return node_flags[self.corners][:, reference.facet_vertices(self.kind)].all(axis=2)
+        at_corners = node_flags.take(self.corners.T)
+        return at_corners[reference.facet_vertices(self.kind)].all(axis=1).T
 
     def facet_corners(self, mask: Array) -> Array:
         """The vertices of the facets in a mask, a row for each."""
