@@ -25,6 +25,8 @@ _WINDOWS_PATH = re.compile(r'(\b(?:image|mesh|solution|data)\s*=\s*")([^"\n]*)(?
 # "[0,1, 0,5]" is valid TOML for four whole numbers.
 _DECIMAL_COMMAS = re.compile(r"^[^#\n]*=\s*\[(?:[^][#\n]*,\s)?\s*\d+,\d+(?:, [^][\n]*)?\]", re.M)
 
+_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
+
 
 def located(given: str, base: Path) -> Path:
     """A path that a case in the folder `base` names."""
@@ -59,6 +61,11 @@ def locate_data(fit: Any, base: Path) -> None:
 
 def read_document(path: Path) -> dict[str, Any]:
     path = existing(path)
+    if path.suffix.lower() in _DATA_SUFFIXES:
+        raise InputError(
+            f"{path} holds data, and a case (.toml) is wanted that describes the experiment. "
+            "`fracdiff-homog init --example fit` writes one: name this file as data in its [fit]."
+        )
     if (size := path.stat().st_size) > limits.CASE_BYTES:
         raise InputError(
             f"{path} has {size:,} bytes, past the limit of {limits.CASE_BYTES:,} for a case file. "

@@ -20,10 +20,11 @@ from .terminal import Terminal
 
 app = typer.Typer(
     name="fracdiff-homog",
-    help="""Time-fractional diffusion in periodic media: c ∂^α u = div(κ(x/ε) ∇u) + f.
+    help="""Forecasts and fits of time-fractional diffusion: c ∂^α u = div(κ(x/ε) ∇u) + f.
 
     Start with `fracdiff-homog init`, then `fracdiff-homog run case.toml`. For the effective tensor
-    of a scan, try `fracdiff-homog cell scan.tif`. Every command also runs under mpirun.
+    of a scan, try `fracdiff-homog cell scan.tif`, and for measured data
+    `fracdiff-homog init --example fit`. Every command also runs under mpirun.
 
     The exit status is 0, 2 for bad input, and 1 for a failed computation.""",
     no_args_is_help=True,

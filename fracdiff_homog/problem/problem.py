@@ -93,9 +93,11 @@ class Problem:
             if dim < self.domain.dim or (
                 dim > self.domain.dim and self.domain.coordinates == CARTESIAN
             ):
+                cure = "Give them the same dimension."
+                if dim > self.domain.dim:
+                    cure += f" For a film, give {dim} lengths, and close the other sides."
                 raise InputError(
-                    f"The domain is {self.domain.dim}-D but the medium is {dim}-D. "
-                    "Give them the same dimension."
+                    f"The domain is {self.domain.dim}-D but the medium is {dim}-D. {cure}"
                 )
 
     def _check_data(self) -> None:

@@ -153,3 +153,9 @@ def test_any_value_under_any_key_gives_a_plan_or_our_error(changes):
 @given(st.integers(0, len(CASE)), st.integers(0, 400), st.binary(max_size=6))
 def test_any_damage_to_a_file_gives_a_plan_or_our_error(start, length, insert):
     check(CASE.encode()[:start] + insert + CASE.encode()[start + length :])
+
+
+def test_a_data_file_given_as_the_case_is_told_where_it_belongs():
+    Path("release.csv").write_text("t,released\n1,0.2\n")
+    with pytest.raises(fh.InputError, match=r"holds data.*--example fit"):
+        fh.fit("release.csv")
