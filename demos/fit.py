@@ -26,7 +26,7 @@ def measure(thickness):
 def film(order, D, thickness):
     return fh.Problem(
         domain=fh.Box([thickness]),
-        medium=fh.Medium.from_function(D, dim=1),
+        medium=D,
         alpha=order,
         initial=1.0,
         boundary={"x1_min": fh.Flux(0.0), "x1_max": fh.Dirichlet(0.0)},

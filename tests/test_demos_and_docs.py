@@ -116,6 +116,14 @@ def test_the_links_of_a_page_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_links_of_a_page_name_headings_that_exist(page):
+    for link, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", page.read_text("utf-8")):
+        text = (page.parent / link if link else page).read_text("utf-8")
+        headings = re.findall(r"^#+ (.*)", text, re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
 def test_every_public_name_and_case_key_is_documented():
     api, keys = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "case-file.md"))
     for name in set(fh.__all__) - {"__version__"}:
