@@ -1,5 +1,6 @@
 """The stated limits, and estimates of memory. Past a limit the refusal is immediate."""
 
+import ctypes
 import os
 from functools import cache
 
@@ -52,6 +53,12 @@ def memory() -> float:
         return float(given) * 1e9
     except ValueError:
         raise InputError(f"{MEMORY_VARIABLE} must be a number of GB, not {given!r}.") from None
+
+
+def return_freed_memory() -> None:
+    """glibc keeps small freed blocks for itself, and large arrays cannot use them."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def chosen_nodes(dim: int) -> float:

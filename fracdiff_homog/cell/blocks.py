@@ -16,8 +16,8 @@ from ..media import Medium, conductivity
 from ..media.layouts import Box, VoxelLayout
 from ..media.period import Period
 from ..parallel import WORLD, Comm, together
-from .effective import check_request
-from .schemes import Solver
+from .request import check_request
+from .schemes import VoxelSolver
 
 # Into how many parts a side is cut, the fewest voxels along it, and the most blocks of a size.
 _CUTS, _LEAST, _MOST = (2, 3, 4, 6, 8), 4, 16
@@ -85,10 +85,9 @@ def _solved(
 
     def solve(box: Box) -> Array:
         block = VoxelLayout(layout.part(box), layout.phases, tuple(size / size[0]), "")
-        solver = Solver(Period(block.size, "mirror"), shape, 1, axes, "", True, MPI.COMM_SELF, None)
-        return np.r_[
-            block.fractions() @ block.phases.conducts, np.diag(solver.solve(block, scheme)[0])
-        ]
+        solver = VoxelSolver(Period(block.size, "mirror"), shape, 1, axes, "", MPI.COMM_SELF, None)
+        porosity = block.fractions() @ block.phases.conducts
+        return np.r_[porosity, np.diag(solver.solve(block, scheme).tensor)]
 
     with together(comm):
         inside = (box for box in boxes if layout.core is None or layout.part(box).min() >= 0)

@@ -8,30 +8,22 @@ from typing import Any, overload
 
 import numpy as np
 
-from .. import checks, limits, progress
+from .. import checks, progress
 from .._types import Array, Cells, PetscOptions
 from ..exceptions import InputError
 from ..media import Graded, Medium, Microstructure, conductivity
 from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout
 from ..parallel import WORLD, Comm, together, warn
 from ..problem.domains import as_domain
-from . import brackets, contrast, enrichment, samples
-from .averages import averages
+from . import brackets, contrast, samples
+from .averages import Averages, averages
 from .constraints import resolve_backend
-from .correctors import Correctors
 from .estimate import Estimator
 from .graded import GradedSolution
-from .schemes import Solver, snapped
+from .request import check_request
+from .schemes import Outcome, Solver, choose, snapped
 from .solution import CellSolution, signature
 from .voxels.correctors import VoxelCorrectors
-from .voxels.solve import Potential
-
-SCHEMES = ("auto", "q1", "fv", "both")
-DEFAULT_CELLS = {1: 256, 2: 64, 3: 24}
-# For each element of a mesh as arrays, with what finds its connected parts.
-_MESH_BYTES = {1: 100, 2: 200, 3: 350}
-# For each voxel, and for each open one.
-_VOXEL_BYTES = {"fv": (35, 40), "q1": (35, 110)}
 
 
 @overload
@@ -107,37 +99,29 @@ def homogenize(  # type: ignore[misc]
         and np.any(np.not_equal(shape, cells))
     ):
         warn(f"cells = {cells} is no multiple of the image's {shape} voxels; it is ignored.", comm)
-    degree = int(degree)
     with together(comm):
         layout, mark = _discrete(medium.layout, shape, "fv" in schemes), signature(medium)
-    means = averages(layout, mirror, shape, degree, comm)
+    means = averages(layout, mirror, shape, int(degree), comm)
+    plain = constraints == "auto"
+    kind = choose(layout, schemes, int(degree), plain)
+    solver = kind(medium.period, shape, int(degree), axes, backend, comm, petsc_options)
 
-    on_voxels, plain = isinstance(layout, VoxelLayout), constraints == "auto"
-    on_lattice = on_voxels and degree == 1 and plain
-    potentials: dict[int, Potential] | None = {} if fluxes else None
-    solver = Solver(
-        medium.period, shape, degree, axes, backend, on_lattice, comm, petsc_options, potentials
-    )
-    tensors: dict[str, Array] = {}
-    chi: Correctors | None = None
+    solved: dict[str, Outcome] = {}
     if means.uniform and plain and not petsc_options and not isinstance(layout, PhaseLayout):
-        tensors["q1"] = solver.finished(means.voigt)
-        chi = VoxelCorrectors.zero(shape, np.trace(means.voigt) / dim, comm)
+        zero = VoxelCorrectors.zero(shape, np.trace(means.voigt) / dim, comm)
+        solved["q1"] = Outcome(solver.finished(means.voigt), zero)
     else:
         for name in schemes:
             with progress.stage("cell problem" + f" ({name})" * (len(schemes) > 1)):
-                tensor, chi = solver.solve(layout, name, keep)
-            tensors[name] = snapped(tensor, means.voigt)
+                one = solver.solve(layout, name, keep if name == "q1" else fluxes)
+            solved[name] = replace(one, tensor=snapped(one.tensor, means.voigt))
+    tensors = {name: one.tensor for name, one in solved.items()}
+    tensor, chi = tensors[schemes[-1]], solved[schemes[-1]].chi
+    lower, upper = tensors.get("fv"), tensors.get("q1") if isinstance(layout, VoxelLayout) else None
 
-    tensor, lower = tensors[schemes[-1]], tensors.get("fv")
-    upper = tensors.get("q1") if on_voxels else None
-    rounding = np.zeros(dim)
-    if not means.uniform:
-        kappa = layout.phases.kappa if isinstance(layout, PhaseLayout) else means.voigt[None]
-        anisotropy = contrast.anisotropy(kappa) if "q1" in schemes else 1.0
-        rounding = contrast.rounding(tensor, means.voigt, max(shape) * degree, anisotropy)
+    rounding = _rounding(layout, means, solver, tensor, "q1" in schemes)
     if estimate:
-        estimator = Estimator(medium.layout, layout, replace(solver, potentials=None), means)
+        estimator = Estimator(medium.layout, layout, solver, means)
         with progress.stage("uncertainty of κ*"):
             best, uncertainty = estimator.estimate(tensors, chi)
         widths = np.diag(uncertainty)  # One that is below rounding is mere noise.
@@ -153,10 +137,10 @@ def homogenize(  # type: ignore[misc]
         "medium": medium.description,
         "sides": medium.sides,
         "scheme": "both" if len(schemes) > 1 else schemes[0],
-        "degree": degree,
+        "degree": solver.degree,
         "cells": list(shape),
         "elements": layout.index.size if isinstance(layout, MeshLayout) else math.prod(shape),
-        "backend": "voxels" if on_lattice or schemes == ["fv"] else backend,
+        "backend": solver.name,
     }
     return CellSolution(
         tensor=tensor,
@@ -175,57 +159,8 @@ def homogenize(  # type: ignore[misc]
         _signature=mark,
         _chi=chi if keep else None,
         _comm=comm,
-        _kept={"potentials": dict(potentials or {})},
+        _kept={"potentials": solved["fv"].potentials if "fv" in solved else {}},
     )
-
-
-def check_request(
-    medium: Medium,
-    cells: Cells | None,
-    degree: int,
-    scheme: str = "q1",
-    correctors: bool = True,
-    directions: int | Sequence[int] | None = None,
-) -> tuple[tuple[int, ...], list[str], list[int]]:
-    """The elements along each side, the schemes and the axes, if valid and within memory."""
-    checks.choice("degree", degree, (1, 2))
-    every = range(1, medium.dim + 1)
-    core = medium.layout.core
-    possible = every if core is None else [axis + 1 for axis in core.along]
-    asked = possible if directions is None else checks.several(directions)
-    axes = sorted({int(checks.choice("direction", j, every)) - 1 for j in asked})
-    if not axes:
-        raise InputError("directions is empty. Name some, or leave it out for all.")
-    for axis in set(axes) - {j - 1 for j in possible}:
-        raise InputError(
-            f"The core has no one cross-section along x{axis + 1}, so κ* is not defined there. "
-            "For that direction, crop a box that lies inside the core."
-        )
-    shape, schemes = _shape(medium.layout, cells), _schemes(medium.layout, scheme)
-    _require_memory(
-        medium.layout, shape, degree, schemes, len(axes) * correctors, medium.period.mirror
-    )
-    return shape, schemes, axes
-
-
-def _shape(layout: Layout, cells: Cells | None) -> tuple[int, ...]:
-    dim = layout.dim
-    shape = checks.counts("cells", DEFAULT_CELLS[dim] if cells is None else cells, dim)
-    if isinstance(layout, VoxelLayout):
-        own = layout.shape
-        return own if cells is None or any(n % count for n, count in zip(shape, own)) else shape
-    if isinstance(layout, MeshLayout) and not np.iterable(
-        cells
-    ):  # For cubic voxels, if any are made.
-        return tuple(max(1, round(count * length)) for count, length in zip(shape, layout.size))
-    return shape
-
-
-def _schemes(layout: Layout, scheme: str) -> list[str]:
-    if checks.choice("scheme", scheme, SCHEMES) == "auto":
-        bracket = isinstance(layout, VoxelLayout) and conductivity.is_diagonal(layout.phases.kappa)
-        scheme = "both" if bracket else "q1"
-    return ["fv", "q1"] if scheme == "both" else [scheme]
 
 
 def _discrete(layout: Layout, shape: tuple[int, ...], volumes: bool) -> Layout:
@@ -240,24 +175,12 @@ def _discrete(layout: Layout, shape: tuple[int, ...], volumes: bool) -> Layout:
     return image
 
 
-def _require_memory(
-    layout: Layout, shape: tuple[int, ...], degree: int, schemes: list[str], kept: int, mirror: bool
-) -> None:
-    dim, count = layout.dim, math.prod(map(float, shape))
-    elements = count
-    if isinstance(layout, MeshLayout) and "fv" not in schemes:
-        count, elements = len(layout.mesh().points), layout.index.size
-    if isinstance(layout, VoxelLayout) and degree == 1:
-        porosity, whole = layout.fractions() @ layout.phases.conducts, 0.0
-        each, each_open = _VOXEL_BYTES[schemes[-1]]
-        # Periodic directions share a network, and are held together.
-        shared = count * (each + each_open * porosity + 12 * max(kept, dim * (not mirror) / 3))
-    else:
-        nodes, whole = count * degree**dim, elements * _MESH_BYTES[dim]  # Every rank has the mesh.
-        shared = max(limits.solve_bytes(nodes, dim, degree), nodes * enrichment.PEAK_BYTES[dim])
-    limits.require_memory(
-        f"The cell problem on {count:,.0f} elements",
-        shared,
-        "Use fewer cells, or crop the image.",
-        whole=whole,
-    )
+def _rounding(
+    layout: Layout, means: Averages, solver: Solver, tensor: Array, elements: bool
+) -> Array:
+    """What it may do to κ* along each axis. A contrast that it cannot carry is refused."""
+    if means.uniform:
+        return np.zeros(layout.dim)
+    kappa = layout.phases.kappa if isinstance(layout, PhaseLayout) else means.voigt[None]
+    anisotropy = contrast.anisotropy(kappa) if elements else 1.0
+    return contrast.rounding(tensor, means.voigt, max(solver.shape) * solver.degree, anisotropy)

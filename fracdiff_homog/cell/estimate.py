@@ -79,7 +79,7 @@ class Estimator:
 
     def _from_means(self, means: subcells.Means) -> Estimate:
         """For a grid that does not follow the medium."""
-        upper = replace(self.solver, lattice=True).solve(means.arithmetic, "q1")[0]
+        upper = self.solver.on_voxels().solve(means.arithmetic, "q1").tensor
         lower = self._lower_bound(means.harmonic)
         return brackets.middle(lower * (1 - means.slack[0]), upper * (1 + means.slack[1]))
 
@@ -124,7 +124,7 @@ class Estimator:
 
     def _coarse(self) -> Array:
         shape = tuple(-(-count // 2) for count in self.solver.shape)
-        return replace(self.solver, shape=shape).solve(self.source.discrete(shape), "q1")[0]
+        return replace(self.solver, shape=shape).solve(self.source.discrete(shape), "q1").tensor
 
     def _sampler(self, chi: MeshCorrectors) -> enrichment.Sampler:
         layout, geometry = self.layout, chi.space.geometry
@@ -143,14 +143,16 @@ class Estimator:
         assert isinstance(image, VoxelLayout)
         kappa = image.phases.kappa
         if conductivity.is_diagonal(kappa):
-            return self.solver.solve(image, "fv")[0]
+            return self.solver.solve(image, "fv").tensor
         if self._has_dual(image):
             return self._dual(image)
         # Finite volumes on the largest multiple of its diagonal that each κ exceeds.
         roots = np.sqrt(np.diagonal(kappa, axis1=1, axis2=2))
         roots = np.where(roots > 0, roots, 1)
         least = np.linalg.eigvalsh(kappa / roots[:, :, None] / roots[:, None])[:, :1, None]
-        lower = self.solver.solve(_with_kappa(image, least * kappa * np.eye(image.dim)), "fv")[0]
+        lower = self.solver.solve(
+            _with_kappa(image, least * kappa * np.eye(image.dim)), "fv"
+        ).tensor
         if not isinstance(self.source, VoxelLayout):
             return lower
         reuss = self.solver.finished(self.means.reuss)
@@ -169,7 +171,7 @@ class Estimator:
         kappa, conducts = np.zeros_like(layout.phases.kappa), layout.phases.conducts
         given = layout.phases.kappa[conducts]
         kappa[conducts] = 1 / given if kappa.ndim == 1 else _turned_inverse(given)
-        inner = replace(self.solver, axes=[0, 1]).solve(_with_kappa(layout, kappa), "q1")[0]
+        inner = replace(self.solver, axes=[0, 1]).solve(_with_kappa(layout, kappa), "q1").tensor
         return self.solver.finished(_turned_inverse(inner))
 
     def warn_if_unresolved(self, tensor: Array, found: Estimate) -> None:
@@ -179,9 +181,8 @@ class Estimator:
         errors[(best == 0) & (np.diag(tensor) > 0)] = np.inf
         if isinstance(self.source, VoxelLayout) or not (errors > RESOLVED).any():
             return
-        j = int(
-            np.argmax(errors >= 0.999 * np.nanmax(errors))
-        )  # The first of equals, on any ranks.
+        # The first of equals, on any ranks.
+        j = int(np.argmax(errors >= 0.999 * np.nanmax(errors)))
         if isinstance(self.source, MeshLayout) and self.layout is self.source:
             cure = "Refine the mesh, most of all at corners and narrow gaps, or set degree = 2."
         else:

@@ -1,6 +1,7 @@
 """One cell problem, by one scheme, on the path that suits its layout."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,41 +15,54 @@ from .voxels import solve as voxels
 
 
 @dataclass(frozen=True)
-class Solver:
-    """How the cell problems of a medium are to be solved."""
+class Outcome:
+    tensor: Array
+    """κ*, with NaN for directions not asked for."""
+    chi: Correctors | None = None
+    """Of finite elements."""
+    potentials: dict[int, voxels.Potential] = field(default_factory=dict)
+    """Of finite volumes, for the local flux."""
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    """How the cell problems of a medium are solved. Finite volumes are always on voxels."""
 
     period: Period
     shape: Shape
     degree: int
     axes: list[int]
     backend: str
-    lattice: bool
-    """Whether Q1 on voxels may do without a mesh."""
     comm: Comm
     petsc_options: PetscOptions
-    potentials: dict[int, voxels.Potential] | None = None
-    """Where to keep those of finite volumes, for the local flux."""
 
-    def solve(
-        self, layout: Layout, scheme: str, keep: bool = False
-    ) -> tuple[Array, Correctors | None]:
-        """κ*, with NaN for directions not asked for, and the correctors of finite elements."""
-        mirror, axes, options = self.period.mirror, self.axes, self.petsc_options
-        span = layout.span(mirror, self.comm)
-        chi: Correctors | None
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @abstractmethod
+    def _elements(self, layout: Layout, keep: bool) -> Outcome: ...
+
+    def solve(self, layout: Layout, scheme: str, keep: bool = False) -> Outcome:
+        span = layout.span(self.period.mirror, self.comm)
         if not span.any():
-            tensor, chi = np.zeros_like(span), None
-        elif isinstance(layout, VoxelLayout) and (scheme == "fv" or self.lattice):
-            kept = keep if scheme == "q1" else self.potentials is not None
-            tensor, found = voxels.solve(layout, scheme, mirror, axes, kept, self.comm, options)
-            chi = voxels.correctors(layout, found) if kept and scheme == "q1" else None
-            if scheme == "fv" and self.potentials is not None:
-                self.potentials.update(found)
+            solved = Outcome(np.zeros_like(span))
+        elif scheme == "fv":
+            solved = self._network(layout, "fv", keep)
         else:
-            tensor, chi = elements.solve(
-                layout, self.period, self.shape, self.degree, axes, self.backend, self.comm, options
-            )
-        return self.finished(tensor, span), chi
+            solved = self._elements(layout, keep)
+        return replace(solved, tensor=self.finished(solved.tensor, span))
+
+    def _network(self, layout: Layout, scheme: str, keep: bool) -> Outcome:
+        assert isinstance(layout, VoxelLayout)
+        mirror, options = self.period.mirror, self.petsc_options
+        tensor, found = voxels.solve(layout, scheme, mirror, self.axes, keep, self.comm, options)
+        if scheme == "fv":
+            return Outcome(tensor, potentials=found)
+        return Outcome(tensor, voxels.correctors(layout, found) if keep else None)
+
+    def on_voxels(self) -> "VoxelSolver":
+        return VoxelSolver(**vars(self))
 
     def finished(self, tensor: Array, span: Array | None = None) -> Array:
         """Impose what is known exactly, and mark what was not computed."""
@@ -61,6 +75,32 @@ class Solver:
             tensor = tensor * np.outer(np.diag(span) != 0, np.diag(span) != 0)
         asked = np.isin(range(dim), self.axes)
         return np.where(np.outer(asked, asked), (tensor + tensor.T) / 2, np.nan)
+
+
+class MeshSolver(Solver):
+    @property
+    def name(self) -> str:
+        return self.backend
+
+    def _elements(self, layout: Layout, keep: bool) -> Outcome:
+        how = (self.period, self.shape, self.degree, self.axes, self.backend)
+        return Outcome(*elements.solve(layout, *how, self.comm, self.petsc_options))
+
+
+class VoxelSolver(Solver):
+    """Q1 elements on voxels need no mesh."""
+
+    @property
+    def name(self) -> str:
+        return "voxels"
+
+    def _elements(self, layout: Layout, keep: bool) -> Outcome:
+        return self._network(layout, "q1", keep)
+
+
+def choose(layout: Layout, schemes: list[str], degree: int, any_backend: bool) -> type[Solver]:
+    is_q1 = isinstance(layout, VoxelLayout) and degree == 1 and any_backend
+    return VoxelSolver if is_q1 or schemes == ["fv"] else MeshSolver
 
 
 def snapped(tensor: Array, voigt: Array) -> Array:

@@ -6,7 +6,7 @@ from .. import progress
 from .._types import PetscOptions
 from ..accuracy.effective import CellMesh
 from ..cell import cell_memory, homogenize, subvolumes
-from ..cell.effective import check_request
+from ..cell.request import check_request
 from ..exceptions import InputError
 from ..media import Graded, Medium
 from ..media.layouts import VoxelLayout

@@ -11,7 +11,7 @@ from .._types import Array
 from ..accuracy.effective import CellMesh, Solved, solve_cells
 from ..accuracy.job import prepare
 from ..cell import AnyCell, CellSolution, GradedSolution, homogenize
-from ..cell.effective import check_request
+from ..cell.request import check_request
 from ..diffusion import Checkpoint
 from ..diffusion.evolve import Observers
 from ..exceptions import InputError

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 import scipy
 
-from ... import progress
+from ... import limits, progress
 from ..._types import Array
 from ...exceptions import SolverError
 from ...linear import LinearSolver, from_csr
@@ -48,6 +48,7 @@ class MatrixFree:
         self._operator = (*common, masses.astype(self.dtype), self._offsets)
         self._smoother = (*common, inverses.astype(self.dtype), self._offsets)
         self._coarsen(masses)
+        limits.return_freed_memory()
 
     def _coarsen(self, masses: Array) -> None:
         network, comm = self._network, self._comm

@@ -120,12 +120,12 @@ def _aggregates(rows: "scipy.sparse.csr_array", blocks: Array, first: int) -> Ar
     alone = np.flatnonzero(np.bincount(aggregate)[aggregate] == 1)
     if not len(alone):
         return aggregate
-    ties = (-rows[alone][:, first : first + count]).maximum(0)
-    tied = np.diff(ties.indptr) > 0
-    partner = np.ravel(ties.argmax(axis=1))
-    return components(aggregate.max() + 1, aggregate[alone[tied]], aggregate[partner[tied]])[
-        aggregate
-    ]
+    ties = rows[alone][:, first : first + count].tocoo()
+    order = np.lexsort((ties.data, ties.row))
+    best = order[np.unique(ties.row[order], return_index=True)[1]]
+    best = best[ties.data[best] < 0]
+    pairs = aggregate[alone[ties.row[best]]], aggregate[ties.col[best]]
+    return components(aggregate.max() + 1, *pairs)[aggregate]
 
 
 def _prolongation(aggregate: Array, comm: Comm) -> PETSc.Mat:

@@ -1,0 +1,91 @@
+"""What a cell problem is asked for, checked against the medium and the memory."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import checks, limits
+from .._types import Cells
+from ..exceptions import InputError
+from ..media import Medium, conductivity
+from ..media.layouts import Layout, MeshLayout, VoxelLayout
+from . import enrichment
+
+SCHEMES = ("auto", "q1", "fv", "both")
+DEFAULT_CELLS = {1: 256, 2: 64, 3: 24}
+# For each element of a mesh as arrays, with what finds its connected parts.
+_MESH_BYTES = {1: 100, 2: 200, 3: 350}
+# For each voxel, and for each open one.
+_VOXEL_BYTES = {"fv": (35, 40), "q1": (35, 110)}
+
+
+def check_request(
+    medium: Medium,
+    cells: Cells | None,
+    degree: int,
+    scheme: str = "q1",
+    correctors: bool = True,
+    directions: int | Sequence[int] | None = None,
+) -> tuple[tuple[int, ...], list[str], list[int]]:
+    """The elements along each side, the schemes and the axes, if valid and within memory."""
+    checks.choice("degree", degree, (1, 2))
+    every = range(1, medium.dim + 1)
+    core = medium.layout.core
+    possible = every if core is None else [axis + 1 for axis in core.along]
+    asked = possible if directions is None else checks.several(directions)
+    axes = sorted({int(checks.choice("direction", j, every)) - 1 for j in asked})
+    if not axes:
+        raise InputError("directions is empty. Name some, or leave it out for all.")
+    for axis in set(axes) - {j - 1 for j in possible}:
+        raise InputError(
+            f"The core has no one cross-section along x{axis + 1}, so κ* is not defined there. "
+            "For that direction, crop a box that lies inside the core."
+        )
+    shape, schemes = _shape(medium.layout, cells), _schemes(medium.layout, scheme)
+    _require_memory(
+        medium.layout, shape, degree, schemes, len(axes) * correctors, medium.period.mirror
+    )
+    return shape, schemes, axes
+
+
+def _shape(layout: Layout, cells: Cells | None) -> tuple[int, ...]:
+    dim = layout.dim
+    shape = checks.counts("cells", DEFAULT_CELLS[dim] if cells is None else cells, dim)
+    if isinstance(layout, VoxelLayout):
+        own = layout.shape
+        return own if cells is None or any(n % count for n, count in zip(shape, own)) else shape
+    if isinstance(layout, MeshLayout) and not np.iterable(cells):
+        # For cubic voxels, if any are made.
+        return tuple(max(1, round(count * length)) for count, length in zip(shape, layout.size))
+    return shape
+
+
+def _schemes(layout: Layout, scheme: str) -> list[str]:
+    if checks.choice("scheme", scheme, SCHEMES) == "auto":
+        bracket = isinstance(layout, VoxelLayout) and conductivity.is_diagonal(layout.phases.kappa)
+        scheme = "both" if bracket else "q1"
+    return ["fv", "q1"] if scheme == "both" else [scheme]
+
+
+def _require_memory(
+    layout: Layout, shape: tuple[int, ...], degree: int, schemes: list[str], kept: int, mirror: bool
+) -> None:
+    dim, count = layout.dim, math.prod(map(float, shape))
+    elements = count
+    if isinstance(layout, MeshLayout) and "fv" not in schemes:
+        count, elements = len(layout.mesh().points), layout.index.size
+    if isinstance(layout, VoxelLayout) and degree == 1:
+        porosity, whole = layout.fractions() @ layout.phases.conducts, 0.0
+        each, each_open = _VOXEL_BYTES[schemes[-1]]
+        # Periodic directions share a network, and are held together.
+        shared = count * (each + each_open * porosity + 12 * max(kept, dim * (not mirror) / 3))
+    else:
+        nodes, whole = count * degree**dim, elements * _MESH_BYTES[dim]  # Every rank has the mesh.
+        shared = max(limits.solve_bytes(nodes, dim, degree), nodes * enrichment.PEAK_BYTES[dim])
+    limits.require_memory(
+        f"The cell problem on {count:,.0f} elements",
+        shared,
+        "Use fewer cells, or crop the image.",
+        whole=whole,
+    )
