@@ -240,7 +240,7 @@ class Job:
             return None, None
         graded = self.problem.body.is_graded
         modelling = (GradedModelling if graded else Modelling)(comparison, reading)
-        advice = GradedModelling.cure if graded else cure
+        advice = GradedModelling.cure if graded else partial(cure, self.problem)
         if not (estimate or modelling.may_matter()):
             return None, None
         causes, crossed = modelling.causes(), modelling.periods(times)

@@ -162,16 +162,15 @@ def _is_plain_box(problem: Problem) -> bool:
     )
 
 
-def cure(causes: dict[str, Part], worst: int, periods: float) -> str:
+def cure(problem: Problem, causes: dict[str, Part], worst: int, periods: float) -> str:
     """For the time with this index."""
     if "memory" in causes and causes["memory"].size[0, worst] >= causes["sides"].size[0, worst]:
         return "Slow phases or dead ends lag behind the rest. Set model = 'memory'."
+    has_fine = problem.domain.coordinates == CARTESIAN
     if periods < FEW_PERIODS:
-        return (
-            f"The front has crossed only {periods:.2g} periods by then. Solve the fine problem, "
-            "or look at later times."
-        )
-    return (
-        "The sides cut the cell, and the body is few periods wide. Solve the fine problem; "
-        "boundary_layers = true corrects the field, though not the curves."
-    )
+        advice = "Solve the fine problem, or look" if has_fine else "Look"
+        return f"The front has crossed only {periods:.2g} periods by then. {advice} at later times."
+    advice = "Solve the fine problem" + ("" if has_fine else " on a mesh of the whole body")
+    if _is_plain_box(problem):
+        advice += "; boundary_layers = true corrects the field, though not the curves"
+    return f"The sides cut the cell, and the body is few periods wide. {advice}."

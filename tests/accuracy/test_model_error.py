@@ -40,6 +40,14 @@ def test_the_warning_names_the_cure_even_without_an_error_bar():
     assert_allclose(u0.error.periods, 20 * np.sqrt(u0.times * 2 / 101))
 
 
+def test_the_warning_offers_no_boundary_layers_where_they_would_be_refused():
+    both = CASES["cut quick inclusions"]
+    layered = replace(both.problem, medium=fh.Layers([(0.5, both.problem.medium)] * 2), eps=1 / 4)
+    cells = dict.fromkeys(["layer 1", "layer 2"], both.cell())
+    with pytest.warns(fh.FracdiffWarning, match=r"sides cut the cell.*Solve the fine problem\.$"):
+        fh.solve_homogenized(layered, cells, fh.TimeGrid(10.0), estimate=True)
+
+
 @pytest.mark.filterwarnings("ignore::fracdiff_homog.FracdiffWarning")
 @pytest.mark.parametrize("name", ["cut quick inclusions", "a laminate"])
 def test_where_no_slab_can_be_solved_it_is_cruder_but_of_the_right_size(name):
