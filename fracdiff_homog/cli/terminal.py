@@ -5,8 +5,8 @@ import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from types import TracebackType
 from typing import Any, Self
 
@@ -25,7 +25,9 @@ class Terminal:
     def __enter__(self) -> Self:
         try:
             if self._solves:
-                launch.start()
+                # FFCx would load Numba, for kernels written by hand, which no command has.
+                with _hidden("numba"):
+                    launch.start()
                 from ..parallel import WORLD
 
                 self._speaks, self._in_job = WORLD.rank == 0, WORLD.size > 1
@@ -112,6 +114,18 @@ class Terminal:
     def show(self, tables: Iterable[Any]) -> None:
         for table in tables:
             self.say(table.text())
+
+
+@contextmanager
+def _hidden(module: str) -> Iterator[None]:
+    """Let a module seem not to be installed, unless it is loaded already."""
+    modules: dict[str, Any] = sys.modules
+    modules.setdefault(module, None)
+    try:
+        yield
+    finally:
+        if modules[module] is None:
+            del modules[module]
 
 
 def _restore_output(usual: int) -> None:

@@ -15,7 +15,7 @@ from ..fields.solution import Times
 from ..media import Microstructure
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.space import Space
-from ..parallel import chunks, together
+from ..parallel import anywhere, chunks, together
 from ..problem import Problem
 from . import cutoffs, walls
 from .approximation import Approximation
@@ -42,7 +42,7 @@ def first_order(
     if theta is not None and boundary_layers:
         raise InputError("theta cuts the boundary layers off, so give it or boundary_layers.")
     if theta is not None:
-        return Modified(macro, cell, checks.positive("theta", theta))
+        return Modified(FirstOrder(macro, cell), checks.positive("theta", theta))
     return Corrected(macro, cell) if boundary_layers else FirstOrder(macro, cell)
 
 
@@ -71,6 +71,7 @@ class FirstOrder(Approximation):
         if (reason := obstacle(self.problem)) is not None:
             raise InputError(f"There is no first-order approximation {reason}.")
         self.cell, self._eps = cell, self.problem.period
+        self._latest: tuple[Array, Array] | None = None
         cell._correctors()
         cell._require_medium(self.problem.medium)
 
@@ -101,8 +102,11 @@ class FirstOrder(Approximation):
         return _at(self._space, self._recovered[:, which], points)
 
     def _oscillation(self, points: Array) -> Array:
-        """The factor of each ∂_j u0."""
-        return self.cell._oscillation(points, self._eps)
+        """The factor of each ∂_j u0. It is kept, for the same points are often asked for again."""
+        known = self._latest is not None and np.array_equal(self._latest[0], points)
+        if anywhere(self._space.comm, not known) or self._latest is None:
+            self._latest = points.copy(), self.cell._oscillation(points, self._eps)
+        return self._latest[1]
 
     def _ramp(self) -> Array:
         """The factor of the corrector at each time."""
@@ -143,13 +147,20 @@ class FirstOrder(Approximation):
 
 
 class Modified(FirstOrder):
-    def __init__(self, macro: Solution, cell: AnyCell, theta: float) -> None:
-        super().__init__(macro, cell)
+    """U1 with its corrector cut off. It shares the work of the `plain` one."""
+
+    def __init__(self, plain: FirstOrder, theta: float) -> None:
+        super().__init__(plain.macro, plain.cell)
+        self._plain = plain
         self.theta: float = theta
+
+    @cached_property
+    def _recovered(self) -> Array:
+        return self._plain._recovered
 
     def _oscillation(self, points: Array) -> Array:
         zeta = cutoffs.zeta(points, self._eps, self.problem.domain, self._space)
-        return super()._oscillation(points) * (1 - zeta[:, None])
+        return self._plain._oscillation(points) * (1 - zeta[:, None])
 
     def _ramp(self) -> Array:
         return cutoffs.eta(self.times, self.theta)

@@ -218,7 +218,7 @@ class Pipeline:
     ) -> dict[str, Approximation]:
         found: dict[str, Approximation] = {"first_order": u1}
         if modified:
-            found["modified"] = Modified(u1.macro, u1.cell, self._theta)
+            found["modified"] = Modified(u1, self._theta)
         if corrected:
             found["corrected"] = Corrected(u1.macro, u1.cell)
         return found
