@@ -10,6 +10,9 @@ import numpy as np
 
 from ._types import Array
 
+# These go round `dolfinx.fem.petsc`, which imports Numba and so would slow every start.
+_KNOWN_CORE = dolfinx.__version__.startswith(("0.9.", "0.11."))
+
 
 def geometry_dofmap(mesh: Any) -> Array:
     geometry = mesh.geometry
@@ -42,18 +45,20 @@ def option_used(database: Any, key: str) -> bool:
     return type(database)().used(database.prefix + key) if hasattr(database, "used") else True
 
 
-def assemble_matrix(form: Any, into: Any = None) -> Any:
-    """Add a bilinear form to a PETSc matrix, or to a new one. It is left unassembled.
+def create_matrix(form: Any) -> Any:
+    """A PETSc matrix with room for a bilinear form."""
+    if not _KNOWN_CORE:
+        return import_module("dolfinx.fem.petsc").create_matrix(form)
+    kind = () if dolfinx.__version__.startswith("0.9.") else (None,)
+    return dolfinx.cpp.fem.petsc.create_matrix(form._cpp_object, *kind)
 
-    Where Numba is installed, `dolfinx.fem.petsc` imports it, which would slow every start.
-    """
-    if not dolfinx.__version__.startswith(("0.9.", "0.11.")):
-        petsc = import_module("dolfinx.fem.petsc")
-        return petsc.assemble_matrix(form) if into is None else petsc.assemble_matrix(into, form)
+
+def assemble_matrix(form: Any, into: Any = None) -> Any:
+    """Add a bilinear form to a PETSc matrix, or to a new one. It is left unassembled."""
+    into = create_matrix(form) if into is None else into
+    if not _KNOWN_CORE:
+        return import_module("dolfinx.fem.petsc").assemble_matrix(into, form)
     core, compiled = dolfinx.cpp.fem, form._cpp_object
-    if into is None:
-        kind = () if dolfinx.__version__.startswith("0.9.") else (None,)
-        into = core.petsc.create_matrix(compiled, *kind)
     data = core.pack_constants(compiled), core.pack_coefficients(compiled)
     core.petsc.assemble_matrix(into, compiled, *data, [])
     return into

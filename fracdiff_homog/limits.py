@@ -28,7 +28,7 @@ NODES_VARIABLE = "FRACDIFF_HOMOG_NODES"
 _CHOSEN_NODES = {1: 100_000, 2: 300_000, 3: 120_000}
 
 # Peak bytes for each node of a finite element solve, by dimension and degree.
-_NODE_BYTES = {(1, 1): 700, (1, 2): 700, (2, 1): 1200, (2, 2): 1500, (3, 1): 2200, (3, 2): 4500}
+_NODE_BYTES = {(1, 1): 700, (1, 2): 700, (2, 1): 1900, (2, 2): 1900, (3, 1): 2200, (3, 2): 4500}
 
 
 @cache

@@ -3,7 +3,7 @@
 with (c u(0), v) = (c a, v). Round an axis or a centre, every integral has the weight 2πr or 4πr².
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,8 @@ from .._types import Array
 from ..meshes.coordinates import CARTESIAN, measure
 from ..meshes.quadrature import Quadrature
 from ..meshes.space import Space
+from ..meshes.uniform import Tile
+from . import tiled
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,24 @@ class Material:
     coordinates: str = CARTESIAN
     reaction: Any = None
     """k, unless it is 0: a constant, or values at the Gauss points."""
+    repeat: "Repeat | None" = None
+    """Given if κ and c, with their weight, are the same on every tile of the mesh."""
 
     @property
     def weight(self) -> Any:
         return measure(self.coordinates, ufl.SpatialCoordinate(self.dx.ufl_domain())[0])
+
+
+@dataclass(frozen=True)
+class Repeat:
+    tile: Tile
+    material_on: Callable[[Space], Material]
+
+    def element_matrices(self, degree: int) -> list[Array]:
+        """Those of M and of K, for each cell of the tile."""
+        loose = tiled.loose_cells(self.tile, degree)
+        whole = matrices(loose, self.material_on(loose))
+        return [tiled.element_matrices(loose, matrix) for matrix in whole]
 
 
 def matrices(
@@ -56,11 +72,19 @@ def matrices(
         material.weight * material.kappa,
         material.dx,
     )
-    mass = _compat.assemble_matrix(jit.form(c * u * v * (material.mass_dx or dx), space.comm))
-    mass.assemble()
-    stiffness = mass.duplicate()
-    conduction = jit.form(ufl.dot(kappa * ufl.grad(u), ufl.grad(v)) * dx, space.comm)
-    _compat.assemble_matrix(conduction, stiffness)
+    storage = jit.form(c * u * v * (material.mass_dx or dx), space.comm)
+    mass = _compat.create_matrix(storage)
+    if (repeat := material.repeat) is None or not tiled.pays(space, repeat.tile):
+        _compat.assemble_matrix(storage, mass).assemble()
+        stiffness = mass.duplicate()
+        conduction = jit.form(ufl.dot(kappa * ufl.grad(u), ufl.grad(v)) * dx, space.comm)
+        _compat.assemble_matrix(conduction, stiffness)
+    else:
+        of_mass, of_stiffness = repeat.element_matrices(space.degree)
+        tiled.add_to_all_cells(mass, space, repeat.tile, of_mass)
+        mass.assemble()
+        stiffness = mass.duplicate()
+        tiled.add_to_all_cells(stiffness, space, repeat.tile, of_stiffness)
     if material.reaction is not None:
         reaction = material.reaction * c * u * v * Quadrature(space).dx
         _compat.assemble_matrix(jit.form(reaction, space.comm), stiffness)

@@ -18,7 +18,7 @@ from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
 from ..meshes.uniform import Tile
 from ..parallel import anywhere, chunks, together
-from .forms import Material
+from .forms import Material, Repeat
 
 Sampler = Callable[[Array], tuple[Array, Array]]
 
@@ -88,6 +88,7 @@ def oscillating(space: Space, medium: Microstructure, eps: float) -> Material:
         open_cells,
         mass_dx=for_capacity.dx,
         diffusivity=_extremes(space, kappa, capacity),
+        repeat=None if tile is None else Repeat(tile, lambda on: oscillating(on, medium, eps)),
     )
 
 
@@ -164,7 +165,9 @@ def completed(material: Material, space: Space, coordinates: str, reaction: Any)
     """With the weight of the coordinates, and with the reaction. Collective."""
     quadrature = Quadrature(space)
     if coordinates != CARTESIAN:
-        material = replace(material, coordinates=coordinates, dx=quadrature.dx, mass_dx=None)
+        material = replace(
+            material, coordinates=coordinates, dx=quadrature.dx, mass_dx=None, repeat=None
+        )
     if not callable(reaction):
         rate = fem.Constant(space.mesh, float(reaction)) if reaction else None
         return replace(material, reaction=rate)
@@ -199,6 +202,7 @@ def uniform(space: Space, tensor: Array, capacity: float, porosity: float) -> Ma
     span = span_of(tensor)
     rank = space.dim if span is None else round(np.trace(span))
     principal = np.linalg.eigvalsh(tensor)[-rank:] / capacity
+    cell = None if space.grid is None else space.tile(space.grid.widths)
     return Material(
         fem.Constant(space.mesh, tensor),
         fem.Constant(space.mesh, capacity),
@@ -206,6 +210,9 @@ def uniform(space: Space, tensor: Array, capacity: float, porosity: float) -> Ma
         fem.Constant(space.mesh, porosity),
         span=span,
         diffusivity=(float(principal[0]), float(principal[-1])),
+        repeat=None
+        if cell is None
+        else Repeat(cell, lambda on: uniform(on, tensor, capacity, porosity)),
     )
 
 

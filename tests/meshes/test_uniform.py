@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fracdiff_homog as fh
+from fracdiff_homog.diffusion import forms, materials, tiled
 from fracdiff_homog.fields.norms import Norms
 from fracdiff_homog.meshes.distribute import box_space, grid_space
 from fracdiff_homog.meshes.uniform import UniformGrid
@@ -61,3 +62,30 @@ def test_one_period_gives_the_errors_that_the_whole_mesh_gives(sides, monkeypatc
     monkeypatch.setattr(UniformGrid, "of", lambda axes: None)
     monkeypatch.setattr("fracdiff_homog.meshes.distribute._box_spaces", {})
     np.testing.assert_allclose(quick, numbers(False), rtol=1e-9)
+
+
+def skewed(y):
+    wave = np.sin(2 * np.pi * y[0]) * np.cos(2 * np.pi * y[1])
+    return np.array([[2 + wave, 0.3 * wave], [0.3 * wave, 3 + 0 * wave]])
+
+
+MEDIA = {
+    "mirrored matrix": lambda: fh.Medium.from_function(skewed, dim=2, sides="mirror"),
+    "pores": lambda: fh.Medium.from_image(np.array([[0, 0], [1, 2]]), {0: 1.0, 1: 5.0, 2: 0.0}),
+}
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("name", [*MEDIA, "constant"])
+def test_one_tile_gives_the_matrices_that_the_whole_mesh_gives(name, degree, monkeypatch):
+    space = box_space([0.1, 0], [1.1, 0.6], (16, 12), degree, MPI.COMM_WORLD)
+    if name in MEDIA:
+        material = materials.oscillating(space, MEDIA[name](), 0.25)
+    else:
+        material = materials.uniform(space, np.array([[2, 0.5], [0.5, 1]]), 0.7, 1.0)
+    material = materials.completed(material, space, "cartesian", 3.0)
+    assert material.repeat is not None
+    whole = forms.matrices(space, material)
+    monkeypatch.setattr(tiled, "pays", lambda space, tile: True)
+    for expected, found in zip(whole, forms.matrices(space, material)):
+        assert (found - expected).norm() < 1e-13 * expected.norm()

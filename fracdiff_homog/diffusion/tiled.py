@@ -1,0 +1,44 @@
+"""Matrices on a grid that repeats: one tile is assembled, and its element matrices are copied."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy
+from petsc4py import PETSc
+
+from .._types import Array
+from ..meshes.data import CHUNK, MeshData
+from ..meshes.distribute import distribute
+from ..meshes.space import Space
+from ..meshes.uniform import Tile
+from ..parallel import chunks
+
+
+def pays(space: Space, tile: Tile) -> bool:
+    """Whether it saves more time than it takes each rank to mesh and assemble the tile."""
+    return space.cell_total / space.comm.size > 30_000 + 10 * len(tile.mesh.cells)
+
+
+def loose_cells(tile: Tile, degree: int) -> Space:
+    """The tile on this rank alone, cut apart, so that a matrix on it has a block for each cell."""
+    mesh = tile.mesh
+    nodes = np.arange(mesh.cells.size).reshape(mesh.cells.shape)
+    cut = MeshData(mesh.element, mesh.points[mesh.cells.ravel()], nodes)
+    return distribute(cut, degree, MPI.COMM_SELF)
+
+
+def element_matrices(loose: Space, matrix: PETSc.Mat) -> Array:
+    """The blocks of a matrix on `loose_cells`, a row for each cell of the tile."""
+    starts, columns, values = matrix.getValuesCSR()
+    whole = scipy.sparse.csr_array((values, columns, starts))
+    nodes = loose.dofmap[np.argsort(loose.cell_ids)]
+    i, j = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
+    return whole[i.ravel(), j.ravel()].reshape(len(nodes), -1)
+
+
+def add_to_all_cells(matrix: PETSc.Mat, space: Space, tile: Tile, elements: Array) -> None:
+    """Give each cell the element matrix of its twin."""
+    for cells in chunks(space.cell_count, CHUNK // 8):
+        nodes = space.dofmap[cells].astype(PETSc.IntType, copy=False)
+        values = elements.take(tile.twins[cells], axis=0)
+        matrix.setValuesLocalRCV(nodes, nodes, values, PETSc.InsertMode.ADD)
