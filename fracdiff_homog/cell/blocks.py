@@ -49,20 +49,18 @@ def subvolumes(
         if len(rows) > 1:
             mean, scatter = rows.mean(axis=0), rows.std(axis=0, ddof=1)
             sizes.append(
-                {"shape": list(shape), "count": len(rows), "mean": mean[1:].tolist()}
-                | {
+                {
+                    "shape": list(shape),
+                    "count": len(rows),
+                    "mean": mean[1:].tolist(),
                     "scatter": scatter[1:].tolist(),
                     "porosity": mean[0],
                     "porosity_scatter": scatter[0],
                 }
             )
             relative = np.divide(scatter, mean, out=0 * mean, where=mean > 0)[1:]
-            variances.append(
-                relative**2
-                * math.prod(shape)
-                / math.prod(layout.shape)
-                / (layout.volume / math.prod(layout.size))
-            )
+            inside = math.prod(layout.shape) * layout.volume / math.prod(layout.size)
+            variances.append(relative**2 * math.prod(shape) / inside)
     if not sizes:
         raise InputError(f"The sample is too small for two blocks of {_LEAST} voxels a side.")
     return {

@@ -34,10 +34,9 @@ def advice(values: Array, counts: Array, source: str) -> str:
     if not whole:
         single = np.float32(middle)
         dark, light = repr(float(single)), repr(float(np.nextafter(single, np.float32(np.inf))))
-    # One bell cut in half explains 64% of its variance.
-    doubt = " The peaks overlap, though, so filter or segment the scan with care." * (
-        explained < 0.75
-    )
+    doubt = ""
+    if explained < 0.75:  # One bell cut in half explains 64% of its variance.
+        doubt = " The peaks overlap, though, so filter or segment the scan with care."
     return "\n".join(
         [
             f"No phase is given for {source}, whose {len(values):,} labels look like grey levels:",
