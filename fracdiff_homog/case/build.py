@@ -19,7 +19,8 @@ from ..fractional import TimeGrid
 from ..fractional.grid import save_range
 from ..media import Bulk, Medium, Microstructure, scans
 from ..meshes.coordinates import CARTESIAN
-from ..output.folder import CASE_HEADER, Destination
+from ..meshes.files import companions_of
+from ..output.folder import CASE_HEADER, COMPANIONS, Destination
 from ..parallel import Comm, together
 from ..problem import Box, Layers, MeshDomain, Problem, Regions
 from ..textfiles import existing
@@ -82,7 +83,9 @@ class Case:
         if section.mesh is not None:
             if size is not None or section.origin is not None:
                 raise InputError("[domain] takes either size and origin, or mesh. Remove one.")
-            return MeshDomain(section.mesh, coordinates=section.coordinates)
+            return MeshDomain(section.mesh, coordinates=section.coordinates, field=section.field)
+        if section.field is not None:
+            raise InputError("[domain] has a field but no mesh. Add mesh, or remove field.")
         if size is None and layers and all(layer.thickness for layer in layers):
             size = [sum(layer.thickness or 0.0 for layer in layers)]
         if size is None and section.origin is not None:
@@ -241,13 +244,18 @@ class Case:
             return None
         # Files count by content, [output] and [fit] not at all: they may change before a resume.
         identity = self.file.model_dump(exclude={"output", "fit"}, exclude_defaults=True)
-        inputs = []
+        inputs, companions = [], []
         for keys, source in self.inputs.items():
             table, files = text.table_of(identity, keys), [source]
             if keys[-1] == "image":
                 files = scans.files_of(source, *map(table.get, ("field", "raw", "axes")))
             table[keys[-1]] = _digest(files)
             inputs += files
+            if keys[-1] == "mesh":
+                companions += companions_of(source, table.get("field"))
+        if companions:
+            identity[COMPANIONS] = _digest(companions)
+            inputs += companions
         as_run = CASE_HEADER + tomli_w.dumps({"format": schema.FORMAT} | self.document)
         return Destination(path, identity | command, resume, overwrite, inputs, as_run)
 

@@ -144,6 +144,7 @@ class DomainSection(Section):
     origin: Numbers | None = None
     coordinates: Word = "cartesian"
     mesh: str | None = None
+    field: str | None = None
 
 
 class Condition(Section):

@@ -20,6 +20,8 @@ SERIES = (*FIELDS, "flux", "cell")
 CASE_HEADER = "# The case as fracdiff-homog ran it.\n"
 CASE_NAMES = ("case.toml", "case-as-run.toml")
 STATE, SUMMARY = "state.json", "summary.json"
+COMPANIONS = "the files beside its mesh"
+"""A key of an identity that release 1.0 did not record."""
 
 _TABLES = ("curves.csv", "study.csv", "study.tex")
 _RESULTS = (SUMMARY, "report.html", *_TABLES, *(f"{name}.xdmf" for name in SERIES))
@@ -103,7 +105,9 @@ class Folder:
                 raise InputError(f"The results would replace your input {clash}. Use another -o.")
             old = read_json(path / STATE) if (path / STATE).exists() else None
             if destination.resume and old is not None and self._holds_results(old):
-                if changes := _changes(old["identity"], self._state["identity"]):
+                new = self._state["identity"]
+                known = {COMPANIONS: new.get(COMPANIONS)} | old["identity"]
+                if changes := _changes(known, new):
                     raise InputError(
                         f"Cannot resume: {path} holds a different case ({'; '.join(changes[:3])}). "
                         "Undo that, or start again with --overwrite or another -o."

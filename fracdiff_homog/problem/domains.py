@@ -136,6 +136,7 @@ class MeshDomain:
     A file's sides go by physical name or by tag. For a DOLFINx mesh, `facet_tags` gives tags and
     `names` maps names to them. x1_min, x1_max, … name what lies on the bounding box. Likewise its
     regions go by physical name or tag, or by `cell_tags`. `coordinates` are as for a `Box`.
+    `field` picks a file's cell tags, if it has several.
     """
 
     def __init__(
@@ -146,6 +147,7 @@ class MeshDomain:
         *,
         cell_tags: dolfinx.mesh.MeshTags | None = None,
         coordinates: str = CARTESIAN,
+        field: str | None = None,
     ) -> None:
         self._regions: dict[str, Array] = {}
         self._spaces: WeakValueDictionary[Resolution, Space] = WeakValueDictionary()
@@ -153,7 +155,7 @@ class MeshDomain:
         self._given: Space | None = None
         self._levels: list[MeshData] = []
         if isinstance(mesh, str | os.PathLike):
-            file = read_mesh(Path(mesh))
+            file = read_mesh(Path(mesh), field)
             self._levels, self._regions = [data := file.mesh], file.groups
             self.bounds = np.array([data.points.min(axis=0), data.points.max(axis=0)])
             self._cell_count, own = len(data.cells), list(data.sides)

@@ -177,3 +177,14 @@ def test_tied_elements_of_second_order_share_their_middle_nodes():
         "*Tie, name=T\na.Cut, b.Cut\n*End Assembly\n"
     )
     assert len(read_mesh(write("a.inp", deck)).mesh.points) == 9
+
+
+def test_a_resumed_case_notices_a_change_in_a_file_that_its_deck_includes(cli):
+    write("a.inp", "*Include, input=nodes.inp\n" + brick(1, 0, "A") + brick(2, 1, "B"))
+    write("nodes.inp", nodes([0, 1, 2]))
+    medium = 'medium = { mesh = "a.inp", phases = { A = 1, B = 10 } }'
+    write("case.toml", f"alpha = 1\ninitial = 1\n{medium}\ntime.end = 1\nhomogenized.cells = 2\n")
+    command = ("run", "case.toml", "--set=output.figures=false", "--json")
+    assert cli(*command).json["kappa_eff"][0][0] == pytest.approx(20 / 11)
+    write("nodes.inp", nodes([0, 1, 3]))
+    cli(*command, "--resume").refuses("different case", "beside its mesh")

@@ -154,6 +154,7 @@ def test_several_sets_of_tags_are_told_apart():
         read_mesh(path)
     assert volumes(path, "some") == {"0": 0.5, "untagged": 0.5}
     assert volumes(path, "f") == {"4": 1}
+    assert "floor:5" in fh.MeshDomain(path, field="halves").side_names
     assert set(read_mesh(path, "halves").mesh.sides) == {"6", "ends:5", "ends:6", "floor:5"}
 
 

@@ -12,7 +12,7 @@ from . import abaqus, gmsh, medit, others, vtk, xdmf
 from .assemble import MeshFile, assemble
 from .raw import Damaged, Raw, Truncated, Unsupported, require_size
 
-__all__ = ["READERS", "MeshFile", "is_mesh", "read_mesh"]
+__all__ = ["READERS", "MeshFile", "companions_of", "is_mesh", "read_mesh"]
 
 READERS: dict[str, Callable[[Path, str | None], Raw]] = {
     **dict.fromkeys((".msh", ".msh2", ".msh4"), gmsh.read),
@@ -27,6 +27,12 @@ _GEOMETRIES = (".geo", ".step", ".stp", ".brep", ".iges", ".igs", ".tess", ".tg3
 def is_mesh(path: Path) -> bool:
     """By its name, whether it is a mesh or a geometry for one."""
     return path.suffix.lower() in (*READERS, *_GEOMETRIES) or others.knows(path)
+
+
+def companions_of(path: Path, field: str | None = None) -> list[Path]:
+    """The other files that hold parts of a mesh, which has been read before."""
+    reader = READERS.get(path.suffix.lower())
+    return reader(path, field).companions if reader in (abaqus.read, xdmf.read) else []
 
 
 def read_mesh(path: Path, field: str | None = None) -> MeshFile:

@@ -21,11 +21,12 @@ type Named = list[tuple[str, Members]]
 
 def read(path: Path, field: str | None) -> Raw:
     tag_field({}, field, path)  # Refuses any field.
-    deck = cards(path)
+    deck, included = cards(path)
     if not any(card.keyword == "NODE" for card in deck):
         raise Unsupported("has no *Node, so it is no Abaqus mesh. Name the deck that has the mesh.")
     mesh = _Mesh(model := Model(deck, path))
     raw = Raw(mesh.points, [block for blocks in mesh.blocks.values() for block, _ in blocks])
+    raw.companions = included
     _check_ends(deck, raw, path)
     if any("AX" in c["TYPE"].upper() for c in deck if c.keyword == "ELEMENT"):
         warn(f'{path} is axisymmetric. It is taken as plane, unless coordinates = "cylindrical".')

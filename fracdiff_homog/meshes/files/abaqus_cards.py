@@ -58,20 +58,23 @@ def fields(line: str) -> list[str]:
     return [part.replace('"', "").strip() for part in parts if part.strip()]
 
 
-def cards(path: Path) -> list[Card]:
+def cards(path: Path) -> tuple[list[Card], list[Path]]:
+    """With the files that it includes."""
     deck = _Deck(path)
     deck.read(path, ())
-    return deck.cards
+    return deck.cards, deck.files[1:]
 
 
 class _Deck:
     def __init__(self, path: Path) -> None:
         self.cards: list[Card] = []
-        self._path, self._files, self._bytes, self._in_step = path, 0, 0, False
+        self.files: list[Path] = []
+        self._path, self._bytes, self._in_step = path, 0, False
 
     def read(self, file: Path, within: tuple[Path, ...]) -> None:
-        self._files, self._bytes = self._files + 1, self._bytes + file.stat().st_size
-        if file.resolve() in within or len(within) > 20 or self._files > _MOST_FILES:
+        self.files.append(file)
+        self._bytes += file.stat().st_size
+        if file.resolve() in within or len(within) > 20 or len(self.files) > _MOST_FILES:
             raise Damaged(f"it includes {file.name} without end")
         require_size(self._path, stored=3 * self._bytes)  # Its lines are kept, as strings.
         text = decode(file.read_bytes())[0]

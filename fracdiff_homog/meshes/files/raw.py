@@ -73,6 +73,8 @@ class Raw:
     node_sets: dict[str, Array] = field(default_factory=dict)
     """Each names the facets of the boundary whose corners are all in it."""
     links: list[Link] = field(default_factory=list)
+    companions: list[Path] = field(default_factory=list)
+    """The other files that were read."""
 
 
 class Numbering:

@@ -59,7 +59,7 @@ def read(path: Path, field: str | None) -> Raw:
     if len(meshes) != 1:
         raise Unsupported(f"holds {len(meshes)} meshes. Save one, with its tags, in a file.")
     cells = file.cells(meshes[0])
-    raw = Raw(file.points(meshes[0]), [block for block, _ in cells])
+    raw = Raw(file.points(meshes[0]), [block for block, _ in cells], companions=file.companions)
     dim = max((block.dim for block in raw.blocks), default=0)
 
     # A grid with no topology of its own holds a function on the mesh. Tags come before those.
@@ -135,6 +135,7 @@ class _File:
         if len(domains := self._root.findall("Domain")) != 1:
             raise Unsupported("is not an XDMF file with one Domain. Export it again.")
         self.domain = domains[0]
+        self.companions: list[Path] = []
 
     def cells(self, grid: Element) -> Cells:
         if (topology := grid.find("Topology")) is None:
@@ -202,7 +203,9 @@ class _File:
         return values.reshape(shape)
 
     def _beside(self, name: str) -> Path:
-        return existing(self._path.parent / name)
+        if (file := existing(self._path.parent / name)) not in self.companions:
+            self.companions.append(file)
+        return file
 
     def _dataset(self, address: str, size: int) -> Array:
         import h5py
