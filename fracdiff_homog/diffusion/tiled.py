@@ -4,10 +4,12 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy
+from dolfinx import fem
 from petsc4py import PETSc
 
 from .._types import Array
-from ..meshes.data import CHUNK, MeshData
+from ..meshes import elements
+from ..meshes.data import CHUNK
 from ..meshes.distribute import distribute
 from ..meshes.space import Space
 from ..meshes.uniform import Tile
@@ -20,11 +22,9 @@ def pays(space: Space, tile: Tile) -> bool:
 
 
 def loose_cells(tile: Tile, degree: int) -> Space:
-    """The tile on this rank alone, cut apart, so that a matrix on it has a block for each cell."""
-    mesh = tile.mesh
-    nodes = np.arange(mesh.cells.size).reshape(mesh.cells.shape)
-    cut = MeshData(mesh.element, mesh.points[mesh.cells.ravel()], nodes)
-    return distribute(cut, degree, MPI.COMM_SELF)
+    """A discontinuous space on the tile, on this rank alone: a matrix has a block for each cell."""
+    mesh = distribute(tile.mesh, 1, MPI.COMM_SELF).mesh
+    return Space(fem.functionspace(mesh, elements.discontinuous(tile.mesh.kind, degree)))
 
 
 def element_matrices(loose: Space, matrix: PETSc.Mat) -> Array:
@@ -36,9 +36,9 @@ def element_matrices(loose: Space, matrix: PETSc.Mat) -> Array:
     return whole[i.ravel(), j.ravel()].reshape(len(nodes), -1)
 
 
-def add_to_all_cells(matrix: PETSc.Mat, space: Space, tile: Tile, elements: Array) -> None:
+def add_to_all_cells(matrix: PETSc.Mat, space: Space, tile: Tile, blocks: Array) -> None:
     """Give each cell the element matrix of its twin."""
     for cells in chunks(space.cell_count, CHUNK // 8):
         nodes = space.dofmap[cells].astype(PETSc.IntType, copy=False)
-        values = elements.take(tile.twins[cells], axis=0)
+        values = blocks.take(tile.twins[cells], axis=0)
         matrix.setValuesLocalRCV(nodes, nodes, values, PETSc.InsertMode.ADD)

@@ -12,6 +12,12 @@ def lagrange(kind: str, degree: int, shape: tuple[int, ...] | None = None) -> An
 
 
 @cache
+def discontinuous(kind: str, degree: int) -> Any:
+    """With the basis functions of `lagrange`, in the same order."""
+    return basix.ufl.element("Lagrange", kind, degree, discontinuous=True)
+
+
+@cache
 def constant(kind: str, shape: tuple[int, ...]) -> Any:
     """One value on each cell."""
     return basix.ufl.element("DG", kind, 0, shape=shape or None)

@@ -75,7 +75,7 @@ MEDIA = {
 }
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("name", [*MEDIA, "constant"])
 def test_one_tile_gives_the_matrices_that_the_whole_mesh_gives(name, degree, monkeypatch):
     space = box_space([0.1, 0], [1.1, 0.6], (16, 12), degree, MPI.COMM_WORLD)
