@@ -115,7 +115,7 @@ def _fixed(
         for share, side in zip(shares, sides):
             near = side.active & corners[space.dofmap].any(axis=1)[:, None]
             rule = facets.FacetRule.on(space, near, coordinates)
-            areas = space.summed(rule.basis.power(2) @ rule.ds)[: space.owned]
+            areas = space.summed(rule.squares)[: space.owned]
             share *= np.where(meeting > 1, areas, 1.0)[mask]
         shares /= shares.sum(axis=0)
     fixed = Fixed(mask, shares={side.key: share for side, share in zip(sides, shares)})

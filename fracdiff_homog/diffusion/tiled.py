@@ -3,7 +3,6 @@
 from mpi4py import MPI
 
 import numpy as np
-import scipy
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -29,11 +28,10 @@ def loose_cells(tile: Tile, degree: int) -> Space:
 
 def element_matrices(loose: Space, matrix: PETSc.Mat) -> Array:
     """The blocks of a matrix on `loose_cells`, a row for each cell of the tile."""
-    starts, columns, values = matrix.getValuesCSR()
-    whole = scipy.sparse.csr_array((values, columns, starts))
+    rows = matrix.getValuesCSR()[2].reshape(loose.local, -1)
     nodes = loose.dofmap[np.argsort(loose.cell_ids)]
-    i, j = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
-    return whole[i.ravel(), j.ravel()].reshape(len(nodes), -1)
+    columns = nodes.argsort(axis=1).argsort(axis=1)  # A row is stored in the order of its nodes.
+    return rows[nodes[:, :, None], columns[:, None, :]].reshape(len(nodes), -1)
 
 
 def add_to_all_cells(matrix: PETSc.Mat, space: Space, tile: Tile, blocks: Array) -> None:

@@ -1,6 +1,7 @@
 """Parts of a boundary, as masks of shape (cells, facets of a cell): their nodes and integrals."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -69,8 +70,25 @@ class FacetRule:
 
     points: Array
     ds: Array
-    basis: "scipy.sparse.csr_array"
-    """φ_i at each point, a row for each of this rank's nodes."""
+    nodes: Array
+    """Those of each point's cell."""
+    values: Array
+    """φ_i at each point, for those nodes."""
+    size: int
+    """How many nodes this rank has."""
+
+    @cached_property
+    def basis(self) -> "scipy.sparse.csr_array":
+        """φ_i at each point, a row for each of this rank's nodes."""
+        columns = np.arange(len(self.ds)).repeat(self.nodes.shape[1])
+        entries = (self.values.ravel(), (self.nodes.ravel(), columns))
+        return scipy.sparse.csr_array(entries, shape=(self.size, len(self.ds)))
+
+    @property
+    def squares(self) -> Array:
+        """∫ φ_i² ds."""
+        shares = self.values**2 * self.ds[:, None]
+        return np.bincount(self.nodes.ravel(), shares.ravel(), minlength=self.size)
 
     @classmethod
     def on(cls, space: Space, mask: Array, coordinates: str = CARTESIAN) -> "FacetRule":
@@ -78,18 +96,15 @@ class FacetRule:
         places, weights = np.zeros((1, 0)), np.ones(1)
         if space.dim > 1:
             places, weights = reference.gauss(_FACET_KINDS[corners.shape[1]], 2 * space.degree + 2)
-        points, areas, blocks = [], [], []
+        points, areas, nodes, values = [], [], [], []
         for facet, vertices in enumerate(reference.vertices(mesh.kind)[corners]):
             cells, tangents = np.flatnonzero(mask[:, facet]), vertices[1 : space.dim] - vertices[0]
             inside = vertices[0] + places @ tangents
             spans = mesh.jacobians(inside, cells) @ tangents.T
             ds = weights * np.sqrt(np.linalg.det(spans.transpose(0, 1, 3, 2) @ spans))
-            values = np.tile(reference.basis(space.element, inside), (len(cells), 1, 1))
-            rows = np.broadcast_to(space.dofmap[cells][:, None], values.shape)
-            columns = np.repeat(np.arange(ds.size), values.shape[2])
-            entries = (values.ravel(), (rows.ravel(), columns))
-            blocks.append(scipy.sparse.coo_array(entries, shape=(space.local, ds.size)))
+            nodes.append(space.dofmap[cells].repeat(len(inside), axis=0))
+            values.append(np.tile(reference.basis(space.element, inside), (len(cells), 1)))
             points.append(mesh.map(inside, cells))
             areas.append(ds.ravel() * measure(coordinates, points[-1][:, 0]))
-        basis = scipy.sparse.hstack(blocks, format="csr")
-        return cls(np.concatenate(points), np.concatenate(areas), basis)
+        x, ds, i, phi = map(np.concatenate, (points, areas, nodes, values))
+        return cls(x, ds, i, phi, space.local)
