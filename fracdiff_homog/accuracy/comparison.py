@@ -14,7 +14,7 @@ from ..media import Microstructure
 from ..meshes.grading import Axis
 from ..parallel import holding_warnings
 from ..problem import Box
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from . import ladder
 from .parts import Part
 from .pilot import Pilot, Reading
@@ -72,7 +72,7 @@ class Comparison:
             bound = np.abs(against(replace(resolution, degree=1)))
         higher = replace(resolution, degree=resolution.degree + 1)
         most = _SMALL if resolution.refine else limits.chosen_nodes(self._domain.dim)
-        if self._is_slight(bound, reading) or self._domain._nodes(higher) > most:
+        if self._is_slight(bound, reading) or self._domain.mesher.nodes(higher) > most:
             return Part.within(bound)
         return Part.near(1.2 * against(higher), 0.3)
 
@@ -89,8 +89,8 @@ class Comparison:
         self, own: Resolution, reading: Reading, against: Callable[[Resolution], Array]
     ) -> Part:
         """From a coarser grid, which is cheap; then from a far better one, if that is small."""
-        grain, nodes = self.scale.grain, self._domain._nodes
-        widths = np.array([np.diff(axis).max() for axis in self._domain._axes(own)])
+        grain, nodes = self.scale.grain, self._domain.mesher.nodes
+        widths = np.array([np.diff(axis).max() for axis in self._domain.mesher.axes(own)])
         coarser = self._coarser(own)
         # It must still see the medium, and be coarser though it follows the interfaces.
         sees = isinstance(self.scale, Homogenized) or bool(
@@ -113,7 +113,7 @@ class Comparison:
     def _can_coarsen(self, own: Resolution) -> bool:
         """Everywhere: a layer of one element has it on the coarser grid too, and its error."""
         body = self.scale.problem.body
-        for axis, x in enumerate(self._domain._axes(own)):
+        for axis, x in enumerate(self._domain.mesher.axes(own)):
             stops = [np.abs(x - plane).argmin() for plane in body.planes(axis)]
             if np.diff([0, *stops, len(x) - 1]).min() < 2:
                 return False
@@ -164,7 +164,7 @@ class Comparison:
 
     def _through_cells(self, own: Resolution, mesh: Resolution | None) -> Array:
         """Compare u0 for the media as a fine grid sees them, and as they are."""
-        widest = [np.diff(axis).max() for axis in self._domain._axes(own)]
+        widest = [np.diff(axis).max() for axis in self._domain.mesher.axes(own)]
 
         def seen(medium: Microstructure, eps: float) -> AnyCell:
             sample = medium.period.scale(eps) * np.array(medium.period.size)
@@ -223,8 +223,8 @@ class Comparison:
 
     def cheapest(self) -> Resolution:
         """The smallest mesh that has been solved, unless that is large."""
-        mesh = min(self._tables, key=self._domain._nodes)
-        if isinstance(self._domain, Box) and self._domain._nodes(mesh) > _SMALL / 2:
+        mesh = min(self._tables, key=self._domain.mesher.nodes)
+        if isinstance(self._domain, Box) and self._domain.mesher.nodes(mesh) > _SMALL / 2:
             assert isinstance(self.scale, Homogenized)
-            return min(mesh, self.sketch(self.scale), key=self._domain._nodes)
+            return min(mesh, self.sketch(self.scale), key=self._domain.mesher.nodes)
         return mesh

@@ -8,6 +8,7 @@ import numpy as np
 from .._types import Array, Cells, PetscOptions
 from ..cell import AnyCell, CellSolution, GradedSolution, homogenize
 from ..cell.samples import ACCURACY
+from ..cell.solution import whole_tensor
 from ..diffusion.materials import Filling, span_of
 from ..exceptions import InputError
 from ..media import Bulk, Microstructure, conductivity
@@ -41,7 +42,7 @@ class Effective:
 
     @classmethod
     def of_cell(cls, cell: CellSolution, domain: Domain) -> "Effective":
-        tensor, doubt = cell._whole_tensor(), _furthest(cell)
+        tensor, doubt = whole_tensor(cell), _furthest(cell)
         if len(tensor) > domain.dim:
             _require_symmetry(cell.estimate, cell.uncertainty, domain)
             tensor = _along_axes(tensor, domain)
@@ -136,7 +137,7 @@ def by_zone(problem: Problem, given: object) -> Solved:
     """The `cell` argument of a solve, checked against the problem's media."""
     zones = problem.body.periodic
     if isinstance(given, AnyCell) and isinstance(problem.medium, Microstructure):
-        given._require_medium(problem.medium)
+        given.interior.require_medium(problem.medium)
         return {zone.name: given for zone in zones}
     if not isinstance(given, Mapping):
         names = " and ".join(repr(zone.name) for zone in zones)
@@ -151,7 +152,7 @@ def by_zone(problem: Problem, given: object) -> Solved:
     for zone in zones:
         if not isinstance(cell := given.get(zone.name), AnyCell):
             raise InputError(f"cell has no solution for {zone.name!r}. Add homogenize(its medium).")
-        cell._require_medium(problem.body.media[zone.name])
+        cell.interior.require_medium(problem.body.media[zone.name])
     return given
 
 

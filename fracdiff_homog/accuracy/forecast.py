@@ -19,7 +19,7 @@ from ..fractional.grid import SAME_TIME
 from ..fractional.methods import DEFAULT_TOLERANCE
 from ..parallel import WORLD, Comm, holding_warnings, total
 from ..problem import Box, Problem
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from . import ladder, likeness
 from .comparison import Comparison
 from .effective import CellMesh

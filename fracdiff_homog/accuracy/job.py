@@ -22,7 +22,8 @@ from ..media import Medium
 from ..meshes.coordinates import CARTESIAN
 from ..parallel import WORLD, Comm, warn
 from ..problem import Box, Problem
-from ..problem.domains import Resolution, resolution_for
+from ..problem.domains import resolution_for
+from ..problem.meshers import Resolution
 from . import ladder, verdict
 from .comparison import Comparison
 from .effective import Solved
@@ -79,7 +80,7 @@ class Job:
         domain = self.problem.domain
         if isinstance(domain, Box):
             return self.asked.cells is None
-        return self.asked.accuracy is not None and not self.asked.refine and domain._given is None
+        return self.asked.accuracy is not None and not self.asked.refine and domain.mesher.refinable
 
     def run(
         self,
@@ -117,7 +118,7 @@ class Job:
                 solution = trial.solve(self.times, self.method, observers)
             trial.add_fraction(solution)
             if isinstance(scale, Homogenized) and not self.fine:
-                solution._again = partial(self._again, scale, trial.resolution, petsc_options)
+                solution.nodal.again = partial(self._again, scale, trial.resolution, petsc_options)
             self.probes.warn_if_lost(solution)
             unmeshed = self.asked.cells is None and not self.asked.refine
             if len(pilot.times) and (estimate or unmeshed or self.asked.accuracy is not None):
@@ -149,7 +150,7 @@ class Job:
     ) -> Solution:
         domain = self.problem.domain
         assert isinstance(domain, Box)
-        ends = zip(domain._axes(resolution), domain.bounds.T, other.domain.bounds.T)
+        ends = zip(domain.mesher.axes(resolution), domain.bounds.T, other.domain.bounds.T)
         stretched = Resolution.of_nodes([np.interp(*axis) for axis in ends], resolution.degree)
         job = replace(self, problem=other, probes=Probes.of(None, other.domain))
         trial = Trial(replace(scale, problem=other), stretched, job.setting(options))
@@ -168,7 +169,7 @@ class Job:
         return scale.with_memory(max(min(self.accuracy, memory.TOLERANCE), 1e-8), earliest)
 
     def setting(self, petsc_options: PetscOptions) -> Setting:
-        comm = self.problem.domain._comm(self.comm)
+        comm = self.problem.domain.mesher.comm(self.comm)
         survey = Survey(self.problem.domain.bounds, comm)
         return Setting(self.times, self.method, comm, petsc_options, survey, self.probes)
 
@@ -261,7 +262,7 @@ class Job:
             )
         if isinstance(domain, Box):
             return "Raise cells, or leave it out for a mesh that is chosen to meet accuracy."
-        if domain._given is None:
+        if domain.mesher.refinable:
             return "Raise refine, or give accuracy instead; at early times, grade the mesh."
         return "Refine the mesh, at early times toward its sides."
 
@@ -312,7 +313,7 @@ def prepare(
     _require_memory(job, "fine" if fine else "homogenized", resolution)
     if isinstance(domain, Box) and (axis := problem.body.axis) is not None:
         return replace(
-            job, resolution=resolution.following(domain, axis, problem.body.planes(axis))
+            job, resolution=resolution.following(domain.mesher, axis, problem.body.planes(axis))
         )
     return job
 
@@ -341,11 +342,11 @@ def _fine_cells(problem: Problem) -> Cells:
 
 def _require_memory(job: Job, name: str, resolution: Resolution) -> None:
     domain, alpha = job.problem.domain, job.problem.alpha
-    nodes, saves = domain._nodes(resolution), len(job.times.save_times(alpha))
+    nodes, saves = domain.mesher.nodes(resolution), len(job.times.save_times(alpha))
     limits.require_memory(
         f"The {name} problem on {nodes:,.0f} nodes",
         limits.solve_bytes(nodes, domain.dim, resolution.degree, saves),
         "Use fewer cells or save times, or more machines.",
-        whole=domain._whole_bytes(resolution),
+        whole=domain.mesher.whole_bytes(resolution),
     )
     job.method.require_memory(alpha, job.times.nodes(alpha), nodes)

@@ -16,7 +16,7 @@ from ..meshes.data import midpoints
 from ..meshes.grading import Axis
 from ..problem import Box, Dirichlet, Problem, Transfer
 from ..problem.data import Parts, is_closed
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from ..problem.problem import REST
 from .scales import Scale
 
@@ -52,7 +52,7 @@ class Ladder:
 
     def nodes(self, level: int) -> float:
         if not self.axes:
-            return self.problem.domain._nodes(self.at(level))
+            return self.problem.domain.mesher.nodes(self.at(level))
         counts = [1 if axis is None else axis.count * level for axis in self.axes]
         return math.prod(self.degree * count + 1.0 for count in counts)
 
@@ -111,7 +111,9 @@ def depths(scale: Scale, t: float) -> Array:
 
 def _delay(problem: Problem, t: float) -> float:
     """t^α, or less where a reaction holds a front back."""
-    rate = callables.sample("reaction", problem.reaction, problem.domain._probes()).max(initial=0.0)
+    rate = callables.sample("reaction", problem.reaction, problem.domain.mesher.probes()).max(
+        initial=0.0
+    )
     return float(1 / (t**-problem.alpha + rate))
 
 

@@ -64,7 +64,7 @@ def _values(scale: Scale, trial: Trial) -> tuple[Array, Array]:
             kappa, rest = (
                 medium.sample(x)
                 if isinstance(medium, Bulk | Varying)
-                else medium._sample(x, zone.period)
+                else medium.tiled(zone.period).sample(x)
             )
             if isinstance(medium, Varying):
                 rest = np.r_[rest, medium.porosity(x)]
@@ -107,7 +107,7 @@ class CellCache:
         asked = {name: given for name, given in self._asked.items() if isinstance(given, CellMesh)}
         for name, given in self._asked.items():  # A saved solution serves while it is the medium's.
             if isinstance(given, CellSolution) and name in media and name not in self._known:
-                given._require_medium(media[name])
+                given.interior.require_medium(media[name])
                 self._known[name], scaled[name] = (media[name], given), given
         with holding_warnings() as held:
             found = {name: cell for name, cell in scaled.items() if cell is not None}

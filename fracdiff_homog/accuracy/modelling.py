@@ -140,7 +140,7 @@ class Modelling:
         cell, (low, high) = with_correctors(medium, self._scale.cells[zone.name]), zone.bounds
         lengths = medium.period.lengths(zone.period)
         x = midpoints(lengths, [(256, 48, 16)[medium.dim - 1]] * medium.dim) * 0.987
-        inside = np.sqrt(np.mean(cell._oscillation(x, zone.period) ** 2))
+        inside = np.sqrt(np.mean(cell.interior.oscillation(x, zone.period) ** 2))
         shifts = 0.0
         for axis, end in np.ndindex(len(low), 2):
             condition = self._problem.condition_on(f"x{axis + 1}_{('min', 'max')[end]}")
@@ -148,7 +148,7 @@ class Modelling:
                 shifts += inside / 2 / (high - low)[axis]
             elif not (is_closed(condition) or isinstance(condition, Flux)):
                 on_side = np.where(np.arange(medium.dim) == axis, zone.bounds[end], x)
-                chi = cell._oscillation(on_side, zone.period)[:, axis]
+                chi = cell.interior.oscillation(on_side, zone.period)[:, axis]
                 shifts += np.hypot(chi.mean(), chi.std() / 2) / (high - low)[axis]
         thin = np.minimum(2 * inside / self._depths(zone, self._times), 1.0) ** 2
         at_sides = np.minimum(2 * shifts * reading.excess, reading.moved)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._types import Array
 from ..diffusion.ledger import PRODUCED, REACTED
-from ..fields import Solution
+from ..fields import Solution, at_times
 from ..fields.curves import Curves
 from ..fractional import TimeGrid, methods
 from ..fractional.krylov import spread
@@ -92,7 +92,7 @@ class Pilot:
     def read(self, trial: Trial, run: Solution | None = None) -> Reading:
         """The `run` on this trial, if there has been one, may have all that is needed."""
         if run is not None and self._run.steps is None:
-            solutions = [run._select(self.times)]
+            solutions = [at_times(run, self.times)]
         else:
             with holding_warnings():
                 solutions = [trial.solve(leg.grid, leg.method) for leg in self._legs]
@@ -100,7 +100,7 @@ class Pilot:
         self.names = self.names or _judged(solutions[0].curves)
         values = np.hstack([self._table(solution) for solution in solutions])
         mass = values[0]
-        owned = np.concatenate([model.owned(solution._layers) for solution in solutions])
+        owned = np.concatenate([model.owned(solution.nodal.layers) for solution in solutions])
         held = total(model.space.comm, np.abs(owned) @ np.abs(model.weights))
         moved = np.concatenate([trial.moved(solution) for solution in solutions])
         size = np.minimum(

@@ -141,7 +141,7 @@ class Fine(Scale):
     def _filling(self, zone: Zone, space: Space) -> Filling:
         if isinstance(zone.medium, Bulk):
             return Filling(zone.medium.sample, zone.medium.uniform)
-        sample = zone.medium._open_sampler(zone.period, space.widest)
+        sample = zone.medium.tiled(zone.period).open_sampler(space.widest)
         return Filling(sample, zone.medium.piecewise)
 
     def _grain(self, zone: Zone) -> Grain:
@@ -160,7 +160,7 @@ class Fine(Scale):
         found = medium.layout.interfaces()
         if found.oblique or [*np.flatnonzero([len(p) for p in found.planes])] != [axis]:
             return None
-        kappa, capacity = medium._sample(np.outer(x, np.eye(medium.dim)[axis]), zone.period)
+        kappa, capacity = medium.tiled(zone.period).sample(np.outer(x, np.eye(medium.dim)[axis]))
         along = conductivity.as_matrices(kappa, medium.dim)[:, axis, axis]
         return np.divide(along, capacity, out=np.full(len(x), np.inf), where=along * capacity > 0)
 

@@ -43,9 +43,9 @@ class Coarse:
     @classmethod
     def of(cls, medium: Medium, true: CellSolution) -> "Coarse | None":
         """None if no grid that can be afforded shows the medium. Collective."""
-        if "coarse" not in true._kept:
-            true._kept["coarse"] = cls._find(medium, true)
-        return true._kept["coarse"]
+        if "coarse" not in true.interior.kept:
+            true.interior.kept["coarse"] = cls._find(medium, true)
+        return true.interior.kept["coarse"]
 
     @classmethod
     def _find(cls, medium: Medium, true: CellSolution) -> "Coarse | None":
@@ -61,7 +61,7 @@ class Coarse:
                 return None
         for shape in shapes:
             seen = medium.voxelized(shape) if layout.piecewise else medium
-            cell = homogenize(seen, shape, scheme="q1", estimate=False, comm=true._comm)
+            cell = homogenize(seen, shape, scheme="q1", estimate=False, comm=true.interior.comm)
             ours, theirs = np.diag(cell.tensor), np.diag(true.tensor)
             if np.all((ours <= _ALIKE * theirs) & (theirs <= _ALIKE * ours)):
                 return cls(seen, cell, shape)
@@ -117,9 +117,9 @@ def _draining(problem: Problem, coarse: Coarse, axis: int, times: Array, least: 
     held = np.flatnonzero(films).tolist()
     if not held:
         weights = _weights(
-            Strip(coarse.medium, coarse.cells, 1, axis, ends, coarse.cell._comm), axis
+            Strip(coarse.medium, coarse.cells, 1, axis, ends, coarse.cell.interior.comm), axis
         )
-        missing = (capacity * thin - total(coarse.cell._comm, weights.sum())) / (
+        missing = (capacity * thin - total(coarse.cell.interior.comm, weights.sum())) / (
             capacity * thickness
         )
         return Draining(np.ones(len(times)), np.full(len(times), missing), float(missing))
@@ -143,7 +143,7 @@ def _draining(problem: Problem, coarse: Coarse, axis: int, times: Array, least: 
 
     depth = math.sqrt(least_diffusivity(coarse.medium)[axis] * tau.min() * unit)
     fronts = np.array([(ends[k], max(depth / 8, 1e-5 * period)) for k in held])
-    strip = Strip(coarse.medium, coarse.cells, 1, axis, ends, coarse.cell._comm, fronts)
+    strip = Strip(coarse.medium, coarse.cells, 1, axis, ends, coarse.cell.interior.comm, fronts)
     at_first, fine = _fine(strip, axis, films, alpha, np.r_[tau, scaled], unit)
     now, later = np.split(model(thin, np.r_[tau, scaled]) - fine, 2)
     left = model(thickness, tau)

@@ -24,7 +24,7 @@ from ..meshes.quadrature import Quadrature
 from ..parallel import Comm, holding_warnings, total, warn
 from ..problem import Box
 from ..problem.data import is_zero
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from .probes import Probes
 from .scales import Scale
 
@@ -57,12 +57,12 @@ class Trial:
         self.scale, self.resolution, self.setting = scale, resolution, setting
         problem, domain = scale.problem, scale.problem.domain
         with holding_warnings() as self._warnings:
-            space = domain._space(resolution, setting.comm)
+            space = domain.mesher.space(resolution, setting.comm)
             self.zone_of_cells = problem.body.zone_of_cells(space, resolution)
             material = scale.material(space, self.zone_of_cells)
             material = materials.completed(material, space, domain.coordinates, problem.reaction)
             quadrature, probed = Quadrature(space), setting.times.samples(problem.alpha)
-            sides = sides_of(problem, space, material, *domain._sides(space, resolution))
+            sides = sides_of(problem, space, material, *domain.mesher.sides(space, resolution))
             conditions = boundary.apply(space, sides, domain.coordinates, probed)
             source: Assemble = VolumeLoad(
                 quadrature, material.weight * material.porosity, setting.survey, probed
@@ -130,7 +130,7 @@ class Trial:
         """∫ c |u(t) − u(0)|: what has moved, which is more than the change in mass."""
         model, system = self.model, self.equations[0].system
         sums = []
-        for t, u in zip(solution.times, model.owned(solution._layers)):
+        for t, u in zip(solution.times, model.owned(solution.nodal.layers)):
             held = 0.0 if system.boundary is None else system.boundary(t)[0]
             sums.append(
                 np.abs(model.pencil.M(u[model.unknowns.nodes]) + held - system.initial).sum()

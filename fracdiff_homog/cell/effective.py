@@ -20,9 +20,10 @@ from .averages import Averages, averages
 from .constraints import resolve_backend
 from .estimate import Estimator
 from .graded import GradedSolution
+from .interior import Interior, signature
 from .request import check_request
 from .schemes import Outcome, Solver, choose, snapped
-from .solution import CellSolution, signature
+from .solution import CellSolution
 from .voxels.correctors import VoxelCorrectors
 
 
@@ -142,6 +143,7 @@ def homogenize(  # type: ignore[misc]
         "elements": layout.index.size if isinstance(layout, MeshLayout) else math.prod(shape),
         "backend": solver.name,
     }
+    kept = {"potentials": solved["fv"].potentials} if "fv" in solved else {}
     return CellSolution(
         tensor=tensor,
         estimate=found[0],
@@ -155,11 +157,9 @@ def homogenize(  # type: ignore[misc]
         open_porosity=means.open_porosity,
         volume_fractions=means.volume_fractions,
         info=info,
-        _period=medium.period,
-        _signature=mark,
-        _chi=chi if keep else None,
-        _comm=comm,
-        _kept={"potentials": solved["fv"].potentials if "fv" in solved else {}},
+        interior=Interior(
+            medium.period, medium.description, mark, chi if keep else None, comm, kept
+        ),
     )
 
 

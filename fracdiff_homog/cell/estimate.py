@@ -39,11 +39,7 @@ class Estimator:
         source, upper = self.source, tensors.get("q1")
         if source.dim == 1:
             return self._harmonic_mean()
-        if (
-            isinstance(source, FunctionLayout)
-            and not callable(source._kappa)
-            and self.means.uniform
-        ):
+        if isinstance(source, FunctionLayout) and not callable(source.kappa) and self.means.uniform:
             return self.means.voigt, np.zeros_like(self.means.voigt)
         if upper is None:  # Finite volumes alone are asked for when time counts.
             return brackets.unknown(tensors["fv"])
@@ -66,7 +62,7 @@ class Estimator:
     def _harmonic_mean(self) -> Estimate:
         """κ* in 1-D."""
         source, error = self.source, 0.0
-        if isinstance(source, FunctionLayout) and callable(source._kappa):
+        if isinstance(source, FunctionLayout) and callable(source.kappa):
             value, error = subcells.harmonic_mean(source, self.solver.comm)
         elif isinstance(source, FunctionLayout):
             value = self.means.reuss[0, 0]

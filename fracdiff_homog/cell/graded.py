@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from numpy.polynomial.polynomial import polyder, polyval, polyvander
 
 from .. import callables
 from .._types import Array, PathLike
@@ -18,6 +17,7 @@ from ..media import Graded
 from ..meshes.data import midpoints
 from ..parallel import Comm, on_root, together
 from .chebyshev import Piece, Point, located
+from .graded_interior import GradedInterior, same
 
 KIND = "graded cell solution"
 _NUMBERS = ("tensor", "estimate", "uncertainty", "capacity", "porosity", "doubts")
@@ -99,7 +99,9 @@ class GradedSolution:
                 f"There are {len(places)} x for {len(points)} y. Give one, or as many."
             )
         folded, signs = self.medium.period.fold(points, 1.0)
-        chi = self._chi(np.broadcast_to(places, (len(points), places.shape[1])), folded, None)
+        chi = self.interior.values(
+            np.broadcast_to(places, (len(points), places.shape[1])), folded, None
+        )
         return np.where(inside, (self.medium.period.scale(1.0) * signs * chi).T, np.nan)
 
     def as_dict(self) -> dict[str, Any]:
@@ -194,81 +196,19 @@ class GradedSolution:
     def has_correctors(self) -> bool:
         return next(iter(self._samples.values())).chi is not None
 
-    def _correctors(self) -> list[Array]:
-        if not self.has_correctors:
-            raise InputError("This cell solution has no correctors. Leave out correctors=False.")
-        return self._stacked
-
     @cached_property
-    def _stacked(self) -> list[Array]:
-        """For each piece, χ by the cell's node, the direction, and the piece's point."""
-        chi: dict[Point, Any] = {x: each.chi for x, each in self._samples.items()}
-        return [np.stack([chi[x] for x in piece.points], axis=-1) for piece in self._pieces]
-
-    def _chi(self, x: Array, y: Array, derivative: int | None) -> Array:
-        """χ_j(x, y) or its derivative along one y_i, in the elements of the cells' grid."""
-        stacks, degree, shape = (
-            self._correctors(),
-            self.info["degree"],
-            np.array(self.info["cells"]),
-        )
-        element = np.clip((y * shape).astype(int), 0, shape - 1)
-        lagrange = np.linalg.inv(polyvander(np.linspace(0, 1, degree + 1), degree))
-        factors = [
-            polyval(t, count * polyder(lagrange) if axis == derivative else lagrange)
-            for axis, (t, count) in enumerate(zip((y * shape - element).T, shape))
-        ]
-        chi = np.zeros(y.shape)
-        for k, own in located(self._pieces, x):
-            weights = self._pieces[k].weights(x[own])
-            for node in itertools.product(range(degree + 1), repeat=len(shape)):
-                share = np.prod([factor[i, own] for factor, i in zip(factors, node)], axis=0)
-                values = stacks[k][tuple((degree * element[own] + node).T)]
-                chi[own] += share[:, None] * np.einsum("njk,nk->nj", values, weights)
-        return chi
-
-    def _oscillation(self, x: Array, eps: float) -> Array:
-        """ε χ_j(x, x/ε), shape (points, j)."""
-        y, signs = self.medium.period.fold(x, eps)
-        return self.medium.period.scale(eps) * signs * self._chi(x, y, None)
-
-    def _typical_correctors(self, y: Array) -> Array:
-        """χ_j at points of the sample at the middle of the box."""
-        return self._chi(np.tile(self.medium.bounds.mean(axis=0), (len(y), 1)), y, None)
-
-    def _oscillation_gradient(self, x: Array, eps: float) -> Array:
-        """∂χ_j/∂y_i at (x, x/ε), shape (points, j, i)."""
-        y, signs = self.medium.period.fold(x, eps)
-        slopes = np.stack([self._chi(x, y, axis) for axis in range(y.shape[1])], axis=2)
-        return signs[:, :, None] * signs[:, None, :] * slopes
-
-    def _require_medium(self, medium: object) -> None:
-        ours = self.medium
-        if isinstance(medium, Graded) and (medium.period, medium.bounds.shape) == (
-            ours.period,
-            ours.bounds.shape,
-        ):
-            slack = 1e-9 * np.ptp(ours.bounds, axis=0)
-            if np.any((ours.bounds - medium.bounds) * [[1], [-1]] > slack):
-                raise InputError(
-                    "The cell solution does not cover the problem's domain. Give homogenize that."
-                )
-            x = medium.variation.places
-            with together(self._comm):
-                if _same(ours.variation.table(x), medium.variation.table(x)):
-                    return
-        raise InputError(
-            f"The cell solution is of another medium ({self.info['medium']}) than the problem's. "
-            "Homogenize the problem's medium."
-        )
+    def interior(self) -> GradedInterior:
+        """For the package's own use."""
+        chi = {x: each.chi for x, each in self._samples.items()}
+        return GradedInterior(self.medium, self._pieces, chi, self.info, self._comm)
 
     def reused_for(self, medium: Graded) -> Self | None:
         """The solution for a medium whose cells differ only in their units, if it is one."""
         old, new = self.medium.variation, medium.variation
-        if medium.period != self.medium.period or not _same([medium.bounds], [self.medium.bounds]):
+        if medium.period != self.medium.period or not same([medium.bounds], [self.medium.bounds]):
             return None
         x = np.r_[old.places, self.points.T]
-        if not (_same(old.reduced(x), new.reduced(x)) and _same(old.planes, new.planes)):
+        if not (same(old.reduced(x), new.reduced(x)) and same(old.planes, new.planes)):
             return None
         return replace(self, medium=medium, info=self.info | {"medium": medium.description})
 
@@ -312,7 +252,3 @@ class GradedSolution:
         pieces = [Piece.of(low, high, [*map(int, counts)]) for low, high, counts in boxes]
         samples = {x: Sample(*row) for x, row in zip(points, zip(*columns))}
         return cls(medium, pieces, samples, errors, dict(info), comm)
-
-
-def _same(ours: Any, theirs: Any) -> bool:
-    return all(a.shape == b.shape and np.allclose(a, b, 1e-12, 0) for a, b in zip(ours, theirs))

@@ -57,10 +57,10 @@ def layer(
     lengths = medium.period.lengths(1.0)
     wall = round(wall / lengths[axis] % 1, 10) % 1 * lengths[axis]
     key = ("layer", axis, end, wall, condition)
-    if key not in cell._kept:
+    if key not in cell.interior.kept:
         with progress.stage(f"boundary layer at x{axis + 1}_{('min', 'max')[end]}"):
-            cell._kept[key] = _deep_enough(medium, cell, axis, end, wall, condition)
-    return cell._kept[key]
+            cell.interior.kept[key] = _deep_enough(medium, cell, axis, end, wall, condition)
+    return cell.interior.kept[key]
 
 
 def _deep_enough(
@@ -77,9 +77,9 @@ def _deep_enough(
             "Use fewer cells for the medium, or no boundary layers.",
         )
         ends = (wall - depth * period, wall) if end else (wall, wall + depth * period)
-        strip = Strip(medium, shape, degree, axis, ends, cell._comm)
+        strip = Strip(medium, shape, degree, axis, ends, cell.interior.comm)
         space = strip.space
-        chi = cell._oscillation(space.points, 1.0)
+        chi = cell.interior.oscillation(space.points, 1.0)
         if (solved := _solve(strip, chi, axis, end, condition)) is None:
             return None
         distance = np.abs(space.points[:, axis] - wall) / period

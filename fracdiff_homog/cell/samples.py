@@ -166,7 +166,7 @@ class _Survey:
             capacity=cell.capacity / of_capacity,
             porosity=cell.open_porosity,
             doubts=np.array([of_tensor, of_means]),
-            chi=None if cell._chi is None else _on_nodes(medium, cell),
+            chi=None if cell.interior.chi is None else _on_nodes(medium, cell),
         )
 
     def _require_one_span(self) -> None:
@@ -218,7 +218,7 @@ def _on_nodes(medium: Medium, cell: CellSolution) -> Array:
     shape, degree = cell.info["cells"], cell.info["degree"]
     axes = [np.linspace(0, 1, degree * count + 1) for count in shape]
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    chi = cell._correctors().values(nodes.reshape(-1, medium.dim)).reshape(nodes.shape)
+    chi = cell.interior.correctors().values(nodes.reshape(-1, medium.dim)).reshape(nodes.shape)
     if cell.porosity == 1:
         return chi
     pores = medium.layout.sample(midpoints(medium.period.size, shape))[1].reshape(shape) > 0

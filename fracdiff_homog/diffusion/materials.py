@@ -65,7 +65,7 @@ def _samples(
 
 def oscillating(space: Space, medium: Microstructure, eps: float) -> Material:
     """κ(x/ε) and c(x/ε). Sealed pores count as solid, as they do in ⟨c⟩."""
-    sample = medium._open_sampler(eps, space.widest)
+    sample = medium.tiled(eps).open_sampler(space.widest)
     centres = Quadrature(space, centres=True)
     quadrature = centres if medium.piecewise else Quadrature(space)
     for_capacity = quadrature if medium.capacity_varies else centres

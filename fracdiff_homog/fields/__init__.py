@@ -1,5 +1,5 @@
 """Fields in time: their values, norms, files and pictures."""
 
-from .solution import Solution
+from .solution import Solution, at_times
 
-__all__ = ["Solution"]
+__all__ = ["Solution", "at_times"]

@@ -1,6 +1,6 @@
 """A scalar field at the saved times."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -9,23 +9,20 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from .. import callables, checks
+from .. import callables
 from .._types import Array, PathLike
 from ..exceptions import InputError
 from ..meshes import reference
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.space import Space
-from ..parallel import WORLD, Comm, together, total
+from ..parallel import WORLD, Comm, together
 from ..problem import Problem
 from . import display, pictures, store
 from .curves import Curves
 from .errorbar import ErrorBar
-from .norms import Norms
+from .nodal import Nodal, Times
 from .stored import Stored
 from .xdmf import SERIES, SeriesWriter, data_path
-
-Times = float | Sequence[float] | Array | None
-"""A saved time, several of them, or None for the last."""
 
 
 class Solution:
@@ -53,10 +50,9 @@ class Solution:
         self.times, self.problem, self.info = np.array(times), problem, dict(info or {})
         self.error = error
         """The estimated error of `mass` and of the other curves, if it was asked for."""
-        self._space, self._values = space, values
-        self._open_cells, self._weights, self._stored = open_cells, weights, stored
-        self._again: Callable[[Problem], Solution] | None = None
-        """Solves a like problem in the same way, on this mesh stretched to its box."""
+        coordinates = self.info.get("coordinates", CARTESIAN)
+        self.nodal = Nodal(space, self.times, values, open_cells, weights, stored, coordinates)
+        """For the package's own use."""
         self.curves = curves or Curves({})
         """By name: `mass`, `fraction`, `out_SIDE`, `rate_SIDE`, `reservoir_SIDE`, `reacted`,
         `produced` and the probes, as far as the problem has them."""
@@ -65,56 +61,55 @@ class Solution:
 
     @property
     def function_space(self) -> fem.FunctionSpace:
-        return self._space.V
+        return self.nodal.space.V
 
     @property
     def mesh(self) -> Any:
-        return self._space.mesh
+        return self.nodal.space.mesh
 
     def at(self, t: float | None = None) -> fem.Function:
         """u(t) as a new dolfinx Function."""
-        return self._space.function(self._values[self._index(t)])
+        return self.nodal.space.function(self.nodal.values[self.nodal.index(t)])
 
     def evaluate(self, x: Array, t: Times = None) -> Array:
         """u(x, t) at any points, of shape (3, n); NaN outside the domain or in the solid.
 
         An array of times gives a row for each.
         """
-        which, leading = self._indices(t)
-        points = callables.unpadded(x, self._space.dim)
-        return self._sample(points, which).T.reshape(*leading, len(points))
+        which, leading = self.nodal.indices(t)
+        points = callables.unpadded(x, self.nodal.space.dim)
+        return self.nodal.sample(points, which).T.reshape(*leading, len(points))
 
     @cached_property
     def l2(self) -> Array:
         """‖u(t)‖ in L², for each time."""
-        return np.array([self._norms.l2(values) for values in self._values])
+        return np.array([self.nodal.norms.l2(values) for values in self.nodal.values])
 
     @cached_property
     def h1_semi(self) -> Array:
         """‖∇u(t)‖ in L², for each time."""
-        return np.array([self._norms.h1_semi(values) for values in self._values])
+        return np.array([self.nodal.norms.h1_semi(values) for values in self.nodal.values])
 
     @cached_property
     def mass(self) -> Array:
         """∫ c u(t) dx, for each time. At t = 0 it is that of the data, not of their projection."""
-        if self._weights is None:
+        if self.nodal.weights is None:
             raise InputError("This field has no capacity. Take the mass of the homogenized one.")
-        own = self._values[:, : self._space.owned] @ self._weights
-        mass = total(self._space.comm, own if self._stored is None else own + self._stored.amounts)
+        mass = self.nodal.mass()
         return np.where(self.times == 0, self.info.get("initial_mass", mass), mass)
 
     def write_xdmf(self, path: PathLike) -> None:
         """Write all times as the field `u`, for ParaView. The data go to an .h5 file beside it."""
         curves = {name: curve.tolist() for name, curve in self.curves.unchecked.items()}
-        weights = self._weights
-        if weights is not None and self._stored is not None:
-            weights = np.vstack([weights, self._stored.weights])
+        weights = self.nodal.weights
+        if weights is not None and self.nodal.stored is not None:
+            weights = np.vstack([weights, self.nodal.stored.weights])
         SeriesWriter(
             Path(path),
-            self._space,
+            self.nodal.space,
             self.times,
-            self._layers,
-            open_cells=self._open_cells,
+            self.nodal.layers,
+            open_cells=self.nodal.open_cells,
             weights=weights,
             about={"info": self.info, "curves": curves, "unbounded": self.curves.unbounded},
         )
@@ -148,14 +143,14 @@ class Solution:
         """This rank's cells as a `pyvista.UnstructuredGrid`, with u(t) as the point array `u`."""
         import pyvista
 
-        space, values = self._space, self._values[self._index(t)]
+        space, values = self.nodal.space, self.nodal.values[self.nodal.index(t)]
         if space.degree > 2:
             finer, space = self.at(t), Space.on(self.mesh, 2)
             (function := fem.Function(space.V)).interpolate(finer)
             values = function.x.array
         kind = space.geometry.kind
         cells = space.dofmap[:, reference.vtk_order(kind, space.degree)]
-        cells = cells if self._open_cells is None else cells[self._open_cells]
+        cells = cells if self.nodal.open_cells is None else cells[self.nodal.open_cells]
         grid = pyvista.UnstructuredGrid(
             np.column_stack([np.full(len(cells), cells.shape[1]), cells]).ravel(),
             np.full(len(cells), reference.NAMES[kind, space.degree].vtk, dtype=np.uint8),
@@ -169,19 +164,19 @@ class Solution:
 
         Without a display it is saved as u.png; without OpenGL, Matplotlib draws it.
         """
-        index = self._index(t)
+        index = self.nodal.index(t)
         pictures.plot(
-            self._space,
+            self.nodal.space,
             f"u at t = {self.times[index]:g}",
             lambda: self.to_pyvista(t),
-            lambda points: self._sample(points, [index])[:, 0],
+            lambda points: self.nodal.sample(points, [index])[:, 0],
             None if path is None else Path(path),
         )
 
     def __repr__(self) -> str:
         first, last = self.times[0], self.times[-1]
         when = f"{len(self.times)} times, from {first:g} to {last:g}"
-        text = f"Solution on {self._space.size:,} nodes at "
+        text = f"Solution on {self.nodal.space.size:,} nodes at "
         text += when if len(self.times) > 1 else f"t = {last:g}"
         if "mass" in self.curves:
             error = np.nan if self.error is None else self.error.mass[-1]
@@ -193,64 +188,25 @@ class Solution:
         columns = [("t", self.times), *self.curves.meaningful.items()]
         return display.series(display.title_of(self), columns, errors)
 
-    @cached_property
-    def _norms(self) -> Norms:
-        return Norms(self._space, self._open_cells, self.info.get("coordinates", CARTESIAN))
 
-    @property
-    def _layers(self) -> Array:
-        """A row for each time: u, and then any stores."""
-        if self._stored is None:
-            return self._values
-        return np.hstack([self._values, *self._stored.values.swapaxes(0, 1)])
-
-    def _index(self, t: float | None) -> int:
-        if t is None:
-            return len(self.times) - 1
-        nearest = int(np.abs(self.times - checks.number("t", t)).argmin())
-        if abs(self.times[nearest] - t) > 1e-9 * abs(t):
-            listed = ", ".join(f"{time:.10g}" for time in self.times[:10])
-            raise InputError(
-                f"t = {t:g} was not saved. The saved times are {listed}"
-                f"{', …' if len(self.times) > 10 else ''}. Add it to save in the TimeGrid."
-            )
-        return nearest
-
-    def _indices(self, t: Times) -> tuple[list[int], tuple[int, ...]]:
-        """The indices of one time or of several, and the axis that they add to a result."""
-        given: Any = t[()] if isinstance(t, np.ndarray) else t
-        which = [self._index(each) for each in checks.several(given)]
-        return which, (len(which),) if np.iterable(given) else ()
-
-    def _sample(self, points: Array, which: list[int]) -> Array:
-        """A column for each of some times; NaN outside."""
-        fields = self._values[which].T
-        values, inside = self._space.evaluate(fields, points, cells=self._open_cells)
-        return np.where(inside[:, None], values, np.nan)
-
-    def _on(self, space: Space, which: list[int]) -> Array:
-        """A row for each of some times, at the nodes of any space."""
-        if space is self._space:
-            return self._values[which]
-        values = self._space.evaluate(self._values[which].T, space.points[: space.owned])[0]
-        return np.array([space.with_ghosts(column) for column in values.T])
-
-    def _select(self, times: Array) -> "Solution":
-        """The same field at some of its times."""
-        which = [self._index(t) for t in times]
-        if which == list(range(len(self.times))):
-            return self
-        selected = Solution(
-            self._space,
-            self.times[which],
-            self._values[which],
-            open_cells=self._open_cells,
-            weights=self._weights,
-            problem=self.problem,
-            info=self.info,
-            error=None if self.error is None else self.error.select(which),
-            curves=self.curves.select(which),
-            stored=self._stored and replace(self._stored, values=self._stored.values[which]),
-        )
-        selected._again = self._again
-        return selected
+def at_times(solution: Solution, times: Array) -> Solution:
+    """The same field at some of its times."""
+    nodal = solution.nodal
+    which = [nodal.index(t) for t in times]
+    if which == list(range(len(solution.times))):
+        return solution
+    stored = nodal.stored
+    selected = Solution(
+        nodal.space,
+        nodal.times[which],
+        nodal.values[which],
+        open_cells=nodal.open_cells,
+        weights=nodal.weights,
+        problem=solution.problem,
+        info=solution.info,
+        error=None if solution.error is None else solution.error.select(which),
+        curves=solution.curves.select(which),
+        stored=None if stored is None else replace(stored, values=stored.values[which]),
+    )
+    selected.nodal.again = nodal.again
+    return selected

@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +15,7 @@ from ..meshes import features
 from . import conductivity
 from .medium import Medium
 from .period import Period
+from .tiled import Tiled
 from .variation import NUDGE, Variation
 
 # The fine-scale coefficients are searched for interfaces so many periods at a time.
@@ -154,16 +154,8 @@ class Graded:
         places = callables.padded(self.inside(x))[: self.dim].T
         return conductivity.sampled(of_x(self.kappa), of_x(self.capacity), places, "x")
 
-    def _sample(self, x: Array, eps: float) -> tuple[Array, Array]:
-        """κ(x, x/ε) and c(x, x/ε)."""
-        y, signs = self.period.fold(x, eps)
-        kappa, capacity = self.values(x, y)
-        if kappa.ndim == 3 and self.period.mirror:
-            kappa = kappa * signs[:, :, None] * signs[:, None, :]
-        return kappa, capacity
-
-    def _open_sampler(self, eps: float, widths: Array) -> Callable[[Array], tuple[Array, Array]]:
-        return lambda x: self._sample(x, eps)
+    def tiled(self, eps: float) -> Tiled:
+        return Tiled(self.period, eps, self.values)
 
     def planes(self, axis: int, eps: float, low: float, high: float) -> Array:
         """Where between two positions along an axis, from 0, κ or c jumps on a whole plane."""
@@ -185,7 +177,7 @@ class Graded:
             slices = np.tile(self.bounds, (len(edges), 1, 1))
             slices[:, 0, axis], slices[:, 1, axis] = np.r_[low, edges[:-1]], edges
             self._kept[axis, eps] = [
-                features.scan(lambda x: self.variation.level(*self._sample(x, eps)), each)
+                features.scan(lambda x: self.variation.level(*self.tiled(eps).sample(x)), each)
                 for each in slices
             ]
         return self._kept[axis, eps]

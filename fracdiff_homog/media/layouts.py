@@ -101,7 +101,7 @@ class Layout(ABC):
 
 class FunctionLayout(Layout):
     def __init__(self, kappa: Any, capacity: Any, dim: int, centres: bool) -> None:
-        self.size, self._kappa, self._capacity = (1.0,) * dim, kappa, capacity
+        self.size, self.kappa, self.capacity = (1.0,) * dim, kappa, capacity
         self.description = conductivity.in_words(kappa, "y")
         probes = midpoints(self.size, [(4096, 128, 32)[dim - 1]] * dim)
         found = conductivity.magnitude(self.sample(probes)[0])
@@ -109,11 +109,11 @@ class FunctionLayout(Layout):
         self.piecewise, self.capacity_varies = self.porous, callable(capacity)
 
     def sample(self, y: Array) -> tuple[Array, Array]:
-        return conductivity.sampled(self._kappa, self._capacity, y, "y")
+        return conductivity.sampled(self.kappa, self.capacity, y, "y")
 
     def constants(self) -> tuple[Any, Any] | None:
-        varies = callable(self._kappa) or callable(self._capacity)
-        return None if varies else (self._kappa, self._capacity)
+        varies = callable(self.kappa) or callable(self.capacity)
+        return None if varies else (self.kappa, self.capacity)
 
     def interfaces(self) -> Interfaces:
         return self._interfaces

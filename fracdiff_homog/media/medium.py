@@ -1,7 +1,7 @@
 """A periodic medium."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from .layouts import FunctionLayout, Layout
 from .period import SIDES, Period
 from .phases import PhaseSpecs
 from .scans import Crop
+from .tiled import Tiled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,7 +160,7 @@ class Medium:
 
     def kappa(self, y: Array) -> Array:
         """κ at points of shape (3, n), for ε = 1: shape (n,), or (dim, dim, n)."""
-        return np.moveaxis(self._sample(callables.unpadded(y, self.dim), 1.0)[0], 0, -1)
+        return np.moveaxis(self.tiled(1.0).sample(callables.unpadded(y, self.dim))[0], 0, -1)
 
     def planes(self, axis: int, eps: float, low: float, high: float) -> Array:
         """Where between two positions along an axis, from 0, κ or c jumps on a whole plane."""
@@ -198,34 +199,8 @@ class Medium:
     def has_oblique_interfaces(self, eps: float) -> bool:
         return self.layout.interfaces().oblique
 
-    def _sample(self, x: Array, eps: float) -> tuple[Array, Array]:
-        """κ(x/ε) and c(x/ε), for points and values along the first axis."""
-        y, signs = self.period.fold(x, eps)
-        kappa, capacity = self.layout.sample(y)
-        if kappa.ndim == 3 and self.period.mirror:
-            kappa = kappa * signs[:, :, None] * signs[:, None, :]
-        return kappa, capacity
-
-    def _open_sampler(self, eps: float, widths: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """`_sample` with 0 in sealed pores, found on elements of these widths if need be."""
-        sealed = None
-        if self.layout.porous:
-            cells = self.period.scale(eps) * np.array(self.period.size) / widths
-            most = (4096, 1024, 128)[self.dim - 1]
-            parts = self.layout.discrete(
-                tuple(np.clip(np.rint(cells), 2, most).astype(int).tolist())
-            )
-            sealed = parts.phases.conducts[parts.index] & ~parts.pores(self.period.mirror).open
-
-        def sample(x: Array) -> tuple[Array, Array]:
-            kappa, capacity = self._sample(x, eps)
-            if sealed is None or not sealed.any():
-                return kappa, capacity
-            element = parts.element_at(self.period.fold(x, eps)[0])
-            kept = (element < 0) | ~sealed.ravel()[element]
-            return (kappa.T * kept).T, capacity * kept
-
-        return sample
+    def tiled(self, eps: float) -> Tiled:
+        return Tiled(self.period, eps, lambda _, y: self.layout.sample(y), self.layout)
 
     def __repr__(self) -> str:
         return f"<Medium, {self.dim}-D: {self.description}>"

@@ -93,7 +93,7 @@ class Gallery:
             title = f"κ(x/ε), ε = {show_eps(eps)}"
             drawn.append((wide, self._kappa(medium, wide.points, eps), title, "x", "cividis"))
         if cell is not None and cell.has_correctors:
-            chi = cell._typical_correctors(raster.points) + 0 * kappa[:, None]
+            chi = cell.interior.typical_correctors(raster.points) + 0 * kappa[:, None]
             drawn += [(raster, c, f"χ{'₁₂₃'[j]}(y)", "y", "RdBu_r") for j, c in enumerate(chi.T)]
 
         def draw(axes: Array) -> None:
@@ -122,7 +122,9 @@ class Gallery:
     def _kappa(self, medium: Microstructure, x: Array, eps: float) -> Array:
         """The size of κ; NaN in the solid."""
         with together(self._comm):
-            kappa = conductivity.magnitude(medium._sample(x, eps)[0]) if len(x) else np.empty(0)
+            kappa = (
+                conductivity.magnitude(medium.tiled(eps).sample(x)[0]) if len(x) else np.empty(0)
+            )
         return np.where(kappa > 0, kappa, np.nan)
 
     def fields(self, name: str, caption: str, columns: Mapping[str, Solution]) -> None:
@@ -133,10 +135,12 @@ class Gallery:
         if problem is not None and isinstance(problem.medium, Microstructure) and problem.eps:
             planes = _planes(problem.medium, problem.eps)
         rasters = [
-            Raster.over(field._space.bounds, self._comm, planes=planes)
+            Raster.over(field.nodal.space.bounds, self._comm, planes=planes)
             for field in columns.values()
         ]
-        samples = [field._sample(r.points, which) for field, r in zip(columns.values(), rasters)]
+        samples = [
+            field.nodal.sample(r.points, which) for field, r in zip(columns.values(), rasters)
+        ]
 
         def draw(axes: Array) -> None:
             for column, (title, raster, values) in enumerate(zip(columns, rasters, samples)):
@@ -149,10 +153,12 @@ class Gallery:
                     raster.draw(axes[row, column], values[:, row], label, **style)
 
         self._add(name, caption, len(which), len(columns), draw)
-        if first._space.dim == 3:
+        if first.nodal.space.dim == 3:
             title = f"solution at t = {first.times[-1]:.4g}"
-            bounds = first._space.bounds
-            self._volume(f"{name}_3d", title, bounds, lambda x: first._sample(x, which[-1:])[:, 0])
+            bounds = first.nodal.space.bounds
+            self._volume(
+                f"{name}_3d", title, bounds, lambda x: first.nodal.sample(x, which[-1:])[:, 0]
+            )
 
     def _volume(
         self, name: str, title: str, bounds: Array, sample: Callable[[Array], Array]

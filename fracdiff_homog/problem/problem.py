@@ -102,7 +102,7 @@ class Problem:
 
     def _check_data(self) -> None:
         """Try the data at a few points, so that most slips show before any long work."""
-        probes, source = self.domain._probes(), Parts.of("source", self.source)
+        probes, source = self.domain.mesher.probes(), Parts.of("source", self.source)
         callables.sample("initial", self.initial, probes)
         for _, f in source.steady + source.terms:
             callables.sample("source", f, probes)

@@ -12,7 +12,8 @@ from ..exceptions import InputError
 from ..media import Bulk, Graded, Medium, Microstructure
 from ..meshes.space import Space
 from ..parallel import anywhere
-from .domains import Domain, MeshDomain, Resolution
+from .domains import Domain, MeshDomain
+from .meshers import Resolution
 
 # As shares of the domain: how well thicknesses must add up, and nodes lie on an interface.
 _FIT = 1e-6
@@ -125,7 +126,9 @@ class Body:
             return np.zeros(space.cell_count, dtype=np.uint8)
         if self.axis is None:
             assert isinstance(self.domain, MeshDomain)
-            masks = [self.domain.cells_of(zone.name, space, resolution) for zone in self.zones]
+            masks = [
+                self.domain.mesher.cells_of(zone.name, space, resolution) for zone in self.zones
+            ]
             return np.argmax(masks, axis=0)
         mesh, planes = space.geometry, self.planes(self.axis)
         corners = mesh.points[mesh.corners, self.axis]
@@ -202,7 +205,7 @@ def _regions(regions: Regions, domain: Domain, eps: float | None) -> tuple[Zone,
     if not isinstance(domain, MeshDomain):
         raise InputError("Regions are parts of a mesh, and the domain is a box. Use layers.")
     checks.kind("The regions", regions.media, Mapping, "a dictionary of names and media")
-    domain.require_partition([str(name) for name in regions.media])
+    domain.mesher.require_partition([str(name) for name in regions.media])
     zones = []
     for name, given in regions.media.items():
         medium, own = given if isinstance(given, tuple) and len(given) == 2 else (given, eps)

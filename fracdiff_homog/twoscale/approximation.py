@@ -14,7 +14,7 @@ from .._types import Array, Cells, PathLike
 from ..accuracy.scales import elements_a_period, whole_cells
 from ..exceptions import InputError
 from ..fields import Solution, display
-from ..fields.solution import Times
+from ..fields.nodal import Times
 from ..meshes.distribute import box_space
 from ..meshes.space import Space
 from ..parallel import together
@@ -35,7 +35,7 @@ class Approximation(ABC):
         if macro.problem is None:
             raise InputError("macro must come from solve_homogenized, which records its problem.")
         self.macro, self.times, self.problem = macro, macro.times, macro.problem
-        self._space = macro._space
+        self._space = macro.nodal.space
 
     @abstractmethod
     def _values(self, points: Array, which: Sequence[int], own: bool = False) -> Iterator[Array]:
@@ -44,7 +44,7 @@ class Approximation(ABC):
     def on(self, fine: Solution) -> Solution:
         """Its values at the nodes of another solution's mesh."""
         checks.kind("fine", fine, Solution, "solve_fine")
-        return self._field(fine._space, fine._open_cells, fine._weights)
+        return self._field(fine.nodal.space, fine.nodal.open_cells, fine.nodal.weights)
 
     def window(
         self, lower: Sequence[float], upper: Sequence[float], cells: Cells | None = None
@@ -69,7 +69,7 @@ class Approximation(ABC):
 
         An array of times gives a row for each.
         """
-        which, leading = self.macro._indices(t)
+        which, leading = self.macro.nodal.indices(t)
         points = callables.unpadded(x, self._space.dim)
         values = np.reshape(list(self._values(points, which)), (*leading, len(points)))
         return np.where(self._is_open(points), values, np.nan)
@@ -113,7 +113,7 @@ class Approximation(ABC):
         return np.array([space.with_ghosts(row) for row in rows])
 
     def _index(self, t: float | None) -> int:
-        return self.macro._index(t)
+        return self.macro.nodal.index(t)
 
     def _field(self, space: Space, open_cells: Array | None, weights: Array | None) -> Solution:
         values = self._on(space, range(len(self.times)))
@@ -133,7 +133,7 @@ class Approximation(ABC):
         widths = medium.period.lengths(self.problem.period) / 128 if widths is None else widths
         with together(self._space.comm):
             if medium.porous and len(points):
-                inside &= medium._open_sampler(self.problem.period, widths)(points)[1] > 0
+                inside &= medium.tiled(self.problem.period).open_sampler(widths)(points)[1] > 0
         return inside
 
 

@@ -66,13 +66,19 @@ def difference(fine: Solution, approximation: Solution | Approximation) -> Solut
     checks.kind("fine", fine, Solution, "solve_fine")
     if not isinstance(approximation, Solution | Approximation):
         raise InputError("The approximation must come from first_order or from a solve.")
-    ours, theirs = fine._space.bounds, approximation._space.bounds
+    if isinstance(approximation, Solution):
+        base, on = approximation.nodal, approximation.nodal.on
+    else:
+        base, on = approximation.macro.nodal, approximation._on
+    ours, theirs = fine.nodal.space.bounds, base.space.bounds
     slack = 0.02 * np.ptp(ours, axis=0)  # Meshes of one curved domain differ a little.
     if ours.shape != theirs.shape or np.any((theirs - ours) * [[1], [-1]] > slack):
         raise InputError("The approximation does not cover the fine solution's domain.")
-    values = approximation._on(fine._space, [approximation._index(t) for t in fine.times])
-    error = Solution(fine._space, fine.times, fine._values - values, open_cells=fine._open_cells)
-    error._norms = fine._norms
+    values = on(fine.nodal.space, [base.index(t) for t in fine.times])
+    error = Solution(
+        fine.nodal.space, fine.times, fine.nodal.values - values, open_cells=fine.nodal.open_cells
+    )
+    error.nodal.norms = fine.nodal.norms
     return error
 
 
@@ -89,10 +95,10 @@ def compare_fluxes(
     fine: Solution, approximation: FirstOrder, visit: Callable[[flux.Batch], object]
 ) -> FluxErrors:
     """`flux_errors`, showing each batch of the two-scale flux to `visit` on the way."""
-    space, squares = fine._space, np.zeros((2, len(fine.times)))
+    space, squares = fine.nodal.space, np.zeros((2, len(fine.times)))
     gradients = space.gradients_at(flux.gauss_places(fine)[0])
     for batch in flux.batches(approximation, fine):
-        slopes = np.array([gradients(values, batch.cells) for values in fine._values])
+        slopes = np.array([gradients(values, batch.cells) for values in fine.nodal.values])
         exact = -conduct(batch.kappa, slopes.reshape(batch.flux.shape))
         for into, part in zip(squares, (exact - batch.flux, exact)):
             into += np.einsum("tnd,tnd->tn", part, part) @ batch.weights.ravel()

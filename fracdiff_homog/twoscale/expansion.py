@@ -10,8 +10,8 @@ from .._types import Array
 from ..cell import AnyCell, CellSolution
 from ..cell.memory import memory_of
 from ..exceptions import InputError
-from ..fields import Solution
-from ..fields.solution import Times
+from ..fields import Solution, at_times
+from ..fields.nodal import Times
 from ..media import Microstructure
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.space import Space
@@ -72,18 +72,18 @@ class FirstOrder(Approximation):
             raise InputError(f"There is no first-order approximation {reason}.")
         self.cell, self._eps = cell, self.problem.period
         self._latest: tuple[Array, Array] | None = None
-        cell._correctors()
-        cell._require_medium(self.problem.medium)
+        cell.interior.correctors()
+        cell.interior.require_medium(self.problem.medium)
 
     def flux(self, x: Array, t: Times = None) -> Array:
         """The two-scale flux −κ(x/ε) (I + ∇χ) ∇u0 at any points: shape (d, n); NaN as above.
 
         An array of times gives the shape (times, d, n).
         """
-        which, leading = self.macro._indices(t)
+        which, leading = self.macro.nodal.indices(t)
         points = callables.unpadded(x, self._space.dim)
         with together(self._space.comm):
-            kappa = self.problem.medium._sample(points, self._eps)[0]
+            kappa = self.problem.medium.tiled(self._eps).sample(points)[0]
         slopes = self._macro_at(points, which)[:, :, 1:]
         flux = -conduct(kappa, self._two_scale_gradient(points, slopes)).swapaxes(1, 2)
         return np.where(self._is_open(points), flux.reshape(*leading, *points.T.shape), np.nan)
@@ -95,7 +95,7 @@ class FirstOrder(Approximation):
     @cached_property
     def _recovered(self) -> Array:
         """u0 and its gradient at the nodes: shape (nodes, times, 1 + d)."""
-        return _with_gradients(self._space, self.macro._values)
+        return _with_gradients(self._space, self.macro.nodal.values)
 
     def _macro_at(self, points: Array, which: Sequence[int]) -> Array:
         """`_recovered` at any points."""
@@ -105,7 +105,7 @@ class FirstOrder(Approximation):
         """The factor of each ∂_j u0. It is kept, for the same points are often asked for again."""
         known = self._latest is not None and np.array_equal(self._latest[0], points)
         if anywhere(self._space.comm, not known) or self._latest is None:
-            self._latest = points.copy(), self.cell._oscillation(points, self._eps)
+            self._latest = points.copy(), self.cell.interior.oscillation(points, self._eps)
         return self._latest[1]
 
     def _ramp(self) -> Array:
@@ -125,7 +125,7 @@ class FirstOrder(Approximation):
 
     def _shapes(self, points: Array) -> Array | None:
         """⟨c ψ_k⟩ ψ_k(x/ε) for each store, if u0 has any."""
-        if (stored := self.macro._stored) is None:
+        if (stored := self.macro.nodal.stored) is None:
             return None
         assert isinstance(self.cell, CellSolution)
         medium, used = self.problem.medium, self.macro.info["memory"]
@@ -137,13 +137,15 @@ class FirstOrder(Approximation):
 
     def _lags(self, points: Array, k: int, own: bool) -> Array:
         """v_k − u0 at the time with this index."""
-        assert self.macro._stored is not None
-        lags = (self.macro._stored.values[k] - self.macro._values[k]).T
+        assert self.macro.nodal.stored is not None
+        lags = (self.macro.nodal.stored.values[k] - self.macro.nodal.values[k]).T
         return lags[: len(points)] if own else self._space.evaluate(lags, points)[0]
 
     def _two_scale_gradient(self, points: Array, slopes: Array) -> Array:
         """(I + ∇χ) ∇u0, of shape (times, points, d), from ∇u0 of shape (points, times, d)."""
-        return (slopes + slopes @ self.cell._oscillation_gradient(points, self._eps)).swapaxes(0, 1)
+        return (
+            slopes + slopes @ self.cell.interior.oscillation_gradient(points, self._eps)
+        ).swapaxes(0, 1)
 
 
 class Modified(FirstOrder):
@@ -176,14 +178,14 @@ class Corrected(FirstOrder):
     def __init__(self, macro: Solution, cell: AnyCell) -> None:
         super().__init__(macro, cell)
         walls.require_box(self.problem)
-        if macro._again is None:
+        if macro.nodal.again is None:
             raise InputError("Boundary layers need u0 as it was solved, not as read from a file.")
         assert isinstance(cell, CellSolution)
         self._walls = walls.layers_of(self.problem, cell)
         self._moved = None
         if any(np.abs(wall.layer.shift).max() > 1e-9 for wall in self._walls):
-            self._moved = macro._again(walls.moved(self.problem, self._walls, cell.capacity))
-            self._moved = self._moved._select(self.times)
+            self._moved = macro.nodal.again(walls.moved(self.problem, self._walls, cell.capacity))
+            self._moved = at_times(self._moved, self.times)
 
     def __repr__(self) -> str:
         return f"<First-order approximation with boundary layers, for eps = {self._eps:g}>"
@@ -195,14 +197,16 @@ class Corrected(FirstOrder):
     def _recovered(self) -> Array:
         """Each node takes v from its image in the moved box, and one step along the gradient."""
         if (moved := self._moved) is None:
-            return _with_gradients(self._space, self.macro._values)
+            return _with_gradients(self._space, self.macro.nodal.values)
         x, (low, high), (new_low, new_high) = (
             self._space.points,
             self._space.bounds,
-            moved._space.bounds,
+            moved.nodal.space.bounds,
         )
         images = new_low + (x - low) * ((new_high - new_low) / (high - low))
-        fields = _at(moved._space, _with_gradients(moved._space, moved._values), images)
+        fields = _at(
+            moved.nodal.space, _with_gradients(moved.nodal.space, moved.nodal.values), images
+        )
         values = fields[:, :, 0] + np.einsum("ntj,nj->nt", fields[:, :, 1:], x - images)
         return _with_gradients(self._space, values.T)
 

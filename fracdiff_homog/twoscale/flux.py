@@ -27,12 +27,12 @@ class Batch:
 
 def gauss_places(field: Solution) -> tuple[Array, Array]:
     """An even number a direction: a middle point would lie on the edges of a finer cell mesh."""
-    return reference.gauss(field._space.geometry.kind, 4 * field._space.degree - 2)
+    return reference.gauss(field.nodal.space.geometry.kind, 4 * field.nodal.space.degree - 2)
 
 
 def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
     """Over the cells of `field`, at its times, with κ as the fine problem has it. Collective."""
-    space, medium, eps = field._space, approximation.problem.medium, approximation._eps
+    space, medium, eps = field.nodal.space, approximation.problem.medium, approximation._eps
     rule = gauss_places(field)
     which = [approximation._index(t) for t in field.times]
     if space is approximation._space:
@@ -45,10 +45,12 @@ def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
         points = mesh.map(rule[0], cells)
         with together(space.comm):
             if medium.piecewise:
-                kappa = medium._sample(mesh.centres[cells], eps)[0].repeat(len(rule[0]), axis=0)
+                kappa = (
+                    medium.tiled(eps).sample(mesh.centres[cells])[0].repeat(len(rule[0]), axis=0)
+                )
             else:
-                kappa = medium._sample(points, eps)[0]
-        rows = np.eye(space.dim) + approximation.cell._oscillation_gradient(points, eps)
+                kappa = medium.tiled(eps).sample(points)[0]
+        rows = np.eye(space.dim) + approximation.cell.interior.oscillation_gradient(points, eps)
         return kappa, -conduct(kappa, rows.swapaxes(0, 1))
 
     tile = space.tile(medium.period.lengths(eps)) if isinstance(medium, Medium) else None
@@ -69,8 +71,8 @@ def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
             points = space.geometry.map(rule[0], cells)
             slopes = approximation._macro_at(points, which)[:, :, 1:].transpose(1, 2, 0)
         weights = space.weights(rule, cells)
-        if field._open_cells is not None:
-            weights *= field._open_cells[cells, None]
+        if field.nodal.open_cells is not None:
+            weights *= field.nodal.open_cells[cells, None]
         flux = sum(slopes[:, j, :, None] * response[j] for j in range(space.dim))
         yield Batch(cells, rule[0], weights, kappa, np.asarray(flux))
 

@@ -90,7 +90,9 @@ def solve_homogenized(
     mesh = Meshing(cells, degree, refine, accuracy)
     job = prepare(problem, times, mesh, False, method, tolerance, comm, probes, model)
     if cell is None:
-        solved = solve_cells(problem, {}, problem.domain._comm(comm), petsc_options, job.accuracy)
+        solved = solve_cells(
+            problem, {}, problem.domain.mesher.comm(comm), petsc_options, job.accuracy
+        )
     else:
         solved = by_zone(problem, cell)
     return job.run(petsc_options, Observers(watch, xdmf, checkpoint), solved, estimate)

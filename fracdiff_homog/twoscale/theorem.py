@@ -69,7 +69,7 @@ def space_time_errors(
             f"The Caputo derivative needs the whole past. Save 0 and from 2 to {_MOST_TIMES - 1} "
             "later times, with save = 'all' for one."
         )
-    derivative = _h_minus1(error, l1.caputo(alpha, times, error._values), petsc_options)
+    derivative = _h_minus1(error, l1.caputo(alpha, times, error.nodal.values), petsc_options)
     return SpaceTimeErrors(
         float(p),
         float(start),
@@ -106,9 +106,13 @@ def _lp(times: Array, norms: Array, start: float, p: float) -> float:
 
 def _h_minus1(field: Solution, rows: Array, petsc_options: PetscOptions) -> Array:
     """‖g‖² in H⁻¹ is (g, w), where −Δw = g and w = 0 on ∂D. In the solid g is 0."""
-    space, cells = field._space, Quadrature(field._space, centres=True)
+    space, cells = field.nodal.space, Quadrature(field.nodal.space, centres=True)
     inside = cells.coefficient()
-    fill(inside, slice(space.cell_count), 1.0 if field._open_cells is None else field._open_cells)
+    fill(
+        inside,
+        slice(space.cell_count),
+        1.0 if field.nodal.open_cells is None else field.nodal.open_cells,
+    )
     laplace = Material(fem.Constant(space.mesh, 1.0), inside, cells.dx, inside)
     wall = facets.nodes_on(space, facets.exterior(space))[: space.owned]
     mass, stiffness = matrices(space, laplace)

@@ -96,8 +96,10 @@ def solve_cell(
             return summary
         folder.write(SUMMARY, summary)
         if output.fields:
-            write = cell.save if cell._chi is None else cell.write_xdmf
-            write(folder.path / ("cell.h5" if cell._chi is None else "cell.xdmf"))
+            if cell.has_correctors:
+                cell.write_xdmf(folder.path / "cell.xdmf")
+            else:
+                cell.save(folder.path / "cell.h5")
             if cell.has_flux:
                 cell.write_flux(folder.path / "flux.xdmf", medium)
         gallery = Gallery(folder)

@@ -15,7 +15,7 @@ from ..cell.request import check_request
 from ..diffusion import Checkpoint
 from ..diffusion.evolve import Observers
 from ..exceptions import InputError
-from ..fields import Solution
+from ..fields import Solution, at_times
 from ..fields.xdmf import SeriesWriter
 from ..fractional import TimeGrid
 from ..media import Graded, Microstructure
@@ -105,7 +105,7 @@ class Pipeline:
         )
         for name, medium in media.items():
             if isinstance(asked := plan.cells.get(name, CellMesh()), AnyCell):
-                asked._require_medium(medium)
+                asked.interior.require_medium(medium)
             elif plan.homogenized is not None:
                 check_request(medium.frozen[0], asked.cells, asked.degree, "auto")
 
@@ -152,7 +152,7 @@ class Pipeline:
         elif solved:
             summary["cells"] = {name: each.as_dict() for name, each in solved.items()}
         dense = {name: self._solve(name, solved, files) for name in self._jobs}
-        solutions = {name: solution._select(self._times) for name, solution in dense.items()}
+        solutions = {name: at_times(solution, self._times) for name, solution in dense.items()}
         summary |= {name: _numbers(solution) for name, solution in solutions.items()}
 
         fields: dict[str, Solution] = {}
@@ -287,5 +287,10 @@ def _write_flux(path: Path | None, field: Solution, means: list[Array]) -> None:
     if path is not None:
         values = np.concatenate(means, axis=1)
         SeriesWriter(
-            path, field._space, field.times, values, flux=True, open_cells=field._open_cells
+            path,
+            field.nodal.space,
+            field.times,
+            values,
+            flux=True,
+            open_cells=field.nodal.open_cells,
         )

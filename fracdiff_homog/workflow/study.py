@@ -184,7 +184,7 @@ class _Matcher:
                     self._comm,
                 )
         else:
-            ratio = (domain._widest() / widths).max()
+            ratio = (domain.mesher.widest() / widths).max()
             mesh = Meshing(None, self._degree, max(0, math.ceil(math.log2(ratio) - 1e-9)))
         cells = {"": CellMesh(self._cells, self._degree)}
         return replace(self._plan, problem=problem, cells=cells, homogenized=mesh, fine=mesh)

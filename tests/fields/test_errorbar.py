@@ -3,6 +3,7 @@ import json
 import numpy as np
 
 import fracdiff_homog as fh
+from fracdiff_homog.fields import at_times
 from fracdiff_homog.fields.errorbar import ErrorBar
 from fracdiff_homog.meshes.distribute import box_space
 from fracdiff_homog.parallel import WORLD
@@ -19,4 +20,4 @@ def test_an_error_bar_is_the_sum_of_its_parts_and_survives_json():
 def test_selecting_times_selects_their_errors():
     space = box_space([0], [1], (2,), 1, WORLD)
     u = fh.Solution(space, np.array([1.0, 2.0, 3.0]), np.zeros((3, 3)), error=BAR)
-    assert u._select(np.array([1.0, 3.0])).error.mass.tolist() == [1.5, 3]
+    assert at_times(u, np.array([1.0, 3.0])).error.mass.tolist() == [1.5, 3]

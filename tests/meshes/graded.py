@@ -41,7 +41,7 @@ def check_grid(sizes, degree):
     for field in (u, fh.Solution.read_xdmf("graded.xdmf")):
         # Positions near 1 are known to 1e-16, which is 1e-9 of the cells there.
         assert_allclose(field.evaluate(points.T), zigzag(axes, points), atol=1e-7)
-        slopes, inside = field._space.evaluate(field._values.T, points, gradient=True)
+        slopes, inside = field.nodal.space.evaluate(field.nodal.values.T, points, gradient=True)
         assert inside.all()
         assert_allclose(slopes[:, 0] * widths, (-1.0) ** np.transpose(slots), atol=1e-6)
         beyond = np.multiply(sizes, 0.3 + np.eye(len(sizes)) * (0.7 + 1e-8))

@@ -52,7 +52,7 @@ def test_one_period_gives_the_errors_that_the_whole_mesh_gives(sides, monkeypatc
 
     def numbers(uniform):
         fine = fh.solve_fine(problem, times, (64, 32))
-        assert (fine._space.grid is not None) == uniform
+        assert (fine.nodal.space.grid is not None) == uniform
         u1 = fh.first_order(fh.solve_homogenized(problem, cell, times, (64, 32), degree=1), cell)
         errors = fh.errors(fine, u1)
         probe = fine.evaluate(np.array([[0.3], [0.21], [0.0]]))

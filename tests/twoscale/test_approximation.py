@@ -76,8 +76,8 @@ def test_the_modified_approximation_is_zero_on_the_boundary_and_u0_at_first(doma
     cell, times = fh.homogenize(wavy(), 16), fh.TimeGrid(1.0, save=[0, 0.1, 0.2, 0.3, 0.4, 1])
     macro = fh.solve_homogenized(problem, cell, times, degree=1)
     usual, modified = (fh.first_order(macro, cell, theta=theta).on(macro) for theta in (None, 0.4))
-    wall = facets.nodes_on(macro._space, facets.exterior(macro._space))
-    x = macro._space.points
+    wall = facets.nodes_on(macro.nodal.space, facets.exterior(macro.nodal.space))
+    x = macro.nodal.space.points
     far = (np.abs(x - 0.5).max(axis=1) < 3 / 8) & (np.linalg.norm(x - 0.5, axis=1) > 0.1 + 1 / 8)
     for t, eta in zip(times.save, (0, 0, 0, 0.5, 1, 1)):
         u0, u1, v1 = (field.at(t).x.array for field in (macro, usual, modified))
