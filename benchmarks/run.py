@@ -14,7 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -184,26 +184,45 @@ def paper(_: argparse.Namespace) -> None:
     compare("whole command", 5 * baseline(512, 100).wall, command("paper").wall)
 
 
+def scan(image: Path, ranks: int, *options: str, repeats: int = 1) -> Measurement:
+    """With label 0 as pore. The memory is that of the largest rank, times the ranks."""
+    cell = ("cell", image, "--phase=0=1", "--phase=1:=0", "--sides=mirror", "--json", *options)
+    run = measure(*(TWO_RANKS if ranks == 2 else ()), *COMMAND, *cell, repeats=repeats)
+    return replace(run, gigabytes=ranks * run.gigabytes)
+
+
 def voxels(options: argparse.Namespace) -> None:
-    """One direction of an image with label 0 as pore: TauFactor against finite volumes."""
+    """κ* of an image, against TauFactor's one direction; and of the image mirrored to twice its
+    sides, against the image."""
+    import numpy as np
+    import tifffile
+
     if options.image is None:
         print("  Skipped: name a segmented TIFF stack with --image.")
         return
-    cell = (*COMMAND, "cell", options.image, "--phase=0=1", "--phase=1:=0", "--sides=mirror")
-    cell += ("--direction=3", "--json")
-    runs = {
-        "fv, one rank": measure(*cell, "--scheme=fv"),
-        "fv, two ranks": measure(*TWO_RANKS, *cell, "--scheme=fv"),
-        "q1, one rank": measure(*cell, "--scheme=q1"),
-    }
-    other = (
-        measure(options.taufactor, "-c", TAUFACTOR, options.image) if options.taufactor else None
-    )
-    if other is not None:
+    scan(options.image, 1, "--crop=0:64,0:64,0:64")  # Compiles the kernels.
+    other = Measurement(float("nan"), float("nan"), None)
+    if options.taufactor:
+        other = measure(options.taufactor, "-c", TAUFACTOR, options.image)
         print(f"  TauFactor: τ = {other.said['tau']:.5f}, {other.gigabytes:.2f} GB")
-    for label, run in runs.items():
-        note = f"τ = {run.said['tortuosity'][2]:.5f}, {run.gigabytes:.2f} GB a rank"
-        compare(label, other.wall if other else float("nan"), run.wall, note=note)
+
+    def show(label: str, theirs: float, own: float, run: Measurement) -> None:
+        taus = (run.said.get(f"tortuosity_{scheme}") for scheme in ("fv", "fe"))
+        note = ", ".join(f"τ = {tau[2]:.7f}" for tau in taus if tau)
+        compare(label, theirs, own, note=f"{run.gigabytes:.2f} GB in all, {note}")
+
+    one = ("--direction=3", "--scheme=fv")
+    usual = {ranks: scan(options.image, ranks, *one, repeats=3) for ranks in (1, 2)}
+    for ranks, run in usual.items():
+        show(f"one direction, fv, {ranks} rank(s)", other.wall, run.wall, run)
+    whole = scan(options.image, 2)
+    show("both bounds in all directions, 2 ranks", other.wall, whole.wall, whole)
+    with tempfile.TemporaryDirectory() as folder:
+        image, mirrored = tifffile.imread(options.image), Path(folder, "mirrored.tif")
+        tifffile.imwrite(mirrored, np.pad(image, [(0, n) for n in image.shape], "symmetric"))
+        for ranks, run in usual.items():
+            large = scan(mirrored, ranks, *one)
+            show(f"mirrored against itself, {ranks} rank(s)", large.wall, run.wall, large)
 
 
 def main() -> None:

@@ -10,9 +10,9 @@ import sys as _sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from . import launch as _launch
 from ._version import __version__
 from .exceptions import FracdiffError, FracdiffWarning, InputError, SolverError
+from .plumbing import launch as _launch
 
 if TYPE_CHECKING:
     from .case import fit, load, run_case

@@ -12,7 +12,7 @@ import fracdiff_homog as fh
 from support import ROOT, launch
 
 # Each part may import only from those before it.
-LAYERS = """measured fitting
+LAYERS = """plumbing measured fitting
 meshes media problem fractional fields diffusion cell accuracy twoscale output workflow
 case cli"""
 

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import limits
-from .._types import Array
 from ..cell import AnyCell, homogenize
 from ..exceptions import FracdiffError
 from ..media import Microstructure
 from ..meshes.grading import Axis
-from ..parallel import holding_warnings
+from ..plumbing import limits
+from ..plumbing.parallel import holding_warnings
+from ..plumbing.types import Array
 from ..problem import Box
 from ..problem.meshers import Resolution
 from . import ladder

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array, Cells, PetscOptions
 from ..cell import AnyCell, CellSolution, GradedSolution, homogenize
 from ..cell.samples import ACCURACY
 from ..cell.solution import whole_tensor
@@ -13,7 +12,8 @@ from ..diffusion.materials import Filling, span_of
 from ..exceptions import InputError
 from ..media import Bulk, Microstructure, conductivity
 from ..meshes.coordinates import CARTESIAN, SPHERICAL
-from ..parallel import Comm
+from ..plumbing.parallel import Comm
+from ..plumbing.types import Array, Cells, PetscOptions
 from ..problem import Problem
 from ..problem.domains import Domain
 

@@ -7,8 +7,6 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from .. import callables
-from .._types import Array, PetscOptions
 from ..cell import CellSolution
 from ..diffusion.amounts import ModalAmounts, Stencil
 from ..diffusion.ledger import Ledger
@@ -17,7 +15,9 @@ from ..fields import Solution
 from ..fractional import TimeGrid
 from ..fractional.grid import SAME_TIME
 from ..fractional.methods import DEFAULT_TOLERANCE
-from ..parallel import WORLD, Comm, holding_warnings, total
+from ..plumbing import callables
+from ..plumbing.parallel import WORLD, Comm, holding_warnings, total
+from ..plumbing.types import Array, PetscOptions
 from ..problem import Box, Problem
 from ..problem.meshers import Resolution
 from . import ladder, likeness

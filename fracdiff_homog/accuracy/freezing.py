@@ -6,9 +6,9 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from .._types import Array
 from ..cell import homogenize
-from ..parallel import holding_warnings, on_root
+from ..plumbing.parallel import holding_warnings, on_root
+from ..plumbing.types import Array
 from . import gradients
 from .comparison import Comparison
 from .modelling import FEW_PERIODS, Modelling

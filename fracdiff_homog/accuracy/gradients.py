@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._types import Array
 from ..cell import GradedSolution
 from ..media import conductivity
 from ..meshes import features
 from ..meshes.data import midpoints
+from ..plumbing.types import Array
 from ..problem import Flux, Problem
 from ..problem.zones import Zone
 

@@ -8,8 +8,6 @@ from functools import partial, reduce
 
 import numpy as np
 
-from .. import checks, limits, progress
-from .._types import Array, Cells, PetscOptions
 from ..cell import memory
 from ..diffusion.checkpoint import predates_chosen_meshes
 from ..diffusion.evolve import Observers
@@ -20,7 +18,9 @@ from ..fields.errorbar import ErrorBar
 from ..fractional import TimeGrid, methods
 from ..media import Medium
 from ..meshes.coordinates import CARTESIAN
-from ..parallel import WORLD, Comm, warn
+from ..plumbing import checks, limits, progress
+from ..plumbing.parallel import WORLD, Comm, warn
+from ..plumbing.types import Array, Cells, PetscOptions
 from ..problem import Box, Problem
 from ..problem.domains import resolution_for
 from ..problem.meshers import Resolution

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import callables, limits
-from .._types import Array
 from ..diffusion.loads import Survey
 from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..meshes.data import midpoints
 from ..meshes.grading import Axis
+from ..plumbing import callables, limits
+from ..plumbing.types import Array
 from ..problem import Box, Dirichlet, Problem, Transfer
 from ..problem.data import Parts, is_closed
 from ..problem.meshers import Resolution

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._types import Array, PetscOptions
 from ..cell import AnyCell, CellSolution, GradedSolution
 from ..cell.samples import ACCURACY
 from ..media import Bulk, Graded, Medium, Microstructure, conductivity
 from ..media.layouts import FunctionLayout, MeshLayout
 from ..meshes.quadrature import Quadrature
-from ..parallel import Comm, holding_warnings, together, warn
+from ..plumbing.parallel import Comm, holding_warnings, together, warn
+from ..plumbing.types import Array, PetscOptions
 from ..problem import Problem, Transfer
 from ..problem.data import is_zero
 from .effective import CellMesh, Solved, Varying, solve_cells

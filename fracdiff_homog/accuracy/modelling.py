@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._types import Array
 from ..cell.memory import with_correctors
 from ..exceptions import FracdiffError
 from ..media import Medium
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.data import midpoints
-from ..parallel import holding_warnings
+from ..plumbing.parallel import holding_warnings
+from ..plumbing.types import Array
 from ..problem import Box, Flux, Problem
 from ..problem.data import is_closed
 from ..problem.zones import Zone

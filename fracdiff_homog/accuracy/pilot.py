@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
 from ..diffusion.ledger import PRODUCED, REACTED
 from ..fields import Solution, at_times
 from ..fields.curves import Curves
 from ..fractional import TimeGrid, methods
 from ..fractional.krylov import spread
 from ..fractional.methods import Method
-from ..parallel import holding_warnings, largest, total
+from ..plumbing.parallel import holding_warnings, largest, total
+from ..plumbing.types import Array
 from ..problem import Problem
 from .parts import Part
 from .trial import Trial

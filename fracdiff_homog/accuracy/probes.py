@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import callables, checks
-from .._types import Array
 from ..exceptions import InputError
 from ..fields import Solution
-from ..parallel import warn
+from ..plumbing import callables, checks
+from ..plumbing.parallel import warn
+from ..plumbing.types import Array
 from ..problem.domains import Domain
 
 Points = Mapping[str, Sequence[float] | float] | None

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import progress
-from .._types import Array
+from ..plumbing import progress
+from ..plumbing.types import Array
 from .comparison import Comparison
 from .ladder import Ladder
 from .pilot import Reading

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
 from ..cell import CellSolution, GradedSolution
 from ..cell.memory import Memory, memory_of
 from ..diffusion import materials
@@ -21,7 +20,8 @@ from ..media import Bulk, Medium, Microstructure, conductivity
 from ..media.layouts import VoxelLayout
 from ..meshes.data import midpoints
 from ..meshes.space import Space
-from ..parallel import warn
+from ..plumbing.parallel import warn
+from ..plumbing.types import Array
 from ..problem import Problem
 from ..problem.zones import Zone
 from .effective import Effective, Solved, Varying

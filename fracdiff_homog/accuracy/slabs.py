@@ -11,8 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import callables
-from .._types import Array
 from ..cell import CellSolution, Memory, homogenize
 from ..cell.memory import memory_of
 from ..cell.strips import Strip
@@ -22,7 +20,9 @@ from ..fractional.system import Pencil, System
 from ..media import Medium
 from ..media.layouts import VoxelLayout
 from ..meshes.data import midpoints
-from ..parallel import total
+from ..plumbing import callables
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
 from ..problem import Flux, Problem, Transfer
 from .scales import least_diffusivity
 

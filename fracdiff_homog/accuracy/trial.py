@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array, PetscOptions
 from ..diffusion import boundary, materials, steady
 from ..diffusion.equation import Equation, Supply
 from ..diffusion.evolve import Observers, evolve
@@ -21,7 +20,8 @@ from ..fractional import TimeGrid
 from ..fractional.krylov import Reduction
 from ..fractional.methods import Method
 from ..meshes.quadrature import Quadrature
-from ..parallel import Comm, holding_warnings, total, warn
+from ..plumbing.parallel import Comm, holding_warnings, total, warn
+from ..plumbing.types import Array, PetscOptions
 from ..problem import Box
 from ..problem.data import is_zero
 from ..problem.meshers import Resolution

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .._types import Array
-from ..parallel import Comm, warn
+from ..plumbing.parallel import Comm, warn
+from ..plumbing.types import Array
 from .modelling import WORTH_A_WARNING
 from .parts import Part
 from .pilot import Pilot, Reading

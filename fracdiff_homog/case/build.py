@@ -8,7 +8,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from .. import checks
 from ..accuracy.effective import CellMesh
 from ..accuracy.forecast import Forecaster
 from ..accuracy.job import DEFAULT_ACCURACY, Meshing
@@ -21,9 +20,10 @@ from ..media import Bulk, Medium, Microstructure, scans
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.files import companions_of
 from ..output.folder import CASE_HEADER, COMPANIONS, Destination
-from ..parallel import Comm, together
+from ..plumbing import checks
+from ..plumbing.parallel import Comm, together
+from ..plumbing.textfiles import existing
 from ..problem import Box, Layers, MeshDomain, Problem, Regions
-from ..textfiles import existing
 from ..twoscale.approximation import checked_window
 from ..workflow.plan import Output, Plan, Theorem
 from . import functions, parameters, schema, text

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from .._types import Array
 from ..exceptions import InputError
 from ..fitting import Measurement, Source
 from ..measured import Columns, read_columns
-from ..parallel import Comm, on_root, warn
+from ..plumbing import checks
+from ..plumbing.parallel import Comm, on_root, warn
+from ..plumbing.types import Array
 from . import schema
 
 SET_KEYS = (

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from .._types import PathLike
 from ..accuracy.forecast import Forecaster
 from ..accuracy.job import DEFAULT_ACCURACY, Meshing
 from ..exceptions import InputError
 from ..fitting import Measurement, Values, Variable
 from ..output.folder import Destination
-from ..parallel import WORLD, Comm, together
+from ..plumbing import checks
+from ..plumbing.parallel import WORLD, Comm, together
+from ..plumbing.types import PathLike
 from ..problem import Problem
 from ..workflow import fit as workflow
 from ..workflow.fit import Fit, FitPlan

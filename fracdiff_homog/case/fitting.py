@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from .._types import Array
 from ..accuracy.job import DEFAULT_ACCURACY
 from ..exceptions import InputError
 from ..fitting import Values, Variable
-from ..parallel import Comm, together
+from ..plumbing import checks
+from ..plumbing.parallel import Comm, together
+from ..plumbing.types import Array
 from ..problem import Problem
 from ..workflow.fit import FitPlan
 from ..workflow.simulation import Curve, Simulation

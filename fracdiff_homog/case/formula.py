@@ -13,8 +13,8 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from .. import checks, limits
 from ..exceptions import InputError
+from ..plumbing import checks, limits
 
 
 @dataclass(frozen=True)

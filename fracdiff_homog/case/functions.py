@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from .._types import Array
 from ..exceptions import InputError
+from ..plumbing import checks
+from ..plumbing.types import Array
 from ..problem import Separable
 from . import formula
 from .formula import Call, Tree, apply, uses

@@ -5,13 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._types import PathLike
 from ..exceptions import InputError
 from ..fields import Solution
 from ..fields.curves import Curves
 from ..fields.errorbar import ErrorBar
 from ..output import folder
-from ..parallel import WORLD, Comm, on_root, together, warn
+from ..plumbing.parallel import WORLD, Comm, on_root, together, warn
+from ..plumbing.types import PathLike
 from ..workflow.pipeline import Run, load_cell
 from ..workflow.run import run
 from .build import Case

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .. import checks
 from ..exceptions import InputError
 from ..media import Bulk, Graded, Medium, Microstructure
 from ..media.layouts import MeshLayout, VoxelLayout
 from ..media.phases import Phases
+from ..plumbing import checks
 from ..problem import Layers, Regions
 from . import functions
 from .schema import MediumSection, OneMedium, number

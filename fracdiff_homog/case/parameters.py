@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .. import checks
 from ..exceptions import InputError
+from ..plumbing import checks
 from . import formula
 
 _VARIABLE = re.compile("[txyz]|[xy][123]")

@@ -7,9 +7,9 @@ from typing import Annotated, Any, get_args
 import pydantic
 from pydantic import BeforeValidator, ValidationInfo
 
-from .. import checks
 from ..exceptions import InputError
 from ..fractional.methods import DEFAULT_TOLERANCE
+from ..plumbing import checks
 from . import formula
 
 FORMAT = 1

@@ -8,10 +8,10 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from .. import checks, limits
 from ..exceptions import InputError
-from ..parallel import warn
-from ..textfiles import decode, existing
+from ..plumbing import checks, limits
+from ..plumbing.parallel import warn
+from ..plumbing.textfiles import decode, existing
 
 # What a word processor makes of quotes, spaces and minus signs.
 _TYPOGRAPHY = str.maketrans(

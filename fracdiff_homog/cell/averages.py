@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
 from ..media import conductivity
 from ..media.layouts import Layout, PhaseLayout
 from ..meshes import reference
 from ..meshes.data import CHUNK, uniform_grid
 from ..meshes.quadrature import gauss_degree
-from ..parallel import Comm, anywhere, chunks, share, together, total
+from ..plumbing.parallel import Comm, anywhere, chunks, share, together, total
+from ..plumbing.types import Array
 
 
 @dataclass(frozen=True)

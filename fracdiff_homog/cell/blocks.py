@@ -9,13 +9,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import checks, progress
-from .._types import Array
 from ..exceptions import InputError
 from ..media import Medium, conductivity
 from ..media.layouts import Box, VoxelLayout
 from ..media.period import Period
-from ..parallel import WORLD, Comm, together
+from ..plumbing import checks, progress
+from ..plumbing.parallel import WORLD, Comm, together
+from ..plumbing.types import Array
 from .request import check_request
 from .schemes import VoxelSolver
 

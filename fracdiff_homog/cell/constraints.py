@@ -9,14 +9,14 @@ import scipy
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .. import _compat, checks
-from .._types import Array
 from ..diffusion.forms import vector
 from ..exceptions import InputError, SolverError
-from ..graphs import components
-from ..linear import Product, from_csr
 from ..media.tiling import MATCH
 from ..meshes.space import Space
+from ..plumbing import checks, compat
+from ..plumbing.graphs import components
+from ..plumbing.linear import Product, from_csr
+from ..plumbing.types import Array
 
 BACKENDS = ("auto", "mpc", "prolongation")
 
@@ -123,7 +123,7 @@ class Prolongation:
         self._P = from_csr(space.comm, rows, counts[space.comm.rank])
 
     def matrix(self, form: fem.Form) -> PETSc.Mat:
-        whole = _compat.assemble_matrix(form)
+        whole = compat.assemble_matrix(form)
         whole.assemble()
         return self.reduce(whole)
 

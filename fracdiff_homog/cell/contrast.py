@@ -11,10 +11,10 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from .._types import Array
 from ..exceptions import InputError, SolverError
-from ..linear import LinearSolver
-from ..parallel import total
+from ..plumbing.linear import LinearSolver
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
 
 PIVOTS = {"pc_factor_zeropivot": 0.0}
 """PETSc would take the small pivots of a poor conductor for zeros."""

@@ -9,10 +9,10 @@ from xml.etree import ElementTree as ET
 import numpy as np
 from dolfinx import fem
 
-from .._types import Array
 from ..fields import store, xdmf
 from ..meshes.space import Space
-from ..parallel import Comm
+from ..plumbing.parallel import Comm
+from ..plumbing.types import Array
 
 KIND = "cell solution"
 

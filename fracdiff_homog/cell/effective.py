@@ -8,12 +8,12 @@ from typing import Any, overload
 
 import numpy as np
 
-from .. import checks, progress
-from .._types import Array, Cells, PetscOptions
 from ..exceptions import InputError
 from ..media import Graded, Medium, Microstructure, conductivity
 from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout
-from ..parallel import WORLD, Comm, together, warn
+from ..plumbing import checks, progress
+from ..plumbing.parallel import WORLD, Comm, together, warn
+from ..plumbing.types import Array, Cells, PetscOptions
 from ..problem.domains import as_domain
 from . import brackets, contrast, samples
 from .averages import Averages, averages

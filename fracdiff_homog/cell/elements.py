@@ -9,11 +9,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .. import jit, progress
-from .._types import Array, PetscOptions
 from ..diffusion.forms import vector
 from ..diffusion.materials import sampled
-from ..linear import LinearSolver, default_options
 from ..media import conductivity
 from ..media.layouts import Layout, PhaseLayout
 from ..media.period import Period
@@ -21,7 +18,10 @@ from ..meshes.data import MeshData, uniform_grid
 from ..meshes.distribute import distribute
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
-from ..parallel import Comm, total
+from ..plumbing import jit, progress
+from ..plumbing.linear import LinearSolver, default_options
+from ..plumbing.parallel import Comm, total
+from ..plumbing.types import Array, PetscOptions
 from . import constraints, contrast
 from .correctors import MeshCorrectors
 from .gluing import Gluing

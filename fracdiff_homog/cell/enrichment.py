@@ -10,10 +10,10 @@ from functools import reduce
 
 import numpy as np
 
-from .._types import Array
 from ..meshes import reference
 from ..meshes.space import Space
-from ..parallel import chunks, together, total
+from ..plumbing.parallel import chunks, together, total
+from ..plumbing.types import Array
 from . import constraints
 from .correctors import MeshCorrectors
 from .gluing import Gluing

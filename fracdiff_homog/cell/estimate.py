@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._types import Array
 from ..media import conductivity
 from ..media.layouts import FunctionLayout, Layout, MeshLayout, PhaseLayout, VoxelLayout
 from ..media.shapes import RoundLayout
-from ..parallel import warn
+from ..plumbing.parallel import warn
+from ..plumbing.types import Array
 from . import brackets, enrichment, subcells
 from .averages import Averages, averages
 from .brackets import Estimate

@@ -6,12 +6,12 @@ from xml.etree import ElementTree as ET
 
 import numpy as np
 
-from .._types import Array
 from ..fields import store, xdmf
 from ..media import Medium, conductivity
 from ..media.layouts import VoxelLayout
 from ..media.slabs import Slabs, lookup
-from ..parallel import on_root, together
+from ..plumbing.parallel import on_root, together
+from ..plumbing.types import Array
 from .correctors import Correctors, MeshCorrectors
 from .voxels import solve as voxels
 from .voxels.correctors import VoxelCorrectors, grid_file, grid_shape

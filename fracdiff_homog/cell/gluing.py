@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import Array
-from ..graphs import components
 from ..media.layouts import Layout, MeshLayout
 from ..media.period import Period
 from ..media.tiling import MATCH, Seam
 from ..meshes import facets
 from ..meshes.data import MeshData
 from ..meshes.space import Space
+from ..plumbing.graphs import components
+from ..plumbing.types import Array
 from . import constraints
 
 

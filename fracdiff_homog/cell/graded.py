@@ -8,14 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import callables
-from .._types import Array, PathLike
 from ..diffusion.materials import span_of
 from ..exceptions import InputError
 from ..fields import display, store, xdmf
 from ..media import Graded
 from ..meshes.data import midpoints
-from ..parallel import Comm, on_root, together
+from ..plumbing import callables
+from ..plumbing.parallel import Comm, on_root, together
+from ..plumbing.types import Array, PathLike
 from .chebyshev import Piece, Point, located
 from .graded_interior import GradedInterior, same
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval, polyvander
 
-from .._types import Array
 from ..exceptions import InputError
 from ..media import Graded
-from ..parallel import Comm, together
+from ..plumbing.parallel import Comm, together
+from ..plumbing.types import Array
 from .chebyshev import Piece, Point, located
 
 

@@ -6,12 +6,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._types import Array
 from ..exceptions import InputError
 from ..media import Medium, Microstructure, conductivity
 from ..media.layouts import VoxelLayout
 from ..media.period import Period
-from ..parallel import Comm, together
+from ..plumbing.parallel import Comm, together
+from ..plumbing.types import Array
 from .correctors import Correctors
 
 _signatures: WeakKeyDictionary[object, list[float]] = WeakKeyDictionary()

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import limits, progress
-from .._types import Array
-from ..linear import solver_for
 from ..media import Medium
 from ..meshes.space import Space
-from ..parallel import anywhere, largest, total, warn
+from ..plumbing import limits, progress
+from ..plumbing.linear import solver_for
+from ..plumbing.parallel import anywhere, largest, total, warn
+from ..plumbing.types import Array
 from .memory import cell_shape
 from .solution import CellSolution
 from .strips import Strip

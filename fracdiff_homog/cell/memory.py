@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .. import checks, progress
-from .._types import Array
 from ..exceptions import InputError, SolverError
 from ..fields import display
 from ..fractional.subspace import Subspace
 from ..media import Medium
 from ..media.layouts import VoxelLayout
-from ..parallel import holding_warnings, total
+from ..plumbing import checks, progress
+from ..plumbing.parallel import holding_warnings, total
+from ..plumbing.types import Array
 from . import pencils
 from .effective import homogenize
 from .pencils import CellPencil, Fields

@@ -12,15 +12,15 @@ import numpy as np
 import scipy
 from petsc4py import PETSc
 
-from .._types import Array
-from ..linear import Product, from_csr
 from ..media import conductivity
 from ..media.layouts import MeshLayout
 from ..meshes import reference
 from ..meshes.data import MeshData
 from ..meshes.locate import Locator
 from ..meshes.space import Space
-from ..parallel import share, total
+from ..plumbing.linear import Product, from_csr
+from ..plumbing.parallel import share, total
+from ..plumbing.types import Array
 from .gluing import Gluing
 
 

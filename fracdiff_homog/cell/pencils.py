@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import jit
-from .._types import Array
 from ..diffusion.forms import vector
 from ..fractional.system import Pencil
 from ..media import Medium
 from ..media.layouts import Shape, VoxelLayout
-from ..parallel import Comm, largest
+from ..plumbing import jit
+from ..plumbing.parallel import Comm, largest
+from ..plumbing.types import Array
 from . import constraints, elements
 from .correctors import Correctors
 from .gluing import Gluing

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import checks, limits
-from .._types import Cells
 from ..exceptions import InputError
 from ..media import Medium, conductivity
 from ..media.layouts import Layout, MeshLayout, VoxelLayout
+from ..plumbing import checks, limits
+from ..plumbing.types import Cells
 from . import enrichment
 
 SCHEMES = ("auto", "q1", "fv", "both")

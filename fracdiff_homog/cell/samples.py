@@ -9,14 +9,14 @@ from mpi4py import MPI
 import numpy as np
 import scipy
 
-from .. import checks, progress
-from .._types import Array
 from ..diffusion.materials import span_of
 from ..exceptions import InputError
 from ..media import Graded, Medium
 from ..media.variation import NUDGE
 from ..meshes.data import midpoints
-from ..parallel import Comm, holding_warnings, together, warn
+from ..plumbing import checks, progress
+from ..plumbing.parallel import Comm, holding_warnings, together, warn
+from ..plumbing.types import Array
 from . import chebyshev
 from .chebyshev import Piece, Point
 from .graded import GradedSolution, Sample, basis_of

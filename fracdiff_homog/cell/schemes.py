@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._types import Array, PetscOptions
 from ..media.layouts import Layout, Shape, VoxelLayout
 from ..media.period import Period
-from ..parallel import Comm
+from ..plumbing.parallel import Comm
+from ..plumbing.types import Array, PetscOptions
 from . import elements
 from .correctors import Correctors
 from .voxels import solve as voxels

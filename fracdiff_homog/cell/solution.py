@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from .. import callables
-from .._types import Array, PathLike
 from ..exceptions import InputError
 from ..fields import display, store, xdmf
 from ..media import Medium
 from ..media.period import Period
-from ..parallel import WORLD, Comm, on_root, together
+from ..plumbing import callables
+from ..plumbing.parallel import WORLD, Comm, on_root, together
+from ..plumbing.types import Array, PathLike
 from . import brackets, fluxes
 from .correctors import KIND, MeshCorrectors
 from .interior import Interior

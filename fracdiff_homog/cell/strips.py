@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._types import Array
 from ..diffusion import forms, materials
-from ..linear import Product
 from ..media import Medium
 from ..meshes import facets
 from ..meshes.distribute import grid_space
 from ..meshes.grading import Axis
-from ..parallel import Comm, total
+from ..plumbing.linear import Product
+from ..plumbing.parallel import Comm, total
+from ..plumbing.types import Array
 from . import constraints
 
 

@@ -13,9 +13,9 @@ from typing import Annotated
 
 import typer
 
-from .. import atomic, checks, launch
 from .._version import __version__
 from ..exceptions import InputError
+from ..plumbing import atomic, checks, launch
 from .terminal import Terminal
 
 app = typer.Typer(

@@ -7,7 +7,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .. import limits
 from ..case import formula, text
 from ..case.build import Case
 from ..case.fit_job import fit_case
@@ -20,8 +19,9 @@ from ..output.environment import versions
 from ..output.fit_tables import fit_tables
 from ..output.folder import Destination, to_json
 from ..output.tables import Table
-from ..parallel import WORLD, together
-from ..textfiles import existing
+from ..plumbing import limits
+from ..plumbing.parallel import WORLD, together
+from ..plumbing.textfiles import existing
 from ..workflow import paper as the_paper
 from ..workflow.cell import solve_cell, solve_graded_cells
 from ..workflow.fit import FITTED_CASE

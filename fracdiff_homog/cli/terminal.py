@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager
 from types import TracebackType
 from typing import Any, Self
 
-from .. import launch, progress
 from ..exceptions import FracdiffError, FracdiffWarning
+from ..plumbing import launch, progress
 
 
 class Terminal:
@@ -28,7 +28,7 @@ class Terminal:
                 # FFCx would load Numba, for kernels written by hand, which no command has.
                 with _hidden("numba"):
                     launch.start()
-                from ..parallel import WORLD
+                from ..plumbing.parallel import WORLD
 
                 self._speaks, self._in_job = WORLD.rank == 0, WORLD.size > 1
         except FracdiffError as error:
@@ -95,7 +95,7 @@ class Terminal:
             print(message, file=sys.__stderr__, flush=True)
 
         if self._in_job:
-            from ..parallel import fail
+            from ..plumbing.parallel import fail
 
             fail(report, status)
         elif self._speaks:

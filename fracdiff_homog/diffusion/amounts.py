@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
 from ..fractional import l1
 from ..fractional.grid import interpolation
 from ..fractional.history import History
 from ..fractional.krylov import Reduction
 from ..fractional.modal import Modes, exact_response, l1_response
-from ..parallel import Comm, total
+from ..plumbing.parallel import Comm, total
+from ..plumbing.types import Array
 from .ledger import Ledger
 
 # Exact in time, a rate is a backward difference over this share of t. It is right to about 1e-7.

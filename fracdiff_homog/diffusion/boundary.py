@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import callables
-from .._types import Array
 from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.space import Space
-from ..parallel import anywhere, largest, together, total, warn
+from ..plumbing import callables
+from ..plumbing.parallel import anywhere, largest, together, total, warn
+from ..plumbing.types import Array
 from ..problem.data import Dirichlet, Flux, Reservoir, Transfer, is_zero, varies_in_time
 from .sides import Side
 

@@ -13,13 +13,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import checks
-from .._types import Array, PathLike
 from ..exceptions import InputError, Interrupted
 from ..fields import store
 from ..fractional.methods import Method
 from ..fractional.stepping import Stepper
-from ..parallel import Comm, on_root, together, total
+from ..plumbing import checks
+from ..plumbing.parallel import Comm, on_root, together, total
+from ..plumbing.types import Array, PathLike
 from .amounts import SteppedAmounts
 from .model import Model
 from .recorder import Recorder

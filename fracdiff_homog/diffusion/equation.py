@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
 from ..fractional.system import Signal, System
-from ..parallel import total
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
 from ..problem.data import Parts
 from .boundary import Load
 from .model import Model

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, progress
-from .._types import Array, PathLike
 from ..fields import Solution
 from ..fields.curves import Curves
 from ..fields.stored import Stored
@@ -18,7 +16,9 @@ from ..fractional.krylov import Reduction
 from ..fractional.methods import Method
 from ..fractional.stepping import Stepper
 from ..meshes.coordinates import CARTESIAN
-from ..parallel import total
+from ..plumbing import checks, progress
+from ..plumbing.parallel import total
+from ..plumbing.types import Array, PathLike
 from .amounts import ModalAmounts, Stencil, SteppedAmounts
 from .checkpoint import Checkpoint, Keeper
 from .equation import Equation

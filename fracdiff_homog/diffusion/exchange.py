@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from .._types import Array, PetscOptions
 from ..fractional.system import Pencil
-from ..linear import LinearSolver
 from ..meshes.space import Space
-from ..parallel import total
+from ..plumbing.linear import LinearSolver
+from ..plumbing.parallel import total
+from ..plumbing.types import Array, PetscOptions
 from .boundary import Boundary
 from .forms import Material
 from .model import Model

@@ -12,12 +12,12 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from .. import _compat, jit
-from .._types import Array
 from ..meshes.coordinates import CARTESIAN, measure
 from ..meshes.quadrature import Quadrature
 from ..meshes.space import Space
 from ..meshes.uniform import Tile
+from ..plumbing import compat, jit
+from ..plumbing.types import Array
 from . import tiled
 
 
@@ -73,12 +73,12 @@ def matrices(
         material.dx,
     )
     storage = jit.form(c * u * v * (material.mass_dx or dx), space.comm)
-    mass = _compat.create_matrix(storage)
+    mass = compat.create_matrix(storage)
     if (repeat := material.repeat) is None or not tiled.pays(space, repeat.tile):
-        _compat.assemble_matrix(storage, mass).assemble()
+        compat.assemble_matrix(storage, mass).assemble()
         stiffness = mass.duplicate()
         conduction = jit.form(ufl.dot(kappa * ufl.grad(u), ufl.grad(v)) * dx, space.comm)
-        _compat.assemble_matrix(conduction, stiffness)
+        compat.assemble_matrix(conduction, stiffness)
     else:
         of_mass, of_stiffness = repeat.element_matrices(space.degree)
         tiled.add_to_all_cells(mass, space, repeat.tile, of_mass)
@@ -87,7 +87,7 @@ def matrices(
         tiled.add_to_all_cells(stiffness, space, repeat.tile, of_stiffness)
     if material.reaction is not None:
         reaction = material.reaction * c * u * v * Quadrature(space).dx
-        _compat.assemble_matrix(jit.form(reaction, space.comm), stiffness)
+        compat.assemble_matrix(jit.form(reaction, space.comm), stiffness)
     for film in films:
         indices = (part.astype(PETSc.IntType) for part in (film.indptr, film.indices))
         stiffness.setValuesLocalCSR(*indices, film.data, PETSc.InsertMode.ADD)

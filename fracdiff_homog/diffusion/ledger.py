@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._types import Array
 from ..fractional.system import Signal
-from ..parallel import total
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
 from ..problem import Reservoir
 from .equation import Equation, Supply
 

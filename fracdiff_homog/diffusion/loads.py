@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .. import _compat, callables, jit
-from .._types import Array
 from ..exceptions import InputError
-from ..linear import Product
 from ..meshes import adaptive, features
 from ..meshes.features import Features
 from ..meshes.quadrature import Quadrature, fill
-from ..parallel import Comm, on_root, together, warn
+from ..plumbing import callables, compat, jit
+from ..plumbing.linear import Product
+from ..plumbing.parallel import Comm, on_root, together, warn
+from ..plumbing.types import Array
 from .forms import vector
 
 # A total that is uncertain by more than this share of ∫ |f| gets a warning.
@@ -126,6 +126,6 @@ class VolumeLoad:
         for cells, batch in quadrature.batches():
             points[Q.dofmap.list[cells].ravel()] = batch
         form = jit.form(ufl.TrialFunction(Q) * self._test * quadrature.dx, self._space.comm)
-        matrix = _compat.assemble_matrix(form)
+        matrix = compat.assemble_matrix(form)
         matrix.assemble()
         return points, Product(matrix)

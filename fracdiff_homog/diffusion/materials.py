@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .. import callables, checks
-from .._types import Array
 from ..exceptions import InputError
 from ..media import Medium, Microstructure, conductivity
 from ..meshes.coordinates import CARTESIAN
@@ -17,7 +15,9 @@ from ..meshes.data import CHUNK
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
 from ..meshes.uniform import Tile
-from ..parallel import anywhere, chunks, together
+from ..plumbing import callables, checks
+from ..plumbing.parallel import anywhere, chunks, together
+from ..plumbing.types import Array
 from .forms import Material, Repeat
 
 Sampler = Callable[[Array], tuple[Array, Array]]

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import Array, PetscOptions
 from ..exceptions import InputError, SolverError
 from ..fractional.system import Pencil
-from ..linear import Product
 from ..meshes.space import Space
-from ..parallel import anywhere, total
+from ..plumbing.linear import Product
+from ..plumbing.parallel import anywhere, total
+from ..plumbing.types import Array, PetscOptions
 from ..problem import Reservoir
 from . import forms
 from .boundary import Boundary

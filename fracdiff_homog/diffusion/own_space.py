@@ -8,15 +8,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import callables, checks, jit
-from .._types import Array, PathLike, PetscOptions
 from ..exceptions import InputError
 from ..fields import Solution
 from ..fractional import TimeGrid, methods
 from ..media import conductivity
 from ..meshes.quadrature import Quadrature
 from ..meshes.space import Space
-from ..parallel import together
+from ..plumbing import callables, checks, jit
+from ..plumbing.parallel import together
+from ..plumbing.types import Array, PathLike, PetscOptions
 from ..problem.data import Parts, varies_in_time, warn_if_meant_for_u
 from . import forms
 from .boundary import Boundary, Fixed, Load

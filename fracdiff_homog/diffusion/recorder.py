@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._types import Array
 from ..fields.xdmf import SeriesWriter
 from ..fractional.grid import interpolation
-from ..parallel import together
+from ..plumbing.parallel import together
+from ..plumbing.types import Array
 from .model import Model
 
 Watch = Callable[[float, fem.Function], object]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._types import Array
-from ..parallel import warn
+from ..plumbing.parallel import warn
+from ..plumbing.types import Array
 from .model import Model
 
 # As multiples of what the body holds: a volume that needs care, and one that spoils rates without.

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import callables
-from .._types import Array
 from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.space import Space
-from ..parallel import anywhere, together
+from ..plumbing import callables
+from ..plumbing.parallel import anywhere, together
+from ..plumbing.types import Array
 from ..problem import Box, Dirichlet, Problem
 from ..problem.data import Condition
 from ..problem.problem import REST, side_name

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from .._types import Array
-from ..parallel import anywhere, largest, total
+from ..plumbing.parallel import anywhere, largest, total
+from ..plumbing.types import Array
 from .equation import Equation
 from .model import Model
 

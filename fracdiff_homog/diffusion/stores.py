@@ -13,14 +13,14 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from .. import _compat, jit
-from .._types import Array
-from ..linear import LinearSolver
 from ..meshes import reference
 from ..meshes.coordinates import measure
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
-from ..parallel import anywhere, total
+from ..plumbing import compat, jit
+from ..plumbing.linear import LinearSolver
+from ..plumbing.parallel import anywhere, total
+from ..plumbing.types import Array
 from .forms import Material
 from .loads import Survey, VolumeLoad
 
@@ -118,7 +118,7 @@ class _Lumping:
     def _projection(self) -> LinearSolver:
         u, v = ufl.TrialFunction(self._space.V), ufl.TestFunction(self._space.V)
         form = jit.form(self._inside * u * v * self._quadrature.dx, self._space.comm)
-        mass: PETSc.Mat = _compat.assemble_matrix(form)
+        mass: PETSc.Mat = compat.assemble_matrix(form)
         mass.assemble()  # Jacobi takes 1 for the diagonal of an empty row.
         defaults = {"ksp_type": "cg", "pc_type": "jacobi"}
         return LinearSolver(mass, "the data of the stores", defaults, rtol=1e-13)

@@ -6,13 +6,13 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .._types import Array
 from ..meshes import elements
 from ..meshes.data import CHUNK
 from ..meshes.distribute import distribute
 from ..meshes.space import Space
 from ..meshes.uniform import Tile
-from ..parallel import chunks
+from ..plumbing.parallel import chunks
+from ..plumbing.types import Array
 
 
 def pays(space: Space, tile: Tile) -> bool:

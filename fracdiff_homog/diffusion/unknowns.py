@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 from petsc4py import PETSc
 
-from .._types import Array
-from ..linear import from_csr
 from ..meshes.space import Space
-from ..parallel import anywhere, total
+from ..plumbing.linear import from_csr
+from ..plumbing.parallel import anywhere, total
+from ..plumbing.types import Array
 from .boundary import Bath
 
 

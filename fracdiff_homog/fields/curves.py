@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._types import Array
-from ..parallel import warn
+from ..plumbing.parallel import warn
+from ..plumbing.types import Array
 from . import display
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 from . import display
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from .._types import Array
 from ..exceptions import InputError
 from ..meshes.space import Space
-from ..parallel import total
+from ..plumbing import checks
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
 from ..problem import Problem
 from .norms import Norms
 from .stored import Stored

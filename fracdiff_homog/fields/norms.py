@@ -8,14 +8,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import jit
-from .._types import Array
 from ..meshes import reference
 from ..meshes.coordinates import CARTESIAN, measure
 from ..meshes.data import CHUNK
 from ..meshes.quadrature import Quadrature, fill
 from ..meshes.space import Space
-from ..parallel import chunks
+from ..plumbing import jit
+from ..plumbing.parallel import chunks
+from ..plumbing.types import Array
 
 
 class Norms:

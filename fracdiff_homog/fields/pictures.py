@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import atomic
-from .._types import Array
 from ..meshes.data import midpoints
 from ..meshes.space import Space
-from ..parallel import Comm, on_root, warn
+from ..plumbing import atomic
+from ..plumbing.parallel import Comm, on_root, warn
+from ..plumbing.types import Array
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 

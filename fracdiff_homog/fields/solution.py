@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from .. import callables
-from .._types import Array, PathLike
 from ..exceptions import InputError
 from ..meshes import reference
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.space import Space
-from ..parallel import WORLD, Comm, together
+from ..plumbing import callables
+from ..plumbing.parallel import WORLD, Comm, together
+from ..plumbing.types import Array, PathLike
 from ..problem import Problem
 from . import display, pictures, store
 from .curves import Curves

@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import atomic
-from .._types import Array
 from ..exceptions import InputError
 from ..meshes import reference
 from ..meshes.distribute import space_from_blocks
 from ..meshes.space import Space
-from ..parallel import Comm, chunks, on_root, share, together
-from ..textfiles import existing
+from ..plumbing import atomic
+from ..plumbing.parallel import Comm, chunks, on_root, share, together
+from ..plumbing.textfiles import existing
+from ..plumbing.types import Array
 
 FORMAT = 1
 Layout = dict[str, tuple[tuple[int, ...], type]]

@@ -10,11 +10,11 @@ from xml.etree import ElementTree as ET
 
 import numpy as np
 
-from .. import atomic
-from .._types import Array
 from ..meshes import reference
 from ..meshes.space import Space
-from ..parallel import on_root
+from ..plumbing import atomic
+from ..plumbing.parallel import on_root
+from ..plumbing.types import Array
 from . import store
 
 SERIES = "time series"

@@ -10,8 +10,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._types import Array
 from ..exceptions import FracdiffError
+from ..plumbing.types import Array
 from .estimate import Estimate
 from .optimum import Optimum
 from .squares import Model

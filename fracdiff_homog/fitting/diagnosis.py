@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from .._types import Array
+from ..plumbing.types import Array
 from .estimate import Estimate
 from .measurement import Fitted
 from .optimum import LEVEL

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import progress
-from .._types import Array
+from ..plumbing import progress
+from ..plumbing.types import Array
 from .optimum import Optimum
 from .profiles import End, LowerMinimum, profile_end
 from .search import search

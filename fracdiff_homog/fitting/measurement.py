@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from .._types import Array
 from ..exceptions import InputError
+from ..plumbing import checks
+from ..plumbing.types import Array
 
 _POINTS_OF_A_LINE = 80
 _MOST_LINES = 6

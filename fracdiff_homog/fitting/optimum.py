@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from .._types import Array
+from ..plumbing.types import Array
 from .squares import Squares
 
 LEVEL = 0.95

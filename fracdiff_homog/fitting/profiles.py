@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 from .optimum import Optimum
 
 _MOST_STATIONS = 40

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 from .squares import Squares
 from .variables import Variable
 

@@ -6,8 +6,8 @@ from contextlib import suppress
 import numpy as np
 import scipy
 
-from .._types import Array
 from ..exceptions import FracdiffError
+from ..plumbing.types import Array
 from .variables import Variable
 
 type Values = Mapping[str, float]

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, Self
 
-from .. import checks
 from ..exceptions import InputError
+from ..plumbing import checks
 
 
 @dataclass(frozen=True)

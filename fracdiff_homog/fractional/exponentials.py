@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 
 
 def sum_of_exponentials(

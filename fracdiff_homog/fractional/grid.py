@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import checks, limits
-from .._types import Array
 from ..exceptions import InputError
+from ..plumbing import checks, limits
+from ..plumbing.types import Array
 
 # A save time this near to a node, relatively, is that node.
 SAME_TIME = 1e-12

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 from . import l1
 from .exponentials import sum_of_exponentials
 

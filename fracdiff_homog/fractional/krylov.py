@@ -11,10 +11,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import progress
-from .._types import Array
 from ..exceptions import SolverError
-from ..parallel import total
+from ..plumbing import progress
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
 from . import l1
 from .modal import Modes, Response, exact_response, l1_response
 from .subspace import Subspace

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 
 
 def shifts(alpha: float, nodes: Array) -> Array:

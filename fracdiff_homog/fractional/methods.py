@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from .. import checks, limits
-from .._types import Array
 from ..exceptions import InputError
+from ..plumbing import checks, limits
+from ..plumbing.types import Array
 from .grid import TimeGrid
 from .history import CompressedHistory, FullHistory, History
 

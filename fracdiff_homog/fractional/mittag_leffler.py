@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 from . import l1
 
 _POINTS = 14

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
 from ..exceptions import InputError
+from ..plumbing.types import Array
 from . import l1
 from .history import CompressedHistory
 from .mittag_leffler import mittag_leffler

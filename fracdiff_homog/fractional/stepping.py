@@ -4,8 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from .._types import Array
-from ..parallel import total
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
 from . import l1
 from .history import History
 from .subspace import Subspace

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._types import Array
-from ..parallel import total
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
 from .system import Pencil
 
 # A vector that shrinks by this factor on orthogonalisation was in the span already.

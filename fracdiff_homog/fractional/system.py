@@ -11,9 +11,9 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._types import Array, PetscOptions
-from ..linear import LinearSolver, Product, solver_for
-from ..parallel import anywhere, total
+from ..plumbing.linear import LinearSolver, Product, solver_for
+from ..plumbing.parallel import anywhere, total
+from ..plumbing.types import Array, PetscOptions
 
 Signal = Callable[[Array], Array]
 """A function of time alone, for an array of times."""

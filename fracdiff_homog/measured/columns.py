@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import limits
 from ..exceptions import InputError
-from ..textfiles import existing
+from ..plumbing import limits
+from ..plumbing.textfiles import existing
 from . import cells, text, values, workbook
 from .absent import NoData
 from .layout import Layout, locate

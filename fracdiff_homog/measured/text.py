@@ -5,9 +5,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from .. import limits
 from ..exceptions import InputError
-from ..textfiles import decode
+from ..plumbing import limits
+from ..plumbing.textfiles import decode
 from . import cells
 from .layout import Layout, loose
 from .table import Table

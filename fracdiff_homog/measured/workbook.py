@@ -9,8 +9,8 @@ from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from typing import Any
 
-from .. import checks, limits
 from ..exceptions import InputError
+from ..plumbing import checks, limits
 from . import cells
 from .cells import Cell, Reading
 from .table import Table

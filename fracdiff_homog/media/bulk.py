@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import callables, checks
-from .._types import Array
+from ..plumbing import callables, checks
+from ..plumbing.types import Array
 from . import conductivity
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from .._types import Array
-from ..graphs import components
+from ..plumbing.graphs import components
+from ..plumbing.types import Array
 from .pores import percolate, projector
 from .slabs import Slabs, lookup
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import callables, checks
-from .._types import Array
 from ..exceptions import InputError
+from ..plumbing import callables, checks
+from ..plumbing.types import Array
 
 
 def shaped(name: str, value: Any, count: int, dim: int) -> Array:

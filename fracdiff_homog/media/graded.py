@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import callables, checks
-from .._types import Array, Cells
 from ..exceptions import InputError
 from ..meshes import features
+from ..plumbing import callables, checks
+from ..plumbing.types import Array, Cells
 from . import conductivity
 from .medium import Medium
 from .period import Period

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 
 _BARS, _WIDTH = 12, 30
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .. import callables
-from .._types import Array
 from ..exceptions import InputError
 from ..meshes.data import MeshData
+from ..plumbing import callables
+from ..plumbing.types import Array
 from .tiling import Tiling
 
 # A lattice that was typed is taken for the mesh's own within this share of its length.

@@ -11,13 +11,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._types import Array
 from ..exceptions import InputError
-from ..graphs import components
 from ..meshes import features
 from ..meshes.data import MeshData, midpoints, uniform_grid
 from ..meshes.locate import INSIDE, Locator
-from ..parallel import Comm, together, total
+from ..plumbing.graphs import components
+from ..plumbing.parallel import Comm, together, total
+from ..plumbing.types import Array
 from . import clusters, conductivity
 from .clusters import Clusters
 from .phases import Phases

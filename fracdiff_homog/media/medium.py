@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import callables, checks
-from .._types import Array, Cells, PathLike
+from ..plumbing import callables, checks
+from ..plumbing.types import Array, Cells, PathLike
 from . import scanned, shapes, sources
 from .layouts import FunctionLayout, Layout
 from .period import SIDES, Period

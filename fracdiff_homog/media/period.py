@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import checks
-from .._types import Array
+from ..plumbing import checks
+from ..plumbing.types import Array
 
 SIDES = ("periodic", "mirror")
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import checks, limits
-from .._types import Array
 from ..exceptions import InputError
+from ..plumbing import checks, limits
+from ..plumbing.types import Array
 from . import conductivity, grey
 from .slabs import batches
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from .._types import Array
+from ..plumbing.types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from .._types import Array
 from ..exceptions import InputError
-from ..parallel import WORLD
+from ..plumbing import checks
+from ..plumbing.parallel import WORLD
+from ..plumbing.types import Array
 from . import phases as labelling
 from . import scans
 from .layouts import Box, Core, Shape, VoxelLayout, count_phases

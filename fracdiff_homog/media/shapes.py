@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from .._types import Array
 from ..exceptions import InputError
 from ..meshes.data import MeshData, grid
+from ..plumbing import checks
+from ..plumbing.types import Array
 from .layouts import Shape, ShapeLayout
 from .phases import Phases, PhaseSpecs
 

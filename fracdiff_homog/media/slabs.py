@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._types import Array
-from ..parallel import Comm, chunks
+from ..plumbing.parallel import Comm, chunks
+from ..plumbing.types import Array
 
 _BATCH = 1 << 20
 _TAG = 30_012

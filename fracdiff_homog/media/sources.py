@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from .._types import Array, PathLike
 from ..exceptions import InputError
 from ..meshes.files import MeshFile, read_mesh
-from ..parallel import warn
+from ..plumbing import checks
+from ..plumbing.parallel import warn
+from ..plumbing.types import Array, PathLike
 from . import lattices
 from . import phases as labelling
 from .layouts import MeshLayout

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 from .layouts import Layout
 from .period import Period
 

@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from .._types import Array
 from ..exceptions import InputError
 from ..meshes.data import MeshData
 from ..meshes.outline import Outline
-from ..parallel import warn
+from ..plumbing.parallel import warn
+from ..plumbing.types import Array
 
 MATCH = 1e-6
 """Nodes this near, relative to the sample's length, are periodic images of each other."""

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import Array
 from ..exceptions import InputError
 from ..meshes import features
+from ..plumbing.types import Array
 from . import conductivity
 
 NUDGE = 1e-8

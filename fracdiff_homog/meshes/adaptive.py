@@ -12,8 +12,8 @@ from functools import cache, reduce
 import basix
 import numpy as np
 
-from .._types import Array
-from ..parallel import chunks, together, total
+from ..plumbing.parallel import chunks, together, total
+from ..plumbing.types import Array
 from . import reference
 from .data import MeshData, grid_points
 from .features import Features, Function

@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 from . import reference
 from .data import MeshData
 

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._types import Array
-from ..parallel import chunks
+from ..plumbing.parallel import chunks
+from ..plumbing.types import Array
 from . import reference
 
 CHUNK = 32_768

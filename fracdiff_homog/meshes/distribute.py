@@ -10,9 +10,9 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from .. import _compat
-from .._types import Array
-from ..parallel import Comm, share
+from ..plumbing import compat
+from ..plumbing.parallel import Comm, share
+from ..plumbing.types import Array
 from . import elements, reference
 from .data import MeshData, grid_cells, grid_points
 from .lifetime import group_of
@@ -27,7 +27,7 @@ def from_blocks(comm: Comm, element: Any, cells: Array, points: Array, ranks: Ar
     shape = (points.shape[1],)
     geometry = elements.lagrange(element.cell_type.name, element.degree, shape)
     cells, points = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(points, float)
-    return _compat.create_mesh(comm, cells, points, ufl.Mesh(geometry), ranks)
+    return compat.create_mesh(comm, cells, points, ufl.Mesh(geometry), ranks)
 
 
 def space_from_blocks(

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from .._types import Array
+from ..plumbing.types import Array
 from . import reference
 from .coordinates import CARTESIAN, measure
 from .space import Space

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 
 Function = Callable[[Array], Array]
 """Points of shape (n, dim) ↦ n values; NaN where there is none."""

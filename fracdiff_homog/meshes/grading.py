@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 from .features import distinct
 
 # As shares of the axis: the least size of an element at a front, and the least gap between planes.

@@ -16,7 +16,7 @@ import dolfinx
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..parallel import Comm
+from ..plumbing.parallel import Comm
 
 KEPT = 32
 """How many spaces keep their DOLFINx objects, on each group of ranks."""

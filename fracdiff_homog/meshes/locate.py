@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from .._types import Array
-from ..parallel import chunks
+from ..plumbing.parallel import chunks
+from ..plumbing.types import Array
 from . import reference
 from .boxes import BoxTree, TensorGrid
 from .data import CHUNK, MeshData

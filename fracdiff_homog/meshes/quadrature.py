@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import ufl
 from dolfinx import fem
 
-from .._types import Array
-from ..parallel import chunks
+from ..plumbing.parallel import chunks
+from ..plumbing.types import Array
 from . import elements, reference
 from .data import CHUNK
 from .space import Space

@@ -7,7 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 
 BOX_KINDS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 

@@ -12,10 +12,10 @@ import scipy
 import ufl
 from dolfinx import fem, la
 
-from .. import _compat, jit
-from .._types import Array
 from ..exceptions import InputError, SolverError
-from ..parallel import chunks
+from ..plumbing import compat, jit
+from ..plumbing.parallel import chunks
+from ..plumbing.types import Array
 from . import elements, reference
 from .data import CHUNK, MeshData
 from .lifetime import Handle, Recipe
@@ -57,7 +57,7 @@ class Space:
         self._geometry_with_ghosts = whole = MeshData(
             mesh.ufl_domain().ufl_coordinate_element().basix_element,
             np.array(mesh.geometry.x[:, : self.dim], order="C"),
-            np.array(_compat.geometry_dofmap(mesh)),
+            np.array(compat.geometry_dofmap(mesh)),
         )
         self.dofmap: Array = self._dofmap_with_ghosts[: self.cell_count]
         self.geometry = MeshData(whole.element, whole.points, whole.cells[: self.cell_count])

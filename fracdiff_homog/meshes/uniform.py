@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 from .data import MeshData, uniform_grid
 
 # Lengths that differ by this share of the grid's are equal but for rounding.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from ..plumbing.types import Array
 from .tables import show_within, to_csv
 
 Summary = Mapping[str, Any]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
 from ..accuracy.modelling import FEW_PERIODS
+from ..plumbing.types import Array
 from . import curves
 from .graded import profile_table
 from .tables import Table, show, show_error, show_within

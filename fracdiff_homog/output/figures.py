@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import callables
-from .._types import Array
 from ..cell import AnyCell, GradedSolution
 from ..exceptions import FracdiffError
 from ..fields import Solution, pictures
 from ..fields.pictures import Raster
 from ..media import Microstructure, conductivity
 from ..meshes.data import midpoints
-from ..parallel import on_root, together, warn
+from ..plumbing import callables
+from ..plumbing.parallel import on_root, together, warn
+from ..plumbing.types import Array
 from . import curves
 from .folder import Folder
 from .tables import show_eps

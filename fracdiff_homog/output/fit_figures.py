@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
 from ..fitting import Fitted, Forecast, Measurement
+from ..plumbing.types import Array
 from .figures import Gallery
 
 _BEST, _FICKIAN, _DATA = "C0", "C1", "0.15"

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
 from ..fitting import Fitted, Source
 from ..fitting.measurement import spread_out
+from ..plumbing.types import Array
 from .tables import Table, show, show_error, show_within, to_csv
 
 Summary = Mapping[str, Any]

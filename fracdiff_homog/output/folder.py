@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .. import atomic
 from ..exceptions import InputError
 from ..fields.store import FORMAT, require_format
-from ..parallel import Comm, on_root
+from ..plumbing import atomic
+from ..plumbing.parallel import Comm, on_root
 from .lock import LOCK, locked
 
 FIELDS = ("fine", "homogenized", "first_order", "modified", "corrected")

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from importlib import resources
 from typing import Any
 
-from .. import atomic
-from ..parallel import on_root
+from ..plumbing import atomic
+from ..plumbing.parallel import on_root
 from .figures import Figure
 from .folder import Folder
 from .tables import Table

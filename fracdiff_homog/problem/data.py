@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import callables, checks
-from .._types import Array
 from ..exceptions import InputError
-from ..parallel import warn
+from ..plumbing import callables, checks
+from ..plumbing.parallel import warn
+from ..plumbing.types import Array
 
 # What people call the unknown, also as U, uh, u0, c_old or the like.
 _NAMES_OF_U = re.compile(

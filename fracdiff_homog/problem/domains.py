@@ -9,12 +9,12 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from .. import checks
-from .._types import Array, Cells, PathLike
 from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.coordinates import CARTESIAN, DIMENSIONS, SPHERICAL
 from ..meshes.files import read_mesh
+from ..plumbing import checks
+from ..plumbing.types import Array, Cells, PathLike
 from .meshers import BoxMesher, FileMesher, GivenMesher, Resolution, UnstructuredMesher
 
 

@@ -12,8 +12,6 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from .. import checks
-from .._types import Array
 from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.data import MeshData, midpoints
@@ -21,7 +19,9 @@ from ..meshes.distribute import distribute, grid_space
 from ..meshes.files import MeshFile
 from ..meshes.refine import refine
 from ..meshes.space import Space
-from ..parallel import Comm, anywhere
+from ..plumbing import checks
+from ..plumbing.parallel import Comm, anywhere
+from ..plumbing.types import Array
 
 
 @dataclass(frozen=True)

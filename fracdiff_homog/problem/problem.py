@@ -6,10 +6,10 @@ from types import MappingProxyType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from .. import callables, checks
 from ..exceptions import InputError
 from ..media import Graded, Medium
 from ..meshes.coordinates import CARTESIAN
+from ..plumbing import callables, checks
 from .data import (
     Condition,
     Dirichlet,

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from .._types import Array
 from ..exceptions import InputError
 from ..media import Bulk, Graded, Medium, Microstructure
 from ..meshes.space import Space
-from ..parallel import anywhere
+from ..plumbing import checks
+from ..plumbing.parallel import anywhere
+from ..plumbing.types import Array
 from .domains import Domain, MeshDomain
 from .meshers import Resolution
 

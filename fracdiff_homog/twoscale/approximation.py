@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .. import callables, checks, limits
-from .._types import Array, Cells, PathLike
 from ..accuracy.scales import elements_a_period, whole_cells
 from ..exceptions import InputError
 from ..fields import Solution, display
 from ..fields.nodal import Times
 from ..meshes.distribute import box_space
 from ..meshes.space import Space
-from ..parallel import together
+from ..plumbing import callables, checks, limits
+from ..plumbing.parallel import together
+from ..plumbing.types import Array, Cells, PathLike
 from ..problem import Box
 
 # `at`, `plot` and the like mesh the whole domain only up to this many elements.

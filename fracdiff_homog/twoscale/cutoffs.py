@@ -3,9 +3,9 @@
 import numpy as np
 import scipy
 
-from .._types import Array
 from ..meshes import facets
 from ..meshes.space import Space
+from ..plumbing.types import Array
 from ..problem import Box
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .. import checks
-from .._types import Array
 from ..exceptions import InputError
 from ..fields import Solution, display
-from ..parallel import total
+from ..plumbing import checks
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
 from . import flux
 from .approximation import Approximation
 from .expansion import Corrected, FirstOrder, conduct

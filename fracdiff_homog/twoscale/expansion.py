@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import callables, checks
-from .._types import Array
 from ..cell import AnyCell, CellSolution
 from ..cell.memory import memory_of
 from ..exceptions import InputError
@@ -15,7 +13,9 @@ from ..fields.nodal import Times
 from ..media import Microstructure
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.space import Space
-from ..parallel import anywhere, chunks, together
+from ..plumbing import callables, checks
+from ..plumbing.parallel import anywhere, chunks, together
+from ..plumbing.types import Array
 from ..problem import Problem
 from . import cutoffs, walls
 from .approximation import Approximation

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
 from ..fields import Solution
 from ..media import Medium
 from ..meshes import reference
 from ..meshes.data import CHUNK, MeshData
-from ..parallel import chunks, together
+from ..plumbing.parallel import chunks, together
+from ..plumbing.types import Array
 from .expansion import FirstOrder, conduct
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._types import Cells, PathLike, PetscOptions
 from ..accuracy.effective import by_zone, solve_cells
 from ..accuracy.job import Meshing, prepare
 from ..accuracy.probes import Points
@@ -13,7 +12,8 @@ from ..diffusion.evolve import Observers
 from ..diffusion.recorder import Watch
 from ..fields import Solution
 from ..fractional import TimeGrid, methods
-from ..parallel import WORLD, Comm
+from ..plumbing.parallel import WORLD, Comm
+from ..plumbing.types import Cells, PathLike, PetscOptions
 from ..problem import Problem
 
 

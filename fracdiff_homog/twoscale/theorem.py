@@ -6,16 +6,16 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .. import checks
-from .._types import Array, PetscOptions
 from ..diffusion.forms import Material, matrices
 from ..exceptions import InputError
 from ..fields import Solution
 from ..fractional import TimeGrid, l1
-from ..linear import Product, solver_for
 from ..meshes import facets
 from ..meshes.quadrature import Quadrature, fill
-from ..parallel import total
+from ..plumbing import checks
+from ..plumbing.linear import Product, solver_for
+from ..plumbing.parallel import total
+from ..plumbing.types import Array, PetscOptions
 from .approximation import Approximation
 from .distances import difference
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import callables
-from .._types import Array
 from ..cell import CellSolution
 from ..cell.layers import Layer, layer
 from ..exceptions import InputError
 from ..meshes.data import midpoints
+from ..plumbing import callables
+from ..plumbing.types import Array
 from ..problem import Box, Dirichlet, Problem, Reservoir, Separable, Transfer
 from ..problem.data import is_closed, varies_in_time
 from ..problem.problem import REST

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from .. import progress
-from .._types import PetscOptions
 from ..accuracy.effective import CellMesh
 from ..cell import cell_memory, homogenize, subvolumes
 from ..cell.request import check_request
@@ -14,7 +12,9 @@ from ..output import describe
 from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.report import write_report
-from ..parallel import Comm
+from ..plumbing import progress
+from ..plumbing.parallel import Comm
+from ..plumbing.types import PetscOptions
 from .journal import Journal
 from .plan import Output
 

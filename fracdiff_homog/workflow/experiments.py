@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from .._types import Array
 from ..media import Medium
+from ..plumbing.types import Array
 
 ALPHA, STEPS, TIMES = 0.9, 100, (0.1, 0.5, 1.0)
 NORMS = ("l2", "rel_l2", "h1_semi", "rel_h1_semi")

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import fitting, progress
-from .._types import Array
+from .. import fitting
 from ..exceptions import InputError
 from ..fitting import (
     Estimate,
@@ -25,7 +24,9 @@ from ..output.figures import Gallery
 from ..output.fit_figures import draw_fit
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.report import write_report
-from ..parallel import Comm, warn
+from ..plumbing import progress
+from ..plumbing.parallel import Comm, warn
+from ..plumbing.types import Array
 from .journal import Journal
 from .orders import at_alpha_one, sets_alpha
 from .simulation import Simulation

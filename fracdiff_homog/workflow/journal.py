@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .. import parallel
 from ..fields.store import FORMAT
 from ..output.environment import versions
+from ..plumbing import parallel
 
 
 class Journal:

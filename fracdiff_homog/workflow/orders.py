@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._types import Array
 from ..exceptions import InputError
 from ..fitting import Values, Variable
+from ..plumbing.types import Array
 from .simulation import Simulation
 
 

@@ -7,7 +7,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .. import checks, progress
 from ..accuracy.effective import by_zone
 from ..accuracy.job import Meshing, prepare
 from ..cell import CellSolution, homogenize
@@ -18,7 +17,8 @@ from ..output.figures import Figure, Gallery
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.report import write_report
 from ..output.tables import Table, show, show_eps
-from ..parallel import Comm
+from ..plumbing import checks, progress
+from ..plumbing.parallel import Comm
 from ..problem import Box, Problem
 from ..twoscale import errors, first_order
 from . import experiments

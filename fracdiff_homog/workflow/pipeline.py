@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import progress
-from .._types import Array
 from ..accuracy.effective import CellMesh, Solved, solve_cells
 from ..accuracy.job import prepare
 from ..cell import AnyCell, CellSolution, GradedSolution, homogenize
@@ -20,7 +18,9 @@ from ..fields.xdmf import SeriesWriter
 from ..fractional import TimeGrid
 from ..media import Graded, Microstructure
 from ..output import describe
-from ..parallel import Comm, on_root
+from ..plumbing import progress
+from ..plumbing.parallel import Comm, on_root
+from ..plumbing.types import Array
 from ..twoscale import errors, flux, space_time_errors, walls
 from ..twoscale.approximation import Approximation
 from ..twoscale.distances import compare_fluxes

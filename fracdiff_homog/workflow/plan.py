@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from .._types import Array, Cells, PetscOptions
 from ..accuracy.effective import CellMesh
 from ..accuracy.job import Meshing
 from ..accuracy.probes import Points
 from ..cell import AnyCell
 from ..fractional import TimeGrid
 from ..fractional.methods import DEFAULT_TOLERANCE
+from ..plumbing.types import Array, Cells, PetscOptions
 from ..problem import Problem
 
 

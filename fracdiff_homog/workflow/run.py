@@ -1,6 +1,5 @@
 """One run, with its folder, its figures and its report."""
 
-from .. import progress
 from ..cell import GradedSolution
 from ..meshes.coordinates import CARTESIAN
 from ..output import curves, describe
@@ -8,7 +7,8 @@ from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.report import write_report
 from ..output.tables import show_eps
-from ..parallel import Comm
+from ..plumbing import progress
+from ..plumbing.parallel import Comm
 from ..problem import Problem
 from ..twoscale.distances import difference
 from .journal import Journal

@@ -9,7 +9,7 @@ from ..cell import homogenize
 from ..exceptions import SolverError
 from ..fractional import TimeGrid
 from ..media import Medium
-from ..parallel import Comm
+from ..plumbing.parallel import Comm
 from ..problem import Box, Problem
 from ..twoscale import solve_homogenized
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import progress
-from .._types import Array
 from ..accuracy.forecast import Forecaster
 from ..exceptions import InputError
 from ..fitting import Measurement, Values
-from ..parallel import Comm, holding_warnings, together, warn
+from ..plumbing import progress
+from ..plumbing.parallel import Comm, holding_warnings, together, warn
+from ..plumbing.types import Array
 from ..problem import Problem
 
 type Curve = Callable[[Mapping[str, Any]], Any]

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, limits, progress
-from .._types import PetscOptions
 from ..accuracy.effective import CellMesh
 from ..accuracy.job import Meshing
 from ..accuracy.scales import FEWEST_NODES, elements_a_period, whole_cells
@@ -21,7 +19,9 @@ from ..media.layouts import FunctionLayout, VoxelLayout
 from ..output import rates as presentation
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.tables import show_eps
-from ..parallel import WORLD, Comm, warn
+from ..plumbing import checks, limits, progress
+from ..plumbing.parallel import WORLD, Comm, warn
+from ..plumbing.types import PetscOptions
 from ..problem import Box, Problem
 from ..twoscale.expansion import obstacle
 from .journal import Journal

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._types import Array, Cells
 from ..accuracy.scales import elements_a_period, whole_cells
+from ..plumbing.types import Array, Cells
 from ..problem import Box, Problem
 from ..problem.data import is_closed
 from .plan import Output

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import fracdiff_homog as fh
 from fracdiff_homog.case import schema
 from fracdiff_homog.case.build import Case
-from fracdiff_homog.parallel import WORLD
+from fracdiff_homog.plumbing.parallel import WORLD
 from fracdiff_homog.workflow.journal import Journal
 from fracdiff_homog.workflow.pipeline import Pipeline
 

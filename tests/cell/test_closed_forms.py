@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog import jit
 from fracdiff_homog.cell.constraints import mpc_module
+from fracdiff_homog.plumbing import jit
 
 from support import orders, perrins
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog import limits
+from fracdiff_homog.plumbing import limits
 
 from support import mesh_disc
 

@@ -147,7 +147,7 @@ def test_without_the_estimate_there_is_no_warning_and_no_claim():
 
 @pytest.mark.parametrize("kappa", [3e-12, [[2, 0.5], [0.5, 1]]])
 def test_a_constant_is_exact_without_a_solve(kappa, monkeypatch):
-    monkeypatch.delattr("fracdiff_homog.linear.LinearSolver.solve")
+    monkeypatch.delattr("fracdiff_homog.plumbing.linear.LinearSolver.solve")
     cell = fh.homogenize(M.from_function(kappa))
     assert_allclose(cell.estimate, kappa * np.eye(2) if np.isscalar(kappa) else kappa, rtol=1e-13)
     assert not cell.uncertainty.any() and not cell.evaluate(np.full((3, 1), 0.3)).any()

@@ -6,7 +6,7 @@ import fracdiff_homog as fh
 from fracdiff_homog.fields import at_times
 from fracdiff_homog.fields.errorbar import ErrorBar
 from fracdiff_homog.meshes.distribute import box_space
-from fracdiff_homog.parallel import WORLD
+from fracdiff_homog.plumbing.parallel import WORLD
 
 BAR = ErrorBar({"mesh": np.array([1.0, 2.0, 3.0]), "time": np.array([0.5, 0.25, 0.0])})
 

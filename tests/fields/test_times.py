@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
 from fracdiff_homog.meshes.distribute import box_space
-from fracdiff_homog.parallel import WORLD
+from fracdiff_homog.plumbing.parallel import WORLD
 
 from support import plain
 

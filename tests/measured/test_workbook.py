@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 from openpyxl import Workbook
 
-from fracdiff_homog import InputError, limits
+from fracdiff_homog import InputError
 from fracdiff_homog.measured import read_columns
+from fracdiff_homog.plumbing import limits
 
 DATA = [["t", "m"], [0, 0.25], [1.5, 1.125]]
 SHEET = "xl/worksheets/sheet1.xml"

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import fracdiff_homog as fh
 from fracdiff_homog.meshes.data import grid_points
 from fracdiff_homog.meshes.distribute import grid_space
-from fracdiff_homog.parallel import WORLD
+from fracdiff_homog.plumbing.parallel import WORLD
 
 
 def graded(count):

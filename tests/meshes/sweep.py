@@ -8,8 +8,8 @@ import ufl
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog import jit
-from fracdiff_homog.parallel import WORLD
+from fracdiff_homog.plumbing import jit
+from fracdiff_homog.plumbing.parallel import WORLD
 
 count = int(sys.argv[1])
 if WORLD.rank == 1:

@@ -6,7 +6,7 @@ import pytest
 import fracdiff_homog as fh
 from fracdiff_homog.meshes.distribute import box_space
 from fracdiff_homog.meshes.lifetime import KEPT
-from fracdiff_homog.parallel import WORLD
+from fracdiff_homog.plumbing.parallel import WORLD
 
 from support import launch
 

@@ -10,7 +10,7 @@ from fracdiff_homog.meshes import reference
 from fracdiff_homog.meshes.data import MeshData, grid
 from fracdiff_homog.meshes.distribute import distribute
 from fracdiff_homog.meshes.locate import Locator
-from fracdiff_homog.parallel import WORLD
+from fracdiff_homog.plumbing.parallel import WORLD
 
 from support import launch
 

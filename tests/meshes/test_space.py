@@ -3,7 +3,7 @@ import pytest
 from dolfinx import fem, mesh
 
 import fracdiff_homog as fh
-from fracdiff_homog.parallel import WORLD
+from fracdiff_homog.plumbing.parallel import WORLD
 
 
 def test_a_single_precision_mesh_is_refused_by_name():

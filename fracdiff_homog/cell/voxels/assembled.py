@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import scipy
 
-from ..._types import Array, PetscOptions
-from ...linear import LinearSolver, default_options, from_csr
-from ...parallel import chunks, total
+from ...plumbing.linear import LinearSolver, default_options, from_csr
+from ...plumbing.parallel import chunks, total
+from ...plumbing.types import Array, PetscOptions
 from .. import contrast
 from .multigrid import Hierarchy
 from .network import Network

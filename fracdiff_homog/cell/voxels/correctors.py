@@ -12,13 +12,13 @@ from xml.etree import ElementTree as ET
 import numpy as np
 from dolfinx import fem
 
-from ... import limits
-from ..._types import Array
 from ...fields import store, xdmf
 from ...media.slabs import Slabs
 from ...meshes.data import uniform_grid
 from ...meshes.distribute import distribute
-from ...parallel import Comm, chunks
+from ...plumbing import limits
+from ...plumbing.parallel import Comm, chunks
+from ...plumbing.types import Array
 from ..correctors import KIND, MeshCorrectors
 
 _BATCH = 1 << 18

@@ -7,8 +7,8 @@ tuple, so that its loop is unrolled, and its first half leads to earlier nodes. 
 import numpy as np
 from numba import uint64
 
-from ..._types import Array
-from ...jit import compiled
+from ...plumbing.jit import compiled
+from ...plumbing.types import Array
 from .multigrid import STRONG
 
 Offsets = tuple[int, ...]

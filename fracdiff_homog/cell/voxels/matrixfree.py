@@ -9,11 +9,11 @@ import itertools
 import numpy as np
 import scipy
 
-from ... import limits, progress
-from ..._types import Array
 from ...exceptions import SolverError
-from ...linear import LinearSolver, from_csr
-from ...parallel import largest, total
+from ...plumbing import limits, progress
+from ...plumbing.linear import LinearSolver, from_csr
+from ...plumbing.parallel import largest, total
+from ...plumbing.types import Array
 from .. import contrast
 from . import kernels
 from .multigrid import OVER_CORRECTION, Hierarchy

@@ -13,10 +13,10 @@ import numpy as np
 import scipy
 from petsc4py import PETSc
 
-from ..._types import Array
-from ...graphs import components
-from ...linear import default_options, from_csr, is_direct
-from ...parallel import Comm, chunks
+from ...plumbing.graphs import components
+from ...plumbing.linear import default_options, from_csr, is_direct
+from ...plumbing.parallel import Comm, chunks
+from ...plumbing.types import Array
 from ..contrast import PIVOTS
 
 # An edge is strong if it has this share of the mean conductance at its better conducting end.

@@ -13,11 +13,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._types import Array
 from ...media import conductivity
 from ...media.layouts import VoxelLayout
 from ...media.slabs import batches, lookup
-from ...parallel import Comm
+from ...plumbing.parallel import Comm
+from ...plumbing.types import Array
 from .parts import Parts
 from .stencils import MIRROR, SOLID, Stencil
 

@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._types import Array
-from ...graphs import components
 from ...media.clusters import Clusters
 from ...media.slabs import Slabs, batches, lookup
+from ...plumbing.graphs import components
+from ...plumbing.types import Array
 
 
 class Parts:

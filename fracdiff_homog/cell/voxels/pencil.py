@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._types import Array
 from ...fractional.system import Pencil
 from ...media import conductivity
 from ...media.layouts import VoxelLayout
 from ...media.slabs import lookup
-from ...parallel import Comm
+from ...plumbing.parallel import Comm
+from ...plumbing.types import Array
 from . import kernels
 from .correctors import VoxelCorrectors
 from .matrixfree import MatrixFree, runs_of

@@ -6,12 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from ... import progress
-from ..._types import Array, PetscOptions
 from ...media import conductivity
 from ...media.layouts import VoxelLayout
 from ...media.slabs import batches, lookup
-from ...parallel import Comm, total
+from ...plumbing import progress
+from ...plumbing.parallel import Comm, total
+from ...plumbing.types import Array, PetscOptions
 from .assembled import DIRECT_LIMIT, Assembled
 from .correctors import VoxelCorrectors
 from .network import Network

@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..._types import Array
 from ...meshes import reference
+from ...plumbing.types import Array
 
 SOLID, MIRROR = 0, 1
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..._types import Array
 from ...exceptions import InputError
+from ...plumbing.types import Array
 from . import hdf5
 from .blocks import Block, Forward, of_blocks
 from .faults import damaged, unsupported

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array
 from ...exceptions import InputError
+from ...plumbing.types import Array
 from .faults import damaged, reading
 from .scan import Box, Scan, by, steps
 

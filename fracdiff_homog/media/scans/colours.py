@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ... import checks
-from ..._types import Array
 from ...exceptions import InputError
+from ...plumbing import checks
+from ...plumbing.types import Array
 from .scan import Request
 
 TRANSPARENT = -1

@@ -4,8 +4,8 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-from ... import checks
 from ...exceptions import InputError
+from ...plumbing import checks
 from .scan import Box, by
 
 Crop = str | Sequence[Any]

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ... import limits
 from ...exceptions import InputError
+from ...plumbing import limits
 from .scan import by
 
 # How files begin, what that makes them, and the suffixes under which that is to be expected.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...exceptions import InputError
-from ...textfiles import existing
+from ...plumbing.textfiles import existing
 from . import raw as raw_files
 from .arrays import open_mat, open_npy, open_npz
 from .faults import reading

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array
 from ...exceptions import InputError
+from ...plumbing.types import Array
 from .colours import one_channel
 from .faults import damaged, reading, unsupported
 from .scan import Box, Request, Scan, by, chosen, likely, steps, without_axis

@@ -9,10 +9,10 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from ... import checks, limits
-from ..._types import Array
 from ...exceptions import InputError
-from ...textfiles import decode, existing
+from ...plumbing import checks, limits
+from ...plumbing.textfiles import decode, existing
+from ...plumbing.types import Array
 from .blocks import Block
 from .colours import one_channel
 from .faults import damaged, require_whole

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._types import Array
+from ...plumbing.types import Array
 from .blocks import Block, not_equal, of_blocks
 from .faults import damaged, unsupported
 from .headers import Header, in_one_unit, listed_fastest_first, of_text

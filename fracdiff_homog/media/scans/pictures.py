@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array
+from ...plumbing.types import Array
 from .faults import unsupported
 from .scan import Request
 from .stack import Plane, Stack, pixel_sides

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ... import checks
 from ...exceptions import InputError
+from ...plumbing import checks
 from .blocks import Block, Forward, checked_skip, is_gzipped, of_blocks
 from .scan import Request, Scan
 

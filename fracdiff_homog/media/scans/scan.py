@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ... import checks
-from ..._types import Array
 from ...exceptions import InputError
+from ...plumbing import checks
+from ...plumbing.types import Array
 
 Box = tuple[slice, ...]
 """A start and a stop along each axis."""

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._types import Array
 from ...exceptions import InputError
-from ...parallel import warn
+from ...plumbing.parallel import warn
+from ...plumbing.types import Array
 from .colours import TRANSPARENT, grey
 from .faults import reading
 from .scan import Box, Scan, by

@@ -15,9 +15,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..._types import Array
 from ...exceptions import InputError
-from ...parallel import warn
+from ...plumbing.parallel import warn
+from ...plumbing.types import Array
 from .colours import channel_number, one_channel, several_channels
 from .faults import damaged, require_whole, unsupported
 from .headers import in_one_unit

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._types import Array
 from ...exceptions import InputError
-from ...parallel import warn
+from ...plumbing.parallel import warn
+from ...plumbing.types import Array
 from .faults import reading, require_size, require_whole
 from .scan import Box, Scan, steps
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ... import limits
-from ..._types import Array
 from ...exceptions import InputError
-from ...textfiles import decode
+from ...plumbing import limits
+from ...plumbing.textfiles import decode
+from ...plumbing.types import Array
 from .colours import one_channel
 from .faults import damaged, require_whole, unsupported
 from .scan import Box, Request, Scan, chosen

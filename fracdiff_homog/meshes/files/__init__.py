@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...exceptions import InputError
-from ...textfiles import existing
+from ...plumbing.textfiles import existing
 from . import abaqus, gmsh, medit, others, vtk, xdmf
 from .assemble import MeshFile, assemble
 from .raw import Damaged, Raw, Truncated, Unsupported, require_size

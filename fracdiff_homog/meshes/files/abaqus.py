@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._types import Array
-from ...parallel import warn
+from ...plumbing.parallel import warn
+from ...plumbing.types import Array
 from . import ties
 from .abaqus_cards import Card, cards
 from .abaqus_elements import FACES

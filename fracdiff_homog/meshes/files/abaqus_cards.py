@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._types import Array
-from ...textfiles import decode, existing
+from ...plumbing.textfiles import decode, existing
+from ...plumbing.types import Array
 from .raw import Damaged, Unsupported, integers, numbers, require_size
 
 _MOST_FILES = 10_000

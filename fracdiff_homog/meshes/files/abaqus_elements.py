@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..._types import Array
+from ...plumbing.types import Array
 from .abaqus_cards import Card
 from .raw import Damaged, Truncated, integers, unknown_elements
 

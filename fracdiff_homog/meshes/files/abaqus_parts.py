@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from ..._types import Array
+from ...plumbing.types import Array
 from . import abaqus_elements
 from .abaqus_cards import Card
 from .raw import Damaged, Truncated, Unsupported, integers, joined, require_size

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from ... import checks, limits
-from ..._types import Array
 from ...exceptions import InputError
-from ...parallel import warn
+from ...plumbing import checks, limits
+from ...plumbing.parallel import warn
+from ...plumbing.types import Array
 from .. import reference
 from ..data import MeshData
 from .periodic import translations

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._types import Array
-from ...parallel import warn
+from ...plumbing.parallel import warn
+from ...plumbing.types import Array
 from . import gmsh_elements, neper, others
 from .gmsh_elements import Elements
 from .gmsh_stream import Sections, Stream

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._types import Array
+from ...plumbing.types import Array
 from .gmsh_stream import Sections, Stream
 from .raw import Damaged, Unsupported, require_size, unknown_elements
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._types import Array
-from ...textfiles import decode
+from ...plumbing.textfiles import decode
+from ...plumbing.types import Array
 from .raw import Damaged, Truncated, Unsupported, integers, numbers
 
 _BINARY = re.compile(rb"\$MeshFormat\s+\S+ 1 ([48])\r?\n(\x01\0\0\0|\0\0\0\x01)")

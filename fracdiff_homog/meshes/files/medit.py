@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from ...textfiles import decode
+from ...plumbing.textfiles import decode
 from .raw import (
     SHAPES,
     Block,

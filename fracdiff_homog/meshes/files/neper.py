@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._types import Array
+from ...plumbing.types import Array
 from .gmsh_stream import Sections, Stream
 from .periodic import Link
 from .raw import Block, Damaged, Numbering, Raw, by_tag, integers, joined, numbers

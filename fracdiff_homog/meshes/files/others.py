@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...parallel import warn
+from ...plumbing.parallel import warn
 from .raw import SHAPES, Block, Raw, Unsupported, by_tag, tag_field, unknown_elements
 
 

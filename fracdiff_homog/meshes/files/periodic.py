@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ..._types import Array
+from ...plumbing.types import Array
 
 _SAME = 1e-6
 """Two shifts are one if they differ by less than this part of the mesh's size."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ..._types import Array
+from ...plumbing.types import Array
 from .raw import Block, Damaged, Raw, Unsupported, joined
 
 CURE = "Merge the parts into one, keeping the boundaries between them, and mesh that."

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._types import Array
-from ...textfiles import decode
+from ...plumbing.textfiles import decode
+from ...plumbing.types import Array
 from .raw import (
     SHAPES,
     Block,

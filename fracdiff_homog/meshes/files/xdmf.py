@@ -10,8 +10,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ..._types import Array
-from ...textfiles import decode, existing
+from ...plumbing.textfiles import decode, existing
+from ...plumbing.types import Array
 from .raw import (
     SHAPES,
     Block,

@@ -8,7 +8,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
-from .exceptions import InputError, SolverError
+from ..exceptions import InputError, SolverError
 
 # What launchers tell each process: the number of processes, and its own rank. An mpirun under
 # Slurm starts its own helpers with srun, whose numbers then count those, so srun comes last.

@@ -11,10 +11,10 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from . import _compat
-from ._types import Array, PetscOptions
-from .exceptions import InputError, SolverError
+from ..exceptions import InputError, SolverError
+from . import compat
 from .parallel import warn
+from .types import Array, PetscOptions
 
 # The most unknowns, by dimension, for which a factorisation beats multigrid.
 _DIRECT_LIMIT = {1: 10**9, 2: 4_000_000, 3: 20_000}
@@ -102,7 +102,7 @@ class LinearSolver:
             self.ksp.setFromOptions()
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
-            unused = [key for key in self._given if not _compat.option_used(database, key)]
+            unused = [key for key in self._given if not compat.option_used(database, key)]
             unused = [key for key in unused if not re.search(_READ_LATER, key)]
         except PETSc.Error as error:
             cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]

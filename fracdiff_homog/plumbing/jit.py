@@ -17,9 +17,9 @@ import dolfinx
 import ffcx.naming
 from dolfinx import fem
 
-from ._types import Array
-from .exceptions import SolverError
+from ..exceptions import SolverError
 from .parallel import Comm
+from .types import Array
 
 _loaded: dict[str, Any] = {}
 """The kernels in this process, by signature. They refer to no mesh."""

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ._types import Array
+from .types import Array
 
 # These go round `dolfinx.fem.petsc`, which imports Numba and so would slow every start.
 _KNOWN_CORE = dolfinx.__version__.startswith(("0.9.", "0.11."))

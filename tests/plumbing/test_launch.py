@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import pytest
 
-from fracdiff_homog.launch import launched, start
+from fracdiff_homog.plumbing.launch import launched, start
 
 from support import COMMAND, launch, write_case
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..exceptions import FracdiffError, InputError
 from . import checks
-from ._types import Array
-from .exceptions import FracdiffError, InputError
+from .types import Array
 
 
 def padded(points: Array) -> Array:

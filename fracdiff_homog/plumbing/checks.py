@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .exceptions import InputError
+from ..exceptions import InputError
 
 
 def _plain(value: Any) -> Any:

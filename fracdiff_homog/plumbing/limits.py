@@ -4,8 +4,8 @@ import ctypes
 import os
 from functools import cache
 
+from ..exceptions import InputError
 from . import cgroups, launch
-from .exceptions import InputError
 
 FORMULA_LENGTH = 10_000
 FORMULA_DEPTH = 250

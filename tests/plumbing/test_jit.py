@@ -3,9 +3,9 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from fracdiff_homog import jit
 from fracdiff_homog.meshes.distribute import box_space
-from fracdiff_homog.parallel import WORLD
+from fracdiff_homog.plumbing import jit
+from fracdiff_homog.plumbing.parallel import WORLD
 
 
 def test_a_form_seen_before_takes_its_new_mesh_and_data_without_the_compiler(monkeypatch):

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from ._types import Array
+from .types import Array
 
 
 def components(count: int, i: Array, j: Array) -> Array:

@@ -5,8 +5,8 @@ import os
 import unicodedata
 from pathlib import Path
 
+from ..exceptions import InputError
 from . import checks
-from .exceptions import InputError
 
 # UTF-32 first, because its marks begin like those of UTF-16.
 _MARKS = (

@@ -13,8 +13,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ._types import Array
-from .exceptions import FracdiffError, FracdiffWarning, SolverError
+from ..exceptions import FracdiffError, FracdiffWarning, SolverError
+from .types import Array
 
 type Comm = MPI.Intracomm
 WORLD = MPI.COMM_WORLD
@@ -101,7 +101,7 @@ def warn(message: str, comm: Comm = WORLD) -> None:
         _held[-1].append(message)
     elif comm.rank == 0:
         warned.append(message)
-        package = str(Path(__file__).parent)
+        package = str(Path(__file__).parents[1])
         warnings.warn(message, FracdiffWarning, stacklevel=2, skip_file_prefixes=(package,))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fracdiff_homog as fh
-from fracdiff_homog import cgroups, limits
+from fracdiff_homog.plumbing import cgroups, limits
 
 from support import launch
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fracdiff_homog as fh
-from fracdiff_homog import checks
+from fracdiff_homog.plumbing import checks
 
 from support import plain
 

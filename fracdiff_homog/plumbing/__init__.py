@@ -1,0 +1,1 @@
+"""What every part needs and none is about: MPI, PETSc, compilers, files, checks and limits."""
