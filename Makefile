@@ -2,13 +2,16 @@
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint bench setup
+.PHONY: demo test test-long lint bench setup
 
 demo: setup
 	"$(BIN)/fracdiff-homog" run demos/paper.toml -o results/demo --overwrite
 
 test: setup
-	"$(BIN)/python" -m pytest -n 2 $(ARGS)
+	"$(BIN)/python" -m pytest -n 2 -m "not long and not slow" $(ARGS)
+
+test-long: setup
+	"$(BIN)/python" -m pytest -n 2 -m "long or slow" $(ARGS)
 
 lint: setup
 	"$(BIN)/ruff" check .

@@ -89,7 +89,9 @@ class CellSolution:
     def principal_axes(self) -> Array:
         """A unit vector, as a row, for each principal value."""
         axes = np.linalg.eigh(whole_tensor(self))[1].T[::-1]
-        return axes * np.sign([axis[np.abs(axis).argmax()] for axis in axes])[:, None] + 0.0
+        # The largest entry is positive: the first of equals, whatever the rounding.
+        largest = (np.abs(axes) > np.abs(axes).max(axis=1, keepdims=True) - 1e-6).argmax(axis=1)
+        return axes * np.sign(axes[range(len(axes)), largest])[:, None] + 0.0
 
     @property
     def correctors(self) -> list[fem.Function]:

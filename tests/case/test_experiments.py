@@ -136,4 +136,4 @@ def test_a_slip_gets_one_message(cli, capsule, setting, words):
 
 def test_commands_for_one_periodic_medium_refuse_layers(cli, capsule):
     cli("cell", capsule).refuses("one periodic medium")
-    cli("study", capsule, "--eps", "1e-7").refuses("one periodic medium")
+    cli("study", capsule, "--eps", "1e-7").refuses("one periodic or graded medium")

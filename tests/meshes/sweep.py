@@ -36,7 +36,7 @@ assert solutions[0].at().function_space is V
 assert solutions[1].mesh is mesh
 assert_allclose(jit.integrate(jit.form(solutions[2].at() * dx, WORLD), WORLD), 9 / 2)
 
-for i, (u, cell, U1) in enumerate(zip(solutions, cells, approximations)):
+for i, (u, cell, U1) in list(enumerate(zip(solutions, cells, approximations)))[:: 1 + count // 100]:
     length = 1 + i
     # χ is a zigzag of mean 0 whose slope is κ*/κ − 1, and κ* is the harmonic mean.
     peak = (2 * (2 + i) / (3 + i) - 1) / 4

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
@@ -10,6 +11,7 @@ import fracdiff_homog as fh
 from support import COMMAND, distance, launch, mesh_disc, read_with_vtk, write_case
 
 
+@pytest.mark.long
 def test_one_two_and_three_ranks_agree():
     mesh_disc("disc.msh", h=0.12, radius=0.3, hole=True)
     for ranks in (1, 2, 3):

@@ -80,6 +80,7 @@ def test_a_fault_in_a_command(settings, variables, message, status):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.long
 def test_a_cold_cache_works_under_mpirun_even_after_a_kill_during_compilation():
     cache = {"XDG_CACHE_HOME": str(Path("cache").absolute())}
     command = [*COMMAND, "cell", write_case()]

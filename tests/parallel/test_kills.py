@@ -75,6 +75,7 @@ def test_twenty_kills_change_nothing(method):
     assert distance(unbroken, resumed.fine) < 1e-10 and not CHECKPOINT.exists()
 
 
+@pytest.mark.long
 def test_sigterm_on_two_ranks_leaves_a_checkpoint_for_one():
     unbroken = fh.run_case(stepped_case("compressed", 300)).fine
     said = interrupt(2, signal.SIGTERM, Path("out/fine.xdmf"))

@@ -181,7 +181,8 @@ def aggregate(
     for start, stop in runs:
         for i in range(start, stop):
             if not joined[i]:
-                best, most = i, 0.0
+                # If it hangs on another rank's nodes, a weak tie would bind unlike things.
+                best, most = i, bars[kinds[i]]
                 for k in range(len(offsets)):
                     if free[i + offsets[k]] and weights[kinds[i], k] > most:
                         best, most = i + offsets[k], weights[kinds[i], k]

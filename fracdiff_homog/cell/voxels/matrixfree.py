@@ -35,9 +35,9 @@ class MatrixFree:
     ) -> None:
         self._network, self._comm, self._ratio = network, network.comm, ratio
         # A high contrast hides slow modes behind small steps for a while.
-        self._tolerance = 1e-10 if precise or ratio > _SINGLE else 1e-7
+        self._tolerance = 1e-10 if precise or ratio > _SINGLE else 1e-8
         # χ in a slow phase hardly shows in the energy if a quick one crosses the sample.
-        self._visible = min(1.0, _SINGLE / ratio) if precise else 1.0
+        self._visible = 1 / ratio if ratio > _SINGLE else 1.0
         self.dtype = np.float32 if ratio <= _SINGLE and masses is None else np.float64
         masses = np.zeros(len(network.weights)) if masses is None else masses
         self._runs = runs_of(network.free)

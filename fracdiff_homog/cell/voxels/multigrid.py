@@ -101,7 +101,8 @@ class Hierarchy:
 def _aggregates(rows: "scipy.sparse.csr_array", blocks: Array, first: int) -> Array:
     """Number the sets of this rank's unknowns that strong edges join within a block.
 
-    A node left alone joins the neighbour that it is tied to most, so that coarsening never stalls.
+    A node left alone joins the neighbour that it is tied to most, so that coarsening never stalls;
+    but not if its strong ties all lead to another rank.
     """
     count = rows.shape[0]
     if not count:
@@ -120,10 +121,11 @@ def _aggregates(rows: "scipy.sparse.csr_array", blocks: Array, first: int) -> Ar
     alone = np.flatnonzero(np.bincount(aggregate)[aggregate] == 1)
     if not len(alone):
         return aggregate
+    strongest = np.ravel((-rows[alone]).max(axis=1).toarray())
     ties = rows[alone][:, first : first + count].tocoo()
     order = np.lexsort((ties.data, ties.row))
     best = order[np.unique(ties.row[order], return_index=True)[1]]
-    best = best[ties.data[best] < 0]
+    best = best[-ties.data[best] > STRONG * np.maximum(strongest[ties.row[best]], 0)]
     pairs = aggregate[alone[ties.row[best]]], aggregate[ties.col[best]]
     return components(aggregate.max() + 1, *pairs)[aggregate]
 
