@@ -78,6 +78,9 @@ def _require_memory(
     if isinstance(layout, VoxelLayout) and degree == 1:
         porosity, whole = layout.fractions() @ layout.phases.conducts, 0.0
         each, each_open = _VOXEL_BYTES[schemes[-1]]
+        sizes = conductivity.magnitude(layout.phases.kappa[layout.phases.conducts])
+        if len(sizes) and sizes.max() > 100 * sizes.min():
+            each += 16  # Four vectors in double precision.
         # Periodic directions share a network, and are held together.
         shared = count * (each + each_open * porosity + 12 * max(kept, dim * (not mirror) / 3))
     else:

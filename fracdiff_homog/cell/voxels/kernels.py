@@ -99,12 +99,26 @@ def prolong(runs: Array, aggregates: Array, first: int, coarse: Array, u: Array)
 
 
 @compiled
-def products(z: Array, r: Array, q: Array) -> tuple[float, float]:
-    """z·r and z·q."""
+def products(
+    runs: Array,
+    kinds: Array,
+    weights: Array,
+    masses: Array,
+    offsets: Offsets,
+    z: Array,
+    r: Array,
+    p: Array,
+) -> tuple[float, float]:
+    """z·r and z·A p. Forming A p again saves the memory of keeping it."""
     first, second = 0.0, 0.0
-    for i in range(len(z)):
-        first += np.float64(z[i]) * r[i]
-        second += np.float64(z[i]) * q[i]
+    for start, stop in runs:
+        for i in range(start, stop):
+            kind, here = kinds[uint64(i)], p[uint64(i)]
+            value = masses[kind] * here
+            for k in range(len(offsets)):
+                value += weights[kind, k] * (here - p[uint64(i + offsets[k])])
+            first += np.float64(z[uint64(i)]) * r[uint64(i)]
+            second += np.float64(z[uint64(i)]) * value
     return first, second
 
 

@@ -104,12 +104,13 @@ class MatrixFree:
         """
         network, r = self._network, load.ravel()
         scale = largest(self._comm, np.array([r.min(), r.max()]))
-        x, z, p, q = (np.zeros_like(r) for _ in range(4))
+        x, z, p = (np.zeros_like(r) for _ in range(3))
+        q = z  # A p takes the place of z, once p has been made of that.
         r /= scale or 1.0
         gains, curvature = [np.inf], np.inf
         while scale:
             self._precondition(r, z)
-            slope, overlap = total(self._comm, np.array(kernels.products(z, r, q)))
+            slope, overlap = total(self._comm, np.array(kernels.products(*self._operator, z, r, p)))
             kernels.combine(p, -overlap / curvature, z, 1.0)
             network.exchange(p.reshape(network.shape))
             curvature = float(total(self._comm, np.array(kernels.apply(*self._operator, p, q))))

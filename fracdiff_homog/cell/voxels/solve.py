@@ -9,7 +9,7 @@ import numpy as np
 from ...media import conductivity
 from ...media.layouts import VoxelLayout
 from ...media.slabs import batches, lookup
-from ...plumbing import progress
+from ...plumbing import limits, progress
 from ...plumbing.parallel import Comm, total
 from ...plumbing.types import Array, PetscOptions
 from .assembled import DIRECT_LIMIT, Assembled
@@ -76,6 +76,11 @@ def contrast_of(layout: VoxelLayout, mirror: bool, comm: Comm) -> float:
 def _solver(network: Network, ratio: float, precise: bool, options: PetscOptions) -> NetworkSolver:
     size = network.comm.allreduce(np.count_nonzero(network.free))
     if options or size <= DIRECT_LIMIT[network.dim] or ratio > _MOST_CONTRAST:
+        limits.require_memory(
+            f"The matrix of {size:,} voxels",
+            size * (250 + 25 * len(network.offsets)),
+            f"With no petsc_options and a contrast below {_MOST_CONTRAST:.0e}, none is needed.",
+        )
         return Assembled(network, ratio, precise, options)
     from .matrixfree import MatrixFree  # It loads Numba.
 
