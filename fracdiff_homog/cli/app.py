@@ -282,6 +282,7 @@ def info(json: Json = False) -> None:
 def main() -> None:
     # Spares Python's last search for garbage, a third of a second after a solve.
     atexit.register(gc.freeze)
+    gc.set_threshold(20_000)  # Imports and figures make many objects, and little garbage.
     if launch.launched()[0] == 0:
         app(prog_name="fracdiff-homog")
     # Help and usage errors are rank 0's to print, and mpirun must not kill it before it has.

@@ -88,13 +88,13 @@ def _grid_mesh(axes: Sequence[Array], comm: Comm) -> Any:
 
     shape = tuple(len(axis) - 1 for axis in axes)
     cells, nodes = mine(math.prod(shape)), mine(math.prod(map(len, axes)))
+    corners, points = grid_cells(shape, cells), grid_points(axes, nodes)
+    kind = reference.BOX_KINDS[len(shape)]
+    if comm.size == 1:
+        domain = ufl.Mesh(elements.lagrange(kind, 1, (len(shape),)))
+        return compat.create_ordered_mesh(comm, corners, points, domain)
     blocks = np.empty(len(shape), dtype=int)
     blocks[np.argsort(np.negative(shape), kind="stable")] = MPI.Compute_dims(comm.size, len(shape))
     block = [i * b // n for i, b, n in zip(np.unravel_index(cells, shape), blocks, shape)]
-    return from_blocks(
-        comm,
-        reference.lagrange(reference.BOX_KINDS[len(shape)], 1),
-        grid_cells(shape, cells),
-        grid_points(axes, nodes),
-        np.ravel_multi_index(tuple(block), tuple(blocks)),
-    )
+    ranks = np.ravel_multi_index(tuple(block), tuple(blocks))
+    return from_blocks(comm, reference.lagrange(kind, 1), corners, points, ranks)

@@ -151,6 +151,13 @@ class Gallery:
                         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
                     label = f"{title}, t = {first.times[k]:.4g}"
                     raster.draw(axes[row, column], values[:, row], label, **style)
+            if first.nodal.space.dim > 1 and all(
+                np.array_equal(r.bounds, rasters[0].bounds) for r in rasters
+            ):
+                for inner in axes[:-1].flat:  # Labels take most of a figure's time.
+                    inner.set(xticks=[], xlabel="")
+                for inner in axes[:, 1:].flat:
+                    inner.set(yticks=[], ylabel="")
 
         self._add(name, caption, len(which), len(columns), draw)
         if first.nodal.space.dim == 3:

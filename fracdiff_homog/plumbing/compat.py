@@ -40,6 +40,29 @@ def create_mesh(
     return dolfinx.mesh.create_mesh(comm, cells=cells, x=points, e=domain, partitioner=chosen)
 
 
+def create_ordered_mesh(comm: MPI.Intracomm, cells: Array, points: Array, domain: Any) -> Any:
+    """A mesh of first order on one rank, numbered as it is given. Every point must be in a cell.
+
+    DOLFINx's own way spends 95% of its time on a numbering that is no better than a grid's.
+    """
+    if not dolfinx.__version__.startswith("0.11."):
+        return create_mesh(comm, cells, points, domain, np.zeros(len(cells)))
+    core, cells = dolfinx.cpp, cells.astype(np.int32)
+    element = dolfinx.fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
+    nodes = core.common.IndexMap(comm, len(points))
+    topology = core.mesh.Topology(
+        core.mesh.to_type(domain.ufl_coordinate_element().cell_type.name),
+        nodes,
+        core.common.IndexMap(comm, len(cells)),
+        dolfinx.graph.adjacencylist(cells)._cpp_object,
+        np.arange(len(cells)),
+    )
+    geometry = core.mesh.Geometry_float64(
+        nodes, cells, element._cpp_object, points, np.arange(len(points))
+    )
+    return dolfinx.mesh.Mesh(core.mesh.Mesh_float64(comm, topology, geometry), domain)
+
+
 def option_used(database: Any, key: str) -> bool:
     """Whether PETSc has read an option. Older petsc4py cannot tell."""
     return type(database)().used(database.prefix + key) if hasattr(database, "used") else True
