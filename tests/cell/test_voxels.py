@@ -159,3 +159,14 @@ def test_the_matrix_free_solver_agrees_with_a_factorisation(ranks, factorised):
         assert_allclose(found["bounds"], exact["bounds"], rtol=1e-6, atol=slack, err_msg=name)
         assert_allclose(found["chi"], exact["chi"], atol=1e-4, err_msg=name)
         assert found["c"] == pytest.approx(exact["c"], rel=1e-14)
+
+
+def test_hundreds_of_phases_give_the_tensor_of_the_few_values_that_they_have():
+    """The corners of these voxels are of too many kinds for one 64-bit key."""
+    values = np.r_[0, 1 + np.arange(400) % 7]
+    for seed in range(6):
+        image = np.random.default_rng(seed).integers(1, 401, size=(3, 3, 3))
+        image[0, 0, 0] = image[1, 1, 1] = 0
+        many = solve(image, dict(enumerate(values)), scheme="q1")
+        few = solve(values[image], {k: k for k in range(8)}, scheme="q1")
+        assert_allclose(many.tensor, few.tensor, rtol=1e-10, atol=1e-12)

@@ -101,7 +101,8 @@ class Network:
         keys = np.zeros(slots[0].shape, np.min_scalar_type(base ** len(slots)) if few else np.int64)
         for slot in slots:
             if not few and (int(keys.max(initial=0)) + 1) * base >= 1 << 62:
-                keys = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
+                # Numbered anew, so that 0 still means that all is solid.
+                keys = np.searchsorted(np.union1d(keys, [0]), keys)
             keys *= base
             keys += slot
         if not self.stencil.on_corners:
