@@ -25,6 +25,7 @@ _HARMLESS, _INDEFINITE = 1e5, 1e10
 _SHIFT = 16 * _EPS
 _TOLERANCE = 1e-11
 _MOST_NOISE = 1e-4
+_BLOCKED = 1e-4
 _ROUNDS, _STEPS = 8, 200
 _CURE = (
     "Lower the contrast: 0 stands for an insulator, and an inclusion that conducts 1e8 times "
@@ -59,8 +60,10 @@ class Minimiser:
         if self._contrast < _HARMLESS:
             return self.solver.solve(load)
         chi = self._solved(load)
+        # Along a blocked direction the energy falls to 0, and is no measure.
+        floor = _BLOCKED * energy(np.zeros_like(chi)) / self._contrast
         for attempt in range(_ROUNDS):
-            least = energy(chi)
+            least = max(energy(chi), floor)
             # The share of the energy that rounding in the matrix accounts for. The error is its
             # square, and the preconditioner may hide an error by this factor.
             doubt = self._dot(self._noise * chi, chi) / least if least > 0 else 0.0

@@ -91,3 +91,12 @@ def test_what_every_rank_holds_whole_counts_for_each(monkeypatch):
     monkeypatch.setattr(limits, "_ranks", lambda: 128)
     with pytest.raises(fh.InputError, match="fewer ranks"):
         fh.homogenize(medium)
+
+
+@pytest.mark.parametrize("constraints", ["auto", "prolongation"])
+@pytest.mark.parametrize("sides", ["periodic", "mirror"])
+def test_a_blocked_direction_is_no_fault_of_a_high_contrast(sides, constraints):
+    """Two layers along x1, beside a solid one."""
+    medium = M.from_image(np.tile([1, 2, 2, 1, 0], (3, 1)), {0: 0, 1: 3.7, 2: 1.3e6}, sides=sides)
+    cell = fh.homogenize(medium, constraints=constraints)
+    assert_allclose(cell.tensor, np.diag([0.4 * (3.7 + 1.3e6), 0]), rtol=1e-10)
