@@ -35,6 +35,9 @@ def media():
         }
         for name, (image, phases) in cases.items():
             yield f"{name}, {sides}", fh.Medium.from_image(image, phases, sides=sides)
+    wide = {0: 0} | {k: 3.0**k for k in range(1, 13)}
+    noise = blobs(9, (8, 7, 7), np.r_[3:15] / 15, 0)
+    yield "long voxels", fh.Medium.from_image(noise, wide, spacing=[1, 2.5, 2.5])
     yield (
         "matrices",
         fh.Medium.from_image(blobs(8, shape, [0.5]), {0: 1, 1: full}, spacing=[1, 2, 1.5]),

@@ -57,12 +57,15 @@ def backward(
     weights: Array,
     inverses: Array,
     offsets: Offsets,
+    excess: Array,
     load: Array,
     u: Array,
 ) -> None:
+    """The sweep back. `excess` is how far the inverted diagonal exceeds that of A."""
     for run in range(len(runs) - 1, -1, -1):
         for i in range(runs[run, 1] - 1, runs[run, 0] - 1, -1):
-            kind, value = kinds[uint64(i)], load[uint64(i)]
+            kind = kinds[uint64(i)]
+            value = load[uint64(i)] + excess[kind] * u[uint64(i)]
             for k in range(len(offsets)):
                 value += weights[kind, k] * u[uint64(i + offsets[k])]
             u[uint64(i)] = value * inverses[kind]

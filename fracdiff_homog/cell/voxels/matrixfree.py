@@ -41,7 +41,10 @@ class MatrixFree:
         self.dtype = np.float32 if ratio <= _SINGLE and masses is None else np.float64
         masses = np.zeros(len(network.weights)) if masses is None else masses
         self._runs = runs_of(network.free)
-        diagonal = network.weights.sum(axis=1) + masses
+        # Long voxels and matrices κ give Q1 negative weights. Without those in the diagonal, a
+        # sweep converges though it lags at the ends of the slab.
+        diagonal = np.maximum(network.weights, 0).sum(axis=1) + masses
+        self._excess = np.maximum(-network.weights, 0).sum(axis=1).astype(self.dtype)
         inverses = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
         common = (self._runs, network.kinds.ravel(), network.weights.astype(self.dtype))
         self._offsets = tuple(network.offsets.tolist())
@@ -84,17 +87,20 @@ class MatrixFree:
             options |= {"ksp_max_it": 2, "ksp_norm_type": "none", "ksp_convergence_test": "skip"}
         self._coarse = LinearSolver(matrix, "the cell problem", options, build=self._levels.build)
 
+    def _sweep(self, r: Array, z: Array) -> None:
+        for axis in range(self._network.dim):
+            np.moveaxis(z.reshape(self._network.shape), axis, 0)[[0, -1]] = 0
+        kernels.forward(*self._smoother, r, z)
+
     def _precondition(self, r: Array, z: Array) -> None:
         network, grid = self._network, z.reshape(self._network.shape)
-        for axis in range(network.dim):
-            np.moveaxis(grid, axis, 0)[[0, -1]] = 0
-        kernels.forward(*self._smoother, r, z)
+        self._sweep(r, z)
         network.exchange(grid)
         load = np.zeros(self._count)
         kernels.restrict(*self._operator, r, z, self._aggregates, self._first, load)
         kernels.prolong(self._runs, self._aggregates, self._first, self._coarse.solve(load), z)
         network.exchange(grid)
-        kernels.backward(*self._smoother, r, z)
+        kernels.backward(*self._smoother, self._excess, r, z)
 
     def solve(self, load: Array, tolerance: float, start: float | None = None) -> Array:
         """On the padded slab. The load is used up.
@@ -107,15 +113,15 @@ class MatrixFree:
         x, z, p = (np.zeros_like(r) for _ in range(3))
         q = z  # A p takes the place of z, once p has been made of that.
         r /= scale or 1.0
-        gains, curvature = [np.inf], np.inf
+        gains, won, curvature, eps = [np.inf], 0.0, np.inf, np.finfo(r.dtype).eps
         while scale:
             self._precondition(r, z)
             slope, overlap = total(self._comm, np.array(kernels.products(*self._operator, z, r, p)))
+            if abs(slope) * scale**2 <= 100 * eps**2 * won:  # Nothing but rounding is left.
+                break
             kernels.combine(p, -overlap / curvature, z, 1.0)
             network.exchange(p.reshape(network.shape))
             curvature = float(total(self._comm, np.array(kernels.apply(*self._operator, p, q))))
-            if slope == 0:
-                break
             if not curvature > 0 or len(gains) > _MOST_STEPS:
                 raise SolverError(
                     f"The voxel solver did not converge in {len(gains)} steps, at a contrast of "
@@ -125,13 +131,15 @@ class MatrixFree:
             kernels.combine(r, 1.0, q, -slope / curvature)
             gains.append(slope**2 / curvature * scale**2)
             progress.advance(len(gains) - 1)
-            won = sum(gains[1:])
-            left = won
+            left = won = won + gains[-1]
             if start is not None:
-                rounding = 100 * np.finfo(r.dtype).eps * start
-                left = min(max(start - won, rounding), self._visible * start)
+                left = min(max(start - won, 100 * eps * start), self._visible * start)
             if sum(gains[-2:]) <= tolerance * left:
-                break
+                # Small steps may also mean a stall. Then a plain sweep would still gain much.
+                self._sweep(r, z)
+                plain = total(self._comm, np.array(kernels.products(*self._operator, z, r, p)))[0]
+                if plain * scale**2 <= tolerance * left:
+                    break
         x *= scale
         return x.reshape(network.shape)
 
