@@ -11,7 +11,7 @@ test: setup
 	"$(BIN)/python" -m pytest -n 2 -m "not long and not slow" $(ARGS)
 
 test-long: setup
-	"$(BIN)/python" -m pytest -n 2 -m "long or slow" $(ARGS)
+	"$(BIN)/python" -m pytest -n 2 --dist worksteal -m "long or slow" $(ARGS)
 
 lint: setup
 	"$(BIN)/ruff" check .

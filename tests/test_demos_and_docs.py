@@ -19,6 +19,14 @@ PAGES = [
     *sorted(ROOT.glob("docs/*.md")),
 ]
 SCRIPTS, CASES = sorted(ROOT.glob("demos/*.py")), sorted(ROOT.glob("demos/*.toml"))
+SLOW = {
+    "anisotropic.py",
+    "apparent_order.py",
+    "fit.py",
+    "image_to_release.py",
+    "cube.toml",
+    "models.md",
+}
 
 
 def blocks(page, language):
@@ -27,6 +35,10 @@ def blocks(page, language):
 
 def name_of(path):
     return path.name
+
+
+def marked(paths):
+    return [pytest.param(p, marks=pytest.mark.slow) if p.name in SLOW else p for p in paths]
 
 
 # What each script must have found, from its own variables.
@@ -54,7 +66,7 @@ FACTS = {
 }
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=name_of)
+@pytest.mark.parametrize("script", marked(SCRIPTS), ids=name_of)
 def test_a_demo_script_finds_what_it_should(script, monkeypatch):
     if "gmsh" in script.name:
         pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
@@ -82,7 +94,9 @@ def test_a_demo_case_that_init_writes_too_is_the_same(case):
     assert not example.exists() or example.read_text("utf-8") == case.read_text("utf-8")
 
 
-@pytest.mark.parametrize("case", [c for c in CASES if "eps =" in c.read_text("utf-8")], ids=name_of)
+@pytest.mark.parametrize(
+    "case", marked(c for c in CASES if "eps =" in c.read_text("utf-8")), ids=name_of
+)
 def test_a_demo_case_of_a_periodic_medium_runs(case, cli):
     small = (
         "medium.eps=0.5",
@@ -97,7 +111,7 @@ def test_a_demo_case_of_a_periodic_medium_runs(case, cli):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") + blocks(p, "toml")], ids=name_of
+    "page", marked(p for p in PAGES if blocks(p, "python") + blocks(p, "toml")), ids=name_of
 )
 def test_the_examples_of_a_page_run(page, cli):
     cli("init")

@@ -28,6 +28,7 @@ def by_ranks():
     return runpy.run_path(str(BALANCES))["curves"](), two
 
 
+@pytest.mark.slow
 def test_the_amounts_balance_the_mass_for_every_method_on_1_and_2_ranks(by_ranks):
     for name, curves in (*by_ranks[0].items(), *by_ranks[1].items()):
         lost = sum(np.array(v) for k, v in curves.items() if k.startswith(("out_", "reacted")))
@@ -35,6 +36,7 @@ def test_the_amounts_balance_the_mass_for_every_method_on_1_and_2_ranks(by_ranks
         assert_allclose(mass, curves["mass"], rtol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_curves_are_the_same_by_every_method_and_on_2_ranks(by_ranks):
     one, two = by_ranks
     for name, curves in one.items():

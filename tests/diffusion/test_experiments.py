@@ -121,7 +121,8 @@ def test_a_closed_body_at_rest_gets_no_warning():
     assert_allclose(u.mass, 250 * volumes @ [CORE[1], SHELL[1]], rtol=1e-12)
 
 
-@pytest.mark.parametrize("accuracy", [None, pytest.param(1e-6, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("accuracy", [None, 1e-6])
 def test_a_finite_cylinder(accuracy):
     domain = fh.Box([4e-3, 3e-3], coordinates="cylindrical")
     tablet = fh.Problem(domain=domain, medium=1e-10, alpha=0.8, initial=2.0)

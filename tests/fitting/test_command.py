@@ -292,7 +292,7 @@ def test_a_function_gives_what_a_case_does(observed):
         fh.Measurement([1, 2], [1, np.nan])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_two_ranks_give_the_same(observed, cli):
     one = cli("fit", "case.toml", "--json").json
     two = json.loads(launch(2, [*COMMAND, "fit", "case.toml", "--json", "-o", "out"]).stdout)

@@ -13,13 +13,17 @@ from support import launch
 
 @pytest.mark.parametrize(
     ("ranks", "count"),
-    [(1, KEPT + 8), (2, KEPT + 8), pytest.param(2, 1000, marks=pytest.mark.slow)],
+    [
+        (1, KEPT + 8),
+        pytest.param(2, KEPT + 8, marks=pytest.mark.long),
+        pytest.param(2, 1000, marks=pytest.mark.slow),
+    ],
 )
 def test_the_results_of_a_long_sweep_all_stay_usable(ranks, count):
     launch(ranks, [sys.executable, Path(__file__).with_name("sweep.py"), count], timeout=1200)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_thousand_cell_solutions_can_be_kept():
     kept = [fh.homogenize(fh.Medium.laminate([1, k], dim=1), 4) for k in range(2, 1002)]
     harmonic_means = [2 * k / (1 + k) for k in range(2, 1002)]

@@ -231,6 +231,7 @@ def test_a_case_is_reported_stored_and_the_same_on_two_ranks(cli):
 
 
 @pytest.mark.filterwarnings("ignore:The data are met")
+@pytest.mark.slow
 def test_a_fit_finds_the_slope():
     # At steady state u is the share of the resistance that is still to come.
     x = np.linspace(0.05, 0.95, 10)

@@ -141,6 +141,7 @@ def test_a_checkpoint_holds_the_stores():
     assert_allclose(resumed.mass, solve().mass, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_with_stores_continues_on_other_ranks():
     script = """if True:
         import sys, fracdiff_homog as fh
@@ -156,6 +157,7 @@ def test_a_checkpoint_with_stores_continues_on_other_ranks():
     assert "different problem" in launch(1, [*command, 1.01e-5], check=False).stderr
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_slow_phase_and_the_order_from_a_fine_solve(cli):
     def film(order, slow):
         medium = fh.Medium.from_image(pores, {0: slow, 1: 1e-10})
