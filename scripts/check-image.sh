@@ -1,30 +1,45 @@
 #!/usr/bin/env bash
-# Build the Dockerfile without a Docker engine, then run the tests and a demo inside it.
-# It needs root, mmdebstrap and buildah. Arguments go to pytest.
+# Follow the Dockerfile in a throwaway Debian folder, then run a demo and the tests in it.
+# It needs root and mmdebstrap, but no container engine or registry. Arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-export BUILDAH_ISOLATION=chroot
 work=$(mktemp -d)
-container=
-trap '[ -z "$container" ] || buildah rm "$container" >/dev/null; rm -rf "$work"' EXIT
+trap 'rm -rf "$work"' EXIT
+chmod 755 "$work"
 
-# The base image comes from Debian's packages, so no image registry is needed.
-if ! buildah inspect --type image debian:trixie-slim >/dev/null 2>&1; then
-    mmdebstrap --quiet --variant=apt trixie "$work/base.tar"
-    base=$(buildah from scratch)
-    buildah add --quiet "$base" "$work/base.tar" /
-    buildah commit --quiet --rm "$base" debian:trixie-slim
-fi
-buildah bud --quiet --pull-never --layers -t fracdiff-homog \
-    -v "${PIP_CERT:-/etc/ssl/certs/ca-certificates.crt}:/run/ca.crt:ro" \
-    --build-arg PIP_CERT=/run/ca.crt . >"$work/build.log" 2>&1 || { tail -50 "$work/build.log"; exit 1; }
+mkdir "$work/context"
+git ls-files -z --cached --others --exclude-standard | tar -c --null -T - | tar -x -C "$work/context"
+cp "${PIP_CERT:-/etc/ssl/certs/ca-certificates.crt}" "$work/ca.crt"
 
-container=$(buildah from --pull-never fracdiff-homog)
-install -d -m 777 "$work/data"
-inside() { buildah run -v "$work/data:/data" "$container" -- "$@"; }
+# The Dockerfile as a shell script. An instruction that is not listed here fails as a command.
+sed -z 's/\\\n//g' Dockerfile | sed -E '
+    /^(FROM|CMD) /d
+    s/^RUN (.*)/(\1) || exit/
+    s/^ARG ([A-Z_]+)=(.*)/export \1="${\1:-\2}"/
+    s/^ENV /export /
+    s/^COPY \. /cp -r \/check\/context /
+    s/^USER /user=/
+    s/^WORKDIR /cd /' >"$work/build.sh"
 
-[ "$(inside id -u)" != 0 ]
-inside python -c "import dolfinx_mpc"
-inside mpirun -n 2 fracdiff-homog run /opt/fracdiff-homog/demos/paper.toml
-[ -s "$work/data/paper-results/fine.xdmf" ]
-inside python -m pytest -q -n 2 -p no:cacheprovider /opt/fracdiff-homog/tests "$@"
+cat >"$work/check.sh" <<'END'
+exec 3>&2
+trap 'tail -50 /check/build.log >&3' EXIT
+. /check/build.sh >/check/build.log 2>&1
+trap - EXIT
+
+as_user() { setpriv --reuid "$user" --regid "$user" --init-groups "$@"; }
+[ "$(as_user id -u)" != 0 ]
+as_user python -c "import dolfinx_mpc"
+as_user mpirun -n 2 fracdiff-homog run /opt/fracdiff-homog/demos/paper.toml
+[ -s /data/paper-results/fine.xdmf ]
+as_user python -m pytest -q -n 2 -p no:cacheprovider /opt/fracdiff-homog/tests "$@"
+END
+
+# mmdebstrap mounts /dev, /proc and /sys for its hooks, and removes the folder afterwards.
+mmdebstrap --quiet --variant=apt --format=null \
+    --dpkgopt=force-unsafe-io --dpkgopt='path-exclude=/usr/share/doc/*' \
+    --customize-hook='upload /etc/hosts /etc/hosts' \
+    --customize-hook="cp -r ${work@Q} \"\$1/check\"" \
+    --customize-hook="chroot \"\$1\" env -i PATH=/usr/sbin:/usr/bin PIP_CERT=/check/ca.crt \
+        bash -eu /check/check.sh ${*@Q}" \
+    "$(sed -nE 's/^FROM debian:([a-z]+).*/\1/p' Dockerfile)"
