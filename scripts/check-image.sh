@@ -32,7 +32,8 @@ as_user() { setpriv --reuid "$user" --regid "$user" --init-groups "$@"; }
 as_user python -c "import dolfinx_mpc"
 as_user mpirun -n 2 fracdiff-homog run /opt/fracdiff-homog/demos/paper.toml
 [ -s /data/paper-results/fine.xdmf ]
-as_user python -m pytest -q -n 2 -p no:cacheprovider /opt/fracdiff-homog/tests "$@"
+cd /opt/fracdiff-homog
+as_user python -m pytest -q -n 2 --dist worksteal -p no:cacheprovider "$@"
 END
 
 # mmdebstrap mounts /dev, /proc and /sys for its hooks, and removes the folder afterwards.

@@ -25,6 +25,7 @@ SLOW = {
     "fit.py",
     "image_to_release.py",
     "cube.toml",
+    "api.md",
     "models.md",
 }
 

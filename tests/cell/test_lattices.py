@@ -56,6 +56,7 @@ def test_sides_that_do_not_match_converge_at_the_usual_order(degree):
     assert orders(errors)[0] > 1.8 * degree
 
 
+@pytest.mark.long
 def test_two_ranks_agree_on_a_rhombus_whose_sides_do_not_match():
     command = [sys.executable, SCRIPT, cell_file("rhombus", 0.06, skew=0.5)]
     command.append(json.dumps({"lattice": HEXAGONAL.tolist()}))

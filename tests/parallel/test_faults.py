@@ -49,8 +49,8 @@ def fails_once(done, message, status=None):
         ("kappa", RAISES, "kappa raised ZeroDivisionError: boom"),
         ("source", RAISES, "source raised ZeroDivisionError: boom"),
         ("source", "return np.nan", "source is not finite"),
-        ("watch", RAISES, "ZeroDivisionError: boom"),
-        ("script", RAISES, "ZeroDivisionError: boom"),
+        pytest.param("watch", RAISES, "ZeroDivisionError: boom", marks=pytest.mark.long),
+        pytest.param("script", RAISES, "ZeroDivisionError: boom", marks=pytest.mark.long),
     ],
 )
 def test_a_fault_on_one_rank_of_a_script(where, fault, message):

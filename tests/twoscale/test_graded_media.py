@@ -43,6 +43,7 @@ LAMINATE = fh.Graded(lambda x, y: where((y[0] + 0.125) % 1 < 0.5, 1.0, second(x)
 
 
 @pytest.mark.filterwarnings("ignore:The fine mesh is too coarse")  # Nothing oscillates along x2.
+@pytest.mark.slow
 def test_u1_converges_at_first_order_in_h1_away_from_the_sides():
     # The layers lie along x2, and κ* changes across them and along them.
     medium = fh.Graded(lambda x, y: where((y[0] + 0.125) % 1 < 0.5, 1 + x[1], second(x)))
