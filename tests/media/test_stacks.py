@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fracdiff_homog as fh
 
-from scan_files import PHASES, PLANE, VOLUME, flat, read, save_slices, sides_of, write
+from scan_files import PHASES, PLANE, VOLUME, flat, nrrd, read, save_slices, sides_of, write
 
 pytestmark = pytest.mark.filterwarnings("error::fracdiff_homog.FracdiffWarning")
 STACK = VOLUME.T
@@ -38,6 +38,41 @@ def test_imagej_leaves_out_a_depth_of_one():
     with warns("no depth"):
         assert_allclose(sides_of("a.tif"), [0.25, 0.25, 1])
     fh.Medium.from_image("a.tif", PHASES, spacing=[1, 1, 1])  # That settles it, without a warning.
+
+
+@pytest.mark.parametrize("dpi", [20, 72, 100, 300, 2400])
+@pytest.mark.parametrize("depth", [{}, {"spacing": 1.0}])
+def test_dots_per_inch_do_not_make_slices_an_inch_thick(dpi, depth):
+    imagej((dpi, dpi), unit="inch", **depth)
+    assert np.ptp(sides_of("a.tif")) == 0
+
+
+def test_a_depth_in_inches_that_was_set_is_used():
+    imagej((100, 100), unit="inch", spacing=0.02)
+    assert_allclose(sides_of("a.tif"), [0.01, 0.01, 0.02])
+
+
+@pytest.mark.parametrize(
+    ("unit", "dots"),
+    [("cm", 28.35), ("cm", 100 / 2.54), ("cm", 1e4), ("mm", 96 / 25.4), ("mm", 200),
+     ("micron", 72 / 25400), ("nm", 1 / 50), ("pixel", 100)],
+)  # fmt: skip
+def test_a_depth_that_was_never_set_is_the_pixels_width(unit, dots):
+    imagej((dots, dots), unit=unit)
+    with warns("`spacing`"):
+        assert np.ptp(sides_of("a.tif")) == 0
+
+
+def test_a_resolution_for_printing_stays_one_when_it_is_converted():
+    sizes = {"PhysicalSizeX": 264.583, "PhysicalSizeY": 264.583, "PhysicalSizeZ": 1}
+    tifffile.imwrite("a.tif", STACK, ome=True, metadata={"axes": "ZYX", **sizes})
+    with warns("96 dots per inch"):
+        assert np.ptp(sides_of("a.tif")) == 0
+    nrrd("a.nrrd", VOLUME, flat(VOLUME), "spacings: 0.352778 0.352778 1")
+    with warns("72 dots per inch"):
+        assert np.ptp(sides_of("a.nrrd")) == 0
+    nrrd("a.nrrd", VOLUME, flat(VOLUME), "spacings: 0.35 0.35 1")
+    assert_allclose(sides_of("a.nrrd"), [0.35, 0.35, 1])
 
 
 def test_imagej_may_give_each_axis_its_own_unit():

@@ -18,30 +18,6 @@ from .colours import one_channel
 from .faults import damaged, require_whole
 from .scan import Box, Request, Scan, without_axis
 
-_UNITS = {
-    **dict.fromkeys(["m", "meter", "metre"], 1.0),
-    **dict.fromkeys(["cm", "centimeter", "centimetre"], 1e-2),
-    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1e-3),
-    **dict.fromkeys(["um", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1e-6),
-    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-9),
-    **dict.fromkeys(["å", "\\u00c5", "\\u212b", "angstrom"], 1e-10),
-    **dict.fromkeys(["in", "inch", "inche"], 0.0254),
-    "pm": 1e-12,
-}
-
-
-def in_one_unit(lengths: Sequence[float], units: Sequence[str], path: Path) -> list[float]:
-    """Lengths that each have a unit, in the last one's."""
-    words = [unit.strip().casefold().removesuffix("s") for unit in units]
-    if len(set(words)) == 1:
-        return list(lengths)
-    if len(words) != len(lengths) or not set(words) <= _UNITS.keys():
-        raise InputError(
-            f"The voxel's sides in {path} have the units {', '.join(map(repr, units))}, which "
-            "cannot be compared. Give the sides with `spacing`."
-        )
-    return [length * _UNITS[word] / _UNITS[words[-1]] for length, word in zip(lengths, words)]
-
 
 class Header:
     """The fields of a header, by their names in lower case and without spaces."""

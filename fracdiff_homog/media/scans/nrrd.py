@@ -8,8 +8,9 @@ import numpy as np
 
 from ...plumbing.types import Array
 from .blocks import Block, not_equal, of_blocks
+from .calibration import in_one_unit
 from .faults import damaged, unsupported
-from .headers import Header, in_one_unit, listed_fastest_first, of_text
+from .headers import Header, listed_fastest_first, of_text
 from .scan import Request, Scan
 
 _SPELLINGS = {

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...plumbing.types import Array
+from .calibration import pixel_sides
 from .faults import unsupported
 from .scan import Request
-from .stack import Plane, Stack, pixel_sides
+from .stack import Plane, Stack
 
 _PNG_DEPTH = 24
 """The byte of a PNG that gives the bits of a sample."""

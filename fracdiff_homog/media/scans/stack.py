@@ -43,13 +43,6 @@ class Stack:
     doubts: Sequence[str] = ()
 
 
-def pixel_sides(across: float, down: float) -> list[float]:
-    """`Stack.sides` from dots per length, which programs round in their own ways."""
-    if not (across > 0 and down > 0) or math.isclose(across, down, rel_tol=0.01):
-        return [math.nan] * 3
-    return [math.nan, across / down, 1.0]
-
-
 def of_stack(stack: Stack) -> Scan:
     planes, first = stack.planes, stack.planes[0]
     for plane in planes:

@@ -16,13 +16,12 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ...exceptions import InputError
-from ...plumbing.parallel import warn
 from ...plumbing.types import Array
+from .calibration import imagej_sides, in_one_unit
 from .colours import channel_number, one_channel, several_channels
 from .faults import damaged, require_whole, unsupported
-from .headers import in_one_unit
 from .scan import Request, by, chosen
-from .stack import Plane, Stack, pixel_sides
+from .stack import Plane, Stack
 
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
 _JPEG = (6, 7)
@@ -233,27 +232,12 @@ def _palette(page: Any) -> Array:
 
 def _sides(file: Any, series: Any, slices: int, path: Path) -> Callable[[], Sequence[float]]:
     """The voxel's lengths along pages, rows and columns."""
-    across, down = series.keyframe.resolution
     if file.is_ome:
         return partial(_ome_sides, file.ome_metadata, series.name, path)
-    imagej = file.imagej_metadata or {}
-    if not {"unit", "spacing"} & imagej.keys() or not (across > 0 and down > 0):
-        return partial(pixel_sides, across, down)
-
-    def sides() -> list[float]:
-        unit = str(imagej.get("unit", ""))
-        units = [str(imagej.get("zunit", unit)), str(imagej.get("yunit", unit)), unit]
-        if slices == 1:
-            return [math.nan, *in_one_unit([1 / down, 1 / across], units[1:], path)]
-        found = in_one_unit([float(imagej.get("spacing", 1)), 1 / down, 1 / across], units, path)
-        if "spacing" not in imagej and not math.isclose(found[0], found[2], rel_tol=1e-5):
-            warn(
-                f"{path} has pixels of {found[2]:g} {unit} and no depth, which to ImageJ means "
-                f"1 {units[0]}. If the voxels are cubes, set `spacing` to [1, 1, 1]."
-            )
-        return found
-
-    return sides
+    page = series.keyframe
+    is_stated = "XResolution" in page.tags and "YResolution" in page.tags
+    resolution = page.resolution if is_stated else (1.0, 1.0)
+    return partial(imagej_sides, file.imagej_metadata or {}, resolution, slices, path)
 
 
 def _ome_sides(xml: str, name: str, path: Path) -> list[float]:

@@ -9,6 +9,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
+from .calibration import print_resolution
 from .faults import reading, require_size, require_whole
 from .scan import Box, Scan, steps
 
@@ -71,6 +72,12 @@ class Volume:
             return np.ones(len(self.shape))
         with reading(self._path):
             lengths = abs(np.array(self._scan.spacing(), dtype=float))[self._order]
+        if dpi := print_resolution(lengths.tolist()):
+            warn(
+                f"The voxel's sides in {self._path} come from {dpi} dots per inch, a resolution "
+                "for printing. The voxels are taken to be cubes; give `spacing` if they are not."
+            )
+            return np.ones(len(lengths))
         known = np.isfinite(lengths) & (lengths > 0)
         first = lengths[known][0] if known.any() else 1.0
         lengths[~known | (abs(lengths - first) < _ROUNDING * first)] = first

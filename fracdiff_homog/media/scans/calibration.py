@@ -1,0 +1,104 @@
+"""The voxel's sides: their units, and which of a header's lengths are no measurement.
+
+Most pictures carry a resolution for printing, such as 72 dots per inch. Programs that stack them
+(ImageJ, Bio-Formats, ITK) take it for the pixel's size, and leave the depth at its default of 1.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ...exceptions import InputError
+from ...plumbing.parallel import warn
+
+_INCH = 0.0254
+_METRES = {
+    **dict.fromkeys(["m", "meter", "metre"], 1.0),
+    **dict.fromkeys(["cm", "centimeter", "centimetre"], 1e-2),
+    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1e-3),
+    **dict.fromkeys(["um", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1e-6),
+    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-9),
+    **dict.fromkeys(["å", "\\u00c5", "\\u212b", "angstrom"], 1e-10),
+    **dict.fromkeys(["in", "inch", "inche"], _INCH),
+    "pm": 1e-12,
+}
+
+_PRINT_RESOLUTIONS = (72, 96, 150, 300, 600)
+"""Dots per inch whose pixels have no round size in any unit, so that nobody measured them."""
+_INCH_IN_USUAL_UNITS = (1, 2.54, 25.4, 25_400)
+_PRINT_ROUNDING = 3e-4
+"""PNG and BMP hold whole dots per metre, which makes 72 dpi 2834 or 2835."""
+
+_LONGEST_VOXEL = 25
+"""The ratio of sides past which a depth that ImageJ left out was never set. Confocal stacks, whose
+voxels are the longest, reach about 20."""
+
+
+def _unit_name(unit: str) -> str:
+    return unit.strip().casefold().removesuffix("s")
+
+
+def in_one_unit(lengths: Sequence[float], units: Sequence[str], path: Path) -> list[float]:
+    """Lengths that each have a unit, converted to the last one's."""
+    names = [_unit_name(unit) for unit in units]
+    if len(set(names)) == 1:
+        return list(lengths)
+    if len(names) != len(lengths) or not set(names) <= _METRES.keys():
+        raise InputError(
+            f"The voxel's sides in {path} have the units {', '.join(map(repr, units))}, which "
+            "cannot be compared. Give the sides with `spacing`."
+        )
+    return [length * _METRES[name] / _METRES[names[-1]] for length, name in zip(lengths, names)]
+
+
+def pixel_sides(across: float, down: float) -> list[float]:
+    """The lengths along pages, rows and columns, from dots per length.
+
+    A resolution tells only the pixel's shape. Programs round it in their own ways.
+    """
+    if not (across > 0 and down > 0) or math.isclose(across, down, rel_tol=0.01):
+        return [math.nan] * 3
+    return [math.nan, across / down, 1.0]
+
+
+def print_resolution(sides: Sequence[float]) -> int | None:
+    """The dots per inch, if these are the sides of a printed pixel and a default depth of 1."""
+    pixel = [side for side in sides if side != 1]
+    if len(sides) != 3 or len(pixel) != 2:
+        return None
+    for dpi in _PRINT_RESOLUTIONS:
+        for inch in _INCH_IN_USUAL_UNITS:
+            if all(math.isclose(side, inch / dpi, rel_tol=_PRINT_ROUNDING) for side in pixel):
+                return dpi
+    return None
+
+
+def imagej_sides(
+    header: Mapping[str, Any], resolution: tuple[float, float], slices: int, path: Path
+) -> list[float]:
+    """The lengths along pages, rows and columns. ImageJ writes `spacing` unless it is 1."""
+    across, down = resolution
+    if not {"unit", "spacing"} & header.keys() or not (across > 0 and down > 0):
+        return pixel_sides(across, down)
+    unit = str(header.get("unit", ""))
+    units = [str(header.get("zunit", unit)), str(header.get("yunit", unit)), unit]
+    depth = float(header.get("spacing", 1))
+    if depth == 1 and all(_METRES.get(_unit_name(name)) == _INCH for name in units):
+        return pixel_sides(across, down)
+    if slices == 1:
+        return [math.nan, *in_one_unit([1 / down, 1 / across], units[1:], path)]
+
+    sides = in_one_unit([depth, 1 / down, 1 / across], units, path)
+    elongation = sides[0] / sides[2]
+    if "spacing" in header or math.isclose(elongation, 1, rel_tol=1e-5) or print_resolution(sides):
+        return sides
+    found = f"{path} has pixels of {sides[2]:g} {unit} and no depth"
+    if 1 / _LONGEST_VOXEL < elongation < _LONGEST_VOXEL:
+        warn(
+            f"{found}, which to ImageJ means 1 {units[0]}. If the voxels are cubes, set `spacing` "
+            "to [1, 1, 1]."
+        )
+        return sides
+    warn(f"{found}. It is taken to be the pixel's width; give `spacing` if it is not.")
+    return [sides[2], *sides[1:]]
