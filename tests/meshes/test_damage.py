@@ -59,13 +59,15 @@ def sample(folder, request):
 
 
 @pytest.mark.parametrize("sample", ALL, indirect=True)
-def test_a_cut_file_is_refused_unless_it_ends_where_a_whole_one_could(sample):
+def test_a_cut_file_is_pointed_out_unless_it_ends_where_a_whole_one_could(sample):
     name, content = sample
     cuts = 8 if name.endswith(".vtk") else 150  # VTK takes a process for each.
     for end in range(0, len(content.rstrip()) - 1, 1 + len(content) // cuts):
         try:
-            read_mesh(write(name, content[:end]))
-        except fh.InputError:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", ".*copied whole")
+                read_mesh(write(name, content[:end]))
+        except (fh.InputError, fh.FracdiffWarning):
             continue
         kept = content[:end].rstrip()
         if name.endswith(".inp"):
@@ -73,8 +75,10 @@ def test_a_cut_file_is_refused_unless_it_ends_where_a_whole_one_could(sample):
             assert kept.count(b"*Assembly") == kept.count(b"*End Assembly")
         elif name.endswith(".vtk"):  # It has no closing keyword, and its cell data are optional.
             assert not re.search(rb"tag 1 3 \w+\s+\S", kept)
+        elif name.endswith(".mesh"):  # Its End is optional, so the last list must be whole.
+            assert re.search(rb"\n[A-Z]\w+\n1\n(\d+ ){2,}\d+(\s+[A-Z]\w{0,2})?$", kept)
         else:
-            assert re.search(rb"\$End\w+$", kept) and b"$EndElements" in kept
+            assert re.search(rb"\$\w*$", kept) and b"$Elements" in kept
 
 
 @pytest.mark.parametrize("sample", [name for name in ALL if "vtk" not in name], indirect=True)
@@ -82,6 +86,26 @@ def test_half_a_file_is_called_truncated(sample):
     name, content = sample
     with pytest.raises(fh.InputError, match="is truncated"):
         read_mesh(write(name, content[: len(content) // 2]))
+
+
+@pytest.mark.parametrize("sample", ["a.mesh"], indirect=True)
+@pytest.mark.filterwarnings("error")
+def test_a_medit_file_needs_no_end(sample):
+    name, content = sample
+    assert volumes(write(name, content.replace(b"End", b"").rstrip())) == {"1": 1, "2": 0.5}
+
+
+@pytest.mark.parametrize("sample", GMSH, indirect=True)
+def test_a_gmsh_file_whose_counts_are_met_needs_no_last_line(sample):
+    name, content = sample
+    with pytest.warns(fh.FracdiffWarning, match=r"no \$EndElements"):
+        assert volumes(write(name, content.partition(b"$EndElements")[0]))["7"] == 6
+
+
+def test_a_deck_needs_no_last_line_break_and_no_end_to_its_step():
+    with pytest.warns(fh.FracdiffWarning, match="copied whole"):  # Four nodes are in no element.
+        assert volumes(write("a.inp", nodes([0, 1, 2]) + brick(1, 0).rstrip())) == {"0": 1}
+    assert volumes(write("a.inp", ASSEMBLY.replace("*End Step", "")))["Resin"] == 2
 
 
 def test_a_deck_that_is_cut_among_its_elements_does_not_pass_in_silence():

@@ -133,7 +133,7 @@ class _Mesh:
 
 
 def _check_ends(deck: list[Card], raw: Raw, path: Path) -> None:
-    """A deck has no closing keyword, so a cut shows only in how it ends."""
+    """A deck has no closing keyword and no counts, so a cut can only be suspected."""
     used = np.zeros(len(raw.points), dtype=bool)
     for block in raw.blocks:
         used[block.nodes] = True
@@ -141,10 +141,7 @@ def _check_ends(deck: list[Card], raw: Raw, path: Path) -> None:
         if card.keyword == "ELEMENT" and card.unfinished:
             last = card.labels(card.lines[-1:])[-1:]
             if not used.all() or (10 * last <= _highest_node(deck)).any():
-                raise Unsupported(
-                    f"stops within a line of {card.where}, as a file does that was cut short. Copy "
-                    "it again; or, if it is whole, end it with a line break."
-                )
+                warn(f"{path} stops within a line of {card.where}. Check that it was copied whole.")
         elif card.keyword == "ELEMENT" and card.last and not used.all():
             warn(
                 f"{path} ends with its elements, and {np.sum(~used)} of its nodes are in none. "

@@ -91,9 +91,9 @@ class Model:
             raise Unsupported(f"uses {card.where}, which is not read. {_REFUSED[keyword]}")
         if keyword in ("NODE", "ELEMENT", "INSTANCE") and any("<" in line for line in card.lines):
             raise Unsupported(f"has parameters in {card.where}. Use the .pes file that has values.")
-        if keyword in ("PART", "ASSEMBLY", "INSTANCE", "STEP"):
+        if keyword in ("PART", "ASSEMBLY", "INSTANCE"):
             self._begin(card)
-        elif keyword in ("ENDPART", "ENDASSEMBLY", "ENDINSTANCE", "ENDSTEP"):
+        elif keyword in ("ENDPART", "ENDASSEMBLY", "ENDINSTANCE"):
             self._end(card)
         elif keyword == "SYSTEM":
             self._frame = _frame(card)

@@ -33,6 +33,20 @@ def read(path: Path, field: str | None) -> Raw:
     sections = Sections(path.read_bytes())
     if not sections.is_gmsh:
         return others.read(path, field)
+    if sections.unclosed is None:
+        return _mesh(sections, path, field)
+    cut = Truncated(f"it ends within ${sections.unclosed}")
+    if not any(body.strip() for body in sections[sections.unclosed]):
+        raise cut
+    try:
+        raw = _mesh(sections, path, field)
+    except Damaged:  # The file holds less than its counts state.
+        raise cut from None
+    warn(f"{path} has no $End{sections.unclosed}. Check that it was copied whole.")
+    return raw
+
+
+def _mesh(sections: Sections, path: Path, field: str | None) -> Raw:
     version = _version(sections)
     if not sections["Elements"]:
         raise Truncated("it ends before its elements")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...plumbing.textfiles import decode
 from ...plumbing.types import Array
-from .raw import Damaged, Truncated, Unsupported, integers, numbers
+from .raw import Damaged, Unsupported, integers, numbers
 
 _BINARY = re.compile(rb"\$MeshFormat\s+\S+ 1 ([48])\r?\n(\x01\0\0\0|\0\0\0\x01)")
 _START = re.compile(rb"(?m)^[ \t]*\$(\w*)[ \t\r]*(?:\n|\Z)")
@@ -83,8 +83,12 @@ class Sections:
             raise Unsupported("is in gmsh's format 1. Save it in format 4.1.")
         self.is_gmsh = not content.lstrip().startswith(b"(")  # Fluent's .msh is in brackets.
         self._bodies: dict[str, list[bytes]] = {}
-        for name, body in _split(content) if self.is_gmsh else ():
+        self.unclosed: str | None = None
+        """The name of the last section, if the file ends within it."""
+        for name, body, closed in _split(content) if self.is_gmsh else ():
             self._bodies.setdefault(name, []).append(body)
+            if not closed:
+                self.unclosed = name[:40]
 
     def __getitem__(self, name: str) -> list[bytes]:
         """A section may come any number of times."""
@@ -102,16 +106,22 @@ class Sections:
         return [line.strip() for line in text.split("\n") if line.strip()]
 
 
-def _split(content: bytes) -> Iterator[tuple[str, bytes]]:
+def _split(content: bytes) -> Iterator[tuple[str, bytes, bool]]:
+    """Each section's name and body, and whether anything closes it.
+
+    As in gmsh itself, any line that begins with $ will do for a missing or misspelt $End line.
+    """
     at = 0
     while start := _START.search(content, at):
         name = start[1].decode()
+        if name.lower().startswith("end"):
+            at = start.end()
+            continue
         end = content.find(b"$End" + start[1], start.end())
-        if end < 0 and name.endswith("Orientations"):  # Neper may end these by another name.
-            end = content.find(b"$End", start.end())
-        if end < 0 and _START.search(content, start.end(), content.rfind(b"\n$End")):
-            raise Damaged(f"${name[:40]} does not end")
+        if end < 0 and (following := _START.search(content, start.end())):
+            end = following.start()
         if end < 0:
-            raise Truncated(f"${name[:40]} does not end")
-        yield name, content[start.end() : end]
-        at = end + 1
+            yield name, content[start.end() :], False
+            return
+        yield name, content[start.end() : end], True
+        at = end

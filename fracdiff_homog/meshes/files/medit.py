@@ -37,10 +37,13 @@ def read(path: Path, field: str | None) -> Raw:
     keywords = parts[::2]
     if keywords[:1] != ["MeshVersionFormatted"]:
         raise Unsupported("is not in Medit's format. Export it as a gmsh .msh file.")
-    if "End" not in keywords:
-        raise Truncated("it lacks the keyword End")
     dim, points, blocks, tags = 0, None, [], []
-    for keyword, body in zip(keywords[: keywords.index("End")], parts[1::2]):
+    for number, (keyword, body) in enumerate(zip(keywords, parts[1::2]), 1):
+        if keyword == "End":  # Many programs leave it out.
+            break
+        is_last = number == len(keywords)
+        if is_last and not body.strip() and any(name.startswith(keyword) for name in _SHAPES):
+            raise Truncated(f"it ends with the word {keyword}")
         if re.search(r"[PQ][2-4]$", keyword):
             raise Unsupported(f"has {keyword}. Save curved elements as a gmsh .msh file.")
         if keyword in ("Polygons", "Polyhedra"):
@@ -49,6 +52,8 @@ def read(path: Path, field: str | None) -> Raw:
             continue
         first, rest = [*body.split(None, 1), "", ""][:2]
         count = int(integers(numbers(first, keyword), keyword).sum())
+        if is_last and not first:
+            raise Truncated(f"it ends with the word {keyword}")
         if keyword == "Dimension":
             dim = count
             continue
@@ -57,7 +62,8 @@ def read(path: Path, field: str | None) -> Raw:
         require_size(path, *((count, 0) if keyword == "Vertices" else (0, count)))
         width = 1 + (dim if keyword == "Vertices" else SHAPES[_SHAPES[keyword]][1])
         if len(values := numbers(rest, keyword)) != count * width:
-            raise Damaged(f"it does not hold the {count} {keyword} that it states")
+            fault = Truncated if is_last and len(values) < count * width else Damaged
+            raise fault(f"it does not hold the {count} {keyword} that it states")
         table = values.reshape(count, width)
         if keyword == "Vertices":
             points = table[:, :-1]
