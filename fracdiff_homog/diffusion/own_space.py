@@ -18,7 +18,7 @@ from ..plumbing import callables, checks, jit
 from ..plumbing.parallel import together
 from ..plumbing.types import Array, PathLike, PetscOptions
 from ..problem.data import Parts, varies_in_time, warn_if_meant_for_u
-from . import forms
+from . import forms, ufl_arguments
 from .boundary import Boundary, Fixed, Load
 from .checkpoint import Checkpoint, predates_chosen_meshes
 from .equation import Equation, Supply
@@ -54,7 +54,8 @@ def solve_subdiffusion(
     is given. Where `bcs` say nothing, no flux passes.
 
     If the source's Constants or the values of `bcs` change with time, `update(t)` sets them; it
-    is called on all ranks before they are read. The other arguments are those of `solve_fine`.
+    is called on all ranks before they are read. It must leave `kappa` and `capacity` alone.
+    The other arguments are those of `solve_fine`.
     """
     alpha, observers = checks.order(alpha), Observers(watch, xdmf, checkpoint)
     element = V.ufl_element() if isinstance(V, fem.FunctionSpace) else None
@@ -72,10 +73,17 @@ def solve_subdiffusion(
     chosen = methods.choose(method, tolerance, alpha, times, len(parts.terms), obstacle)
     space = Space(V)
     chosen.require_memory(alpha, times.nodes(alpha), space.size)
+    bcs = ufl_arguments.require_conditions(bcs, space)
+    if update is not None:
+        callables.call("update", update, 0.0)
+    given = {"kappa": kappa, "capacity": capacity}
+    kappa, capacity = (_coefficient(space, name, value) for name, value in given.items())
+    coefficients = ufl_arguments.FixedCoefficients(given, space.comm)
 
     def refresh(t: float) -> None:
         if update is not None:
             callables.call("update", update, t)
+            coefficients.require_unchanged(t)
 
     def values(t: float) -> Array:
         refresh(t)
@@ -88,9 +96,7 @@ def solve_subdiffusion(
     for bc in bcs:
         mask[bc.dof_indices()[0]] = True
     fixed = Fixed(mask[: space.owned], values if bcs else None, bool(bcs) and update is not None)
-    kappa, capacity = _coefficient(space, "kappa", kappa), _coefficient(space, "capacity", capacity)
     material = forms.Material(kappa, capacity, ufl.dx(space.mesh), fem.Constant(space.mesh, 1.0))
-    refresh(0.0)
     model = Model(space, material, Boundary(fixed), petsc_options)
     model.check_rounding(times.end**alpha)
     legacy = chosen.name != "krylov" and predates_chosen_meshes(checkpoint, space.comm)
@@ -111,19 +117,18 @@ def solve_subdiffusion(
     equation = Equation(model, alpha, start, [Supply.of(load, model)])
     solution = evolve(equation, times, chosen, observers)
     model.destroy()
+    coefficients.require_unchanged(times.end)  # `watch` may have changed one.
     return solution
 
 
 def _coefficient(space: Space, name: str, value: Any) -> Any:
     """A UFL expression whose values at the cells' centres are valid."""
-    if not isinstance(value, ufl.core.expr.Expr):
+    if not ufl_arguments.is_ufl(value):
         if callable(value):
             raise InputError(f"{name} must be a number or UFL. Interpolate it into a Function.")
         value = fem.Constant(space.mesh, callables.real(name, value))
-    if value.ufl_shape not in ([()] if name == "capacity" else [(), (space.dim, space.dim)]):
-        raise InputError(
-            f"{name} has the wrong shape, {value.ufl_shape}, for a {space.dim}-D mesh."
-        )
+    shapes: list[tuple] = [()] if name == "capacity" else [(), (space.dim, space.dim)]
+    ufl_arguments.require_expression(name, value, space, shapes)
     if isinstance(value, fem.Constant):
         samples = value.value[None]
     elif ufl.domain.extract_domains(value):
@@ -151,9 +156,10 @@ def _assembler(
     sampled = cache(lambda: VolumeLoad(Quadrature(space), weight, survey, times))
 
     def assemble(name: str, f: Any, *time: float) -> Array:
-        if not isinstance(f, ufl.Form | ufl.core.expr.Expr):
+        if not ufl_arguments.is_ufl(f):
             return sampled()(name, f, *time)
         if id(f) not in compiled:
+            ufl_arguments.require_load(name, f, space)
             integral = f if isinstance(f, ufl.Form) else weight * f * v * ufl.dx(space.mesh)
             compiled[id(f)] = jit.form(integral, space.comm)
         return forms.vector(space, compiled[id(f)])

@@ -83,3 +83,60 @@ def test_a_dolfinx_mesh_is_a_domain_with_tags_and_markers(V):
 def test_a_negative_ufl_coefficient_is_refused(V):
     with pytest.raises(fh.InputError, match="kappa is negative"):
         fh.solve_subdiffusion(V, ufl.SpatialCoordinate(V.mesh)[0] - 0.5, 0.5, fh.TimeGrid(1.0))
+
+
+def misfits(V):
+    """Arguments that DOLFINx would assemble wrongly or crash on, with words of each refusal."""
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    linear = fem.functionspace(V.mesh, ("Lagrange", 1))
+    elsewhere = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 9, 9), ("Lagrange", 2))
+    return [
+        ({"source": -u.dx(0) * v * ufl.dx}, "source is bilinear"),
+        ({"source": fh.Separable([(np.sin, u * v * ufl.dx)])}, "source is bilinear"),
+        ({"initial": u * v * ufl.dx}, "initial is bilinear"),
+        ({"source": x[0] * ufl.dx}, "no test function"),
+        ({"source": ufl.TestFunction(linear) * ufl.dx}, "of another space"),
+        ({"source": ufl.TestFunction(elsewhere) * ufl.dx}, "another mesh"),
+        ({"source": -u}, "trial or a test function"),
+        ({"source": x}, "source has the wrong shape"),
+        ({"initial": x[ufl.Index()]}, "initial has free indices"),
+        ({"initial": fem.Function(elsewhere)}, "another mesh"),
+        ({"kappa": 1 + u}, "kappa holds a trial"),
+        ({"kappa": x}, "kappa has the wrong shape"),
+        ({"kappa": u * v * ufl.dx}, "not a form"),
+        ({"capacity": ufl.Identity(2)}, "capacity has the wrong shape"),
+        ({"bcs": [left_side(linear, 1.0)]}, "another space"),
+        ({"bcs": [left_side(elsewhere, 1.0)]}, "another space"),
+        ({"bcs": [fh.Dirichlet(1.0)]}, "dirichletbc"),
+    ]
+
+
+def test_ufl_of_the_wrong_rank_shape_or_space_is_refused(V):
+    for arguments, words in misfits(V):
+        with pytest.raises(fh.InputError, match=words):
+            fh.solve_subdiffusion(
+                V, alpha=0.5, times=fh.TimeGrid(1.0, 5), **{"kappa": 1} | arguments
+            )
+
+
+def test_a_form_and_a_condition_on_an_equal_space_serve(V):
+    twin = fem.functionspace(V.mesh, ("Lagrange", 2))
+    data = {"source": 2 * ufl.TestFunction(twin) * ufl.dx, "bcs": [left_side(twin, 0.0)]}
+    steady = fh.solve_subdiffusion(V, 1.0, 1.0, fh.TimeGrid(100.0), **data)
+    assert_allclose(steady.evaluate(POINTS), POINTS[0] * (2 - POINTS[0]), rtol=1e-8)
+
+
+@pytest.mark.parametrize("hook", ["update", "watch"])
+@pytest.mark.parametrize("name", ["kappa", "capacity"])
+def test_a_coefficient_that_is_changed_during_the_solve_is_refused(V, name, hook):
+    constant, function = fem.Constant(V.mesh, 1.0), fem.Function(V)
+
+    def change(t, *_):
+        if name == "kappa":
+            constant.value = 1 + 9 * t
+        else:
+            function.x.array[:] = t
+
+    coefficients = {"kappa": 2 * constant, "capacity": 1 + function, hook: change}
+    with pytest.raises(fh.InputError, match=f"{name} was changed"):
+        fh.solve_subdiffusion(V, alpha=1, times=fh.TimeGrid(1.0, 4), **coefficients)
