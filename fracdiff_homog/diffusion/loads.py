@@ -92,9 +92,17 @@ class VolumeLoad:
 
     def _adaptively(self, name: str, f: Callable[..., Any], *time: float) -> adaptive.Sampled:
         assert self._survey is not None
-        return adaptive.sample(
-            self._quadrature, lambda x: callables.sample(name, f, x, *time), self._survey(f, *time)
+        found = adaptive.sample(
+            self._quadrature,
+            lambda x: callables.sample_integrand(name, f, x, *time),
+            self._survey(f, *time),
         )
+        if found.singular_share > _TRUSTED:
+            raise InputError(
+                f"{name} is too singular to be integrated: it must be square-integrable, as "
+                "x^(-1/4) is and 1/x is not. Look for a division by zero, or cut the peak off."
+            )
+        return found
 
     def _is_rough(self, name: str, f: Any) -> bool:
         if name not in self._rough:

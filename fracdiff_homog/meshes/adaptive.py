@@ -31,6 +31,10 @@ _RESOLVED = 1e-3
 # Splitting ends at the first error, or at the second once a round takes more than `_CHEAP` points.
 _TARGETS, _CHEAP = (1e-10, 1e-5), 30_000
 _MOST_POINTS, _MOST_ROUNDS = 6_000_000, 60
+# A piece is not halved once it is this few times as wide as the rounding of its coordinates.
+_NARROWEST = 64
+# `reference.basis` takes a point this near to a cell's side to be on it.
+_BASIS_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Sampled:
     """The estimated error of ∫ f, as a share of `size`."""
     gain: float
     """How far plain sampling is from this, in the same measure."""
+    singular_share: float = 0.0
+    """The share of `size` in pieces too narrow to be halved, where f has a pole."""
 
 
 def sample(quadrature: Quadrature, f: Function, features: Features) -> Sampled:
@@ -77,12 +83,12 @@ def sample(quadrature: Quadrature, f: Function, features: Features) -> Sampled:
     volumes, smooth = mesh.volumes, np.ones(len(heights), dtype=bool)
     smooth[rough] = False
     elsewhere, volume = total(comm, np.array([heights[smooth] @ volumes[smooth], volumes.sum()]))
-    moments, size, error = _moments(quadrature, f, features, rough, elsewhere, volume)
+    moments, size, error, singular = _moments(quadrature, f, features, rough, elsewhere, volume)
     projected = moments @ polynomials
     gain = np.abs((projected - values[rough]) @ weights) @ volumes[rough] / weights.sum()
     values[rough] = projected
     scale = size or 1.0
-    return Sampled(values, size, error / scale, float(total(comm, gain)) / scale)
+    return Sampled(values, size, error / scale, float(total(comm, gain)) / scale, singular / scale)
 
 
 def _moments(
@@ -92,8 +98,9 @@ def _moments(
     cells: Array,
     elsewhere: float,
     volume: float,
-) -> tuple[Array, float, float]:
-    """∫ f p_k over the reference cell for these cells; ∫ |f| over the mesh; and its error.
+) -> tuple[Array, float, float, float]:
+    """∫ f p_k over the reference cell for these cells; ∫ |f| over the mesh; its error; and
+    its part in the pieces that are rough but too narrow to be halved.
 
     Pieces are halved along the axes on which f is rough, so a jump across a plane of the grid
     costs no more in 3-D than in 1-D.
@@ -101,7 +108,7 @@ def _moments(
     mesh, comm, degree = quadrature.space.geometry, quadrature.space.comm, quadrature.degree // 2
     pieces = _Pieces.whole(mesh, cells)
     moments = np.zeros((len(cells), len(_polynomials(mesh.kind, degree, mesh.middle))))
-    size, spent = elsewhere, 0.0
+    size, spent, singular = elsewhere, 0.0, 0.0
     for rounds in range(_MOST_ROUNDS + 1):
         with together(comm):
             values, volumes = pieces.evaluate(f)
@@ -111,6 +118,10 @@ def _moments(
         roughness = _roughness(values, mesh.dim)
         split = roughness > _RESOLVED * np.maximum(heights, (size + pending) / volume)[:, None]
         hiding = pieces.hiding(features)
+        can_split = pieces.widths > _NARROWEST * pieces.rounding[:, None]
+        stuck = split.any(axis=1) & ~(split & can_split).any(axis=1)
+        singular += float(total(comm, heights[stuck] @ volumes[stuck]))
+        split, hiding = split & can_split, hiding & can_split
 
         # Errors along a plane add up; along a curved front they mostly cancel.
         errors = 0.3 * volumes * (roughness * split).max(axis=1)
@@ -123,7 +134,7 @@ def _moments(
         reached = not hidden and error <= _TARGETS[int(coming > _CHEAP)] * (size + pending)
         if reached or not coming or spent + coming > _MOST_POINTS or rounds == _MOST_ROUNDS:
             pieces.add_moments(moments, values, degree)
-            return moments, size + pending, np.inf if hidden else error
+            return moments, size + pending, np.inf if hidden else error, singular
 
         done = ~split.any(axis=1)
         pieces.select(done).add_moments(moments, values[done], degree)
@@ -142,22 +153,29 @@ class _Pieces:
     """For each piece, the place of its cell in `cells`."""
     low: Array
     widths: Array
+    rounding: Array
+    """For each piece, the distance in the unit cube below which its points cannot be told apart."""
 
     @classmethod
     def whole(cls, mesh: MeshData, cells: Array) -> "_Pieces":
         shape = (len(cells), mesh.dim)
-        return cls(mesh, cells, np.arange(len(cells)), np.zeros(shape), np.ones(shape))
+        corners = mesh.points[mesh.corners[cells]]
+        magnitude = (np.abs(corners).max(axis=1) / np.ptp(corners, axis=1)).max(axis=1)
+        rounding = np.maximum(4 * np.finfo(float).eps * magnitude, _BASIS_ROUNDING)
+        return cls(mesh, cells, np.arange(len(cells)), np.zeros(shape), np.ones(shape), rounding)
 
     def select(self, which: Array | slice) -> "_Pieces":
-        return _Pieces(self.mesh, self.cells, self.row[which], self.low[which], self.widths[which])
+        own = (self.row, self.low, self.widths, self.rounding)
+        return _Pieces(self.mesh, self.cells, *(each[which] for each in own))
 
     def halved(self, split: Array) -> "_Pieces":
-        row, low, widths = self.row, self.low, self.widths / (1 + split)
+        row, low, widths, rounding = self.row, self.low, self.widths / (1 + split), self.rounding
         for axis, along in enumerate(np.eye(self.mesh.dim)):
             twin = split[:, axis]
             row, low = np.r_[row, row[twin]], np.r_[low, low[twin] + widths[twin] * along]
             widths, split = np.r_[widths, widths[twin]], np.r_[split, split[twin]]
-        return _Pieces(self.mesh, self.cells, row, low, widths)
+            rounding = np.r_[rounding, rounding[twin]]
+        return _Pieces(self.mesh, self.cells, row, low, widths, rounding)
 
     def _batches(self) -> Iterator[tuple[slice, "_Pieces"]]:
         for part in chunks(len(self.row), 100_000 // len(_LOBATTO) ** self.mesh.dim):
@@ -165,7 +183,9 @@ class _Pieces:
 
     def _places(self, unit: Array) -> tuple[Array, Array]:
         """Points of each piece in the reference cell, and the Jacobian of that map."""
-        places = self.low[:, None] + self.widths[:, None] * unit
+        widths, margin = self.widths[:, None], self.rounding[:, None, None]
+        # Rounding must not carry a point onto the edge, where f may have a pole.
+        places = self.low[:, None] + np.clip(widths * unit, margin, widths - margin)
         jacobian = np.ones(places.shape[:2]) * self.widths.prod(axis=1)[:, None]
         if reference.is_simplex(self.mesh.kind):
             for axis in range(1, self.mesh.dim):

@@ -9,6 +9,9 @@ from ..exceptions import FracdiffError, InputError
 from . import checks
 from .types import Array
 
+# How far a point moves off a singularity, as a share of its coordinates: well above rounding.
+_BESIDE = 1e-13
+
 
 def padded(points: Array) -> Array:
     """Shape (3, n) from shape (n, dim)."""
@@ -72,6 +75,25 @@ def scalars(name: str, value: Any, points: Array, suffix: str = "") -> Array:
             "Look for a division by zero, or a root or logarithm of a negative number."
         )
     return values
+
+
+def sample_integrand(name: str, datum: Any, points: Array, *time: float) -> Array:
+    """Like `sample`, for a datum that is only integrated, and so may be singular.
+
+    Single points do not count in an integral, so one without a finite value takes that of a point
+    just beside it. A region without finite values is still refused.
+    """
+    if not (callable(datum) and len(points)):
+        return sample(name, datum, points, *time)
+    values = real(name, call(name, datum, padded(points), *time))
+    if values.size == len(points) and not np.isfinite(values).all():
+        values = values.ravel().copy()
+        step = _BESIDE * np.abs(points).max(axis=0) * np.sqrt([2, 3, 5])[: points.shape[1]]
+        for sign in (1, -1):
+            if (singular := ~np.isfinite(values)).any():
+                beside = padded(points[singular] + sign * step)
+                values[singular] = real(name, call(name, datum, beside, *time)).ravel()
+    return scalars(name, values, points, f" and t = {time[0]:g}" if time else "")
 
 
 def sample(name: str, datum: Any, points: Array, *time: float) -> Array:

@@ -103,9 +103,9 @@ class Problem:
     def _check_data(self) -> None:
         """Try the data at a few points, so that most slips show before any long work."""
         probes, source = self.domain.mesher.probes(), Parts.of("source", self.source)
-        callables.sample("initial", self.initial, probes)
+        callables.sample_integrand("initial", self.initial, probes)
         for _, f in source.steady + source.terms:
-            callables.sample("source", f, probes)
+            callables.sample_integrand("source", f, probes)
 
     def _check_boundary(self) -> None:
         known = [*self.domain.side_names, REST]

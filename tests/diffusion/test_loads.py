@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from scipy.special import erfcx
 
 import fracdiff_homog as fh
 
@@ -74,3 +75,38 @@ def test_a_slug_too_narrow_to_be_found_gets_a_warning():
 def test_data_too_rough_to_be_integrated_get_a_warning():
     with pytest.warns(fh.FracdiffWarning, match="source has jumps or narrow features"):
         mass(3, 2, source=lambda x: abs(x[0] + x[1] - 1) < 1e-3)
+
+
+@pytest.mark.parametrize("cells", [None, 3, 16])
+@pytest.mark.parametrize(
+    ("dim", "datum", "total"),
+    [
+        (1, lambda x: x[0] ** -0.25, 4 / 3),
+        (1, lambda x: (x[0] + 1e-300) ** -0.25, 4 / 3),
+        (1, lambda x: (1 - x[0]) ** -0.49, 1 / 0.51),
+        (1, lambda x: abs(x[0] - 0.5) ** -0.4, 2 * 0.5**0.6 / 0.6),
+        (1, lambda x: abs(x[0] - 1 / 16) ** -0.25, (1 + 15**0.75) / 6),
+        (1, lambda x: -np.log(x[0]), 1),
+        (2, lambda x: x[1] ** -0.25, 4 / 3),
+        (2, lambda x: (x[0] + x[1]) ** -0.75, (2**1.25 - 2) / (0.25 * 1.25)),
+    ],
+    ids=["end", "guarded", "strongest", "middle", "inside", "logarithm", "side", "corner"],
+)
+def test_singular_initial_data_have_their_mass(dim, datum, total, cells):
+    assert mass(dim, cells, initial=datum) == pytest.approx(total, rel=5e-4)
+
+
+def test_a_singular_start_decays_as_its_sine_series_does():
+    # With x = s⁴ the coefficients 2 ∫ x^(-1/4) sin(nπx) dx have a smooth integrand.
+    s, weights = np.polynomial.legendre.leggauss(2000)
+    s, k = (s + 1) / 2, np.pi * np.arange(1, 400)
+    coefficients = np.sin(np.outer(k, s**4)) @ (4 * s**2 * weights)
+    exact = np.linalg.norm(coefficients * erfcx(k**2 * math.sqrt(0.1))) / math.sqrt(2)
+    problem = plain(alpha=0.5, initial=lambda x: x[0] ** -0.25)
+    assert fh.solve_fine(problem, fh.TimeGrid(0.1), 256).l2 == pytest.approx([exact], rel=1e-3)
+
+
+@pytest.mark.parametrize("datum", [lambda x: 1 / x[0], lambda x: (x[0] - 0.3) ** -2])
+def test_a_pole_that_has_no_integral_is_refused(datum):
+    with pytest.raises(fh.InputError, match="initial is too singular"):
+        mass(1, 8, initial=datum)
