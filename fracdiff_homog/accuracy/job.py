@@ -184,16 +184,32 @@ class Job:
             survey,
             self.probes.points,
         )
-        return climb(rungs, comparison)
+        return climb(rungs, comparison, partial(self.require_memory, scale=comparison.scale))
+
+    def require_memory(self, resolution: Resolution, scale: Scale | None = None) -> None:
+        """Refuse a mesh on which the run would not fit. The `scale` knows the stores."""
+        domain, alpha = self.problem.domain, self.problem.alpha
+        nodes, saves = domain.mesher.nodes(resolution), len(self.times.save_times(alpha))
+        stores = 0 if scale is None else scale.store_count
+        coarser = "Raise accuracy" if self.chooses else "Use fewer cells"
+        limits.require_memory(
+            f"The {'fine' if self.fine else 'homogenized'} problem on {nodes:,.0f} nodes"
+            + (f" with {stores} stores" if stores else ""),
+            limits.solve_bytes(nodes, domain.dim, resolution.degree, saves, stores),
+            f"{coarser}, or use fewer save times or more machines.",
+            whole=domain.mesher.whole_bytes(resolution),
+        )
+        self.method.require_memory(alpha, self.times.nodes(alpha), nodes * (1 + stores))
 
     def _given(self, scale: Scale, setting: Setting, chosen: Judged | None) -> Trial:
         """The trial on the mesh that was given, or on the chosen one halved `refine` times."""
         if chosen is None:
+            self.require_memory(self.resolution, scale)
             return Trial(scale, self.resolution, setting)
         chosen.trial.destroy()
         resolution = chosen.trial.resolution
         for _ in range(self.asked.refine):
-            _require_memory(self, scale.name, resolution := resolution.halved())
+            self.require_memory(resolution := resolution.halved(), scale)
         return Trial(scale, resolution, setting)
 
     def _assess(
@@ -299,6 +315,9 @@ def prepare(
             if zone.eps is None:
                 raise InputError("The model with memory needs eps, which sets its rates. Give it.")
     default = _fine_cells(problem) if fine else _EVEN_CELLS[domain.dim]
+    if (axis := problem.body.axis) is not None:
+        default = list(checks.counts("cells", default, domain.dim))
+        default[axis] = max(default[axis], len(problem.body.zones))
     chosen = methods.choose(method, tolerance, alpha, times, *problem.time_dependence())
     if mesh.accuracy is not None and not 1e-9 <= checks.number("accuracy", mesh.accuracy) <= 0.5:
         raise InputError(
@@ -310,8 +329,10 @@ def prepare(
     resolution = resolution_for(domain, mesh.cells, mesh.refine, mesh.degree, default)
     asked, points = replace(mesh, refine=int(mesh.refine)), Probes.of(probes, domain)
     job = Job(problem, times, asked, resolution, chosen, comm, fine, points, model)
-    _require_memory(job, "fine" if fine else "homogenized", resolution)
-    if isinstance(domain, Box) and (axis := problem.body.axis) is not None:
+    # A chosen mesh is checked once it is known, but a fine one is at least the default.
+    if not job.chooses or (fine and problem.body.periodic):
+        job.require_memory(resolution)
+    if isinstance(domain, Box) and axis is not None:
         return replace(
             job, resolution=resolution.following(domain.mesher, axis, problem.body.planes(axis))
         )
@@ -338,15 +359,3 @@ def _fine_cells(problem: Problem) -> Cells:
     size = np.ptp(domain.bounds, axis=0)
     counts = [size / m.period.lengths(eps) * usual_elements(m) for m, eps in media]
     return whole_cells(np.max(counts, axis=0)) if counts else _EVEN_CELLS[domain.dim]
-
-
-def _require_memory(job: Job, name: str, resolution: Resolution) -> None:
-    domain, alpha = job.problem.domain, job.problem.alpha
-    nodes, saves = domain.mesher.nodes(resolution), len(job.times.save_times(alpha))
-    limits.require_memory(
-        f"The {name} problem on {nodes:,.0f} nodes",
-        limits.solve_bytes(nodes, domain.dim, resolution.degree, saves),
-        "Use fewer cells or save times, or more machines.",
-        whole=domain.mesher.whole_bytes(resolution),
-    )
-    job.method.require_memory(alpha, job.times.nodes(alpha), nodes)

@@ -1,11 +1,13 @@
 """Climbing a ladder of meshes until the error is within the accuracy, or the budget is spent."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..plumbing import progress
 from ..plumbing.types import Array
+from ..problem.meshers import Resolution
 from .comparison import Comparison
 from .ladder import Ladder
 from .pilot import Reading
@@ -25,13 +27,14 @@ class Judged:
     error: Array
 
 
-def climb(ladder: Ladder, comparison: Comparison) -> Judged:
-    """Collective."""
+def climb(ladder: Ladder, comparison: Comparison, check: Callable[[Resolution], None]) -> Judged:
+    """`check` may refuse a mesh before it is built. Collective."""
     level, order = ladder.first, _ASSUMED_ORDER[ladder.degree]
+    check(ladder.at(level))
     levels = [level - max(1, level // 2)] if level > 1 else []
     tables = [comparison.curves(ladder.at(k)) for k in levels]
     while True:
-        resolution = ladder.at(level)
+        check(resolution := ladder.at(level))
         with progress.stage(f"{ladder.nodes(level):,.0f} nodes"):
             trial = Trial(comparison.scale, resolution, comparison.setting)
             reading = comparison.pilot.read(trial)

@@ -62,6 +62,10 @@ class Scale(ABC):
         return []
 
     @property
+    def store_count(self) -> int:
+        return 0
+
+    @property
     def info(self) -> dict[str, Any]:
         """What its solutions say of it."""
         return {}
@@ -270,6 +274,10 @@ class Homogenized(Scale):
             for k, zone in enumerate(self.problem.body.zones)
             if (own := (self.memories or {}).get(zone.name)) and len(own.rates)
         ]
+
+    @property
+    def store_count(self) -> int:
+        return sum(len(memory.rates) for memory in (self.memories or {}).values())
 
     @property
     def info(self) -> dict[str, Any]:

@@ -29,6 +29,8 @@ _CHOSEN_NODES = {1: 100_000, 2: 300_000, 3: 120_000}
 
 # Peak bytes for each node of a finite element solve, by dimension and degree.
 _NODE_BYTES = {(1, 1): 700, (1, 2): 700, (2, 1): 1900, (2, 2): 1900, (3, 1): 2200, (3, 2): 4500}
+# The vectors of a Krylov basis or a compressed history, with their work space.
+_SOLVER_VECTORS = 100
 
 
 @cache
@@ -85,9 +87,12 @@ def require_memory(what: str, estimate: float, cure: str, whole: float = 0.0) ->
         )
 
 
-def solve_bytes(nodes: float, dim: int, degree: int, saves: int = 0) -> float:
-    """The estimated peak memory of a finite element solve that keeps `saves` fields."""
-    return nodes * (_NODE_BYTES[dim, degree] + 8 * saves)
+def solve_bytes(nodes: float, dim: int, degree: int, saves: int = 0, stores: int = 0) -> float:
+    """The estimated peak memory of a finite element solve that keeps `saves` fields.
+
+    Each of the `stores` adds one value a node to every field and to every vector of the solver.
+    """
+    return nodes * (_NODE_BYTES[dim, degree] + 8 * saves + 8 * stores * (saves + _SOLVER_VECTORS))
 
 
 def mesh_file_bytes(nodes: int, elements: int, stored: int) -> float:

@@ -92,3 +92,29 @@ def test_an_image_that_fits_once_is_refused_on_two_ranks():
     )
     assert one.returncode == 0, one.stderr
     assert two.returncode != 0 and two.stderr.count("fewer ranks") == 1
+
+
+def test_the_limit_holds_on_the_mesh_that_is_chosen(monkeypatch):
+    # The even grid of 25³ nodes would fit, and the graded one that t = 1e-6 needs does not.
+    monkeypatch.setenv("FRACDIFF_HOMOG_MEMORY_GB", "0.4")
+    cube = fh.Problem(domain=fh.Box([1, 1, 1]), medium=1.0, alpha=0.7, initial=1.0)
+    with pytest.raises(fh.InputError, match=r"limit is 0\.4 GB\. Raise accuracy"):
+        fh.solve(cube, fh.TimeGrid.logarithmic(1e-6, 1, 2000))
+
+
+def test_a_small_chosen_mesh_is_not_refused_for_the_size_of_an_even_one(monkeypatch):
+    monkeypatch.setenv("FRACDIFF_HOMOG_MEMORY_GB", "0.04")
+    layers = fh.Layers([(1 / 13, 1.0 + k % 2) for k in range(13)])
+    sides = {"x1_min": fh.Dirichlet(1.0), "rest": fh.Flux(0.0)}
+    cube = fh.Problem(domain=fh.Box([1, 1, 1]), medium=layers, alpha=1, boundary=sides)
+    assert fh.solve(cube, fh.TimeGrid(20.0)).mass == pytest.approx([1], rel=1e-3)
+
+
+def test_the_stores_of_the_memory_model_count(monkeypatch):
+    medium = fh.Medium.square(inclusion=1e-5, matrix=1)
+    slow = fh.Problem(domain=fh.Box([1, 1]), medium=medium, eps=1 / 16, alpha=1, initial=1.0)
+    cell, times = fh.homogenize(medium, 16), fh.TimeGrid.logarithmic(0.01, 1, 3000)
+    monkeypatch.setenv("FRACDIFF_HOMOG_MEMORY_GB", "0.1")  # u alone takes 0.04 GB.
+    assert fh.solve_homogenized(slow, cell, times, 20).info["nodes"] == 41**2
+    with pytest.raises(fh.InputError, match=r"with \d+ stores needs"):
+        fh.solve_homogenized(slow, cell, times, 20, model="memory")
