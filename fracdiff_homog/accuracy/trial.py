@@ -63,7 +63,9 @@ class Trial:
             material = materials.completed(material, space, domain.coordinates, problem.reaction)
             quadrature, probed = Quadrature(space), setting.times.samples(problem.alpha)
             sides = sides_of(problem, space, material, *domain.mesher.sides(space, resolution))
-            conditions = boundary.apply(space, sides, domain.coordinates, probed)
+            earliest = np.r_[setting.times.nodes(problem.alpha), setting.times.end][1]
+            huge = boundary.huge_transfer(space, material, earliest**problem.alpha)
+            conditions = boundary.apply(space, sides, domain.coordinates, probed, huge)
             source: Assemble = VolumeLoad(
                 quadrature, material.weight * material.porosity, setting.survey, probed
             )

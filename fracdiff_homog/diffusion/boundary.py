@@ -14,6 +14,7 @@ from ..plumbing import callables
 from ..plumbing.parallel import anywhere, largest, together, total, warn
 from ..plumbing.types import Array
 from ..problem.data import Dirichlet, Flux, Reservoir, Transfer, is_zero, varies_in_time
+from .forms import Material
 from .sides import Side
 
 
@@ -70,11 +71,16 @@ class Boundary:
 
 
 def apply(
-    space: Space, sides: Sequence[Side], coordinates: str, times: Sequence[float]
+    space: Space, sides: Sequence[Side], coordinates: str, times: Sequence[float], huge: float
 ) -> Boundary:
-    """Values that vary are compared where sides meet at these `times`. Collective."""
+    """Values that vary are compared where sides meet at these `times`. Collective.
+
+    No transfer coefficient counts for more than `huge`.
+    """
     held, loads, films, baths = [], [], {}, {}
     for side in sides:
+        if _acts_as_value(space, side, huge):
+            side = replace(side, condition=Dirichlet(side.condition.value))
         condition = side.condition
         if not anywhere(space.comm, side.active.any()):
             if not is_zero(condition.value):
@@ -90,7 +96,7 @@ def apply(
             if not is_zero(condition.value):
                 assemble = _inflow(space, _open_rule(space, side, coordinates))
                 loads.append(Load(f"the flux on {side.words}", condition.value, assemble, side.key))
-        elif (rule := _film_rule(space, side, condition, coordinates)) is not None:
+        elif (rule := _film_rule(space, side, condition, coordinates, huge)) is not None:
             assemble = _inflow(space, rule)
             matrix = ((rule.basis * rule.ds).tocsr() @ rule.basis.T).tocsr()
             films[side.key] = Film(matrix, assemble("", 1.0))
@@ -101,6 +107,27 @@ def apply(
     _require_apart(space, baths, fixed)
     conditions = {side.key: side.condition for side in sides}
     return Boundary(fixed, conditions, loads, films, baths, unbounded)
+
+
+def huge_transfer(space: Space, material: Material, earliest: float) -> float:
+    """The transfer coefficient from which a side has its outside value, from t^α = `earliest` on.
+
+    Rounding spoils a solve from a Biot number hL/κ of about 1e9. Before that, the surface resists
+    less than 1e-8 of what the body does, and 1e-5 of what the first front has crossed.
+    """
+    length = np.ptp(space.bounds, axis=0).max()
+    depth = np.sqrt((material.diffusivity or (0.0, 0.0))[0] * earliest)
+    return float(material.largest_kappa * max(1e8 / length, 1e5 / depth)) if depth else np.inf
+
+
+def _acts_as_value(space: Space, side: Side, huge: float) -> bool:
+    """Whether a side has a huge transfer everywhere, and a value that is constant in time."""
+    if not isinstance(transfer := side.condition, Transfer) or varies_in_time(transfer.value):
+        return False
+    points = facets.FacetRule.on(space, side.active).points
+    with together(space.comm):
+        h = callables.sample(f"the transfer on {side.words}", transfer.coefficient, points)
+    return not anywhere(space.comm, (h < huge).any())
 
 
 def _fixed(
@@ -176,7 +203,7 @@ def _open_rule(space: Space, side: Side, coordinates: str) -> facets.FacetRule:
 
 
 def _film_rule(
-    space: Space, side: Side, transfer: Transfer, coordinates: str
+    space: Space, side: Side, transfer: Transfer, coordinates: str, huge: float
 ) -> facets.FacetRule | None:
     """The rule for h ds, unless h is 0 everywhere."""
     rule, name = _open_rule(space, side, coordinates), f"the transfer on {side.words}"
@@ -184,7 +211,9 @@ def _film_rule(
         h = callables.sample(name, transfer.coefficient, rule.points)
         if (h < 0).any():
             raise InputError(f"In places, {name} is negative. It must be 0 or more.")
-    return replace(rule, ds=rule.ds * h) if anywhere(space.comm, h.any()) else None
+    return (
+        replace(rule, ds=rule.ds * np.minimum(h, huge)) if anywhere(space.comm, h.any()) else None
+    )
 
 
 def _inflow(space: Space, rule: facets.FacetRule) -> Callable[..., Array]:

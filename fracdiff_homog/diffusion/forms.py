@@ -39,6 +39,7 @@ class Material:
     """A cheaper measure that is enough for the capacity."""
     diffusivity: tuple[float, float] | None = None
     """The least and the greatest κ/c, if they are known."""
+    largest_kappa: float = np.inf
     coordinates: str = CARTESIAN
     reaction: Any = None
     """k, unless it is 0: a constant, or values at the Gauss points."""

@@ -87,7 +87,7 @@ def oscillating(space: Space, medium: Microstructure, eps: float) -> Material:
         porosity,
         open_cells,
         mass_dx=for_capacity.dx,
-        diffusivity=_extremes(space, kappa, capacity),
+        **_extremes(space, kappa, capacity),
         repeat=None if tile is None else Repeat(tile, lambda on: oscillating(on, medium, eps)),
     )
 
@@ -143,7 +143,7 @@ def zoned(space: Space, fillings: Sequence[Filling], zone_of_cells: Array) -> Ma
         porosity,
         conducts if anywhere(space.comm, not conducts.all()) else None,
         spans[zone_of_cells] if any(f.span is not None for f in fillings) else None,
-        diffusivity=_extremes(space, kappa, capacity),
+        **_extremes(space, kappa, capacity),
     )
 
 
@@ -183,8 +183,8 @@ def completed(material: Material, space: Space, coordinates: str, reaction: Any)
     return replace(material, reaction=rate if anywhere(space.comm, rate.x.array.any()) else None)
 
 
-def _extremes(space: Space, kappa: fem.Function, capacity: fem.Function) -> tuple[float, float]:
-    """Bounds on κ/c where it is not 0, from the diagonal of κ."""
+def _extremes(space: Space, kappa: fem.Function, capacity: fem.Function) -> dict[str, Any]:
+    """Bounds on κ/c where it is not 0, and on κ, from the diagonal of κ."""
     along = kappa.x.array
     if kappa.ufl_shape:
         along = along.reshape(-1, space.dim**2)[:, :: space.dim + 1]
@@ -194,7 +194,8 @@ def _extremes(space: Space, kappa: fem.Function, capacity: fem.Function) -> tupl
     ]
     found = np.array(space.comm.allgather(ends))
     least, most = found[:, :, 0].min(axis=0), found[:, :, 1].max(axis=0)
-    return float(least[0] / most[1]), float(most[0] / least[1])
+    diffusivity = float(least[0] / most[1]), float(most[0] / least[1])
+    return {"diffusivity": diffusivity, "largest_kappa": float(most[0])}
 
 
 def uniform(space: Space, tensor: Array, capacity: float, porosity: float) -> Material:
@@ -210,6 +211,7 @@ def uniform(space: Space, tensor: Array, capacity: float, porosity: float) -> Ma
         fem.Constant(space.mesh, porosity),
         span=span,
         diffusivity=(float(principal[0]), float(principal[-1])),
+        largest_kappa=float(principal[-1] * capacity),
         repeat=None
         if cell is None
         else Repeat(cell, lambda on: uniform(on, tensor, capacity, porosity)),

@@ -134,3 +134,25 @@ def test_a_finite_cylinder(accuracy):
     assert_allclose(u.curves["fraction"], whole, rtol=accuracy or 1e-3)
     assert_allclose(u.curves["out_x1_max"], 2 * np.pi * 48e-9 * mantle, rtol=accuracy or 1e-3)
     assert "out_x1_min" not in u.curves
+
+
+@pytest.mark.parametrize("biot", [1e7, 1e9, 1e12, 1e30])
+@pytest.mark.parametrize("constant", [True, False], ids=["constant", "as a function of time"])
+def test_a_huge_transfer_acts_as_a_value(biot, constant):
+    length, kappa, alpha = 1e-3, 1e-10, 0.8
+    value = 1.0 if constant else fh.Separable([(np.ones_like, 1.0)])
+    h = biot * kappa / length
+    sides = {"x1_min": fh.Transfer(h, value), "x1_max": fh.Transfer(h / 10, 0.5)}
+    slab = fh.Problem(domain=fh.Box([length]), medium=kappa, alpha=alpha, boundary=sides)
+    u = fh.solve(slab, fh.TimeGrid.logarithmic(1e3, 1e7, 3))
+
+    def mass(z):
+        q = np.sqrt(z / kappa)
+        return 1.5 * np.tanh(q * length / 2) / q
+
+    def passed(z):
+        q = np.sqrt(z / kappa)
+        return (1 / np.sinh(q * length) - 0.5 / np.tanh(q * length)) / q
+
+    assert_allclose(u.mass, inverse(mass, alpha, u.times), rtol=1e-4)
+    assert_allclose(u.curves["out_x1_max"], inverse(passed, alpha, u.times), rtol=1e-4)
