@@ -12,13 +12,13 @@ from ..meshes.data import midpoints
 from ..plumbing.parallel import holding_warnings
 from ..plumbing.types import Array
 from ..problem import Box, Flux, Problem
-from ..problem.data import is_closed
+from ..problem.data import is_closed, is_zero
 from ..problem.zones import Zone
 from . import slabs
 from .comparison import Comparison
 from .parts import Part
 from .pilot import Reading
-from .scales import Homogenized, least_diffusivity
+from .scales import Homogenized, has_uniform_capacity, least_diffusivity
 
 WORTH_A_WARNING = 0.03
 """An estimate above this share may stand for an error of 5%."""
@@ -96,14 +96,21 @@ class Modelling:
         signed, doubt = np.zeros((2, *values.shape))
         signed[0], doubt[0] = of_mass.signed, of_mass.doubt
         change = np.maximum(self._reading.moved, np.finfo(float).tiny)
+        sides = self._problem.boundary
+        given = {
+            f"{kind}_{side}"
+            for side in sides
+            for kind in ("out", "rate")
+            if isinstance(sides[side], Flux)
+        }
         for k, name in enumerate(names[1:], 1):
-            if name.startswith(("out_", "rate_", "reservoir_", "reacted")):
+            if name.startswith(("out_", "rate_", "reservoir_", "reacted")) and name not in given:
                 doubt[k] = np.abs(values[k]) * np.minimum(of_mass.size / change, 1.0)
         return Part(signed, doubt)
 
     def _sides(self) -> Part:
         problem, reading = self._problem, self._reading
-        if not self._zones:
+        if not self._zones or self._mass_is_prescribed():
             return Part.within(np.zeros(len(self._times)))
         domain, cell = problem.domain, self._scale.cells[self._zones[0].name]
         if (
@@ -117,6 +124,19 @@ class Modelling:
             except FracdiffError:  # A coarse slab may have no open pore at a side.
                 pass
         return Part.within(np.max([self._roughly(zone, reading) for zone in self._zones], axis=0))
+
+    def _mass_is_prescribed(self) -> bool:
+        """Whether the data alone set it: by fluxes on all sides, into a body that starts alike."""
+        problem = self._problem
+        media = [medium.frozen[0] for medium in problem.body.media.values()]
+        alike = all(map(has_uniform_capacity, media))
+        by_data = (problem.initial, problem.source)
+        return (
+            ("rest" in problem.boundary or set(problem.domain.side_names) <= set(problem.boundary))
+            and all(isinstance(c, Flux) for c in problem.boundary.values())
+            and is_zero(problem.reaction)
+            and (alike or all(map(is_zero, by_data)))
+        )
 
     def _by_slabs(self, coarse: slabs.Coarse) -> Array:
         """The slabs' relative errors, times what the body holds beyond its sides' value."""

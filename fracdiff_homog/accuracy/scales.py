@@ -181,12 +181,18 @@ def _warn_if_coarse(medium: Microstructure, eps: float, space: Space) -> None:
         )
 
 
+def _values_taken(medium: Medium) -> tuple[Array, Array]:
+    if (phases := getattr(medium.layout, "phases", None)) is not None:
+        return phases.kappa, phases.capacity
+    return medium.layout.sample(_probes(np.array(medium.layout.size)))
+
+
+def has_uniform_capacity(medium: Medium) -> bool:
+    return not np.ptp(_values_taken(medium)[1])
+
+
 def least_diffusivity(medium: Medium) -> Array:
-    layout = medium.layout
-    if (phases := getattr(layout, "phases", None)) is not None:
-        kappa, capacity = phases.kappa, phases.capacity
-    else:
-        kappa, capacity = layout.sample(_probes(np.array(layout.size)))
+    layout, (kappa, capacity) = medium.layout, _values_taken(medium)
     held = capacity > 0
     along = np.diagonal(conductivity.as_matrices(kappa[held], layout.dim), axis1=1, axis2=2)
     return (along / capacity[held, None]).min(axis=0, initial=np.inf)

@@ -64,3 +64,26 @@ def test_without_eps_the_output_says_that_nothing_can_be_said(cli):
     error = cli("run", case, "--json").json["homogenized"]["error"]
     assert error["parts"]["model"] is None and error["mass"][0] > 0
     assert "Without eps nothing can be said" in cli("run", case, "--overwrite").out
+
+
+@pytest.mark.filterwarnings("error::fracdiff_homog.FracdiffWarning")
+@pytest.mark.parametrize("initial", [0.0, 2.0])
+def test_what_is_prescribed_has_no_error_and_raises_no_alarm(initial):
+    laminate = fh.Medium.laminate([1, 0.1], [0.5, 0.5], dim=1)
+    sides = {"x1_min": fh.Flux(1.0), "x1_max": fh.Flux(-1.0)}
+    layers = fh.Layers([(1, 1.0), (1, laminate, 0.1)])
+    problem = fh.Problem(
+        domain=fh.Box([2]), medium=layers, alpha=1, initial=initial, boundary=sides
+    )
+    u0 = fh.solve(problem, fh.TimeGrid(100, save=[1, 100]), estimate=True)
+    assert_allclose(u0.curves["out_x1_max"], [1, 100])
+    assert_allclose([u0.error.mass, u0.error.curves["out_x1_max"]], 0, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::fracdiff_homog.FracdiffWarning")
+def test_a_prescribed_flux_has_no_model_error_beside_a_side_that_has():
+    laminate = fh.Medium.laminate([1, 0.1], [0.5, 0.5], dim=1)
+    sides = {"x1_min": fh.Flux(1.0)}
+    problem = fh.Problem(domain=fh.Box([1]), medium=laminate, eps=0.25, alpha=1, boundary=sides)
+    bars = fh.solve(problem, fh.TimeGrid(2.0), estimate=True).error.curves
+    assert bars["out_x1_min"] < 1e-6 < 1e-3 < bars["out_x1_max"]
