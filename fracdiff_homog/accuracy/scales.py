@@ -188,7 +188,8 @@ def _values_taken(medium: Medium) -> tuple[Array, Array]:
 
 
 def has_uniform_capacity(medium: Medium) -> bool:
-    return not np.ptp(_values_taken(medium)[1])
+    capacity = _values_taken(medium)[1]
+    return not (medium.porous or np.ptp(capacity[capacity > 0]))
 
 
 def least_diffusivity(medium: Medium) -> Array:
