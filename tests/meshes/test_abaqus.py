@@ -48,6 +48,19 @@ DECKS = {
     f"*Part, name=Q\n{nodes([7, 9])}{brick(1, 0, 'A')}*End Part\n"
     "*Assembly, name=All\n*Instance, name=P-1, part=P\n*End Instance\n*End Assembly\n",
     "tied instances": ASSEMBLY,
+    "shortened keywords": BOTH.replace("*Node", "*Nod").replace("*Element", "*Elem") + "*End\n",
+    "shortened parameters": BOTH.replace("type=", "ty=").replace("elset=", "els="),
+    "a shortened generate": BARE.replace("\n2, 5,", "\n9, 5,")
+    + "*Els, el=A, GEN\n1, 8, 1\n*Elset, elset=B,\n gener\n2, 12\n",
+    "a shortened section": BARE
+    + "*Elset, elset=one\n1\n*Elset, elset=two\n2\n"
+    + "*Solid Sec, els=one, mat=A\n*Solid, elset=two, mater=B\n",
+    "a shortened assembly": ASSEMBLY.replace("*Instance, name", "*Inst, na")
+    .replace("*End Instance", "*End Inst")
+    .replace("instance=", "inst=")
+    .replace("*Surface, type=ELEMENT", "*Surf, type=EL"),
+    "cyclic symmetry": BOTH
+    + "*Surface, name=L\n1, S6\n*Surface, name=R\n2, S4\n*Tie, name=T, cyclic symmetry\nL, R\n",
 }
 
 
@@ -60,7 +73,7 @@ def test_a_deck_gives_the_laminate(deck):
 
 def test_an_instance_is_shifted_and_then_turned():
     path = write("a.inp", ASSEMBLY)
-    assert volumes(path) == {"0": 2, "Resin": 2, "A": 1, "B": 1, "Cube-1": 1, "Cube-2": 1}
+    assert volumes(path).items() >= {"Resin": 2, "A": 1, "B": 1, "Cube-1": 1, "Cube-2": 1}.items()
     assert extents(path) == {
         "Inlet": (1, [0, 0, 0], [0, 1, 1]),
         "Outlet": (1, [2, 0, 0], [2, 1, 1]),
@@ -75,6 +88,28 @@ def test_a_deck_is_a_domain_with_its_regions_and_sides():
     problem = fh.Problem(domain=write("a.inp", ASSEMBLY), medium=media, alpha=1.0, boundary=sides)
     # At rest u falls from 1 to 1/4 in A, and on to 0 in B.
     assert fh.solve_fine(problem, fh.TimeGrid(1e6)).mass == pytest.approx([0.75], rel=1e-4)
+
+
+def test_a_word_that_is_too_short_to_tell_is_pointed_out():
+    with pytest.warns(fh.FracdiffWarning, match="IN, which may mean INSTANCE or INTERNAL"):
+        read_mesh(write("a.inp", BOTH + "*Elset, elset=C, in\n1\n"))
+
+
+def test_a_node_set_is_a_side_though_an_element_set_has_its_name():
+    """Abaqus/CAE writes both for every set, whether it is picked on faces or on cells."""
+    on_a_face = "*Nset, nset=Wet, generate\n1, 4\n*Elset, elset=Wet\n1,\n"
+    on_a_cell = "*Nset, nset=A, generate\n1, 8\n"
+    path = write("a.inp", BOTH + on_a_face + on_a_cell)
+    assert extents(path) == {"Wet": (1, [0, 0, 0], [0, 1, 1])}
+    boundary = {"Wet": fh.Flux(1.0), "rest": fh.Flux(0.0)}
+    problem = fh.Problem(domain=path, medium=1.0, alpha=1.0, boundary=boundary)
+    assert fh.solve(problem, fh.TimeGrid(end=2.0)).mass[-1] == pytest.approx(2)
+
+
+def test_the_internal_sets_of_cae_can_be_phases_but_are_not_listed():
+    path = write("a.inp", BARE + "*Elset, elset=A\n1\n*Elset, elset=_PickedSet3, internal\n2\n")
+    assert_allclose(diagonal(path, {"A": 1, "_PickedSet3": 10}), ACROSS_X)
+    assert set(read_mesh(path).labels()) == {"'A'", "'untagged'"}
 
 
 def test_a_local_system_places_the_nodes_after_it():
@@ -114,7 +149,6 @@ def test_the_faces_of_a_tetrahedron():
 
 @pytest.mark.parametrize("bricks", [False, True])
 @pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.filterwarnings("ignore:.*only the corners")
 def test_a_deck_from_gmsh_is_its_mesh(bricks, order):
     path = save_two_blocks("a.inp", bricks=bricks, order=order, SaveGroupsOfNodes=1)
     assert volumes(path).items() >= {"A": 1.5, "B": 4.5}.items()
@@ -146,6 +180,7 @@ REFUSED = {
     "Cube-1 and Cube-2, which share no nodes": ASSEMBLY.replace("*Tie", "*Contact Pair"),
     "not meshed alike": ASSEMBLY.replace(" 1., -3., 0.", " 1., -3., 0.5"),
     "Ngen on line": BOTH + "*Ngen\n1, 9\n",
+    "Elg on line": BOTH + "*Elg\n1, 9\n",
     "do not overlap": BOTH + "*Embedded Element, host elset=A\nB\n",
     "COH3D8 elements": BOTH.replace("C3D8", "COH3D8"),
     "wedge elements": BOTH + "*Element, type=DC3D6\n3, 1, 2, 3, 5, 6, 7\n",

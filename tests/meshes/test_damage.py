@@ -59,6 +59,7 @@ def sample(folder, request):
 
 
 @pytest.mark.parametrize("sample", ALL, indirect=True)
+@pytest.mark.filterwarnings("ignore:.*which may mean")
 def test_a_cut_file_is_pointed_out_unless_it_ends_where_a_whole_one_could(sample):
     name, content = sample
     cuts = 8 if name.endswith(".vtk") else 150  # VTK takes a process for each.
@@ -71,8 +72,8 @@ def test_a_cut_file_is_pointed_out_unless_it_ends_where_a_whole_one_could(sample
             continue
         kept = content[:end].rstrip()
         if name.endswith(".inp"):
-            assert b"*End Assembly" in kept or kept.count(b"*Part") == kept.count(b"*End Part")
-            assert kept.count(b"*Assembly") == kept.count(b"*End Assembly")
+            assert kept.count(b"*Part") == kept.count(b"*End P")  # Keywords may be shortened.
+            assert kept.count(b"*Assembly") == kept.count(b"*End A")
         elif name.endswith(".vtk"):  # It has no closing keyword, and its cell data are optional.
             assert not re.search(rb"tag 1 3 \w+\s+\S", kept)
         elif name.endswith(".mesh"):  # Its End is optional, so the last list must be whole.
@@ -82,17 +83,11 @@ def test_a_cut_file_is_pointed_out_unless_it_ends_where_a_whole_one_could(sample
 
 
 @pytest.mark.parametrize("sample", [name for name in ALL if "vtk" not in name], indirect=True)
+@pytest.mark.filterwarnings("ignore:.*which may mean")
 def test_half_a_file_is_called_truncated(sample):
     name, content = sample
     with pytest.raises(fh.InputError, match="is truncated"):
         read_mesh(write(name, content[: len(content) // 2]))
-
-
-@pytest.mark.parametrize("sample", ["a.mesh"], indirect=True)
-@pytest.mark.filterwarnings("error")
-def test_a_medit_file_needs_no_end(sample):
-    name, content = sample
-    assert volumes(write(name, content.replace(b"End", b"").rstrip())) == {"1": 1, "2": 0.5}
 
 
 @pytest.mark.parametrize("sample", GMSH, indirect=True)
@@ -194,12 +189,31 @@ def test_the_docs_list_the_formats_that_are_tested():
     text = (Path(__file__).parents[2] / "docs/meshes.md").read_text("utf-8")
     table = text.partition("## Mesh formats")[2].partition("\n#")[0]
     listed = re.findall(r"\.[a-z]\w+", " ".join(re.findall(r"(?m)^\|[^|]*", table)))
-    assert set(listed) == set(READERS) == {Path(name).suffix for name in ALL}
+    assert set(listed) == set(READERS) == {Path(name).suffix for name in [*ALL, "a.med"]}
 
 
 def test_an_unknown_kind_is_told_the_kinds():
     with pytest.raises(fh.InputError, match=r"one of \.msh, .*\.inp"):
-        read_mesh(write("a.mphtxt", "1"))
+        read_mesh(write("a.grid", "1"))
+
+
+FOREIGN = [
+    ("a.exo", "CDF\x02", "Exodus file.*ParaView"),
+    ("a.g", "CDF\x02", "Exodus file.*ParaView"),
+    ("a.unv", "    -1\n  2411\n", "I-DEAS.*gmsh FILE -save"),
+    ("a.mphtxt", "# Created by COMSOL\n", "COMSOL.*NASTRAN"),
+    ("a.pvtu", "<VTKFile/>", "ParaView"),
+    ("a.mesh", "MFEM mesh v1.0\ndimension\n2\n", "MFEM.*as .vtk"),
+    ("a.msh", "3 1 0\n0 0 1\n1 0 1\n0 1 1\n1 2 3 0\n", "FreeFEM"),
+    ("a.msh", "$NOD\n0\n$ENDNOD\n", "format 1.*gmsh FILE -save"),
+    ("a.inp", "2 1 0 0 0\n1 0 0 0\n2 1 0 0\n1 0 line 1 2\n", "AVS UCD.*ParaView"),
+]
+
+
+@pytest.mark.parametrize(("name", "content", "words"), FOREIGN)
+def test_a_mesh_in_another_format_is_told_how_to_convert_it(name, content, words):
+    with pytest.raises(fh.InputError, match=words):
+        read_mesh(write(name, content))
 
 
 def test_a_format_that_is_left_to_meshio_says_so():

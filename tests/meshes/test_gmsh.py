@@ -51,7 +51,7 @@ def test_save_all_keeps_the_groups_and_the_rest_is_0(binary):
         gmsh.model.removePhysicalGroups([(3, 2), (3, 7)])
         gmsh.write("a.msh")
     assert volumes("a.msh") == {"1": 1.5, "A": 1.5, "0": 4.5}
-    assert extents("a.msh") == SIDES
+    assert extents("a.msh") == SIDES | {"0": (16, [0, 0, 0], [2, 1, 3])}
 
 
 def test_groups_that_format_2_has_lost_are_pointed_out():
@@ -73,6 +73,12 @@ def test_the_entities_of_a_partitioned_mesh_keep_their_tags():
         gmsh.model.mesh.partition(3)
         gmsh.write("a.msh")
     assert volumes("a.msh", "gmsh:geometrical") == {"1": 1.5, "2": 4.5}
+
+
+@pytest.mark.parametrize("line", ['3 1 "A" lower_dimensional_block', '1 "A"', '-1 1 "A"', "3 1 A"])
+def test_a_physical_name_as_other_programs_and_versions_write_it(line):
+    text = save_two_blocks("a.msh", MshFileVersion=2.2).read_text()
+    assert volumes(write("b.msh", text.replace('3 1 "A"', line))) == VOLUMES
 
 
 def test_a_name_that_is_a_number_goes_before_the_tag():

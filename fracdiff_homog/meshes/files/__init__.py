@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ...exceptions import InputError
 from ...plumbing.textfiles import existing
-from . import abaqus, gmsh, medit, others, vtk, xdmf
+from . import abaqus, gmsh, med, medit, others, vtk, xdmf
 from .assemble import MeshFile, assemble
 from .raw import Damaged, Raw, Truncated, Unsupported, require_size
 
@@ -20,6 +20,7 @@ READERS: dict[str, Callable[[Path, str | None], Raw]] = {
     **dict.fromkeys((".xdmf", ".xmf"), xdmf.read),
     **dict.fromkeys((".vtu", ".vtk"), vtk.read),
     ".mesh": medit.read,
+    ".med": med.read,
 }
 _GEOMETRIES = (".geo", ".step", ".stp", ".brep", ".iges", ".igs", ".tess", ".tg3")
 

@@ -23,7 +23,10 @@ def read(path: Path, field: str | None) -> Raw:
     tag_field({}, field, path)  # Refuses any field.
     deck, included = cards(path)
     if not any(card.keyword == "NODE" for card in deck):
-        raise Unsupported("has no *Node, so it is no Abaqus mesh. Name the deck that has the mesh.")
+        raise Unsupported(
+            "has no *Node, so it is no Abaqus mesh. Name the deck that has the mesh. If it is an "
+            "AVS UCD file, open it in ParaView and save it as .vtu."
+        )
     mesh = _Mesh(model := Model(deck, path))
     raw = Raw(mesh.points, [block for blocks in mesh.blocks.values() for block, _ in blocks])
     raw.companions = included
@@ -34,6 +37,11 @@ def read(path: Path, field: str | None) -> Raw:
     # Where names clash, a surface goes before an element set, and that before the others.
     surfaces, sets = _named(model, "SURFACE"), _named(model, "ELSET")
     regions = _named(model, "MATERIAL") | sets
+    # Abaqus/CAE makes internal sets of its own, such as _PickedSet3.
+    internal = _named(model, "ELSET", internal=True)
+    picked = {name: internal[name] for name in internal if name[0] == "_" and name not in regions}
+    raw.unlisted = set(picked)
+    regions |= picked
     for name, members in regions.items():
         for block, rows in mesh.elements(members):
             if block.dim == mesh.dim or name not in surfaces:
@@ -44,8 +52,9 @@ def read(path: Path, field: str | None) -> Raw:
                 if block.dim == mesh.dim:
                     block.groups[instance.name] = np.arange(len(block.nodes))
     for name, members in _named(model, "NSET").items():
-        if name not in sets:
-            raw.node_sets[name] = mesh.nodes(members)
+        nodes = mesh.nodes(members)
+        if not mesh.is_region(nodes, sets.get(name, [])):
+            raw.node_sets[name] = nodes
     for name, members in surfaces.items():
         raw.node_sets[name] = mesh.nodes(members, only="NODE")
         for facets in mesh.facets(members):
@@ -120,6 +129,18 @@ class _Mesh:
     def elements(self, named: Named) -> Iterator[tuple[Block, Array]]:
         for key, labels, _ in self._items(named):
             yield from self._rows(key, labels)
+
+    def is_region(self, nodes: Array, element_set: Named) -> bool:
+        """Whether a node set only repeats the element set of its name, and so is no side.
+
+        Abaqus/CAE writes both for whatever is picked. For edges or faces, the elements are those
+        that touch them, and have further nodes.
+        """
+        cells = [
+            (block, rows) for block, rows in self.elements(element_set) if block.dim == self.dim
+        ]
+        corners = joined([block.corners[rows].ravel() for block, rows in cells])
+        return bool(cells) and bool(np.isin(corners, nodes).all())
 
     def facets(self, named: Named) -> Iterator[Array]:
         """The corners of the facets of a surface. With no face given, it has all the free ones."""

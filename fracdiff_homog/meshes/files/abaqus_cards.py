@@ -1,23 +1,48 @@
 """The syntax of an Abaqus deck: keywords, their options, data lines and included files."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from ...plumbing.parallel import warn
 from ...plumbing.textfiles import decode, existing
 from ...plumbing.types import Array
 from .raw import Damaged, Unsupported, integers, numbers, require_size
 
 _MOST_FILES = 10_000
 
+UNREAD_GENERATORS = (
+    *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
+    *("IMPORT", "SYMMETRICMODELGENERATION"),
+)
+"""Keywords that make nodes or elements which the deck does not list."""
+
+# The keywords that bear on the mesh, with their parameters. Abaqus lets both be shortened.
+_PARAMETERS = {
+    "NODE": "INPUT NSET SYSTEM",
+    "ELEMENT": "TYPE ELSET INPUT FILE OFFSET",
+    "NSET": "NSET ELSET GENERATE INSTANCE INTERNAL UNSORTED INPUT",
+    "ELSET": "ELSET GENERATE INSTANCE INTERNAL UNSORTED INPUT",
+    "SURFACE": "NAME TYPE COMBINE CROP INTERNAL TRIM",
+    "SOLIDSECTION": "ELSET MATERIAL",
+    "SHELLSECTION": "ELSET MATERIAL",
+    "PART": "NAME",
+    "INSTANCE": "NAME PART INSTANCE LIBRARY",
+    "INCLUDE": "INPUT PASSWORD",
+    "TIE": "NAME CYCLICSYMMETRY CONSTRAINTRATIO",
+    **dict.fromkeys(("ASSEMBLY", "STEP", "SYSTEM", "EMBEDDEDELEMENT"), ""),
+    **dict.fromkeys(("END", "ENDPART", "ENDINSTANCE", "ENDASSEMBLY", "ENDSTEP"), ""),
+    **dict.fromkeys(UNREAD_GENERATORS, ""),
+}
+
 
 @dataclass
 class Card:
     keyword: str
-    """In capitals and without spaces, as are the names of the options."""
+    """Spelt out, in capitals and without spaces, as are the names of the options."""
     options: dict[str, str]
     where: str
     lines: list[str] = field(default_factory=list)
@@ -91,10 +116,12 @@ class _Deck:
 
     def _keyword(self, line: str, number: int, file: Path, within: tuple[Path, ...]) -> None:
         keyword, *rest = fields(line)
-        pairs = (option.partition("=") for option in rest)
-        options = {_plain(name): value.strip() for name, _, value in pairs}
         where = f"{keyword[:40]} on line {number}" + (f" of {file.name}" if within[1:] else "")
-        card = Card(_plain(keyword[1:]), options, where)
+        keyword = spelt_out(keyword[1:], _PARAMETERS, where)
+        known = _PARAMETERS.get(keyword, "").split()
+        pairs = (option.partition("=") for option in rest)
+        options = {spelt_out(name, known, where): value.strip() for name, _, value in pairs}
+        card = Card(keyword, options, where)
         if card.keyword in ("STEP", "ENDSTEP"):
             self._in_step = card.keyword == "STEP"
         if card.keyword != "INCLUDE":
@@ -110,8 +137,30 @@ class _Deck:
             self.read(included, within)
 
 
+def spelt_out(word: str, known: Iterable[str], where: str) -> str:
+    """The one `known` word that begins so. Any other word stays as it is, in capitals."""
+    word = _plain(word)
+    meanings = [name for name in known if name.startswith(word)]
+    if not word or not meanings or word in meanings:
+        return word
+    if len(meanings) > 1:
+        warn(f"{where} has {word}, which may mean {' or '.join(meanings)}, and is skipped.")
+        return word
+    return meanings[0]
+
+
 def _plain(word: str) -> str:
     return "".join(word.split()).upper()
+
+
+def _has_parameters(line: str) -> bool:
+    """Whether a line goes on with the keyword's line above it. Otherwise it holds data."""
+    if line.startswith("*"):
+        return False
+    words = _plain(line).strip(",").split(",")
+    # A word of one or two letters is more likely the name of a set.
+    flags = [flag[:end] for flag in ("GENERATE", "INTERNAL", "UNSORTED") for end in range(3, 9)]
+    return "=" in line or all(word in flags for word in words)
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
@@ -121,8 +170,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         if not line or line.startswith("**"):
             continue
         if held:
-            runs_on = "=" in line or _plain(line).strip(",") in ("GENERATE", "INTERNAL", "UNSORTED")
-            if runs_on and not line.startswith("*"):
+            if _has_parameters(line):
                 number, line = held[0], held[1] + line
             else:
                 yield held

@@ -10,16 +10,18 @@ import scipy
 
 from ...plumbing.types import Array
 from . import abaqus_elements
-from .abaqus_cards import Card
+from .abaqus_cards import UNREAD_GENERATORS, Card, spelt_out
 from .raw import Damaged, Truncated, Unsupported, integers, joined, require_size
 
 _REFUSED = {
     **dict.fromkeys(
-        ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYMMETRICMODELGENERATION"),
+        UNREAD_GENERATORS,
         "Have Abaqus/CAE import the deck and write it again, which lists every node and element.",
     ),
     "EMBEDDEDELEMENT": "Mesh it so that the phases share their nodes and do not overlap.",
 }
+_SYMMETRY_TIES = {"CYCLICSYMMETRY", "FLUIDCYCLIC", "FLUIDPERIODIC"}
+"""Such a *Tie pairs the two ends of a sector, as a boundary condition. It joins no bodies."""
 
 
 @dataclass
@@ -108,7 +110,7 @@ class Model:
             self._add_set(card)
         elif keyword == "SURFACE":
             self._add_surface(card)
-        elif keyword == "TIE":
+        elif keyword == "TIE" and not _SYMMETRY_TIES & set(card.options):
             part.ties += filter(None, card.rows())
 
     def _count(self, nodes: int = 0, elements: int = 0) -> None:
@@ -140,7 +142,7 @@ class Model:
         self._part, self._frame = self.top, (np.zeros(3), np.eye(3))
 
     def _add_nodes(self, card: Card) -> None:
-        if card.options.get("SYSTEM", "R").upper() != "R":
+        if not "RECTANGULAR".startswith(card.options.get("SYSTEM", "R").upper()):
             raise Unsupported(f"has polar coordinates in {card.where}. Write them as x, y, z.")
         self._count(nodes=len(card.lines))
         table, (origin, axes) = card.reals(4), self._frame
@@ -177,7 +179,7 @@ class Model:
         return joined([nodes[np.isin(own, labels)].ravel() for _, own, nodes in part.elements])
 
     def _add_surface(self, card: Card) -> None:
-        kind = card.options.get("TYPE", "ELEMENT").upper()
+        kind = spelt_out(card.options.get("TYPE", "ELEMENT"), ("ELEMENT", "NODE"), card.where)
         if kind not in ("ELEMENT", "NODE") or {"COMBINE", "CROP"} & set(card.options):
             return  # It names no side, and asking for it gets a list of those that do.
         items = []

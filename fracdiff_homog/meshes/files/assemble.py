@@ -14,10 +14,20 @@ from ...plumbing.parallel import warn
 from ...plumbing.types import Array
 from .. import reference
 from ..data import MeshData
+from . import serendipity
 from .periodic import translations
 from .raw import Block, Damaged, Raw, joined, unknown_elements
 
 _KINDS = {names.meshio: kind for (kind, degree), names in reference.NAMES.items() if degree == 1}
+_SECOND_ORDER_NODES = {
+    "line": (3,),
+    "triangle": (6,),
+    "quad": (8, 9),
+    "tetra": (10,),
+    "hexahedron": (20, 27),
+}
+# Two triangles, each by its corners and then the middles of its sides, all in VTK's order.
+_HALVES_OF_QUADRILATERAL = np.array([[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]])
 
 
 @dataclass(frozen=True)
@@ -29,12 +39,15 @@ class MeshFile:
     """The distinct shifts between entities that the file declares periodic, shape (n, dim)."""
     rotational: bool = False
     """Whether it declares a periodicity that is no translation."""
+    unlisted: frozenset[str] = frozenset()
+    """The groups that `labels` leaves out."""
 
     def labels(self) -> dict[str, Array]:
         """The distinct groups as messages list them, each by its tag and names: 1 'matrix'."""
         same = defaultdict(list)
         for name in sorted(self.groups, key=lambda name: not _is_tag(name)):
-            same[np.packbits(self.groups[name]).tobytes()].append(name)
+            if name not in self.unlisted:
+                same[np.packbits(self.groups[name]).tobytes()].append(name)
         labels = {
             " ".join(name if _is_tag(name) else repr(name) for name in names): self.groups[names[0]]
             for names in same.values()
@@ -59,7 +72,10 @@ def assemble(raw: Raw, path: Path) -> MeshFile:
     mesh = replace(mesh, sides=sides).subset(slice(None))
     _check_geometry(mesh, exterior, path)
     size = np.ptp(mesh.points, axis=0).max()
-    return MeshFile(mesh, _with_untagged(groups, mesh), *translations(raw.links, points, size))
+    listed = {name: cells for name, cells in groups.items() if name not in raw.unlisted}
+    groups = _with_untagged(listed, mesh) | groups
+    shifts, rotational = translations(raw.links, points, size)
+    return MeshFile(mesh, groups, shifts, rotational, frozenset(raw.unlisted))
 
 
 def _coordinates(points: Array, top: list[Block], path: Path) -> Array:
@@ -81,30 +97,35 @@ def _coordinates(points: Array, top: list[Block], path: Path) -> Array:
     return points[:, :dim]
 
 
-def _element(top: list[Block], path: Path) -> tuple[str, int]:
-    """The kind and the degree that all the cells get."""
+def _kind(top: list[Block], path: Path) -> str:
+    """The kind that all the cells get. Quadrilaterals among triangles will be cut in two."""
     shapes = {block.shape for block in top}
     if unknown := shapes - set(_KINDS):
         raise unknown_elements(min(unknown))
     if len(shapes) > 1 and top[0].dim == 3:
         raise InputError(f"{path} mixes tetrahedra and hexahedra. Mesh it with one of them.")
-    kind = "triangle" if len(shapes) > 1 else _KINDS[top[0].shape]
-    quadratic = reference.lagrange(kind, 2).dim
-    if len(shapes) == 1 and all(block.nodes.shape[1] == quadratic for block in top):
-        return kind, 2
+    return "triangle" if len(shapes) > 1 else _KINDS[top[0].shape]
+
+
+def _of_one_degree(top: list[Block], points: Array, path: Path) -> tuple[list[Block], Array, int]:
+    """The blocks as Lagrange elements, their points, and their degree, which is 1 or 2."""
+    second_order = all(block.nodes.shape[1] in _SECOND_ORDER_NODES[block.shape] for block in top)
+    if second_order and (completed := serendipity.completed(top, points)):
+        return *completed, 2
     if curved := {f"{b.shape}{b.nodes.shape[1]}" for b in top if b.nodes.size > b.corners.size}:
         warn(f"{path}: only the corners of its {', '.join(sorted(curved))} elements are used.")
-    return kind, 1
+    return top, points, 1
 
 
 def _cells(top: list[Block], points: Array, path: Path) -> tuple[MeshData, dict[str, Array]]:
-    kind, degree = _element(top, path)
+    kind = _kind(top, path)
+    top, points, degree = _of_one_degree(top, points, path)
     order = np.argsort(reference.vtk_order(kind, degree))
     parts, count = [], 0
     members = defaultdict(list)
     for block in top:
-        halved = _KINDS[block.shape] != kind  # Quadrilaterals among triangles.
-        for columns in ([0, 1, 2], [0, 2, 3]) if halved else (order,):
+        halved = _KINDS[block.shape] != kind
+        for columns in _HALVES_OF_QUADRILATERAL[:, order] if halved else [order]:
             for name, rows in block.groups.items():
                 members[name].append(rows + count)
             parts.append(block.nodes[:, columns].astype(np.int64))
@@ -153,14 +174,27 @@ def _with_untagged(groups: dict[str, Array], mesh: MeshData) -> dict[str, Array]
     return groups
 
 
+def _keys_by_group(blocks: list[Block], mesh: MeshData) -> dict[str, Array]:
+    """The elements of each group, as sums of their corners' keys. Those in none get the tag 0."""
+    if not blocks:
+        return {}
+    keys_of_blocks = [mesh.node_keys[block.corners].sum(axis=1) for block in blocks]
+    parts = defaultdict(list)
+    for block, keys in zip(blocks, keys_of_blocks):
+        for name, rows in block.groups.items():
+            parts[name].append(keys[rows])
+    found = {name: np.concatenate(keys) for name, keys in parts.items()}
+    if "0" not in found:
+        grouped = np.concatenate([np.empty(0, dtype=np.uint64), *found.values()])
+        found["0"] = np.setdiff1d(np.concatenate(keys_of_blocks), grouped)
+    return found
+
+
 def _sides(
     blocks: list[Block], node_sets: dict[str, Array], mesh: MeshData, exterior: Array
 ) -> dict[str, Array]:
-    listed = defaultdict(list)
-    for block in blocks:
-        keys = mesh.node_keys[block.corners].sum(axis=1)
-        for name, rows in block.groups.items():
-            listed[name].append(keys[rows])
+    """The named parts of the boundary, from `blocks` of boundary elements and from node sets."""
+    listed = _keys_by_group(blocks, mesh)
     corners = mesh.facet_corners(exterior)
     keys = mesh.node_keys[corners].sum(axis=1)
     order = np.argsort(keys)
@@ -169,8 +203,7 @@ def _sides(
         return {}
 
     found = {}
-    for name, parts in listed.items():
-        wanted = np.concatenate(parts)
+    for name, wanted in listed.items():
         at = np.searchsorted(keys, wanted) % len(keys)
         found[name] = places[at[keys[at] == wanted]]
     for name, nodes in node_sets.items():

@@ -27,6 +27,10 @@ from .raw import (
 )
 
 PHYSICAL, GEOMETRICAL = "gmsh:physical", "gmsh:geometrical"
+# Format 2.0 gives no dimension, Neper writes no quotes, and libMesh adds words after them.
+_PHYSICAL_NAME = re.compile(
+    r'(?:(?P<dim>-1|[0-3])\s+)?-?(?P<tag>[0-9]{1,18})\s+(?:"(?P<quoted>.*)".*|(?P<bare>.*))'
+)
 
 
 def read(path: Path, field: str | None) -> Raw:
@@ -70,7 +74,10 @@ def _mesh(sections: Sections, path: Path, field: str | None) -> Raw:
 
 def _version(sections: Sections) -> float:
     if not sections["MeshFormat"]:
-        raise Unsupported("is not a gmsh file: it has no $MeshFormat. Export it again.")
+        raise Unsupported(
+            "is not a gmsh file: it has no $MeshFormat. Export it again; from FreeFEM, give "
+            "savemesh a name that ends in .mesh."
+        )
     words = sections["MeshFormat"][0].decode(errors="replace").split()
     if len(words) < 3 or words[1] != ("1" if sections.types else "0"):
         raise Damaged("its $MeshFormat is not that of a text or a binary file")
@@ -112,9 +119,11 @@ def _add_groups(
 def _names(sections: Sections, path: Path) -> dict[tuple[int, int], str]:
     names = {}
     for line in sections.lines("PhysicalNames"):
-        if found := re.fullmatch(r'([0-3])\s+-?([0-9]{1,18})\s+"?(.*?)"?', line):
-            if name := found[3].strip():
-                names[int(found[1]), int(found[2])] = name
+        if found := _PHYSICAL_NAME.fullmatch(line):
+            name = (found["quoted"] or found["bare"] or "").strip().strip('"')
+            dims = range(4) if found["dim"] in (None, "-1") else [int(found["dim"])]
+            if name:
+                names |= {(dim, int(found["tag"])): name for dim in dims}
         elif not line.isdecimal():
             raise Damaged(f"$PhysicalNames has the line {line[:40]!r}")
     tags = {(dim, str(tag)) for dim, tag in names}

@@ -24,9 +24,11 @@ _TYPES = {
 }
 _SHAPES = {code: (shape, n) for shape, types in _TYPES.items() for code, n in types.items()}
 # Where VTK's nodes stand among gmsh's, for the types whose inner nodes are used.
+_HEXAHEDRON_20 = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
 _TO_VTK = {
     11: [*range(8), 9, 8],
-    12: [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26],
+    12: [*_HEXAHEDRON_20, 22, 23, 21, 24, 20, 25, 26],
+    17: _HEXAHEDRON_20,
 }
 
 

@@ -80,7 +80,7 @@ class Sections:
         else:
             content = decode(content)[0].encode()
         if re.match(rb"\s*\$NOD\s", content):
-            raise Unsupported("is in gmsh's format 1. Save it in format 4.1.")
+            raise Unsupported("is in gmsh's format 1. Convert it with: gmsh FILE -save -o new.msh")
         self.is_gmsh = not content.lstrip().startswith(b"(")  # Fluent's .msh is in brackets.
         self._bodies: dict[str, list[bytes]] = {}
         self.unclosed: str | None = None

@@ -1,4 +1,4 @@
-"""Formats that are left to meshio, unchecked."""
+"""Formats that have no reader here. Those that meshio knows are left to it, unchecked."""
 
 import contextlib
 import io
@@ -9,11 +9,34 @@ import numpy as np
 from ...plumbing.parallel import warn
 from .raw import SHAPES, Block, Raw, Unsupported, by_tag, tag_field, unknown_elements
 
+_BY_GMSH = "Convert it with: gmsh FILE -save -o new.msh"
+_BY_PARAVIEW = "Open it in ParaView, apply Merge Blocks, and save it as .vtu."
+_EXODUS = ("an Exodus file", f"{_BY_PARAVIEW} Its blocks are then the field ObjectId.")
+_CONVERSIONS = {
+    **dict.fromkeys((".e", ".ex2", ".exo", ".exii", ".g", ".gen"), _EXODUS),
+    ".cgns": ("a CGNS file", _BY_PARAVIEW),
+    ".foam": ("an OpenFOAM case", _BY_PARAVIEW),
+    **dict.fromkeys(
+        (".pvtu", ".pvd", ".vtm", ".vtp", ".vts", ".vtr", ".vtkhdf"),
+        ("a VTK file of another kind than .vtu and .vtk", _BY_PARAVIEW),
+    ),
+    ".unv": ("an I-DEAS universal file", _BY_GMSH),
+    **dict.fromkeys(
+        (".mph", ".mphtxt", ".mphbin"), ("a COMSOL file", f"Export it as NASTRAN. {_BY_GMSH}")
+    ),
+    **dict.fromkeys(
+        (".cae", ".odb"), ("an Abaqus database", "Have Abaqus/CAE write an input file (.inp).")
+    ),
+    ".cdb": ("an Ansys archive", "Export its mesh as an Abaqus input file (.inp)."),
+}
+"""By suffix: what such a file is, and how to make one of it that can be read."""
+
 
 def knows(path: Path) -> bool:
+    """By its name, whether it is a mesh that meshio may read, or that can be converted."""
     import meshio
 
-    return path.name.lower().endswith(tuple(meshio.extension_to_filetypes))
+    return path.name.lower().endswith((*meshio.extension_to_filetypes, *_CONVERSIONS))
 
 
 def read(path: Path, field: str | None) -> Raw:
@@ -24,6 +47,9 @@ def read(path: Path, field: str | None) -> Raw:
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
             mesh = meshio.read(path)
     except (Exception, SystemExit) as error:
+        if path.suffix.lower() in _CONVERSIONS:
+            kind, conversion = _CONVERSIONS[path.suffix.lower()]
+            raise Unsupported(f"is {kind}, which cannot be read. {conversion}") from error
         cause = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())
         raise Unsupported(
             f"cannot be read by meshio ({cause[:200]}). Export it as a gmsh .msh file."

@@ -75,6 +75,8 @@ class Raw:
     links: list[Link] = field(default_factory=list)
     companions: list[Path] = field(default_factory=list)
     """The other files that were read."""
+    unlisted: set[str] = field(default_factory=set)
+    """Groups that the writing program made for itself. They can be asked for, but only by name."""
 
 
 class Numbering:
