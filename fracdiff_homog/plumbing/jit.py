@@ -1,6 +1,7 @@
-"""Compilation of UFL and of NumPy loops, with a cache that survives being killed."""
+"""Compilation of UFL and of NumPy loops, with a cache that survives being killed or damaged."""
 
 import fcntl
+import hashlib
 import os
 import shutil
 import sysconfig
@@ -55,12 +56,46 @@ def compiled[**P, T](function: Callable[P, T]) -> Callable[P, T]:
 
     def call(*arguments: P.args, **none: P.kwargs) -> T:
         if (types := tuple(map(numba.typeof, arguments))) not in seen:
-            with _exclusive(folder, True):
+            stored = Path(dispatcher.stats.cache_path)
+            with _exclusive(folder, True), _verified(stored, function.__name__):
                 dispatcher.compile(types)
             seen.add(types)
         return dispatcher(*arguments)
 
     return call
+
+
+@contextmanager
+def _verified(folder: Path, name: str) -> Iterator[None]:
+    """Delete a function's damaged files from Numba's cache, and afterwards store their checksums.
+
+    Numba compiles again what is missing, but trusts what is there. Catching its errors would not
+    do: damaged machine code loads without one, and then crashes or gives wrong numbers.
+    """
+    pattern = f"*.{name}-*.nb[ic]"
+    for file in folder.glob(pattern):
+        if not _matches_checksum(file):
+            file.unlink(missing_ok=True)
+    yield
+    for file in folder.glob(pattern):
+        if not _matches_checksum(file):
+            with suppress(OSError):  # On a full disk, the next run just compiles again.
+                _checksum_path(file).write_bytes(_checksum(file))
+
+
+def _matches_checksum(file: Path) -> bool:
+    try:
+        return _checksum_path(file).read_bytes() == _checksum(file)
+    except OSError:
+        return False
+
+
+def _checksum(file: Path) -> bytes:
+    return hashlib.sha256(file.read_bytes()).hexdigest().encode()
+
+
+def _checksum_path(file: Path) -> Path:
+    return file.with_name(f"{file.name}.sha256")
 
 
 def _compile(comm: Comm, build: Callable[[dict[str, Any]], Any]) -> Any:

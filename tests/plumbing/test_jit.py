@@ -1,4 +1,9 @@
+import runpy
+import sys
+from pathlib import Path
+
 import dolfinx
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
@@ -6,6 +11,21 @@ from dolfinx import fem
 from fracdiff_homog.meshes.distribute import box_space
 from fracdiff_homog.plumbing import jit
 from fracdiff_homog.plumbing.parallel import WORLD
+
+from support import launch
+
+KERNEL = """
+from fracdiff_homog.plumbing import jit
+
+@jit.compiled
+def scaled(x):
+    return 1234.5 * x
+"""
+DAMAGES = {
+    "empty": lambda content: b"",
+    "truncated": lambda content: content[: len(content) // 2],
+    "garbage": lambda content: np.random.default_rng(0).bytes(len(content)),
+}
 
 
 def test_a_form_seen_before_takes_its_new_mesh_and_data_without_the_compiler(monkeypatch):
@@ -19,3 +39,50 @@ def test_a_form_seen_before_takes_its_new_mesh_and_data_without_the_compiler(mon
     assert dolfinx.jit.ffcx_jit is compiler
     monkeypatch.setattr(dolfinx.jit, "ffcx_jit", lambda *a, **k: pytest.fail("compiled"))
     assert integral(2.0, 3.0) == pytest.approx(6)
+
+
+@pytest.fixture
+def load_kernel(tmp_path, monkeypatch):
+    """Gives the kernel as a new process would have it: with only the cache on disk."""
+    monkeypatch.setattr(jit, "_cache_folder", lambda: tmp_path)
+    Path("kernel.py").write_text(KERNEL)
+    return lambda: runpy.run_path(str(tmp_path / "kernel.py"), run_name="builtins")["scaled"]
+
+
+def write_times():
+    return {file: file.stat().st_mtime_ns for file in Path().rglob("*.nb[ic]")}
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc", "nbc.sha256"])
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_damaged_file_in_the_cache_of_numba_is_replaced_once(load_kernel, damage, suffix):
+    load_kernel()(2.0)
+    (file,) = Path().rglob(f"*.{suffix}")
+    file.write_bytes(damaged := DAMAGES[damage](file.read_bytes()))
+    assert load_kernel()(2.0) == 2469
+    assert file.read_bytes() != damaged
+    repaired = write_times()
+    assert load_kernel()(2.0) == 2469
+    assert write_times() == repaired
+
+
+def test_cached_machine_code_that_was_altered_but_still_loads_is_not_run(load_kernel):
+    load_kernel()(2.0)
+    (file,) = Path().rglob("*.nbc")
+    right, wrong = np.float64(1234.5).tobytes(), np.float64(1.0).tobytes()
+    if right not in file.read_bytes():
+        pytest.skip("This processor's code does not hold the constant in one piece.")
+    file.write_bytes(file.read_bytes().replace(right, wrong))
+    assert load_kernel()(2.0) == 2469
+
+
+@pytest.mark.slow
+def test_two_ranks_replace_a_damaged_cache(tmp_path):
+    Path("kernel.py").write_text(KERNEL + "assert scaled(2.0) == 2469")
+    command, cache = [sys.executable, "kernel.py"], {"XDG_CACHE_HOME": str(tmp_path)}
+    launch(2, command, **cache)
+    for suffix, damage in (("nbi", "empty"), ("nbc", "truncated"), ("nbi", "garbage")):
+        (file,) = Path().rglob(f"*.{suffix}")
+        file.write_bytes(damaged := DAMAGES[damage](file.read_bytes()))
+        launch(2, command, **cache)
+        assert file.read_bytes() != damaged
