@@ -3,6 +3,7 @@ import json
 import runpy
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
+from fracdiff_homog.cell.voxels import assembled, index_limits
+from fracdiff_homog.cell.voxels import solve as voxels
+from fracdiff_homog.plumbing.parallel import WORLD
 
 from support import launch
 
@@ -170,3 +174,60 @@ def test_hundreds_of_phases_give_the_tensor_of_the_few_values_that_they_have():
         many = solve(image, dict(enumerate(values)), scheme="q1")
         few = solve(values[image], {k: k for k in range(8)}, scheme="q1")
         assert_allclose(many.tensor, few.tensor, rtol=1e-10, atol=1e-12)
+
+
+def open_image(*shape):
+    """As much of an open image as the check of its size looks at, without its memory."""
+    clusters = SimpleNamespace(numbers=np.broadcast_to(True, shape))
+    return SimpleNamespace(shape=shape, dim=len(shape), clusters=lambda mirror, comm: clusters)
+
+
+def test_a_rank_holds_a_cube_of_860_open_voxels_and_no_more(monkeypatch):
+    """27/8 entries for each voxel pass 2³¹ between 860³ and 861³."""
+    monkeypatch.setattr(np, "count_nonzero", np.size)  # The same here, and at once.
+    index_limits.check_image(open_image(860, 860, 860), "q1", False, WORLD)
+    index_limits.check_image(open_image(1288, 1288, 1288), "fv", False, WORLD)
+    with pytest.raises(fh.InputError, match=r"matrix entries .* 32 bits .*mpirun -n 2\), or crop"):
+        voxels.solve(open_image(861, 861, 861), "q1", False, [0], False, WORLD, None)
+    with pytest.raises(fh.InputError, match=f"{1291**3:,} nodes"):
+        voxels.solve(open_image(1289, 1289, 1289), "fv", False, [0], False, WORLD, None)
+    with pytest.raises(fh.InputError, match=r"allow 2,147,483,647\. Crop the image"):
+        voxels.solve(open_image(40_000, 40_000, 1), "fv", False, [0], False, WORLD, None)
+
+
+def test_a_coarse_matrix_that_outgrows_its_estimate_is_refused(monkeypatch):
+    """Rods of 1 × 1 give rows of 3 entries for every 2 voxels, and open space 7 for every 8."""
+    monkeypatch.setitem(assembled.DIRECT_LIMIT, 3, 0)
+    rods = np.zeros((40, 40, 40), int)
+    rods[::2, ::2] = 1
+    rods[1::2, 1::2] = 1
+    monkeypatch.setattr(index_limits, "check_image", lambda *arguments: None)
+    monkeypatch.setattr(index_limits, "LARGEST_INDEX", rods.sum())
+    with pytest.raises(fh.InputError, match=r"about 4\d,\d{3} matrix entries"):
+        solve(rods, scheme="fv")
+    monkeypatch.setattr(index_limits, "LARGEST_INDEX", rods.sum() // 3)
+    with pytest.raises(fh.InputError, match=r"would have 1\d,\d{3} rows.*Crop"):
+        solve(rods, scheme="fv")
+
+
+def test_an_assembled_matrix_with_too_many_entries_is_refused(monkeypatch):
+    """One voxel is held at 0, and each of the others has 7 entries."""
+    image, phases = random_image(0, (8, 8, 8)), {0: 1.0, 1: 2.0, 2: 3.0}
+    monkeypatch.setattr(index_limits, "LARGEST_INDEX", 3000)
+    with pytest.raises(fh.InputError, match=f"{7 * 511:,} matrix entries"):
+        solve(image, phases, scheme="fv")
+
+
+@pytest.mark.slow
+def test_all_ranks_refuse_an_image_that_is_too_large_for_one_of_them():
+    """Only the first rank has open voxels: 27/8 × 16 × 16 × 8 entries."""
+    Path("large.py").write_text(
+        "import numpy as np, pytest, fracdiff_homog as fh\n"
+        "from fracdiff_homog.cell.voxels import index_limits\n"
+        "index_limits.LARGEST_INDEX = 5000\n"
+        "image = np.zeros((16, 16, 16), int)\n"
+        "image[:, :, :8] = 1\n"
+        "with pytest.raises(fh.InputError, match='6,912 matrix entries.*3 ranks'):\n"
+        "    fh.homogenize(fh.Medium.from_image(image, {0: 0, 1: 1}), scheme='q1')\n"
+    )
+    launch(2, [sys.executable, "large.py"], timeout=120)

@@ -10,6 +10,7 @@ from ...plumbing.linear import LinearSolver, default_options, from_csr
 from ...plumbing.parallel import chunks, total
 from ...plumbing.types import Array, PetscOptions
 from .. import contrast
+from . import index_limits
 from .multigrid import Hierarchy
 from .network import Network
 
@@ -30,6 +31,9 @@ class Assembled:
         self._size, self._first = sum(counts), sum(counts[: comm.rank])
         if not self._size:
             return
+        index_limits.check_rows(self._size)
+        row_lengths = 1 + np.count_nonzero(network.weights, axis=1)
+        index_limits.check_matrix(network.slabs, int(row_lengths[self._kinds[self._nodes]].sum()))
         rows = self._rows()
         matrix = from_csr(comm, rows, len(self._nodes))
         noise = contrast.make_definite(matrix, ratio)

@@ -241,7 +241,8 @@ def coarsened(
             members[ends[aggregates[i] - first]] = i
             ends[aggregates[i] - first] += 1
 
-    starts, where = np.zeros(count + 1, np.int32), np.full(count, -1, np.int32)
+    # Entries are counted in 64 bits, so that the caller can see when they are too many.
+    starts, where = np.zeros(count + 1, np.int64), np.full(count, -1, np.int64)
     columns = np.empty(count * (len(offsets) + 4), np.int32)
     values, used = np.empty(len(columns)), 0
     for row in range(count):

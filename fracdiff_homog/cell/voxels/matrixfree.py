@@ -15,7 +15,7 @@ from ...plumbing.linear import LinearSolver, from_csr
 from ...plumbing.parallel import largest, total
 from ...plumbing.types import Array
 from .. import contrast
-from . import kernels
+from . import index_limits, kernels
 from .multigrid import OVER_CORRECTION, Hierarchy
 from .network import Network
 
@@ -66,6 +66,7 @@ class MatrixFree:
             parities,
         )
         counts = comm.allgather(len(roots))
+        index_limits.check_rows(sum(counts))
         self._aggregates, self._count, self._first = (
             aggregates,
             len(roots),
@@ -73,9 +74,11 @@ class MatrixFree:
         )
         np.add(aggregates, self._first - 1, out=aggregates, where=aggregates > 0)
         network.exchange(aggregates.reshape(network.shape))
-        entries = kernels.coarsened(
+        values, columns, row_starts = kernels.coarsened(
             *nodes, OVER_CORRECTION * masses, network.offsets, aggregates, self._first, self._count
         )
+        index_limits.check_matrix(network.slabs, len(values))
+        entries = (values, columns, row_starts.astype(np.int32))
         rows = scipy.sparse.csr_array(entries, shape=(self._count, sum(counts)))
         rows.sum_duplicates()
         rows.data /= OVER_CORRECTION

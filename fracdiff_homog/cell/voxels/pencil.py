@@ -11,7 +11,7 @@ from ...media.layouts import VoxelLayout
 from ...media.slabs import lookup
 from ...plumbing.parallel import Comm
 from ...plumbing.types import Array
-from . import kernels
+from . import index_limits, kernels
 from .correctors import VoxelCorrectors
 from .matrixfree import MatrixFree, runs_of
 from .network import Network
@@ -23,6 +23,7 @@ class VoxelPencil(Pencil):
     """It has no PETSc matrices. All integrals are means over the sample. Collective."""
 
     def __init__(self, layout: VoxelLayout, scheme: str, mirror: bool, comm: Comm) -> None:
+        index_limits.check_image(layout, scheme, mirror, comm)
         self._layout, self._ratio = layout, contrast_of(layout, mirror, comm)
         self._network = network = Network(layout, STENCILS[scheme], mirror, None, comm)
         self.comm, self.dim, self.floating = comm, layout.dim, True

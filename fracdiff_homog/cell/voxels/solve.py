@@ -12,6 +12,7 @@ from ...media.slabs import batches, lookup
 from ...plumbing import limits, progress
 from ...plumbing.parallel import Comm, total
 from ...plumbing.types import Array, PetscOptions
+from . import index_limits
 from .assembled import DIRECT_LIMIT, Assembled
 from .correctors import VoxelCorrectors
 from .network import Network
@@ -47,6 +48,7 @@ def solve(
     petsc_options: PetscOptions,
 ) -> tuple[Array, dict[int, Potential]]:
     """κ*_ij for i and j in `directions`, and their correctors if those are to be kept."""
+    index_limits.check_image(layout, scheme, mirror, comm)
     tensor, span = np.full((layout.dim,) * 2, np.nan), layout.clusters(mirror, comm).span
     ratio = contrast_of(layout, mirror, comm)
     kept: dict[int, Potential] = {}
