@@ -1,4 +1,8 @@
-"""Measured data, from files as laboratories save them."""
+"""Measured data, from files as laboratories save them.
+
+`text` and `workbook` turn a file into a table of cells. `region` finds the header and the rows of
+data in it, and `values` turns each wanted column into numbers. `columns` runs those steps.
+"""
 
 from .columns import Columns, read_columns
 

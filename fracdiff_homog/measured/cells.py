@@ -6,12 +6,17 @@ import unicodedata
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-# The units of cells that hold times. Their values are seconds.
+from . import durations
+
+# The units of cells that hold times. Their values are seconds. A CLOCK may be a time of day.
 CLOCK, DURATION, DATE = "h:mm:ss", "[h]:mm:ss", "date"
 UNSAVED_FORMULA = "=…"
+HOW_TO_RECALCULATE = (
+    "open the file in a spreadsheet, recalculate it (in LibreOffice, Ctrl+Shift+F9) and save it"
+)
 
 
-class Reading(NamedTuple):
+class CellValue(NamedTuple):
     """A cell's value if the decimal mark is a point, and if it is a comma; None if impossible."""
 
     point: float | None
@@ -24,7 +29,7 @@ class Reading(NamedTuple):
 
 
 # A text file has only strings. A workbook also has cells whose meaning is already known.
-type Cell = str | float | Reading
+type Cell = str | float | CellValue
 
 # Not NFKC, which would turn 10³ into 103.
 _PLAIN = str.maketrans(
@@ -35,7 +40,7 @@ _PLAIN = str.maketrans(
 )
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
 _MISSING = re.compile(
-    r"|-+|\.|\?|n[./]?[ad]\.?|[-+]?nan|null|none|missing"
+    r"|-+|\.|\?|n[./]?[ad]\.?|[-+]?nan|nat|<na>|null|none|missing"
     r"|#(n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!)",
     re.I,
 )
@@ -47,14 +52,13 @@ _NUMBER = re.compile(
 )
 _WITH_POINT = re.compile(r"(\d*|[1-9]\d{0,2}([, '])\d{3}(\2\d{3})*)(\.\d*)?")
 _WITH_COMMA = re.compile(r"(\d+|[1-9]\d{0,2}([. '])\d{3}(\2\d{3})*)(,\d+)?")
-_CLOCK = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
 _NEAR_NUMBER = re.compile(r"(about|approx|circa|ca)?[^\w#]*\d|=", re.I)
 _COMMENT = re.compile(r"#|//|%|!")
 
 # Why a cell cannot be read, and the cure.
-_FAULTS = {
-    UNSAVED_FORMULA: "is a formula with no saved value. Open the file in a spreadsheet and save it",
+_WHY_UNREADABLE = {
+    UNSAVED_FORMULA: f"is a formula with no saved value. To get one, {HOW_TO_RECALCULATE}",
     r"[<>≤≥].*\d.*": "is a limit, not a value. Write the value to use, or leave the cell empty",
     r".*\d.*(±|\+/?-).*": "has its error in the same cell. Give the error a column of its own",
     r"\(.*\d\)": "is in brackets, which may mean negative or doubtful. Write it without them",
@@ -100,40 +104,45 @@ def resembles_number(cell: Cell) -> bool:
     return bool(_NEAR_NUMBER.match(plain(cell)))
 
 
-def fault(cell: Cell) -> str:
+def why_unreadable(cell: Cell) -> str:
     """The end of a sentence about a cell that `read` cannot read."""
-    for pattern, reason in _FAULTS.items():
+    for pattern, reason in _WHY_UNREADABLE.items():
         if re.fullmatch(pattern, plain(cell)[:100], re.I):
             return reason
     return "is not a number. Correct it, leave the cell empty, or begin the row with # to skip it"
 
 
-def moment(when: datetime) -> Reading:
+def date_value(when: datetime) -> CellValue:
     seconds = (when if when.tzinfo else when.replace(tzinfo=UTC)).timestamp()
-    return Reading(seconds, seconds, DATE, str(when))
+    return CellValue(seconds, seconds, DATE, str(when))
 
 
-def read(cell: Cell) -> Reading | None:
+def read(cell: Cell) -> CellValue | None:
     """The finite number or the time in a cell, if it has one."""
-    if isinstance(cell, Reading):
+    if isinstance(cell, CellValue):
         return cell
     if isinstance(cell, float):
-        return Reading(cell, cell, "", label(cell)) if math.isfinite(cell) else None
+        return CellValue(cell, cell, "", label(cell)) if math.isfinite(cell) else None
     text = plain(cell)
-    if found := _NUMBER.fullmatch(text):
-        return _number(found)
-    if found := _CLOCK.fullmatch(text):
-        seconds = 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3].replace(",", "."))
-        return Reading(seconds, seconds, CLOCK, text)
+    number = _NUMBER.fullmatch(text)
+    if number and not number["unit"]:
+        return _number(number)
+    if (seconds := durations.clock_seconds(text)) is not None:
+        return CellValue(seconds, seconds, CLOCK, text)
+    # This comes first, since "1h30m" would pass for 1 in the unit "h30m".
+    if (seconds := durations.duration_seconds(text)) is not None:
+        return CellValue(seconds, seconds, DURATION, text)
+    if number:
+        return _number(number)
     if _ISO_DATE.fullmatch(text):
         try:
-            return moment(datetime.fromisoformat(text))
+            return date_value(datetime.fromisoformat(text))
         except ValueError:
             return None
     return None
 
 
-def _number(found: re.Match[str]) -> Reading | None:
+def _number(found: re.Match[str]) -> CellValue | None:
     if found["sign"] and found["minus"]:
         return None
     sign, digits = found["sign"] or found["minus"] or "", found["digits"]
@@ -149,4 +158,4 @@ def _number(found: re.Match[str]) -> Reading | None:
     values = [value for value in (point, comma) if value is not None]
     if not values or not all(map(math.isfinite, values)):
         return None
-    return Reading(point, comma, found["unit"] or "", found[0])
+    return CellValue(point, comma, found["unit"] or "", found[0])

@@ -11,9 +11,11 @@ from ..exceptions import InputError
 from ..plumbing import limits
 from ..plumbing.textfiles import existing
 from . import cells, text, values, workbook
-from .absent import NoData
-from .layout import Layout, locate
-from .table import Table
+from .not_found import ColumnsNotFound
+from .region import DataRegion, locate
+from .row_numbers import check_row_numbers
+from .split_rows import check_rows
+from .table import RawTable
 
 # Other formats, by their first bytes.
 _FOREIGN = {
@@ -58,25 +60,28 @@ def read_columns(
         raise InputError(f"Name at least one column of {path}.")
 
     source, content = str(path), _content(Path(path))
-    names = [column for column in columns.values() if isinstance(column, str)]
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        table, layout = _find_sheet(source, workbook.read_sheets(source, content, sheet), columns)
+        table, region = _find_sheet(source, workbook.read_sheets(source, content, sheet), columns)
     else:
-        table = text.read_text(source, content, names, decimal)
+        table, region = text.find_table(source, content, columns, decimal)
         if sheet is not None:
             table.note("a text file has no sheets, so sheet was not used.")
-        layout = locate(table, columns)
 
-    found = {role: values.numbers(table, layout, role, decimal) for role in columns}
+    check_row_numbers(table, region, columns)
+    _repeat_merged_cells(table, region)
+    for column in sorted(table.column_notes.keys() & region.columns.values()):
+        table.note(table.column_notes[column])
+    found = {role: values.numbers(table, region, role, decimal) for role in columns}
     missing = np.isnan(list(found.values()))
-    rows, complete = np.array(layout.rows, dtype=int), ~missing.any(axis=0)
+    rows, complete = np.array(region.rows, dtype=int), ~missing.any(axis=0)
     if not complete.any():
         raise InputError(f"{table.source} has numbers only in rows that are marked as comments.")
     if table.separator is not None:
-        text.check_rows(table, layout, rows[complete].tolist(), by_name=bool(names))
-    _note_missing(table, layout, rows, missing)
+        by_name = any(isinstance(column, str) for column in columns.values())
+        check_rows(table, region, rows[complete].tolist(), by_name)
+    _note_missing(table, region, rows, missing)
     kept = {role: column[complete] for role, column in found.items()}
-    return Columns(kept, layout.names, rows[complete] + 1, tuple(dict.fromkeys(table.notes)))
+    return Columns(kept, region.names, rows[complete] + 1, tuple(dict.fromkeys(table.notes)))
 
 
 def _check_choice(key: str, what: str, given: object) -> None:
@@ -103,14 +108,14 @@ def _content(path: Path) -> bytes:
 
 
 def _find_sheet(
-    source: str, sheets: dict[str, Table], columns: Mapping[str, str | int]
-) -> tuple[Table, Layout]:
+    source: str, sheets: dict[str, RawTable], columns: Mapping[str, str | int]
+) -> tuple[RawTable, DataRegion]:
     """The one sheet that has the columns."""
     found, faults = {}, {}
     for title, table in sheets.items():
         try:
             found[title] = table, locate(table, columns)
-        except NoData as fault:
+        except ColumnsNotFound as fault:
             faults[title] = fault
     if len(found) > 1:
         raise InputError(
@@ -119,17 +124,42 @@ def _find_sheet(
         )
     if not found:
         raise faults[max(sheets, key=lambda title: sum(map(len, sheets[title].rows)))]
-    ((table, layout),) = found.values()
+    ((table, region),) = found.values()
     if faults:
         table.note("no other sheet has these columns.")
-    return table, layout
+    return table, region
 
 
-def _note_missing(table: Table, layout: Layout, rows: np.ndarray, missing: np.ndarray) -> None:
+def _repeat_merged_cells(table: RawTable, region: DataRegion) -> None:
+    """A time, position or sigma that is merged over several rows holds for each of their values.
+
+    A merged value is still one measurement, so it is not repeated.
+    """
+    if "value" not in region.columns:
+        return
+    value_column = region.columns["value"]
+    other_columns = set(region.columns.values()) - {value_column}
+    for merged in table.merged:
+        column = merged.columns.start
+        if column not in other_columns:
+            continue
+        rows = range(len(table.rows))[merged.rows.start : merged.rows.stop]
+        if not rows or not cells.read(first := table.cell(rows[0], column)):
+            continue
+        for row in rows[1:]:
+            if table.cell(row, column) == "" and table.cell(row, value_column) != "":
+                content = table.rows[row]
+                content.extend([""] * (column + 1 - len(content)))
+                content[column] = first
+
+
+def _note_missing(
+    table: RawTable, region: DataRegion, rows: np.ndarray, missing: np.ndarray
+) -> None:
     """Name each incomplete row once, under the first column that it lacks."""
     first_lacking = np.where(missing.any(axis=0), missing.argmax(axis=0), -1)
-    for index, (role, place) in enumerate(layout.places.items()):
+    for index, (role, place) in enumerate(region.columns.items()):
         lacking = [row for row in rows[first_lacking == index].tolist() if table.filled(row)]
         marks = sorted({cells.label(cell) for cell in set(table.column(place, lacking))} - {""})
         shown = f" ({', '.join(marks)})" if marks else ""
-        table.note_skipped(lacking, f"with no number in {cells.quoted(layout.names[role])}{shown}")
+        table.note_skipped(lacking, f"with no number in {cells.quoted(region.names[role])}{shown}")

@@ -7,15 +7,27 @@ from ..exceptions import InputError
 from .cells import Cell, label
 
 
+@dataclass(frozen=True)
+class CellRange:
+    rows: range
+    columns: range
+
+    def contains(self, row: int, column: int) -> bool:
+        return row in self.rows and column in self.columns
+
+
 @dataclass
-class Table:
+class RawTable:
     """Rows and columns count from 0 here, and from 1 in messages."""
 
     source: str
-    rows: Sequence[Sequence[Cell]]
+    rows: list[list[Cell]]
     separator: str | None = None  # None in a workbook
     ends_within_line: bool = False
+    merged: list[CellRange] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    column_notes: dict[int, str] = field(default_factory=dict)
+    """Notes that concern the user only if that column is read."""
 
     def cell(self, row: int, column: int) -> Cell:
         cells = self.rows[row]
@@ -24,6 +36,13 @@ class Table:
     def column(self, column: int, rows: Iterable[int]) -> list[Cell]:
         chosen = map(self.rows.__getitem__, rows)
         return [cells[column] if column < len(cells) else "" for cells in chosen]
+
+    def shown(self, row: int, column: int) -> Cell:
+        """As `cell`, but a merged range shows its first cell everywhere."""
+        for merged in self.merged:
+            if merged.contains(row, column):
+                return self.cell(merged.rows.start, merged.columns.start)
+        return self.cell(row, column)
 
     def filled(self, row: int) -> list[str]:
         """The texts of the row's cells that are not blank."""
@@ -37,10 +56,10 @@ class Table:
 
     def note_skipped(self, rows: Sequence[int], reason: str) -> None:
         if rows:
-            self.note(f"skipped {listed(rows)}, {reason}.")
+            self.note(f"skipped {row_ranges(rows)}, {reason}.")
 
 
-def listed(rows: Sequence[int]) -> str:
+def row_ranges(rows: Sequence[int]) -> str:
     """'row 2', 'rows 1-3, 7', or the first of many and their count."""
     runs: list[list[int]] = []
     for row in rows:
@@ -50,4 +69,4 @@ def listed(rows: Sequence[int]) -> str:
             runs.append([row + 1, row + 1])
     shown = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in runs[:8])
     more = f", … ({len(rows):,} in all)" if len(runs) > 8 else ""
-    return f"row{'s' * (len(rows) > 1)} {shown}{more}"
+    return f"{'rows' if len(rows) > 1 else 'row'} {shown}{more}"

@@ -1,46 +1,115 @@
-"""Text files: their encoding, their separator, and rows that were split wrongly."""
+"""Text files: their encoding, their separator, and their cells."""
 
+import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 from ..exceptions import InputError
 from ..plumbing import limits
 from ..plumbing.textfiles import decode
 from . import cells
-from .layout import Layout, loose
-from .table import Table
+from .cells import Cell
+from .region import DataRegion, locate, loose_name
+from .table import RawTable
 
 _CODE_PAGES = "cp1252 utf-8 cp1250 cp1251 cp1253 cp932 gbk cp949 cp950 mac_roman cp850"
 _SEPARATOR_LINE = re.compile(r'"?sep=([^\w\n"])"?[,;\t ]*$', re.I | re.M)
 # A quoted text, or a word with the unit that follows it: time (min), t / s.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\d)\]][^)\]]{0,30}[)\]]| / \S+)?)')
-_SPLIT_DECIMAL = re.compile(r"(^|,)[-+]?\d+,\d+([eE][-+]?\d+)?(,|$)")
-_SPLIT_THOUSANDS = re.compile(r"(^|,)[-+]?[1-9]\d{0,2},\d{3}([.,]|$)")
+_SEPARATORS = "\t;|, "
+# In a longer file, the lines of the table outnumber any settings above it.
+_MOST_LINES_WITH_SETTINGS = 20_000
 
 
-def read_text(source: str, content: bytes, names: Sequence[str], decimal: str | None) -> Table:
-    """The file's cells, with a row for each line. `names` help to tell its code page."""
+def find_table(
+    source: str, content: bytes, columns: Mapping[str, str | int], decimal: str | None
+) -> tuple[RawTable, DataRegion]:
+    """The file's cells, with a row for each line, and the place of the data among them.
+
+    The separator is that of most lines. But many lines of settings may have another one than a
+    short table below them, so the others are tried where that fails.
+    """
+    names = [column for column in columns.values() if isinstance(column, str)]
     text = _decoded(source, content, names)
     if text.count("\n") > limits.DATA_ROWS:
         raise InputError(f"{source} has more than {limits.DATA_ROWS:,} rows. Thin the data out.")
     lines = text.split("\n")
+
+    def split_by(separator: str) -> tuple[RawTable, DataRegion]:
+        if separator == decimal == "," and '"' not in text:
+            raise InputError(
+                f'{source} has commas between its columns, so decimal = "," cannot hold. '
+                "Remove the key, or save the file with semicolons or tabs."
+            )
+        table = _table(source, lines, separator)
+        return table, locate(table, columns)
+
+    def below_settings(separators: str) -> tuple[RawTable, DataRegion] | None:
+        if len(lines) <= _MOST_LINES_WITH_SETTINGS:
+            for separator in separators:
+                with suppress(InputError):
+                    table, region = split_by(separator)
+                    if _is_table_below_settings(lines, region.rows, separator):
+                        return table, region
+        return None
+
     if declared := _SEPARATOR_LINE.match(text):
-        separator, lines[0] = declared[1], ""
-    else:
-        separator = _separator(_sample(lines))
-    if separator == decimal == "," and '"' not in text:
-        raise InputError(
-            f'{source} has commas between its columns, so decimal = "," cannot hold. '
-            "Remove the key, or save the file with semicolons or tabs."
-        )
-    rows = _aligned(lines) if separator == " " else _separated(source, lines, separator)
-    return Table(source, rows, separator, ends_within_line=bool(lines[-1].strip()))
+        lines[0] = ""
+        return split_by(declared[1])
+    usual = _separator(_sample(lines))
+    try:
+        table, region = split_by(usual)
+    except InputError:
+        if found := below_settings(_SEPARATORS.replace(usual, "")):
+            return found
+        raise
+    # Spaces also split a table of tabs, but lose its empty cells.
+    if usual == " " and _is_table_below_settings(lines, region.rows, "\t"):
+        return below_settings("\t") or (table, region)
+    return table, region
+
+
+def _is_table_below_settings(lines: list[str], rows: list[int], separator: str) -> bool:
+    """Whether more lines lie above these rows than below, and the rows have this separator."""
+    if not rows or rows[0] <= sum(bool(line.strip()) for line in lines[rows[-1] + 1 :]):
+        return False
+    sample = _sample([lines[row] for row in rows])
+    has_columns = any(len(_numbers(line, separator)) > 1 for line in sample)
+    return has_columns and _separator(sample) == separator
+
+
+def _table(source: str, lines: list[str], separator: str) -> RawTable:
+    rows = _split_at_spaces(lines) if separator == " " else _split_as_csv(source, lines, separator)
+    if _lacks_heading_of_row_numbers(lines, separator):
+        rows[0] = ["", *_split(lines[0], separator)]
+    return RawTable(source, rows, separator, ends_within_line=bool(lines[-1].strip()))
+
+
+def _lacks_heading_of_row_numbers(lines: list[str], separator: str) -> bool:
+    """Whether the first line has a heading for each column but the row numbers.
+
+    R's write.table quotes the row numbers and no others. In the tables that pandas and R print,
+    they count from 0 or 1, and the header is blank above them.
+    """
+    header, body = lines[0], [line[:10_000] for line in lines[1:30] if line.strip()]
+    if len(body) < 2 or len(header) > 10_000:
+        return False
+    headings, rows = _split(header, separator), [_split(line, separator) for line in body]
+    if any(len(row) != len(headings) + 1 for row in rows) or any(map(cells.is_number, headings)):
+        return False
+    if header.startswith('"'):
+        return all(re.match(r'"\d+"', line) and line.count('"') < 2 * len(rows[0]) for line in body)
+    counts = ([str(start + k) for k in range(len(rows))] for start in (0, 1))
+    is_blank_above = header[: len(body[0]) - len(body[0].lstrip()) + 1].isspace()
+    return separator == " " and is_blank_above and [row[0] for row in rows] in counts
 
 
 def _decoded(source: str, content: bytes, names: Sequence[str]) -> str:
-    text, guessed = decode(content)
+    """`names` are the wanted headings, which help to tell the code page."""
+    text, guessed = _decode_without_marks(content)
     if len(re.findall(r"[\x00-\x08]", text[:4000])) > len(text[:4000]) / 4:
         raise InputError(f"{source} is not text, or is cut short. Save it again as CSV or .xlsx.")
     if re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.I):
@@ -50,10 +119,17 @@ def _decoded(source: str, content: bytes, names: Sequence[str]) -> str:
     # Digits are the same in all code pages, so the right one is that which spells the names.
     if guessed and not all(name.isascii() for name in names):
         for page in _CODE_PAGES.split():
-            start = loose(content[:100_000].decode(page, "replace"))
-            if all(loose(name) in start for name in names):
-                return decode(content.decode(page, "replace").encode())[0]
+            start = loose_name(content[:100_000].decode(page, "replace"))
+            if all(loose_name(name) in start for name in names):
+                return _decode_without_marks(content.decode(page, "replace").encode())[0]
     return text
+
+
+def _decode_without_marks(content: bytes) -> tuple[str, bool]:
+    """A logger that opens its file anew for each row writes a byte-order mark each time."""
+    text, guessed = decode(content)
+    in_windows_1252 = codecs.BOM_UTF8.decode("cp1252")
+    return text.replace("\ufeff", "").replace(in_windows_1252, ""), guessed
 
 
 def _sample(lines: list[str]) -> list[str]:
@@ -76,7 +152,7 @@ def _numbers(line: str, separator: str) -> list[str]:
 def _separator(sample: list[str]) -> str:
     """The separator that cuts most lines into numbers."""
     lines, characters = {}, {}
-    for mark in "\t;|, ":
+    for mark in _SEPARATORS:
         found = [_numbers(line, mark) for line in sample if mark == " " or mark in line]
         lines[mark] = sum(len(numbers) > 1 for numbers in found)
         characters[mark] = sum(len("".join(numbers)) for numbers in found if len(numbers) > 1)
@@ -89,12 +165,12 @@ def _separator(sample: list[str]) -> str:
     return max(", ", key=characters.__getitem__)
 
 
-def _separated(source: str, lines: list[str], separator: str) -> list[list[str]]:
+def _split_as_csv(source: str, lines: list[str], separator: str) -> list[list[Cell]]:
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    rows: list[list[str]] = []
+    rows: list[list[Cell]] = []
     try:
         for row in reader:
-            rows.append(row)
+            rows.append([*row])
             if reader.line_num > len(rows):
                 within = lines[len(rows) : reader.line_num]
                 if any(len(_numbers(line, separator)) > 1 for line in within):
@@ -110,79 +186,29 @@ def _separated(source: str, lines: list[str], separator: str) -> list[list[str]]
     return rows
 
 
-def _aligned(lines: list[str]) -> list[list[str]]:
-    """Columns with spaces between them. A heading may have spaces too, so its words must fit."""
-    rows = [_split(line, " ") for line in lines]
-    counts = Counter(len(_split(line, " ")) for line in _sample(lines) if _numbers(line, " "))
-    width = max(counts, key=counts.__getitem__, default=0)
-    for index, row in enumerate(rows):
-        if not row or row[0][:1].isdigit():
-            continue
-        if row[0] in ("#", "%") or not any(map(cells.is_number, row)):
-            line = lines[index].strip()
-            bare = line.lstrip("#% ")
-            ways = [_split(bare, " "), re.split(r"\s{2,}|\t", bare), row]
-            words = next((way for way in ways if len(way) == width), [bare])
-            if cells.is_comment(line) and not cells.is_comment(words[0]):
-                words[0] = f"# {words[0]}"
-            rows[index] = words
-    return rows
+def _split_at_spaces(lines: list[str]) -> list[list[Cell]]:
+    """A heading may have spaces too, so its words must fit the rows of numbers below it."""
+    rows: list[list[Cell]] = []
+    widths_below: Counter[int] = Counter()
+    for line in reversed(lines):
+        words = _split(line, " ")
+        if words and words[0][:1].isdigit():
+            widths_below[len(words)] += 1
+        elif words:
+            if not line.startswith("#") and any(map(cells.read, words)):
+                widths_below[len(words)] += 1
+            if words[0] in ("#", "%") or not any(map(cells.is_number, words)):
+                width = max(widths_below, key=widths_below.__getitem__, default=0)
+                words = _split_headings(line.strip(), width)
+        rows.append([*words])
+    return rows[::-1]
 
 
-def check_rows(table: Table, layout: Layout, rows: Sequence[int], by_name: bool) -> None:
-    """Refuse rows of data whose cells may have slipped into other columns, or were cut off."""
-    widths = [len(table.rows[row]) for row in rows]
-    headed = None if layout.header is None else len(table.rows[layout.header])
-    _check_end(table, layout, rows, widths)
-    if table.separator == " " and len(set(widths)) > 1:
-        _check_aligned(table, rows)
-    expected = headed or min(widths)
-    for row in (row for row, width in zip(rows, widths) if width > expected):
-        extra = [cell for cell in table.rows[row][expected:] if cell != ""]
-        if not extra:
-            continue
-        line = ",".join(map(str, table.rows[row][: max(layout.places.values()) + 2]))
-        split = _SPLIT_THOUSANDS.search(line) or ("." not in line and _SPLIT_DECIMAL.search(line))
-        # A remark with a comma in it lengthens a row too, but adds no number.
-        last = table.rows[row][expected - 1]
-        moved = any(map(cells.is_number, extra)) or (
-            cells.is_number(last) and not cells.is_number(table.cell(rows[0], expected - 1))
-        )
-        if moved and (by_name or (table.separator == "," and split)):
-            other = "the header has" if headed else "others have"
-            raise table.error(
-                row,
-                f"it has {len(table.rows[row])} cells, and {other} {expected}. If commas stand "
-                "within numbers, save the file with semicolons or tabs. If not, give each column "
-                "a heading.",
-            )
-
-
-def _check_aligned(table: Table, rows: Sequence[int]) -> None:
-    counts = [sum(bool(cells.read(c)) or cells.is_missing(c) for c in table.rows[r]) for r in rows]
-    usual = Counter(counts).most_common(1)[0][0]
-    for row, count in zip(rows, counts):
-        if count != usual:
-            raise table.error(
-                row,
-                f"it has {count} numbers, and most rows have {usual}. With spaces between the "
-                "columns, there is no telling which is which. Write NA for a missing value.",
-            )
-
-
-def _check_end(table: Table, layout: Layout, rows: Sequence[int], widths: list[int]) -> None:
-    last = rows[-1]
-    at_risk = table.ends_within_line and last == len(table.rows) - 1 and len(rows) > 2
-    if not at_risk or widths[-1] - 1 not in layout.places.values():
-        return
-    if widths[-1] < min(widths[:-1]):
-        raise table.error(
-            last,
-            "the file ends in the middle of this row, as if cut short. Copy it again, or "
-            "complete the row or delete it.",
-        )
-    *above, final = (
-        len(re.sub(r"^[^.,]*", "", str(cell))) for cell in table.column(widths[-1] - 1, rows[-20:])
-    )
-    if len(above) > 5 and final < min(above) == max(above):
-        table.note(f"its last number, in row {last + 1}, has fewer digits. Is the file cut short?")
+def _split_headings(line: str, width: int) -> list[str]:
+    """The line as `width` cells if it can be split so, and otherwise as one."""
+    bare = line.lstrip("#% ")
+    ways = [_split(bare, " "), re.split(r"\s{2,}|\t", bare), _split(line, " ")]
+    words = next((way for way in ways if len(way) == width), None) or [bare]
+    if cells.is_comment(line) and not cells.is_comment(words[0]):
+        words[0] = f"# {words[0]}"
+    return words

@@ -5,30 +5,31 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from . import cells
-from .cells import CLOCK, DATE, DURATION, Cell, Reading
-from .layout import Layout
-from .table import Table, listed
+from . import cells, durations
+from .cells import CLOCK, DATE, DURATION, Cell, CellValue
+from .region import DataRegion
+from .table import RawTable, row_ranges
 
-_ORDINARY = {mark: re.compile(rf"[-+0-9eE \n{mark}]*") for mark in ".,"}
+_PLAIN_CHARACTERS = {mark: re.compile(rf"[-+0-9eE \n{mark}]*") for mark in ".,"}
 _MAYBE_THOUSANDS = re.compile(r" *[-+]?[1-9]\d{0,2}[.,]\d{3} *")
 _CURE = 'Say which with decimal = "." or decimal = ",".'
 
 
-def numbers(table: Table, layout: Layout, role: str, decimal: str | None) -> np.ndarray:
-    """The role's number in each of the layout's rows, and NaN where it is missing."""
-    column = table.column(layout.places[role], layout.rows)
-    if (values := _ordinary(column, decimal)) is not None:
+def numbers(table: RawTable, region: DataRegion, role: str, decimal: str | None) -> np.ndarray:
+    """The role's number in each of the region's rows, and NaN where it is missing."""
+    column = table.column(region.columns[role], region.rows)
+    if (values := _plain_numbers(column, decimal)) is not None:
         return values
-    name = cells.quoted(layout.names[role])
+    name = cells.quoted(region.names[role])
     readings = {}
-    for row, cell in zip(layout.rows, column):
+    for row, cell in zip(region.rows, column):
         if reading := cells.read(cell):
             readings[row] = reading
         elif not cells.is_missing(cell):
-            raise table.error(row, f"{cells.quoted(cell)} in {name} {cells.fault(cell)}.")
+            raise table.error(row, f"{cells.quoted(cell)} in {name} {cells.why_unreadable(cell)}.")
+    readings = _with_durations_in_seconds(readings)
     unit = _unit(table, readings, name, role)
-    mark = decimal or _decimal_mark(table, layout, readings, name)
+    mark = decimal or _decimal_mark(table, region, readings, name)
     found = {}
     for row, reading in readings.items():
         if (value := reading.point if mark == "." else reading.comma) is None:
@@ -40,8 +41,8 @@ def numbers(table: Table, layout: Layout, role: str, decimal: str | None) -> np.
         found[row] = value
     if decimal is None:
         _check_thousands(table, readings, found, name, mark)
-    _check_stored_as_text(table, dict(zip(layout.rows, column)), found, name)
-    values = np.array([found.get(row, np.nan) for row in layout.rows])
+    _check_stored_as_text(table, dict(zip(region.rows, column)), found, name)
+    values = np.array([found.get(row, np.nan) for row in region.rows])
     if unit == DATE:
         origin = min(found, key=found.__getitem__)
         table.note(f"read {name} as seconds since {readings[origin]}, in row {origin + 1}.")
@@ -55,22 +56,22 @@ def numbers(table: Table, layout: Layout, role: str, decimal: str | None) -> np.
     return values
 
 
-def _ordinary(column: list[Cell], decimal: str | None) -> np.ndarray | None:
+def _plain_numbers(column: list[Cell], decimal: str | None) -> np.ndarray | None:
     """The usual column at once: plain numbers and gaps, with a mark that is beyond doubt."""
     texts = [cell for cell in column if isinstance(cell, str)]
     if len(texts) < len(column):
-        if any(texts) or Reading in map(type, column):
+        if any(texts) or CellValue in map(type, column):
             return None
         values = np.array([np.nan if cell == "" else cell for cell in column])
     else:
         joined = "\n".join(texts)
         mark = decimal or ("," if "," in joined else ".")
-        if not _ORDINARY[mark].fullmatch(joined):
+        if not _PLAIN_CHARACTERS[mark].fullmatch(joined):
             odd = {text for text in texts if not text[-1:].isdigit()}
             missing = set(filter(cells.is_missing, odd))
             texts = ["" if text in missing else text for text in texts]
             joined = "\n".join(texts)
-        if not _ORDINARY[mark].fullmatch(joined):
+        if not _PLAIN_CHARACTERS[mark].fullmatch(joined):
             return None
         sure = (mark in text and not _MAYBE_THOUSANDS.fullmatch(text) for text in texts)
         if decimal is None and mark in joined and not any(sure):
@@ -82,7 +83,21 @@ def _ordinary(column: list[Cell], decimal: str | None) -> np.ndarray | None:
     return None if np.isinf(values).any() else values
 
 
-def _unit(table: Table, readings: dict[int, Reading], name: str, role: str) -> str:
+def _with_durations_in_seconds(readings: dict[int, CellValue]) -> dict[int, CellValue]:
+    """A logger that writes 1m30s also writes 45s and 2h. Among durations, those are durations."""
+    if not any(reading.unit == DURATION for reading in readings.values()):
+        return readings
+
+    def converted(reading: CellValue) -> CellValue:
+        if (length := durations.unit_seconds(reading.unit)) is None:
+            return reading
+        point, comma = (None if x is None else x * length for x in (reading.point, reading.comma))
+        return CellValue(point, comma, DURATION, reading.text)
+
+    return {row: converted(reading) for row, reading in readings.items()}
+
+
+def _unit(table: RawTable, readings: dict[int, CellValue], name: str, role: str) -> str:
     """The unit that all cells share. A zero needs none, except among dates."""
     first_with: dict[str, int] = {}
     dated = any(reading.unit == DATE for reading in readings.values())
@@ -110,50 +125,54 @@ def _unit(table: Table, readings: dict[int, Reading], name: str, role: str) -> s
     return unit
 
 
-def _proofs(readings: Iterable[tuple[int, Reading | None]]) -> dict[str, int]:
+def _decimal_evidence(readings: Iterable[tuple[int, CellValue | None]]) -> dict[str, int]:
     """For each decimal mark, the first row with a number that only it can explain."""
-    proofs: dict[str, int] = {}
+    evidence: dict[str, int] = {}
     for row, reading in readings:
         if reading and None in (reading.point, reading.comma):
-            proofs.setdefault("." if reading.comma is None else ",", row)
-    return proofs
+            evidence.setdefault("." if reading.comma is None else ",", row)
+    return evidence
 
 
-def _decimal_mark(table: Table, layout: Layout, readings: dict[int, Reading], name: str) -> str:
+def _decimal_mark(
+    table: RawTable, region: DataRegion, readings: dict[int, CellValue], name: str
+) -> str:
     """The mark that the column proves, or else the rest of the table."""
-    proofs = _proofs(readings.items())
-    if len(proofs) == 2:
-        one, other = sorted(proofs.values())
+    evidence = _decimal_evidence(readings.items())
+    if len(evidence) == 2:
+        one, other = sorted(evidence.values())
         raise table.error(
             other,
             f"{readings[other].text!r} in {name} has another decimal mark than "
             f"{readings[one].text!r} in row {one + 1}. Use one mark in the whole column.",
         )
     doubtful = [row for row, reading in readings.items() if reading.point != reading.comma]
-    if proofs or not doubtful:
-        return next(iter(proofs), ".")
-    sample = layout.rows[:: len(layout.rows) // 300 + 1]
-    proofs = _proofs((row, cells.read(cell)) for row in sample for cell in table.rows[row])
-    if len(proofs) == 1:
-        return next(iter(proofs))
-    if not any("," in readings[row].text for row in doubtful) and "," not in proofs:
+    if evidence or not doubtful:
+        return next(iter(evidence), ".")
+    sample = region.rows[:: len(region.rows) // 300 + 1]
+    evidence = _decimal_evidence(
+        (row, cells.read(cell)) for row in sample for cell in table.rows[row]
+    )
+    if len(evidence) == 1:
+        return next(iter(evidence))
+    if not any("," in readings[row].text for row in doubtful) and "," not in evidence:
         # Points that group thousands go with semicolons, or with smaller whole numbers.
         whole = any(reading.point == reading.comma != 0 for reading in readings.values())
         if table.separator == "," or not (whole or table.separator == ";"):
             if table.separator != ",":
                 table.note(f'read {name} with decimal points. If not, set decimal = ",".')
             return "."
-    raise table.error(doubtful[0], _either(readings[doubtful[0]], name))
+    raise table.error(doubtful[0], _ambiguity_message(readings[doubtful[0]], name))
 
 
-def _either(reading: Reading, name: str) -> str:
+def _ambiguity_message(reading: CellValue, name: str) -> str:
     return (
         f"{reading.text!r} in {name} may be {reading.point:.15g} or {reading.comma:.15g}. {_CURE}"
     )
 
 
 def _check_thousands(
-    table: Table, readings: dict[int, Reading], found: dict[int, float], name: str, mark: str
+    table: RawTable, readings: dict[int, CellValue], found: dict[int, float], name: str, mark: str
 ) -> None:
     """In 0.9, 1,234, 1.5 the comma is a slip of the hand, and groups no thousands."""
     group = "," if mark == "." else "."
@@ -167,12 +186,12 @@ def _check_thousands(
         least = min(grouped, key=grouped.__getitem__)
         others = max((abs(value) for row, value in found.items() if row not in grouped), default=0)
         if 0 < 100 * others < grouped[least]:
-            raise table.error(least, _either(readings[least], name))
+            raise table.error(least, _ambiguity_message(readings[least], name))
         table.note(f"read {readings[least].text!r} in {name} as {found[least]:.15g}.")
 
 
 def _check_stored_as_text(
-    table: Table, column: dict[int, Cell], found: dict[int, float], name: str
+    table: RawTable, column: dict[int, Cell], found: dict[int, float], name: str
 ) -> None:
     """A spreadsheet that expects the other mark keeps 0.9 as text, and makes 1234 of 1.234."""
     texts = [row for row in found if isinstance(column[row], str) and not found[row].is_integer()]
@@ -185,13 +204,13 @@ def _check_stored_as_text(
             raise table.error(
                 least,
                 f"{cells.quoted(column[least])} in {name} may have lost its decimal mark, since "
-                f"the decimals in {listed(texts)} are stored as text. Import the data again, or "
-                "convert those cells to numbers.",
+                f"the decimals in {row_ranges(texts)} are stored as text. Import the data again, "
+                "or convert those cells to numbers.",
             )
 
 
 def _check_elapsed(
-    table: Table, readings: dict[int, Reading], found: dict[int, float], name: str
+    table: RawTable, readings: dict[int, CellValue], found: dict[int, float], name: str
 ) -> None:
     """Refuse 9:00:00, 9:05:00, …, which start too late for their steps to be times elapsed."""
     row, first = next(iter(found.items()))

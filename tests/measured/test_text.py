@@ -46,6 +46,9 @@ SAME = {
     "trailing separators": "t,m,\n" + BODY.replace("\n", ",\n") + ",,\n,,\n",
     "blank rows": "\n\nt,m\n\n0,-0.25\n  \n1.5,12\n,\n3600,1234.5",
     "exponents": "t,m\n0,-2.5×10⁻¹\n1.5D0,１２\n3.6E+03,1.2345 x 10^3\n",
+    "a byte-order mark on each row": "".join(
+        f'\ufeff"{t}",{m}\n' for t, m in [("t", "m"), *zip(*CLEAN.values())]
+    ),
     "remarks": 't,m,note\n0,-0.25,cloudy, stirred\n1.5,12,"two\nlines"\n3600,1234.5,5" jar\n',
 }
 
@@ -153,6 +156,79 @@ def test_times_with_units(times, seconds, note):
     assert found.values["time"].tolist() == seconds and note in found.notes[0]
 
 
+DURATIONS = {
+    "pandas": ["-1 days +23:59:55", "0 days 00:00:45", "0 days 00:01:05.500000", "2 days 03:00:00"],
+    "Python": ["-1 day, 23:59:55", "0:00:45", "0:01:05.500000", "2 days, 3:00:00"],
+    "pandas in ISO 8601": ["P-1DT23H59M55S", "P0DT0H0M45S", "P0DT0H1M5.5S", "P2DT3H0M0S"],
+    "ISO 8601": ["-PT5S", "PT45S", "PT1M5,5S", "PT51H"],
+    ".NET": ["-00:00:05", "00:00:45", "00:01:05.5000000", "2.03:00:00"],
+    "Slurm": ["-00:00:05", "00:00:45", "0-00:01:05.5", "2-03:00:00"],
+    "Go": ["-5s", "45s", "1m5.5s", "51h0m0s"],
+    "lubridate": ["-5S", "45S", "1M 5.5S", "2d 3H 0M 0S"],
+    "a logger": ["-0h 0m05s", "0h 0m45s", "0h 1m05s 500ms", "2d 03:00:00"],
+    "words": ["-5 s", "0.75 min", "1 minute, 5.5 seconds", "2 days 3 hours"],
+}
+
+
+@pytest.mark.parametrize("columns", [NAMED, NUMBERED], ids=["named", "numbered"])
+@pytest.mark.parametrize("row", ['"{}",1', "{};1", "{}\t1"])
+@pytest.mark.parametrize("writer", DURATIONS)
+def test_durations_become_seconds_however_they_are_spelt(writer, row, columns):
+    lines = [row.format("t").replace("1", "m"), *map(row.format, DURATIONS[writer])]
+    found = read("\n".join(lines) + "\n", columns)
+    assert found.values["time"].tolist() == [-5, 45, 65.5, 183600]
+    assert found.notes == ("a.csv: read 't' as the time elapsed, in seconds.",)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "times"),
+    [
+        ("0 days 00:0{}:05", [5, 65, 125]),
+        ("0h {}m05s", [5, 65, 125]),
+        ("{}h30m", [1800, 5400, 9000]),
+        ("{} days", [0, 1, 2]),
+        ("{}d2", [0, 100, 200]),
+    ],
+)
+def test_a_duration_is_told_from_a_number_with_a_unit_or_an_exponent(spelling, times):
+    text = "t,m\n" + "".join(f"{spelling.format(k)},{k}\n" for k in range(3))
+    assert read(text, NUMBERED).values["time"].tolist() == times
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_logger_may_begin_each_row_with_a_byte_order_mark(encoding):
+    lines = ['"t","m"\n', *(f'"2025-03-01 10:0{k}:00",{k}\n' for k in range(3))]
+    content = b"".join(line.encode(encoding) for line in lines)
+    assert lists(read(content, NUMBERED)) == {"time": [0, 60, 120], "value": [0, 1, 2]}
+
+
+SETTINGS = ["limit {} (mV)    0.00    5.00", "limit {},0.00,5.00", "limit {};0;5", "E{}\t0.1\t0.2"]
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", ";", "   "])
+@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize("count", [40, 400])
+def test_a_short_table_below_many_settings_in_another_layout(count, setting, separator):
+    settings = "".join(setting.format(k) + "\n" for k in range(count))
+    table = "step number,t,m\n" + "".join(f"1,{line}\n" for line in BODY.split())
+    text = f"{settings}\n{table.replace(',', separator)}"
+    assert lists(read(text)) == CLEAN
+    assert read(text, {"time": "t"}).values["time"].tolist() == CLEAN["time"]
+    assert read(text, NUMBERED).values["value"].tolist() == CLEAN["time"]
+
+
+def test_a_table_of_tabs_below_settings_in_spaces_keeps_its_empty_cells():
+    text = "limit 0.0 5.0\n" * 40 + "t\tpH\tm\n0\t7\t-0.25\n1.5\t\t12\n3600\t6\t1234.5\n"
+    assert lists(read(text)) == CLEAN
+
+
+def test_another_separator_does_not_make_up_a_column_that_the_table_lacks():
+    with pytest.raises(InputError, match="column 3 is empty"):
+        read("Run 7\nt;m\n1,5;2,5\n2,5;3,5\n", {"time": 1, "value": 3})
+    with pytest.raises(InputError, match="no row with a number in each"):
+        read("Run 7\nlimit 0.0 5.0 9.0\nt;m\n" + BODY.replace(",", ";"), {"time": 3, "value": 4})
+
+
 def test_dates_count_from_the_start_even_if_nothing_was_measured_then():
     assert read("t,m\n2025-01-01,\n2025-01-02,5\n").values["time"] == [86400]
 
@@ -180,6 +256,10 @@ REFUSED = {
     "t,m\n30 min,1\n2 h,2\n": "row 3.*not in the unit of '30 min'",
     "t,m\n1,0.5\n2,60%\n": "row 3.*one unit",
     "t,m\n12:30,1\n13:30,2\n": "row 2.*h:mm or mm:ss",
+    "t,m\n1:02:03:04,1\n": "row 2.*not a number",
+    "t,m\n1h 5m,1\n5m 1h,2\n": "row 3.*not a number",
+    "t,m\n1h 5m,1\n90,2\n": "row 3.*one unit",
+    "t,m\nP1D,1\nP1M,2\nP40D,3\n": "row 3.*not a number",
     "t,m\n01/02/2025,1\n": "row 2.*a date",
     "t,m\n9:00:00,1\n9:05:00,2\n": "row 2.*time of day",
     "t,m\n1,0:05:00\n": "row 2.*another column for value",
@@ -208,7 +288,6 @@ def test_a_refusal_names_the_cause_and_the_row(content, columns):
         (BODY, NAMED, {}, "no header"),
         ("t,mass\n" + "a,1\n" * 9, NAMED, {}, "Row 1 has 't', 'mass'"),
         ("t,m,m\n1,2,3\n", NAMED, {}, "row 1: columns 2 and 3 are each named 'm'"),
-        ('"t" "m"\n"1" 5 6\n"2" 7 8\n', NAMED, {}, "no column 't'"),
         ("0,0\n1,5,2,5\n", NUMBERED, {}, "row 2: it has 4 cells, and others have 2"),
         (BODY, {"time": 0}, {}, "number from 1, not 0"),
         (BODY, {"time": True}, {}, "number from 1, not True"),

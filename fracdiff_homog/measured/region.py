@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from . import cells
-from .absent import no_column, no_rows
-from .table import Table
+from .not_found import no_column, no_rows
+from .table import RawTable
 
 _UNIT = re.compile(
     r"|[-1%]|[(\[].*[)\]]|(sec|min|hour|hr|day|week|year)s?|pp[mb]|wt ?%|a\.?u\.?|°.|[hdK]"
@@ -20,31 +20,33 @@ _SAMPLE_NUMBER = re.compile(r"# ?\d+")
 
 
 @dataclass(frozen=True)
-class Layout:
-    places: dict[str, int]
+class DataRegion:
+    """The column and the heading of each role, the header's row, and the rows of data."""
+
+    columns: dict[str, int]
     names: dict[str, str]
     header: int | None
     rows: list[int]
 
 
-def loose(text: str) -> str:
+def loose_name(text: str) -> str:
     """A name without what varies between its spellings: case, spaces and brackets."""
     return re.sub(r"[\s_()\[\]]", "", unicodedata.normalize("NFKC", text).casefold())
 
 
-def locate(table: Table, columns: Mapping[str, str | int]) -> Layout:
+def locate(table: RawTable, columns: Mapping[str, str | int]) -> DataRegion:
     """Find the data, and note each row that is neither data, header nor blank."""
     places, named_in, first = _first_row(table, columns)
     wanted = sorted(set(places.values()))
     last = _last_row(table, wanted, first)
-    start = _extend(table, wanted, first, range(first - 1, max(named_in, default=-1), -1))
-    end = _extend(table, wanted, last, range(last + 1, len(table.rows)))
+    start = _extend_edge(table, wanted, first, range(first - 1, max(named_in, default=-1), -1))
+    end = _extend_edge(table, wanted, last, range(last + 1, len(table.rows)))
 
     above = [row for row in range(start) if table.filled(row)]
-    header, units = _header(table, wanted, above, max(named_in, default=None))
+    header, units = _header_rows(table, wanted, above, max(named_in, default=None))
     names = {role: _name(table, header, units, place) for role, place in places.items()}
-    doubtful = _is_data if named_in else _has_number
-    if header is not None and doubtful(table, header, wanted):
+    looks_like_data = _is_data if named_in else _has_number
+    if header is not None and looks_like_data(table, header, wanted):
         table.note(f"took row {header + 1} as the header, though it has numbers.")
     for role, name in columns.items():
         if isinstance(name, str) and len(name) == 1 and name.swapcase() == names[role]:
@@ -59,33 +61,42 @@ def locate(table: Table, columns: Mapping[str, str | int]) -> Layout:
         rows = sorted(set(rows).difference(comments)) if comments else rows
     below = [row for row in range(end + 1, len(table.rows)) if table.filled(row)]
     _note_text(table, below, "below the data")
-    return Layout(places, names, header, rows)
+    return DataRegion(places, names, header, rows)
 
 
-def _note_text(table: Table, rows: list[int], where: str) -> None:
+def _note_text(table: RawTable, rows: list[int], where: str) -> None:
     shown = [cells.quoted(" | ".join(table.filled(row))) for row in rows[:3]]
-    table.note_skipped(rows, f"{where}: {', '.join(shown + ['…'] * (len(rows) > 3))}")
+    if len(rows) > 3:
+        shown.append("…")
+    table.note_skipped(rows, f"{where}: {', '.join(shown)}")
 
 
-def _heading(table: Table, row: int, column: int) -> str:
+def _heading(table: RawTable, row: int, column: int) -> str:
     text = cells.label(table.cell(row, column))
     return re.sub(r"^# ?(?=.)", "", text) if column == 0 else text
 
 
-def _matches(table: Table, row: int, name: str) -> list[int]:
+def _columns_named(table: RawTable, row: int, name: str) -> list[int]:
     """The columns with this heading in a row: as spelt, or loosely, or with the row above."""
     name = cells.label(name)
     own = {i: text for i, cell in enumerate(table.rows[row]) if (text := cells.label(cell))}
     if exact := [i for i, text in own.items() if name in (text, text.lstrip("#% "))]:
         return exact
-    key = loose(name)
-    found = [i for i, text in own.items() if key in (loose(text), loose(text.lstrip("#")))]
+    key = loose_name(name)
+    found = [
+        i for i, text in own.items() if key in (loose_name(text), loose_name(text.lstrip("#")))
+    ]
     if found or row == 0:
         return found
-    return [i for i, text in own.items() if key == loose(_heading(table, row - 1, i) + text)]
+    return [i for i, text in own.items() if key == loose_name(_above(table, row, i) + text)]
 
 
-def _is_data(table: Table, row: int, wanted: list[int]) -> bool:
+def _above(table: RawTable, row: int, column: int) -> str:
+    """The heading in the row above, which may be merged across a group of columns."""
+    return _heading(table, row - 1, column) or cells.label(table.shown(row - 1, column))
+
+
+def _is_data(table: RawTable, row: int, wanted: list[int]) -> bool:
     """Whether each wanted cell can be read."""
     lead = table.cell(row, 0)
     if cells.is_comment(lead) and not _SAMPLE_NUMBER.fullmatch(cells.plain(lead)):
@@ -93,17 +104,17 @@ def _is_data(table: Table, row: int, wanted: list[int]) -> bool:
     return all(cells.read(table.cell(row, column)) for column in wanted)
 
 
-def _has_number(table: Table, row: int, wanted: list[int]) -> bool:
+def _has_number(table: RawTable, row: int, wanted: list[int]) -> bool:
     return any(cells.is_number(table.cell(row, column)) for column in wanted)
 
 
-def _numbered_samples(table: Table, first: int, last: int) -> bool:
+def _numbered_samples(table: RawTable, first: int, last: int) -> bool:
     """Whether rows begin #1, #2, …, which are then no comments."""
     return all(cells.is_comment(table.cell(row, 0)) for row in (first, last))
 
 
 def _first_row(
-    table: Table, columns: Mapping[str, str | int]
+    table: RawTable, columns: Mapping[str, str | int]
 ) -> tuple[dict[str, int], list[int], int]:
     """The columns' places, the rows that name them, and the first complete row below those."""
     found = {role: [column - 1] for role, column in columns.items() if isinstance(column, int)}
@@ -116,7 +127,7 @@ def _first_row(
         if not content or (cells.is_number(content[0]) and not _is_text(table, row, 1)):
             continue
         for role, name in names.items():
-            if matches := _matches(table, row, name):
+            if matches := _columns_named(table, row, name):
                 found[role], named_in[role] = matches, row
     else:
         if absent := [name for role, name in names.items() if role not in found]:
@@ -133,17 +144,19 @@ def _first_row(
     places = {role: found[role][0] for role in columns}
     for role, at in named_in.items():
         # A name that ends in the row of units has its header in the row above.
-        if at > 0 and loose(names[role]) not in loose(cells.label(table.cell(at, places[role]))):
+        if at > 0 and loose_name(names[role]) not in loose_name(
+            cells.label(table.cell(at, places[role]))
+        ):
             named_in[role] = at - 1
     return places, list(named_in.values()), row
 
 
-def _is_text(table: Table, row: int, column: int) -> bool:
+def _is_text(table: RawTable, row: int, column: int) -> bool:
     cell = table.cell(row, column)
     return not cells.is_missing(cell) and not cells.is_number(cell)
 
 
-def _last_row(table: Table, wanted: list[int], first: int) -> int:
+def _last_row(table: RawTable, wanted: list[int], first: int) -> int:
     """The last complete row, but for means and totals that are labelled on their left."""
     for row in range(len(table.rows) - 1, first, -1):
         if _is_data(table, row, wanted) and not _is_summary(table, row, wanted, first):
@@ -151,7 +164,7 @@ def _last_row(table: Table, wanted: list[int], first: int) -> int:
     return first
 
 
-def _is_summary(table: Table, row: int, wanted: list[int], like: int) -> bool:
+def _is_summary(table: RawTable, row: int, wanted: list[int], like: int) -> bool:
     return any(
         _SUMMARY.match(cells.label(table.cell(row, column)))
         and not _SUMMARY.match(cells.label(table.cell(like, column)))
@@ -159,12 +172,12 @@ def _is_summary(table: Table, row: int, wanted: list[int], like: int) -> bool:
     )
 
 
-def _same_unit(table: Table, row: int, other: int, column: int) -> bool:
+def _same_unit(table: RawTable, row: int, other: int, column: int) -> bool:
     one, two = map(cells.read, table.column(column, (row, other)))
     return one is not None and two is not None and one.unit == two.unit
 
 
-def _extend(table: Table, wanted: list[int], edge: int, onward: range) -> int:
+def _extend_edge(table: RawTable, wanted: list[int], edge: int, onward: range) -> int:
     """Move an edge of the data over the rows beyond it that are faulty or incomplete data."""
     for row in onward:
         own = [table.cell(row, column) for column in wanted]
@@ -184,8 +197,8 @@ def _extend(table: Table, wanted: list[int], edge: int, onward: range) -> int:
     return edge
 
 
-def _header(
-    table: Table, wanted: list[int], above: list[int], named: int | None
+def _header_rows(
+    table: RawTable, wanted: list[int], above: list[int], named: int | None
 ) -> tuple[int | None, int | None]:
     """The row of headings and the row of units, among the filled rows above the data."""
 
@@ -209,7 +222,7 @@ def _header(
     return rows[-1], None
 
 
-def _name(table: Table, header: int | None, units: int | None, column: int) -> str:
+def _name(table: RawTable, header: int | None, units: int | None, column: int) -> str:
     name = "" if header is None else _heading(table, header, column)
     if not name and header:
         name = _heading(table, header - 1, column) if len(table.filled(header - 1)) > 1 else ""

@@ -3,18 +3,18 @@
 from ..exceptions import InputError
 from ..plumbing import checks
 from . import cells
-from .table import Table
+from .table import RawTable
 
 
-class NoData(InputError):
+class ColumnsNotFound(InputError):
     """The wanted columns are not in this table, though they may be in another sheet."""
 
 
-def _numeric_columns(table: Table, row: int) -> list[int]:
+def _numeric_columns(table: RawTable, row: int) -> list[int]:
     return [column for column, cell in enumerate(table.rows[row]) if cells.read(cell)]
 
 
-def no_column(table: Table, name: str) -> NoData:
+def no_column(table: RawTable, name: str) -> ColumnsNotFound:
     top = range(min(len(table.rows), 1000))
     counts = [min(2, len(_numeric_columns(table, row))) for row in top]
     first = counts.index(max(counts)) if any(counts) else 3
@@ -23,28 +23,32 @@ def no_column(table: Table, name: str) -> NoData:
     header = max(above, key=lambda row: len(table.filled(row)), default=None)
     message = f"{table.source} has no column {name!r}."
     if header is None:
-        return NoData(f"{message} It has no header: give the columns as numbers, from 1.")
+        return ColumnsNotFound(f"{message} It has no header: give the columns as numbers, from 1.")
     headings = table.filled(header)
-    shown = ", ".join(map(cells.quoted, headings[:30])) + ", …" * (len(headings) > 30)
+    shown = ", ".join(map(cells.quoted, headings[:30]))
+    if len(headings) > 30:
+        shown += ", …"
     hint = checks.suggestion(name, (text[:100] for text in headings[:1000]))
-    return NoData(
+    return ColumnsNotFound(
         f"{message} Row {header + 1} has {shown}.{hint} A column's number, from 1, serves too."
     )
 
 
-def no_rows(table: Table, wanted: list[int], start: int) -> NoData:
+def no_rows(table: RawTable, wanted: list[int], start: int) -> ColumnsNotFound:
     """Why no row is complete, as the first row with most numbers shows it."""
     top = range(start, min(len(table.rows), start + 1000))
     row = max(top, key=lambda row: len(_numeric_columns(table, row)), default=None)
     if row is None or not (numeric := _numeric_columns(table, row)):
-        return NoData(f"{table.source} has no rows of numbers. Check that it holds the data.")
+        return ColumnsNotFound(
+            f"{table.source} has no rows of numbers. Check that it holds the data."
+        )
     column = next((column for column in wanted if column not in numeric), wanted[0])
     cell = table.cell(row, column)
     if cells.resembles_number(cell) and column not in numeric:
-        found = f"{cells.quoted(cell)} in column {column + 1} {cells.fault(cell)}."
-        return NoData(f"{table.source}, row {row + 1}: {found}")
+        found = f"{cells.quoted(cell)} in column {column + 1} {cells.why_unreadable(cell)}."
+        return ColumnsNotFound(f"{table.source}, row {row + 1}: {found}")
     has = f"has {cells.quoted(cell)}" if cells.label(cell) else "is empty"
-    return NoData(
+    return ColumnsNotFound(
         f"{table.source} has no row with a number in each wanted column. In row {row + 1}, column "
         f"{column + 1} {has}, and the columns with numbers are "
         f"{', '.join(str(column + 1) for column in numeric[:30])}. Choose among those."
