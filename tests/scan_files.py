@@ -120,6 +120,15 @@ def save_fiji_hdf5(name, volume):
         dataset.attrs["element_size_um"] = SIDES[::-1]
 
 
+def save_nexus(name, volume):
+    with h5py.File(name, "w") as file:
+        group = file.create_group("entry/data")
+        group.attrs.update(NX_class="NXdata", signal="labels", axes=["z", "y", "x"])
+        group["labels"] = volume.T
+        for letter, count, side in zip("xyz", volume.shape, SIDES):
+            group[letter] = side * np.arange(count)
+
+
 def save_dream3d(name, volume, nx=False):
     with h5py.File(name, "w") as file:
         geometry = file.create_group("DataStructure/Grid" if nx else "DataContainers/Grid")
@@ -208,6 +217,8 @@ WITH_SIDES = {
     "a.mrc": save_mrc,
     "big-endian.rec": lambda name, v: save_mrc(name, v, ">f4"),
     "a.mrc.gz": save_mrc,
+    **dict.fromkeys(["a.map", "a.map.gz", "a.ccp4", "a.mrcs", "a.st", "a.ali"], save_mrc),
+    "a.nxs": save_nexus,
     "fiji.hdf5": save_fiji_hdf5,
     "six.dream3d": save_dream3d,
     "nx.dream3d": lambda name, v: save_dream3d(name, v, nx=True),

@@ -2,11 +2,13 @@
 
 import json
 import struct
+import zlib
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import pyvista
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -53,6 +55,86 @@ def test_hdf5_whose_axes_have_scales():
             file.create_dataset(letter, data=np.arange(count)).make_scale()
             axis.attach_scale(file[letter])
     assert_array_equal(read("a.h5"), VOLUME)
+
+
+def nxdata(file, values, fields=(), **attributes):
+    group = file.create_group("entry/data")
+    group.attrs.update(NX_class="NXdata", **attributes)
+    group.update({"labels": values, **dict(fields)})
+    return group
+
+
+@pytest.mark.parametrize(
+    ("attributes", "stored"),
+    [
+        ({"axes": ["z", "y", "x"]}, VOLUME.T),
+        ({"axes": np.array([b"z", b"x", b"y"])}, VOLUME.transpose(2, 0, 1)),
+        ({"axes": "z:y:x"}, VOLUME.T),
+        ({"axes": "[Z, Y, X]"}, VOLUME.T),
+        ({"axes": [".", "sample_y", "sample_x"]}, VOLUME.T),
+        ({"axes": ["z", ".", "."]}, VOLUME.T),
+        ({"axes": ["time", "z", "y", "x"]}, VOLUME.T[None]),
+        ({"axes": ["x", "y", "z"], "x_indices": 2, "y_indices": 1, "z_indices": 0}, VOLUME.T),
+        ({"x_indices": [1], "y_indices": [0], "z_indices": [2]}, VOLUME.transpose(1, 0, 2)),
+        ({"axes": ["energy", "angle", "."]}, VOLUME),
+    ],
+)
+def test_nexus_names_the_axes_on_the_group(attributes, stored):
+    with h5py.File("a.h5", "w") as file:
+        nxdata(file, stored, signal="labels", **attributes)
+    assert_array_equal(read("a.h5"), VOLUME)
+
+
+@pytest.mark.parametrize("order", ["xyz", "zyx"])
+def test_nexus_numbers_the_axes_on_their_fields(order):
+    with h5py.File("a.h5", "w") as file:
+        group = nxdata(file, VOLUME.T, zip("xyz", map(np.arange, VOLUME.shape)))
+        for number, letter in enumerate(order, 1):
+            group[letter].attrs["axis"] = number
+    assert_array_equal(read("a.h5"), VOLUME)
+
+
+@pytest.mark.parametrize("on_the_group", [True, False])
+def test_nexus_positions_give_the_sides_and_the_sense(on_the_group):
+    positions = {"x": 500 * np.arange(5), "y": -np.arange(7), "z": 0.002 * np.arange(7)}
+    with h5py.File("a.h5", "w") as file:
+        group = nxdata(file, VOLUME[:, ::-1].T, positions)
+        (group if on_the_group else group["labels"]).attrs["axes"] = "z:y:x"
+        for letter, unit in zip("xyz", ["nm", "um", "mm"]):
+            group[letter].attrs["units"] = unit
+    assert_array_equal(read("a.h5"), VOLUME)
+    assert_allclose(sides_of("a.h5"), [500, 1000, 2000])
+    with h5py.File("a.h5", "a") as file:
+        file["entry/data/x"][1] = 200
+    with pytest.warns(fh.FracdiffWarning, match="along x.*not evenly spaced"):
+        sides_of("a.h5")
+
+
+@pytest.mark.parametrize("link", ["hard", "soft", "external"])
+def test_a_nexus_signal_may_be_a_link(link):
+    with h5py.File("b.h5", "w") as file:
+        file["values"] = VOLUME.T
+    with h5py.File("a.h5", "w") as file:
+        signal = h5py.ExternalLink("b.h5", "values")
+        if link != "external":
+            dataset = file.create_dataset("detector/values", data=VOLUME.T)
+            signal = dataset if link == "hard" else h5py.SoftLink(dataset.name)
+        nxdata(file, signal, {"labels_errors": 0 * VOLUME.T}, signal="labels", axes="z:y:x")
+    assert_array_equal(read("a.h5"), VOLUME)
+    if link == "external":
+        Path("b.h5").unlink()
+        refused("a.h5", "b.h5, which is missing")
+
+
+def test_nexus_may_name_its_default_image():
+    with h5py.File("a.h5", "w") as file:
+        nxdata(file, VOLUME.T, {"grey": VOLUME.T + 1}, signal="labels", axes="z:y:x")
+    refused("a.h5", "several images")
+    with h5py.File("a.h5", "a") as file:
+        file.attrs["default"], file["entry"].attrs["default"] = "entry", "data"
+    with pytest.warns(fh.FracdiffWarning, match="its default, entry/data/labels"):
+        assert_array_equal(read("a.h5"), VOLUME)
+    assert_array_equal(read("a.h5", field="entry/data/grey"), VOLUME + 1)
 
 
 def test_hdf5_axes_that_are_channels_or_make_no_sense():
@@ -117,6 +199,35 @@ def test_matlab_variables():
     assert_array_equal(read("a.mat", field="pores"), VOLUME > 0)
     scipy.io.savemat("a.mat", {"scan": {"im": VOLUME}, "h": 1.0})
     refused("a.mat", "the struct scan")
+
+
+def matlab_string():
+    """A variable as MATLAB stores "text", a table or a date: of class 17, and without a shape."""
+
+    def element(kind, body):
+        return struct.pack("<II", kind, len(body)) + body + bytes(-len(body) % 8)
+
+    def flags(kind):
+        return element(6, struct.pack("<II", kind, 0))
+
+    handle = flags(13) + element(5, struct.pack("<ii", 6, 1)) + element(1, b"")
+    handle += element(6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1))
+    names = b"".join(element(1, name) for name in (b"sample", b"MCOS", b"string"))
+    return element(14, flags(17) + names + element(14, handle))
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_mat_file_may_hold_objects_beside_the_image(compressed):
+    volume = np.random.default_rng(0).integers(256, size=(20, 30, 40))
+    scipy.io.savemat("a.mat", {"scan": volume}, do_compression=compressed)
+    content, string = Path("a.mat").read_bytes(), matlab_string()
+    if compressed:
+        packed = zlib.compress(string)
+        string = struct.pack("<II", 15, len(packed)) + packed
+    write("a.mat", content[:128], string, string, content[128:], string)
+    assert_array_equal(read("a.mat"), volume)
+    write("a.mat", content[:128], string)
+    refused("a.mat", "an object")
 
 
 def test_pickles_in_an_archive_are_never_loaded():
@@ -187,6 +298,44 @@ def test_every_array_of_a_legacy_vtk_file_is_offered(binary):
     legacy(VOLUME, binary=binary)
     refused("a.vtk", "grain, phase")
     assert_array_equal(read("a.vtk", field="phase"), VOLUME)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_field_data_may_come_before_the_geometry_of_a_legacy_vtk_file(binary):
+    grid = pyvista.ImageData(dimensions=np.add(VOLUME.shape, 1), spacing=(1, 2, 3))
+    grid.cell_data["phase"] = VOLUME.ravel("F")
+    grid.field_data.update({"history": np.linspace(0, 1, 1000), "spacing": np.ones(3)})
+    grid.save("a.vtk", binary=binary)
+    assert_array_equal(read("a.vtk"), VOLUME)
+    assert_allclose(sides_of("a.vtk"), [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        "origin 0 0 0\n\nspacing 1 2 3\ndimensions 6 7 8",
+        "DIMENSIONS 6 7 8 ASPECT_RATIO 1 2 3 ORIGIN 0 0 0",
+        "DIMENSIONS\n6\n7\n8\nSPACING\n1 2 3",
+        "EXTENT 1 6 0 6 -2 5\nSPACING 1 2 3",
+    ],
+)
+def test_the_geometry_of_a_legacy_vtk_file_is_words_and_not_lines(geometry):
+    text = Path(legacy(VOLUME)).read_text()
+    write("a.vtk", text.replace("DIMENSIONS 6 7 8\nORIGIN 0 0 0", geometry))
+    assert_array_equal(read("a.vtk", field="phase"), VOLUME)
+    assert_allclose(sides_of("a.vtk", field="phase"), [1, 2, 3])
+
+
+def test_appended_vti_values_need_no_closing_tag():
+    head = Path(vti(VOLUME)).read_text().partition('type="Int32"')[0]
+    head = head.replace('version="0.1"', 'version="0.1" byte_order="LittleEndian"')
+    head += 'type="UInt8" Name="phase" format="appended" offset="0"/></CellData></Piece>'
+    head += '</ImageData><AppendedData encoding="raw">_'
+    write("a.vti", head, struct.pack("<I", VOLUME.size), flat(VOLUME))
+    assert_array_equal(read("a.vti"), VOLUME)
+    write("a.vti", Path("a.vti").read_bytes()[:-1])
+    with pytest.raises(fh.InputError, match="truncated"):
+        read("a.vti", ":,:,:1")
 
 
 def test_vtk_axes_follow_the_direction_matrix():

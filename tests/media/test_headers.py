@@ -13,7 +13,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fracdiff_homog as fh
 
-from scan_files import SIDES, VOLUME, WRITERS, flat, metaimage, nrrd, read, sides_of, write, written
+from scan_files import (
+    PLANE,
+    SIDES,
+    VOLUME,
+    WRITERS,
+    flat,
+    metaimage,
+    nrrd,
+    read,
+    sides_of,
+    words,
+    write,
+    written,
+)
 
 TURNED = VOLUME.transpose(1, 2, 0)[:, ::-1]  # Its axes run along y, against z, and along x.
 
@@ -67,6 +80,85 @@ def test_the_rows_of_a_metaimage_matrix_are_its_axes():
     metaimage("a.mha", TURNED, flat(TURNED), "TransformMatrix = 0 1 0 0 0 -1 1 0 0")
     assert_array_equal(read("a.mha", ":,:,1:3"), VOLUME[:, :, 1:3])
     assert_allclose(sides_of("a.mha"), [2, 0.5, 1])
+
+
+@pytest.mark.parametrize("matrix", ["1 0 0 1", "1 0 0 0 1 0 0 0 1", "0 0 0 0"])
+def test_a_metaimage_slice_may_have_the_spare_numbers_of_a_volume(matrix):
+    head = f"NDims = 2\nDimSize = 5 6 1\nElementSpacing = 1 2 3\nTransformMatrix = {matrix}\n"
+    write("a.mha", head, "ElementType = MET_UCHAR\nElementDataFile = LOCAL\n", flat(PLANE))
+    assert_array_equal(read("a.mha"), PLANE)
+    assert_allclose(sides_of("a.mha"), [1, 2])
+
+
+def test_a_metaimage_of_one_time_is_a_volume():
+    head = f"NDims = 4\nDimSize = 5 6 7 1\nOrientation = {words(np.eye(4).ravel())}\n"
+    head += "ElementSpacing = 1 2 3 9\nElementType = MET_UCHAR\nElementDataFile = LOCAL\n"
+    write("a.mha", head, flat(VOLUME))
+    assert_array_equal(read("a.mha"), VOLUME)
+    assert_allclose(sides_of("a.mha"), [1, 2, 3])
+
+
+def test_element_direction_goes_before_the_matrix_of_a_metaimage():
+    lines = ["TransformMatrix = 1 0 0 0 1 0 0 0 1", "ElementDirection = 0 1 0 0 0 -1 1 0 0"]
+    metaimage("a.mha", TURNED, flat(TURNED), "FileFormatVersion = 1", *lines)
+    assert_array_equal(read("a.mha"), VOLUME)
+
+
+@pytest.mark.parametrize(
+    ("named", "stored", "line", "header"),
+    [
+        ("a.raw.gz", "a.raw.gz", "CompressedData = False", b""),
+        ("a.raw.gz", "a.raw.gz", "CompressedData = True", b""),
+        ("a.raw.gz", "a.raw.gz", "HeaderSize = 3", b"abc"),
+        ("a.raw.gz", "a.raw.gz", "HeaderSize = -1", b"abc"),
+        ("a.raw", "a.raw.gz", "", b""),
+        ("a.raw", "a.raw.Z", "", b""),
+    ],
+)
+def test_a_metaimage_header_may_name_a_gzipped_file(named, stored, line, header):
+    write(stored, gzip.compress(header + flat(VOLUME)))
+    metaimage("a.mhd", VOLUME, "", line, file=named)
+    assert_array_equal(read("a.mhd"), VOLUME)
+
+
+def test_nrrd_values_may_be_the_last_bytes_of_a_gzipped_file():
+    nrrd("a.nrrd", VOLUME, gzip.compress(b"abc" + flat(VOLUME)), "byte skip: -1", encoding="gz")
+    assert_array_equal(read("a.nrrd"), VOLUME)
+
+
+@pytest.mark.parametrize(
+    ("numbers", "present", "taken"),
+    [
+        ("", range(9), range(1, 8)),
+        ("0", range(9), range(7)),
+        ("1 7", range(9), range(1, 8)),
+        ("0 14", range(15), range(0, 14, 2)),
+        ("0 12", range(13), range(7)),
+        ("0 12", range(0, 13, 2), range(0, 13, 2)),
+        ("0 30 3", range(31), range(0, 21, 3)),
+    ],
+)
+def test_a_metaimage_pattern_takes_the_files_that_itk_takes(numbers, present, taken):
+    for k in present:
+        write(f"s{k}.raw", bytes([k] * 30))
+    metaimage("a.mhd", VOLUME, "", file=f"s%d.raw {numbers}")
+    assert read("a.mhd")[0, 0].tolist() == list(taken)
+
+
+def test_what_follows_the_list_of_a_metaimage_is_ignored():
+    written("list.mhd")
+    write("list.mhd", Path("list.mhd").read_text(), "\nComment = the end\n")
+    assert_array_equal(read("list.mhd"), VOLUME)
+
+
+def test_a_metaimage_may_be_padded_but_not_with_values():
+    metaimage("a.mha", VOLUME, flat(VOLUME) + bytes(12))
+    with pytest.warns(fh.FracdiffWarning, match="12 bytes more"):
+        assert_array_equal(read("a.mha"), VOLUME)
+    for spare in (bytes(30), b"\1" * 12):  # One more slice; values.
+        metaimage("a.mha", VOLUME, flat(VOLUME) + spare)
+        with pytest.raises(fh.InputError, match="describes 210"):
+            read("a.mha")
 
 
 def test_nrrd_directions_give_axes_and_sides():

@@ -69,6 +69,8 @@ def test_a_truncated_file_is_refused_wherever_it_ends(name):
     options = written(name, np.tile(VOLUME, (4, 4, 1)))
     file = files_of(name, options)[-1]
     content = file.read_bytes()
+    if file.suffix == ".png":  # Its checksums and its end mark hold no pixels.
+        content = content[:-20]
     for share in (0, 0.1, 0.3, 0.5, 0.7, 0.9):
         file.write_bytes(content[: int(share * len(content))])
         with pytest.raises(fh.InputError, match="truncated"):
@@ -224,10 +226,39 @@ def test_cell_takes_a_folder_or_a_pattern(cli):
 
 
 def test_a_file_of_an_unknown_kind_is_told_the_kinds(cli):
-    write("scan.dcm", "anything")
-    cli("cell", "scan.dcm").refuses(".tif", ".nrrd", ".msh", "--raw")
+    write("scan.xyz123", "anything")
+    cli("cell", "scan.xyz123").refuses(".tif", ".nrrd", ".msh", "--raw")
     with pytest.raises(fh.InputError, match=r"\.tif.*\.dream3d.*folder"):
-        read("scan.dcm")
+        read("scan.xyz123")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        ("a.nii.gz", b"", ["NIfTI", "3D Slicer", ".nrrd"]),
+        ("a.DCM", b"", ["DICOM", "3D Slicer"]),
+        ("IM0001", bytes(128) + b"DICM", ["DICOM"]),
+        ("a.tif", bytes(344) + b"n+1\0", ["NIfTI"]),
+        ("a.am", b"", ["Amira", "Fiji"]),
+        ("a.txm", b"", ["Xradia", "TIFF"]),
+    ],
+)
+def test_a_format_that_we_lack_is_named_with_a_way_to_convert_it(name, content, words, cli):
+    write(name, content)
+    cli("cell", name, "--phase=0=1").refuses(*words)
+
+
+def test_a_folder_of_dicom_slices_is_named(cli):
+    Path("series").mkdir()
+    for k in range(3):
+        write(f"series/IM{k}", bytes(128), "DICM")
+    cli("cell", "series", "--phase=0=1").refuses("DICOM", "3D Slicer")
+
+
+@pytest.mark.parametrize("name", ["a.map", "a.rec", "a.nii"])
+def test_raw_overrides_a_suffix_that_bare_values_may_have(name):
+    write(name, flat(VOLUME))
+    assert_array_equal(read(name, raw="5x6x7"), VOLUME)
 
 
 def test_a_sound_file_that_we_cannot_read_is_not_called_truncated():

@@ -109,6 +109,66 @@ def test_a_half_copied_stack_with_one_header_is_not_its_first_slice(kind):
     refused("half.tif", "truncated", crop=":,:,:1")
 
 
+def append(pages, **options):
+    for page in pages:
+        tifffile.imwrite("a.tif", page, append="force", metadata=None, **options)
+
+
+@pytest.mark.parametrize("kind", ["imagej", "ome"])
+def test_pages_beyond_the_headers_count_continue_its_stack(kind):
+    tifffile.imwrite("a.tif", STACK[:2], metadata={"axes": "ZYX"}, **{kind: True})
+    append(STACK[2:])
+    with warns("5 pages more than its header counts. All are read"):
+        assert_array_equal(read("a.tif"), VOLUME)
+
+
+def test_pages_beyond_the_shape_that_tifffile_noted_are_read():
+    tifffile.imwrite("a.tif", STACK[:2])
+    append(STACK[2:])
+    assert_array_equal(read("a.tif"), VOLUME)
+
+
+@pytest.mark.parametrize("kind", ["imagej", "ome"])
+def test_uncounted_pages_that_are_no_slices_are_left_out_with_a_warning(kind):
+    tifffile.imwrite("a.tif", STACK, metadata={"axes": "ZYX"}, **{kind: True})
+    append([STACK[0, ::2]], subfiletype=1)
+    assert_array_equal(read("a.tif"), VOLUME)  # It is marked as a preview.
+    append([STACK[0, ::2]])
+    with warns("1 page more.*Only those"):
+        assert_array_equal(read("a.tif"), VOLUME)
+    tifffile.imwrite("a.tif", STACK[:2], metadata={"axes": "CYX"}, **{kind: True})
+    append(STACK[2:])
+    with warns("5 pages more.*Only those"):
+        assert_array_equal(read("a.tif", field="2"), VOLUME[:, :, 1])
+
+
+@pytest.mark.parametrize("kind", [{"imagej": True}, {}])
+def test_pages_added_to_a_stack_with_one_header_are_refused(kind):
+    tifffile.imwrite("a.tif", STACK[:2], truncate=True, metadata={"axes": "ZYX"}, **kind)
+    append(STACK[2:])
+    refused("a.tif", "pages added")
+
+
+@pytest.mark.parametrize("compression", [None, "tiff_lzw"])
+def test_slices_that_keep_the_header_of_their_stack_are_not_truncated(compression):
+    Path("slices").mkdir()
+    header = "ImageJ=1.54f\nimages=7\nslices=7\n"
+    for k, page in enumerate(STACK):
+        picture = PIL.Image.fromarray(page)
+        picture.save(f"slices/{k}.tif", description=header, compression=compression)
+    with warns("counts 7 pages, and it has 1"):
+        assert_array_equal(read("slices"), VOLUME)
+
+
+def test_a_png_needs_its_pixels_and_not_its_end_mark():
+    PIL.Image.fromarray(PLANE.T).save("a.png")
+    content = Path("a.png").read_bytes()
+    write("a.png", content[:-12])
+    assert_array_equal(read("a.png"), PLANE)
+    write("a.png", content[:-16], bytes(4), content[-12:])
+    refused("a.png", "checksum")
+
+
 @pytest.mark.parametrize("kind", ["ome", "imagej"])
 def test_channels_are_not_slices(kind):
     tifffile.imwrite("a.tif", STACK[:2], metadata={"axes": "CYX"}, **{kind: True})

@@ -125,7 +125,10 @@ def of_blocks(
 def checked_skip(block: Block, expected: int, misfit: Misfit) -> int:
     """The bytes before the values. The length of a plain file is checked on the way."""
     if block.compression:
-        return block.skip
+        if block.skip != -1:
+            return block.skip
+        with reading(block.path), block.opened() as file:
+            return max(Forward(file).length() - expected, 0)
     length = block.path.stat().st_size - block.start
     skip = max(length - expected, 0) if block.skip == -1 else block.skip
     if error := misfit(block, length - skip, expected):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ...exceptions import InputError
 from ...plumbing import limits
+from .other_formats import other_format_error
 from .scan import by
 
 # How files begin, what that makes them, and the suffixes under which that is to be expected.
@@ -15,8 +16,7 @@ _SIGNATURES = {
     b"II*\0": ("a TIFF", ".tif .tiff"),
     b"MM\0*": ("a TIFF", ".tif .tiff"),
     b"\xff\xd8\xff": ("a JPEG picture", ""),
-    b"\x89HDF": ("an HDF5 file", ".h5 .hdf5 .hdf .dream3d .mat"),
-    b"\x0e\x03\x13\x01": ("an HDF4 file", ""),
+    b"\x89HDF": ("an HDF5 file", ".h5 .hdf5 .hdf .nxs .dream3d .mat"),
     b"\x93NUMPY": ("a NumPy .npy file", ".npy"),
     b"PK\x03\x04": ("a zip archive or .npz file", ".npz"),
     b"\x1f\x8b\x08": ("a gzipped file", ".gz"),
@@ -39,7 +39,7 @@ def damaged(path: Path, cause: str) -> InputError:
                     f"{path} is not what its name says: it is {kind}. Give it its own suffix, or "
                     "save it again as a TIFF."
                 )
-    return InputError(
+    return other_format_error(path) or InputError(
         f"Cannot read {path}: it is truncated or damaged ({' '.join(cause.split())[:200]}). "
         "Copy or export it again."
     )

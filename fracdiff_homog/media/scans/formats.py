@@ -10,12 +10,14 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing.textfiles import existing
 from . import raw as raw_files
-from .arrays import open_mat, open_npy, open_npz
+from .arrays import open_npy, open_npz
 from .faults import reading
 from .hdf5 import open_hdf5
+from .matlab import open_mat
 from .metaimage import open_metaimage
 from .mrc import open_mrc
 from .nrrd import open_nrrd
+from .other_formats import is_other_format, other_format_error
 from .pictures import open_picture
 from .scan import Request, Scan, in_memory
 from .slices import is_many, numbered, open_slices
@@ -24,6 +26,8 @@ from .tiff import open_tiff
 from .volume import Volume
 from .vtk import holds_voxels, open_legacy, open_vti
 
+# Other programs give these suffixes of MRC to bare values too.
+_MRC_OR_RAW = (".rec", ".map", ".map.gz", ".ccp4", ".mrcs", ".st", ".ali")
 _SLICES = {".tif": open_tiff, ".tiff": open_tiff, ".png": open_picture, ".bmp": open_picture}
 _READERS: dict[str, Callable[[Request], Scan]] = {
     **dict.fromkeys((".tif", ".tiff"), lambda request: of_stack(open_tiff(request))),
@@ -31,15 +35,14 @@ _READERS: dict[str, Callable[[Request], Scan]] = {
     **dict.fromkeys(raw_files.SUFFIXES, raw_files.open_raw),
     **dict.fromkeys((".mhd", ".mha"), open_metaimage),
     **dict.fromkeys((".nrrd", ".nhdr"), open_nrrd),
-    **dict.fromkeys((".mrc", ".rec", ".mrc.gz"), open_mrc),
+    **dict.fromkeys((".mrc", ".mrc.gz", *_MRC_OR_RAW), open_mrc),
     ".npy": open_npy,
     ".npz": open_npz,
     ".mat": open_mat,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".dream3d"), open_hdf5),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".dream3d"), open_hdf5),
     ".vti": open_vti,
     ".vtk": open_legacy,
 }
-_LOSSY = (".jpg", ".jpeg")
 
 KINDS = tuple(_READERS)
 """The suffixes of the files that are read."""
@@ -54,7 +57,7 @@ def is_image(path: Path) -> bool:
         return True
     if _suffix(path) == ".vtk":
         return holds_voxels(existing(path))
-    return _suffix(path) is not None or path.suffix.lower() in _LOSSY
+    return _suffix(path) is not None or is_other_format(path)
 
 
 def located(path: Path) -> Path:
@@ -95,13 +98,12 @@ def _open(request: Request) -> Scan:
                 )
             return raw_files.open_raw(request, files)
         if request.raw is not None:
-            if suffix not in (None, ".rec", *raw_files.SUFFIXES):
+            if suffix not in (None, *_MRC_OR_RAW, *raw_files.SUFFIXES):
                 raise InputError(f"{path} says its own shape and type. Remove raw.")
             return raw_files.open_raw(request)
         if suffix is None:
-            lossy = ": JPEG blurs labels" if path.suffix.lower() in _LOSSY else ""
-            raise InputError(
-                f"{path} is not an image that can be read{lossy}. Save it as one of "
+            raise other_format_error(path) or InputError(
+                f"{path} is not an image that can be read. Save it as one of "
                 f"{' '.join(KINDS)}, or as a folder of slices. If it holds bare values, give `raw`."
             )
         return _READERS[suffix](request)

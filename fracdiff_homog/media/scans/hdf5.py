@@ -1,9 +1,7 @@
 """HDF5, and the files of DREAM.3D that are built on it."""
 
-import json
 import math
 import os
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -15,16 +13,16 @@ from ...exceptions import InputError
 from ...plumbing.types import Array
 from .colours import one_channel
 from .faults import damaged, reading, unsupported
-from .scan import Box, Request, Scan, by, chosen, likely, steps, without_axis
-
-# The attributes in which FANS, ilastik, xarray and others name the axes.
-_AXES = ("permute_order", "axis_order", "axes", "axistags", "DIMENSION_LABELS", "_ARRAY_DIMENSIONS")
-
-
-def text(value: Any) -> str:
-    """An attribute that is a string or a list of them, however it is stored."""
-    parts = np.ravel(value).tolist()
-    return " ".join(p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in parts)
+from .hdf5_axes import (
+    StatedAxis,
+    default_signal,
+    is_nxdata,
+    members,
+    stated_axes,
+    text,
+    voxel_sides,
+)
+from .scan import Box, Request, Scan, chosen, likely, steps, without_axis
 
 
 def datasets(group: Any) -> dict[str, Any]:
@@ -44,46 +42,81 @@ def open_hdf5(request: Request) -> Scan:
             return _of_dream3d(voxels, request)
         if request.path.suffix.lower() == ".dream3d":
             raise unsupported(request.path, "has no image geometry of DREAM.3D 6 or later")
-        if request.field and isinstance(linked := file.get(request.field), h5py.Dataset):
-            dataset = linked
-        else:
-            dataset = found[likely({name: item.shape for name, item in found.items()}, request)]
-        scan, letters = of_dataset(dataset, request.path), _stated_axes(dataset, request)
-        # Fiji and ilastik give the lengths along z, y and x, and store the axes in that order.
-        lengths = np.ravel(dataset.attrs.get("element_size_um", [])).tolist()
-    while len(scan.shape) > max(len(letters), 3) and scan.shape[-1] == 1:
+        nxdata = _nxdata_groups(file)
+        dataset, doubts = _chosen_dataset(file, found, nxdata, request)
+        scan = replace(of_dataset(dataset, request.path), doubts=doubts)
+        axes = stated_axes(dataset, nxdata, request)
+        element_size = np.ravel(dataset.attrs.get("element_size_um", [])).tolist()
+    return _oriented(scan, axes, element_size, request)
+
+
+def _nxdata_groups(file: Any) -> list[Any]:
+    groups = [file]
+    file.visititems(lambda _, item: groups.append(item) if hasattr(item, "keys") else None)
+    return [group for group in groups if is_nxdata(group)]
+
+
+def _chosen_dataset(
+    file: Any, found: dict[str, Any], nxdata: list[Any], request: Request
+) -> tuple[Any, list[str]]:
+    """The dataset to read, and any warning about that choice."""
+    if request.field and hasattr(named := file.get(request.field), "dtype"):
+        return named, []
+    linked = {}
+    for group in nxdata:
+        for name, member in members(group).items():
+            if name == "errors" or name.endswith("_errors"):  # The uncertainties of a signal.
+                found = {key: dataset for key, dataset in found.items() if dataset != member}
+            elif member.file != file:
+                linked[f"{group.name}/{name}".lstrip("/")] = member
+    if not _images(found):
+        found = found | linked
+    images = _images(found)
+    for group in nxdata if not images else []:
+        signal = text(group.attrs.get("signal", "data"))
+        link = group.get(signal, getlink=True)
+        if hasattr(link, "filename") and group.get(signal) is None:
+            raise _missing_part(request.path, link.filename, "beside it")
+    if request.field is None and len(images) > 1 and (signal := default_signal(file)) is not None:
+        for name in images:
+            if found[name] == signal:
+                return signal, [
+                    f"{request.path} holds several images, and its default, {name}, is read. "
+                    "Name another with `field`."
+                ]
+    return found[likely({name: dataset.shape for name, dataset in found.items()}, request)], []
+
+
+def _images(found: dict[str, Any]) -> list[str]:
+    return [name for name, dataset in found.items() if sum(n > 1 for n in dataset.shape) > 1]
+
+
+def _oriented(
+    scan: Scan, axes: list[StatedAxis], element_size: list[float], request: Request
+) -> Scan:
+    """The scan without channels and times, and with the directions and lengths that are stated."""
+    while len(scan.shape) > max(len(axes), 3) and scan.shape[-1] == 1:
         scan = without_axis(scan, len(scan.shape) - 1)
-    for axis in reversed(range(len(letters))):
-        if letters[axis] not in "xyz":
-            scan = without_axis(scan, axis, lambda v: one_channel(v, replace(request, field=None)))
-    dim = len(scan.shape)
-    letters = re.sub("[^xyz]", "", letters) or ("zyx"[-dim:] if len(lengths) >= dim else "")
-    if len(letters) != dim:
+    for k in reversed(range(len(axes))):
+        if axes[k].letter not in "xyz":
+            scan = without_axis(scan, k, lambda v: one_channel(v, replace(request, field=None)))
+    dim, axes = len(scan.shape), [axis for axis in axes if axis.letter in "xyz"]
+    # Fiji and ilastik give `element_size_um` along z, y and x, and store the axes in that order.
+    has_element_size = len(element_size) >= dim
+    if has_element_size and not axes:
+        axes = [StatedAxis(letter) for letter in "zyx"[-dim:]]
+    if len(axes) != dim or not axes:
         return scan
-    if len(lengths) >= dim:
-        sides = dict(zip("xyz", lengths[::-1]))
-        scan = replace(scan, spacing=lambda: [sides.get(letter, math.nan) for letter in letters])
-    return replace(scan, directions=np.eye(3)[["xyz".index(letter) for letter in letters]])
 
+    def spacing() -> list[float]:
+        if not has_element_size:
+            return voxel_sides(axes, request.path)
+        sides = dict(zip("xyz", element_size[::-1]))
+        return [sides.get(axis.letter, math.nan) for axis in axes]
 
-def _stated_axes(dataset: Any, request: Request) -> str:
-    """A letter for each axis, if the file says: x, y, z, or c and t for channels and times."""
-    stated = {name: text(dataset.attrs[name]) for name in _AXES if name in dataset.attrs}
-    if "axistags" in stated:
-        stated["axistags"] = "".join(axis["key"] for axis in json.loads(stated["axistags"])["axes"])
-    if "DIMENSION_LIST" in dataset.attrs and all(len(axis) for axis in dataset.dims):
-        stated["scales"] = " ".join(PurePosixPath(axis[0].name).name for axis in dataset.dims)
-    for name, value in stated.items():
-        letters = re.sub(r"[\W_]", "", value.lower())
-        unnamed = dataset.shape[len(letters) :]
-        if len(set(letters) & set("xyzct")) == len(letters) <= dataset.ndim and set(unnamed) <= {1}:
-            return letters if len(letters) >= min(dataset.ndim, 3) else ""
-        if name in _AXES[:2] and request.axes is None:
-            raise InputError(
-                f"{request.path} has {name} = {value[:40]!r}, which does not name the axes of its "
-                f"{by(dataset.shape)} values. Give them with `axes`."
-            )
-    return ""
+    signs = np.array([[-1 if axis.step < 0 else 1] for axis in axes])
+    directions = signs * np.eye(3)[["xyz".index(axis.letter) for axis in axes]]
+    return replace(scan, directions=directions, spacing=spacing)
 
 
 def of_dataset(dataset: Any, path: Path) -> Scan:
@@ -126,7 +159,7 @@ def _parts(dataset: Any, path: Path, depth: int) -> list[Path]:
         prefix = os.environ.get("HDF5_VDS_PREFIX", "")
         part = home if name == "." else _part(name, home, path, prefix, True)
         with reading(part), h5py.File(part, "r") as file:
-            if inner not in file or file[inner].size < target.get_select_npoints():
+            if file.get(inner) is None or file[inner].size < target.get_select_npoints():
                 raise InputError(
                     f"{path} takes values from {inner} in {part}, which is missing or too small. "
                     "Restore it."
@@ -158,8 +191,11 @@ def _part(name: str, home: Path, path: Path, prefix: str, searched: bool) -> Pat
     for place in places:
         if place.is_file():
             return place
-    where = "beside it" if searched else "in the working folder"
-    raise InputError(f"{path} keeps values in {name}, which is missing. Put that file {where}.")
+    raise _missing_part(path, name, "beside it" if searched else "in the working folder")
+
+
+def _missing_part(path: Path, name: str, where: str) -> InputError:
+    return InputError(f"{path} keeps values in {name}, which is missing. Put that file {where}.")
 
 
 def _dream3d_arrays(found: dict[str, Any]) -> dict[str, tuple[Any, list[float]]]:

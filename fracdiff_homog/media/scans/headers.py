@@ -22,8 +22,9 @@ from .scan import Box, Request, Scan, without_axis
 class Header:
     """The fields of a header, by their names in lower case and without spaces."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, ignores_spare_words: bool = False) -> None:
         self.path, self.fields = path, dict[str, str]()
+        self._ignores_spare_words = ignores_spare_words
         self.end = 0
         """Where the lines that were read so far end, in bytes."""
         with path.open("rb") as file:
@@ -66,8 +67,8 @@ class Header:
     def numbers(self, name: str, count: int) -> list[float]:
         words = self.text(name).replace("−", "-").split()
         try:
-            if len(words) == count:
-                return [float(word) for word in words]
+            if len(words) == count or (self._ignores_spare_words and len(words) > count):
+                return [float(word) for word in words[:count]]
         except ValueError:
             pass
         raise self.wrong(name, f"{count} number{'s' * (count > 1)}, with points for decimals")

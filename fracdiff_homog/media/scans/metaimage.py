@@ -1,14 +1,23 @@
-"""MetaImage (.mhd, .mha), the format of ITK: lines of `Name = value`, up to ElementDataFile."""
+"""MetaImage (.mhd, .mha): lines of `Name = value`, up to ElementDataFile.
 
+The format is defined by what ITK's library MetaIO reads, which this follows.
+"""
+
+import io
+import math
 import re
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from .blocks import Block, not_equal, of_blocks
+from ...exceptions import InputError
+from ...plumbing.types import Array
+from .blocks import Block, is_gzipped, not_equal, of_blocks, too_short
 from .faults import unsupported
 from .headers import Header, listed_fastest_first, of_text
-from .scan import Request, Scan
+from .scan import Request, Scan, without_axis
 
 # MET_LONG has four bytes on every machine.
 _TYPES = {
@@ -28,7 +37,7 @@ _TYPES = {
 
 
 def open_metaimage(request: Request) -> Scan:
-    header = Header(request.path)
+    header = Header(request.path, ignores_spare_words=True)
     for line in header.lines:
         found = re.match(r"(\w+)\s*[=:](.*)", line)
         if found and header.add(found[1], found[2]) == "elementdatafile":
@@ -48,15 +57,52 @@ def open_metaimage(request: Request) -> Scan:
     dtype = np.dtype((">" if big else "<") + _TYPES[kind])
 
     binary = _flag(header, "BinaryData", True)
-    blocks = _blocks(header, sizes[-1], binary)
-    scan = of_blocks(blocks, stored, dtype, not_equal) if binary else of_text(blocks, stored, dtype)
+    blocks = _blocks(header, sizes, binary)
+    scan = _binary_scan(blocks, stored, dtype) if binary else of_text(blocks, stored, dtype)
     scan = listed_fastest_first(scan, 0 if channels > 1 else None, request)
+    while len(scan.shape) > 3 and scan.shape[-1] == 1:  # One time of a series.
+        scan = without_axis(scan, len(scan.shape) - 1)
 
-    if name := _first(header, "TransformMatrix", "Rotation", "Orientation"):
-        scan = replace(scan, directions=np.reshape(header.numbers(name, dim**2), (dim, dim)))
+    kept = len(scan.shape)
+    if (directions := _directions(header, dim)) is not None:
+        scan = replace(scan, directions=directions[:kept])
     if lengths := _first(header, "ElementSpacing", "ElementSize"):
-        scan = replace(scan, spacing=lambda: header.numbers(lengths, dim))
+        scan = replace(scan, spacing=lambda: header.numbers(lengths, kept))
     return scan
+
+
+def _directions(header: Header, dim: int) -> Array | None:
+    """A row for each axis. Some writers give a slice the matrix of a volume, or leave it zero."""
+    name = _first(header, "ElementDirection", "TransformMatrix", "Rotation", "Orientation")
+    if name is None:
+        return None
+    rows = 3 if dim < 3 and len(header.text(name).split()) == 9 else dim
+    matrix = np.reshape(header.numbers(name, rows**2), (rows, rows))
+    return matrix[:dim] if matrix.any() else None
+
+
+def _binary_scan(blocks: list[Block], shape: list[int], dtype: np.dtype) -> Scan:
+    """MetaIO ignores bytes after the values. We do so only if they cannot be values themselves."""
+    size = math.prod(shape) * dtype.itemsize
+    if len(blocks) > 1 or not blocks or not (spare := _padding(blocks[0], size, max(shape))):
+        return of_blocks(blocks, shape, dtype, not_equal)
+    doubt = (
+        f"{blocks[0].path} has {spare} bytes more than its header describes, which are taken for "
+        f"padding at its end. If they come before the values, set HeaderSize = -1."
+    )
+    return replace(of_blocks(blocks, shape, dtype, too_short), doubts=[doubt])
+
+
+def _padding(block: Block, size: int, longest_axis: int) -> int:
+    """The number of blank bytes after the values, if they are too few for one more layer."""
+    found = block.path.stat().st_size - block.start
+    spare = found - size
+    if block.compression or block.skip or not 0 < spare < size // longest_axis:
+        return 0
+    with block.path.open("rb") as file:
+        file.seek(-spare, io.SEEK_END)
+        is_blank = not file.read().strip(b"\0 \r\n")
+    return spare if is_blank and not_equal(block, found, size) else 0
 
 
 def _first(header: Header, *names: str) -> str | None:
@@ -70,27 +116,56 @@ def _flag(header: Header, name: str, default: bool) -> bool:
     return value[0] in "t1"
 
 
-def _blocks(header: Header, slices: int, binary: bool) -> list[Block]:
+def _blocks(header: Header, sizes: list[int], binary: bool) -> list[Block]:
     name, skip = header.text("ElementDataFile"), header.skip("HeaderSize", -1)
     compression = "zlib" if _flag(header, "CompressedData", False) else None
-    if compression and skip == -1:
-        raise header.wrong("HeaderSize", "the true size when the data are compressed")
-    numbered = re.fullmatch(r"(.*%\d*[diu]\S*)((?:\s+-?[0-9]{1,9}){0,3})", name)
     if name.upper() == "LOCAL":
-        blocks = [header.attached(text=not binary)]
-    elif re.fullmatch(r"LIST(\s+\dD?)?", name.upper()):
-        blocks = [Block(header.data_file(line)) for line in header.lines if line]
-    elif numbered:
-        given = [int(word) for word in numbered[2].split()]
-        first = given[0] if given else 1
-        last = given[1] if len(given) > 1 else first + slices - 1
-        step = given[2] if len(given) > 2 else (last - first) // max(slices - 1, 1)
-        numbers = range(first, last + 1, max(step, 1))
-        blocks = [Block(path) for path in header.numbered(numbered[1], numbers, slices)]
+        files = [header.attached(text=not binary)]
+    elif listed := re.fullmatch(r"LIST(?:\s+(\d)D?)?", name.upper()):
+        if 0 < int(listed[1] or 0) < len(sizes) - 1:
+            raise unsupported(header.path, "has several files to a slice", "Save it as one .mha.")
+        names = [line for line in header.lines if line]
+        files = [Block(header.data_file(line)) for line in names[: sizes[-1]]]
+    elif pattern := re.fullmatch(r"(.*%\d*[diu]\S*)((?:\s+-?[0-9]{1,9}){0,3})", name):
+        given = [int(word) for word in pattern[2].split()]
+        paths = _numbered_files(header, pattern[1], given, sizes[-1])
+        files = [Block(path) for path in paths]
     else:
-        blocks = [Block(header.data_file(name))]
-    # HeaderSize counts from the start of the file.
-    return [
-        Block(block.path, skip if skip > 0 else block.start, compression, min(skip, 0))
-        for block in blocks
-    ]
+        path, is_packed = _data_file(header, name)
+        files, compression = [Block(path)], "zlib" if is_packed else compression
+
+    def located(file: Block) -> Block:
+        is_gzip = file.path.suffix.lower() == ".gz" and is_gzipped(file.path)
+        if binary and is_gzip:  # Its header, if it has one, was compressed with it.
+            return Block(file.path, 0, "gzip", skip)
+        # HeaderSize counts from the start of the file.
+        return Block(file.path, skip if skip > 0 else file.start, compression, min(skip, 0))
+
+    return [located(file) for file in files]
+
+
+def _data_file(header: Header, name: str) -> tuple[Path, bool]:
+    """The file, and whether it is a compressed one that stands in for the one named."""
+    try:
+        return header.data_file(name), False
+    except InputError:
+        for suffix in (".gz", ".Z"):
+            with suppress(InputError):
+                return header.data_file(name + suffix), True
+        raise
+
+
+def _numbered_files(header: Header, pattern: str, given: list[int], slices: int) -> list[Path]:
+    """From a pattern and up to three numbers: the first, the last and the step."""
+    first = given[0] if given else 1
+    last = given[1] if len(given) > 1 else first + slices - 1
+
+    def files(step: int) -> list[Path]:
+        return header.numbered(pattern, range(first, last + 1, max(step, 1))[:slices], slices)
+
+    if len(given) > 2:
+        return files(given[2])
+    try:
+        return files((last - first) // slices)  # MetaIO's step, which stops short of the last.
+    except InputError:
+        return files((last - first) // max(slices - 1, 1))

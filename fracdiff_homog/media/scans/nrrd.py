@@ -112,8 +112,8 @@ def _blocks(header: Header, slices: int, encoding: str) -> list[Block]:
         blocks = [Block(header.data_file(name))]
     # Lines are skipped in the file, and bytes in what it unpacks to.
     lines, skip = header.skip("line skip", 0), header.skip("byte skip", -1)
-    if skip == -1 and encoding != "raw":
-        raise header.wrong("byte skip", "at least 0, unless the encoding is raw")
+    if skip == -1 and encoding not in _BINARY:
+        raise header.wrong("byte skip", "at least 0, when the values are text")
     return [Block(b.path, _after(b, lines), _BINARY.get(encoding), skip) for b in blocks]
 
 

@@ -1,7 +1,7 @@
 """PNG and BMP."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,8 +39,9 @@ def open_picture(request: Request) -> Stack:
         palette = _palette(picture) if mode == "P" else None
 
     def load() -> Array:
-        with _opened(path) as picture:
-            picture.verify()  # The checksums, and the end.
+        # A wrong checksum is a SyntaxError. A missing end matters only if pixels are missing too.
+        with _opened(path) as picture, suppress(OSError):
+            picture.verify()
         if deep:  # Pillow would drop the low byte of all but plain grey.
             import imagecodecs
 

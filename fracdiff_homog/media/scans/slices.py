@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ...exceptions import InputError
 from .faults import reading
+from .other_formats import other_format_error
 from .scan import Request
 from .stack import Stack
 
@@ -49,14 +50,19 @@ def _listed(source: Path, suffixes: Collection[str] | None) -> list[Path]:
         names = sorted(file.name for file in folder.iterdir() if not file.is_dir())
     except OSError as error:
         raise InputError(f"Cannot list {folder}: {error.strerror}. Check its name.") from None
-    files = [
+    matching = [
         folder / name
         for name in names
         if fnmatchcase(*(unicodedata.normalize("NFC", text) for text in (name, pattern)))
         and not name.startswith(".")
-        and (suffixes is None or name.lower().endswith(tuple(suffixes)))
+    ]
+    files = [
+        file for file in matching if suffixes is None or file.name.lower().endswith(tuple(suffixes))
     ]
     if not files:
+        for path in (source, *matching):
+            if error := other_format_error(path):
+                raise error
         kinds = f" Slices are {', '.join(suffixes)} files." if suffixes else ""
         raise InputError(f"There are no slices in {source}.{kinds} Check the name.")
     return files

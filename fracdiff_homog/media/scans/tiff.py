@@ -27,6 +27,8 @@ _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
 _JPEG = (6, 7)
 # Of the tags that a cut may take, the description, the resolution and the palette are needed.
 _LOST_TAG = r"TiffTag (270|282|283|320) .*invalid value offset"
+_PADDING_BYTES = 16
+"""Writers round a file up to a multiple of at most this."""
 _HINT = " If it is a stack of 3 or 4 slices, save it with photometric='minisblack'."
 
 
@@ -37,7 +39,7 @@ def open_tiff(request: Request) -> Stack:
     with _logged_faults(path), tifffile.TiffFile(path) as file:
         if not len(file.pages):
             raise damaged(path, "it has no page")
-        _require_stated_pages(file, path)
+        doubts += _check_stated_pages(file, path)
         series = _without_thumbnails(file.series, path, doubts)
         if len(series) > 1 and any(len(_outer_axes(part)) for part in series) and file.is_ome:
             names = [part.name or str(k) for k, part in enumerate(series, 1)]
@@ -46,6 +48,7 @@ def open_tiff(request: Request) -> Stack:
             planes = _series_planes(series[0], file, request, doubts)
         else:  # tifffile sorts pages into series by their encoding, so put them back in order.
             planes = _joined(series, file, request, doubts)
+        planes += _uncounted_planes(series, file, request, doubts)
         first = series[0].keyframe
         if first.photometric == _WHITE_IS_ZERO:
             doubts.append(
@@ -78,18 +81,76 @@ def _logged_faults(path: Path) -> Iterator[None]:
         raise damaged(path, faults[0])
 
 
-def _require_stated_pages(file: Any, path: Path) -> None:
-    """A stack may have a header for its first page only. tifffile reads that one if it is cut."""
-    first = file.pages.first
+def _check_stated_pages(file: Any, path: Path) -> list[str]:
+    """Refuse a file that was cut short of the pages that its header counts. Return any warning.
+
+    A large stack may have tags for its first page only, which the other pages' values follow.
+    tifffile reads just that page if they are cut.
+    """
+    first, found = file.pages.first, len(file.pages)
     stated = int((file.imagej_metadata or {}).get("images", 1))
     with suppress(ValueError, KeyError, TypeError):
         shape = json.loads(first.shaped_description)["shape"]
         if tuple(shape[-first.ndim :]) == first.shape:
             stated = math.prod(shape) // first.size
-    if stated > (found := len(file.pages)):
-        room = (file.filehandle.size - first.dataoffsets[0]) // first.nbytes
-        if found > 1 or not first.is_final or room < stated:
-            raise damaged(path, f"its header counts {stated} images, and it has fewer")
+    if stated <= 1:
+        return []
+
+    # How many pages' values could follow the first one's start, before the next tags or the end?
+    second = file.pages.get(1) if found > 1 else None
+    start, size = first.dataoffsets[0], file.filehandle.size
+    end = min(
+        at
+        for at in (first.offset, (first if second is None else second).offset, size, math.inf)
+        if at >= start
+    )
+    room = (end - start) // first.nbytes if first.is_final else 0
+    if room >= stated and (second is None or second.dataoffsets[0] > end):
+        if second is not None and not file.series[0].is_truncated:
+            what = "has pages added to a stack that has tags for its first page only"
+            raise unsupported(path, what, "Save all its slices again as one stack.")
+        return []
+    if found >= stated:
+        return []
+    if room > found or (first.is_final and end == size > start + first.nbytes + _PADDING_BYTES):
+        raise damaged(path, f"its header counts {stated} images, and it has fewer")
+    # It ends in good order. Programs that copy some pages to a new file copy the header too.
+    return [
+        f"The header of {path} counts {stated} pages, and it has {found}. That is as it should be "
+        "only if they were taken out of a larger stack."
+    ]
+
+
+def _uncounted_planes(
+    series: Sequence[Any], file: Any, request: Request, doubts: list[str]
+) -> list[Plane]:
+    """The pages that the header does not count, if they continue its stack. tifffile drops them."""
+    counted = {
+        page.treeindex
+        for part in file.series
+        for level in part.levels
+        for page in ([level.keyframe] if level.is_truncated else level)
+        if page is not None and page.parent is file
+    }
+    pages = [file.pages.get(k) for k in range(len(file.pages)) if (k,) not in counted]
+    pages = [page for page in pages if not (page.is_reduced or page.is_mask)]
+    if not pages:
+        return []
+    key, letters = series[0].keyframe, [letter for letter, _ in _outer_axes(series[0])]
+    are_slices = letters != ["C"] or (request.field is None and _channels_are_slices(file, request))
+    is_one_stack = len(file.series) == 1 and len(letters) <= 1 and are_slices
+    come_last = (pages[0].index,) > max(counted, default=())
+    are_alike = all((page.shaped, page.dtype) == (key.shaped, key.dtype) for page in pages)
+    found = (
+        f"{request.path} has {len(pages)} page{'s' * (len(pages) > 1)} more than its header counts"
+    )
+    if not (is_one_stack and come_last and are_alike):
+        doubts.append(
+            f"{found}. Only those that it counts are read. If all are slices, save it again."
+        )
+        return []
+    doubts.append(f"{found}. All are read as slices; `crop` leaves out any that are none.")
+    return [plane for page in pages for plane in _planes_of(page, None, file, request)]
 
 
 def _without_thumbnails(series: Sequence[Any], path: Path, doubts: list[str]) -> list[Any]:
@@ -164,42 +225,53 @@ def _channels_are_slices(file: Any, request: Request) -> bool:
 
 
 def _page_planes(series: Any, file: Any, request: Request) -> list[Plane]:
-    import tifffile
-
-    path, key = request.path, series.keyframe
-    if key.dtype is None:
-        raise unsupported(path, f"has samples of {key.bitspersample} bits")
-    if key.compression not in tifffile.TIFF.DECOMPRESSORS:
-        raise unsupported(
-            path, f"has the compression {getattr(key.compression, 'name', key.compression)}"
-        )
-    if key.photometric > _PALETTE and (key.photometric != _YCBCR or key.compression not in _JPEG):
-        raise unsupported(path, "has colours that are neither grey nor RGB", "Save it as grey.")
-    require_whole(path, [n for n in key.shaped if n > 1], key.dtype.itemsize)
-    has_palette = key.photometric == _PALETTE and not file.is_imagej  # To ImageJ it is a mere view.
-    count, planes = series.size // key.size, []
+    key, planes = series.keyframe, []
+    _require_readable(key, request.path)
+    count = series.size // key.size
     for k in range(count):
         if series.is_truncated:
-            page, values = key, partial(_bare_page, key, k, path)
-        elif k >= len(series) or (page := series[k]) is None:
-            raise InputError(
-                f"{path} lacks page {k + 1} of {count}. If it is one of a set of files, put them "
-                "all in one folder; if it is truncated, copy it again."
-            )
+            planes += _planes_of(key, k, file, request)
+        elif k < len(series) and (page := series[k]) is not None:
+            planes += _planes_of(page, None, file, request)
         else:
-            page = page.aspage() if has_palette else page
-            values = partial(_decoded, page)
-        home = path if page.parent is file else Path(page.parent.filehandle.path)
-        ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
-        if not len(ends) or ends.max() + series.is_truncated * k * key.nbytes > home.stat().st_size:
-            raise damaged(home, "a page reaches past the end of the file")
-        palette = partial(np.asarray, _palette(page)) if has_palette else None
-        depth = key.shaped[1]
-        decode = lru_cache(maxsize=int(depth > 1))(values)  # A page may have several planes.
-        for z in range(depth):
-            load = partial(_samples, decode, key, z, request)
-            planes.append(Plane(home, key.shaped[2:4], key.dtype, load, palette, _HINT))
+            raise InputError(
+                f"{request.path} lacks page {k + 1} of {count}. If it is one of a set of files, "
+                "put them all in one folder; if it is truncated, copy it again."
+            )
     return planes
+
+
+def _require_readable(page: Any, path: Path) -> None:
+    import tifffile
+
+    if page.dtype is None:
+        raise unsupported(path, f"has samples of {page.bitspersample} bits")
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        name = getattr(page.compression, "name", page.compression)
+        raise unsupported(path, f"has the compression {name}")
+    if page.photometric > _PALETTE and (
+        page.photometric != _YCBCR or page.compression not in _JPEG
+    ):
+        raise unsupported(path, "has colours that are neither grey nor RGB", "Save it as grey.")
+    require_whole(path, [n for n in page.shaped if n > 1], page.dtype.itemsize)
+
+
+def _planes_of(page: Any, bare: int | None, file: Any, request: Request) -> list[Plane]:
+    """Those of a page; or, in a stack with tags for this page only, of the page number `bare`."""
+    key = page.keyframe
+    home = request.path if page.parent is file else Path(page.parent.filehandle.path)
+    ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
+    if not len(ends) or ends.max() + (bare or 0) * key.nbytes > home.stat().st_size:
+        raise damaged(home, "a page reaches past the end of the file")
+    palette = None
+    if key.photometric == _PALETTE and not file.is_imagej:  # To ImageJ it is a mere view.
+        page = page.aspage()
+        palette = partial(np.asarray, _palette(page))
+    values = partial(_decoded, page) if bare is None else partial(_bare_page, key, bare, home)
+    depth = key.shaped[1]
+    decode = lru_cache(maxsize=int(depth > 1))(values)  # A page may have several planes.
+    loads = [partial(_samples, decode, key, z, request) for z in range(depth)]
+    return [Plane(home, key.shaped[2:4], key.dtype, load, palette, _HINT) for load in loads]
 
 
 def _decoded(page: Any) -> Array:

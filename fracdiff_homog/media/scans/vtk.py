@@ -21,6 +21,17 @@ from .scan import Box, Request, Scan, chosen
 
 _HEAD_BYTES = 4096
 _TAG = re.compile(rb"<(Piece|DataArray|AppendedData)\s[^>]*>")
+_DATASET = re.compile(
+    rb"(?<=\n)[ \t]*(?:(?:ASCII|BINARY)\s+)?DATASET\s+STRUCTURED_POINTS(?=\s)", re.I
+)
+_CELL_OR_POINT_DATA = re.compile(rb"(?<=\s)(?:CELL|POINT)_DATA\s+\d", re.I)
+# A keyword and its numbers. If a type follows them, it is only the name of an array of field data.
+_GEOMETRY = re.compile(
+    rb"(?<=\s)(DIMENSIONS|EXTENT|SPACING|ASPECT_RATIO|ORIGIN|DIRECTION)"
+    rb"((?:\s+(?:[-+.\d]|\xe2\x88\x92)\S*)++)"
+    rb"(?![ \t]+(?:bit|char|short|int|long|float|double|string|variant|(?:un)?signed_|utf8|vtk))",
+    re.I,
+)
 _MARKERS = ("vtkGhostType", "vtkValidPointMask")
 
 
@@ -46,7 +57,7 @@ def _plain_text(path: Path) -> str:
 
 def holds_voxels(path: Path) -> bool:
     """Legacy files hold meshes too."""
-    return "STRUCTURED_POINTS" in _head(path).upper()
+    return bool(re.search(r"DATASET\s+STRUCTURED_POINTS", _head(path), re.I))
 
 
 @contextmanager
@@ -135,10 +146,6 @@ def open_vti(request: Request) -> Scan:
     path, head = request.path, _head(request.path)
     if (kind := re.search(r"<VTKFile[^>]*\stype=.(\w+)\W", head)) and kind[1] != "ImageData":
         raise unsupported(path, f"holds a VTK {kind[1]} under the suffix of an image", "Rename it.")
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - _HEAD_BYTES, 0))
-        if b"</VTKFile>" not in file.read().replace(b"\0", b""):
-            raise damaged(path, "it lacks its closing tag")
     tag = re.search(r"<ImageData\s[^>]*>", head)
     stated = dict(re.findall(r"(\w+)\s*=\s*[\"']([^\"']*)", tag[0] if tag else ""))
     geometry = (
@@ -174,9 +181,18 @@ def open_vti(request: Request) -> Scan:
         data = grid.GetCellData() if on_cells else grid.GetPointData()
         return _labels(data.GetArray(name), [span.stop - span.start for span in box], path)
 
+    if not _has_closing_tag(path):  # Appended values need none, so see whether they are all there.
+        require_whole(path, points, 8)
+        values(tuple(slice(0, max(count - on_cells, 1)) for count in points[::-1]))
     width = re.search(rf"<DataArray(?=[^>]*Name=.{re.escape(name)}\W)[^>]*type=.(\w+)", head)
     dtype = np.dtype(width[1].lower() if width and width[1][-1].isdigit() else "f8")
     return _scan(points, on_cells, dtype, geometry, values)
+
+
+def _has_closing_tag(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _HEAD_BYTES, 0))
+        return b"</VTKFile>" in file.read().replace(b"\0", b"")
 
 
 def _require_filled(path: Path, whole: Sequence[int], name: str, on_cells: bool) -> None:
@@ -219,29 +235,16 @@ def open_legacy(request: Request) -> Scan:
     path, head = request.path, _head(request.path)
     if (kind := re.search(r"^\s*DATASET\s+(\w+)\s", head, re.I | re.M)) and not holds_voxels(path):
         raise unsupported(path, f"holds a {kind[1]} as an image", "Give it as a mesh.")
-    body = head.lstrip().split("\n", 2)[-1]
-
-    def stated(name: str, count: int, default: str | None = None) -> list[float]:
-        found = re.search(rf"^\s*(?:{name})\s+([^\n]*)\n", body, re.I | re.M)
-        if not found and default is None:
-            raise damaged(path, f"it lacks {name}")
-        return _numbers(found[1] if found else default or "", count, name.split("|")[0], path)
-
-    points = [int(count) for count in stated("DIMENSIONS", 3)]
+    content, stated = _without_geometry(_legacy_content(path, head), path)
+    points = _points(stated, path)
     geometry = (
-        stated("SPACING|ASPECT_RATIO", 3, "1 1 1"),
-        stated("DIRECTION", 9, "1 0 0 0 1 0 0 0 1"),
+        _numbers(stated.get("SPACING", stated.get("ASPECT_RATIO", "1 1 1")), 3, "SPACING", path),
+        _numbers(stated.get("DIRECTION", "1 0 0 0 1 0 0 0 1"), 9, "DIRECTION", path),
     )
     require_whole(path, points, 4)
-    if re.match(r"\s*BINARY", body, re.I):
-        content = _content(path)
-    else:
-        content = _plain_text(path).encode()
-        if re.search(
-            rb"(?m)^[-+0-9.eE \t]*[0-9],[0-9]", content[content.upper().find(b"DATASET") :]
-        ):
-            raise InputError(f"{path} has commas in its values. Write decimals with points.")
-    content = _with_plain_geometry(content)
+    # VTK insists on a spacing and an origin, and its older versions know no direction.
+    plain = "\nDIMENSIONS {} {} {}\nSPACING 1 1 1\nORIGIN 0 0 0\n".format(*points).encode()
+    content = _DATASET.sub(lambda found: found[0] + plain, content, count=1)
     reader = vtkStructuredPointsReader()
     reader.ReadFromInputStringOn()
     source = _characters(content)
@@ -259,15 +262,39 @@ def open_legacy(request: Request) -> Scan:
     return replace(scan, at_once=tuple(points))
 
 
-def _with_plain_geometry(content: bytes) -> bytes:
-    """VTK insists on a spacing and an origin, and its older versions know no direction."""
-    keyword = rb"(?:DIMENSIONS|SPACING|ASPECT_RATIO|ORIGIN|DIRECTION)"
-    lines = rb"(?im)^[ \t]*DATASET\s.*\n((?:\s*" + keyword + rb"\s.*\n)+)"
-    if not (found := re.search(lines, content[:_HEAD_BYTES])):
-        return content
-    kept = [line for line in found[1].splitlines() if b"DIMENSIONS" in line.upper()]
-    plain = b"\n".join([*kept, b"SPACING 1 1 1", b"ORIGIN 0 0 0\n"])
-    return content[: found.start(1)] + plain + content[found.end(1) :]
+def _legacy_content(path: Path, head: str) -> bytes:
+    if re.match(r"\s*BINARY", head.lstrip().split("\n", 2)[-1], re.I):
+        return _content(path)
+    content = _plain_text(path).encode()
+    if re.search(rb"(?m)^[-+0-9.eE \t]*[0-9],[0-9]", content[content.upper().find(b"DATASET") :]):
+        raise InputError(f"{path} has commas in its values. Write decimals with points.")
+    return content
+
+
+def _without_geometry(content: bytes, path: Path) -> tuple[bytes, dict[str, str]]:
+    """Take out the geometry and the field data, and return the geometry's numbers by keyword.
+
+    Both come, in any order, before the data of cells or points. Field data may be of any length.
+    """
+    if not (dataset := _DATASET.search(content)):
+        raise damaged(path, "it lacks DATASET STRUCTURED_POINTS")
+    data = _CELL_OR_POINT_DATA.search(content, dataset.end())
+    start, end = dataset.end(), data.start() if data else len(content)
+    stated = {
+        keyword.decode().upper(): numbers.decode(errors="replace")
+        for keyword, numbers in _GEOMETRY.findall(content, start, end)
+    }
+    return content[:start] + b"\n" + content[end:], stated
+
+
+def _points(stated: dict[str, str], path: Path) -> list[int]:
+    """The number of points along x, y and z."""
+    if "DIMENSIONS" in stated:
+        return [int(count) for count in _numbers(stated["DIMENSIONS"], 3, "DIMENSIONS", path)]
+    if "EXTENT" in stated:
+        ends = _numbers(stated["EXTENT"], 6, "EXTENT", path)
+        return [int(high - low) + 1 for low, high in zip(ends[::2], ends[1::2])]
+    raise damaged(path, "it lacks DIMENSIONS")
 
 
 def _characters(content: bytes) -> Any:
