@@ -188,8 +188,7 @@ def _values_taken(medium: Medium) -> tuple[Array, Array]:
 
 
 def has_uniform_capacity(medium: Medium) -> bool:
-    capacity = _values_taken(medium)[1]
-    return not (medium.porous or np.ptp(capacity[capacity > 0]))
+    return not np.ptp(medium.layout.sample(_probes(np.array(medium.layout.size)))[1])
 
 
 def least_diffusivity(medium: Medium) -> Array:
