@@ -1,8 +1,10 @@
 """How this process was started, and whether DOLFINx will do. Importing this starts no MPI."""
 
+import ctypes
 import os
 import re
 import sys
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -16,8 +18,8 @@ _OPEN_MPI = ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
 _PMI = ("PMI_SIZE", "PMI_RANK")
 _SRUN = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
 
-# With Numba installed, this module makes PETSc's HDF5 global, and h5py would then bind to that.
-_OPENS_HDF5 = "dolfinx.fem.petsc"
+# With Numba installed, this module makes PETSc and all the libraries that it links to global.
+_MAKES_PETSC_GLOBAL = "dolfinx.fem.petsc"
 
 # What they call the number of ranks on this machine.
 _LOCAL_SIZES = (
@@ -87,23 +89,39 @@ class _LoadFirst:
         linked = name.startswith(("dolfinx.", "petsc4py.", "slepc4py."))
         if linked and "mpi4py.MPI" not in sys.modules:
             _load_mpi()
-        if name == _OPENS_HDF5:
-            import_module("h5py")
+        if name == _MAKES_PETSC_GLOBAL:
+            _load_bundled_libraries()
+
+
+def _load_bundled_libraries(dlopen_flags: int = 0) -> None:
+    """Load the copies of HDF5 and libxml2 that the wheels of h5py and VTK carry.
+
+    Once PETSc's copies are global, these would call into them for some functions, and then fail
+    or crash. VTK's XDMF reader needs only its libxml2 to be loaded in time, which takes two
+    milliseconds, where importing the reader takes fifty times as long.
+    """
+    usual = sys.getdlopenflags()
+    sys.setdlopenflags(usual | dlopen_flags)
+    try:
+        import_module("h5py")
+    finally:
+        sys.setdlopenflags(usual)
+    vtk = find_spec("vtkmodules")
+    if vtk is not None and vtk.origin is not None:
+        for library in Path(vtk.origin).parent.glob("libvtklibxml2*.so*"):
+            with suppress(OSError):  # A VTK that cannot load says so when it is used.
+                ctypes.CDLL(str(library), os.RTLD_NOW | dlopen_flags)
 
 
 def order_imports() -> None:
-    """Let the user import DOLFINx, PETSc and h5py next, in any order.
+    """Let the user import DOLFINx, PETSc, h5py and VTK next, in any order.
 
     The wheels of the first two find libmpi only if it is loaded.
     """
     sys.meta_path.insert(0, _LoadFirst())
-    if _OPENS_HDF5 in sys.modules and "h5py" not in sys.modules:
-        usual = sys.getdlopenflags()
-        sys.setdlopenflags(usual | getattr(os, "RTLD_DEEPBIND", 0))
-        try:
-            import_module("h5py")
-        finally:
-            sys.setdlopenflags(usual)
+    if _MAKES_PETSC_GLOBAL in sys.modules:
+        # It is too late to load them first, so have them prefer their own functions.
+        _load_bundled_libraries(getattr(os, "RTLD_DEEPBIND", 0))
 
 
 def start() -> None:
@@ -119,13 +137,22 @@ def start_mpi() -> None:
     if missing:
         raise SolverError(
             f"{missing[0]} is not installed for {sys.executable}. On Linux x86-64, install this "
-            "package with its extra: pip install '.[fenicsx]' in its folder. Elsewhere use the "
-            "Docker image, or an environment that has DOLFINx 0.9 or later with petsc4py."
+            "package with its extra: pip install '.[fenicsx]' in its folder. Elsewhere use its "
+            "environment.yml with conda, the Docker image, or an environment that has DOLFINx 0.9 "
+            "or later with petsc4py."
         )
     _load_mpi()
+    _use_conda_compiler()
     from . import parallel
 
     parallel.prepare()
+
+
+def _use_conda_compiler() -> None:
+    """Let FFCx find the C compiler of a conda environment that has not been activated."""
+    compiler = Path(sys.base_prefix, "bin", "cc")
+    if Path(sys.base_prefix, "conda-meta").is_dir() and compiler.exists():
+        os.environ.setdefault("CC", str(compiler))
 
 
 def _load_mpi() -> None:

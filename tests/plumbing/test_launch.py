@@ -111,12 +111,51 @@ def test_a_script_is_refused_a_complex_petsc_before_it_solves():
     assert "PETSc was built for complex numbers" in python(script).stdout
 
 
-@pytest.mark.parametrize(
+either_order = pytest.mark.parametrize(
     "imports",
     ["fracdiff_homog, dolfinx.fem.petsc", "mpi4py.MPI, dolfinx.fem.petsc, fracdiff_homog"],
 )
+
+
+@either_order
 def test_h5py_works_after_dolfinx_has_loaded_petsc_for_numba(imports):
     code = (
         f"import {imports}, h5py; h5py.File('a.h5', 'w')['x'] = [7]; print(*h5py.File('a.h5')['x'])"
     )
     assert launch(1, [sys.executable, "-c", code]).stdout.strip() == "7"
+
+
+@either_order
+def test_pyvista_reads_our_xdmf_after_a_solve(imports):
+    pytest.importorskip("vtkmodules.vtkIOXdmf2", reason="Debian's VTK has no XDMF reader")
+    script = (
+        f"import {imports}; import fracdiff_homog as fh;"
+        "closed = {'rest': fh.Flux(0.0)};"
+        "problem = fh.Problem(domain=fh.Box([1]), medium=1, alpha=1, initial=7, boundary=closed);"
+        "fh.solve(problem, fh.TimeGrid(1.0), cells=4).write_xdmf('u.xdmf');"
+        "import pyvista; print(*pyvista.read('u.xdmf')['u'])"
+    )
+    assert [float(u) for u in python(script).stdout.split()] == pytest.approx([7] * 9)
+
+
+@either_order
+def test_the_libxml2_of_vtks_wheel_is_loaded_early_but_not_vtk_itself(imports):
+    import vtkmodules
+
+    bundled = [path.name for path in Path(vtkmodules.__file__).parent.glob("libvtklibxml2*")]
+    script = f"import {imports}, psutil; print(*(m.path for m in psutil.Process().memory_maps()))"
+    loaded = [Path(path).name for path in python(script).stdout.split()]
+    assert [name for name in loaded if name.startswith("libvtklibxml2")] == bundled
+    assert not [name for name in loaded if name.startswith("libvtkCommon")]
+
+
+@pytest.mark.skipif(not Path(sys.prefix, "conda-meta").is_dir(), reason="needs conda's compiler")
+def test_a_conda_environment_compiles_forms_with_nothing_on_path(monkeypatch):
+    monkeypatch.delenv("CC", raising=False)
+    script = (
+        "import fracdiff_homog as fh;"
+        "print(fh.homogenize(fh.Medium.laminate([1, 3], dim=1), cells=2).tensor[0, 0])"
+    )
+    done = python(script, PATH="/nowhere", XDG_CACHE_HOME=str(Path("cold").resolve()))
+    assert float(done.stdout) == pytest.approx(1.5)
+    assert list(Path("cold").rglob("*.so"))
