@@ -14,6 +14,23 @@ from hypothesis import HealthCheck, settings
 
 from fracdiff_homog.cli.app import app
 
+from support import ROOT
+
+# These lean on MPI, dolfinx_mpc or the libraries for files, whose versions differ between the
+# stacks. They get the marker `stack`, by which CI runs them on all three.
+DIFFER_BETWEEN_STACKS = [
+    "cell",
+    "cli",
+    "fields",
+    "measured",
+    "media",
+    "meshes",
+    "parallel",
+    "plumbing",
+    "test_demos_and_docs.py",
+    "test_samples.py",
+]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -22,6 +39,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    paths = [ROOT / "tests" / name for name in DIFFER_BETWEEN_STACKS]
+    for path in paths:
+        if not path.exists():
+            raise pytest.UsageError(f"{path} has moved. Correct DIFFER_BETWEEN_STACKS.")
+    for item in items:
+        if any(item.path.is_relative_to(path) for path in paths):
+            item.add_marker(pytest.mark.stack)
 
 
 @pytest.fixture(autouse=True)
