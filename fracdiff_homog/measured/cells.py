@@ -10,6 +10,8 @@ from . import durations
 
 # The units of cells that hold times. Their values are seconds. A CLOCK may be a time of day.
 CLOCK, DURATION, DATE = "h:mm:ss", "[h]:mm:ss", "date"
+# A workbook's "date" in the first weeks of its epoch. Only the whole column shows what it means.
+EARLY_DATE = "early date"
 UNSAVED_FORMULA = "=…"
 HOW_TO_RECALCULATE = (
     "open the file in a spreadsheet, recalculate it (in LibreOffice, Ctrl+Shift+F9) and save it"

@@ -83,4 +83,5 @@ def _time(days: float, kind: FormatKind, epoch: datetime) -> CellValue:
     if kind is not FormatKind.ELAPSED and 0 <= seconds < 86400:
         time_of_day = (datetime.min + timedelta(seconds=seconds)).time()
         return CellValue(seconds, seconds, cells.CLOCK, str(time_of_day))
-    return CellValue(seconds, seconds, cells.DURATION, str(timedelta(seconds=seconds)))
+    unit = cells.EARLY_DATE if kind is FormatKind.CALENDAR else cells.DURATION
+    return CellValue(seconds, seconds, unit, str(timedelta(seconds=seconds)))

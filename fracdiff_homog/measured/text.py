@@ -190,25 +190,39 @@ def _split_at_spaces(lines: list[str]) -> list[list[Cell]]:
     """A heading may have spaces too, so its words must fit the rows of numbers below it."""
     rows: list[list[Cell]] = []
     widths_below: Counter[int] = Counter()
+    next_width = 0
     for line in reversed(lines):
         words = _split(line, " ")
-        if words and words[0][:1].isdigit():
-            widths_below[len(words)] += 1
-        elif words:
-            if not line.startswith("#") and any(map(cells.read, words)):
-                widths_below[len(words)] += 1
-            if words[0] in ("#", "%") or not any(map(cells.is_number, words)):
-                width = max(widths_below, key=widths_below.__getitem__, default=0)
-                words = _split_headings(line.strip(), width)
+        begins_with_digit = bool(words) and words[0][:1].isdigit()
+        if begins_with_digit or (not line.startswith("#") and any(map(cells.read, words))):
+            next_width = len(words)
+            widths_below[next_width] += 1
+        if words and not begins_with_digit and _may_be_headings(words):
+            usual_width = max(widths_below, key=widths_below.__getitem__, default=0)
+            words = _split_headings(line.strip(), usual_width, next_width)
         rows.append([*words])
     return rows[::-1]
 
 
-def _split_headings(line: str, width: int) -> list[str]:
-    """The line as `width` cells if it can be split so, and otherwise as one."""
+def _may_be_headings(words: list[str]) -> bool:
+    return words[0] in ("#", "%") or not any(map(cells.is_number, words))
+
+
+def _split_headings(line: str, usual_width: int, next_width: int) -> list[str]:
+    """As many cells as most rows below have, or else the next one; or else a single cell.
+
+    Remarks below a short table may outnumber its rows.
+    """
     bare = line.lstrip("#% ")
-    ways = [_split(bare, " "), re.split(r"\s{2,}|\t", bare), _split(line, " ")]
-    words = next((way for way in ways if len(way) == width), None) or [bare]
+    at_spaces, at_gaps = _split(bare, " "), re.split(r"\s{2,}|\t", bare)
+    attempts = [
+        (at_spaces, usual_width),
+        (at_gaps, usual_width),
+        (at_spaces, next_width),
+        (at_gaps, next_width),
+        (_split(line, " "), usual_width),  # "#" or "%" is itself a heading.
+    ]
+    words = next((words for words, width in attempts if words and len(words) == width), [bare])
     if cells.is_comment(line) and not cells.is_comment(words[0]):
         words[0] = f"# {words[0]}"
     return words

@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Iterable
+from datetime import timedelta
 
 import numpy as np
 
 from . import cells, durations
-from .cells import CLOCK, DATE, DURATION, Cell, CellValue
+from .cells import CLOCK, DATE, DURATION, EARLY_DATE, Cell, CellValue
 from .region import DataRegion
 from .table import RawTable, row_ranges
 
 _PLAIN_CHARACTERS = {mark: re.compile(rf"[-+0-9eE \n{mark}]*") for mark in ".,"}
 _MAYBE_THOUSANDS = re.compile(r" *[-+]?[1-9]\d{0,2}[.,]\d{3} *")
+_DAY = 86400
 _CURE = 'Say which with decimal = "." or decimal = ",".'
 
 
@@ -27,7 +29,7 @@ def numbers(table: RawTable, region: DataRegion, role: str, decimal: str | None)
             readings[row] = reading
         elif not cells.is_missing(cell):
             raise table.error(row, f"{cells.quoted(cell)} in {name} {cells.why_unreadable(cell)}.")
-    readings = _with_durations_in_seconds(readings)
+    readings = _with_durations_in_seconds(_without_early_dates(readings))
     unit = _unit(table, readings, name, role)
     mark = decimal or _decimal_mark(table, region, readings, name)
     found = {}
@@ -81,6 +83,23 @@ def _plain_numbers(column: list[Cell], decimal: str | None) -> np.ndarray | None
         except ValueError:
             return None
     return None if np.isinf(values).any() else values
+
+
+def _without_early_dates(readings: dict[int, CellValue]) -> dict[int, CellValue]:
+    """A workbook's dates in early 1900 are durations, unless all lie on its first day.
+
+    That is the date that Python gives a bare h:mm:ss, so such a column has only the clock's part.
+    """
+    early = {row: each.point or 0.0 for row, each in readings.items() if each.unit == EARLY_DATE}
+    on_first_day = len(early) == len(readings) and max(early.values(), default=0) < 2 * _DAY
+    result = dict(readings)
+    for row, seconds in early.items():
+        if on_first_day:
+            clock = round(seconds - _DAY, 3)
+            result[row] = CellValue(clock, clock, CLOCK, str(timedelta(seconds=clock)))
+        else:
+            result[row] = readings[row]._replace(unit=DURATION)
+    return result
 
 
 def _with_durations_in_seconds(readings: dict[int, CellValue]) -> dict[int, CellValue]:
@@ -215,7 +234,7 @@ def _check_elapsed(
     """Refuse 9:00:00, 9:05:00, …, which start too late for their steps to be times elapsed."""
     row, first = next(iter(found.items()))
     step = next((abs(value - first) for value in found.values() if value != first), 0)
-    if first > max(3600, step) and max(found.values()) < 86400:
+    if first > max(3600, step) and max(found.values()) < _DAY:
         raise table.error(
             row,
             f"{readings[row].text!r} in {name} looks like a time of day. Write the time since "

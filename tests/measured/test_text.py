@@ -222,6 +222,12 @@ def test_a_table_of_tabs_below_settings_in_spaces_keeps_its_empty_cells():
     assert lists(read(text)) == CLEAN
 
 
+def test_headings_between_spaces_fit_the_table_and_not_the_remarks_around_it():
+    body = BODY.replace(",", " ")
+    assert lists(read("# t m\n" + body + "n = 5 of 7\n" * 9)) == CLEAN
+    assert lists(read("pH 7.4 buffer\n" * 9 + "# t m\n" + body)) == CLEAN
+
+
 def test_another_separator_does_not_make_up_a_column_that_the_table_lacks():
     with pytest.raises(InputError, match="column 3 is empty"):
         read("Run 7\nt;m\n1,5;2,5\n2,5;3,5\n", {"time": 1, "value": 3})

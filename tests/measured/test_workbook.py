@@ -261,6 +261,9 @@ def test_percent_is_read_as_shown():
     ("times", "formats", "seconds"),
     [
         ([time(0, 5), time(1, 30), timedelta(hours=48)], {}, [300, 5400, 172800]),
+        ([datetime(1900, 1, 1, 0, 5), datetime(1900, 1, 1, 2)], {}, [300, 7200]),
+        ([datetime(1900, 1, 1, 6), datetime(1900, 1, 7)], {}, [108000, 604800]),
+        ([time(6), datetime(1900, 1, 1, 6)], {}, [21600, 108000]),
         ([timedelta(hours=9), timedelta(hours=10)], {}, [32400, 36000]),
         ([0, 0.5, 1.25], dict.fromkeys(["A2", "A3", "A4"], "h:mm"), [0, 43200, 108000]),
         ([datetime(2025, 1, 31, 23), datetime(2025, 2, 1, 0, 1)], {}, [0, 3660]),
