@@ -105,6 +105,13 @@ def test_edge_nodes_in_another_order_are_not_used():
         assert volumes("a.xdmf") == {"0": 1}
 
 
+def test_a_collapsed_element_gives_its_corners():
+    points = [[0, 0], [2, 0], [0, 1], [1, 0], [1, 0.5], [0, 0.5]]
+    meshio.write_points_cells("a.xdmf", points, [("quad8", [[0, 1, 2, 2, 3, 4, 2, 5]])])
+    with pytest.warns(fh.FracdiffWarning, match="only the corners"):
+        assert volumes("a.xdmf") == {"0": 1}
+
+
 def test_a_disc_of_eight_node_quadrilaterals_meets_perrins():
     path = mesh_disc("a.msh", h=0.08, RecombineAll=1, **INCOMPLETE)
     cell = fh.homogenize(fh.Medium.from_mesh(path, {"matrix": 1, "disc": 10}), degree=2)

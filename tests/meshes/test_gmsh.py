@@ -81,6 +81,11 @@ def test_a_physical_name_as_other_programs_and_versions_write_it(line):
     assert volumes(write("b.msh", text.replace('3 1 "A"', line))) == VOLUMES
 
 
+def test_the_version_may_have_trailing_zeros():
+    text = save_two_blocks("a.msh", MshFileVersion=2.2).read_text()
+    assert volumes(write("b.msh", text.replace("2.2 0 8", "2.200000 0 8"))) == VOLUMES
+
+
 def test_a_name_that_is_a_number_goes_before_the_tag():
     text = save_two_blocks("a.msh").read_text().replace('"A"', '"0"').replace('"B"', '"1"')
     with pytest.warns(fh.FracdiffWarning, match="named '1', whose tag is 2"):

@@ -81,10 +81,11 @@ def _version(sections: Sections) -> float:
     words = sections["MeshFormat"][0].decode(errors="replace").split()
     if len(words) < 3 or words[1] != ("1" if sections.types else "0"):
         raise Damaged("its $MeshFormat is not that of a text or a binary file")
-    versions = {"2": 2, "2.0": 2, "2.1": 2, "2.2": 2, "4": 4.0, "4.0": 4.0, "4.1": 4.1}
-    if words[0] not in versions:
+    versions = {"2": 2, "2.1": 2, "2.2": 2, "4": 4.0, "4.1": 4.1}
+    version = words[0].rstrip("0").rstrip(".") if "." in words[0] else words[0]  # As in 2.200000.
+    if version not in versions:
         raise Unsupported(f"is in gmsh's format {words[0][:10]}. Save it in format 4.1.")
-    return versions[words[0]]
+    return versions[version]
 
 
 def _add_groups(
@@ -117,7 +118,7 @@ def _add_groups(
 
 
 def _names(sections: Sections, path: Path) -> dict[tuple[int, int], str]:
-    names = {}
+    names: dict[tuple[int, int], str] = {}
     for line in sections.lines("PhysicalNames"):
         if found := _PHYSICAL_NAME.fullmatch(line):
             name = (found["quoted"] or found["bare"] or "").strip().strip('"')

@@ -21,8 +21,8 @@ _KINDS = {("quad", 8): "quadrilateral", ("hexahedron", 20): "hexahedron"}
 def completed(blocks: list[Block], points: Array) -> tuple[list[Block], Array] | None:
     """Blocks of second order, and their points, with the nodes that serendipity elements lack.
 
-    None if the nodes on an element's edges turn it inside out, as they do when a program has
-    listed them in an order of its own.
+    None if an element is collapsed, so that it has a node twice, or if the nodes on its edges turn
+    it inside out, as they do when a program has listed them in an order of its own.
     """
     found = {(block.shape, block.nodes.shape[1]) for block in blocks} & set(_KINDS)
     if not found:
@@ -31,7 +31,10 @@ def completed(blocks: list[Block], points: Array) -> tuple[list[Block], Array] |
     kind = _KINDS[shape, size]
     # Complete elements among them lose their centres, so that neighbours get the same ones.
     boxes = [block for block in blocks if block.shape == shape]
-    nodes, points = _with_centres(kind, np.concatenate([b.nodes[:, :size] for b in boxes]), points)
+    nodes = np.concatenate([block.nodes[:, :size] for block in boxes])
+    if (np.diff(np.sort(nodes, axis=1)) == 0).any():
+        return None
+    nodes, points = _with_centres(kind, nodes, points)
     if _any_inside_out(kind, nodes, points):
         return None
     parts = iter(np.split(nodes, np.cumsum([len(block.nodes) for block in boxes])))
