@@ -1,6 +1,5 @@
 """Named points at which u is followed."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,14 +8,13 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..fields import Solution
+from ..fields.curves import Kind, Output
 from ..plumbing import callables, checks
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array
 from ..problem.domains import Domain
 
 Points = Mapping[str, Sequence[float] | float] | None
-
-_TAKEN = re.compile("t|u|mass|fraction|reacted|produced|(out|rate|reservoir)_.*|")
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ class Probes:
         low, high = domain.bounds
         slack, points = 1e-9 * (high - low), []
         for name, place in given.items():
-            if not isinstance(name, str) or _TAKEN.fullmatch(name):
+            if not isinstance(name, str) or not _is_free(name):
                 raise InputError(f"A probe cannot be called {checks.brief(name)}. Rename it.")
             point = [checks.number(f"The probe {name}", x) for x in checks.several(place)]
             if len(point) != domain.dim:
@@ -63,3 +61,7 @@ class Probes:
                     f"The probe {name} lies in the solid or off the mesh, so it has no values. "
                     "Move it a little; a mesh cuts a curved surface short."
                 )
+
+
+def _is_free(name: str) -> bool:
+    return name not in ("", "t", "u") and Output.named(name).kind is Kind.PROBE

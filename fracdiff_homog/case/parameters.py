@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..exceptions import InputError
+from ..fields.curves import Kind, Output
 from ..plumbing import checks
 from . import formula
 
@@ -37,17 +38,18 @@ def _fault_of_name(name: str, document: Mapping[str, Any]) -> str | None:
 
     output = document.get("output")
     probes = keys(output.get("probes")) if isinstance(output, dict) else []
-    kind, _, side = name.partition("_")
-    is_side = bool(_SIDE.fullmatch(side)) or side in keys(document.get("boundary"))
+    curve = Output.named(name)
+    if curve.side is None:
+        is_curve = curve.kind is not Kind.PROBE or name in ("u", *probes)
+    else:
+        is_curve = bool(_SIDE.fullmatch(curve.side)) or curve.side in keys(document.get("boundary"))
     if not name.isidentifier():
         return "must be letters, digits and _, with a letter first"
     if keyword.iskeyword(name) or name in formula.BUILT_IN:
         return "is a function, a constant or a reserved word of formulas"
     if _VARIABLE.fullmatch(name):
         return "is a variable of formulas"
-    if name in ("mass", "fraction", "reacted", "produced", "u", *probes) or (
-        kind in ("out", "rate", "reservoir") and is_side
-    ):
+    if is_curve:
         return "is that of a curve"
     return None
 

@@ -1,6 +1,8 @@
 """What an experiment measures, against time."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +10,64 @@ import numpy as np
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array
 from . import display
+
+
+class Kind(Enum):
+    """What a curve measures."""
+
+    MASS = auto()
+    FRACTION = auto()
+    """The change in mass, as a share of its final change."""
+    LOSS = auto()
+    """An amount that has left the body, through a side or otherwise."""
+    GAIN = auto()
+    """An amount that a source has added."""
+    RATE = auto()
+    """The time derivative of the loss through a side."""
+    RESERVOIR = auto()
+    """u in the reservoir at a side."""
+    PROBE = auto()
+    """u at a point."""
+
+
+_PREFIXES = {Kind.LOSS: "out", Kind.RATE: "rate", Kind.RESERVOIR: "reservoir"}
+_WHOLE_BODY = {
+    "mass": Kind.MASS,
+    "fraction": Kind.FRACTION,
+    "reacted": Kind.LOSS,
+    "produced": Kind.GAIN,
+}
+
+
+@dataclass(frozen=True)
+class Output:
+    """One curve of a solution."""
+
+    name: str
+    kind: Kind
+    side: str | None = None
+    prescribed: bool = field(default=False, compare=False)
+    """Whether the user's data alone set it, as they do the amount through a given flux."""
+
+    @classmethod
+    def of_side(cls, kind: Kind, side: str, prescribed: bool = False) -> Self:
+        return cls(f"{_PREFIXES[kind]}_{side}", kind, side, prescribed)
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        """What a name stands for in a stored result, which holds nothing but names."""
+        for kind, prefix in _PREFIXES.items():
+            if name.startswith(f"{prefix}_"):
+                return cls.of_side(kind, name.removeprefix(f"{prefix}_"))
+        return cls(name, _WHOLE_BODY.get(name, Kind.PROBE))
+
+
+MASS = Output("mass", Kind.MASS)
+
+
+def flows_through(sides: Sequence[str]) -> set[str]:
+    """The names of the amounts and the rates of these sides."""
+    return {Output.of_side(kind, side).name for side in sides for kind in (Kind.LOSS, Kind.RATE)}
 
 
 class Curves(Mapping[str, Array]):
@@ -23,7 +83,7 @@ class Curves(Mapping[str, Array]):
 
     @property
     def meaningless(self) -> set[str]:
-        return {f"{kind}_{side}" for side in self.unbounded for kind in ("out", "rate")}
+        return flows_through(self.unbounded)
 
     @property
     def meaningful(self) -> dict[str, Array]:

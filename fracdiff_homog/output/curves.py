@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..fields.curves import Kind, Output, flows_through
 from ..plumbing.types import Array
 from .tables import show_within, to_csv
 
@@ -32,19 +33,26 @@ def as_csv(summary: Summary) -> str:
 
 
 def _is_idle(name: str, curve: Array) -> bool:
-    return name.startswith(("out_", "rate_")) and not np.nan_to_num(curve).any()
+    """Whether it is the amount or the rate of a side through which nothing passes."""
+    output = Output.named(name)
+    is_flow = output.side is not None and output.kind in (Kind.LOSS, Kind.RATE)
+    return is_flow and not np.nan_to_num(curve).any()
 
 
 def columns(part: Summary) -> dict[str, list[str]]:
     """The curves but for the mass and closed sides, rates last, in the digits that are right."""
     errors, shown = (part.get("error") or {}).get("curves", {}), {}
-    left_out = [f"{kind}_{side}" for side in part.get("unbounded", ()) for kind in ("out", "rate")]
+    left_out = flows_through(part.get("unbounded", ()))
     for name, curve in part.get("curves", {}).items():
         if name not in ("mass", *left_out) and not _is_idle(name, np.array(curve, dtype=float)):
             doubts = errors.get(name, [None] * len(curve))
             shown[name] = [show_within(value, doubt, 6) for value, doubt in zip(curve, doubts)]
-    kinds = {"out": 1, "rate": 2}
-    return dict(sorted(shown.items(), key=lambda item: kinds.get(item[0].partition("_")[0], 0)))
+    return {name: shown[name] for name in sorted(shown, key=_column_group)}
+
+
+def _column_group(name: str) -> int:
+    output = Output.named(name)
+    return 0 if output.side is None else {Kind.LOSS: 1, Kind.RATE: 2}.get(output.kind, 0)
 
 
 def panels(summary: Summary) -> list[Panel]:
@@ -57,12 +65,13 @@ def panels(summary: Summary) -> list[Panel]:
         "u": {},
     }
     for name, curve in curves.items():
-        if name in ("mass", "fraction", "produced") or _is_idle(name, curve):
+        output = Output.named(name)
+        if output.kind in (Kind.MASS, Kind.FRACTION, Kind.GAIN) or _is_idle(name, curve):
             continue
-        if name.startswith("out_") or name == "reacted":
-            groups["amount that has left"][name] = name.removeprefix("out_")
-        elif name.startswith("rate_"):
-            groups["its rate"][name] = name.removeprefix("rate_")
+        if output.kind is Kind.LOSS:
+            groups["amount that has left"][name] = output.side or name
+        elif output.kind is Kind.RATE:
+            groups["its rate"][name] = output.side or name
         else:
             groups["u"][name] = name
     return [(title, labels) for title, labels in groups.items() if labels]
