@@ -226,14 +226,14 @@ class _Basis:
         trial.accept()
         system = replace(trial.equations[0].system, alpha=alpha)
         few = job.times.nodes(alpha)
-        if not system.terms:  # Only κ t^α counts.
+        if not system.inputs:  # Only κ t^α counts.
             few = np.r_[0, np.exp(np.clip(np.log(few[1:]) + np.log(speed) / alpha, -690, 690))]
         trial.reduction.solve(system, few, np.arange(1, len(few)), stepped=False)
         if self._size != len(trial.reduction.space) or not np.array_equal(points, self._points):
             self._project(points)
         saved, which = np.unique(times[times > 0], return_inverse=True)
         count = 4 + int(_TIMES_A_DECADE * np.log10(saved[-1] / saved[0]))
-        if len(saved) <= count or system.terms:
+        if len(saved) <= count or system.inputs:
             table = self._table(alpha, speed, saved)[which]
         else:
             grid = np.geomspace(saved[0], saved[-1], count)
@@ -247,7 +247,7 @@ class _Basis:
         self._ledger = Ledger(trial.equations[0], reduction.solve_steady)
         self._modal = ModalAmounts(self._ledger, reduction, model.space.comm)
         # The first row is that of the level and the fixed values, which do not change.
-        still = model.expand(np.full(model.pencil.local_size, reduction.level), 0.0)
+        still = model.expand(np.full(model.pencil.local_size, reduction.offset), 0.0)
         moving = [model.with_ghosts(model.unknowns.expand(v)) for v in reduction.space.basis]
         fields = np.array([still, *moving])
         shapes = Solution(
@@ -276,7 +276,7 @@ class _Basis:
         whole = np.zeros((len(times), table.shape[1]))
         whole[later] = table
         amounts, rates, (mass, *u) = whole[:, :size], whole[:, size : 2 * size], whole.T[2 * size :]
-        initial = self.trial.equations[0].system.initial_mass
+        initial = self.trial.equations[0].initial_mass
         curves = {"mass": np.where(later, mass, initial)}
         if self.trial.final_change is not None:
             curves["fraction"] = (curves["mass"] - initial) / self.trial.final_change

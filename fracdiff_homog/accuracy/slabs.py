@@ -14,9 +14,9 @@ import numpy as np
 from ..cell import CellSolution, Memory, homogenize
 from ..cell.memory import memory_of
 from ..cell.strips import Strip
-from ..fractional.krylov import Reduction
+from ..fractional.krylov import KrylovBasis
 from ..fractional.mittag_leffler import inverse_transform
-from ..fractional.system import Pencil, System
+from ..fractional.system import LinearSystem, Pencil
 from ..media import Medium
 from ..media.layouts import VoxelLayout
 from ..meshes.data import midpoints
@@ -211,9 +211,9 @@ def _fine(
     mass, stiffness = periodic.reduce(strip.M.matrix), periodic.reduce(strip.K.matrix)
     stiffness.scale(unit)
     pencil = Pencil(mass, stiffness, strip.space.dim, False, None, stretched=True)
-    system = System(pencil, alpha, periodic.restrict(strip.M(np.ones(strip.space.owned))))
+    system = LinearSystem(pencil, alpha, periodic.restrict(strip.M(np.ones(strip.space.owned))))
     times, which = np.unique(np.minimum(tau, 1e40) ** (1 / alpha), return_inverse=True)
-    reduction = Reduction(system, 1e-4)
+    reduction = KrylovBasis(system, 1e-4)
     y = reduction.solve(system, np.r_[0, times], 1 + np.arange(len(times)), stepped=False)
     pencil.release()
     holds = y @ reduction.space.restrict(periodic.restrict(weights))

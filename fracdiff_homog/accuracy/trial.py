@@ -17,7 +17,7 @@ from ..diffusion.sides import sides_of
 from ..diffusion.stores import Assemble, Stores
 from ..fields import Solution
 from ..fractional import TimeGrid
-from ..fractional.krylov import Reduction
+from ..fractional.krylov import KrylovBasis
 from ..fractional.methods import Method
 from ..meshes.quadrature import Quadrature
 from ..plumbing.parallel import Comm, holding_warnings, total, warn
@@ -93,8 +93,8 @@ class Trial:
             warn(message, self.setting.comm)
 
     @cached_property
-    def reduction(self) -> Reduction:
-        return Reduction(self.equations[0].system, self.setting.method.tolerance)
+    def reduction(self) -> KrylovBasis:
+        return KrylovBasis(self.equations[0].system, self.setting.method.tolerance)
 
     def solve(
         self, times: TimeGrid, method: Method, observers: Observers | None = None, which: int = 0
@@ -111,7 +111,7 @@ class Trial:
         """M_∞: by how much the mass changes in the end, if it has a limit and changes at all."""
         equation = self.equations[0]
         final = steady.final_mass(equation, isinstance(self.scale.problem.domain, Box))
-        initial = equation.system.initial_mass
+        initial = equation.initial_mass
         gross = float(total(self.setting.comm, np.abs(equation.system.initial).sum()))
         if final is None or abs(final - initial) <= 1e-7 * max(abs(final), abs(initial), gross):
             return None
@@ -124,7 +124,7 @@ class Trial:
 
     def noise(self, held: Array) -> Array:
         """What the tolerance in time may leave in a mass, where ∫ c |u| = `held`."""
-        level, model = abs(self.reduction.level), self.model
+        level, model = abs(self.reduction.offset), self.model
         rounding = 1e-15 * level * model.pencil.volume  # It counts beside a vast reservoir.
         return self.reduction.reached / 10 * (held + level * model.capacity) + rounding
 
@@ -133,7 +133,7 @@ class Trial:
         model, system = self.model, self.equations[0].system
         sums = []
         for t, u in zip(solution.times, model.owned(solution.nodal.layers)):
-            held = 0.0 if system.boundary is None else system.boundary(t)[0]
+            held = 0.0 if system.lifting is None else system.lifting(t)[0]
             sums.append(
                 np.abs(model.pencil.M(u[model.unknowns.nodes]) + held - system.initial).sum()
             )

@@ -7,7 +7,7 @@ import numpy as np
 from ..fractional import l1
 from ..fractional.grid import interpolation
 from ..fractional.history import History
-from ..fractional.krylov import Reduction
+from ..fractional.krylov import KrylovBasis
 from ..fractional.modal import Modes, exact_response, l1_response
 from ..plumbing.parallel import Comm, total
 from ..plumbing.types import Array
@@ -67,10 +67,10 @@ class Stencil:
 class ModalAmounts:
     """The amounts from the modes of a Krylov basis, for any α and times. Collective."""
 
-    def __init__(self, ledger: Ledger, reduction: Reduction, comm: Comm) -> None:
+    def __init__(self, ledger: Ledger, reduction: KrylovBasis, comm: Comm) -> None:
         self._ledger, (modes, vectors) = ledger, reduction.modes()
         self._rows = total(comm, ledger.rows @ reduction.space.basis.T) @ vectors
-        self._start = ledger.start - reduction.level * total(comm, ledger.rows.sum(axis=1))
+        self._start = ledger.start - reduction.offset * total(comm, ledger.rows.sum(axis=1))
         # A mode of rate 0 that starts from nothing is the fractional integral of its load.
         drives = np.column_stack([0 * ledger.drive, ledger.drive, *(d for _, d in ledger.terms)])
         self.modes = Modes(np.r_[modes.rates, np.zeros(ledger.size)], np.r_[modes.data, drives])

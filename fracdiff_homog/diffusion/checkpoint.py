@@ -98,7 +98,7 @@ class Keeper:
             return total(self._comm, np.array(sums)).ravel().tolist()
 
         times = [float(nodes[n]) for n in np.linspace(1, self._steps, 5).astype(int)]
-        pulls = [system.boundary(t)[1] for t in times] if system.boundary else []
+        pulls = [system.lifting(t)[1] for t in times] if system.lifting else []
         return {
             "time grid": [float(nodes[-1]), float(nodes.sum()), float(np.sqrt(nodes).sum())],
             "list of save times": self._recorder.times.tolist(),

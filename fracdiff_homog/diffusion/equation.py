@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..fractional.system import Signal, System
+from ..fractional.system import LinearSystem, Signal
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from ..problem.data import Parts
@@ -61,13 +61,14 @@ class Equation:
         self.on_unknowns = restrict(initial) + model.in_baths(lambda r: r.volume * r.value)
         self.on_fixed = initial[model.fixed]
         """The initial amounts."""
+        self.initial_mass = float(total(model.space.comm, initial.sum()))
         start = self.on_unknowns
         steady = restrict(sum((supply.steady for supply in supplies), np.zeros(len(initial))))
         if fixed.values is not None and not fixed.varies:
             held, pull = model.coupling(model.held(0.0))
             start, steady = start - held, steady - pull
         general = [supply.general for supply in supplies if supply.general is not None]
-        self.system = System(
+        self.system = LinearSystem(
             model.pencil,
             alpha,
             start,
@@ -77,7 +78,6 @@ class Equation:
             if general
             else None,
             (lambda t: model.coupling(model.held(t))) if fixed.varies else None,
-            float(total(model.space.comm, initial.sum())),
             vast_reservoir(model),
         )
 

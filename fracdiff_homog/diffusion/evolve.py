@@ -12,7 +12,7 @@ from ..fields import Solution
 from ..fields.curves import Curves
 from ..fields.stored import Stored
 from ..fractional import TimeGrid
-from ..fractional.krylov import Reduction
+from ..fractional.krylov import KrylovBasis
 from ..fractional.methods import Method
 from ..fractional.stepping import Stepper
 from ..meshes.coordinates import CARTESIAN
@@ -50,7 +50,7 @@ def evolve(
     times: TimeGrid,
     method: Method,
     observers: Observers,
-    reduction: Reduction | None = None,
+    reduction: KrylovBasis | None = None,
     about: Mapping[str, Any] | None = None,
 ) -> Solution:
     """The solvers of the pencil are left set up, for the caller to use again or release.
@@ -62,12 +62,12 @@ def evolve(
     nodes, saved = times.nodes(system.alpha), times.save_times(system.alpha)
     recorder = Recorder(model, nodes, saved, observers.watch)
     info: dict[str, Any] = {"method": method.name, "steps": times.steps, "nodes": model.space.size}
-    info |= {"initial_mass": system.initial_mass, **(about or {})}
+    info |= {"initial_mass": equation.initial_mass, **(about or {})}
     if model.coordinates != CARTESIAN:
         info["coordinates"] = model.coordinates
     run = _Run(equation, times, recorder, observers, info)
     if method.name == "krylov":
-        curves = run.by_modes(reduction or Reduction(system, method.tolerance))
+        curves = run.by_modes(reduction or KrylovBasis(system, method.tolerance))
     else:
         curves = run.by_steps(method)
     recorder.close()
@@ -139,13 +139,13 @@ class _Run:
         history = method.history(system.alpha, nodes, ledger.size)
         return ledger.curves(*self._stencil.combined(notes.amounts(system.alpha, history)))
 
-    def by_modes(self, reduction: Reduction) -> dict[str, Array]:
+    def by_modes(self, reduction: KrylovBasis) -> dict[str, Array]:
         start, stencil = self._begin(0), self._stencil
         if len(wanted := np.flatnonzero(self._recorder.needed[1:]) + 1):
             y = reduction.solve(self._system, self._nodes, wanted, self._stepped)
             self._info["basis"] = len(reduction.space)
             for node, coefficients in zip(wanted.tolist(), y):
-                self._recorder.record(node, reduction.level + coefficients @ reduction.space.basis)
+                self._recorder.record(node, reduction.offset + coefficients @ reduction.space.basis)
         ledger = Ledger(self._equation, reduction.solve_steady)
         amounts = np.zeros((len(stencil.nodes), ledger.size))
         if start is not None:

@@ -49,7 +49,12 @@ class ExchangePencil(Pencil):
 
     def __init__(self, base: Pencil, unknowns: Unknowns, links: _Links) -> None:
         super().__init__(
-            base.M.matrix, base.K.matrix, base.dim, base.floating, base.options, base.stretched
+            base.M.matrix,
+            base.K.matrix,
+            base.dim,
+            base.has_constant_nullspace,
+            base.options,
+            base.stretched,
         )
         self._base, self._unknowns, self._links = base, unknowns, links
         self.M, self.K = (

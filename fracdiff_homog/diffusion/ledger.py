@@ -47,7 +47,7 @@ class Ledger:
 
     def __init__(self, equation: Equation, solve: Callable[[Array], Array] | None = None) -> None:
         self._equation, self._model = equation, (model := equation.model)
-        self._level, boundary = equation.system.base[0], model.boundary
+        self._level, boundary = equation.system.offset[0], model.boundary
         accounts = {f"out_{key}": self._reservoir(key) for key in boundary.sides}
         none, nowhere = np.zeros(len(model.fixed)), np.zeros(len(model.weights))
         sinks = {f"out_{key}": (share, nowhere) for key, share in boundary.fixed.shares.items()}

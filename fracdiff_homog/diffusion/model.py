@@ -86,7 +86,7 @@ class Model:
             return np.inf
         crossing = float(np.sum(np.ptp(self.space.bounds, axis=0) ** 2)) / self._diffusivity[0]
         held, drawn = total(self.space.comm, np.array([self.weights.sum(), self.draw.sum()]))
-        if self.pencil.floating and len(self.boundary.baths) < 2:
+        if self.pencil.has_constant_nullspace and len(self.boundary.baths) < 2:
             return crossing
         leaking = self.pencil.volume / drawn if drawn and not self._held else 0.0
         return crossing * max(self.pencil.volume / held, 1.0) + leaking
@@ -105,7 +105,9 @@ class Model:
         sigma *= min(1.0, 0.1 / self.rounding)
         slope = self.places.sum(axis=1)
         try:
-            smooth = pencil.solve(sigma, pencil.M(slope if pencil.floating else 1 + slope))
+            smooth = pencil.solve(
+                sigma, pencil.M(slope if pencil.has_constant_nullspace else 1 + slope)
+            )
             self.rounding = pencil.rounding(smooth, sigma)
         except SolverError:
             if self.rounding <= _RUINOUS:
@@ -124,7 +126,7 @@ class Model:
                 "already acts as if it were infinitely quick, so lower the largest kappa, or use "
                 "fewer cells."
             )
-        if not (self._held or self.pencil.floating):
+        if not (self._held or self.pencil.has_constant_nullspace):
             return (
                 "Rounding would spoil this solve: diffusion is too quick beside the transfer or "
                 "the reaction. Where it is 1e5 times quicker u is uniform already, so lower kappa."

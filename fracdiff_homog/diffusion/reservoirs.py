@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from ..fractional.system import DominantReservoir
 from ..plumbing.parallel import warn
-from ..plumbing.types import Array
 from .model import Model
 
 # As multiples of what the body holds: a volume that needs care, and one that spoils rates without.
 _VAST, _RUINOUS = 1e2, 1e6
 
 
-def vast_reservoir(model: Model) -> tuple[float, Array] | None:
+def vast_reservoir(model: Model) -> DominantReservoir | None:
     """`System.vast`. Counted from that reservoir's value, its change keeps all its digits."""
     baths = {key: bath.reservoir for key, bath in model.boundary.baths.items()}
     largest = max(baths.values(), key=lambda bath: bath.volume, default=None)
@@ -25,4 +25,4 @@ def vast_reservoir(model: Model) -> tuple[float, Array] | None:
                 model.space.comm,
             )
     pull = model.unknowns.restrict(model.draw) - model.coupling(np.ones(len(model.fixed)))[1]
-    return largest.value, pull
+    return DominantReservoir(largest.value, pull)

@@ -18,21 +18,23 @@ def final_mass(equation: Equation, in_one_piece: bool) -> float | None:
     `in_one_piece` says that the mesh is known to be connected.
     """
     model, system, pencil = equation.model, equation.system, equation.model.pencil
-    if system.terms or system.general or system.boundary:
+    if system.inputs or system.general or system.lifting:
         return None
     assert system.steady is not None
     comm, simple = pencil.comm, in_one_piece and model.connected
     loaded, x = anywhere(comm, system.steady.any()), np.ones(pencil.local_size)
-    if pencil.floating:
+    if pencil.has_constant_nullspace:
         net, gross = total(comm, np.array([system.steady.sum(), np.abs(system.steady).sum()]))
         if abs(net) > 1e-12 * gross or not model.boundary.baths:
             return None
-    if simple and not pencil.floating and (system.level or not loaded):
-        x *= system.level
+    if simple and not pencil.has_constant_nullspace and (system.uniform_limit or not loaded):
+        x *= system.uniform_limit
     elif simple and not loaded:
         x *= total(comm, system.initial.sum()) / pencil.volume
     elif pencil.size:
-        x, settled = _settle(model, system.initial, system.steady, simple and not pencil.floating)
+        x, settled = _settle(
+            model, system.initial, system.steady, simple and not pencil.has_constant_nullspace
+        )
         if not settled:
             return None
     return float(total(comm, model.weights @ model.owned(model.expand(x, 0.0))))

@@ -1,4 +1,7 @@
-"""Time integration of ∂^α (M u) + K u = F(t). This part sees matrices and vectors, never a mesh."""
+"""Numerics of ∂^α (M u) + K u = F(t): time grids, the L1 scheme and its history, Krylov bases.
+
+This part sees matrices and vectors, never a mesh.
+"""
 
 from .grid import TimeGrid
 

@@ -8,6 +8,7 @@ it, diagonalised, and its few modes are integrated as scalars.
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,101 +19,98 @@ from ..plumbing.types import Array
 from . import l1
 from .modal import Modes, Response, exact_response, l1_response
 from .subspace import Subspace
-from .system import System
+from .system import LinearSystem
 
+# Each round adds one vector for each load.
 _MOST_ROUNDS = 300
-# Decades of t^α to a shift: fewer where a factorisation costs little.
+# Decades of t^α that one shift serves: fewer where a factorisation costs little.
 _DECADES_A_SHIFT, _DECADES_IF_CHEAP, _CHEAP_SIZE = 3, 2, 30_000
-# Errors are relative to each solution, or to this share of the data if it has decayed below it.
-_FLOOR = 1e-5
-_ROUNDS_BELOW_FLOOR = 8
-# A small error that a large basis twice fails to halve is rounding, as on strongly graded meshes.
-_ROUNDING, _LARGE_ROUNDS, _STALLED = 1e-7, 60, 2
+# A solution that has decayed below this share of the data may never converge relatively to itself.
+# After so many checks that fail for that reason alone, its error counts against this share.
+_DECAYED, _CHECKS_WHEN_DECAYED = 1e-5, 8
+# An error below this size that a basis of so many rounds twice fails to halve is rounding, as on
+# strongly graded meshes.
+_ROUNDING, _ROUNDS_BEFORE_STALL = 1e-7, 60
 
 
-class Reduction:
+class KrylovBasis:
     """A growing basis for the data of a system. It serves any α and times, growing if it must."""
 
-    def __init__(self, system: System, tolerance: float) -> None:
+    def __init__(self, system: LinearSystem, tolerance: float) -> None:
         self._pencil, self._tolerance = system.pencil, tolerance
         self.reached = tolerance
         """The tolerance, or the larger error at which rounding has stopped the convergence."""
         self._rtol = float(np.clip(tolerance / 10, 1e-13, 1e-8))
-        self.level, steady = system.base
-        """The basis is for u − level, which needs half the vectors that u does."""
-        self._loads = np.array([system.initial, steady, *(load for _, load in system.terms)])
+        self.offset, steady = system.offset
+        """The basis is for u − offset."""
+        self._loads = np.array([system.initial, steady, *(load for _, load in system.inputs)])
         self.space = Subspace(self._pencil)
         # The constant comes first and has the rate 0 exactly, which conserves mass to rounding.
-        self._constants = int(self._pencil.floating)
+        self._constants = int(self._pencil.has_constant_nullspace)
         ones = np.ones(self._pencil.local_size)
         if self._constants:
             self.space.extend(ones)
-        if self.level:
-            self._loads[0] -= self.level * self._pencil.M(ones)
+        if self.offset:
+            self._loads[0] -= self.offset * self._pencil.M(ones)
         self._shifts: list[float] = []
+        self._useful_count = 1
         self._sizes: list[int] = []
+        """The size of the basis after each round."""
         self._ritz: dict[int, tuple[Array, Array]] = {}
-        self._useful = 1
         self._growth = self._grow()
 
-    def solve(self, system: System, nodes: Array, wanted: Array, stepped: bool) -> Array:
-        """y such that u(nodes[wanted[k]]) = level + y[k] @ space.basis; wanted ≥ 1 increases.
+    def solve(self, system: LinearSystem, nodes: Array, wanted: Array, stepped: bool) -> Array:
+        """y such that u(nodes[wanted[k]]) = offset + y[k] @ space.basis; wanted ≥ 1 increases.
 
         With `stepped` it is the L1 scheme's u, otherwise the exact one. The basis grows until its
         last quarter changes no wanted solution by more than the tolerance, relatively and in L².
         """
         if not self._pencil.size:  # A mesh can be so coarse that every node is fixed.
             return np.empty((len(wanted), 0))
-        response, sketch = _responses(system, nodes, wanted, stepped)
+        responses = _responses(system, nodes, wanted, stepped)
         self._shifts = _shifts(system, nodes, wanted, stepped, self._shifts)
-        sizes, tolerance = self._sizes, self._tolerance
-        next_check, patience = 3, _ROUNDS_BELOW_FLOOR
-        best, stalled = np.inf, 0
+        test, next_check = _StoppingTest(self._tolerance), 3
         while True:
-            if (rounds := len(sizes)) >= next_check:
+            if (rounds := len(self._sizes)) >= next_check:
                 next_check = rounds + 1 + rounds // 8
-                earlier = sizes[-1 - max(2, rounds // 4)]
-                for respond in (sketch, response) if sketch else (response,):  # Cheap one first.
-                    y, error, floored_error = self._compare(respond, earlier)
-                    patience -= error > tolerance >= floored_error
-                    if rounds >= _MOST_ROUNDS:
-                        patience = 0
-                    if (error if patience > 0 else floored_error) > tolerance:
+                earlier_size = self._sizes[-1 - max(2, rounds // 4)]
+                for respond in responses:
+                    y, change = self._compare(respond, earlier_size)
+                    if not test.passes(change, rounds):
                         break
                 else:
                     return y
-                stalled += rounds > _LARGE_ROUNDS and best / 2 < floored_error < _ROUNDING
-                best = min(best, floored_error)
-                if stalled >= _STALLED and tolerance < floored_error < _ROUNDING:
-                    tolerance = self.reached = 3 * floored_error
+                if test.has_stalled(change, rounds):
+                    test.tolerance = self.reached = 3 * change.of_data
                     next_check = rounds
                     continue
                 if rounds >= _MOST_ROUNDS:
-                    self._refuse_if_rounding(floored_error, nodes[wanted[-1]] ** system.alpha)
-                    raise SolverError(
-                        f"The Krylov basis reached {sizes[-1]} vectors with an estimated error of "
-                        f"{error:.1e}, above the tolerance {tolerance:g}. Raise the tolerance, "
-                        "narrow the range of save times, or give steps and use the method "
-                        "'compressed'."
-                    )
+                    raise self._failure(change, nodes[wanted[-1]] ** system.alpha)
             if (size := next(self._growth, None)) is None:
                 # The basis spans an invariant subspace, so the projection is exact.
-                return self._compare(response, len(self.space))[0]
-            sizes.append(size)
+                return self._compare(responses[-1], len(self.space))[0]
+            self._sizes.append(size)
             progress.advance(size)
 
-    def _refuse_if_rounding(self, error: float, sigma: float) -> None:
-        if _ROUNDING <= error < min(1e-3, np.finfo(float).eps * sigma * self._pencil.mean_rate):
-            raise SolverError(
+    def _failure(self, change: "_Change", sigma: float) -> SolverError:
+        error, rounding = change.of_data, np.finfo(float).eps * sigma * self._pencil.mean_rate
+        if _ROUNDING <= error < min(1e-3, rounding):
+            return SolverError(
                 f"Rounding stops the solution in time at an error of {error:.1e}, above the "
                 f"tolerance {self._tolerance:g}. A high contrast in kappa does that, most of all "
                 "on the thin elements that an early save time needs. Set tolerance = "
                 f"{10.0 ** math.ceil(math.log10(10 * error)):g} or more, lower the largest "
                 "kappa, or raise the first save time."
             )
+        return SolverError(
+            f"The Krylov basis reached {self._sizes[-1]} vectors with an estimated error of "
+            f"{change.of_solution:.1e}, above the tolerance {self._tolerance:g}. Raise the "
+            "tolerance, narrow the range of save times, or give steps and use the method "
+            "'compressed'."
+        )
 
     def modes(self) -> tuple[Modes, Array]:
-        """The scalar problems of the basis as it stands, and a column of it for each."""
+        """The scalar problems of the basis as it stands, and their Ritz vectors as columns."""
         rates, vectors = self._diagonalised(len(self.space))
         return Modes(rates, vectors.T @ self.space.restrict(self._loads.T)), vectors
 
@@ -142,7 +140,8 @@ class Reduction:
     def _useful_shifts(self) -> list[float]:
         """Once σλ is large for the slowest mode, M + σK acts like K, and larger σ add nothing.
 
-        From a load on the boundary the basis spreads slowly, and has not seen that mode yet.
+        While the smallest Ritz value is still falling, as it does for a load on the boundary, it
+        overstates λ. Larger shifts are then let in more readily.
         """
         if len(self._shifts) == 1:
             return self._shifts
@@ -150,30 +149,31 @@ class Reduction:
             self._diagonalised(size)[0][self._constants :].min() for size in self._sizes[-2:]
         )
         large = 0.03 if slowest > 0.95 * before else 3.0
-        self._useful = max(self._useful, 1 + sum(sigma * slowest < large for sigma in self._shifts))
-        return self._shifts[: self._useful]
+        needed = 1 + sum(sigma * slowest < large for sigma in self._shifts)
+        self._useful_count = max(self._useful_count, needed)
+        return self._shifts[: self._useful_count]
 
     def _diagonalised(self, size: int) -> tuple[Array, Array]:
         """Ritz values and vectors of the first `size` basis vectors."""
         if size not in self._ritz:
-            self._ritz = dict([*self._ritz.items()][-3:]) | {size: self._diagonalise(size)}
+            latest = dict([*self._ritz.items()][-3:])
+            self._ritz = latest | {size: self._diagonalise(size)}
         return self._ritz[size]
 
     def _diagonalise(self, size: int) -> tuple[Array, Array]:
         rates, vectors, first = np.zeros(size), np.eye(size), self._constants
         stiffness = self.space.stiffness[first:size, first:size]
         if stiffness.any():
-            # Through a Cholesky factor, slow rates keep twice the digits beside fast ones.
+            # The singular values of a Cholesky factor give the small eigenvalues to twice as many
+            # digits as `eigh` would. The lift keeps the matrix positive definite under rounding.
             lift = 1e-13 * max(stiffness.max(), self._pencil.fastest_rate)
             factor = np.linalg.cholesky(stiffness + lift * np.eye(size - first))
             vectors[first:, first:], singular, _ = np.linalg.svd(factor)
             rates[first:] = np.maximum(singular**2 - lift, 0.0)
         return rates, vectors
 
-    def _compare(self, respond: Response, earlier: int) -> tuple[Array, float, float]:
-        """The coefficients of the solutions, and how far those from `earlier` vectors are off:
-        relatively, and relatively down to the floor. Rank 0's verdict holds for all.
-        """
+    def _compare(self, respond: Response, earlier: int) -> tuple[Array, "_Change"]:
+        """The coefficients of the solutions, and their distance from those of `earlier` vectors."""
         size, data = len(self.space), self.space.restrict(self._loads.T)
         (rates, vectors), (old_rates, old_vectors) = map(self._diagonalised, (size, earlier))
         modes = Modes(
@@ -183,12 +183,41 @@ class Reduction:
         y, change = both[:, :size] @ vectors.T, np.zeros((len(both), size))
         change[:, :earlier] = both[:, size:] @ old_vectors.T
         errors, norms = _norms(change - y), np.maximum(_norms(y), np.finfo(float).tiny)
-        floor = _FLOOR * max(norms.max(), np.linalg.norm(data[:, 0]))
-        verdict = (errors / norms).max(), (errors / np.maximum(norms, floor)).max()
+        floor = _DECAYED * max(norms.max(), np.linalg.norm(data[:, 0]))
+        found = _Change((errors / norms).max(), (errors / np.maximum(norms, floor)).max())
         if not np.isfinite(y).all():
             raise SolverError("NaN or infinity arose in time. Check the size of the data.")
-        error, floored_error = self._pencil.comm.bcast(verdict)
-        return y, error, floored_error
+        return y, self._pencil.comm.bcast(found)  # So that all ranks stop in the same round.
+
+
+class _Change(NamedTuple):
+    """By how much the latest vectors have changed the wanted solutions."""
+
+    of_solution: float
+    """Relatively to each solution."""
+    of_data: float
+    """The same, but a solution that has decayed counts as a small share of the data."""
+
+
+class _StoppingTest:
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self._strict_checks_left = _CHECKS_WHEN_DECAYED
+        self._best, self._stalls = np.inf, 0
+
+    def passes(self, change: _Change, rounds: int) -> bool:
+        if change.of_solution > self.tolerance >= change.of_data:
+            self._strict_checks_left -= 1
+        is_strict = self._strict_checks_left > 0 and rounds < _MOST_ROUNDS
+        return (change.of_solution if is_strict else change.of_data) <= self.tolerance
+
+    def has_stalled(self, change: _Change, rounds: int) -> bool:
+        """Whether rounding has stopped the convergence, at an error that is small enough."""
+        error = change.of_data
+        if rounds > _ROUNDS_BEFORE_STALL and self._best / 2 < error < _ROUNDING:
+            self._stalls += 1
+        self._best = min(self._best, error)
+        return self._stalls >= 2 and self.tolerance < error < _ROUNDING
 
 
 def _norms(rows: Array) -> Array:
@@ -196,22 +225,18 @@ def _norms(rows: Array) -> Array:
     return np.hypot.reduce(rows, axis=1, initial=0.0)
 
 
-def _responses(
-    system: System, nodes: Array, wanted: Array, stepped: bool
-) -> tuple[Response, Response | None]:
-    """The modal response, and a cheap likeness of it on fewer times to steer by, if any."""
-    signals = [signal for signal, _ in system.terms]
+def _responses(system: LinearSystem, nodes: Array, wanted: Array, stepped: bool) -> list[Response]:
+    """The modal response, after a cheaper one at fewer times that is tested first."""
+    signals = [signal for signal, _ in system.inputs]
     few = wanted[spread(len(wanted), 4 if signals and not stepped else 12)]
     if not stepped:
-        sketch = (
-            exact_response(system.alpha, nodes[few], signals) if len(few) < len(wanted) else None
-        )
-        return exact_response(system.alpha, nodes[wanted], signals), sketch
+        stages = [few, wanted] if len(few) < len(wanted) else [wanted]
+        return [exact_response(system.alpha, nodes[which], signals) for which in stages]
     coarse = np.unique(np.linspace(np.r_[0, few[:-1]], few, 2 + 40 // len(few)).round().astype(int))
-    return (
-        l1_response(system.alpha, nodes, wanted, signals),
+    return [
         l1_response(system.alpha, nodes[coarse], np.searchsorted(coarse, few), signals),
-    )
+        l1_response(system.alpha, nodes, wanted, signals),
+    ]
 
 
 def spread(count: int, most: int) -> Array:
@@ -221,14 +246,14 @@ def spread(count: int, most: int) -> Array:
 
 
 def _shifts(
-    system: System, nodes: Array, wanted: Array, stepped: bool, known: list[float]
+    system: LinearSystem, nodes: Array, wanted: Array, stepped: bool, known: list[float]
 ) -> list[float]:
     """Increasing σ, one for every few decades of t^α over the wanted times.
 
     Those that are `known`, and so may be factorised already, stand in for any near them.
     """
     low, high = nodes[wanted[[0, -1]]] ** system.alpha
-    if system.terms:  # A source that varies keeps fast modes alive.
+    if system.inputs:  # A source that varies keeps fast modes alive.
         step = l1.shifts(system.alpha, nodes).max() if stepped else 0.0
         low = min(low, max(low / 100, step))
     # Below this range M + σK is M to all purposes; above it, singular if K is.

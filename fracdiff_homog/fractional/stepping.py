@@ -9,7 +9,7 @@ from ..plumbing.types import Array
 from . import l1
 from .history import History
 from .subspace import Subspace
-from .system import Pencil, System
+from .system import LinearSystem, Pencil
 
 # Steps whose σ lie within this ratio share one factorisation, as a preconditioner.
 _SHARED_RANGE = 4.0
@@ -23,7 +23,7 @@ class Stepper:
     Its whole state is `amount`, which is z, and `history`.
     """
 
-    def __init__(self, system: System, nodes: Array, history: History) -> None:
+    def __init__(self, system: LinearSystem, nodes: Array, history: History) -> None:
         self.system, self.nodes, self.history = system, nodes, history
         self.amount = system.initial.copy()
         self._shifts = l1.shifts(system.alpha, nodes)
@@ -34,17 +34,17 @@ class Stepper:
         system, pencil, step = self.system, self.system.pencil, self.history.steps
         t, sigma = float(self.nodes[step + 1]), self._shifts[step]
         rhs = self.amount + sigma * (system.load(t) - self.history.memory())
-        held: Array | float = 0.0
-        if system.boundary is not None:
-            held, pull = system.boundary(t)
-            rhs -= held + sigma * pull
+        mass_lift: Array | float = 0.0
+        if system.lifting is not None:
+            mass_lift, stiffness_lift = system.lifting(t)
+            rhs -= mass_lift + sigma * stiffness_lift
         u = self._solver.solve(step, rhs) if pencil.size else rhs
         amount = pencil.M(u)
-        if pencil.floating:
+        if pencil.has_constant_nullspace:
             # 1ᵀK = 0, so the totals of both sides agree. Undo what rounding and CG take from that.
             u += total(pencil.comm, rhs.sum() - amount.sum()) / pencil.volume
             amount = pencil.M(u)
-        amount += held
+        amount += mass_lift
         self.history.push(amount - self.amount)
         self.amount = amount
         return u
@@ -90,7 +90,7 @@ class _StepSolver:
 
 
 def _references(shifts: Array) -> Array:
-    """For each step, the σ that is factorised for it."""
+    """For each step, the σ whose factorisation it uses: the geometric middle of its range."""
     values, index = np.unique(shifts, return_inverse=True)
     references, start = values.copy(), 0
     while start < len(values):

@@ -11,7 +11,7 @@ _DEPENDENT = 1e-13
 
 
 class Subspace:
-    """Rows V with V M Vᵀ = I, and `stiffness` = V K Vᵀ."""
+    """Rows V with V M Vᵀ = I, and `stiffness` = V K Vᵀ. K must be symmetric."""
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil

@@ -21,15 +21,15 @@ Signal = Callable[[Array], Array]
 
 class Operator(Protocol):
     matrix: PETSc.Mat
-    """All of it, or its block on the mesh."""
+    """The whole matrix; or, where there are stores, its block for u."""
 
     def __call__(self, x: Array) -> Array: ...
 
 
 class Pencil:
-    """The mass and stiffness matrices on the free unknowns.
+    """The mass and stiffness matrices on the free unknowns. Both are symmetric.
 
-    `floating` says that constants lie in the null space of K: no boundary value is prescribed.
+    `has_constant_nullspace` says that K·1 = 0, as when nothing can leave the body.
     `stretched` says that some elements are long and thin.
     """
 
@@ -38,13 +38,14 @@ class Pencil:
         mass: PETSc.Mat,
         stiffness: PETSc.Mat,
         dim: int,
-        floating: bool,
+        has_constant_nullspace: bool,
         options: PetscOptions,
         stretched: bool = False,
     ) -> None:
         self.M: Operator = Product(mass)
         self.K: Operator = Product(stiffness)
-        self.dim, self.floating, self.options, self.stretched = dim, floating, options, stretched
+        self.dim, self.options, self.stretched = dim, options, stretched
+        self.has_constant_nullspace = has_constant_nullspace
         self.comm = mass.comm.tompi4py()
         self.local_size, self.size = mass.getLocalSize()[0], mass.getSize()[0]
         self.description = "none"
@@ -59,7 +60,10 @@ class Pencil:
         return matrix
 
     def solver(self, sigma: float, rtol: float = 1e-12, brief: bool = False) -> LinearSolver:
-        """The solver of M + σK, set up on first use and kept until released."""
+        """The solver of M + σK, set up on first use and kept until released.
+
+        `brief` says that only a few solves will follow.
+        """
         if sigma not in self._solvers:
             matrix = self.shifted(sigma)
             solver = solver_for(
@@ -112,7 +116,7 @@ class Pencil:
 
     @cached_property
     def mean_rate(self) -> float:
-        """tr K / tr M. Rounding in K acts like a reaction of 1e-16 times this rate."""
+        """tr K / tr M. Rounding in K drains u at 1e-16 times this rate."""
         traces = total(self.comm, np.array([self.diagonal.sum(), self.mass_diagonal.sum()]))
         return float(traces[0] / traces[1])
 
@@ -124,8 +128,10 @@ class Pencil:
         """
         u = u / (self.comm.allreduce(float(np.abs(u).max(initial=0.0)), MPI.MAX) or 1.0)
         amount = self.M(u)
-        # A floating constant is treated exactly.
-        varying = u - (total(self.comm, amount.sum()) / self.volume if self.floating else 0.0)
+        # The engines treat a constant in the null space exactly, so it does not count.
+        varying = u - (
+            total(self.comm, amount.sum()) / self.volume if self.has_constant_nullspace else 0.0
+        )
         sums = [
             self.diagonal @ varying**2,
             varying @ self.K(varying),
@@ -137,11 +143,20 @@ class Pencil:
 
 
 @dataclass(frozen=True)
-class System:
+class DominantReservoir:
+    """An unknown whose capacity dwarfs the others'. Its gain is a tiny change of its value."""
+
+    value: float
+    uniform_flux: Array
+    """K·1, without the rounding of a product with K."""
+
+
+@dataclass(frozen=True)
+class LinearSystem:
     """∂^α z + K u = F(t) − K_b g(t) and z(0) = `initial`, where z = M u + M_b g.
 
     z is the amount that each test function sees, so the initial datum enters as a load, which
-    projects it. g is the boundary value; where it is constant it is part of `initial` and `steady`.
+    projects it. g is the Dirichlet value; a constant one is part of `initial` and `steady`.
     """
 
     pencil: Pencil
@@ -149,44 +164,50 @@ class System:
     initial: Array
     steady: Array | None = None
     """The part of F that is constant in time."""
-    terms: tuple[tuple[Signal, Array], ...] = ()
+    inputs: tuple[tuple[Signal, Array], ...] = ()
     """The part Σ g_i(t) F_i."""
     general: Callable[[float], Array] | None = None
     """The rest of F."""
-    boundary: Callable[[float], tuple[Array, Array]] | None = None
+    lifting: Callable[[float], tuple[Array, Array]] | None = None
     """t ↦ (M_b g, K_b g), if g varies in time."""
-    initial_mass: float = 0.0
-    """∫ c a. The projection of a has another, where it is held to the boundary value."""
-    vast: tuple[float, Array] | None = None
-    """The value of an unknown whose capacity dwarfs the others', and K·1 without rounding."""
+    dominant_reservoir: DominantReservoir | None = None
+
+    @property
+    def varies_in_time(self) -> bool:
+        return bool(self.inputs or self.general or self.lifting)
 
     @cached_property
-    def base(self) -> tuple[float, Array]:
-        """The constant from which u is best counted, and the steady load on what is left."""
+    def offset(self) -> tuple[float, Array]:
+        """The constant to subtract from u, and the steady load that u less that constant has.
+
+        Subtracting the final value leaves no steady load, which halves a Krylov basis. Subtracting
+        the value of a dominant reservoir instead keeps the digits of its change.
+        """
         steady = np.zeros_like(self.initial) if self.steady is None else self.steady
-        if self.vast is not None and not math.isclose(self.vast[0], self.level):
-            return self.vast[0], steady - self.vast[0] * self.vast[1]
-        return self.level, 0 * steady if self.level else steady
+        reservoir, limit = self.dominant_reservoir, self.uniform_limit
+        if reservoir is not None and not math.isclose(reservoir.value, limit):
+            return reservoir.value, steady - reservoir.value * reservoir.uniform_flux
+        return limit, np.zeros_like(steady) if limit else steady
 
     @cached_property
-    def level(self) -> float:
-        """The constant that u tends to, as when all sides that are held have one value; or 0."""
+    def uniform_limit(self) -> float:
+        """The constant that solves K u = `steady`, as when all open sides have one value; or 0."""
         pencil = self.pencil
-        if pencil.floating or self.steady is None:
+        if pencil.has_constant_nullspace or self.steady is None:
             return 0.0
-        pull = pencil.K(np.ones(pencil.local_size))
-        overlap, square = total(pencil.comm, np.array([pull @ self.steady, pull @ pull]))
-        level = float(overlap / square) if square else 0.0
-        slack = 1e-14 * (abs(level) * pencil.diagonal + np.abs(self.steady))
-        misses = np.abs(self.steady - level * pull) > slack
-        return 0.0 if anywhere(pencil.comm, misses.any()) else level
+        flux = pencil.K(np.ones(pencil.local_size))
+        overlap, square = total(pencil.comm, np.array([flux @ self.steady, flux @ flux]))
+        best_fit = float(overlap / square) if square else 0.0
+        rounding = 1e-14 * (abs(best_fit) * pencil.diagonal + np.abs(self.steady))
+        misses = np.abs(self.steady - best_fit * flux) > rounding
+        return 0.0 if anywhere(pencil.comm, misses.any()) else best_fit
 
     def load(self, t: float) -> Array:
         """F(t)."""
         load = np.zeros_like(self.initial) if self.general is None else self.general(t)
         if self.steady is not None:
             load += self.steady
-        for signal, vector in self.terms:
+        for signal, vector in self.inputs:
             load += signal(np.array([t]))[0] * vector
         return load
 
@@ -194,5 +215,5 @@ class System:
         """u(0), the projection of the initial datum."""
         if not self.pencil.size:
             return self.initial
-        held = 0.0 if self.boundary is None else self.boundary(0.0)[0]
-        return self.pencil.project(self.initial - held)
+        lifted = 0.0 if self.lifting is None else self.lifting(0.0)[0]
+        return self.pencil.project(self.initial - lifted)

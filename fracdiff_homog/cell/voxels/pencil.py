@@ -26,7 +26,7 @@ class VoxelPencil(Pencil):
         index_limits.check_image(layout, scheme, mirror, comm)
         self._layout, self._ratio = layout, contrast_of(layout, mirror, comm)
         self._network = network = Network(layout, STENCILS[scheme], mirror, None, comm)
-        self.comm, self.dim, self.floating = comm, layout.dim, True
+        self.comm, self.dim, self.has_constant_nullspace = comm, layout.dim, True
         self._share, self._unit = network.h.prod() / layout.volume, network.unit / layout.volume
         self._kinds, self._runs = network.kinds[network.free], runs_of(network.free)
         self.local_size = len(self._kinds)
