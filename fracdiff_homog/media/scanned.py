@@ -24,29 +24,32 @@ HELD_WHOLE = 1 << 22
 """An image of up to this many voxels is simply read."""
 
 # Along a core, no slice has less than this share of the mean area.
-_PRISM = 0.9
+_LEAST_AREA_SHARE = 0.9
 
 
 @dataclass(frozen=True)
-class Source:
+class PhaseReader:
     """An image whose phases are read on demand."""
 
     shape: Shape
     read: Callable[[Box], Array]
 
     def pieces(self, count: int) -> Iterator[tuple[int, Array]]:
-        """So many slabs across the last axis, each with its first plane."""
+        """The image in `count` slabs along the last axis, each with its starting index."""
         ends = np.unique(self.shape[-1] * np.arange(count + 1) // count).tolist()
         for start, stop in pairwise(ends):
             yield start, self.read((*(slice(0, n) for n in self.shape[:-1]), slice(start, stop)))
 
 
 class ScanLayout(VoxelLayout):
-    """Only what needs all the voxels at once, such as a fine solve, reads `index`."""
+    """A large image that stays in its file.
+
+    Only what needs all the voxels at once, such as a fine solve, reads `index`.
+    """
 
     def __init__(
         self,
-        source: Source,
+        source: PhaseReader,
         counts: Array,
         phases: Phases,
         size: tuple[float, ...],
@@ -74,7 +77,7 @@ class ScanLayout(VoxelLayout):
         return self._of_inside(self._all) if among is None else super().fractions(among)
 
     def phase_at(self, y: Array) -> Array:
-        """Those who ask again and again, or for very many points, get the whole image."""
+        """Read slab by slab. After several calls, or for very many points, keep the whole image."""
         self._asked = getattr(self, "_asked", 0) + 1
         if "index" in vars(self) or self._asked > 8 or len(y) > HELD_WHOLE // 8:
             return super().phase_at(y)
@@ -122,7 +125,10 @@ def image_layout(
             raise labelling.unnamed(labels, labelling.assign(labels, names, outside), name)
         return index
 
-    image, lazy = Source(shape, read), is_file and WORLD.size > 1 and math.prod(shape) > HELD_WHOLE
+    image, lazy = (
+        PhaseReader(shape, read),
+        is_file and WORLD.size > 1 and math.prod(shape) > HELD_WHOLE,
+    )
     counts, areas = np.zeros(len(names) + 1), [np.zeros(count) for count in shape]
     for start, index in image.pieces(WORLD.size if lazy else 1):
         counts += count_phases(index, len(counts))
@@ -132,7 +138,7 @@ def image_layout(
     core = None if outside is None else _core(areas, math.prod(shape), outside, name)
     assert phases is not None
 
-    description = f"{name}: {' × '.join(map(str, shape))} voxels; {volume.reading}"
+    description = f"{name}: {' × '.join(map(str, shape))} voxels; {volume.axes_text}"
     if crop is not None:
         description += f"; cropped to {','.join(f'{span.start}:{span.stop}' for span in box)}"
     if np.ptp(lengths) > 0:
@@ -146,7 +152,7 @@ def image_layout(
 
 
 def _core(areas: list[Array], voxels: int, outside: str, name: str) -> Core:
-    """From the number of voxels inside each slice across each axis."""
+    """The sample's share of the image, and its long axes, from its `areas` in each slice."""
     share = float(areas[0].sum()) / voxels
     if not 0 < share < 1:
         raise InputError(
@@ -154,7 +160,9 @@ def _core(areas: list[Array], voxels: int, outside: str, name: str) -> Core:
             "lie outside the sample. Give the label of the air round the core, or leave outside "
             "out."
         )
-    along = tuple(k for k, area in enumerate(areas) if area.min() >= _PRISM * area.mean())
+    along = tuple(
+        k for k, area in enumerate(areas) if area.min() >= _LEAST_AREA_SHARE * area.mean()
+    )
     if not along:
         raise InputError(
             f"Without the label {outside}, {name} has no axis along which its cross-section stays "

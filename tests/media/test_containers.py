@@ -110,6 +110,20 @@ def test_nexus_positions_give_the_sides_and_the_sense(on_the_group):
         sides_of("a.h5")
 
 
+def test_nexus_positions_that_are_not_lengths_give_no_sides():
+    with h5py.File("a.h5", "w") as file:
+        fields = {"energy": 9 * np.arange(5), "y": np.arange(6), "x": np.arange(7)}
+        group = nxdata(file, VOLUME, fields, axes=list(fields))
+        for name, unit in zip(fields, ["eV", "um", "pixel"]):
+            group[name].attrs["units"] = unit
+    assert_array_equal(read("a.h5"), VOLUME)
+    assert_allclose(sides_of("a.h5"), 1)
+    with h5py.File("a.h5", "a") as file:
+        file["entry/data"].attrs["axes"] = [".", "y", "x"]
+    with pytest.warns(fh.FracdiffWarning, match="cannot be compared"):
+        assert_allclose(sides_of("a.h5"), 1)
+
+
 @pytest.mark.parametrize("link", ["hard", "soft", "external"])
 def test_a_nexus_signal_may_be_a_link(link):
     with h5py.File("b.h5", "w") as file:

@@ -158,6 +158,11 @@ def test_slices_that_keep_the_header_of_their_stack_are_not_truncated(compressio
         picture.save(f"slices/{k}.tif", description=header, compression=compression)
     with warns("counts 7 pages, and it has 1"):
         assert_array_equal(read("slices"), VOLUME)
+    first, *rest = map(PIL.Image.fromarray, STACK[:3])
+    options = {"description": header, "compression": compression}
+    first.save("a.tif", save_all=True, append_images=rest, **options)
+    with warns("counts 7 pages, and it has 3"):
+        assert_array_equal(read("a.tif"), VOLUME[:, :, :3])
 
 
 def test_a_png_needs_its_pixels_and_not_its_end_mark():

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...exceptions import InputError
 from ...plumbing.types import Array
-from .blocks import Block, Forward, of_blocks
-from .faults import damaged, unsupported
-from .scan import Box, Request, Scan, likely
+from .blocks import DataBlock, ForwardReader, scan_of_blocks
+from .errors import damaged, unsupported
+from .scan import Box, ScanRequest, StoredScan, choose_image
 
 
 def _npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -29,16 +29,16 @@ def _refuse_pickles(dtype: np.dtype, path: Path) -> None:
         )
 
 
-def open_npy(request: Request) -> Scan:
+def open_npy(request: ScanRequest) -> StoredScan:
     with request.path.open("rb") as file:
         shape, fortran, dtype = _npy_header(file)
-        block = Block(request.path, file.tell())
+        block = DataBlock(request.path, file.tell())
     _refuse_pickles(dtype, request.path)
-    scan = of_blocks([block], (shape[::-1] if fortran else shape) or (1,), dtype)
+    scan = scan_of_blocks([block], (shape[::-1] if fortran else shape) or (1,), dtype)
     return replace(scan, shape=shape, first_is_fastest=fortran)
 
 
-def open_npz(request: Request) -> Scan:
+def open_npz(request: ScanRequest) -> StoredScan:
     headers = {}
     with zipfile.ZipFile(request.path) as archive:
         for member in archive.infolist():
@@ -47,7 +47,7 @@ def open_npz(request: Request) -> Scan:
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
                     headers[member.filename[:-4]] = _npy_header(file)
-    name = likely({name: header[0] for name, header in headers.items()}, request)
+    name = choose_image({name: header[0] for name, header in headers.items()}, request)
     shape, fortran, dtype = headers[name]
     _refuse_pickles(dtype, request.path)
     stored = shape[::-1] if fortran else shape
@@ -55,9 +55,9 @@ def open_npz(request: Request) -> Scan:
     def slabs(box: Box) -> Iterator[Array]:
         with zipfile.ZipFile(request.path) as archive, archive.open(f"{name}.npy") as file:
             _npy_header(file)
-            stream = Forward(file)
+            stream = ForwardReader(file)
             yield from stream.slabs(0, stored, dtype, box)
             if stream.length() < math.prod(shape) * dtype.itemsize:
                 raise damaged(request.path, f"{name} ends early")
 
-    return Scan(shape, dtype, slabs, first_is_fastest=fortran, at_once=stored[1:])
+    return StoredScan(shape, dtype, slabs, first_is_fastest=fortran, decoded_whole=stored[1:])

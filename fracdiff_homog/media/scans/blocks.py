@@ -15,13 +15,13 @@ import numpy as np
 
 from ...exceptions import InputError
 from ...plumbing.types import Array
-from .faults import damaged, reading
-from .scan import Box, Scan, by, steps
+from .errors import as_input_errors, damaged
+from .scan import Box, StoredScan, shape_text, slab_ranges
 
 _PIECE = 2**18
 
 
-class _Inflated(io.RawIOBase):
+class _ZlibReader(io.RawIOBase):
     """A zlib stream, for which the standard library has no file object."""
 
     def __init__(self, file: Any) -> None:
@@ -44,12 +44,14 @@ class _Inflated(io.RawIOBase):
 _UNPACK: dict[str, Callable[[Any], Any]] = {
     "gzip": lambda file: gzip.GzipFile(fileobj=file),
     "bzip2": bz2.BZ2File,
-    "zlib": lambda file: io.BufferedReader(_Inflated(file)),
+    "zlib": lambda file: io.BufferedReader(_ZlibReader(file)),
 }
 
 
 @dataclass(frozen=True)
-class Block:
+class DataBlock:
+    """A run of values in one file."""
+
     path: Path
     start: int = 0
     """Where in the file the data begin."""
@@ -64,20 +66,20 @@ class Block:
             yield _UNPACK[self.compression](file) if self.compression else file
 
 
-Misfit = Callable[[Block, int, int], InputError | None]
+SizeCheck = Callable[[DataBlock, int, int], InputError | None]
 """The error, if any, for a block with so many bytes of values where so many were expected."""
 
 
-def too_short(block: Block, found: int, expected: int) -> InputError | None:
+def check_not_shorter(block: DataBlock, found: int, expected: int) -> InputError | None:
     if found >= expected:
         return None
     return damaged(block.path, f"it has {max(found, 0):,} of its {expected:,} bytes of values")
 
 
-def not_equal(block: Block, found: int, expected: int) -> InputError | None:
-    """Bytes to spare mean a wrong size or type in the header, but for a final line end."""
+def check_exact_size(block: DataBlock, found: int, expected: int) -> InputError | None:
+    """Spare bytes mean a wrong size or type in the header, unless they are a final line end."""
     if found <= expected:
-        return too_short(block, found, expected)
+        return check_not_shorter(block, found, expected)
     if found <= expected + 2 and not block.compression:
         with block.path.open("rb") as file:
             file.seek(expected - found, io.SEEK_END)
@@ -89,54 +91,57 @@ def not_equal(block: Block, found: int, expected: int) -> InputError | None:
     )
 
 
-def of_blocks(
-    blocks: Sequence[Block], shape: Sequence[int], dtype: np.dtype, misfit: Misfit = too_short
-) -> Scan:
+def scan_of_blocks(
+    blocks: Sequence[DataBlock],
+    shape: Sequence[int],
+    dtype: np.dtype,
+    check_size: SizeCheck = check_not_shorter,
+) -> StoredScan:
     """`shape` has the slowest axis first, and the blocks share that axis equally."""
     if not blocks or shape[0] % len(blocks):
         raise InputError(
-            f"{len(blocks)} data files cannot hold equal parts of {by(shape[::-1])} voxels. "
-            "Give one file, or one for each slice."
+            f"{len(blocks)} data files cannot hold equal parts of {shape_text(shape[::-1])} "
+            "voxels. Give one file, or one for each slice."
         )
     each = (shape[0] // len(blocks), *shape[1:])
     expected = math.prod(each) * dtype.itemsize
 
     def slabs(box: Box) -> Iterator[Array]:
-        skips = [checked_skip(block, expected, misfit) for block in blocks]
+        skips = [checked_skip(block, expected, check_size) for block in blocks]
         for k, (block, skip) in enumerate(zip(blocks, skips)):
             start, stop = (end - k * each[0] for end in (box[0].start, box[0].stop))
             if stop <= 0 or start >= each[0]:
                 continue
-            with reading(block.path), block.opened() as file:
-                stream = Forward(file, seeks=not block.compression)
+            with as_input_errors(block.path), block.opened() as file:
+                stream = ForwardReader(file, seeks=not block.compression)
                 part = (slice(max(start, 0), min(stop, each[0])), *box[1:])
                 yield from stream.slabs(skip, each, dtype, part)
                 if block.compression:  # Only its end shows its length and its checksum.
-                    if error := misfit(block, stream.length() - skip, expected):
+                    if error := check_size(block, stream.length() - skip, expected):
                         raise error
                 elif stream.ended:
                     raise EOFError("it became shorter while it was read")
 
     files = [block.path for block in blocks]
-    at_once = tuple(shape[1:]) if len(shape) < 3 else tuple(shape[2:])
-    return Scan(tuple(shape), dtype, slabs, at_once=at_once, files=files)
+    decoded_whole = tuple(shape[1:]) if len(shape) < 3 else tuple(shape[2:])
+    return StoredScan(tuple(shape), dtype, slabs, decoded_whole=decoded_whole, files=files)
 
 
-def checked_skip(block: Block, expected: int, misfit: Misfit) -> int:
+def checked_skip(block: DataBlock, expected: int, check_size: SizeCheck) -> int:
     """The bytes before the values. The length of a plain file is checked on the way."""
     if block.compression:
         if block.skip != -1:
             return block.skip
-        with reading(block.path), block.opened() as file:
-            return max(Forward(file).length() - expected, 0)
+        with as_input_errors(block.path), block.opened() as file:
+            return max(ForwardReader(file).length() - expected, 0)
     length = block.path.stat().st_size - block.start
     skip = max(length - expected, 0) if block.skip == -1 else block.skip
-    if error := misfit(block, length - skip, expected):
+    if error := check_size(block, length - skip, expected):
         raise error
     return skip
 
 
-class Forward:
+class ForwardReader:
     """A stream that is read from front to back, with gaps."""
 
     def __init__(self, file: Any, seeks: bool = False) -> None:
@@ -161,7 +166,7 @@ class Forward:
         columns = box[2:] if len(shape) > 2 else box[1:]
         whole = rows.stop - rows.start == plane // row
         singly = (slice(k, k + 1) for k in range(box[0].start, box[0].stop))
-        for span in steps(box[0], plane) if whole else singly:
+        for span in slab_ranges(box[0], plane) if whole else singly:
             self._move_to(skip + (span.start * plane + rows.start * row) * dtype.itemsize)
             planes = span.stop - span.start
             count = planes * (rows.stop - rows.start) * row * dtype.itemsize

@@ -39,6 +39,10 @@ def _unit_name(unit: str) -> str:
     return unit.strip().casefold().removesuffix("s")
 
 
+def is_length(unit: str) -> bool:
+    return _unit_name(unit) in _METRES
+
+
 def in_one_unit(lengths: Sequence[float], units: Sequence[str], path: Path) -> list[float]:
     """Lengths that each have a unit, converted to the last one's."""
     names = [_unit_name(unit) for unit in units]

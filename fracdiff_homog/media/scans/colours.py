@@ -1,4 +1,4 @@
-"""Several values a voxel → one label."""
+"""One label for a voxel that has several channels or colours."""
 
 from pathlib import Path
 
@@ -7,13 +7,13 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing import checks
 from ...plumbing.types import Array
-from .scan import Request
+from .scan import ScanRequest
 
 TRANSPARENT = -1
-"""The label of the ground on which shapes are drawn."""
+"""The label of a transparent background."""
 
 
-def one_channel(values: Array, request: Request) -> Array:
+def one_channel(values: Array, request: ScanRequest) -> Array:
     """The channel on the last axis that `field` numbers, or the one that all agree on."""
     count = values.shape[-1]
     if request.field is not None and count > 1:
@@ -25,7 +25,7 @@ def one_channel(values: Array, request: Request) -> Array:
     return values[..., 0]
 
 
-def channel_number(count: int, request: Request) -> int:
+def channel_number(count: int, request: ScanRequest) -> int:
     numbers = [str(k + 1) for k in range(count)]
     what = f"The field, a channel of {request.path},"
     return numbers.index(checks.choice(what, str(request.field), numbers))
@@ -38,19 +38,19 @@ def several_channels(count: int, path: Path, hint: str = "") -> InputError:
     )
 
 
-def grey(colours: Array, shown: Array | None, path: Path, hint: str = "") -> Array:
-    """The grey levels of grey or RGB pixels, of which only those `shown` count, if it is given."""
+def grey(colours: Array, opaque: Array | None, path: Path, hint: str = "") -> Array:
+    """The grey levels of grey or RGB pixels, of which only those `opaque` count, if it is given."""
     levels = colours[..., 0]
     coloured = (colours[..., 1:] != colours[..., :1]).any(axis=-1)
-    if shown is None and not coloured.any():
+    if opaque is None and not coloured.any():
         return levels
-    if shown is not None:
-        labels = np.where(shown, levels, np.int8(TRANSPARENT))
-        if not (coloured & shown).any():
+    if opaque is not None:
+        labels = np.where(opaque, levels, np.int8(TRANSPARENT))
+        if not (coloured & opaque).any():
             return labels
-        drawn = colours[shown]
+        drawn = colours[opaque]
         if np.ptp(drawn, axis=0).max() <= 2:  # One colour, but for rounding at soft edges.
-            labels[shown] = np.rint(np.median(drawn, axis=0) @ [0.299, 0.587, 0.114])
+            labels[opaque] = np.rint(np.median(drawn, axis=0) @ [0.299, 0.587, 0.114])
             return labels
     raise InputError(
         f"{path} is a true colour picture: its red, green and blue differ, so its pixels have "

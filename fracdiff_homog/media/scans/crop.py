@@ -6,7 +6,7 @@ from typing import Any
 
 from ...exceptions import InputError
 from ...plumbing import checks
-from .scan import Box, by
+from .scan import Box, shape_text
 
 Crop = str | Sequence[Any]
 """"0:200,:,50:", or for each axis such a range, a slice, or a start and a stop."""
@@ -29,7 +29,8 @@ def box_of(crop: Crop | None, shape: Sequence[int]) -> Box:
         if not 0 <= start < stop <= count:
             raise InputError(
                 f"The crop {start}:{stop} along x{axis} is empty, or not within the image of "
-                f"{by(shape)} voxels. Voxels count from 0, and STOP is left out: all is 0:{count}."
+                f"{shape_text(shape)} voxels. Voxels count from 0, and STOP is left out: "
+                f"all is 0:{count}."
             )
         box.append(slice(start, stop))
     return tuple(box)

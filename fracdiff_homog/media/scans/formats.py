@@ -11,7 +11,7 @@ from ...exceptions import InputError
 from ...plumbing.textfiles import existing
 from . import raw as raw_files
 from .arrays import open_npy, open_npz
-from .faults import reading
+from .errors import as_input_errors
 from .hdf5 import open_hdf5
 from .matlab import open_mat
 from .metaimage import open_metaimage
@@ -19,19 +19,20 @@ from .mrc import open_mrc
 from .nrrd import open_nrrd
 from .other_formats import is_other_format, other_format_error
 from .pictures import open_picture
-from .scan import Request, Scan, in_memory
-from .slices import is_many, numbered, open_slices
-from .stack import of_stack
+from .scan import ScanRequest, StoredScan, scan_of_array
+from .slices import is_folder_or_pattern, numbered, open_slices
+from .stack import scan_of_stack
 from .tiff import open_tiff
-from .volume import Volume
-from .vtk import holds_voxels, open_legacy, open_vti
+from .volume import OrientedScan
+from .vtk_legacy import holds_voxels, open_legacy_vtk
+from .vtk_xml import open_vti
 
 # Other programs give these suffixes of MRC to bare values too.
 _MRC_OR_RAW = (".rec", ".map", ".map.gz", ".ccp4", ".mrcs", ".st", ".ali")
 _SLICES = {".tif": open_tiff, ".tiff": open_tiff, ".png": open_picture, ".bmp": open_picture}
-_READERS: dict[str, Callable[[Request], Scan]] = {
-    **dict.fromkeys((".tif", ".tiff"), lambda request: of_stack(open_tiff(request))),
-    **dict.fromkeys((".png", ".bmp"), lambda request: of_stack(open_picture(request))),
+_READERS: dict[str, Callable[[ScanRequest], StoredScan]] = {
+    **dict.fromkeys((".tif", ".tiff"), lambda request: scan_of_stack(open_tiff(request))),
+    **dict.fromkeys((".png", ".bmp"), lambda request: scan_of_stack(open_picture(request))),
     **dict.fromkeys(raw_files.SUFFIXES, raw_files.open_raw),
     **dict.fromkeys((".mhd", ".mha"), open_metaimage),
     **dict.fromkeys((".nrrd", ".nhdr"), open_nrrd),
@@ -41,7 +42,7 @@ _READERS: dict[str, Callable[[Request], Scan]] = {
     ".mat": open_mat,
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".dream3d"), open_hdf5),
     ".vti": open_vti,
-    ".vtk": open_legacy,
+    ".vtk": open_legacy_vtk,
 }
 
 KINDS = tuple(_READERS)
@@ -53,7 +54,7 @@ def _suffix(path: Path) -> str | None:
 
 
 def is_image(path: Path) -> bool:
-    if is_many(path):
+    if is_folder_or_pattern(path):
         return True
     if _suffix(path) == ".vtk":
         return holds_voxels(existing(path))
@@ -61,36 +62,40 @@ def is_image(path: Path) -> bool:
 
 
 def located(path: Path) -> Path:
-    """`existing`, for what may also be a folder or a pattern."""
-    return path if is_many(path) else existing(path)
+    """The path, which must be a file that exists, a folder or a pattern."""
+    return path if is_folder_or_pattern(path) else existing(path)
 
 
 def open_volume(
     source: Any, field: str | None = None, raw: str | None = None, axes: str | None = None
-) -> Volume:
+) -> OrientedScan:
     """From an array, or the path of a file, a folder or a pattern."""
     if isinstance(source, str | os.PathLike):
-        request = Request(located(Path(source)), field, raw, axes)
-        return Volume(_open(request), request.path, axes)
+        request = ScanRequest(located(Path(source)), field, raw, axes)
+        return OrientedScan(_open(request), request.path, axes)
     if raw is not None:
         raise InputError("raw goes with a file, and not with an array. Remove it.")
-    return Volume(in_memory(np.asarray(source)), Path("the array"), axes)
+    return OrientedScan(scan_of_array(np.asarray(source)), Path("the array"), axes)
 
 
 def files_of(path: Path, field: str | None, raw: str | None, axes: str | None) -> list[Path]:
     """Every file on which an image depends."""
-    if _suffix(path) == ".vtk" and not is_many(path):  # It stands alone, and is slow to open.
+    if _suffix(path) == ".vtk" and not is_folder_or_pattern(
+        path
+    ):  # It stands alone, and is slow to open.
         return [path]
-    files = [path] * (not is_many(path)) + list(_open(Request(path, field, raw, axes)).files)
+    files = [path] * (not is_folder_or_pattern(path)) + list(
+        _open(ScanRequest(path, field, raw, axes)).files
+    )
     return list({file.resolve(): file for file in files}.values())
 
 
-def _open(request: Request) -> Scan:
+def _open(request: ScanRequest) -> StoredScan:
     path, suffix = request.path, _suffix(request.path)
-    with reading(path):
-        if is_many(path):
+    with as_input_errors(path):
+        if is_folder_or_pattern(path):
             if request.raw is None and suffix not in raw_files.SUFFIXES:
-                return of_stack(open_slices(request, _SLICES))
+                return scan_of_stack(open_slices(request, _SLICES))
             files, others = numbered(path, raw_files.SUFFIXES if path.is_dir() else None)
             for other in others:
                 raise InputError(

@@ -14,8 +14,8 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
-from .calibration import in_one_unit
-from .scan import Request, by
+from .calibration import in_one_unit, is_length
+from .scan import ScanRequest, shape_text
 
 # The attributes in which FANS, ilastik, xarray and others name the axes. The first two can mean
 # nothing else, so a value that makes no sense is an error.
@@ -46,7 +46,7 @@ def text(value: Any) -> str:
     return " ".join(p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in parts)
 
 
-def stated_axes(dataset: Any, nxdata: Sequence[Any], request: Request) -> list[StatedAxis]:
+def stated_axes(dataset: Any, nxdata: Sequence[Any], request: ScanRequest) -> list[StatedAxis]:
     """One for each axis of the dataset, but for any last ones of length 1. Empty if it is not said.
 
     `nxdata` are the file's NXdata groups.
@@ -57,11 +57,9 @@ def stated_axes(dataset: Any, nxdata: Sequence[Any], request: Request) -> list[S
     letters = _letters_in_attributes(dataset, scales, request)
     for group in nxdata:
         if any(member == dataset for member in members(group).values()):
-            names = _nexus_axis_names(group, dataset)
-            found = _letters_of_names(names)
-            if found and letters in ("", found):
-                letters, scales = found, [members(group).get(name) for name in names]
-                break
+            axes = _nexus_axes(group, dataset)
+            if axes and letters in ("", "".join(axis.letter for axis in axes)):
+                return axes
     return [_axis(*parts) for parts in zip(letters, scales, dataset.shape)]
 
 
@@ -76,7 +74,11 @@ def voxel_sides(axes: Sequence[StatedAxis], path: Path) -> list[float]:
                     "mean step is taken as the voxel's side; resample the image if that matters."
                 )
     usual = next((axis.unit for axis in axes if axis.unit), "")
-    return in_one_unit([axis.step for axis in axes], [axis.unit or usual for axis in axes], path)
+    try:
+        return in_one_unit([axis.step for axis in axes], [a.unit or usual for a in axes], path)
+    except InputError as error:
+        warn(f"{error} Without it, the voxels are taken to be cubes.")
+        return [math.nan] * len(axes)
 
 
 def _axis(letter: str, scale: Any, count: int) -> StatedAxis:
@@ -91,7 +93,7 @@ def _axis(letter: str, scale: Any, count: int) -> StatedAxis:
     return StatedAxis(letter, positions, text(scale.attrs.get("units", "")))
 
 
-def _letters_in_attributes(dataset: Any, scales: Sequence[Any], request: Request) -> str:
+def _letters_in_attributes(dataset: Any, scales: Sequence[Any], request: ScanRequest) -> str:
     attributes = [name for name in _ORDER_ATTRIBUTES + _NAME_ATTRIBUTES if name in dataset.attrs]
     stated = {name: text(dataset.attrs[name]) for name in attributes}
     if "axistags" in stated:
@@ -106,7 +108,7 @@ def _letters_in_attributes(dataset: Any, scales: Sequence[Any], request: Request
         if name in _ORDER_ATTRIBUTES and request.axes is None:
             raise InputError(
                 f"{request.path} has {name} = {value[:40]!r}, which does not name the axes of its "
-                f"{by(dataset.shape)} values. Give them with `axes`."
+                f"{shape_text(dataset.shape)} values. Give them with `axes`."
             )
     return ""
 
@@ -130,6 +132,19 @@ def default_signal(file: Any) -> Any:
         if not hasattr(group, "keys"):
             return None
     return members(group).get(text(group.attrs.get("signal", ""))) if is_nxdata(group) else None
+
+
+def _nexus_axes(group: Any, dataset: Any) -> list[StatedAxis]:
+    """Empty if no name shows a direction, or if an axis is an energy, an angle or the like."""
+    names, fields = _nexus_axis_names(group, dataset), members(group)
+    axes = [
+        _axis(letter, fields.get(name), count)
+        for letter, name, count in zip(_letters_of_names(names), names, dataset.shape)
+    ]
+    for name, axis in zip(names, axes):
+        if not _letter_of(name) and axis.unit and not is_length(axis.unit):
+            return []
+    return axes
 
 
 def _nexus_axis_names(group: Any, dataset: Any) -> list[str]:

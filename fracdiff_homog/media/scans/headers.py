@@ -13,13 +13,13 @@ from ...exceptions import InputError
 from ...plumbing import checks, limits
 from ...plumbing.textfiles import decode, existing
 from ...plumbing.types import Array
-from .blocks import Block
+from .blocks import DataBlock
 from .colours import one_channel
-from .faults import damaged, require_whole
-from .scan import Box, Request, Scan, without_axis
+from .errors import damaged, require_decodable
+from .scan import Box, ScanRequest, StoredScan, without_axis
 
 
-class Header:
+class TextHeader:
     """The fields of a header, by their names in lower case and without spaces."""
 
     def __init__(self, path: Path, ignores_spare_words: bool = False) -> None:
@@ -29,9 +29,9 @@ class Header:
         """Where the lines that were read so far end, in bytes."""
         with path.open("rb") as file:
             content = file.read(limits.HEADER_BYTES)
-        self._wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        self._wide |= 0 in content[:2]
-        self._content = decode(content)[0].encode() if self._wide else content
+        self._is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        self._is_utf16 |= 0 in content[:2]
+        self._content = decode(content)[0].encode() if self._is_utf16 else content
         self.lines = self._lines()
 
     def _lines(self) -> Iterator[str]:
@@ -82,11 +82,11 @@ class Header:
     def skip(self, name: str, least: int) -> int:
         return 0 if self.get(name) is None else self.wholes(name, 1, least)[0]
 
-    def attached(self, text: bool) -> Block:
+    def attached(self, text: bool) -> DataBlock:
         """The values that follow the header."""
-        if self._wide and not text:
+        if self._is_utf16 and not text:
             raise damaged(self.path, "its binary values were saved as UTF-16 text")
-        return Block(self.path, self.end)
+        return DataBlock(self.path, self.end)
 
     def data_file(self, name: str) -> Path:
         """As it is named, or beside the header if both have moved from another machine."""
@@ -112,14 +112,14 @@ def _key(name: str) -> str:
     return "".join(name.lower().split())
 
 
-def of_text(
-    blocks: Sequence[Block], shape: Sequence[int], dtype: np.dtype, hexadecimal: bool = False
-) -> Scan:
+def scan_of_text(
+    blocks: Sequence[DataBlock], shape: Sequence[int], dtype: np.dtype, hexadecimal: bool = False
+) -> StoredScan:
     """Values in decimal, or their bytes in hexadecimal. `shape` has the slowest axis first."""
 
     def slabs(box: Box) -> Iterator[Array]:
         source = blocks[0].path
-        require_whole(source, shape, 32)
+        require_decodable(source, shape, 32)
         text = " ".join(_text(block) for block in blocks)
         if hexadecimal:
             values = np.frombuffer(bytes.fromhex("".join(text.split())), dtype)
@@ -140,10 +140,10 @@ def of_text(
 
     if not blocks:
         raise EOFError("it lists no data file")
-    return Scan(tuple(shape), dtype, slabs, files=[block.path for block in blocks])
+    return StoredScan(tuple(shape), dtype, slabs, files=[block.path for block in blocks])
 
 
-def _text(block: Block) -> str:
+def _text(block: DataBlock) -> str:
     cure = "Save it as binary."
     limits.require_memory(f"Reading {block.path}", 0, cure, whole=8 * block.path.stat().st_size)
     content = block.path.read_bytes()
@@ -152,7 +152,9 @@ def _text(block: Block) -> str:
     return decode(content[block.start + max(block.skip, 0) :])[0]
 
 
-def listed_fastest_first(scan: Scan, channels: int | None, request: Request) -> Scan:
+def listed_fastest_first(
+    scan: StoredScan, channels: int | None, request: ScanRequest
+) -> StoredScan:
     """The scan with its axes as these headers list them, and without the axis of `channels`."""
     scan = replace(scan, shape=scan.shape[::-1], first_is_fastest=True)
     if channels is None:

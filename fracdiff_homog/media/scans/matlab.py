@@ -10,10 +10,10 @@ import numpy as np
 import scipy
 
 from ...plumbing.types import Array
-from . import hdf5
-from .faults import damaged, unsupported
+from .errors import damaged, unsupported
 from .hdf5_axes import text
-from .scan import Box, Request, Scan, likely
+from .hdf5_datasets import datasets, scan_of_dataset
+from .scan import Box, ScanRequest, StoredScan, choose_image
 
 _FILE_HEADER_BYTES = 128
 _VARIABLE_HEADER_BYTES = 4096
@@ -26,7 +26,7 @@ _MATLAB_NUMBERS = {
 }
 
 
-def open_mat(request: Request) -> Scan:
+def open_mat(request: ScanRequest) -> StoredScan:
     import h5py
 
     path = request.path
@@ -46,7 +46,7 @@ def open_mat(request: Request) -> Scan:
         raise unsupported(path, f"holds its data in {others[0]}", cure)
     if not listed:
         raise damaged(path, "it has no variable")
-    name = likely(shapes, request)
+    name = choose_image(shapes, request)
     shape, kind = variables[name]
 
     def slabs(box: Box) -> Iterator[Array]:
@@ -56,22 +56,24 @@ def open_mat(request: Request) -> Scan:
         yield values.T[box]
 
     dtype = np.dtype(_MATLAB_NUMBERS[kind])
-    return Scan(tuple(map(int, shape)), dtype, slabs, first_is_fastest=True, at_once=shape)
+    return StoredScan(
+        tuple(map(int, shape)), dtype, slabs, first_is_fastest=True, decoded_whole=shape
+    )
 
 
-def _open_mat_73(request: Request) -> Scan:
+def _open_mat_73(request: ScanRequest) -> StoredScan:
     """Version 7.3 is HDF5, which lists MATLAB's axes in reverse."""
     import h5py
 
     with h5py.File(request.path, "r") as file:
         shapes = {
             name: dataset.shape
-            for name, dataset in hdf5.datasets(file).items()
+            for name, dataset in datasets(file).items()
             if not name.startswith("#")
             and text(dataset.attrs.get("MATLAB_class", "double")) in _MATLAB_NUMBERS
             and not {"MATLAB_empty", "MATLAB_sparse"} & {*dataset.attrs, *dataset.parent.attrs}
         }
-        scan = hdf5.of_dataset(file[likely(shapes, request)], request.path)
+        scan = scan_of_dataset(file[choose_image(shapes, request)], request.path)
     return replace(scan, shape=scan.shape[::-1], first_is_fastest=True)
 
 

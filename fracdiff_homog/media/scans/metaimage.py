@@ -14,10 +14,10 @@ import numpy as np
 
 from ...exceptions import InputError
 from ...plumbing.types import Array
-from .blocks import Block, is_gzipped, not_equal, of_blocks, too_short
-from .faults import unsupported
-from .headers import Header, listed_fastest_first, of_text
-from .scan import Request, Scan, without_axis
+from .blocks import DataBlock, check_exact_size, check_not_shorter, is_gzipped, scan_of_blocks
+from .errors import unsupported
+from .headers import TextHeader, listed_fastest_first, scan_of_text
+from .scan import ScanRequest, StoredScan, without_axis
 
 # MET_LONG has four bytes on every machine.
 _TYPES = {
@@ -36,8 +36,8 @@ _TYPES = {
 }
 
 
-def open_metaimage(request: Request) -> Scan:
-    header = Header(request.path, ignores_spare_words=True)
+def open_metaimage(request: ScanRequest) -> StoredScan:
+    header = TextHeader(request.path, ignores_spare_words=True)
     for line in header.lines:
         found = re.match(r"(\w+)\s*[=:](.*)", line)
         if found and header.add(found[1], found[2]) == "elementdatafile":
@@ -58,7 +58,7 @@ def open_metaimage(request: Request) -> Scan:
 
     binary = _flag(header, "BinaryData", True)
     blocks = _blocks(header, sizes, binary)
-    scan = _binary_scan(blocks, stored, dtype) if binary else of_text(blocks, stored, dtype)
+    scan = _binary_scan(blocks, stored, dtype) if binary else scan_of_text(blocks, stored, dtype)
     scan = listed_fastest_first(scan, 0 if channels > 1 else None, request)
     while len(scan.shape) > 3 and scan.shape[-1] == 1:  # One time of a series.
         scan = without_axis(scan, len(scan.shape) - 1)
@@ -71,7 +71,7 @@ def open_metaimage(request: Request) -> Scan:
     return scan
 
 
-def _directions(header: Header, dim: int) -> Array | None:
+def _directions(header: TextHeader, dim: int) -> Array | None:
     """A row for each axis. Some writers give a slice the matrix of a volume, or leave it zero."""
     name = _first(header, "ElementDirection", "TransformMatrix", "Rotation", "Orientation")
     if name is None:
@@ -81,19 +81,19 @@ def _directions(header: Header, dim: int) -> Array | None:
     return matrix[:dim] if matrix.any() else None
 
 
-def _binary_scan(blocks: list[Block], shape: list[int], dtype: np.dtype) -> Scan:
+def _binary_scan(blocks: list[DataBlock], shape: list[int], dtype: np.dtype) -> StoredScan:
     """MetaIO ignores bytes after the values. We do so only if they cannot be values themselves."""
     size = math.prod(shape) * dtype.itemsize
     if len(blocks) > 1 or not blocks or not (spare := _padding(blocks[0], size, max(shape))):
-        return of_blocks(blocks, shape, dtype, not_equal)
-    doubt = (
+        return scan_of_blocks(blocks, shape, dtype, check_exact_size)
+    caution = (
         f"{blocks[0].path} has {spare} bytes more than its header describes, which are taken for "
         f"padding at its end. If they come before the values, set HeaderSize = -1."
     )
-    return replace(of_blocks(blocks, shape, dtype, too_short), doubts=[doubt])
+    return replace(scan_of_blocks(blocks, shape, dtype, check_not_shorter), cautions=[caution])
 
 
-def _padding(block: Block, size: int, longest_axis: int) -> int:
+def _padding(block: DataBlock, size: int, longest_axis: int) -> int:
     """The number of blank bytes after the values, if they are too few for one more layer."""
     found = block.path.stat().st_size - block.start
     spare = found - size
@@ -102,21 +102,21 @@ def _padding(block: Block, size: int, longest_axis: int) -> int:
     with block.path.open("rb") as file:
         file.seek(-spare, io.SEEK_END)
         is_blank = not file.read().strip(b"\0 \r\n")
-    return spare if is_blank and not_equal(block, found, size) else 0
+    return spare if is_blank and check_exact_size(block, found, size) else 0
 
 
-def _first(header: Header, *names: str) -> str | None:
+def _first(header: TextHeader, *names: str) -> str | None:
     return next((name for name in names if header.get(name) is not None), None)
 
 
-def _flag(header: Header, name: str, default: bool) -> bool:
+def _flag(header: TextHeader, name: str, default: bool) -> bool:
     value = (header.get(name) or str(default)).lower()
     if value not in ("true", "t", "1", "false", "f", "0"):
         raise header.wrong(name, "True or False")
     return value[0] in "t1"
 
 
-def _blocks(header: Header, sizes: list[int], binary: bool) -> list[Block]:
+def _blocks(header: TextHeader, sizes: list[int], binary: bool) -> list[DataBlock]:
     name, skip = header.text("ElementDataFile"), header.skip("HeaderSize", -1)
     compression = "zlib" if _flag(header, "CompressedData", False) else None
     if name.upper() == "LOCAL":
@@ -125,26 +125,26 @@ def _blocks(header: Header, sizes: list[int], binary: bool) -> list[Block]:
         if 0 < int(listed[1] or 0) < len(sizes) - 1:
             raise unsupported(header.path, "has several files to a slice", "Save it as one .mha.")
         names = [line for line in header.lines if line]
-        files = [Block(header.data_file(line)) for line in names[: sizes[-1]]]
+        files = [DataBlock(header.data_file(line)) for line in names[: sizes[-1]]]
     elif pattern := re.fullmatch(r"(.*%\d*[diu]\S*)((?:\s+-?[0-9]{1,9}){0,3})", name):
         given = [int(word) for word in pattern[2].split()]
         paths = _numbered_files(header, pattern[1], given, sizes[-1])
-        files = [Block(path) for path in paths]
+        files = [DataBlock(path) for path in paths]
     else:
         path, is_packed = _data_file(header, name)
-        files, compression = [Block(path)], "zlib" if is_packed else compression
+        files, compression = [DataBlock(path)], "zlib" if is_packed else compression
 
-    def located(file: Block) -> Block:
+    def located(file: DataBlock) -> DataBlock:
         is_gzip = file.path.suffix.lower() == ".gz" and is_gzipped(file.path)
         if binary and is_gzip:  # Its header, if it has one, was compressed with it.
-            return Block(file.path, 0, "gzip", skip)
+            return DataBlock(file.path, 0, "gzip", skip)
         # HeaderSize counts from the start of the file.
-        return Block(file.path, skip if skip > 0 else file.start, compression, min(skip, 0))
+        return DataBlock(file.path, skip if skip > 0 else file.start, compression, min(skip, 0))
 
     return [located(file) for file in files]
 
 
-def _data_file(header: Header, name: str) -> tuple[Path, bool]:
+def _data_file(header: TextHeader, name: str) -> tuple[Path, bool]:
     """The file, and whether it is a compressed one that stands in for the one named."""
     try:
         return header.data_file(name), False
@@ -155,7 +155,7 @@ def _data_file(header: Header, name: str) -> tuple[Path, bool]:
         raise
 
 
-def _numbered_files(header: Header, pattern: str, given: list[int], slices: int) -> list[Path]:
+def _numbered_files(header: TextHeader, pattern: str, given: list[int], slices: int) -> list[Path]:
     """From a pattern and up to three numbers: the first, the last and the step."""
     first = given[0] if given else 1
     last = given[1] if len(given) > 1 else first + slices - 1

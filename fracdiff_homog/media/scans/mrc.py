@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .blocks import Block, is_gzipped, of_blocks
-from .faults import damaged, unsupported
-from .scan import Request, Scan, without_axis
+from .blocks import DataBlock, is_gzipped, scan_of_blocks
+from .errors import damaged, unsupported
+from .scan import ScanRequest, StoredScan, without_axis
 
 _MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _OTHER_MODES = {3: "complex numbers", 4: "complex numbers", 16: "colours", 101: "4-bit values"}
@@ -16,7 +16,7 @@ _HEADER_BYTES = 1024
 _IMOD_STAMP = 1146047817
 
 
-def open_mrc(request: Request) -> Scan:
+def open_mrc(request: ScanRequest) -> StoredScan:
     import mrcfile
 
     path = request.path
@@ -36,8 +36,8 @@ def open_mrc(request: Request) -> Scan:
     order = header.dtype["mode"].byteorder
     code = "u1" if mode == 0 and not _signed(header, order) else _MODES[mode]
     skip = _HEADER_BYTES + int(header.nsymbt)
-    block = Block(path, compression="gzip" if is_gzipped(path) else None, skip=skip)
-    scan = of_blocks([block], shape, np.dtype(order + code))
+    block = DataBlock(path, compression="gzip" if is_gzipped(path) else None, skip=skip)
+    scan = scan_of_blocks([block], shape, np.dtype(order + code))
 
     along = [int(header.maps), int(header.mapr), int(header.mapc)]
     if sorted(along) != [1, 2, 3]:

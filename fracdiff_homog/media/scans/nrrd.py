@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...plumbing.types import Array
-from .blocks import Block, not_equal, of_blocks
+from .blocks import DataBlock, check_exact_size, scan_of_blocks
 from .calibration import in_one_unit
-from .faults import damaged, unsupported
-from .headers import Header, listed_fastest_first, of_text
-from .scan import Request, Scan
+from .errors import damaged, unsupported
+from .headers import TextHeader, listed_fastest_first, scan_of_text
+from .scan import ScanRequest, StoredScan
 
 _SPELLINGS = {
     "i1": "signed char, int8, int8_t",
@@ -32,7 +32,7 @@ _DECIMAL = ("txt", "text", "ascii")
 _SPATIAL_KINDS = ("domain", "space", "none", "???")
 
 
-def open_nrrd(request: Request) -> Scan:
+def open_nrrd(request: ScanRequest) -> StoredScan:
     header = _header(request)
     dim = header.wholes("dimension", 1)[0]
     sizes = header.wholes("sizes", dim)
@@ -42,9 +42,9 @@ def open_nrrd(request: Request) -> Scan:
     dtype = _dtype(header, encoding)
     blocks = _blocks(header, sizes[-1], encoding)
     if encoding in _BINARY:
-        scan = of_blocks(blocks, sizes[::-1], dtype, not_equal)
+        scan = scan_of_blocks(blocks, sizes[::-1], dtype, check_exact_size)
     else:
-        scan = of_text(blocks, sizes[::-1], dtype, encoding == "hex")
+        scan = scan_of_text(blocks, sizes[::-1], dtype, encoding == "hex")
 
     vectors = _vectors(header, dim)
     kinds = (header.get("kinds") or "domain " * dim).lower().split()
@@ -69,8 +69,8 @@ def open_nrrd(request: Request) -> Scan:
     return replace(scan, directions=directions, spacing=lambda: spacing().tolist())
 
 
-def _header(request: Request) -> Header:
-    header = Header(request.path)
+def _header(request: ScanRequest) -> TextHeader:
+    header = TextHeader(request.path)
     if not next((line for line in header.lines if line), "").upper().startswith("NRRD0"):
         raise damaged(request.path, "it does not begin with NRRD")
     for line in header.lines:
@@ -86,7 +86,7 @@ def _header(request: Request) -> Header:
     return header
 
 
-def _dtype(header: Header, encoding: str) -> np.dtype:
+def _dtype(header: TextHeader, encoding: str) -> np.dtype:
     code = _TYPES.get(" ".join(header.text("type").lower().split()))
     if code is None:
         raise header.wrong("type", "a type of numbers, such as uint8")
@@ -98,26 +98,26 @@ def _dtype(header: Header, encoding: str) -> np.dtype:
     return np.dtype(order + code)
 
 
-def _blocks(header: Header, slices: int, encoding: str) -> list[Block]:
+def _blocks(header: TextHeader, slices: int, encoding: str) -> list[DataBlock]:
     name = header.get("data file")
     if name is None:
         blocks = [header.attached(text=encoding not in _BINARY)]
     elif name.split()[:1] == ["LIST"]:
-        blocks = [Block(header.data_file(line)) for line in header.lines if line]
+        blocks = [DataBlock(header.data_file(line)) for line in header.lines if line]
     elif found := re.fullmatch(r"(.*%.*?)" + r"\s+(-?[0-9]{1,9})" * 3 + r"(\s+\d)?", name):
         first, last, step = int(found[2]), int(found[3]), int(found[4]) or 1
         numbers = range(first, last + (1 if step > 0 else -1), step)
-        blocks = [Block(path) for path in header.numbered(found[1], numbers, slices)]
+        blocks = [DataBlock(path) for path in header.numbered(found[1], numbers, slices)]
     else:
-        blocks = [Block(header.data_file(name))]
+        blocks = [DataBlock(header.data_file(name))]
     # Lines are skipped in the file, and bytes in what it unpacks to.
     lines, skip = header.skip("line skip", 0), header.skip("byte skip", -1)
     if skip == -1 and encoding not in _BINARY:
         raise header.wrong("byte skip", "at least 0, when the values are text")
-    return [Block(b.path, _after(b, lines), _BINARY.get(encoding), skip) for b in blocks]
+    return [DataBlock(b.path, _after(b, lines), _BINARY.get(encoding), skip) for b in blocks]
 
 
-def _after(block: Block, lines: int) -> int:
+def _after(block: DataBlock, lines: int) -> int:
     with block.opened() as file:
         for _ in range(lines):
             if not file.readline():
@@ -125,7 +125,7 @@ def _after(block: Block, lines: int) -> int:
         return int(file.tell())
 
 
-def _vectors(header: Header, dim: int) -> list[list[float] | None]:
+def _vectors(header: TextHeader, dim: int) -> list[list[float] | None]:
     """The step in space along each axis, or None for an axis that is not in space."""
     if (text := header.get("space directions")) is None:
         return []
@@ -143,7 +143,7 @@ def _vectors(header: Header, dim: int) -> list[list[float] | None]:
     return vectors
 
 
-def _spacings(header: Header, sizes: list[int], spatial: list[int]) -> list[float]:
+def _spacings(header: TextHeader, sizes: list[int], spatial: list[int]) -> list[float]:
     dim = len(sizes)
     lengths = header.numbers("spacings", dim) if header.get("spacings") else [math.nan] * dim
     if header.get("axis mins") and header.get("axis maxs"):

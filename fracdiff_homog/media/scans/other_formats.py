@@ -41,6 +41,8 @@ def _identified(path: Path) -> tuple[str, str] | None:
         if path.name.lower().endswith(suffix):
             return found
     try:
+        if not path.is_file():
+            return None
         with path.open("rb") as file:
             start = file.read(348)
     except OSError:

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...plumbing.types import Array
 from .calibration import pixel_sides
-from .faults import unsupported
-from .scan import Request
-from .stack import Plane, Stack
+from .errors import unsupported
+from .scan import ScanRequest
+from .stack import ImagePlane, ImageStack
 
 _PNG_DEPTH = 24
 """The byte of a PNG that gives the bits of a sample."""
@@ -29,7 +29,7 @@ def _opened(path: Path) -> Iterator[Any]:
         PIL.Image.MAX_IMAGE_PIXELS = usual
 
 
-def open_picture(request: Request) -> Stack:
+def open_picture(request: ScanRequest) -> ImageStack:
     path = request.path
     with _opened(path) as picture, path.open("rb") as file:
         if getattr(picture, "n_frames", 1) > 1:
@@ -52,9 +52,11 @@ def open_picture(request: Request) -> Stack:
             return np.atleast_3d(np.asarray(picture.convert("RGBA") if keyed else picture))
 
     dtype = np.dtype("u2" if deep else bool if mode == "1" else "u1")
-    plane = Plane(path, (rows, columns), dtype, load, None if palette is None else lambda: palette)
+    plane = ImagePlane(
+        path, (rows, columns), dtype, load, None if palette is None else lambda: palette
+    )
     sides = pixel_sides(*info.get("dpi", info.get("aspect", (1, 1))))
-    return Stack([plane], lambda: sides)
+    return ImageStack([plane], lambda: sides)
 
 
 def _palette(picture: Any) -> Array:

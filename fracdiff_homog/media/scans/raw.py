@@ -11,8 +11,8 @@ import numpy as np
 
 from ...exceptions import InputError
 from ...plumbing import checks
-from .blocks import Block, Forward, checked_skip, is_gzipped, of_blocks
-from .scan import Request, Scan
+from .blocks import DataBlock, ForwardReader, checked_skip, is_gzipped, scan_of_blocks
+from .scan import ScanRequest, StoredScan
 
 SUFFIXES = (".raw", ".bin", ".raw.gz", ".bin.gz")
 _TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64".split()  # noqa: SIM905
@@ -21,40 +21,41 @@ _SIZES = r"[1-9][0-9]{0,11}"
 _RAW = re.compile(rf"({_SIZES}(?:x{_SIZES}){{0,2}})(?::(\w+?)(le|be)?)?(?::([0-9]{{1,15}}))?")
 
 
-def open_raw(request: Request, paths: Sequence[Path] = ()) -> Scan:
+def open_raw(request: ScanRequest, paths: Sequence[Path] = ()) -> StoredScan:
     """One file, or several with equal shares of the slices."""
     paths = paths or [request.path]
     if request.raw is None:
-        block = Block(paths[0], compression="gzip" if is_gzipped(paths[0]) else None)
+        block = DataBlock(paths[0], compression="gzip" if is_gzipped(paths[0]) else None)
         with block.opened() as file:
-            size = Forward(file).length() if block.compression else paths[0].stat().st_size
+            size = ForwardReader(file).length() if block.compression else paths[0].stat().st_size
         raise InputError(
             f"{request.path} is raw, so it does not say its shape and type. Give them with `raw`, "
-            f"as in --raw 500x500x400:uint8.{_advice(size * len(paths), (), None, request.path)}"
+            f"as in --raw 500x500x400:uint8."
+            + _shapes_that_fit(size * len(paths), (), None, request.path)
         )
     shape, dtype, skip = _parsed(request.raw)
 
-    def misfit(block: Block, found: int, expected: int) -> InputError | None:
+    def check_size(block: DataBlock, found: int, expected: int) -> InputError | None:
         if found == expected:
             return None
         cause = "it is truncated, or has another shape" if found < expected else "it has more"
-        advice = _advice(found * len(paths), shape, dtype, request.path)
+        advice = _shapes_that_fit(found * len(paths), shape, dtype, request.path)
         if 0 < (spare := found - expected + skip) < expected // shape[-1]:
-            advice += f" If a header comes first, skip it: {_spelled(shape, dtype.name)}:{spare}."
+            advice += f" If a header comes first, skip it: {_raw_text(shape, dtype.name)}:{spare}."
         return InputError(
             f"{block.path} has {max(found, 0):,} bytes of values, and raw = {request.raw} needs "
             f"{expected:,}: {cause}.{advice}"
         )
 
-    def block_of(path: Path) -> Block:
+    def block_of(path: Path) -> DataBlock:
         fits = (path.stat().st_size - skip) * len(paths) == math.prod(shape) * dtype.itemsize
         packed = is_gzipped(path) and (path.suffix.lower() == ".gz" or not fits)
-        return Block(path, compression="gzip" if packed else None, skip=skip)
+        return DataBlock(path, compression="gzip" if packed else None, skip=skip)
 
     blocks = [block_of(path) for path in paths]
-    scan = of_blocks(blocks, shape[::-1], dtype, misfit)
+    scan = scan_of_blocks(blocks, shape[::-1], dtype, check_size)
     # A mistyped shape is better told so than that a crop or a limit does not suit it.
-    checked_skip(blocks[0], math.prod(shape) * dtype.itemsize // len(blocks), misfit)
+    checked_skip(blocks[0], math.prod(shape) * dtype.itemsize // len(blocks), check_size)
     names = ["the fastest axis", "the next", "the slowest"][: len(shape)]
     return replace(scan, shape=shape, first_is_fastest=True, names=names)
 
@@ -72,11 +73,11 @@ def _parsed(raw: str) -> tuple[tuple[int, ...], np.dtype, int]:
     return shape, dtype.newbyteorder(">" if found[3] == "be" else "<"), int(found[4] or 0)
 
 
-def _advice(size: int, shape: Sequence[int], dtype: np.dtype | None, path: Path) -> str:
+def _shapes_that_fit(size: int, shape: Sequence[int], dtype: np.dtype | None, path: Path) -> str:
     given = {} if dtype is None else {dtype.itemsize: dtype.name}
     types = given | {width: name for width, name in _USUAL.items() if width not in given}
     guesses = (
-        _spelled(guess, types[width])
+        _raw_text(guess, types[width])
         for guess in _shapes(size, list(types), shape, path)
         if (width := size // math.prod(guess)) in types and width * math.prod(guess) == size
     )
@@ -103,5 +104,5 @@ def _shapes(
         yield [side, side, voxels // side**2]
 
 
-def _spelled(shape: Sequence[int], kind: str) -> str:
+def _raw_text(shape: Sequence[int], kind: str) -> str:
     return f"{'x'.join(map(str, shape))}:{kind}"

@@ -1,4 +1,4 @@
-"""What the reader of each format is asked, and what it answers."""
+"""The argument and the result of every format's reader."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,9 @@ SLAB_VOXELS = 2**22
 
 
 @dataclass(frozen=True)
-class Request:
+class ScanRequest:
+    """A file, and the user's options for reading it."""
+
     path: Path
     field: str | None = None
     raw: str | None = None
@@ -26,7 +28,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Scan:
+class StoredScan:
     """An image as its header describes it, with the axes in the order that the format lists."""
 
     shape: tuple[int, ...]
@@ -35,7 +37,7 @@ class Scan:
     """The values in a box, in pieces along the slowest axis. Both have that axis first."""
     first_is_fastest: bool = False
     """If so, `slabs` takes and gives the axes of `shape` in reverse."""
-    at_once: tuple[int, ...] = ()
+    decoded_whole: tuple[int, ...] = ()
     """The shape of what has to be decoded whole, however small the box."""
     names: Sequence[str] = ()
     """What the format calls its axes."""
@@ -47,15 +49,17 @@ class Scan:
     """The voxel's length along each axis, or NaN. It is not called if the user gives them."""
     files: Sequence[Path] = ()
     """The files that hold the values, if there are others than the one named."""
-    doubts: Sequence[str] = ()
+    cautions: Sequence[str] = ()
     """Warnings, to be given when the values are read."""
 
 
-def in_memory(values: Array) -> Scan:
-    return Scan(values.shape, values.dtype, lambda box: iter([values[box]]))
+def scan_of_array(values: Array) -> StoredScan:
+    return StoredScan(values.shape, values.dtype, lambda box: iter([values[box]]))
 
 
-def without_axis(scan: Scan, axis: int, pick: Callable[[Array], Array] | None = None) -> Scan:
+def without_axis(
+    scan: StoredScan, axis: int, pick: Callable[[Array], Array] | None = None
+) -> StoredScan:
     """Drop an axis of length 1, or one that `pick` reduces when it comes last."""
     stored = len(scan.shape) - 1 - axis if scan.first_is_fastest else axis
 
@@ -70,14 +74,14 @@ def without_axis(scan: Scan, axis: int, pick: Callable[[Array], Array] | None = 
     return replace(scan, shape=scan.shape[:axis] + scan.shape[axis + 1 :], slabs=slabs)
 
 
-def steps(span: slice, voxels_each: int, multiple: int = 1) -> Iterator[slice]:
+def slab_ranges(span: slice, voxels_each: int, multiple: int = 1) -> Iterator[slice]:
     """A range of the slowest axis, in slabs that end at multiples of `multiple`."""
     step = max(SLAB_VOXELS // max(voxels_each * multiple, 1), 1) * multiple
     for start in range(span.start - span.start % multiple, span.stop, step):
         yield slice(max(start, span.start), min(start + step, span.stop))
 
 
-def chosen(names: Sequence[str], request: Request) -> str:
+def choose_array(names: Sequence[str], request: ScanRequest) -> str:
     """The name of the array to read."""
     if not names:
         raise InputError(f"{request.path} holds no array of labels. Export the image again.")
@@ -90,14 +94,15 @@ def chosen(names: Sequence[str], request: Request) -> str:
     return names[0]
 
 
-def likely(shapes: dict[str, tuple[int, ...]], request: Request) -> str:
-    """`chosen`, but numbers and lists that stand beside an image are not in the running."""
+def choose_image(shapes: dict[str, tuple[int, ...]], request: ScanRequest) -> str:
+    """The name of the array to read. Scalars and vectors that stand beside an image are ignored."""
     for least in (2, 1):
         names = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) >= least]
         if names and request.field is None:
-            return chosen(names, request)
-    return chosen(list(shapes), request)
+            return choose_array(names, request)
+    return choose_array(list(shapes), request)
 
 
-def by(shape: Sequence[int]) -> str:
+def shape_text(shape: Sequence[int]) -> str:
+    """As in "5 × 6 × 7"."""
     return " × ".join(map(str, shape))

@@ -11,15 +11,15 @@ from itertools import pairwise
 from pathlib import Path
 
 from ...exceptions import InputError
-from .faults import reading
+from .errors import as_input_errors
 from .other_formats import other_format_error
-from .scan import Request
-from .stack import Stack
+from .scan import ScanRequest
+from .stack import ImageStack
 
 _NUMBER = re.compile(r"[0-9]+")
 
 
-def is_many(path: Path) -> bool:
+def is_folder_or_pattern(path: Path) -> bool:
     """Whether it is a folder, or a pattern and not the name of a file."""
     # The methods of Path raise on overlong names.
     is_pattern = bool(re.search(r"[*?]|\[.+\]", path.name)) and not os.path.exists(path)  # noqa: PTH110
@@ -61,8 +61,8 @@ def _listed(source: Path, suffixes: Collection[str] | None) -> list[Path]:
     ]
     if not files:
         for path in (source, *matching):
-            if error := other_format_error(path):
-                raise error
+            if refusal := other_format_error(path):
+                raise refusal
         kinds = f" Slices are {', '.join(suffixes)} files." if suffixes else ""
         raise InputError(f"There are no slices in {source}.{kinds} Check the name.")
     return files
@@ -88,9 +88,11 @@ def _in_order(files: list[Path], source: Path) -> list[Path]:
     return [file for _, file in ranked]
 
 
-def open_slices(request: Request, openers: Mapping[str, Callable[[Request], Stack]]) -> Stack:
-    def opened(path: Path) -> Stack:
-        with reading(path):
+def open_slices(
+    request: ScanRequest, openers: Mapping[str, Callable[[ScanRequest], ImageStack]]
+) -> ImageStack:
+    def opened(path: Path) -> ImageStack:
+        with as_input_errors(path):
             return openers[path.suffix.lower()](replace(request, path=path, axes=None))
 
     files, others = numbered(request.path, openers)
@@ -107,7 +109,7 @@ def open_slices(request: Request, openers: Mapping[str, Callable[[Request], Stac
                     "or give a pattern that matches only slices."
                 )
     # Say each kind of doubt once, and not once a slice.
-    doubts = list(next((stack.doubts for stack in stacks if stack.doubts), []))
+    cautions = list(next((stack.cautions for stack in stacks if stack.cautions), []))
     for other in others:
         if (
             other.suffix == files[0].suffix
@@ -117,5 +119,5 @@ def open_slices(request: Request, openers: Mapping[str, Callable[[Request], Stac
                 f"{other.name} in {request.path} has the size of the slices, but is not named like "
                 f"{files[0].name}. Rename it, or give a pattern that leaves it out."
             )
-        doubts.append(f"{other} is left out: it is not like the slices.")
-    return replace(first, planes=[p for stack in stacks for p in stack.planes], doubts=doubts)
+        cautions.append(f"{other} is left out: it is not like the slices.")
+    return replace(first, planes=[p for stack in stacks for p in stack.planes], cautions=cautions)

@@ -1,74 +1,79 @@
-"""TIFF: plain stacks, and those of ImageJ and OME."""
+"""TIFF: which pages are the slices, in plain stacks and in those of ImageJ and OME.
+
+tifffile groups a file's pages into "series", by what its header says. Each has a "keyframe": the
+page whose tags hold for all of them.
+"""
 
 import json
 import logging
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
-from ...exceptions import InputError
 from ...plumbing.types import Array
 from .calibration import imagej_sides, in_one_unit
 from .colours import channel_number, one_channel, several_channels
-from .faults import damaged, require_whole, unsupported
-from .scan import Request, by, chosen
-from .stack import Plane, Stack
+from .errors import damaged, unsupported
+from .scan import ScanRequest, choose_array, shape_text
+from .stack import ImagePlane, ImageStack
+from .tiff_pages import WHITE_IS_ZERO, planes_of_page, planes_of_series
 
-_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
-_JPEG = (6, 7)
-# Of the tags that a cut may take, the description, the resolution and the palette are needed.
+# tifffile logs the tags that a truncated file has lost. We need the description, the resolution and
+# the palette.
 _LOST_TAG = r"TiffTag (270|282|283|320) .*invalid value offset"
+# Older versions call it an error when a header does not suit the pages. We compare those ourselves.
+_HARMLESS = r"TiffTag|series metadata (invalid )?or corrupted file"
 _PADDING_BYTES = 16
 """Writers round a file up to a multiple of at most this."""
-_HINT = " If it is a stack of 3 or 4 slices, save it with photometric='minisblack'."
 
 
-def open_tiff(request: Request) -> Stack:
+def open_tiff(request: ScanRequest) -> ImageStack:
     import tifffile
 
-    path, doubts = request.path, list[str]()
-    with _logged_faults(path), tifffile.TiffFile(path) as file:
+    path, cautions = request.path, list[str]()
+    with _raising_logged_errors(path), tifffile.TiffFile(path) as file:
         if not len(file.pages):
             raise damaged(path, "it has no page")
-        doubts += _check_stated_pages(file, path)
-        series = _without_thumbnails(file.series, path, doubts)
+        if stale_header := _check_stated_pages(file, path):
+            cautions += stale_header
+            file.is_imagej = file.is_shaped = False  # So that tifffile goes by the pages alone.
+        series = _without_thumbnails(file.series, path, cautions)
         if len(series) > 1 and any(len(_outer_axes(part)) for part in series) and file.is_ome:
             names = [part.name or str(k) for k, part in enumerate(series, 1)]
-            series, request = [series[names.index(chosen(names, request))]], Request(path)
+            series, request = [series[names.index(choose_array(names, request))]], ScanRequest(path)
         if len(series) == 1:
-            planes = _series_planes(series[0], file, request, doubts)
+            planes = _series_planes(series[0], file, request, cautions)
         else:  # tifffile sorts pages into series by their encoding, so put them back in order.
-            planes = _joined(series, file, request, doubts)
-        planes += _uncounted_planes(series, file, request, doubts)
+            planes = _joined_planes(series, file, request, cautions)
+        planes += _uncounted_planes(series, file, request, cautions)
         first = series[0].keyframe
-        if first.photometric == _WHITE_IS_ZERO:
-            doubts.append(
+        if first.photometric == WHITE_IS_ZERO:
+            cautions.append(
                 f"In {path}, 0 is shown as white. The labels are the stored values, so 0 is the "
                 "white phase, and not the black one."
             )
         sides = _sides(file, series[0], len(planes), path)
-        return Stack(planes, sides, doubts)
+        return ImageStack(planes, sides, cautions)
 
 
 @contextmanager
-def _logged_faults(path: Path) -> Iterator[None]:
+def _raising_logged_errors(path: Path) -> Iterator[None]:
     """tifffile logs a broken chain of pages and goes on with those it has. Make that an error."""
-    faults: list[str] = []
+    errors: list[str] = []
 
     def note(record: logging.LogRecord) -> bool:
         message = record.getMessage()
-        is_error = record.levelno >= logging.ERROR and "TiffTag" not in message
+        is_error = record.levelno >= logging.ERROR and not re.search(_HARMLESS, message)
         if is_error or re.search(_LOST_TAG, message):
-            faults.append(message.rpartition("> ")[2])
+            errors.append(message.rpartition("> ")[2])
         return False
 
     logger = logging.getLogger("tifffile")
@@ -77,8 +82,8 @@ def _logged_faults(path: Path) -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(note)
-    if faults:
-        raise damaged(path, faults[0])
+    if errors:
+        raise damaged(path, errors[0])
 
 
 def _check_stated_pages(file: Any, path: Path) -> list[str]:
@@ -122,8 +127,8 @@ def _check_stated_pages(file: Any, path: Path) -> list[str]:
 
 
 def _uncounted_planes(
-    series: Sequence[Any], file: Any, request: Request, doubts: list[str]
-) -> list[Plane]:
+    series: Sequence[Any], file: Any, request: ScanRequest, cautions: list[str]
+) -> list[ImagePlane]:
     """The pages that the header does not count, if they continue its stack. tifffile drops them."""
     counted = {
         page.treeindex
@@ -145,25 +150,26 @@ def _uncounted_planes(
         f"{request.path} has {len(pages)} page{'s' * (len(pages) > 1)} more than its header counts"
     )
     if not (is_one_stack and come_last and are_alike):
-        doubts.append(
+        cautions.append(
             f"{found}. Only those that it counts are read. If all are slices, save it again."
         )
         return []
-    doubts.append(f"{found}. All are read as slices; `crop` leaves out any that are none.")
-    return [plane for page in pages for plane in _planes_of(page, None, file, request)]
+    cautions.append(f"{found}. All are read as slices; `crop` leaves out any that are none.")
+    return [plane for page in pages for plane in planes_of_page(page, None, file, request)]
 
 
-def _without_thumbnails(series: Sequence[Any], path: Path, doubts: list[str]) -> list[Any]:
+def _without_thumbnails(series: Sequence[Any], path: Path, cautions: list[str]) -> list[Any]:
+    """A thumbnail is marked as one, or is a single first or last page of at most half the size."""
     kept = [part for part in series if not (part.keyframe.is_reduced or part.keyframe.is_mask)]
     kept = kept or list(series)
     sizes = np.array([part.keyframe.shaped[2:4] for part in kept])
     small = np.flatnonzero((2 * sizes <= sizes.max(axis=0) + 1).all(axis=1))
     if len(small) != 1 or len(kept) == 1:
         return kept
-    odd, size = kept[small[0]], by(sizes[small[0]][::-1])
+    odd, size = kept[small[0]], shape_text(sizes[small[0]][::-1])
     if _outer_axes(odd) or odd.keyframe.index not in (0, len(odd.parent.pages) - 1):
         return kept
-    doubts.append(f"A page of {size} pixels in {path} is left out as a thumbnail.")
+    cautions.append(f"A page of {size} pixels in {path} is left out as a thumbnail.")
     return [part for part in kept if part is not odd]
 
 
@@ -176,10 +182,13 @@ def _outer_axes(series: Any) -> list[tuple[str, int]]:
     return axes if math.prod(n for _, n in axes) == pages else [("Q", pages)]
 
 
-def _joined(series: Sequence[Any], file: Any, request: Request, doubts: list[str]) -> list[Plane]:
-    placed: list[tuple[int, Plane]] = []
+def _joined_planes(
+    series: Sequence[Any], file: Any, request: ScanRequest, cautions: list[str]
+) -> list[ImagePlane]:
+    """The planes of several series, in the order of their pages in the file."""
+    placed: list[tuple[int, ImagePlane]] = []
     for part in series:
-        planes = _series_planes(part, file, request, doubts)
+        planes = _series_planes(part, file, request, cautions)
         if part.kind == "generic" and len(planes) == len(part):
             placed += zip((page.index for page in part), planes)
         elif _outer_axes(part) and all(_outer_axes(other) for other in series):
@@ -190,19 +199,22 @@ def _joined(series: Sequence[Any], file: Any, request: Request, doubts: list[str
     return [plane for _, plane in sorted(placed, key=lambda pair: pair[0])]
 
 
-def _series_planes(series: Any, file: Any, request: Request, doubts: list[str]) -> list[Plane]:
+def _series_planes(
+    series: Any, file: Any, request: ScanRequest, cautions: list[str]
+) -> list[ImagePlane]:
+    """A plane for each slice. If the pages are also channels, that of the channel asked for."""
     path, outer = request.path, _outer_axes(series)
     letters = "".join(letter for letter, _ in outer)
-    pages = _page_planes(series, file, request)
+    pages = planes_of_series(series, file, request)
     if letters == "C" and request.field is None and not _channels_are_slices(file, request):
         hint = " If they are slices, say so with the axes zyx."
         raise several_channels(len(pages), path, hint)
     has_channels = "C" in letters and (len(letters) > 1 or request.field is not None)
     if len(letters) - has_channels > 1:
-        what = f"has pages along the axes {letters}, of {by([n for _, n in outer])}"
+        what = f"has pages along the axes {letters}, of {shape_text([n for _, n in outer])}"
         raise unsupported(path, what, "Save the slices of one time and one channel.")
     if "T" in letters and request.axes is None:
-        doubts.append(f"{path} calls its pages times. They are read as slices along x3.")
+        cautions.append(f"{path} calls its pages times. They are read as slices along x3.")
     if not has_channels:
         return pages
     numbers = np.arange(len(pages)).reshape([n for _, n in outer] + [-1])
@@ -217,89 +229,11 @@ def _series_planes(series: Any, file: Any, request: Request, doubts: list[str]) 
     return [replace(pages[group[0]], load=partial(merged, group)) for group in groups]
 
 
-def _channels_are_slices(file: Any, request: Request) -> bool:
+def _channels_are_slices(file: Any, request: ScanRequest) -> bool:
     """Unless it is told the axes, tifffile calls the pages of an ImageJ stack channels."""
     imagej = file.imagej_metadata or {}
     by_tifffile = imagej.get("ImageJ") == "1.11a"  # The version that it writes.
     return len(request.axes or "") == 3 or (by_tifffile and int(imagej.get("channels", 1)) > 4)
-
-
-def _page_planes(series: Any, file: Any, request: Request) -> list[Plane]:
-    key, planes = series.keyframe, []
-    _require_readable(key, request.path)
-    count = series.size // key.size
-    for k in range(count):
-        if series.is_truncated:
-            planes += _planes_of(key, k, file, request)
-        elif k < len(series) and (page := series[k]) is not None:
-            planes += _planes_of(page, None, file, request)
-        else:
-            raise InputError(
-                f"{request.path} lacks page {k + 1} of {count}. If it is one of a set of files, "
-                "put them all in one folder; if it is truncated, copy it again."
-            )
-    return planes
-
-
-def _require_readable(page: Any, path: Path) -> None:
-    import tifffile
-
-    if page.dtype is None:
-        raise unsupported(path, f"has samples of {page.bitspersample} bits")
-    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
-        name = getattr(page.compression, "name", page.compression)
-        raise unsupported(path, f"has the compression {name}")
-    if page.photometric > _PALETTE and (
-        page.photometric != _YCBCR or page.compression not in _JPEG
-    ):
-        raise unsupported(path, "has colours that are neither grey nor RGB", "Save it as grey.")
-    require_whole(path, [n for n in page.shaped if n > 1], page.dtype.itemsize)
-
-
-def _planes_of(page: Any, bare: int | None, file: Any, request: Request) -> list[Plane]:
-    """Those of a page; or, in a stack with tags for this page only, of the page number `bare`."""
-    key = page.keyframe
-    home = request.path if page.parent is file else Path(page.parent.filehandle.path)
-    ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
-    if not len(ends) or ends.max() + (bare or 0) * key.nbytes > home.stat().st_size:
-        raise damaged(home, "a page reaches past the end of the file")
-    palette = None
-    if key.photometric == _PALETTE and not file.is_imagej:  # To ImageJ it is a mere view.
-        page = page.aspage()
-        palette = partial(np.asarray, _palette(page))
-    values = partial(_decoded, page) if bare is None else partial(_bare_page, key, bare, home)
-    depth = key.shaped[1]
-    decode = lru_cache(maxsize=int(depth > 1))(values)  # A page may have several planes.
-    loads = [partial(_samples, decode, key, z, request) for z in range(depth)]
-    return [Plane(home, key.shaped[2:4], key.dtype, load, palette, _HINT) for load in loads]
-
-
-def _decoded(page: Any) -> Array:
-    with warnings.catch_warnings():  # That it opens the file again, and closes it.
-        warnings.filterwarnings("ignore", ".*closed file")
-        return np.asarray(page.asarray())
-
-
-def _bare_page(first: Any, number: int, path: Path) -> Array:
-    dtype = first.dtype.newbyteorder(first.parent.byteorder)
-    return np.fromfile(path, dtype, first.size, offset=first.dataoffsets[0] + number * first.nbytes)
-
-
-def _samples(values: Callable[[], Array], key: Any, z: int, request: Request) -> Array:
-    """Rows × columns × samples, as a `Plane` gives them."""
-    pixels = np.moveaxis(values().reshape(key.shaped)[:, z], 0, -1).reshape(*key.shaped[2:4], -1)
-    colours = 3 if key.photometric in (_RGB, _YCBCR) else 1
-    if tuple(key.extrasamples[:1]) in ((1,), (2,)):  # Alpha.
-        if key.is_shaped and key.shaped[0] == 4 and np.ptp(pixels[..., 3]) > 0:
-            raise InputError(f"{request.path} has four planes of colour and alpha.{_HINT}")
-        return pixels[..., : colours + 1]
-    return pixels[..., :3] if colours == 3 else one_channel(pixels, request)[..., None]
-
-
-def _palette(page: Any) -> Array:
-    colours = page.colormap.T
-    colours = colours >> 8 if colours.max() > 255 else colours
-    return np.c_[colours, np.full(len(colours), 255)].astype(np.uint8)
 
 
 def _sides(file: Any, series: Any, slices: int, path: Path) -> Callable[[], Sequence[float]]:

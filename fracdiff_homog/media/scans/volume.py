@@ -10,29 +10,29 @@ from ...exceptions import InputError
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
 from .calibration import print_resolution
-from .faults import reading, require_size, require_whole
-from .scan import Box, Scan, steps
+from .errors import as_input_errors, require_decodable, require_size
+from .scan import Box, StoredScan, slab_ranges
 
 _INTEGERS = [np.dtype(name) for name in ("u1", "i1", "u2", "i2", "u4", "i4", "i8")]
 _ROUNDING = 1e-5
 """Headers hold directions and lengths to about six digits."""
 
 
-class Volume:
-    """`shape` and `reading` are known at once. No value is read before `read`."""
+class OrientedScan:
+    """`shape` and `axes_text` come from the header. No value is read before `read`."""
 
-    def __init__(self, scan: Scan, path: Path, axes: str | None) -> None:
+    def __init__(self, scan: StoredScan, path: Path, axes: str | None) -> None:
         self._scan, self._path, dim = scan, path, len(scan.shape)
         if scan.dtype.kind not in "biuf" or not 1 <= dim <= 3 or 0 in scan.shape:
             raise InputError(
                 f"{path} holds {scan.dtype} values in the shape {scan.shape}. An image needs "
                 "numbers along 1, 2 or 3 axes."
             )
-        self._doubts = list(scan.doubts)
+        self._cautions = list(scan.cautions)
         self._backwards = [False] * dim
         letters = "xyz"[:dim]
         if axes is None and scan.directions is not None:
-            axes = self._follow(scan.directions)
+            axes = self._axes_from_directions(scan.directions)
         axes = (scan.axes or letters) if axes is None else str(axes).lower()
         if sorted(axes) != list(letters):
             raise InputError(
@@ -42,12 +42,12 @@ class Volume:
         self._order = [axes.index(letter) for letter in letters]
         self.shape = tuple(scan.shape[axis] for axis in self._order)
         names = scan.names or [f"axis {axis}" for axis in range(dim)]
-        self.reading = ", ".join(
+        self.axes_text = ", ".join(
             f"x{i} = {names[axis]}{' backwards' * self._backwards[axis]}"
             for i, axis in enumerate(self._order, 1)
         )
 
-    def _follow(self, directions: Array) -> str | None:
+    def _axes_from_directions(self, directions: Array) -> str | None:
         """The letters of the axes from their vectors, and which of them run backwards."""
         with np.errstate(all="ignore"):
             units = directions / np.linalg.norm(directions, axis=1, keepdims=True)
@@ -57,7 +57,7 @@ class Volume:
                 "Resample it, or give `axes` to take them for boxes."
             )
         if np.sort(abs(units), axis=1)[:, :-1].max(initial=0) > 10 * _ROUNDING:
-            self._doubts.append(
+            self._cautions.append(
                 f"The grid of {self._path} lies at an angle to its x, y and z. Here x1, x2 and x3 "
                 "run along the grid, and so does κ*."
             )
@@ -70,7 +70,7 @@ class Volume:
         """The voxel's lengths by the file. One that it leaves out is taken to be like the first."""
         if self._scan.spacing is None:
             return np.ones(len(self.shape))
-        with reading(self._path):
+        with as_input_errors(self._path):
             lengths = abs(np.array(self._scan.spacing(), dtype=float))[self._order]
         if dpi := print_resolution(lengths.tolist()):
             warn(
@@ -93,16 +93,16 @@ class Volume:
         scan = self._scan
         cure = "Read a part of it with `crop`, or bin it."
         require_size(self._path, [s.stop - s.start for s in box], scan.dtype.itemsize, cure)
-        require_whole(self._path, scan.at_once, scan.dtype.itemsize)
-        for doubt in self._doubts:
-            warn(doubt)
-        self._doubts = []
+        require_decodable(self._path, scan.decoded_whole, scan.dtype.itemsize)
+        for caution in self._cautions:
+            warn(caution)
+        self._cautions = []
         stored = [box[self._order.index(axis)] for axis in range(len(box))]
         for axis, (span, count) in enumerate(zip(stored, scan.shape)):
             if self._backwards[axis]:
                 stored[axis] = slice(count - span.stop, count - span.start)
         asked = tuple(stored[::-1] if scan.first_is_fastest else stored)
-        with reading(self._path):
+        with as_input_errors(self._path):
             labels = _gathered(scan.slabs(asked), [span.stop - span.start for span in asked])
         labels = labels.T if scan.first_is_fastest else labels
         return np.flip(labels, tuple(np.flatnonzero(self._backwards))).transpose(self._order)
@@ -112,13 +112,13 @@ def _gathered(slabs: Iterable[Array], shape: list[int]) -> Array:
     """One array from slabs. It starts in the smallest type, and widens when a slab needs that."""
     labels, filled, low, high = np.empty(shape, dtype=np.uint8), 0, 0.0, 0.0
     for slab in slabs:
-        for span in steps(slice(0, len(slab)), math.prod(shape[1:])):
+        for span in slab_ranges(slice(0, len(slab)), math.prod(shape[1:])):
             piece = slab[span]
             if piece.dtype.kind == "f" and not (piece == np.rint(piece)).all():
                 high = math.inf
             else:
                 low, high = min(low, float(piece.min())), max(high, float(piece.max()))
-            dtype = _smallest(low, high, piece.dtype)
+            dtype = _smallest_type(low, high, piece.dtype)
             if dtype != labels.dtype:
                 done, labels = labels[:filled], np.empty(shape, dtype)
                 labels[:filled] = done
@@ -130,7 +130,7 @@ def _gathered(slabs: Iterable[Array], shape: list[int]) -> Array:
     return labels
 
 
-def _smallest(low: float, high: float, stored: np.dtype) -> np.dtype:
+def _smallest_type(low: float, high: float, stored: np.dtype) -> np.dtype:
     if stored.kind != "b":  # Bits stay bits, because white may be called 1 or 255.
         for dtype in _INTEGERS:
             if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:

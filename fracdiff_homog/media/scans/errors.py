@@ -8,7 +8,7 @@ from pathlib import Path
 from ...exceptions import InputError
 from ...plumbing import limits
 from .other_formats import other_format_error
-from .scan import by
+from .scan import shape_text
 
 # How files begin, what that makes them, and the suffixes under which that is to be expected.
 _SIGNATURES = {
@@ -29,7 +29,7 @@ _SIGNATURES = {
 
 
 def damaged(path: Path, cause: str) -> InputError:
-    """Unless the file is merely not what its name says."""
+    """The error for a file that cannot be read. One that has the wrong suffix is told that."""
     if path.is_file():
         with path.open("rb") as file:
             start = file.read(32)
@@ -50,8 +50,8 @@ def unsupported(path: Path, what: str, cure: str = "Save it as a plain TIFF.") -
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Around the work of a library, each of which has its own errors."""
+def as_input_errors(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises on a bad file into an `InputError`."""
     try:
         yield
     except (InputError, MemoryError, Warning):
@@ -69,9 +69,9 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def require_size(source: object, shape: Sequence[int], item_bytes: int, cure: str) -> None:
-    """Refuse from the header alone."""
+    """Refuse an image that is too large, before any of it is read."""
     voxels = math.prod(map(int, shape))
-    name = f"{source}, of {by(shape)} voxels,"
+    name = f"{source}, of {shape_text(shape)} voxels,"
     estimate = voxels * (2 * item_bytes + 12)
     if voxels > limits.IMAGE_VOXELS:
         raise InputError(
@@ -81,10 +81,12 @@ def require_size(source: object, shape: Sequence[int], item_bytes: int, cure: st
     limits.require_memory(f"Reading {name}", 0, cure, whole=estimate)  # Every rank reads it all.
 
 
-def require_whole(source: object, shape: Sequence[int], item_bytes: int) -> None:
-    """For what is decoded at once, and dropped when the crop is taken from it."""
+def require_decodable(source: object, shape: Sequence[int], item_bytes: int) -> None:
+    """Refuse a page or array that has to be decoded whole, even for a crop, and is too large."""
     cure = "Its format is decoded whole, even for a crop. Bin it, or save it as a stack of slices."
     if math.prod(map(int, shape)) > limits.IMAGE_VOXELS:
         require_size(source, shape, item_bytes, cure)
     estimate = 2 * item_bytes * math.prod(map(int, shape))
-    limits.require_memory(f"Reading {source}, of {by(shape)} voxels,", 0, cure, whole=estimate)
+    limits.require_memory(
+        f"Reading {source}, of {shape_text(shape)} voxels,", 0, cure, whole=estimate
+    )
