@@ -1,5 +1,6 @@
 """The cells of one sheet of a workbook, with its merged ranges and its formulas' results."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import date, time, timedelta
@@ -48,11 +49,12 @@ class _SheetParser(WorkSheetParser):
         return cell
 
 
-def read_sheet(source: str, page: Any, awaits_calculation: bool) -> RawTable:
-    """`awaits_calculation`: the workbook asks that its formulas be computed when it is opened."""
+def read_sheet(source: str, reader: Any, page: Any) -> RawTable:
+    """`page` is one of the sheets that openpyxl's `ExcelReader` has found."""
+    paths = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
     rows: list[list[Cell]] = []
-    with page._get_source() as stream:
-        parser = _SheetParser(stream, page._shared_strings)
+    with reader.archive.open(paths[page.title]) as stream:
+        parser = _SheetParser(stream, reader.shared_strings)
         count = 0
         for row, content in _stored_rows(parser, page):
             count += len(content)
@@ -65,8 +67,17 @@ def read_sheet(source: str, page: Any, awaits_calculation: bool) -> RawTable:
             rows[row] = content
     merged = parser.merged_cells.mergeCell if parser.merged_cells else []
     table = RawTable(source, rows, merged=[_cell_range(each.ref) for each in merged])
-    _mark_uncomputed_formulas(table, parser.results, awaits_calculation)
+    _mark_uncomputed_formulas(table, parser.results, _awaits_calculation(reader))
     return table
+
+
+def _awaits_calculation(reader: Any) -> bool:
+    """Whether the workbook asks that its formulas be computed when it is opened.
+
+    openpyxl reports that flag as set where it is absent.
+    """
+    workbook = reader.archive.read(reader.parser.workbook_part_name)
+    return bool(re.search(rb"""fullCalcOnLoad=["'](1|true)""", workbook))
 
 
 def _stored_rows(parser: _SheetParser, page: Any) -> Iterator[tuple[int, list[Cell]]]:

@@ -98,7 +98,7 @@ def _without_early_dates(readings: dict[int, CellValue]) -> dict[int, CellValue]
             clock = round(seconds - _DAY, 3)
             result[row] = CellValue(clock, clock, CLOCK, str(timedelta(seconds=clock)))
         else:
-            result[row] = readings[row]._replace(unit=DURATION)
+            result[row] = CellValue(seconds, seconds, DURATION, readings[row].text)
     return result
 
 

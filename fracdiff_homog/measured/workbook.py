@@ -1,7 +1,6 @@
 """Excel workbooks, through openpyxl."""
 
 import io
-import re
 import warnings
 import zipfile
 from contextlib import closing
@@ -15,22 +14,22 @@ from .table import RawTable
 
 def read_sheets(source: str, content: bytes, sheet: str | int | None) -> dict[str, RawTable]:
     """The sheet asked for, or all that are not hidden, by title."""
-    from openpyxl import load_workbook
+    from openpyxl.reader.excel import ExcelReader
 
     from .sheet import read_sheet  # It loads openpyxl.
 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             _check_archive(source, archive)
-            awaits_calculation = _awaits_calculation(archive)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which we don't need
-            book = load_workbook(io.BytesIO(content), read_only=True, keep_links=False)
-            with closing(book):
+            reader = ExcelReader(io.BytesIO(content), read_only=True, keep_links=False)
+            reader.read()
+            with closing(reader.wb) as book:
                 tables = {}
                 for page in _chosen(source, book.worksheets, sheet):
                     name = f"{source}, sheet {page.title!r}" if book.worksheets[1:] else source
-                    tables[page.title] = read_sheet(name, page, awaits_calculation)
+                    tables[page.title] = read_sheet(name, reader, page)
                 return tables
     except InputError:
         raise
@@ -55,13 +54,6 @@ def _check_archive(source: str, archive: zipfile.ZipFile) -> None:
             f"{source} unpacks to {size / 1e6:,.0f} MB, and the limit is "
             f"{limits.WORKBOOK_BYTES / 1e6:,.0f} MB. Save the data's sheet alone, as CSV."
         )
-
-
-def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
-    """Whether the workbook has fullCalcOnLoad. openpyxl reports it as set where it is absent."""
-    parts = [name for name in archive.namelist() if re.fullmatch(r"xl/workbook\d*\.xml", name)]
-    flag = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
-    return any(flag.search(archive.read(name)) for name in parts)
 
 
 def _chosen(source: str, pages: list[Any], sheet: str | int | None) -> list[Any]:
