@@ -1,6 +1,6 @@
 """Mesh files: cells, their tags and names, and named parts of the boundary.
 
-Each format's module turns a file into a `raw.Raw`, and `assemble` makes the mesh of that.
+Each format's module turns a file into a `common.RawMesh`, and `assemble` makes the mesh of that.
 """
 
 from collections.abc import Callable
@@ -8,13 +8,13 @@ from pathlib import Path
 
 from ...exceptions import InputError
 from ...plumbing.textfiles import existing
-from . import abaqus, gmsh, med, medit, others, vtk, xdmf
+from . import abaqus, gmsh, med, medit, other_formats, vtk, xdmf
 from .assemble import MeshFile, assemble
-from .raw import Damaged, Raw, Truncated, Unsupported, require_size
+from .common import DamagedMesh, RawMesh, TruncatedMesh, UnsupportedMesh, require_size
 
 __all__ = ["READERS", "MeshFile", "companions_of", "is_mesh", "read_mesh"]
 
-READERS: dict[str, Callable[[Path, str | None], Raw]] = {
+READERS: dict[str, Callable[[Path, str | None], RawMesh]] = {
     **dict.fromkeys((".msh", ".msh2", ".msh4"), gmsh.read),
     ".inp": abaqus.read,
     **dict.fromkeys((".xdmf", ".xmf"), xdmf.read),
@@ -27,7 +27,7 @@ _GEOMETRIES = (".geo", ".step", ".stp", ".brep", ".iges", ".igs", ".tess", ".tg3
 
 def is_mesh(path: Path) -> bool:
     """By its name, whether it is a mesh or a geometry for one."""
-    return path.suffix.lower() in (*READERS, *_GEOMETRIES) or others.knows(path)
+    return path.suffix.lower() in (*READERS, *_GEOMETRIES) or other_formats.knows(path)
 
 
 def companions_of(path: Path, field: str | None = None) -> list[Path]:
@@ -50,10 +50,10 @@ def read_mesh(path: Path, field: str | None = None) -> MeshFile:
         raise InputError(f"{path} is empty. Copy or export it again.")
     require_size(path, stored=stored)
     try:
-        return assemble(READERS.get(suffix, others.read)(path, field), path)
-    except Truncated as fault:
+        return assemble(READERS.get(suffix, other_formats.read)(path, field), path)
+    except TruncatedMesh as fault:
         raise InputError(f"{path} is truncated: {fault}. Copy or export it again.") from None
-    except Damaged as fault:
+    except DamagedMesh as fault:
         raise InputError(f"{path} is damaged: {fault}. Export it again.") from None
-    except Unsupported as fault:
+    except UnsupportedMesh as fault:
         raise InputError(f"{path} {fault}") from None

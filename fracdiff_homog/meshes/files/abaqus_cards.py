@@ -10,7 +10,7 @@ import numpy as np
 from ...plumbing.parallel import warn
 from ...plumbing.textfiles import decode, existing
 from ...plumbing.types import Array
-from .raw import Damaged, Unsupported, integers, numbers, require_size
+from .common import DamagedMesh, UnsupportedMesh, as_integers, parse_numbers, require_size
 
 _MOST_FILES = 10_000
 
@@ -41,6 +41,8 @@ _PARAMETERS = {
 
 @dataclass
 class Card:
+    """A keyword's line, with its parameters, and the lines of data below it."""
+
     keyword: str
     """Spelt out, in capitals and without spaces, as are the names of the options."""
     options: dict[str, str]
@@ -52,8 +54,9 @@ class Card:
     """Whether a file ends with it."""
 
     def __getitem__(self, option: str) -> str:
+        """The value of a parameter that must be given."""
         if not self.options.get(option):
-            raise Damaged(f"{self.where} lacks {option}=")
+            raise DamagedMesh(f"{self.where} lacks {option}=")
         return self.options[option]
 
     def rows(self) -> list[list[str]]:
@@ -66,15 +69,16 @@ class Card:
             for line in self.lines
             for word in (line + "," * width).split(",")[:width]
         )
-        values = numbers(" ".join(words).replace("D", "E").replace("d", "e"), self.where)
+        values = parse_numbers(" ".join(words).replace("D", "E").replace("d", "e"), self.where)
         if len(values) != width * len(self.lines):
-            raise Damaged(f"{self.where} has numbers with no comma between them")
+            raise DamagedMesh(f"{self.where} has numbers with no comma between them")
         if not np.isfinite(values).all():
-            raise Damaged(f"{self.where} has numbers that are not finite")
+            raise DamagedMesh(f"{self.where} has numbers that are not finite")
         return values.reshape(-1, width)
 
     def labels(self, words: list[str]) -> Array:
-        return integers(numbers(" ".join(words).replace(",", " "), self.where), self.where)
+        """The numbers of nodes or elements in some words or lines of this card."""
+        return as_integers(parse_numbers(" ".join(words).replace(",", " "), self.where), self.where)
 
 
 def fields(line: str) -> list[str]:
@@ -84,28 +88,32 @@ def fields(line: str) -> list[str]:
 
 
 def cards(path: Path) -> tuple[list[Card], list[Path]]:
-    """With the files that it includes."""
-    deck = _Deck(path)
+    """The cards of a deck, and the files that it includes."""
+    deck = _DeckReader(path)
     deck.read(path, ())
     return deck.cards, deck.files[1:]
 
 
-class _Deck:
+class _DeckReader:
+    """Collects the cards of a deck, with those of each included file in its place."""
+
     def __init__(self, path: Path) -> None:
         self.cards: list[Card] = []
         self.files: list[Path] = []
         self._path, self._bytes, self._in_step = path, 0, False
 
     def read(self, file: Path, within: tuple[Path, ...]) -> None:
+        """`within` lists the files whose *Include led to this one."""
         self.files.append(file)
         self._bytes += file.stat().st_size
         if file.resolve() in within or len(within) > 20 or len(self.files) > _MOST_FILES:
-            raise Damaged(f"it includes {file.name} without end")
+            raise DamagedMesh(f"it includes {file.name} without end")
         require_size(self._path, stored=3 * self._bytes)  # Its lines are kept, as strings.
         text = decode(file.read_bytes())[0]
         data_last = False
         for number, line in _lines(text):
-            if not (data_last := not line.startswith("*")):
+            data_last = not line.startswith("*")
+            if not data_last:
                 self._keyword(line, number, file, (*within, file.resolve()))
             elif self.cards:
                 self.cards[-1].lines.append(line)
@@ -115,8 +123,11 @@ class _Deck:
             self.cards[-1].unfinished |= bool(tail) and not tail.startswith("**")
 
     def _keyword(self, line: str, number: int, file: Path, within: tuple[Path, ...]) -> None:
+        """Begin a card, and read the file that it names, if that holds a part of the mesh."""
         keyword, *rest = fields(line)
-        where = f"{keyword[:40]} on line {number}" + (f" of {file.name}" if within[1:] else "")
+        where = f"{keyword[:40]} on line {number}"
+        if len(within) > 1:
+            where += f" of {file.name}"
         keyword = spelt_out(keyword[1:], _PARAMETERS, where)
         known = _PARAMETERS.get(keyword, "").split()
         pairs = (option.partition("=") for option in rest)
@@ -133,13 +144,13 @@ class _Deck:
             try:
                 included = existing(next(filter(Path.is_file, places), places[0]))
             except (OSError, ValueError) as error:
-                raise Unsupported(f"needs another file, for {where}. {error}") from None
+                raise UnsupportedMesh(f"needs another file, for {where}. {error}") from None
             self.read(included, within)
 
 
 def spelt_out(word: str, known: Iterable[str], where: str) -> str:
     """The one `known` word that begins so. Any other word stays as it is, in capitals."""
-    word = _plain(word)
+    word = _normalized(word)
     meanings = [name for name in known if name.startswith(word)]
     if not word or not meanings or word in meanings:
         return word
@@ -149,7 +160,7 @@ def spelt_out(word: str, known: Iterable[str], where: str) -> str:
     return meanings[0]
 
 
-def _plain(word: str) -> str:
+def _normalized(word: str) -> str:
     return "".join(word.split()).upper()
 
 
@@ -157,7 +168,7 @@ def _has_parameters(line: str) -> bool:
     """Whether a line goes on with the keyword's line above it. Otherwise it holds data."""
     if line.startswith("*"):
         return False
-    words = _plain(line).strip(",").split(",")
+    words = _normalized(line).strip(",").split(",")
     # A word of one or two letters is more likely the name of a set.
     flags = [flag[:end] for flag in ("GENERATE", "INTERNAL", "UNSORTED") for end in range(3, 9)]
     return "=" in line or all(word in flags for word in words)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...plumbing.types import Array
 from .abaqus_cards import Card
-from .raw import Damaged, Truncated, integers, unknown_elements
+from .common import DamagedMesh, TruncatedMesh, as_integers, unknown_elements
 
 # Each family's names go on with the number of nodes, and then letters that don't alter the shape.
 _FAMILIES: dict[str, dict[str, tuple[int, ...]]] = {
@@ -43,6 +43,7 @@ FACES = {
 
 
 def _type(name: str) -> tuple[str, int]:
+    """The shape and the number of nodes of a type such as DC3D8."""
     for pattern, known in _OTHERS.items():
         if re.fullmatch(pattern, name):
             return known
@@ -61,16 +62,16 @@ def elements(card: Card) -> tuple[str, Array, Array]:
     """
     name = card["TYPE"].upper()
     if re.fullmatch(_DISCRETE, name):
-        table = integers(card.reals(1), card.where)
+        table = as_integers(card.reals(1), card.where)
         return "vertex", table[:, 0], table[:, :0]
     shape, size = _type(name)
     values = card.labels(card.lines)
     # An element may take several lines, but must end with one.
     ends = np.cumsum([len(line.replace(",", " ").split()) for line in card.lines])
     if not np.isin(np.arange(size + 1, len(values), size + 1), ends).all():
-        raise Damaged(f"{card.where} has an element that does not have {size} nodes")
+        raise DamagedMesh(f"{card.where} has an element that does not have {size} nodes")
     if len(values) % (size + 1):
-        fault = Truncated if card.last or card.unfinished else Damaged
+        fault = TruncatedMesh if card.last or card.unfinished else DamagedMesh
         raise fault(f"the last element of {card.where} does not have {size} nodes")
     table = values.reshape(-1, size + 1)
     # A line's middle node is its second. The last 7 of 27 are not in VTK's order, and may be 0.

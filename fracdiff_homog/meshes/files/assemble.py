@@ -1,22 +1,21 @@
 """A checked mesh, with its regions and sides, from the blocks of elements in a file."""
 
-import itertools
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
-import scipy
 
 from ...exceptions import InputError
-from ...plumbing import checks, limits
+from ...plumbing import limits
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
 from .. import reference
 from ..data import MeshData
 from . import serendipity
+from .common import DamagedMesh, ElementBlock, RawMesh, concatenated, unknown_elements
+from .geometry_checks import check_geometry
 from .periodic import translations
-from .raw import Block, Damaged, Raw, joined, unknown_elements
 
 _KINDS = {names.meshio: kind for (kind, degree), names in reference.NAMES.items() if degree == 1}
 _SECOND_ORDER_NODES = {
@@ -32,6 +31,8 @@ _HALVES_OF_QUADRILATERAL = np.array([[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]])
 
 @dataclass(frozen=True)
 class MeshFile:
+    """The mesh in a file, with its regions and the periodicity that the file declares."""
+
     mesh: MeshData
     groups: dict[str, Array]
     """A mask over the cells for each tag, written as a number, and for each name."""
@@ -56,21 +57,22 @@ class MeshFile:
         return named if _union(list(named.values()), len(self.mesh.cells)).all() else labels
 
 
-def assemble(raw: Raw, path: Path) -> MeshFile:
+def assemble(raw: RawMesh, path: Path) -> MeshFile:
+    """Elements of the highest dimension are the cells. Those one below it name the sides."""
     blocks = [block for block in raw.blocks if len(block.nodes)]
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0:
         raise InputError(f"{path} has no elements. Mesh the geometry before saving it.")
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(raw.points) for block in blocks):
-        raise Damaged("it has elements with nodes that it lacks")
-    top = [block for block in blocks if block.dim == dim]
-    points = _coordinates(np.asarray(raw.points, dtype=float), top, path)
-    mesh, groups = _cells(top, points, path)
+        raise DamagedMesh("it has elements with nodes that it lacks")
+    cell_blocks = [block for block in blocks if block.dim == dim]
+    points = _coordinates(np.asarray(raw.points, dtype=float), cell_blocks, path)
+    mesh, groups = _cells(cell_blocks, points, path)
     exterior = mesh.exterior()
     facets = [block for block in blocks if block.dim == dim - 1]
     sides = _sides(facets, raw.node_sets, mesh, exterior)
     mesh = replace(mesh, sides=sides).subset(slice(None))
-    _check_geometry(mesh, exterior, path)
+    check_geometry(mesh, exterior, path)
     size = np.ptp(mesh.points, axis=0).max()
     listed = {name: cells for name, cells in groups.items() if name not in raw.unlisted}
     groups = _with_untagged(listed, mesh) | groups
@@ -78,14 +80,15 @@ def assemble(raw: Raw, path: Path) -> MeshFile:
     return MeshFile(mesh, groups, shifts, rotational, frozenset(raw.unlisted))
 
 
-def _coordinates(points: Array, top: list[Block], path: Path) -> Array:
-    dim = top[0].dim
+def _coordinates(points: Array, cell_blocks: list[ElementBlock], path: Path) -> Array:
+    """The points with as many coordinates as the cells have dimensions. The rest must not vary."""
+    dim = cell_blocks[0].dim
     if not (np.abs(points) < 1e100).all():
         raise InputError(f"{path} has coordinates that are not finite. Export it again.")
     if points.shape[1] < dim:
-        raise Damaged(f"its {dim}-D elements have nodes in {points.shape[1]}-D")
+        raise DamagedMesh(f"its {dim}-D elements have nodes in {points.shape[1]}-D")
     used = np.zeros(len(points), dtype=bool)
-    for block in top:
+    for block in cell_blocks:
         used[block.nodes] = True
     extent = np.ptp(points[used], axis=0)
     if extent[dim:].max(initial=0) > 1e-9 * extent.max():
@@ -97,33 +100,42 @@ def _coordinates(points: Array, top: list[Block], path: Path) -> Array:
     return points[:, :dim]
 
 
-def _kind(top: list[Block], path: Path) -> str:
+def _kind(cell_blocks: list[ElementBlock], path: Path) -> str:
     """The kind that all the cells get. Quadrilaterals among triangles will be cut in two."""
-    shapes = {block.shape for block in top}
+    shapes = {block.shape for block in cell_blocks}
     if unknown := shapes - set(_KINDS):
         raise unknown_elements(min(unknown))
-    if len(shapes) > 1 and top[0].dim == 3:
+    if len(shapes) > 1 and cell_blocks[0].dim == 3:
         raise InputError(f"{path} mixes tetrahedra and hexahedra. Mesh it with one of them.")
-    return "triangle" if len(shapes) > 1 else _KINDS[top[0].shape]
+    return "triangle" if len(shapes) > 1 else _KINDS[cell_blocks[0].shape]
 
 
-def _of_one_degree(top: list[Block], points: Array, path: Path) -> tuple[list[Block], Array, int]:
+def _of_one_degree(
+    cell_blocks: list[ElementBlock], points: Array, path: Path
+) -> tuple[list[ElementBlock], Array, int]:
     """The blocks as Lagrange elements, their points, and their degree, which is 1 or 2."""
-    second_order = all(block.nodes.shape[1] in _SECOND_ORDER_NODES[block.shape] for block in top)
-    if second_order and (completed := serendipity.completed(top, points)):
+    second_order = all(
+        block.nodes.shape[1] in _SECOND_ORDER_NODES[block.shape] for block in cell_blocks
+    )
+    if second_order and (completed := serendipity.completed(cell_blocks, points)):
         return *completed, 2
-    if curved := {f"{b.shape}{b.nodes.shape[1]}" for b in top if b.nodes.size > b.corners.size}:
+    if curved := {
+        f"{b.shape}{b.nodes.shape[1]}" for b in cell_blocks if b.nodes.size > b.corners.size
+    }:
         warn(f"{path}: only the corners of its {', '.join(sorted(curved))} elements are used.")
-    return top, points, 1
+    return cell_blocks, points, 1
 
 
-def _cells(top: list[Block], points: Array, path: Path) -> tuple[MeshData, dict[str, Array]]:
-    kind = _kind(top, path)
-    top, points, degree = _of_one_degree(top, points, path)
+def _cells(
+    cell_blocks: list[ElementBlock], points: Array, path: Path
+) -> tuple[MeshData, dict[str, Array]]:
+    """The mesh, with each cell once, and a mask over its cells for each group."""
+    kind = _kind(cell_blocks, path)
+    cell_blocks, points, degree = _of_one_degree(cell_blocks, points, path)
     order = np.argsort(reference.vtk_order(kind, degree))
     parts, count = [], 0
     members = defaultdict(list)
-    for block in top:
+    for block in cell_blocks:
         halved = _KINDS[block.shape] != kind
         for columns in _HALVES_OF_QUADRILATERAL[:, order] if halved else [order]:
             for name, rows in block.groups.items():
@@ -145,7 +157,7 @@ def _cells(top: list[Block], points: Array, path: Path) -> tuple[MeshData, dict[
     )
     groups = {}
     for name, indices in members.items():
-        if len(cells := place[joined(indices)]):
+        if len(cells := place[concatenated(indices)]):
             groups[name] = np.zeros(len(keep), dtype=bool)
             groups[name][cells] = True
     return replace(mesh, cells=mesh.cells[keep]), groups
@@ -174,7 +186,7 @@ def _with_untagged(groups: dict[str, Array], mesh: MeshData) -> dict[str, Array]
     return groups
 
 
-def _keys_by_group(blocks: list[Block], mesh: MeshData) -> dict[str, Array]:
+def _keys_by_group(blocks: list[ElementBlock], mesh: MeshData) -> dict[str, Array]:
     """The elements of each group, as sums of their corners' keys. Those in none get the tag 0."""
     if not blocks:
         return {}
@@ -191,7 +203,7 @@ def _keys_by_group(blocks: list[Block], mesh: MeshData) -> dict[str, Array]:
 
 
 def _sides(
-    blocks: list[Block], node_sets: dict[str, Array], mesh: MeshData, exterior: Array
+    blocks: list[ElementBlock], node_sets: dict[str, Array], mesh: MeshData, exterior: Array
 ) -> dict[str, Array]:
     """The named parts of the boundary, from `blocks` of boundary elements and from node sets."""
     listed = _keys_by_group(blocks, mesh)
@@ -203,8 +215,8 @@ def _sides(
         return {}
 
     found = {}
-    for name, wanted in listed.items():
-        at = np.searchsorted(keys, wanted) % len(keys)
+    for name, wanted in listed.items():  # Elements inside the body match no key, and are left out.
+        at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         found[name] = places[at[keys[at] == wanted]]
     for name, nodes in node_sets.items():
         if name not in found and len(nodes) >= corners.shape[1]:
@@ -215,43 +227,3 @@ def _sides(
             sides[name] = np.zeros(exterior.shape, dtype=bool)
             sides[name].flat[facets] = True
     return sides
-
-
-def _check_geometry(mesh: MeshData, exterior: Array, path: Path) -> None:
-    size = np.ptp(mesh.points, axis=0).max()
-    if (flat := mesh.volumes <= 1e-14 * mesh.volumes.max()).any():
-        where = checks.point(mesh.centres[flat.argmax()])
-        raise InputError(f"{path} has an element of no volume at {where}. Mesh it again.")
-    twins = scipy.spatial.KDTree(mesh.points).query_pairs(1e-10 * size, output_type="ndarray")
-    if len(twins):
-        warn(
-            f"{path} has {len(twins)} pairs of nodes in the same place, as at "
-            f"{checks.point(mesh.points[twins[0, 0]])}, and nothing flows between them. Unless "
-            "that is a crack, join the parts (BooleanFragments or Coherence in gmsh)."
-        )
-    elif (hanging := _hanging_node(mesh, exterior)) is not None:
-        raise InputError(
-            f"{path} has hanging nodes, as at {checks.point(hanging)}, where small elements meet "
-            "a large one. Mesh it so that neighbours share whole faces."
-        )
-
-
-def _hanging_node(mesh: MeshData, exterior: Array) -> Array | None:
-    """A vertex in the middle of a free edge, and joined to both its ends, as in an octree."""
-    corners = mesh.facet_corners(exterior)
-    if mesh.dim == 1 or not len(corners):
-        return None
-    pairs = list(itertools.combinations(range(corners.shape[1]), 2))
-    edges = corners[:, pairs].reshape(-1, 2)
-    known = mesh.node_keys[edges].sum(axis=1)
-    vertices, ends = np.unique(corners), mesh.points[edges]
-    distance, nearest = scipy.spatial.KDTree(mesh.points[vertices]).query(ends.mean(axis=1))
-    close = distance < 1e-3 * np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
-    edges, middles = edges[close], vertices[nearest[close]]
-    halves = mesh.node_keys[edges] + mesh.node_keys[middles, None]
-    hanging = middles[np.isin(halves, known).all(axis=1)]
-    if len(hanging):  # The tip of a very flat element is none.
-        cells = mesh.corners[(mesh.corners == hanging[0]).any(axis=1)]
-        if np.isin(cells, edges[middles == hanging[0]][0]).sum(axis=1).max() < 2:
-            return mesh.points[hanging[0]]
-    return None

@@ -8,23 +8,23 @@ import numpy as np
 
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
-from . import gmsh_elements, neper, others
-from .gmsh_elements import Elements
-from .gmsh_stream import Sections, Stream
-from .periodic import Link
-from .raw import (
+from . import gmsh_elements, neper, other_formats
+from .common import (
     SHAPES,
-    Block,
-    Damaged,
+    DamagedMesh,
+    ElementBlock,
     Numbering,
-    Raw,
-    Truncated,
-    Unsupported,
+    RawMesh,
+    TruncatedMesh,
+    UnsupportedMesh,
     add_names,
-    by_tag,
-    joined,
-    tag_field,
+    choose_tag_field,
+    concatenated,
+    rows_by_tag,
 )
+from .gmsh_elements import GmshElements
+from .gmsh_sections import GmshSections, SectionReader
+from .periodic import PeriodicLink
 
 PHYSICAL, GEOMETRICAL = "gmsh:physical", "gmsh:geometrical"
 # Format 2.0 gives no dimension, Neper writes no quotes, and libMesh adds words after them.
@@ -33,72 +33,80 @@ _PHYSICAL_NAME = re.compile(
 )
 
 
-def read(path: Path, field: str | None) -> Raw:
-    sections = Sections(path.read_bytes())
+def read(path: Path, field: str | None) -> RawMesh:
+    sections = GmshSections(path.read_bytes())
     if not sections.is_gmsh:
-        return others.read(path, field)
+        return other_formats.read(path, field)
     if sections.unclosed is None:
         return _mesh(sections, path, field)
-    cut = Truncated(f"it ends within ${sections.unclosed}")
+    cut = TruncatedMesh(f"it ends within ${sections.unclosed}")
     if not any(body.strip() for body in sections[sections.unclosed]):
         raise cut
     try:
         raw = _mesh(sections, path, field)
-    except Damaged:  # The file holds less than its counts state.
+    except DamagedMesh:  # The file holds less than its counts state.
         raise cut from None
     warn(f"{path} has no $End{sections.unclosed}. Check that it was copied whole.")
     return raw
 
 
-def _mesh(sections: Sections, path: Path, field: str | None) -> Raw:
+def _mesh(sections: GmshSections, path: Path, field: str | None) -> RawMesh:
     version = _version(sections)
     if not sections["Elements"]:
-        raise Truncated("it ends before its elements")
+        raise TruncatedMesh("it ends before its elements")
     if version == 2:
         parts = list(gmsh_elements.nodes_2(sections, path))
         elements = list(gmsh_elements.elements_2(sections, path))
     else:
         parts = list(gmsh_elements.nodes_4(sections, path, old=version == 4.0))
         elements = list(gmsh_elements.elements_4(sections, path, old=version == 4.0))
-    nodes = Numbering(joined([labels.ravel() for labels, _ in parts]), "node")
+    nodes = Numbering(concatenated([labels.ravel() for labels, _ in parts]), "node")
     points = np.concatenate([np.empty((0, 3)), *(points for _, points in parts)])
-    if (points[nodes.indices(joined([labels.ravel() for labels, _ in parts]))] != points).any():
+    if (
+        points[nodes.indices(concatenated([labels.ravel() for labels, _ in parts]))] != points
+    ).any():
         nodes.require_distinct()
 
-    blocks = [Block(part.shape, nodes.indices(part.nodes)) for part in elements]
+    blocks = [ElementBlock(part.shape, nodes.indices(part.nodes)) for part in elements]
     _add_groups(blocks, elements, sections, field, path)
-    raw = Raw(points, blocks, links=list(_links(sections, version, nodes)))
+    raw = RawMesh(points, blocks, links=list(_links(sections, version, nodes)))
     neper.add_sections(raw, sections, nodes)
     return raw
 
 
-def _version(sections: Sections) -> float:
+def _version(sections: GmshSections) -> float:
+    """2 for any of the formats 2.0 to 2.2, which are read alike; or 4.0; or 4.1."""
     if not sections["MeshFormat"]:
-        raise Unsupported(
+        raise UnsupportedMesh(
             "is not a gmsh file: it has no $MeshFormat. Export it again; from FreeFEM, give "
             "savemesh a name that ends in .mesh."
         )
     words = sections["MeshFormat"][0].decode(errors="replace").split()
     if len(words) < 3 or words[1] != ("1" if sections.types else "0"):
-        raise Damaged("its $MeshFormat is not that of a text or a binary file")
+        raise DamagedMesh("its $MeshFormat is not that of a text or a binary file")
     versions = {"2": 2, "2.1": 2, "2.2": 2, "4": 4.0, "4.1": 4.1}
     version = words[0].rstrip("0").rstrip(".") if "." in words[0] else words[0]  # As in 2.200000.
     if version not in versions:
-        raise Unsupported(f"is in gmsh's format {words[0][:10]}. Save it in format 4.1.")
+        raise UnsupportedMesh(f"is in gmsh's format {words[0][:10]}. Save it in format 4.1.")
     return versions[version]
 
 
 def _add_groups(
-    blocks: list[Block], elements: list[Elements], sections: Sections, field: str | None, path: Path
+    blocks: list[ElementBlock],
+    elements: list[GmshElements],
+    sections: GmshSections,
+    field: str | None,
+    path: Path,
 ) -> None:
+    """Group each block's elements by physical group, by entity, or by an $ElementData."""
     fields = {
         PHYSICAL: [tags for part in elements for tags in part.physical],
         GEOMETRICAL: [part.entities for part in elements],
     }
     views = {}
     if field not in fields and (field or not any(t.any() for f in fields.values() for t in f)):
-        views = dict(_views(sections, elements))
-    chosen = tag_field(fields | views, field, path)
+        views = dict(_element_data(sections, elements))
+    chosen = choose_tag_field(fields | views, field, path)
     names = _names(sections, path)
     if names and field is None and chosen != PHYSICAL:
         warn(
@@ -107,17 +115,18 @@ def _add_groups(
         )
     for number, (block, part) in enumerate(zip(blocks, elements)):
         if chosen == GEOMETRICAL:
-            block.groups = by_tag(part.entities)
+            block.groups = rows_by_tag(part.entities)
         elif chosen in views:
-            block.groups = by_tag(views[chosen][number].ravel())
+            block.groups = rows_by_tag(views[chosen][number].ravel())
         else:
             for tags in part.physical:
-                block.groups |= by_tag(tags)
+                block.groups |= rows_by_tag(tags)
             block.groups.pop("0", None)
             add_names(block, names)
 
 
-def _names(sections: Sections, path: Path) -> dict[tuple[int, int], str]:
+def _names(sections: GmshSections, path: Path) -> dict[tuple[int, int], str]:
+    """The names of the physical groups, by dimension and tag."""
     names: dict[tuple[int, int], str] = {}
     for line in sections.lines("PhysicalNames"):
         if found := _PHYSICAL_NAME.fullmatch(line):
@@ -126,7 +135,7 @@ def _names(sections: Sections, path: Path) -> dict[tuple[int, int], str]:
             if name:
                 names |= {(dim, int(found["tag"])): name for dim in dims}
         elif not line.isdecimal():
-            raise Damaged(f"$PhysicalNames has the line {line[:40]!r}")
+            raise DamagedMesh(f"$PhysicalNames has the line {line[:40]!r}")
     tags = {(dim, str(tag)) for dim, tag in names}
     for (dim, tag), name in names.items():
         if name != str(tag) and (dim, name) in tags:
@@ -134,20 +143,22 @@ def _names(sections: Sections, path: Path) -> dict[tuple[int, int], str]:
     return names
 
 
-def _views(sections: Sections, elements: list[Elements]) -> Iterator[tuple[str, list[Array]]]:
+def _element_data(
+    sections: GmshSections, elements: list[GmshElements]
+) -> Iterator[tuple[str, list[Array]]]:
     """The $ElementData that give every cell one value, with the values for each of `elements`."""
     top = max((SHAPES[part.shape][0] for part in elements), default=0)
     for body in sections["ElementData"]:
         lists = []  # Of strings, reals and integers, as text: a count, and then one on each line.
         for _ in range(3):
             count, _, body = body.lstrip().partition(b"\n")
-            lines = body.split(b"\n", max(Stream("ElementData", count).one("int"), 0))
+            lines = body.split(b"\n", max(SectionReader("ElementData", count).one("int"), 0))
             body = lines.pop()
             lists.append(lines)
-        _, width, rows = Stream("ElementData", b" ".join(lists[2])).take("int", 3).tolist()
+        _, width, rows = SectionReader("ElementData", b" ".join(lists[2])).take("int", 3).tolist()
         if width != 1 or rows < 1 or not lists[0]:
             continue
-        stream = Stream("ElementData", body, sections.types)
+        stream = SectionReader("ElementData", body, sections.types)
         labels, values = (column.ravel() for column in stream.table(rows, ("int", 1), ("real", 1)))
         numbering = Numbering(labels, "element")
         found = [numbering.find(part.labels) for part in elements]
@@ -156,20 +167,23 @@ def _views(sections: Sections, elements: list[Elements]) -> Iterator[tuple[str, 
             yield name, [np.where(at >= 0, values[at], 0) for at in found]
 
 
-def _links(sections: Sections, version: float, nodes: Numbering) -> Iterator[Link]:
+def _links(sections: GmshSections, version: float, nodes: Numbering) -> Iterator[PeriodicLink]:
+    """The pairs of entities that $Periodic declares."""
     for body in sections["Periodic"]:
         if neper.is_periodicity(body):
             continue
         if version == 4.1:
-            stream = Stream("Periodic", body, sections.types)
+            stream = SectionReader("Periodic", body, sections.types)
             count, kind = stream.one("size"), "size"
         else:
             # Text in any file of format 2. As in binary 4.0, −1 then announces a matrix.
             types = sections.types if version == 4.0 else None
             if types:
-                stream = Stream("Periodic", body, types | {"size": types["size"].replace("u", "i")})
+                stream = SectionReader(
+                    "Periodic", body, types | {"size": types["size"].replace("u", "i")}
+                )
             else:
-                stream = Stream("Periodic", body.replace(b"Affine", b"-1"))
+                stream = SectionReader("Periodic", body.replace(b"Affine", b"-1"))
             count, kind = stream.one("int"), "int"
         for _ in range(count):
             dim, length = int(stream.take("int", 3)[0]), stream.one("size")
@@ -180,5 +194,5 @@ def _links(sections: Sections, version: float, nodes: Numbering) -> Iterator[Lin
             # It lists the nodes of entities that are not saved, too.
             pairs = nodes.find(stream.table(length, (kind, 2))[0])
             affine = matrix.reshape(4, 4) if len(matrix) == 16 else None
-            yield Link(dim, affine, pairs[(pairs >= 0).all(axis=1)])
+            yield PeriodicLink(dim, affine, pairs[(pairs >= 0).all(axis=1)])
         stream.finish()

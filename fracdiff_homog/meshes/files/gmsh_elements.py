@@ -1,5 +1,6 @@
 """gmsh's types of element, and the sections of nodes and elements in formats 2 and 4."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ...plumbing.types import Array
-from .gmsh_stream import Sections, Stream
-from .raw import Damaged, Unsupported, require_size, unknown_elements
+from .common import DamagedMesh, UnsupportedMesh, require_size, unknown_elements
+from .gmsh_sections import GmshSections, SectionReader
 
 # The number of nodes of each type, up to the fifth order.
 _TYPES = {
@@ -33,7 +34,9 @@ _TO_VTK = {
 
 
 @dataclass
-class Elements:
+class GmshElements:
+    """Elements of one type, as the file numbers and tags them."""
+
     shape: str
     labels: Array
     nodes: Array
@@ -44,7 +47,9 @@ class Elements:
 
 
 @dataclass
-class Entity:
+class GmshEntity:
+    """A point, curve, surface or volume of the geometry."""
+
     tag: int
     """Its own, or that of the entity of which it is a partition."""
     physical: list[int]
@@ -57,26 +62,29 @@ def _type(code: int) -> tuple[str, int]:
     return _SHAPES[code]
 
 
-def _one_partition() -> Unsupported:
-    return Unsupported(
+def _only_one_partition() -> UnsupportedMesh:
+    return UnsupportedMesh(
         "holds only one partition of a mesh. Save it without Mesh.PartitionSplitMeshFiles."
     )
 
 
-def _after_count(sections: Sections, name: str) -> Iterator[tuple[int, Stream]]:
+def _counted_sections(sections: GmshSections, name: str) -> Iterator[tuple[int, SectionReader]]:
     """Format 2 has a line of text with a count, before what may be binary."""
     for body in sections[name]:
         head, _, rest = body.lstrip().partition(b"\n")
-        yield Stream(name, head).one("int"), (stream := Stream(name, rest, sections.types))
+        yield (
+            SectionReader(name, head).one("int"),
+            (stream := SectionReader(name, rest, sections.types)),
+        )
         stream.finish()
 
 
-def nodes_2(sections: Sections, path: Path) -> Iterator[list[Array]]:
+def nodes_2(sections: GmshSections, path: Path) -> Iterator[list[Array]]:
     """Labels and coordinates, a part at a time."""
-    for count, stream in _after_count(sections, "Nodes"):
+    for count, stream in _counted_sections(sections, "Nodes"):
         require_size(path, nodes=count)
         yield stream.table(count, ("int", 1), ("real", 3))
-    for count, stream in _after_count(sections, "ParametricNodes"):
+    for count, stream in _counted_sections(sections, "ParametricNodes"):
         require_size(path, nodes=count)
         for _ in range(count):
             label, point, entity = stream.table(1, ("int", 1), ("real", 3), ("int", 2))
@@ -84,14 +92,15 @@ def nodes_2(sections: Sections, path: Path) -> Iterator[list[Array]]:
             yield [label, point]
 
 
-def elements_2(sections: Sections, path: Path) -> Iterator[Elements]:
+def elements_2(sections: GmshSections, path: Path) -> Iterator[GmshElements]:
+    """The elements in format 2, a type at a time. Each lists its own tags."""
     partitions: set[int] = set()
-    for count, stream in _after_count(sections, "Elements"):
+    for count, stream in _counted_sections(sections, "Elements"):
         require_size(path, elements=count)
         data = stream.remaining_integers()
-        starts = _starts(data, stream.binary)
+        starts = _element_offsets(data, stream.binary)
         if sum(map(len, starts.values())) != count:
-            raise Damaged(f"$Elements does not hold the {count} elements that it states")
+            raise DamagedMesh(f"$Elements does not hold the {count} elements that it states")
         for code in dict.fromkeys(code for code, _ in starts):
             shape, size = _type(code)
             # In the order of the file, whatever their numbers of tags.
@@ -103,13 +112,13 @@ def elements_2(sections: Sections, path: Path) -> Iterator[Elements]:
                 np.where(tags > k, data.take(first + k, mode="clip"), 0) for k in (0, 1, 3)
             )
             partitions.update(np.unique(partition[partition > 0]).tolist())
-            yield Elements(shape, data[at], nodes, entity, [np.abs(physical)])
+            yield GmshElements(shape, data[at], nodes, entity, [np.abs(physical)])
     # Nothing but its name says that a file of format 2 is one of several.
     if len(partitions) == 1 and path.stem.endswith(f"_{min(partitions)}"):
-        raise _one_partition()
+        raise _only_one_partition()
 
 
-def _starts(data: Array, binary: bool) -> dict[tuple[int, int], list[int]]:
+def _element_offsets(data: Array, binary: bool) -> dict[tuple[int, int], list[int]]:
     """Where the elements of each type and number of tags begin."""
     starts: dict[tuple[int, int], list[int]] = defaultdict(list)
     values, at = data.data, 0
@@ -121,34 +130,34 @@ def _starts(data: Array, binary: bool) -> dict[tuple[int, int], list[int]]:
             code, count, tags = values[at + 1], 1, values[at + 2]
         width = (1 if binary else 3) + tags + _type(code)[1]
         if tags < 0 or count < 0 or at + count * width > len(values):
-            raise Damaged("$Elements has an incomplete element")
+            raise DamagedMesh("$Elements has an incomplete element")
         if count:
             starts[code, tags] += range(at, at + count * width, width)
         at += count * width
     if at != len(values):
-        raise Damaged("$Elements has an incomplete element")
+        raise DamagedMesh("$Elements has an incomplete element")
     return starts
 
 
-def _entities(sections: Sections, old: bool) -> dict[tuple[int, int], Entity | None]:
+def _entities(sections: GmshSections, old: bool) -> dict[tuple[int, int], GmshEntity | None]:
     """By dimension and tag. None stands for what partitioning adds: cuts and ghosts."""
-    entities: dict[tuple[int, int], Entity | None] = {}
+    entities: dict[tuple[int, int], GmshEntity | None] = {}
 
-    def physical(stream: Stream, dim: int) -> list[int]:
+    def physical(stream: SectionReader, dim: int) -> list[int]:
         stream.take("real", 6 if dim or old else 3)
         tags = stream.counted("int")  # A sign gives the entity's orientation in the group.
         if dim:
             stream.counted("int")
         return np.unique(np.abs(tags)).tolist()
 
-    def dimensions(stream: Stream) -> Iterator[int]:
+    def dimensions(stream: SectionReader) -> Iterator[int]:
         for dim, count in enumerate(stream.take("size", 4).tolist()):
-            yield from (dim for _ in range(count))
+            yield from itertools.repeat(dim, count)
 
     for stream in sections.streams("Entities"):
         for dim in dimensions(stream):
             tag = stream.one("int")
-            entities[dim, tag] = Entity(tag, physical(stream, dim))
+            entities[dim, tag] = GmshEntity(tag, physical(stream, dim))
     for stream in sections.streams("PartitionedEntities"):
         stream.one("size")  # The number of partitions.
         ghosts = stream.table(stream.one("size"), ("int", 2))[0][:, 0]
@@ -156,13 +165,14 @@ def _entities(sections: Sections, old: bool) -> dict[tuple[int, int], Entity | N
         for dim in dimensions(stream):
             tag, parent_dim, parent = stream.take("int", 3).tolist()
             partitions, tags = stream.counted("int"), physical(stream, dim)
-            entity = Entity(parent, tags, frozenset(partitions.tolist()))
-            entities[dim, tag], top = entity if parent_dim == dim else None, dim
+            entity = GmshEntity(parent, tags, frozenset(partitions.tolist()))
+            entities[dim, tag] = entity if parent_dim == dim else None
+            top = dim
         entities |= {(top, tag): None for tag in ghosts.tolist() if (top, tag) not in entities}
     return entities
 
 
-def _blocks(stream: Stream, old: bool, total: int) -> Iterator[tuple[int, int, int, int]]:
+def _blocks(stream: SectionReader, old: bool, total: int) -> Iterator[tuple[int, int, int, int]]:
     """The dimension, entity, type and length of each block. Format 4.0 is `old`."""
     while not stream.done:
         first, second, code = stream.take("int", 3).tolist()
@@ -170,16 +180,17 @@ def _blocks(stream: Stream, old: bool, total: int) -> Iterator[tuple[int, int, i
         total -= count
         yield (second, first, code, count) if old else (first, second, code, count)
     if total:
-        raise Damaged(f"{stream.name} does not hold as many as it states")
+        raise DamagedMesh(f"{stream.name} does not hold as many as it states")
 
 
-def nodes_4(sections: Sections, path: Path, old: bool) -> Iterator[list[Array]]:
+def nodes_4(sections: GmshSections, path: Path, old: bool) -> Iterator[list[Array]]:
+    """Labels and coordinates in format 4, an entity at a time. Format 4.0 is `old`."""
     for stream in sections.streams("Nodes"):
         total = int(stream.take("size", 2 if old else 4)[1])
         require_size(path, nodes=total)
         for dim, _, parametric, count in _blocks(stream, old, total):
             if dim not in range(4):
-                raise Damaged(f"$Nodes has an entity of dimension {dim}")
+                raise DamagedMesh(f"$Nodes has an entity of dimension {dim}")
             reals = ("real", 3 + dim if parametric else 3)
             if old:
                 labels, points = stream.table(count, ("int", 1), reals)
@@ -188,7 +199,8 @@ def nodes_4(sections: Sections, path: Path, old: bool) -> Iterator[list[Array]]:
             yield [labels, points[:, :3]]
 
 
-def elements_4(sections: Sections, path: Path, old: bool) -> Iterator[Elements]:
+def elements_4(sections: GmshSections, path: Path, old: bool) -> Iterator[GmshElements]:
+    """The elements in format 4, with their entity's groups. Format 4.0 is `old`."""
     entities = _entities(sections, old)
     held: dict[int, set[int]] = defaultdict(set)
     for stream in sections.streams("Elements"):
@@ -198,9 +210,9 @@ def elements_4(sections: Sections, path: Path, old: bool) -> Iterator[Elements]:
             shape, size = _type(code)
             kind = "int" if old else "size"
             labels, nodes = stream.table(count, (kind, 1), (kind, size))
-            if entity := entities.get((dim, tag), Entity(tag, [])):
+            if entity := entities.get((dim, tag), GmshEntity(tag, [])):
                 held[dim] |= entity.partitions
-                yield Elements(
+                yield GmshElements(
                     shape,
                     labels.ravel(),
                     nodes[:, _TO_VTK.get(code, slice(None))],
@@ -210,4 +222,4 @@ def elements_4(sections: Sections, path: Path, old: bool) -> Iterator[Elements]:
     top = max(held, default=0)
     listed = {p for (dim, _), e in entities.items() if e and dim == top for p in e.partitions}
     if len(held[top]) == 1 < len(listed):
-        raise _one_partition()
+        raise _only_one_partition()

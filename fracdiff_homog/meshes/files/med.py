@@ -4,6 +4,7 @@ Each element and node has the number of one family, and each family lists the gr
 members are in. Arrays are stored by columns, and nodes are counted from 1.
 """
 
+import string
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -12,17 +13,17 @@ import numpy as np
 
 from ...plumbing.textfiles import decode
 from ...plumbing.types import Array
-from . import others
-from .raw import (
-    Block,
-    Damaged,
-    Raw,
-    Truncated,
-    Unsupported,
-    by_tag,
-    integers,
-    joined,
+from . import other_formats
+from .common import (
+    DamagedMesh,
+    ElementBlock,
+    RawMesh,
+    TruncatedMesh,
+    UnsupportedMesh,
+    as_integers,
+    concatenated,
     require_size,
+    rows_by_tag,
     unknown_elements,
 )
 
@@ -42,7 +43,7 @@ _OTHER_TYPES = {"POG": "polygon", "PO2": "polygon", "POE": "polyhedron"}
 _TO_VTK = {"H27": [*range(20), 24, 22, 21, 23, 20, 25, 26], "TR7": [*range(6)]}
 
 
-def read(path: Path, field: str | None) -> Raw:
+def read(path: Path, field: str | None) -> RawMesh:
     import h5py
 
     try:
@@ -50,40 +51,41 @@ def read(path: Path, field: str | None) -> Raw:
             raw, has_fields = _mesh(file, path), len(file.get("CHA", ())) > 0
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         if "truncated" in str(error):
-            raise Truncated("it is shorter than its header states") from None
-        raise Damaged(f"it is not in MED's format ({str(error)[:200]})") from None
+            raise TruncatedMesh("it is shorter than its header states") from None
+        raise DamagedMesh(f"it is not in MED's format ({str(error)[:200]})") from None
     has_families = any(set(block.groups) - {"0"} for block in raw.blocks)
     if field not in (None, "cell_tags") or (has_fields and not has_families):
-        return others.read(path, field)  # The tags are in a field of results, which meshio reads.
+        # The tags are in a field of results, which meshio reads.
+        return other_formats.read(path, field)
     return raw
 
 
-def _mesh(file: Any, path: Path) -> Raw:
+def _mesh(file: Any, path: Path) -> RawMesh:
     names = list(file.get("ENS_MAA", ()))
     if len(names) != 1:
-        raise Unsupported(f"holds {len(names)} meshes. Export one mesh, with its groups.")
+        raise UnsupportedMesh(f"holds {len(names)} meshes. Export one mesh, with its groups.")
     mesh = file["ENS_MAA"][names[0]]
     if mesh.attrs.get("TYP", 0) != 0:
-        raise Unsupported("holds a structured grid. Export it as an unstructured mesh.")
+        raise UnsupportedMesh("holds a structured grid. Export it as an unstructured mesh.")
     families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{names[0]}", {})
     if "NOE" not in mesh:  # Since MED 3, a mesh has a folder for each step in time.
         if len(mesh) != 1:
-            raise Unsupported(f"holds its mesh at {len(mesh)} times. Export one of them.")
+            raise UnsupportedMesh(f"holds its mesh at {len(mesh)} times. Export one of them.")
         (mesh,) = mesh.values()
 
     points = _table(mesh["NOE/COO"], path)
-    raw = Raw(points, [])
+    raw = RawMesh(points, [])
     groups_of_family = _groups_of_families(families.get("ELEME", {}))
     for name, elements in mesh.get("MAI", {}).items():
         if name not in _SHAPE_OF_TYPE:
             raise unknown_elements(_OTHER_TYPES.get(name, name))
-        nodes = integers(_table(elements["NOD"], path), name) - 1
-        if nodes.shape[1] != int(name.lstrip("EHOPQRSTUY")):
-            raise Damaged(f"its {name} elements have {nodes.shape[1]} nodes")
+        nodes = as_integers(_table(elements["NOD"], path), name) - 1
+        if nodes.shape[1] != int(name.lstrip(string.ascii_uppercase)):  # T10 has 10.
+            raise DamagedMesh(f"its {name} elements have {nodes.shape[1]} nodes")
         members = _members_of_families(elements, len(nodes))
         groups = members | _members_of_groups(members, groups_of_family)
         raw.blocks.append(
-            Block(_SHAPE_OF_TYPE[name], nodes[:, _TO_VTK.get(name, slice(None))], groups)
+            ElementBlock(_SHAPE_OF_TYPE[name], nodes[:, _TO_VTK.get(name, slice(None))], groups)
         )
     raw.node_sets = _members_of_groups(
         _members_of_families(mesh["NOE"], len(points)),
@@ -101,10 +103,10 @@ def _table(dataset: Any, path: Path) -> Array:
 
 def _members_of_families(entities: Any, count: int) -> dict[str, Array]:
     if "FAM" not in entities:
-        return by_tag(np.zeros(count, dtype=int))
+        return rows_by_tag(np.zeros(count, dtype=int))
     if entities["FAM"].shape != (count,):
-        raise Damaged(f"{entities.name} does not have a family for each of its members")
-    return by_tag(integers(entities["FAM"][()], "FAM"))
+        raise DamagedMesh(f"{entities.name} does not have a family for each of its members")
+    return rows_by_tag(as_integers(entities["FAM"][()], "FAM"))
 
 
 def _groups_of_families(families: Any) -> dict[str, list[str]]:
@@ -124,4 +126,4 @@ def _members_of_groups(
     for family, rows in members.items():
         for name in groups_of_family.get(family, ()):
             found[name].append(rows)
-    return {name: joined(parts) for name, parts in found.items()}
+    return {name: concatenated(parts) for name, parts in found.items()}

@@ -8,12 +8,12 @@ import scipy
 
 from ...plumbing.types import Array
 
-_SAME = 1e-6
+_TOLERANCE = 1e-6
 """Two shifts are one if they differ by less than this part of the mesh's size."""
 
 
 @dataclass(frozen=True)
-class Link:
+class PeriodicLink:
     """An entity that is the image of another."""
 
     dim: int
@@ -23,15 +23,17 @@ class Link:
     """Rows of a node's index and that of its original."""
 
 
-def translations(links: Iterable[Link], points: Array, size: float) -> tuple[Array, bool]:
+def translations(links: Iterable[PeriodicLink], points: Array, size: float) -> tuple[Array, bool]:
     """The shifts, each once whatever its sign, and whether some link is no translation."""
-    near, dim = _SAME * size, points.shape[1]
+    near, dim = _TOLERANCE * size, points.shape[1]
     links = sorted(links, key=lambda link: -link.dim)
     shifts, stated = [], []
     scale, rotational = 1.0, False
     for link in links:
         moves = points[link.pairs[:, 0]] - points[link.pairs[:, 1]]
-        turned = link.affine is not None and np.abs(link.affine[:3, :3] - np.eye(3)).max() > _SAME
+        turned = (
+            link.affine is not None and np.abs(link.affine[:3, :3] - np.eye(3)).max() > _TOLERANCE
+        )
         if turned or (len(moves) and np.ptp(moves, axis=0).max() > near):
             rotational = True
         elif link.affine is None:
@@ -54,6 +56,7 @@ def translations(links: Iterable[Link], points: Array, size: float) -> tuple[Arr
 
 
 def _distinct(shifts: list[Array], near: float) -> list[Array]:
+    """Each shift once, whatever its sign, and none that is zero."""
     found: list[Array] = []
     for shift in shifts:
         known = [np.zeros_like(shift), *found, *(-other for other in found)]

@@ -13,12 +13,12 @@ from ...plumbing.parallel import chunks
 from ...plumbing.types import Array
 from .. import reference
 from ..data import CHUNK, MeshData
-from .raw import Block
+from .common import ElementBlock
 
 _KINDS = {("quad", 8): "quadrilateral", ("hexahedron", 20): "hexahedron"}
 
 
-def completed(blocks: list[Block], points: Array) -> tuple[list[Block], Array] | None:
+def completed(blocks: list[ElementBlock], points: Array) -> tuple[list[ElementBlock], Array] | None:
     """Blocks of second order, and their points, with the nodes that serendipity elements lack.
 
     None if an element is collapsed, so that it has a node twice, or if the nodes on its edges turn

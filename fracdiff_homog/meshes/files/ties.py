@@ -7,34 +7,39 @@ import numpy as np
 import scipy
 
 from ...plumbing.types import Array
-from .raw import Block, Damaged, Raw, Unsupported, joined
+from .common import DamagedMesh, ElementBlock, RawMesh, UnsupportedMesh, concatenated
 
 CURE = "Merge the parts into one, keeping the boundaries between them, and mesh that."
-_NEAR = 1e-6
+_TOLERANCE = 1e-6
 """Tied nodes are one if they are within this part of the mesh's size."""
 
 
 @dataclass
-class Surface:
+class TiedSurface:
+    """One of the two surfaces of a *Tie. Its `facets` have a row of corners each."""
+
     name: str
     facets: list[Array]
     nodes: Array
     """Those of a surface that is given by nodes alone."""
 
     def corners(self) -> Array:
-        return np.unique(joined([self.nodes, *(part.ravel() for part in self.facets)]))
+        return np.unique(concatenated([self.nodes, *(part.ravel() for part in self.facets)]))
 
     def pieces(self, same: Array) -> set[frozenset[int]]:
+        """Its facets as sets of nodes, after each node n has become `same[n]`."""
         return {frozenset(row) for part in self.facets for row in same[part].tolist()}
 
 
-def join(raw: Raw, bodies: dict[str, list[Block]], ties: list[tuple[Surface, Surface]]) -> None:
+def join(
+    raw: RawMesh, bodies: dict[str, list[ElementBlock]], ties: list[tuple[TiedSurface, TiedSurface]]
+) -> None:
     """Give tied surfaces the same nodes, and refuse bodies that touch and are not joined."""
     if not (np.abs(raw.points) < 1e100).all():
-        raise Damaged("it has coordinates that are not finite")
+        raise DamagedMesh("it has coordinates that are not finite")
     cells = [block for blocks in bodies.values() for block in blocks]
-    used = joined([block.nodes.ravel() for block in cells])
-    near = _NEAR * np.ptp(raw.points[used], axis=0).max()
+    used = concatenated([block.nodes.ravel() for block in cells])
+    near = _TOLERANCE * np.ptp(raw.points[used], axis=0).max()
     twins = [np.empty((0, 2), dtype=np.int64)]
     for pair in ties:
         nodes = np.union1d(*(_nodes_on(surface, cells) for surface in pair))
@@ -50,14 +55,14 @@ def join(raw: Raw, bodies: dict[str, list[Block]], ties: list[tuple[Surface, Sur
         else:
             match = set(same[_nodes_on(first, cells)]) == set(same[_nodes_on(second, cells)])
         if not match:
-            raise Unsupported(f"ties {first.name} to {second.name}, not meshed alike. {CURE}")
+            raise UnsupportedMesh(f"ties {first.name} to {second.name}, not meshed alike. {CURE}")
     for block in raw.blocks:
         block.nodes = same[block.nodes]
     raw.node_sets = {name: same[nodes] for name, nodes in raw.node_sets.items()}
     _require_joined(bodies, raw.points, near)
 
 
-def _nodes_on(surface: Surface, cells: list[Block]) -> Array:
+def _nodes_on(surface: TiedSurface, cells: list[ElementBlock]) -> Array:
     """Its corners, and the middles of the edges between them."""
     corners = surface.corners()
     found = [corners]
@@ -66,7 +71,7 @@ def _nodes_on(surface: Surface, cells: list[Block]) -> Array:
         on = np.isin(block.corners, corners)
         for column, edge in enumerate(edges, block.corners.shape[1]):
             found.append(block.nodes[on[:, int(edge[0])] & on[:, int(edge[1])], column])
-    return np.unique(joined(found))
+    return np.unique(concatenated(found))
 
 
 # The corners between which the further nodes of an element lie, in order.
@@ -79,22 +84,26 @@ _EDGES = {
 
 
 def _components(pairs: Array, count: int) -> Array:
+    """The connected component of each of `count` vertices, which the `pairs` join."""
     graph = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
-def _require_joined(bodies: dict[str, list[Block]], points: Array, near: float) -> None:
-    nodes = [np.unique(joined([b.nodes.ravel() for b in blocks])) for blocks in bodies.values()]
+def _require_joined(bodies: dict[str, list[ElementBlock]], points: Array, near: float) -> None:
+    """Refuse two bodies whose bounding boxes touch, unless shared nodes connect them."""
+    nodes = [
+        np.unique(concatenated([b.nodes.ravel() for b in blocks])) for blocks in bodies.values()
+    ]
     # A graph of the bodies, and then the nodes.
     owners = np.repeat(np.arange(len(nodes)), list(map(len, nodes)))
-    pairs = np.column_stack([owners, len(nodes) + joined(nodes)])
+    pairs = np.column_stack([owners, len(nodes) + concatenated(nodes)])
     component = _components(pairs, len(nodes) + len(points))
     boxes = [(points[own].min(axis=0) - near, points[own].max(axis=0)) for own in nodes]
     for (i, first), (j, second) in itertools.combinations(enumerate(bodies), 2):
         if component[i] == component[j]:
             continue
         if (boxes[i][0] <= boxes[j][1]).all() and (boxes[j][0] <= boxes[i][1]).all():
-            raise Unsupported(
+            raise UnsupportedMesh(
                 f"has the instances {first} and {second}, which share no nodes, so nothing would "
                 f"flow between them. {CURE} If they are meshed alike, a *Tie will do."
             )

@@ -13,16 +13,16 @@ import numpy as np
 
 from ...plumbing.textfiles import decode
 from ...plumbing.types import Array
-from .raw import (
+from .common import (
     SHAPES,
-    Block,
-    Damaged,
-    Raw,
-    Truncated,
-    Unsupported,
-    by_tag,
+    DamagedMesh,
+    ElementBlock,
+    RawMesh,
+    TruncatedMesh,
+    UnsupportedMesh,
+    choose_tag_field,
     require_size,
-    tag_field,
+    rows_by_tag,
     unknown_elements,
 )
 
@@ -43,19 +43,19 @@ _HIDDEN = 32
 """The bit of vtkGhostType that blanks a cell."""
 
 
-def read(path: Path, field: str | None) -> Raw:
+def read(path: Path, field: str | None) -> RawMesh:
     if not (arrays := _arrays(path)):
-        return Raw(np.empty((0, 3)), [])
+        return RawMesh(np.empty((0, 3)), [])
     fields = {name[5:]: [values] for name, values in arrays.items() if name.startswith("cell ")}
     types, offsets, nodes = (
         arrays[name].astype(np.int64) for name in ("types", "offsets", "nodes")
     )
     sizes = np.diff(offsets)
     if {len(sizes), *(len(values) for (values,) in fields.values())} != {len(types)}:
-        raise Damaged("its arrays are not as long as its list of cells")
+        raise DamagedMesh("its arrays are not as long as its list of cells")
     if offsets[0] != 0 or sizes.min() < 0 or offsets[-1] > len(nodes):
-        raise Damaged("its offsets do not fit its list of nodes")
-    chosen = tag_field(fields, field, path)
+        raise DamagedMesh("its offsets do not fit its list of nodes")
+    chosen = choose_tag_field(fields, field, path)
     shown = types != 0
     if "vtkGhostType" in fields:
         shown &= fields["vtkGhostType"][0].astype(int) & _HIDDEN == 0
@@ -66,25 +66,27 @@ def read(path: Path, field: str | None) -> Raw:
             rows = np.flatnonzero(shown & (types == code) & (sizes == size))
             block = _block(code, nodes[offsets[rows, None] + np.arange(size)])
             if chosen is not None:
-                block.groups = by_tag(fields[chosen][0][rows].ravel())
+                block.groups = rows_by_tag(fields[chosen][0][rows].ravel())
             blocks.append(block)
-    return Raw(arrays["points"], blocks)
+    return RawMesh(arrays["points"], blocks)
 
 
-def _block(code: int, nodes: Array) -> Block:
+def _block(code: int, nodes: Array) -> ElementBlock:
+    """Elements of VTK's cell type `code`."""
     size = nodes.shape[1]
     shape = {3: "triangle", 4: "quad"}.get(size) if code == _POLYGON else _SHAPES.get(code)
     if shape is None:
         names = {4: "polyline", 6: "triangle strip", _POLYGON: "polygon", 42: "polyhedron"}
         raise unknown_elements(names.get(code, f"type {code}"))
     if size < SHAPES[shape][1]:
-        raise Damaged(f"it has a {shape} with {size} nodes")
+        raise DamagedMesh(f"it has a {shape} with {size} nodes")
     if code in (_PIXEL, _VOXEL):  # Their corners go by rows, and not round each face.
         nodes = nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][: SHAPES[shape][1]]]
-    return Block(shape, nodes)
+    return ElementBlock(shape, nodes)
 
 
 def _arrays(path: Path) -> dict[str, Array]:
+    """What vtk_script.py reads from a checked copy of the file, in a process of its own."""
     checked = _checked_xml if path.suffix.lower() == ".vtu" else _checked_legacy
     with tempfile.NamedTemporaryFile(suffix=path.suffix) as clean:
         clean.write(checked(path.read_bytes(), path))
@@ -95,7 +97,7 @@ def _arrays(path: Path) -> dict[str, Array]:
     if done.returncode:
         said = done.stderr.decode(errors="replace").replace(clean.name, path.name).strip()
         cause = f"says {said.splitlines()[-1][:200]!r}" if said else "crashes on it"
-        raise Unsupported(f"cannot be read: VTK {cause}. Copy or export it again.")
+        raise UnsupportedMesh(f"cannot be read: VTK {cause}. Copy or export it again.")
     with np.load(io.BytesIO(done.stdout)) as arrays:
         return dict(arrays)
 
@@ -105,9 +107,9 @@ def _checked_xml(content: bytes, path: Path) -> bytes:
     if b"<AppendedData" not in content:
         content = re.sub(r"^<\?xml.*?>", "", decode(content)[0].lstrip()).encode()
     if b"<VTKFile" not in content:
-        raise Unsupported("is not in VTK's XML format. Export it again.")
+        raise UnsupportedMesh("is not in VTK's XML format. Export it again.")
     if b"</VTKFile>" not in content:
-        raise Truncated("it lacks the closing </VTKFile>")
+        raise TruncatedMesh("it lacks the closing </VTKFile>")
     head, _, tail = content.partition(b"<AppendedData")
     nodes, cells = (
         sum(map(int, re.findall(rb"NumberOf%b\s*=\s*[\"']\s*(\d{1,30})" % what, head)))
@@ -133,13 +135,14 @@ def _unpacked_bytes(head: bytes, tail: bytes) -> int:
         starts += [base64.b64decode(start[: 4 * word.itemsize]) for start in inline]
         headers = [np.frombuffer(start, word, 3).tolist() for start in starts]
     except ValueError:
-        raise Damaged("a compressed array has no header") from None
+        raise DamagedMesh("a compressed array has no header") from None
     if any(blocks * word.itemsize > len(head) + len(tail) for blocks, _, _ in headers):
-        raise Damaged("a compressed array states more blocks than it holds")
+        raise DamagedMesh("a compressed array states more blocks than it holds")
     return sum(max(blocks - 1, 0) * size + (last or size) for blocks, size, last in headers)
 
 
 def _checked_legacy(content: bytes, path: Path) -> bytes:
+    """The file as VTK would have written it, if it is whole and its stated sizes fit."""
     if not re.search(rb"(?im)^BINARY\s", content[:1000]):
         content = f"{decode(content)[0].lstrip()}\n".encode()
     for count in re.findall(rb"(?im)^\s*(?:POINTS|POINT_DATA) +(\d{1,30})", content):
@@ -151,5 +154,5 @@ def _checked_legacy(content: bytes, path: Path) -> bytes:
     for sides in re.findall(rb"(?im)^\s*DIMENSIONS +(\d{1,30}) +(\d{1,30}) +(\d{1,30})", content):
         require_size(path, *[math.prod(map(int, sides))] * 2)
     if re.search(rb"(?i)DATASET\s+UNSTR", content) and not re.search(rb"(?i)CELL_TYPES", content):
-        raise Truncated("it ends before its CELL_TYPES")
+        raise TruncatedMesh("it ends before its CELL_TYPES")
     return content

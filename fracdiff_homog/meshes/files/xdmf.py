@@ -12,19 +12,19 @@ import numpy as np
 
 from ...plumbing.textfiles import decode, existing
 from ...plumbing.types import Array
-from .raw import (
+from .common import (
     SHAPES,
-    Block,
-    Damaged,
-    Raw,
-    Truncated,
-    Unsupported,
+    DamagedMesh,
+    ElementBlock,
+    RawMesh,
+    TruncatedMesh,
+    UnsupportedMesh,
     add_names,
-    by_tag,
-    integers,
-    numbers,
+    as_integers,
+    choose_tag_field,
+    parse_numbers,
     require_size,
-    tag_field,
+    rows_by_tag,
     unknown_elements,
 )
 
@@ -46,25 +46,26 @@ _TYPES = {
     48: ("hexahedron", 20, "hexahedron_20 hex_20"),
     50: ("hexahedron", 27, "hexahedron_27 hex_27"),
 }
+_POLYVERTEX, _POLYLINE = 1, 2
 _NAMED = {name: (shape, n) for shape, n, names in _TYPES.values() for name in names.split()}
 
-type Cells = list[tuple[Block, Array]]
+type GridBlocks = list[tuple[ElementBlock, Array]]
 """Blocks, each with the places of its elements in their grid."""
 
 
-def read(path: Path, field: str | None) -> Raw:
-    file = _File(path)
+def read(path: Path, field: str | None) -> RawMesh:
+    file = _XdmfFile(path)
     grids = list(_grids(file.domain))
     meshes = [grid for grid in grids if grid.find("Geometry") is not None]
     if len(meshes) != 1:
-        raise Unsupported(f"holds {len(meshes)} meshes. Save one, with its tags, in a file.")
+        raise UnsupportedMesh(f"holds {len(meshes)} meshes. Save one, with its tags, in a file.")
     cells = file.cells(meshes[0])
-    raw = Raw(file.points(meshes[0]), [block for block, _ in cells], companions=file.companions)
+    raw = RawMesh(file.points(meshes[0]), [block for block, _ in cells], companions=file.companions)
     dim = max((block.dim for block in raw.blocks), default=0)
 
     # A grid with no topology of its own holds a function on the mesh. Tags come before those.
-    tags: dict[str, list[tuple[Cells, Array]]] = {}
-    functions: dict[str, list[tuple[Cells, Array]]] = {}
+    tags: dict[str, list[tuple[GridBlocks, Array]]] = {}
+    functions: dict[str, list[tuple[GridBlocks, Array]]] = {}
     facets = []
     for grid in grids:
         own = grid.find("Topology") is not None
@@ -73,39 +74,48 @@ def read(path: Path, field: str | None) -> Raw:
             if any(block.dim == dim for block, _ in part):
                 (tags if own else functions).setdefault(name, []).append((part, values))
             elif all(block.dim == dim - 1 for block, _ in part) and values.size == len(values):
-                facets.append((name, _tagged(part, integers(values, name))))
+                facets.append((name, _tagged(part, as_integers(values, name))))
     fields = tags if tags and field is None else functions | tags
-    chosen = tag_field(
+    chosen = choose_tag_field(
         {n: [values for _, values in sets] for n, sets in fields.items()}, field, path
     )
     if chosen is not None:
         if len(fields[chosen]) > 1:
-            raise Unsupported(f"has several sets of cell tags named {chosen!r}. Name them apart.")
+            raise UnsupportedMesh(
+                f"has several sets of cell tags named {chosen!r}. Name them apart."
+            )
         raw.blocks += _tagged(*fields[chosen][0])
-    for block in raw.blocks if chosen == "gmsh:physical" else ():
-        add_names(block, _physical_names(meshes[0]))
-    raw.blocks += _told_apart(facets)
+    if chosen == "gmsh:physical":
+        for block in raw.blocks:
+            add_names(block, _physical_names(meshes[0]))
+    raw.blocks += _with_distinct_tags(facets)
     return raw
 
 
 def _grids(parent: Element, depth: int = 0) -> Iterator[Element]:
     """The uniform grids, with only the first of a series in time."""
-    for grid in parent.findall("Grid")[: 1 if parent.get("CollectionType") == "Temporal" else None]:
+    grids = parent.findall("Grid")
+    if parent.get("CollectionType") == "Temporal":
+        grids = grids[:1]
+    for grid in grids:
         if grid.find("Grid") is None:
             yield grid
         elif depth < 10:
             yield from _grids(grid, depth + 1)
 
 
-def _tagged(cells: Cells, values: Array) -> list[Block]:
-    return [Block(block.shape, block.nodes, by_tag(values[rows].ravel())) for block, rows in cells]
+def _tagged(cells: GridBlocks, values: Array) -> list[ElementBlock]:
+    return [
+        ElementBlock(block.shape, block.nodes, rows_by_tag(values[rows].ravel()))
+        for block, rows in cells
+    ]
 
 
-def _told_apart(sets: list[tuple[str, list[Block]]]) -> Iterator[Block]:
+def _with_distinct_tags(sets: list[tuple[str, list[ElementBlock]]]) -> Iterator[ElementBlock]:
     """Sets of facet tags. Among several, a tag is also NAME:TAG, and only that if two use it."""
     uses = Counter(tag for _, blocks in sets for tag in {t for b in blocks for t in b.groups})
     if len({name for name, _ in sets}) < len(sets) and max(uses.values(), default=0) > 1:
-        raise Unsupported("has several sets of facet tags of one name. Name them apart.")
+        raise UnsupportedMesh("has several sets of facet tags of one name. Name them apart.")
     for name, blocks in sets:
         for block in blocks:
             if len(sets) > 1:
@@ -123,72 +133,77 @@ def _physical_names(grid: Element) -> dict[tuple[int, int], str]:
         return {}
 
 
-class _File:
+class _XdmfFile:
+    """The XML of a file, and the arrays that it holds or points to."""
+
     def __init__(self, path: Path) -> None:
         self._path, text = path, decode(path.read_bytes())[0].strip()
         try:
             self._root = ElementTree.fromstring(text)
         except ElementTree.ParseError as error:
             if "<Xdmf" in text and "</Xdmf>" not in text:
-                raise Truncated("it lacks the closing </Xdmf>") from None
-            raise Damaged(f"it is not XML ({error})") from None
+                raise TruncatedMesh("it lacks the closing </Xdmf>") from None
+            raise DamagedMesh(f"it is not XML ({error})") from None
         if len(domains := self._root.findall("Domain")) != 1:
-            raise Unsupported("is not an XDMF file with one Domain. Export it again.")
+            raise UnsupportedMesh("is not an XDMF file with one Domain. Export it again.")
         self.domain = domains[0]
         self.companions: list[Path] = []
 
-    def cells(self, grid: Element) -> Cells:
+    def cells(self, grid: Element) -> GridBlocks:
         if (topology := grid.find("Topology")) is None:
-            raise Damaged("its mesh has no Topology")
+            raise DamagedMesh("its mesh has no Topology")
         kind = topology.get("TopologyType", topology.get("Type", ""))
         if kind.lower().endswith("mesh"):
             item = grid.findtext("Attribute/DataItem", "").strip()[:200]
-            raise Unsupported(
+            raise UnsupportedMesh(
                 f"describes a structured grid ({kind}), not a mesh. Read the HDF5 file that holds "
                 f"its voxels as an image{f', such as {item}' if ':' in item else ''}."
             )
         if kind.lower() not in (*_NAMED, "mixed"):
             raise unknown_elements(kind)
         if "Order" in topology.attrib or topology.get("BaseOffset", "0") != "0":
-            raise Unsupported("renumbers its nodes by Order or BaseOffset. Save it without.")
-        data = integers(self._array(topology.find("DataItem")), "a Topology")
+            raise UnsupportedMesh("renumbers its nodes by Order or BaseOffset. Save it without.")
+        data = as_integers(self._array(topology.find("DataItem")), "a Topology")
         if kind.lower() == "mixed":
-            return _mixed(data.ravel().tolist())
+            return _mixed_topology(data.ravel().tolist())
         shape, size = _NAMED[kind.lower()]
         if data.size % size or data.shape[1:] not in ((), (size,)):
-            raise Damaged(f"its {kind} elements do not have {size} nodes each")
-        return [(Block(shape, data.reshape(-1, size)), np.arange(data.size // size))]
+            raise DamagedMesh(f"its {kind} elements do not have {size} nodes each")
+        return [(ElementBlock(shape, data.reshape(-1, size)), np.arange(data.size // size))]
 
     def points(self, grid: Element) -> Array:
         geometry = grid.findall("Geometry")[0]
         kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
         if kind not in ("X", "XY", "XYZ"):
-            raise Unsupported(f"has a geometry of type {kind[:40]}. Save it as XY or XYZ.")
+            raise UnsupportedMesh(f"has a geometry of type {kind[:40]}. Save it as XY or XYZ.")
         if (points := self._array(geometry.find("DataItem"))).size % len(kind):
-            raise Damaged(f"its points do not have {len(kind)} coordinates each")
+            raise DamagedMesh(f"its points do not have {len(kind)} coordinates each")
         return points.reshape(-1, len(kind))
 
-    def cell_data(self, grid: Element, cells: Cells) -> Iterator[tuple[str, Array]]:
+    def cell_data(self, grid: Element, cells: GridBlocks) -> Iterator[tuple[str, Array]]:
         for attribute in grid.findall("Attribute[@Center='Cell']"):
             name, values = attribute.get("Name", ""), self._array(attribute.find("DataItem"))
             if len(values) != sum(len(rows) for _, rows in cells):
-                raise Damaged(f"{name!r} does not have a value for each cell")
+                raise DamagedMesh(f"{name!r} does not have a value for each cell")
             yield name, values
 
     def _array(self, item: Element | None) -> Array:
+        """The values of a DataItem, which may be in the XML, in HDF5 or in a binary file."""
         if item is not None and (target := item.get("Reference")):
             target = (item.text or "" if target == "XML" else target).strip()
             try:
                 item = self._root.find(target.replace("/Xdmf", ".", 1))
             except (SyntaxError, KeyError, TypeError):
-                raise Unsupported(f"refers to {target[:80]!r}. Save it without.") from None
+                raise UnsupportedMesh(f"refers to {target[:80]!r}. Save it without.") from None
         if item is None:
-            raise Damaged("a DataItem is missing")
+            raise DamagedMesh("a DataItem is missing")
         if (kind := item.get("ItemType", "Uniform")).lower() != "uniform":
-            raise Unsupported(f"has a DataItem of type {kind[:40]}. Save it with plain arrays.")
-        shape = integers(numbers(item.get("Dimensions", ""), "Dimensions"), "Dimensions").tolist()
+            raise UnsupportedMesh(f"has a DataItem of type {kind[:40]}. Save it with plain arrays.")
+        shape = as_integers(
+            parse_numbers(item.get("Dimensions", ""), "Dimensions"), "Dimensions"
+        ).tolist()
         if not 0 < len(shape) < 5 or min(shape) < 0:
-            raise Damaged("a DataItem has no proper Dimensions")
+            raise DamagedMesh("a DataItem has no proper Dimensions")
         size = math.prod(shape)
         require_size(self._path, nodes=max(shape), stored=8 * size)
         text, stored_as = (item.text or "").strip(), item.get("Format", "XML").upper()
@@ -197,12 +212,13 @@ class _File:
         elif stored_as == "BINARY":
             values = self._binary(item, text, size)
         else:
-            values = numbers(text, "a DataItem")
+            values = parse_numbers(text, "a DataItem")
         if values.size != size:
-            raise Damaged(f"a DataItem has {values.size} values, and states {size}")
+            raise DamagedMesh(f"a DataItem has {values.size} values, and states {size}")
         return values.reshape(shape)
 
-    def _beside(self, name: str) -> Path:
+    def _companion(self, name: str) -> Path:
+        """A file that holds arrays, which is noted as one of the mesh's."""
         if (file := existing(self._path.parent / name)) not in self.companions:
             self.companions.append(file)
         return file
@@ -211,21 +227,25 @@ class _File:
         import h5py
 
         name, _, key = address.rpartition(":")
-        file = self._beside(name)
+        file = self._companion(name)
         try:
             with h5py.File(file, "r") as store:
                 data = store.get(key)
                 if not isinstance(data, h5py.Dataset) or data.dtype.kind not in "iuf":
-                    raise Damaged(f"{file.name} has no array {key[:80]}")
+                    raise DamagedMesh(f"{file.name} has no array {key[:80]}")
                 if data.size != size:
-                    raise Damaged(f"{key} in {file.name} has {data.size} values, and not {size}")
+                    raise DamagedMesh(
+                        f"{key} in {file.name} has {data.size} values, and not {size}"
+                    )
                 if data.is_virtual:  # Its missing parts would be read as zeros.
-                    raise Unsupported(f"uses the virtual dataset {key}. Save it as a plain one.")
+                    raise UnsupportedMesh(
+                        f"uses the virtual dataset {key}. Save it as a plain one."
+                    )
                 return np.asarray(data[()])
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             if "truncated" in str(error):
-                raise Truncated(f"{file.name}, which holds its arrays, ends too soon") from None
-            raise Unsupported(
+                raise TruncatedMesh(f"{file.name}, which holds its arrays, ends too soon") from None
+            raise UnsupportedMesh(
                 f"has its arrays in {file.name}, which cannot be read ({str(error)[:200]}). Close "
                 "any program that writes it, or export it again."
             ) from None
@@ -236,14 +256,14 @@ class _File:
         width = "1" if kind.endswith("Char") else width or "4"
         code = kinds.get(kind, "") + width
         if not re.fullmatch("f[48]|[iu][1248]", code) or item.get("Seek", "0") != "0":
-            raise Unsupported("has binary data of an unusual layout. Save it with HDF5.")
+            raise UnsupportedMesh("has binary data of an unusual layout. Save it with HDF5.")
         dtype = np.dtype((">" if item.get("Endian") == "Big" else "<") + code)
-        if (file := self._beside(name)).stat().st_size < size * dtype.itemsize:
-            raise Truncated(f"{file.name}, which holds an array, ends too soon")
+        if (file := self._companion(name)).stat().st_size < size * dtype.itemsize:
+            raise TruncatedMesh(f"{file.name}, which holds an array, ends too soon")
         return np.fromfile(file, dtype, size)
 
 
-def _mixed(data: list[int]) -> Cells:
+def _mixed_topology(data: list[int]) -> GridBlocks:
     """Each element is its code, for a vertex or a line its number of nodes, and its nodes."""
     found: dict[int, list[list[int]]] = {}
     at = count = 0
@@ -251,12 +271,15 @@ def _mixed(data: list[int]) -> Cells:
         if (code := data[at]) not in _TYPES:
             raise unknown_elements(f"type {code}")
         shape, size, _ = _TYPES[code]
-        if code <= 2 and data[at + 1 : at + 2] != [SHAPES[shape][1]]:
+        states_size = code in (_POLYVERTEX, _POLYLINE)
+        if states_size and data[at + 1 : at + 2] != [SHAPES[shape][1]]:
             raise unknown_elements(_TYPES[code][2])
-        at += 1 + (code <= 2) + size
+        at += size + (2 if states_size else 1)
         if at > len(data):
-            raise Damaged("its Topology has an incomplete element")
+            raise DamagedMesh("its Topology has an incomplete element")
         found.setdefault(code, []).append([count, *data[at - size : at]])
         count += 1
     tables = {code: np.array(rows) for code, rows in found.items()}
-    return [(Block(_TYPES[code][0], rows[:, 1:]), rows[:, 0]) for code, rows in tables.items()]
+    return [
+        (ElementBlock(_TYPES[code][0], rows[:, 1:]), rows[:, 0]) for code, rows in tables.items()
+    ]

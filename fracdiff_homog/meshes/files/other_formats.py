@@ -7,7 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from ...plumbing.parallel import warn
-from .raw import SHAPES, Block, Raw, Unsupported, by_tag, tag_field, unknown_elements
+from .common import (
+    SHAPES,
+    ElementBlock,
+    RawMesh,
+    UnsupportedMesh,
+    choose_tag_field,
+    rows_by_tag,
+    unknown_elements,
+)
 
 _BY_GMSH = "Convert it with: gmsh FILE -save -o new.msh"
 _BY_PARAVIEW = "Open it in ParaView, apply Merge Blocks, and save it as .vtu."
@@ -39,7 +47,7 @@ def knows(path: Path) -> bool:
     return path.name.lower().endswith((*meshio.extension_to_filetypes, *_CONVERSIONS))
 
 
-def read(path: Path, field: str | None) -> Raw:
+def read(path: Path, field: str | None) -> RawMesh:
     import meshio
 
     said = io.StringIO()  # meshio prints its errors and calls sys.exit.
@@ -49,9 +57,9 @@ def read(path: Path, field: str | None) -> Raw:
     except (Exception, SystemExit) as error:
         if path.suffix.lower() in _CONVERSIONS:
             kind, conversion = _CONVERSIONS[path.suffix.lower()]
-            raise Unsupported(f"is {kind}, which cannot be read. {conversion}") from error
+            raise UnsupportedMesh(f"is {kind}, which cannot be read. {conversion}") from error
         cause = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())
-        raise Unsupported(
+        raise UnsupportedMesh(
             f"cannot be read by meshio ({cause[:200]}). Export it as a gmsh .msh file."
         ) from error
     warn(
@@ -59,14 +67,14 @@ def read(path: Path, field: str | None) -> Raw:
         "a word. Check the result, or export it as a gmsh .msh file."
     )
     fields = {name: list(map(np.asarray, parts)) for name, parts in mesh.cell_data.items()}
-    chosen = tag_field(fields, field, path)
+    chosen = choose_tag_field(fields, field, path)
     blocks = []
     for number, cells in enumerate(mesh.cells):
         if (shape := cells.type.rstrip("0123456789")) not in SHAPES:
             raise unknown_elements(cells.type)
-        groups = {} if chosen is None else by_tag(fields[chosen][number].ravel())
+        groups = {} if chosen is None else rows_by_tag(fields[chosen][number].ravel())
         for name, sets in mesh.cell_sets.items():
             if number < len(sets) and sets[number] is not None:
                 groups[name] = np.asarray(sets[number], dtype=int)
-        blocks.append(Block(shape, np.asarray(cells.data, dtype=np.int64), groups))
-    return Raw(mesh.points, blocks)
+        blocks.append(ElementBlock(shape, np.asarray(cells.data, dtype=np.int64), groups))
+    return RawMesh(mesh.points, blocks)

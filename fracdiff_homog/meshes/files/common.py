@@ -1,4 +1,4 @@
-"""What the reader of a format gives, and the steps that the readers share."""
+"""What the readers of all formats share: their result, their errors, and the parsing of numbers."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing import checks, limits
 from ...plumbing.types import Array
-from .periodic import Link
+from .periodic import PeriodicLink
 
 SHAPES = {
     "vertex": (0, 1),
@@ -35,20 +35,20 @@ _TAG_FIELDS = (
 )
 
 
-class Truncated(Exception):
+class TruncatedMesh(Exception):
     """A file ends too soon. The text says where."""
 
 
-class Damaged(Exception):
+class DamagedMesh(Exception):
     """A file breaks the rules of its format. The text says how."""
 
 
-class Unsupported(Exception):
+class UnsupportedMesh(Exception):
     """A valid file that we cannot use. The text follows its name, and gives the cure."""
 
 
 @dataclass
-class Block:
+class ElementBlock:
     """Elements of one shape. An element may stand in several blocks, and has the groups of all."""
 
     shape: str
@@ -67,12 +67,14 @@ class Block:
 
 
 @dataclass
-class Raw:
+class RawMesh:
+    """All that a file holds, before `assemble` picks the cells and checks them."""
+
     points: Array
-    blocks: list[Block]
+    blocks: list[ElementBlock]
     node_sets: dict[str, Array] = field(default_factory=dict)
     """Each names the facets of the boundary whose corners are all in it."""
-    links: list[Link] = field(default_factory=list)
+    links: list[PeriodicLink] = field(default_factory=list)
     companions: list[Path] = field(default_factory=list)
     """The other files that were read."""
     unlisted: set[str] = field(default_factory=set)
@@ -88,7 +90,7 @@ class Numbering:
 
     def require_distinct(self) -> None:
         if len(twice := self._sorted[1:][np.diff(self._sorted) == 0]):
-            raise Damaged(f"it defines {self._what} {twice[0]} twice")
+            raise DamagedMesh(f"it defines {self._what} {twice[0]} twice")
 
     def find(self, labels: Array) -> Array:
         """The index of each label's last definition, or −1."""
@@ -98,9 +100,12 @@ class Numbering:
         return np.where(self._sorted[at] == labels, self._order[at], -1)
 
     def indices(self, labels: Array) -> Array:
+        """Like `find`, for labels that must be defined."""
         found = self.find(labels)
         if (found < 0).any():
-            raise Damaged(f"it uses {self._what} {labels[found < 0][0]}, which it does not define")
+            raise DamagedMesh(
+                f"it uses {self._what} {labels[found < 0][0]}, which it does not define"
+            )
         return found
 
 
@@ -116,48 +121,54 @@ def require_size(path: Path, nodes: int = 0, elements: int = 0, stored: int = 0)
     limits.require_memory(f"Reading {path}", 0, "Use a coarser mesh.", whole)
 
 
-def numbers(text: str, where: str) -> Array:
-    """The numbers between white space. A piece at a time, as words take far more room."""
+def parse_numbers(text: str, where: str) -> Array:
+    """The numbers in a text. It is split a piece at a time, since a list of words is large."""
     pieces = [np.empty(0)]
     for piece in re.finditer(r"(?s).{1,1000000}\S*", text):
         try:
             pieces.append(np.array(piece[0].split(), dtype=float))
         except ValueError as error:
             word = str(error).partition(": ")[2][:40]
-            raise Damaged(f"{where} has {word} where a number belongs") from None
+            raise DamagedMesh(f"{where} has {word} where a number belongs") from None
     return np.concatenate(pieces)
 
 
-def is_whole(values: Array) -> bool:
+def are_integers(values: Array) -> bool:
     if values.dtype.kind not in "biuf":
         return False
     return bool(np.all(np.abs(values) < 2.0**53) and np.all(values == np.rint(values)))
 
 
-def integers(values: Array, where: str) -> Array:
-    if not is_whole(values):
-        raise Damaged(f"{where} has a fraction or a huge number where an integer belongs")
+def as_integers(values: Array, where: str) -> Array:
+    if not are_integers(values):
+        raise DamagedMesh(f"{where} has a fraction or a huge number where an integer belongs")
     return values.astype(np.int64)
 
 
-def joined(parts: Sequence[Array]) -> Array:
-    """Lists of integers as one. There may be none."""
+def concatenated(parts: Sequence[Array]) -> Array:
+    """Arrays of integers as one. Unlike NumPy's function, it takes an empty list."""
     return np.concatenate([np.empty(0, dtype=np.int64), *parts])
 
 
-def by_tag(tags: Array) -> dict[str, Array]:
+def rows_by_tag(tags: Array) -> dict[str, Array]:
     """The indices at which each tag stands."""
     order = np.argsort(tags, kind="stable")
     found, starts = np.unique(tags[order], return_index=True)
     return {str(int(tag)): rows for tag, rows in zip(found, np.split(order, starts[1:]))}
 
 
-def tag_field(fields: Mapping[str, Sequence[Array]], wanted: str | None, path: Path) -> str | None:
-    """Which of the cell data hold the tags."""
+def choose_tag_field(
+    fields: Mapping[str, Sequence[Array]], wanted: str | None, path: Path
+) -> str | None:
+    """The name of the cell data that hold the tags, or None if there are no tags.
+
+    That is the `wanted` field; or else the first of a well-known name that is not all zero; or else
+    the only other field of integers.
+    """
     whole = [
         name
         for name, parts in fields.items()
-        if all(part.size == len(part) and is_whole(part) for part in parts)
+        if all(part.size == len(part) and are_integers(part) for part in parts)
     ]
     if wanted is not None:
         if not whole:
@@ -172,7 +183,7 @@ def tag_field(fields: Mapping[str, Sequence[Array]], wanted: str | None, path: P
     return rest[0] if rest else None
 
 
-def add_names(block: Block, names: Mapping[tuple[int, int], str]) -> None:
+def add_names(block: ElementBlock, names: Mapping[tuple[int, int], str]) -> None:
     """Give a block's tags the `names` that go with (dimension, tag).
 
     A name that is a number hides the tag of that number.
@@ -183,11 +194,14 @@ def add_names(block: Block, names: Mapping[tuple[int, int], str]) -> None:
     block.groups = {tag: rows for tag, rows in tags.items() if tag not in hidden}
     for tag in filter(own.__contains__, tags):
         earlier = block.groups.get(own[tag])
-        block.groups[own[tag]] = tags[tag] if earlier is None else joined([earlier, tags[tag]])
+        block.groups[own[tag]] = (
+            tags[tag] if earlier is None else concatenated([earlier, tags[tag]])
+        )
 
 
-def unknown_elements(name: str) -> Unsupported:
-    return Unsupported(
+def unknown_elements(name: str) -> UnsupportedMesh:
+    """The error to raise for a kind of element that cannot be used."""
+    return UnsupportedMesh(
         f"has {name[:40]} elements. Mesh it with triangles, quadrilaterals, tetrahedra or "
         "hexahedra, of first or second order."
     )

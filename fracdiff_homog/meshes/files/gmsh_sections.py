@@ -7,20 +7,22 @@ import numpy as np
 
 from ...plumbing.textfiles import decode
 from ...plumbing.types import Array
-from .raw import Damaged, Unsupported, integers, numbers
+from .common import DamagedMesh, UnsupportedMesh, as_integers, parse_numbers
 
 _BINARY = re.compile(rb"\$MeshFormat\s+\S+ 1 ([48])\r?\n(\x01\0\0\0|\0\0\0\x01)")
 _START = re.compile(rb"(?m)^[ \t]*\$(\w*)[ \t\r]*(?:\n|\Z)")
 
 
-class Stream:
-    """Numbers in order. Their kinds are "int", "size" and "real"."""
+class SectionReader:
+    """Reads the numbers of a section in order. Their kinds are "int", "size" and "real"."""
 
     def __init__(self, name: str, body: bytes, types: dict[str, str] | None = None) -> None:
         """`types` gives the NumPy type of each kind in a binary section."""
         self.name, self._types, self._at = f"${name}", types, 0
         self._bytes = body
-        self._values = np.empty(0) if types else numbers(body.decode(errors="replace"), self.name)
+        self._values = (
+            np.empty(0) if types else parse_numbers(body.decode(errors="replace"), self.name)
+        )
 
     @property
     def binary(self) -> bool:
@@ -42,13 +44,13 @@ class Stream:
             widths, source = [count for _, count in columns], self._values
         start, self._at = self._at, self._at + rows * sum(widths)
         if rows < 0 or min(widths) < 0 or self._at > len(source):
-            raise Damaged(f"{self.name} holds less than it states")
+            raise DamagedMesh(f"{self.name} holds less than it states")
         table = source[start : self._at].reshape(rows, sum(widths))
         result = []
         for (kind, count), part in zip(columns, np.split(table, np.cumsum(widths)[:-1], axis=1)):
             if self._types:
                 part = np.frombuffer(part.tobytes(), self._types[kind]).reshape(rows, count)
-            result.append(part.astype(float) if kind == "real" else integers(part, self.name))
+            result.append(part.astype(float) if kind == "real" else as_integers(part, self.name))
         return result
 
     def take(self, kind: str, count: int) -> Array:
@@ -67,10 +69,12 @@ class Stream:
 
     def finish(self) -> None:
         if not self.done:
-            raise Damaged(f"{self.name} holds more than it states")
+            raise DamagedMesh(f"{self.name} holds more than it states")
 
 
-class Sections:
+class GmshSections:
+    """The bodies of the sections of a file, such as $Nodes … $EndNodes, by name."""
+
     def __init__(self, content: bytes) -> None:
         self.types: dict[str, str] | None = None
         if binary := _BINARY.search(content[:10_000]):
@@ -80,7 +84,9 @@ class Sections:
         else:
             content = decode(content)[0].encode()
         if re.match(rb"\s*\$NOD\s", content):
-            raise Unsupported("is in gmsh's format 1. Convert it with: gmsh FILE -save -o new.msh")
+            raise UnsupportedMesh(
+                "is in gmsh's format 1. Convert it with: gmsh FILE -save -o new.msh"
+            )
         self.is_gmsh = not content.lstrip().startswith(b"(")  # Fluent's .msh is in brackets.
         self._bodies: dict[str, list[bytes]] = {}
         self.unclosed: str | None = None
@@ -94,9 +100,10 @@ class Sections:
         """A section may come any number of times."""
         return self._bodies.get(name, [])
 
-    def streams(self, name: str) -> Iterator[Stream]:
+    def streams(self, name: str) -> Iterator[SectionReader]:
+        """A reader for each section of this name, which the caller must read to its end."""
         for body in self[name]:
-            stream = Stream(name, body, self.types)
+            stream = SectionReader(name, body, self.types)
             yield stream
             stream.finish()
 
