@@ -5,8 +5,9 @@ manager=$1 venv=$2
 python=$venv/bin/python
 
 echo "Creating $venv from conda-forge with $manager. This takes a few minutes."
-# Not every version of these programs knows `env create --yes`.
-CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
+# Not every version of these programs knows `env create --yes`. Anaconda's default channels must
+# not mix with conda-forge, and some versions of conda take `nodefaults` for a channel's name.
+CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true CONDA_DEFAULT_CHANNELS=conda-forge \
     "$manager" env create --quiet --prefix "$venv" --file environment.yml </dev/null
 
 # What conda installed was built to fit together, so only the rest gets our pinned versions.
