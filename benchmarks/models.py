@@ -20,7 +20,6 @@ import tifffile
 from run import command, compare
 
 import fracdiff_homog as fh
-from fracdiff_homog.accuracy.job import Job
 
 SLOW = fh.Medium.square(inclusion=1e-5, matrix=1)
 TIMES = fh.TimeGrid(100, save=[0.01, 0.1, 1, 10, 100])
@@ -70,7 +69,7 @@ def model_part(label: str, medium: Callable[[], fh.Medium], repeats: int) -> Non
         return fh.solve(draining(medium(), 1 / 16), TIMES, estimate=True)
 
     with_it = timed(solve, repeats)[0]
-    with mock.patch.object(Job, "_model_error", return_value=(None, None)):
+    with mock.patch("fracdiff_homog.solving.assessment.model_error", return_value=None):
         without = timed(solve, repeats)[0]
     compare(f"with `model` and without, {label}", with_it, without)
 

@@ -17,7 +17,7 @@ from .plumbing import launch as _launch
 if TYPE_CHECKING:
     from .case import fit, load, run_case
     from .cell import CellSolution, GradedSolution, Memory, cell_memory, homogenize, subvolumes
-    from .diffusion import Checkpoint, solve_subdiffusion
+    from .engines import Checkpoint
     from .fields import Solution
     from .fitting import Measurement
     from .fractional import TimeGrid
@@ -34,13 +34,11 @@ if TYPE_CHECKING:
         Separable,
         Transfer,
     )
+    from .solving import solve, solve_fine, solve_homogenized, solve_subdiffusion
     from .twoscale import (
         errors,
         first_order,
         flux_errors,
-        solve,
-        solve_fine,
-        solve_homogenized,
         space_time_errors,
     )
     from .workflow import convergence_study
@@ -89,7 +87,7 @@ __all__ = [
 ]
 
 # Searched in this order, the lightest first.
-_PARTS = "fitting media problem fractional fields diffusion cell twoscale workflow case"
+_PARTS = "fitting media problem fractional fields engines cell solving twoscale workflow case"
 
 _launch.share_cores()
 _launch.order_imports()

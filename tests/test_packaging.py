@@ -13,8 +13,8 @@ from support import ROOT, launch
 
 # Each part may import only from those before it.
 LAYERS = """plumbing measured fitting
-meshes media problem fractional fields diffusion cell accuracy twoscale output workflow
-case cli"""
+meshes media problem fractional fields discrete terms engines error_control cell equations
+model_error solving twoscale output workflow case cli"""
 
 
 def nodes_of(layer):

@@ -8,11 +8,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ..accuracy.effective import CellMesh
-from ..accuracy.forecast import Forecaster
-from ..accuracy.job import DEFAULT_ACCURACY, Meshing
 from ..cell import CellSolution
-from ..diffusion import Checkpoint
+from ..engines import Checkpoint
+from ..equations.zone_cells import CellMesh
 from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..fractional.grid import save_range
@@ -24,6 +22,8 @@ from ..plumbing import checks
 from ..plumbing.parallel import Comm, together
 from ..plumbing.textfiles import existing
 from ..problem import Box, Layers, MeshDomain, Problem, Regions
+from ..solving.forecast import Forecaster
+from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
 from ..twoscale.approximation import checked_window
 from ..workflow.plan import Output, Plan, Theorem
 from . import functions, parameters, schema, text
@@ -269,5 +269,5 @@ def _digest(files: list[Path]) -> str:
     return digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
-def _meshing(section: schema.FineSection) -> Meshing:
-    return Meshing(section.cells, section.degree, section.refine, section.accuracy)
+def _meshing(section: schema.FineSection) -> MeshRequest:
+    return MeshRequest(section.cells, section.degree, section.refine, section.accuracy)

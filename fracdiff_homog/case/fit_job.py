@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.forecast import Forecaster
-from ..accuracy.job import DEFAULT_ACCURACY, Meshing
 from ..exceptions import InputError
 from ..fitting import Measurement, Values, Variable
 from ..output.folder import Destination
@@ -18,6 +16,8 @@ from ..plumbing import checks
 from ..plumbing.parallel import WORLD, Comm, together
 from ..plumbing.types import PathLike
 from ..problem import Problem
+from ..solving.forecast import Forecaster
+from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
 from ..workflow import fit as workflow
 from ..workflow.fit import Fit, FitPlan
 from ..workflow.simulation import Curve, Simulation
@@ -136,7 +136,7 @@ def _simulation(
         physical,
         setup,
         _function_curve(data.curve) if callable(data.curve) else fitting.formula_curve(data.curve),
-        Forecaster(Meshing(degree=2, accuracy=accuracy), model=kind, comm=comm),
+        Forecaster(MeshRequest(degree=2, accuracy=accuracy), model=kind, comm=comm),
         comm,
     )
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.job import DEFAULT_ACCURACY
 from ..exceptions import InputError
 from ..fitting import Values, Variable
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, together
 from ..plumbing.types import Array
 from ..problem import Problem
+from ..solving.plan import DEFAULT_ACCURACY
 from ..workflow.fit import FitPlan
 from ..workflow.simulation import Curve, Simulation
 from . import formula, parameters, schema

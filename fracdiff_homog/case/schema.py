@@ -7,8 +7,8 @@ from typing import Annotated, Any, get_args
 import pydantic
 from pydantic import BeforeValidator, ValidationInfo
 
+from ..engines.methods import DEFAULT_TOLERANCE
 from ..exceptions import InputError
-from ..fractional.methods import DEFAULT_TOLERANCE
 from ..plumbing import checks
 from . import formula
 

@@ -9,7 +9,7 @@ import scipy
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..diffusion.forms import vector
+from ..discrete.matrices import vector
 from ..exceptions import InputError, SolverError
 from ..media.tiling import MATCH
 from ..meshes.space import Space

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..diffusion.forms import vector
-from ..diffusion.materials import sampled
+from ..discrete.coefficients import sampled
+from ..discrete.matrices import vector
 from ..media import conductivity
 from ..media.layouts import Layout, PhaseLayout
 from ..media.period import Period

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..diffusion.materials import span_of
+from ..discrete.coefficients import span_of
 from ..exceptions import InputError
 from ..fields import display, store, xdmf
 from ..media import Graded

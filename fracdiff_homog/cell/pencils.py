@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..diffusion.forms import vector
+from ..discrete.matrices import vector
 from ..fractional.system import Pencil
 from ..media import Medium
 from ..media.layouts import Shape, VoxelLayout

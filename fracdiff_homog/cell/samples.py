@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy
 
-from ..diffusion.materials import span_of
+from ..discrete.coefficients import span_of
 from ..exceptions import InputError
 from ..media import Graded, Medium
 from ..media.variation import NUDGE

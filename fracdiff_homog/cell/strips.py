@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..diffusion import forms, materials
+from ..discrete.coefficients import oscillating
+from ..discrete.matrices import matrices
 from ..media import Medium
 from ..meshes import facets
 from ..meshes.distribute import grid_space
@@ -12,6 +13,7 @@ from ..meshes.grading import Axis
 from ..plumbing.linear import Product
 from ..plumbing.parallel import Comm, total
 from ..plumbing.types import Array
+from ..terms.diffusion import diffusion_form, storage_form
 from . import constraints
 
 
@@ -41,13 +43,15 @@ class Strip:
                 Axis.graded(low, high, width, medium.planes(k, 1.0, low, high), own, 0.2).nodes(1)
             )
         self.space = space = grid_space(nodes, degree, comm)
-        self.material = materials.oscillating(space, medium, 1.0)
-        self.M, self.K = map(Product, forms.matrices(space, self.material))
+        self.coefficients = oscillating(space, medium, 1.0)
+        self.M, self.K = map(
+            Product, matrices(space, self.coefficients, [storage_form], [diffusion_form])
+        )
         # Along the axis nothing is an image of anything.
         lengths[axis] = 1e3 * (1 + np.abs(ends).max())
         self._pairs = constraints.periodic_pairs(space, lengths)
         self._periodic = constraints.Prolongation(space, self._pairs, np.zeros(space.local, bool))
-        is_open = self.material.open_cells
+        is_open = self.coefficients.open_cells
         is_open = np.ones(space.cell_count, dtype=bool) if is_open is None else is_open
         self._solid = ~self._with_images(space.marked(space.dofmap[is_open]))
         sides = facets.box_sides(space)
@@ -66,7 +70,7 @@ class Strip:
         area = float(total(self.space.comm, rule.ds.sum()))
         return self.space.summed(rule.basis @ rule.ds)[: self.space.owned] / (area or 1.0)
 
-    def add_film(self, end: int, conductance: float) -> None:
+    def add_transfer(self, end: int, conductance: float) -> None:
         """To K, lumped at the nodes."""
         diagonal = self.K.matrix.createVecLeft()
         diagonal.array[:] = conductance * self.evenly(end)

@@ -31,7 +31,7 @@ class Nodal:
     """∫ c φ_i for the nodes that this rank owns."""
     stored: Stored | None
     coordinates: str
-    again: Callable[[Problem], Any] | None = None
+    solve_again: Callable[[Problem], Any] | None = None
     """Gives the `Solution` of a like problem, found in the same way on this mesh stretched."""
 
     def mass(self) -> Array:

@@ -208,5 +208,5 @@ def at_times(solution: Solution, times: Array) -> Solution:
         curves=solution.curves.select(which),
         stored=None if stored is None else replace(stored, values=stored.values[which]),
     )
-    selected.nodal.again = nodal.again
+    selected.nodal.solve_again = nodal.solve_again
     return selected

@@ -100,6 +100,10 @@ class TimeGrid:
             )
         return nodes
 
+    def earliest(self, alpha: float) -> float:
+        """The first node after 0, or `end` if only 0 is saved."""
+        return float(np.r_[self.nodes(alpha), self.end][1])
+
     def samples(self, alpha: float) -> list[float]:
         """A few of the nodes after 0, at which to look at data that vary in time."""
         nodes = self.nodes(alpha)

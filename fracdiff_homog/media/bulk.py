@@ -33,21 +33,8 @@ class Bulk:
         """κ and c, for points and values along the first axis."""
         return conductivity.sampled(self.kappa, self.capacity, x, "x")
 
-    def diffusivities(self, x: Array) -> Array:
-        """κ_ii/c, a row for each point. NaN where either is not positive, as outside a layer."""
-        kappa, capacity = self._unchecked(x)
-        with np.errstate(all="ignore"):
-            along = np.diagonal(kappa, axis1=1, axis2=2) / capacity[:, None]
-            return np.where((along > 0) & (capacity[:, None] > 0), along, np.nan)
-
-    def is_diagonal(self, x: Array) -> bool:
-        return conductivity.is_diagonal(np.nan_to_num(self._unchecked(x)[0]))
-
-    def level(self, x: Array, dim: int) -> Array:
-        """One number that varies and jumps where κ or c does, at points of shape (3, n)."""
-        return conductivity.level(*self._unchecked(x[:dim].T))
-
-    def _unchecked(self, x: Array) -> tuple[Array, Array]:
+    def sample_unchecked(self, x: Array) -> tuple[Array, Array]:
+        """The same with κ as matrices, and whatever the values: outside a layer they may be any."""
         kappa, capacity = (
             callables.call(name, given, callables.padded(x)) if callable(given) else given
             for name, given in (("kappa", self.kappa), ("capacity", self.capacity))

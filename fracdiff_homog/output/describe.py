@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.modelling import FEW_PERIODS
+from ..model_error.periodic import FEW_PERIODS
 from ..plumbing.types import Array
 from . import curves
 from .graded import profile_table

@@ -116,7 +116,7 @@ def warn_if_meant_for_u(name: str, datum: Any) -> None:
 
 def _time_argument(datum: Any) -> str | None:
     """The name of the argument that receives t, if there is one."""
-    if not callable(datum) or hasattr(datum, "ufl_domain") or hasattr(datum, "ufl_shape"):
+    if not callable(datum) or is_ufl(datum):
         return None
     try:
         parameters = list(inspect.signature(datum).parameters.values())
@@ -130,20 +130,26 @@ def _time_argument(datum: Any) -> str | None:
     return second.name if is_time else None
 
 
+def is_ufl(datum: Any) -> bool:
+    """Whether it is a UFL expression or form, which a DOLFINx Function or Constant is too."""
+    return hasattr(datum, "ufl_shape") or hasattr(datum, "ufl_domain")
+
+
 def is_zero(datum: Any) -> bool:
     return datum is None or (isinstance(datum, int | float) and datum == 0)
 
 
 @dataclass(frozen=True)
-class Parts:
+class TimeSplit:
     """A datum as Σ steady(x) + Σ g_i(t) f_i(x) + general(x, t)."""
 
     steady: tuple[Any, ...] = ()
-    terms: tuple[tuple[Any, Any], ...] = ()
+    """Pairs of a number and a function of x, to be multiplied."""
+    products: tuple[tuple[Any, Any], ...] = ()
     general: Any = None
 
     @classmethod
-    def of(cls, name: str, datum: Any) -> "Parts":
+    def of(cls, name: str, datum: Any) -> "TimeSplit":
         if isinstance(datum, Separable):
             # A constant g is a factor of f.
             return cls(

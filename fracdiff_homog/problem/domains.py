@@ -13,9 +13,10 @@ from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.coordinates import CARTESIAN, DIMENSIONS, SPHERICAL
 from ..meshes.files import read_mesh
+from ..meshes.space import Space
 from ..plumbing import checks
 from ..plumbing.types import Array, Cells, PathLike
-from .meshers import BoxMesher, FileMesher, GivenMesher, Resolution, UnstructuredMesher
+from .meshers import BoxMesher, FileMesher, GivenMesher, Resolution, SpaceMesher, UnstructuredMesher
 
 
 @dataclass(frozen=True, init=False)
@@ -94,6 +95,14 @@ class MeshDomain:
         self.dim: int = self.bounds.shape[1]
         self.side_names = list(dict.fromkeys(self.mesher.side_names + facets.side_names(self.dim)))
         self.coordinates = _checked_coordinates(coordinates, self.bounds)
+
+
+class SpaceDomain(MeshDomain):
+    """The mesh of a user's function space. It has no named sides, and no other space."""
+
+    def __init__(self, space: Space) -> None:
+        self.mesher, self.bounds, self.dim = SpaceMesher(space), space.bounds, space.dim
+        self.side_names, self.coordinates = [], CARTESIAN
 
 
 Domain = Box | MeshDomain

@@ -249,6 +249,20 @@ class GivenMesher(UnstructuredMesher):
         return Space.on(self._given.mesh, resolution.degree)
 
 
+class SpaceMesher(GivenMesher):
+    """The user's function space, of any degree, as it is."""
+
+    def __init__(self, space: Space) -> None:
+        UnstructuredMesher.__init__(self, space.geometry, space.cell_total, {})
+        self._given, self._tags = space, {}
+
+    def nodes(self, resolution: Resolution) -> float:
+        return self._given.size
+
+    def space(self, resolution: Resolution, comm: Comm) -> Space:
+        return self._given
+
+
 def _tagged_cells(space: Space, tags: Any, names: Mapping[str, int]) -> dict[str, Array]:
     found = {int(tag) for own in space.comm.allgather(np.unique(tags.values)) for tag in own}
     named = {str(tag): tag for tag in sorted(found)} | dict(names)

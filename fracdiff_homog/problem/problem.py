@@ -14,9 +14,10 @@ from .data import (
     Condition,
     Dirichlet,
     Flux,
-    Parts,
+    TimeSplit,
     Transfer,
     is_closed,
+    is_ufl,
     varies_in_time,
     warn_if_meant_for_u,
 )
@@ -25,6 +26,9 @@ from .zones import Body
 
 REST = "rest"
 """The name of all the boundary that no other entry covers."""
+
+VOLUME_DATA = ("initial", "source", "reaction")
+"""The fields of a `Problem` that are numbers or functions in the domain."""
 
 # Kept apart, so that vars(problem) are the arguments that make it.
 _bodies: WeakKeyDictionary["Problem", Body] = WeakKeyDictionary()
@@ -66,6 +70,8 @@ class Problem:
                 {s if callable(s) else str(s): c for s, c in self.boundary.items()}
             ),
         )
+        for name in VOLUME_DATA:
+            _refuse_ufl(name, getattr(self, name))
         self._check_dimensions()
         if isinstance(self.medium, Graded):  # With its place, which its cells need.
             self.__dict__.update(medium=self.body.zones[0].medium)
@@ -102,9 +108,9 @@ class Problem:
 
     def _check_data(self) -> None:
         """Try the data at a few points, so that most slips show before any long work."""
-        probes, source = self.domain.mesher.probes(), Parts.of("source", self.source)
+        probes, source = self.domain.mesher.probes(), TimeSplit.of("source", self.source)
         callables.sample_integrand("initial", self.initial, probes)
-        for _, f in source.steady + source.terms:
+        for _, f in source.steady + source.products:
             callables.sample_integrand("source", f, probes)
 
     def _check_boundary(self) -> None:
@@ -127,6 +133,7 @@ class Problem:
                 )
             if isinstance(condition, Transfer):
                 _check_rate(f"The transfer on {side_name(side)}", condition.coefficient)
+            _refuse_ufl(f"The value on {side_name(side)}", condition.value)
             warn_if_meant_for_u(f"the condition on {side_name(side)}", condition.value)
             if not callable(condition.value):
                 checks.number(f"The value on {side_name(side)}", condition.value)
@@ -150,19 +157,13 @@ class Problem:
             raise InputError("eps is missing. Give the length of the medium's period along x1.")
         return self.eps
 
-    def time_dependence(self) -> tuple[int, str | None]:
-        """The number of loads g_i(t) F_i, and in words any datum that is not of that form."""
-        loads, obstacles = {"the source": self.source}, []
-        for side, condition in self.boundary.items():
-            if isinstance(condition, Flux):
-                loads[f"the flux on {side_name(side)}"] = condition.value
-            elif isinstance(condition, Transfer):
-                loads[f"the value beyond {side_name(side)}"] = condition.value
-            elif varies_in_time(condition.value):
-                obstacles.append(f"the value on {side_name(side)} varies in time")
-        parts = {name: Parts.of(name, datum) for name, datum in loads.items()}
-        obstacles += [f"{name} does not separate" for name, p in parts.items() if p.general]
-        return sum(len(p.terms) for p in parts.values()), next(iter(obstacles), None)
+
+def _refuse_ufl(name: str, datum: Any) -> None:
+    if is_ufl(datum):
+        raise InputError(
+            f"{name} of a Problem must be a number or a Python function, not UFL. For UFL data in "
+            "a space of your own, use solve_subdiffusion."
+        )
 
 
 def _check_rate(name: str, rate: Any) -> None:

@@ -1,16 +1,12 @@
-"""The fine and the homogenized solution, the first-order approximation, and their distances."""
+"""The first-order approximation U1, its boundary layers, and its distance from a fine solution."""
 
 from .distances import errors, flux_errors
 from .expansion import first_order
-from .solves import solve, solve_fine, solve_homogenized
 from .theorem import space_time_errors
 
 __all__ = [
     "errors",
     "first_order",
     "flux_errors",
-    "solve",
-    "solve_fine",
-    "solve_homogenized",
     "space_time_errors",
 ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..accuracy.scales import elements_a_period, whole_cells
+from ..equations.scales import elements_a_period, whole_cells
 from ..exceptions import InputError
 from ..fields import Solution, display
 from ..fields.nodal import Times

@@ -178,13 +178,15 @@ class Corrected(FirstOrder):
     def __init__(self, macro: Solution, cell: AnyCell) -> None:
         super().__init__(macro, cell)
         walls.require_box(self.problem)
-        if macro.nodal.again is None:
+        if macro.nodal.solve_again is None:
             raise InputError("Boundary layers need u0 as it was solved, not as read from a file.")
         assert isinstance(cell, CellSolution)
         self._walls = walls.layers_of(self.problem, cell)
         self._moved = None
         if any(np.abs(wall.layer.shift).max() > 1e-9 for wall in self._walls):
-            self._moved = macro.nodal.again(walls.moved(self.problem, self._walls, cell.capacity))
+            self._moved = macro.nodal.solve_again(
+                walls.moved(self.problem, self._walls, cell.capacity)
+            )
             self._moved = at_times(self._moved, self.times)
 
     def __repr__(self) -> str:

@@ -6,7 +6,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..diffusion.forms import Material, matrices
+from ..discrete.coefficients import Coefficients
+from ..discrete.matrices import matrices
 from ..exceptions import InputError
 from ..fields import Solution
 from ..fractional import TimeGrid, l1
@@ -16,6 +17,7 @@ from ..plumbing import checks
 from ..plumbing.linear import Product, solver_for
 from ..plumbing.parallel import total
 from ..plumbing.types import Array, PetscOptions
+from ..terms.diffusion import diffusion_form, storage_form
 from .approximation import Approximation
 from .distances import difference
 
@@ -113,9 +115,9 @@ def _h_minus1(field: Solution, rows: Array, petsc_options: PetscOptions) -> Arra
         slice(space.cell_count),
         1.0 if field.nodal.open_cells is None else field.nodal.open_cells,
     )
-    laplace = Material(fem.Constant(space.mesh, 1.0), inside, cells.dx, inside)
+    laplace = Coefficients(fem.Constant(space.mesh, 1.0), inside, inside, cells.dx, cells.dx)
     wall = facets.nodes_on(space, facets.exterior(space))[: space.owned]
-    mass, stiffness = matrices(space, laplace)
+    mass, stiffness = matrices(space, laplace, [storage_form], [diffusion_form])
     stiffness.zeroRowsColumns(space.global_numbers()[: space.owned][wall].astype(PETSc.IntType))
     solver, product = solver_for(stiffness, space.dim, "the H⁻¹ norm", petsc_options), Product(mass)
     loads = (product(row[: space.owned]) * ~wall for row in rows)

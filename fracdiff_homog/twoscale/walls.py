@@ -13,7 +13,7 @@ from ..plumbing import callables
 from ..plumbing.types import Array
 from ..problem import Box, Dirichlet, Problem, Reservoir, Separable, Transfer
 from ..problem.data import is_closed, varies_in_time
-from ..problem.problem import REST
+from ..problem.problem import REST, VOLUME_DATA
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def moved(problem: Problem, walls: list[Wall], capacity: float) -> Problem:
         if isinstance(condition, Reservoir):
             own = [w for w in walls if w.name == key or (key == REST and w.name not in boundary)]
             boundary[key] = _less_the_gain(condition, problem, own, capacity)
-    data = {k: _kept_inside(getattr(problem, k), old) for k in ("initial", "source", "reaction")}
+    data = {k: _kept_inside(getattr(problem, k), old) for k in VOLUME_DATA}
     return replace(problem, domain=Box(bounds[1] - bounds[0], bounds[0]), boundary=boundary, **data)
 
 

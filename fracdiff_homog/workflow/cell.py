@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..accuracy.effective import CellMesh
 from ..cell import cell_memory, homogenize, subvolumes
 from ..cell.request import check_request
+from ..equations.zone_cells import CellMesh
 from ..exceptions import InputError
 from ..media import Graded, Medium
 from ..media.layouts import VoxelLayout

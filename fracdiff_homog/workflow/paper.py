@@ -7,9 +7,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ..accuracy.effective import by_zone
-from ..accuracy.job import Meshing, prepare
 from ..cell import CellSolution, homogenize
+from ..equations.fine import FineEquation
+from ..equations.homogenized import HomogenizedEquation
+from ..equations.zone_cells import by_zone
 from ..fields import Solution
 from ..fields.store import FORMAT
 from ..fractional import TimeGrid
@@ -20,6 +21,8 @@ from ..output.tables import Table, show, show_eps
 from ..plumbing import checks, progress
 from ..plumbing.parallel import Comm
 from ..problem import Box, Problem
+from ..solving.driver import run_from
+from ..solving.plan import MeshRequest, SolveOptions, plan_solve
 from ..twoscale import errors, first_order
 from . import experiments
 from .experiments import EXPERIMENTS, INITIAL, NORMS, PRINTED, Coefficient
@@ -127,8 +130,13 @@ class _Bench:
 
     def _solve(self, problems: list[Problem], cell: CellSolution | None) -> list[Solution]:
         with self._journal.timing("fine" if cell is None else "homogenized"):
-            job = prepare(problems[0], _TIMES, Meshing(self._cells), cell is None, comm=self._comm)
-            return job.run_from(problems, None, by_zone(problems[0], cell) if cell else None)
+            problem, options = problems[0], SolveOptions(MeshRequest(self._cells), comm=self._comm)
+            equation = (
+                HomogenizedEquation(problem, by_zone(problem, cell))
+                if cell
+                else FineEquation(problem)
+            )
+            return run_from(plan_solve(equation, _TIMES, options), problems)
 
     def _finish(
         self, number: int, cell: CellSolution, macro: Solution, fine: Solution

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.effective import CellMesh, Solved, solve_cells
-from ..accuracy.job import prepare
 from ..cell import AnyCell, CellSolution, GradedSolution, homogenize
 from ..cell.request import check_request
-from ..diffusion import Checkpoint
-from ..diffusion.evolve import Observers
+from ..engines import Checkpoint
+from ..engines.solver import Observers
+from ..equations.fine import FineEquation
+from ..equations.homogenized import HomogenizedEquation, check_model
+from ..equations.zone_cells import CellMesh, ZoneCells, solve_cells
 from ..exceptions import InputError
 from ..fields import Solution, at_times
 from ..fields.xdmf import SeriesWriter
@@ -21,6 +22,8 @@ from ..output import describe
 from ..plumbing import progress
 from ..plumbing.parallel import Comm, on_root
 from ..plumbing.types import Array
+from ..solving import driver
+from ..solving.plan import SolveOptions, SolvePlan, plan_solve
 from ..twoscale import errors, flux, space_time_errors, walls
 from ..twoscale.approximation import Approximation
 from ..twoscale.distances import compare_fluxes
@@ -91,13 +94,7 @@ class Pipeline:
         if plan.boundary_layers:
             self._require_u1("boundary_layers corrects")
             walls.require_box(problem)
-        times, meshes = self._times_to_solve(), {"homogenized": plan.homogenized, "fine": plan.fine}
-        options = (plan.method, plan.tolerance, comm, plan.probes)
-        self._jobs = {
-            name: prepare(problem, times, mesh, name == "fine", *options, plan.model)
-            for name, mesh in meshes.items()
-            if mesh is not None
-        }
+        self._solves = self._plan_solves()
         media = (
             {"": problem.medium}
             if isinstance(problem.medium, Microstructure)
@@ -108,6 +105,17 @@ class Pipeline:
                 asked.interior.require_medium(medium)
             elif plan.homogenized is not None:
                 check_request(medium.frozen[0], asked.cells, asked.degree, "auto")
+
+    def _plan_solves(self) -> dict[str, SolvePlan]:
+        plan, times, solves = self._plan, self._times_to_solve(), {}
+        if plan.homogenized is not None:
+            check_model(plan.problem, plan.model)
+        shared = plan.method, plan.tolerance, self._comm, plan.petsc_options, plan.probes
+        for kind, mesh in ((HomogenizedEquation, plan.homogenized), (FineEquation, plan.fine)):
+            if mesh is not None:
+                options = SolveOptions(mesh, *shared, plan.output.estimate)
+                solves[kind.name] = plan_solve(kind(plan.problem), times, options)
+        return solves
 
     def _require_u1(self, user: str) -> None:
         if not self._has_u1:
@@ -144,14 +152,14 @@ class Pipeline:
             "microstructure": bool(problem.body.periodic),
             "times": self._times.tolist(),
         }
-        solved = self._cells(files) if "homogenized" in self._jobs else {}
+        solved = self._cells(files) if "homogenized" in self._solves else {}
         if (cell := solved.get("")) is not None:
             described = cell.as_dict()
             summary |= {key: described[key] for key in described.keys() & {"kappa_eff"}}
             summary["cell"] = described
         elif solved:
             summary["cells"] = {name: each.as_dict() for name, each in solved.items()}
-        dense = {name: self._solve(name, solved, files) for name in self._jobs}
+        dense = {name: self._solve(name, solved, files) for name in self._solves}
         solutions = {name: at_times(solution, self._times) for name, solution in dense.items()}
         summary |= {name: _numbers(solution) for name, solution in solutions.items()}
 
@@ -175,10 +183,10 @@ class Pipeline:
                 summary["theorem"] = self._theorem(dense["fine"], dense["homogenized"], cell)
         return Run(self._journal.summary(summary), cell, **solutions, **fields)
 
-    def _cells(self, files: Files) -> Solved:
+    def _cells(self, files: Files) -> ZoneCells:
         """The cell of a single medium is kept with the fields, and has its own keys."""
         plan, stored = self._plan, files.xdmf("cell")
-        accuracy = self._jobs["homogenized"].accuracy
+        accuracy = self._solves["homogenized"].accuracy
         with self._journal.timing("cell"):
             if not isinstance(plan.problem.medium, Microstructure):
                 return solve_cells(
@@ -201,17 +209,12 @@ class Pipeline:
                 cell.write_xdmf(stored)
         return {"": cell}
 
-    def _solve(self, name: str, solved: Solved, files: Files) -> Solution:
-        output = self._plan.output
-        checkpoint = files.checkpoint(name, output.checkpoint_seconds)
+    def _solve(self, name: str, solved: ZoneCells, files: Files) -> Solution:
+        checkpoint = files.checkpoint(name, self._plan.output.checkpoint_seconds)
         with self._journal.timing(name):
-            return self._jobs[name].run(
-                self._plan.petsc_options,
-                Observers(None, files.xdmf(name), checkpoint, self._times),
-                solved,
-                output.estimate,
-                self._journal.timing,
-            )
+            plan = self._solves[name].with_cells(solved, self._plan.model)
+            observers = Observers(None, files.xdmf(name), checkpoint, self._times)
+            return driver.run(plan, observers, self._journal.timing)
 
     def _approximations(
         self, u1: FirstOrder, modified: bool, corrected: bool

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ..accuracy.effective import CellMesh
-from ..accuracy.job import Meshing
-from ..accuracy.probes import Points
 from ..cell import AnyCell
+from ..discrete.probes import Points
+from ..engines.methods import DEFAULT_TOLERANCE
+from ..equations.zone_cells import CellMesh
 from ..fractional import TimeGrid
-from ..fractional.methods import DEFAULT_TOLERANCE
 from ..plumbing.types import Array, Cells, PetscOptions
 from ..problem import Problem
+from ..solving.plan import MeshRequest
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Plan:
     cells: Mapping[str, CellMesh | AnyCell] = field(default_factory=dict)
     """How to solve each zone's cell problem, or its solution. A single zone has an empty name."""
     probes: Points = None
-    homogenized: Meshing | None = None
-    fine: Meshing | None = None
+    homogenized: MeshRequest | None = None
+    fine: MeshRequest | None = None
     model: str = "classical"
     boundary_layers: bool = False
     theta: float | None = None

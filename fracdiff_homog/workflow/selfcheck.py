@@ -11,7 +11,7 @@ from ..fractional import TimeGrid
 from ..media import Medium
 from ..plumbing.parallel import Comm
 from ..problem import Box, Problem
-from ..twoscale import solve_homogenized
+from ..solving import solve_homogenized
 
 
 def self_check(comm: Comm) -> dict[str, float]:

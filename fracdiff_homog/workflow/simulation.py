@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.forecast import Forecaster
 from ..exceptions import InputError
 from ..fitting import Measurement, Values
 from ..plumbing import progress
 from ..plumbing.parallel import Comm, holding_warnings, together, warn
 from ..plumbing.types import Array
 from ..problem import Problem
+from ..solving.forecast import Forecaster
 
 type Curve = Callable[[Mapping[str, Any]], Any]
 """What is measured, from the curves, the parameters, t and x by name."""

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.effective import CellMesh
-from ..accuracy.job import Meshing
-from ..accuracy.scales import FEWEST_NODES, elements_a_period, whole_cells
 from ..cell import homogenize
+from ..engines.methods import DEFAULT_TOLERANCE
+from ..equations.scales import FEWEST_NODES, elements_a_period, whole_cells
+from ..equations.zone_cells import CellMesh
 from ..exceptions import InputError
 from ..fractional import TimeGrid
-from ..fractional.methods import DEFAULT_TOLERANCE
 from ..media.layouts import FunctionLayout, VoxelLayout
 from ..output import rates as presentation
 from ..output.folder import SUMMARY, Destination, Folder
@@ -23,6 +22,7 @@ from ..plumbing import checks, limits, progress
 from ..plumbing.parallel import WORLD, Comm, warn
 from ..plumbing.types import PetscOptions
 from ..problem import Box, Problem
+from ..solving.plan import MeshRequest
 from ..twoscale.expansion import obstacle
 from .journal import Journal
 from .pipeline import Pipeline
@@ -65,7 +65,7 @@ def convergence_study(
         method=method,
         tolerance=tolerance,
         petsc_options=petsc_options,
-        fine=Meshing(degree=degree),
+        fine=MeshRequest(degree=degree),
         model=model,
         boundary_layers=boundary_layers,
     )
@@ -145,7 +145,7 @@ class _Matcher:
 
     def __init__(self, plan: Plan, least: int, comm: Comm) -> None:
         medium, self._comm = plan.problem.medium, comm
-        self._degree = (plan.fine or Meshing()).degree
+        self._degree = (plan.fine or MeshRequest()).degree
         samples = 1 + medium.period.mirror
         self.per_period = (np.ceil(elements_a_period(medium, least) / samples) * samples).astype(
             int
@@ -176,7 +176,7 @@ class _Matcher:
         problem = replace(self._plan.problem, alpha=alpha, eps=eps)
         domain, widths = problem.domain, problem.medium.period.lengths(eps) / self.per_period
         if isinstance(domain, Box):
-            mesh = Meshing(whole_cells(domain.size / widths), self._degree)
+            mesh = MeshRequest(whole_cells(domain.size / widths), self._degree)
             if np.abs(domain.bounds / widths - np.rint(domain.bounds / widths)).max() > 1e-6:
                 warn(
                     f"At eps = {show_eps(eps)} the box is no whole number of elements, so the cell "
@@ -185,7 +185,7 @@ class _Matcher:
                 )
         else:
             ratio = (domain.mesher.widest() / widths).max()
-            mesh = Meshing(None, self._degree, max(0, math.ceil(math.log2(ratio) - 1e-9)))
+            mesh = MeshRequest(None, self._degree, max(0, math.ceil(math.log2(ratio) - 1e-9)))
         cells = {"": CellMesh(self._cells, self._degree)}
         return replace(self._plan, problem=problem, cells=cells, homogenized=mesh, fine=mesh)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..accuracy.scales import elements_a_period, whole_cells
+from ..equations.scales import elements_a_period, whole_cells
 from ..plumbing.types import Array, Cells
 from ..problem import Box, Problem
 from ..problem.data import is_closed

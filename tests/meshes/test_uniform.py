@@ -4,12 +4,14 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 
 import fracdiff_homog as fh
-from fracdiff_homog.diffusion import forms, materials, tiled
+from fracdiff_homog.discrete import coefficients, matrices
 from fracdiff_homog.fields.norms import Norms
 from fracdiff_homog.meshes.distribute import box_space, grid_space
 from fracdiff_homog.meshes.uniform import UniformGrid
+from fracdiff_homog.terms.diffusion import diffusion_form, storage_form
 
 
 def test_a_graded_grid_is_not_uniform():
@@ -80,12 +82,13 @@ MEDIA = {
 def test_one_tile_gives_the_matrices_that_the_whole_mesh_gives(name, degree, monkeypatch):
     space = box_space([0.1, 0], [1.1, 0.6], (16, 12), degree, MPI.COMM_WORLD)
     if name in MEDIA:
-        material = materials.oscillating(space, MEDIA[name](), 0.25)
+        medium = coefficients.oscillating(space, MEDIA[name](), 0.25)
     else:
-        material = materials.uniform(space, np.array([[2, 0.5], [0.5, 1]]), 0.7, 1.0)
-    material = materials.completed(material, space, "cartesian", 3.0)
-    assert material.repeat is not None
-    whole = forms.matrices(space, material)
-    monkeypatch.setattr(tiled, "pays", lambda space, tile: True)
-    for expected, found in zip(whole, forms.matrices(space, material)):
+        medium = coefficients.uniform(space, np.array([[2, 0.5], [0.5, 1]]), 0.7, 1.0)
+    assert medium.tile is not None
+    another_term = [3 * ufl.TrialFunction(space.V) * ufl.TestFunction(space.V) * ufl.dx]
+    arguments = space, medium, [storage_form], [diffusion_form], another_term
+    whole = matrices.matrices(*arguments)
+    monkeypatch.setattr(matrices, "tiling_pays", lambda space, tile: True)
+    for expected, found in zip(whole, matrices.matrices(*arguments)):
         assert (found - expected).norm() < 1e-13 * expected.norm()

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog.accuracy.forecast import Forecaster
+from fracdiff_homog.solving.forecast import Forecaster
 
 import experiments
 from closed_forms import inverse

@@ -1,1 +1,0 @@
-"""Solving a problem to a stated accuracy: the choice of its mesh, and the error bar."""

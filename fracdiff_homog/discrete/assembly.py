@@ -1,0 +1,117 @@
+"""What terms add their parts to, on one mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+
+from ..fields.curves import Output
+from ..fractional import TimeGrid
+from ..meshes import facets
+from ..meshes.quadrature import Quadrature
+from ..plumbing import jit
+from ..plumbing.parallel import Comm
+from ..plumbing.types import Array, PetscOptions
+from ..problem.meshers import Resolution
+from . import sides
+from .equation import Equation
+from .fixed_nodes import FixedNodes, SideValue
+from .loads import Assemble, FeatureCache, Load, VolumeLoad
+from .matrices import MediumForm, vector
+from .probes import Probes
+from .stores import StoreLayers
+from .unknowns import ReservoirNodes
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What all the discretizations of one solve share."""
+
+    times: TimeGrid
+    """Data that vary in time are looked at on some of these."""
+    comm: Comm
+    petsc_options: PetscOptions
+    features: FeatureCache | None
+    """Without it, data are sampled at the Gauss points and not integrated adaptively."""
+    probes: Probes
+
+
+@dataclass(frozen=True)
+class Sink:
+    """A part of K that takes mass out of the body, at the rate `uptake`·u."""
+
+    name: str
+    """For messages."""
+    output: Output
+    """The amount that it has taken."""
+    uptake: Array
+    """The sums of its columns, on the owned nodes."""
+    on_stores: Array | None = None
+    """The same for the stores, where it is diagonal: a row for each."""
+
+
+class Assembly:
+    """A term reads the mesh and the coefficients here, and appends to the lists. Collective."""
+
+    def __init__(self, equation: Equation, resolution: Resolution, setup: Setup) -> None:
+        domain = equation.domain
+        self.alpha, self.setup = equation.alpha, setup
+        self.space = space = domain.mesher.space(resolution, setup.comm)
+        self.coefficients = equation.coefficients(space, resolution).in_coordinates(
+            domain.coordinates, space
+        )
+        self.sample_times = setup.times.samples(equation.alpha)
+        self.facets = self._locate_sides(equation, resolution)
+        """Those of each side that has any on this mesh."""
+
+        self.mass_forms: list[MediumForm] = []
+        self.stiffness_forms: list[MediumForm] = []
+        self.stiffness_additions: list[Any] = []
+        self.sinks: list[Sink] = []
+        self.loads: list[Load] = []
+        self.side_values: list[SideValue] = []
+        self.fixed_nodes: FixedNodes | None = None
+        """Given instead of `side_values`, by conditions that are stated node by node."""
+        self.reservoirs: list[ReservoirNodes] = []
+        self.stores: StoreLayers | None = None
+        self.outputs: list[Output] = []
+        """The curves, in the order in which they are reported."""
+
+    def _locate_sides(
+        self, equation: Equation, resolution: Resolution
+    ) -> dict[sides.Side, sides.SideFacets]:
+        if not equation.sides:
+            return {}
+        exterior, named = equation.domain.mesher.sides(self.space, resolution)
+        if equation.problem is not None and equation.problem.has_axis:
+            exterior = exterior & ~facets.box_sides(self.space)["x1_min"]
+        return sides.locate(equation.sides, self.space, self.coefficients, exterior, named)
+
+    def add_sink(
+        self,
+        name: str,
+        output: Output,
+        form: Callable[[Any, Any], ufl.Form],
+        on_stores: Array | None = None,
+    ) -> None:
+        """Add form(u, v) to K, and report form(u, 1) as a loss of mass."""
+        u, v = ufl.TrialFunction(self.space.V), ufl.TestFunction(self.space.V)
+        self.stiffness_additions.append(form(u, v))
+        uptake = vector(self.space, jit.form(form(v, 1.0), self.space.comm))
+        self.sinks.append(Sink(name, output, uptake, on_stores))
+        self.outputs.append(output)
+
+    def source_load(self) -> Assemble:
+        """f ↦ (φ f, v), and each store's share of f."""
+        on_mesh = self._volume_load(self.coefficients.porosity, self.sample_times)
+        return on_mesh if self.stores is None else self.stores.with_sources(on_mesh)
+
+    def initial_load(self) -> Assemble:
+        """a ↦ (c a, v). The stores start at the same value."""
+        on_mesh = self._volume_load(self.coefficients.capacity, [])
+        return on_mesh if self.stores is None else self.stores.with_capacities(on_mesh)
+
+    def _volume_load(self, factor: Any, times: list[float]) -> VolumeLoad:
+        weight = self.coefficients.weight * factor
+        return VolumeLoad(Quadrature(self.space), weight, self.setup.features, times)

@@ -1,0 +1,95 @@
+"""The nodes that have Dirichlet values, and which side each belongs to where sides meet."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..meshes import facets
+from ..meshes.space import Space
+from ..plumbing import callables
+from ..plumbing.parallel import anywhere, largest, together, total
+from ..plumbing.types import Array
+from ..problem.data import is_zero, varies_in_time
+from .sides import Side
+
+
+@dataclass(frozen=True)
+class SideValue:
+    """u = `value` on the `facets` of a side."""
+
+    side: Side
+    facets: Array
+    value: Any
+
+    def at(self, points: Array, t: float) -> Array:
+        time = [t] if varies_in_time(self.value) else []
+        return callables.sample(f"the value on {self.side.words}", self.value, points, *time)
+
+
+@dataclass(frozen=True)
+class FixedNodes:
+    """Those among the nodes that this rank owns."""
+
+    mask: Array
+    values: Callable[[float], Array] | None = None
+    """t ↦ g on all owned nodes, 0 off the mask. None if g is 0."""
+    varies: bool = False
+    shares: Mapping[str, Array] = field(default_factory=dict)
+    """For each side, how much of each fixed node is its own: 1, or less where sides meet."""
+    unbounded: Sequence[str] = ()
+    """The sides that meet another with a different value, so that an infinite flux passes."""
+
+
+def fix_sides(
+    space: Space, sides: Sequence[SideValue], coordinates: str, times: Sequence[float]
+) -> FixedNodes:
+    """Where sides meet, the last one's value holds. Theirs are compared at `times`. Collective."""
+    masks = [facets.nodes_on(space, side.facets)[: space.owned] for side in sides]
+    meeting = np.sum([np.zeros(space.owned, dtype=int), *masks], axis=0)
+    shares = _shares(space, sides, masks, meeting, coordinates)
+    if all(is_zero(side.value) for side in sides):
+        return FixedNodes(meeting > 0, shares=shares)
+    owner = np.full(space.owned, -1)
+    for k, mask in enumerate(masks):
+        owner[mask] = k
+    owned_by = [np.flatnonzero(owner == k) for k in range(len(sides))]
+
+    @lru_cache(maxsize=1)
+    def values(t: float) -> Array:
+        g = np.zeros(space.owned)
+        with together(space.comm):
+            for side, nodes in zip(sides, owned_by):
+                g[nodes] = side.at(space.points[nodes], t)
+        return g
+
+    varies, jumps = any(varies_in_time(side.value) for side in sides), np.zeros(len(sides))
+    for t in times if varies else times[:1]:
+        g = values(t)
+        slack = 1e-6 * largest(space.comm, g)
+        with together(space.comm):
+            for k, side in enumerate(sides):
+                shared = np.flatnonzero(masks[k] & (owner != k))
+                differing = shared[np.abs(side.at(space.points[shared], t) - g[shared]) > slack]
+                jumps[k] += len(differing)
+                jumps[owner[differing]] += 1
+    unbounded = [each.side.key for each, count in zip(sides, total(space.comm, jumps)) if count]
+    return FixedNodes(meeting > 0, values, varies, shares, unbounded)
+
+
+def _shares(
+    space: Space, sides: Sequence[SideValue], masks: list[Array], meeting: Array, coordinates: str
+) -> dict[str, Array]:
+    """A node on several sides is shared among them in proportion to ∫ φ_i² ds."""
+    fixed = meeting > 0
+    shares = np.array([mask[fixed] for mask in masks], dtype=float)
+    if anywhere(space.comm, (meeting > 1).any()):
+        corners = space.with_ghosts(meeting) > 1
+        for share, side in zip(shares, sides):
+            near = side.facets & corners[space.dofmap].any(axis=1)[:, None]
+            areas = space.summed(facets.FacetRule.on(space, near, coordinates).squares)
+            share *= np.where(meeting > 1, areas[: space.owned], 1.0)[fixed]
+        shares /= shares.sum(axis=0)
+    return {each.side.key: share for each, share in zip(sides, shares)}

@@ -1,0 +1,189 @@
+"""The mass balance: the amounts that have left by each side or sink, or that sources have added.
+
+A flux taken from the gradient of u does not balance the mass. One taken from the residual of the
+discrete equation does, and the adjoint weight w of a sink gives it without any history of u.
+
+w(x) is the share of a unit mass at x that in the end leaves by that sink. It solves K w = the
+sink's uptake; it is 1 on the sink's own fixed nodes, and 0 on all others. Testing the discrete
+equation with w gives the amount that the sink has taken,
+
+    w·(z(0) − z(t)) + I^α[w·F − (K w)·g],    z = M u + M_b g,
+
+with I^α the fractional integral. Any other w with those fixed values serves too, if I^α of its
+residual times u is added. The stepper takes w = 0 inside, and so needs no solve. All sinks together
+have w = 1, so the amounts balance the mass.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..fields.curves import Kind, Output
+from ..fractional.system import Signal
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
+from .loads import LoadVector
+from .system import DiscreteSystem
+
+SteadySolve = Callable[[Array], Array]
+
+_ALL_SINKS = Output("all sinks", Kind.LOSS)
+
+
+@dataclass(frozen=True)
+class _Account:
+    """A rank's part of one amount, which is
+
+    `start` − `row`·u − `mass_lift`·g + I^α[`drive` + `stiffness_lift`·(g − offset)].
+    """
+
+    start: float
+    row: Array
+    mass_lift: Array
+    stiffness_lift: Array
+    drive: float = 0.0
+    adjoint_weight: Array | None = None
+    """w on the owned nodes."""
+    residual: Array | None = None
+    """That of w on the unknowns, if w was not solved for."""
+
+
+class MassBalance:
+    """Each amount is `start` − `rows` u(t) + I^α[`drive` + Σ g_i(t) `inputs`], and what `varying`
+    adds. Collective.
+
+    `solve` is the Galerkin K⁻¹ in the basis that u lies in. Without it, `varying` has to see u at
+    every step.
+    """
+
+    def __init__(self, system: DiscreteSystem, solve: SteadySolve | None = None) -> None:
+        self._system, self._offset = system, system.algebraic.offset[0]
+        self._accounts = accounts = self._open_accounts(solve)
+        self.size = len(accounts)
+        rows = [account.row for account in accounts.values()]
+        self.rows = np.reshape(rows, (self.size, system.pencil.local_size))
+        start = np.array([account.start for account in accounts.values()])
+        drive = np.array([account.drive for account in accounts.values()])
+        drive += sum(self._booked(load, load.steady) for load in system.loads)
+        if not system.fixed.varies:
+            mass_lift, stiffness_lift = self._of_fixed_values(0.0)
+            start, drive = start - mass_lift, drive + stiffness_lift
+        comm = system.space.comm
+        self.start, self.drive = total(comm, start), total(comm, drive)
+        self.inputs: list[tuple[Signal, Array]] = [
+            (g, total(comm, self._booked(load, vector)))
+            for load in system.loads
+            for g, vector in load.inputs
+        ]
+        has_general_data = system.fixed.varies or any(load.general for load in system.loads)
+        has_residuals = any(account.residual is not None for account in accounts.values())
+        self.varies = self.size > 0 and (has_general_data or has_residuals)
+
+    def _open_accounts(self, solve: SteadySolve | None) -> dict[Output, _Account]:
+        """Checkpoints hold a column for each, so their order is part of the stored format."""
+        system = self._system
+        no_share, no_uptake = np.zeros(len(system.fixed_nodes)), np.zeros(len(system.weights))
+        sinks = {
+            Output.of_side(Kind.LOSS, side): (share, no_uptake)
+            for side, share in system.fixed.shares.items()
+        }
+        sinks |= {sink.output: (no_share, system.uptake_of(sink)) for sink in system.sinks}
+        self._sinks = list(sinks)
+        losses = [output for output in system.outputs if output.kind is Kind.LOSS]
+        accounts = {loss: self._of_loads(loss) for loss in losses if loss.side is not None}
+        if len(sinks) > 1:  # A single one is the same as all sinks.
+            accounts |= {output: self._of_sink(*sink, solve) for output, sink in sinks.items()}
+        if sinks:
+            everywhere = np.ones(system.pencil.local_size)
+            whole = self._tested_with(no_share + 1, everywhere, system.uptake)
+            accounts[_ALL_SINKS] = replace(whole, stiffness_lift=no_share)  # K·1 is the uptake.
+        gains = [output for output in system.outputs if output.kind is Kind.GAIN]
+        return accounts | {gain: self._of_loads(gain) for gain in gains}
+
+    def _of_loads(self, output: Output) -> _Account:
+        """An account of its loads alone; for a side with a reservoir, V (u − value)."""
+        system = self._system
+        own = [each for each in system.reservoirs if each.side == output.side]
+        volumes = [each.volume if each.side == output.side else 0.0 for each in system.reservoirs]
+        row, no_lift = -system.unknowns.at_reservoirs(volumes), np.zeros(len(system.fixed_nodes))
+        return _Account(row.sum() * own[0].value if own else 0.0, row, no_lift, no_lift)
+
+    def _of_sink(self, share: Array, uptake: Array, solve: SteadySolve | None) -> _Account:
+        system = self._system
+        load = system.unknowns.restrict(uptake) - system.lift(share)[1]
+        if solve is None:
+            return replace(self._tested_with(share, np.zeros_like(load), uptake), residual=load)
+        return self._tested_with(share, solve(load), uptake)
+
+    def _tested_with(self, on_fixed: Array, on_unknowns: Array, uptake: Array) -> _Account:
+        """For the w that has these values."""
+        system = self._system
+        weight = system.unknowns.expand(on_unknowns)
+        weight[system.fixed_nodes] = on_fixed
+        mass_rows, stiffness_rows = system.fixed_rows(weight)
+        return _Account(
+            start=on_unknowns @ system.initial_on_unknowns + on_fixed @ system.initial_on_fixed,
+            row=system.pencil.M(on_unknowns) + system.lift(on_fixed)[0],
+            mass_lift=mass_rows,
+            stiffness_lift=uptake[system.fixed_nodes] - stiffness_rows,
+            drive=self._offset * (uptake.sum() - weight @ system.uptake),
+            adjoint_weight=weight,
+        )
+
+    def _booked(self, load: LoadVector, vector: Array) -> Array:
+        """This rank's part of what a vector of a load drives into each account."""
+        booked = np.zeros(self.size)
+        for k, (output, account) in enumerate(self._accounts.items()):
+            if account.adjoint_weight is not None:
+                booked[k] = account.adjoint_weight @ vector
+            if output == load.output or (output is _ALL_SINKS and load.output in self._sinks):
+                booked[k] += vector.sum() if output.kind is Kind.GAIN else -vector.sum()
+        return booked
+
+    def _of_fixed_values(self, t: float) -> Array:
+        g = self._system.fixed_values(t)
+        parts = [
+            (account.mass_lift @ g, account.stiffness_lift @ (g - self._offset))
+            for account in self._accounts.values()
+        ]
+        return np.reshape(parts, (self.size, 2)).T
+
+    def varying(self, t: float, u: Array) -> Array:
+        """This rank's part of what else a step adds to `rows` u, and to the drive."""
+        parts = self._of_fixed_values(t) if self._system.fixed.varies else np.zeros((2, self.size))
+        u = u - self._offset
+        parts[1] += [0.0 if a.residual is None else a.residual @ u for a in self._accounts.values()]
+        for load in self._system.loads:
+            if load.general is not None and t > 0:
+                parts[1] += self._booked(load, load.general(t))
+        return parts
+
+    def curves(self, amounts: Array, rates: Array) -> dict[str, Array]:
+        """By name, from a column for each account."""
+        amount, rate = self._balanced(amounts), self._balanced(rates)
+        reservoirs = {reservoir.side: reservoir for reservoir in self._system.reservoirs}
+        curves = {}
+        for output in self._system.outputs:
+            if output.kind in (Kind.LOSS, Kind.GAIN):
+                curves[output.name] = amount[output]
+            elif output.side is not None:
+                loss = Output.of_side(Kind.LOSS, output.side)
+                if output.kind is Kind.RATE:
+                    curves[output.name] = rate[loss]
+                else:
+                    reservoir = reservoirs[output.side]
+                    curves[output.name] = reservoir.value + amount[loss] / reservoir.volume
+        return curves
+
+    def _balanced(self, table: Array) -> dict[Output, Array]:
+        """The sinks' amounts miss their sum by the solver's tolerance, and share that gap out."""
+        columns = dict(zip(self._accounts, table.T + 0.0))
+        if len(self._sinks) == 1:
+            columns[self._sinks[0]] = columns[_ALL_SINKS]
+        elif self._sinks:
+            parts = np.array([columns[sink] for sink in self._sinks])
+            sizes = np.abs(parts) + np.finfo(float).tiny
+            parts += (columns[_ALL_SINKS] - parts.sum(axis=0)) * (sizes / sizes.sum(axis=0))
+            columns |= zip(self._sinks, parts)
+        return columns

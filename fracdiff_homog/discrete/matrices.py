@@ -1,0 +1,101 @@
+"""PETSc matrices and NumPy vectors from UFL forms.
+
+On a grid whose coefficients repeat, one tile is assembled and its element matrices are copied.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from ..meshes import elements
+from ..meshes.data import CHUNK
+from ..meshes.distribute import distribute
+from ..meshes.space import Space
+from ..meshes.uniform import Tile
+from ..plumbing import compat, jit
+from ..plumbing.parallel import chunks
+from ..plumbing.types import Array
+from .coefficients import Coefficients
+
+MediumForm = Callable[[Coefficients, Any, Any], ufl.Form]
+"""(coefficients, u, v) ↦ a bilinear form that has no other data, and so repeats as they do."""
+
+
+def matrices(
+    space: Space,
+    coefficients: Coefficients,
+    mass_forms: Sequence[MediumForm],
+    stiffness_forms: Sequence[MediumForm],
+    additions: Sequence[Any] = (),
+) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """M and K, with one pattern of non-zeros.
+
+    The `additions` to K are bilinear forms, or SciPy CSR matrices on this rank's nodes.
+    """
+    mass = compat.create_matrix(_compiled(space, coefficients, mass_forms[0]))
+    for form in mass_forms:
+        _add(mass, space, coefficients, form)
+    mass.assemble()
+    stiffness = mass.duplicate()
+    for form in stiffness_forms:
+        _add(stiffness, space, coefficients, form)
+    for addition in additions:
+        if isinstance(addition, ufl.Form):
+            compat.assemble_matrix(jit.form(addition, space.comm), stiffness)
+        else:
+            indices = (part.astype(PETSc.IntType) for part in (addition.indptr, addition.indices))
+            stiffness.setValuesLocalCSR(*indices, addition.data, PETSc.InsertMode.ADD)
+    stiffness.assemble()
+    return mass, stiffness
+
+
+def vector(space: Space, form: fem.Form) -> Array:
+    """The owned entries of a linear form."""
+    result = fem.assemble_vector(form)
+    result.scatter_reverse(la.InsertMode.add)
+    return np.array(result.array[: space.owned])
+
+
+def _compiled(space: Space, coefficients: Coefficients, form: MediumForm) -> fem.Form:
+    u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+    return jit.form(form(coefficients, u, v), space.comm)
+
+
+def _add(matrix: PETSc.Mat, space: Space, coefficients: Coefficients, form: MediumForm) -> None:
+    tile, on_tile = coefficients.tile, coefficients.on_tile
+    if tile is None or on_tile is None or not tiling_pays(space, tile):
+        compat.assemble_matrix(_compiled(space, coefficients, form), matrix)
+        return
+    separate = _separate_cells(tile, space.degree)
+    blocks = compat.assemble_matrix(_compiled(separate, on_tile(separate), form))
+    blocks.assemble()
+    element_matrices = _element_matrices(separate, blocks)
+    for cells in chunks(space.cell_count, CHUNK // 8):
+        nodes = space.dofmap[cells].astype(PETSc.IntType, copy=False)
+        values = element_matrices.take(tile.twins[cells], axis=0)
+        matrix.setValuesLocalRCV(nodes, nodes, values, PETSc.InsertMode.ADD)
+
+
+def tiling_pays(space: Space, tile: Tile) -> bool:
+    """Whether it saves more time than it takes each rank to mesh and assemble the tile."""
+    return space.cell_total / space.comm.size > 30_000 + 10 * len(tile.mesh.cells)
+
+
+def _separate_cells(tile: Tile, degree: int) -> Space:
+    """A discontinuous space on the tile, on this rank alone: a matrix has a block for each cell."""
+    mesh = distribute(tile.mesh, 1, MPI.COMM_SELF).mesh
+    return Space(fem.functionspace(mesh, elements.discontinuous(tile.mesh.kind, degree)))
+
+
+def _element_matrices(separate: Space, matrix: PETSc.Mat) -> Array:
+    """The blocks of a matrix on `_separate_cells`, a row for each cell of the tile."""
+    rows = matrix.getValuesCSR()[2].reshape(separate.local, -1)
+    nodes = separate.dofmap[np.argsort(separate.cell_ids)]
+    columns = nodes.argsort(axis=1).argsort(axis=1)  # A row is stored in the order of its nodes.
+    return rows[nodes[:, :, None], columns[:, None, :]].reshape(len(nodes), -1)

@@ -1,0 +1,71 @@
+"""Named points at which u is followed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..fields import Solution
+from ..fields.curves import Kind, Output
+from ..plumbing import callables, checks
+from ..plumbing.parallel import warn
+from ..plumbing.types import Array
+from ..problem.domains import Domain
+
+Points = Mapping[str, Sequence[float] | float] | None
+
+
+@dataclass(frozen=True)
+class Probes:
+    names: tuple[str, ...]
+    points: Array
+
+    @classmethod
+    def of(cls, given: Any, domain: Domain) -> "Probes":
+        given = {} if given is None else given
+        checks.kind("probes", given, Mapping, "a dictionary of names and points")
+        low, high = domain.bounds
+        slack, points = 1e-9 * (high - low), []
+        for name, place in given.items():
+            if not isinstance(name, str) or not _is_free(name):
+                raise InputError(f"A probe cannot be called {checks.brief(name)}. Rename it.")
+            point = [checks.number(f"The probe {name}", x) for x in checks.several(place)]
+            if len(point) != domain.dim:
+                raise InputError(
+                    f"The probe {name} has {len(point)} coordinates, and the domain {domain.dim}."
+                )
+            if np.any((point < low - slack) | (point > high + slack)):
+                raise InputError(
+                    f"The probe {name} at {checks.point(point)} lies outside the domain, which "
+                    f"reaches from {checks.point(low)} to {checks.point(high)}. Check its units."
+                )
+            points.append(np.clip(point, low, high))
+        return cls(tuple(given), np.reshape(points, (-1, domain.dim)))
+
+    @property
+    def outputs(self) -> list[Output]:
+        return [Output(name, Kind.PROBE) for name in self.names]
+
+    def read(self, solution: Solution, initial: Any) -> dict[str, Array]:
+        """At t = 0 they have the `initial` datum: its projection rings near a jump. Collective."""
+        if not self.names:
+            return {}
+        values = solution.evaluate(self.points.T, solution.times)
+        if solution.times[0] == 0:
+            inside = ~np.isnan(values[0])
+            values[0, inside] = callables.sample("initial", initial, self.points[inside])
+        return dict(zip(self.names, values.T))
+
+    def warn_if_lost(self, solution: Solution) -> None:
+        for name in self.names:
+            if np.isnan(solution.curves[name]).all():
+                warn(
+                    f"The probe {name} lies in the solid or off the mesh, so it has no values. "
+                    "Move it a little; a mesh cuts a curved surface short."
+                )
+
+
+def _is_free(name: str) -> bool:
+    return name not in ("", "t", "u") and Output.named(name).kind is Kind.PROBE

@@ -1,0 +1,246 @@
+"""The discrete system: an equation on one mesh, ready to be solved for any times.
+
+    ∂^α (M u + M_b g) + K u + K_b g = F(t)
+
+u holds the free unknowns, and g the values of the fixed nodes.
+"""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ..fields.curves import MASS
+from ..fractional.system import DominantReservoir, LinearSystem, Pencil
+from ..plumbing.linear import Product
+from ..plumbing.parallel import anywhere, total, warn
+from ..plumbing.types import Array
+from ..problem.meshers import Resolution
+from .assembly import Assembly, Setup, Sink
+from .equation import Equation
+from .exchange import Exchange, ExchangePencil
+from .fixed_nodes import fix_sides
+from .loads import LoadVector
+from .long_times import estimate_rounding
+from .matrices import matrices
+from .unknowns import Unknowns, index_set
+
+# As multiples of what the body holds: the volume of a reservoir from which u is counted, and that
+# of a second one whose change rounding spoils.
+_DOMINANT_VOLUME, _SPOILT_VOLUME = 1e2, 1e6
+
+
+@contextmanager
+def discretize(
+    equation: Equation, resolution: Resolution, setup: Setup
+) -> Iterator["DiscreteSystem"]:
+    """The system for a `with` block, which frees its matrices at the end. Collective."""
+    system = DiscreteSystem(equation, resolution, setup)
+    # No `finally`: freeing is collective, and an error may not have reached every rank.
+    yield system
+    system.free()
+
+
+class DiscreteSystem:
+    """Its arrays "on the owned nodes" hold u, and then one layer for each store. Collective."""
+
+    def __init__(self, equation: Equation, resolution: Resolution, setup: Setup) -> None:
+        self.equation, self.resolution, self.setup = equation, resolution, setup
+        self._assemble(Assembly(equation, resolution, setup))
+        self.rounding = estimate_rounding(self, setup.times.end**equation.alpha)
+        """The relative error that rounding in K may cause by the last time."""
+
+    def _assemble(self, assembly: Assembly) -> None:
+        """The assembly is not kept, since coefficients at all Gauss points are large."""
+        for term in self.equation.terms:
+            term.assemble(assembly)
+        self.space, coefficients = assembly.space, assembly.coefficients
+        self.open_cells, self.diffusivity = coefficients.open_cells, coefficients.diffusivity
+        self.connected = coefficients.open_cells is None and coefficients.span is None
+        """Whether nothing in the coefficients cuts the domain into parts."""
+        self.sinks, self.reservoirs = assembly.sinks, assembly.reservoirs
+        self.outputs = [MASS, *assembly.outputs]
+        self.fixed = assembly.fixed_nodes or fix_sides(
+            self.space, assembly.side_values, coefficients.coordinates, assembly.sample_times
+        )
+        self.fixed_nodes = np.flatnonzero(self.fixed.mask)
+        self.has_fixed_nodes = anywhere(self.space.comm, len(self.fixed_nodes))
+        self.unknowns = Unknowns(self.space, self.fixed.mask, self.open_cells, self.reservoirs)
+        self._initial_load = assembly.initial_load()
+        initial = self._initial_load("initial", self.equation.initial)
+        self._assemble_matrices(assembly)
+        self.layers = 1
+        """How many values each node has."""
+        self.exchange: Exchange | None = None
+        if assembly.stores is not None:
+            self._add_stores(Exchange(assembly.stores, assembly.sinks, self.space.owned))
+        self.capacity = float(total(self.space.comm, self.weights.sum()))
+        self.loads = [LoadVector.of(load, len(self.weights)) for load in assembly.loads]
+        self._start_from(initial)
+
+    def _assemble_matrices(self, assembly: Assembly) -> None:
+        space = self.space
+        forms = assembly.mass_forms, assembly.stiffness_forms, assembly.stiffness_additions
+        whole = matrices(space, assembly.coefficients, *forms)
+        self.weights = Product(whole[0])(np.ones(space.owned))
+        """∫ c φ_i on the owned nodes."""
+        rows, columns = index_set(space, self.fixed_nodes), index_set(space, np.arange(space.owned))
+        self._M_b, self._K_b = (Product(matrix.createSubMatrix(rows, columns)) for matrix in whole)
+        mass, stiffness = map(self.unknowns.reduce, whole)
+        if self.reservoirs:
+            volumes = mass.createVecLeft()
+            volumes.array[:] = self.unknowns.at_reservoirs([r.volume for r in self.reservoirs])
+            mass.setDiagonal(volumes, addv=True)
+        closed = not (self.has_fixed_nodes or self.sinks)
+        options, stretched = self.setup.petsc_options, self.resolution.stretched
+        self.pencil = Pencil(mass, stiffness, space.dim, closed, options, stretched)
+
+    def _add_stores(self, exchange: Exchange) -> None:
+        self.layers, self.exchange = 1 + exchange.store_count, exchange
+        self.pencil = ExchangePencil(self.pencil, self.unknowns, exchange)
+        self.unknowns = self.unknowns.with_layers(self.layers, self.space.owned + exchange.entries)
+        self.weights = np.r_[self.weights, exchange.weights]
+
+    def _start_from(self, initial: Array) -> None:
+        """Set the right-hand sides, for the initial amounts (c a, v) on the owned nodes."""
+        restrict, fixed = self.unknowns.restrict, self.fixed
+        in_reservoirs = self.unknowns.at_reservoirs([r.volume * r.value for r in self.reservoirs])
+        self.initial_on_unknowns = restrict(initial) + in_reservoirs
+        self.initial_on_fixed = initial[self.fixed_nodes]
+        self.initial_mass = float(total(self.space.comm, initial.sum()))
+        """∫ c a. The projection of a has another mass, where it is held to a boundary value."""
+        start = self.initial_on_unknowns
+        steady = restrict(sum((load.steady for load in self.loads), np.zeros(len(initial))))
+        if fixed.values is not None and not fixed.varies:
+            mass_lift, stiffness_lift = self.lift(self.fixed_values(0.0))
+            start, steady = start - mass_lift, steady - stiffness_lift
+        general = [load.general for load in self.loads if load.general is not None]
+
+        def general_load(t: float) -> Array:
+            return restrict(np.sum([load(t) for load in general], axis=0))
+
+        self.algebraic = LinearSystem(
+            self.pencil,
+            self.equation.alpha,
+            start,
+            steady,
+            tuple((g, restrict(vector)) for load in self.loads for g, vector in load.inputs),
+            general_load if general else None,
+            (lambda t: self.lift(self.fixed_values(t))) if fixed.varies else None,
+            self._dominant_reservoir(),
+        )
+        """The same system as bare matrices and vectors, which is what the engines solve."""
+
+    def starting_from(self, datum: Any) -> Self:
+        """The system for another initial value. It shares the matrices and their factorisations."""
+        other = copy.copy(self)
+        other._start_from(self._initial_load("initial", datum))
+        return other
+
+    def _dominant_reservoir(self) -> DominantReservoir | None:
+        largest = max(self.reservoirs, key=lambda each: each.volume, default=None)
+        if largest is None or largest.volume < _DOMINANT_VOLUME * self.capacity:
+            return None
+        for other in self.reservoirs:
+            if other.value != largest.value and other.volume > _SPOILT_VOLUME * self.capacity:
+                warn(
+                    f"The reservoir at {other.side} holds {other.volume / self.capacity:.0e} times "
+                    "what the body does, so rounding may spoil the amounts and their rates. If it "
+                    "hardly changes, give the side its value alone.",
+                    self.space.comm,
+                )
+        to_fixed = self.lift(np.ones(len(self.fixed_nodes)))[1]
+        return DominantReservoir(largest.value, self.unknowns.restrict(self.uptake) - to_fixed)
+
+    def uptake_of(self, sink: Sink) -> Array:
+        """On all layers of the owned nodes."""
+        if sink.on_stores is None:
+            return self.padded(sink.uptake)
+        return np.r_[sink.uptake, sink.on_stores.ravel()]
+
+    @cached_property
+    def uptake(self) -> Array:
+        """K·1 without rounding: what all the sinks take from u = 1."""
+        return sum(map(self.uptake_of, self.sinks), np.zeros(len(self.weights)))
+
+    def fixed_values(self, t: float) -> Array:
+        """g(t)."""
+        if self.fixed.values is None:
+            return np.zeros(len(self.fixed_nodes))
+        return self.fixed.values(t if self.fixed.varies else 0.0)[self.fixed_nodes]
+
+    def lift(self, g: Array) -> tuple[Array, Array]:
+        """(M_b g, K_b g) on the unknowns, for values on the fixed nodes."""
+        mass_lift, stiffness_lift = (
+            self.unknowns.restrict(self.padded(rows.transposed(g)))
+            for rows in (self._M_b, self._K_b)
+        )
+        if self.exchange is not None:
+            on_nodes = np.zeros(self.space.owned)
+            on_nodes[self.fixed_nodes] = g
+            stiffness_lift[len(stiffness_lift) - self.exchange.size :] = self.exchange.lift(
+                on_nodes
+            )
+        return mass_lift, stiffness_lift
+
+    def fixed_rows(self, values: Array) -> tuple[Array, Array]:
+        """The rows of the whole M and K at the fixed nodes, times values on the owned nodes."""
+        u = values[: self.space.owned]
+        if self.exchange is None:
+            return self._M_b(u), self._K_b(u)
+        return self._M_b(u), self._K_b(u) + self.exchange.into_stores(values)[self.fixed_nodes]
+
+    def expand(self, unknowns: Array, t: float) -> Array:
+        """u on all nodes, ghosts included, from its free values."""
+        values = self.unknowns.expand(unknowns)
+        values[self.fixed_nodes] = self.fixed_values(t)
+        return self.with_ghosts(values)
+
+    def padded(self, load: Array) -> Array:
+        """On all layers, from a load that may have only the first."""
+        missing = self.layers * self.space.owned - len(load)
+        return np.pad(load, (0, missing)) if missing else load
+
+    def with_ghosts(self, values: Array) -> Array:
+        layers = values.reshape(self.layers, self.space.owned)
+        return np.concatenate([self.space.with_ghosts(layer) for layer in layers])
+
+    def owned(self, values: Array) -> Array:
+        """The inverse of `with_ghosts`, along the last axis."""
+        leading, space = values.shape[:-1], self.space
+        layers = values.reshape(*leading, self.layers, space.local)
+        return layers[..., : space.owned].reshape(*leading, self.layers * space.owned)
+
+    @property
+    def positions(self) -> Array:
+        """Where each unknown lies, with the domain scaled to the unit box."""
+        low, high = self.space.bounds
+        nodes = self.unknowns.nodes % max(self.space.owned, 1)
+        return (self.space.points[nodes] - low) / (high - low)
+
+    def moved(self, t: float, u: Array) -> float:
+        """This rank's part of ∫ c |u(t) − u(0)|, for u(t) on the owned nodes."""
+        lifting, amount = self.algebraic.lifting, self.pencil.M(u[self.unknowns.nodes])
+        lifted = 0.0 if lifting is None else lifting(t)[0]
+        return float(np.abs(amount + lifted - self.algebraic.initial).sum())
+
+    def ambient_value(self, t: float, u: Array) -> float:
+        """The mean of the values that the open sides draw u toward, for u on the owned nodes."""
+        owned = self.space.owned
+        weights = np.abs(self.weights[:owned])
+        masks = [self.fixed.mask, *(reservoir.mask for reservoir in self.reservoirs)]
+        sums = [(weights[mask] @ u[:owned][mask], weights[mask].sum()) for mask in masks]
+        for sink in self.sinks:  # Its load and its uptake cancel at the value that it draws to.
+            loads = [load for load in self.loads if load.output == sink.output]
+            sums += [(load.at(t).sum(), sink.uptake.sum()) for load in loads]
+        means = [a / b for a, b in total(self.space.comm, np.array(sums)) if b]
+        return float(np.mean(means)) if means else 0.0
+
+    def free(self) -> None:
+        """Free the matrices now: under MPI, garbage collection only marks them."""
+        self.pencil.release()
+        for product in (self.pencil.M, self.pencil.K, self._M_b, self._K_b):
+            product.matrix.destroy()

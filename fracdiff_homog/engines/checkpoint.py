@@ -1,0 +1,198 @@
+"""Checkpoints of stepped runs: when to write them, what they hold, and whose they are."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..discrete.system import DiscreteSystem
+from ..exceptions import InputError, Interrupted
+from ..fields import store
+from ..fractional.stepping import Stepper
+from ..plumbing import checks
+from ..plumbing.parallel import on_root, together, total
+from ..plumbing.types import Array, PathLike
+from .methods import Method
+from .recorder import Recorder
+
+if TYPE_CHECKING:
+    from .stepper import BalanceLog
+
+KIND = "checkpoint"
+# A run that took longer than this records that it finished, so that a resumed job skips it.
+_WORTH_KEEPING_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Write a stepped run's state to `path` every so many `seconds`, and on SIGTERM or Ctrl-C.
+
+    If the file exists the run continues from it, on any number of ranks; one from another problem
+    is refused. The Krylov method takes no steps on the mesh, and writes none.
+    """
+
+    path: PathLike
+    seconds: float = 300.0
+
+    def __post_init__(self) -> None:
+        if self.seconds != np.inf and checks.number("checkpoint seconds", self.seconds) < 0:
+            raise InputError(f"checkpoint seconds must not be negative; it is {self.seconds}.")
+
+
+class Checkpointer:
+    """Saves and restores a stepper and the fields recorded so far. Collective."""
+
+    def __init__(
+        self,
+        policy: Checkpoint,
+        system: DiscreteSystem,
+        method: Method,
+        stepper: Stepper,
+        recorder: Recorder,
+        log: "BalanceLog",
+    ) -> None:
+        self._path, self._seconds = Path(policy.path), policy.seconds
+        self._system, self._stepper, self._recorder = system, stepper, recorder
+        self._log, self._free = log, system.unknowns.nodes
+        self._comm, self._steps = system.space.comm, len(stepper.nodes) - 1
+        self._layout = store.mesh_layout(system.space)
+        self._started = self._saved_at = time.monotonic()
+        self._exists = on_root(self._comm, self._path.exists)
+        self._signal = 0
+        self._identity = {
+            "alpha": stepper.system.alpha,
+            "method": method.name,
+            "tolerance": method.tolerance,
+            "number of steps": self._steps,
+            "mesh": [system.space.size, system.pencil.size, system.space.degree],
+        }
+        self._moments = self._take_moments()
+
+    def _take_moments(self) -> dict[str, list[float]]:
+        """A fingerprint of the problem that does not depend on the partition: the products of its
+        vectors with one irregular function of position.
+        """
+        algebraic, nodes, x = self._stepper.system, self._stepper.nodes, self._system.positions
+        probe = 2 + np.sin(x @ [7.3, 11.9, 17.1][: x.shape[1]]) + np.sin(x.sum(axis=1) * 997.7)
+
+        def moments(*vectors: Array) -> list[float]:
+            sums = [[probe @ vector, probe @ np.abs(vector)] for vector in vectors]
+            return total(self._comm, np.array(sums)).ravel().tolist()
+
+        times = [float(nodes[n]) for n in np.linspace(1, self._steps, 5).astype(int)]
+        lifts = [algebraic.lifting(t)[1] for t in times] if algebraic.lifting else []
+        return {
+            "time grid": [float(nodes[-1]), float(nodes.sum()), float(np.sqrt(nodes).sum())],
+            "list of save times": self._recorder.times.tolist(),
+            "capacity or domain": moments(algebraic.pencil.M(probe)),
+            "kappa or eps": moments(algebraic.pencil.K(probe)),
+            "initial or boundary value": moments(algebraic.initial, *lifts),
+            "source or flux": moments(*map(algebraic.load, times)),
+        }
+
+    def restore(self) -> int:
+        """Continue from the file, if there is one. Returns the number of steps already taken."""
+        if not self._exists:
+            return 0
+        with together(self._comm), store.opened(self._path, KIND) as (_, about):
+            self._require_same_problem(about)
+        space, steps = self._system.space, about["steps"]
+        with store.opened(self._path, KIND) as (file, _):
+            rows = store.rows_of_nodes(file, space, store.rows_of_cells(file, space))
+            self._log.restore(steps, file["ledger"][()] if "ledger" in file else None)
+            layers = self._system.layers
+
+            def vectors(name: str) -> Iterator[Array]:
+                for first in range(0, len(file[name]), layers):
+                    parts = [store.pick(file[name], rows, first + k) for k in range(layers)]
+                    yield np.concatenate(parts)
+
+            for k, values in enumerate(vectors("saved")):
+                self._recorder.values[k] = values
+            if steps < self._steps:
+                state = (self._system.owned(vector)[self._free] for vector in vectors("state"))
+                self._stepper.amount = next(state)
+                self._stepper.history.restore(steps, state)
+        return steps
+
+    def _require_same_problem(self, about: dict[str, Any]) -> None:
+        changed = [key for key, value in self._identity.items() if about["identity"][key] != value]
+        # Rounding in the cell, as on other ranks, moves the rates of the stores far more.
+        slack = 1e-9 if self._system.layers == 1 else 1e-4
+        for key, ours in self._moments.items():
+            theirs, size = about["moments"][key], np.abs(ours).max()
+            if len(theirs) != len(ours) or np.abs(np.subtract(theirs, ours)).max() > slack * size:
+                changed.append(key)
+        if changed:
+            raise InputError(
+                f"The checkpoint {self._path} is from a different problem: its {changed[0]} "
+                "differs. Undo the change to continue, or delete the file to start again."
+            )
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Let SIGTERM and Ctrl-C wait for the end of the step."""
+
+        def note(number: int, _: object) -> None:
+            self._signal = number
+
+        in_main = threading.current_thread() is threading.main_thread()
+        usual = {s: signal.signal(s, note) for s in (signal.SIGINT, signal.SIGTERM) if in_main}
+        try:
+            yield
+        finally:
+            for number, handler in usual.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def after_step(self) -> None:
+        steps, now = self._stepper.history.steps, time.monotonic()
+        due = now - self._saved_at >= self._seconds
+        if steps == self._steps:
+            due = self._exists or now - self._started > min(self._seconds, _WORTH_KEEPING_SECONDS)
+        flags = np.array([self._signal, due], dtype=np.int32)
+        self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)
+        if flags.any():
+            self._save(steps)
+        if flags[0]:
+            raise Interrupted(
+                f"Stopped by {signal.Signals(flags[0]).name} after step {steps} of {self._steps}. "
+                f"The checkpoint is {self._path}.",
+                int(flags[0]),
+            )
+
+    def _save(self, steps: int) -> None:
+        space, stepper, layers = self._system.space, self._stepper, self._system.layers
+        state = [stepper.amount, *stepper.history.state()] if steps < self._steps else []
+        saved = self._recorder.values[: self._recorder.begun(steps)]
+        balance = self._log.state(steps)
+        layout = self._layout | {
+            "ledger": (balance.shape, np.float64),
+            "state": ((len(state) * layers, space.size), np.float64),
+            "saved": ((len(saved) * layers, space.size), np.float64),
+        }
+        about = {"steps": steps, "identity": self._identity, "moments": self._moments}
+        about["adaptive"] = self._system.setup.features is not None
+        file = store.DataFile(self._comm, self._path, KIND, layout, about)
+        store.write_mesh(file, space)
+        file.write_shared("ledger", balance)
+
+        def write(name: str, number: int, owned: Array) -> None:
+            for k, layer in enumerate(owned.reshape(layers, space.owned)):
+                file.write(name, layer, number * layers + k)
+
+        on_nodes = np.zeros(layers * space.owned)
+        for number, vector in enumerate(state):
+            on_nodes[self._free] = vector
+            write("state", number, on_nodes)
+        for number, values in enumerate(saved):
+            write("saved", number, self._system.owned(values))
+        file.publish(durable=True)
+        self._exists, self._saved_at = True, time.monotonic()

@@ -1,0 +1,160 @@
+"""The homogenized problem, with the effective coefficients of the cell problem:
+
+    ⟨c⟩ ∂^α u0 = div(κ* ∇u0) + φ f  in D,    u0(0) = a.
+
+Its weak form is ∂^α (M u0) + K u0 = F, from the same UFL forms of `terms/` as the fine problem's:
+
+    M = mean_c * u * v * dx
+    K = dot(kappa_star * grad(u), grad(v)) * dx
+    F = porosity * f * v * dx
+
+The model with memory, or dual porosity, moves a part of ⟨c⟩ into stores that lag behind u0:
+
+    c_m ∂^α u0 + Σ β_k ∂^α v_k = div(κ* ∇u0) + φ f,    ∂^α v_k = λ_k (u0 − v_k) + (s_k/β_k) f.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..cell import CellSolution, Memory
+from ..cell.memory import memory_of
+from ..discrete.coefficients import StoreRates, ZoneCoefficients
+from ..discrete.equation import Trait
+from ..exceptions import InputError
+from ..meshes.space import Space
+from ..plumbing import checks
+from ..plumbing.types import Array
+from ..problem import Problem
+from ..problem.zones import Zone
+from ..terms.dual_porosity import DualPorosity
+from . import scales
+from .effective import effective_coefficients, furthest_coefficients
+from .of_problem import ProblemEquation
+from .zone_cells import ZoneCells
+
+MODELS = ("classical", "memory")
+
+
+class HomogenizedEquation(ProblemEquation):
+    """All three mappings go by the names of the zones that have a microstructure.
+
+    Without `cells` it can be checked, but not solved. `effective` follows from them unless it is
+    given. Without `memories` it is the classical model.
+    """
+
+    name = "homogenized"
+
+    def __init__(
+        self,
+        problem: Problem,
+        cells: ZoneCells | None = None,
+        effective: Mapping[str, ZoneCoefficients] | None = None,
+        memories: Mapping[str, Memory] | None = None,
+    ) -> None:
+        self.store_count = sum(len(memory.rates) for memory in (memories or {}).values())
+        super().__init__(problem, [DualPorosity()] if self.store_count else [])
+        if problem.body.periodic:
+            self.require(Trait.HOMOGENIZABLE, "Homogenization")
+        self.cells, self.memories = cells or {}, memories
+        self.effective: Mapping[str, ZoneCoefficients] = effective or {
+            zone.name: effective_coefficients(self.cells[zone.name], self.domain)
+            for zone in problem.body.periodic
+            if cells
+        }
+        zones = [*self._bulk.values(), *self.effective.values()]
+        if self.effective and all(zone.is_impermeable for zone in zones):
+            raise InputError(
+                "No pore of the medium percolates, so κ* = 0 and nothing can diffuse. Check the "
+                "phases; a sample that is not periodic needs mirrored sides."
+            )
+
+    def _microstructure(self, zone: Zone, space: Space) -> ZoneCoefficients:
+        own, memory = self.effective[zone.name], (self.memories or {}).get(zone.name)
+        if memory is None or own.constants is None:
+            return own
+        tensor, _, porosity = own.constants
+        mobile = ZoneCoefficients.constant(tensor, memory.mobile, porosity - memory.sources.sum())
+        stores = StoreRates(memory.rates, memory.capacities, memory.sources)
+        return replace(mobile, stores=stores if len(memory.rates) else None)
+
+    def _microstructure_scales(self, zone: Zone) -> scales.ZoneScales:
+        return scales.of_smooth_zone(self.effective[zone.name], zone, self.domain)
+
+    @property
+    def info(self) -> dict[str, Any]:
+        if self.memories is None:
+            return {"model": "classical"}
+        found = {name: memory.as_dict() for name, memory in self.memories.items()}
+        return {"model": "memory", "memory": found.get("", found)}
+
+    @property
+    def conducting_zones(self) -> list[Zone]:
+        """Those with a microstructure that percolates."""
+        return [z for z in self.problem.body.periodic if not self.effective[z.name].is_impermeable]
+
+    def for_problem(self, problem: Problem) -> Self:
+        return type(self)(problem, self.cells, self.effective, self.memories)
+
+    def with_memory(self, tolerance: float, earliest: float, **how: bool) -> Self:
+        """For times from t^α = `earliest` on. `how` goes to `memory_of`. Collective."""
+        memories = {}
+        for zone in self.conducting_zones:
+            medium, cell = self.problem.body.media[zone.name].frozen[0], self.cells[zone.name]
+            assert isinstance(cell, CellSolution)
+            found = memory_of(medium, cell, tolerance, **how).for_period(zone.period)
+            memories[zone.name] = found.slower_than(self.quickest_rate(zone, earliest))
+        return type(self)(self.problem, self.cells, self.effective, memories)
+
+    def quickest_rate(self, zone: Zone, earliest: float) -> float:
+        """The largest z = s^α that matters: from the first time, or from that to cross the zone."""
+        tensor, capacity, _ = self.constants(zone)
+        crossing = np.ptp(zone.bounds, axis=0).min() ** 2 * capacity / tensor.max()
+        return float(1 / min(earliest, crossing / 100))
+
+    def constants(self, zone: Zone) -> tuple[Array, float, float]:
+        """κ*, ⟨c⟩ and φ of a periodic zone."""
+        constants = self.effective[zone.name].constants
+        assert constants is not None
+        return constants
+
+    def with_best_tensors(self) -> Self:
+        """With each periodic cell's `estimate` for κ*, and not that of its finite elements."""
+        best = {
+            name: effective_coefficients(replace(cell, tensor=cell.estimate), self.domain)
+            for name, cell in self.cells.items()
+            if isinstance(cell, CellSolution)
+        }
+        return self._with_effective(best)
+
+    def uncertain_variants(self, earliest: float) -> list[Self] | None:
+        """The equation with each uncertain coefficient in turn as far off as it may be.
+
+        They are for times from t^α = `earliest` on. None if the uncertainty is unknown. Collective.
+        """
+        variants = []
+        for name in self.effective:
+            if (furthest := furthest_coefficients(self.cells[name], self.domain)) is None:
+                return None
+            variants += [self._with_effective({name: each}) for each in furthest]
+        if self.memories:
+            tolerance = max(1e-4, *(memory.tolerance for memory in self.memories.values()))
+            variants.append(self.with_memory(tolerance, earliest, other=True))
+        return variants
+
+    def _with_effective(self, changed: Mapping[str, ZoneCoefficients]) -> Self:
+        return type(self)(self.problem, self.cells, {**self.effective, **changed}, self.memories)
+
+
+def check_model(problem: Problem, model: str) -> None:
+    if checks.choice("model", model, MODELS) == "classical":
+        return
+    if problem.body.is_graded:
+        raise InputError(
+            "The model with memory is for periodic media, and this one is graded. Leave model "
+            "out, or divide the body into layers that each have a periodic medium."
+        )
+    if any(zone.eps is None for zone in problem.body.periodic):
+        raise InputError("The model with memory needs eps, which sets its rates. Give it.")

@@ -1,0 +1,108 @@
+"""What the fine and the homogenized equation share: the terms and the zones of a `Problem`."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..discrete.coefficients import Coefficients, ZoneCoefficients, uniform, zoned
+from ..discrete.equation import MediumScales, ScaledEquation, Term
+from ..discrete.sides import conditions_of
+from ..exceptions import InputError
+from ..media import Bulk, conductivity
+from ..meshes.space import Space
+from ..plumbing import checks
+from ..plumbing.types import Cells
+from ..problem import Problem
+from ..problem.data import is_zero
+from ..problem.meshers import Resolution
+from ..problem.zones import Zone
+from ..terms.boundary import boundary_term
+from ..terms.diffusion import Diffusion, Storage
+from ..terms.reaction import Reaction
+from ..terms.source import Source
+from . import scales
+
+# By dimension. Checkpoints of release 1.0 were written on this grid, so it must not change.
+_EVEN_CELLS = {1: 256, 2: 64, 3: 12}
+
+
+def stated_terms(problem: Problem) -> list[Term]:
+    """A term for each thing that the user has stated, in the order of their curves."""
+    terms: list[Term] = [boundary_term(*each) for each in conditions_of(problem)]
+    if not is_zero(problem.reaction):
+        terms.append(Reaction(problem.reaction))
+    if not is_zero(problem.source):
+        terms.append(Source(problem.source))
+    return terms
+
+
+class ProblemEquation(ScaledEquation):
+    """The two differ only in the zones that have a microstructure."""
+
+    def __init__(self, problem: Problem, medium_terms: Sequence[Term] = ()) -> None:
+        checks.kind("problem", problem, Problem, "Problem(...)")
+        self.problem, self.alpha = problem, problem.alpha
+        self.domain, self.initial = problem.domain, problem.initial
+        self.terms = [Storage(), Diffusion(), *medium_terms, *stated_terms(problem)]
+        self.sides = [side for side, _ in conditions_of(problem)]
+        self._bulk = {
+            zone.name: _bulk_coefficients(zone.medium, problem.domain.dim)
+            for zone in problem.body.zones
+            if isinstance(zone.medium, Bulk)
+        }
+        if not problem.body.periodic and all(each.is_impermeable for each in self._bulk.values()):
+            raise InputError("kappa is 0, so nothing can diffuse. Give a positive one.")
+
+    @abstractmethod
+    def _microstructure(self, zone: Zone, space: Space) -> ZoneCoefficients: ...
+
+    @abstractmethod
+    def _microstructure_scales(self, zone: Zone) -> scales.ZoneScales: ...
+
+    @abstractmethod
+    def for_problem(self, problem: Problem) -> Self:
+        """The same equation for a problem with the same media."""
+
+    def zone_coefficients(self, space: Space) -> list[ZoneCoefficients]:
+        """Collective."""
+        zones = self.problem.body.zones
+        return [self._bulk.get(zone.name) or self._microstructure(zone, space) for zone in zones]
+
+    def coefficients(self, space: Space, resolution: Resolution) -> Coefficients:
+        zones = self.zone_coefficients(space)
+        numbers = self.problem.body.zone_of_cells(space, resolution)
+        if len(zones) == 1 and (constants := zones[0].constants) is not None:
+            found = uniform(space, *constants)
+        else:
+            found = zoned(space, zones, numbers)
+        stores = [(numbers == k, zone.stores) for k, zone in enumerate(zones) if zone.stores]
+        return replace(found, stores=stores)
+
+    def even_cells(self) -> Cells:
+        return self._with_all_layers([_EVEN_CELLS[self.domain.dim]] * self.domain.dim)
+
+    def _with_all_layers(self, cells: list[int]) -> list[int]:
+        """With at least one element for each layer."""
+        body = self.problem.body
+        return [max(n, len(body.zones)) if k == body.axis else n for k, n in enumerate(cells)]
+
+    @cached_property
+    def medium_scales(self) -> MediumScales:
+        zones = [
+            scales.of_smooth_zone(self._bulk[zone.name], zone, self.domain)
+            if zone.name in self._bulk
+            else self._microstructure_scales(zone)
+            for zone in self.problem.body.zones
+        ]
+        return scales.of_body(self.problem.body, zones)
+
+
+def _bulk_coefficients(bulk: Bulk, dim: int) -> ZoneCoefficients:
+    if not bulk.uniform:
+        return ZoneCoefficients(bulk.sample, sample_outside=bulk.sample_unchecked)
+    kappa = conductivity.as_matrices(bulk.sample(np.zeros((1, dim)))[0], dim)[0]
+    return ZoneCoefficients.constant(np.array(kappa), float(bulk.capacity))

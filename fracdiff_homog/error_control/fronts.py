@@ -1,0 +1,137 @@
+"""Where the data, the sides and the medium make u change within a short distance, in a box."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..discrete.equation import ScaledEquation, TermScales
+from ..discrete.loads import FeatureCache
+from ..exceptions import InputError
+from ..fractional import TimeGrid
+from ..meshes.data import midpoints
+from ..plumbing import callables
+from ..plumbing.types import Array
+from ..problem.data import TimeSplit
+from . import tuning
+
+# The medium beside a plane is looked up this far from it, as a share of the coordinates. It is
+# further than planes that a grid takes for the same.
+_BESIDE = 2e-8
+
+
+def spreading_time(equation: ScaledEquation, t: float) -> float:
+    """t^α, or less where a term stops fronts from deepening. A front's depth is √(that · κ/c)."""
+    rate = sum(term.scales(equation.domain).rate for term in equation.terms)
+    return float(1 / (t**-equation.alpha + rate))
+
+
+def local_depths(equation: ScaledEquation, t: float) -> list[Array]:
+    """Along each axis, the least depth of a front at the time t between each two breaks."""
+    time = spreading_time(equation, t)
+    return [np.sqrt(each * time) for each in equation.medium_scales.local_diffusivity]
+
+
+class Fronts:
+    """Those at the first save time after 0. Collective."""
+
+    def __init__(
+        self, equation: ScaledEquation, times: TimeGrid, accuracy: float, features: FeatureCache
+    ) -> None:
+        self._medium, self._features = equation.medium_scales, features
+        self._bounds, dim = equation.domain.bounds, equation.domain.dim
+        self._times, saved = times.samples(equation.alpha), times.save_times(equation.alpha)
+        self._tightening = accuracy / tuning.GRADING_ACCURACY
+        first = saved[saved > 0][0]
+        self._depths = np.sqrt(self._medium.diffusivity * spreading_time(equation, first))
+        self._local_depths = local_depths(equation, first)
+        self.planes: list[list[float]] = [[] for _ in range(dim)]
+        """Along each axis, where the data jump."""
+        self._fronts: list[list[tuple[float, float, float]]] = [[] for _ in range(dim)]
+        self._varies = np.array([len(planes) > 0 for planes in self._medium.interfaces])
+        self._varies |= self._medium.couples_axes
+        terms = [term.scales(equation.domain) for term in equation.terms]
+        in_volume = [datum for term in terms if term.side is None for datum in term.data]
+        for datum in (equation.initial, *in_volume, *self._medium.profiles):
+            self._add_datum(datum)
+        for axis, end in np.ndindex(dim, 2):
+            self._add_face(axis, end, equation.domain.side_names[2 * axis + end], terms)
+
+    def along(self, axis: int, at_interfaces: bool) -> Array:
+        """Rows (position, depth below, depth above); if asked, for the medium's interfaces too."""
+        fronts, planes = self._fronts[axis], self._medium.interfaces[axis]
+        if at_interfaces and len(planes) <= tuning.MOST_FRONTS**2:
+            fronts = fronts + [self._front(axis, plane) for plane in planes]
+        return np.reshape(fronts, (-1, 3))
+
+    def is_constant(self, axis: int) -> bool:
+        """Whether nothing makes u vary along an axis."""
+        return not (self._varies[axis] or self._fronts[axis] or self.planes[axis])
+
+    def _front(self, axis: int, position: float, factor: float = 1.0) -> tuple[float, float, float]:
+        """On each side of its plane, a front has the depth of the medium there. Elements that are
+        far thinner than a quick medium needs would only add rounding.
+        """
+        breaks = self._medium.breaks[axis]
+        beside = position + _BESIDE * np.abs(breaks).max() * np.array([-1, 1])
+        below, above = self._local_depths[axis][np.searchsorted(breaks[1:-1], beside)]
+        return position, factor * below, factor * above
+
+    def _functions(self, datum: Any) -> Iterator[tuple[Any, tuple[float, ...]]]:
+        """The functions of x in a datum, each with the time to give it, if it takes one."""
+        split = TimeSplit.of("a datum", datum)
+        yield from ((f, ()) for _, f in split.steady + split.products if callable(f))
+        if split.general is not None:
+            yield from ((split.general, (t,)) for t in self._times)
+
+    def _add_datum(self, datum: Any, face: Array | None = None) -> None:
+        for f, time in self._functions(datum):
+            found = self._features(f, *time, side=face)
+            self._varies |= found.varies
+            for axis, depth in enumerate(self._depths):
+                new = np.setdiff1d(found.planes[axis], self.planes[axis]).tolist()
+                self.planes[axis] += new
+                if len(new) <= tuning.MOST_FRONTS:
+                    self._fronts[axis] += [self._front(axis, plane) for plane in new]
+                for position, width in found.peaks[axis]:
+                    self._fronts[axis].append((position, max(width, depth), max(width, depth)))
+
+    def _add_face(self, axis: int, end: int, name: str, terms: list[TermScales]) -> None:
+        face = self._bounds.copy()
+        face[:, axis] = face[end, axis]
+        on_face = [term for term in terms if term.side and name in term.side.names]
+        if not on_face:  # It is the axis of a cylinder or a sphere.
+            return
+        for term in terms:
+            if term.side and term.side.marker and self._add_marked_part(term.side.marker, face):
+                on_face.append(term)
+        has_corners = len(self._depths) > 1
+        factor = min(1.0, self._tightening) ** tuning.CORNER_EXPONENT if has_corners else 1.0
+        for term in on_face:
+            if term.starts_front:
+                self._fronts[axis].append(self._front(axis, face[0, axis], factor))
+            for datum in term.data:
+                self._add_datum(datum, face)
+
+    def _add_marked_part(self, marker: Any, face: Array) -> bool:
+        """Grade toward the edges of the part of a face that is marked. Says if any part is."""
+        lengths, found = np.ptp(self._bounds, axis=0), self._features(marker, side=face)
+        size = tuning.JUNCTION_SIZE * self._tightening * min(self._depths.min(), lengths.min())
+        has_edges = False
+        for axis, planes in enumerate(found.planes):
+            # The marker of a neighbouring face may reach round the corner, by its own tolerance.
+            from_corner = np.abs(planes[:, None] - face[:, axis]).min(axis=1)
+            inner = planes[from_corner > 1e-4 * lengths[axis]]
+            self.planes[axis] += inner.tolist()
+            self._fronts[axis] += [(plane, size, size) for plane in inner]
+            has_edges |= bool(len(inner))
+        if has_edges or found.oblique:
+            across, depth = int(np.argmin(face[1] - face[0])), size if has_edges else np.inf
+            self._fronts[across].append((face[0, across], depth, depth))
+            self._varies[:] = True
+            return True
+        try:
+            points = face[0] + midpoints(face[1] - face[0], [3] * len(lengths))
+            return bool(callables.sample("a side", marker, points).any())
+        except InputError:  # The solve reports it.
+            return True

@@ -1,0 +1,184 @@
+"""Reference solves: cheap ones at some of the save times, by which meshes and steps are judged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..discrete.equation import Equation, Trait
+from ..engines import methods
+from ..engines.methods import Method
+from ..engines.solver import TimeSolver
+from ..fields import Solution, at_times
+from ..fields.curves import Kind, Output
+from ..fractional import TimeGrid
+from ..fractional.krylov import spread
+from ..plumbing.parallel import holding_warnings, largest, total
+from ..plumbing.types import Array
+from . import tuning
+from .estimate import ErrorEstimate
+
+
+@dataclass(frozen=True)
+class SampledOutputs:
+    """The reference solve on one mesh: a row for each output, the mass first; a column a time."""
+
+    values: Array
+    size: Array
+    """What errors are relative to. For the mass it is the mass, or its change if that is less."""
+    noise: Array
+    """The error that rounding and the engine's tolerance may leave."""
+    solution: Solution | None
+    """The fields, if they are the very ones that the user asked for."""
+    moved: Array
+    """∫ c |u(t) − u(0)|, which is more than the change in mass."""
+    ambient_mass: Array
+    """The mass that there would be if u had the value of the surroundings throughout."""
+    excess: Array
+    """∫ c |u − that value|."""
+
+    @property
+    def mass(self) -> Array:
+        return self.values[0]
+
+    def relative(self, error: Array) -> Array:
+        """An error's part above the noise, as a share of `size`."""
+        beyond = np.maximum(error - self.noise * (1 + 1e-12), 0.0)
+        return np.divide(
+            beyond, self.size, out=np.where(beyond > 0, np.inf, beyond), where=self.size > 0
+        )
+
+
+@dataclass(frozen=True)
+class ReferenceGrid:
+    """The steps of a reference solve, which cover some of the judged times."""
+
+    times: TimeGrid
+    method: Method
+    richardson_factor: float
+    """The error of the user's steps, as a multiple of their difference from these."""
+    uncertainty: float
+    """How far off that factor may be, relatively."""
+
+
+class ReferenceSolver:
+    """Exact in time where the data allow that, and otherwise on other steps than the user's."""
+
+    def __init__(self, equation: Equation, times: TimeGrid, tolerance: float) -> None:
+        self._users_grid, self._saved = times, times.save_times(equation.alpha)
+        self.outputs: list[Output] = []
+        """Those that it judges, once it has sampled any."""
+        self.all_outputs: list[Output] = []
+        self._which = later = np.flatnonzero(self._saved > 0)
+        if len(later) > tuning.MOST_TIMES:  # With inputs, each time costs a convolution.
+            self._which = later[spread(len(later), 6 if equation.input_count else 16)]
+        self.times = self._saved[self._which]
+        if equation.has(Trait.SEPARABLE):
+            exact = TimeGrid(times.end, save=self.times)
+            self._grids = [ReferenceGrid(exact, Method("krylov", tolerance), 1.0, 0.02)]
+        else:
+            self._grids = [
+                ReferenceGrid(grid, methods.choose("auto", tolerance, equation, grid), *factors)
+                for grid, *factors in _other_steps(times, equation.alpha, self.times)
+            ]
+
+    def sample(self, solver: TimeSolver, solved: Solution | None = None) -> SampledOutputs:
+        """The user's solution on this mesh, if it is `solved` already, may serve. Collective."""
+        if solved is not None and self._users_grid.steps is None:
+            solutions = [at_times(solved, self.times)]
+        else:
+            with holding_warnings():
+                solutions = [solver.solve(grid.times, grid.method) for grid in self._grids]
+        system, comm = solver.system, solver.system.space.comm
+        if not self.outputs:
+            self.all_outputs = [*system.outputs, *system.setup.probes.outputs]
+            self.outputs = _with_values(self.all_outputs, solutions[0])
+        values = np.hstack([self._table(solution) for solution in solutions])
+        fields = np.concatenate([system.owned(solution.nodal.layers) for solution in solutions])
+        weights = np.abs(system.weights)
+        gross = total(comm, np.abs(fields) @ weights)
+        moved = total(comm, np.array([*map(system.moved, self.times, fields)]))
+        noise = tuning.ROUNDING * max(gross.max(), moved.max()) + solver.mass_tolerance(gross)
+        peak = np.array([largest(comm, u) for u in fields])
+        sizes, noises = self._sizes_and_noises(values, moved, peak, noise, system.capacity)
+        sizes[0] = np.minimum(
+            np.maximum(np.abs(values[0]), tuning.CANCELLED * gross),
+            np.maximum(np.abs(values[0] - system.initial_mass), tuning.CANCELLED * moved),
+        )
+        ambient = np.array([*map(system.ambient_value, self.times, fields)])
+        excess = total(comm, np.abs(fields - ambient[:, None]) @ weights)
+        users = solutions[0] if self._grids[0].times == self._users_grid else None
+        return SampledOutputs(
+            values, sizes, noises, users, moved, ambient * system.capacity, excess
+        )
+
+    def _sizes_and_noises(
+        self, values: Array, moved: Array, peak: Array, noise: Array, capacity: float
+    ) -> tuple[Array, Array]:
+        """From the noise of a mass. A derivative or a value at a point has ten times as much."""
+        is_amount = [output.kind in (Kind.LOSS, Kind.GAIN) for output in self.outputs]
+        faint = tuning.FAINT_AMOUNT * np.max([moved, *np.abs(values[is_amount])], axis=0)
+        of_amount, of_rate = (faint, noise), (faint / self.times, 10 * noise / self.times)
+        of_value = tuning.FAINT_VALUE * peak, 10 * noise / (capacity or 1.0)
+        by_kind = {Kind.RATE: of_rate, Kind.RESERVOIR: of_value, Kind.PROBE: of_value}
+        floors, noises = zip(*(by_kind.get(output.kind, of_amount) for output in self.outputs))
+        return np.maximum(np.abs(values), floors), np.array(noises)
+
+    def _table(self, solution: Solution) -> Array:
+        """Another mesh may have a probe in the solid; that then counts as an error."""
+        curves, missing = solution.curves.unchecked, np.zeros(len(solution.times))
+        return np.nan_to_num([curves.get(output.name, missing) for output in self.outputs])
+
+    def time_error(self, solution: Solution, sampled: SampledOutputs) -> ErrorEstimate:
+        """That of the user's solution, on the mesh that was sampled."""
+        factor, uncertainty = np.transpose(
+            [
+                (grid.richardson_factor, grid.uncertainty)
+                for grid in self._grids
+                for _ in grid.times.save
+            ]
+        )
+        error = factor * (self._table(solution)[:, self._which] - sampled.values)
+        curves = [solution.curves.unchecked[output.name][self._which] for output in self.outputs]
+        error[np.isnan(curves)] = 0.0
+        # A difference within the noise is part of it, and no error of the steps.
+        size = np.abs(error)
+        return ErrorEstimate(error, np.maximum(uncertainty * size, sampled.noise - size))
+
+    def at_save_times(self, error: Array) -> Array:
+        """Interpolated in log t. At t = 0 the curves are those of the data, and have no error."""
+        result, later = np.zeros(len(self._saved)), self._saved > 0
+        result[later] = np.interp(np.log(self._saved[later]), np.log(self.times), error)
+        return result
+
+
+def _with_values(outputs: list[Output], solution: Solution) -> list[Output]:
+    """Without flows that have no limit, and probes that lie in the solid."""
+    curves = solution.curves.meaningful
+    return [
+        output
+        for output in outputs
+        if output.name in curves and not np.isnan(curves[output.name]).all()
+    ]
+
+
+def _other_steps(
+    users: TimeGrid, alpha: float, times: Array
+) -> list[tuple[TimeGrid, float, float]]:
+    """Grids that cover the times in order, each with its Richardson factor and its uncertainty."""
+    nodes, grids = users.nodes(alpha), []
+    early = times <= nodes[min(tuning.EARLY_STEPS, len(nodes) - 1)]
+    if early.any():
+        own = nodes[: np.searchsorted(nodes, times[early][-1] * (1 - 1e-12)) + 1]
+        # Each step is split in four, and a time within the first two gets eight steps of its own.
+        inside = np.outer(times[times < own[min(2, len(own) - 1)]][:4], np.arange(1, 9) / 8)
+        finer = np.unique(np.r_[np.linspace(own[:-1], own[1:], 5).ravel(), inside.ravel()])
+        finer = finer[np.diff(finer, append=np.inf) > 1e-9 * finer]
+        grids.append((TimeGrid.from_nodes(finer, times[early]), *tuning.SPLIT_STEPS))
+    if not early.all():
+        grading = np.log(nodes[-1] / nodes[1]) / np.log(len(nodes) - 1)
+        order = np.clip(grading, 1, 2 - alpha)
+        thinned = TimeGrid.from_nodes(
+            np.union1d(nodes[:: tuning.THINNING], nodes[-1:]), times[~early]
+        )
+        grids.append((thinned, -1 / (tuning.THINNING**order - 1), tuning.THINNED_UNCERTAINTY))
+    return grids

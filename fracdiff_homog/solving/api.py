@@ -1,0 +1,111 @@
+"""The public functions that solve a `Problem`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..cell import AnyCell
+from ..discrete.probes import Points
+from ..engines import Checkpoint, methods
+from ..engines.recorder import Watch
+from ..engines.solver import Observers
+from ..equations.fine import FineEquation
+from ..equations.homogenized import HomogenizedEquation, check_model
+from ..equations.zone_cells import by_zone, solve_cells
+from ..fields import Solution
+from ..fractional import TimeGrid
+from ..plumbing.parallel import WORLD, Comm
+from ..plumbing.types import Cells, PathLike, PetscOptions
+from ..problem import Problem
+from . import driver
+from .plan import MeshRequest, SolveOptions, plan_solve
+
+
+def solve_fine(
+    problem: Problem,
+    times: TimeGrid,
+    cells: Cells | None = None,
+    *,
+    degree: int = 1,
+    refine: int = 0,
+    accuracy: float | None = None,
+    estimate: bool = False,
+    probes: Points = None,
+    method: str = "auto",
+    tolerance: float = methods.DEFAULT_TOLERANCE,
+    comm: Comm = WORLD,
+    petsc_options: PetscOptions = None,
+    watch: Watch | None = None,
+    xdmf: PathLike | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Solution:
+    """Solve c(x/ε) ∂^α u = div(κ(x/ε) ∇u) + f on a mesh that resolves the period.
+
+    A box has `cells` elements along each side. Left out, the solver chooses a grid on which the
+    curves, and the change in mass, are right to the relative `accuracy`, by default 1e-3; it has
+    at least 16 elements to a period (8 in 3-D), and one to a voxel. A mesh file is refined to
+    `accuracy` only if that is given. `refine` halves the elements that many times. `degree` is 1
+    or 2. With `estimate`, the solution's `error` is an error bar on its curves.
+    `probes` maps names to points at which u becomes a curve.
+
+    `method` is "krylov", "compressed", "full", or "auto" for the cheapest that is valid. They give
+    the same answer within the relative `tolerance`. `petsc_options` override the linear solver.
+
+    `watch(t, u)` is called on every rank after each step, with a Function that is reused. `xdmf`
+    names a file that gets each save time as it is reached. `checkpoint` makes the run resumable.
+    """
+    mesh = MeshRequest(cells, degree, refine, accuracy)
+    options = SolveOptions(mesh, method, tolerance, comm, petsc_options, probes, estimate)
+    return driver.solve(FineEquation(problem), times, options, Observers(watch, xdmf, checkpoint))
+
+
+def solve_homogenized(
+    problem: Problem,
+    cell: AnyCell | Mapping[str, AnyCell] | None,
+    times: TimeGrid,
+    cells: Cells | None = None,
+    *,
+    model: str = "classical",
+    degree: int = 2,
+    refine: int = 0,
+    accuracy: float | None = None,
+    estimate: bool = False,
+    probes: Points = None,
+    method: str = "auto",
+    tolerance: float = methods.DEFAULT_TOLERANCE,
+    comm: Comm = WORLD,
+    petsc_options: PetscOptions = None,
+    watch: Watch | None = None,
+    xdmf: PathLike | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Solution:
+    """Solve ⟨c⟩ ∂^α u0 = div(κ* ∇u0) + φ f, at a cost that does not depend on ε.
+
+    The open porosity φ is 1 unless the medium has impermeable parts, where no source acts. Sides
+    across which κ* does not conduct take no boundary condition.
+
+    With `model="memory"`, ⟨c⟩ gives way to the capacity c*(z) of `cell_memory`, so that slow phases
+    and dead ends lag behind u0. The mass then includes what they hold.
+
+    `cell` is the solution of the medium's cell; for layers and regions, a dictionary of those by
+    "layer 1", … or by region; or None to have them solved. The other arguments are those of
+    `solve_fine`.
+    """
+    mesh = MeshRequest(cells, degree, refine, accuracy)
+    options = SolveOptions(mesh, method, tolerance, comm, petsc_options, probes, estimate)
+    plan = plan_solve(HomogenizedEquation(problem), times, options)
+    check_model(problem, model)
+    if cell is None:
+        solved = solve_cells(problem, {}, plan.setup.comm, petsc_options, plan.accuracy)
+    else:
+        solved = by_zone(problem, cell)
+    return driver.run(plan.with_cells(solved, model), Observers(watch, xdmf, checkpoint))
+
+
+def solve(
+    problem: Problem, times: TimeGrid, cells: Cells | None = None, **options: Any
+) -> Solution:
+    """Solve a problem, with any microstructure homogenized.
+
+    It is `solve_homogenized` with no cell solution to give, and takes the same options.
+    """
+    return solve_homogenized(problem, None, times, cells, **options)

@@ -1,0 +1,133 @@
+"""The road that every solve takes: equation → discrete system → engine → solution.
+
+Error control wraps it from outside, to choose the mesh before and to judge the result after.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..discrete.equation import Equation, ScaledEquation
+from ..discrete.loads import FeatureCache
+from ..discrete.probes import Probes
+from ..discrete.system import discretize
+from ..engines.solver import Observers, TimeSolver
+from ..equations.of_problem import ProblemEquation
+from ..error_control.comparison import Comparison
+from ..error_control.reference import ReferenceSolver
+from ..error_control.refinement import RefinementResult, refine_until
+from ..fields import Solution
+from ..fields.errorbar import ErrorBar
+from ..fractional import TimeGrid
+from ..plumbing import progress
+from ..plumbing.parallel import warn
+from ..problem import Box, Problem
+from ..problem.meshers import Resolution
+from . import release_1_0
+from .assessment import Assessment
+from .plan import SolveOptions, SolvePlan, plan_solve
+
+Timing = Callable[[str], AbstractContextManager[object]]
+
+
+def solve(
+    equation: Equation, times: TimeGrid, options: SolveOptions, observers: Observers | None = None
+) -> Solution:
+    """Collective."""
+    return run(plan_solve(equation, times, options), observers)
+
+
+def run(
+    plan: SolvePlan, observers: Observers | None = None, timing: Timing = nullcontext
+) -> Solution:
+    """`timing` is entered, by name, for the work that only serves the error bar. Collective."""
+    observers = observers or Observers()
+    comparison = comparison_for(plan) if plan.chooses_mesh or plan.checks_error else None
+    if observers.checkpoint is not None:
+        plan = release_1_0.adapted(plan, observers.checkpoint)
+    with progress.stage(f"{plan.equation.name} problem"):
+        with _on_its_mesh(plan, comparison) as (solver, chosen):
+            solution = _solution(plan, solver, chosen, observers)
+            if comparison is None or not plan.checks_error:
+                solution.error = ErrorBar({"mesh": np.zeros(1)}) if plan.estimate else None
+                return solution
+            with timing("error_bar"):
+                assessment = Assessment(plan, comparison, solver, solution, chosen)
+        with timing("error_bar"), progress.stage("error bar"):  # With the matrices freed.
+            solution.error = assessment.finish(partial(timing, "model_error"))
+    return solution
+
+
+def run_from(plan: SolvePlan, variants: list[Problem]) -> list[Solution]:
+    """Problems that differ in initial data alone, from one assembly and factorisation."""
+    solutions = []
+    with (
+        progress.stage(f"{plan.equation.name} problem"),
+        discretize(plan.equation, plan.resolution, plan.setup) as system,
+    ):
+        for variant in variants:
+            solver = TimeSolver(system.starting_from(variant.initial), plan.method.tolerance)
+            solutions.append(solver.solve(plan.times, plan.method))
+            solutions[-1].problem = variant
+    return solutions
+
+
+def comparison_for(plan: SolvePlan) -> Comparison:
+    assert isinstance(plan.equation, ScaledEquation)
+    reference = ReferenceSolver(plan.equation, plan.times, plan.method.tolerance)
+    return Comparison(plan.equation, plan.setup, reference, plan.accuracy, plan.method.tolerance)
+
+
+def halved_as_asked(plan: SolvePlan, chosen: Resolution) -> Resolution:
+    for _ in range(plan.request.refine):
+        plan.require_memory(chosen := chosen.halved())
+    return chosen
+
+
+@contextmanager
+def _on_its_mesh(
+    plan: SolvePlan, comparison: Comparison | None
+) -> Iterator[tuple[TimeSolver, RefinementResult | None]]:
+    """The solver on the mesh that was given; or on the chosen one, with how that was judged."""
+    resolution = plan.resolution
+    if plan.chooses_mesh and comparison is not None:
+        with refine_until(comparison, resolution.degree, plan.require_memory) as chosen:
+            if not plan.request.refine:
+                for message in chosen.warnings:
+                    warn(message, plan.setup.comm)
+                yield chosen.solver, chosen
+                return
+        resolution = halved_as_asked(plan, chosen.solver.system.resolution)
+    with discretize(plan.equation, resolution, plan.setup) as system:
+        yield TimeSolver(system, plan.method.tolerance), None
+
+
+def _solution(
+    plan: SolvePlan, solver: TimeSolver, chosen: RefinementResult | None, observers: Observers
+) -> Solution:
+    """The solve by which the mesh was chosen may already be the one that was asked for."""
+    solution = chosen.sampled.solution if chosen else None
+    if solution is None or observers.follow:
+        if plan.method.steps_on_mesh:
+            solver.system.pencil.release()  # The reference solve's factorisations do not serve.
+        solution = solver.solve(plan.times, plan.method, observers)
+    solver.add_fraction(solution)
+    plan.setup.probes.warn_if_lost(solution)
+    if solution.problem is not None:
+        solution.nodal.solve_again = partial(_on_moved_box, plan, solver.system.resolution)
+    return solution
+
+
+def _on_moved_box(plan: SolvePlan, resolution: Resolution, moved: Problem) -> Solution:
+    """The same solve for a problem on a slightly different box, with the mesh stretched to it."""
+    equation, box = plan.equation, plan.equation.domain
+    assert isinstance(equation, ProblemEquation) and isinstance(box, Box)
+    ends = zip(box.mesher.axes(resolution), box.bounds.T, moved.domain.bounds.T)
+    stretched = Resolution.of_nodes([np.interp(*axis) for axis in ends], resolution.degree)
+    features = FeatureCache(moved.domain.bounds, plan.setup.comm)
+    setup = replace(plan.setup, features=features, probes=Probes.of(None, moved.domain))
+    with discretize(equation.for_problem(moved), stretched, setup) as system:
+        return TimeSolver(system, plan.method.tolerance).solve(plan.times, plan.method)

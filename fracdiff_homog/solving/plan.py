@@ -1,0 +1,148 @@
+"""The options of a solve, and the checks that they pass before any work is done."""
+
+from dataclasses import dataclass, field, replace
+
+from ..cell import memory
+from ..discrete.assembly import Setup
+from ..discrete.equation import Equation, ScaledEquation
+from ..discrete.loads import FeatureCache
+from ..discrete.probes import Points, Probes
+from ..engines import methods
+from ..equations.homogenized import HomogenizedEquation
+from ..equations.zone_cells import ZoneCells
+from ..exceptions import InputError
+from ..fractional import TimeGrid
+from ..plumbing import checks, limits
+from ..plumbing.parallel import WORLD, Comm, warn
+from ..plumbing.types import Cells, PetscOptions
+from ..problem import Box
+from ..problem.domains import resolution_for
+from ..problem.meshers import Resolution
+
+DEFAULT_ACCURACY = 1e-3
+
+
+@dataclass(frozen=True)
+class MeshRequest:
+    """The mesh that was asked for."""
+
+    cells: Cells | None = None
+    degree: int = 1
+    refine: int = 0
+    accuracy: float | None = None
+
+
+@dataclass(frozen=True)
+class SolveOptions:
+    """As `solve_fine` describes them."""
+
+    mesh: MeshRequest = MeshRequest()
+    method: str = "auto"
+    tolerance: float = methods.DEFAULT_TOLERANCE
+    comm: Comm = field(default_factory=lambda: WORLD)
+    petsc_options: PetscOptions = None
+    probes: Points = None
+    estimate: bool = False
+
+
+@dataclass(frozen=True)
+class SolvePlan:
+    """A solve whose arguments have been checked, and that has cost nothing yet."""
+
+    equation: Equation
+    setup: Setup
+    method: methods.Method
+    resolution: Resolution
+    """The mesh, unless one is to be chosen."""
+    request: MeshRequest
+    estimate: bool = False
+    """Whether the solution gets an error bar."""
+    chooses_mesh: bool = False
+    checks_error: bool = False
+    """Whether the errors are estimated, for the bar or only to warn of them."""
+
+    @property
+    def times(self) -> TimeGrid:
+        return self.setup.times
+
+    @property
+    def accuracy(self) -> float:
+        return self.request.accuracy or DEFAULT_ACCURACY
+
+    def with_cells(self, cells: ZoneCells, model: str = "classical") -> "SolvePlan":
+        """A homogenized solve is planned before its cell problems are solved. Collective."""
+        if not isinstance(self.equation, HomogenizedEquation):
+            return self
+        equation = HomogenizedEquation(self.equation.problem, cells)
+        if model == "memory":
+            tolerance = max(min(self.accuracy, memory.TOLERANCE), 1e-8)
+            earliest = self.times.earliest(equation.alpha) ** equation.alpha
+            equation = equation.with_memory(tolerance, earliest)
+        plan = replace(self, equation=equation)
+        if equation.store_count and not plan.chooses_mesh:
+            plan.require_memory(plan.resolution)
+        return plan
+
+    def require_memory(self, resolution: Resolution) -> None:
+        """Refuse a mesh on which the solve would not fit."""
+        equation, mesher = self.equation, self.equation.domain.mesher
+        nodes, stores = mesher.nodes(resolution), equation.store_count
+        saves, degree = len(self.times.save_times(equation.alpha)), min(resolution.degree, 2)
+        coarser = "Raise accuracy" if self.chooses_mesh else "Use fewer cells"
+        limits.require_memory(
+            f"The {equation.name} problem on {nodes:,.0f} nodes"
+            + (f" with {stores} stores" if stores else ""),
+            limits.solve_bytes(nodes, equation.domain.dim, degree, saves, stores),
+            f"{coarser}, or use fewer save times or more machines.",
+            whole=mesher.whole_bytes(resolution),
+        )
+        unknowns = nodes * (1 + stores)
+        self.method.require_memory(equation.alpha, self.times.nodes(equation.alpha), unknowns)
+
+
+def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> SolvePlan:
+    """An equation that does not state its scales is solved on its own mesh, with no error bar."""
+    domain, request = equation.domain, options.mesh
+    even_cells = equation.even_cells() if isinstance(equation, ScaledEquation) else 1
+    method = methods.choose(options.method, options.tolerance, equation, times)
+    _check_request(request, isinstance(domain, Box), options.comm)
+    resolution = resolution_for(domain, request.cells, request.refine, request.degree, even_cells)
+    comm, probes = domain.mesher.comm(options.comm), Probes.of(options.probes, domain)
+    setup = Setup(times, comm, options.petsc_options, FeatureCache(domain.bounds, comm), probes)
+    request = replace(request, refine=int(request.refine))
+    plan = SolvePlan(equation, setup, method, resolution, request, options.estimate)
+    if isinstance(equation, ScaledEquation) and times.save_times(equation.alpha)[-1] > 0:
+        plan = _with_error_control(plan)
+    # A chosen mesh is checked once it is known. One that must resolve periods is at least this.
+    if not plan.chooses_mesh or equation.resolves_periods:
+        plan.require_memory(resolution)
+    body = equation.problem and equation.problem.body
+    if isinstance(domain, Box) and body and body.axis is not None:
+        layered = resolution.following(domain.mesher, body.axis, body.planes(body.axis))
+        return replace(plan, resolution=layered)
+    return plan
+
+
+def _check_request(request: MeshRequest, is_box: bool, comm: Comm) -> None:
+    accuracy = request.accuracy
+    if accuracy is not None and not 1e-9 <= checks.number("accuracy", accuracy) <= 0.5:
+        raise InputError(
+            f"accuracy is a relative error, from 1e-9 to 0.5, not {accuracy:g}. "
+            "For 0.1%, give 1e-3."
+        )
+    if request.cells is not None and not is_box:
+        warn("The domain is a mesh, so cells is ignored. Use refine to make it finer.", comm)
+
+
+def _with_error_control(plan: SolvePlan) -> SolvePlan:
+    """A box without cells is meshed to the accuracy; a mesh file only if that is given."""
+    request, domain = plan.request, plan.equation.domain
+    has_accuracy = request.accuracy is not None
+    if isinstance(domain, Box):
+        chooses = request.cells is None
+    else:
+        chooses = has_accuracy and not request.refine and domain.mesher.refinable
+    left_to_us = request.cells is None and not request.refine
+    return replace(
+        plan, chooses_mesh=chooses, checks_error=plan.estimate or has_accuracy or left_to_us
+    )

@@ -1,0 +1,207 @@
+"""Boundary conditions: Dirichlet, Neumann, Robin, and a stirred reservoir."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..discrete.assembly import Assembly, Sink
+from ..discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
+from ..discrete.fixed_nodes import SideValue
+from ..discrete.loads import Assemble, Load
+from ..discrete.sides import Side, SideFacets
+from ..discrete.unknowns import ReservoirNodes
+from ..exceptions import InputError
+from ..fields.curves import Kind, Output
+from ..meshes.facets import FacetRule, nodes_on
+from ..meshes.space import Space
+from ..plumbing import callables
+from ..plumbing.parallel import anywhere, together, total, warn
+from ..plumbing.types import Array
+from ..problem.data import Condition, Dirichlet, Flux, Reservoir, Transfer, is_zero, varies_in_time
+from ..problem.domains import Domain
+from .source import LoadTerm
+
+# A Robin condition counts as Dirichlet's from these Biot numbers h ℓ/κ on: for ℓ the size of the
+# body, and the depth of the first front. Rounding spoils a solve from about 1e9 for the first.
+_HUGE_BIOT_OF_BODY, _HUGE_BIOT_OF_FRONT = 1e8, 1e5
+
+
+@dataclass(frozen=True)
+class BoundaryTerm(Term):
+    """It reports the amount that has left through its side, and the rate of that."""
+
+    side: Side
+    value: Any
+
+    @abstractmethod
+    def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
+        """On a side through which something can flow."""
+
+    @property
+    def _loss(self) -> Output:
+        return Output.of_side(Kind.LOSS, self.side.key)
+
+    def _outputs(self) -> list[Output]:
+        return [self._loss, Output.of_side(Kind.RATE, self.side.key)]
+
+    def scales(self, domain: Domain) -> TermScales:
+        return TermScales([self.value], side=self.side, starts_front=True)
+
+    def assemble(self, assembly: Assembly) -> None:
+        if (facets := assembly.facets.get(self.side)) is None:
+            return
+        assembly.outputs += self._outputs()
+        if anywhere(assembly.space.comm, facets.conducting.any()):
+            self._impose(assembly, facets)
+        elif not is_zero(self.value):
+            message = f"Nothing conducts through {self.side.words}, so its condition has no effect."
+            warn(message, assembly.space.comm)
+
+
+@dataclass(frozen=True)
+class DirichletTerm(BoundaryTerm):
+    """u = g."""
+
+    @property
+    def name(self) -> str:
+        return f"the value on {self.side.words}"
+
+    @property
+    def traits(self) -> Trait:
+        traits = SELF_ADJOINT | Trait.HOMOGENIZABLE | Trait.SCALES_WITH_KAPPA
+        return traits if varies_in_time(self.value) else traits | Trait.SEPARABLE
+
+    def lacking(self, trait: Trait) -> str:
+        return f"{self.name} varies in time."
+
+    def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
+        assembly.side_values.append(SideValue(self.side, facets.conducting, self.value))
+
+
+@dataclass(frozen=True)
+class NeumannTerm(BoundaryTerm, LoadTerm):
+    """κ ∇u·n = g, which adds ⟨g, v⟩ to F."""
+
+    @property
+    def name(self) -> str:
+        return f"the flux on {self.side.words}"
+
+    @property
+    def traits(self) -> Trait:
+        return super().traits | Trait.SCALES_WITH_KAPPA if is_zero(self.value) else super().traits
+
+    def _outputs(self) -> list[Output]:
+        return [replace(output, prescribed=True) for output in super()._outputs()]
+
+    def scales(self, domain: Domain) -> TermScales:
+        return replace(super().scales(domain), starts_front=not is_zero(self.value))
+
+    def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
+        if not is_zero(self.value):
+            integrate = _surface_load(assembly.space, _rule_on_open_part(assembly, facets))
+            assembly.loads.append(Load(self.name, self.value, integrate, self._loss))
+
+
+@dataclass(frozen=True)
+class RobinTerm(BoundaryTerm, LoadTerm):
+    """κ ∇u·n = h (g − u), which adds ⟨h u, v⟩ to K and ⟨h g, v⟩ to F."""
+
+    coefficient: Any
+
+    @property
+    def name(self) -> str:
+        return f"the value beyond {self.side.words}"
+
+    def scales(self, domain: Domain) -> TermScales:
+        if is_zero(self.coefficient):
+            return TermScales(side=self.side)
+        return replace(super().scales(domain), data=[self.coefficient, self.value])
+
+    def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
+        space, rule = assembly.space, _rule_on_open_part(assembly, facets)
+        h, huge = self._sampled(space, rule.points), _huge_transfer(assembly)
+        if not (anywhere(space.comm, (h < huge).any()) or varies_in_time(self.value)):
+            assembly.side_values.append(SideValue(self.side, facets.conducting, self.value))
+        elif anywhere(space.comm, h.any()):
+            rule = replace(rule, ds=rule.ds * np.minimum(h, huge))
+            integrate = _surface_load(space, rule)
+            assembly.stiffness_additions.append(
+                ((rule.basis * rule.ds).tocsr() @ rule.basis.T).tocsr()
+            )
+            assembly.sinks.append(Sink("the transfer", self._loss, integrate("", 1.0)))
+            assembly.loads.append(Load(self.name, self.value, integrate, self._loss))
+
+    def _sampled(self, space: Space, points: Array) -> Array:
+        name = f"the transfer on {self.side.words}"
+        with together(space.comm):
+            h = callables.sample(name, self.coefficient, points)
+            if (h < 0).any():
+                raise InputError(f"In places, {name} is negative. It must be 0 or more.")
+        return h
+
+
+@dataclass(frozen=True)
+class ReservoirTerm(BoundaryTerm):
+    """u = w on the side, and V ∂^α w = −∫ κ ∇u·n: one more unknown, with the capacity V."""
+
+    volume: float
+
+    @property
+    def name(self) -> str:
+        return f"the reservoir on {self.side.words}"
+
+    @property
+    def traits(self) -> Trait:
+        return SELF_ADJOINT | Trait.SEPARABLE | Trait.HOMOGENIZABLE | Trait.SCALES_WITH_KAPPA
+
+    def _outputs(self) -> list[Output]:
+        return [*super()._outputs(), Output.of_side(Kind.RESERVOIR, self.side.key)]
+
+    def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
+        nodes = nodes_on(assembly.space, facets.conducting)[: assembly.space.owned]
+        assembly.reservoirs.append(ReservoirNodes(self.side.key, nodes, self.volume, self.value))
+
+
+def boundary_term(side: Side, condition: Condition) -> BoundaryTerm:
+    match condition:
+        case Dirichlet(value):
+            return DirichletTerm(side, value)
+        case Flux(value):
+            return NeumannTerm(side, value)
+        case Transfer(coefficient, value):
+            return RobinTerm(side, value, coefficient)
+        case Reservoir(volume, value):
+            return ReservoirTerm(side, value, volume)
+
+
+def _rule_on_open_part(assembly: Assembly, facets: SideFacets) -> FacetRule:
+    """Scaled so that what is meant for the whole side passes through its open part."""
+    space, coordinates = assembly.space, assembly.coefficients.coordinates
+    rule = FacetRule.on(space, facets.conducting, coordinates)
+    if not anywhere(space.comm, (facets.whole != facets.conducting).any()):
+        return rule
+    areas = [FacetRule.on(space, facets.whole, coordinates).ds.sum(), rule.ds.sum()]
+    return replace(rule, ds=rule.ds * np.divide(*total(space.comm, np.array(areas))))
+
+
+def _surface_load(space: Space, rule: FacetRule) -> Assemble:
+    """g ↦ ⟨g, v⟩."""
+
+    def integrate(name: str, g: Any, *time: float) -> Array:
+        with together(space.comm):
+            values = callables.sample(name, g, rule.points, *time)
+        return space.summed(rule.basis @ (rule.ds * values))[: space.owned]
+
+    return integrate
+
+
+def _huge_transfer(assembly: Assembly) -> float:
+    """The h from which the surface resists so little that u on it is the value beyond."""
+    medium, size = assembly.coefficients, np.ptp(assembly.space.bounds, axis=0).max()
+    earliest = assembly.setup.times.earliest(assembly.alpha) ** assembly.alpha
+    depth = np.sqrt(medium.diffusivity[0] * earliest)
+    if not depth:
+        return np.inf
+    return float(medium.largest_kappa * max(_HUGE_BIOT_OF_BODY / size, _HUGE_BIOT_OF_FRONT / depth))

@@ -1,0 +1,21 @@
+"""Dual porosity, with several rates:  Σ β_k ∂^α v_k,  where  ∂^α v_k = λ_k (u − v_k).
+
+Each store v_k stands for a slow part of the medium, which lags behind u.
+"""
+
+from dataclasses import dataclass
+
+from ..discrete.assembly import Assembly
+from ..discrete.stores import StoreLayers
+from .diffusion import MediumTerm
+
+
+@dataclass(frozen=True)
+class DualPorosity(MediumTerm):
+    """It comes before the terms that also act on the stores."""
+
+    name = "the memory of the cells"
+
+    def assemble(self, assembly: Assembly) -> None:
+        features, times = assembly.setup.features, assembly.sample_times
+        assembly.stores = StoreLayers(assembly.space, assembly.coefficients, features, times)
