@@ -21,6 +21,7 @@ from support import ROOT
 DIFFER_BETWEEN_STACKS = [
     "cell",
     "cli",
+    "equations",
     "fields",
     "measured",
     "media",
