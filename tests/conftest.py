@@ -23,11 +23,11 @@ DIFFER_BETWEEN_STACKS = [
     "cli",
     "equations",
     "fields",
-    "measured",
     "media",
     "meshes",
     "parallel",
     "plumbing",
+    "readers",
     "test_demos_and_docs.py",
     "test_samples.py",
 ]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import fracdiff_homog as fh
-from fracdiff_homog.meshes.files import read_mesh
+from fracdiff_homog.readers.meshes import read_mesh
 
 from support import gmsh_session
 

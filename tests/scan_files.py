@@ -16,7 +16,7 @@ import tifffile
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog.media import scans
+from fracdiff_homog.readers import scans
 
 PHASES = {0: 1.0, 200: 10.0}
 # No symmetry, so any flip or swap of axes shows.

@@ -12,8 +12,8 @@ import fracdiff_homog as fh
 from support import ROOT, launch
 
 # Each part may import only from those before it.
-LAYERS = """plumbing measured fitting
-meshes media problem fractional fields discrete terms engines error_control cell equations
+LAYERS = """plumbing fitting
+meshes readers media problem fractional fields discrete terms engines error_control cell equations
 model_error solving twoscale output workflow case cli"""
 
 

@@ -14,14 +14,15 @@ from ..equations.zone_cells import CellMesh
 from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..fractional.grid import save_range
-from ..media import Bulk, Medium, Microstructure, scans
+from ..media import Bulk, Medium, Microstructure
 from ..meshes.coordinates import CARTESIAN
-from ..meshes.files import companions_of
 from ..output.folder import CASE_HEADER, COMPANIONS, Destination
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, together
 from ..plumbing.textfiles import existing
 from ..problem import Box, Layers, MeshDomain, Problem, Regions
+from ..readers import scans
+from ..readers.meshes import companions_of
 from ..solving.forecast import Forecaster
 from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
 from ..twoscale.approximation import checked_window

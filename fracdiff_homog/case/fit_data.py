@@ -9,10 +9,10 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..fitting import Measurement, Source
-from ..measured import Columns, read_columns
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, on_root, warn
 from ..plumbing.types import Array
+from ..readers.tables import Columns, read_columns
 from . import schema
 
 SET_KEYS = (

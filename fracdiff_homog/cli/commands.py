@@ -12,8 +12,7 @@ from ..case.build import Case
 from ..case.fit_job import fit_case
 from ..cell.constraints import resolve_backend
 from ..exceptions import InputError
-from ..media import Graded, Medium, scans
-from ..meshes import files as mesh_files
+from ..media import Graded, Medium
 from ..output import describe, rates
 from ..output.environment import versions
 from ..output.fit_tables import fit_tables
@@ -22,6 +21,8 @@ from ..output.tables import Table
 from ..plumbing import limits
 from ..plumbing.parallel import WORLD, together
 from ..plumbing.textfiles import existing
+from ..readers import meshes as mesh_files
+from ..readers import scans
 from ..workflow import paper as the_paper
 from ..workflow.cell import solve_cell, solve_graded_cells
 from ..workflow.fit import FITTED_CASE

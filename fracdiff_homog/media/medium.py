@@ -9,11 +9,11 @@ import numpy as np
 
 from ..plumbing import callables, checks
 from ..plumbing.types import Array, Cells, PathLike
+from ..readers.scans import Crop
 from . import scanned, shapes, sources
 from .layouts import FunctionLayout, Layout
 from .period import SIDES, Period
 from .phases import PhaseSpecs
-from .scans import Crop
 from .tiled import Tiled
 
 

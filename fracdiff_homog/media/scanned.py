@@ -15,8 +15,8 @@ from ..exceptions import InputError
 from ..plumbing import checks
 from ..plumbing.parallel import WORLD
 from ..plumbing.types import Array
+from ..readers import scans
 from . import phases as labelling
-from . import scans
 from .layouts import Box, Core, Shape, VoxelLayout, count_phases
 from .phases import Phases, PhaseSpecs
 

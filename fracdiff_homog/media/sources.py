@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
-from ..meshes.files import MeshFile, read_mesh
 from ..plumbing import checks
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array, PathLike
+from ..readers.meshes import MeshFile, read_mesh
 from . import lattices
 from . import phases as labelling
 from .layouts import MeshLayout

@@ -12,10 +12,10 @@ import numpy as np
 from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.coordinates import CARTESIAN, DIMENSIONS, SPHERICAL
-from ..meshes.files import read_mesh
 from ..meshes.space import Space
 from ..plumbing import checks
 from ..plumbing.types import Array, Cells, PathLike
+from ..readers.meshes import read_mesh
 from .meshers import BoxMesher, FileMesher, GivenMesher, Resolution, SpaceMesher, UnstructuredMesher
 
 

@@ -16,12 +16,12 @@ from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.data import MeshData, midpoints
 from ..meshes.distribute import distribute, grid_space
-from ..meshes.files import MeshFile
 from ..meshes.refine import refine
 from ..meshes.space import Space
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, anywhere
 from ..plumbing.types import Array
+from ..readers.meshes import MeshFile
 
 
 @dataclass(frozen=True)

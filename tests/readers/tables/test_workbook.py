@@ -9,8 +9,8 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 from openpyxl.worksheet.formula import ArrayFormula
 
 from fracdiff_homog import InputError
-from fracdiff_homog.measured import read_columns
 from fracdiff_homog.plumbing import limits
+from fracdiff_homog.readers.tables import read_columns
 
 DATA = [["t", "m"], [0, 0.25], [1.5, 1.125]]
 SHEET = "xl/worksheets/sheet1.xml"

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
 from fracdiff_homog.meshes.data import MeshData, uniform_grid
-from fracdiff_homog.meshes.files import read_mesh
 from fracdiff_homog.meshes.reference import lagrange, vtk_order
+from fracdiff_homog.readers.meshes import read_mesh
 
 from mesh_cases import save_two_blocks, volumes
 from support import gmsh_session, mesh_disc, perrins

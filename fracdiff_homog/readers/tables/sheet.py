@@ -11,8 +11,8 @@ from openpyxl.utils.cell import range_boundaries
 from openpyxl.utils.datetime import to_excel
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 
-from ..exceptions import InputError
-from ..plumbing import limits
+from ...exceptions import InputError
+from ...plumbing import limits
 from . import cells
 from .cells import Cell
 from .number_formats import FormatKind, format_kind, interpret

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...meshes import reference
+from ...meshes.data import CHUNK, MeshData
 from ...plumbing.parallel import chunks
 from ...plumbing.types import Array
-from .. import reference
-from ..data import CHUNK, MeshData
 from .common import ElementBlock
 
 _KINDS = {("quad", 8): "quadrilateral", ("hexahedron", 20): "hexahedron"}

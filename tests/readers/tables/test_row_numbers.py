@@ -4,7 +4,7 @@ import pytest
 from openpyxl import Workbook
 
 from fracdiff_homog import InputError
-from fracdiff_homog.measured import read_columns
+from fracdiff_homog.readers.tables import read_columns
 
 DEFAULTS = {"time": 1, "value": 2}
 FRAMES = {

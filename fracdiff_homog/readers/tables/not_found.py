@@ -1,7 +1,7 @@
 """Why the wanted columns were not found in a table."""
 
-from ..exceptions import InputError
-from ..plumbing import checks
+from ...exceptions import InputError
+from ...plumbing import checks
 from . import cells
 from .table import RawTable
 

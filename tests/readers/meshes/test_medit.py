@@ -2,7 +2,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog.meshes.files import read_mesh
+from fracdiff_homog.readers.meshes import read_mesh
 
 from mesh_cases import ACROSS_X, diagonal, write
 

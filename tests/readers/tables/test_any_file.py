@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from openpyxl import Workbook
 
 from fracdiff_homog import InputError
-from fracdiff_homog.measured import read_columns
+from fracdiff_homog.readers.tables import read_columns
 
 WORDS = """t m 0 1 2 2.5 2,5 1,234 1.234 1e999 -1 −3 NA #N/A # #1 % " ' 5% 3min 1:00:00 2025-01-31
 0001-01-01 2025-13-01 Mean min (s) sep=; =1/0 ٣ ² 1×10⁻³"""

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from fracdiff_homog import InputError
-from fracdiff_homog.measured import read_columns
 from fracdiff_homog.plumbing import limits
+from fracdiff_homog.readers.tables import read_columns
 
 NAMED, NUMBERED = {"time": "t", "value": "m"}, {"time": 1, "value": 2}
 CLEAN = {"time": [0, 1.5, 3600], "value": [-0.25, 12, 1234.5]}

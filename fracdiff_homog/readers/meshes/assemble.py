@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from ...exceptions import InputError
+from ...meshes import reference
+from ...meshes.data import MeshData
 from ...plumbing import limits
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
-from .. import reference
-from ..data import MeshData
 from . import serendipity
 from .common import DamagedMesh, ElementBlock, RawMesh, concatenated, unknown_elements
 from .geometry_checks import check_geometry

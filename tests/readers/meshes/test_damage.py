@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fracdiff_homog as fh
-from fracdiff_homog.meshes.files import READERS, read_mesh
+from fracdiff_homog.readers.meshes import READERS, read_mesh
 
 from mesh_cases import ASSEMBLY, brick, neper, nodes, two_blocks, volumes, write
 
@@ -186,7 +186,7 @@ def test_a_file_saved_by_an_editor_gives_the_same(sample, encoding):
 
 
 def test_the_docs_list_the_formats_that_are_tested():
-    text = (Path(__file__).parents[2] / "docs/meshes.md").read_text("utf-8")
+    text = (Path(__file__).parents[3] / "docs/meshes.md").read_text("utf-8")
     table = text.partition("## Mesh formats")[2].partition("\n#")[0]
     listed = re.findall(r"\.[a-z]\w+", " ".join(re.findall(r"(?m)^\|[^|]*", table)))
     assert set(listed) == set(READERS) == {Path(name).suffix for name in [*ALL, "a.med"]}

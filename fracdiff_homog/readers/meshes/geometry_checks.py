@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 
 from ...exceptions import InputError
+from ...meshes.data import MeshData
 from ...plumbing import checks
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
-from ..data import MeshData
 
 
 def check_geometry(mesh: MeshData, exterior: Array, path: Path) -> None:

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
 from fracdiff_homog.meshes.data import uniform_grid
-from fracdiff_homog.meshes.files import read_mesh
 from fracdiff_homog.meshes.refine import refine
+from fracdiff_homog.readers.meshes import read_mesh
 
 from support import gmsh_session, mesh_disc, perrins, plain
 

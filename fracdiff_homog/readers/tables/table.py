@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from ..exceptions import InputError
+from ...exceptions import InputError
 from .cells import Cell, label
 
 

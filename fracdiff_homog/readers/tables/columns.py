@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..exceptions import InputError
-from ..plumbing import limits
-from ..plumbing.textfiles import existing
+from ...exceptions import InputError
+from ...plumbing import limits
+from ...plumbing.textfiles import existing
 from . import cells, text, values, workbook
 from .not_found import ColumnsNotFound
 from .region import DataRegion, locate

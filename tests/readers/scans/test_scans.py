@@ -14,8 +14,8 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fracdiff_homog as fh
-from fracdiff_homog.media import scans
 from fracdiff_homog.plumbing import limits
+from fracdiff_homog.readers import scans
 
 from scan_files import (
     PHASES,

@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from ..exceptions import InputError
-from ..plumbing import limits
-from ..plumbing.textfiles import decode
+from ...exceptions import InputError
+from ...plumbing import limits
+from ...plumbing.textfiles import decode
 from . import cells
 from .cells import Cell
 from .region import DataRegion, locate, loose_name

@@ -6,8 +6,8 @@ import zipfile
 from contextlib import closing
 from typing import Any
 
-from ..exceptions import InputError
-from ..plumbing import checks, limits
+from ...exceptions import InputError
+from ...plumbing import checks, limits
 from . import cells
 from .table import RawTable
 

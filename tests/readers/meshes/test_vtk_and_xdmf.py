@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 import fracdiff_homog as fh
-from fracdiff_homog.meshes.files import read_mesh
+from fracdiff_homog.readers.meshes import read_mesh
 
 from mesh_cases import diagonal, extents, save_two_blocks, volumes, write
 

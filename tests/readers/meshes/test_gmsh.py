@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
 from fracdiff_homog.meshes.data import MeshData
-from fracdiff_homog.meshes.files import read_mesh
 from fracdiff_homog.meshes.reference import lagrange
+from fracdiff_homog.readers.meshes import read_mesh
 
 from mesh_cases import diagonal, extents, neper, save_two_blocks, two_blocks, volumes, write
 from support import gmsh_session, mesh_disc
