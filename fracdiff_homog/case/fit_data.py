@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
-from ..fitting import Measurement, Source
+from ..fitting import DataOrigin, Measurement
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, on_root, warn
 from ..plumbing.types import Array
@@ -79,7 +79,7 @@ class _Reader:
                 f"In [fit], rows and time_range together leave nothing of {self._name}."
             )
         headings = [columns.names["value"] for columns in read]
-        source = Source(
+        source = DataOrigin(
             time=names.get("time", "age"),
             value=", ".join(headings),
             position=names.get("position 1", "depth"),

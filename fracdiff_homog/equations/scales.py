@@ -48,7 +48,7 @@ def of_smooth_zone(coefficients: ZoneCoefficients, zone: Zone, domain: Domain) -
         tensors, capacity = sample(zone.bounds[0] + _spread_points(np.ptp(zone.bounds, axis=0)))
 
         def profile(x: Array) -> Array:
-            return conductivity.level(*sample(x[: domain.dim].T))
+            return conductivity.jump_indicator(*sample(x[: domain.dim].T))
 
     count, level = _SMOOTH_GRID[domain.dim]
     return ZoneScales(

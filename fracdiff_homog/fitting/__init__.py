@@ -4,28 +4,28 @@ variables → squares → search → optimum → profiles → estimate → band,
 """
 
 from .band import band
-from .diagnosis import Verdict, autocorrelation, doubts, objections, verdict
+from .diagnosis import Verdict, autocorrelation, objections, parameter_warnings, verdict
 from .estimate import Estimate, Parameter, estimate, estimate_nested
-from .measurement import Fitted, Forecast, Measurement, Source
-from .squares import Squares, Values
+from .measurement import DataOrigin, FittedData, Forecast, Measurement
+from .squares import SumOfSquares, Values
 from .variables import Variable
 
 __all__ = [
+    "DataOrigin",
     "Estimate",
-    "Fitted",
+    "FittedData",
     "Forecast",
     "Measurement",
     "Parameter",
-    "Source",
-    "Squares",
+    "SumOfSquares",
     "Values",
     "Variable",
     "Verdict",
     "autocorrelation",
     "band",
-    "doubts",
     "estimate",
     "estimate_nested",
     "objections",
+    "parameter_warnings",
     "verdict",
 ]

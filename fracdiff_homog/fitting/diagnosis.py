@@ -9,13 +9,13 @@ import scipy
 
 from ..plumbing.types import Array
 from .estimate import Estimate
-from .measurement import Fitted
+from .measurement import FittedData
 from .optimum import LEVEL
 
 _TIED = 0.95
 
 
-def doubts(estimate: Estimate) -> Iterator[str]:
+def parameter_warnings(estimate: Estimate) -> Iterator[str]:
     """A sentence for each parameter that is on its bound, or that the data leave open."""
     if not estimate.settled:
         yield (
@@ -49,7 +49,7 @@ def doubts(estimate: Estimate) -> Iterator[str]:
             )
 
 
-def objections(sets: Sequence[Fitted], accuracy: float, alpha_and_more: bool) -> dict[str, str]:
+def objections(sets: Sequence[FittedData], accuracy: float, alpha_and_more: bool) -> dict[str, str]:
     """Why the intervals and the test may mislead: in short → as a warning.
 
     `accuracy` is the model's, and `alpha_and_more` whether α varies beside other parameters.

@@ -12,7 +12,7 @@ from ..plumbing.types import Array
 from .optimum import Optimum
 from .profiles import End, LowerMinimum, profile_end
 from .search import search
-from .squares import Squares, Values
+from .squares import SumOfSquares, Values
 
 _MOST_ROUNDS = 6
 # The S of a curve that misses the data by a fifth of their size.
@@ -95,7 +95,9 @@ class Estimate:
 
 
 def estimate(
-    squares: Squares, start: Array | None = None, rehearse: Callable[[Values], object] | None = None
+    squares: SumOfSquares,
+    start: Array | None = None,
+    rehearse: Callable[[Values], object] | None = None,
 ) -> Estimate:
     """Without a `start`, the whole range is searched for one.
 
@@ -130,7 +132,7 @@ def estimate(
 
 
 def estimate_nested(
-    squares: Squares, held: Values, rehearse: Callable[[Values], object] | None = None
+    squares: SumOfSquares, held: Values, rehearse: Callable[[Values], object] | None = None
 ) -> tuple[Estimate, Estimate]:
     """The fit of all the variables, and the one with some of them `held`."""
     free = estimate(squares, rehearse=rehearse)
@@ -147,7 +149,7 @@ def estimate_nested(
     return free, nested
 
 
-def _carried(free: Estimate, fewer: Squares, held: Values) -> Array:
+def _carried(free: Estimate, fewer: SumOfSquares, held: Values) -> Array:
     """Where the linear theory expects the other variables, once some are held."""
     optimum, squares = free.optimum, free.optimum.squares
     is_held = np.array([variable.name in held for variable in squares.variables])

@@ -15,7 +15,7 @@ _MOST_LINES = 6
 
 
 @dataclass(frozen=True)
-class Source:
+class DataOrigin:
     """How the data read in their file."""
 
     time: str = "t"
@@ -49,7 +49,7 @@ class Measurement:
     parameters: Mapping[str, float] = field(default_factory=dict)
     probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
     name: str = "the data"
-    source: Source = Source()
+    source: DataOrigin = DataOrigin()
 
     def __post_init__(self) -> None:
         values = self._numbers("values", self.values)
@@ -100,7 +100,7 @@ class Measurement:
             place = f"index {k}" if rows is None else f"row {rows[k]}"
             raise InputError(f"In {self.name}, {place}: {fault}")
 
-    def only(self, kept: Array) -> "Measurement":
+    def subset(self, kept: Array) -> "Measurement":
         def cut(holder: object, *keys: str) -> dict[str, Any]:
             return {k: part[kept] for k in keys if (part := getattr(holder, k)) is not None}
 
@@ -108,7 +108,7 @@ class Measurement:
         return replace(self, **cut(self, "times", "values", "sigma", "positions"), source=source)
 
     @property
-    def in_depth(self) -> bool:
+    def is_profiles(self) -> bool:
         """Whether it is profiles at a few ages, rather than curves in time at a few places."""
         if self.positions is None:
             return False
@@ -118,21 +118,21 @@ class Measurement:
         """The indices of each curve or profile, in order along it."""
         places = np.zeros((len(self.times), 1)) if self.positions is None else self.positions
         fixed, running = self.times[:, None], places
-        if not self.in_depth:
+        if not self.is_profiles:
             fixed, running = running, fixed
-        if self.source.columns is not None and not self.in_depth:
+        if self.source.columns is not None and not self.is_profiles:
             fixed = np.column_stack([fixed, np.unique(self.source.columns, return_inverse=True)[1]])
         order = np.lexsort([*running.T[::-1], *fixed.T[::-1]])
         return np.split(order, 1 + np.flatnonzero(np.diff(fixed[order], axis=0).any(axis=1)))
 
-    def lines(self, wanted: Array, bounds: Array) -> list[tuple[Array, Array | None]]:
+    def forecast_lines(self, wanted: Array, bounds: Array) -> list[tuple[Array, Array | None]]:
         """Times and positions along the curves to forecast, out to the last `wanted` time.
 
         Profiles are at the measured ages, and at that last time. `bounds` are the domain's.
         """
-        if self.in_depth:
+        if self.is_profiles:
             places = self._depths(bounds)
-            ages = np.union1d(spread_out(np.unique(self.times), _MOST_LINES), wanted[-1:])
+            ages = np.union1d(evenly_chosen(np.unique(self.times), _MOST_LINES), wanted[-1:])
             return [(np.full(len(places), age), places) for age in ages]
         first, last = self.times[self.times > 0].min(initial=wanted[-1]), self.times.max()
         stretches = [
@@ -143,7 +143,7 @@ class Measurement:
         times = np.unique(np.concatenate([[0.0, last], wanted, *stretches]))
         if self.positions is None:
             return [(times, None)]
-        places = spread_out(np.unique(self.positions, axis=0), _MOST_LINES)
+        places = evenly_chosen(np.unique(self.positions, axis=0), _MOST_LINES)
         return [(times, np.tile(place, (len(times), 1))) for place in places]
 
     def _depths(self, bounds: Array) -> Array:
@@ -175,7 +175,7 @@ class Forecast:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedData:
     """A set of data, the two fits at its points, and their forecasts."""
 
     data: Measurement
@@ -184,6 +184,6 @@ class Fitted:
     forecasts: list[Forecast]
 
 
-def spread_out(items: Array, most: int) -> Array:
+def evenly_chosen(items: Array, most: int) -> Array:
     """At most so many, evenly chosen, with the first and the last."""
     return items[np.unique(np.rint(np.linspace(0, len(items) - 1, most)).astype(int))]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ..plumbing.types import Array
-from .squares import Squares
+from .squares import SumOfSquares
 
 LEVEL = 0.95
 # No model is right to more digits than this, so a closer fit gives no closer intervals.
@@ -19,7 +19,7 @@ _PARALLEL = 1e-5
 
 @dataclass(frozen=True)
 class Optimum:
-    squares: Squares
+    squares: SumOfSquares
     point: Array
     least: float
     """S there."""
@@ -28,7 +28,7 @@ class Optimum:
     """R of the Jacobian J = QR. It has |R d| = |J d|, and is small however many data there are."""
 
     @classmethod
-    def below(cls, squares: Squares, start: Array) -> Self:
+    def below(cls, squares: SumOfSquares, start: Array) -> Self:
         # In a narrow valley, the bias of one-sided differences would show in the fourth digit.
         point = _onto_bounds(squares, squares.descend(start, 1e-8, central=True))
         units = squares.units(point)
@@ -74,7 +74,7 @@ class Optimum:
         return np.maximum(np.linalg.norm(self.triangle, axis=0), _ROUNDING**2 / self.units)
 
 
-def _onto_bounds(squares: Squares, point: Array) -> Array:
+def _onto_bounds(squares: SumOfSquares, point: Array) -> Array:
     """The solver stays strictly within the bounds, even if the minimum lies on one."""
     near = 1e-5 * squares.units(point)
     moved = np.where(point - squares.lower < near, squares.lower, point)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..plumbing.types import Array
-from .squares import Squares
+from .squares import SumOfSquares
 from .variables import Variable
 
 _MOST_DECADES = 24
@@ -14,7 +14,7 @@ _MOST_DECADES = 24
 _ROUGHNESS = 0.01**2
 
 
-def search(squares: Squares, *hints: Array) -> Array:
+def search(squares: SumOfSquares, *hints: Array) -> Array:
     """The lowest of the minima that lie below the most promising samples, roughly."""
     rough = squares.rough()
     samples = [*hints, squares.start, *_along_axes(squares), *_scattered(squares)]
@@ -29,7 +29,7 @@ def search(squares: Squares, *hints: Array) -> Array:
     )
 
 
-def _scores(squares: Squares, point: Array) -> tuple[float, float]:
+def _scores(squares: SumOfSquares, point: Array) -> tuple[float, float]:
     """S, and what is left of it if the curve may be scaled and shifted.
 
     The second finds the right shape even while an amplitude or a baseline is far off.
@@ -47,7 +47,7 @@ def _scores(squares: Squares, point: Array) -> tuple[float, float]:
     return plain, float(misfit @ misfit)
 
 
-def _along_axes(squares: Squares) -> Iterator[Array]:
+def _along_axes(squares: SumOfSquares) -> Iterator[Array]:
     """The start, with one variable at a time in each of its decades."""
     start = squares.values(squares.start)
     for variable in squares.variables:
@@ -65,7 +65,7 @@ def _decades(variable: Variable) -> Array:
     return np.geomspace(lower, upper, 2 * count + 1)[1::2]
 
 
-def _scattered(squares: Squares) -> Array:
+def _scattered(squares: SumOfSquares) -> Array:
     """Evenly spread points, the same every time: multiples of irrational numbers, modulo 1."""
     count, ratio = len(squares.variables), 2.0
     for _ in range(30):  # The root of r^(count + 1) = r + 1; for one variable, the golden ratio.

@@ -17,7 +17,7 @@ type Model = Callable[[Values], Array]
 _STEP = 1e-4
 
 
-class Squares:
+class SumOfSquares:
     """S = Σ ((model − observed) / sigma)², at a point: an array of the variables' coordinates.
 
     Residuals are in units of `size`, so that no tolerance depends on the user's units. They are
@@ -41,7 +41,7 @@ class Squares:
         self.size = float(np.linalg.norm(observed / sigma)) or 1.0
         self.freedom = len(observed) - len(variables)
 
-    def holding(self, held: Values) -> "Squares":
+    def holding(self, held: Values) -> "SumOfSquares":
         """The same, with some of the variables held at these values."""
         others = [variable for variable in self.variables if variable.name not in held]
 
@@ -49,10 +49,10 @@ class Squares:
             return lambda values: model({**values, **held})
 
         model, sketch = completed(self.model), completed(self._sketch)
-        return Squares(others, model, self.observed, self.sigma, sketch)
+        return SumOfSquares(others, model, self.observed, self.sigma, sketch)
 
-    def rough(self) -> "Squares":
-        return Squares(self.variables, self._sketch, self.observed, self.sigma)
+    def rough(self) -> "SumOfSquares":
+        return SumOfSquares(self.variables, self._sketch, self.observed, self.sigma)
 
     def point(self, values: Values) -> Array:
         return np.array([v.coordinate(values[v.name]) for v in self.variables])

@@ -82,7 +82,7 @@ def in_words(kappa: Any, letter: str) -> str:
     return "kappa = " + " ".join(getattr(kappa, "text", f"a function of {letter}").split())
 
 
-def level(kappa: Array, capacity: Array) -> Array:
+def jump_indicator(kappa: Array, capacity: Array) -> Array:
     """One number that jumps when either does. Logarithms let no phase drown another."""
     if kappa.ndim == 3:
         entries = kappa.shape[1] ** 2

@@ -124,7 +124,7 @@ class FunctionLayout(Layout):
             return Interfaces([np.empty(0)] * self.dim)
 
         def level(y: Array) -> Array:
-            return conductivity.level(*self.sample(y - np.floor(y)))
+            return conductivity.jump_indicator(*self.sample(y - np.floor(y)))
 
         # Shifted, so that a jump on the cell's faces lies inside.
         found = features.scan(level, np.array([np.zeros(self.dim), self.size]) - 0.0123)

@@ -10,7 +10,9 @@ import numpy as np
 from ..plumbing import callables, checks
 from ..plumbing.types import Array, Cells, PathLike
 from ..readers.scans import Crop
-from . import scanned, shapes, sources
+from . import shapes
+from .from_image import image_layout
+from .from_mesh import mesh_layout
 from .layouts import FunctionLayout, Layout
 from .period import SIDES, Period
 from .phases import PhaseSpecs
@@ -81,9 +83,7 @@ class Medium:
         `crop` reads only a box of voxels: "0:200,:,50:250", or [(0, 200), …], along x1, x2, x3.
         `outside` is the label of the air round a core, which counts in neither porosity nor area.
         """
-        return cls._of(
-            scanned.image_layout(image, phases, axes, spacing, field, raw, crop, outside), sides
-        )
+        return cls._of(image_layout(image, phases, axes, spacing, field, raw, crop, outside), sides)
 
     @classmethod
     def from_mesh(
@@ -105,7 +105,7 @@ class Medium:
         `lattice` vectors. Opposite sides need not be meshed alike.
         """
         mirror = checks.choice("sides", sides, SIDES) == "mirror"
-        return cls._of(sources.mesh_layout(path, phases, box, lattice, field, mirror), sides)
+        return cls._of(mesh_layout(path, phases, box, lattice, field, mirror), sides)
 
     @classmethod
     def laminate(

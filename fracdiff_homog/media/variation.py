@@ -127,7 +127,7 @@ def _scattered(count: int, dim: int) -> Array:
 
 
 def _level(kappa: Array, capacity: Array) -> Array:
-    return np.where(capacity > 0, conductivity.level(kappa, capacity), _SOLID)
+    return np.where(capacity > 0, conductivity.jump_indicator(kappa, capacity), _SOLID)
 
 
 def _separates(table: Array, anchor: int) -> bool:

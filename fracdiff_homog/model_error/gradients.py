@@ -61,7 +61,9 @@ def imbalance(cell: GradedSolution, zone: Zone, problem: Problem) -> float:
     that drains the body, beside ∫ q²/κ*.
     """
     (low, high), shares = zone.bounds, [0.0]
-    found = features.scan(lambda x: conductivity.level(*cell.coefficients(x)[:2]), zone.bounds)
+    found = features.scan(
+        lambda x: conductivity.jump_indicator(*cell.coefficients(x)[:2]), zone.bounds
+    )
     for axis, planes in enumerate(found.planes):
         line = np.tile((low + high) / 2, (_ALONG, 1))
         line[:, axis] = along = low[axis] + midpoints([high[axis] - low[axis]], [_ALONG])[:, 0]

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..fitting import Fitted, Forecast, Measurement
+from ..fitting import FittedData, Forecast, Measurement
 from ..plumbing.types import Array
 from .figures import Gallery
 
 _BEST, _FICKIAN, _DATA = "C0", "C1", "0.15"
 
 
-def draw_fit(gallery: Gallery, sets: Sequence[Fitted]) -> None:
+def draw_fit(gallery: Gallery, sets: Sequence[FittedData]) -> None:
     with warnings.catch_warnings():
         # A heading may be in a script that the font lacks. The caption has it in full.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -27,7 +27,7 @@ def draw_fit(gallery: Gallery, sets: Sequence[Fitted]) -> None:
             gallery._add(f"fit_{number}", caption, 1, 3, partial(_draw, fitted))
 
 
-def _draw(fitted: Fitted, axes: Array) -> None:
+def _draw(fitted: FittedData, axes: Array) -> None:
     data, (fits, residuals, forecast) = fitted.data, axes[0]
     x = _abscissa(data, data.times, data.positions)
     many = len(x) > 300
@@ -61,11 +61,13 @@ def _draw(fitted: Fitted, axes: Array) -> None:
         (forecast, "Forecast", source.value),
     ):
         into.set_title(title, fontsize="medium")
-        into.set_xlabel(_short(source.position if data.in_depth else source.time), parse_math=False)
+        into.set_xlabel(
+            _short(source.position if data.is_profiles else source.time), parse_math=False
+        )
         into.set_ylabel(_short(label), parse_math=False)
         into.ticklabel_format(scilimits=(-3, 5))
         reach = into.dataLim.x1
-        if not data.in_depth and 0 < np.median(x) < reach / 12:  # Else they crowd at the left.
+        if not data.is_profiles and 0 < np.median(x) < reach / 12:  # Else they crowd at the left.
             into.set_xscale("log", nonpositive="mask")
             into.set_xlim(x[x > 0].min() / 2, reach * 1.3)
 
@@ -73,7 +75,7 @@ def _draw(fitted: Fitted, axes: Array) -> None:
 def _curves(into: Any, data: Measurement, line: Forecast) -> Array:
     x = _abscissa(data, line.times, line.positions)
     # Points of a plane or a solid lie on no line.
-    scattered = data.in_depth and data.positions.shape[1] > 1
+    scattered = data.is_profiles and data.positions.shape[1] > 1
     into.plot(x, line.value, "_" if scattered else "-", color=_BEST, label="best fit")
     if line.fickian is not None:
         into.plot(x, line.fickian, "+" if scattered else "--", color=_FICKIAN, label="at α = 1")
@@ -84,12 +86,12 @@ def _name(into: Any, data: Measurement, line: Forecast, x: Array, height: float)
     """Say which age or place a line is of, at this share of its height."""
     assert line.positions is not None
     value = line.times[0] / data.source.time_scale
-    if not data.in_depth:
+    if not data.is_profiles:
         value = line.positions[0, 0] / data.source.position_scale
     low, high = np.nanmin(line.value), np.nanmax(line.value)
     k = np.nanargmin(np.abs(line.value - low - height * (high - low)))
     into.annotate(
-        f"{'t' if data.in_depth else 'x'} = {value:.3g}",
+        f"{'t' if data.is_profiles else 'x'} = {value:.3g}",
         (x[k], line.value[k]),
         (4, 2),
         textcoords="offset points",
@@ -99,7 +101,7 @@ def _name(into: Any, data: Measurement, line: Forecast, x: Array, height: float)
 
 def _abscissa(data: Measurement, times: Array, positions: Array | None) -> Array:
     """In the units of the file."""
-    if data.in_depth and positions is not None:
+    if data.is_profiles and positions is not None:
         return positions[:, 0] / data.source.position_scale
     return times / data.source.time_scale
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..fitting import Fitted, Source
-from ..fitting.measurement import spread_out
+from ..fitting import DataOrigin, FittedData
+from ..fitting.measurement import evenly_chosen
 from ..plumbing.types import Array
 from .tables import Table, show, show_error, show_within, to_csv
 
@@ -16,7 +16,7 @@ Summary = Mapping[str, Any]
 _MOST_DIGITS = 6
 
 
-def fit_tables(summary: Summary, sets: Sequence[Fitted], most_rows: int) -> list[Table]:
+def fit_tables(summary: Summary, sets: Sequence[FittedData], most_rows: int) -> list[Table]:
     points = sum(described["points"] for described in summary["sets"])
     tables = [_parameters(f"Best fit to {points:,} data", summary)]
     if len(correlations := summary["correlations"]) > 1:
@@ -68,12 +68,12 @@ def _correlation(r: float) -> str:
     return format(r, "z.2f" if abs(r) < 0.99 or r == 1 else ".4f")
 
 
-def _forecast(title: str, fitted: Fitted, line: Summary, most_rows: int) -> Table:
+def _forecast(title: str, fitted: FittedData, line: Summary, most_rows: int) -> Table:
     source, lower, upper = fitted.data.source, np.array(line["lower"]), np.array(line["upper"])
     times = [f"{t / source.time_scale:.6g}" for t in line["times"]]
     places = [_place(x, source) for x in line.get("positions", [])]
-    heading, labels = (source.position, places) if fitted.data.in_depth else (source.time, times)
-    if fitted.data.in_depth:
+    heading, labels = (source.position, places) if fitted.data.is_profiles else (source.time, times)
+    if fitted.data.is_profiles:
         title += f", at {source.time} = {times[0]}"
     elif places:
         title += f", at {source.position} = {places[0]}"
@@ -82,7 +82,7 @@ def _forecast(title: str, fitted: Fitted, line: Summary, most_rows: int) -> Tabl
     with np.errstate(invalid="ignore"):
         errors = np.fmax((upper - lower) / 8, 1e-4 * size)
     rows = []
-    for k in spread_out(np.arange(len(labels)), most_rows):
+    for k in evenly_chosen(np.arange(len(labels)), most_rows):
         value, low, high, *others = (
             _within(line[key][k], errors[k])
             for key in ("value", "lower", "upper", "fickian")
@@ -93,12 +93,12 @@ def _forecast(title: str, fitted: Fitted, line: Summary, most_rows: int) -> Tabl
     return Table(title, columns, rows)
 
 
-def _place(x: Sequence[float], source: Source) -> str:
+def _place(x: Sequence[float], source: DataOrigin) -> str:
     return ", ".join(f"{coordinate / source.position_scale:.4g}" for coordinate in x)
 
 
-def residuals_csv(sets: Sequence[Fitted]) -> str:
-    def columns(fitted: Fitted) -> dict[str, Any]:
+def residuals_csv(sets: Sequence[FittedData]) -> str:
+    def columns(fitted: FittedData) -> dict[str, Any]:
         data = fitted.data
         return {
             "set": data.name,
@@ -115,7 +115,7 @@ def residuals_csv(sets: Sequence[Fitted]) -> str:
     return _stacked([columns(fitted) for fitted in sets])
 
 
-def forecast_csv(sets: Sequence[Fitted]) -> str:
+def forecast_csv(sets: Sequence[FittedData]) -> str:
     return _stacked(
         [
             {

@@ -11,10 +11,10 @@ from .. import fitting
 from ..exceptions import InputError
 from ..fitting import (
     Estimate,
-    Fitted,
+    FittedData,
     Forecast,
     Parameter,
-    Squares,
+    SumOfSquares,
     Values,
     Variable,
     Verdict,
@@ -58,7 +58,7 @@ class Fit:
     fickian: Estimate | None
     """The fit at α = 1, if α varies."""
     verdict: Verdict | None
-    sets: list[Fitted]
+    sets: list[FittedData]
 
     @property
     def values(self) -> dict[str, float]:
@@ -140,7 +140,7 @@ class _Inquiry:
         self._ordinary = at_alpha_one(self._orders, plan.simulations, start)
         sigma = np.concatenate([data.sigma for data in sets])
         model, rough = partial(_measured, plan.simulations), partial(_measured, self._sketches)
-        self._squares = Squares(variables, model, observed, sigma, rough)
+        self._squares = SumOfSquares(variables, model, observed, sigma, rough)
 
     def answer(self) -> Fit:
         fickian = verdict = None
@@ -154,7 +154,7 @@ class _Inquiry:
 
         alpha_and_more = bool(self._orders) and len(best.values) > 1
         objections = fitting.objections(sets, self._plan.accuracy, alpha_and_more)
-        doubts = [*objections.values(), *fitting.doubts(best)]
+        doubts = [*objections.values(), *fitting.parameter_warnings(best)]
         if self._orders and fickian is None:
             doubts.append('There is no fit at α = 1. For one, let alpha be a parameter: "order".')
         for simulation in self._simulations:
@@ -166,7 +166,9 @@ class _Inquiry:
         summary = best.as_dict()
         if fickian is not None:
             verdict = fitting.verdict(best, fickian, next(iter(objections), None))
-            summary["fickian"] = fickian.as_dict() | {"warnings": list(fitting.doubts(fickian))}
+            summary["fickian"] = fickian.as_dict() | {
+                "warnings": list(fitting.parameter_warnings(fickian))
+            }
             summary["verdict"] = asdict(verdict)
         summary["sets"] = [self._described(fitted, best.values) for fitted in sets]
         everyone = [*self._simulations, *self._sketches]
@@ -176,29 +178,29 @@ class _Inquiry:
 
     def _lines(self, simulation: Simulation, values: Values) -> list[tuple[Array, Array | None]]:
         bounds = simulation.problem(values).domain.bounds
-        return simulation.data.lines(self._plan.forecast_times(values), bounds)
+        return simulation.data.forecast_lines(self._plan.forecast_times(values), bounds)
 
     def _rehearse(self, values: Values) -> None:
         for simulation in self._simulations:
             simulation(values, *_joined(self._lines(simulation, values)))
 
-    def _fitted(self, simulation: Simulation, best: Estimate, at_one: Values | None) -> Fitted:
+    def _fitted(self, simulation: Simulation, best: Estimate, at_one: Values | None) -> FittedData:
         lines = self._lines(simulation, best.values)
         times, positions = _joined(lines)
         band = fitting.band(best, lambda values: simulation(values, times, positions))
         fickian = None if at_one is None else simulation(at_one, times, positions)
         whole = Forecast(times, positions, *band, fickian)
         parts = np.split(np.arange(len(times)), np.cumsum([len(line[0]) for line in lines])[:-1])
-        return Fitted(
+        return FittedData(
             simulation.data,
             simulation.measured(best.values),
             None if at_one is None else simulation.measured(at_one),
             [whole.at(part) for part in parts],
         )
 
-    def _described(self, fitted: Fitted, values: Values) -> dict[str, Any]:
+    def _described(self, fitted: FittedData, values: Values) -> dict[str, Any]:
         wanted, lines = self._plan.forecast_times(values), fitted.forecasts
-        if fitted.data.in_depth:
+        if fitted.data.is_profiles:
             shown = [line for line in lines if line.times[0] == wanted[-1]]
         else:
             shown = [line.at(np.isin(line.times, wanted)) for line in lines]

@@ -73,7 +73,7 @@ class Simulation:
         )
         if not finite.all():
             warn(f"The curve has no value at t = 0, so that is left out of {data.name}.", self.comm)
-        return data.only(finite)
+        return data.subset(finite)
 
     def __call__(self, values: Values, times: Array, positions: Array | None) -> Array:
         parameters = self.parameters(values)

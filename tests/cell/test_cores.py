@@ -83,9 +83,9 @@ def test_the_local_flux_across_a_meshed_laminate_is_uniform():
 SLAB_BY_SLAB = """
 import json, sys
 import fracdiff_homog as fh
-from fracdiff_homog.media import scanned
+from fracdiff_homog.media import from_image
 
-scanned.HELD_WHOLE = 200_000
+from_image.HELD_WHOLE = 200_000
 medium = fh.Medium.from_image("a.tif", {0: 0, 1: 1}, outside=9, crop=":,:,2:", sides="mirror")
 cell = fh.homogenize(medium, scheme="fv", fluxes=True)
 cell.write_flux("flux.xdmf", medium)

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 from fracdiff_homog import InputError, fitting
-from fracdiff_homog.fitting import Squares, Variable
+from fracdiff_homog.fitting import SumOfSquares, Variable
 
 from closed_forms import inverse
 
@@ -17,7 +17,7 @@ TIMES = np.geomspace(60, 2e5, 15)
 def squares_of(model, observed, sigma=1.0, **variables):
     """Each variable is (lower, upper, start)."""
     within = [Variable.within(name, given[:2], given[2]) for name, given in variables.items()]
-    return Squares(within, lambda v: model(**v), observed, sigma * np.ones(len(observed)))
+    return SumOfSquares(within, lambda v: model(**v), observed, sigma * np.ones(len(observed)))
 
 
 def release(order, D, top=1.0, times=TIMES):
@@ -51,7 +51,7 @@ def test_a_weighted_line_has_the_textbook_errors_intervals_and_band(unit):
     assert found.correlations["a"]["b"] == pytest.approx(covariance[0, 1] / errors.prod())
     total = np.sum(((a + b * X - observed) / sigma * unit) ** 2)
     assert found.aic == pytest.approx(15 * np.log(total / 15) + 4)
-    assert list(fitting.doubts(found)) == []
+    assert list(fitting.parameter_warnings(found)) == []
 
     later = np.linspace(0, 20, 41)
     _, lower, upper = fitting.band(found, lambda v: v["a"] + v["b"] * later)
@@ -119,7 +119,7 @@ def test_parameters_that_act_only_together_or_not_at_all_are_named():
         idle=(0, 1, 0.5),
     )
     found = fitting.estimate(squares)
-    a, b, idle = fitting.doubts(found)
+    a, b, idle = fitting.parameter_warnings(found)
     assert "not determine a" in a and "told apart from b" in a and "told apart from a" in b
     assert "not determine idle" in idle and "hardly depends" in idle
     assert found.parameters["a"].stderr == np.inf and found.parameters["c"].stderr < 0.1
@@ -130,10 +130,12 @@ def test_parameters_that_act_only_together_or_not_at_all_are_named():
 
 def test_a_parameter_on_its_bound_and_one_with_a_single_limit_are_named():
     found = fitting.estimate(squares_of(lambda a: a * X, 3 * X + 0.1 * NOISE, a=(0, 2.5, 1)))
-    assert found.values == {"a": 2.5} and "upper bound of 2.5" in next(fitting.doubts(found))
+    assert found.values == {"a": 2.5} and "upper bound of 2.5" in next(
+        fitting.parameter_warnings(found)
+    )
     observed = 1 - np.exp(-12 * X) + 0.05 * NOISE * (X > 0.3)
     found = fitting.estimate(squares_of(lambda k: 1 - np.exp(-k * X), observed, k=(1e-3, 1e6, 1)))
-    assert "no upper limit on k" in next(fitting.doubts(found))
+    assert "no upper limit on k" in next(fitting.parameter_warnings(found))
     assert found.parameters["k"].interval[1] == 1e6
 
 
