@@ -1,10 +1,10 @@
 """Cell problems: the correctors χ_j and the effective tensor κ*."""
 
-from .blocks import subvolumes
-from .effective import homogenize
-from .graded import GradedSolution
-from .memory import Memory, cell_memory
+from .graded.solution import GradedSolution
+from .homogenization import homogenize
+from .memory.dual_porosity import Memory, cell_memory
 from .solution import CellSolution
+from .uncertainty.subvolumes import subvolumes
 
 AnyCell = CellSolution | GradedSolution
 

@@ -10,7 +10,7 @@ from ..media import Medium, conductivity
 from ..media.layouts import Layout, MeshLayout, VoxelLayout
 from ..plumbing import checks, limits
 from ..plumbing.types import Cells
-from . import enrichment
+from .uncertainty import enrichment
 
 SCHEMES = ("auto", "q1", "fv", "both")
 DEFAULT_CELLS = {1: 256, 2: 64, 3: 24}

@@ -9,7 +9,7 @@ from ..media.layouts import Layout, Shape, VoxelLayout
 from ..media.period import Period
 from ..plumbing.parallel import Comm
 from ..plumbing.types import Array, PetscOptions
-from . import elements
+from . import cell_problem
 from .correctors import Correctors
 from .voxels import solve as voxels
 
@@ -84,7 +84,7 @@ class MeshSolver(Solver):
 
     def _elements(self, layout: Layout, keep: bool) -> Outcome:
         how = (self.period, self.shape, self.degree, self.axes, self.backend)
-        return Outcome(*elements.solve(layout, *how, self.comm, self.petsc_options))
+        return Outcome(*cell_problem.solve(layout, *how, self.comm, self.petsc_options))
 
 
 class VoxelSolver(Solver):

@@ -7,16 +7,16 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from ..exceptions import InputError
 from ..fields import display, store, xdmf
 from ..media import Medium
 from ..media.period import Period
 from ..plumbing import callables
 from ..plumbing.parallel import WORLD, Comm, on_root, together
 from ..plumbing.types import Array, PathLike
-from . import brackets, fluxes
+from . import fluxes
+from .corrector_field import CorrectorField, whole_tensor
 from .correctors import KIND, MeshCorrectors
-from .interior import Interior
+from .uncertainty import brackets
 from .voxels.correctors import VoxelCorrectors
 
 _MATRICES = ("tensor", "lower", "upper", "voigt", "reuss")
@@ -52,7 +52,7 @@ class CellSolution:
     volume_fractions: dict[str, float]
     info: dict[str, Any]
     """The medium in words, and how the problem was solved."""
-    interior: Interior
+    corrector_field: CorrectorField
     """For the package's own use."""
 
     @property
@@ -96,11 +96,11 @@ class CellSolution:
     @property
     def correctors(self) -> list[fem.Function]:
         """χ_1 … χ_d on the open part of the sample, scaled to length 1 along y1. Collective."""
-        return self.interior.correctors().functions()
+        return self.corrector_field.correctors().functions()
 
     def evaluate(self, y: Array) -> Array:
         """χ_j at any points of shape (3, n), for a period of length 1: shape (d, n). Collective."""
-        return self.interior.oscillation(callables.unpadded(y, len(self.tensor)), 1.0).T
+        return self.corrector_field.oscillation(callables.unpadded(y, len(self.tensor)), 1.0).T
 
     def as_dict(self) -> dict[str, Any]:
         """What `fracdiff-homog cell --json` prints."""
@@ -121,45 +121,47 @@ class CellSolution:
 
     def write_xdmf(self, path: PathLike) -> None:
         """Write κ and the correctors for ParaView. The .h5 file beside it is what `save` writes."""
-        self.interior.correctors()
+        self.corrector_field.correctors()
         file, grid = self._write(xdmf.data_path(Path(path)))
         xdmf.add_field(grid, file, "kappa", "kappa", "Cell")
         for j in range(len(self.tensor)):
             xdmf.add_field(grid, file, f"chi_{j + 1}", f"chi_{j + 1}", "Node")
-        on_root(self.interior.comm, lambda: xdmf.write_xml(Path(path), grid))
+        on_root(self.corrector_field.comm, lambda: xdmf.write_xml(Path(path), grid))
 
     @property
     def has_flux(self) -> bool:
         """Whether it has kept what `write_flux` needs."""
-        return self.interior.chi is not None or bool(self.interior.kept.get("potentials"))
+        return self.corrector_field.chi is not None or bool(
+            self.corrector_field.kept.get("potentials")
+        )
 
     def write_flux(self, path: PathLike, medium: Medium) -> None:
         """Write κ (e_j + ∇χ_j) on each element as `flux_1`, … for ParaView. Collective.
 
         It is the flux for a unit fall of u along x_j, and is large in the bottlenecks.
         """
-        self.interior.require_medium(medium)
-        potentials = self.interior.kept.get("potentials")
+        self.corrector_field.require_medium(medium)
+        potentials = self.corrector_field.kept.get("potentials")
         if potentials:
             fluxes.of_volumes(Path(path), medium, potentials)
         else:
-            fluxes.of_elements(Path(path), medium, self.interior.correctors())
+            fluxes.of_elements(Path(path), medium, self.corrector_field.correctors())
 
     def _write(self, path: Path) -> tuple[store.DataFile, Any]:
-        about = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "interior"}
+        about = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "corrector_field"}
         about |= {name: about[name].tolist() for name in _MATRICES if about[name] is not None}
         # Beside the result, not in it, where release 1.0 would refuse them.
         beside = {name: about.pop(name).tolist() for name in _ESTIMATE}
         about = {
             "result": about,
             **beside,
-            "signature": self.interior.signature,
-            **vars(self.interior.period),
+            "signature": self.corrector_field.signature,
+            **vars(self.corrector_field.period),
         }
-        if self.interior.chi is None:
-            file, grid = store.DataFile(self.interior.comm, path, KIND, {}, about), None
+        if self.corrector_field.chi is None:
+            file, grid = store.DataFile(self.corrector_field.comm, path, KIND, {}, about), None
         else:
-            file, grid = self.interior.chi.write(path, about)
+            file, grid = self.corrector_field.chi.write(path, about)
         file.publish()
         return file, grid
 
@@ -179,8 +181,8 @@ class CellSolution:
         else:
             tensor, lower, upper = result["tensor"], result["lower"], result["upper"]
             result |= zip(_ESTIMATE, brackets.of_bounds(tensor, lower, upper, period.mirror))
-        interior = Interior(period, result["info"]["medium"], about["signature"], chi, comm)
-        return cls(**result, interior=interior)
+        interior = CorrectorField(period, result["info"]["medium"], about["signature"], chi, comm)
+        return cls(**result, corrector_field=interior)
 
     def __repr__(self) -> str:
         diagonal = map(display.number, np.diag(self.estimate), np.diag(self.uncertainty))
@@ -203,10 +205,4 @@ class CellSolution:
 
     @property
     def has_correctors(self) -> bool:
-        return self.interior.chi is not None
-
-
-def whole_tensor(cell: CellSolution) -> Array:
-    if np.isnan(cell.tensor).any():
-        raise InputError("This needs the whole of κ*. Homogenize in all directions.")
-    return cell.tensor
+        return self.corrector_field.chi is not None

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..case import formula, text
 from ..case.build import Case
 from ..case.fit_job import fit_case
-from ..cell.constraints import resolve_backend
+from ..cell.constraints.periodic import resolve_backend
 from ..exceptions import InputError
 from ..media import Graded, Medium
 from ..output import describe, rates

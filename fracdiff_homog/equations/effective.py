@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..cell import AnyCell, CellSolution, GradedSolution
-from ..cell.solution import whole_tensor
+from ..cell.corrector_field import whole_tensor
 from ..discrete.coefficients import ZoneCoefficients, span_of
 from ..exceptions import InputError
 from ..meshes.coordinates import CARTESIAN, SPHERICAL
@@ -31,9 +31,9 @@ def effective_coefficients(cell: AnyCell, domain: Domain) -> ZoneCoefficients:
 def furthest_coefficients(cell: AnyCell, domain: Domain) -> list[ZoneCoefficients] | None:
     """Those with each uncertain one in turn at the far end of its range; None if unknown."""
     if isinstance(cell, GradedSolution):
-        if np.isnan(cell.doubts).any():
+        if np.isnan(cell.relative_errors).any():
             return None
-        shifts = np.eye(2)[cell.doubts.max(axis=0) > 1e-10]
+        shifts = np.eye(2)[cell.relative_errors.max(axis=0) > 1e-10]
         return [_of_graded(cell, domain, shift) for shift in shifts]
     if (tensor := _furthest_tensor(cell)) is None:
         return []
@@ -54,7 +54,7 @@ def _of_graded(
         tensors = _along_axes(tensors, domain)
         if shift is None:
             return tensors, capacity, porosity
-        less, more = 1 + (cell.doubts_at(x) * shift).T
+        less, more = 1 + (cell.relative_errors_at(x) * shift).T
         return tensors / less[:, None, None], capacity * more, porosity * more
 
     def sample(x: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..cell import CellSolution, Memory
-from ..cell.memory import memory_of
+from ..cell.memory.dual_porosity import memory_of
 from ..discrete.coefficients import StoreRates, ZoneCoefficients
 from ..discrete.equation import Trait
 from ..exceptions import InputError

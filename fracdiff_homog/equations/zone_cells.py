@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ..cell import AnyCell, homogenize
-from ..cell.samples import ACCURACY
+from ..cell.graded.sampling import ACCURACY
 from ..exceptions import InputError
 from ..media import Microstructure
 from ..plumbing.parallel import Comm
@@ -51,7 +51,7 @@ def by_zone(problem: Problem, given: object) -> ZoneCells:
     """The `cell` argument of a solve, checked against the problem's media."""
     zones = problem.body.periodic
     if isinstance(given, AnyCell) and isinstance(problem.medium, Microstructure):
-        given.interior.require_medium(problem.medium)
+        given.corrector_field.require_medium(problem.medium)
         return {zone.name: given for zone in zones}
     if not isinstance(given, Mapping):
         names = " and ".join(repr(zone.name) for zone in zones)
@@ -66,5 +66,5 @@ def by_zone(problem: Problem, given: object) -> ZoneCells:
     for zone in zones:
         if not isinstance(cell := given.get(zone.name), AnyCell):
             raise InputError(f"cell has no solution for {zone.name!r}. Add homogenize(its medium).")
-        cell.interior.require_medium(problem.body.media[zone.name])
+        cell.corrector_field.require_medium(problem.body.media[zone.name])
     return given

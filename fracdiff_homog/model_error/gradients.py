@@ -97,4 +97,4 @@ def _cut(cell: GradedSolution, zone: Zone, axis: int, at: float) -> float:
     resistance = 1 / cell.coefficients(x)[0][:, axis, axis]
     if not cell.has_correctors or medium.dim > len(low):  # A usual size of χ.
         return float(zone.period * min(medium.variation.contrast, 1.0) / 16 * resistance.mean())
-    return float(np.mean(cell.interior.oscillation(x, zone.period)[:, axis] * resistance))
+    return float(np.mean(cell.corrector_field.oscillation(x, zone.period)[:, axis] * resistance))

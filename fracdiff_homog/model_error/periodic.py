@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..cell import CellSolution
-from ..cell.memory import with_correctors
+from ..cell.memory.dual_porosity import with_correctors
 from ..equations.homogenized import HomogenizedEquation
 from ..equations.scales import has_uniform_capacity, least_diffusivity
 from ..error_control.comparison import Comparison
@@ -175,7 +175,7 @@ class PeriodicModelError:
     def _by_correctors(self, zone: Zone) -> Array:
         """Cruder: a side acts as if it were moved by about ε χ, and a thin front sees one phase."""
         (medium, cell), sampled = self._medium_and_cell(zone), self._sampled
-        correctors, (low, high) = with_correctors(medium, cell).interior, zone.bounds
+        correctors, (low, high) = with_correctors(medium, cell).corrector_field, zone.bounds
         counts = [(256, 48, 16)[medium.dim - 1]] * medium.dim
         x = midpoints(medium.period.lengths(zone.period), counts) * 0.987
         typical = np.sqrt(np.mean(correctors.oscillation(x, zone.period) ** 2))

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..cell import CellSolution, Memory, homogenize
-from ..cell.memory import memory_of
-from ..cell.strips import Strip
+from ..cell.boundary_layers.strip import Strip
+from ..cell.memory.dual_porosity import memory_of
 from ..equations.scales import least_diffusivity
 from ..fractional.krylov import KrylovBasis
 from ..fractional.mittag_leffler import inverse_transform
@@ -43,9 +43,9 @@ class CoarseCell:
     @classmethod
     def of(cls, medium: Medium, true: CellSolution) -> "CoarseCell | None":
         """None if no grid that can be afforded shows the medium. Collective."""
-        if "coarse" not in true.interior.kept:
-            true.interior.kept["coarse"] = cls._find(medium, true)
-        return true.interior.kept["coarse"]
+        if "coarse" not in true.corrector_field.kept:
+            true.corrector_field.kept["coarse"] = cls._find(medium, true)
+        return true.corrector_field.kept["coarse"]
 
     @classmethod
     def _find(cls, medium: Medium, true: CellSolution) -> "CoarseCell | None":
@@ -61,7 +61,9 @@ class CoarseCell:
                 return None
         for shape in shapes:
             seen = medium.voxelized(shape) if layout.piecewise else medium
-            cell = homogenize(seen, shape, scheme="q1", estimate=False, comm=true.interior.comm)
+            cell = homogenize(
+                seen, shape, scheme="q1", estimate=False, comm=true.corrector_field.comm
+            )
             ours, theirs = np.diag(cell.tensor), np.diag(true.tensor)
             if np.all((ours <= _ALIKE * theirs) & (theirs <= _ALIKE * ours)):
                 return cls(seen, cell, shape)
@@ -121,9 +123,10 @@ def _draining(
     held = np.flatnonzero(transfers).tolist()
     if not held:
         weights = _weights(
-            Strip(coarse.medium, coarse.cells, 1, axis, ends, coarse.cell.interior.comm), axis
+            Strip(coarse.medium, coarse.cells, 1, axis, ends, coarse.cell.corrector_field.comm),
+            axis,
         )
-        missing = (capacity * thin - total(coarse.cell.interior.comm, weights.sum())) / (
+        missing = (capacity * thin - total(coarse.cell.corrector_field.comm, weights.sum())) / (
             capacity * thickness
         )
         return Draining(np.ones(len(times)), np.full(len(times), missing), float(missing))
@@ -147,7 +150,9 @@ def _draining(
 
     depth = math.sqrt(least_diffusivity(coarse.medium)[axis] * tau.min() * unit)
     fronts = np.array([(ends[k], max(depth / 8, 1e-5 * period)) for k in held])
-    strip = Strip(coarse.medium, coarse.cells, 1, axis, ends, coarse.cell.interior.comm, fronts)
+    strip = Strip(
+        coarse.medium, coarse.cells, 1, axis, ends, coarse.cell.corrector_field.comm, fronts
+    )
     at_first, fine = _fine(strip, axis, transfers, alpha, np.r_[tau, scaled], unit)
     now, later = np.split(model(thin, np.r_[tau, scaled]) - fine, 2)
     left = model(thickness, tau)

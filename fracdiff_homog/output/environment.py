@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._version import __version__
-from ..cell.constraints import mpc_module
+from ..cell.constraints.periodic import mpc_module
 
 
 def versions() -> dict[str, str]:

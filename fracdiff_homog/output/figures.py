@@ -93,7 +93,7 @@ class Gallery:
             title = f"κ(x/ε), ε = {show_eps(eps)}"
             drawn.append((wide, self._kappa(medium, wide.points, eps), title, "x", "cividis"))
         if cell is not None and cell.has_correctors:
-            chi = cell.interior.typical_correctors(raster.points) + 0 * kappa[:, None]
+            chi = cell.corrector_field.typical_correctors(raster.points) + 0 * kappa[:, None]
             drawn += [(raster, c, f"χ{'₁₂₃'[j]}(y)", "y", "RdBu_r") for j, c in enumerate(chi.T)]
 
         def draw(axes: Array) -> None:

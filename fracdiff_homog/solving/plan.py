@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from ..cell import memory
+from ..cell.memory import dual_porosity
 from ..discrete.assembly import Setup
 from ..discrete.equation import Equation, ScaledEquation
 from ..discrete.loads import FeatureCache
@@ -75,7 +75,7 @@ class SolvePlan:
             return self
         equation = HomogenizedEquation(self.equation.problem, cells)
         if model == "memory":
-            tolerance = max(min(self.accuracy, memory.TOLERANCE), 1e-8)
+            tolerance = max(min(self.accuracy, dual_porosity.TOLERANCE), 1e-8)
             earliest = self.times.earliest(equation.alpha) ** equation.alpha
             equation = equation.with_memory(tolerance, earliest)
         plan = replace(self, equation=equation)

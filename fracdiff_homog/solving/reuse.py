@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cell import AnyCell, CellSolution, GradedSolution
-from ..cell.samples import ACCURACY
+from ..cell.graded.sampling import ACCURACY
 from ..discrete.equation import Equation, Trait
 from ..discrete.system import DiscreteSystem
 from ..equations.of_problem import ProblemEquation
@@ -98,7 +98,7 @@ class CellCache:
         asked = {name: given for name, given in self._asked.items() if isinstance(given, CellMesh)}
         for name, given in self._asked.items():  # A saved solution serves while it is the medium's.
             if isinstance(given, CellSolution) and name in media and name not in self._known:
-                given.interior.require_medium(media[name])
+                given.corrector_field.require_medium(media[name])
                 self._known[name], scaled[name] = (media[name], given), given
         with holding_warnings() as held:
             found = {name: cell for name, cell in scaled.items() if cell is not None}

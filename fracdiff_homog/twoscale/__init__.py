@@ -1,7 +1,7 @@
 """The first-order approximation U1, its boundary layers, and its distance from a fine solution."""
 
-from .distances import errors, flux_errors
-from .expansion import first_order
+from .error_norms import errors, flux_errors
+from .first_order import first_order
 from .theorem import space_time_errors
 
 __all__ = [

@@ -11,11 +11,11 @@ from ..meshes import reference
 from ..meshes.data import CHUNK, MeshData
 from ..plumbing.parallel import chunks, together
 from ..plumbing.types import Array
-from .expansion import FirstOrder, conduct
+from .first_order import FirstOrder, conduct
 
 
 @dataclass(frozen=True)
-class Batch:
+class FluxBatch:
     cells: slice
     places: Array
     weights: Array
@@ -30,7 +30,7 @@ def gauss_places(field: Solution) -> tuple[Array, Array]:
     return reference.gauss(field.nodal.space.geometry.kind, 4 * field.nodal.space.degree - 2)
 
 
-def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
+def batches(approximation: FirstOrder, field: Solution) -> Iterator[FluxBatch]:
     """Over the cells of `field`, at its times, with κ as the fine problem has it. Collective."""
     space, medium, eps = field.nodal.space, approximation.problem.medium, approximation._eps
     rule = gauss_places(field)
@@ -50,7 +50,9 @@ def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
                 )
             else:
                 kappa = medium.tiled(eps).sample(points)[0]
-        rows = np.eye(space.dim) + approximation.cell.interior.oscillation_gradient(points, eps)
+        rows = np.eye(space.dim) + approximation.cell.corrector_field.oscillation_gradient(
+            points, eps
+        )
         return kappa, -conduct(kappa, rows.swapaxes(0, 1))
 
     tile = space.tile(medium.period.lengths(eps)) if isinstance(medium, Medium) else None
@@ -74,10 +76,10 @@ def batches(approximation: FirstOrder, field: Solution) -> Iterator[Batch]:
         if field.nodal.open_cells is not None:
             weights *= field.nodal.open_cells[cells, None]
         flux = sum(slopes[:, j, :, None] * response[j] for j in range(space.dim))
-        yield Batch(cells, rule[0], weights, kappa, np.asarray(flux))
+        yield FluxBatch(cells, rule[0], weights, kappa, np.asarray(flux))
 
 
-def cell_means(batch: Batch) -> Array:
+def cell_means(batch: FluxBatch) -> Array:
     """The flux's mean on each cell, of shape (times, cells, 3)."""
     times, _, dim = batch.flux.shape
     shares = batch.weights / np.maximum(

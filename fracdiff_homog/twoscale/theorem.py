@@ -19,7 +19,7 @@ from ..plumbing.parallel import total
 from ..plumbing.types import Array, PetscOptions
 from ..terms.diffusion import diffusion_form, storage_form
 from .approximation import Approximation
-from .distances import difference
+from .error_norms import difference
 
 _MOST_TIMES = 4096
 

@@ -24,10 +24,15 @@ from ..plumbing.parallel import Comm, on_root
 from ..plumbing.types import Array
 from ..solving import driver
 from ..solving.plan import SolveOptions, SolvePlan, plan_solve
-from ..twoscale import errors, flux, space_time_errors, walls
+from ..twoscale import boundary_layers, errors, flux, space_time_errors
 from ..twoscale.approximation import Approximation
-from ..twoscale.distances import compare_fluxes
-from ..twoscale.expansion import Corrected, FirstOrder, Modified, obstacle
+from ..twoscale.error_norms import compare_fluxes
+from ..twoscale.first_order import (
+    CorrectedFirstOrder,
+    FirstOrder,
+    ModifiedFirstOrder,
+    why_no_first_order,
+)
 from ..twoscale.theorem import check_exponent_and_start, dense_times
 from .journal import Journal
 from .plan import Plan
@@ -87,13 +92,13 @@ class Pipeline:
         self._plan, self._comm, self._journal = plan, comm, journal
         problem = plan.problem
         self._times = plan.times.save_times(problem.alpha)
-        self._has_u1 = problem.eps is not None and obstacle(problem) is None
+        self._has_u1 = problem.eps is not None and why_no_first_order(problem) is None
         first = float(next(iter(self._times[self._times > 0]), plan.times.end))
         self._start = first if plan.theorem is None else self._theorem_start(first)
         self._theta = self._start if plan.theta is None else plan.theta
         if plan.boundary_layers:
             self._require_u1("boundary_layers corrects")
-            walls.require_box(problem)
+            boundary_layers.require_box(problem)
         self._solves = self._plan_solves()
         media = (
             {"": problem.medium}
@@ -102,7 +107,7 @@ class Pipeline:
         )
         for name, medium in media.items():
             if isinstance(asked := plan.cells.get(name, CellMesh()), AnyCell):
-                asked.interior.require_medium(medium)
+                asked.corrector_field.require_medium(medium)
             elif plan.homogenized is not None:
                 check_request(medium.frozen[0], asked.cells, asked.degree, "auto")
 
@@ -119,7 +124,7 @@ class Pipeline:
 
     def _require_u1(self, user: str) -> None:
         if not self._has_u1:
-            reason = obstacle(self._plan.problem) or "while eps is missing"
+            reason = why_no_first_order(self._plan.problem) or "while eps is missing"
             raise InputError(f"{user} U1, and there is none {reason}.")
 
     def _theorem_start(self, first: float) -> float:
@@ -221,9 +226,9 @@ class Pipeline:
     ) -> dict[str, Approximation]:
         found: dict[str, Approximation] = {"first_order": u1}
         if modified:
-            found["modified"] = Modified(u1, self._theta)
+            found["modified"] = ModifiedFirstOrder(u1, self._theta)
         if corrected:
-            found["corrected"] = Corrected(u1.macro, u1.cell)
+            found["corrected"] = CorrectedFirstOrder(u1.macro, u1.cell)
         return found
 
     def _compare(
@@ -235,7 +240,7 @@ class Pipeline:
         fields = {name: each.on(fine) for name, each in approximations.items()}
         found = {name: errors(fine, each).as_dict() for name, each in fields.items()}
 
-        def keep(batch: flux.Batch) -> None:
+        def keep(batch: flux.FluxBatch) -> None:
             if files.xdmf("flux"):
                 means.append(flux.cell_means(batch))
 

@@ -10,7 +10,7 @@ from ..output.tables import show_eps
 from ..plumbing import progress
 from ..plumbing.parallel import Comm
 from ..problem import Problem
-from ..twoscale.distances import difference
+from ..twoscale.error_norms import difference
 from .journal import Journal
 from .pipeline import Pipeline, Run
 from .plan import Plan

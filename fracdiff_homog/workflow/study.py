@@ -23,7 +23,7 @@ from ..plumbing.parallel import WORLD, Comm, warn
 from ..plumbing.types import PetscOptions
 from ..problem import Box, Problem
 from ..solving.plan import MeshRequest
-from ..twoscale.expansion import obstacle
+from ..twoscale.first_order import why_no_first_order
 from .journal import Journal
 from .pipeline import Pipeline
 from .plan import Output, Plan
@@ -88,7 +88,7 @@ def study(
     comm: Comm,
 ) -> dict[str, Any]:
     journal = Journal(comm)
-    if (reason := obstacle(plan.problem)) is not None:
+    if (reason := why_no_first_order(plan.problem)) is not None:
         raise InputError(f"A study follows the error of U1, and there is none {reason}.")
     eps = [checks.positive("eps", value) for value in eps]
     alphas = [checks.order(value) for value in alphas] or [plan.problem.alpha]

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog.cell.constraints import mpc_module
+from fracdiff_homog.cell.constraints.periodic import mpc_module
 from fracdiff_homog.plumbing import jit
 
 from support import orders, perrins

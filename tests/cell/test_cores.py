@@ -89,7 +89,7 @@ from_image.HELD_WHOLE = 200_000
 medium = fh.Medium.from_image("a.tif", {0: 0, 1: 1}, outside=9, crop=":,:,2:", sides="mirror")
 cell = fh.homogenize(medium, scheme="fv", fluxes=True)
 cell.write_flux("flux.xdmf", medium)
-if cell.interior.comm.rank == 1:
+if cell.corrector_field.comm.rank == 1:
     print(json.dumps([cell.tensor[2, 2], cell.porosity, "index" in vars(medium.layout)]))
 """
 

@@ -4,7 +4,7 @@ from numpy import cos, exp, pi, sin, where
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog.cell import samples
+from fracdiff_homog.cell.graded import sampling
 
 SQUARE = fh.Box([1.0, 1.0])
 X = np.random.default_rng(1).random((2, 500))
@@ -93,7 +93,7 @@ def test_interfaces_that_move_are_a_staircase_within_the_stated_error():
 
 
 def test_a_spent_budget_warns_with_what_was_reached(monkeypatch):
-    monkeypatch.setitem(samples.BUDGET, 1, 6)
+    monkeypatch.setitem(sampling.BUDGET, 1, 6)
     second = lambda x: 1 + 9 * np.abs(x[0] - 0.37)  # noqa: E731
     with pytest.warns(fh.FracdiffWarning, match="not reached with 9 cell problems"):
         cell = fh.homogenize(laminate(second, 1), 2, domain=fh.Box([1.0]))

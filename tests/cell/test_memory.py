@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog.cell import memory
+from fracdiff_homog.cell.memory import dual_porosity
 
 from media_cases import dead_ends
 from support import mesh_disc
@@ -54,7 +54,7 @@ def test_a_slow_disc_from_a_mesh_has_the_first_rate_of_a_cylinder():
 
 
 def test_a_large_image_is_taken_as_finite_volumes(monkeypatch):
-    monkeypatch.setitem(memory._MESH_VOXELS, 2, 0)
+    monkeypatch.setitem(dual_porosity._MESH_VOXELS, 2, 0)
     medium = fh.Medium.from_image(STRIPES, PHASES, spacing=[128, 1])
     found = fh.cell_memory(medium, fh.homogenize(medium))
     assert_allclose(found.capacity(Z), channel_beside_a_slow_layer(Z), rtol=8e-3)
@@ -66,7 +66,7 @@ def test_a_large_image_is_taken_as_finite_volumes(monkeypatch):
 def test_a_rough_memory_in_3d_has_the_lag_of_a_slab_to_a_tenth(across):
     voxels = np.tile(np.arange(128) >= 64, (across, across, 1)).astype(int)
     medium = fh.Medium.from_image(voxels, PHASES, spacing=[128 / across] * 2 + [1])
-    found = memory.memory_of(medium, fh.homogenize(medium, estimate=False), 0.03, rough=True)
+    found = dual_porosity.memory_of(medium, fh.homogenize(medium, estimate=False), 0.03, rough=True)
     assert_allclose(2 - found.capacity(Z), 2 - channel_beside_a_slow_layer(Z), rtol=0.1)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import mesh
 
 import fracdiff_homog as fh
-from fracdiff_homog.cell.constraints import mpc_module
+from fracdiff_homog.cell.constraints.periodic import mpc_module
 
 warnings.simplefilter("ignore", fh.FracdiffWarning)
 found, points = {}, np.random.default_rng(0).random((3, 7))

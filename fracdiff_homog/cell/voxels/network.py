@@ -18,7 +18,7 @@ from ...media.layouts import VoxelLayout
 from ...media.slabs import batches, lookup
 from ...plumbing.parallel import Comm
 from ...plumbing.types import Array
-from .parts import Parts
+from .components import Parts
 from .stencils import MIRROR, SOLID, Stencil
 
 

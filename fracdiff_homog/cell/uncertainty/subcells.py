@@ -8,12 +8,12 @@ from functools import cache
 import numpy as np
 import scipy
 
-from ..media import conductivity
-from ..media.layouts import Layout, Shape, VoxelLayout
-from ..media.phases import Phases
-from ..meshes.data import midpoints
-from ..plumbing.parallel import Comm, chunks, share, together
-from ..plumbing.types import Array
+from ...media import conductivity
+from ...media.layouts import Layout, Shape, VoxelLayout
+from ...media.phases import Phases
+from ...meshes.data import midpoints
+from ...plumbing.parallel import Comm, chunks, share, together
+from ...plumbing.types import Array
 
 # Rank-1 lattices by dimension, as (points, generator). No two of their points share a coordinate,
 # so they find a layer as thin as an element divided by their number.

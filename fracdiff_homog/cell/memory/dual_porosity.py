@@ -16,19 +16,20 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..exceptions import InputError, SolverError
-from ..fields import display
-from ..fractional.subspace import Subspace
-from ..media import Medium
-from ..media.layouts import VoxelLayout
-from ..plumbing import checks, progress
-from ..plumbing.parallel import holding_warnings, total
-from ..plumbing.types import Array
+from ...exceptions import InputError, SolverError
+from ...fields import display
+from ...fractional.subspace import Subspace
+from ...media import Medium
+from ...media.layouts import VoxelLayout
+from ...plumbing import checks, progress
+from ...plumbing.parallel import holding_warnings, total
+from ...plumbing.types import Array
+from ..corrector_field import whole_tensor
+from ..homogenization import homogenize
+from ..solution import CellSolution
+from ..voxels.correctors import VoxelCorrectors
 from . import pencils
-from .effective import homogenize
 from .pencils import CellPencil, Fields
-from .solution import CellSolution, whole_tensor
-from .voxels.correctors import VoxelCorrectors
 
 TOLERANCE = 1e-3
 # Larger images, by dimension, are solved as finite volumes, and not on a mesh.
@@ -98,7 +99,7 @@ def cell_memory(
     checks.kind("cell", cell, CellSolution, "homogenize(medium)")
     if not 1e-8 <= checks.number("tolerance", tolerance) <= 0.1:
         raise InputError(f"The tolerance of a memory lies from 1e-8 to 0.1, not at {tolerance:g}.")
-    cell.interior.require_medium(medium)
+    cell.corrector_field.require_medium(medium)
     return memory_of(medium, cell, tolerance).for_period(checks.positive("eps", eps))
 
 
@@ -112,49 +113,49 @@ def memory_of(
     key, scale = ("memory", tolerance, other, rough), float(np.trace(whole_tensor(cell)))
     if not scale:
         raise InputError("No pore of the medium percolates, so it has no memory to speak of.")
-    if key not in cell.interior.kept:
+    if key not in cell.corrector_field.kept:
         with progress.stage("memory of the cell"):
             found = _solve(medium, with_correctors(medium, cell), tolerance, other, rough)
-        cell.interior.kept[key] = replace(found, rates=found.rates / scale)
-    return replace(cell.interior.kept[key], rates=cell.interior.kept[key].rates * scale).for_period(
-        1.0
-    )
+        cell.corrector_field.kept[key] = replace(found, rates=found.rates / scale)
+    return replace(
+        cell.corrector_field.kept[key], rates=cell.corrector_field.kept[key].rates * scale
+    ).for_period(1.0)
 
 
 def with_correctors(medium: Medium, cell: CellSolution) -> CellSolution:
-    if cell.interior.chi is not None:
+    if cell.corrector_field.chi is not None:
         return cell
-    if "correctors" not in cell.interior.kept:
+    if "correctors" not in cell.corrector_field.kept:
         with holding_warnings():
-            cell.interior.kept["correctors"] = homogenize(
+            cell.corrector_field.kept["correctors"] = homogenize(
                 medium,
                 cell_shape(cell),
                 degree=cell.info["degree"],
                 scheme="q1",
                 estimate=False,
-                comm=cell.interior.comm,
+                comm=cell.corrector_field.comm,
             )
-    return cell.interior.kept["correctors"]
+    return cell.corrector_field.kept["correctors"]
 
 
 def cell_shape(cell: CellSolution) -> tuple[int, ...]:
     """The elements along each side of the sample. A file of release 1.0 has only their number."""
     dim = len(cell.tensor)
-    if "cells" not in cell.info and isinstance(cell.interior.chi, VoxelCorrectors):
-        return cell.interior.chi.shape
+    if "cells" not in cell.info and isinstance(cell.corrector_field.chi, VoxelCorrectors):
+        return cell.corrector_field.chi.shape
     return tuple(cell.info.get("cells", [round(cell.info["elements"] ** (1 / dim))] * dim))
 
 
 def _solve(
     medium: Medium, cell: CellSolution, tolerance: float, other: bool, rough: bool
 ) -> Memory:
-    chi, degree, shape = cell.interior.correctors(), cell.info["degree"], cell_shape(cell)
+    chi, degree, shape = cell.corrector_field.correctors(), cell.info["degree"], cell_shape(cell)
     large = math.prod(shape) > _MESH_VOXELS[medium.dim] / (8 if rough else 1)
     if large and isinstance(medium.layout, VoxelLayout) and isinstance(chi, VoxelCorrectors):
-        problem = pencils.on_voxels(medium, chi, "q1" if other else "fv", cell.interior.comm)
+        problem = pencils.on_voxels(medium, chi, "q1" if other else "fv", cell.corrector_field.comm)
     else:
         lumped, degree = other and degree == 1, 1 if other else degree
-        problem = pencils.on_mesh(medium, chi, shape, degree, lumped, cell.interior.comm)
+        problem = pencils.on_mesh(medium, chi, shape, degree, lumped, cell.corrector_field.comm)
         if rough and medium.dim == 3:  # A factorisation does not pay for one solve.
             problem.pencil.options = {"pc_type": "gamg"}
     space = _Space(problem)

@@ -15,15 +15,17 @@ from ..plumbing import checks, progress
 from ..plumbing.parallel import WORLD, Comm, together, warn
 from ..plumbing.types import Array, Cells, PetscOptions
 from ..problem.domains import as_domain
-from . import brackets, contrast, samples
+from . import contrast
 from .averages import Averages, averages
-from .constraints import resolve_backend
-from .estimate import Estimator
-from .graded import GradedSolution
-from .interior import Interior, signature
+from .constraints.periodic import resolve_backend
+from .corrector_field import CorrectorField, signature
+from .graded import sampling
+from .graded.solution import GradedSolution
 from .request import check_request
 from .schemes import Outcome, Solver, choose, snapped
 from .solution import CellSolution
+from .uncertainty import brackets
+from .uncertainty.estimate import Estimator
 from .voxels.correctors import VoxelCorrectors
 
 
@@ -43,7 +45,7 @@ def homogenize(  # type: ignore[misc]
     fluxes: bool = False,
     constraints: str = "auto",
     domain: Any = None,
-    accuracy: float = samples.ACCURACY,
+    accuracy: float = sampling.ACCURACY,
     comm: Comm = WORLD,
     petsc_options: PetscOptions = None,
 ) -> CellSolution | GradedSolution:
@@ -87,7 +89,7 @@ def homogenize(  # type: ignore[misc]
             constraints=constraints,
             petsc_options=petsc_options,
         )
-        return samples.homogenize_graded(placed, solve, accuracy, comm)
+        return sampling.homogenize_graded(placed, solve, accuracy, comm)
     checks.kind("medium", medium, Medium, "Medium.from_function, from_image or the like")
     dim, mirror = medium.dim, medium.period.mirror
     backend = resolve_backend(constraints)
@@ -157,7 +159,7 @@ def homogenize(  # type: ignore[misc]
         open_porosity=means.open_porosity,
         volume_fractions=means.volume_fractions,
         info=info,
-        interior=Interior(
+        corrector_field=CorrectorField(
             medium.period, medium.description, mark, chi if keep else None, comm, kept
         ),
     )

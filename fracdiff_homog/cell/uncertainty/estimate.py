@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..media import conductivity
-from ..media.layouts import FunctionLayout, Layout, MeshLayout, PhaseLayout, VoxelLayout
-from ..media.shapes import RoundLayout
-from ..plumbing.parallel import warn
-from ..plumbing.types import Array
+from ...media import conductivity
+from ...media.layouts import FunctionLayout, Layout, MeshLayout, PhaseLayout, VoxelLayout
+from ...media.shapes import RoundLayout
+from ...plumbing.parallel import warn
+from ...plumbing.types import Array
+from ..averages import Averages, averages
+from ..constraints.sides import Gluing
+from ..correctors import Correctors, MeshCorrectors
+from ..schemes import Solver
 from . import brackets, enrichment, subcells
-from .averages import Averages, averages
 from .brackets import Estimate
-from .correctors import Correctors, MeshCorrectors
-from .gluing import Gluing
-from .schemes import Solver
 
 RESOLVED = 0.01
 """A cell is resolved if κ* is right to this share along each axis."""

@@ -4,15 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..media.layouts import Layout, MeshLayout
-from ..media.period import Period
-from ..media.tiling import MATCH, Seam
-from ..meshes import facets
-from ..meshes.data import MeshData
-from ..meshes.space import Space
-from ..plumbing.graphs import components
-from ..plumbing.types import Array
-from . import constraints
+from ...media.layouts import Layout, MeshLayout
+from ...media.period import Period
+from ...media.tiling import MATCH, Seam
+from ...meshes import facets
+from ...meshes.data import MeshData
+from ...meshes.space import Space
+from ...plumbing.graphs import components
+from ...plumbing.types import Array
+from . import periodic as constraints
 
 
 class Gluing:

@@ -12,16 +12,16 @@ import numpy as np
 import scipy
 from petsc4py import PETSc
 
-from ..media import conductivity
-from ..media.layouts import MeshLayout
-from ..meshes import reference
-from ..meshes.data import MeshData
-from ..meshes.locate import Locator
-from ..meshes.space import Space
-from ..plumbing.linear import Product, from_csr
-from ..plumbing.parallel import share, total
-from ..plumbing.types import Array
-from .gluing import Gluing
+from ...media import conductivity
+from ...media.layouts import MeshLayout
+from ...meshes import reference
+from ...meshes.data import MeshData
+from ...meshes.locate import Locator
+from ...meshes.space import Space
+from ...plumbing.linear import Product, from_csr
+from ...plumbing.parallel import share, total
+from ...plumbing.types import Array
+from .sides import Gluing
 
 
 class Nitsche:

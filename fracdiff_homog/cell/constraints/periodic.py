@@ -9,14 +9,14 @@ import scipy
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..discrete.matrices import vector
-from ..exceptions import InputError, SolverError
-from ..media.tiling import MATCH
-from ..meshes.space import Space
-from ..plumbing import checks, compat
-from ..plumbing.graphs import components
-from ..plumbing.linear import Product, from_csr
-from ..plumbing.types import Array
+from ...discrete.matrices import vector
+from ...exceptions import InputError, SolverError
+from ...media.tiling import MATCH
+from ...meshes.space import Space
+from ...plumbing import checks, compat
+from ...plumbing.graphs import components
+from ...plumbing.linear import Product, from_csr
+from ...plumbing.types import Array
 
 BACKENDS = ("auto", "mpc", "prolongation")
 

@@ -10,13 +10,13 @@ from functools import reduce
 
 import numpy as np
 
-from ..meshes import reference
-from ..meshes.space import Space
-from ..plumbing.parallel import chunks, together, total
-from ..plumbing.types import Array
-from . import constraints
-from .correctors import MeshCorrectors
-from .gluing import Gluing
+from ...meshes import reference
+from ...meshes.space import Space
+from ...plumbing.parallel import chunks, together, total
+from ...plumbing.types import Array
+from ..constraints import periodic as constraints
+from ..constraints.sides import Gluing
+from ..correctors import MeshCorrectors
 
 _MOST_STEPS = 200
 _BATCH = 4096

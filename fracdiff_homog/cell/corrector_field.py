@@ -1,7 +1,7 @@
 """What the package needs of a solved cell beside its tensor: χ, and which medium it is of."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,11 +14,14 @@ from ..plumbing.parallel import Comm, together
 from ..plumbing.types import Array
 from .correctors import Correctors
 
+if TYPE_CHECKING:
+    from .solution import CellSolution
+
 _signatures: WeakKeyDictionary[object, list[float]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
-class Interior:
+class CorrectorField:
     period: Period
     description: str
     signature: list[float]
@@ -83,3 +86,9 @@ def _moments(medium: Medium) -> list[float]:
     energies = np.einsum("pi,nij,pj->pn", probes, conductivity.as_matrices(kappa, dim), probes)
     moments = np.r_[energies, [capacity]] @ (1.5 + np.sin(np.outer(turns, [1.0, 0.37])))
     return [*medium.period.size, *moments.ravel().tolist()]
+
+
+def whole_tensor(cell: "CellSolution") -> Array:
+    if np.isnan(cell.tensor).any():
+        raise InputError("This needs the whole of κ*. Homogenize in all directions.")
+    return cell.tensor

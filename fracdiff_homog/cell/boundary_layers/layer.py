@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..media import Medium
-from ..meshes.space import Space
-from ..plumbing import limits, progress
-from ..plumbing.linear import solver_for
-from ..plumbing.parallel import anywhere, largest, total, warn
-from ..plumbing.types import Array
-from .memory import cell_shape
-from .solution import CellSolution
-from .strips import Strip
+from ...media import Medium
+from ...meshes.space import Space
+from ...plumbing import limits, progress
+from ...plumbing.linear import solver_for
+from ...plumbing.parallel import anywhere, largest, total, warn
+from ...plumbing.types import Array
+from ..memory.dual_porosity import cell_shape
+from ..solution import CellSolution
+from .strip import Strip
 
 # In periods. A strip is made deeper until this share of the layer is left in its last period.
 _DEPTHS, _DECAYED = (3, 6, 12), 0.01
@@ -57,10 +57,10 @@ def layer(
     lengths = medium.period.lengths(1.0)
     wall = round(wall / lengths[axis] % 1, 10) % 1 * lengths[axis]
     key = ("layer", axis, end, wall, condition)
-    if key not in cell.interior.kept:
+    if key not in cell.corrector_field.kept:
         with progress.stage(f"boundary layer at x{axis + 1}_{('min', 'max')[end]}"):
-            cell.interior.kept[key] = _deep_enough(medium, cell, axis, end, wall, condition)
-    return cell.interior.kept[key]
+            cell.corrector_field.kept[key] = _deep_enough(medium, cell, axis, end, wall, condition)
+    return cell.corrector_field.kept[key]
 
 
 def _deep_enough(
@@ -77,9 +77,9 @@ def _deep_enough(
             "Use fewer cells for the medium, or no boundary layers.",
         )
         ends = (wall - depth * period, wall) if end else (wall, wall + depth * period)
-        strip = Strip(medium, shape, degree, axis, ends, cell.interior.comm)
+        strip = Strip(medium, shape, degree, axis, ends, cell.corrector_field.comm)
         space = strip.space
-        chi = cell.interior.oscillation(space.points, 1.0)
+        chi = cell.corrector_field.oscillation(space.points, 1.0)
         if (solved := _solve(strip, chi, axis, end, condition)) is None:
             return None
         distance = np.abs(space.points[:, axis] - wall) / period

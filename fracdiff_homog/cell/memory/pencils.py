@@ -7,18 +7,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..discrete.matrices import vector
-from ..fractional.system import Pencil
-from ..media import Medium
-from ..media.layouts import Shape, VoxelLayout
-from ..plumbing import jit
-from ..plumbing.parallel import Comm, largest
-from ..plumbing.types import Array
-from . import constraints, elements
-from .correctors import Correctors
-from .gluing import Gluing
-from .nitsche import Nitsche
-from .voxels.correctors import VoxelCorrectors
+from ...discrete.matrices import vector
+from ...fractional.system import Pencil
+from ...media import Medium
+from ...media.layouts import Shape, VoxelLayout
+from ...plumbing import jit
+from ...plumbing.parallel import Comm, largest
+from ...plumbing.types import Array
+from .. import cell_problem
+from ..constraints import periodic as constraints
+from ..constraints.nitsche import Nitsche
+from ..constraints.sides import Gluing
+from ..correctors import Correctors
+from ..voxels.correctors import VoxelCorrectors
 
 Fields = Callable[[Array], Array]
 """Points of the sample ↦ a column for each of some fields. Collective."""
@@ -46,7 +47,7 @@ def on_mesh(
     layout = layout.discrete(shape) if layout.piecewise else layout
     if isinstance(layout, VoxelLayout):
         layout = layout.voxels(shape)
-    mesh, space, quadrature, kappa, capacity = elements.discretise(
+    mesh, space, quadrature, kappa, capacity = cell_problem.discretise(
         layout, period, shape, degree, comm
     )
     u, v, dx = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), quadrature.dx
@@ -75,7 +76,7 @@ def on_mesh(
         e_j.value[:], chi_j.x.array[:] = np.eye(space.dim)[j], space.with_ghosts(values)
         transport += vector(space, energy)
     volumes = periodic.vector(jit.form(v * ufl.dx, comm)) / layout.volume
-    labels = elements.Parts(mesh, space, gluing).of_node[: space.owned]
+    labels = cell_problem.Parts(mesh, space, gluing).of_node[: space.owned]
     parts = periodic.restrict(labels) / periodic.restrict(np.ones(space.owned))
 
     def fields(rows: Array) -> Fields:
@@ -92,7 +93,7 @@ def on_voxels(medium: Medium, chi: VoxelCorrectors, scheme: str, comm: Comm) -> 
     """For an image too large for a mesh. The capacity is lumped at the nodes of the `scheme`."""
     layout, mirror = medium.layout, medium.period.mirror
     assert isinstance(layout, VoxelLayout)
-    from .voxels.pencil import VoxelPencil  # It loads Numba.
+    from ..voxels.pencil import VoxelPencil  # It loads Numba.
 
     pencil = VoxelPencil(layout.voxels(chi.shape), scheme, mirror, comm)
     return CellPencil(pencil, pencil.transport(chi), pencil.volumes, pencil.parts, pencil.fields)

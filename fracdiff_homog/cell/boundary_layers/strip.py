@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..discrete.coefficients import oscillating
-from ..discrete.matrices import matrices
-from ..media import Medium
-from ..meshes import facets
-from ..meshes.distribute import grid_space
-from ..meshes.grading import Axis
-from ..plumbing.linear import Product
-from ..plumbing.parallel import Comm, total
-from ..plumbing.types import Array
-from ..terms.diffusion import diffusion_form, storage_form
-from . import constraints
+from ...discrete.coefficients import oscillating
+from ...discrete.matrices import matrices
+from ...media import Medium
+from ...meshes import facets
+from ...meshes.distribute import grid_space
+from ...meshes.grading import Axis
+from ...plumbing.linear import Product
+from ...plumbing.parallel import Comm, total
+from ...plumbing.types import Array
+from ...terms.diffusion import diffusion_form, storage_form
+from ..constraints import periodic as constraints
 
 
 class Strip:

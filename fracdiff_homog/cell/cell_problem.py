@@ -22,10 +22,11 @@ from ..plumbing import jit, progress
 from ..plumbing.linear import LinearSolver, default_options
 from ..plumbing.parallel import Comm, total
 from ..plumbing.types import Array, PetscOptions
-from . import constraints, contrast
+from . import contrast
+from .constraints import periodic as constraints
+from .constraints.nitsche import Nitsche
+from .constraints.sides import Gluing
 from .correctors import MeshCorrectors
-from .gluing import Gluing
-from .nitsche import Nitsche
 
 
 def solve(

@@ -12,7 +12,7 @@ from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from . import flux
 from .approximation import Approximation
-from .expansion import Corrected, FirstOrder, conduct
+from .first_order import CorrectedFirstOrder, FirstOrder, conduct
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,13 +86,13 @@ def flux_errors(fine: Solution, approximation: FirstOrder) -> FluxErrors:
     """‖σ − σ1‖ in L², for σ = −κ(x/ε) ∇u and σ1 = −κ(x/ε) (I + ∇χ) ∇u0. Collective."""
     checks.kind("fine", fine, Solution, "solve_fine")
     checks.kind("approximation", approximation, FirstOrder, "first_order")
-    if isinstance(approximation, Corrected):
+    if isinstance(approximation, CorrectedFirstOrder):
         raise InputError("The corrected approximation has no flux of its own. Take that of U1.")
     return compare_fluxes(fine, approximation, lambda batch: None)
 
 
 def compare_fluxes(
-    fine: Solution, approximation: FirstOrder, visit: Callable[[flux.Batch], object]
+    fine: Solution, approximation: FirstOrder, visit: Callable[[flux.FluxBatch], object]
 ) -> FluxErrors:
     """`flux_errors`, showing each batch of the two-scale flux to `visit` on the way."""
     space, squares = fine.nodal.space, np.zeros((2, len(fine.times)))

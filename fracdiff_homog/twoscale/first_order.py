@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..cell import AnyCell, CellSolution
-from ..cell.memory import memory_of
+from ..cell.memory.dual_porosity import memory_of
 from ..exceptions import InputError
 from ..fields import Solution, at_times
 from ..fields.nodal import Times
@@ -17,7 +17,7 @@ from ..plumbing import callables, checks
 from ..plumbing.parallel import anywhere, chunks, together
 from ..plumbing.types import Array
 from ..problem import Problem
-from . import cutoffs, walls
+from . import boundary_layers, cutoffs
 from .approximation import Approximation
 
 
@@ -42,11 +42,11 @@ def first_order(
     if theta is not None and boundary_layers:
         raise InputError("theta cuts the boundary layers off, so give it or boundary_layers.")
     if theta is not None:
-        return Modified(FirstOrder(macro, cell), checks.positive("theta", theta))
-    return Corrected(macro, cell) if boundary_layers else FirstOrder(macro, cell)
+        return ModifiedFirstOrder(FirstOrder(macro, cell), checks.positive("theta", theta))
+    return CorrectedFirstOrder(macro, cell) if boundary_layers else FirstOrder(macro, cell)
 
 
-def obstacle(problem: Problem) -> str | None:
+def why_no_first_order(problem: Problem) -> str | None:
     """Why a problem has no U1, if it has none."""
     if not isinstance(problem.medium, Microstructure):
         return "unless one periodic or graded medium fills the domain"
@@ -68,12 +68,12 @@ class FirstOrder(Approximation):
         super().__init__(macro)
         if not isinstance(cell, AnyCell):
             checks.kind("cell", cell, CellSolution, "homogenize(medium)")
-        if (reason := obstacle(self.problem)) is not None:
+        if (reason := why_no_first_order(self.problem)) is not None:
             raise InputError(f"There is no first-order approximation {reason}.")
         self.cell, self._eps = cell, self.problem.period
         self._latest: tuple[Array, Array] | None = None
-        cell.interior.correctors()
-        cell.interior.require_medium(self.problem.medium)
+        cell.corrector_field.correctors()
+        cell.corrector_field.require_medium(self.problem.medium)
 
     def flux(self, x: Array, t: Times = None) -> Array:
         """The two-scale flux −κ(x/ε) (I + ∇χ) ∇u0 at any points: shape (d, n); NaN as above.
@@ -105,7 +105,7 @@ class FirstOrder(Approximation):
         """The factor of each ∂_j u0. It is kept, for the same points are often asked for again."""
         known = self._latest is not None and np.array_equal(self._latest[0], points)
         if anywhere(self._space.comm, not known) or self._latest is None:
-            self._latest = points.copy(), self.cell.interior.oscillation(points, self._eps)
+            self._latest = points.copy(), self.cell.corrector_field.oscillation(points, self._eps)
         return self._latest[1]
 
     def _ramp(self) -> Array:
@@ -144,11 +144,11 @@ class FirstOrder(Approximation):
     def _two_scale_gradient(self, points: Array, slopes: Array) -> Array:
         """(I + ∇χ) ∇u0, of shape (times, points, d), from ∇u0 of shape (points, times, d)."""
         return (
-            slopes + slopes @ self.cell.interior.oscillation_gradient(points, self._eps)
+            slopes + slopes @ self.cell.corrector_field.oscillation_gradient(points, self._eps)
         ).swapaxes(0, 1)
 
 
-class Modified(FirstOrder):
+class ModifiedFirstOrder(FirstOrder):
     """U1 with its corrector cut off. It shares the work of the `plain` one."""
 
     def __init__(self, plain: FirstOrder, theta: float) -> None:
@@ -168,7 +168,7 @@ class Modified(FirstOrder):
         return cutoffs.eta(self.times, self.theta)
 
 
-class Corrected(FirstOrder):
+class CorrectedFirstOrder(FirstOrder):
     """v + ε (χ_j + Σ_sides (B_j − b_j))(x/ε) ∂_j v.
 
     v = u0 + ε u1 has the value g + ε b·∇v on a side. To the same order it has the value g on that
@@ -177,15 +177,15 @@ class Corrected(FirstOrder):
 
     def __init__(self, macro: Solution, cell: AnyCell) -> None:
         super().__init__(macro, cell)
-        walls.require_box(self.problem)
+        boundary_layers.require_box(self.problem)
         if macro.nodal.solve_again is None:
             raise InputError("Boundary layers need u0 as it was solved, not as read from a file.")
         assert isinstance(cell, CellSolution)
-        self._walls = walls.layers_of(self.problem, cell)
+        self._walls = boundary_layers.layers_of(self.problem, cell)
         self._moved = None
         if any(np.abs(wall.layer.shift).max() > 1e-9 for wall in self._walls):
             self._moved = macro.nodal.solve_again(
-                walls.moved(self.problem, self._walls, cell.capacity)
+                boundary_layers.moved(self.problem, self._walls, cell.capacity)
             )
             self._moved = at_times(self._moved, self.times)
 

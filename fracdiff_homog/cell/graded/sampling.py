@@ -9,18 +9,18 @@ from mpi4py import MPI
 import numpy as np
 import scipy
 
-from ..discrete.coefficients import span_of
-from ..exceptions import InputError
-from ..media import Graded, Medium
-from ..media.variation import NUDGE
-from ..meshes.data import midpoints
-from ..plumbing import checks, progress
-from ..plumbing.parallel import Comm, holding_warnings, together, warn
-from ..plumbing.types import Array
+from ...discrete.coefficients import span_of
+from ...exceptions import InputError
+from ...media import Graded, Medium
+from ...media.variation import NUDGE
+from ...meshes.data import midpoints
+from ...plumbing import checks, progress
+from ...plumbing.parallel import Comm, holding_warnings, together, warn
+from ...plumbing.types import Array
+from ..solution import CellSolution
 from . import chebyshev
 from .chebyshev import Piece, Point
-from .graded import GradedSolution, Sample, basis_of
-from .solution import CellSolution
+from .solution import GradedSolution, Sample, basis_of
 
 ACCURACY = 1e-3
 BUDGET = {0: 0, 1: 300, 2: 500, 3: 750}
@@ -166,7 +166,7 @@ class _Survey:
             capacity=cell.capacity / of_capacity,
             porosity=cell.open_porosity,
             doubts=np.array([of_tensor, of_means]),
-            chi=None if cell.interior.chi is None else _on_nodes(medium, cell),
+            chi=None if cell.corrector_field.chi is None else _on_nodes(medium, cell),
         )
 
     def _require_one_span(self) -> None:
@@ -218,7 +218,9 @@ def _on_nodes(medium: Medium, cell: CellSolution) -> Array:
     shape, degree = cell.info["cells"], cell.info["degree"]
     axes = [np.linspace(0, 1, degree * count + 1) for count in shape]
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    chi = cell.interior.correctors().values(nodes.reshape(-1, medium.dim)).reshape(nodes.shape)
+    chi = (
+        cell.corrector_field.correctors().values(nodes.reshape(-1, medium.dim)).reshape(nodes.shape)
+    )
     if cell.porosity == 1:
         return chi
     pores = medium.layout.sample(midpoints(medium.period.size, shape))[1].reshape(shape) > 0

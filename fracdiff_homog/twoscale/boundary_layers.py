@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..cell import CellSolution
-from ..cell.layers import Layer, layer
+from ..cell.boundary_layers.layer import Layer, layer
 from ..exceptions import InputError
 from ..meshes.data import midpoints
 from ..plumbing import callables

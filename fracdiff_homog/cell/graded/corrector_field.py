@@ -1,4 +1,4 @@
-"""χ(x, y) of a graded medium, with the methods of a periodic cell's `Interior`."""
+"""χ(x, y) of a graded medium, with the methods of a periodic cell's `CorrectorField`."""
 
 import itertools
 from dataclasses import dataclass
@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval, polyvander
 
-from ..exceptions import InputError
-from ..media import Graded
-from ..plumbing.parallel import Comm, together
-from ..plumbing.types import Array
+from ...exceptions import InputError
+from ...media import Graded
+from ...plumbing.parallel import Comm, together
+from ...plumbing.types import Array
 from .chebyshev import Piece, Point, located
 
 
 @dataclass(frozen=True, eq=False)
-class GradedInterior:
+class GradedCorrectorField:
     medium: Graded
     _pieces: list[Piece]
     _chi: dict[Point, Any]

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from ..plumbing.types import Array
+from ...plumbing.types import Array
 
 type Point = tuple[float, ...]
 

@@ -9,15 +9,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..exceptions import InputError
-from ..media import Medium, conductivity
-from ..media.layouts import Box, VoxelLayout
-from ..media.period import Period
-from ..plumbing import checks, progress
-from ..plumbing.parallel import WORLD, Comm, together
-from ..plumbing.types import Array
-from .request import check_request
-from .schemes import VoxelSolver
+from ...exceptions import InputError
+from ...media import Medium, conductivity
+from ...media.layouts import Box, VoxelLayout
+from ...media.period import Period
+from ...plumbing import checks, progress
+from ...plumbing.parallel import WORLD, Comm, together
+from ...plumbing.types import Array
+from ..request import check_request
+from ..schemes import VoxelSolver
 
 # Into how many parts a side is cut, the fewest voxels along it, and the most blocks of a size.
 _CUTS, _LEAST, _MOST = (2, 3, 4, 6, 8), 4, 16

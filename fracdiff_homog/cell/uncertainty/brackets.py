@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..plumbing.types import Array
+from ...plumbing.types import Array
 
 type Estimate = tuple[Array, Array]
 """The estimate, and the absolute uncertainty of each of its entries."""

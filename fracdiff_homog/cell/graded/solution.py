@@ -8,16 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..discrete.coefficients import span_of
-from ..exceptions import InputError
-from ..fields import display, store, xdmf
-from ..media import Graded
-from ..meshes.data import midpoints
-from ..plumbing import callables
-from ..plumbing.parallel import Comm, on_root, together
-from ..plumbing.types import Array, PathLike
+from ...discrete.coefficients import span_of
+from ...exceptions import InputError
+from ...fields import display, store, xdmf
+from ...media import Graded
+from ...meshes.data import midpoints
+from ...plumbing import callables
+from ...plumbing.parallel import Comm, on_root, together
+from ...plumbing.types import Array, PathLike
 from .chebyshev import Piece, Point, located
-from .graded_interior import GradedInterior, same
+from .corrector_field import GradedCorrectorField, same
 
 KIND = "graded cell solution"
 _NUMBERS = ("tensor", "estimate", "uncertainty", "capacity", "porosity", "doubts")
@@ -99,7 +99,7 @@ class GradedSolution:
                 f"There are {len(places)} x for {len(points)} y. Give one, or as many."
             )
         folded, signs = self.medium.period.fold(points, 1.0)
-        chi = self.interior.values(
+        chi = self.corrector_field.values(
             np.broadcast_to(places, (len(points), places.shape[1])), folded, None
         )
         return np.where(inside, (self.medium.period.scale(1.0) * signs * chi).T, np.nan)
@@ -181,15 +181,15 @@ class GradedSolution:
         return tensors, of_capacity * np.exp(rows[:, 0]), np.exp(np.minimum(rows[:, 1], 0.0))
 
     @cached_property
-    def doubts(self) -> Array:
+    def relative_errors(self) -> Array:
         """A row for each piece: the relative errors of κ*, and of ⟨c⟩ and φ, from all causes."""
         own = [np.max([self._samples[x].doubts for x in p.points], axis=0) for p in self._pieces]
         return self._errors[:, :2] + own
 
-    def doubts_at(self, x: Array) -> Array:
+    def relative_errors_at(self, x: Array) -> Array:
         doubts = np.empty((len(x), 2))
         for k, own in located(self._pieces, x):
-            doubts[own] = self.doubts[k]
+            doubts[own] = self.relative_errors[k]
         return doubts
 
     @property
@@ -197,10 +197,10 @@ class GradedSolution:
         return next(iter(self._samples.values())).chi is not None
 
     @cached_property
-    def interior(self) -> GradedInterior:
+    def corrector_field(self) -> GradedCorrectorField:
         """For the package's own use."""
         chi = {x: each.chi for x, each in self._samples.items()}
-        return GradedInterior(self.medium, self._pieces, chi, self.info, self._comm)
+        return GradedCorrectorField(self.medium, self._pieces, chi, self.info, self._comm)
 
     def reused_for(self, medium: Graded) -> Self | None:
         """The solution for a medium whose cells differ only in their units, if it is one."""

@@ -1,0 +1,1 @@
+"""Dual porosity: the capacity c*(z) of a cell whose slow parts lag behind the mean."""
