@@ -14,7 +14,7 @@ from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout
 from ..plumbing import checks, progress
 from ..plumbing.parallel import WORLD, Comm, together, warn
 from ..plumbing.types import Array, Cells, PetscOptions
-from ..problem.domains import as_domain
+from ..problem.mesh_domains import as_domain
 from . import contrast
 from .averages import Averages, averages
 from .constraints.periodic import resolve_backend

@@ -13,7 +13,7 @@ from ..meshes.quadrature import Quadrature
 from ..plumbing import jit
 from ..plumbing.parallel import Comm
 from ..plumbing.types import Array, PetscOptions
-from ..problem.meshers import Resolution
+from ..problem.domains import Resolution
 from . import sides
 from .equation import Equation
 from .fixed_nodes import FixedNodes, SideValue

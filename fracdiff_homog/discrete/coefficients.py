@@ -11,11 +11,10 @@ from dolfinx import fem
 
 from ..exceptions import InputError
 from ..media import Medium, Microstructure, conductivity
-from ..meshes.coordinates import CARTESIAN, measure
-from ..meshes.data import CHUNK
-from ..meshes.quadrature import Quadrature, fill
+from ..meshes.coordinates import CARTESIAN
+from ..meshes.data import CHUNK, Tile
+from ..meshes.quadrature import Quadrature, fill, radial_weight
 from ..meshes.space import Space
-from ..meshes.uniform import Tile
 from ..plumbing import checks
 from ..plumbing.parallel import anywhere, chunks, together
 from ..plumbing.types import Array
@@ -94,7 +93,7 @@ class Coefficients:
     @property
     def weight(self) -> Any:
         """The factor 2πr or 4πr² that every integral has round an axis or a centre."""
-        return measure(self.coordinates, ufl.SpatialCoordinate(self.dx.ufl_domain())[0])
+        return radial_weight(self.coordinates, ufl.SpatialCoordinate(self.dx.ufl_domain())[0])
 
     def in_coordinates(self, coordinates: str, space: Space) -> Self:
         """The weight of a radius needs a full Gauss rule, and does not repeat."""

@@ -13,11 +13,10 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from ..meshes import elements
-from ..meshes.data import CHUNK
+from ..meshes import reference
+from ..meshes.data import CHUNK, Tile
 from ..meshes.distribute import distribute
 from ..meshes.space import Space
-from ..meshes.uniform import Tile
 from ..plumbing import compat, jit
 from ..plumbing.parallel import chunks
 from ..plumbing.types import Array
@@ -90,7 +89,7 @@ def tiling_pays(space: Space, tile: Tile) -> bool:
 def _separate_cells(tile: Tile, degree: int) -> Space:
     """A discontinuous space on the tile, on this rank alone: a matrix has a block for each cell."""
     mesh = distribute(tile.mesh, 1, MPI.COMM_SELF).mesh
-    return Space(fem.functionspace(mesh, elements.discontinuous(tile.mesh.kind, degree)))
+    return Space(fem.functionspace(mesh, reference.ufl_discontinuous(tile.mesh.kind, degree)))
 
 
 def _element_matrices(separate: Space, matrix: PETSc.Mat) -> Array:

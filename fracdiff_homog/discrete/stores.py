@@ -9,8 +9,7 @@ import ufl
 from petsc4py import PETSc
 
 from ..meshes import reference
-from ..meshes.coordinates import measure
-from ..meshes.quadrature import Quadrature, fill
+from ..meshes.quadrature import Quadrature, fill, radial_weight
 from ..meshes.space import Space
 from ..plumbing import compat, jit
 from ..plumbing.linear import LinearSolver
@@ -86,7 +85,9 @@ class _Lumping:
         squares = weights @ reference.basis(space.element, points) ** 2
         shares = np.outer(space.geometry.volumes * cells, squares / squares.sum())
         lumped = space.summed(np.bincount(space.dofmap.ravel(), shares.ravel(), space.local))
-        lumped = (lumped * measure(coefficients.coordinates, space.points[:, 0]))[: space.owned]
+        lumped = (lumped * radial_weight(coefficients.coordinates, space.points[:, 0]))[
+            : space.owned
+        ]
         sums = self._consistent("", 1.0)
         self.weights = lumped * np.divide(*total(space.comm, np.array([sums.sum(), lumped.sum()])))
         # Where the weights are ∫ φ_i, the consistent load already is the lumped one.

@@ -18,7 +18,7 @@ from ..fractional.system import DominantReservoir, LinearSystem, Pencil
 from ..plumbing.linear import Product
 from ..plumbing.parallel import anywhere, total, warn
 from ..plumbing.types import Array
-from ..problem.meshers import Resolution
+from ..problem.domains import Resolution
 from .assembly import Assembly, Setup, Sink
 from .equation import Equation
 from .exchange import Exchange, ExchangePencil

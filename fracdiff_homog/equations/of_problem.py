@@ -18,7 +18,7 @@ from ..plumbing import checks
 from ..plumbing.types import Cells
 from ..problem import Problem
 from ..problem.data import is_zero
-from ..problem.meshers import Resolution
+from ..problem.domains import Resolution
 from ..problem.zones import Zone
 from ..terms.boundary import boundary_term
 from ..terms.diffusion import Diffusion, Storage

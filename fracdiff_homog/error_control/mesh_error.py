@@ -12,7 +12,7 @@ from ..plumbing import limits
 from ..plumbing.parallel import holding_warnings
 from ..plumbing.types import Array
 from ..problem import Box
-from ..problem.meshers import Resolution
+from ..problem.domains import Resolution
 from .comparison import Comparison
 from .estimate import ErrorEstimate
 from .reference import SampledOutputs

@@ -10,7 +10,6 @@ import numpy as np
 from ..exceptions import InputError
 from ..meshes.space import Space
 from ..plumbing import checks
-from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from ..problem import Problem
 from .norms import Norms
@@ -33,10 +32,6 @@ class Nodal:
     coordinates: str
     solve_again: Callable[[Problem], Any] | None = None
     """Gives the `Solution` of a like problem, found in the same way on this mesh stretched."""
-
-    def mass(self) -> Array:
-        own = self.values[:, : self.space.owned] @ self.weights
-        return total(self.space.comm, own if self.stored is None else own + self.stored.amounts)
 
     @cached_property
     def norms(self) -> Norms:

@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem
 
 from ..meshes import reference
-from ..meshes.coordinates import CARTESIAN, measure
+from ..meshes.coordinates import CARTESIAN
 from ..meshes.data import CHUNK
-from ..meshes.quadrature import Quadrature, fill
+from ..meshes.quadrature import Quadrature, fill, radial_weight
 from ..meshes.space import Space
 from ..plumbing import jit
 from ..plumbing.parallel import chunks
@@ -60,7 +60,7 @@ class Norms:
         def build(V: fem.FunctionSpace) -> tuple[fem.Function, fem.Function, fem.Form]:
             cells = Quadrature(space, centres=True)
             u, inside = fem.Function(V), cells.coefficient()
-            weight = measure(self._coordinates, ufl.SpatialCoordinate(V.mesh)[0])
+            weight = radial_weight(self._coordinates, ufl.SpatialCoordinate(V.mesh)[0])
             dx = cells.dx if self._coordinates == CARTESIAN else Quadrature(space).dx
             square = ufl.dot(ufl.grad(u), ufl.grad(u)) if gradient else u * u
             return u, inside, jit.form(weight * inside * square * dx, comm)

@@ -14,7 +14,7 @@ from ..meshes import reference
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.space import Space
 from ..plumbing import callables
-from ..plumbing.parallel import WORLD, Comm, together
+from ..plumbing.parallel import WORLD, Comm, together, total
 from ..plumbing.types import Array, PathLike
 from ..problem import Problem
 from . import display, pictures, store
@@ -93,9 +93,13 @@ class Solution:
     @cached_property
     def mass(self) -> Array:
         """∫ c u(t) dx, for each time. At t = 0 it is that of the data, not of their projection."""
-        if self.nodal.weights is None:
+        nodal = self.nodal
+        if nodal.weights is None:
             raise InputError("This field has no capacity. Take the mass of the homogenized one.")
-        mass = self.nodal.mass()
+        on_this_rank = nodal.values[:, : nodal.space.owned] @ nodal.weights
+        if nodal.stored is not None:
+            on_this_rank = on_this_rank + nodal.stored.amounts
+        mass = total(nodal.space.comm, on_this_rank)
         return np.where(self.times == 0, self.info.get("initial_mass", mass), mass)
 
     def write_xdmf(self, path: PathLike) -> None:

@@ -1,14 +1,23 @@
 """Cartesian coordinates, and those in which x1 is a radius."""
 
-import math
-from typing import Any
+from ..exceptions import InputError
+from ..plumbing import checks
+from ..plumbing.types import Array
 
 CARTESIAN, CYLINDRICAL, SPHERICAL = "cartesian", "cylindrical", "spherical"
 DIMENSIONS = {CARTESIAN: (1, 2, 3), CYLINDRICAL: (1, 2), SPHERICAL: (1,)}
 
 
-def measure(coordinates: str, radius: Any) -> Any:
-    """The volume that a unit of the mesh stands for, at a radius given by NumPy or by UFL."""
-    if coordinates == CARTESIAN:
-        return 1.0
-    return 2 * math.pi * radius if coordinates == CYLINDRICAL else 4 * math.pi * radius**2
+def checked_coordinates(coordinates: str, bounds: Array) -> str:
+    if bounds.shape[1] not in DIMENSIONS[checks.choice("coordinates", coordinates, DIMENSIONS)]:
+        sizes = "[R]" if coordinates == SPHERICAL else "[R] or [R, height]"
+        raise InputError(
+            f"In {coordinates} coordinates the size is {sizes}, and this domain is "
+            f"{bounds.shape[1]}-D."
+        )
+    if coordinates != CARTESIAN and bounds[0, 0] < -1e-9 * bounds[1, 0]:
+        raise InputError(
+            f"In {coordinates} coordinates x1 is the radius, and the domain starts at "
+            f"{bounds[0, 0]:g}. Keep only the half with x1 ≥ 0."
+        )
+    return coordinates

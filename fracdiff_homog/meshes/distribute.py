@@ -13,11 +13,10 @@ import ufl
 from ..plumbing import compat
 from ..plumbing.parallel import Comm, share
 from ..plumbing.types import Array
-from . import elements, reference
-from .data import MeshData, grid_cells, grid_points
+from . import reference
+from .data import MeshData, UniformGrid, grid_cells, grid_points
 from .lifetime import group_of
 from .space import Space
-from .uniform import UniformGrid
 
 _box_spaces: WeakValueDictionary[tuple[Any, ...], Space] = WeakValueDictionary()
 
@@ -25,7 +24,7 @@ _box_spaces: WeakValueDictionary[tuple[Any, ...], Space] = WeakValueDictionary()
 def from_blocks(comm: Comm, element: Any, cells: Array, points: Array, ranks: Array) -> Any:
     """A mesh from each rank's consecutive block of the cells and of the points."""
     shape = (points.shape[1],)
-    geometry = elements.lagrange(element.cell_type.name, element.degree, shape)
+    geometry = reference.ufl_lagrange(element.cell_type.name, element.degree, shape)
     cells, points = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(points, float)
     return compat.create_mesh(comm, cells, points, ufl.Mesh(geometry), ranks)
 
@@ -91,7 +90,7 @@ def _grid_mesh(axes: Sequence[Array], comm: Comm) -> Any:
     corners, points = grid_cells(shape, cells), grid_points(axes, nodes)
     kind = reference.BOX_KINDS[len(shape)]
     if comm.size == 1:
-        domain = ufl.Mesh(elements.lagrange(kind, 1, (len(shape),)))
+        domain = ufl.Mesh(reference.ufl_lagrange(kind, 1, (len(shape),)))
         return compat.create_ordered_mesh(comm, corners, points, domain)
     blocks = np.empty(len(shape), dtype=int)
     blocks[np.argsort(np.negative(shape), kind="stable")] = MPI.Compute_dims(comm.size, len(shape))

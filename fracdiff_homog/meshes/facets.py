@@ -8,7 +8,8 @@ import scipy
 
 from ..plumbing.types import Array
 from . import reference
-from .coordinates import CARTESIAN, measure
+from .coordinates import CARTESIAN
+from .quadrature import radial_weight
 from .space import Space
 
 _FACET_KINDS = {2: "interval", 3: "triangle", 4: "quadrilateral"}
@@ -105,6 +106,6 @@ class FacetRule:
             nodes.append(space.dofmap[cells].repeat(len(inside), axis=0))
             values.append(np.tile(reference.basis(space.element, inside), (len(cells), 1)))
             points.append(mesh.map(inside, cells))
-            areas.append(ds.ravel() * measure(coordinates, points[-1][:, 0]))
+            areas.append(ds.ravel() * radial_weight(coordinates, points[-1][:, 0]))
         x, ds, i, phi = map(np.concatenate, (points, areas, nodes, values))
         return cls(x, ds, i, phi, space.local)

@@ -3,14 +3,17 @@
 Forms see such a coefficient only as data, so no formula, α, ε or Δt ever needs a new compilation.
 """
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import ufl
 from dolfinx import fem
 
 from ..plumbing.parallel import chunks
 from ..plumbing.types import Array
-from . import elements, reference
+from . import reference
+from .coordinates import CARTESIAN, CYLINDRICAL
 from .data import CHUNK
 from .space import Space
 
@@ -38,9 +41,9 @@ class Quadrature:
         """A new coefficient, zero until it is filled. Collective."""
         kind = self.space.geometry.kind
         element = (
-            elements.constant(kind, shape)
+            reference.ufl_cellwise_constant(kind, shape)
             if self.centres
-            else elements.at_gauss_points(kind, self.degree, shape)
+            else reference.ufl_at_gauss_points(kind, self.degree, shape)
         )
         key = ("coefficient", self.centres, self.degree, shape)
         return fem.Function(self.space.derived(key, lambda V: fem.functionspace(V.mesh, element)))
@@ -55,3 +58,10 @@ def fill(coefficient: fem.Function, cells: slice, values: Array | float) -> None
     """Set a coefficient at the points of a batch."""
     dofmap, shape = coefficient.function_space.dofmap, coefficient.ufl_shape
     coefficient.x.array.reshape(-1, *shape)[dofmap.list[cells].ravel()] = values
+
+
+def radial_weight(coordinates: str, radius: Any) -> Any:
+    """The volume that a unit of the mesh stands for, at a radius given by NumPy or by UFL."""
+    if coordinates == CARTESIAN:
+        return 1.0
+    return 2 * math.pi * radius if coordinates == CYLINDRICAL else 4 * math.pi * radius**2

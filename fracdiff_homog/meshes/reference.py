@@ -89,3 +89,36 @@ def basis(element: Any, points: Array) -> Array:
 def basis_gradients(element: Any, points: Array) -> Array:
     """∂φ_j/∂X_k at each point, shape (points, j, k)."""
     return element.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0].transpose(1, 2, 0)
+
+
+# The UFL elements are cached, because making one takes longer than making a small mesh.
+
+
+@cache
+def ufl_lagrange(kind: str, degree: int, shape: tuple[int, ...] | None = None) -> Any:
+    import basix.ufl
+
+    return basix.ufl.element("Lagrange", kind, degree, shape=shape)
+
+
+@cache
+def ufl_discontinuous(kind: str, degree: int) -> Any:
+    """With the basis functions of `ufl_lagrange`, in the same order."""
+    import basix.ufl
+
+    return basix.ufl.element("Lagrange", kind, degree, discontinuous=True)
+
+
+@cache
+def ufl_cellwise_constant(kind: str, shape: tuple[int, ...]) -> Any:
+    """One value on each cell."""
+    import basix.ufl
+
+    return basix.ufl.element("DG", kind, 0, shape=shape or None)
+
+
+@cache
+def ufl_at_gauss_points(kind: str, degree: int, shape: tuple[int, ...]) -> Any:
+    import basix.ufl
+
+    return basix.ufl.quadrature_element(kind, value_shape=shape, degree=degree)

@@ -16,11 +16,10 @@ from ..exceptions import InputError, SolverError
 from ..plumbing import compat, jit
 from ..plumbing.parallel import chunks
 from ..plumbing.types import Array
-from . import elements, reference
-from .data import CHUNK, MeshData
+from . import reference
+from .data import CHUNK, MeshData, Tile, UniformGrid
 from .lifetime import Handle, Recipe
 from .locate import INSIDE, ROUNDING, GridLocator, Locator
-from .uniform import Tile, UniformGrid
 
 
 class Space:
@@ -74,7 +73,7 @@ class Space:
     @classmethod
     def made_by(cls, recipe: Recipe, degree: int) -> "Space":
         _require_double(mesh := recipe())
-        element = elements.lagrange(mesh.topology.cell_type.name, degree)
+        element = reference.ufl_lagrange(mesh.topology.cell_type.name, degree)
         return cls(fem.functionspace(mesh, element), recipe)
 
     @property

@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import re
 import sys
 from contextlib import suppress
 from functools import cache
@@ -20,14 +19,6 @@ _SRUN = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
 
 # With Numba installed, this module makes PETSc and all the libraries that it links to global.
 _MAKES_PETSC_GLOBAL = "dolfinx.fem.petsc"
-
-# What they call the number of ranks on this machine.
-_LOCAL_SIZES = (
-    "OMPI_COMM_WORLD_LOCAL_SIZE",
-    "MPI_LOCALNRANKS",
-    "PMI_LOCAL_SIZE",
-    "PALS_LOCAL_SIZE",
-)
 
 # From here up, Slurm's step numbers stand for a batch script, salloc's shell and the like.
 _SPECIAL_STEPS = 0xFFFFFFF0
@@ -56,22 +47,6 @@ def launched() -> tuple[int, int]:
     if (names := _launcher()) is None:
         return 0, 1
     return _count(names[1]) or 0, _count(names[0]) or 1
-
-
-def ranks_here(ranks: int) -> int:
-    """How many of the job's `ranks` are on this machine. All, unless the launcher says fewer."""
-    for variable in _LOCAL_SIZES:
-        if here := _count(variable):
-            return min(here, ranks)
-    if _count("SLURM_STEP_NUM_TASKS") != ranks:  # Then the step, if there is one, is not this job.
-        return ranks
-    # "4(x2),3" stands for 4, 4 and 3.
-    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
-    by_node = [int(tasks) for tasks, repeats in runs for _ in range(int(repeats or 1))]
-    node = _count("SLURM_NODEID") or 0
-    if node < len(by_node) and by_node[node] > 0:
-        return by_node[node]
-    return -(-ranks // (_count("SLURM_STEP_NUM_NODES") or 1))
 
 
 def share_cores() -> None:

@@ -1,11 +1,13 @@
 """The stated limits, and estimates of memory. Past a limit the refusal is immediate."""
 
 import ctypes
+import math
 import os
+import re
 from functools import cache
 
 from ..exceptions import InputError
-from . import cgroups, launch
+from . import cgroups
 
 FORMULA_LENGTH = 10_000
 FORMULA_DEPTH = 250
@@ -32,6 +34,14 @@ _NODE_BYTES = {(1, 1): 700, (1, 2): 700, (2, 1): 1900, (2, 2): 1900, (3, 1): 220
 # The vectors of a Krylov basis or a compressed history, with their work space.
 _SOLVER_VECTORS = 100
 
+# The variables in which the MPI launchers give the number of ranks on this machine.
+_LOCAL_SIZES = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "PMI_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+)
+
 
 @cache
 def _installed_memory() -> float:
@@ -46,11 +56,33 @@ def _ranks() -> int:
     return WORLD.size
 
 
+def _count(variable: str) -> int:
+    """The number in an environment variable, or 0 if it holds none."""
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else 0
+
+
+def _ranks_on_this_machine(ranks: int) -> int:
+    """How many of the job's `ranks` share this machine. All, unless the launcher says fewer."""
+    for variable in _LOCAL_SIZES:
+        if here := _count(variable):
+            return min(here, ranks)
+    if _count("SLURM_STEP_NUM_TASKS") != ranks:  # srun did not start this job.
+        return ranks
+    # Slurm abbreviates the tasks of each node: "4(x2),3" stands for 4, 4 and 3.
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    by_node = [int(tasks) for tasks, repeats in runs for _ in range(int(repeats or 1))]
+    node = _count("SLURM_NODEID")
+    if node < len(by_node) and by_node[node] > 0:
+        return by_node[node]
+    return math.ceil(ranks / (_count("SLURM_STEP_NUM_NODES") or 1))
+
+
 def memory() -> float:
     """The bytes that the whole job may use, if each rank has as much as those on this machine."""
     if (given := os.environ.get(MEMORY_VARIABLE)) is None:
         ranks = _ranks()
-        return _installed_memory() * ranks / launch.ranks_here(ranks)
+        return _installed_memory() * ranks / _ranks_on_this_machine(ranks)
     try:
         return float(given) * 1e9
     except ValueError:

@@ -1,7 +1,8 @@
 """What the user asks, as validated immutable data."""
 
 from .data import Dirichlet, Flux, Reservoir, Separable, Transfer
-from .domains import Box, MeshDomain
+from .domains import Box
+from .mesh_domains import MeshDomain
 from .problem import Problem
 from .zones import Layers, Regions
 

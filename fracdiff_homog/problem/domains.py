@@ -1,22 +1,27 @@
-"""The macroscopic domain D: a box, a mesh file or a DOLFINx mesh."""
+"""The macroscopic domain D and how it is meshed. The box is here, and meshes in mesh_domains.py."""
 
-import os
-from collections.abc import Mapping, Sequence
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-import dolfinx
 import numpy as np
 
 from ..exceptions import InputError
 from ..meshes import facets
-from ..meshes.coordinates import CARTESIAN, DIMENSIONS, SPHERICAL
+from ..meshes.coordinates import CARTESIAN, checked_coordinates
+from ..meshes.data import midpoints
+from ..meshes.distribute import grid_space
 from ..meshes.space import Space
 from ..plumbing import checks
-from ..plumbing.types import Array, Cells, PathLike
-from ..readers.meshes import read_mesh
-from .meshers import BoxMesher, FileMesher, GivenMesher, Resolution, SpaceMesher, UnstructuredMesher
+from ..plumbing.parallel import Comm
+from ..plumbing.types import Array, Cells
+
+if TYPE_CHECKING:
+    from .mesh_domains import MeshDomain
+
+type Domain = Box | MeshDomain
 
 
 @dataclass(frozen=True, init=False)
@@ -42,7 +47,7 @@ class Box:
         if not 1 <= len(sides) <= 3 or len(corner) != len(sides):
             raise InputError("A box needs 1, 2 or 3 lengths in size, and as many in origin.")
         self.__dict__.update(size=sides, origin=tuple(checks.number("origin", x) for x in corner))
-        self.__dict__.update(coordinates=_checked_coordinates(coordinates, self.bounds))
+        self.__dict__.update(coordinates=checked_coordinates(coordinates, self.bounds))
 
     @property
     def dim(self) -> int:
@@ -58,73 +63,75 @@ class Box:
         return facets.side_names(self.dim)
 
     @property
-    def mesher(self) -> BoxMesher:
+    def mesher(self) -> "BoxMesher":
         return BoxMesher(self.origin, self.size)
 
 
-class MeshDomain:
-    """A domain given by a mesh: a mesh file, or a DOLFINx mesh.
+@dataclass(frozen=True)
+class Resolution:
+    """How to mesh a domain: `cells` for a box, `refine` for a mesh file."""
 
-    A file's sides go by physical name or by tag. For a DOLFINx mesh, `facet_tags` gives tags and
-    `names` maps names to them. x1_min, x1_max, … name what lies on the bounding box. Likewise its
-    regions go by physical name or tag, or by `cell_tags`. `coordinates` are as for a `Box`.
-    `field` picks a file's cell tags, if it has several.
-    """
+    cells: tuple[int, ...] = ()
+    refine: int = 0
+    degree: int = 1
+    nodes: tuple[tuple[float, ...], ...] = ()
+    """A box's node positions along each axis, unless they are evenly spaced."""
 
-    def __init__(
-        self,
-        mesh: PathLike | dolfinx.mesh.Mesh,
-        facet_tags: dolfinx.mesh.MeshTags | None = None,
-        names: Mapping[str, int] | None = None,
-        *,
-        cell_tags: dolfinx.mesh.MeshTags | None = None,
-        coordinates: str = CARTESIAN,
-        field: str | None = None,
-    ) -> None:
-        self.mesher: UnstructuredMesher
-        if isinstance(mesh, str | os.PathLike):
-            self.mesher = FileMesher(read_mesh(Path(mesh), field))
-        elif isinstance(mesh, dolfinx.mesh.Mesh):
-            self.mesher = GivenMesher(mesh, facet_tags, cell_tags, names or {})
-        else:
-            raise InputError(
-                "domain must be a Box, a MeshDomain, the path of a mesh file or a dolfinx mesh; "
-                f"it is a {type(mesh).__name__}."
-            )
-        self.bounds = self.mesher.bounds
-        self.dim: int = self.bounds.shape[1]
-        self.side_names = list(dict.fromkeys(self.mesher.side_names + facets.side_names(self.dim)))
-        self.coordinates = _checked_coordinates(coordinates, self.bounds)
+    @classmethod
+    def of_nodes(cls, axes: Sequence[Array], degree: int) -> "Resolution":
+        nodes = tuple(tuple(axis.tolist()) for axis in axes)
+        return cls(tuple(len(axis) - 1 for axis in axes), 0, degree, nodes)
 
+    def following(self, box: "BoxMesher", axis: int, planes: Array) -> "Resolution":
+        """The same number of cells, dealt out among the layers between planes across an axis."""
+        axes = box.axes(self)
+        stops, count = np.r_[axes[axis][0], planes, axes[axis][-1]], self.cells[axis]
+        if count < len(stops) - 1:
+            raise InputError(f"{len(stops) - 1} layers need as many cells, not {count}. Raise it.")
+        widths = np.diff(stops)
+        shares = np.maximum(np.floor((count - len(widths)) * widths / widths.sum()), 1)
+        while shares.sum() < count:
+            shares[(widths / shares).argmax()] += 1
+        axes[axis] = np.interp(np.arange(count + 1), np.r_[0, np.cumsum(shares)], stops)
+        return self.of_nodes(axes, self.degree)
 
-class SpaceDomain(MeshDomain):
-    """The mesh of a user's function space. It has no named sides, and no other space."""
+    def halved(self) -> "Resolution":
+        """Of a grid with given nodes."""
+        axes = [np.union1d(axis, np.convolve(axis, [0.5, 0.5], "valid")) for axis in self.nodes]
+        return self.of_nodes(axes, self.degree)
 
-    def __init__(self, space: Space) -> None:
-        self.mesher, self.bounds, self.dim = SpaceMesher(space), space.bounds, space.dim
-        self.side_names, self.coordinates = [], CARTESIAN
+    @property
+    def stretched(self) -> bool:
+        """Whether grading makes some elements so long and thin that multigrid does badly."""
+        widths, ratio = [np.diff(axis) for axis in self.nodes], 10 if self.degree == 1 else 3
+        return len(widths) > 1 and max(map(max, widths)) > ratio * min(map(min, widths))
 
 
-Domain = Box | MeshDomain
+class Mesher(ABC):
+    refinable = True
 
+    @abstractmethod
+    def probes(self) -> Array:
+        """Points at which data can be checked, the same on all ranks."""
 
-def _checked_coordinates(coordinates: str, bounds: Array) -> str:
-    if bounds.shape[1] not in DIMENSIONS[checks.choice("coordinates", coordinates, DIMENSIONS)]:
-        sizes = "[R]" if coordinates == SPHERICAL else "[R] or [R, height]"
-        raise InputError(
-            f"In {coordinates} coordinates the size is {sizes}, and this domain is "
-            f"{bounds.shape[1]}-D."
-        )
-    if coordinates != CARTESIAN and bounds[0, 0] < -1e-9 * bounds[1, 0]:
-        raise InputError(
-            f"In {coordinates} coordinates x1 is the radius, and the domain starts at "
-            f"{bounds[0, 0]:g}. Keep only the half with x1 ≥ 0."
-        )
-    return coordinates
+    @abstractmethod
+    def nodes(self, resolution: Resolution) -> float:
+        """About how many the mesh would have."""
 
+    @abstractmethod
+    def space(self, resolution: Resolution, comm: Comm) -> Space: ...
 
-def as_domain(domain: Any) -> Domain:
-    return domain if isinstance(domain, Box | MeshDomain) else MeshDomain(domain)
+    @abstractmethod
+    def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
+        """The whole boundary, and its named parts."""
+
+    def whole_bytes(self, resolution: Resolution) -> float:
+        """What each rank would hold whole."""
+        return 0.0
+
+    def comm(self, comm: Comm) -> Comm:
+        """The one that the mesh will have, if this is asked for."""
+        return comm
 
 
 def resolution_for(
@@ -139,3 +146,28 @@ def resolution_for(
             "refine applies to boxes and mesh files. Refine a dolfinx mesh beforehand."
         )
     return Resolution((), refine, degree)
+
+
+@dataclass(frozen=True)
+class BoxMesher(Mesher):
+    origin: tuple[float, ...]
+    size: tuple[float, ...]
+
+    def probes(self) -> Array:
+        return self.origin + midpoints(self.size, [8] * len(self.size))
+
+    def nodes(self, resolution: Resolution) -> float:
+        return math.prod(float(resolution.degree) * count + 1 for count in resolution.cells)
+
+    def axes(self, resolution: Resolution) -> list[Array]:
+        if resolution.nodes:
+            return [np.array(axis) for axis in resolution.nodes]
+        sides = zip(self.origin, self.size, resolution.cells)
+        return [np.linspace(low, low + length, count + 1) for low, length, count in sides]
+
+    def space(self, resolution: Resolution, comm: Comm) -> Space:
+        return grid_space(self.axes(resolution), resolution.degree, comm)
+
+    def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
+        sides = facets.box_sides(space)
+        return np.any(list(sides.values()), axis=0), sides

@@ -21,7 +21,7 @@ from .data import (
     varies_in_time,
     warn_if_meant_for_u,
 )
-from .domains import as_domain
+from .mesh_domains import as_domain
 from .zones import Body
 
 REST = "rest"

@@ -12,8 +12,8 @@ from ..meshes.space import Space
 from ..plumbing import checks
 from ..plumbing.parallel import anywhere
 from ..plumbing.types import Array
-from .domains import Domain, MeshDomain
-from .meshers import Resolution
+from .domains import Domain, Resolution
+from .mesh_domains import MeshDomain
 
 # As shares of the domain: how well thicknesses must add up, and nodes lie on an interface.
 _FIT = 1e-6

@@ -25,7 +25,7 @@ from ..fractional import TimeGrid
 from ..plumbing import progress
 from ..plumbing.parallel import warn
 from ..problem import Box, Problem
-from ..problem.meshers import Resolution
+from ..problem.domains import Resolution
 from . import release_1_0
 from .assessment import Assessment
 from .plan import SolveOptions, SolvePlan, plan_solve

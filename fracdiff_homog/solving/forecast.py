@@ -28,7 +28,7 @@ from ..plumbing import callables
 from ..plumbing.parallel import WORLD, Comm, holding_warnings, warn
 from ..plumbing.types import Array, PetscOptions
 from ..problem import Box, Problem
-from ..problem.meshers import Resolution
+from ..problem.domains import Resolution
 from .driver import comparison_for, halved_as_asked
 from .plan import MeshRequest, SolveOptions, SolvePlan, plan_solve
 from .reuse import CellCache, kappa_scale_factor

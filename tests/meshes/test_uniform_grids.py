@@ -9,8 +9,8 @@ import ufl
 import fracdiff_homog as fh
 from fracdiff_homog.discrete import coefficients, matrices
 from fracdiff_homog.fields.norms import Norms
+from fracdiff_homog.meshes.data import UniformGrid
 from fracdiff_homog.meshes.distribute import box_space, grid_space
-from fracdiff_homog.meshes.uniform import UniformGrid
 from fracdiff_homog.terms.diffusion import diffusion_form, storage_form
 
 

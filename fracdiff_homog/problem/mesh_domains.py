@@ -1,9 +1,9 @@
-"""How each kind of domain becomes a mesh: a box, a mesh file, or a DOLFINx mesh."""
+"""Domains given by a mesh: a mesh file, a DOLFINx mesh, or the user's own function space."""
 
-import math
-from abc import ABC, abstractmethod
+import os
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -14,106 +14,63 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..meshes import facets
-from ..meshes.data import MeshData, midpoints
-from ..meshes.distribute import distribute, grid_space
+from ..meshes.coordinates import CARTESIAN, checked_coordinates
+from ..meshes.data import MeshData
+from ..meshes.distribute import distribute
 from ..meshes.refine import refine
 from ..meshes.space import Space
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, anywhere
-from ..plumbing.types import Array
-from ..readers.meshes import MeshFile
+from ..plumbing.types import Array, PathLike
+from ..readers.meshes import MeshFile, read_mesh
+from .domains import Box, Domain, Mesher, Resolution
 
 
-@dataclass(frozen=True)
-class Resolution:
-    """How to mesh a domain: `cells` for a box, `refine` for a mesh file."""
+class MeshDomain:
+    """A domain given by a mesh: a mesh file, or a DOLFINx mesh.
 
-    cells: tuple[int, ...] = ()
-    refine: int = 0
-    degree: int = 1
-    nodes: tuple[tuple[float, ...], ...] = ()
-    """A box's node positions along each axis, unless they are evenly spaced."""
+    A file's sides go by physical name or by tag. For a DOLFINx mesh, `facet_tags` gives tags and
+    `names` maps names to them. x1_min, x1_max, … name what lies on the bounding box. Likewise its
+    regions go by physical name or tag, or by `cell_tags`. `coordinates` are as for a `Box`.
+    `field` picks a file's cell tags, if it has several.
+    """
 
-    @classmethod
-    def of_nodes(cls, axes: Sequence[Array], degree: int) -> "Resolution":
-        nodes = tuple(tuple(axis.tolist()) for axis in axes)
-        return cls(tuple(len(axis) - 1 for axis in axes), 0, degree, nodes)
-
-    def following(self, box: "BoxMesher", axis: int, planes: Array) -> "Resolution":
-        """The same number of cells, dealt out among the layers between planes across an axis."""
-        axes = box.axes(self)
-        stops, count = np.r_[axes[axis][0], planes, axes[axis][-1]], self.cells[axis]
-        if count < len(stops) - 1:
-            raise InputError(f"{len(stops) - 1} layers need as many cells, not {count}. Raise it.")
-        widths = np.diff(stops)
-        shares = np.maximum(np.floor((count - len(widths)) * widths / widths.sum()), 1)
-        while shares.sum() < count:
-            shares[(widths / shares).argmax()] += 1
-        axes[axis] = np.interp(np.arange(count + 1), np.r_[0, np.cumsum(shares)], stops)
-        return self.of_nodes(axes, self.degree)
-
-    def halved(self) -> "Resolution":
-        """Of a grid with given nodes."""
-        axes = [np.union1d(axis, np.convolve(axis, [0.5, 0.5], "valid")) for axis in self.nodes]
-        return self.of_nodes(axes, self.degree)
-
-    @property
-    def stretched(self) -> bool:
-        """Whether grading makes some elements so long and thin that multigrid does badly."""
-        widths, ratio = [np.diff(axis) for axis in self.nodes], 10 if self.degree == 1 else 3
-        return len(widths) > 1 and max(map(max, widths)) > ratio * min(map(min, widths))
+    def __init__(
+        self,
+        mesh: PathLike | dolfinx.mesh.Mesh,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        names: Mapping[str, int] | None = None,
+        *,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        coordinates: str = CARTESIAN,
+        field: str | None = None,
+    ) -> None:
+        self.mesher: UnstructuredMesher
+        if isinstance(mesh, str | os.PathLike):
+            self.mesher = FileMesher(read_mesh(Path(mesh), field))
+        elif isinstance(mesh, dolfinx.mesh.Mesh):
+            self.mesher = GivenMesher(mesh, facet_tags, cell_tags, names or {})
+        else:
+            raise InputError(
+                "domain must be a Box, a MeshDomain, the path of a mesh file or a dolfinx mesh; "
+                f"it is a {type(mesh).__name__}."
+            )
+        self.bounds = self.mesher.bounds
+        self.dim: int = self.bounds.shape[1]
+        self.side_names = list(dict.fromkeys(self.mesher.side_names + facets.side_names(self.dim)))
+        self.coordinates = checked_coordinates(coordinates, self.bounds)
 
 
-class Mesher(ABC):
-    refinable = True
+class SpaceDomain(MeshDomain):
+    """The mesh of a user's function space. It has no named sides, and no other space."""
 
-    @abstractmethod
-    def probes(self) -> Array:
-        """Points at which data can be checked, the same on all ranks."""
-
-    @abstractmethod
-    def nodes(self, resolution: Resolution) -> float:
-        """About how many the mesh would have."""
-
-    @abstractmethod
-    def space(self, resolution: Resolution, comm: Comm) -> Space: ...
-
-    @abstractmethod
-    def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
-        """The whole boundary, and its named parts."""
-
-    def whole_bytes(self, resolution: Resolution) -> float:
-        """What each rank would hold whole."""
-        return 0.0
-
-    def comm(self, comm: Comm) -> Comm:
-        """The one that the mesh will have, if this is asked for."""
-        return comm
+    def __init__(self, space: Space) -> None:
+        self.mesher, self.bounds, self.dim = SpaceMesher(space), space.bounds, space.dim
+        self.side_names, self.coordinates = [], CARTESIAN
 
 
-@dataclass(frozen=True)
-class BoxMesher(Mesher):
-    origin: tuple[float, ...]
-    size: tuple[float, ...]
-
-    def probes(self) -> Array:
-        return self.origin + midpoints(self.size, [8] * len(self.size))
-
-    def nodes(self, resolution: Resolution) -> float:
-        return math.prod(float(resolution.degree) * count + 1 for count in resolution.cells)
-
-    def axes(self, resolution: Resolution) -> list[Array]:
-        if resolution.nodes:
-            return [np.array(axis) for axis in resolution.nodes]
-        sides = zip(self.origin, self.size, resolution.cells)
-        return [np.linspace(low, low + length, count + 1) for low, length, count in sides]
-
-    def space(self, resolution: Resolution, comm: Comm) -> Space:
-        return grid_space(self.axes(resolution), resolution.degree, comm)
-
-    def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
-        sides = facets.box_sides(space)
-        return np.any(list(sides.values()), axis=0), sides
+def as_domain(domain: Any) -> Domain:
+    return domain if isinstance(domain, Box | MeshDomain) else MeshDomain(domain)
 
 
 class UnstructuredMesher(Mesher):
