@@ -26,7 +26,7 @@ from ..readers.meshes import companions_of
 from ..solving.forecast import Forecaster
 from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
 from ..twoscale.approximation import checked_window
-from ..workflow.plan import Output, Plan, Theorem
+from ..workflow.plan import OutputOptions, Plan, Theorem
 from . import functions, parameters, schema, text
 from .conditions import build_condition
 from .media import Host, build_medium, with_other_phases, zone_sections
@@ -189,10 +189,10 @@ class Case:
         )
 
     @property
-    def output(self) -> Output:
+    def output(self) -> OutputOptions:
         section = self.file.output or schema.OutputSection()
         seconds = Checkpoint("", section.checkpoint_seconds).seconds
-        return Output(section.fields, section.figures, seconds, estimate=section.estimate)
+        return OutputOptions(section.fields, section.figures, seconds, estimate=section.estimate)
 
     def plan(self, comm: Comm) -> Plan:
         file = self.file

@@ -6,7 +6,7 @@ from ..problem.data import Condition
 from . import functions, schema
 
 
-def build_condition(side: str, given: schema.Condition, dim: int) -> Condition:
+def build_condition(side: str, given: schema.ConditionSection, dim: int) -> Condition:
     keys = set(given.model_dump(exclude_none=True))
     if keys >= {"reservoir", "transfer"}:
         raise InputError(

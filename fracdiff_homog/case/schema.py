@@ -129,12 +129,12 @@ class OneMedium(Section):
     solution: str | None = None
 
 
-class Layer(OneMedium):
+class LayerSection(OneMedium):
     thickness: Number | None = None
 
 
 class MediumSection(OneMedium):
-    layers: list[Layer] | None = None
+    layers: list[LayerSection] | None = None
     axis: Whole = 1
     regions: dict[str, OneMedium] | None = None
 
@@ -147,7 +147,7 @@ class DomainSection(Section):
     field: str | None = None
 
 
-class Condition(Section):
+class ConditionSection(Section):
     value: Any = None
     flux: Any = None
     transfer: Any = None
@@ -206,7 +206,7 @@ class CaseFile(Section):
     parameters: dict[str, Any] = {}
     medium: MediumSection
     domain: DomainSection | None = None
-    boundary: dict[str, Condition] = {}
+    boundary: dict[str, ConditionSection] = {}
     time: TimeSection | None = None
     homogenized: HomogenizedSection | None = None
     fine: FineSection | None = None
@@ -261,7 +261,7 @@ def _placement(key: str, sections: Sequence[str]) -> str:
                 keys[name] = list(kind.model_fields)  # type: ignore[union-attr]
     own = keys[sections[0] if sections else ""]
     if len(sections) > 1 and sections[0] == "medium":
-        own = list((Layer if sections[1] == "layers" else OneMedium).model_fields)
+        own = list((LayerSection if sections[1] == "layers" else OneMedium).model_fields)
     if key == "partition":
         return " For a partition coefficient P, give the medium capacity = P and kappa = P·D."
     homes = [

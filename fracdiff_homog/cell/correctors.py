@@ -9,7 +9,7 @@ from xml.etree import ElementTree as ET
 import numpy as np
 from dolfinx import fem
 
-from ..fields import store, xdmf
+from ..fields import hdf5, xdmf
 from ..meshes.space import Space
 from ..plumbing.parallel import Comm
 from ..plumbing.types import Array
@@ -28,7 +28,7 @@ class Correctors(Protocol):
 
     def functions(self) -> list[fem.Function]: ...
 
-    def write(self, path: Path, about: Mapping[str, Any]) -> tuple[store.DataFile, ET.Element]:
+    def write(self, path: Path, about: Mapping[str, Any]) -> tuple[hdf5.DataFile, ET.Element]:
         """The data file, and the XDMF grid that its `kappa` and `chi_j` lie on."""
 
 
@@ -52,14 +52,14 @@ class MeshCorrectors:
 
         return self.space.derived("correctors", build)
 
-    def write(self, path: Path, about: Mapping[str, Any]) -> tuple[store.DataFile, ET.Element]:
-        space, layout = self.space, store.mesh_layout(self.space)
+    def write(self, path: Path, about: Mapping[str, Any]) -> tuple[hdf5.DataFile, ET.Element]:
+        space, layout = self.space, hdf5.mesh_layout(self.space)
         layout |= {f"chi_{j + 1}": ((space.size,), np.float64) for j in range(space.dim)}
         layout["kappa"] = (layout["cell_ids"][0], np.float64)
-        file = store.DataFile(
-            space.comm, path, KIND, layout, {**about, "mesh": store.mesh_about(space)}
+        file = hdf5.DataFile(
+            space.comm, path, KIND, layout, {**about, "mesh": hdf5.mesh_about(space)}
         )
-        store.write_mesh(file, space)
+        hdf5.write_mesh(file, space)
         file.write("kappa", self.kappa)
         for j, chi in enumerate(self.chi):
             file.write(f"chi_{j + 1}", chi[: space.owned])
@@ -67,7 +67,7 @@ class MeshCorrectors:
 
     @classmethod
     def read(cls, file: Any, about: Mapping[str, Any], comm: Comm) -> Self:
-        space = store.read_mesh(file, about["mesh"], comm)
-        rows = store.rows_of_nodes(file, space, space.cell_ids)
-        chi = np.array([store.pick(file[f"chi_{j + 1}"], rows) for j in range(space.dim)])
-        return cls(space, chi, store.pick(file["kappa"], space.cell_ids))
+        space = hdf5.read_mesh(file, about["mesh"], comm)
+        rows = hdf5.rows_of_nodes(file, space, space.cell_ids)
+        chi = np.array([hdf5.pick(file[f"chi_{j + 1}"], rows) for j in range(space.dim)])
+        return cls(space, chi, hdf5.pick(file["kappa"], space.cell_ids))

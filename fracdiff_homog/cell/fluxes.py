@@ -6,7 +6,7 @@ from xml.etree import ElementTree as ET
 
 import numpy as np
 
-from ..fields import store, xdmf
+from ..fields import hdf5, xdmf
 from ..media import Medium, conductivity
 from ..media.layouts import VoxelLayout
 from ..media.slabs import Slabs, lookup
@@ -39,10 +39,10 @@ def of_elements(path: Path, medium: Medium, chi: Correctors) -> None:
     space, mesh = chi.space, chi.space.geometry
     with together(space.comm):
         kappa = conductivity.as_matrices(medium.layout.sample(mesh.centres)[0], medium.dim)
-    layout = store.mesh_layout(space)
+    layout = hdf5.mesh_layout(space)
     layout |= {f"flux_{j + 1}": ((space.cell_total, 3), np.float64) for j in directions}
-    file = store.DataFile(space.comm, xdmf.data_path(path), KIND, layout, {})
-    store.write_mesh(file, space)
+    file = hdf5.DataFile(space.comm, xdmf.data_path(path), KIND, layout, {})
+    hdf5.write_mesh(file, space)
     gradients = space.gradients_at(mesh.middle)
     slopes = (gradients(chi.chi[j], slice(None))[:, 0] + np.eye(medium.dim)[j] for j in directions)
     fluxes = (
@@ -63,7 +63,7 @@ def _of_voxels(layout: VoxelLayout, chi: VoxelCorrectors, direction: int) -> Arr
 def _on_grid(
     path: Path, medium: Medium, slabs: Slabs, directions: list[int], fluxes: Iterable[Array]
 ) -> None:
-    layout: store.Layout = {
+    layout: hdf5.Layout = {
         f"flux_{j + 1}": ((*grid_shape(slabs), 3), np.float32) for j in directions
     }
     file = grid_file(xdmf.data_path(path), KIND, medium.layout.size, slabs, layout, {})
@@ -72,7 +72,7 @@ def _on_grid(
 
 def _finish(
     path: Path,
-    file: store.DataFile,
+    file: hdf5.DataFile,
     grid: ET.Element,
     directions: list[int],
     fluxes: Iterable[Array],

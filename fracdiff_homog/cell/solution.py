@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from ..fields import display, store, xdmf
+from ..fields import display, hdf5, xdmf
 from ..media import Medium
 from ..media.period import Period
 from ..plumbing import callables
@@ -147,7 +147,7 @@ class CellSolution:
         else:
             fluxes.of_elements(Path(path), medium, self.corrector_field.correctors())
 
-    def _write(self, path: Path) -> tuple[store.DataFile, Any]:
+    def _write(self, path: Path) -> tuple[hdf5.DataFile, Any]:
         about = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "corrector_field"}
         about |= {name: about[name].tolist() for name in _MATRICES if about[name] is not None}
         # Beside the result, not in it, where release 1.0 would refuse them.
@@ -159,7 +159,7 @@ class CellSolution:
             **vars(self.corrector_field.period),
         }
         if self.corrector_field.chi is None:
-            file, grid = store.DataFile(self.corrector_field.comm, path, KIND, {}, about), None
+            file, grid = hdf5.DataFile(self.corrector_field.comm, path, KIND, {}, about), None
         else:
             file, grid = self.corrector_field.chi.write(path, about)
         file.publish()
@@ -169,9 +169,9 @@ class CellSolution:
     def load(cls, path: PathLike, comm: Comm = WORLD) -> Self:
         """What `save` or `write_xdmf` wrote, or the cell.h5 of a run, on any number of ranks."""
         path = xdmf.data_path(Path(path)) if Path(path).suffix == ".xdmf" else Path(path)
-        with together(comm), store.opened(path, KIND) as (_, about):
+        with together(comm), hdf5.opened(path, KIND) as (_, about):
             result = about["result"]
-        with store.opened(path, KIND) as (file, _):
+        with hdf5.opened(path, KIND) as (file, _):
             kind = MeshCorrectors if "mesh" in about else VoxelCorrectors
             chi = kind.read(file, about, comm) if "chi_1" in file else None
         result |= {name: np.array(result[name]) for name in _MATRICES if result[name] is not None}

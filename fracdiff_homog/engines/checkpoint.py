@@ -15,7 +15,7 @@ import numpy as np
 
 from ..discrete.system import DiscreteSystem
 from ..exceptions import InputError, Interrupted
-from ..fields import store
+from ..fields import hdf5
 from ..fractional.stepping import Stepper
 from ..plumbing import checks
 from ..plumbing.parallel import on_root, together, total
@@ -63,7 +63,7 @@ class Checkpointer:
         self._system, self._stepper, self._recorder = system, stepper, recorder
         self._log, self._free = log, system.unknowns.nodes
         self._comm, self._steps = system.space.comm, len(stepper.nodes) - 1
-        self._layout = store.mesh_layout(system.space)
+        self._layout = hdf5.mesh_layout(system.space)
         self._started = self._saved_at = time.monotonic()
         self._exists = on_root(self._comm, self._path.exists)
         self._signal = 0
@@ -102,17 +102,17 @@ class Checkpointer:
         """Continue from the file, if there is one. Returns the number of steps already taken."""
         if not self._exists:
             return 0
-        with together(self._comm), store.opened(self._path, KIND) as (_, about):
+        with together(self._comm), hdf5.opened(self._path, KIND) as (_, about):
             self._require_same_problem(about)
         space, steps = self._system.space, about["steps"]
-        with store.opened(self._path, KIND) as (file, _):
-            rows = store.rows_of_nodes(file, space, store.rows_of_cells(file, space))
+        with hdf5.opened(self._path, KIND) as (file, _):
+            rows = hdf5.rows_of_nodes(file, space, hdf5.rows_of_cells(file, space))
             self._log.restore(steps, file["ledger"][()] if "ledger" in file else None)
             layers = self._system.layers
 
             def vectors(name: str) -> Iterator[Array]:
                 for first in range(0, len(file[name]), layers):
-                    parts = [store.pick(file[name], rows, first + k) for k in range(layers)]
+                    parts = [hdf5.pick(file[name], rows, first + k) for k in range(layers)]
                     yield np.concatenate(parts)
 
             for k, values in enumerate(vectors("saved")):
@@ -180,8 +180,8 @@ class Checkpointer:
         }
         about = {"steps": steps, "identity": self._identity, "moments": self._moments}
         about["adaptive"] = self._system.setup.features is not None
-        file = store.DataFile(self._comm, self._path, KIND, layout, about)
-        store.write_mesh(file, space)
+        file = hdf5.DataFile(self._comm, self._path, KIND, layout, about)
+        hdf5.write_mesh(file, space)
         file.write_shared("ledger", balance)
 
         def write(name: str, number: int, owned: Array) -> None:

@@ -8,7 +8,7 @@ from ..discrete.long_times import final_mass_change
 from ..discrete.system import DiscreteSystem
 from ..fields import Solution
 from ..fields.curves import Curves
-from ..fields.stored import Stored
+from ..fields.stores import StoreValues
 from ..fractional import TimeGrid
 from ..meshes.coordinates import CARTESIAN
 from ..plumbing import checks
@@ -84,7 +84,7 @@ class TimeSolver:
             problem=equation.problem,
             info=info,
             curves=Curves(curves, system.fixed.unbounded),
-            stored=Stored(values[:, 1:], weights[1:]) if system.layers > 1 else None,
+            stored=StoreValues(values[:, 1:], weights[1:]) if system.layers > 1 else None,
         )
         solution.curves.unchecked |= system.setup.probes.read(solution, equation.initial)
         return solution

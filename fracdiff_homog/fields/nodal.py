@@ -13,7 +13,7 @@ from ..plumbing import checks
 from ..plumbing.types import Array
 from ..problem import Problem
 from .norms import Norms
-from .stored import Stored
+from .stores import StoreValues
 
 Times = float | Sequence[float] | Array | None
 """A saved time, several of them, or None for the last."""
@@ -28,7 +28,7 @@ class Nodal:
     open_cells: Array | None
     weights: Array | None
     """∫ c φ_i for the nodes that this rank owns."""
-    stored: Stored | None
+    stored: StoreValues | None
     coordinates: str
     solve_again: Callable[[Problem], Any] | None = None
     """Gives the `Solution` of a like problem, found in the same way on this mesh stretched."""

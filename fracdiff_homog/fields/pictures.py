@@ -26,14 +26,14 @@ CUT = 0.47
 
 
 @dataclass(frozen=True)
-class Scale:
+class AxisScale:
     """Short numbers for an axis. Matplotlib's own offsets would overprint the title."""
 
     origin: float
     power: int
 
     @classmethod
-    def of(cls, low: float, high: float) -> "Scale":
+    def of(cls, low: float, high: float) -> "AxisScale":
         size = max(abs(low), abs(high))
         origin = 0.0
         if 0 < high - low < 1e-3 * size:
@@ -111,18 +111,18 @@ class Raster:
             title += f", {letter}₃ = {self.points[0, 2]:.3g}"
         axes.set_title(title, fontsize="medium", y=1.0)
         axes.ticklabel_format(style="plain", useOffset=False)
-        across = Scale.of(*self.bounds[:, 0])
+        across = AxisScale.of(*self.bounds[:, 0])
         axes.set_xlabel(across.label(f"{letter}₁"))
         low, high = _limits(values)
         low, high = style.pop("vmin", low), style.pop("vmax", high)
-        scale = Scale.of(low, high)
+        scale = AxisScale.of(low, high)
         if len(self.shape) == 1:
             axes.plot(across(self.points[:, 0]), scale(values))
             margin = 0.05 * (high - low)
             axes.set(ylabel=scale.inverse(), ylim=scale([low - margin, high + margin]))
             axes.locator_params(nbins=5)
             return
-        up = Scale.of(*self.bounds[:, 1])
+        up = AxisScale.of(*self.bounds[:, 1])
         width, height = np.ptp(self.bounds[:, :2], axis=0)
         # True to scale, unless that would leave a sliver.
         shape = np.clip(height / width, 1 / 4, 4)

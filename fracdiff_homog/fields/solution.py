@@ -17,11 +17,11 @@ from ..plumbing import callables
 from ..plumbing.parallel import WORLD, Comm, together, total
 from ..plumbing.types import Array, PathLike
 from ..problem import Problem
-from . import display, pictures, store
+from . import display, hdf5, pictures
 from .curves import Curves
 from .errorbar import ErrorBar
 from .nodal import Nodal, Times
-from .stored import Stored
+from .stores import StoreValues
 from .xdmf import SERIES, SeriesWriter, data_path
 
 
@@ -45,7 +45,7 @@ class Solution:
         info: Mapping[str, Any] | None = None,
         error: ErrorBar | None = None,
         curves: Curves | None = None,
-        stored: Stored | None = None,
+        stored: StoreValues | None = None,
     ) -> None:
         self.times, self.problem, self.info = np.array(times), problem, dict(info or {})
         self.error = error
@@ -121,23 +121,23 @@ class Solution:
     @classmethod
     def read_xdmf(cls, path: PathLike, comm: Comm = WORLD) -> Self:
         """What `write_xdmf` or a run wrote, on any ranks; after a kill, the times saved."""
-        with together(comm), store.opened(data_path(Path(path)), SERIES) as (file, _):
+        with together(comm), hdf5.opened(data_path(Path(path)), SERIES) as (file, _):
             if "u" not in file or not file["complete"][0]:
                 raise InputError(f"{path} holds no saved time of a field u.")
-        with store.opened(data_path(Path(path)), SERIES) as (file, about):
-            space = store.read_mesh(file, about, comm)
-            rows = store.rows_of_nodes(file, space, space.cell_ids)
+        with hdf5.opened(data_path(Path(path)), SERIES) as (file, about):
+            space = hdf5.read_mesh(file, about, comm)
+            rows = hdf5.rows_of_nodes(file, space, space.cell_ids)
             times = file["times"][: file["complete"][0]]
             return cls(
                 space,
                 times,
-                np.array([store.pick(file[f"u/{k}"], rows) for k in range(len(times))]),
-                open_cells=store.pick(file["open"], space.cell_ids) > 0 if "open" in file else None,
-                weights=store.pick(file["weights"], rows[: space.owned])
+                np.array([hdf5.pick(file[f"u/{k}"], rows) for k in range(len(times))]),
+                open_cells=hdf5.pick(file["open"], space.cell_ids) > 0 if "open" in file else None,
+                weights=hdf5.pick(file["weights"], rows[: space.owned])
                 if "weights" in file
                 else None,
                 info=about.get("info"),
-                stored=Stored.read(file, len(times), rows, space.owned),
+                stored=StoreValues.read(file, len(times), rows, space.owned),
                 curves=Curves(about.get("curves", {}), about.get("unbounded", ())).select(
                     range(len(times))
                 ),

@@ -15,7 +15,7 @@ from ..meshes.space import Space
 from ..plumbing import atomic
 from ..plumbing.parallel import on_root
 from ..plumbing.types import Array
-from . import store
+from . import hdf5
 
 SERIES = "time series"
 
@@ -28,7 +28,7 @@ def data_path(path: Path) -> Path:
     return path.with_name(plain + ".h5")
 
 
-def _item(parent: ET.Element, file: store.DataFile, dataset: str) -> None:
+def _item(parent: ET.Element, file: hdf5.DataFile, dataset: str) -> None:
     shape, dtype = file.layout[dataset]
     ET.SubElement(
         parent,
@@ -40,14 +40,14 @@ def _item(parent: ET.Element, file: store.DataFile, dataset: str) -> None:
     ).text = f"{file.path.name}:/{dataset}"
 
 
-def add_field(grid: ET.Element, file: store.DataFile, name: str, dataset: str, on: str) -> None:
+def add_field(grid: ET.Element, file: hdf5.DataFile, name: str, dataset: str, on: str) -> None:
     """`on` is "Node" or "Cell"."""
     shape = file.layout[dataset][0]
     kind = "Vector" if len(shape) in (2, 4) else "Scalar"
     _item(ET.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=on), file, dataset)
 
 
-def mesh_grid(file: store.DataFile, space: Space) -> ET.Element:
+def mesh_grid(file: hdf5.DataFile, space: Space) -> ET.Element:
     grid, (cells, nodes) = (
         ET.Element("Grid", Name="mesh", GridType="Uniform"),
         file.layout["cells"][0],
@@ -64,7 +64,7 @@ def mesh_grid(file: store.DataFile, space: Space) -> ET.Element:
     return grid
 
 
-def voxel_grid(file: store.DataFile) -> ET.Element:
+def voxel_grid(file: hdf5.DataFile) -> ET.Element:
     """A tensor grid whose node positions are the datasets y1, y2 and y3."""
     grid = ET.Element("Grid", Name="voxels", GridType="Uniform")
     counts = " ".join(str(file.layout[f"y{i}"][0][0]) for i in (3, 2, 1))
@@ -78,7 +78,7 @@ def voxel_grid(file: store.DataFile) -> ET.Element:
 def write_xml(path: Path, grid: ET.Element) -> None:
     root = ET.Element("Xdmf", Version="3.0")
     domain = ET.SubElement(root, "Domain")
-    ET.SubElement(domain, "Information", Name="fracdiff-homog format", Value=str(store.FORMAT))
+    ET.SubElement(domain, "Information", Name="fracdiff-homog format", Value=str(hdf5.FORMAT))
     domain.append(grid)
     ET.indent(root)
     atomic.write_text(path, '<?xml version="1.0"?>\n' + ET.tostring(root, "unicode") + "\n")
@@ -108,7 +108,7 @@ class SeriesWriter:
         self._name, self._on = ("flux", "Cell") if flux else ("u", "Node")
         self._count, self._listed_at = 0, 0.0
         stores: list[Array] = []
-        layout = store.mesh_layout(space)
+        layout = hdf5.mesh_layout(space)
         cells = layout["cell_ids"][0]
         shape = (*cells, 3) if flux else (space.size,)
         layout |= {f"{self._name}/{k}": (shape, np.float64) for k in range(len(times))}
@@ -123,9 +123,9 @@ class SeriesWriter:
             names = ["store_weights", *(f"stores/{k}" for k in range(len(times)))]
             layout |= dict.fromkeys(names, ((len(stores), *shape), np.float64))
         self._stores = len(stores)
-        about = {**store.mesh_about(space), **(about or {})}
-        self._file = store.DataFile(space.comm, data_path(path), SERIES, layout, about)
-        store.write_mesh(self._file, space)
+        about = {**hdf5.mesh_about(space), **(about or {})}
+        self._file = hdf5.DataFile(space.comm, data_path(path), SERIES, layout, about)
+        hdf5.write_mesh(self._file, space)
         self._file.write_shared("times", np.array(times))
         for name, values in (("open", open_cells), ("weights", weights)):
             if values is not None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..exceptions import InputError
-from ..fields.store import FORMAT, require_format
+from ..fields.hdf5 import FORMAT, require_format
 from ..plumbing import atomic
 from ..plumbing.parallel import Comm, on_root
 from .lock import LOCK, locked

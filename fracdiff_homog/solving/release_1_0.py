@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..engines.checkpoint import KIND, Checkpoint
-from ..fields import store
+from ..fields import hdf5
 from ..plumbing.parallel import on_root
 from .plan import SolvePlan
 
@@ -19,7 +19,7 @@ def adapted(plan: SolvePlan, checkpoint: Checkpoint) -> SolvePlan:
     def is_of_release_1_0() -> bool:
         if not Path(checkpoint.path).exists():
             return False
-        with store.opened(Path(checkpoint.path), KIND) as (_, about):
+        with hdf5.opened(Path(checkpoint.path), KIND) as (_, about):
             return not about.get("adaptive", False)
 
     if plan.method.steps_on_mesh and on_root(plan.setup.comm, is_of_release_1_0):

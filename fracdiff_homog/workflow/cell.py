@@ -16,14 +16,14 @@ from ..plumbing import progress
 from ..plumbing.parallel import Comm
 from ..plumbing.types import PetscOptions
 from .journal import Journal
-from .plan import Output
+from .plan import OutputOptions
 
 
 def solve_graded_cells(
     medium: Graded,
     mesh: CellMesh,
     options: dict[str, Any],
-    output: Output,
+    output: OutputOptions,
     destination: Destination | None,
     comm: Comm,
 ) -> dict[str, Any]:
@@ -56,7 +56,7 @@ def solve_cell(
     scheme: str,
     directions: list[int] | None,
     petsc_options: PetscOptions,
-    output: Output,
+    output: OutputOptions,
     destination: Destination | None,
     comm: Comm,
     memory_at: float | None = None,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..fields.store import FORMAT
+from ..fields.hdf5 import FORMAT
 from ..output.environment import versions
 from ..plumbing import parallel
 

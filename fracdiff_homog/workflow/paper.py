@@ -12,7 +12,7 @@ from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation
 from ..equations.zone_cells import by_zone
 from ..fields import Solution
-from ..fields.store import FORMAT
+from ..fields.hdf5 import FORMAT
 from ..fractional import TimeGrid
 from ..output.figures import Figure, Gallery
 from ..output.folder import SUMMARY, Destination, Folder

@@ -24,7 +24,7 @@ class Theorem:
 
 
 @dataclass(frozen=True)
-class Output:
+class OutputOptions:
     fields: bool = True
     figures: bool = True
     checkpoint_seconds: float = 300.0
@@ -53,4 +53,4 @@ class Plan:
     theta: float | None = None
     """θ of the modified approximation; by default the first save time after 0."""
     theorem: Theorem | None = None
-    output: Output = field(default_factory=Output)
+    output: OutputOptions = field(default_factory=OutputOptions)

@@ -26,7 +26,7 @@ from ..solving.plan import MeshRequest
 from ..twoscale.first_order import why_no_first_order
 from .journal import Journal
 from .pipeline import Pipeline
-from .plan import Output, Plan
+from .plan import OutputOptions, Plan
 
 # The mesh is trusted if doubling it changes the errors of U1 by less than this.
 _TRUSTED_CHANGE = 0.2
@@ -157,7 +157,7 @@ class _Matcher:
                 "The cell", 100 * math.prod(map(float, self._cells)), "Use fewer cells."
             )
             medium = medium.voxelized(self._cells)  # As the fine mesh sees it.
-        output = Output(False, False, plan.output.checkpoint_seconds, estimate=False)
+        output = OutputOptions(False, False, plan.output.checkpoint_seconds, estimate=False)
         self._plan = replace(plan, problem=replace(plan.problem, medium=medium), output=output)
         self.cell = cache(
             lambda: homogenize(

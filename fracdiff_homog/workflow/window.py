@@ -6,13 +6,13 @@ from ..equations.scales import elements_a_period, whole_cells
 from ..plumbing.types import Array, Cells
 from ..problem import Box, Problem
 from ..problem.data import is_closed
-from .plan import Output
+from .plan import OutputOptions
 
 # The default window has about this many elements a side, by dimension, and this many a period.
 _SIZE = {1: (2048, 32), 2: (256, 32), 3: (40, 10)}
 
 
-def window_for(problem: Problem, output: Output) -> tuple[Array, Cells]:
+def window_for(problem: Problem, output: OutputOptions) -> tuple[Array, Cells]:
     """Its corners and its cells. By default it lies where things happen first: at an open side."""
     side, least = _SIZE[problem.domain.dim]
     per_period = np.minimum(elements_a_period(problem.medium, least), side)

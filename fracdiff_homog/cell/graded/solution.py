@@ -10,7 +10,7 @@ import numpy as np
 
 from ...discrete.coefficients import span_of
 from ...exceptions import InputError
-from ...fields import display, store, xdmf
+from ...fields import display, hdf5, xdmf
 from ...media import Graded
 from ...meshes.data import midpoints
 from ...plumbing import callables
@@ -231,8 +231,8 @@ class GradedSolution:
             arrays[f"sample_{name}"] = np.array([getattr(each, name) for each in samples])
         arrays |= {"points": self.points.T, "errors": self._errors}
         arrays["pieces"] = np.array([(p.low, p.high, p.counts) for p in self._pieces])
-        layout: store.Layout = {name: (array.shape, np.float64) for name, array in arrays.items()}
-        file = store.DataFile(self._comm, xdmf.data_path(Path(path)), KIND, layout, self.info)
+        layout: hdf5.Layout = {name: (array.shape, np.float64) for name, array in arrays.items()}
+        file = hdf5.DataFile(self._comm, xdmf.data_path(Path(path)), KIND, layout, self.info)
         for name, array in arrays.items():
             file.write_shared(name, array)
         file.publish()
@@ -244,7 +244,7 @@ class GradedSolution:
     @classmethod
     def read(cls, path: Path, medium: Graded, comm: Comm) -> Self:
         """What `write_xdmf` wrote for this very medium, whose formulas it still needs."""
-        with together(comm), store.opened(path.with_suffix(".h5"), KIND) as (file, info):
+        with together(comm), hdf5.opened(path.with_suffix(".h5"), KIND) as (file, info):
             points = [tuple(x) for x in file["points"][()].tolist()]
             columns = [file[f"sample_{name}"][()] for name in _NUMBERS]
             columns.append(file["sample_chi"][()] if "sample_chi" in file else [None] * len(points))

@@ -12,7 +12,7 @@ from xml.etree import ElementTree as ET
 import numpy as np
 from dolfinx import fem
 
-from ...fields import store, xdmf
+from ...fields import hdf5, xdmf
 from ...media.slabs import Slabs
 from ...meshes.data import uniform_grid
 from ...meshes.distribute import distribute
@@ -109,10 +109,10 @@ class VoxelCorrectors:
             found.append(slope + (i == direction))
         return found
 
-    def write(self, path: Path, about: Mapping[str, Any]) -> tuple[store.DataFile, ET.Element]:
+    def write(self, path: Path, about: Mapping[str, Any]) -> tuple[hdf5.DataFile, ET.Element]:
         voxels = grid_shape(self.slabs)
         corners, dtype = tuple(count + 1 for count in voxels), self.kappa.dtype.type
-        layout: store.Layout = {f"chi_{j + 1}": (corners, dtype) for j in range(len(self.chi))}
+        layout: hdf5.Layout = {f"chi_{j + 1}": (corners, dtype) for j in range(len(self.chi))}
         file = grid_file(
             path, KIND, self.size, self.slabs, layout | {"kappa": (voxels, dtype)}, about
         )
@@ -142,15 +142,15 @@ def grid_file(
     kind: str,
     size: tuple[float, ...],
     slabs: Slabs,
-    layout: store.Layout,
+    layout: hdf5.Layout,
     about: Mapping[str, Any],
-) -> store.DataFile:
+) -> hdf5.DataFile:
     """A data file that has the positions of the grid's planes already."""
     counts = grid_shape(slabs)[::-1]
     lengths = (*size, *[size[0] / counts[0]] * 2)
     axes = {f"y{i + 1}": np.linspace(0, lengths[i], counts[i] + 1) for i in range(3)}
     layout = layout | {name: (axis.shape, np.float64) for name, axis in axes.items()}
-    file = store.DataFile(slabs.comm, path, kind, layout, about)
+    file = hdf5.DataFile(slabs.comm, path, kind, layout, about)
     for name, axis in axes.items():
         file.write_shared(name, axis)
     return file

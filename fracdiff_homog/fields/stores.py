@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from ..plumbing.types import Array
-from . import store
+from . import hdf5
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoreValues:
     values: Array
     """v_k, of shape (times, stores, nodes)."""
     weights: Array
@@ -23,7 +23,7 @@ class Stored:
             return None
 
         def layers(name: str) -> Array:
-            return np.array([store.pick(file[name], rows, k) for k in range(len(file[name]))])
+            return np.array([hdf5.pick(file[name], rows, k) for k in range(len(file[name]))])
 
         values = np.array([layers(f"stores/{k}") for k in range(times)])
         return cls(values, layers("store_weights")[:, :owned])
