@@ -77,7 +77,7 @@ def _add(matrix: PETSc.Mat, space: Space, coefficients: Coefficients, form: Medi
     element_matrices = _element_matrices(separate, blocks)
     for cells in chunks(space.cell_count, CHUNK // 8):
         nodes = space.dofmap[cells].astype(PETSc.IntType, copy=False)
-        values = element_matrices.take(tile.twins[cells], axis=0)
+        values = element_matrices.take(tile.source_cells[cells], axis=0)
         matrix.setValuesLocalRCV(nodes, nodes, values, PETSc.InsertMode.ADD)
 
 

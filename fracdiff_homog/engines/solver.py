@@ -93,7 +93,9 @@ class TimeSolver:
         """Apart from `solve`, since the steady state may cost a factorisation."""
         if self.final_change is not None:
             fraction = (solution.mass - self.system.initial_mass) / self.final_change + 0.0
-            solution.curves = solution.curves.after({"mass": solution.mass, "fraction": fraction})
+            solution.curves = solution.curves.with_leading(
+                {"mass": solution.mass, "fraction": fraction}
+            )
 
     def mass_tolerance(self, gross: Array) -> Array:
         """What the tolerance in time may leave in a mass, where ∫ c |u| = `gross`.

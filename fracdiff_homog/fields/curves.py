@@ -115,7 +115,7 @@ class Curves(Mapping[str, Array]):
             self._warn()
         return {name: curve.tolist() for name, curve in self.unchecked.items()}
 
-    def after(self, first: Mapping[str, Array]) -> Self:
+    def with_leading(self, first: Mapping[str, Array]) -> Self:
         """With these curves in front."""
         return type(self)({**first, **self.unchecked, **first}, self.unbounded)
 

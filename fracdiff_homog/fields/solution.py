@@ -57,7 +57,7 @@ class Solution:
         """By name: `mass`, `fraction`, `out_SIDE`, `rate_SIDE`, `reservoir_SIDE`, `reacted`,
         `produced` and the probes, as far as the problem has them."""
         if weights is not None:
-            self.curves = self.curves.after({"mass": self.mass})
+            self.curves = self.curves.with_leading({"mass": self.mass})
 
     @property
     def function_space(self) -> fem.FunctionSpace:

@@ -149,13 +149,13 @@ class Tile:
     """The block of cells that a grid repeats. It is the same on any number of ranks."""
 
     mesh: MeshData
-    twins: Array
+    source_cells: Array
     """For each of this rank's cells, the cell of the block that it repeats."""
 
     def spread(self, values: Array, cells: slice) -> Array:
         """From values at some points in each cell of the block, those in a run of cells."""
         by_cell = values.reshape(len(self.mesh.cells), -1, *values.shape[1:])
-        return by_cell.take(self.twins[cells], axis=0).reshape(-1, *values.shape[1:])
+        return by_cell.take(self.source_cells[cells], axis=0).reshape(-1, *values.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,8 +185,10 @@ class UniformGrid:
         if counts.prod() > most:
             return None
         block = uniform_grid(counts * self.widths, counts.tolist())
-        twins = np.ravel_multi_index(np.unravel_index(cell_ids, self.shape), counts, mode="wrap")
-        return Tile(MeshData(block.element, self.lower + block.points, block.cells), twins)
+        source_cells = np.ravel_multi_index(
+            np.unravel_index(cell_ids, self.shape), counts, mode="wrap"
+        )
+        return Tile(MeshData(block.element, self.lower + block.points, block.cells), source_cells)
 
 
 def _repeat(periods_a_cell: float, count: int) -> int:

@@ -82,7 +82,7 @@ class Resolution:
         nodes = tuple(tuple(axis.tolist()) for axis in axes)
         return cls(tuple(len(axis) - 1 for axis in axes), 0, degree, nodes)
 
-    def following(self, box: "BoxMesher", axis: int, planes: Array) -> "Resolution":
+    def fitted_to_layers(self, box: "BoxMesher", axis: int, planes: Array) -> "Resolution":
         """The same number of cells, dealt out among the layers between planes across an axis."""
         axes = box.axes(self)
         stops, count = np.r_[axes[axis][0], planes, axes[axis][-1]], self.cells[axis]
@@ -111,7 +111,7 @@ class Mesher(ABC):
     refinable = True
 
     @abstractmethod
-    def probes(self) -> Array:
+    def sample_points(self) -> Array:
         """Points at which data can be checked, the same on all ranks."""
 
     @abstractmethod
@@ -125,7 +125,7 @@ class Mesher(ABC):
     def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
         """The whole boundary, and its named parts."""
 
-    def whole_bytes(self, resolution: Resolution) -> float:
+    def replicated_bytes(self, resolution: Resolution) -> float:
         """What each rank would hold whole."""
         return 0.0
 
@@ -153,7 +153,7 @@ class BoxMesher(Mesher):
     origin: tuple[float, ...]
     size: tuple[float, ...]
 
-    def probes(self) -> Array:
+    def sample_points(self) -> Array:
         return self.origin + midpoints(self.size, [8] * len(self.size))
 
     def nodes(self, resolution: Resolution) -> float:

@@ -136,13 +136,13 @@ class FileMesher(UnstructuredMesher):
         self.bounds = np.array([data.points.min(axis=0), data.points.max(axis=0)])
         self.side_names, self._levels = list(data.sides), [data]
 
-    def probes(self) -> Array:
+    def sample_points(self) -> Array:
         return self._geometry.centres[:512]
 
     def widest(self) -> Array:
         return self._geometry.widest()
 
-    def whole_bytes(self, resolution: Resolution) -> float:
+    def replicated_bytes(self, resolution: Resolution) -> float:
         """The mesh at its refined size, with its keys and sides."""
         cells = self._count * 2.0 ** (self._geometry.dim * min(resolution.refine, 100))
         return 80 * self._geometry.cells.shape[1] * cells
@@ -182,7 +182,7 @@ class GivenMesher(UnstructuredMesher):
             self._tags = dict(names) | {str(tag): int(tag) for tags in found for tag in tags}
         self.bounds, self.side_names = self._given.bounds, list(self._tags)
 
-    def probes(self) -> Array:
+    def sample_points(self) -> Array:
         """None, since each rank has other cells."""
         return self._geometry.centres[:0]
 

@@ -108,7 +108,7 @@ class Problem:
 
     def _check_data(self) -> None:
         """Try the data at a few points, so that most slips show before any long work."""
-        probes, source = self.domain.mesher.probes(), TimeSplit.of("source", self.source)
+        probes, source = self.domain.mesher.sample_points(), TimeSplit.of("source", self.source)
         callables.sample_integrand("initial", self.initial, probes)
         for _, f in source.steady + source.products:
             callables.sample_integrand("source", f, probes)

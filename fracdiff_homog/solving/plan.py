@@ -93,7 +93,7 @@ class SolvePlan:
             + (f" with {stores} stores" if stores else ""),
             limits.solve_bytes(nodes, equation.domain.dim, degree, saves, stores),
             f"{coarser}, or use fewer save times or more machines.",
-            whole=mesher.whole_bytes(resolution),
+            whole=mesher.replicated_bytes(resolution),
         )
         unknowns = nodes * (1 + stores)
         self.method.require_memory(equation.alpha, self.times.nodes(equation.alpha), unknowns)
@@ -117,7 +117,7 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
         plan.require_memory(resolution)
     body = equation.problem and equation.problem.body
     if isinstance(domain, Box) and body and body.axis is not None:
-        layered = resolution.following(domain.mesher, body.axis, body.planes(body.axis))
+        layered = resolution.fitted_to_layers(domain.mesher, body.axis, body.planes(body.axis))
         return replace(plan, resolution=layered)
     return plan
 

@@ -30,7 +30,7 @@ class Reaction(Term):
         return SELF_ADJOINT | Trait.SEPARABLE | Trait.HOMOGENIZABLE
 
     def scales(self, domain: Domain) -> TermScales:
-        rates = callables.sample("reaction", self.rate, domain.mesher.probes())
+        rates = callables.sample("reaction", self.rate, domain.mesher.sample_points())
         return TermScales(data=[self.rate], rate=float(rates.max(initial=0.0)))
 
     def assemble(self, assembly: Assembly) -> None:

@@ -24,7 +24,7 @@ def test_a_graded_grid_is_not_uniform():
 def test_a_tile_is_the_fewest_cells_that_span_whole_periods(cells, period, block):
     grid = UniformGrid.of([np.linspace(0, 3e-6, cells + 1)])
     tile = grid.tile(np.array([3e-6 * period]), np.arange(cells), most=100)
-    assert tile.twins.tolist() == [k % block for k in range(cells)]
+    assert tile.source_cells.tolist() == [k % block for k in range(cells)]
 
 
 def test_a_period_that_nearly_fits_gives_no_tile():
