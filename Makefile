@@ -5,7 +5,7 @@ VENV := .venv
 BIN := $(CURDIR)/$(VENV)/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test test-long test-lower-bounds lint bench setup
+.PHONY: demo test test-long test-lower-bounds lint docs bench setup
 
 demo: setup
 	"$(BIN)/fracdiff-homog" run demos/paper.toml -o results/demo --overwrite
@@ -23,6 +23,9 @@ lint: setup
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+docs: setup
+	"$(BIN)/mkdocs" build
 
 bench: setup
 	"$(BIN)/python" benchmarks/run.py $(ARGS)

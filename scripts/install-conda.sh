@@ -14,7 +14,7 @@ CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true CONDA_DEFAULT_CHANNELS=conda-forge \
 export PYTHONNOUSERSITE=1
 installed=$("$python" -m pip list --format=freeze | cut -d = -f 1 | sed 's/[_.]/-/g' | paste -sd '|' -)
 grep -viE "^($installed)==" constraints.txt >"$venv/constraints.txt"
-"$python" -m pip install -q --root-user-action=ignore -c "$venv/constraints.txt" -e '.[dev]'
+"$python" -m pip install -q --root-user-action=ignore -c "$venv/constraints.txt" -e '.[dev,docs]'
 
 # A conda environment has no bin/activate of its own, so it gets those of a virtual environment.
 "$python" - "$venv" <<'END'

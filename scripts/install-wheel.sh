@@ -68,7 +68,7 @@ echo "Creating $venv with $python. This takes a minute or two."
 if [ -n "$has_dolfinx" ]; then
     # No pins here: what that environment has was built to fit together.
     "$python" -m venv --system-site-packages "$venv"
-    "$venv/bin/pip" install -q -e '.[dev]'
+    "$venv/bin/pip" install -q -e '.[dev,docs]'
     for mpirun in "$(dirname "$python")/mpirun" "$(command -v mpirun || true)"; do
         [ ! -x "$mpirun" ] || [ -e "$venv/bin/mpirun" ] ||
             printf '#!/bin/sh\nexec "%s" "$@"\n' "$mpirun" | install /dev/stdin "$venv/bin/mpirun"
@@ -81,7 +81,7 @@ else
     "$python" -m venv "$venv"
     "$venv/bin/pip" install -q uv
     "$venv/bin/uv" pip install -q --python "$venv/bin/python" --compile-bytecode \
-        -c "$constraints" -e '.[fenicsx,dev]' 2>/dev/null ||
+        -c "$constraints" -e '.[fenicsx,dev,docs]' 2>/dev/null ||
         # uv does not read pip's configuration, which may name a mirror or certificates.
-        "$venv/bin/pip" install -q -c "$constraints" -e '.[fenicsx,dev]'
+        "$venv/bin/pip" install -q -c "$constraints" -e '.[fenicsx,dev,docs]'
 fi

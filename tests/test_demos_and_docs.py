@@ -1,6 +1,8 @@
 import json
 import re
 import runpy
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -137,6 +139,52 @@ def test_the_links_of_a_page_name_headings_that_exist(page):
         text = (page.parent / link if link else page).read_text("utf-8")
         headings = re.findall(r"^#+ (.*)", text, re.M)
         assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def build_site(config):
+    pytest.importorskip("mkdocs")
+    site = Path("site").resolve()
+    command = [sys.executable, "-m", "mkdocs", "build", "-f", config, "-d", site]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300)
+
+
+@pytest.mark.long
+def test_the_site_has_every_public_name_and_the_source_that_pages_link_to():
+    built = build_site(ROOT / "mkdocs.yml")
+    assert built.returncode == 0, built.stderr
+    reference = Path("site/docs/reference.html").read_text("utf-8")
+    listed = set(re.findall(r'id="fracdiff_homog\.([\w.]+)"', reference))
+    assert listed >= {*fh.__all__, "Solution.evaluate"} - {"__version__"}
+    assert "Solution.nodal" not in listed
+    assert 'href="../demos/own_space.py.html"' in Path("site/docs/api.html").read_text("utf-8")
+    assert "solve_subdiffusion" in Path("site/demos/own_space.py.html").read_text("utf-8")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("link", "is_sound"),
+    [
+        ("../README.md#how-sure-is-κ", True),
+        ("../demo.py", True),
+        ("../README.md#no-such-heading", False),
+        ("#no-such-heading", False),
+        ("no-such-page.md", False),
+        ("../no-such-demo.py", False),
+    ],
+)
+def test_the_site_builds_only_if_its_links_are_sound(link, is_sound):
+    for folder in ("docs", "scripts"):
+        Path(folder).mkdir()
+    shutil.copy(ROOT / "scripts/site_hooks.py", "scripts")
+    Path("demo.py").write_text("import fracdiff_homog\n")
+    Path("README.md").write_text("# How sure is κ\\*?\n", encoding="utf-8")
+    Path("docs/page.md").write_text(f"[a link]({link})\n", encoding="utf-8")
+    Path("mkdocs.yml").write_text(
+        f"INHERIT: {ROOT / 'mkdocs.yml'}\nnav: [README.md, docs/page.md]\nwatch: []\n"
+    )
+    built = build_site("mkdocs.yml")
+    assert (built.returncode == 0) == is_sound, built.stderr
+    assert is_sound or link in built.stderr
 
 
 def test_every_public_name_and_case_key_is_documented():
