@@ -14,6 +14,7 @@ from ..discrete.equation import Equation, ScaledEquation
 from ..discrete.loads import FeatureCache
 from ..discrete.probes import Probes
 from ..discrete.system import discretize
+from ..engines import Checkpoint
 from ..engines.solver import Observers, TimeSolver
 from ..equations.of_problem import ProblemEquation
 from ..error_control.comparison import Comparison
@@ -26,7 +27,7 @@ from ..plumbing import progress
 from ..plumbing.parallel import warn
 from ..problem import Box, Problem
 from ..problem.domains import Resolution
-from . import release_1_0
+from . import resuming
 from .assessment import Assessment
 from .plan import SolveOptions, SolvePlan, plan_solve
 
@@ -47,9 +48,9 @@ def run(
     observers = observers or Observers()
     comparison = comparison_for(plan) if plan.chooses_mesh or plan.checks_error else None
     if observers.checkpoint is not None:
-        plan = release_1_0.adapted(plan, observers.checkpoint)
+        plan = resuming.adapted(plan, observers.checkpoint)
     with progress.stage(f"{plan.equation.name} problem"):
-        with _on_its_mesh(plan, comparison) as (solver, chosen):
+        with _on_its_mesh(plan, comparison, observers.checkpoint) as (solver, chosen):
             solution = _solution(plan, solver, chosen, observers)
             if comparison is None or not plan.checks_error:
                 solution.error = ErrorBar({"mesh": np.zeros(1)}) if plan.estimate else None
@@ -89,18 +90,23 @@ def halved_as_asked(plan: SolvePlan, chosen: Resolution) -> Resolution:
 
 @contextmanager
 def _on_its_mesh(
-    plan: SolvePlan, comparison: Comparison | None
+    plan: SolvePlan, comparison: Comparison | None, checkpoint: Checkpoint | None
 ) -> Iterator[tuple[TimeSolver, RefinementResult | None]]:
     """The solver on the mesh that was given; or on the chosen one, with how that was judged."""
     resolution = plan.resolution
     if plan.chooses_mesh and comparison is not None:
         with refine_until(comparison, resolution.degree, plan.require_memory) as chosen:
-            if not plan.request.refine:
+            system = chosen.solver.system
+            resolution = halved_as_asked(plan, system.resolution)
+            if checkpoint is not None:
+                resolution = resuming.mesh_to_continue_on(
+                    plan, checkpoint, resolution, system.space.cell_total
+                )
+            if resolution == system.resolution:
                 for message in chosen.warnings:
                     warn(message, plan.setup.comm)
                 yield chosen.solver, chosen
                 return
-        resolution = halved_as_asked(plan, chosen.solver.system.resolution)
     with discretize(plan.equation, resolution, plan.setup) as system:
         yield TimeSolver(system, plan.method.tolerance), None
 

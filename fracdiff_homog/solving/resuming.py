@@ -1,0 +1,70 @@
+"""Resuming a checkpoint of an earlier release, which discretized the same problem otherwise."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..engines.checkpoint import KIND, Checkpoint
+from ..fields import hdf5
+from ..meshes.data import CHUNK
+from ..meshes.features import distinct
+from ..plumbing.parallel import chunks, on_root
+from ..problem import Box
+from ..problem.domains import Resolution
+from .plan import SolvePlan
+
+
+def adapted(plan: SolvePlan, checkpoint: Checkpoint) -> SolvePlan:
+    """Release 1.0 chose no mesh, and sampled data at the Gauss points alone. Collective."""
+
+    def is_of_release_1_0() -> bool:
+        if not _will_resume(plan, checkpoint):
+            return False
+        with hdf5.opened(Path(checkpoint.path), KIND) as (_, about):
+            return not about.get("adaptive", False)
+
+    if on_root(plan.setup.comm, is_of_release_1_0):
+        return replace(plan, chooses_mesh=False, setup=replace(plan.setup, features=None))
+    return plan
+
+
+def mesh_to_continue_on(
+    plan: SolvePlan, checkpoint: Checkpoint, chosen: Resolution, cell_count: int
+) -> Resolution:
+    """The checkpoint's own mesh, if its release chose another than this one does. Collective.
+
+    `cell_count` is that of the chosen mesh, and tells how often a mesh file was halved.
+    """
+    domain = plan.equation.domain
+
+    def stored_mesh() -> Resolution:
+        if not _will_resume(plan, checkpoint):
+            return chosen
+        with hdf5.opened(Path(checkpoint.path), KIND) as (file, about):
+            if about["identity"]["mesh"][2] != chosen.degree:  # The checkpoint will be refused.
+                return chosen
+            if isinstance(domain, Box):
+                return _stored_grid(file, domain, chosen)
+            halvings = np.log2(len(file["cells"]) / cell_count) / domain.dim
+            return replace(chosen, refine=max(chosen.refine + round(halvings), 0))
+
+    return on_root(plan.setup.comm, stored_mesh)
+
+
+def _will_resume(plan: SolvePlan, checkpoint: Checkpoint) -> bool:
+    return plan.method.steps_on_mesh and Path(checkpoint.path).exists()
+
+
+def _stored_grid(file: Any, box: Box, chosen: Resolution) -> Resolution:
+    points, axes = file["points"], []
+    for axis, (low, high) in enumerate(box.bounds.T):
+        same = 1e-10 * max(high - low, abs(low), abs(high))
+        found = [np.unique(points[part, axis]) for part in chunks(len(points), CHUNK)]
+        x = distinct(np.concatenate(found), same)[:: chosen.degree]
+        if max(abs(x[0] - low), abs(x[-1] - high)) > same:  # The checkpoint will be refused.
+            return chosen
+        ours = np.array(chosen.nodes[axis])
+        axes.append(ours if len(x) == len(ours) and np.abs(x - ours).max() <= same else x)
+    return Resolution.of_nodes(axes, chosen.degree)
