@@ -65,7 +65,7 @@ class Comparison:
         """The smallest that has been solved, unless that is large and a rough grid is smaller."""
         nodes = self.equation.domain.mesher.nodes
         mesh = min(self.known, key=nodes)
-        if isinstance(self.equation.domain, Box) and nodes(mesh) > tuning.SMALL / 2:
+        if isinstance(self.equation.domain, Box) and nodes(mesh) > tuning.CHEAP_NODES / 2:
             return min(mesh, self.rough_mesh(), key=nodes)
         return mesh
 

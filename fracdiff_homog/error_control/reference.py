@@ -16,6 +16,7 @@ from ..plumbing.parallel import holding_warnings, largest, total
 from ..plumbing.types import Array
 from . import tuning
 from .estimate import ErrorEstimate
+from .richardson import richardson
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,10 @@ class ReferenceGrid:
 
     times: TimeGrid
     method: Method
-    richardson_factor: float
-    """The error of the user's steps, as a multiple of their difference from these."""
-    uncertainty: float
-    """How far off that factor may be, relatively."""
+    refinement: float
+    """How many times as fine as the user's steps they are."""
+    least_order: float = tuning.ORDER_SAFETY
+    most_order: float = np.inf
 
 
 class ReferenceSolver:
@@ -74,12 +75,9 @@ class ReferenceSolver:
         self.times = self._saved[self._which]
         if equation.has(Trait.SEPARABLE):
             exact = TimeGrid(times.end, save=self.times)
-            self._grids = [ReferenceGrid(exact, Method("krylov", tolerance), 1.0, 0.02)]
+            self._grids = [ReferenceGrid(exact, Method("krylov", tolerance), np.inf)]
         else:
-            self._grids = [
-                ReferenceGrid(grid, methods.choose("auto", tolerance, equation, grid), *factors)
-                for grid, *factors in _other_steps(times, equation.alpha, self.times)
-            ]
+            self._grids = _other_steps(equation, times, self.times, tolerance)
 
     def sample(self, solver: TimeSolver, solved: Solution | None = None) -> SampledOutputs:
         """The user's solution on this mesh, if it is `solved` already, may serve. Collective."""
@@ -130,19 +128,17 @@ class ReferenceSolver:
 
     def time_error(self, solution: Solution, sampled: SampledOutputs) -> ErrorEstimate:
         """That of the user's solution, on the mesh that was sampled."""
-        factor, uncertainty = np.transpose(
-            [
-                (grid.richardson_factor, grid.uncertainty)
-                for grid in self._grids
-                for _ in grid.times.save
-            ]
-        )
-        error = factor * (self._table(solution)[:, self._which] - sampled.values)
+        difference = self._table(solution)[:, self._which] - sampled.values
         curves = [solution.curves.unchecked[output.name][self._which] for output in self.outputs]
-        error[np.isnan(curves)] = 0.0
-        # A difference within the noise is part of it, and no error of the steps.
-        size = np.abs(error)
-        return ErrorEstimate(error, np.maximum(uncertainty * size, sampled.noise - size))
+        difference[np.isnan(curves)] = 0.0
+        by_time = [
+            (grid.refinement, grid.least_order, grid.most_order)
+            for grid in self._grids
+            for _ in grid.times.save
+        ]
+        error = richardson(difference, *np.transpose(by_time))
+        # It is at least the noise, of which a smaller difference is a part.
+        return error + ErrorEstimate.within(np.maximum(sampled.noise - error.size, 0.0))
 
     def at_save_times(self, error: Array) -> Array:
         """Interpolated in log t. At t = 0 the curves are those of the data, and have no error."""
@@ -162,23 +158,33 @@ def _with_values(outputs: list[Output], solution: Solution) -> list[Output]:
 
 
 def _other_steps(
-    users: TimeGrid, alpha: float, times: Array
-) -> list[tuple[TimeGrid, float, float]]:
-    """Grids that cover the times in order, each with its Richardson factor and its uncertainty."""
-    nodes, grids = users.nodes(alpha), []
+    equation: Equation, users: TimeGrid, times: Array, tolerance: float
+) -> list[ReferenceGrid]:
+    """Grids that cover the times in order: finer than the user's at first, and coarser later."""
+
+    def through(nodes: Array, save: Array, *richardson_data: float) -> ReferenceGrid:
+        grid = TimeGrid.from_nodes(nodes, save)
+        return ReferenceGrid(
+            grid, methods.choose("auto", tolerance, equation, grid), *richardson_data
+        )
+
+    nodes, grids = users.nodes(equation.alpha), []
     early = times <= nodes[min(tuning.EARLY_STEPS, len(nodes) - 1)]
     if early.any():
         own = nodes[: np.searchsorted(nodes, times[early][-1] * (1 - 1e-12)) + 1]
-        # Each step is split in four, and a time within the first two gets eight steps of its own.
-        inside = np.outer(times[times < own[min(2, len(own) - 1)]][:4], np.arange(1, 9) / 8)
-        finer = np.unique(np.r_[np.linspace(own[:-1], own[1:], 5).ravel(), inside.ravel()])
+        split = np.linspace(own[:-1], own[1:], tuning.SPLITTING + 1).ravel()
+        # A time within the first two steps gets as many as they have, all of its own.
+        first_times = times[times < own[min(2, len(own) - 1)]][:4]
+        inside = np.outer(first_times, np.linspace(0, 1, 2 * tuning.SPLITTING + 1)).ravel()
+        finer = np.union1d(split, inside)
         finer = finer[np.diff(finer, append=np.inf) > 1e-9 * finer]
-        grids.append((TimeGrid.from_nodes(finer, times[early]), *tuning.SPLIT_STEPS))
+        grids.append(through(finer, times[early], tuning.SPLITTING))
     if not early.all():
+        # The L1 scheme has order 1 on even steps, and up to 2 − α as they are graded.
         grading = np.log(nodes[-1] / nodes[1]) / np.log(len(nodes) - 1)
-        order = np.clip(grading, 1, 2 - alpha)
-        thinned = TimeGrid.from_nodes(
-            np.union1d(nodes[:: tuning.THINNING], nodes[-1:]), times[~early]
+        order, safety = np.clip(grading, 1, 2 - equation.alpha), tuning.ORDER_SAFETY
+        thinned = np.union1d(nodes[:: tuning.THINNING], nodes[-1:])
+        grids.append(
+            through(thinned, times[~early], 1 / tuning.THINNING, order * safety, order / safety)
         )
-        grids.append((thinned, -1 / (tuning.THINNING**order - 1), tuning.THINNED_UNCERTAINTY))
     return grids

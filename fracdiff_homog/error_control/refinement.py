@@ -13,8 +13,10 @@ from ..plumbing.types import Array
 from ..problem.domains import Resolution
 from . import tuning
 from .comparison import Comparison
+from .estimate import ErrorEstimate
 from .mesh_error import MeshError
 from .reference import SampledOutputs
+from .richardson import observed_order, richardson
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class RefinementResult:
 
     solver: TimeSolver
     sampled: SampledOutputs
-    error: Array
+    error: ErrorEstimate
     warnings: list[str]
     """Those of its assembly, which have been held back."""
 
@@ -34,10 +36,11 @@ def refine_until(
 ) -> Iterator[RefinementResult]:
     """Refine to the comparison's accuracy. `check` may refuse a mesh before it is built."""
     meshes, estimator = comparison.meshes(degree), MeshError(comparison)
-    level, order = meshes.first_level, tuning.ASSUMED_ORDER[degree]
+    level = meshes.first_level
     check(meshes.at(level))
-    levels = [level - max(1, level // 2)] if level > 1 else []
-    tables = [comparison.outputs_on(meshes.at(k)) for k in levels]
+    levels = [level - level // 2] if level > 1 else []
+    if levels:  # One about half as fine, to compare the first with.
+        comparison.outputs_on(meshes.at(levels[0]))
     while True:
         check(resolution := meshes.at(level))
         with ExitStack() as stack:
@@ -47,34 +50,34 @@ def refine_until(
                 sampled = comparison.reference.sample(solver)
             comparison.known[resolution] = sampled.values
             levels.append(level)
-            tables.append(sampled.values)
+            order = _order(
+                levels, [comparison.known[meshes.at(k)] for k in levels[-3:]], sampled, degree
+            )
             if len(levels) == 1:
-                error = estimator.of(resolution, sampled).size
+                error = estimator.of(resolution, sampled)
             else:
-                if len(levels) > 2:
-                    changes = [
-                        sampled.relative(np.abs(step)).max()
-                        for step in np.diff(tables[-3:], axis=0)
-                    ]
-                    order = _observed_order(levels[-3:], changes, degree)
-                error = np.abs(tables[-1] - tables[-2]) / ((level / levels[-2]) ** order - 1)
-                if meshes.axes:
-                    error = np.fmax(error, estimator.of_staircases(resolution))
-            excess = sampled.relative(error).max() / comparison.accuracy
-            factor = (1.5 * np.nan_to_num(excess, nan=10)) ** (1 / (1.15 * order))
-            finer = meshes.finer_level(level, np.clip(factor, *tuning.REFINEMENT_RANGE))
-            if excess <= 1 or finer is None:
+                change = sampled.values - comparison.known[meshes.at(levels[-2])]
+                error = estimator.with_staircases(
+                    richardson(change, levels[-2] / level, order), resolution
+                )
+            excess = sampled.relative(error.size).max() / comparison.accuracy
+            finer = None if excess <= 1 else meshes.finer_level(level, _refinement(excess, order))
+            if finer is None:
                 yield RefinementResult(solver, sampled, error, warnings)
                 return
         level = finer
 
 
-def _observed_order(levels: list[int], changes: list[float], degree: int) -> float:
-    """A little less than the q for which errors like k^(−q) give these changes between levels."""
-    orders = np.linspace(0.5, 2 * degree, 50)
-    steps = -np.diff(np.power.outer(np.array(levels, dtype=float), -orders), axis=0)
-    if not 0 < changes[1] < np.inf:
-        return tuning.ASSUMED_ORDER[degree]
-    return tuning.ORDER_SAFETY * float(
-        np.interp(changes[0] / changes[1], steps[0] / steps[1], orders)
-    )
+def _order(levels: list[int], outputs: list[Array], sampled: SampledOutputs, degree: int) -> float:
+    """The order of convergence of the worst output: observed, once there are three levels."""
+    order = np.nan
+    if len(outputs) == 3:
+        first, second = (sampled.relative(np.abs(step)).max() for step in np.diff(outputs, axis=0))
+        order = float(observed_order(levels[-3:], first, second, degree))
+    return tuning.ASSUMED_ORDER[degree] if np.isnan(order) else order
+
+
+def _refinement(excess: float, order: float) -> float:
+    """By how much to refine a mesh whose error is `excess` times the accuracy, or not known."""
+    factor = (tuning.OVERSHOOT * excess) ** (tuning.ORDER_SAFETY / order)
+    return 2.0 if np.isnan(factor) else float(np.clip(factor, *tuning.REFINEMENT_RANGE))

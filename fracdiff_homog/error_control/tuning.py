@@ -21,34 +21,34 @@ element at a side shrinks with this power of it, on top of the refinement."""
 MOST_FRONTS = 16
 """A datum with more jumps than this along an axis gets nodes on them, but no grading."""
 
-# Refinement.
+# Richardson's estimate.
 
-ASSUMED_ORDER = {1: 1.5, 2: 2.8}
-"""By degree: the order of convergence that is taken until three grids show it. Smooth solutions
-reach twice the degree, and those with corners less."""
 ORDER_SAFETY = 0.85
-"""An observed order is lowered by this factor, since three grids are seldom in the asymptotic
-range."""
+"""An order that is observed, or known from theory, may be too high by this factor, since the solves
+are seldom in the asymptotic range."""
+ASSUMED_ORDER = {1: 1.5, 2: 2.8}
+"""By degree, for graded grids, until three of them show the order. Smooth solutions reach twice the
+degree, and those with corners less."""
+LEAST_ORDER = 1.5
+"""The same for a mesh that is given, which need not resolve the fronts."""
+SURROGATE_UNCERTAINTY = 0.3
+"""How far a smooth surrogate may understate the error of a grid in an oscillating medium."""
+
+# The cost of the estimate.
+
+CHEAP_NODES = 20_000
+"""A mesh of this size solves in a fraction of a second, so it may be finer than the user's."""
+SLIGHT = 3e-6
+"""An error below this share of the mass is not worth a second comparison."""
+OVERSHOOT = 1.5
+"""A refinement aims at an error this much below the accuracy, so that no other is needed."""
 REFINEMENT_RANGE = (1.3, 4.0)
 """The least and the most by which a grid is refined at once. Grids that are nearer tell too little
-about the order, and one that is further may overshoot the accuracy at great cost."""
-
-# The error of a given mesh.
-
-COARSER = {1: 0.7, 2: 0.45}
-SLIGHT, SMALL = 3e-6, 20_000
-
-# The error of the steps.
-
+about the order, and one that is further may cost far more than the accuracy needs."""
 THINNING = 5
-"""Data that do not separate are compared with a run on this many times fewer steps."""
-EARLY_STEPS = 20
-"""Within so many steps a thinned run has too few, so each step is split instead."""
-SPLIT_STEPS = (1.25, 0.12)
-"""The Richardson factor of steps that are split in four, and its relative uncertainty. It is 4/3 at
-order 1, and 16/15 at order 2."""
-THINNED_UNCERTAINTY = 0.4
-"""That of the factor for thinned steps, whose order is only known to lie from 1 to 2 − α."""
+"""Steps for data that do not separate are compared with this many times fewer."""
+EARLY_STEPS, SPLITTING = 20, 4
+"""Within the first steps that would be too few, so each is split into several instead."""
 MOST_TIMES = 12
 """Of more save times than this, only some are judged, and the bar is interpolated between."""
 

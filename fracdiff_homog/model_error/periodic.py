@@ -177,7 +177,7 @@ class PeriodicModelError:
         (medium, cell), sampled = self._medium_and_cell(zone), self._sampled
         correctors, (low, high) = with_correctors(medium, cell).corrector_field, zone.bounds
         counts = [(256, 48, 16)[medium.dim - 1]] * medium.dim
-        x = midpoints(medium.period.lengths(zone.period), counts) * 0.987
+        x = midpoints(medium.period.lengths(zone.period), counts)
         typical = np.sqrt(np.mean(correctors.oscillation(x, zone.period) ** 2))
         shifts = 0.0
         for axis, end in np.ndindex(len(low), 2):

@@ -71,10 +71,7 @@ class Assessment:
 
     def _numerical_parts(self) -> dict[str, ErrorEstimate]:
         comparison, sampled, equation = self._comparison, self._sampled, self._plan.equation
-        if self._chosen_error is None:
-            mesh = MeshError(comparison).of(self._resolution, sampled)
-        else:
-            mesh = ErrorEstimate.within(self._chosen_error)
+        mesh = self._chosen_error or MeshError(comparison).of(self._resolution, sampled)
         # `rounding` is for errors of one sign in all rows of K, and a quarter of that is usual.
         mesh += ErrorEstimate.within(self._rounding / 4 * np.abs(sampled.values))
         parts = {"mesh": mesh, "time": comparison.reference.time_error(self._solution, sampled)}

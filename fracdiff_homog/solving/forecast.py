@@ -140,7 +140,9 @@ class Forecaster:
         times = plan.times.with_save(np.r_[earlier, plan.times.save])
         comparison = comparison_for(replace(plan, setup=replace(plan.setup, times=times)))
         with refine_until(comparison, plan.resolution.degree, plan.require_memory) as chosen:
-            errors = chosen.sampled.relative(chosen.error)[:, comparison.reference.times >= first]
+            errors = chosen.sampled.relative(chosen.error.size)[
+                :, comparison.reference.times >= first
+            ]
         warnings = []
         if errors.max() > plan.accuracy:
             off = f"{100 * errors.max():.2g}%"

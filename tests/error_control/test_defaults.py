@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 from scipy.special import erf
 
 import fracdiff_homog as fh
+from fracdiff_homog.error_control import tuning
 
 import boxes
 import closed_forms
-from support import ROOT, gmsh_session, plain
+from support import ROOT, gmsh_session, mesh_disc, plain
 
 pytestmark = pytest.mark.filterwarnings("error::fracdiff_homog.FracdiffWarning")
 CLOSED = {"rest": fh.Flux(0.0)}
@@ -160,3 +161,34 @@ def test_a_checkpoint_resumes_on_the_mesh_that_was_chosen():
     resumed = solve(checkpoint=fh.Checkpoint("state.h5"))
     assert resumed.info["resumed_at_step"] in (99, 100)
     assert_allclose(resumed.mass, solve().mass, rtol=1e-12)
+
+
+@pytest.mark.parametrize("mesh_file", [False, True])
+def test_a_checkpoint_resumes_on_its_own_mesh_though_another_would_be_chosen(
+    mesh_file, monkeypatch
+):
+    problem = plain(
+        2, alpha=1, initial=1.0, **({"domain": mesh_disc("a.msh", 0.2)} if mesh_file else {})
+    )
+
+    def solve(**options):
+        times = fh.TimeGrid(0.02, 60)
+        return fh.solve(problem, times, accuracy=0.01, degree=1, method="full", **options)
+
+    def stop(t, u):
+        if t > 0.01:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(watch=stop, checkpoint=fh.Checkpoint("state.h5", 0))
+    unbroken = solve()
+    # As a later release might, choose more cautiously.
+    monkeypatch.setattr(tuning, "ASSUMED_ORDER", {1: 0.2})
+    monkeypatch.setattr(tuning, "LEAST_ORDER", 0.2)
+    monkeypatch.setattr(tuning, "ORDER_SAFETY", 0.3)
+    monkeypatch.setattr(tuning, "GRADING", {1: (0.05, 0.08)})
+    with warnings.catch_warnings(action="ignore"):
+        resumed = solve(checkpoint=fh.Checkpoint("state.h5"))
+        assert solve().info["nodes"] > resumed.info["nodes"] == unbroken.info["nodes"]
+    assert resumed.info["resumed_at_step"] in (29, 30)
+    assert_allclose(resumed.mass, unbroken.mass, rtol=1e-11)
