@@ -1,10 +1,24 @@
-"""Least squares and its statistics, for any function of named numbers. It never sees a mesh.
+"""Nonlinear least squares and its statistics, for any function of named parameters.
 
-variables → squares → search → optimum → profiles → estimate → band, and diagnosis.
+It never sees a mesh. The modules, in the order in which a fit uses them:
+
+    measurement  the data
+    variables    the parameters to find, with their bounds
+    squares      the sum of squares S, its Jacobian, and local minimization
+    search       a global search for a starting point
+    optimum      the minimum, with the covariance of the linearized model
+    profiles     profile-likelihood confidence intervals
+    estimate     the whole fit, from the search to the intervals
+    band         the confidence band of a forecast
+    diagnosis    warnings, and the F test of α = 1
+
+With n data and p parameters, s² = S_min / (n − p) estimates the variance of one residual, and
+τ = √((S − S_min) / s²) is the profile t statistic. The 95% confidence region is τ ≤ t, where t is
+the quantile of Student's distribution with n − p degrees of freedom.
 """
 
 from .band import band
-from .diagnosis import Verdict, autocorrelation, objections, parameter_warnings, verdict
+from .diagnosis import Objection, Verdict, autocorrelation, objections, parameter_warnings, verdict
 from .estimate import Estimate, Parameter, estimate, estimate_nested
 from .measurement import DataOrigin, FittedData, Forecast, Measurement
 from .squares import SumOfSquares, Values
@@ -16,6 +30,7 @@ __all__ = [
     "FittedData",
     "Forecast",
     "Measurement",
+    "Objection",
     "Parameter",
     "SumOfSquares",
     "Values",

@@ -1,12 +1,11 @@
 """The 95% band of a forecast: the envelope of the forecasts of all parameters with τ ≤ t.
 
-The envelope is taken over the ends of the profiles, and over the points of the contour τ = t at
-which the linear theory expects a forecast to be highest or lowest. Each is a true solution, so the
-band never leaves what the model can do, such as releasing more than all.
+The envelope is taken over the ends of the profile intervals, and over the points of the contour
+τ = t at which the linearized model expects a forecast to be highest or lowest. Each curve is a true
+solution, so the band never leaves what the model can do, such as releasing more than all.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
@@ -14,80 +13,98 @@ from ..exceptions import FracdiffError
 from ..plumbing.types import Array
 from .estimate import Estimate
 from .optimum import Optimum
-from .squares import Model
+from .squares import ModelFunction
 
-# A step serves every forecast that it takes this share of the way to its extreme.
-_NEARLY = 0.98
-_MOST_FORECASTS = 100
+# Each step costs solves. So one step serves all the points of a forecast that it takes this share
+# of the way to their extremes.
+_NEARLY_EXTREME = 0.98
+# Neighbouring points of a forecast have nearly the same extremes, so longer ones are thinned.
+_MOST_POINTS = 100
+# A point counts as lying on the contour if τ / t is this close to 1. Each try costs a solve.
+_CONTOUR_TOLERANCE = 0.02
+_MOST_CONTOUR_TRIES = 5
 
 
-def band(estimate: Estimate, forecast: Model) -> tuple[Array, Array, Array]:
+def band(estimate: Estimate, forecast: ModelFunction) -> tuple[Array, Array, Array]:
     """The forecast at the optimum, and the band's lower and upper edge."""
-    optimum, squares = estimate.optimum, estimate.optimum.squares
+    optimum = estimate.optimum
     best = forecast(estimate.values)
 
     def curve(point: Array) -> Array:
-        with suppress(FracdiffError):
-            return forecast(squares.values(point))
-        return np.full(len(best), np.nan)
+        try:
+            return forecast(optimum.squares.values(point))
+        except FracdiffError:  # The envelope ignores NaN, so it skips what cannot be solved.
+            return np.full(len(best), np.nan)
 
     with np.errstate(invalid="ignore"):  # A rate may be infinite at t = 0.
-        slopes = squares.jacobian(curve, optimum.point, optimum.units)
-    known = [end.point for ends in estimate.ends for end in ends]
-    curves = [best, *map(curve, known)]
-    for step in _extreme_steps(optimum, np.where(np.isfinite(slopes), slopes, 0), known):
+        gradients = optimum.squares.jacobian(curve, optimum.point, optimum.scales)
+    gradients = np.where(np.isfinite(gradients), gradients, 0)
+    interval_ends = [end.point for ends in estimate.ends for end in ends]
+    curves = [best, *map(curve, interval_ends)]
+    for step in _steps_to_extremes(optimum, gradients, interval_ends):
         curves.append(curve(_on_contour(optimum, step)))
     return best, np.fmin.reduce(curves), np.fmax.reduce(curves)
 
 
-def _extreme_steps(optimum: Optimum, slopes: Array, known: list[Array]) -> Iterator[Array]:
-    """A few steps from the optimum, of which one takes each forecast nearly to each extreme,
-    unless a `known` point does.
+def _steps_to_extremes(optimum: Optimum, gradients: Array, solved: list[Array]) -> Iterator[Array]:
+    """A few steps from the optimum that take each point of the forecast nearly to both extremes.
+
+    `gradients` has a row for each point of the forecast. Extremes that one of the `solved` sets of
+    parameters already reaches are skipped, and the others are covered greedily.
     """
-    slopes = slopes[:: 1 + len(slopes) // _MOST_FORECASTS]
-    slopes = np.concatenate([slopes, -slopes])
-    steps = np.array([_furthest(optimum, slope) for slope in slopes])
-    gains = slopes @ steps.T
-    most = gains.diagonal()
-    waiting = most > 1e-9 * most.max()
-    waiting &= (slopes @ (known - optimum.point).T).max(axis=1) < _NEARLY * most
-    serves = gains >= _NEARLY * most[:, None]
-    while waiting.any():
-        k = np.argmax(serves[waiting].sum(axis=0))
+    gradients = gradients[:: 1 + len(gradients) // _MOST_POINTS]
+    gradients = np.concatenate([gradients, -gradients])
+    steps = np.array([_furthest_step(optimum, gradient) for gradient in gradients])
+    changes = gradients @ steps.T  # Entry (i, k) is how far step k moves point i.
+    extremes = changes.diagonal()
+    reached = (gradients @ (solved - optimum.point).T).max(axis=1)
+    depends_on_parameters = extremes > 1e-9 * extremes.max()
+    uncovered = depends_on_parameters & (reached < _NEARLY_EXTREME * extremes)
+    covers = changes >= _NEARLY_EXTREME * extremes[:, None]
+    while uncovered.any():
+        k = np.argmax(covers[uncovered].sum(axis=0))
         yield steps[k]
-        waiting &= ~serves[:, k]
+        uncovered &= ~covers[:, k]
 
 
-def _furthest(optimum: Optimum, slope: Array) -> Array:
-    """The step d with the largest slope · d that has |J d| ≤ t s, and keeps within the bounds."""
-    squares, units = optimum.squares, optimum.units
-    columns = optimum.triangle * units / np.sqrt(optimum.variance)
-    low, high = (squares.lower - optimum.point) / units, (squares.upper - optimum.point) / units
-    step, free = np.zeros(len(units)), np.full(len(units), True)
+def _furthest_step(optimum: Optimum, gradient: Array) -> Array:
+    """The step d that maximizes gradient · d in the ellipsoid |J d| ≤ t s, within the bounds.
+
+    This is an active-set method: the variable that exceeds its bound the most is fixed on it, and
+    the others are optimized again.
+    """
+    squares, scales = optimum.squares, optimum.scales
+    jacobian = optimum.r_factor * scales / np.sqrt(optimum.variance)
+    low = (squares.lower - optimum.point) / scales
+    high = (squares.upper - optimum.point) / scales
+    step = np.zeros(len(scales))
+    free = np.full(len(scales), True)
     while free.any():
-        # With the others on their bounds, the free ones have a smaller ellipsoid, off centre.
-        inverse = np.linalg.pinv(columns[:, free], 1e-10)
-        step[free] = -inverse @ columns[:, ~free] @ step[~free]
-        radius = np.sqrt(max(optimum.quantile**2 - np.sum((columns @ step) ** 2), 0))
-        direction = (slope * units)[free] @ inverse
+        # Fixing variables slices the ellipsoid. The slice has its own centre and a smaller radius.
+        inverse = np.linalg.pinv(jacobian[:, free], 1e-10)
+        step[free] = -inverse @ jacobian[:, ~free] @ step[~free]
+        radius = np.sqrt(max(optimum.quantile**2 - np.sum((jacobian @ step) ** 2), 0))
+        direction = (gradient * scales)[free] @ inverse
         step[free] += radius * inverse @ direction / (np.linalg.norm(direction) or 1.0)
         excess = np.abs(step - np.clip(step, low, high))
         if not excess.any():
             break
         free[np.argmax(excess / (np.abs(step) + 1e-300))] = False
         step = np.clip(step, low, high)
-    return step * units
+    return step * scales
 
 
 def _on_contour(optimum: Optimum, step: Array) -> Array:
     """The point with τ = t along a step from the optimum, or as far as the bounds allow."""
     inside = optimum.point
-    for _ in range(5):
+    for _ in range(_MOST_CONTOUR_TRIES):
         point = optimum.squares.clipped(optimum.point + step)
-        share = optimum.distance(point) / optimum.quantile
-        if share < 1.02:
+        ratio = optimum.tau(point) / optimum.quantile
+        if ratio < 1 + _CONTOUR_TOLERANCE:
             inside = point
-        if share < 0.01 or abs(share - 1) < 0.02:
+        is_flat = ratio < 0.01  # S hardly changes along this step, so no contour is in reach.
+        if is_flat or abs(ratio - 1) < _CONTOUR_TOLERANCE:
             break
-        step = step / np.clip(share, 0.5, 10)
+        # τ grows in proportion to the step in a linear model. The clip limits our trust in that.
+        step = step / np.clip(ratio, 0.5, 10)
     return inside

@@ -1,4 +1,4 @@
-"""What a fit does not show: its doubts in words, and whether α < 1 has earned its place."""
+"""Warnings about a fit, and the F test of ordinary diffusion (α = 1) against α < 1."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,13 +10,19 @@ import scipy
 from ..plumbing.types import Array
 from .estimate import Estimate
 from .measurement import FittedData
-from .optimum import LEVEL
+from .optimum import CONFIDENCE_LEVEL
 
-_TIED = 0.95
+# Two parameters whose correlation is above this are reported as standing in for each other.
+_STRONG_CORRELATION = 0.95
+# A weaker autocorrelation of the residuals widens the intervals by less than about a third.
+_LEAST_AUTOCORRELATION = 0.3
+_NORMAL_QUANTILE_99 = 2.33
+# If freeing α lowers S by less than this many variances s², both fits found the same minimum.
+_NO_GAIN = 1e-3
 
 
 def parameter_warnings(estimate: Estimate) -> Iterator[str]:
-    """A sentence for each parameter that is on its bound, or that the data leave open."""
+    """A warning for each parameter that is on its bound, or that the data do not determine."""
     if not estimate.settled:
         yield (
             "The fit did not settle: it kept finding better values. Start from these, narrow the "
@@ -24,16 +30,11 @@ def parameter_warnings(estimate: Estimate) -> Iterator[str]:
         )
     for variable in estimate.optimum.squares.variables:
         name, found = variable.name, estimate.parameters[variable.name]
+        low, high = found.interval
         if math.isinf(found.stderr) or not any(found.closed):
-            others = {k: abs(r) for k, r in estimate.correlations[name].items() if k != name}
-            if tied := " and ".join(other for other, r in others.items() if r > _TIED):
-                cause = f"it cannot be told apart from {tied}. Hold one of them fixed"
-            else:
-                cause = "the fit hardly depends on it. Hold it fixed"
-            low, high = found.interval
             yield (
                 f"The data do not determine {name}, which may be anything from {low:.3g} to "
-                f"{high:.3g}: {cause}, or add data of another kind."
+                f"{high:.3g}: {_why_undetermined(estimate, name)}, or add data of another kind."
             )
         elif found.value in (variable.lower, variable.upper):
             side = "lower" if found.value == variable.lower else "upper"
@@ -42,55 +43,89 @@ def parameter_warnings(estimate: Estimate) -> Iterator[str]:
                 "its standard error. If it can lie beyond, widen the bounds."
             )
         elif variable.logarithmic and not all(found.closed):
-            side, end = ("upper", 1) if found.closed[0] else ("lower", 0)
+            side, open_end = ("upper", high) if found.closed[0] else ("lower", low)
             yield (
                 f"The data set no {side} limit on {name}: its interval ends at "
-                f"{found.interval[end]:.3g} only because the search does."
+                f"{open_end:.3g} only because the search does."
             )
 
 
-def objections(sets: Sequence[FittedData], accuracy: float, alpha_and_more: bool) -> dict[str, str]:
-    """Why the intervals and the test may mislead: in short → as a warning.
+def _why_undetermined(estimate: Estimate, name: str) -> str:
+    correlated = [
+        other
+        for other, correlation in estimate.correlations[name].items()
+        if other != name and abs(correlation) > _STRONG_CORRELATION
+    ]
+    if correlated:
+        return f"it cannot be told apart from {' and '.join(correlated)}. Hold one of them fixed"
+    return "the fit hardly depends on it. Hold it fixed"
 
-    `accuracy` is the model's, and `alpha_and_more` whether α varies beside other parameters.
+
+@dataclass(frozen=True)
+class Objection:
+    """A reason why the intervals and the F test may mislead."""
+
+    clause: str
+    """The reason in a few words, to end the sentence of a `Verdict`."""
+    warning: str
+
+
+def objections(
+    sets: Sequence[FittedData], accuracy: float, alpha_and_more: bool
+) -> list[Objection]:
+    """The assumptions of the statistics that this fit does not meet, the gravest first.
+
+    `accuracy` is that of the solves. `alpha_and_more` says that α varies beside other parameters.
     """
-    found, times = {}, np.concatenate([fitted.data.times for fitted in sets])
+    found = []
+    times = np.concatenate([fitted.data.times for fitted in sets])
     if alpha_and_more and len(np.unique(times[times > 0])) == 1:
-        found["the data are of one age"] = (
+        warning = (
             "All data are of one age, which fixes only κ t^α: α and κ cannot be told apart, "
             "but for details of a profile's shape. Add another age, or hold α fixed."
         )
-    misfits = [(fitted.data.values - fitted.value) / fitted.data.sigma for fitted in sets]
-    swings = [_swing(fitted.value, fitted.data.sigma) for fitted in sets]
-    scatter, swing = (np.linalg.norm(np.concatenate(parts)) for parts in (misfits, swings))
-    series = [misfit[k] for misfit, fitted in zip(misfits, sets) for k in fitted.data.series()]
-    if scatter < accuracy * swing:
-        found["the gain may be the mesh's error"] = (
-            f"The data are met to {scatter / swing:.1g}, closer than accuracy = "
+        found.append(Objection("the data are of one age", warning))
+
+    residuals = [(fitted.data.values - fitted.value) / fitted.data.sigma for fitted in sets]
+    noise = np.linalg.norm(np.concatenate(residuals))
+    signal = np.linalg.norm(np.concatenate([_about_its_mean(fitted) for fitted in sets]))
+    series = [own[rows] for own, fitted in zip(residuals, sets) for rows in fitted.data.series()]
+    if noise < accuracy * signal:
+        warning = (
+            f"The data are met to {noise / signal:.1g}, closer than accuracy = "
             f"{accuracy:g} vouches for the model. Lower accuracy before you trust "
             "intervals this narrow."
         )
+        found.append(Objection("the gain may be the mesh's error", warning))
     elif (r := autocorrelation(series)) is not None:
-        found["the residuals come in runs, which the test does not allow for"] = (
+        # In AR(1) noise, n data are worth n (1 − r) / (1 + r) independent ones.
+        warning = (
             f"Neighbouring residuals are correlated (r = {r:.2f}): the model misses something, "
             "or the noise drifts. Standard errors, intervals and bands are too narrow, by a "
             f"factor of {np.sqrt((1 + r) / (1 - r)):.2g} or more."
         )
+        clause = "the residuals come in runs, which the test does not allow for"
+        found.append(Objection(clause, warning))
     return found
 
 
-def _swing(curve: Array, sigma: Array) -> Array:
-    return (curve - np.average(curve, weights=(sigma.min() / sigma) ** 2)) / sigma
+def _about_its_mean(fitted: FittedData) -> Array:
+    """The fitted curve less its weighted mean, in units of the data's standard deviations."""
+    sigma = fitted.data.sigma
+    return (fitted.value - np.average(fitted.value, weights=(sigma.min() / sigma) ** 2)) / sigma
 
 
 def autocorrelation(series: Sequence[Array]) -> float | None:
-    """The correlation of neighbouring residuals, if it is both strong and beyond chance (1%)."""
+    """The lag-1 autocorrelation of the residuals; None unless it is strong and significant at 1%.
+
+    For independent noise it is nearly normal, with the standard deviation 1 / √(number of pairs).
+    """
     pairs = sum(len(residuals) - 1 for residuals in series)
     total = sum(residuals @ residuals for residuals in series)
     if pairs == 0 or total == 0:
         return None
     r = float(sum(residuals[1:] @ residuals[:-1] for residuals in series) / total)
-    return r if r > max(0.3, 2.33 / np.sqrt(pairs)) else None
+    return r if r > max(_LEAST_AUTOCORRELATION, _NORMAL_QUANTILE_99 / np.sqrt(pairs)) else None
 
 
 @dataclass(frozen=True)
@@ -98,26 +133,36 @@ class Verdict:
     """Whether the data support α < 1."""
 
     supported: bool | None
-    """None if the test does not apply."""
+    """None if α < 1 fits better, but the assumptions of the test are not met."""
     p_value: float
     text: str
 
 
-def verdict(free: Estimate, fickian: Estimate, objection: str | None = None) -> Verdict:
-    """The F test of α = 1, unless there is an `objection` to it.
+def verdict(free: Estimate, fickian: Estimate, against: Sequence[Objection] = ()) -> Verdict:
+    """The F test of the fit at α = 1 against the `free` one. An objection leaves it undecided."""
+    p = _p_value(free, fickian)
+    p_text = f"p = {p:.2g}" if p >= 1e-6 else "p < 1e-6"
+    if p >= 1 - CONFIDENCE_LEVEL:
+        return Verdict(False, p, f"The data do not support α < 1: α = 1 fits as well ({p_text}).")
+    if against:
+        reason = against[0].clause
+        return Verdict(None, p, f"α < 1 fits better, but that is no proof of it: {reason}.")
+    return Verdict(True, p, f"The data support α < 1: α = 1 fits worse ({p_text}).")
 
-    α = 1 is the edge of what α can be. If it is the truth, half of all fits end on it and gain
-    nothing, so the usual p is halved. For several orders, the same mixture bounds p from above.
+
+def _p_value(free: Estimate, fickian: Estimate) -> float:
+    """The probability that freeing the orders α gains this much if all of them are truly 1.
+
+    α = 1 lies on the boundary of its range. If it is the truth, half of all fits end on it and
+    gain nothing, so the usual p is halved. For k orders, the mean of the F tests with k and k − 1
+    degrees of freedom is an upper bound on p.
     """
-    orders, freedom = len(free.values) - len(fickian.values), free.optimum.squares.freedom
-    gain = (fickian.optimum.least - free.optimum.least) / free.optimum.variance
-    p = 1.0
-    if gain > 1e-3:
-        p = sum(float(scipy.special.fdtrc(k, freedom, gain / k)) for k in {orders, orders - 1} if k)
-        p /= 2
-    chance = f"p = {p:.2g}" if p >= 1e-6 else "p < 1e-6"
-    if p >= 1 - LEVEL:
-        return Verdict(False, p, f"The data do not support α < 1: α = 1 fits as well ({chance}).")
-    if objection is not None:
-        return Verdict(None, p, f"α < 1 fits better, but that is no proof of it: {objection}.")
-    return Verdict(True, p, f"The data support α < 1: α = 1 fits worse ({chance}).")
+    gain = (fickian.optimum.minimum - free.optimum.minimum) / free.optimum.variance
+    if not gain > _NO_GAIN:
+        return 1.0
+    orders = len(free.values) - len(fickian.values)
+    freedom = free.optimum.squares.degrees_of_freedom
+    tails = [
+        float(scipy.special.fdtrc(k, freedom, gain / k)) for k in (orders - 1, orders) if k > 0
+    ]
+    return sum(tails) / 2

@@ -1,4 +1,4 @@
-"""A whole fit: the search, the optimum, and an interval for each variable."""
+"""A whole fit: the global search, the optimum, and a confidence interval for each variable."""
 
 import math
 from collections.abc import Callable
@@ -10,22 +10,31 @@ import numpy as np
 from ..plumbing import progress
 from ..plumbing.types import Array
 from .optimum import Optimum
-from .profiles import End, LowerMinimum, profile_end
+from .profiles import IntervalEnd, LowerMinimumFound, profile_intervals
 from .search import search
 from .squares import SumOfSquares, Values
 
+type WarmUp = Callable[[Values], object]
+
+# A fit starts again whenever a profile finds a lower minimum. It gives up after this many rounds.
 _MOST_ROUNDS = 6
-# The S of a curve that misses the data by a fifth of their size.
-_ASTRAY = 0.2**2
+# A model that refines its mesh changes S. A change below this share of s² leaves a fit valid.
+_TOLERATED_DRIFT = 0.05
+# With some variables held, the free fit is a poor start if S has grown by this factor, because the
+# others may then have a second minimum.
+_POOR_START_FACTOR = 4
+# One variable has one minimum, so it needs a search only if the curve is far off and may be flat.
+# This is the S of a curve that misses the data by a fifth of their norm.
+_FAR_OFF = 0.2**2
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """What the data say of one parameter."""
+    """The fitted value of one parameter, and its uncertainty."""
 
     value: float
     stderr: float
-    """From the linear theory; ∞ if that has no answer."""
+    """The standard error in the linearized model; ∞ if that does not determine the parameter."""
     interval: tuple[float, float]
     """The 95% profile interval, within the bounds."""
     closed: tuple[bool, bool]
@@ -34,14 +43,15 @@ class Parameter:
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """The best values of some parameters, and how sure they are."""
+    """The best values of some parameters, and their uncertainties."""
 
     optimum: Optimum
-    ends: list[tuple[End, End]]
+    ends: list[tuple[IntervalEnd, IntervalEnd]]
+    """The lower and the upper end of each variable's profile interval."""
     residuals: Array
     """(observed − model) / sigma."""
     settled: bool = True
-    """False if each round found a still lower minimum."""
+    """False if the fit was still finding lower minima when it gave up."""
 
     @property
     def values(self) -> dict[str, float]:
@@ -49,14 +59,15 @@ class Estimate:
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        found, variables = {}, self.optimum.squares.variables
+        found = {}
+        variables = self.optimum.squares.variables
         for variable, error, (low, high) in zip(variables, self.optimum.standard_errors, self.ends):
             value = self.values[variable.name]
             found[variable.name] = Parameter(
-                value,
-                float(error * value if variable.logarithmic else error),
-                (variable.value(low.coordinate), variable.value(high.coordinate)),
-                (bool(low.closed), bool(high.closed)),
+                value=value,
+                stderr=float(error * value if variable.logarithmic else error),
+                interval=(variable.value(low.coordinate), variable.value(high.coordinate)),
+                closed=(bool(low.closed), bool(high.closed)),
             )
         return found
 
@@ -67,6 +78,7 @@ class Estimate:
 
     @property
     def squares(self) -> float:
+        """The sum of the squared residuals."""
         return float(self.residuals @ self.residuals)
 
     @property
@@ -84,7 +96,7 @@ class Estimate:
         return {
             "parameters": parameters,
             "squares": self.squares,
-            "degrees_of_freedom": self.optimum.squares.freedom,
+            "degrees_of_freedom": self.optimum.squares.degrees_of_freedom,
             "correlations": self.correlations,
             "aic": self.aic,
         }
@@ -95,68 +107,73 @@ class Estimate:
 
 
 def estimate(
-    squares: SumOfSquares,
-    start: Array | None = None,
-    rehearse: Callable[[Values], object] | None = None,
+    squares: SumOfSquares, start: Array | None = None, warm_up: WarmUp | None = None
 ) -> Estimate:
-    """Without a `start`, the whole range is searched for one.
+    """Minimize S and find the intervals. Without a `start`, the whole range is searched for one.
 
-    A model may sharpen itself when it is asked something new. `rehearse` is called near the
-    optimum, to ask now what will be asked later.
+    A model may refine its mesh when it is asked for new times, which would change S after the fit.
+    So `warm_up` is called once near the optimum, to ask for everything that will be needed later.
     """
     if start is None:
         with progress.stage("search"):
             start = search(squares)
-    if rehearse is not None:
-        rehearse(squares.values(start))
+    if warm_up is not None:
+        warm_up(squares.values(start))
     with progress.stage("intervals"):
-        for rounds_left in reversed(range(_MOST_ROUNDS)):
-            optimum = Optimum.below(squares, start)
+        for round_number in range(1, _MOST_ROUNDS + 1):
+            may_restart = round_number < _MOST_ROUNDS
+            optimum = Optimum.from_start(squares, start)
             try:
-                ends = [
-                    (
-                        profile_end(optimum, k, -1, strict=rounds_left > 0),
-                        profile_end(optimum, k, +1, strict=rounds_left > 0),
-                    )
-                    for k in range(len(start))
-                ]
-            except LowerMinimum as lower:
+                ends = profile_intervals(optimum, stop_at_lower_minimum=may_restart)
+            except LowerMinimumFound as lower:
                 start = lower.point
                 continue
             start = optimum.point
-            # The profiles hold only if the model is still the one that was fitted.
-            if abs(squares(start) - optimum.least) < 0.05 * optimum.variance:
+            # The intervals hold only if the model did not refine its mesh while they were found.
+            if abs(squares(start) - optimum.minimum) < _TOLERATED_DRIFT * optimum.variance:
                 break
-    residuals = -squares.residuals(optimum.point) * squares.size
-    return Estimate(optimum, ends, residuals, settled=rounds_left > 0)
+    residuals = -squares.residuals(optimum.point) * squares.data_norm
+    return Estimate(optimum, ends, residuals, settled=may_restart)
 
 
 def estimate_nested(
-    squares: SumOfSquares, held: Values, rehearse: Callable[[Values], object] | None = None
+    squares: SumOfSquares, held: Values, warm_up: WarmUp | None = None
 ) -> tuple[Estimate, Estimate]:
-    """The fit of all the variables, and the one with some of them `held`."""
-    free = estimate(squares, rehearse=rehearse)
-    fewer = squares.holding(held)
-    start = _carried(free, fewer, held)
-    # One variable has one valley, but several may have another if the fit has become poor.
-    if len(start) and fewer(start) > (4 * free.optimum.least if len(start) > 1 else _ASTRAY):
+    """The fit of all the variables, and the fit with some of them `held` at given values."""
+    free = estimate(squares, warm_up=warm_up)
+    restricted = squares.holding(held)
+    start = _restricted_start(free, restricted, held)
+    poor = _POOR_START_FACTOR * free.optimum.minimum if len(start) > 1 else _FAR_OFF
+    if len(start) > 0 and restricted(start) > poor:
         with progress.stage("search"):
-            start = search(fewer, start)
-    nested = estimate(fewer, start)
-    allowed = all(v.lower <= held.get(v.name, v.lower) <= v.upper for v in squares.variables)
-    if allowed and nested.optimum.least < free.optimum.least - 0.02 * free.optimum.variance:
+            start = search(restricted, start)
+    nested = estimate(restricted, start)
+
+    # Holding variables cannot lower S. If it did, the free fit had stopped in a local minimum.
+    within_bounds = all(
+        variable.lower <= held[variable.name] <= variable.upper
+        for variable in squares.variables
+        if variable.name in held
+    )
+    if within_bounds and free.optimum.is_beaten_by(nested.optimum.minimum):
         free = estimate(squares, squares.point(nested.values | dict(held)))
     return free, nested
 
 
-def _carried(free: Estimate, fewer: SumOfSquares, held: Values) -> Array:
-    """Where the linear theory expects the other variables, once some are held."""
+def _restricted_start(free: Estimate, restricted: SumOfSquares, held: Values) -> Array:
+    """A start for the other variables, once some are moved from the optimum to `held` values.
+
+    It is the minimum of the linearized model, unless leaving the others unchanged fits better.
+    """
     optimum, squares = free.optimum, free.optimum.squares
     is_held = np.array([variable.name in held for variable in squares.variables])
-    moved = (squares.point(free.values | dict(held)) - optimum.point)[is_held]
-    columns = optimum.triangle[:, ~is_held] * optimum.units[~is_held]
-    making_up = np.linalg.lstsq(columns, -optimum.triangle[:, is_held] @ moved, rcond=1e-6)[0]
-    unmoved = optimum.point[~is_held]
-    return min(
-        fewer.clipped(unmoved + making_up * optimum.units[~is_held]), unmoved, key=fewer.rough()
-    )
+    held_shift = (squares.point(free.values | dict(held)) - optimum.point)[is_held]
+    scales = optimum.scales[~is_held]
+    compensation = np.linalg.lstsq(
+        optimum.r_factor[:, ~is_held] * scales,
+        -optimum.r_factor[:, is_held] @ held_shift,
+        rcond=1e-6,
+    )[0]
+    unchanged = optimum.point[~is_held]
+    predicted = restricted.clipped(unchanged + compensation * scales)
+    return min(predicted, unchanged, key=restricted.coarse())

@@ -1,4 +1,4 @@
-"""One set of measured data, and the places at which its forecast is wanted."""
+"""A set of measured data, the fit to it, and its forecast."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -10,20 +10,23 @@ from ..exceptions import InputError
 from ..plumbing import checks
 from ..plumbing.types import Array
 
+# A forecast is drawn as smooth lines. More lines than this would crowd its figure.
 _POINTS_OF_A_LINE = 80
 _MOST_LINES = 6
 
 
 @dataclass(frozen=True)
 class DataOrigin:
-    """How the data read in their file."""
+    """The headings, units and rows that the data have in their file, for labels and messages."""
 
     time: str = "t"
     value: str = "the curve"
     position: str = "x1"
     time_scale: float = 1.0
     position_scale: float = 1.0
+    """The file's times and positions were multiplied by these two factors."""
     rows: Array | None = None
+    """For each datum, the number of its row."""
     columns: Array | None = None
     """For each datum, the heading of its column."""
 
@@ -55,13 +58,15 @@ class Measurement:
         values = self._numbers("values", self.values)
         if values.ndim != 1 or not len(values):
             raise InputError(f"In {self.name}, values must be a list of numbers, and not empty.")
-        vars(self)["values"] = values
-        vars(self).update({key: self._for_each_value(key) for key in ("times", "sigma")})
+        fields = vars(self)  # The dataclass is frozen, so its fields cannot be assigned.
+        fields["values"] = values
+        fields["times"] = self._for_each_value("times")
+        fields["sigma"] = self._for_each_value("sigma")
         if self.positions is not None:
-            vars(self)["positions"] = self._for_each_value("positions").reshape(len(values), -1)
+            fields["positions"] = self._for_each_value("positions").reshape(len(values), -1)
             self.require(np.isfinite(self.positions).all(axis=1), "the position is not finite.")
         if not self.curve:
-            vars(self)["curve"] = "fraction" if self.positions is None else "u"
+            fields["curve"] = "fraction" if self.positions is None else "u"
         self.require(
             np.isfinite([values, self.times, self.sigma]).all(0), "a number is not finite."
         )
@@ -83,7 +88,9 @@ class Measurement:
             ) from None
 
     def _for_each_value(self, key: str) -> Array:
-        numbers, count = self._numbers(key, getattr(self, key)), len(self.values)
+        """The field `key` as an array with an entry for each measured value."""
+        numbers = self._numbers(key, getattr(self, key))
+        count = len(self.values)
         if numbers.ndim == 0:
             return np.full(count, numbers)
         if len(numbers) != count or numbers.ndim > (2 if key == "positions" else 1):
@@ -93,61 +100,80 @@ class Measurement:
             )
         return numbers
 
-    def require(self, fine: Array, fault: str) -> None:
-        """Refuse the first datum that is not `fine`."""
-        if not fine.all():
-            k, rows = int(np.argmin(fine)), self.source.rows
-            place = f"index {k}" if rows is None else f"row {rows[k]}"
+    def require(self, valid: Array, fault: str) -> None:
+        """Refuse the first datum that is not `valid`, naming its row."""
+        if not valid.all():
+            k = int(np.argmin(valid))
+            place = f"index {k}" if self.source.rows is None else f"row {self.source.rows[k]}"
             raise InputError(f"In {self.name}, {place}: {fault}")
 
     def subset(self, kept: Array) -> "Measurement":
-        def cut(holder: object, *keys: str) -> dict[str, Any]:
-            return {k: part[kept] for k in keys if (part := getattr(holder, k)) is not None}
+        def cut(array: Array | None) -> Array | None:
+            return None if array is None else array[kept]
 
-        source = replace(self.source, **cut(self.source, "rows", "columns"))
-        return replace(self, **cut(self, "times", "values", "sigma", "positions"), source=source)
+        return replace(
+            self,
+            times=self.times[kept],
+            values=self.values[kept],
+            sigma=self.sigma[kept],
+            positions=cut(self.positions),
+            source=replace(
+                self.source, rows=cut(self.source.rows), columns=cut(self.source.columns)
+            ),
+        )
 
     @property
     def is_profiles(self) -> bool:
-        """Whether it is profiles at a few ages, rather than curves in time at a few places."""
+        """Whether these are profiles in space at a few times, rather than curves in time."""
         if self.positions is None:
             return False
         return len(np.unique(self.positions, axis=0)) >= len(np.unique(self.times))
 
     def series(self) -> list[Array]:
-        """The indices of each curve or profile, in order along it."""
-        places = np.zeros((len(self.times), 1)) if self.positions is None else self.positions
-        fixed, running = self.times[:, None], places
-        if not self.is_profiles:
-            fixed, running = running, fixed
-        if self.source.columns is not None and not self.is_profiles:
-            fixed = np.column_stack([fixed, np.unique(self.source.columns, return_inverse=True)[1]])
-        order = np.lexsort([*running.T[::-1], *fixed.T[::-1]])
-        return np.split(order, 1 + np.flatnonzero(np.diff(fixed[order], axis=0).any(axis=1)))
+        """The indices of the data on each curve or profile, in order along it."""
+        times = self.times[:, None]
+        places = np.zeros_like(times) if self.positions is None else self.positions
+        if self.is_profiles:
+            fixed, running = times, places
+        else:
+            fixed, running = places, times
+            if self.source.columns is not None:  # Each column of the file is a curve of its own.
+                column_numbers = np.unique(self.source.columns, return_inverse=True)[1]
+                fixed = np.column_stack([fixed, column_numbers])
+        order = np.lexsort([*running.T[::-1], *fixed.T[::-1]])  # Its last key is sorted by first.
+        starts_new_series = np.diff(fixed[order], axis=0).any(axis=1)
+        return np.split(order, 1 + np.flatnonzero(starts_new_series))
 
     def forecast_lines(self, wanted: Array, bounds: Array) -> list[tuple[Array, Array | None]]:
-        """Times and positions along the curves to forecast, out to the last `wanted` time.
+        """The times and positions of each curve or profile to forecast.
 
-        Profiles are at the measured ages, and at that last time. `bounds` are the domain's.
+        Curves run to the last of the `wanted` times. Profiles are at the measured times and at
+        that last one. `bounds` are the lower and upper corners of the domain.
         """
         if self.is_profiles:
-            places = self._depths(bounds)
+            places = self._profile_positions(bounds)
             ages = np.union1d(evenly_chosen(np.unique(self.times), _MOST_LINES), wanted[-1:])
             return [(np.full(len(places), age), places) for age in ages]
-        first, last = self.times[self.times > 0].min(initial=wanted[-1]), self.times.max()
-        stretches = [
+        first = self.times[self.times > 0].min(initial=wanted[-1])
+        last = self.times.max()
+        # The curve must look smooth over the data and over the forecast, on either kind of axis.
+        grids = [
             spacing(first / 4, end, _POINTS_OF_A_LINE)
             for end in {max(last, first), wanted[-1]}
             for spacing in (np.linspace, np.geomspace)
         ]
-        times = np.unique(np.concatenate([[0.0, last], wanted, *stretches]))
+        times = np.unique(np.concatenate([[0.0, last], wanted, *grids]))
         if self.positions is None:
             return [(times, None)]
         places = evenly_chosen(np.unique(self.positions, axis=0), _MOST_LINES)
         return [(times, np.tile(place, (len(times), 1))) for place in places]
 
-    def _depths(self, bounds: Array) -> Array:
-        """In 1-D, on to each surface that is near. Otherwise only the measured points."""
+    def _profile_positions(self, bounds: Array) -> Array:
+        """Where to evaluate a profile. In 2-D and 3-D, that is only at the measured points.
+
+        In 1-D the measured range is extended by its own length each way, as far as the domain
+        goes, so that the profile reaches a surface that is near.
+        """
         if self.positions.shape[1] > 1:
             return np.unique(self.positions, axis=0)
         low, high = self.positions.min(), self.positions.max()
@@ -165,9 +191,10 @@ class Forecast:
     lower: Array
     upper: Array
     fickian: Array | None
-    """The same from the fit at α = 1."""
+    """The forecast of the fit at α = 1, if there is one."""
 
     def at(self, which: Array) -> "Forecast":
+        """The forecast at some of its points."""
         return replace(self, **{k: v[which] for k, v in vars(self).items() if v is not None})
 
     def as_dict(self) -> dict[str, Any]:
@@ -176,7 +203,7 @@ class Forecast:
 
 @dataclass(frozen=True)
 class FittedData:
-    """A set of data, the two fits at its points, and their forecasts."""
+    """A set of data, the values of the best fit and of the fit at α = 1 there, and forecasts."""
 
     data: Measurement
     value: Array
@@ -185,5 +212,5 @@ class FittedData:
 
 
 def evenly_chosen(items: Array, most: int) -> Array:
-    """At most so many, evenly chosen, with the first and the last."""
+    """At most `most` evenly spaced items, which include the first and the last."""
     return items[np.unique(np.rint(np.linspace(0, len(items) - 1, most)).astype(int))]

@@ -1,4 +1,4 @@
-"""A minimum of the sum of squares, and the linear theory around it."""
+"""A minimum of the sum of squares, and the statistics of the model linearized around it."""
 
 import math
 from dataclasses import dataclass
@@ -10,73 +10,94 @@ import scipy
 from ..plumbing.types import Array
 from .squares import SumOfSquares
 
-LEVEL = 0.95
+CONFIDENCE_LEVEL = 0.95
 # No model is right to more digits than this, so a closer fit gives no closer intervals.
-_ROUNDING = 1e-9
-# Differences cannot tell columns of the Jacobian apart that are at a smaller angle.
-_PARALLEL = 1e-5
+_MODEL_PRECISION = 1e-9
+# Finite differences cannot tell columns of the Jacobian apart that are at a smaller angle.
+_LEAST_ANGLE = 1e-5
+# The last minimization stops when a step would lower S by less than this share of s².
+_FINAL_TOLERANCE = 1e-8
+# Another minimum counts as lower only if S falls by this share of s². Less has no statistical use.
+_SIGNIFICANT_GAIN = 0.02
 
 
 @dataclass(frozen=True)
 class Optimum:
     squares: SumOfSquares
     point: Array
-    least: float
-    """S there."""
-    units: Array
-    triangle: Array
+    minimum: float
+    """The value of S at `point`."""
+    scales: Array
+    """The typical size of each coordinate there: see `SumOfSquares.scales`."""
+    r_factor: Array
     """R of the Jacobian J = QR. It has |R d| = |J d|, and is small however many data there are."""
 
     @classmethod
-    def below(cls, squares: SumOfSquares, start: Array) -> Self:
+    def from_start(cls, squares: SumOfSquares, start: Array) -> Self:
+        """The local minimum that lies downhill from `start`."""
         # In a narrow valley, the bias of one-sided differences would show in the fourth digit.
-        point = _onto_bounds(squares, squares.descend(start, 1e-8, central=True))
-        units = squares.units(point)
-        jacobian = squares.jacobian(squares.residuals, point, units, central=True)
-        return cls(squares, point, squares(point), units, np.linalg.qr(jacobian, mode="r"))
+        point = squares.minimize(start, _FINAL_TOLERANCE, central=True)
+        point = _snapped_to_bounds(squares, point)
+        scales = squares.scales(point)
+        jacobian = squares.jacobian(squares.residuals, point, scales, central=True)
+        return cls(squares, point, squares(point), scales, np.linalg.qr(jacobian, mode="r"))
 
     @property
     def variance(self) -> float:
-        """s² = S / (n − p), of one residual."""
-        return max(self.least, _ROUNDING**2) / self.squares.freedom
+        """s² = S / (n − p), the estimated variance of one residual."""
+        return max(self.minimum, _MODEL_PRECISION**2) / self.squares.degrees_of_freedom
 
     @property
     def quantile(self) -> float:
-        """Student's t, for an interval at LEVEL."""
-        return float(scipy.special.stdtrit(self.squares.freedom, (1 + LEVEL) / 2))
+        """Student's t, for a two-sided interval at the confidence level."""
+        freedom = self.squares.degrees_of_freedom
+        return float(scipy.special.stdtrit(freedom, (1 + CONFIDENCE_LEVEL) / 2))
 
-    def distance(self, point: Array) -> float:
-        """τ = √((S − S_least) / s²). For a linear model, it counts standard errors."""
-        return math.sqrt(max(self.squares(point) - self.least, 0) / self.variance)
+    def tau(self, point: Array) -> float:
+        """τ = √((S − S_min) / s²). In a linear model it is the distance in standard errors."""
+        return math.sqrt(max(self.squares(point) - self.minimum, 0) / self.variance)
+
+    def is_beaten_by(self, sum_of_squares: float) -> bool:
+        """Whether this value of S shows that the minimum is only a local one."""
+        return sum_of_squares < self.minimum - _SIGNIFICANT_GAIN * self.variance
 
     @property
-    def spread(self) -> Array:
-        """W, with W Wᵀ = s² (JᵀJ)⁻¹ the covariance. It is huge, but finite, if J lacks rank."""
-        _, singular, turn = np.linalg.svd(self.triangle / self._lengths)
-        spread = turn.T / np.maximum(singular, _PARALLEL**2) / self._lengths[:, None]
-        return math.sqrt(self.variance) * spread
+    def covariance_factor(self) -> Array:
+        """W, where W Wᵀ = s² (JᵀJ)⁻¹ is the covariance. It is huge, but finite, if J lacks rank."""
+        norms = self._column_norms
+        _, singular_values, v_transposed = np.linalg.svd(self.r_factor / norms)
+        factor = v_transposed.T / np.maximum(singular_values, _LEAST_ANGLE**2) / norms[:, None]
+        return math.sqrt(self.variance) * factor
 
     @property
     def standard_errors(self) -> Array:
-        """Of the coordinates; ∞ for one whose effect is nil, or that others can make up for."""
-        errors = np.linalg.norm(self.spread, axis=1)
-        alone = math.sqrt(self.variance) / self._lengths
-        felt = self._lengths * self.units > _ROUNDING
-        return np.where(felt & (errors * _PARALLEL < alone), errors, math.inf)
+        """One for each coordinate; ∞ if it has no effect, or if others can compensate for it."""
+        errors = np.linalg.norm(self.covariance_factor, axis=1)
+        errors_with_others_fixed = math.sqrt(self.variance) / self._column_norms
+        has_effect = self._column_norms * self.scales > _MODEL_PRECISION
+        is_independent = errors * _LEAST_ANGLE < errors_with_others_fixed
+        return np.where(has_effect & is_independent, errors, math.inf)
 
     @property
     def correlations(self) -> Array:
-        directions = self.spread / np.linalg.norm(self.spread, axis=1, keepdims=True)
+        factor = self.covariance_factor
+        directions = factor / np.linalg.norm(factor, axis=1, keepdims=True)
         return np.clip(directions @ directions.T, -1, 1)
 
     @property
-    def _lengths(self) -> Array:
-        return np.maximum(np.linalg.norm(self.triangle, axis=0), _ROUNDING**2 / self.units)
+    def _column_norms(self) -> Array:
+        """The norms of the Jacobian's columns, kept above 0 so that they can be divided by."""
+        return np.maximum(np.linalg.norm(self.r_factor, axis=0), _MODEL_PRECISION**2 / self.scales)
 
 
-def _onto_bounds(squares: SumOfSquares, point: Array) -> Array:
-    """The solver stays strictly within the bounds, even if the minimum lies on one."""
-    near = 1e-5 * squares.units(point)
-    moved = np.where(point - squares.lower < near, squares.lower, point)
-    moved = np.where(squares.upper - point < near, squares.upper, moved)
-    return moved if squares(moved) <= squares(point) * (1 + 1e-4 / squares.freedom) else point
+def _snapped_to_bounds(squares: SumOfSquares, point: Array) -> Array:
+    """Move coordinates that are very near a bound onto it, unless that raises S noticeably.
+
+    SciPy's solver stays strictly within the bounds, even if the minimum lies on one.
+    """
+    near = 1e-5 * squares.scales(point)
+    snapped = np.where(point - squares.lower < near, squares.lower, point)
+    snapped = np.where(squares.upper - point < near, squares.upper, snapped)
+    if squares(snapped) <= squares(point) * (1 + 1e-4 / squares.degrees_of_freedom):
+        return snapped
+    return point

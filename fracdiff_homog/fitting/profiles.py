@@ -1,6 +1,7 @@
-"""Profile intervals: how far one variable can go, with the others refitted, until τ reaches t.
+"""Profile-likelihood intervals: move one variable, and refit the others, until τ reaches t.
 
-Unlike value ± t · stderr, they follow a curved valley, and respect the bounds.
+Unlike value ± t · stderr, they follow a curved valley of S, and respect the bounds. Each end is the
+root of τ(offset) = t, found by the secant method, with bisection once the root is bracketed.
 """
 
 import math
@@ -11,21 +12,29 @@ import numpy as np
 from ..plumbing.types import Array
 from .optimum import Optimum
 
-_MOST_STATIONS = 40
+_MOST_SAMPLES = 40
+# An end is found when τ is this close to t, and the next secant step is this short, relatively.
+_TOLERANCE = 0.02
+# Until the root is bracketed, the offset grows by at most this factor, so that each refit starts
+# near its minimum.
+_MOST_GROWTH = 4
+# If a bracket this narrow, relatively, still misses τ = t, then τ jumps: the model fails beyond.
+_NARROWEST_BRACKET = 1e-3
+# The refits need only be accurate to a small share of s², since t² is about 4.
+_REFIT_TOLERANCE = 1e-2
+_MOST_REFIT_STEPS = 30
 
 
 @dataclass(frozen=True)
-class End:
-    """One end of an interval."""
-
+class IntervalEnd:
     coordinate: float
     closed: bool
-    """Whether the data set it. If not, a bound did, or a failure of the model."""
+    """Whether the data set this end. If not, a bound did, or a failure of the model."""
     point: Array
-    """The best fit there."""
+    """The coordinates of all the variables, with the others refitted."""
 
 
-class LowerMinimum(Exception):
+class LowerMinimumFound(Exception):
     """A profile has led below the optimum, which therefore was a local one."""
 
     def __init__(self, point: Array) -> None:
@@ -33,60 +42,83 @@ class LowerMinimum(Exception):
 
 
 @dataclass(frozen=True)
-class _Station:
+class _ProfileSample:
     offset: float
-    """From the optimum, along the variable."""
+    """The distance of the profiled coordinate from its best value."""
     tau: float
     point: Array
 
 
-def profile_end(optimum: Optimum, k: int, side: int, strict: bool = True) -> End:
-    """The lower (`side` = −1) or upper (+1) end for variable k. If `strict`, see LowerMinimum."""
-    squares, target, centre = optimum.squares, optimum.quantile, optimum.point[k]
-    reach = abs((squares.upper if side > 0 else squares.lower)[k] - centre)
-    covariances = optimum.spread @ optimum.spread[k]
-    heading = side * covariances / covariances[k]
-    offset = min(target * math.sqrt(covariances[k]), 2 * optimum.units[k], reach)
-    inside = last = _Station(0.0, 0.0, optimum.point)
-    outside: _Station | None = None
+def profile_intervals(
+    optimum: Optimum, stop_at_lower_minimum: bool
+) -> list[tuple[IntervalEnd, IntervalEnd]]:
+    """The lower and the upper end for each variable. It may raise `LowerMinimumFound`, if asked."""
+    return [
+        (
+            _interval_end(optimum, k, -1, stop_at_lower_minimum),
+            _interval_end(optimum, k, +1, stop_at_lower_minimum),
+        )
+        for k in range(len(optimum.point))
+    ]
 
-    for _ in range(_MOST_STATIONS):
-        if inside.offset == reach:
-            return End(side * math.inf, False, inside.point)
-        guess = squares.clipped(inside.point + heading * (offset - inside.offset))
+
+def _interval_end(optimum: Optimum, k: int, side: int, stop_at_lower_minimum: bool) -> IntervalEnd:
+    """The lower (`side` = −1) or upper (+1) end for variable k."""
+    squares, target, centre = optimum.squares, optimum.quantile, optimum.point[k]
+    bound = squares.upper[k] if side > 0 else squares.lower[k]
+    to_bound = abs(bound - centre)
+
+    # The linearized model gives the first offset, and the direction of the valley.
+    covariances = optimum.covariance_factor @ optimum.covariance_factor[k]
+    direction = side * covariances / covariances[k]
+    offset = min(target * math.sqrt(covariances[k]), 2 * optimum.scales[k], to_bound)
+
+    inside = last = _ProfileSample(0.0, 0.0, optimum.point)
+    outside: _ProfileSample | None = None
+    for _ in range(_MOST_SAMPLES):
+        if inside.offset == to_bound:
+            return IntervalEnd(side * math.inf, False, inside.point)
+        guess = squares.clipped(inside.point + direction * (offset - inside.offset))
         point = _refitted(optimum, k, guess, inside.point)
-        if strict and squares(point) < optimum.least - 0.02 * optimum.variance:
-            raise LowerMinimum(point)
-        previous, last = last, _Station(offset, optimum.distance(point), point)
+        if stop_at_lower_minimum and optimum.is_beaten_by(squares(point)):
+            raise LowerMinimumFound(point)
+        previous, last = last, _ProfileSample(offset, optimum.tau(point), point)
         if last.tau < target:
-            heading, inside = (point - inside.point) / (offset - inside.offset), last
+            direction = (point - inside.point) / (offset - inside.offset)
+            inside = last
         else:
             outside = last
+
         offset = _secant(previous, last, target)
-        if abs(last.tau / target - 1) < 0.02 and abs(offset / last.offset - 1) < 0.02:
-            return End(centre + side * offset, offset < reach, point)
+        if abs(last.tau / target - 1) < _TOLERANCE and abs(offset / last.offset - 1) < _TOLERANCE:
+            return IntervalEnd(centre + side * offset, offset < to_bound, point)
         if outside is None:
-            offset = min(offset if offset > last.offset else math.inf, 4 * last.offset, reach)
-        elif outside.offset - inside.offset < 1e-3 * outside.offset:
+            furthest = min(_MOST_GROWTH * last.offset, to_bound)
+            offset = min(offset, furthest) if offset > last.offset else furthest
+        elif outside.offset - inside.offset < _NARROWEST_BRACKET * outside.offset:
             break
         elif not inside.offset < offset < outside.offset:
             offset = (inside.offset + outside.offset) / 2
     closed = outside is not None and math.isfinite(outside.tau)
-    return End(inside.point[k], closed, inside.point)
+    return IntervalEnd(inside.point[k], closed, inside.point)
 
 
 def _refitted(optimum: Optimum, k: int, guess: Array, neighbour: Array) -> Array:
-    """The best point with variable k as in `guess`. The others start there, or at `neighbour`."""
-    squares, variable = optimum.squares, optimum.squares.variables[k]
-    others = squares.holding({variable.name: variable.value(guess[k])})
+    """The best point with variable k as in `guess`.
+
+    The others start from `guess`. If that is far outside the confidence region, they may instead
+    start from the `neighbour`, which is the last point of the profile inside it.
+    """
+    variable = optimum.squares.variables[k]
+    others = optimum.squares.holding({variable.name: variable.value(guess[k])})
     start = np.delete(guess, k)
-    if optimum.distance(guess) > 2 * optimum.quantile:
+    if optimum.tau(guess) > 2 * optimum.quantile:
         start = min(start, np.delete(neighbour, k), key=others)
-    return np.insert(others.descend(start, 1e-2, 30), k, guess[k])
+    return np.insert(others.minimize(start, _REFIT_TOLERANCE, _MOST_REFIT_STEPS), k, guess[k])
 
 
-def _secant(a: _Station, b: _Station, target: float) -> float:
-    """The offset at which the line through two stations reaches τ = target; NaN if none does."""
+def _secant(a: _ProfileSample, b: _ProfileSample, target: float) -> float:
+    """The offset at which the line through two samples reaches τ = target; NaN if none does."""
     rise = b.tau - a.tau
     if rise == 0 or not math.isfinite(rise):
         return math.nan

@@ -1,4 +1,8 @@
-"""A look over the whole range. Far from the answer a curve is flat, and shows no way down."""
+"""A multistart search for the starting point of a fit, on the coarse model.
+
+A local method alone is not enough. With a diffusivity that is wrong by decades, the curve is flat
+over the measured times, and the gradient of S vanishes.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,46 +13,54 @@ from ..plumbing.types import Array
 from .squares import SumOfSquares
 from .variables import Variable
 
+# These limit the number of solves.
 _MOST_DECADES = 24
-# The rough model cannot rank minima whose S are closer than this.
-_ROUGHNESS = 0.01**2
+_MOST_QUASI_RANDOM_POINTS = 64
+_MOST_STEPS = 40
+# The minimizations only have to find the right valley, so they stop at this share of s².
+_TOLERANCE = 0.1
+# The coarse model is good to about 1%, so it cannot rank minima whose S are closer than this.
+_COARSE_MODEL_ERROR = 0.01**2
+# A range that includes 0 has no lowest decade. It is sampled down to this share of the start.
+_LOWEST_SHARE_OF_START = 1e-5
 
 
 def search(squares: SumOfSquares, *hints: Array) -> Array:
-    """The lowest of the minima that lie below the most promising samples, roughly."""
-    rough = squares.rough()
-    samples = [*hints, squares.start, *_along_axes(squares), *_scattered(squares)]
-    scores = np.array([_scores(rough, sample) for sample in samples])
-    # Local minima come with more variables, and so do more tries.
+    """Sample the whole range, minimize from the most promising samples, and return the best."""
+    coarse = squares.coarse()
+    samples = [*hints, squares.start, *_along_axes(squares), *_quasi_random(squares)]
+    scores = np.array([_scores(coarse, sample) for sample in samples])
+    # More variables bring more local minima, so more samples are tried for each kind of score.
     tries = max(len(squares.variables) // 2, 1)
     promising = np.unique(np.argsort(scores, axis=0, kind="stable")[:tries])
-    minima = [rough.descend(samples[k], 0.1, 40) for k in promising]
-    heights = np.array([*map(rough, minima)])
-    return min(
-        (minima[k] for k in np.flatnonzero(heights <= min(heights) + _ROUGHNESS)), key=squares
-    )
+    minima = [coarse.minimize(samples[k], _TOLERANCE, _MOST_STEPS) for k in promising]
+    sums = [coarse(point) for point in minima]
+    tied = [point for point, s in zip(minima, sums) if s <= min(sums) + _COARSE_MODEL_ERROR]
+    return min(tied, key=squares)
 
 
 def _scores(squares: SumOfSquares, point: Array) -> tuple[float, float]:
-    """S, and what is left of it if the curve may be scaled and shifted.
+    """S, and the least S over all scalings and shifts a · curve + b of the model's curve.
 
-    The second finds the right shape even while an amplitude or a baseline is far off.
+    The second recognizes the right shape even while an amplitude or a baseline is far off.
     """
     residuals = squares.residuals(point)
     if np.isnan(residuals).any():
         return math.inf, math.inf
     plain = float(residuals @ residuals)
-    data = squares.observed / squares.sigma / squares.size
+    data = squares.observed / squares.sigma / squares.data_norm
     curve = residuals + data
-    if (size := np.linalg.norm(curve)) < 1e-6:  # The shape of next to nothing is rounding.
+    curve_norm = np.linalg.norm(curve)
+    if curve_norm < 1e-6:  # A curve that is nearly zero has only the shape of its rounding errors.
         return plain, math.inf
-    shapes = np.column_stack([curve / size, 1 / squares.sigma / np.linalg.norm(1 / squares.sigma)])
-    misfit = shapes @ np.linalg.lstsq(shapes, data, rcond=1e-6)[0] - data
+    constant = 1 / squares.sigma
+    basis = np.column_stack([curve / curve_norm, constant / np.linalg.norm(constant)])
+    misfit = basis @ np.linalg.lstsq(basis, data, rcond=1e-6)[0] - data
     return plain, float(misfit @ misfit)
 
 
 def _along_axes(squares: SumOfSquares) -> Iterator[Array]:
-    """The start, with one variable at a time in each of its decades."""
+    """Points that differ from the start in one variable, which visits each of its decades."""
     start = squares.values(squares.start)
     for variable in squares.variables:
         for value in _decades(variable):
@@ -56,20 +68,26 @@ def _along_axes(squares: SumOfSquares) -> Iterator[Array]:
 
 
 def _decades(variable: Variable) -> Array:
+    """A value in the middle of each decade of the variable's range; none if that is narrow."""
     lower, upper = variable.lower, variable.upper
-    if lower <= 0 < upper:  # Then only the start tells how small it may be.
-        lower = 1e-5 * min(abs(variable.start) or upper, upper)
+    if lower <= 0 < upper:
+        lower = _LOWEST_SHARE_OF_START * min(abs(variable.start) or upper, upper)
     elif not variable.logarithmic:
         return np.empty(0)
     count = min(math.ceil(math.log10(upper) - math.log10(lower)), _MOST_DECADES)
     return np.geomspace(lower, upper, 2 * count + 1)[1::2]
 
 
-def _scattered(squares: SumOfSquares) -> Array:
-    """Evenly spread points, the same every time: multiples of irrational numbers, modulo 1."""
-    count, ratio = len(squares.variables), 2.0
-    for _ in range(30):  # The root of r^(count + 1) = r + 1; for one variable, the golden ratio.
-        ratio = (1 + ratio) ** (1 / (count + 1))
-    steps = ratio ** -np.arange(1.0, count + 1)
-    shares = (0.5 + np.outer(1 + np.arange(min(2 * count**2, 64)), steps)) % 1
-    return squares.lower + shares * (squares.upper - squares.lower)
+def _quasi_random(squares: SumOfSquares) -> Array:
+    """Points spread evenly within the bounds, and the same every time: a Kronecker sequence.
+
+    In d dimensions, point n is (½ + n r⁻¹, …, ½ + n r⁻ᵈ) modulo 1, where r^(d + 1) = r + 1.
+    For d = 1, r is the golden ratio.
+    """
+    dim = len(squares.variables)
+    r = 2.0
+    for _ in range(30):  # This fixed-point iteration gains a factor of three or more each time.
+        r = (1 + r) ** (1 / (dim + 1))
+    count = min(2 * dim**2, _MOST_QUASI_RANDOM_POINTS)
+    in_unit_cube = (0.5 + np.outer(1 + np.arange(count), r ** -np.arange(1.0, dim + 1))) % 1
+    return squares.lower + in_unit_cube * (squares.upper - squares.lower)

@@ -1,4 +1,4 @@
-"""The sum of squares, its derivatives, and the way down to a local minimum."""
+"""The sum of squares, its finite-difference Jacobian, and its local minimization."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -11,48 +11,60 @@ from ..plumbing.types import Array
 from .variables import Variable
 
 type Values = Mapping[str, float]
-type Model = Callable[[Values], Array]
+type ModelFunction = Callable[[Values], Array]
 
-# The step of differences, in units. It suits a model that is smooth to about 1e-9.
-_STEP = 1e-4
+# The finite-difference step, relative to a coordinate's scale. It suits a model that is smooth to
+# about 1e-9.
+_DIFFERENCE_STEP = 1e-4
+# A residual beyond this counts as a failure of the model, so that its square cannot overflow.
+_LARGEST_RESIDUAL = 1e100
+# A change by one scale must move the residuals by at least the first share of the data's norm.
+# If it does not, the scale is enlarged so as to aim at the second.
+_LEAST_EFFECT, _WANTED_EFFECT = 0.01, 0.1
 
 
 class SumOfSquares:
-    """S = Σ ((model − observed) / sigma)², at a point: an array of the variables' coordinates.
+    """S = Σ ((model − observed) / sigma)², as a function of a point.
 
-    Residuals are in units of `size`, so that no tolerance depends on the user's units. They are
-    NaN where the model raises one of our errors, and the solver keeps away from such points.
+    A *point* is an array of the variables' coordinates (see `Variable`), and *values* are the same
+    parameters by name. Residuals are divided by `data_norm`, so that no tolerance depends on the
+    user's units. They are NaN where the model raises one of our errors, and the solver keeps away
+    from such points.
     """
 
     def __init__(
         self,
         variables: Sequence[Variable],
-        model: Model,
+        model: ModelFunction,
         observed: Array,
         sigma: Array,
-        sketch: Model | None = None,
+        coarse_model: ModelFunction | None = None,
     ) -> None:
-        """A `sketch` is the model to a few percent, for less work."""
-        self._sketch = sketch or model
-        self.variables, self.model, self.observed, self.sigma = variables, model, observed, sigma
+        """The `coarse_model` is a cheaper version of the model, good to a few percent."""
+        self.variables = variables
+        self.model = model
+        self._coarse_model = coarse_model or model
+        self.observed = observed
+        self.sigma = sigma
         self.lower = self.point({v.name: v.lower for v in variables})
         self.upper = self.point({v.name: v.upper for v in variables})
         self.start = self.point({v.name: v.start for v in variables})
-        self.size = float(np.linalg.norm(observed / sigma)) or 1.0
-        self.freedom = len(observed) - len(variables)
+        self.data_norm = float(np.linalg.norm(observed / sigma)) or 1.0
+        self.degrees_of_freedom = len(observed) - len(variables)
 
     def holding(self, held: Values) -> "SumOfSquares":
-        """The same, with some of the variables held at these values."""
-        others = [variable for variable in self.variables if variable.name not in held]
+        """S as a function of the other variables, with these held at the given values."""
+        return SumOfSquares(
+            [variable for variable in self.variables if variable.name not in held],
+            lambda values: self.model({**values, **held}),
+            self.observed,
+            self.sigma,
+            lambda values: self._coarse_model({**values, **held}),
+        )
 
-        def completed(model: Model) -> Model:
-            return lambda values: model({**values, **held})
-
-        model, sketch = completed(self.model), completed(self._sketch)
-        return SumOfSquares(others, model, self.observed, self.sigma, sketch)
-
-    def rough(self) -> "SumOfSquares":
-        return SumOfSquares(self.variables, self._sketch, self.observed, self.sigma)
+    def coarse(self) -> "SumOfSquares":
+        """S of the coarse model."""
+        return SumOfSquares(self.variables, self._coarse_model, self.observed, self.sigma)
 
     def point(self, values: Values) -> Array:
         return np.array([v.coordinate(values[v.name]) for v in self.variables])
@@ -65,58 +77,71 @@ class SumOfSquares:
 
     def residuals(self, point: Array) -> Array:
         with suppress(FracdiffError), np.errstate(all="ignore"):
-            residuals = (self.model(self.values(point)) - self.observed) / self.sigma / self.size
-            if np.abs(residuals).max() < 1e100:
+            predicted = self.model(self.values(point))
+            residuals = (predicted - self.observed) / self.sigma / self.data_norm
+            if np.abs(residuals).max() < _LARGEST_RESIDUAL:
                 return residuals
         return np.full(len(self.observed), np.nan)
 
     def __call__(self, point: Array) -> float:
+        """S at the point; ∞ where the model fails."""
         residuals = self.residuals(point)
         return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
 
-    def units(self, point: Array) -> Array:
-        """For each coordinate, a change that matters.
+    def scales(self, point: Array) -> Array:
+        """The typical size of each coordinate, which scales difference steps and trust regions.
 
-        That is 1 for a logarithm. Otherwise it is the value itself, unless that is so near to 0
-        that the model does not feel it.
+        That is 1 for a logarithm. For any other coordinate it is the magnitude of its value, which
+        is enlarged if it is so near to 0 that changing it hardly affects the model.
         """
-        units, here = np.ones(len(point)), self.residuals(point)
+        scales = np.ones(len(point))
+        here = self.residuals(point)
         for k, variable in enumerate(self.variables):
-            if not variable.logarithmic:
-                width = variable.upper - variable.lower
-                units[k] = min(abs(point[k]) or 1e-6 * width, width)
-                while units[k] < width:
-                    slope = self._slope(self.residuals, point, here, k, units[k], central=False)
-                    if (effect := np.linalg.norm(slope) * units[k]) > 0.01:
-                        break
-                    units[k] = min(units[k] * 0.1 / max(effect, 1e-7), width)
-        return units
+            if variable.logarithmic:
+                continue
+            width = variable.upper - variable.lower
+            scales[k] = min(abs(point[k]) or 1e-6 * width, width)
+            while scales[k] < width:
+                slope = self._derivative(self.residuals, point, here, k, scales[k], central=False)
+                effect = np.linalg.norm(slope) * scales[k]
+                if effect > _LEAST_EFFECT:
+                    break
+                scales[k] = min(scales[k] * _WANTED_EFFECT / max(effect, 1e-7), width)
+        return scales
 
     def jacobian(
-        self, function: Callable[[Array], Array], point: Array, units: Array, central: bool = False
+        self, function: Callable[[Array], Array], point: Array, scales: Array, central: bool = False
     ) -> Array:
-        """The derivatives of a function of the point, by differences within the bounds."""
-        for _ in range(2):  # Again if the model refined its mesh on the way, which is a jump.
+        """The derivatives of a function of the point, by finite differences within the bounds."""
+        # The model may refine its mesh between two evaluations, and the jump would spoil the
+        # differences. They are taken once more if its value at the point has changed.
+        for _ in range(2):
             here = function(point)
-            slopes = [
-                self._slope(function, point, here, *each, central) for each in enumerate(units)
+            columns = [
+                self._derivative(function, point, here, k, scale, central)
+                for k, scale in enumerate(scales)
             ]
             if np.allclose(function(point), here, rtol=1e-9, atol=0, equal_nan=True):
                 break
-        return np.reshape(slopes, (len(point), len(here))).T
+        return np.reshape(columns, (len(point), len(here))).T
 
-    def _slope(
+    def _derivative(
         self,
         function: Callable[[Array], Array],
         point: Array,
         here: Array,
         k: int,
-        unit: float,
+        scale: float,
         central: bool,
     ) -> Array:
+        """The derivative along coordinate k, where `here` is the function's value at the point.
+
+        If a bound or a failure of the model blocks one side, the other is used alone.
+        """
         slopes = []
-        for step in (_STEP * unit, -_STEP * unit):
-            there = point + step * (np.arange(len(point)) == k)
+        for step in (_DIFFERENCE_STEP * scale, -_DIFFERENCE_STEP * scale):
+            there = point.astype(float)
+            there[k] += step
             if self.lower[k] <= there[k] <= self.upper[k]:
                 slope = (function(there) - here) / step
                 if np.isfinite(slope).any():
@@ -125,46 +150,56 @@ class SumOfSquares:
                 break
         return np.mean(slopes, axis=0) if slopes else np.zeros(len(here))
 
-    def descend(
-        self, start: Array, precision: float, most_steps: int = 100, central: bool = False
+    def minimize(
+        self, start: Array, tolerance: float, most_steps: int = 100, central: bool = False
     ) -> Array:
-        """Go down until a step would gain less than `precision` times one datum's variance."""
-        if not len(start) or np.isinf(self(start)):
+        """The nearest local minimum, by SciPy's trust-region method.
+
+        It stops when a step would lower S by less than `tolerance` times the variance s².
+        """
+        if len(start) == 0 or np.isinf(self(start)):
             return start
-        units, share = self.units(start), precision / self.freedom
+        scales = self.scales(start)
+        relative_tolerance = tolerance / self.degrees_of_freedom
 
-        # SciPy takes its first trust radius from the size of the start, so that is made 1. It also
-        # nudges a start off its bound, which is undone: the model might fail there.
-        def point(scaled: Array) -> Array:
-            moved = np.abs(scaled - 1).max() > 2e-10
-            return self.clipped(start + (scaled - 1) * units) if moved else start
+        # SciPy takes its first trust radius from the norm of the start. So it works on
+        # 1 + (point − start) / scales, which starts at 1 whatever the units.
+        def unscaled(scaled: Array) -> Array:
+            # SciPy moves a start on a bound inwards by 1e-10, where the model might fail.
+            if np.abs(scaled - 1).max() <= 2e-10:
+                return start
+            return self.clipped(start + (scaled - 1) * scales)
 
-        def jacobian(scaled: Array) -> Array:
-            there = point(scaled)
-            residuals = self.residuals(there)
-            slopes = self.jacobian(self.residuals, there, self.units(there), central) * units
+        def scaled_jacobian(scaled: Array) -> Array:
+            point = unscaled(scaled)
+            residuals = self.residuals(point)
+            jacobian = self.jacobian(self.residuals, point, self.scales(point), central) * scales
+            # A Gauss–Newton step would lower S by the square of this projection of the residuals.
             # SciPy would spend two more rounds of solves to see that nothing is left to gain.
-            gain = slopes @ np.linalg.lstsq(slopes, residuals)[0]
-            if gain @ gain <= share * (residuals @ residuals):
-                raise _Arrived(there)
-            return slopes
+            removable = jacobian @ np.linalg.lstsq(jacobian, residuals)[0]
+            if removable @ removable <= relative_tolerance * (residuals @ residuals):
+                raise _Converged(point)
+            return jacobian
 
         try:
             with np.errstate(all="ignore"):
                 found = scipy.optimize.least_squares(
-                    lambda scaled: self.residuals(point(scaled)),
+                    lambda scaled: self.residuals(unscaled(scaled)),
                     np.ones(len(start)),
-                    jacobian,
-                    bounds=(1 + (self.lower - start) / units, 1 + (self.upper - start) / units),
-                    ftol=share,
+                    scaled_jacobian,
+                    bounds=(1 + (self.lower - start) / scales, 1 + (self.upper - start) / scales),
+                    ftol=relative_tolerance,
                     xtol=1e-9,
                     gtol=1e-15,
                     max_nfev=most_steps,
                 )
-        except _Arrived as arrival:
-            return arrival.args[0]
-        return point(found.x)
+        except _Converged as converged:
+            return converged.point
+        return unscaled(found.x)
 
 
-class _Arrived(Exception):
-    pass
+class _Converged(Exception):
+    """Raised from a callback, to leave SciPy's solver early."""
+
+    def __init__(self, point: Array) -> None:
+        self.point = point

@@ -10,7 +10,9 @@ from ..plumbing import checks
 
 @dataclass(frozen=True)
 class Variable:
-    """Its coordinate is its logarithm if the bounds are positive and a decade apart, or itself."""
+    """The solver works on a variable's *coordinate*. That is its logarithm if the bounds are
+    positive and at least a decade apart, and otherwise its value.
+    """
 
     name: str
     lower: float
@@ -20,7 +22,7 @@ class Variable:
 
     @classmethod
     def within(cls, name: str, bounds: Any, start: float | None = None) -> Self:
-        """Without a `start`, it is the middle."""
+        """Check what the user gave. The default `start` is midway in the coordinate."""
         ends = checks.several(bounds)
         if len(ends) != 2:
             raise InputError(

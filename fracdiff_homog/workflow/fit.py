@@ -145,16 +145,17 @@ class _Inquiry:
     def answer(self) -> Fit:
         fickian = verdict = None
         if self._ordinary:
-            best, fickian = fitting.estimate_nested(self._squares, self._ordinary, self._rehearse)
+            best, fickian = fitting.estimate_nested(self._squares, self._ordinary, self._warm_up)
         else:
-            best = fitting.estimate(self._squares, rehearse=self._rehearse)
+            best = fitting.estimate(self._squares, warm_up=self._warm_up)
         at_one = None if fickian is None else fickian.values | self._ordinary
         with progress.stage("forecast"):
             sets = [self._fitted(simulation, best, at_one) for simulation in self._simulations]
 
         alpha_and_more = bool(self._orders) and len(best.values) > 1
         objections = fitting.objections(sets, self._plan.accuracy, alpha_and_more)
-        doubts = [*objections.values(), *fitting.parameter_warnings(best)]
+        doubts = [objection.warning for objection in objections]
+        doubts += fitting.parameter_warnings(best)
         if self._orders and fickian is None:
             doubts.append('There is no fit at α = 1. For one, let alpha be a parameter: "order".')
         for simulation in self._simulations:
@@ -165,7 +166,7 @@ class _Inquiry:
 
         summary = best.as_dict()
         if fickian is not None:
-            verdict = fitting.verdict(best, fickian, next(iter(objections), None))
+            verdict = fitting.verdict(best, fickian, objections)
             summary["fickian"] = fickian.as_dict() | {
                 "warnings": list(fitting.parameter_warnings(fickian))
             }
@@ -180,7 +181,7 @@ class _Inquiry:
         bounds = simulation.problem(values).domain.bounds
         return simulation.data.forecast_lines(self._plan.forecast_times(values), bounds)
 
-    def _rehearse(self, values: Values) -> None:
+    def _warm_up(self, values: Values) -> None:
         for simulation in self._simulations:
             simulation(values, *_joined(self._lines(simulation, values)))
 
