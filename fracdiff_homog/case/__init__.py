@@ -1,4 +1,4 @@
-"""Case files and their formulas → the objects of the Python API."""
+"""Case files: from TOML and formulas to the objects of the Python API."""
 
 from .fit_job import fit
 from .jobs import load, run_case

@@ -1,4 +1,4 @@
-"""A validated case → a problem, a plan, and the place for its results."""
+"""A case, and the problem, the plan and the output folder that it describes."""
 
 import copy
 import hashlib
@@ -29,15 +29,19 @@ from ..twoscale.approximation import checked_window
 from ..workflow.plan import OutputOptions, Plan, Theorem
 from . import functions, parameters, schema, text
 from .conditions import build_condition
-from .media import Host, build_medium, with_other_phases, zone_sections
+from .media import DomainInfo, build_medium, with_other_phases, zone_sections
 
 
 class Case:
-    """A case, from its document. Paths in it are relative to `base`."""
+    """A validated case, from its TOML document. Paths in it are relative to `base`.
+
+    Its parts are built when they are first asked for.
+    """
 
     def __init__(self, document: dict[str, Any], base: Path, name: str) -> None:
         schema.validate(parameters.bound(document, parameters.evaluated(document)))
         self.inputs: dict[tuple[Any, ...], Path] = {}
+        """Each file that the case names, by the keys that lead to it in the document."""
         for keys in text.path_keys(document):
             table = text.table_of(document, keys)
             find = scans.located if keys[-1] == "image" else existing
@@ -45,9 +49,9 @@ class Case:
             table[keys[-1]] = str(path)
         text.locate_data(document.get("fit"), base)
         self.name = name
-        self._adopt(document)
+        self._set_document(document)
 
-    def _adopt(self, document: dict[str, Any]) -> None:
+    def _set_document(self, document: dict[str, Any]) -> None:
         self.document, self.parameters = document, parameters.evaluated(document)
         self.file = schema.validate(parameters.bound(document, self.parameters))
 
@@ -59,10 +63,13 @@ class Case:
         return cls(document, path.parent, path.stem)
 
     def with_parameters(self, values: Mapping[str, float]) -> "Case":
-        """The case with other values of some parameters. What they do not touch is shared."""
+        """The case with other values of some parameters. Unaffected parts are shared."""
         other = copy.copy(self)
-        other._adopt(self.document | {"parameters": self.document.get("parameters", {}) | values})
+        other._set_document(
+            self.document | {"parameters": self.document.get("parameters", {}) | values}
+        )
         changed = {n: v for n, v in other.parameters.items() if v != self.parameters.get(n)}
+        # The copy shares our cached properties. Drop those that depend on what has changed.
         for built in ("problem", "times"):
             vars(other).pop(built, None)
         section = self.document["medium"]
@@ -79,6 +86,7 @@ class Case:
 
     @cached_property
     def _domain(self) -> Box | MeshDomain | None:
+        """The domain that the case states, or None if it leaves it to the default."""
         section = self.file.domain or schema.DomainSection()
         size, layers = section.size, self.file.medium.layers or []
         if section.mesh is not None:
@@ -98,11 +106,12 @@ class Case:
     @cached_property
     def medium(self) -> Microstructure | Bulk | Layers | Regions:
         domain = self._domain
-        host = Host(domain.dim, domain.coordinates != CARTESIAN) if domain else Host()
-        return build_medium(self.file.medium, host)
+        info = DomainInfo(domain.dim, domain.coordinates != CARTESIAN) if domain else DomainInfo()
+        return build_medium(self.file.medium, info)
 
     @property
     def domain(self) -> Box | MeshDomain:
+        """The domain. By default it is the unit box of the medium's dimension."""
         return self._domain or Box([1.0] * (getattr(self.medium, "dim", self.file.medium.dim) or 2))
 
     @cached_property
@@ -159,7 +168,7 @@ class Case:
 
     @property
     def graded_options(self) -> dict[str, Any]:
-        """Those of `homogenize` that a run would give for a graded medium."""
+        """The options that a run would pass to `homogenize` for a graded medium."""
         accuracy = (self.file.homogenized or schema.HomogenizedSection()).accuracy
         return {"accuracy": accuracy or DEFAULT_ACCURACY, "petsc_options": self.file.petsc_options}
 
@@ -172,13 +181,13 @@ class Case:
         }
 
     def forecaster(self, comm: Comm) -> Forecaster:
-        """Of the homogenized problem, unless the case asks for the fine one alone."""
+        """The solver for a fit: of the homogenized problem, unless the case has only [fine]."""
         file, time = self.file, self.file.time or schema.TimeSection()
         fine = file.fine is not None and file.homogenized is None
         section = (file.fine if fine else file.homogenized) or schema.HomogenizedSection()
         stepped = time.steps is not None or time.nodes is not None
         return Forecaster(
-            _meshing(section),
+            _mesh_request(section),
             model=self.model,
             fine=fine,
             cells=self._cells(comm),
@@ -198,13 +207,12 @@ class Case:
         file = self.file
         with together(comm):
             problem, times = self.problem, self.times
-        time, output = file.time or schema.TimeSection(), file.output or schema.OutputSection()
-        coarse = file.homogenized or (None if file.fine else schema.HomogenizedSection())
-        theta, theorem, dim = (
-            file.modified and file.modified.theta,
-            file.theorem,
-            problem.domain.dim,
-        )
+        time = file.time or schema.TimeSection()
+        homogenized = file.homogenized
+        if homogenized is None and file.fine is None:
+            homogenized = schema.HomogenizedSection()
+        theta = None if file.modified is None else file.modified.theta
+        theorem = file.theorem
         if theorem is not None and not 2 <= theorem.samples <= 2048:
             raise InputError(
                 f"In [theorem], samples must be from 2 to 2048, not {theorem.samples}."
@@ -218,32 +226,34 @@ class Case:
             petsc_options=file.petsc_options,
             cells=self._cells(comm),
             probes=self.probes,
-            homogenized=None if coarse is None else _meshing(coarse),
+            homogenized=None if homogenized is None else _mesh_request(homogenized),
             model=self.model,
-            boundary_layers=coarse is not None and coarse.boundary_layers,
-            fine=None if file.fine is None else _meshing(file.fine),
+            boundary_layers=homogenized is not None and homogenized.boundary_layers,
+            fine=None if file.fine is None else _mesh_request(file.fine),
             theta=None if theta is None else checks.positive("theta", theta),
             theorem=None if theorem is None else Theorem(**dict(theorem)),
-            output=replace(
-                self.output,
-                window=None
-                if output.window is None
-                else checked_window(problem.domain, *output.window),
-                window_cells=None
-                if output.window_cells is None
-                else checks.counts("window_cells", output.window_cells, dim),
-            ),
+            output=self._output_with_window(problem),
         )
+
+    def _output_with_window(self, problem: Problem) -> OutputOptions:
+        section, output = self.file.output or schema.OutputSection(), self.output
+        if section.window is not None:
+            output = replace(output, window=checked_window(problem.domain, *section.window))
+        if section.window_cells is not None:
+            cells = checks.counts("window_cells", section.window_cells, problem.domain.dim)
+            output = replace(output, window_cells=cells)
+        return output
 
     def destination(
         self, path: Path | None, resume: bool, overwrite: bool, **command: Any
     ) -> Destination | None:
-        """`command` is what else determines the results."""
+        """Where the results go. `command` has the options that determine them besides the case."""
         import tomli_w
 
         if path is None:
             return None
-        # Files count by content, [output] and [fit] not at all: they may change before a resume.
+        # The identity has a digest of each input file in place of its path. It leaves out [output]
+        # and [fit], which may change between a run and its resumption.
         identity = self.file.model_dump(exclude={"output", "fit"}, exclude_defaults=True)
         inputs, companions = [], []
         for keys, source in self.inputs.items():
@@ -262,7 +272,7 @@ class Case:
 
 
 def _digest(files: list[Path]) -> str:
-    """That of the only file's content, or else of their digests in order."""
+    """The SHA-256 of a single file, or for several the SHA-256 of their digests in order."""
     digests = []
     for file in files:
         with file.open("rb") as content:
@@ -270,5 +280,5 @@ def _digest(files: list[Path]) -> str:
     return digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
-def _meshing(section: schema.FineSection) -> MeshRequest:
+def _mesh_request(section: schema.FineSection) -> MeshRequest:
     return MeshRequest(section.cells, section.degree, section.refine, section.accuracy)

@@ -1,4 +1,4 @@
-"""[boundary] → the conditions on the sides."""
+"""The boundary conditions, from the section [boundary]."""
 
 from ..exceptions import InputError
 from ..problem import Dirichlet, Flux, Reservoir, Transfer
@@ -11,7 +11,7 @@ def build_condition(side: str, given: schema.ConditionSection, dim: int) -> Cond
     if keys >= {"reservoir", "transfer"}:
         raise InputError(
             f"In [boundary], {side} has a reservoir and a transfer, which are not supported "
-            "together. Give the film as a thin layer of the medium, with kappa = transfer × its "
+            "together. Replace the transfer by a thin layer, with kappa = transfer × its "
             "thickness and a small capacity."
         )
     if keys not in ({"value"}, {"flux"}) and keys - {"value"} not in ({"transfer"}, {"reservoir"}):

@@ -1,4 +1,4 @@
-"""The keys of one set of data in [fit] → a `Measurement`."""
+"""Reading one set of data, as the keys in [fit] describe it, into a `Measurement`."""
 
 import math
 from collections.abc import Mapping
@@ -24,14 +24,14 @@ SET_KEYS = (
 
 
 def read_set(table: Mapping[str, Any], comm: Comm) -> Measurement:
-    """Rank 0 reads the file."""
-    measurement, notes = on_root(comm, lambda: _Reader(table).read())
+    """The data that a table of `SET_KEYS` describes. Only rank 0 reads the file."""
+    measurement, notes = on_root(comm, lambda: _DataSetReader(table).read())
     for note in notes:
         warn(note, comm)
     return measurement
 
 
-class _Reader:
+class _DataSetReader:
     def __init__(self, table: Mapping[str, Any]) -> None:
         self._table = table
         if "data" not in table:
@@ -47,12 +47,13 @@ class _Reader:
             )
 
     def read(self) -> tuple[Measurement, list[str]]:
+        """The data, and the warnings about how the file was read."""
         table = self._table
         values = self._columns("value", [2])
         sigmas = self._one_for_each_value("sigma", self._columns("sigma", []), len(values))
         shared = {} if "age" in table else {"time": self._column("time", table.get("time", 1))}
         shared |= {f"position {i}": c for i, c in enumerate(self._columns("position", []), start=1)}
-        # A blank cell in one column of values must not cost the others their row.
+        # Read each column of values separately, so that a blank in one drops no row of the others.
         read = [
             self._read(shared | {"value": value} | ({} if sigma is None else {"sigma": sigma}))
             for value, sigma in zip(values, sigmas)
@@ -138,6 +139,7 @@ class _Reader:
         )
 
     def _within(self, key: str, numbers: Array) -> Array:
+        """The mask of the `numbers` that lie in the range that `key` gives."""
         given = self._table.get(key, [-math.inf, math.inf])
         if not isinstance(given, list) or len(given) != 2:
             raise InputError(

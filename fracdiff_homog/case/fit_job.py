@@ -39,25 +39,45 @@ def fit(
     overwrite: bool = False,
     comm: Comm = WORLD,
 ) -> Fit:
-    """Find parameters from measured data, writing files only if an `output` folder is given.
+    """Find parameters from measured data by least squares, with intervals and a forecast.
 
-    `model` is a case file with [fit], whose keys `settings` override as for `run_case`.
+    - `model`: the path of a case file with a [fit] section, or a function that takes parameters by
+      name and returns a `Problem`.
+    - `output`: the folder for the results. Without it, nothing is written.
+    - `overwrite`: replace the results that `output` holds.
+    - `comm`: the MPI communicator.
 
-    Or it is a function that takes parameters by name and returns a `Problem`. Then `data` is one
-    `Measurement` or several, and `vary` has each unknown's lower and upper bound. `start` has
-    starting values, by default the middle, and the values of parameters that do not vary.
-    `forecast` is one or more times to forecast, and `accuracy` that of the solves. With `memory`
-    they take the model with memory.
+    With a case file:
 
-    The result has `values`, `parameters` (each with `value`, `stderr` and the 95% `interval`),
-    `fickian` and `verdict` if α varies, `sets` with the fitted curves, and `summary`.
+    - `settings`: keys of the case to override, as for `run_case`.
+
+    With a function:
+
+    - `data`: one `Measurement` or several.
+    - `vary`: the lower and the upper bound of each unknown, by name.
+    - `start`: starting values, by default the middle of the bounds, and the values of the
+      parameters that do not vary.
+    - `forecast`: one or more times to forecast; by default the last time of the data.
+    - `accuracy`: the relative accuracy of the solves.
+    - `memory`: whether to use the homogenized model with memory.
+
+    Returns a fit with the best `values`, the `parameters` (each with its `value`, `stderr` and 95%
+    `interval`), the fitted curves in `sets`, and the `summary`. If α varies, it also has `fickian`,
+    the fit at α = 1, and the `verdict` on which of the two the data support.
     """
     path = None if output is None else Path(output)
     if isinstance(model, str | os.PathLike):
-        given = dict(data=data, vary=vary, start=start, forecast=forecast, accuracy=accuracy)  # noqa: C408
-        given |= {"memory": memory}
-        for name in (name for name, value in given.items() if value is not None):
-            raise InputError(f"{name} goes with a function. For a case file, use settings.")
+        for_functions = {
+            "data": data,
+            "vary": vary,
+            "start": start,
+            "forecast": forecast,
+            "accuracy": accuracy,
+            "memory": memory,
+        }
+        for name, value in for_functions.items():
+            if value is not None:
+                raise InputError(f"{name} goes with a function. For a case file, use settings.")
         return fit_case(Path(model), settings, path, overwrite, comm)
     if not callable(model):
         raise InputError(
@@ -142,11 +162,12 @@ def _simulation(
 
 
 def _function_curve(function: Callable[..., Any]) -> Curve:
+    """Wrap a user's function, which takes some of the curves and parameters by name."""
     return lambda known: function(**{k: known[k] for k in _arguments(function, "curve", known)})
 
 
 def _arguments(function: Callable[..., Any], title: str, known: Collection[str]) -> list[str]:
-    """Those of the known names that a function takes."""
+    """Which of the `known` names a function takes. It must require no others."""
     taken = []
     for name, argument in inspect.signature(function).parameters.items():
         if argument.kind is argument.VAR_KEYWORD:

@@ -1,4 +1,4 @@
-"""[fit] → the data, the simulations and the variables of a fit."""
+"""The plan of a fit from the section [fit]: its data, simulations and variables."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -25,7 +25,7 @@ _FITTED_HEADER = "# The case with the values that `fracdiff-homog fit` found, re
 
 
 def plan(case: Case, comm: Comm) -> tuple[FitPlan, list[Path]]:
-    """The plan, and the data files."""
+    """The plan of the case's fit, and the paths of its data files."""
     with together(comm):
         tables, vary = _tables(case.document.get("fit"))
         variables = [_variable(case, name, bounds) for name, bounds in vary.items()]
@@ -67,7 +67,7 @@ def plan(case: Case, comm: Comm) -> tuple[FitPlan, list[Path]]:
 
 
 def _tables(fit: Any) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """A table for each set of data, with the keys that it inherits; and `vary`."""
+    """The keys of each set of data, including those it inherits, and the merged `vary` table."""
     if not fit:
         raise InputError(
             "The case has no [fit]. Add one, with data and vary; "
@@ -76,9 +76,9 @@ def _tables(fit: Any) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     sets, vary = [], dict[str, Any]()
     for shared in _listed(fit, "fit"):
         for own in _listed(shared.get("sets", {}), "fit.sets"):
-            for key in sorted(
-                {*shared} - {*SET_KEYS, "vary", "sets"} | {*own} - {*SET_KEYS, "vary"}
-            ):
+            allowed = {*SET_KEYS, "vary"}
+            if unknown := (shared.keys() - allowed - {"sets"}) | (own.keys() - allowed):
+                key = min(unknown)
                 hint = checks.suggestion(key, [*SET_KEYS, "vary", "sets"])
                 hint = hint or f" The keys there are vary, sets, {', '.join(SET_KEYS)}."
                 raise InputError(f"Unknown key {checks.brief(key)} in [fit].{hint}")
@@ -113,7 +113,7 @@ def _table(section: Mapping[str, Any], key: str) -> dict[str, Any]:
 
 
 def _known(case: Case, name: str, key: str) -> str:
-    """The name as [parameters] spells it."""
+    """A parameter's name as [parameters] spells it. `key` is where in [fit] it was used."""
     for known in case.parameters:
         if formula.normalised(known) == formula.normalised(name):
             return known
@@ -134,19 +134,19 @@ def _variable(case: Case, name: str, bounds: Any) -> Variable:
 
 
 def _require_fixed(case: Case, tables: list[dict[str, Any]], variables: list[Variable]) -> None:
-    """The data are read once, so nothing that varies may bear on them."""
-    moving = {variable.name: None for variable in variables}
+    """Refuse data keys that depend on a varying parameter, since the data are read only once."""
+    varying = {variable.name: None for variable in variables}
     for name, given in case.document["parameters"].items():
-        if parameters.mentioned(given, moving):
-            moving[name] = None
+        if parameters.mentioned(given, varying):
+            varying[name] = None
     for table in tables:
         for key in ("age", "depths", "time_scale", "position_scale", "time_range", "weight"):
-            for name in sorted(parameters.mentioned(table.get(key), moving)):
+            for name in sorted(parameters.mentioned(table.get(key), varying)):
                 raise InputError(f"In [fit], {key} uses {name}, which varies. Give it a number.")
 
 
 def _simulation(case: Case, data: Any, own: Mapping[str, Any], comm: Comm) -> Simulation:
-    """`own` has the set's parameters: numbers, or formulas in the case's."""
+    """The simulation of one set of data. `own` has the parameters that this set overrides."""
     own = {_known(case, name, "parameters"): given for name, given in own.items()}
 
     def all_parameters(values: Values) -> dict[str, float]:
@@ -165,7 +165,7 @@ def _simulation(case: Case, data: Any, own: Mapping[str, Any], comm: Comm) -> Si
         return varied.problem, varied.probes
 
     with together(comm):
-        case.problem  # noqa: B018 - built once here, its parts are shared by every variant
+        case.problem  # noqa: B018 - build it now, so that all variants share its parts
         start = case.with_parameters(all_parameters({}))
     solved = {key: part for key, part in case.document.items() if key not in ("fit", "parameters")}
     physical = sorted(parameters.mentioned(solved, case.parameters))
@@ -174,20 +174,21 @@ def _simulation(case: Case, data: Any, own: Mapping[str, Any], comm: Comm) -> Si
 
 
 def formula_curve(text: str) -> Curve:
-    """Which curves there are is known only after a solve, so it is parsed then."""
+    """A `Curve` from a formula. It is parsed at its first use, when the curves' names are known."""
 
     @cache
     def tree(names: tuple[str, ...]) -> formula.Tree:
         variables = {formula.normalised(name): name for name in names}
         variables |= {x: f"x{i}" for i, x in enumerate("xyz", start=1) if f"x{i}" in names}
-        for name, fault in _ABSENT.items():
+        for name, reason in _ABSENT.items():
             if name not in names and parameters.mentioned(text, {name: None}):
-                raise InputError(f"curve = {checks.brief(text)} uses {name}, {fault}.")
+                raise InputError(f"curve = {checks.brief(text)} uses {name}, {reason}.")
         return formula.parse(str(text), variables, "curve")
 
     return lambda known: formula.evaluate(tree(tuple(known)), known)
 
 
+# Curves that only some problems have, each with the explanation for when it is missing.
 _ABSENT = {
     "fraction": "but this problem has no steady state that its mass moves to. Use mass or out_SIDE",
     "u": "but the data have no position. Give one, or name a point in probes",

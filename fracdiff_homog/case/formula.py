@@ -19,17 +19,19 @@ from ..plumbing import checks, limits
 
 @dataclass(frozen=True)
 class Call:
+    """A function applied to subtrees. `uses` has the variables that occur in them."""
+
     function: Callable[..., Any]
     arguments: tuple["Tree", ...]
     uses: frozenset[str]
 
 
 Tree = float | str | Call
-"""A number, a variable, or a function of trees."""
+"""A parsed formula: a number, the name of a variable, or a call."""
 
 
 class Text(str):
-    """A text of a case. As a formula, it may use the case's `parameters`."""
+    """A string from a case file. It carries the case's `parameters`, for use in a formula."""
 
     parameters: Mapping[str, float]
 
@@ -43,18 +45,21 @@ def parameters_of(text: str) -> Mapping[str, float]:
     return text.parameters if isinstance(text, Text) else {}
 
 
-def _truth(function: Callable[..., Any]) -> Callable[..., Any]:
+def _as_float(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a logical function give 0.0 or 1.0, so that its result can be used in arithmetic."""
     return lambda *arguments: function(*arguments).astype(float)
 
 
-def _special(name: str) -> Callable[..., Any]:
+def _scipy_special(name: str) -> Callable[..., Any]:
+    """A function of `scipy.special`, which is imported only when a formula calls it."""
+
     def function(x: Any) -> Any:
         return getattr(scipy.special, name)(x)
 
     return function
 
 
-BOTH, _EITHER, _NOT = map(_truth, (np.logical_and, np.logical_or, np.logical_not))
+AND, _OR, _NOT = map(_as_float, (np.logical_and, np.logical_or, np.logical_not))
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _PLAIN = "sin cos tan sinh cosh tanh exp expm1 log log10 log2 log1p sqrt cbrt abs sign floor ceil"
 _INVERSES = "arcsin arccos arctan arcsinh arccosh arctanh asin acos atan asinh acosh atanh"
@@ -62,7 +67,7 @@ _INVERSES = "arcsin arccos arctan arcsinh arccosh arctanh asin acos atan asinh a
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     **{name: (getattr(np, name), 1, 1) for name in f"{_PLAIN} {_INVERSES}".split()},
     **{name: (getattr(np, name), 2, 2) for name in ("atan2", "arctan2", "hypot", "mod", "pow")},
-    **{name: (_special(name), 1, 1) for name in ("erf", "erfc", "gamma")},
+    **{name: (_scipy_special(name), 1, 1) for name in ("erf", "erfc", "gamma")},
     **dict.fromkeys(("min", "minimum"), (lambda *xs: reduce(np.minimum, xs), 2, 99)),
     **dict.fromkeys(("max", "maximum"), (lambda *xs: reduce(np.maximum, xs), 2, 99)),
     "ln": (np.log, 1, 1),
@@ -79,17 +84,17 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: np.positive,
     ast.USub: np.negative,
     ast.Not: _NOT,
-    ast.And: BOTH,
-    ast.Or: _EITHER,
-    ast.Lt: _truth(np.less),
-    ast.LtE: _truth(np.less_equal),
-    ast.Gt: _truth(np.greater),
-    ast.GtE: _truth(np.greater_equal),
-    ast.Eq: _truth(np.equal),
-    ast.NotEq: _truth(np.not_equal),
+    ast.And: AND,
+    ast.Or: _OR,
+    ast.Lt: _as_float(np.less),
+    ast.LtE: _as_float(np.less_equal),
+    ast.Gt: _as_float(np.greater),
+    ast.GtE: _as_float(np.greater_equal),
+    ast.Eq: _as_float(np.equal),
+    ast.NotEq: _as_float(np.not_equal),
 }
 
-# What comes with a formula that is pasted from a paper.
+# Typographic signs in formulas that are pasted from a paper, and what each stands for.
 _PASTED = str.maketrans(
     dict.fromkeys("−–—‐‑‒", "-")
     | dict.fromkeys("×·⋅∗∙", "*")
@@ -101,13 +106,14 @@ _SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
 
 def uses(tree: Tree) -> frozenset[str]:
+    """The variables that occur in a tree."""
     if isinstance(tree, Call):
         return tree.uses
     return frozenset([tree] if isinstance(tree, str) else [])
 
 
 def apply(function: Callable[..., Any], *arguments: Tree) -> Tree:
-    """A call, worked out at once if it has no variables."""
+    """The tree of a call. If it has no variables, it is evaluated to a number at once."""
     call = Call(function, arguments, frozenset().union(*map(uses, arguments)))
     with np.errstate(all="ignore"):
         return call if call.uses else float(evaluate(call, {}))
@@ -120,7 +126,10 @@ def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
 
 
 def parse(text: str, variables: Mapping[str, str], name: str) -> Tree:
-    """`variables` maps each name that may be written to the variable that it stands for."""
+    """Parse a formula, which messages call `name`.
+
+    `variables` maps each name that the user may write to the variable that it stands for.
+    """
     if len(text) > limits.FORMULA_LENGTH:
         raise InputError(
             f"{name} is {len(text):,} characters long, past the limit of "
@@ -130,16 +139,18 @@ def parse(text: str, variables: Mapping[str, str], name: str) -> Tree:
 
 
 def constant(text: str, name: str) -> float:
-    """A number, or a formula for one, such as "1/8"."""
+    """The value of a formula without variables, such as "1/8"."""
     return float(evaluate(parse(text, {}, name), {}))
 
 
 def normalised(text: str) -> str:
+    """A formula in Python's syntax, with its typographic signs and superscripts replaced."""
     text = _SUPERSCRIPTS.sub(lambda power: f"**({power[0]})", text)
-    # "1½" is not 11/2: with a space between, it is refused.
+    # Unicode normalisation would turn "1½" into 11/2. As "1 (1/2)" it is refused instead.
     text = re.sub("[¼-¾⅐-⅞]", lambda fraction: f" ({fraction[0]})", text)
     text = unicodedata.normalize("NFKC", text).translate(_PASTED)
-    # As words, & and | bind less tightly than comparisons, which is what is meant.
+    # In Python, & and | bind more tightly than comparisons. As `and` and `or` they bind less
+    # tightly, so that x > 0 & x < 1 means what it seems to.
     text = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", text))
     return " ".join(text.split())
 
@@ -166,9 +177,9 @@ class _Parser:
                 raise self._too_deep() from None
             raise self._refusal(f"cannot be read ({cause}). {self._hint()}") from None
 
-    def _refusal(self, fault: str) -> InputError:
-        stop = "" if fault.endswith((".", "?")) else "."
-        return InputError(f"{self._name} = {checks.brief(self._text)} {fault}{stop}")
+    def _refusal(self, reason: str) -> InputError:
+        stop = "" if reason.endswith((".", "?")) else "."
+        return InputError(f"{self._name} = {checks.brief(self._text)} {reason}{stop}")
 
     def _too_deep(self) -> InputError:
         return self._refusal(
@@ -204,7 +215,7 @@ class _Parser:
             case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
                 sides = [convert(side) for side in (left, *others)]
                 tests = zip(ops, sides, sides[1:])
-                return _joined(BOTH, [apply(_OPERATORS[type(op)], a, b) for op, a, b in tests])
+                return _joined(AND, [apply(_OPERATORS[type(op)], a, b) for op, a, b in tests])
             case ast.Call(ast.Name(name), arguments, []):
                 return apply(self._function(name, len(arguments)), *map(convert, arguments))
             case ast.Call(ast.Attribute(ast.Name(module))) | ast.Attribute(ast.Name(module)):
@@ -243,7 +254,7 @@ class _Parser:
 
 
 def _joined(function: Callable[..., Any], trees: list[Tree]) -> Tree:
-    """As a balanced tree, so that a long chain is not deep."""
+    """Combine trees with a binary function, as a balanced tree so that a long chain is not deep."""
     if len(trees) == 1:
         return trees[0]
     half = len(trees) // 2

@@ -12,14 +12,18 @@ from ..problem import Separable
 from . import formula
 from .formula import Call, Tree, apply, uses
 
-# Each term costs the Krylov method a start vector, so past this many, stepping is cheaper.
+# Each separable term adds a start vector to the Krylov basis. With more terms than this, time
+# stepping is cheaper.
 _MOST_TERMS = 12
 
 Terms = list[tuple[Tree, Tree]]
+"""Pairs (g, f), which stand for Σ g(t) f(x)."""
 
 
 @dataclass(frozen=True)
 class OfSpace:
+    """A formula as a function of points. In its tree, the coordinates are called 1, 2 and 3."""
+
     tree: Tree
     text: str = ""
 
@@ -29,6 +33,8 @@ class OfSpace:
 
 @dataclass(frozen=True)
 class OfBothScales:
+    """A formula as a function of the macroscopic x and the cell's y, for a graded medium."""
+
     tree: Tree
     text: str
 
@@ -56,6 +62,8 @@ class OfSpaceAndTime:
 
 @dataclass(frozen=True)
 class Matrix:
+    """A matrix whose entries are numbers or functions, as one function of the points."""
+
     rows: list[list[Any]]
     text: str
 
@@ -66,21 +74,24 @@ class Matrix:
 
 
 def tree_of(value: Any, variables: dict[str, str], name: str) -> Tree:
+    """The tree of a value in a case, which is a number or a formula in quotes."""
     if isinstance(value, str):
         return formula.parse(value, variables, name)
     return checks.number(f"{name}, unless a formula in quotes,", value)
 
 
 def cell_variables(dim: int) -> dict[str, str]:
+    """The names y1, y2, … of the cell's coordinates, for `formula.parse`."""
     return {f"y{i}": i for i in "123"[:dim]}
 
 
 def place_variables(dim: int) -> dict[str, str]:
-    """The x of a medium. A plain y or z would be mistaken for a variable of the cell."""
+    """The names of x in a medium's formula. A bare y or z could be mistaken for the cell's y."""
     return {"x": "1"} | {f"x{i}": i for i in "123"[:dim]}
 
 
 def graded_variables(of_domain: int, of_cell: int) -> dict[str, str]:
+    """The names of x and y in a graded medium's formula, given the two dimensions."""
     places = {name: f"x{i}" for name, i in place_variables(of_domain).items()}
     return places | {name: name for name in cell_variables(of_cell)}
 
@@ -108,7 +119,10 @@ def coefficient(value: Any, variables: dict[str, str], name: str, kind: type = O
 
 
 def of_domain(value: Any, dim: int, name: str, timed: bool) -> Any:
-    """A number, a function of x, and if it has t, `Separable` where it can be."""
+    """A datum in the domain, which may use t if it is `timed`.
+
+    It becomes a number, a function of x, a `Separable`, or failing that a function of (x, t).
+    """
     variables = {f"x{i}": i for i in "123"[:dim]} | dict(zip("xyz"[:dim], "123"))
     tree = tree_of(value, variables | ({"t": "t"} if timed else {}), name)
     if "t" not in uses(tree):
@@ -119,7 +133,10 @@ def of_domain(value: Any, dim: int, name: str, timed: bool) -> Any:
 
 
 def separate(tree: Tree) -> Terms | None:
-    """Pairs (g, f) with tree = Σ g(t) f(x), if sums, products and `where` lead to a few."""
+    """Write a tree as Σ g(t) f(x), by expanding sums, products and `where`.
+
+    None if it does not separate, or if that takes too many terms.
+    """
     if "t" not in uses(tree):
         return [(1.0, tree)]
     if uses(tree) == {"t"}:
@@ -137,7 +154,7 @@ def separate(tree: Tree) -> Terms | None:
 
 
 def _combine(call: Call, parts: list[Terms]) -> Terms:
-    """The terms of a call from those of its arguments; none if it does not separate."""
+    """The terms of a call, from those of its arguments. Empty if it does not separate."""
     function, first, last = call.function, parts[0], parts[-1]
     if function in (np.positive, np.negative):
         return [(g, apply(function, f)) for g, f in first]
@@ -146,14 +163,16 @@ def _combine(call: Call, parts: list[Terms]) -> Terms:
     if (
         function is np.multiply
         or (function is np.divide and len(last) == 1)
-        or (function is formula.BOTH and len(first) == len(last) == 1)
+        or (function is formula.AND and len(first) == len(last) == 1)
     ):
         return [
             (_product(function, g, h), _product(function, f, k)) for g, f in first for h, k in last
         ]
     if function is np.where and len(first) == 1:
-        # The condition is a(t) b(x); it fails where b does, and elsewhere when a does.
-        (a, b), terms = first[0], []
+        # The condition is a(t) b(x). The first branch applies where both hold. The second applies
+        # where b fails, and also where b holds but a fails.
+        a, b = first[0]
+        terms = []
         for g, f in parts[1]:
             terms.append((apply(np.where, a, g, 0.0), apply(np.where, b, f, 0.0)))
         for g, f in last:
@@ -165,7 +184,7 @@ def _combine(call: Call, parts: list[Terms]) -> Terms:
 
 
 def _product(function: Any, a: Tree, b: Tree) -> Tree:
-    """Without factors of 1, so that equal factors g are seen to be equal."""
+    """Apply a product-like function. Factors of 1 are dropped, so that equal g compare equal."""
     if function is np.multiply and 1.0 in (a, b):
         return b if a == 1.0 else a
     return apply(function, a, b)

@@ -26,24 +26,35 @@ def run_case(
     overwrite: bool = False,
     comm: Comm = WORLD,
 ) -> Run:
-    """Do what `fracdiff-homog run` does, writing files only if an `output` folder is given.
+    """Solve a case file, as `fracdiff-homog run` does.
 
-    `settings` override keys of the case, as in {"time.steps": 200}; None removes a key. The result
-    has `summary`, `cell`, `homogenized`, `fine`, `first_order`, `modified` and `corrected`.
+    - `case`: the path of the case file.
+    - `output`: the folder for the results. Without it, nothing is written.
+    - `settings`: keys of the case to override, as in {"time.steps": 200}. None removes a key.
+    - `resume`: continue an interrupted run in `output`.
+    - `overwrite`: replace the results that `output` holds.
+    - `comm`: the MPI communicator.
+
+    Returns a run with `summary`, `cell`, `homogenized`, `fine`, `first_order`, `modified` and
+    `corrected`. A part that the case does not ask for is None. `print` shows its tables.
     """
     with together(comm):
         read = Case.read(Path(case), settings)
     plan = read.plan(comm)
     path = None if output is None else Path(output)
     result = run(plan, read.destination(path, resume, overwrite, command="run"), comm)
-    # A run that had finished already gives only its summary.
+    # Resuming a finished run gives only its summary, so read its fields from the folder.
     return load(path, comm) if path and not (result.fine or result.homogenized) else result
 
 
 def load(path: PathLike, comm: Comm = WORLD) -> Run:
-    """The finished run in a folder, as `run_case` returns it, on any number of ranks.
+    """Read a finished run back from its output folder.
 
-    The fields are there if the run wrote them. Of `study` and `paper` there is the summary.
+    - `path`: the folder.
+    - `comm`: the MPI communicator. It may have another number of ranks than the run had.
+
+    Returns what `run_case` does, with the fields that the run wrote. For the folder of a `study` or
+    of `paper`, it has only the `summary`.
     """
     path = Path(path)
 
@@ -67,8 +78,10 @@ def load(path: PathLike, comm: Comm = WORLD) -> Run:
                     problem = Case.read(case).problem
             except InputError as error:
                 warn(f"The fields of {path} come without their problem. {error}", comm)
-    cell, graded = None, "samples" in summary.get("cell", summary)
-    if "cell.h5" in names and not (graded and problem is None):  # κ*(x) needs its formulas.
+    cell = None
+    graded = "samples" in summary.get("cell", summary)
+    # The cells of a graded medium can be read only together with the medium's formulas.
+    if "cell.h5" in names and not (graded and problem is None):
         cell = load_cell(path / "cell.h5", problem and problem.medium, comm)
     solutions = {name: Solution.read_xdmf(path / f"{name}.xdmf", comm) for name in stored}
     for name, solution in solutions.items():

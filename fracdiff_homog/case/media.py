@@ -1,4 +1,4 @@
-"""[medium] → a medium, or layers or regions of them."""
+"""The medium, or its layers or regions, from the section [medium]."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,33 +24,37 @@ _COMMON = ("dim", "eps", "cells", "degree", "solution", "thickness")
 
 
 @dataclass(frozen=True)
-class Host:
+class DomainInfo:
     """What a medium has to know of the domain."""
 
     dim: int | None = None
-    curved: bool = False
-    """Round a radius the mesh has fewer dimensions than the body, and so than its cells."""
+    radial: bool = False
+    """Whether x1 is a radius. The body and its cells are then 3-D, though the mesh is not."""
 
 
 def zone_sections(section: MediumSection) -> dict[str, OneMedium]:
-    """By the names that the problem gives its zones."""
+    """The keys of each zone's medium, by the name that the problem gives to that zone."""
     if section.layers is not None:
         return {f"layer {k}": layer for k, layer in enumerate(section.layers, 1)}
     return {"": section} if section.regions is None else dict(section.regions)
 
 
-def build_medium(section: MediumSection, host: Host) -> Microstructure | Bulk | Layers | Regions:
+def build_medium(
+    section: MediumSection, domain: DomainInfo
+) -> Microstructure | Bulk | Layers | Regions:
     if section.layers is None and section.regions is None:
         if section.axis != 1:
             raise InputError("In [medium], axis goes with layers. Remove it.")
-        return _one_medium(section, host)
+        return _one_medium(section, domain)
     kind, *also = ("layers", "axis") if section.layers is not None else ("regions",)
-    for key in sorted(section.model_dump(exclude_defaults=True).keys() - {kind, *also, "eps"}):
-        raise InputError(f"[medium] has {kind}, so {key} has no place there. Give it to each.")
+    if extra := section.model_dump(exclude_defaults=True).keys() - {kind, *also, "eps"}:
+        raise InputError(
+            f"[medium] has {kind}, so {min(extra)} has no place there. Give it to each."
+        )
     media = {}
     for name, own in zone_sections(section).items():
         try:
-            media[name] = (_one_medium(own, host), section.eps if own.eps is None else own.eps)
+            media[name] = (_one_medium(own, domain), section.eps if own.eps is None else own.eps)
         except InputError as error:
             raise InputError(f"In {name}: {error}") from None
     if section.layers is None:
@@ -59,14 +63,14 @@ def build_medium(section: MediumSection, host: Host) -> Microstructure | Bulk | 
     return Layers(rows, section.axis)
 
 
-def _one_medium(section: OneMedium, host: Host) -> Microstructure | Bulk:
+def _one_medium(section: OneMedium, domain: DomainInfo) -> Microstructure | Bulk:
     kinds = [kind for kind in _KINDS if getattr(section, kind) is not None]
     if len(kinds) != 1:
         has = f"it has {' and '.join(kinds)}" if kinds else "it has none"
         raise InputError(f"[medium] needs exactly one of {', '.join(_KINDS)}; {has}.")
-    for key in sorted(
-        section.model_dump(exclude_defaults=True).keys() - {*kinds, *_KINDS[kinds[0]], *_COMMON}
-    ):
+    allowed = {*kinds, *_KINDS[kinds[0]], *_COMMON}
+    if extra := section.model_dump(exclude_defaults=True).keys() - allowed:
+        key = min(extra)
         others = " or ".join(kind for kind, keys in _KINDS.items() if key in keys)
         raise InputError(f"In [medium], {key} goes with {others}, not with {kinds[0]}. Remove it.")
     phases = _phases(section)
@@ -93,16 +97,18 @@ def _one_medium(section: OneMedium, host: Host) -> Microstructure | Bulk:
             field=section.field,
         )
     if section.shape is not None:
-        return _shape(section.shape, phases, section.fraction, _cell_dim(section, host, 2))
-    return _of_formulas(section, host)
+        return _shape(section.shape, phases, section.fraction, _cell_dim(section, domain, 2))
+    return _of_formulas(section, domain)
 
 
-def _cell_dim(section: OneMedium, host: Host, implied: int) -> int:
-    usual = 3 if host.curved else host.dim or implied
+def _cell_dim(section: OneMedium, domain: DomainInfo, implied: int) -> int:
+    """The cell's dimension: the one stated, or else the body's, or else `implied`."""
+    usual = 3 if domain.radial else domain.dim or implied
     return int(checks.choice("dim", usual if section.dim is None else section.dim, (1, 2, 3)))
 
 
-def _of_formulas(section: OneMedium, host: Host) -> Microstructure | Bulk:
+def _of_formulas(section: OneMedium, domain: DomainInfo) -> Microstructure | Bulk:
+    """The medium of formulas for κ and c: periodic in y, a `Bulk` in x, or `Graded` in both."""
     given = {
         "kappa": section.kappa,
         "capacity": 1.0 if section.capacity is None else section.capacity,
@@ -112,10 +118,10 @@ def _of_formulas(section: OneMedium, host: Host) -> Microstructure | Bulk:
     if isinstance(section.kappa, list) and 1 <= len(section.kappa) <= 3:
         implied = len(section.kappa)
     kinds = {letter[0] for letter in letters}
-    dim = _cell_dim(section, host if "y" in kinds else replace(host, curved=False), implied)
+    dim = _cell_dim(section, domain if "y" in kinds else replace(domain, radial=False), implied)
     sampling = section.sampling or "gauss"
     if kinds == {"x", "y"}:
-        both = functions.graded_variables(host.dim or dim, dim)
+        both = functions.graded_variables(domain.dim or dim, dim)
         kappa, capacity = (
             functions.coefficient(v, both, name, functions.OfBothScales)
             for name, v in given.items()
@@ -143,7 +149,7 @@ def _phases(section: OneMedium) -> dict[str, Any]:
 
 
 def _phase(spec: Any, name: str, depth: int = 0) -> Any:
-    """A phase with its numbers read, be they in quotes or not."""
+    """A phase's κ or its table of keys, with every formula in it evaluated to a number."""
     if isinstance(spec, dict) and depth == 0:
         return {key: _phase(value, f"{key} of {name}", 1) for key, value in spec.items()}
     if isinstance(spec, list) and depth < 4:

@@ -15,14 +15,14 @@ _SIDE = re.compile("x[123]_(min|max)|rest")
 
 
 def evaluated(document: Mapping[str, Any]) -> dict[str, float]:
-    """The value of each parameter. One may use those above it."""
+    """The value of each parameter. A parameter's formula may use those above it."""
     table = document.get("parameters", {})
     if not isinstance(table, dict):
         raise InputError("parameters must be a section, [parameters], with lines such as D = 1e-9.")
     values: dict[str, float] = {}
     for name, given in table.items():
-        if fault := _fault_of_name(formula.normalised(name), document):
-            raise InputError(f"In [parameters], the name {checks.brief(name)} {fault}. Rename it.")
+        if reason := _why_unusable(formula.normalised(name), document):
+            raise InputError(f"In [parameters], the name {checks.brief(name)} {reason}. Rename it.")
         if any(formula.normalised(name) == formula.normalised(other) for other in values):
             raise InputError(f"In [parameters], {name} is given twice, in two spellings.")
         if isinstance(given, str):
@@ -32,7 +32,9 @@ def evaluated(document: Mapping[str, Any]) -> dict[str, float]:
     return values
 
 
-def _fault_of_name(name: str, document: Mapping[str, Any]) -> str | None:
+def _why_unusable(name: str, document: Mapping[str, Any]) -> str | None:
+    """Why a parameter cannot have this name, as the end of a sentence; None if it can."""
+
     def keys(table: Any) -> list[str]:
         return list(table) if isinstance(table, dict) else []
 
@@ -55,7 +57,11 @@ def _fault_of_name(name: str, document: Mapping[str, Any]) -> str | None:
 
 
 def bound(value: Any, values: Mapping[str, float]) -> Any:
-    """A copy of a document, or of a part of one, in which every text knows the parameters."""
+    """A copy of a document, or of a part of one, whose strings carry these parameter values.
+
+    Each string becomes a `formula.Text`, so that it can use the parameters if it is read as a
+    formula.
+    """
     known = {formula.normalised(name): number for name, number in values.items()}
 
     def bind(part: Any) -> Any:
@@ -69,7 +75,7 @@ def bound(value: Any, values: Mapping[str, float]) -> Any:
 
 
 def mentioned(value: Any, names: Mapping[str, Any]) -> set[str]:
-    """Those of the names that occur in a part of a document."""
+    """Which of the `names` occur in the strings of a part of a document."""
     words = {word for text in _texts(value) for word in re.findall(r"\w+", text)}
     return {name for name in names if formula.normalised(name) in words}
 
@@ -83,7 +89,7 @@ def _texts(value: Any) -> Iterator[str]:
 
 
 def check_settings(settings: Mapping[str, Any], document: Mapping[str, Any]) -> None:
-    """A setting of a parameter that nothing uses would go unnoticed, so it is refused."""
+    """Refuse a setting for a parameter that nothing uses, since it would silently do nothing."""
     for key, value in settings.items():
         section, _, name = key.partition(".")
         name = name.strip('"')

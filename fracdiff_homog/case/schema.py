@@ -1,4 +1,4 @@
-"""The keys of a case file and their types. Their ranges are checked by the objects they make."""
+"""The keys of a case file and their types. The objects built from them check their ranges."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from . import formula
 
 FORMAT = 1
 
-# Physics that the equation lacks, by the words in the keys that people try for it.
+# Physics that we do not model, each with words that suggest it when they occur in an unknown key.
 _NOT_MODELLED = {
     "Transport by a flow": "velocity advection convection drift peclet darcy flow",
     "Nonlinear sorption": "sorption adsorption isotherm langmuir freundlich",
@@ -27,6 +27,7 @@ _NOT_MODELLED = {
 
 
 def number(value: Any, name: str) -> float:
+    """A number, or the value of a formula for one."""
     return formula.constant(value, name) if isinstance(value, str) else checks.number(name, value)
 
 
@@ -68,11 +69,13 @@ def _word(value: Any, name: str) -> Any:
 
 
 def _name(value: Any, name: str) -> Any:
-    """A channel is named by its number."""
+    """The name of a field. An image's channel has a number as its name."""
     return str(value) if type(value) is int else value
 
 
 def _word_or(parse: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
+    """A parser that takes a keyword, such as "auto", as it is, and gives all else to `parse`."""
+
     def is_word(value: Any) -> bool:
         if not (isinstance(value, str) and value.strip().isalpha()):
             return False
@@ -85,19 +88,19 @@ def _seconds(value: Any, name: str) -> float:
     return math.inf if value in (math.inf, "inf") else number(value, name)
 
 
-def _by(parse: Callable[[Any, str], Any]) -> BeforeValidator:
+def _parsed_by(parse: Callable[[Any, str], Any]) -> BeforeValidator:
     def validate(value: Any, info: ValidationInfo) -> Any:
         return parse(value, info.field_name or "")
 
     return BeforeValidator(validate)
 
 
-Number = Annotated[float, _by(number)]
-Whole = Annotated[int, _by(_whole)]
-Numbers = Annotated[list[float], _by(_numbers)]
-Cells = Annotated[Any, _by(_cells)]
-Corners = Annotated[list[list[float]], _by(_corners)]
-Word = Annotated[str, _by(_word)]
+Number = Annotated[float, _parsed_by(number)]
+Whole = Annotated[int, _parsed_by(_whole)]
+Numbers = Annotated[list[float], _parsed_by(_numbers)]
+Cells = Annotated[Any, _parsed_by(_cells)]
+Corners = Annotated[list[list[float]], _parsed_by(_corners)]
+Word = Annotated[str, _parsed_by(_word)]
 
 
 class Section(pydantic.BaseModel):
@@ -105,6 +108,8 @@ class Section(pydantic.BaseModel):
 
 
 class OneMedium(Section):
+    """The keys of a single medium: in [medium] itself, in a layer, or in a region."""
+
     kappa: Any = None
     image: str | None = None
     mesh: str | None = None
@@ -114,7 +119,7 @@ class OneMedium(Section):
     sampling: Word | None = None
     axes: Word | None = None
     spacing: Numbers | None = None
-    field: Annotated[str | None, _by(_name)] = None
+    field: Annotated[str | None, _parsed_by(_name)] = None
     raw: str | None = None
     crop: Any = None
     outside: Any = None
@@ -158,10 +163,10 @@ class TimeSection(Section):
     end: Number | None = None
     steps: Whole | None = None
     nodes: Numbers | None = None
-    grading: Annotated[Any, _by(_word_or(number))] = 1.0
+    grading: Annotated[Any, _parsed_by(_word_or(number))] = 1.0
     method: Word = "auto"
     tolerance: Number = DEFAULT_TOLERANCE
-    save: Annotated[Any, _by(_word_or(_times))] = None
+    save: Annotated[Any, _parsed_by(_word_or(_times))] = None
 
 
 class FineSection(Section):
@@ -192,7 +197,7 @@ class OutputSection(Section):
     figures: bool = True
     estimate: bool = True
     probes: dict[str, Numbers] = {}
-    checkpoint_seconds: Annotated[float, _by(_seconds)] = 300.0
+    checkpoint_seconds: Annotated[float, _parsed_by(_seconds)] = 300.0
     window: Corners | None = None
     window_cells: Cells = None
 
@@ -213,7 +218,7 @@ class CaseFile(Section):
     modified: ModifiedSection | None = None
     theorem: TheoremSection | None = None
     output: OutputSection | None = None
-    fit: Any = None  # `fitting` checks it, when a fit is asked for.
+    fit: Any = None  # case/fitting.py checks it, and only if a fit is run.
     petsc_options: dict[str, str | bool | int | float] = {}
 
 
@@ -226,30 +231,31 @@ def validate(document: dict[str, Any]) -> CaseFile:
     try:
         return CaseFile.model_validate(document)
     except pydantic.ValidationError as error:
-        # A misspelt key comes first: it is often why another is missing.
-        fault = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-        raise InputError(_explained(fault)) from None
+        # Report an unknown key first, since a misspelling is often why another key is missing.
+        failure = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        raise InputError(_explained(failure)) from None
 
 
-def _explained(fault: Any) -> str:
-    parts = [str(part + 1 if isinstance(part, int) else part) for part in fault["loc"]]
+def _explained(failure: Any) -> str:
+    """Our own message for one of pydantic's validation errors."""
+    parts = [str(part + 1 if isinstance(part, int) else part) for part in failure["loc"]]
     *sections, key = parts or [""]
     where = f"[{'.'.join(sections)}]" if sections else "the case"
-    if fault["type"] == "extra_forbidden":
-        return f"Unknown key {checks.brief(key)} in {where}.{_placement(key, sections)}"
-    if fault["type"] == "missing":
+    if failure["type"] == "extra_forbidden":
+        return f"Unknown key {checks.brief(key)} in {where}.{_hint_for_unknown_key(key, sections)}"
+    if failure["type"] == "missing":
         return f"The case has no [{key}]. Add it; `fracdiff-homog init` writes an example."
-    if isinstance(cause := fault.get("ctx", {}).get("error"), InputError):
+    if isinstance(cause := failure.get("ctx", {}).get("error"), InputError):
         return f"In {where}, {cause}" if sections else str(cause)
-    wanted = fault["msg"].replace("Input should be", "must be")
-    if fault["type"] in ("model_type", "dict_type"):
+    wanted = failure["msg"].replace("Input should be", "must be")
+    if failure["type"] in ("model_type", "dict_type"):
         wanted = (
             "must be a table, as in { value = 1 }" if sections else f"must be a section, [{key}]"
         )
-    return f"In {where}, {key} {wanted}; it is {checks.brief(fault['input'])}."
+    return f"In {where}, {key} {wanted}; it is {checks.brief(failure['input'])}."
 
 
-def _placement(key: str, sections: Sequence[str]) -> str:
+def _hint_for_unknown_key(key: str, sections: Sequence[str]) -> str:
     """What an unknown key may have been meant as, or where it belongs."""
     for physics, words in _NOT_MODELLED.items():
         if set(key.lower().replace("-", "_").split("_")) & set(words.split()):

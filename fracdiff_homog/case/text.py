@@ -1,4 +1,4 @@
-"""A case file's bytes → a TOML document, as people really save and type it."""
+"""From a case file's bytes to a TOML document, allowing for how people save and type it."""
 
 import operator
 import re
@@ -13,7 +13,7 @@ from ..plumbing import checks, limits
 from ..plumbing.parallel import warn
 from ..plumbing.textfiles import decode, existing
 
-# What a word processor makes of quotes, spaces and minus signs.
+# Undoes what a word processor makes of quotes, spaces and minus signs.
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("“”„″", '"')
     | dict.fromkeys("‘’", "'")
@@ -22,19 +22,19 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("−–", "-")
 )
 _WINDOWS_PATH = re.compile(r'(\b(?:image|mesh|solution|data)\s*=\s*")([^"\n]*)(?=")')
-# "[0,1, 0,5]" is valid TOML for four whole numbers.
+# Finds lists with decimal commas, such as [0,1, 0,5], which TOML would read as four integers.
 _DECIMAL_COMMAS = re.compile(r"^[^#\n]*=\s*\[(?:[^][#\n]*,\s)?\s*\d+,\d+(?:, [^][\n]*)?\]", re.M)
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
 
 
 def located(given: str, base: Path) -> Path:
-    """A path that a case in the folder `base` names."""
+    """The path that a case in the folder `base` means by `given`."""
     return base / (Path.home() / given[2:] if given.startswith("~/") else given.strip())
 
 
 def path_keys(document: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
-    """The keys that lead to each file that a valid case names."""
+    """For each file that a valid case names, the keys that lead to its path in the document."""
     medium = document["medium"]
     tables = {("medium",): medium, ("domain",): document.get("domain", {})}
     zones: dict[tuple[Any, ...], Any] = {
@@ -46,7 +46,7 @@ def path_keys(document: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
 
 
 def table_of(document: dict[str, Any], keys: tuple[Any, ...]) -> Any:
-    """The table that holds the last of the keys."""
+    """The table in which the last of the `keys` is found, by following the others."""
     return reduce(operator.getitem, keys[:-1], document)
 
 
@@ -98,6 +98,7 @@ def parse_document(content: bytes, name: str) -> dict[str, Any]:
 
 
 def _loads(text: str) -> dict[str, Any]:
+    """Parse TOML. If that fails, try again with plain quotes, spaces and minus signs."""
     try:
         try:
             return tomllib.loads(text)
@@ -111,12 +112,14 @@ def _advice(text: str, error: str) -> str:
     lines, at = text.split("\n"), re.search(r"at line (\d+)", error)
     line = (lines[min(int(at[1]), len(lines)) - 1] if at else lines[-1]).strip()
     if "overwrite" in error or "twice" in error:
-        cure = "Give each key and each section once."
+        advice = "Give each key and each section once."
     elif re.search(r"=[^\"'#]*\d,\d", line):
-        cure = "If that is a decimal comma, write a point: 0.5, not 0,5."
+        advice = "If that is a decimal comma, write a point: 0.5, not 0,5."
     else:
-        cure = 'Put formulas, fractions and names in quotes, as in eps = "1/8"; write 0.5, not .5.'
-    return f" The line is {checks.brief(line)}. {cure}"
+        advice = (
+            'Put formulas, fractions and names in quotes, as in eps = "1/8"; write 0.5, not .5.'
+        )
+    return f" The line is {checks.brief(line)}. {advice}"
 
 
 def parse_value(text: str) -> Any:
@@ -128,7 +131,7 @@ def parse_value(text: str) -> Any:
 
 
 def parse_settings(settings: list[str]) -> dict[str, Any]:
-    """`--set` arguments. An empty value stands for None, which removes the key."""
+    """The keys and values of `--set` arguments. An empty value becomes None, to remove the key."""
     pairs = [setting.partition("=") for setting in settings]
     for key, equals, _ in pairs:
         if not equals:
@@ -139,7 +142,10 @@ def parse_settings(settings: list[str]) -> dict[str, Any]:
 
 
 def override(document: dict[str, Any], settings: Mapping[str, Any]) -> None:
-    """Set dotted keys, or with None remove them. The tables of a list go by number, from 1."""
+    """Set dotted keys such as time.steps, or remove them if the value is None.
+
+    The tables in a list are addressed by number, from 1, as in medium.layers.2.kappa.
+    """
     for dotted, value in settings.items():
         *sections, key = [part.strip('"') for part in re.findall(r'"[^"]*"|[^.]+', dotted)] or [""]
         table: Any = document

@@ -46,7 +46,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the result
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 
 
-def _folder(default: str) -> typer.models.OptionInfo:
+def _output_option(default: str) -> typer.models.OptionInfo:
     return typer.Option("--output", "-o", metavar="DIR", help=f"The folder for results; {default}.")
 
 
@@ -68,7 +68,7 @@ def _options(
 @app.command()
 def run(
     case: CaseArgument,
-    output: Annotated[Path | None, _folder("by default CASE-results")] = None,
+    output: Annotated[Path | None, _output_option("by default CASE-results")] = None,
     settings: Settings = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
@@ -86,7 +86,7 @@ def run(
 def fit(
     case: CaseArgument,
     output: Annotated[
-        Path | None, _folder("by default CASE-fit-results, or none with --json")
+        Path | None, _output_option("by default CASE-fit-results, or none with --json")
     ] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
@@ -159,7 +159,7 @@ def cell(
     memory: Annotated[
         bool, typer.Option("--memory", help="Also the rates and capacities of slow parts.")
     ] = False,
-    output: Annotated[Path | None, _folder("without it nothing is written")] = None,
+    output: Annotated[Path | None, _output_option("without it nothing is written")] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -198,7 +198,7 @@ def study(
     ] = None,
     cells_per_period: Annotated[int, typer.Option(metavar="N", help="For all meshes alike.")] = 16,
     output: Annotated[
-        Path | None, _folder("by default CASE-study-results, or none with --json")
+        Path | None, _output_option("by default CASE-study-results, or none with --json")
     ] = None,
     settings: Settings = None,
     resume: Resume = False,
@@ -223,7 +223,7 @@ def paper(
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="A small version, on 128².")] = False,
     output: Annotated[
-        Path | None, _folder("by default paper-tables-results, or none with --json")
+        Path | None, _output_option("by default paper-tables-results, or none with --json")
     ] = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
@@ -251,9 +251,13 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented example case."""
-    with Terminal(False, solves=False) as terminal:
-        shelf = resources.files("fracdiff_homog").joinpath("examples")
-        examples = {file.name[:-5]: file for file in shelf.iterdir() if file.name.endswith(".toml")}
+    with Terminal(json=False, solves=False) as terminal:
+        folder = resources.files("fracdiff_homog").joinpath("examples")
+        examples = {
+            file.name.removesuffix(".toml"): file
+            for file in folder.iterdir()
+            if file.name.endswith(".toml")
+        }
         example = example or (name.stem if name.stem in examples else "basic")
         text = examples[checks.choice("--example", example, sorted(examples))].read_text("utf-8")
         path = name if name.suffix == ".toml" else Path(f"{name}.toml")
@@ -265,7 +269,9 @@ def init(
             if data := tomllib.loads(text).get("fit", {}).get("data"):
                 command = "fit"
                 if not path.with_name(data).exists():
-                    atomic.write_text(path.with_name(data), shelf.joinpath(data).read_text("utf-8"))
+                    atomic.write_text(
+                        path.with_name(data), folder.joinpath(data).read_text("utf-8")
+                    )
             call = f"fracdiff-homog {command} {shlex.quote(str(path))}"
             terminal.say(f"Wrote {path}{f', for {data}' if data else ''}. Run it with: {call}")
 
@@ -280,12 +286,14 @@ def info(json: Json = False) -> None:
 
 
 def main() -> None:
-    # Spares Python's last search for garbage, a third of a second after a solve.
+    # Skip the garbage collection at exit, which takes a third of a second after a solve.
     atexit.register(gc.freeze)
-    gc.set_threshold(20_000)  # Imports and figures make many objects, and little garbage.
+    # Collect less often, since imports and figures make many objects but little garbage.
+    gc.set_threshold(20_000)
     if launch.launched()[0] == 0:
         app(prog_name="fracdiff-homog")
-    # Help and usage errors are rank 0's to print, and mpirun must not kill it before it has.
+    # Only other ranks get here, since `app` exits. They print no help or usage errors. On an error
+    # they wait, because mpirun would kill rank 0 before it has printed the message.
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         try:
             app(prog_name="fracdiff-homog")

@@ -34,12 +34,15 @@ from .terminal import Terminal
 
 @dataclass(frozen=True)
 class Target:
+    """The output folder that the command line asks for, if any, and how to treat its contents."""
+
     path: Path | None
     resume: bool
     overwrite: bool
 
 
 def _present(terminal: Terminal, document: Any, tables: Sequence[Table], path: Path | None) -> None:
+    """Print the JSON `document` if that was asked for, and otherwise the tables."""
     if terminal.json:
         terminal.say(to_json(document).rstrip())
         return
@@ -81,9 +84,10 @@ def _kind_of(source: Path) -> str:
 
 
 def cell_case(source: Path, phases: list[str], keys: dict[str, Any], settings: list[str]) -> Case:
-    """SOURCE and the options of `cell`, as a case."""
+    """The case that the `cell` command's SOURCE and options describe."""
     with together(WORLD):
-        if is_case := source.suffix.lower() == ".toml":
+        is_case = source.suffix.lower() == ".toml"
+        if is_case:
             document = text.read_document(source)
         else:
             is_raw = keys.get("raw") or text.parse_settings(settings).get("medium.raw")

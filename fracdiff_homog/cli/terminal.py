@@ -15,37 +15,45 @@ from ..plumbing import launch, progress
 
 
 class Terminal:
-    """A context in which a command runs. Only rank 0 speaks, unless another fails alone."""
+    """The context in which a command runs. It turns an exception into a message and a status.
+
+    Only rank 0 prints, unless another rank fails alone. `solves` says that the command needs
+    DOLFINx, and `resumes` that it has the option --resume.
+    """
 
     def __init__(self, json: bool, solves: bool = True, resumes: bool = False) -> None:
         self.json, self._solves, self._resumes = json, solves, resumes
-        self._speaks, self._in_job = launch.launched()[0] == 0, False
-        self._work, self._warned = ExitStack(), set[str]()
+        self._prints = launch.launched()[0] == 0
+        self._is_parallel = False
+        self._cleanup = ExitStack()
+        self._warned: set[str] = set()
 
     def __enter__(self) -> Self:
         try:
             if self._solves:
-                # FFCx would load Numba, for kernels written by hand, which no command has.
+                # FFCx imports Numba if it can, which is slow. It needs it only for custom kernels,
+                # and we have none.
                 with _hidden("numba"):
                     launch.start()
                 from ..plumbing.parallel import WORLD
 
-                self._speaks, self._in_job = WORLD.rank == 0, WORLD.size > 1
+                self._prints, self._is_parallel = WORLD.rank == 0, WORLD.size > 1
         except FracdiffError as error:
             self.__exit__(type(error), error, None)
-        self._work.enter_context(warnings.catch_warnings())
+        self._cleanup.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", FracdiffWarning)
         warnings.showwarning = self._show_warning
-        if self.json:  # PETSc's monitors and the like write to standard output.
+        if self.json:
+            # Keep standard output for the JSON alone: PETSc's monitors would write there too.
             usual = os.dup(1)
             os.dup2(2, 1)
-            self._work.callback(_restore_output, usual)
-        if self._speaks and self._solves and sys.stderr.isatty():
+            self._cleanup.callback(_restore_output, usual)
+        if self._prints and self._solves and sys.stderr.isatty():
             self._show_progress()
         return self
 
     def _show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        if self._speaks and str(message) not in self._warned:
+        if self._prints and str(message) not in self._warned:
             self._warned.add(str(message))
             print(f"Warning: {message}", file=sys.stderr)
 
@@ -62,7 +70,7 @@ class Terminal:
             transient=True,
             refresh_per_second=4,
         )
-        tasks = {"": self._work.enter_context(bar).add_task("starting", total=None)}
+        tasks = {"": self._cleanup.enter_context(bar).add_task("starting", total=None)}
 
         def update(label: str, done: int, total: int | None) -> None:
             if label not in tasks:
@@ -70,19 +78,21 @@ class Terminal:
                 tasks[label] = bar.add_task(label, total=None)
             bar.update(tasks[label], completed=done, total=total)
 
-        self._work.enter_context(progress.listening(update))
+        self._cleanup.enter_context(progress.listening(update))
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
-        self._work.close()
+        self._cleanup.close()
         if error is None:
             return
         status = getattr(error, "exit_status", 1)
         if isinstance(error, FracdiffError):
             message = f"Error: {error}"
         elif isinstance(error, KeyboardInterrupt):
-            message = (str(error) or "Interrupted.") + " Continue with --resume." * self._resumes
+            message = str(error) or "Interrupted."
+            if self._resumes:
+                message += " Continue with --resume."
             status = getattr(error, "exit_status", 128 + signal.SIGINT)
         elif isinstance(error, MemoryError):
             message = "Error: Out of memory. Use fewer cells or save times, or more machines."
@@ -94,22 +104,20 @@ class Terminal:
         def report() -> None:
             print(message, file=sys.__stderr__, flush=True)
 
-        if self._in_job:
+        if self._is_parallel:
             from ..plumbing.parallel import fail
 
             fail(report, status)
-        elif self._speaks:
+        elif self._prints:
             report()
         raise SystemExit(status)
 
     def say(self, text: str) -> None:
-        self._work.close()
-        if self._speaks:
-            print(
-                text.encode(sys.stdout.encoding or "utf-8", "replace").decode(
-                    sys.stdout.encoding or "utf-8"
-                )
-            )
+        """End the progress bar and print text, with ? for what the terminal cannot encode."""
+        self._cleanup.close()
+        if self._prints:
+            encoding = sys.stdout.encoding or "utf-8"
+            print(text.encode(encoding, "replace").decode(encoding))
 
     def show(self, tables: Iterable[Any]) -> None:
         for table in tables:
@@ -118,7 +126,7 @@ class Terminal:
 
 @contextmanager
 def _hidden(module: str) -> Iterator[None]:
-    """Let a module seem not to be installed, unless it is loaded already."""
+    """Make importing a module fail within this block, unless it is loaded already."""
     modules: dict[str, Any] = sys.modules
     modules.setdefault(module, None)
     try:

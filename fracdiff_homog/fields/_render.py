@@ -1,4 +1,7 @@
-"""Run as a script: _render.py TITLE PICTURE DATASET…  With no PICTURE it opens a window."""
+"""Renders datasets with PyVista, in a process of its own that `pictures.render` starts.
+
+The arguments are TITLE PICTURE DATASET…, and an empty PICTURE opens a window.
+"""
 
 import sys
 
@@ -10,7 +13,8 @@ def main(title: str, picture: str, *files: str) -> None:
     whole = pyvista.merge([pyvista.read(file) for file in files])
     low, high = np.reshape(whole.bounds, (3, 2)).T
     plotter = pyvista.Plotter(off_screen=bool(picture), window_size=[900, 750])
-    if solid := bool(high[2] > low[2]):
+    solid = bool(high[2] > low[2])
+    if solid:
         # Cut away the near corner, to show the inside.
         near = (whole.cell_centers().points > (low + high) / 2).all(axis=1)
         plotter.add_mesh(whole.outline(), color="black")

@@ -1,4 +1,4 @@
-"""What an experiment measures, against time."""
+"""The curves of a solution: quantities that an experiment measures, against time."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ class Kind(Enum):
 
     MASS = auto()
     FRACTION = auto()
-    """The change in mass, as a share of its final change."""
+    """The change in mass so far, as a fraction of its change at the steady state."""
     LOSS = auto()
     """An amount that has left the body, through a side or otherwise."""
     GAIN = auto()
@@ -41,13 +41,13 @@ _WHOLE_BODY = {
 
 @dataclass(frozen=True)
 class Output:
-    """One curve of a solution."""
+    """Describes one curve: its name, what it measures, and the side that it belongs to, if any."""
 
     name: str
     kind: Kind
     side: str | None = None
     prescribed: bool = field(default=False, compare=False)
-    """Whether the user's data alone set it, as they do the amount through a given flux."""
+    """Whether it follows from the user's data alone, as the amount through a `Flux` side does."""
 
     @classmethod
     def of_side(cls, kind: Kind, side: str, prescribed: bool = False) -> Self:
@@ -55,7 +55,7 @@ class Output:
 
     @classmethod
     def named(cls, name: str) -> Self:
-        """What a name stands for in a stored result, which holds nothing but names."""
+        """The curve that a name stands for. Stored results and summaries hold only the names."""
         for kind, prefix in _PREFIXES.items():
             if name.startswith(f"{prefix}_"):
                 return cls.of_side(kind, name.removeprefix(f"{prefix}_"))
@@ -66,15 +66,16 @@ MASS = Output("mass", Kind.MASS)
 
 
 def flows_through(sides: Sequence[str]) -> set[str]:
-    """The names of the amounts and the rates of these sides."""
+    """The names of the `out_` and `rate_` curves of these sides."""
     return {Output.of_side(kind, side).name for side in sides for kind in (Kind.LOSS, Kind.RATE)}
 
 
 class Curves(Mapping[str, Array]):
-    """Arrays by name, with an entry for each of a solution's times.
+    """A mapping from each curve's name to its values at the solution's times.
 
-    The sides listed as `unbounded` meet with different values. Their amounts grow without limit
-    as the mesh is refined, so whoever reads one is warned.
+    `unbounded` lists Dirichlet sides that meet with different values. The flux between them is
+    infinite, so their amounts and rates grow without limit as the mesh is refined. Reading one of
+    those curves gives a warning; reading it from `unchecked` does not.
     """
 
     def __init__(self, values: Mapping[str, Any], unbounded: Sequence[str] = ()) -> None:
@@ -83,6 +84,7 @@ class Curves(Mapping[str, Array]):
 
     @property
     def meaningless(self) -> set[str]:
+        """The names of the curves that do not converge as the mesh is refined."""
         return flows_through(self.unbounded)
 
     @property
@@ -111,15 +113,17 @@ class Curves(Mapping[str, Array]):
         )
 
     def as_dict(self) -> dict[str, list[float]]:
+        """The curves as lists, for JSON."""
         if self.unbounded:
             self._warn()
         return {name: curve.tolist() for name, curve in self.unchecked.items()}
 
     def with_leading(self, first: Mapping[str, Array]) -> Self:
-        """With these curves in front."""
+        """These curves with those of `first` in front, replacing any of the same name."""
         return type(self)({**first, **self.unchecked, **first}, self.unbounded)
 
     def select(self, which: Sequence[int] | Array) -> Self:
+        """The curves at the times with these indices."""
         return type(self)({k: v[list(which)] for k, v in self.unchecked.items()}, self.unbounded)
 
     def __repr__(self) -> str:

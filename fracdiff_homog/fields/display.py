@@ -14,7 +14,7 @@ MOST_ROWS = 12
 
 
 def number(value: float, error: float = math.nan) -> str:
-    """Six digits, or with a known error the digits down to its second."""
+    """A value in six digits, or with a known error as value ± error, to two digits of the error."""
     if math.isnan(value):
         return "–"
     if not 0 < error < math.inf or math.isinf(value):
@@ -24,7 +24,7 @@ def number(value: float, error: float = math.nan) -> str:
 
 
 def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]], note: str = "") -> str:
-    """HTML, in which all text stays text. The classes keep Jupyter from typesetting a $."""
+    """A table in HTML, with all text escaped. Its classes stop Jupyter from taking $ for TeX."""
 
     def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
@@ -41,18 +41,19 @@ def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]], not
 def series(
     title: str, columns: Iterable[tuple[str, Any]], errors: Mapping[str, Any] | None = None
 ) -> str:
-    """A table of named arrays of one length, with the `errors` of some. A long one is thinned."""
+    """An HTML table of equally long named arrays, with `errors` for some of them.
+
+    Of a long table, only `MOST_ROWS` evenly spaced rows are shown.
+    """
     named = list(columns)
     count = len(named[0][1]) if named else 0
     shown = np.rint(np.linspace(0, count - 1, min(count, MOST_ROWS))).astype(int)
-    doubts = [(errors or {}).get(name, np.full(count, np.nan)) for name, _ in named]
-    rows = [
-        [number(values[k], doubt[k]) for (_, values), doubt in zip(named, doubts)] for k in shown
-    ]
+    bars = [(errors or {}).get(name, np.full(count, np.nan)) for name, _ in named]
+    rows = [[number(values[k], bar[k]) for (_, values), bar in zip(named, bars)] for k in shown]
     note = f"{len(shown)} of {count:,} rows." if len(shown) < count else ""
     return table(title, [name for name, _ in named], rows, note)
 
 
 def title_of(result: object) -> str:
-    """Its repr, without the brackets."""
+    """A result's repr without the angle brackets."""
     return repr(result).removeprefix("<").removesuffix(">")

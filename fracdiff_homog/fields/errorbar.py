@@ -1,4 +1,4 @@
-"""How far a computed mass may be from the exact one."""
+"""The error bar of a solution's mass and curves."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,23 +12,24 @@ from . import display
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ErrorBar:
-    """The estimated absolute error of a solution's mass at each of its times."""
+    """The estimated absolute errors of a solution. Each array has an entry for each saved time."""
 
     parts: Mapping[str, Array]
-    """The share of each cause, by name."""
+    """The error of the mass from each cause, such as the mesh or the time steps, by name."""
     curves: Mapping[str, Array] = field(default_factory=dict)
-    """The whole error of each of the other curves."""
+    """The total error of each of the other curves, by name."""
     unknown: tuple[str, ...] = ()
-    """The causes of which nothing can be said, and that the bar leaves out."""
+    """The causes that could not be estimated, and that the error bar therefore leaves out."""
     periods: Array | None = None
-    """How many periods a front has crossed. Homogenization needs a few."""
+    """How many periods the diffusion front has crossed. Homogenization needs at least a few."""
 
     @property
     def mass(self) -> Array:
-        """The sum of the parts."""
+        """The total error of the mass: the sum of the `parts`."""
         return np.sum(list(self.parts.values()), axis=0)
 
     def as_dict(self) -> dict[str, Any]:
+        """The error bar as summary.json has it. An unknown part is None."""
         parts = _lists(self.parts) | dict.fromkeys(self.unknown)
         stored = {"mass": self.mass.tolist(), "parts": parts}
         if self.curves:
@@ -46,7 +47,7 @@ class ErrorBar:
         return cls(parts, curves, tuple(stored["parts"].keys() - parts.keys()), periods)
 
     def select(self, which: list[int]) -> Self:
-        """The same at the times with these indices."""
+        """The error bar at the saved times with these indices."""
         parts, curves = (
             {name: np.asarray(row)[which] for name, row in table.items()}
             for table in (self.parts, self.curves)

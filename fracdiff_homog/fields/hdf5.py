@@ -28,13 +28,17 @@ FORMAT = 1
 Layout = dict[str, tuple[tuple[int, ...], type]]
 """The shape and type of each dataset."""
 
+# How many rows of a dataset are read at a time.
 _BLOCK = 1 << 20
 # The most numbers in one message: MPI counts in 32 bits, and rank 0 has to hold them.
 _MESSAGE = 1 << 24
 
 
 class DataFile:
-    """A file under a temporary name until `publish`. All methods are collective."""
+    """An HDF5 file being written. It has a temporary name until `publish`. Collective.
+
+    `kind` says what it holds, and `about` is stored with it as JSON.
+    """
 
     def __init__(
         self, comm: Comm, path: Path, kind: str, layout: Layout, about: Mapping[str, Any]
@@ -44,14 +48,16 @@ class DataFile:
         self._offsets: dict[str, int] = on_root(comm, lambda: self._create(kind, about))
 
     def _create(self, kind: str, about: Mapping[str, Any]) -> dict[str, int]:
+        """Create the file with all its datasets allocated, and return their offsets in bytes."""
         import h5py
 
+        # The extra bytes, here and below, leave room for HDF5's metadata.
         sizes = [
             math.prod(shape) * np.dtype(t).itemsize + 1024 for shape, t in self.layout.values()
         ]
         with atomic.writing(self.path):
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            try:  # HDF5 does not survive a failed write, so try the size first.
+            try:  # HDF5 cannot recover from a full disk, so first check that there is room.
                 atomic.reserve(self._current, sum(sizes) + 65_536)
             finally:
                 self._current.unlink(missing_ok=True)
@@ -67,7 +73,7 @@ class DataFile:
         return offsets
 
     def write(self, name: str, piece: Array, row: int = 0, start: int = 0) -> None:
-        """Write the ranks' pieces one after another, from `start` in a dataset's `row`."""
+        """Write the ranks' pieces in rank order, from entry `start` of a dataset's `row`."""
         shape, dtype = self.layout[name]
         piece = np.ascontiguousarray(piece, dtype).reshape(-1)
         sizes = self.comm.gather(piece.size)
@@ -84,10 +90,13 @@ class DataFile:
                         for received in pieces:
                             file.write(received.data)
             finally:
-                for _ in pieces:  # After a fault, still let the senders go.
+                for (
+                    _
+                ) in pieces:  # Even after an error, receive the rest, or the senders would hang.
                     pass
 
     def _received(self, own: Array, sizes: list[int]) -> Iterator[Array]:
+        """On rank 0, its own piece and then those of the others, as they arrive."""
         if sizes:
             yield own
         for rank, size in enumerate(sizes[1:], 1):
@@ -115,7 +124,7 @@ class DataFile:
 
 @contextmanager
 def opened(path: Path, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """The h5py file and its description, if it is of this kind and of a known format."""
+    """Open a file of this `kind` and of a known format. Yields it and its `about`."""
     import h5py
 
     try:
@@ -138,6 +147,7 @@ def require_format(version: object, path: Path) -> None:
 
 
 def mesh_layout(space: Space) -> Layout:
+    """The datasets that `write_mesh` fills."""
     if space.degree > 2:
         raise InputError(f"Files hold elements of degree 1 or 2, not {space.degree}.")
     cells = space.cell_total
@@ -149,6 +159,7 @@ def mesh_layout(space: Space) -> Layout:
 
 
 def mesh_about(space: Space) -> dict[str, Any]:
+    """What `read_mesh` needs to know besides the datasets."""
     return {"element": space.geometry.kind, "degree": space.degree, "dim": space.dim}
 
 
@@ -170,12 +181,12 @@ def read_mesh(file: Any, about: Mapping[str, Any], comm: Comm) -> Space:
 
 
 def rows_of_cells(file: Any, space: Space) -> Array:
-    """Where the cells of `space` are in a file written from the same mesh, however partitioned."""
+    """The row of each cell of `space` in a file of the same mesh, from any number of ranks."""
     return np.argsort(file["cell_ids"][()])[space.cell_ids]
 
 
 def rows_of_nodes(file: Any, space: Space, cell_rows: Array) -> Array:
-    """Where the nodes of `space` are in a file. Collective."""
+    """The row of each node of `space` in a file, given the rows of its cells. Collective."""
     rows, found = np.zeros(space.local), np.zeros(space.local)
     nodes = space.dofmap[:, reference.vtk_order(space.geometry.kind, space.degree)]
     rows[nodes], found[nodes] = pick(file["cells"], cell_rows), 1

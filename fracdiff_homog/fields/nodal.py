@@ -21,17 +21,20 @@ Times = float | Sequence[float] | Array | None
 
 @dataclass(eq=False)
 class Nodal:
+    """The nodal values of a solution. Users see only the `Solution` around it."""
+
     space: Space
     times: Array
     values: Array
-    """A row for each time, with the ghosts."""
+    """u at this rank's nodes, ghosts included, with a row for each time."""
     open_cells: Array | None
+    """In a porous medium, the mask of the cells that lie in open pores."""
     weights: Array | None
     """∫ c φ_i for the nodes that this rank owns."""
     stored: StoreValues | None
     coordinates: str
     solve_again: Callable[[Problem], Any] | None = None
-    """Gives the `Solution` of a like problem, found in the same way on this mesh stretched."""
+    """Solves a similar problem by the same method, on this mesh scaled to its domain."""
 
     @cached_property
     def norms(self) -> Norms:
@@ -39,12 +42,13 @@ class Nodal:
 
     @property
     def layers(self) -> Array:
-        """A row for each time: u, and then any stores."""
+        """A row for each time, in which u is followed by the values of each store, if any."""
         if self.stored is None:
             return self.values
         return np.hstack([self.values, *self.stored.values.swapaxes(0, 1)])
 
     def index(self, t: float | None) -> int:
+        """The index of a saved time, or of the last one if `t` is None."""
         if t is None:
             return len(self.times) - 1
         nearest = int(np.abs(self.times - checks.number("t", t)).argmin())
@@ -57,19 +61,22 @@ class Nodal:
         return nearest
 
     def indices(self, t: Times) -> tuple[list[int], tuple[int, ...]]:
-        """The indices of one time or of several, and the axis that they add to a result."""
+        """The indices of the times in `t`, and the leading shape that they give to a result.
+
+        That shape is () for a single time, and (n,) for a list of n.
+        """
         given: Any = t[()] if isinstance(t, np.ndarray) else t
         which = [self.index(each) for each in checks.several(given)]
         return which, (len(which),) if np.iterable(given) else ()
 
     def sample(self, points: Array, which: list[int]) -> Array:
-        """A column for each of some times; NaN outside."""
+        """u at points, with a column for each time index in `which`. NaN where there is no u."""
         fields = self.values[which].T
         values, inside = self.space.evaluate(fields, points, cells=self.open_cells)
         return np.where(inside[:, None], values, np.nan)
 
     def on(self, space: Space, which: list[int]) -> Array:
-        """A row for each of some times, at the nodes of any space."""
+        """u interpolated at the nodes of another space, with a row for each index in `which`."""
         if space is self.space:
             return self.values[which]
         values = self.space.evaluate(self.values[which].T, space.points[: space.owned])[0]

@@ -40,7 +40,11 @@ class Norms:
         return scale * math.sqrt(square(values / (scale or 1.0), gradient))
 
     def _square_on_grid(self, values: Array, gradient: bool) -> float:
-        """One small matrix takes any cell's values to √w u, or √w ∇u, at its Gauss points."""
+        """The squared norm on a uniform grid, without a form.
+
+        All cells are equal, so one small matrix maps any cell's nodal values to √w u, or to √w ∇u,
+        at its Gauss points with weights w.
+        """
         space = self._space
         assert space.grid is not None
         places, weights = reference.gauss(space.geometry.kind, 2 * space.degree)
@@ -55,6 +59,7 @@ class Norms:
         return space.comm.allreduce(sum(float(np.vdot(part, part)) for part in parts))
 
     def _square(self, values: Array, gradient: bool) -> float:
+        """The squared norm on any mesh, by assembling a form."""
         space, comm = self._space, self._space.comm
 
         def build(V: fem.FunctionSpace) -> tuple[fem.Function, fem.Function, fem.Form]:

@@ -21,13 +21,17 @@ from ..plumbing.types import Array
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
-# Where a box is cut along x3: just off the middle, which is so often a plane of nodes or symmetry.
+# The relative height at which a 3-D box is sliced. It avoids the middle, which is often a plane
+# of nodes or of symmetry.
 CUT = 0.47
 
 
 @dataclass(frozen=True)
 class AxisScale:
-    """Short numbers for an axis. Matplotlib's own offsets would overprint the title."""
+    """Shows values as (value − `origin`) / 10^`power`, so that tick labels stay short.
+
+    Matplotlib can do this itself, but prints the offset where it overlaps the title.
+    """
 
     origin: float
     power: int
@@ -51,13 +55,13 @@ class AxisScale:
         return f"10{str(self.power).translate(_SUPERSCRIPTS)}"
 
     def label(self, name: str) -> str:
-        """What the numbers along an axis are, such as x₁ / 10⁻³."""
+        """The axis label for the scaled numbers, such as x₁ / 10⁻³."""
         if self.origin:
             name = f"({name} {'−' if self.origin > 0 else '+'} {abs(self.origin):.12g})"
         return f"{name} / {self._factor}" if self.power else name
 
     def inverse(self) -> str:
-        """What turns the numbers back into values, such as × 10⁻³."""
+        """The operation that turns the scaled numbers back into values, such as × 10⁻³."""
         factor = f"× {self._factor}" if self.power else ""
         return f"{factor} {self.origin:+.12g}".strip() if self.origin else factor
 
@@ -75,7 +79,10 @@ def _limits(values: Array) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Raster:
-    """Pixels over a box, held by rank 0 alone. In 3-D they lie in a plane across x3."""
+    """The centres of pixels that cover a box. In 3-D they lie in a plane of constant x3.
+
+    Only rank 0 holds the points.
+    """
 
     bounds: Array
     shape: tuple[int, ...]
@@ -89,7 +96,11 @@ class Raster:
         pixels: int = 320,
         planes: tuple[float, float] | None = None,
     ) -> "Raster":
-        """`planes` are one x3 and a spacing. The one nearest to the middle is then taken."""
+        """A raster with `pixels` along the longer side of the box with the corners `bounds`.
+
+        `planes` is (x3, spacing), for a family of parallel planes. If it is given, a 3-D box is
+        sliced at the one nearest to the usual height.
+        """
         size = bounds[1] - bounds[0]
         counts = np.maximum(np.rint(pixels * size[:2] / size[:2].max()), 32).astype(int)
         shape = (6 * pixels,) if len(size) == 1 else tuple(counts.tolist())
@@ -124,7 +135,7 @@ class Raster:
             return
         up = AxisScale.of(*self.bounds[:, 1])
         width, height = np.ptp(self.bounds[:, :2], axis=0)
-        # True to scale, unless that would leave a sliver.
+        # Draw to scale, but limit the aspect ratio so that a thin domain stays visible.
         shape = np.clip(height / width, 1 / 4, 4)
         extent = np.r_[across(self.bounds[:, 0]), up(self.bounds[:, 1])]
         image = axes.imshow(
@@ -135,7 +146,7 @@ class Raster:
             cmap=colormaps[style.pop("cmap", "viridis")].with_extremes(bad="0.85"),
             vmin=scale(low),
             vmax=scale(high),
-            interpolation_stage="data",  # One channel to resample, not four.
+            interpolation_stage="data",  # Faster than resampling the four colour channels.
             **style,
         )
         axes.set_ylabel(up.label(f"{letter}₂"))
@@ -149,7 +160,7 @@ def panels(rows: int, columns: int) -> tuple[Any, Array]:
     """A figure that needs no display, and its axes."""
     from matplotlib.figure import Figure
 
-    # Margins in inches: a layout engine would take longer than all the drawing.
+    # The margins are fixed, in inches, because automatic layout takes longer than all the drawing.
     width, height = 4.4 * columns, 3.5 * rows
     figure = Figure(figsize=(width, height))
     figure.subplots_adjust(
@@ -160,14 +171,14 @@ def panels(rows: int, columns: int) -> tuple[Any, Array]:
 
 def save(figure: Any, path: Path) -> None:
     kind = path.suffix.lstrip(".") or "png"
-    # The usual compression would take a third of a figure's time.
+    # Compress lightly: the default level takes a third of the time of making a figure.
     options = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
     with atomic.replacing(path) as draft:
         figure.savefig(draft, format=kind, dpi=100, **options)
 
 
 def render(pieces: Sequence[Any], title: str, path: Path | None) -> bool:
-    """Render PyVista datasets with an array `u`, on screen or to `path`. Says whether it worked.
+    """Render PyVista datasets with an array `u`, on screen or to `path`. True if that worked.
 
     Without OpenGL, VTK ends the process instead of raising, so it runs in a process of its own.
     """
@@ -180,7 +191,7 @@ def render(pieces: Sequence[Any], title: str, path: Path | None) -> bool:
         command = [sys.executable, "-P", str(script), title, str(picture) if path else "", *files]
         if not _has_display() and shutil.which("xvfb-run"):
             command = ["xvfb-run", "--auto-servernum", *command]
-        # The child is no member of this MPI job.
+        # Hide the launcher's variables, or the child process would try to join this MPI job.
         mpi = ("OMPI_", "PMI_", "PMIX_", "HYDRA_")
         environment = {k: v for k, v in os.environ.items() if not k.startswith(mpi)}
         try:
@@ -210,7 +221,10 @@ def plot(
     sample: Callable[[Array], Array],
     path: Path | None,
 ) -> None:
-    """One field, from this rank's PyVista `piece` of it, or else from a `sample` at points."""
+    """Draw one field, with PyVista if possible and otherwise with Matplotlib. Collective.
+
+    `piece` gives this rank's part as a PyVista dataset, and `sample` gives the values at points.
+    """
     fallback = path or Path("u.png")
     if space.dim > 1 and fallback.suffix.lower() in (".png", ".jpg", ".jpeg", ".tif", ".tiff"):
         pieces = space.comm.gather(piece())

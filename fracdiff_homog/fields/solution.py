@@ -26,11 +26,13 @@ from .xdmf import SERIES, SeriesWriter, data_path
 
 
 class Solution:
-    """u at each of `times`, spread over the ranks. Solvers return it; its methods are collective,
-    but one rank may print it.
+    """The field u at each of the saved `times`, with its norms and curves. The solvers return it.
 
-    A time `t` must be one of `times`; left out, it is the last. `info` says how it was computed.
-    In a porous medium, norms and mass cover the open pores, and u is 0 inside the solid.
+    A method's argument `t` must be one of `times`, and is the last of them by default. In a porous
+    medium, the norms and the mass are taken over the open pores, and u is 0 inside the solid.
+
+    The field is distributed over the MPI ranks, so all ranks must call its methods and read its
+    norms. Printing it on one rank alone is safe.
     """
 
     def __init__(
@@ -47,24 +49,31 @@ class Solution:
         curves: Curves | None = None,
         stored: StoreValues | None = None,
     ) -> None:
-        self.times, self.problem, self.info = np.array(times), problem, dict(info or {})
+        self.times = np.array(times)
+        """The saved times, in increasing order."""
+        self.problem = problem
+        """The `Problem` that was solved, or None if it is not known."""
+        self.info = dict(info or {})
+        """How it was computed: the method, the number of nodes and of steps, and so on."""
         self.error = error
-        """The estimated error of `mass` and of the other curves, if it was asked for."""
+        """The error bar of `mass` and of the other curves, or None if none was asked for."""
         coordinates = self.info.get("coordinates", CARTESIAN)
         self.nodal = Nodal(space, self.times, values, open_cells, weights, stored, coordinates)
-        """For the package's own use."""
+        """The underlying arrays. They are not part of the public API."""
         self.curves = curves or Curves({})
-        """By name: `mass`, `fraction`, `out_SIDE`, `rate_SIDE`, `reservoir_SIDE`, `reacted`,
-        `produced` and the probes, as far as the problem has them."""
+        """An array over `times` for each of `mass`, `fraction`, `out_SIDE`, `rate_SIDE`,
+        `reservoir_SIDE`, `reacted`, `produced` and the probes, where the problem has them."""
         if weights is not None:
             self.curves = self.curves.with_leading({"mass": self.mass})
 
     @property
     def function_space(self) -> fem.FunctionSpace:
+        """The DOLFINx function space of u."""
         return self.nodal.space.V
 
     @property
     def mesh(self) -> Any:
+        """The DOLFINx mesh."""
         return self.nodal.space.mesh
 
     def at(self, t: float | None = None) -> fem.Function:
@@ -72,9 +81,13 @@ class Solution:
         return self.nodal.space.function(self.nodal.values[self.nodal.index(t)])
 
     def evaluate(self, x: Array, t: Times = None) -> Array:
-        """u(x, t) at any points, of shape (3, n); NaN outside the domain or in the solid.
+        """The values of u at any points.
 
-        An array of times gives a row for each.
+        - `x`: the points, of shape (3, n) or (dim, n).
+        - `t`: a saved time, or an array of them.
+
+        Returns n values, or a row of them for each time. A point outside the domain or in the solid
+        gets NaN.
         """
         which, leading = self.nodal.indices(t)
         points = callables.unpadded(x, self.nodal.space.dim)
@@ -82,17 +95,20 @@ class Solution:
 
     @cached_property
     def l2(self) -> Array:
-        """‖u(t)‖ in L², for each time."""
+        """The L² norm of u, for each time."""
         return np.array([self.nodal.norms.l2(values) for values in self.nodal.values])
 
     @cached_property
     def h1_semi(self) -> Array:
-        """‖∇u(t)‖ in L², for each time."""
+        """The H¹ seminorm of u, which is the L² norm of ∇u, for each time."""
         return np.array([self.nodal.norms.h1_semi(values) for values in self.nodal.values])
 
     @cached_property
     def mass(self) -> Array:
-        """∫ c u(t) dx, for each time. At t = 0 it is that of the data, not of their projection."""
+        """The mass ∫ c u dx, for each time, including what the stores of a model with memory hold.
+
+        At t = 0 it is the mass of the initial data, not of their projection onto the mesh.
+        """
         nodal = self.nodal
         if nodal.weights is None:
             raise InputError("This field has no capacity. Take the mass of the homogenized one.")
@@ -103,7 +119,10 @@ class Solution:
         return np.where(self.times == 0, self.info.get("initial_mass", mass), mass)
 
     def write_xdmf(self, path: PathLike) -> None:
-        """Write all times as the field `u`, for ParaView. The data go to an .h5 file beside it."""
+        """Write all saved times to the XDMF file `path`, as the field `u`, for ParaView.
+
+        The data go to an .h5 file beside it. `read_xdmf` reads them back.
+        """
         curves = {name: curve.tolist() for name, curve in self.curves.unchecked.items()}
         weights = self.nodal.weights
         if weights is not None and self.nodal.stored is not None:
@@ -120,7 +139,12 @@ class Solution:
 
     @classmethod
     def read_xdmf(cls, path: PathLike, comm: Comm = WORLD) -> Self:
-        """What `write_xdmf` or a run wrote, on any ranks; after a kill, the times saved."""
+        """Read a solution that `write_xdmf` or a run wrote to `path`.
+
+        `comm` may have any number of ranks. If the run was killed, the result has the times that
+        were saved until then.
+        """
+        # Check the file first, in a block that does not communicate, so that all ranks fail alike.
         with together(comm), hdf5.opened(data_path(Path(path)), SERIES) as (file, _):
             if "u" not in file or not file["complete"][0]:
                 raise InputError(f"{path} holds no saved time of a field u.")
@@ -128,19 +152,21 @@ class Solution:
             space = hdf5.read_mesh(file, about, comm)
             rows = hdf5.rows_of_nodes(file, space, space.cell_ids)
             times = file["times"][: file["complete"][0]]
+            open_cells = weights = None
+            if "open" in file:
+                open_cells = hdf5.pick(file["open"], space.cell_ids) > 0
+            if "weights" in file:
+                weights = hdf5.pick(file["weights"], rows[: space.owned])
+            curves = Curves(about.get("curves", {}), about.get("unbounded", ()))
             return cls(
                 space,
                 times,
                 np.array([hdf5.pick(file[f"u/{k}"], rows) for k in range(len(times))]),
-                open_cells=hdf5.pick(file["open"], space.cell_ids) > 0 if "open" in file else None,
-                weights=hdf5.pick(file["weights"], rows[: space.owned])
-                if "weights" in file
-                else None,
+                open_cells=open_cells,
+                weights=weights,
                 info=about.get("info"),
                 stored=StoreValues.read(file, len(times), rows, space.owned),
-                curves=Curves(about.get("curves", {}), about.get("unbounded", ())).select(
-                    range(len(times))
-                ),
+                curves=curves.select(range(len(times))),
             )
 
     def to_pyvista(self, t: float | None = None) -> Any:
@@ -148,9 +174,10 @@ class Solution:
         import pyvista
 
         space, values = self.nodal.space, self.nodal.values[self.nodal.index(t)]
-        if space.degree > 2:
-            finer, space = self.at(t), Space.on(self.mesh, 2)
-            (function := fem.Function(space.V)).interpolate(finer)
+        if space.degree > 2:  # We have VTK's node order only up to degree 2.
+            space = Space.on(self.mesh, 2)
+            function = fem.Function(space.V)
+            function.interpolate(self.at(t))
             values = function.x.array
         kind = space.geometry.kind
         cells = space.dofmap[:, reference.vtk_order(kind, space.degree)]
@@ -164,9 +191,9 @@ class Solution:
         return grid
 
     def plot(self, t: float | None = None, path: PathLike | None = None) -> None:
-        """Show u(t) with PyVista, or save the picture to `path`.
+        """Show u(t) in a PyVista window, or save the picture to `path`.
 
-        Without a display it is saved as u.png; without OpenGL, Matplotlib draws it.
+        Without a display and a `path`, it is saved as u.png. Without OpenGL, Matplotlib draws it.
         """
         index = self.nodal.index(t)
         pictures.plot(
@@ -194,7 +221,7 @@ class Solution:
 
 
 def at_times(solution: Solution, times: Array) -> Solution:
-    """The same field at some of its times."""
+    """The solution at some of its saved times."""
     nodal = solution.nodal
     which = [nodal.index(t) for t in times]
     if which == list(range(len(solution.times))):

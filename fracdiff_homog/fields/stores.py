@@ -1,4 +1,4 @@
-"""What the stores of the model with memory hold."""
+"""The values in the stores of the model with memory, the slow pores of a dual-porosity model."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,13 +12,17 @@ from . import hdf5
 @dataclass(frozen=True)
 class StoreValues:
     values: Array
-    """v_k, of shape (times, stores, nodes)."""
+    """The value v_k in each store k, of shape (times, stores, nodes)."""
     weights: Array
-    """The capacity of each store at each owned node."""
+    """The lumped capacity β_k of each store at each owned node."""
 
     @classmethod
     def read(cls, file: Any, times: int, rows: Array, owned: int) -> Self | None:
-        """From a time series, in which this rank's nodes have these `rows`."""
+        """Read them from an open time series, or return None if it has no stores.
+
+        `rows` are the positions of this rank's nodes in the file, and the first `owned` are its
+        own.
+        """
         if "store_weights" not in file:
             return None
 
@@ -30,5 +34,5 @@ class StoreValues:
 
     @property
     def amounts(self) -> Array:
-        """This rank's part of Σ ∫ β_k v_k, for each time."""
+        """This rank's part of the mass in the stores, Σ_k ∫ β_k v_k dx, for each time."""
         return np.einsum("tkn,kn->t", self.values[:, :, : self.weights.shape[1]], self.weights)

@@ -1,4 +1,4 @@
-"""XDMF time series that ParaView and VTK play, and that stay readable while they grow."""
+"""XDMF files for ParaView and VTK. A time series stays readable while it is being written."""
 
 import hashlib
 import re
@@ -19,9 +19,13 @@ from . import hdf5
 
 SERIES = "time series"
 
+# Up to this many times, the XML is rewritten after each. Rewriting takes longer as it grows, so
+# after that it is done at most once a second.
+_ALWAYS_LISTED = 100
+
 
 def data_path(path: Path) -> Path:
-    """The HDF5 file beside an XDMF file. XDMF readers trip over all but plain names."""
+    """The HDF5 file beside an XDMF file. Its name is plain ASCII, as XDMF readers require."""
     plain = re.sub(r"[^A-Za-z0-9_.-]", "_", path.stem)
     if plain != path.stem:
         plain += "-" + hashlib.sha256(path.stem.encode(errors="replace")).hexdigest()[:8]
@@ -41,17 +45,15 @@ def _item(parent: ET.Element, file: hdf5.DataFile, dataset: str) -> None:
 
 
 def add_field(grid: ET.Element, file: hdf5.DataFile, name: str, dataset: str, on: str) -> None:
-    """`on` is "Node" or "Cell"."""
+    """Show a dataset as the field `name` of a grid. `on` is "Node" or "Cell"."""
     shape = file.layout[dataset][0]
     kind = "Vector" if len(shape) in (2, 4) else "Scalar"
     _item(ET.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=on), file, dataset)
 
 
 def mesh_grid(file: hdf5.DataFile, space: Space) -> ET.Element:
-    grid, (cells, nodes) = (
-        ET.Element("Grid", Name="mesh", GridType="Uniform"),
-        file.layout["cells"][0],
-    )
+    grid = ET.Element("Grid", Name="mesh", GridType="Uniform")
+    cells, nodes = file.layout["cells"][0]
     topology = ET.SubElement(
         grid,
         "Topology",
@@ -85,11 +87,15 @@ def write_xml(path: Path, grid: ET.Element) -> None:
 
 
 class SeriesWriter:
-    """Writes one field at each of `times`, as they come. Collective.
+    """Writes a field at each of `times`, as the values arrive. Collective.
 
-    The field is `u` on the nodes, or `flux` on the cells. The XML lists only the times that are
-    complete, and is replaced atomically. `saved` are the values known at the start. If
-    `weights` has several rows, u is followed by as many more layers, which ParaView is not shown.
+    The field is `u` on the nodes, or with `flux` a vector on the cells. `saved` has the values that
+    are known at the start, and `append` adds the others. The XML lists only the times that are
+    complete, and is replaced atomically.
+
+    If `weights` has several rows, those after the first belong to the stores of the model with
+    memory. Each array of values then has u followed by the stores, which are saved but not listed
+    in the XML.
     """
 
     def __init__(
@@ -106,7 +112,7 @@ class SeriesWriter:
     ) -> None:
         self._path, self._space, self._times = path, space, [float(t) for t in times]
         self._name, self._on = ("flux", "Cell") if flux else ("u", "Node")
-        self._count, self._listed_at = 0, 0.0
+        self._count, self._xml_written_at = 0, 0.0
         stores: list[Array] = []
         layout = hdf5.mesh_layout(space)
         cells = layout["cell_ids"][0]
@@ -133,19 +139,19 @@ class SeriesWriter:
         for row, values in enumerate(stores):
             self._file.write("store_weights", values, row)
         for values in saved:
-            self._store(values)
-        # The list first: when a run resumes, it is true of the old data file as well as the new.
-        self._list()
+            self._write_values(values)
+        # Write the XML before replacing the data file. When a run resumes, the new XML also
+        # fits the old data, so a kill between the two steps leaves a readable pair.
+        self._update_xml()
         self._file.publish()
 
     def append(self, values: Array) -> None:
-        self._store(values)
-        # Listing costs as much as the list is long, so a long one is renewed once a second.
-        overdue = self._space.comm.bcast(time.monotonic() - self._listed_at > 1)
-        if self._count <= 100 or self._count == len(self._times) or overdue:
-            self._list()
+        self._write_values(values)
+        overdue = self._space.comm.bcast(time.monotonic() - self._xml_written_at > 1)
+        if self._count <= _ALWAYS_LISTED or self._count == len(self._times) or overdue:
+            self._update_xml()
 
-    def _store(self, values: Array) -> None:
+    def _write_values(self, values: Array) -> None:
         owned = values if self._on == "Cell" else values[: self._space.owned]
         self._file.write(f"{self._name}/{self._count}", owned)
         for row in range(self._stores):
@@ -154,11 +160,11 @@ class SeriesWriter:
         self._count += 1
         self._file.write_shared("complete", np.array([self._count]))
 
-    def _list(self) -> None:
-        on_root(self._space.comm, self._write_list)
-        self._listed_at = time.monotonic()
+    def _update_xml(self) -> None:
+        on_root(self._space.comm, self._write_xml)
+        self._xml_written_at = time.monotonic()
 
-    def _write_list(self) -> None:
+    def _write_xml(self) -> None:
         if not self._count:
             self._path.unlink(missing_ok=True)
             return

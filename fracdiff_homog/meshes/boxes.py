@@ -8,11 +8,12 @@ from ..plumbing.types import Array
 from . import reference
 from .data import MeshData
 
+# How many children each box of a `BoxTree` has.
 _BRANCHES = 4
 
 
 class TensorGrid:
-    """Cells that fill some or all of the slots between the node positions along each axis."""
+    """A mesh of boxes on a tensor grid. A slot is a position in the grid, and may have no cell."""
 
     def __init__(self, axes: list[Array], slots: list[Array]) -> None:
         self._axes, self._shape = axes, tuple(len(axis) - 1 for axis in axes)
@@ -22,13 +23,13 @@ class TensorGrid:
 
     @classmethod
     def of(cls, mesh: MeshData, low: Array, high: Array) -> Self | None:
-        """The grid of a mesh with straight sides, if it is one."""
+        """The grid that affine cells with these bounding boxes form, if they form one."""
         if reference.is_simplex(mesh.kind) or not len(mesh.cells):
             return None
         is_corner = np.zeros(len(mesh.points), dtype=bool)
         is_corner[mesh.corners] = True
         axes = [np.unique(x) for x in mesh.points[is_corner].T]
-        # By the middles, as the nodes between the corners may stand out by a rounding error.
+        # Place each cell by its centre, since its bounding box may be too large by rounding.
         slots = [np.searchsorted(axis, x) - 1 for axis, x in zip(axes, (low + high).T / 2)]
         for i, (axis, slot) in enumerate(zip(axes, slots)):
             x = mesh.points[mesh.corners, i]
@@ -45,7 +46,10 @@ class TensorGrid:
 
 
 class BoxTree:
-    """Boxes around runs of boxes, level upon level. `order` lists neighbours near each other."""
+    """A bounding volume hierarchy: each box encloses a few consecutive boxes of the level below.
+
+    `order` must sort the boxes so that neighbours in space are close in the list.
+    """
 
     def __init__(self, low: Array, high: Array, order: Array) -> None:
         self._order, self._levels = order, [(low[order], high[order])]

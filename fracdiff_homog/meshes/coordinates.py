@@ -1,4 +1,4 @@
-"""Cartesian coordinates, and those in which x1 is a radius."""
+"""The coordinate systems: Cartesian, and cylindrical or spherical with x1 as the radius."""
 
 from ..exceptions import InputError
 from ..plumbing import checks
@@ -9,6 +9,7 @@ DIMENSIONS = {CARTESIAN: (1, 2, 3), CYLINDRICAL: (1, 2), SPHERICAL: (1,)}
 
 
 def checked_coordinates(coordinates: str, bounds: Array) -> str:
+    """The name of a coordinate system, if it suits a domain with these corners."""
     if bounds.shape[1] not in DIMENSIONS[checks.choice("coordinates", coordinates, DIMENSIONS)]:
         sizes = "[R]" if coordinates == SPHERICAL else "[R] or [R, height]"
         raise InputError(

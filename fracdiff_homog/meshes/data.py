@@ -1,4 +1,4 @@
-"""A mesh as plain arrays, with its geometry."""
+"""Meshes as plain arrays, with their geometry: unstructured ones, and grids of boxes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -25,7 +25,7 @@ class MeshData:
     points: Array
     """Shape (nodes, dim)."""
     cells: Array
-    """Each cell's nodes in Basix's order: its vertices come first."""
+    """Each cell's nodes in Basix's order, in which the vertices come first."""
     sides: Mapping[str, Array] = field(default_factory=dict)
     """Named parts of the boundary, as masks of shape (cells, facets of a cell)."""
 
@@ -52,7 +52,7 @@ class MeshData:
         return np.concatenate([np.empty((0, self.dim)), *parts])
 
     def map(self, reference_points: Array, cells: slice | Array = slice(None)) -> Array:
-        """The images of the same reference points in each cell: (cells × points, dim)."""
+        """Map the same reference points into each cell. The shape is (cells × points, dim)."""
         nodes = self.points.take(self.cells[cells], axis=0)
         return (reference.basis(self.element, reference_points) @ nodes).reshape(-1, self.dim)
 
@@ -91,10 +91,13 @@ class MeshData:
 
     @cached_property
     def node_keys(self) -> Array:
-        """Random 64-bit numbers. Their sum identifies a set of nodes, in any order."""
+        """A random 64-bit key for each node. The sum of keys is a hash of an unordered set of
+        nodes.
+        """
         return np.random.default_rng(0).integers(2**64, size=len(self.points), dtype=np.uint64)
 
     def facet_keys(self) -> Array:
+        """A hash of each facet of each cell. Two cells that share a facet have the same for it."""
         return self.node_keys[self.corners][:, reference.facet_vertices(self.kind)].sum(axis=2)
 
     def exterior(self) -> Array:
@@ -104,7 +107,7 @@ class MeshData:
         return (counts[index] == 1).reshape(keys.shape)
 
     def subset(self, keep: Array | slice) -> Self:
-        """These cells, and only the nodes that they use."""
+        """The mesh of the cells in `keep`, without the nodes that they do not use."""
         cells = self.cells[keep]
         used, renumbered = np.unique(cells.ravel(), return_inverse=True)
         sides = {name: mask[keep] for name, mask in self.sides.items()}
@@ -114,7 +117,7 @@ class MeshData:
 
 
 def grid_cells(shape: Sequence[int], which: Array) -> Array:
-    """The nodes of some cells of a grid of `shape` cells. Both are numbered in C order."""
+    """The nodes of the cells `which`, in a grid of `shape` cells. All are numbered in C order."""
     nodes = tuple(count + 1 for count in shape)
     first = np.ravel_multi_index(np.unravel_index(which, shape), nodes)
     corners = reference.vertices(reference.BOX_KINDS[len(shape)]).astype(int)
@@ -146,20 +149,25 @@ def uniform_grid(size: Sequence[float] | Array, shape: Sequence[int]) -> MeshDat
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """The block of cells that a grid repeats. It is the same on any number of ranks."""
+    """A block of cells that spans whole periods of a medium, and that a uniform grid repeats.
+
+    Whatever is computed on the block holds for every copy. It is the same on any number of ranks.
+    """
 
     mesh: MeshData
     source_cells: Array
-    """For each of this rank's cells, the cell of the block that it repeats."""
+    """For each of this rank's cells, the cell of the block of which it is a copy."""
 
     def spread(self, values: Array, cells: slice) -> Array:
-        """From values at some points in each cell of the block, those in a run of cells."""
+        """Copy values at the block's quadrature points to the same points in these cells."""
         by_cell = values.reshape(len(self.mesh.cells), -1, *values.shape[1:])
         return by_cell.take(self.source_cells[cells], axis=0).reshape(-1, *values.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
 class UniformGrid:
+    """A grid of `shape` equal boxes, with its lower corner and its side lengths."""
+
     lower: Array
     size: Array
     shape: tuple[int, ...]
@@ -178,10 +186,11 @@ class UniformGrid:
         return self.size / self.shape
 
     def tile(self, lengths: Array, cell_ids: Array, most: int) -> Tile | None:
-        """The first block that spans whole periods of these lengths, unless it has over `most`
-        cells. `cell_ids` number this rank's cells in C order.
+        """The smallest block at the lower corner that spans whole periods of these `lengths`.
+
+        None if it has more than `most` cells. `cell_ids` number this rank's cells in C order.
         """
-        counts = np.array([*map(_repeat, self.widths / lengths, self.shape)])
+        counts = np.array([*map(_cells_in_repeat, self.widths / lengths, self.shape)])
         if counts.prod() > most:
             return None
         block = uniform_grid(counts * self.widths, counts.tolist())
@@ -191,8 +200,8 @@ class UniformGrid:
         return Tile(MeshData(block.element, self.lower + block.points, block.cells), source_cells)
 
 
-def _repeat(periods_a_cell: float, count: int) -> int:
-    """The fewest cells that span whole periods; all `count` if none do."""
-    periods = periods_a_cell * np.arange(1, count + 1)
+def _cells_in_repeat(periods_per_cell: float, count: int) -> int:
+    """The fewest cells along an axis that span whole periods, or all `count` if none do."""
+    periods = periods_per_cell * np.arange(1, count + 1)
     whole = np.abs(periods - np.rint(periods)) <= _ROUNDING * periods
     return int(whole.argmax()) + 1 if whole.any() else count

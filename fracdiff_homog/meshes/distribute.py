@@ -1,4 +1,7 @@
-"""DOLFINx meshes from arrays, partitioned by position: far quicker than by graph."""
+"""Distributed DOLFINx spaces from arrays.
+
+Cells go to ranks by their position, which is far faster than a graph partitioner.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,11 +21,12 @@ from .data import MeshData, UniformGrid, grid_cells, grid_points
 from .lifetime import group_of
 from .space import Space
 
+# The spaces on grids that are still in use, by node positions, degree and group of ranks.
 _box_spaces: WeakValueDictionary[tuple[Any, ...], Space] = WeakValueDictionary()
 
 
 def from_blocks(comm: Comm, element: Any, cells: Array, points: Array, ranks: Array) -> Any:
-    """A mesh from each rank's consecutive block of the cells and of the points."""
+    """A mesh from each rank's consecutive block of cells and points. Cell i goes to ranks[i]."""
     shape = (points.shape[1],)
     geometry = reference.ufl_lagrange(element.cell_type.name, element.degree, shape)
     cells, points = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(points, float)
@@ -32,14 +36,14 @@ def from_blocks(comm: Comm, element: Any, cells: Array, points: Array, ranks: Ar
 def space_from_blocks(
     comm: Comm, element: Any, cells: Array, points: Array, ranks: Array, degree: int
 ) -> Space:
-    """The space on that mesh. It keeps the blocks, to make the mesh again."""
-    comm = group_of(comm).comm  # The user may free their own.
+    """The space on the mesh of `from_blocks`. It keeps the arrays, to rebuild the mesh later."""
+    comm = group_of(comm).comm  # Keep our duplicate, since the user may free theirs.
     blocks = cells.copy(), points.copy(), ranks.astype(np.int32)
     return Space.made_by(lambda: from_blocks(comm, element, *blocks), degree)
 
 
 def distribute(mesh: MeshData, degree: int, comm: Comm) -> Space:
-    """The space on a mesh that every rank holds whole."""
+    """The distributed space on a mesh of which every rank holds a full copy."""
     ranks = np.zeros(len(mesh.cells), dtype=int)
     _bisect(mesh.centres, np.arange(len(mesh.cells)), range(comm.size), ranks)
     mine, points = share(len(mesh.cells), comm), mesh.points[share(len(mesh.points), comm)]
@@ -47,7 +51,7 @@ def distribute(mesh: MeshData, degree: int, comm: Comm) -> Space:
 
 
 def _bisect(centres: Array, cells: Array, ranks: range, result: Array) -> None:
-    """Recursive coordinate bisection."""
+    """Assign `cells` to `ranks` by recursive coordinate bisection, writing into `result`."""
     if len(ranks) == 1 or len(cells) <= 1:
         result[cells] = ranks[0]
         return
@@ -92,6 +96,7 @@ def _grid_mesh(axes: Sequence[Array], comm: Comm) -> Any:
     if comm.size == 1:
         domain = ufl.Mesh(reference.ufl_lagrange(kind, 1, (len(shape),)))
         return compat.create_ordered_mesh(comm, corners, points, domain)
+    # Cut the grid into one block for each rank, with the most cuts along the longest axes.
     blocks = np.empty(len(shape), dtype=int)
     blocks[np.argsort(np.negative(shape), kind="stable")] = MPI.Compute_dims(comm.size, len(shape))
     block = [i * b // n for i, b, n in zip(np.unravel_index(cells, shape), blocks, shape)]

@@ -1,4 +1,7 @@
-"""Parts of a boundary, as masks of shape (cells, facets of a cell): their nodes and integrals."""
+"""Parts of a boundary, with their nodes and integrals.
+
+A part is a mask of shape (cells, facets of a cell).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,7 +45,7 @@ def facet_numbers(space: Space) -> Array:
 
 
 def exterior(space: Space) -> Array:
-    """The whole boundary. Collective."""
+    """The mask of the whole boundary. Collective."""
     from dolfinx import la, mesh
 
     numbers = facet_numbers(space)
@@ -71,8 +74,9 @@ class FacetRule:
 
     points: Array
     ds: Array
+    """The weight of each point, which includes the surface element."""
     nodes: Array
-    """Those of each point's cell."""
+    """For each point, the nodes of the cell that it lies in."""
     values: Array
     """φ_i at each point, for those nodes."""
     size: int
@@ -87,20 +91,23 @@ class FacetRule:
 
     @property
     def squares(self) -> Array:
-        """∫ φ_i² ds."""
+        """∫ φ_i² ds for each of this rank's nodes: the diagonal of the boundary mass matrix."""
         shares = self.values**2 * self.ds[:, None]
         return np.bincount(self.nodes.ravel(), shares.ravel(), minlength=self.size)
 
     @classmethod
     def on(cls, space: Space, mask: Array, coordinates: str = CARTESIAN) -> "FacetRule":
+        """The rule on the facets in `mask`."""
         mesh, corners = space.geometry, reference.facet_vertices(space.geometry.kind)
         places, weights = np.zeros((1, 0)), np.ones(1)
         if space.dim > 1:
             places, weights = reference.gauss(_FACET_KINDS[corners.shape[1]], 2 * space.degree + 2)
         points, areas, nodes, values = [], [], [], []
         for facet, vertices in enumerate(reference.vertices(mesh.kind)[corners]):
-            cells, tangents = np.flatnonzero(mask[:, facet]), vertices[1 : space.dim] - vertices[0]
+            cells = np.flatnonzero(mask[:, facet])
+            tangents = vertices[1 : space.dim] - vertices[0]
             inside = vertices[0] + places @ tangents
+            # The surface element is √det(SᵀS), where the columns of S are the mapped tangents.
             spans = mesh.jacobians(inside, cells) @ tangents.T
             ds = weights * np.sqrt(np.linalg.det(spans.transpose(0, 1, 3, 2) @ spans))
             nodes.append(space.dofmap[cells].repeat(len(inside), axis=0))

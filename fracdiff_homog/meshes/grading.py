@@ -1,4 +1,4 @@
-"""One axis of a grid: nodes on given planes, and elements that shrink toward given fronts."""
+"""One axis of a graded grid: nodes on given planes, and elements that shrink toward fronts."""
 
 from dataclasses import dataclass
 
@@ -7,16 +7,19 @@ import numpy as np
 from ..plumbing.types import Array
 from .features import distinct
 
-# As shares of the axis: the least size of an element at a front, and the least gap between planes.
-_THINNEST, _SAME_PLANE = 1e-6, 1e-8
+# No element at a front is thinner than this fraction of the axis.
+_THINNEST = 1e-6
+# Planes that are closer than this fraction of the axis count as one.
+_SAME_PLANE = 1e-8
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A coarse division of an interval. Level k splits each of its elements into k.
+    """A family of graded divisions of an interval, as a piecewise linear map from s to x.
 
-    It is a map from s, which counts elements, to x. So the levels are one family, on which the
-    error falls at the order of the elements.
+    The coarsest division has its nodes at whole s, and level k at multiples of 1/k. All levels come
+    from one map, so their errors fall at the order of the elements, as Richardson extrapolation
+    needs.
     """
 
     x: Array
@@ -26,13 +29,15 @@ class Axis:
     def graded(
         cls, low: float, high: float, width: float, planes: Array, fronts: Array, growth: float
     ) -> "Axis":
-        """Elements at most `width` wide, and at most size + growth · distance for each front.
+        """The axis from `low` to `high`, with a node on each of `planes`.
 
-        `fronts` has the rows (position, size below, size above). Each of `planes` gets a node.
+        `fronts` has rows (position, element size just below it, size just above it). An element is
+        at most `width` wide, and at most size + `growth` · distance for each front.
         """
         gap = _SAME_PLANE * max(high - low, abs(low), abs(high))
         inner = distinct(planes[(planes > low + gap) & (planes < high - gap)], gap)
         stops = np.r_[low, inner, high]
+        # One row for each side of each front: its position, the direction ±1, and the size there.
         halves = np.reshape(
             [(at, side, size) for at, *sizes in fronts for side, size in zip((-1, 1), sizes)],
             (-1, 3),
@@ -40,7 +45,8 @@ class Axis:
         place, sign, size = halves[halves[:, 2] < width].T
         size = np.maximum(size, gap * (_THINNEST / _SAME_PLANE))
 
-        # dx/ds is the least of the sizes; it is integrated over steps on which it changes little.
+        # The element size h(x) is the smallest that any front asks for, and s = ∫ dx / h. The
+        # midpoint rule takes steps over which h grows by at most 1/16.
         x = [stops]
         for at, side, least in zip(place, sign, size):
             steps = np.arange(np.log(max(width / least, 1.0)) * 16 + 1) / 16
@@ -52,17 +58,18 @@ class Axis:
             np.minimum(sizes, least + growth * distance, out=sizes, where=distance >= 0)
         s = np.r_[0, np.cumsum(np.diff(nodes) / sizes)]
 
-        # Stretch s so that a whole number of elements lies between each two stops.
+        # Stretch s so that a whole number of elements lies between any two planes.
         at_stops = s[np.searchsorted(nodes, stops)]
         whole = np.maximum(np.ceil(np.diff(at_stops) - 1e-3), 1)
         return cls(nodes, np.array(np.interp(s, at_stops, np.r_[0, np.cumsum(whole)])))
 
     @property
     def count(self) -> int:
+        """The number of elements at level 1."""
         return round(self.s[-1])
 
     def nodes(self, level: int) -> Array:
         found = np.interp(np.arange(self.count * level + 1) / level, self.s, self.x)
         even = np.linspace(self.x[0], self.x[-1], len(found))
-        # An even grid to the bit, so that it is shared with others of its size.
+        # Make a uniform grid exactly uniform, so that equal grids share one cached space.
         return even if np.abs(found - even).max() < 1e-9 * (even[1] - even[0]) else found

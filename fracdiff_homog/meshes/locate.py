@@ -1,4 +1,4 @@
-"""Which cell holds a point, for many points at once."""
+"""Point location: which cell holds each of many points."""
 
 from functools import cached_property
 
@@ -16,15 +16,20 @@ INSIDE = 1e-9
 ROUNDING = 16 * np.finfo(float).eps
 """How far rounding may have moved a coordinate, relative to its size."""
 
+# How many cells with near centres are tried before the tree of bounding boxes is searched.
+_NEAREST_CENTRES = 8
+# Newton's method needs a few steps in a cell that holds the point. Elsewhere it may not converge.
+_NEWTON_STEPS = 30
+
 Found = tuple[Array, Array, Array]
-"""For each point: a cell, the reference point in it, and the distance to that point."""
+"""For each point: its cell, its reference coordinates there, and its distance from that cell."""
 
 
 class Locator:
-    """Exact on cells of any size and shape: the search ends only at a cell that holds the point.
+    """Locates points in a mesh whose cells may have any size and shape.
 
-    A tensor grid is bisected along each axis. On other meshes the cells with the nearest centres
-    are tried first, and then all whose bounding boxes are near enough.
+    A tensor grid is searched by bisection along each axis. On other meshes the cells with the
+    nearest centres are tried first, and then all cells whose bounding boxes are near enough.
     """
 
     def __init__(self, mesh: MeshData) -> None:
@@ -37,6 +42,7 @@ class Locator:
             nodes = mesh.points[mesh.cells[part].T]
             low, high, offsets = nodes.min(axis=0), nodes.max(axis=0), nodes - nodes[0]
             self._jacobians[part] = jacobians = np.tensordot(offsets, slopes, (0, 0))
+            # How far the nodes lie from where an affine map would put them.
             bends = np.abs(offsets - np.tensordot(mesh.element.points, jacobians, (1, 2)))
             bend = bends.max(axis=0)
             straight = bend <= 1e-12 * (high - low) + ROUNDING * np.maximum(high, -low)
@@ -49,7 +55,7 @@ class Locator:
         self.reach = float(np.linalg.norm(self._high - self._low, axis=1).max(initial=0.0)) / 2
 
     def __call__(self, points: Array) -> Found:
-        """A point outside the mesh gets a near point on its boundary."""
+        """Locate the points. One outside the mesh is moved to a nearby point of the boundary."""
         if self._grid is None:
             return self._search(points)
         cells, present = self._grid.cells_at(points)
@@ -59,11 +65,11 @@ class Locator:
         return cells, places, distances
 
     def _search(self, points: Array) -> Found:
-        spans, cells = self._centres.query(points)
+        to_centres, cells = self._centres.query(points)
         places, distances = self.place(points, cells)
 
         def attempt(which: Array, tried: Array) -> None:
-            """Pairs of a point and a cell. Each point keeps its best."""
+            """Try the cell tried[k] for the point which[k]. Each point keeps its nearest cell."""
             place, distance = self.place(points[which], tried)
             order = np.lexsort((distance, which))
             best = order[np.diff(which[order], prepend=-1) > 0]
@@ -71,19 +77,22 @@ class Locator:
             which = which[best]
             cells[which], places[which], distances[which] = tried[best], place[best], distance[best]
 
-        pending = np.flatnonzero((distances > 0) & (spans < 3 * self.reach))
+        pending = np.flatnonzero((distances > 0) & (to_centres < 3 * self.reach))
         if not len(pending) or len(self.mesh.cells) == 1:
             return cells, places, distances
-        ranks = list(range(2, min(8, len(self.mesh.cells)) + 1))
-        for tried in self._centres.query(points[pending], ranks)[1].T:
+        neighbours = list(range(2, min(_NEAREST_CENTRES, len(self.mesh.cells)) + 1))
+        for tried in self._centres.query(points[pending], neighbours)[1].T:
             within = (self._low[tried] <= points[pending]) & (points[pending] <= self._high[tried])
-            hopeful = within.all(axis=1) & (distances[pending] > 0)
-            attempt(pending[hopeful], tried[hopeful])
+            candidates = within.all(axis=1) & (distances[pending] > 0)
+            attempt(pending[candidates], tried[candidates])
+        # First try every cell whose bounding box holds the point. A point that is still not found
+        # lies outside the mesh, so then try every box that is nearer than its best cell.
         for outside in (False, True):
             pending = pending[distances[pending] > 0]
             for part in chunks(len(pending), CHUNK // 32):
                 which = pending[part]
-                pairs, tried = self._boxes.near(points[which], distances[which] * outside)
+                radii = distances[which] if outside else np.zeros(len(which))
+                pairs, tried = self._boxes.near(points[which], radii)
                 for some in chunks(len(pairs), CHUNK):
                     attempt(which[pairs[some]], tried[some])
         return cells, places, distances
@@ -103,15 +112,15 @@ class Locator:
         return np.linalg.inv(self._offsets(cells).transpose(0, 2, 1) @ slopes)
 
     def place(self, points: Array, cells: Array) -> tuple[Array, Array]:
-        """Pull each point back into its cell: the reference point, and by how much that misses.
+        """The reference coordinates of each point in its given cell, and its distance from it.
 
-        Positions count from the cell's first node, so that a tiny cell loses no digits.
+        Positions are taken relative to the cell's first node, so that a tiny cell loses no digits.
         """
         targets = points - self.mesh.points[self.mesh.cells[cells, 0]]
         if self._affine:
-            free = _times(self._inverses[cells], targets)
-            places = self._clamp(free)
-            misses = _times(self._jacobians[cells], free - places)
+            unclamped = _times(self._inverses[cells], targets)
+            places = self._clamp(unclamped)
+            misses = _times(self._jacobians[cells], unclamped - places)
         else:
             places, misses = self._newton(targets, cells)
         sizes = np.maximum(self._high[cells], -self._low[cells])
@@ -119,7 +128,10 @@ class Locator:
         return places, np.linalg.norm(misses, axis=1)
 
     def _newton(self, targets: Array, cells: Array) -> tuple[Array, Array]:
-        """Newton's method from the middle, staying inside the reference cell."""
+        """Invert the map of non-affine cells by Newton's method, within the reference cell.
+
+        Returns the reference coordinates and the residuals.
+        """
         middle, offsets = self.mesh.middle, self._offsets(cells)
 
         def misses(which: Array | slice) -> Array:
@@ -129,9 +141,9 @@ class Locator:
         places, moving = middle.repeat(len(cells), axis=0), np.arange(len(cells))
         if not len(cells):
             return places, targets
-        for _ in range(30):
+        for _ in range(_NEWTON_STEPS):
             old = places[moving]
-            # Slightly inside, because the Jacobian may vanish at a corner.
+            # Take the Jacobian slightly inside the cell, because it may be singular at a corner.
             inverse = self.inverse_jacobians(cells[moving], old + 1e-6 * (middle - old))
             places[moving] = self._clamp(old + _times(inverse, misses(moving)))
             moving = moving[np.abs(places[moving] - old).max(axis=1) > 1e-12]
@@ -151,7 +163,7 @@ class Locator:
 
 
 class GridLocator:
-    """The same for equal boxes that fill a box, as a rank's part of a uniform grid does."""
+    """A faster `Locator` for a box filled with equal boxes, such as a rank's part of a grid."""
 
     def __init__(self, mesh: MeshData, widths: Array) -> None:
         self._widths, self._origins = widths, mesh.points.take(mesh.cells[:, 0], axis=0)
@@ -167,14 +179,14 @@ class GridLocator:
         return cells, *self.place(points, cells)
 
     def inverse_jacobians(self, cells: Array, places: Array) -> Array:
-        """One matrix, which serves for all cells."""
+        """A single matrix, since all cells have the same Jacobian."""
         return np.diag(1 / self._widths)
 
     def place(self, points: Array, cells: Array) -> tuple[Array, Array]:
         origins = self._origins.take(cells, axis=0)
-        free = (points - origins) / self._widths
-        places = np.clip(free, 0, 1)
-        misses = (free - places) * self._widths
+        unclamped = (points - origins) / self._widths
+        places = np.clip(unclamped, 0, 1)
+        misses = (unclamped - places) * self._widths
         misses[np.abs(misses) <= ROUNDING * (np.abs(origins) + self._widths)] = 0
         return places, np.sqrt(np.einsum("ni,ni->n", misses, misses))
 

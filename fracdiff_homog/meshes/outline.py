@@ -1,4 +1,4 @@
-"""The boundary of a mesh as flat facets, and where it meets a shifted copy of itself."""
+"""The boundary of a mesh as flat facets, and where it meets its own periodic image."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +10,13 @@ import scipy
 from ..plumbing.types import Array
 from .data import MeshData
 
+# Two facets face each other if the cosine between their normals is below this: within about 25°.
+_OPPOSED = -0.9
+
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """Each array has an entry for each facet."""
+    """The boundary facets of a mesh. Each array has an entry for each facet."""
 
     cells: Array
     corners: Array
@@ -51,7 +54,7 @@ class Outline:
         return scipy.spatial.KDTree(self.centres)
 
     def twins(self, shift: Array, tolerance: float) -> tuple[Array, Array]:
-        """The facets that the shift takes onto another, corner for corner, and those others."""
+        """The pairs of facets whose corners coincide when the first is moved by `shift`."""
         distances, others = self._tree.query(self.centres + shift, distance_upper_bound=tolerance)
         ours = np.flatnonzero(np.isfinite(distances))
         theirs = others[ours]
@@ -61,8 +64,11 @@ class Outline:
         return ours[same], theirs[same]
 
     def facing(self, shift: Array) -> tuple[Array, Array, Array]:
-        """The pairs of facets that the shift brings near and face to face, and the gap of each."""
-        # Each pair is found from its larger facet.
+        """The pairs of facets that lie face to face when the first is moved by `shift`.
+
+        Returns the first and the second facet of each pair, and the gap between their planes.
+        """
+        # Search from both sides, because only the larger facet's radius is sure to reach the other.
         pairs = []
         for sign in (1, -1):
             near = self._tree.query_ball_point(self.centres + sign * shift, 2 * self.radii)
@@ -70,41 +76,43 @@ class Outline:
             small = np.concatenate([np.empty(0), *near]).astype(int)
             pairs.append(np.column_stack([large, small])[:, ::sign])
         ours, theirs = np.unique(np.concatenate(pairs), axis=0).T
-        opposed = np.einsum("fi,fi->f", self.normals[ours], self.normals[theirs]) < -0.9
+        opposed = np.einsum("fi,fi->f", self.normals[ours], self.normals[theirs]) < _OPPOSED
         ours, theirs = ours[opposed], theirs[opposed]
         offsets = self.corners[theirs] - (self.centres[ours] + shift)[:, None]
         gaps = np.abs(np.einsum("fci,fi->fc", offsets, self.normals[ours])).max(axis=1, initial=0)
         return ours, theirs, gaps
 
     def overlaps(self, ours: Array, theirs: Array, shift: Array) -> tuple[Array, Array, Array]:
-        """What pairs of facets in one plane share, as simplices on the first of each.
+        """Where pairs of coplanar facets overlap, as segments or triangles on the facets `ours`.
 
-        Returns the pair of each simplex, its corners, and its area.
+        Returns, for each of these simplices, the index of its pair, its corners, and its area.
         """
         parts = [(np.empty(0, int), np.empty((0, len(shift), len(shift))), np.empty(0))]
+        # A quadrilateral is split into two triangles.
         pieces = [[0, 1, 3], [0, 3, 2]] if self.corners.shape[1] == 4 else [slice(None)]
         for first in (self.corners[ours][:, piece] for piece in pieces):
             for second in (self.corners[theirs][:, piece] - shift for piece in pieces):
-                parts.append(_shared(first, second))
+                parts.append(_intersections(first, second))
         pair, corners, areas = map(np.concatenate, zip(*parts))
         kept = areas > 1e-9 * np.minimum(self.areas[ours], self.areas[theirs])[pair]
         return pair[kept], corners[kept], areas[kept]
 
 
 def _area_vectors(corners: Array) -> Array:
+    """A normal of each facet, with the facet's area as its length."""
     count, dim = corners.shape[1:]
     if dim == 1:
         return np.ones((len(corners), 1))
     edges = corners[:, 1:] - corners[:, :1]
     if dim == 2:
         return edges[:, 0, ::-1] * [1, -1]
-    if count == 4:  # By the diagonals, which join the corners 0 and 3, and 1 and 2.
+    if count == 4:  # Half the cross product of the diagonals, 0–3 and 1–2 in Basix's order.
         return np.cross(edges[:, 2], edges[:, 1] - edges[:, 0]) / 2
     return np.cross(edges[:, 0], edges[:, 1]) / 2
 
 
-def _shared(first: Array, second: Array) -> tuple[Array, Array, Array]:
-    """The intersections of pairs of segments or triangles, in the coordinates of the first."""
+def _intersections(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """Intersect pairs of segments or triangles, as `Outline.overlaps` returns them."""
     origin, edges = first[:, :1], first[:, 1:] - first[:, :1]
     local = (second - origin) @ np.linalg.pinv(edges)
     if first.shape[1] == 2:
@@ -116,7 +124,11 @@ def _shared(first: Array, second: Array) -> tuple[Array, Array, Array]:
 
 
 def _clipped(triangles: Array) -> tuple[Array, Array]:
-    """Triangles cut by the sides of the reference triangle, and fanned into triangles again."""
+    """Clip triangles to the reference triangle, by the Sutherland–Hodgman algorithm.
+
+    Each polygon that results is split into a fan of triangles. Returns the index of the triangle
+    that each came from, and its corners.
+    """
     polygons, counts = triangles, np.full(len(triangles), 3)
     rows = np.arange(len(triangles))[:, None]
     for normal, offset in (([1, 0], 0), ([0, 1], 0), ([-1, -1], 1)):

@@ -1,6 +1,6 @@
-"""Coefficients given by their values at quadrature points.
+"""Quadrature in cells, and coefficients that are given by their values at its points.
 
-Forms see such a coefficient only as data, so no formula, α, ε or Δt ever needs a new compilation.
+To a form such a coefficient is only data, so a new formula, α, ε or Δt needs no new compilation.
 """
 
 import math
@@ -19,10 +19,10 @@ from .space import Space
 
 
 def gauss_degree(dim: int, degree: int) -> int:
-    """The rule for data in elements of this degree.
+    """The degree of the Gauss rule that integrates data on elements of this degree.
 
-    It has degree + 2 points a direction (3 × 3 for Q1), and degree + 1 in 3-D, where memory counts
-    and the order of convergence is the same.
+    The rule has degree + 2 points in each direction, 3 × 3 for Q1. In 3-D it has degree + 1, which
+    saves memory and keeps the order of convergence.
     """
     return 2 * degree + (0 if dim == 3 else 2)
 
@@ -49,19 +49,19 @@ class Quadrature:
         return fem.Function(self.space.derived(key, lambda V: fem.functionspace(V.mesh, element)))
 
     def batches(self) -> Iterator[tuple[slice, Array]]:
-        """Runs of cells, each with its points."""
+        """Consecutive slices of this rank's cells, each with the positions of its points."""
         for cells in chunks(self.space.cell_count, CHUNK):
             yield cells, self.space.geometry.map(self.places, cells)
 
 
 def fill(coefficient: fem.Function, cells: slice, values: Array | float) -> None:
-    """Set a coefficient at the points of a batch."""
+    """Set a coefficient's values at the points of one of `Quadrature.batches`."""
     dofmap, shape = coefficient.function_space.dofmap, coefficient.ufl_shape
     coefficient.x.array.reshape(-1, *shape)[dofmap.list[cells].ravel()] = values
 
 
 def radial_weight(coordinates: str, radius: Any) -> Any:
-    """The volume that a unit of the mesh stands for, at a radius given by NumPy or by UFL."""
+    """The weight in the volume element: 1, 2πr or 4πr². `radius` is an array or UFL."""
     if coordinates == CARTESIAN:
         return 1.0
     return 2 * math.pi * radius if coordinates == CYLINDRICAL else 4 * math.pi * radius**2

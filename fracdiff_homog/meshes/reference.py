@@ -1,4 +1,4 @@
-"""Reference elements, and how VTK, XDMF and meshio name them and order their nodes."""
+"""Reference elements: their bases, their UFL elements, and their names and node orders in files."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -14,6 +14,8 @@ BOX_KINDS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
 @dataclass(frozen=True)
 class Names:
+    """What each file format calls an element."""
+
     meshio: str
     xdmf: str
     vtk: int
@@ -32,7 +34,8 @@ NAMES = {
     ("hexahedron", 2): Names("hexahedron27", "Hexahedron_27", 29),
 }
 
-# VTK's nodes in order, a digit for each coordinate, in halves of the reference cell's side.
+# The reference coordinates of VTK's nodes, in VTK's order. Each digit is twice a coordinate, so
+# "10" is the point (0.5, 0).
 _VTK_NODES = {
     "interval": "0 2 1",
     "triangle": "00 20 02 10 11 01",
@@ -44,11 +47,13 @@ _VTK_NODES = {
 
 
 def in_halves(nodes: str) -> Array:
+    """Points from text such as "10 02", in which each digit is twice a coordinate."""
     return np.array([[int(digit) / 2 for digit in node] for node in nodes.split()])
 
 
 @cache
 def lagrange(kind: str, degree: int) -> Any:
+    """The Basix element, with equally spaced nodes."""
     return basix.create_element(
         basix.ElementFamily.P, basix.CellType[kind], degree, basix.LagrangeVariant.equispaced
     )
@@ -80,7 +85,10 @@ def gauss(kind: str, degree: int) -> tuple[Array, Array]:
 
 
 def basis(element: Any, points: Array) -> Array:
-    """φ_j at each point, shape (points, j). Exact at the nodes, so that they keep their places."""
+    """φ_j at each point, shape (points, j).
+
+    Values within rounding of 0 or 1 are made exact, so that mapping a node returns its position.
+    """
     values = element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
     nearest = np.rint(values)
     return np.where(np.abs(values - nearest) < 1e-14, nearest, values)
@@ -91,7 +99,8 @@ def basis_gradients(element: Any, points: Array) -> Array:
     return element.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0].transpose(1, 2, 0)
 
 
-# The UFL elements are cached, because making one takes longer than making a small mesh.
+# The UFL elements below are cached, because making one takes longer than making a small mesh.
+# They import UFL late, so that reading a mesh or an image does not load it.
 
 
 @cache
@@ -103,7 +112,7 @@ def ufl_lagrange(kind: str, degree: int, shape: tuple[int, ...] | None = None) -
 
 @cache
 def ufl_discontinuous(kind: str, degree: int) -> Any:
-    """With the basis functions of `ufl_lagrange`, in the same order."""
+    """Discontinuous Lagrange, with the basis functions of `ufl_lagrange` in the same order."""
     import basix.ufl
 
     return basix.ufl.element("Lagrange", kind, degree, discontinuous=True)
@@ -111,7 +120,7 @@ def ufl_discontinuous(kind: str, degree: int) -> Any:
 
 @cache
 def ufl_cellwise_constant(kind: str, shape: tuple[int, ...]) -> Any:
-    """One value on each cell."""
+    """The element with one value on each cell."""
     import basix.ufl
 
     return basix.ufl.element("DG", kind, 0, shape=shape or None)
@@ -119,6 +128,7 @@ def ufl_cellwise_constant(kind: str, shape: tuple[int, ...]) -> Any:
 
 @cache
 def ufl_at_gauss_points(kind: str, degree: int, shape: tuple[int, ...]) -> Any:
+    """The element with a value at each point of the Gauss rule of this degree."""
     import basix.ufl
 
     return basix.ufl.quadrature_element(kind, value_shape=shape, degree=degree)

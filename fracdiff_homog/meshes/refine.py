@@ -6,7 +6,8 @@ from ..plumbing.types import Array
 from . import reference
 from .data import MeshData
 
-# The children of a simplex that hold none of its corners, in halves of the reference cell's side.
+# The vertices of those children of a simplex that touch none of its corners. Each digit is twice
+# a reference coordinate.
 _INNER_CHILDREN = {
     "triangle": ["10 11 01"],
     "tetrahedron": ["100 010 001 101", "100 010 110 101", "010 001 101 011", "010 110 101 011"],
@@ -14,13 +15,14 @@ _INNER_CHILDREN = {
 
 
 def refine(mesh: MeshData) -> MeshData:
-    """Split each cell into 2^dim. The children of a cell are neighbours in the numbering."""
+    """Split each cell into 2^dim children, which get consecutive numbers."""
     corners, linear = reference.vertices(mesh.kind), reference.lagrange(mesh.kind, 1)
     children = [(corner + corners) / 2 for corner in corners]
     children += map(reference.in_halves, _INNER_CHILDREN.get(mesh.kind, []))
     nodes = np.concatenate([reference.basis(linear, mesh.element.points) @ c for c in children])
 
-    # A new node is a combination of old vertices, the same from whichever cell it is seen.
+    # Neighbouring cells must share their new nodes. A new node has the same weights on the old
+    # vertices in every cell, all multiples of 1/64, so the weighted sum of keys identifies it.
     shares = np.rint(64 * reference.basis(linear, nodes)).astype(np.uint64)
     keys = mesh.node_keys[mesh.corners] @ shares.T
     _, first, numbers = np.unique(keys.ravel(), return_index=True, return_inverse=True)

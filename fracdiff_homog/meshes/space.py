@@ -1,9 +1,9 @@
-"""A scalar Lagrange space, with what the rest of the package asks of it."""
+"""A scalar Lagrange space: its nodes and cells as arrays, ghost updates, and point evaluation."""
 
 import zlib
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -18,29 +18,42 @@ from ..plumbing.parallel import chunks
 from ..plumbing.types import Array
 from . import reference
 from .data import CHUNK, MeshData, Tile, UniformGrid
-from .lifetime import Handle, Recipe
+from .lifetime import Recipe, SpaceHandle
 from .locate import INSIDE, ROUNDING, GridLocator, Locator
+
+# A point this close to a facet, in reference coordinates, may belong to the cell across it too.
+_ON_FACET = 1e-6
+
+
+class _LocalValues(NamedTuple):
+    """What one rank finds at some points, in its own cell that is nearest to each."""
+
+    distances: Array
+    inside: Array
+    values: Array
 
 
 class Space:
     """Wraps the DOLFINx function space `V`.
 
     Arrays "on the nodes" have an entry for each of this rank's nodes, ghosts last, like a
-    Function's. Arrays "on the cells" cover the cells that this rank owns.
+    Function's. Arrays "on the cells" cover the cells that this rank owns. There are `owned` nodes
+    on this rank, `local` with the ghosts, and `size` on all ranks.
 
-    It holds plain arrays itself. Given a `recipe` for the mesh, it lets go of `V` when many newer
-    spaces have been built; asking for `V` or `mesh` then makes them again, and is collective.
+    Given a `recipe` for the mesh, it releases `V` once many newer spaces have been built (see
+    lifetime.py). Asking for `V` or `mesh` then rebuilds them, and is collective.
     """
 
     def __init__(self, V: fem.FunctionSpace, recipe: Recipe | None = None) -> None:
-        _require_double(mesh := V.mesh)
+        mesh = V.mesh
+        _require_double(mesh)
         self.dim: int = mesh.topology.dim
         if mesh.geometry.dim != self.dim:
             raise InputError(
                 f"The mesh is {self.dim}-D but lies in {mesh.geometry.dim}-D space. "
                 f"Create it with gdim={self.dim}."
             )
-        self._handle = Handle(V, recipe, partial(_require_numbering, _numbering(V)))
+        self._handle = SpaceHandle(V, recipe, partial(_require_numbering, _numbering(V)))
         self.comm = self._handle.group.comm
         self.element = V.ufl_element().basix_element
         self.degree: int = self.element.degree
@@ -63,16 +76,18 @@ class Space:
         self.cell_ids = np.array(mesh.topology.original_cell_index[: self.cell_count], np.int64)
         """Each cell's number in the input, which does not depend on the number of ranks."""
         self.grid: UniformGrid | None = None
-        """Set by the maker of a mesh whose cells are all the same box."""
+        """The grid, if all cells are equal boxes. `distribute.grid_space` sets it."""
 
     @classmethod
     def on(cls, mesh: Any, degree: int) -> "Space":
-        """The space on a mesh that cannot be made again, and so is kept."""
+        """The space on an existing DOLFINx mesh, which it keeps alive."""
         return cls.made_by(lambda: mesh, degree)
 
     @classmethod
     def made_by(cls, recipe: Recipe, degree: int) -> "Space":
-        _require_double(mesh := recipe())
+        """The space on the mesh that `recipe` makes, and can make again after a release."""
+        mesh = recipe()
+        _require_double(mesh)
         element = reference.ufl_lagrange(mesh.topology.cell_type.name, degree)
         return cls(fem.functionspace(mesh, element), recipe)
 
@@ -89,7 +104,10 @@ class Space:
         return self.V.dofmap.index_map
 
     def derived[T](self, key: Hashable, build: Callable[[fem.FunctionSpace], T]) -> T:
-        """The place to cache any DOLFINx object: `build(V)`, dropped along with V. Collective."""
+        """`build(V)`, cached under `key` and released together with V. Collective.
+
+        Cache DOLFINx objects only here, so that old results hold no communicators.
+        """
         return self._handle.derived(key, build)
 
     @cached_property
@@ -103,10 +121,11 @@ class Space:
     @cached_property
     def bounds(self) -> Array:
         """The lower and the upper corner of the whole mesh. Collective."""
-        return np.array([self._boxes[:, 0].min(axis=0), self._boxes[:, 1].max(axis=0)])
+        return np.array([self._rank_boxes[:, 0].min(axis=0), self._rank_boxes[:, 1].max(axis=0)])
 
     @cached_property
-    def _boxes(self) -> Array:
+    def _rank_boxes(self) -> Array:
+        """The bounding box of each rank's part of the mesh. Collective."""
         axes = self.geometry.points.T
         box = [[x.min(initial=np.inf) for x in axes], [x.max(initial=-np.inf) for x in axes]]
         return np.array(self.comm.allgather(box))
@@ -121,7 +140,7 @@ class Space:
         return widths
 
     def tile(self, lengths: Array) -> Tile | None:
-        """A small block that the mesh repeats with the period of these lengths, if it has one."""
+        """A small block of cells that repeats with a period of these lengths, if there is one."""
         if self.grid is None:
             return None
         return self.grid.tile(lengths, self.cell_ids, min(self.cell_total // 2, 2 * CHUNK))
@@ -137,14 +156,14 @@ class Space:
         function.x.array[:] = values
         return function
 
-    def _exchange(self) -> la.Vector:
+    def _ghosted_vector(self) -> la.Vector:
         return self.derived("exchange", lambda V: la.vector(V.dofmap.index_map))
 
     def with_ghosts(self, values: Array) -> Array:
         """An array on the nodes from its owned entries. Collective."""
         if self.comm.size == 1:
             return np.array(values[: self.owned], dtype=float)
-        vector = self._exchange()
+        vector = self._ghosted_vector()
         vector.array[: self.owned] = values[: self.owned]
         vector.scatter_forward()
         return vector.array.copy()
@@ -153,7 +172,7 @@ class Space:
         """For each node, the sum of what all ranks hold for it. Collective."""
         if self.comm.size == 1:
             return np.array(values, dtype=float)
-        vector = self._exchange()
+        vector = self._ghosted_vector()
         vector.array[:] = values
         vector.scatter_reverse(la.InsertMode.add)
         return self.with_ghosts(vector.array)
@@ -180,7 +199,11 @@ class Space:
 
     @cached_property
     def _nudge(self) -> Array:
-        """A step along no facet, far above rounding and far below any cell's width. Collective."""
+        """A tiny step that moves a point off any facet and into one cell. Collective.
+
+        It is far above rounding and far below any cell's width. Its direction is irrational, so
+        that it is parallel to no facet.
+        """
         narrowest = np.full(self.dim, np.inf)
         for part in chunks(self.cell_count, CHUNK):
             widths = np.ptp(self.geometry.points[self.geometry.corners[part].T], axis=0)
@@ -200,29 +223,37 @@ class Space:
         Points just outside take the value on the boundary; those far outside, 0.
         """
         fields, margin = np.ascontiguousarray(fields), self.widest
-        # A gradient jumps between cells, so take the same side on any number of ranks.
-        nudge, slack = self._nudge if gradient else None, self.slack
+        # A gradient jumps between cells. Nudging a point on a facet selects the same cell on any
+        # number of ranks.
+        nudge = self._nudge if gradient else None
+        slack = self.slack
         shape = (fields.shape[1], self.dim) if gradient else (fields.shape[1],)
         values, inside = np.zeros((len(points), *shape)), np.zeros(len(points), dtype=bool)
         nearest = np.full(len(points), np.inf)
         for part in chunks(len(points), 4 * CHUNK, self.comm):
+            # Send each point to the ranks whose bounding boxes are near it, and keep the answer
+            # that comes from the nearest cell.
             asked = [
                 part.start + np.flatnonzero(_within(points[part], low - margin, high + margin))
-                for low, high in self._boxes
+                for low, high in self._rank_boxes
             ]
             questions = self.comm.alltoall([points[which] for which in asked])
-            answers = [self._answer(fields, each, nudge, slack, cells) for each in questions]
+            answers = [
+                self._evaluate_locally(fields, each, nudge, slack, cells) for each in questions
+            ]
             for which, answer in zip(asked, self.comm.alltoall(answers)):
-                if answer is not None:
-                    tied = (answer[0] == nearest[which]) & answer[1]
-                    better = (answer[0] < nearest[which]) | tied
-                    for into, given in zip((nearest, inside, values), answer):
-                        into[which[better]] = given[better]
+                if answer is None:
+                    continue
+                tied = (answer.distances == nearest[which]) & answer.inside
+                better = (answer.distances < nearest[which]) | tied
+                nearest[which[better]] = answer.distances[better]
+                inside[which[better]] = answer.inside[better]
+                values[which[better]] = answer.values[better]
         return values, inside & _within(points, self.bounds[0] - slack, self.bounds[1] + slack)
 
-    def _answer(
+    def _evaluate_locally(
         self, fields: Array, points: Array, nudge: Array | None, slack: Array, mask: Array | None
-    ) -> tuple[Array, Array, Array] | None:
+    ) -> _LocalValues | None:
         if not len(points):
             return None
         cells, places, distances = self._locator(points if nudge is None else points + nudge)
@@ -231,7 +262,7 @@ class Space:
             places, misses = self._locator.place(points, cells)
         inside = misses <= np.linalg.norm(slack)
         if mask is not None:
-            inside &= self._touch(mask, points, cells, places)
+            inside &= self._in_masked_cells(mask, points, cells, places)
         nodes = self.dofmap[cells]
         starts = np.arange(len(points) + 1) * nodes.shape[1]
 
@@ -240,22 +271,31 @@ class Space:
             return scipy.sparse.csr_array(entries, shape=(len(points), self.local)) @ fields
 
         if nudge is None:
-            return distances, inside, combine(reference.basis(self.element, places))
+            return _LocalValues(distances, inside, combine(reference.basis(self.element, places)))
         slopes = reference.basis_gradients(self.element, places)
         slopes = slopes @ self._locator.inverse_jacobians(cells, places)
-        return distances, inside, np.stack([combine(s) for s in slopes.transpose(2, 0, 1)], axis=2)
+        gradients = np.stack([combine(s) for s in slopes.transpose(2, 0, 1)], axis=2)
+        return _LocalValues(distances, inside, gradients)
 
-    def _touch(self, mask: Array, points: Array, cells: Array, places: Array) -> Array:
-        """Which points lie in a cell of the mask, or on its wall though found in the next cell."""
+    def _in_masked_cells(self, mask: Array, points: Array, cells: Array, places: Array) -> Array:
+        """Which points lie in a cell of the mask, or on such a cell's boundary.
+
+        A point on a facet may have been located in the neighbour, which is outside the mask.
+        """
         touch, margins = mask[cells], np.minimum(places, 1 - places).min(axis=1)
         if reference.is_simplex(self.geometry.kind):
             margins = np.minimum(margins, 1 - places.sum(axis=1))
-        if len(doubtful := np.flatnonzero(~touch & (margins < 1e-6))) and mask.any():
-            touch[doubtful] = Locator(self.geometry.subset(mask))(points[doubtful])[2] == 0
+        on_facet = np.flatnonzero(~touch & (margins < _ON_FACET))
+        if len(on_facet) and mask.any():
+            _, _, distances = Locator(self.geometry.subset(mask))(points[on_facet])
+            touch[on_facet] = distances == 0
         return touch
 
     def gradients_at(self, places: Array) -> Callable[[Array, slice], Array]:
-        """(field, cells) ↦ its gradient at these reference points: (cells, points, dim)."""
+        """A function that gives a field's gradient at the reference points `places`.
+
+        It takes the nodal values and a slice of cells, and returns the shape (cells, points, dim).
+        """
         if self.grid is not None:
             slopes = reference.basis_gradients(self.element, places) / self.grid.widths
             matrix, shape = np.hstack(list(slopes)), (-1, len(places), self.dim)

@@ -27,49 +27,11 @@ NAMES = {
 def cell_tables(cell: Summary) -> list[Table]:
     if "profile" in cell:
         return [profile_table(cell)]
-    axes = _axes(cell["kappa_eff"])
     best, errors = _matrix(cell["estimate"]), _matrix(cell["uncertainty"])
-    relative = _relative(np.diag(errors), np.diag(best))
-    scheme = "finite volumes" if cell["scheme"] == "fv" else "finite elements"
-    labels = {
-        "reuss": "Reuss bound",
-        "lower": "lower bound (finite volumes)",
-        "upper": "upper bound (finite elements)",
-        "voigt": "Voigt bound",
-    }
-    if "lower" not in cell and "upper" not in cell:
-        labels = {"reuss": "Reuss bound", "kappa_eff": scheme, "voigt": "Voigt bound"}
-    # A bound is right to its last digit, as a bound. The elements' value is only an approximation.
-    rows = [
-        [label, *map(show_within, np.diag(_matrix(cell[key])), np.diag(errors))]
-        if key == "kappa_eff"
-        else [label, *(show(value, ".7g") for value in np.diag(_matrix(cell[key])))]
-        for key, label in labels.items()
-        if key in cell
-    ]
-
-    def tortuosities(key: str, tensor: str) -> Array:
-        """JSON has one null for "blocked" and for "not computed"."""
-        return np.where(np.diag(_matrix(cell[tensor])) == 0, math.inf, _matrix(cell[key]))
-
-    if not np.isnan(relative).all():
-        taus = tortuosities("tortuosity_estimate", "estimate")
-        rows.append(["tortuosity (estimate)", *map(_tortuosity, taus, relative)])
-    for key, tensor, name in (
-        ("tortuosity_fv", "lower", "finite volumes"),
-        ("tortuosity_fe", "kappa_eff", "finite elements"),
-    ):
-        if key in cell:
-            taus = tortuosities(key, tensor)
-            shown = [show(tau, ".5g") for tau in taus]
-            if "lower" not in cell and "upper" not in cell:
-                shown = [_show_relative(tau, share, 5) for tau, share in zip(taus, relative)]
-            rows.append([f"tortuosity ({name})", *shown])
-    tables = [tensor_table(cell), Table("Along each axis", ["", *axes], rows)]
-    if (
-        "principal_axes" in cell
-        and (np.abs(best - np.diag(np.diag(best))) > np.nan_to_num(errors)).any()
-    ):
+    rows = _bound_rows(cell) + _tortuosity_rows(cell)
+    tables = [tensor_table(cell), Table("Along each axis", ["", *_axes(best)], rows)]
+    off_diagonal = np.abs(best - np.diag(np.diag(best)))
+    if "principal_axes" in cell and (off_diagonal > np.nan_to_num(errors)).any():
         tables.append(_principal_table(best, errors))
     shares = {f"phase {name}": share for name, share in cell.get("volume_fractions", {}).items()}
     if cell["porosity"] < 1:
@@ -82,6 +44,58 @@ def cell_tables(cell: Summary) -> list[Table]:
     if "memory" in cell:
         tables.append(memory_table(cell["memory"]))
     return tables
+
+
+def _diagonal(cell: Summary, key: str) -> Array:
+    return np.diag(_matrix(cell[key]))
+
+
+def _has_bracket(cell: Summary) -> bool:
+    """Whether the schemes gave a bound on κ*, as they do for an image."""
+    return "lower" in cell or "upper" in cell
+
+
+def _bound_rows(cell: Summary) -> list[list[str]]:
+    """The diagonal of κ* from each scheme, between the Reuss and the Voigt bound."""
+
+    def bound(label: str, key: str) -> list[list[str]]:
+        if key not in cell:
+            return []
+        return [[label, *(show(value, ".7g") for value in _diagonal(cell, key))]]
+
+    if _has_bracket(cell):
+        between = bound("lower bound (finite volumes)", "lower")
+        between += bound("upper bound (finite elements)", "upper")
+    else:
+        # Unlike a bound, this value is an approximation, so it is cut to its correct digits.
+        values = map(show_within, _diagonal(cell, "kappa_eff"), _diagonal(cell, "uncertainty"))
+        between = [["finite volumes" if cell["scheme"] == "fv" else "finite elements", *values]]
+    return bound("Reuss bound", "reuss") + between + bound("Voigt bound", "voigt")
+
+
+def _tortuosity_rows(cell: Summary) -> list[list[str]]:
+    relative = _relative(_diagonal(cell, "uncertainty"), _diagonal(cell, "estimate"))
+
+    def tortuosities(key: str, tensor: str) -> Array:
+        """In JSON both ∞ and "not computed" are null. Where κ* is 0, the direction is blocked."""
+        return np.where(_diagonal(cell, tensor) == 0, math.inf, _matrix(cell[key]))
+
+    rows = []
+    if not np.isnan(relative).all():
+        taus = tortuosities("tortuosity_estimate", "estimate")
+        rows.append(["tortuosity (estimate)", *map(_tortuosity, taus, relative)])
+    for key, tensor, name in (
+        ("tortuosity_fv", "lower", "finite volumes"),
+        ("tortuosity_fe", "kappa_eff", "finite elements"),
+    ):
+        if key in cell:
+            taus = tortuosities(key, tensor)
+            if _has_bracket(cell):
+                shown = [show(tau, ".5g") for tau in taus]
+            else:
+                shown = [_show_relative(tau, share, 5) for tau, share in zip(taus, relative)]
+            rows.append([f"tortuosity ({name})", *shown])
+    return rows
 
 
 def tensor_table(cell: Summary) -> Table:
@@ -102,7 +116,8 @@ def tensor_table(cell: Summary) -> Table:
 
 def _principal_table(best: Array, errors: Array) -> Table:
     values, vectors = np.linalg.eigh(best)
-    # No eigenvalue moves by more than the error's norm, nor a vector by more than that over a gap.
+    # An eigenvalue's error is at most the norm of the tensor's error (Weyl). An eigenvector turns
+    # by about that norm over the gap to the next eigenvalue (Davis–Kahan).
     error, rows = float(np.linalg.norm(errors)), []
     for k in reversed(range(len(values))):
         gap, axis = np.abs(np.delete(values, k) - values[k]).min(), vectors[:, k]
@@ -115,7 +130,7 @@ def _principal_table(best: Array, errors: Array) -> Table:
 
 
 def _used_tensor(cell: Summary) -> list[Table]:
-    """The estimate, and the tensor that a run computes with if that reads differently."""
+    """The estimate of κ*, and also the tensor that the run used, if its digits differ."""
     if "profile" in cell:
         return [profile_table(cell)]
     used, best, errors = (_matrix(cell[key]) for key in ("kappa_eff", "estimate", "uncertainty"))
@@ -138,14 +153,16 @@ def _solution_columns(part: Summary, times: list[float], periodic: bool) -> dict
         return _in_full(norms | {"mass": part["mass"]})
     errors = _matrix(error["mass"])
     relative = _relative(errors, _matrix(part["mass"]))
-    relative[np.equal(times, 0)] = 0.1  # The mass is the data's, but the norms their projection's.
+    # At t = 0 the mass is exact, but the norms are those of the data's projection, whose error is
+    # not estimated. So show few digits of them.
+    relative[np.equal(times, 0)] = 0.1
     columns = {
         name: [_show_relative(value, share, 5) for value, share in zip(values, relative)]
         for name, values in norms.items()
     }
     columns["mass"] = [
-        show_within(mass, doubt, 5 if math.isnan(doubt) else 9)
-        for mass, doubt in zip(part["mass"], errors)
+        show_within(mass, bar, 5 if math.isnan(bar) else 9)
+        for mass, bar in zip(part["mass"], errors)
     ]
     for name, values in {"±": error["mass"], **error.get("parts", {})}.items():
         if periodic or name not in ("cell", "model"):
@@ -153,7 +170,8 @@ def _solution_columns(part: Summary, times: list[float], periodic: bool) -> dict
     return columns
 
 
-def _about_model(part: Summary, times: list[float]) -> str:
+def _model_note(part: Summary, times: list[float]) -> str:
+    """A note on when the homogenized model's own error is unknown or may be large."""
     error = part.get("error") or {}
     if error.get("parts", {}).get("model", 0) is None:
         return "Without eps nothing can be said of the model's own error, so ± leaves it out."
@@ -208,16 +226,17 @@ def _axes(tensor: Sized) -> list[str]:
 
 
 def _matrix(values: Any) -> Array:
-    """With NaN for JSON's null."""
+    """An array from JSON, with NaN for null."""
     return np.array(values, dtype=float)
 
 
 def _relative(errors: Array, values: Array) -> Array:
-    """NaN, which is unknown, where a value is 0."""
+    """The relative errors, or NaN where a value is 0."""
     return np.divide(errors, np.abs(values), out=np.full_like(errors, np.nan), where=values != 0)
 
 
 def _show_relative(value: float | None, share: float, most: int) -> str:
+    """A value in at most `most` digits, cut to those that its relative error `share` allows."""
     finite = value is not None and math.isfinite(value)
     return show_within(value, abs(value) * min(share, 1.0) if value and finite else None, most)
 
@@ -230,67 +249,86 @@ def _with_error(value: float, error: float) -> str:
 def _tortuosity(tau: float, share: float) -> str:
     if not math.isfinite(tau) or not share > 1e-5:
         return show(tau, ".5g")
-    # τ goes as 1/κ*, so its range is lopsided.
+    # τ is proportional to 1/κ*, so a large error gives an asymmetric range.
     if share > 0.3:
         return f"{tau / (1 + share):.2g} to " + (f"{tau / (1 - share):.2g}" if share < 1 else "∞")
     return _with_error(tau, tau * share / (1 - share))
 
 
 def run_tables(summary: Summary, most_rows: int) -> list[Table]:
-    times = summary["times"]
-    shown = np.unique(np.rint(np.linspace(0, len(times) - 1, most_rows)).astype(int))
-    note = "summary.json has all the times." if len(shown) < len(times) else ""
-
-    def by_time(title: str, columns: Mapping[str, list[str]]) -> Table:
-        rows = [[f"{times[k]:.6g}", *(c[k] for c in columns.values())] for k in shown]
-        return Table(title, ["t", *columns], rows, note)
-
-    tables, titles = [], {"homogenized": "Homogenized solution u0", "fine": "Fine solution u"}
-    if periodic := summary.get("microstructure", True):
-        tables += _used_tensor(summary["cell"]) if "cell" in summary else []
-    elif not summary.keys() >= titles.keys():
-        titles = dict.fromkeys(titles, "Solution u")
+    """The tables of a run. Those over time show at most `most_rows` of the times."""
+    by_time = _TimeRows(summary["times"], most_rows)
+    periodic = summary.get("microstructure", True)
+    tables = _used_tensor(summary["cell"]) if periodic and "cell" in summary else []
     for zone, cell in summary.get("cells", {}).items():
         tables += [replace(t, title=f"{t.title}: {zone}") for t in _used_tensor(cell)]
+    titles = {"homogenized": "Homogenized solution u0", "fine": "Fine solution u"}
+    has_both = all(name in summary for name in titles)
     for name, title in titles.items():
         if part := summary.get(name):
-            method = "exact in time" if part["steps"] is None else f"{part['steps']:,} steps"
-            title += f": {part['nodes']:,} nodes, {method}, {part['method']}"
-            title += ", with memory" if part.get("model") == "memory" else ""
-            table = by_time(title, _solution_columns(part, times, periodic))
-            tables.append(replace(table, note=f"{_about_model(part, times)} {note}".strip()))
-            if found := [*curves.columns(part).items()]:
-                table = by_time("Its curves", dict(found[: most_rows - 1]))
-                cut = note or len(found) >= most_rows
-                tables.append(replace(table, note="curves.csv has them all." if cut else ""))
-    if (errors := summary.get("errors")) and "first_order" not in errors:
-        norms = {"L²": errors["homogenized"]["rel_l2"], "H¹": errors["homogenized"]["rel_h1_semi"]}
-        tables.append(by_time("Relative errors of u0", _in_full(norms)))
-    elif errors:
-        columns = {
-            "l2": "L²",
-            "rel_l2": "relative",
-            "h1_semi": "H¹ semi",
-            "rel_h1_semi": "relative ",
-        }
-        first = {label: errors["first_order"][key] for key, label in columns.items()}
-        others = {
-            f"H¹ of {NAMES[k]}": errors[k]["rel_h1_semi"] for k in ("homogenized", "modified")
-        }
-        others = {"L² of u0": errors["homogenized"]["rel_l2"], **others}
-        if "corrected" in errors:
-            others["L² of corrected"] = errors["corrected"]["rel_l2"]
-            others["H¹ of corrected"] = errors["corrected"]["rel_h1_semi"]
-        others["L² of the flux"] = errors["flux"]["rel_l2"]
-        tables += [
-            by_time("Error of U1", _in_full(first)),
-            by_time("Other relative errors", _in_full(others)),
-        ]
+            heading = title if periodic or has_both else "Solution u"
+            tables += _solution_tables(heading, part, periodic, by_time)
+    if errors := summary.get("errors"):
+        tables += _error_tables(errors, by_time)
     if theorem := summary.get("theorem"):
-        keys, one = ("h1", "caputo_h_minus1", "total"), theorem["first_order"]
-        rows = [
-            [NAMES[name], *(show(norms[key]) for key in keys)] for name, norms in theorem.items()
-        ]
-        title = f"The theorem's norms, with p = {one['p']:g} and s = {one['start']:g}"
-        tables.append(Table(title, ["", "e in Lᵖ(H¹)", "∂ᵅe in Lᵖ(H⁻¹)", "sum"], rows))
+        tables.append(_theorem_table(theorem))
     return tables
+
+
+class _TimeRows:
+    """Makes tables with a row for each of at most `most` evenly chosen times."""
+
+    def __init__(self, times: list[float], most: int) -> None:
+        self.times, self.most = times, most
+        self._shown = np.unique(np.rint(np.linspace(0, len(times) - 1, most)).astype(int))
+        self.note = "summary.json has all the times." if len(self._shown) < len(times) else ""
+
+    def table(self, title: str, columns: Mapping[str, list[str]]) -> Table:
+        rows = [[f"{self.times[k]:.6g}", *(c[k] for c in columns.values())] for k in self._shown]
+        return Table(title, ["t", *columns], rows, self.note)
+
+
+def _solution_tables(title: str, part: Summary, periodic: bool, by_time: _TimeRows) -> list[Table]:
+    """One solve's norms and mass, and then its curves."""
+    method = "exact in time" if part["steps"] is None else f"{part['steps']:,} steps"
+    title += f": {part['nodes']:,} nodes, {method}, {part['method']}"
+    if part.get("model") == "memory":
+        title += ", with memory"
+    table = by_time.table(title, _solution_columns(part, by_time.times, periodic))
+    tables = [replace(table, note=f"{_model_note(part, by_time.times)} {by_time.note}".strip())]
+    if columns := list(curves.columns(part).items()):
+        table = by_time.table("Its curves", dict(columns[: by_time.most - 1]))
+        is_cut = by_time.note or len(columns) >= by_time.most
+        tables.append(replace(table, note="curves.csv has them all." if is_cut else ""))
+    return tables
+
+
+def _error_tables(errors: Summary, by_time: _TimeRows) -> list[Table]:
+    """The errors of the approximations against the fine solution."""
+    of_u0 = errors["homogenized"]
+    if "first_order" not in errors:
+        norms = {"L²": of_u0["rel_l2"], "H¹": of_u0["rel_h1_semi"]}
+        return [by_time.table("Relative errors of u0", _in_full(norms))]
+    # The trailing space keeps the two headings "relative" apart as keys.
+    labels = {"l2": "L²", "rel_l2": "relative", "h1_semi": "H¹ semi", "rel_h1_semi": "relative "}
+    of_u1 = {label: errors["first_order"][key] for key, label in labels.items()}
+    others = {
+        "L² of u0": of_u0["rel_l2"],
+        "H¹ of u0": of_u0["rel_h1_semi"],
+        "H¹ of modified U1": errors["modified"]["rel_h1_semi"],
+    }
+    if "corrected" in errors:
+        others["L² of corrected"] = errors["corrected"]["rel_l2"]
+        others["H¹ of corrected"] = errors["corrected"]["rel_h1_semi"]
+    others["L² of the flux"] = errors["flux"]["rel_l2"]
+    return [
+        by_time.table("Error of U1", _in_full(of_u1)),
+        by_time.table("Other relative errors", _in_full(others)),
+    ]
+
+
+def _theorem_table(theorem: Summary) -> Table:
+    keys, first = ("h1", "caputo_h_minus1", "total"), theorem["first_order"]
+    rows = [[NAMES[name], *(show(norms[key]) for key in keys)] for name, norms in theorem.items()]
+    title = f"The theorem's norms, with p = {first['p']:g} and s = {first['start']:g}"
+    return Table(title, ["", "e in Lᵖ(H¹)", "∂ᵅe in Lᵖ(H⁻¹)", "sum"], rows)

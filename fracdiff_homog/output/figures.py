@@ -1,7 +1,7 @@
 """Figures. Fields are sampled on a raster by all ranks, and drawn by rank 0."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,8 +21,12 @@ from . import curves
 from .folder import Folder
 from .tables import show_eps
 
-# More periods than this would only show the raster's aliasing.
+# κ(x/ε) is drawn over at most this many periods. More would show only the raster's aliasing.
 _MOST_PERIODS = 16
+
+NORM_TITLES = {"h1_semi": "H¹ seminorm", "l2": "L² norm"}
+# The rates in ε that are drawn beside the errors in each norm.
+_GUIDE_SLOPES = {"h1_semi": (0.5, 1), "l2": (1, 2)}
 
 
 @dataclass(frozen=True)
@@ -32,21 +36,29 @@ class Figure:
 
 
 def _planes(medium: Microstructure, eps: float) -> tuple[float, float]:
-    """The planes across x3 that cut the periods where the sample's own picture does."""
+    """The planes of constant x3 that slice each period as the picture of the cell does.
+
+    Returns the x3 of one of them, and their spacing.
+    """
     period = medium.period
     return pictures.CUT * period.size[-1] * period.scale(eps), period.lengths(eps)[-1]
 
 
 class Gallery:
-    """Draws figures into a folder. A figure that fails costs a warning, never a result."""
+    """Draws figures into a folder, and lists them for the report. Collective.
+
+    If a figure cannot be drawn there is a warning, and the job goes on.
+    """
 
     def __init__(self, folder: Folder) -> None:
         self._folder, self._comm = folder, folder.comm
         self.figures: list[Figure] = []
 
-    def _add(
+    def add(
         self, name: str, caption: str, rows: int, columns: int, draw: Callable[[Array], object]
     ) -> None:
+        """Add a figure with a grid of axes, which `draw` receives on rank 0."""
+
         def make(path: Path) -> bool:
             figure, axes = pictures.panels(rows, columns)
             draw(axes)
@@ -56,6 +68,8 @@ class Gallery:
         self._attempt(name, caption, make)
 
     def _attempt(self, name: str, caption: str, make: Callable[[Path], bool]) -> None:
+        """Call `make` on rank 0 with the figure's path. It returns whether it wrote the file."""
+
         def guarded() -> bool:
             try:
                 return make(path)
@@ -77,8 +91,9 @@ class Gallery:
         bounds: Array | None = None,
         name: str = "medium",
     ) -> None:
-        """κ on the sample and over the domain, and the correctors. The sample of a graded medium
-        is that at the middle.
+        """Draw κ on the cell and over the domain, and the correctors.
+
+        For a graded medium, the cell is the one at the middle of the domain.
         """
         typical = medium.frozen[0]
         box = np.array([np.zeros(medium.dim), medium.period.size])
@@ -93,14 +108,15 @@ class Gallery:
             title = f"κ(x/ε), ε = {show_eps(eps)}"
             drawn.append((wide, self._kappa(medium, wide.points, eps), title, "x", "cividis"))
         if cell is not None and cell.has_correctors:
-            chi = cell.corrector_field.typical_correctors(raster.points) + 0 * kappa[:, None]
+            chi = cell.corrector_field.typical_correctors(raster.points)
+            chi = np.where(np.isnan(kappa)[:, None], np.nan, chi)  # The solid is left grey.
             drawn += [(raster, c, f"χ{'₁₂₃'[j]}(y)", "y", "RdBu_r") for j, c in enumerate(chi.T)]
 
         def draw(axes: Array) -> None:
             for into, (where, values, title, letter, cmap) in zip(axes[0], drawn):
                 where.draw(into, values, title, letter, cmap=cmap)
 
-        self._add(name, f"The medium: {typical.description}.", 1, len(drawn), draw)
+        self.add(name, f"The medium: {typical.description}.", 1, len(drawn), draw)
         if medium.dim == 3:
             self._volume(f"{name}_3d", "kappa", box, lambda y: self._kappa(typical, y, unit))
 
@@ -114,21 +130,30 @@ class Gallery:
 
         def draw(axes: Array) -> None:
             for into, (title, values) in zip(axes[0], drawn.items()):
-                # Single precision, so that a constant shows no rounding.
+                # In single precision, rounding errors in a constant do not show as a pattern.
                 raster.draw(into, values.astype(np.float32), title, cmap="cividis")
 
-        self._add("effective", "The homogenized coefficients.", 1, len(drawn), draw)
+        self.add("effective", "The homogenized coefficients.", 1, len(drawn), draw)
 
     def _kappa(self, medium: Microstructure, x: Array, eps: float) -> Array:
-        """The size of κ; NaN in the solid."""
+        """The magnitude of κ at the points x, with NaN in the solid."""
         with together(self._comm):
             kappa = (
                 conductivity.magnitude(medium.tiled(eps).sample(x)[0]) if len(x) else np.empty(0)
             )
         return np.where(kappa > 0, kappa, np.nan)
 
-    def fields(self, name: str, caption: str, columns: Mapping[str, Solution]) -> None:
-        """A column for each field, and a row for each of up to three times."""
+    def fields(
+        self,
+        name: str,
+        caption: str,
+        columns: Mapping[str, Solution],
+        centred: Collection[str] = (),
+    ) -> None:
+        """Draw a column for each field, and a row for each of up to three times.
+
+        The fields named in `centred`, such as differences, get a colour scale with white at 0.
+        """
         first = next(iter(columns.values()))
         which = np.unique(np.rint(np.linspace(0, len(first.times) - 1, 3)).astype(int)).tolist()
         planes, problem = None, first.problem
@@ -146,7 +171,7 @@ class Gallery:
             for column, (title, raster, values) in enumerate(zip(columns, rasters, samples)):
                 for row, k in enumerate(which):
                     style: dict[str, Any] = {}
-                    if "−" in title:  # A difference: white at 0.
+                    if title in centred:
                         limit = np.abs(np.nan_to_num(values[:, row])).max() or 1.0
                         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
                     label = f"{title}, t = {first.times[k]:.4g}"
@@ -154,12 +179,13 @@ class Gallery:
             if first.nodal.space.dim > 1 and all(
                 np.array_equal(r.bounds, rasters[0].bounds) for r in rasters
             ):
-                for inner in axes[:-1].flat:  # Labels take most of a figure's time.
+                # Label only the outer axes, since labels take most of the time of drawing.
+                for inner in axes[:-1].flat:
                     inner.set(xticks=[], xlabel="")
                 for inner in axes[:, 1:].flat:
                     inner.set(yticks=[], ylabel="")
 
-        self._add(name, caption, len(which), len(columns), draw)
+        self.add(name, caption, len(which), len(columns), draw)
         if first.nodal.space.dim == 3:
             title = f"solution at t = {first.times[-1]:.4g}"
             bounds = first.nodal.space.bounds
@@ -170,11 +196,11 @@ class Gallery:
     def _volume(
         self, name: str, title: str, bounds: Array, sample: Callable[[Array], Array]
     ) -> None:
+        """Render a 3-D field with PyVista, from its values on a coarse grid."""
         size = bounds[1] - bounds[0]
         shape = np.maximum(np.rint(56 * size / size.max()), 2).astype(int)
-        values = sample(
-            bounds[0] + midpoints(size, shape.tolist())[: None if self._comm.rank == 0 else 0]
-        )
+        points = bounds[0] + midpoints(size, shape.tolist())
+        values = sample(points if self._comm.rank == 0 else points[:0])
 
         def make(path: Path) -> bool:
             import pyvista
@@ -196,7 +222,7 @@ class Gallery:
             for into, datum in zip(axes[0], data):
                 raster.draw(into, callables.sample("initial", datum, raster.points), "a(x)")
 
-        self._add("initial", "The initial data.", 1, len(data), draw)
+        self.add("initial", "The initial data.", 1, len(data), draw)
 
     def curves(self, summary: Mapping[str, Any]) -> None:
         panels = curves.panels(summary)
@@ -206,7 +232,7 @@ class Gallery:
                 curves.draw(into, panel, summary)
 
         shape = (2, 2) if len(panels) == 4 else (1, len(panels))
-        self._add("curves", "The curves against time. curves.csv has their values.", *shape, draw)
+        self.add("curves", "The curves against time. curves.csv has their values.", *shape, draw)
 
     def subvolumes(self, found: Mapping[str, Any]) -> None:
         def draw(axes: Array) -> None:
@@ -221,7 +247,7 @@ class Gallery:
             axes[0, 0].set(xlabel="voxels along a side", ylabel="κ*")
             axes[0, 0].legend(frameon=False)
 
-        self._add("subvolumes", "κ* of blocks, and its standard deviation.", 1, 1, draw)
+        self.add("subvolumes", "κ* of blocks, and its standard deviation.", 1, 1, draw)
 
     def memory(self, memory: Mapping[str, Any]) -> None:
         rates, held = np.array(memory["rates"]), np.array(memory["capacities"])
@@ -236,23 +262,27 @@ class Gallery:
 
         if len(rates):
             caption = "The stores of the cell, and the capacity that takes part at each pace."
-            self._add("memory", caption, 1, 2, draw)
+            self.add("memory", caption, 1, 2, draw)
 
     def convergence(
         self, caption: str, eps: Sequence[float], panels: Mapping[str, Mapping[str, Any]]
     ) -> None:
-        """A log-log panel for each norm, with a curve for each list of errors."""
+        """Draw errors against ε on logarithmic axes.
+
+        `panels` has a key of `NORM_TITLES` for each panel, and in it a list of errors for each
+        label.
+        """
 
         def draw(axes: Array) -> None:
             ends = np.array([max(eps), min(eps)])
-            for into, (title, lines) in zip(axes[0], panels.items()):
+            for into, (norm, lines) in zip(axes[0], panels.items()):
                 for (label, errors), marker in zip(lines.items(), itertools.cycle("os^vD")):
                     into.loglog(
                         eps, np.array(errors, dtype=float), marker + "-", label=label, markersize=4
                     )
-                # Guides of known slope, below every curve.
+                # Draw the slopes that theory suggests as guides, below all the curves.
                 values = np.array(list(lines.values()), dtype=float)
-                for k, slope in enumerate((0.5, 1, 2)[title.startswith("L") :][:2]):
+                for k, slope in enumerate(_GUIDE_SLOPES[norm]):
                     anchor = 0.5 ** (k + 1) * np.nanmin(values / np.power(eps, slope))
                     into.loglog(
                         ends, anchor * ends**slope, (":", "--")[k], color="0.55", linewidth=1
@@ -260,7 +290,7 @@ class Gallery:
                     middle = np.sqrt(ends.prod())
                     place = (middle, anchor * middle**slope)
                     into.annotate(f"slope {slope:g}", place, color="0.4", size="small", va="top")
-                into.set(xlabel="ε", title=title)
+                into.set(xlabel="ε", title=NORM_TITLES[norm])
                 into.set_xticks(eps, map(show_eps, eps))
                 into.set_xticks([], minor=True)
             axes[0, -1].axis("off")
@@ -268,4 +298,4 @@ class Gallery:
                 *axes[0, 0].get_legend_handles_labels(), loc="center left", frameon=False
             )
 
-        self._add("convergence", caption, 1, len(panels) + 1, draw)
+        self.add("convergence", caption, 1, len(panels) + 1, draw)

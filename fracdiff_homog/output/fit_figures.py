@@ -16,7 +16,7 @@ _BEST, _FICKIAN, _DATA = "C0", "C1", "0.15"
 
 def draw_fit(gallery: Gallery, sets: Sequence[FittedData]) -> None:
     with warnings.catch_warnings():
-        # A heading may be in a script that the font lacks. The caption has it in full.
+        # The font may lack the letters of a column's heading. The caption shows it correctly.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         for number, fitted in enumerate(sets, start=1):
             caption = (
@@ -24,7 +24,7 @@ def draw_fit(gallery: Gallery, sets: Sequence[FittedData]) -> None:
                 "residuals, and the forecast. Its band holds the model's true curve at 95%, if the "
                 "model is right; new data would scatter around it."
             )
-            gallery._add(f"fit_{number}", caption, 1, 3, partial(_draw, fitted))
+            gallery.add(f"fit_{number}", caption, 1, 3, partial(_draw, fitted))
 
 
 def _draw(fitted: FittedData, axes: Array) -> None:
@@ -34,13 +34,13 @@ def _draw(fitted: FittedData, axes: Array) -> None:
     dots: dict[str, Any] = {"linestyle": "", "markersize": 1 if many else 4}
 
     for k, line in enumerate(fitted.forecasts, start=1):
-        _curves(fits, data, line.at(np.flatnonzero(line.times <= data.times.max())))
-        along = _curves(forecast, data, line)
+        _plot_fits(fits, data, line.at(np.flatnonzero(line.times <= data.times.max())))
+        along = _plot_fits(forecast, data, line)
         forecast.fill_between(
             along, line.lower, line.upper, color=_BEST, alpha=0.25, linewidth=0, label="95% band"
         )
         if data.positions is not None and len(fitted.forecasts) > 1:
-            _name(forecast, data, line, along, k / (len(fitted.forecasts) + 1))
+            _label_line(forecast, data, line, along, k / (len(fitted.forecasts) + 1))
     for into in (fits, forecast):
         into.plot(x, data.values, marker="o", color="0.6" if many else _DATA, label="data", **dots)
         into.lines[-1].set_zorder(1 if many else 3)
@@ -67,14 +67,16 @@ def _draw(fitted: FittedData, axes: Array) -> None:
         into.set_ylabel(_short(label), parse_math=False)
         into.ticklabel_format(scilimits=(-3, 5))
         reach = into.dataLim.x1
-        if not data.is_profiles and 0 < np.median(x) < reach / 12:  # Else they crowd at the left.
+        # Use a logarithmic time axis if the data would crowd at the left of a linear one.
+        if not data.is_profiles and 0 < np.median(x) < reach / 12:
             into.set_xscale("log", nonpositive="mask")
             into.set_xlim(x[x > 0].min() / 2, reach * 1.3)
 
 
-def _curves(into: Any, data: Measurement, line: Forecast) -> Array:
+def _plot_fits(into: Any, data: Measurement, line: Forecast) -> Array:
+    """Plot the best fit, and the fit at α = 1 if there is one. Returns their abscissae."""
     x = _abscissa(data, line.times, line.positions)
-    # Points of a plane or a solid lie on no line.
+    # Positions in 2-D or 3-D have no order along x1, so they are not joined by a line.
     scattered = data.is_profiles and data.positions.shape[1] > 1
     into.plot(x, line.value, "_" if scattered else "-", color=_BEST, label="best fit")
     if line.fickian is not None:
@@ -82,8 +84,8 @@ def _curves(into: Any, data: Measurement, line: Forecast) -> Array:
     return x
 
 
-def _name(into: Any, data: Measurement, line: Forecast, x: Array, height: float) -> None:
-    """Say which age or place a line is of, at this share of its height."""
+def _label_line(into: Any, data: Measurement, line: Forecast, x: Array, height: float) -> None:
+    """Label a line with its time or position, at the fraction `height` of its range of values."""
     assert line.positions is not None
     value = line.times[0] / data.source.time_scale
     if not data.is_profiles:
@@ -100,7 +102,7 @@ def _name(into: Any, data: Measurement, line: Forecast, x: Array, height: float)
 
 
 def _abscissa(data: Measurement, times: Array, positions: Array | None) -> Array:
-    """In the units of the file."""
+    """The positions of a profile, or else the times, in the units of the data file."""
     if data.is_profiles and positions is not None:
         return positions[:, 0] / data.source.position_scale
     return times / data.source.time_scale

@@ -51,20 +51,20 @@ def _parameters(title: str, estimate: Summary, notes: Sequence[str] = ()) -> Tab
 
 
 def _digits(value: float, error: float) -> str:
-    """Down to the error's first digit, but with at least two."""
+    """A value down to the place of its error's first digit, but with at least two digits."""
     if not math.isfinite(value):
         return show(value)
     return _within(value, min(error, abs(value) / 10))
 
 
 def _within(value: float, error: float) -> str:
-    """100 reads better than 1.0e+02, beside a 91."""
+    """Like `show_within`, but without an exponent below 10,000: 100, not 1.0e+02."""
     text = show_within(value, error, _MOST_DIGITS)
     return f"{float(text):.0f}" if text.endswith(("e+01", "e+02", "e+03")) else text
 
 
 def _correlation(r: float) -> str:
-    """With as many places as show how near it is to ±1."""
+    """Two decimal places, or four if it is close to ±1."""
     return format(r, "z.2f" if abs(r) < 0.99 or r == 1 else ".4f")
 
 
@@ -77,7 +77,8 @@ def _forecast(title: str, fitted: FittedData, line: Summary, most_rows: int) -> 
         title += f", at {source.time} = {times[0]}"
     elif places:
         title += f", at {source.position} = {places[0]}"
-    # A band may close, as it does when all is released. The model's own error does not.
+    # The width of the band decides how many digits are shown. It may shrink to 0, as when all has
+    # been released, so the accuracy of the solves sets a floor.
     size = np.abs(fitted.data.values).max()
     with np.errstate(invalid="ignore"):
         errors = np.fmax((upper - lower) / 8, 1e-4 * size)
@@ -133,12 +134,13 @@ def forecast_csv(sets: Sequence[FittedData]) -> str:
 
 
 def _where(times: Array, positions: Array | None) -> dict[str, Array | None]:
+    """The columns t, x1, x2 and x3, with None for a coordinate that the data lack."""
     coordinates = [] if positions is None else list(positions.T)
     return {"t": times} | dict(zip(("x1", "x2", "x3"), [*coordinates, None, None, None]))
 
 
 def _stacked(blocks: Sequence[Mapping[str, Any]]) -> str:
-    """Blocks of rows, by column. A column that is None in all of them is left out."""
+    """CSV from blocks of rows, each given by columns. A column that is always None is left out."""
     names = [name for name in blocks[0] if any(block[name] is not None for block in blocks)]
 
     def rows() -> Iterator[Sequence[Any]]:

@@ -21,12 +21,12 @@ CASE_HEADER = "# The case as fracdiff-homog ran it.\n"
 CASE_NAMES = ("case.toml", "case-as-run.toml")
 STATE, SUMMARY = "state.json", "summary.json"
 COMPANIONS = "the files beside its mesh"
-"""A key of an identity that release 1.0 did not record."""
+"""A key of `Destination.identity`. Release 1.0 did not record it, so its absence is no change."""
 
 _TABLES = ("curves.csv", "study.csv", "study.tex")
 _RESULTS = (SUMMARY, "report.html", *_TABLES, *(f"{name}.xdmf" for name in SERIES))
 _DATA = tuple(f"{name}.h5" for name in SERIES)
-# Folders whose contents are ours if a state file says that we made them.
+# Subfolders for work in progress. They are deleted only if a state file shows that we made them.
 _WORK = ("checkpoints", "runs")
 
 
@@ -44,6 +44,7 @@ def to_json(document: Any) -> str:
 
 
 def read_json(path: Path) -> Any:
+    """Read a JSON file that we wrote, and check its format number."""
     try:
         document = json.loads(path.read_bytes())
         version = document["format"]
@@ -59,14 +60,14 @@ class Destination:
 
     path: Path
     identity: Mapping[str, Any]
-    """All that determines the results. Only a run with the same identity can be resumed."""
+    """Everything that determines the results. Only a run with the same identity can be resumed."""
     resume: bool = False
     overwrite: bool = False
     inputs: Sequence[Path] = ()
-    """The user's own files, which must survive."""
+    """The user's input files, which must not be overwritten."""
     case_text: str | None = None
     products: Sequence[str] = ()
-    """Files that only this kind of job writes. Otherwise these names are free for the user."""
+    """Files that only this kind of job writes. Other jobs leave files of these names alone."""
 
 
 class Folder:
@@ -85,6 +86,7 @@ class Folder:
     @classmethod
     @contextmanager
     def claim(cls, destination: Destination | None, comm: Comm) -> Iterator["Folder | None"]:
+        """Lock and prepare the destination's folder. Without a destination, yields None."""
         if destination is None:
             yield None
             return
@@ -94,6 +96,7 @@ class Folder:
             yield folder
 
     def _prepare(self, destination: Destination, held: ExitStack) -> dict[str, Any]:
+        """Lock the folder, and clear it unless the job resumes. Returns the job's state."""
         path = self.path
         if destination.resume and destination.overwrite:
             raise InputError("--resume and --overwrite contradict each other. Give one of them.")
@@ -101,8 +104,10 @@ class Folder:
             path.mkdir(parents=True, exist_ok=True)
             held.enter_context(locked(path))
             ours = {(path / name).resolve() for name in (*_RESULTS, *_DATA, *destination.products)}
-            for clash in ours.intersection(file.resolve() for file in destination.inputs):
-                raise InputError(f"The results would replace your input {clash}. Use another -o.")
+            if clashes := ours.intersection(file.resolve() for file in destination.inputs):
+                raise InputError(
+                    f"The results would replace your input {min(clashes)}. Use another -o."
+                )
             old = read_json(path / STATE) if (path / STATE).exists() else None
             if destination.resume and old is not None and self._holds_results(old):
                 new = self._state["identity"]
@@ -128,6 +133,7 @@ class Folder:
         return self._state
 
     def _holds_results(self, state: object) -> bool:
+        """Whether there is anything to lose. `state` is the folder's state file, or None."""
         if state is None:
             return any((self.path / name).exists() for name in _RESULTS + _DATA + _WORK)
         work = (file for name in _WORK for file in (self.path / name).rglob("*.*"))
@@ -151,7 +157,7 @@ class Folder:
         atomic.write_text(self.path / STATE, to_json(self._state))
 
     def _write_case(self) -> None:
-        """As case.toml, unless that is the user's own file."""
+        """Write the case as it was run, under the first name that is not a user's own file."""
         for name in CASE_NAMES:
             if not (self.path / name).exists() or is_our_case(self.path / name):
                 if self.case_text is not None:
@@ -163,6 +169,8 @@ class Folder:
         return bool(self._state["finished"])
 
     def finish(self) -> None:
+        """Mark the job as finished, and delete its checkpoints."""
+
         def close() -> None:
             self._write_state()
             shutil.rmtree(self.path / "checkpoints", ignore_errors=True)
@@ -171,7 +179,7 @@ class Folder:
         on_root(self.comm, close)
 
     def figure(self, name: str) -> Path:
-        """The path for a figure, noted so that `--overwrite` removes it."""
+        """The path for a figure. It is recorded, so that `--overwrite` can remove it."""
         self._state["figures"] = sorted({*self._state["figures"], f"{name}.png"})
         on_root(self.comm, self._write_state)
         return self.path / "figures" / f"{name}.png"
@@ -183,18 +191,20 @@ class Folder:
         return on_root(self.comm, lambda: read_json(self.path / name))
 
     def write(self, name: str, content: Any) -> None:
-        """Text, or a document as JSON."""
+        """Write text as it is, and anything else as JSON."""
         text = content if isinstance(content, str) else to_json(content)
         on_root(self.comm, lambda: atomic.write_text(self.path / name, text))
 
 
 def is_our_case(path: Path) -> bool:
+    """Whether a case file is a copy that a run wrote, rather than the user's own."""
     with suppress(OSError), path.open("rb") as file:
         return file.readline().decode(errors="replace") == CASE_HEADER
     return False
 
 
 def _changes(old: Any, new: Any, key: str = "") -> list[str]:
+    """A phrase for each key in which two nested dictionaries differ."""
     if isinstance(old, dict) and isinstance(new, dict):
         names = dict.fromkeys([*old, *new])
         return [

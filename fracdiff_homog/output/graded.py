@@ -28,8 +28,9 @@ def profile_table(cell: Mapping[str, Any]) -> Table:
     for name, column in values.items():
         columns[name] = [show_within(value, error * abs(value), 6) for value in column]
     count = len(cell["samples"]["x"])
+    problems = "problems" if count > 1 else "problem"
     note = (
-        f"{cell['medium']}. From {count} cell problem{'s' * (count > 1)}; the relative error is "
+        f"{cell['medium']}. From {count} cell {problems}; the relative error is "
         f"about {cell['interpolation_error']:.1g} from interpolating"
     )
     if cell["cell_error"] is not None and np.isfinite(cell["cell_error"]):

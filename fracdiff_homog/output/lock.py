@@ -12,14 +12,18 @@ from ..exceptions import InputError
 
 LOCK = ".fracdiff-homog.lock"
 
-# The ranks of a job that was just killed may linger for a moment.
+# Try for five seconds, since the ranks of a job that was just killed may still hold the lock.
 _TRIES, _PAUSE_SECONDS = 50, 0.1
 _UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT)
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold a regular file in `folder`, open for writing: no other lock crosses NFS clients."""
+    """Lock `folder` for the duration of the block.
+
+    The lock is on a regular file that is open for writing, the only kind that works across NFS
+    clients.
+    """
     path = folder / LOCK
     descriptor = _acquire(path)
     try:
@@ -28,12 +32,13 @@ def locked(folder: Path) -> Iterator[None]:
         if descriptor is not None:
             with suppress(OSError):
                 if _is_at(descriptor, path):
-                    path.unlink()  # While it is locked, so that it is nobody else's.
+                    # Delete it before unlocking, when it could already be another run's lock.
+                    path.unlink()
             os.close(descriptor)
 
 
 def _acquire(path: Path) -> int | None:
-    """The locked file, or None in a folder that can only be read."""
+    """The descriptor of the locked file, or None if the folder is read-only."""
     for _ in range(_TRIES):
         try:
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
@@ -56,7 +61,9 @@ def _acquire(path: Path) -> int | None:
 def _take(descriptor: int) -> bool:
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:  # Any other error is from a file system that has no locks.
+    except OSError as error:
+        # These errors mean that it is taken. Any other means that the file system has no locks,
+        # and then we go ahead without one.
         return error.errno not in (errno.EAGAIN, errno.EACCES, errno.ESTALE)
     return True
 

@@ -4,15 +4,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from .describe import NAMES, Summary
-from .figures import Gallery
+from .figures import NORM_TITLES, Gallery
 from .folder import SUMMARY, Folder
 from .report import write_report
 from .tables import Table, show, show_eps, to_csv
 
-_NORMS = {"h1_semi": "H¹ seminorm", "l2": "L² norm"}
-
 
 def _sweeps(summary: Summary) -> list[Summary]:
+    """The runs and rates of each α."""
     return summary.get("by_alpha", [summary])
 
 
@@ -41,7 +40,7 @@ def study_tables(summary: Summary) -> list[Table]:
     tables = []
     for sweep in _sweeps(summary):
         where, medium = f"α = {sweep['alpha']:g}", sweep["runs"][0]["medium"]
-        for norm, label in _NORMS.items():
+        for norm, label in NORM_TITLES.items():
             title = f"Errors in the {label} at t = {summary['times'][-1]:g}, {where}"
             tables.append(table(title, list(_curves(sweep, norm)), medium))
         if theorem := sweep["rates"].get("theorem"):
@@ -58,7 +57,7 @@ def _csv(summary: Summary) -> str:
     for sweep in _sweeps(summary):
         for k, eps in enumerate(summary["eps"]):
             row = {"alpha": sweep["alpha"], "eps": eps, "t": summary["times"][-1]}
-            for norm in _NORMS:
+            for norm in NORM_TITLES:
                 for name, values, rates in _curves(sweep, norm):
                     row |= {
                         f"{name}_{norm}": values[k],
@@ -68,6 +67,18 @@ def _csv(summary: Summary) -> str:
     return to_csv(list(rows[0]), (list(row.values()) for row in rows))
 
 
+def _figure_lines(sweeps: list[Summary], norm: str) -> dict[str, list[float]]:
+    """The errors to draw, by label. With several α, the modified U1 would crowd the figure."""
+    lines = {}
+    for sweep in sweeps:
+        for name, errors, _ in _curves(sweep, norm):
+            if len(sweeps) == 1 and name != "flux":
+                lines[NAMES[name]] = errors
+            elif name not in ("flux", "modified"):
+                lines[f"{NAMES[name]}, α = {sweep['alpha']:g}"] = errors
+    return lines
+
+
 def write_study(folder: Folder, summary: Summary, name: str, figures: bool) -> None:
     tables, sweeps, gallery = study_tables(summary), _sweeps(summary), Gallery(folder)
     folder.write(SUMMARY, summary)
@@ -75,15 +86,7 @@ def write_study(folder: Folder, summary: Summary, name: str, figures: bool) -> N
     header = f"% fracdiff-homog format {summary['format']}\n"
     folder.write("study.tex", header + "\n".join(table.latex() for table in tables))
     if figures and len(summary["eps"]) > 1:
-        panels = {
-            label: {
-                NAMES[kind] + f", α = {sweep['alpha']:g}" * (len(sweeps) > 1): values
-                for sweep in sweeps
-                for kind, values, _ in _curves(sweep, norm)
-                if kind != "flux" and (len(sweeps) == 1 or kind != "modified")
-            }
-            for norm, label in _NORMS.items()
-        }
+        panels = {norm: _figure_lines(sweeps, norm) for norm in NORM_TITLES}
         gallery.convergence(
             f"Errors against ε at t = {summary['times'][-1]:g}.", summary["eps"], panels
         )

@@ -20,7 +20,10 @@ def write_report(
     figures: Sequence[Figure],
     summary: Mapping[str, Any],
 ) -> None:
-    """`summary` gives the warnings, timings and versions."""
+    """Write report.html, with the figures embedded.
+
+    `lead` is its first paragraph, and `summary` gives the warnings, timings and versions.
+    """
 
     def write() -> None:
         import jinja2

@@ -42,7 +42,7 @@ class Table:
     note: str = ""
 
     def text(self) -> str:
-        """Aligned, for a terminal. No number is cut, however narrow that is."""
+        """The table with aligned columns, for a terminal. Long lines are never cut."""
         rows = [self.columns, *self.rows]
         widths = [max(map(len, column)) for column in zip(*rows)]
         lines = [
@@ -53,11 +53,11 @@ class Table:
         return "\n  ".join([self.title, *body]) + "\n"
 
     def html(self) -> str:
-        """For a notebook."""
+        """The table in HTML, for a notebook."""
         return display.table(self.title, self.columns, self.rows, self.note)
 
     def latex(self) -> str:
-        """A table environment that needs no package."""
+        """The table as a LaTeX environment that needs no package."""
 
         def line(cells: Sequence[str]) -> str:
             return "    " + " & ".join(map(escape_latex, cells)) + r" \\"
@@ -83,7 +83,7 @@ def escape_latex(text: str) -> str:
 
 
 def to_csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Numbers in full. Text that a spreadsheet would run as a formula gets a leading quote."""
+    """CSV with all digits. Text that a spreadsheet would run as a formula gets a leading quote."""
 
     def cell(value: Any) -> Any:
         if isinstance(value, str):
@@ -96,6 +96,7 @@ def to_csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def show(value: float | None, form: str = ".4e") -> str:
+    """A number in the format `form`, with a dash if it is missing."""
     if value is None or math.isnan(value):
         return "–"
     return "∞" if math.isinf(value) else format(value, form)
@@ -117,7 +118,7 @@ def show_within(value: float | None, error: float | None, most: int = 9) -> str:
 
 
 def show_error(error: float | None) -> str:
-    """Two digits."""
+    """An error, in two significant digits."""
     if error is None or not math.isfinite(error) or error == 0:
         return show(error, "g")
     return _significant(error, 2)
@@ -128,12 +129,12 @@ def _exponent(value: float) -> int:
 
 
 def _significant(value: float, digits: int) -> str:
-    """With trailing zeros, which are right too."""
+    """A value in this many significant digits, keeping trailing zeros."""
     return format(value, f"#.{digits}g").replace(".e", "e").removesuffix(".")
 
 
 def show_eps(eps: float) -> str:
-    """As 1/8 where it is such a fraction, but not where it is rather a length, as 1e-6 is."""
+    """ε as a fraction such as 1/8, unless it looks like a physical length, such as 1e-6."""
     whole = round(1 / eps)
     usual = 1 < whole < 1000 or (1 < whole <= 4096 and whole.bit_count() == 1)
     return f"1/{whole}" if usual and math.isclose(whole * eps, 1) else f"{eps:g}"

@@ -1,1 +1,1 @@
-"""What every part needs and none is about: MPI, PETSc, compilers, files, checks and limits."""
+"""What all parts of the package share: MPI, PETSc, compilers, files, checks and limits."""

@@ -1,4 +1,4 @@
-"""Files that are either whole or absent, and one clear message when they cannot be written."""
+"""Writing files so that they are either complete or absent, with a clear message on failure."""
 
 import errno
 import os
@@ -9,16 +9,16 @@ from pathlib import Path
 from ..exceptions import InputError, SolverError
 
 PARTIAL = ".partial"
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Explain an OSError that arises while writing `path`."""
+    """Turn an OSError that arises while writing `path` into an error that says what to do."""
     try:
         yield
     except OSError as error:
-        if error.errno in _FULL:
+        if error.errno in _DISK_FULL:
             raise SolverError(
                 f"There is no space to write {path} ({os.strerror(error.errno)}). Free some, or "
                 "write to another disk. What was saved before is intact."
@@ -30,13 +30,13 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def partial(path: Path) -> Path:
-    """Where a file lies until it is whole."""
+    """The temporary name that a file has until it is complete."""
     return path.with_name(path.name + PARTIAL)
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` if all goes well."""
+    """Yield a temporary path to write to. It replaces `path` only if the block succeeds."""
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

@@ -1,4 +1,4 @@
-"""Calling users' functions: points go in as DOLFINx gives them, and what comes out is checked."""
+"""Calling users' functions: they get points in DOLFINx's shape, and their results are checked."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,23 +9,28 @@ from ..exceptions import FracdiffError, InputError
 from . import checks
 from .types import Array
 
-# How far a point moves off a singularity, as a share of its coordinates: well above rounding.
-_BESIDE = 1e-13
+# How far a point is moved off a singularity, relative to its coordinates. This is well above
+# their rounding error, and far too little to change an integral.
+_SINGULARITY_STEP = 1e-13
 
 
 def padded(points: Array) -> Array:
-    """Shape (3, n) from shape (n, dim)."""
+    """Points of shape (n, dim) in DOLFINx's shape (3, n), with zeros for the missing axes."""
     x = np.zeros((3, len(points)))
     x[: points.shape[1]] = points.T
     return x
 
 
 def unpadded(x: Any, dim: int) -> Array:
-    """Shape (n, dim) from shape (3, n) or (dim, n). A flat array is a point; in 1-D, several."""
+    """A user's points, of shape (3, n) or (dim, n), in the shape (n, dim).
+
+    A flat array is one point, except in 1-D, where it is a list of points.
+    """
     x = np.asarray(x, dtype=float)
     if x.ndim < 2 and (dim == 1 or x.size in (dim, 3)):
         x = x.reshape((1, -1) if dim == 1 else (-1, 1))
-    # Three points of the plane as rows would pass for two points of space.
+    # Three 2-D points given as rows have the shape (3, 2), as two points given as columns do.
+    # Only the zeros in the last row tell the two apart.
     if x.ndim != 2 or len(x) not in (dim, 3) or (x.shape[1] == dim < len(x) and x[dim:].any()):
         raise InputError(
             f"Points must be columns, in the shape ({dim}, n), or (3, n) with zeros below; these "
@@ -35,8 +40,9 @@ def unpadded(x: Any, dim: int) -> Array:
 
 
 def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's function. If it raises, say which input it was given for."""
     try:
-        with np.errstate(all="ignore"):  # Both branches of a `where` are evaluated.
+        with np.errstate(all="ignore"):  # `where` also evaluates the branch that it discards.
             return function(*arguments)
     except FracdiffError:
         raise
@@ -48,18 +54,21 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def real(name: str, value: Any) -> Array:
+    """`value` as an array of floats. Text, complex numbers and ragged lists are refused."""
     try:
         array = np.asarray(value)
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "biuf":
-        hint = " Formulas as text are for case files; give a function." * isinstance(value, str)
+        hint = ""
+        if isinstance(value, str):
+            hint = " Formulas as text are for case files; give a function."
         raise InputError(f"{name} must give real numbers, not {checks.brief(value)}.{hint}")
     return array.astype(float, copy=False)
 
 
 def scalars(name: str, value: Any, points: Array, suffix: str = "") -> Array:
-    """One finite number for each point."""
+    """`value` as one finite number for each point. In a message, `suffix` follows the point."""
     values = real(name, value)
     if values.shape not in ((), (1,), (len(points),), (1, len(points))):
         raise InputError(
@@ -88,7 +97,10 @@ def sample_integrand(name: str, datum: Any, points: Array, *time: float) -> Arra
     values = real(name, call(name, datum, padded(points), *time))
     if values.size == len(points) and not np.isfinite(values).all():
         values = values.ravel().copy()
-        step = _BESIDE * np.abs(points).max(axis=0) * np.sqrt([2, 3, 5])[: points.shape[1]]
+        # An irrational direction, so that the step does not run along a singular line or plane.
+        step = (
+            _SINGULARITY_STEP * np.abs(points).max(axis=0) * np.sqrt([2, 3, 5])[: points.shape[1]]
+        )
         for sign in (1, -1):
             if (singular := ~np.isfinite(values)).any():
                 beside = padded(points[singular] + sign * step)
@@ -97,7 +109,7 @@ def sample_integrand(name: str, datum: Any, points: Array, *time: float) -> Arra
 
 
 def sample(name: str, datum: Any, points: Array, *time: float) -> Array:
-    """A number, or a function of x or of (x, t), at points of shape (n, dim)."""
+    """The values of a number, or of a function of x or of (x, t), at points of shape (n, dim)."""
     if not len(points):
         return np.empty(0)
     value = call(name, datum, padded(points), *time) if callable(datum) else datum

@@ -1,4 +1,4 @@
-"""The memory limits that Linux sets for this process, on behalf of a container or a queue."""
+"""The memory limits that a container or a batch system sets through Linux's control groups."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -6,13 +6,13 @@ from pathlib import Path, PurePosixPath
 
 
 def memory_limits(process: Path = Path("/proc/self")) -> list[int]:
-    """In bytes, those of the process's own control group and of the groups around it."""
+    """The limits in bytes of the process's own control group and of its ancestors."""
     limits = []
     for folder in _folders(process):
-        for name in ("memory.max", "memory.limit_in_bytes"):  # Versions 2 and 1.
-            with suppress(OSError, ValueError):  # "max" is no limit.
+        for name in ("memory.max", "memory.limit_in_bytes"):  # In cgroups v2 and v1.
+            with suppress(OSError, ValueError):  # The word "max" means that there is no limit.
                 limits.append(int((folder / name).read_text()))
-        # Version 1 also tells of the groups that lie outside a container's view.
+        # In v1, memory.stat also has the limit of parent groups that a container cannot see.
         for line in _lines(folder / "memory.stat"):
             if line.startswith("hierarchical_memory_limit "):
                 limits.append(int(line.split()[1]))
@@ -20,8 +20,8 @@ def memory_limits(process: Path = Path("/proc/self")) -> list[int]:
 
 
 def _folders(process: Path) -> Iterator[Path]:
-    """The folders of the process's memory groups and their ancestors, as far as they are shown."""
-    groups = {}  # By the type of their file system.
+    """The folders of the process's memory groups and of their ancestors, where they are mounted."""
+    groups = {}  # The process's group in each hierarchy, by file system type.
     for line in _lines(process / "cgroup"):
         _, controllers, path = line.split(":", 2)
         if not controllers:

@@ -1,4 +1,4 @@
-"""What differs between DOLFINx 0.9 with PETSc 3.22 and later versions, and nothing else."""
+"""The calls that differ between DOLFINx 0.9 with PETSc 3.22 and later versions."""
 
 from importlib import import_module
 from typing import Any
@@ -10,7 +10,8 @@ import numpy as np
 
 from .types import Array
 
-# These go round `dolfinx.fem.petsc`, which imports Numba and so would slow every start.
+# In these versions we assemble through the C++ layer. That avoids `dolfinx.fem.petsc`, which
+# imports Numba and would slow every start.
 _KNOWN_CORE = dolfinx.__version__.startswith(("0.9.", "0.11."))
 
 
@@ -25,25 +26,26 @@ def create_mesh(
     """A mesh from each rank's block of cells and points, sending cell i to destinations[i]."""
     graph = dolfinx.graph.adjacencylist(destinations.astype(np.int32).reshape(-1, 1))
 
-    def partitioner(*_: object) -> Any:  # Its arguments, and its result's wrapper, vary.
+    def partitioner(*_: object) -> Any:  # Its arguments and result type vary by version.
         return getattr(graph, "_cpp_object", graph)
 
     chosen = partitioner if comm.size > 1 else None
     if dolfinx.__version__.startswith("0.11."):
-        # Its wrapper walks a 2-D array row by row to pick an overload, which doubles the time.
+        # Call the C++ layer with a flat array. Given a 2-D one, the Python binding inspects every
+        # row to choose an overload, which doubles the time.
         element = dolfinx.fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
         mesh = dolfinx.cpp.mesh.create_mesh(
             comm, [cells.ravel()], [element._cpp_object], points, chosen, 2
         )
         return dolfinx.mesh.Mesh(mesh, domain)
-    # By keyword, because `x` and `e` swap places.
+    # By keyword, because the order of `x` and `e` differs between versions.
     return dolfinx.mesh.create_mesh(comm, cells=cells, x=points, e=domain, partitioner=chosen)
 
 
 def create_ordered_mesh(comm: MPI.Intracomm, cells: Array, points: Array, domain: Any) -> Any:
-    """A mesh of first order on one rank, numbered as it is given. Every point must be in a cell.
+    """A first-order mesh on one rank that keeps the given numbering. Each point must be in a cell.
 
-    DOLFINx's own way spends 95% of its time on a numbering that is no better than a grid's.
+    `dolfinx.mesh.create_mesh` spends 95% of its time on renumbering, which does not improve a grid.
     """
     if not dolfinx.__version__.startswith("0.11."):
         return create_mesh(comm, cells, points, domain, np.zeros(len(cells)))
@@ -64,12 +66,12 @@ def create_ordered_mesh(comm: MPI.Intracomm, cells: Array, points: Array, domain
 
 
 def option_used(database: Any, key: str) -> bool:
-    """Whether PETSc has read an option. Older petsc4py cannot tell."""
+    """Whether PETSc has read an option. True with an older petsc4py, which cannot tell."""
     return type(database)().used(database.prefix + key) if hasattr(database, "used") else True
 
 
 def create_matrix(form: Any) -> Any:
-    """A PETSc matrix with room for a bilinear form."""
+    """A PETSc matrix with the sparsity pattern of a bilinear form."""
     if not _KNOWN_CORE:
         return import_module("dolfinx.fem.petsc").create_matrix(form)
     kind = () if dolfinx.__version__.startswith("0.9.") else (None,)
@@ -77,7 +79,7 @@ def create_matrix(form: Any) -> Any:
 
 
 def assemble_matrix(form: Any, into: Any = None) -> Any:
-    """Add a bilinear form to a PETSc matrix, or to a new one. It is left unassembled."""
+    """Add a bilinear form to a PETSc matrix, or to a new one. The caller calls `assemble()`."""
     into = create_matrix(form) if into is None else into
     if not _KNOWN_CORE:
         return import_module("dolfinx.fem.petsc").assemble_matrix(into, form)

@@ -1,4 +1,4 @@
-"""Connected components, which pores, periodic images and aggregates all come down to."""
+"""The connected components of a graph, as needed for pores, periodic nodes and aggregates."""
 
 import numpy as np
 import scipy
@@ -7,6 +7,9 @@ from .types import Array
 
 
 def components(count: int, i: Array, j: Array) -> Array:
-    """A label for each of `count` nodes, given edges i–j. Labels run from 0, by first member."""
+    """The component of each of `count` nodes, given the edges from i[k] to j[k].
+
+    Components are numbered from 0, in the order of their first nodes.
+    """
     graph = scipy.sparse.coo_array((np.ones(len(i)), (i, j)), shape=(count, count))
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]

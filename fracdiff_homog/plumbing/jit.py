@@ -1,4 +1,4 @@
-"""Compilation of UFL and of NumPy loops, with a cache that survives being killed or damaged."""
+"""Just-in-time compilation of UFL and Numba code, with a cache that survives kills and damage."""
 
 import fcntl
 import hashlib
@@ -23,7 +23,7 @@ from .parallel import Comm
 from .types import Array
 
 _loaded: dict[str, Any] = {}
-"""The kernels in this process, by signature. They refer to no mesh."""
+"""The compiled kernels that this process has loaded, by FFCx signature. They hold no mesh."""
 
 
 def form(integral: Any, comm: Comm) -> fem.Form:
@@ -39,9 +39,9 @@ def integrate(compiled: fem.Form, comm: Comm) -> float:
 
 
 def compiled[**P, T](function: Callable[P, T]) -> Callable[P, T]:
-    """Numba's version of a function, for each set of argument types when it is first called so.
+    """Compile a function with Numba, when it is first called with each set of argument types.
 
-    Ranks take turns at that, since Numba's cache is not safe from several writers.
+    The ranks compile one at a time, because Numba's cache is not safe with several writers.
     """
     import numba
 
@@ -54,10 +54,10 @@ def compiled[**P, T](function: Callable[P, T]) -> Callable[P, T]:
         numba.config.CACHE_DIR = usual
     seen = set()
 
-    def call(*arguments: P.args, **none: P.kwargs) -> T:
+    def call(*arguments: P.args, **_: P.kwargs) -> T:
         if (types := tuple(map(numba.typeof, arguments))) not in seen:
             stored = Path(dispatcher.stats.cache_path)
-            with _exclusive(folder, True), _verified(stored, function.__name__):
+            with _locked_cache(folder, True), _verified_cache(stored, function.__name__):
                 dispatcher.compile(types)
             seen.add(types)
         return dispatcher(*arguments)
@@ -66,7 +66,7 @@ def compiled[**P, T](function: Callable[P, T]) -> Callable[P, T]:
 
 
 @contextmanager
-def _verified(folder: Path, name: str) -> Iterator[None]:
+def _verified_cache(folder: Path, name: str) -> Iterator[None]:
     """Delete a function's damaged files from Numba's cache, and afterwards store their checksums.
 
     Numba compiles again what is missing, but trusts what is there. Catching its errors would not
@@ -101,9 +101,9 @@ def _checksum_path(file: Path) -> Path:
 def _compile(comm: Comm, build: Callable[[dict[str, Any]], Any]) -> Any:
     folder = _cache_folder()
     try:
-        with _remembering(folder, comm):
+        with _reusing_loaded_kernels(folder, comm):
             return build({"cache_dir": folder})
-    except Exception as error:  # DOLFINx raises on all ranks, with a type that varies.
+    except Exception as error:  # DOLFINx raises on all ranks, but not always the same type.
         compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
         headers = Path(sysconfig.get_path("include"), "Python.h")
         if shutil.which(compiler) is None:
@@ -116,19 +116,19 @@ def _compile(comm: Comm, build: Callable[[dict[str, Any]], Any]) -> Any:
 
 
 @contextmanager
-def _remembering(folder: Path, comm: Comm) -> Iterator[None]:
-    """Let DOLFINx go to the cache on disk only for kernels that this process has not loaded.
+def _reusing_loaded_kernels(folder: Path, comm: Comm) -> Iterator[None]:
+    """Make DOLFINx read its disk cache only for kernels that this process has not yet loaded.
 
-    It has no hook for that, and its way to bind a compiled form to a mesh differs between versions
-    and leaves out expressions. So its compiler is wrapped, for the time of one call.
+    DOLFINx has no hook for this. Its own way to bind a compiled form to a new mesh differs between
+    versions and does not cover expressions. So we wrap its compiler for the duration of one call.
     """
     compiler = dolfinx.jit.ffcx_jit
 
     def load(mesh_comm: Comm, source: Any, **options: Any) -> Any:
         key = ffcx.naming.compute_signature([source], repr(options))
-        # Ranks may have worked apart before, and compiling is collective.
+        # Compiling is collective, so if one rank lacks the kernel, all have to take part.
         if not comm.allreduce(key in _loaded, MPI.LAND):
-            with _exclusive(folder, comm.rank == 0):
+            with _locked_cache(folder, comm.rank == 0):
                 _loaded[key] = compiler(mesh_comm, source, **options)
         return _loaded[key]
 
@@ -149,19 +149,19 @@ def _cache_folder() -> Path:
 
 
 @contextmanager
-def _exclusive(folder: Path, compiles: bool) -> Iterator[None]:
-    """Lock the cache, and clear it of compilations that were killed.
+def _locked_cache(folder: Path, compiles: bool) -> Iterator[None]:
+    """Lock the cache if this rank `compiles`, and remove what killed compilations left there.
 
-    FFCx takes a C file without its `.c.cached` marker for another process at work, and waits for
-    it in vain. A lock dies with its process, so under the lock every such file is stale.
+    FFCx takes a C file without its `.c.cached` marker to mean that another process is compiling it,
+    and waits. A lock ends with its process, so once we hold the lock every such file is stale.
     """
     if not compiles:
         yield
         return
     with (folder / "lock").open("a") as lock:
-        with suppress(OSError):  # Some cluster file systems have no locks; then leave all as is.
+        with suppress(OSError):  # Without locks, as on some clusters, nothing is deleted.
             fcntl.flock(lock, fcntl.LOCK_EX)
-            names = set(os.listdir(folder))  # noqa: PTH208 - Paths for them all take ten times longer
+            names = set(os.listdir(folder))  # noqa: PTH208 - iterdir is ten times slower
             for name in names:
                 if name.endswith(".c") and f"{name}.cached" not in names:
                     (folder / name).unlink()

@@ -1,4 +1,4 @@
-"""How this process was started, and whether DOLFINx will do. Importing this starts no MPI."""
+"""Starting MPI, PETSc and DOLFINx, and checking that they suit. Importing this starts no MPI."""
 
 import ctypes
 import os
@@ -11,13 +11,14 @@ from pathlib import Path
 
 from ..exceptions import InputError, SolverError
 
-# What launchers tell each process: the number of processes, and its own rank. An mpirun under
-# Slurm starts its own helpers with srun, whose numbers then count those, so srun comes last.
+# The variables in which each launcher gives the number of processes and this one's rank. srun's
+# are tried last: an mpirun under Slurm starts its daemons with srun, whose variables count those.
 _OPEN_MPI = ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
 _PMI = ("PMI_SIZE", "PMI_RANK")
 _SRUN = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
 
-# With Numba installed, this module makes PETSc and all the libraries that it links to global.
+# If Numba is installed, importing this module loads PETSc with RTLD_GLOBAL. The symbols of PETSc's
+# HDF5 and libxml2 then take precedence in every library that is loaded later.
 _MAKES_PETSC_GLOBAL = "dolfinx.fem.petsc"
 
 # From here up, Slurm's step numbers stand for a batch script, salloc's shell and the like.
@@ -30,7 +31,10 @@ def _count(variable: str) -> int | None:
 
 
 def _in_slurm_shell() -> bool:
-    """Whether we come from a job's one shell, where a command is one process whatever the tasks."""
+    """Whether we were started from a job's batch script or interactive shell.
+
+    A command there is one process, however many tasks Slurm's variables announce.
+    """
     step = os.environ.get("SLURM_STEP_ID", "")
     special = step.startswith("-") or (_count("SLURM_STEP_ID") or 0) >= _SPECIAL_STEPS
     has_terminal = "SLURM_PTY_PORT" in os.environ and not _count("SLURM_PROCID")
@@ -50,17 +54,17 @@ def launched() -> tuple[int, int]:
 
 
 def share_cores() -> None:
-    """Under MPI, keep BLAS libraries that load from now on to one thread a rank."""
+    """Under MPI, limit BLAS libraries that load from now on to one thread for each rank."""
     if launched()[1] > 1:
         for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
             os.environ.setdefault(name, "1")
 
 
-class _LoadFirst:
-    """An import hook that finds nothing, but loads libraries in an order that works."""
+class _LibraryOrderHook:
+    """An import hook that loads shared libraries in a safe order, but imports nothing itself."""
 
     def find_spec(self, name: str, *_: object, **__: object) -> None:
-        # Only submodules: to ask whether a package is installed must not start MPI.
+        # React to submodules only, so that merely looking for a package does not start MPI.
         linked = name.startswith(("dolfinx.", "petsc4py.", "slepc4py."))
         if linked and "mpi4py.MPI" not in sys.modules:
             _load_mpi()
@@ -84,30 +88,30 @@ def _load_bundled_libraries(dlopen_flags: int = 0) -> None:
     vtk = find_spec("vtkmodules")
     if vtk is not None and vtk.origin is not None:
         for library in Path(vtk.origin).parent.glob("libvtklibxml2*.so*"):
-            with suppress(OSError):  # A VTK that cannot load says so when it is used.
+            with suppress(OSError):  # If VTK is broken, importing it will report that.
                 ctypes.CDLL(str(library), os.RTLD_NOW | dlopen_flags)
 
 
 def order_imports() -> None:
-    """Let the user import DOLFINx, PETSc, h5py and VTK next, in any order.
+    """Make it safe for the user to import DOLFINx, PETSc, h5py and VTK in any order.
 
-    The wheels of the first two find libmpi only if it is loaded.
+    The wheels of DOLFINx and PETSc find libmpi only if mpi4py has loaded it already.
     """
-    sys.meta_path.insert(0, _LoadFirst())
+    sys.meta_path.insert(0, _LibraryOrderHook())
     if _MAKES_PETSC_GLOBAL in sys.modules:
-        # It is too late to load them first, so have them prefer their own functions.
+        # PETSc's symbols are global already. RTLD_DEEPBIND makes h5py and VTK prefer their own.
         _load_bundled_libraries(getattr(os, "RTLD_DEEPBIND", 0))
 
 
 def start() -> None:
-    """Load MPI, PETSc and DOLFINx, and check that they will do."""
+    """Load MPI, PETSc and DOLFINx, and check that they were built as we need them."""
     start_mpi()
     require_real_doubles()
 
 
 @cache
 def start_mpi() -> None:
-    """As `start`, but PETSc stays unloaded, for a script may yet give it arguments."""
+    """Start MPI, but leave PETSc unloaded, so that a script can still pass it arguments."""
     missing = [name for name in ("dolfinx", "petsc4py", "mpi4py") if find_spec(name) is None]
     if missing:
         raise SolverError(
@@ -134,7 +138,8 @@ def _load_mpi() -> None:
     """Load MPI, and check that it has joined the processes that were launched into one job."""
     import mpi4py
 
-    # MPICH aborts as it initialises under Open MPI's mpirun, so there, look before initialising.
+    # MPICH aborts if it is initialised under Open MPI's mpirun. Under that launcher, therefore,
+    # check which MPI we have before initialising it.
     by_open_mpi = _launcher() == _OPEN_MPI
     deferred = by_open_mpi and "mpi4py.MPI" not in sys.modules and mpi4py.rc.initialize
     if deferred:
@@ -145,10 +150,10 @@ def _load_mpi() -> None:
     if deferred and vendor == "Open MPI" and not MPI.Is_initialized():
         MPI.Init_thread()
     if MPI.Is_initialized():
-        foreign = launched()[1] > 1 and MPI.COMM_WORLD.size == 1
+        mismatched = launched()[1] > 1 and MPI.COMM_WORLD.size == 1
     else:
-        foreign = by_open_mpi and vendor != "Open MPI"
-    if foreign:
+        mismatched = by_open_mpi and vendor != "Open MPI"
+    if mismatched:
         raise InputError(_wrong_launcher(vendor))
 
 

@@ -1,4 +1,4 @@
-"""The stated limits, and estimates of memory. Past a limit the refusal is immediate."""
+"""Limits on the size of inputs, and estimates of memory, so that too large a job fails at once."""
 
 import ctypes
 import math
@@ -26,12 +26,12 @@ SAVED_TIMES = 100_000
 MEMORY_VARIABLE = "FRACDIFF_HOMOG_MEMORY_GB"
 NODES_VARIABLE = "FRACDIFF_HOMOG_NODES"
 
-# The most nodes, by dimension, to which a solver refines a mesh of its own choice.
+# A solver that chooses its own mesh stops refining at this many nodes, by dimension.
 _CHOSEN_NODES = {1: 100_000, 2: 300_000, 3: 120_000}
 
 # Peak bytes for each node of a finite element solve, by dimension and degree.
 _NODE_BYTES = {(1, 1): 700, (1, 2): 700, (2, 1): 1900, (2, 2): 1900, (3, 1): 2200, (3, 2): 4500}
-# The vectors of a Krylov basis or a compressed history, with their work space.
+# About how many vectors a Krylov basis or a compressed history holds, with its work space.
 _SOLVER_VECTORS = 100
 
 # The variables in which the MPI launchers give the number of ranks on this machine.
@@ -79,7 +79,7 @@ def _ranks_on_this_machine(ranks: int) -> int:
 
 
 def memory() -> float:
-    """The bytes that the whole job may use, if each rank has as much as those on this machine."""
+    """The bytes that the whole job may use, assuming that all its machines are like this one."""
     if (given := os.environ.get(MEMORY_VARIABLE)) is None:
         ranks = _ranks()
         return _installed_memory() * ranks / _ranks_on_this_machine(ranks)
@@ -90,12 +90,13 @@ def memory() -> float:
 
 
 def return_freed_memory() -> None:
-    """glibc keeps small freed blocks for itself, and large arrays cannot use them."""
+    """Have glibc hand small freed blocks back to the system. Large arrays cannot reuse them."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
 
 
 def chosen_nodes(dim: int) -> float:
+    """The most nodes that a mesh may have if the solver chooses it."""
     try:
         return float(os.environ.get(NODES_VARIABLE, _CHOSEN_NODES[dim]))
     except ValueError:
@@ -103,26 +104,28 @@ def chosen_nodes(dim: int) -> float:
         raise InputError(f"{NODES_VARIABLE} must be a number of nodes, not {given!r}.") from None
 
 
-def require_memory(what: str, estimate: float, cure: str, whole: float = 0.0) -> None:
-    """Refuse a job whose ranks share `estimate` bytes, and each hold `whole` bytes besides.
+def require_memory(what: str, estimate: float, advice: str, whole: float = 0.0) -> None:
+    """Refuse a job that would not fit in memory.
 
-    This does not communicate, so it may be called inside `parallel.together`.
+    The ranks share `estimate` bytes, and each also holds its own copy of `whole` bytes. `what`
+    names the job in the message, and `advice` says how to make it smaller. This does not
+    communicate, so it may be called inside `parallel.together`.
     """
     ranks = _ranks()
     needed, available = estimate + ranks * whole, memory()
     if needed > available:
         if estimate + whole <= available:
-            cure += f" Or use fewer ranks on a machine: each holds {whole / 1e9:,.1f} GB whole."
+            advice += f" Or use fewer ranks on a machine: each holds {whole / 1e9:,.1f} GB whole."
         raise InputError(
             f"{what} needs an estimated {needed / 1e9:,.1f} GB of memory, and the limit is "
-            f"{available / 1e9:,.1f} GB. {cure} To try anyway, set {MEMORY_VARIABLE} higher."
+            f"{available / 1e9:,.1f} GB. {advice} To try anyway, set {MEMORY_VARIABLE} higher."
         )
 
 
 def solve_bytes(nodes: float, dim: int, degree: int, saves: int = 0, stores: int = 0) -> float:
     """The estimated peak memory of a finite element solve that keeps `saves` fields.
 
-    Each of the `stores` adds one value a node to every field and to every vector of the solver.
+    Each of the memory model's `stores` adds a value per node to every field and solver vector.
     """
     return nodes * (_NODE_BYTES[dim, degree] + 8 * saves + 8 * stores * (saves + _SOLVER_VECTORS))
 

@@ -1,4 +1,4 @@
-"""The choice of a KSP for a symmetric positive definite matrix, and the check of every solve."""
+"""Linear solvers for symmetric positive definite matrices: the choice of KSP, and its checks."""
 
 import itertools
 import math
@@ -16,15 +16,20 @@ from . import compat
 from .parallel import warn
 from .types import Array, PetscOptions
 
-# The most unknowns, by dimension, for which a factorisation beats multigrid.
+# Up to this many unknowns, by dimension, a factorisation is faster than multigrid.
 _DIRECT_LIMIT = {1: 10**9, 2: 4_000_000, 3: 20_000}
-# The same on the long, thin elements of a graded grid, where multigrid does badly.
+# Multigrid does badly on the long, thin elements of a graded grid. There we factorise up to this
+# many unknowns, even in 3-D.
 _STRETCHED_LIMIT = 150_000
-# Up to this size on one rank, PETSc's own triangular solves repay its slower factorisation.
+# PETSc's own Cholesky factorises more slowly than MUMPS, but solves faster. On one rank and up to
+# this many unknowns, it wins after some 30 solves.
 _NATIVE_LIMIT = 100_000
-# That takes some 30 solves. For fewer, it wins in 2-D only up to this size.
-_BRIEF_LIMIT = 1000
+# If only a few solves follow, PETSc's Cholesky wins in 2-D only up to this many unknowns.
+_FEW_SOLVES_LIMIT = 1000
+# A sound factorisation has a backward error near the rounding unit, far below this.
+_MOST_BACKWARD_ERROR = 1e-9
 _FACTORISATIONS = ("lu", "cholesky")
+# PETSc reads these options only during a solve, so they still look unused after the set-up.
 _READ_LATER = "view|monitor|converged"
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -34,6 +39,7 @@ _prefixes = (f"fracdiff{count}_" for count in itertools.count())
 
 
 def is_direct(size: int, dim: int, petsc_options: PetscOptions, stretched: bool = False) -> bool:
+    """Whether a system of `size` unknowns will be factorised, rather than solved iteratively."""
     chosen = _cleaned(petsc_options).get("pc_type")
     limit = max(_DIRECT_LIMIT[dim], _STRETCHED_LIMIT if stretched else 0)
     return size <= limit if chosen is None else chosen in _FACTORISATIONS
@@ -46,28 +52,33 @@ def default_options(
     stretched: bool = False,
     brief: bool = False,
 ) -> dict[str, Any]:
-    """A symmetric factorisation where it wins, else CG with algebraic multigrid.
+    """PETSc options for Cholesky where that is faster, and otherwise for CG with multigrid.
 
-    `brief` says that only a few solves will follow.
+    `stretched` says that the mesh has long, thin elements, and `brief` that few solves will follow.
     """
     size, ranks = matrix.getSize()[0], matrix.comm.size
     if not is_direct(size, dim, petsc_options, stretched):
         # Coarsening without the square of the graph nearly halves the peak memory on several ranks.
         return {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_aggressive_square_graph": False}
     direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
-    if ranks == 1 and dim < 3 and size <= (_BRIEF_LIMIT if brief and dim == 2 else _NATIVE_LIMIT):
+    native_limit = _FEW_SOLVES_LIMIT if brief and dim == 2 else _NATIVE_LIMIT
+    if ranks == 1 and dim < 3 and size <= native_limit:
         return direct | {"pc_factor_mat_ordering_type": "nd"}
-    # Ordering 2 is approximate minimum fill, quickest up to 2-D; 7 lets MUMPS pick a dissection.
+    # ICNTL(7) is MUMPS's ordering. 2 is approximate minimum fill, the fastest in 1-D and 2-D, and
+    # 7 leaves the choice to MUMPS, which takes nested dissection in 3-D.
     mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2 if dim < 3 else 7}
-    # On several ranks, MUMPS's own estimate of its work space falls short for small matrices.
-    return direct | mumps | ({"mat_mumps_icntl_14": 100} if ranks > 1 else {})
+    if ranks > 1:
+        # Double the work space, since MUMPS underestimates it for small distributed matrices.
+        mumps["mat_mumps_icntl_14"] = 100
+    return direct | mumps
 
 
 class LinearSolver:
     """A KSP that is set up once and checked after every solve. It takes and gives NumPy arrays.
 
-    `petsc_options` override `defaults`. `what` names the problem in messages. `build` sets up
-    what options cannot, in the preconditioner. `matrix` is the problem's divided by `unit`.
+    `what` names the problem in messages. The user's `petsc_options` override `defaults`. `build`
+    receives the preconditioner, to set up what options cannot express. If the caller has scaled the
+    matrix, the system that is solved is (`unit` · `matrix`) x = b.
     """
 
     def __init__(
@@ -124,7 +135,11 @@ class LinearSolver:
         return self.ksp.getType() != "preonly"
 
     def retarget(self, matrix: PETSc.Mat) -> None:
-        """Solve with a nearby matrix from now on, keeping the preconditioner. It is rescaled."""
+        """Solve with a similar matrix from now on, but keep the present preconditioner.
+
+        The matrix is divided by `unit` in place. A direct solver becomes CG, preconditioned with
+        its old factorisation.
+        """
         matrix.scale(1 / self._unit)
         self.ksp.setOperators(matrix, self.ksp.getOperators()[1])
         self.retargeted = True
@@ -132,7 +147,8 @@ class LinearSolver:
             self.ksp.setType("cg")
 
     def solve(self, rhs: Array, guess: Array | None = None) -> Array:
-        # Solutions decay by hundreds of decades at α = 1, and CG squares its residuals.
+        # Scale the right-hand side to 1. At α = 1 a solution can decay by hundreds of orders of
+        # magnitude, and the squared residuals in CG would underflow.
         largest = float(np.abs(rhs).max(initial=0.0))
         scale = self.comm.allreduce(largest if np.isfinite(largest) else np.inf, MPI.MAX)
         if scale == np.inf:
@@ -154,25 +170,25 @@ class LinearSolver:
         return self._x.array_r * (scale / self._unit)
 
     def _verify(self) -> None:
-        """`preonly` reports success whatever its preconditioner, so test its first answer."""
+        """Check a direct solver's first answer, since `preonly` always reports convergence."""
         matrix, residual = self.ksp.getOperators()[0], self._b.duplicate()
         matrix.mult(self._x, residual)
         residual.axpy(-1.0, self._b)
         infinity = PETSc.NormType.INFINITY
         backward_error = residual.norm(infinity) / (matrix.norm(infinity) * self._x.norm(infinity))
-        if not backward_error < 1e-9:
+        if not backward_error < _MOST_BACKWARD_ERROR:
             raise self._failure(f"its answer has a backward error of {backward_error:.1e}")
         self._verified = True
 
     def _failure(self, cause: str) -> SolverError:
-        cure = (
+        advice = (
             f"Change or remove petsc_options {self._given}."
             if self._given
             else "Check the contrast and the mesh, or set petsc_options (pc_type = 'lu', say)."
         )
         return SolverError(
             f"The linear solver ({self.description}) did not converge on {self.what}: "
-            f"{cause}. {cure}"
+            f"{cause}. {advice}"
         )
 
     def destroy(self) -> None:
@@ -189,10 +205,10 @@ def solver_for(
     stretched: bool = False,
     brief: bool = False,
 ) -> LinearSolver:
-    """The default solver, which takes over the matrix.
+    """The default solver for a matrix, which is scaled in place.
 
-    PETSc has absolute thresholds, for pivots among others, so the matrix is scaled to order 1: by
-    a power of 2, which rounds nothing.
+    PETSc has absolute thresholds, for pivots among others, so the matrix is scaled to order 1. The
+    factor is a power of 2, which causes no rounding.
     """
     unit = 2.0 ** math.frexp(matrix.getDiagonal().max()[1])[1]
     matrix.scale(1 / unit)

@@ -1,4 +1,4 @@
-"""Ranks that succeed together and fail together, with one message and no hang."""
+"""MPI helpers. An error on one rank stops all of them, with one message and no deadlock."""
 
 import math
 import sys
@@ -20,11 +20,13 @@ type Comm = MPI.Intracomm
 WORLD = MPI.COMM_WORLD
 
 warned: list[str] = []
-"""This process's warnings so far, for summaries to repeat."""
+"""The warnings that this process has given so far. A run's summary lists them."""
 
+# One list of collected warnings for each open `holding_warnings` block, the innermost last.
 _held: list[list[str]] = []
 
 _FAILURE_TAG = 30_011
+# How long a failed rank waits to hear that the others failed too, before it aborts the job.
 _PATIENCE_SECONDS = 3.0
 
 
@@ -75,28 +77,33 @@ def total(comm: Comm, values: Array) -> Array:
 
 
 def largest(comm: Comm, values: Array) -> float:
-    """The largest magnitude on any rank."""
+    """The largest absolute value on any rank."""
     return float(comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX))
 
 
 def anywhere(comm: Comm, flag: object) -> bool:
+    """Whether the flag is true on any rank."""
     return bool(comm.allreduce(bool(flag), MPI.LOR))
 
 
 def share(count: int, comm: Comm) -> slice:
-    """This rank's part of `count` items dealt out in order."""
+    """This rank's block, when `count` items are divided evenly and in order among the ranks."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
 def chunks(count: int, size: int, comm: Comm | None = None) -> Iterator[slice]:
-    """Slices of range(count). With `comm`, all ranks get equally many, some of them empty."""
+    """Slices of at most `size` items that cover range(count).
+
+    With `comm`, all ranks get the same number of slices, some of them empty, so that the loop may
+    contain collective calls.
+    """
     most = count if comm is None else max(comm.allreduce(count, MPI.MAX), 1)
     for start in range(0, most, size):
         yield slice(min(start, count), min(start + size, count))
 
 
 def warn(message: str, comm: Comm = WORLD) -> None:
-    """Warn once, not once a rank, and at the line of the user's own code."""
+    """Warn on rank 0 only, and attribute the warning to the calling line of the user's code."""
     if _held:
         _held[-1].append(message)
     elif comm.rank == 0:
@@ -107,7 +114,7 @@ def warn(message: str, comm: Comm = WORLD) -> None:
 
 @contextmanager
 def holding_warnings() -> Iterator[list[str]]:
-    """Collect warnings instead of giving them: those of a trial may not concern the result."""
+    """Collect warnings instead of giving them, for work whose result may yet be discarded."""
     _held.append([])
     try:
         yield _held[-1]
@@ -125,13 +132,16 @@ def fail(report: Callable[[], object], status: int) -> None:
         return
     report()
     sys.stderr.flush()
-    time.sleep(0.2)  # Let mpirun forward the message.
+    time.sleep(0.2)  # Give mpirun time to forward the message.
     WORLD.Abort(status)
 
 
 def _all_failed() -> bool:
-    """Whether every rank gets here soon. Others may be in a collective call, so none is used."""
-    # Higher ranks wait longer, so that the lowest failing rank speaks and aborts first.
+    """Whether every rank calls this within a few seconds.
+
+    It uses point-to-point messages, because ranks that did not fail may be in a collective call.
+    """
+    # Higher ranks wait longer, so that only the lowest failing rank reports before the abort.
     deadline = time.monotonic() + _PATIENCE_SECONDS + np.log2(1 + WORLD.rank)
 
     def hears_from(rank: int) -> bool:

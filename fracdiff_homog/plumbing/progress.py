@@ -1,4 +1,4 @@
-"""Where long computations say how far they are. Silent unless somebody listens."""
+"""Progress reports from long computations. They go nowhere unless a listener is registered."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,6 +21,7 @@ def listening(listener: Listener) -> Iterator[None]:
 
 @contextmanager
 def stage(name: str) -> Iterator[None]:
+    """Label the work done in this block. The labels of nested stages are joined."""
     _stages.append(name)
     advance(0)
     try:
@@ -30,5 +31,6 @@ def stage(name: str) -> Iterator[None]:
 
 
 def advance(done: int, total: int | None = None) -> None:
+    """Report that `done` of `total` units of the current stage are finished."""
     for listener in _listeners:
         listener(", ".join(_stages), done, total)

@@ -1,4 +1,4 @@
-"""What the user asks, as validated immutable data."""
+"""The problem as the user states it, as validated and immutable data."""
 
 from .data import Dirichlet, Flux, Reservoir, Separable, Transfer
 from .domains import Box

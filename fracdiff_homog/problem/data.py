@@ -13,7 +13,7 @@ from ..plumbing import callables, checks
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array
 
-# What people call the unknown, also as U, uh, u0, c_old or the like.
+# Names that people give to the unknown, such as u, U, uh, u0 or c_old.
 _NAMES_OF_U = re.compile(
     r"_?(u|c|conc|concentration|sol|solution|temp|temperature)(h|n|\d*|_\w*)", re.IGNORECASE
 )
@@ -21,9 +21,13 @@ _NAMES_OF_U = re.compile(
 
 @dataclass(frozen=True, init=False)
 class Separable:
-    """Σ g_i(t) f_i(x), from pairs (g_i, f_i). Written so, a source or flux needs no time steps.
+    """A source or a flux of the form Σ g_i(t) f_i(x).
 
-    Each g_i takes an array of times and each f_i points of shape (3, n); either may be a number.
+    In this form the solvers can treat it without time steps, which a general function of (x, t)
+    needs.
+
+    - `terms`: the pairs (g_i, f_i). Each g_i takes an array of times, and each f_i points of shape
+      (3, n). Either may be a number.
     """
 
     terms: tuple[tuple[Any, Any], ...]
@@ -44,19 +48,23 @@ class Separable:
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """u = `value` on a side: a number, or a function of x or of (x, t)."""
+    """The Dirichlet condition u = `value` on a side.
+
+    - `value`: a number, or a function of x or of (x, t).
+    """
 
     value: Any = 0.0
 
 
 @dataclass(frozen=True)
 class Flux:
-    """κ ∇u · n = `value`, the inward flux: a number, a function of x or of (x, t), or `Separable`.
+    """The Neumann condition κ ∇u · n = `value` on a side. `Flux(0)` closes the side.
 
-    In a porous medium it is per unit area of the whole side, and enters through the open part.
+    - `value`: the inward flux: a number, a function of x or of (x, t), or a `Separable`. In a
+      porous medium it is per unit area of the whole side, and enters through the open pores.
 
-    For α < 1 it is not an amount per unit time: the amount that enters is its fractional integral,
-    which for a constant is value · t^α / Γ(1 + α). `Solution.curves` has the amounts.
+    For α < 1 the flux is not an amount per unit time. The amount that enters is its fractional
+    integral, which for a constant is value · t^α / Γ(1 + α). `Solution.curves` has the amounts.
     """
 
     value: Any = 0.0
@@ -64,9 +72,12 @@ class Flux:
 
 @dataclass(frozen=True)
 class Transfer:
-    """κ ∇u · n = `coefficient` · (`value` − u): a film between the side and its surroundings.
+    """The Robin condition κ ∇u · n = `coefficient` · (`value` − u) on a side.
 
-    The coefficient is a number or a function of x. The value is given like that of a `Flux`.
+    It models a resistance to mass or heat transfer between the body and its surroundings.
+
+    - `coefficient`: the transfer coefficient h ≥ 0, a number or a function of x.
+    - `value`: u in the surroundings: a number, a function of x or of (x, t), or a `Separable`.
     """
 
     coefficient: Any
@@ -75,9 +86,13 @@ class Transfer:
 
 @dataclass(frozen=True)
 class Reservoir:
-    """The side touches a stirred `volume` that starts at `value`, and gains what leaves there.
+    """A well-stirred, finite volume in contact with a side.
 
-    The volume is in the units of the mass: in Cartesian 1-D, per unit area of the side.
+    u on the side equals u in the reservoir, which gains whatever leaves the body there.
+
+    - `volume`: the reservoir's volume, in the same measure as the body's. In Cartesian 1-D that is
+      per unit area of the side.
+    - `value`: u in the reservoir at t = 0.
     """
 
     volume: float
@@ -92,6 +107,7 @@ Condition = Dirichlet | Flux | Transfer | Reservoir
 
 
 def is_closed(condition: Condition) -> bool:
+    """Whether nothing can pass through a side with this condition."""
     if isinstance(condition, Transfer):
         return is_zero(condition.coefficient)
     return isinstance(condition, Flux) and is_zero(condition.value)
@@ -103,7 +119,7 @@ def varies_in_time(datum: Any) -> bool:
 
 
 def warn_if_meant_for_u(name: str, datum: Any) -> None:
-    """Warn of a function of (x, t) that looks as if it were written as one of (x, u)."""
+    """Warn if a function's second argument, which receives t, is named like the unknown u."""
     argument = _time_argument(datum)
     if argument is not None and _NAMES_OF_U.fullmatch(argument):
         warn(
@@ -131,7 +147,7 @@ def _time_argument(datum: Any) -> str | None:
 
 
 def is_ufl(datum: Any) -> bool:
-    """Whether it is a UFL expression or form, which a DOLFINx Function or Constant is too."""
+    """Whether a datum is UFL: an expression, a form, or a DOLFINx Function or Constant."""
     return hasattr(datum, "ufl_shape") or hasattr(datum, "ufl_domain")
 
 
@@ -141,17 +157,16 @@ def is_zero(datum: Any) -> bool:
 
 @dataclass(frozen=True)
 class TimeSplit:
-    """A datum as Σ steady(x) + Σ g_i(t) f_i(x) + general(x, t)."""
+    """A datum, split by its dependence on time: Σ steady(x) + Σ g_i(t) f_i(x) + general(x, t)."""
 
     steady: tuple[Any, ...] = ()
-    """Pairs of a number and a function of x, to be multiplied."""
+    """Pairs (factor, f), each of which stands for factor · f(x)."""
     products: tuple[tuple[Any, Any], ...] = ()
     general: Any = None
 
     @classmethod
     def of(cls, name: str, datum: Any) -> "TimeSplit":
         if isinstance(datum, Separable):
-            # A constant g is a factor of f.
             return cls(
                 tuple((checks.number(name, g), f) for g, f in datum.terms if not callable(g)),
                 tuple((signal(name, g), f) for g, f in datum.terms if callable(g)),
@@ -162,12 +177,12 @@ class TimeSplit:
 
 
 def signal(name: str, g: Any) -> Callable[[Array], Array]:
-    """g as a checked function of an array of times, even if it takes only one at a time."""
+    """Wrap g, a number or a function of one or many times, as a checked function of an array."""
 
     def evaluate(times: Array) -> Any:
         try:
             return g(times if len(times) > 1 else times[0])
-        except (TypeError, ValueError):  # From `math`, or from an `if`.
+        except (TypeError, ValueError):  # g takes only scalars: it uses `math`, or an `if`.
             return [g(float(t)) for t in times]
 
     def checked(times: Array) -> Array:

@@ -1,4 +1,7 @@
-"""The macroscopic domain D and how it is meshed. The box is here, and meshes in mesh_domains.py."""
+"""The macroscopic domain and how it is meshed: the interface, and the box.
+
+Domains that are given by a mesh are in mesh_domains.py.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -23,13 +26,21 @@ if TYPE_CHECKING:
 
 type Domain = Box | MeshDomain
 
+# By degree: multigrid does badly once the widest element is this many times the narrowest.
+_STRETCHED_RATIO = {1: 10, 2: 3}
+
 
 @dataclass(frozen=True, init=False)
 class Box:
-    """The box from `origin`, by default 0, with these side lengths: 1, 2 or 3 of them.
+    """An interval, a rectangle or a cuboid; in other coordinates, a cylinder or a sphere.
 
-    Its sides are named x1_min, x1_max, x2_min, … In "spherical" `coordinates` the size is [R],
-    and in "cylindrical" ones [R] or [R, height]: x1 is the radius, and the axis needs no condition.
+    Its sides are named x1_min, x1_max, x2_min, and so on.
+
+    - `size`: the side lengths, 1, 2 or 3 of them.
+    - `origin`: the lower corner, by default 0.
+    - `coordinates`: "cartesian", "cylindrical" or "spherical". In the last two x1 is the radius,
+      and the axis needs no boundary condition. `size` is then [R], or [R, height] for a finite
+      cylinder.
     """
 
     size: tuple[float, ...]
@@ -79,67 +90,76 @@ class Resolution:
 
     @classmethod
     def of_nodes(cls, axes: Sequence[Array], degree: int) -> "Resolution":
+        """The resolution of a box with these node positions along each axis."""
         nodes = tuple(tuple(axis.tolist()) for axis in axes)
         return cls(tuple(len(axis) - 1 for axis in axes), 0, degree, nodes)
 
     def fitted_to_layers(self, box: "BoxMesher", axis: int, planes: Array) -> "Resolution":
-        """The same number of cells, dealt out among the layers between planes across an axis."""
+        """The same number of cells, placed so that nodes lie on the `planes` across `axis`."""
         axes = box.axes(self)
-        stops, count = np.r_[axes[axis][0], planes, axes[axis][-1]], self.cells[axis]
+        stops = np.r_[axes[axis][0], planes, axes[axis][-1]]
+        count = self.cells[axis]
         if count < len(stops) - 1:
             raise InputError(f"{len(stops) - 1} layers need as many cells, not {count}. Raise it.")
         widths = np.diff(stops)
         shares = np.maximum(np.floor((count - len(widths)) * widths / widths.sum()), 1)
+        # Each cell that is left over goes to the layer whose cells are widest.
         while shares.sum() < count:
             shares[(widths / shares).argmax()] += 1
         axes[axis] = np.interp(np.arange(count + 1), np.r_[0, np.cumsum(shares)], stops)
         return self.of_nodes(axes, self.degree)
 
     def halved(self) -> "Resolution":
-        """Of a grid with given nodes."""
+        """This grid with every element halved. It must have explicit `nodes`."""
         axes = [np.union1d(axis, np.convolve(axis, [0.5, 0.5], "valid")) for axis in self.nodes]
         return self.of_nodes(axes, self.degree)
 
     @property
     def stretched(self) -> bool:
         """Whether grading makes some elements so long and thin that multigrid does badly."""
-        widths, ratio = [np.diff(axis) for axis in self.nodes], 10 if self.degree == 1 else 3
+        widths = [np.diff(axis) for axis in self.nodes]
+        ratio = _STRETCHED_RATIO[min(self.degree, 2)]
         return len(widths) > 1 and max(map(max, widths)) > ratio * min(map(min, widths))
 
 
 class Mesher(ABC):
+    """Makes the meshes of one domain."""
+
     refinable = True
 
     @abstractmethod
     def sample_points(self) -> Array:
-        """Points at which data can be checked, the same on all ranks."""
+        """Some points of the domain at which data can be checked, the same on all ranks."""
 
     @abstractmethod
     def nodes(self, resolution: Resolution) -> float:
-        """About how many the mesh would have."""
+        """About how many nodes the mesh would have."""
 
     @abstractmethod
-    def space(self, resolution: Resolution, comm: Comm) -> Space: ...
+    def space(self, resolution: Resolution, comm: Comm) -> Space:
+        """The finite element space at this resolution. Collective."""
 
     @abstractmethod
     def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
-        """The whole boundary, and its named parts."""
+        """The facet masks of the whole boundary and of its named parts."""
 
     def replicated_bytes(self, resolution: Resolution) -> float:
-        """What each rank would hold whole."""
+        """The memory for data of which every rank would hold a full copy."""
         return 0.0
 
     def comm(self, comm: Comm) -> Comm:
-        """The one that the mesh will have, if this is asked for."""
+        """The communicator that the mesh will have, if `comm` is requested."""
         return comm
 
 
 def resolution_for(
     domain: Domain, cells: Cells | None, refine: int, degree: int, default: Cells
 ) -> Resolution:
+    """The checked resolution from a user's arguments. A box without `cells` gets `default`."""
     degree, refine = int(checks.choice("degree", degree, (1, 2))), checks.whole("refine", refine, 0)
     if isinstance(domain, Box):
         counts = checks.counts("cells", default if cells is None else cells, domain.dim)
+        # The cap only keeps the numbers finite, so that the memory check can refuse them.
         return Resolution(tuple(count * 2 ** min(refine, 60) for count in counts), 0, degree)
     if refine and not domain.mesher.refinable:
         raise InputError(
@@ -150,6 +170,8 @@ def resolution_for(
 
 @dataclass(frozen=True)
 class BoxMesher(Mesher):
+    """Meshes a box with a tensor grid."""
+
     origin: tuple[float, ...]
     size: tuple[float, ...]
 

@@ -27,12 +27,16 @@ from .domains import Box, Domain, Mesher, Resolution
 
 
 class MeshDomain:
-    """A domain given by a mesh: a mesh file, or a DOLFINx mesh.
+    """A domain given by a mesh file or by a DOLFINx mesh.
 
-    A file's sides go by physical name or by tag. For a DOLFINx mesh, `facet_tags` gives tags and
-    `names` maps names to them. x1_min, x1_max, … name what lies on the bounding box. Likewise its
-    regions go by physical name or tag, or by `cell_tags`. `coordinates` are as for a `Box`.
-    `field` picks a file's cell tags, if it has several.
+    The sides and the regions of a file are known by their physical names or their tags. In any
+    mesh, x1_min, x1_max, … name the facets that lie on the bounding box.
+
+    - `mesh`: the path of a mesh file, or a DOLFINx mesh with float64 coordinates.
+    - `facet_tags`, `cell_tags`: the tags of a DOLFINx mesh's sides and regions.
+    - `names`: a name for each of those tags, as in {"inlet": 1}.
+    - `coordinates`: as for a `Box`.
+    - `field`: which array of a file holds the cell tags, if it has several.
     """
 
     def __init__(
@@ -70,11 +74,15 @@ class SpaceDomain(MeshDomain):
 
 
 def as_domain(domain: Any) -> Domain:
+    """What a user gave as a domain, with a path or a DOLFINx mesh wrapped in a `MeshDomain`."""
     return domain if isinstance(domain, Box | MeshDomain) else MeshDomain(domain)
 
 
 class UnstructuredMesher(Mesher):
-    """`geometry` is what this rank has of the `count` cells, and `regions` are masks over that."""
+    """A mesher for a given mesh of `count` cells.
+
+    `geometry` has the cells that this rank holds, and `regions` has a mask of them for each name.
+    """
 
     bounds: Array
     side_names: list[str]
@@ -95,6 +103,7 @@ class UnstructuredMesher(Mesher):
     def _new_space(self, resolution: Resolution, comm: Comm) -> Space: ...
 
     def nodes(self, resolution: Resolution) -> float:
+        # In a typical mesh there are two triangles, or five tetrahedra, for each vertex.
         per_cell = {"triangle": 1 / 2, "tetrahedron": 1 / 5}.get(self._geometry.kind, 1)
         split = resolution.degree * 2.0 ** min(resolution.refine, 100)
         return self._count * per_cell * split**self._geometry.dim
@@ -108,7 +117,7 @@ class UnstructuredMesher(Mesher):
         return space
 
     def require_partition(self, names: Sequence[str]) -> None:
-        """Refuse regions that do not cover each cell once."""
+        """Require the named regions to cover every cell exactly once."""
         for name in names:
             if name not in self._regions:
                 raise InputError(
@@ -129,7 +138,7 @@ class UnstructuredMesher(Mesher):
 
 
 class FileMesher(UnstructuredMesher):
-    """Every rank holds the whole mesh."""
+    """A mesh from a file, which can be refined uniformly. Every rank holds a full copy."""
 
     def __init__(self, file: MeshFile) -> None:
         super().__init__(data := file.mesh, len(data.cells), file.groups)
@@ -143,12 +152,14 @@ class FileMesher(UnstructuredMesher):
         return self._geometry.widest()
 
     def replicated_bytes(self, resolution: Resolution) -> float:
-        """The mesh at its refined size, with its keys and sides."""
+        """The refined mesh with its hash keys and side masks: some 80 bytes per node of a cell."""
         cells = self._count * 2.0 ** (self._geometry.dim * min(resolution.refine, 100))
         return 80 * self._geometry.cells.shape[1] * cells
 
     def cells_of(self, region: str, space: Space, resolution: Resolution) -> Array:
-        return self._regions[region][space.cell_ids >> (space.dim * resolution.refine)]
+        # Each refinement gives a cell 2^dim children with consecutive numbers.
+        ancestors = space.cell_ids // 2 ** (space.dim * resolution.refine)
+        return self._regions[region][ancestors]
 
     def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
         data = self._level(resolution.refine)
@@ -165,7 +176,7 @@ class FileMesher(UnstructuredMesher):
 
 
 class GivenMesher(UnstructuredMesher):
-    """The user's DOLFINx mesh, as it is."""
+    """The user's DOLFINx mesh, which is used unchanged."""
 
     refinable = False
 
@@ -183,7 +194,7 @@ class GivenMesher(UnstructuredMesher):
         self.bounds, self.side_names = self._given.bounds, list(self._tags)
 
     def sample_points(self) -> Array:
-        """None, since each rank has other cells."""
+        """No points, since the ranks have no cell in common."""
         return self._geometry.centres[:0]
 
     def widest(self) -> Array:
@@ -207,7 +218,7 @@ class GivenMesher(UnstructuredMesher):
 
 
 class SpaceMesher(GivenMesher):
-    """The user's function space, of any degree, as it is."""
+    """The user's function space, of any degree, which is used unchanged."""
 
     def __init__(self, space: Space) -> None:
         UnstructuredMesher.__init__(self, space.geometry, space.cell_total, {})

@@ -25,40 +25,45 @@ from .mesh_domains import as_domain
 from .zones import Body
 
 REST = "rest"
-"""The name of all the boundary that no other entry covers."""
+"""The name for the part of the boundary that has no condition of its own."""
 
 VOLUME_DATA = ("initial", "source", "reaction")
 """The fields of a `Problem` that are numbers or functions in the domain."""
 
-# Kept apart, so that vars(problem) are the arguments that make it.
+# Each problem's `body` is cached here, not on the problem, so that Problem(**vars(problem)) works.
 _bodies: WeakKeyDictionary["Problem", Body] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """c(x/ε) ∂^α u = div(κ(x/ε) ∇u) − k c u + f in D, with u(0) = a and Caputo's ∂^α.
+    """The time-fractional diffusion problem, with Caputo's derivative ∂^α:
 
-    Functions take points as DOLFINx does, in shape (3, n). `dataclasses.replace` makes variants.
+        c(x/ε) ∂^α u = div(κ(x/ε) ∇u) − k c u + f  in D,    u(0) = a.
+
+    All arguments are given by keyword, and become attributes. Functions take points as DOLFINx
+    does, in shape (3, n). A problem is immutable; `dataclasses.replace` makes variants of it.
     """
 
     domain: Any
-    """D: a `Box`, a `MeshDomain`, the path of a mesh file, or a dolfinx mesh."""
+    """The domain D: a `Box`, a `MeshDomain`, the path of a mesh file, or a dolfinx mesh."""
     medium: Any
-    """A periodic `Medium` or a `Graded` one; a κ, as a number, a matrix or a function of x; a
-    `Bulk`, which adds a capacity to that; or `Layers` or `Regions` of those."""
+    """The conductivity κ and the capacity c. With a microstructure, a `Medium` or a `Graded`.
+    Without one, a `Bulk`, or just κ as a number, a matrix or a function of x. `Layers` and
+    `Regions` combine several of these."""
     alpha: float
-    """The order, in (0, 1]."""
+    """The order of the time derivative, in (0, 1]. 1 is ordinary diffusion."""
     eps: float | None = None
-    """The period's length along x1. The homogenized problem alone can do without."""
+    """ε, the length of the medium's period along x1. The homogenized problem does not need it."""
     initial: Any = 0.0
-    """a: a number or a function of x. It may be rough: it is projected, not interpolated."""
+    """The initial value a: a number or a function of x. It may jump, since it is projected."""
     source: Any = 0.0
-    """f: a number, a function of x or of (x, t), or `Separable`."""
+    """The source f: a number, a function of x or of (x, t), or a `Separable`."""
     reaction: Any = 0.0
     """k ≥ 0, the rate of a first-order reaction: a number or a function of x."""
     boundary: Mapping[Any, Condition] = field(default_factory=dict)
-    """Conditions by side: a name, a tag, a function of x that is true on the side, or "rest" for
-    all that is not named. Where nothing is said, u = 0."""
+    """A `Dirichlet`, `Flux`, `Transfer` or `Reservoir` for each side. A key is a side's name or
+    tag, a function of x that is true on the side, or "rest" for all other sides. A side without a
+    condition has u = 0."""
 
     def __post_init__(self) -> None:
         checks.kind("boundary", self.boundary, Mapping, "a dictionary of sides and conditions")
@@ -73,7 +78,7 @@ class Problem:
         for name in VOLUME_DATA:
             _refuse_ufl(name, getattr(self, name))
         self._check_dimensions()
-        if isinstance(self.medium, Graded):  # With its place, which its cells need.
+        if isinstance(self.medium, Graded):  # Keep the copy that knows the domain's bounds.
             self.__dict__.update(medium=self.body.zones[0].medium)
         warn_if_meant_for_u("initial", self.initial)
         warn_if_meant_for_u("source", self.source)
@@ -95,23 +100,24 @@ class Problem:
         if isinstance(self.medium, Medium) and self.domain.coordinates == CARTESIAN:
             media = [self.medium]
         for dim in {medium.dim for medium in media}:
-            # Round a radius, a cell may have the directions that the mesh leaves out.
+            # In radial coordinates the mesh has fewer dimensions than the body, so there the
+            # medium may have more than the mesh.
             if dim < self.domain.dim or (
                 dim > self.domain.dim and self.domain.coordinates == CARTESIAN
             ):
-                cure = "Give them the same dimension."
+                advice = "Give them the same dimension."
                 if dim > self.domain.dim:
-                    cure += f" For a film, give {dim} lengths, and close the other sides."
+                    advice += f" For a film, give {dim} lengths, and close the other sides."
                 raise InputError(
-                    f"The domain is {self.domain.dim}-D but the medium is {dim}-D. {cure}"
+                    f"The domain is {self.domain.dim}-D but the medium is {dim}-D. {advice}"
                 )
 
     def _check_data(self) -> None:
-        """Try the data at a few points, so that most slips show before any long work."""
-        probes, source = self.domain.mesher.sample_points(), TimeSplit.of("source", self.source)
-        callables.sample_integrand("initial", self.initial, probes)
+        """Evaluate the data at a few points, so that most mistakes show before any long work."""
+        points, source = self.domain.mesher.sample_points(), TimeSplit.of("source", self.source)
+        callables.sample_integrand("initial", self.initial, points)
         for _, f in source.steady + source.products:
-            callables.sample_integrand("source", f, probes)
+            callables.sample_integrand("source", f, points)
 
     def _check_boundary(self) -> None:
         known = [*self.domain.side_names, REST]
@@ -139,7 +145,7 @@ class Problem:
                 checks.number(f"The value on {side_name(side)}", condition.value)
 
     def condition_on(self, side: str) -> Condition:
-        """That of a side of the bounding box, apart from any parts that functions mark."""
+        """The condition on a named side, ignoring any parts of it that are marked by functions."""
         if side == "x1_min" and self.has_axis:
             return Flux()
         return self.boundary.get(side, self.boundary.get(REST, Dirichlet()))
@@ -152,7 +158,7 @@ class Problem:
 
     @property
     def period(self) -> float:
-        """ε, for the steps that cannot do without it."""
+        """ε, for code that needs it. Raises an `InputError` if it was not given."""
         if self.eps is None:
             raise InputError("eps is missing. Give the length of the medium's period along x1.")
         return self.eps
@@ -176,6 +182,7 @@ def _check_rate(name: str, rate: Any) -> None:
 
 
 def side_name(side: Any) -> str:
+    """How a message names a key of `Problem.boundary`."""
     return (
         f"the side marked by {getattr(side, '__name__', 'a function')}" if callable(side) else side
     )

@@ -15,17 +15,18 @@ from ..plumbing.types import Array
 from .domains import Domain, Resolution
 from .mesh_domains import MeshDomain
 
-# As shares of the domain: how well thicknesses must add up, and nodes lie on an interface.
-_FIT = 1e-6
+# The layers' thicknesses must add up to the domain's length within this relative error.
+_THICKNESS_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, init=False)
 class Layers:
-    """Layers stacked along the `axis` x1, x2 or x3, from its lower end: a core, then its shell.
+    """A medium made of layers, such as a core and its shell.
 
-    Each is (thickness, medium), or (thickness, medium, eps) if it has a period of its own. The
-    medium is a `Medium`, a `Graded`, a `Bulk` or a κ. One thickness may be None, for all that is
-    left.
+    - `layers`: from the lower end of the axis, (thickness, medium) for each layer, or (thickness,
+      medium, eps) if it has a period of its own. The medium is a `Medium`, a `Graded`, a `Bulk` or
+      a κ. One thickness may be None, and that layer takes the rest of the domain.
+    - `axis`: 1, 2 or 3, to stack them along x1, x2 or x3.
     """
 
     layers: tuple[tuple[Any, ...], ...]
@@ -40,10 +41,11 @@ class Layers:
 
 @dataclass(frozen=True)
 class Regions:
-    """A medium for each region of a mesh, by its physical name or its tag.
+    """A medium for each region of a mesh.
 
-    Each is a `Medium`, a `Graded`, a `Bulk` or a κ, or the pair (medium, eps) if it has a period
-    of its own.
+    - `media`: maps each region's physical name or tag to a `Medium`, a `Graded`, a `Bulk` or a κ,
+      or to the pair (medium, eps) if it has a period of its own. Every element must be in exactly
+      one of these regions.
     """
 
     media: Mapping[Any, Any]
@@ -51,11 +53,11 @@ class Regions:
 
 @dataclass(frozen=True)
 class Zone:
-    """A part of the domain, or all of it, with its medium."""
+    """A layer, a region or the whole domain, with its medium. The whole domain's name is empty."""
 
     name: str
     medium: Microstructure | Bulk
-    """A `Medium` only if it has a microstructure."""
+    """A `Medium` whose coefficients are constant has been replaced by a `Bulk`."""
     eps: float | None
     bounds: Array
     """The corners of a box that holds it."""
@@ -72,12 +74,12 @@ class Zone:
 
 @dataclass(frozen=True)
 class Body:
-    """The zones of a domain."""
+    """A domain, divided into zones that each have one medium."""
 
     domain: Domain
     zones: tuple[Zone, ...]
     axis: int | None = None
-    """The axis across which they are layers, from 0."""
+    """If the zones are layers, the axis along which they are stacked, counted from 0."""
 
     @classmethod
     def of(cls, medium: Any, domain: Domain, eps: float | None) -> "Body":
@@ -102,7 +104,7 @@ class Body:
         return any(isinstance(zone.medium, Graded) for zone in self.zones)
 
     def medium_with(self, media: Mapping[str, Medium]) -> Any:
-        """What a problem takes as its medium, with other media in some zones."""
+        """A value for `Problem.medium`, in which the named zones have these media instead."""
         own = {zone.name: (media.get(zone.name, zone.medium), zone.eps) for zone in self.zones}
         if self.axis is None:
             return own[""][0] if "" in own else Regions(own)
@@ -112,7 +114,8 @@ class Body:
     @property
     def description(self) -> str:
         return "; ".join(
-            f"{zone.name}: " * bool(zone.name) + zone.medium.description for zone in self.zones
+            f"{zone.name}: {zone.medium.description}" if zone.name else zone.medium.description
+            for zone in self.zones
         )
 
     def planes(self, axis: int) -> Array:
@@ -121,7 +124,7 @@ class Body:
         return np.array([zone.bounds[0, axis] for zone in inner])
 
     def zone_of_cells(self, space: Space, resolution: Resolution) -> Array:
-        """Collective."""
+        """The index of the zone of each of this rank's cells. Collective."""
         if len(self.zones) == 1:
             return np.zeros(space.cell_count, dtype=np.uint8)
         if self.axis is None:
@@ -133,13 +136,16 @@ class Body:
         mesh, planes = space.geometry, self.planes(self.axis)
         corners = mesh.points[mesh.corners, self.axis]
         middles = corners.mean(axis=1)
-        ends = np.searchsorted(planes, middles[:, None] + 0.999 * (corners - middles[:, None]))
-        if anywhere(space.comm, np.ptp(ends, axis=1).any()):
+        # Pull the corners slightly inward, so that one on an interface counts for its own layer.
+        layer_of_corners = np.searchsorted(
+            planes, middles[:, None] + 0.999 * (corners - middles[:, None])
+        )
+        if anywhere(space.comm, np.ptp(layer_of_corners, axis=1).any()):
             raise InputError(
                 "The mesh does not follow the interfaces of the layers. Mesh them as regions, and "
                 "give a medium for each region."
             )
-        return ends[:, 0]
+        return layer_of_corners[:, 0]
 
 
 def _zone(name: str, medium: Any, eps: float | None, bounds: Array) -> Zone:
@@ -167,7 +173,7 @@ def _zone(name: str, medium: Any, eps: float | None, bounds: Array) -> Zone:
             )
         medium = Bulk(medium)
     if isinstance(medium, Bulk) and medium.uniform:
-        medium.sample(bounds)
+        medium.sample(bounds)  # Raises if the constants are invalid.
     return Zone(name, medium, None if eps is None else checks.positive("eps", eps), bounds)
 
 
@@ -181,7 +187,8 @@ def _layers(stack: Layers, domain: Domain, eps: float | None) -> tuple[Zone, ...
     left, free = high - low - np.nansum(given), np.isnan(given).sum()
     if free > 1:
         raise InputError("Only one layer can do without a thickness. Give the others theirs.")
-    if left <= 0 if free else abs(left) > _FIT * (high - low):
+    fits = left > 0 if free else abs(left) <= _THICKNESS_TOLERANCE * (high - low)
+    if not fits:
         raise InputError(
             f"The layers' thicknesses add up to {np.nansum(given):.7g}, but the domain measures "
             f"{high - low:.7g} along x{axis}. Make them agree, or leave one thickness out."
@@ -190,7 +197,7 @@ def _layers(stack: Layers, domain: Domain, eps: float | None) -> tuple[Zone, ...
     edges[-1] = high
     if np.diff(edges).min() < 1e-7 * max(high - low, abs(low), abs(high)):
         raise InputError(
-            "A layer is thinner than 1e-7 of the domain. On a side, such a film is a transfer "
+            "A layer is thinner than 1e-7 of the domain. On a side, such a layer is a transfer "
             "condition with the coefficient κ/thickness; inside, scale both up alike."
         )
     zones = []

@@ -27,7 +27,7 @@ def solve_graded_cells(
     destination: Destination | None,
     comm: Comm,
 ) -> dict[str, Any]:
-    """κ*(x) in the medium's box. `options` go to `homogenize`."""
+    """Compute κ*(x) of a graded medium, and return the summary. `options` go to `homogenize`."""
     journal = Journal(comm)
     check_request(medium.frozen[0], mesh.cells, mesh.degree)
     with Folder.claim(destination, comm) as folder:
@@ -62,12 +62,17 @@ def solve_cell(
     memory_at: float | None = None,
     blocks: bool = False,
 ) -> dict[str, Any]:
-    """`memory_at` adds the rates and capacities for that ε, and `blocks` the subvolumes."""
-    journal, keep = Journal(comm), destination is not None and (output.fields or output.figures)
+    """Compute κ* of a periodic medium, and return the summary.
+
+    `memory_at` is an ε for which to add the memory's rates and capacities. `blocks` adds the κ* of
+    subvolumes.
+    """
+    journal = Journal(comm)
     if memory_at is not None and directions is not None:
         raise InputError("The memory needs all directions. Leave --direction out.")
-    keep = keep or memory_at is not None
-    check_request(medium, mesh.cells, mesh.degree, scheme, keep, directions)
+    is_written = destination is not None and (output.fields or output.figures)
+    needs_correctors = is_written or memory_at is not None
+    check_request(medium, mesh.cells, mesh.degree, scheme, needs_correctors, directions)
     if blocks and not isinstance(medium.layout, VoxelLayout):
         raise InputError("--subvolumes takes blocks of an image, and this medium is none.")
     fluxes = destination is not None and output.fields
@@ -79,7 +84,7 @@ def solve_cell(
                 degree=mesh.degree,
                 scheme=scheme,
                 directions=directions,
-                correctors=keep,
+                correctors=needs_correctors,
                 fluxes=fluxes,
                 comm=comm,
                 petsc_options=petsc_options,

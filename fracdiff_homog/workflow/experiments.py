@@ -22,7 +22,8 @@ class Coefficient:
     @property
     def text(self) -> str:
         if self.smooth:
-            return f"10 + {f'{self.strength}*' * (self.strength > 1)}sin(2*pi*y1*y2*(1-y1)*(1-y2))"
+            factor = f"{self.strength}*" if self.strength > 1 else ""
+            return f"10 + {factor}sin(2*pi*y1*y2*(1-y1)*(1-y2))"
         return f"{10 + self.strength} in [0.2, 0.8]^2, else 10"
 
     def __call__(self, y: Array) -> Array:
@@ -45,11 +46,13 @@ INITIAL = {
 
 @dataclass(frozen=True)
 class Experiment:
+    """The data of one of the paper's tables."""
+
     kappa: Coefficient
     initial: str
     eps: float
     follows: int | None = None
-    """The table with the same data and twice the period."""
+    """The number of the table that has the same data and twice the period, if there is one."""
     remark: str = ""
 
 

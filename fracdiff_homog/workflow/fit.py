@@ -1,4 +1,4 @@
-"""One fit: data and their simulations → estimates → doubts and a verdict → forecasts → files."""
+"""One fit: the estimates, their intervals, the test of α = 1, the forecasts, and the files."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -42,30 +42,36 @@ class FitPlan:
     simulations: Sequence[Simulation]
     variables: Sequence[Variable]
     forecast_times: Callable[[Values], Array]
-    """In rising order. They may depend on the fitted values."""
+    """The times to forecast, in increasing order, for given values of the parameters."""
     accuracy: float
     figures: bool = True
     fitted_case: Callable[[Values], str] | None = None
+    """The text of the case file with these values, if the fit came from one."""
 
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """The results of a fit."""
+    """The results of a fit. `print` shows its tables."""
 
     summary: dict[str, Any]
     """What `fit --json` prints."""
     best: Estimate
+    """The least-squares estimate, with all parameters free."""
     fickian: Estimate | None
     """The fit at α = 1, if α varies."""
     verdict: Verdict | None
+    """Whether the data support α < 1 against ordinary diffusion, if α varies."""
     sets: list[FittedData]
+    """Each set of data, with its fitted curve and its forecast."""
 
     @property
     def values(self) -> dict[str, float]:
+        """The best value of each parameter that varies, by name."""
         return self.best.values
 
     @property
     def parameters(self) -> dict[str, Parameter]:
+        """Each parameter that varies, with its `value`, `stderr` and 95% `interval`."""
         return self.best.parameters
 
     def __repr__(self) -> str:
@@ -83,19 +89,19 @@ class Fit:
 def fit(plan: FitPlan, destination: Destination | None, comm: Comm) -> Fit:
     journal = Journal(comm)
     with journal.timing("fit"):
-        inquiry = _Inquiry(plan, comm)
+        job = _FitJob(plan, comm)
     if destination is not None:
         products = [RESIDUALS, FORECAST] + ([FITTED_CASE] if plan.fitted_case else [])
         destination = replace(destination, products=products)
     with Folder.claim(destination, comm) as folder:
         with journal.timing("fit"):
-            result = inquiry.answer()
+            result = job.run()
         result = replace(result, summary=journal.summary(result.summary))
         return result if folder is None else _write(result, plan, folder, journal)
 
 
 def _write(result: Fit, plan: FitPlan, folder: Folder, journal: Journal) -> Fit:
-    folder.write(SUMMARY, result.summary)  # Before the figures, which must not cost it.
+    folder.write(SUMMARY, result.summary)  # First, so that a failure in drawing cannot lose it.
     folder.write(RESIDUALS, fit_tables.residuals_csv(result.sets))
     folder.write(FORECAST, fit_tables.forecast_csv(result.sets))
     if plan.fitted_case is not None:
@@ -115,16 +121,16 @@ def _write(result: Fit, plan: FitPlan, folder: Folder, journal: Journal) -> Fit:
     return replace(result, summary=summary)
 
 
-class _Inquiry:
-    """Checks a plan when it is made, so that bad input costs one solve and touches no file."""
+class _FitJob:
+    """Carries out a plan. The constructor checks it, before any search and any file is written."""
 
     def __init__(self, plan: FitPlan, comm: Comm) -> None:
         self._plan, self._comm, self._simulations = plan, comm, plan.simulations
         start = {variable.name: variable.start for variable in plan.variables}
         plan.forecast_times(start)
-        self._sketches = [simulation.rough() for simulation in plan.simulations]
-        for simulation, sketch in zip(plan.simulations, self._sketches):
-            simulation.data = sketch.data = sketch.usable_data(start)
+        self._coarse = [simulation.rough() for simulation in plan.simulations]
+        for simulation, coarse in zip(plan.simulations, self._coarse):
+            simulation.data = coarse.data = coarse.usable_data(start)
         sets = [simulation.data for simulation in plan.simulations]
         observed = np.concatenate([data.values for data in sets])
         if len(observed) <= len(plan.variables):
@@ -133,36 +139,38 @@ class _Inquiry:
                 f"there are {len(observed)}. Vary fewer, or add data."
             )
         self._orders = [v for v in plan.variables if sets_alpha(v, plan.simulations, start)]
-        # ln κ + α ln t is what the data fix best, and that valley is straight if α is not a log.
+        # The data determine ln κ + α ln t best. The valley of the sum of squares is therefore
+        # straight in (ln κ, α), so α is never searched on a logarithmic scale.
         variables = [
             replace(v, logarithmic=False) if v in self._orders else v for v in plan.variables
         ]
-        self._ordinary = at_alpha_one(self._orders, plan.simulations, start)
+        self._fickian_orders = at_alpha_one(self._orders, plan.simulations, start)
         sigma = np.concatenate([data.sigma for data in sets])
-        model, rough = partial(_measured, plan.simulations), partial(_measured, self._sketches)
+        model, rough = partial(_measured, plan.simulations), partial(_measured, self._coarse)
         self._squares = SumOfSquares(variables, model, observed, sigma, rough)
 
-    def answer(self) -> Fit:
+    def run(self) -> Fit:
         fickian = verdict = None
-        if self._ordinary:
-            best, fickian = fitting.estimate_nested(self._squares, self._ordinary, self._warm_up)
+        if self._fickian_orders:
+            best, fickian = fitting.estimate_nested(
+                self._squares, self._fickian_orders, self._solve_forecasts
+            )
         else:
-            best = fitting.estimate(self._squares, warm_up=self._warm_up)
-        at_one = None if fickian is None else fickian.values | self._ordinary
+            best = fitting.estimate(self._squares, warm_up=self._solve_forecasts)
+        at_one = None if fickian is None else fickian.values | self._fickian_orders
         with progress.stage("forecast"):
             sets = [self._fitted(simulation, best, at_one) for simulation in self._simulations]
 
         alpha_and_more = bool(self._orders) and len(best.values) > 1
         objections = fitting.objections(sets, self._plan.accuracy, alpha_and_more)
-        doubts = [objection.warning for objection in objections]
-        doubts += fitting.parameter_warnings(best)
+        messages = [*(each.warning for each in objections), *fitting.parameter_warnings(best)]
         if self._orders and fickian is None:
-            doubts.append('There is no fit at α = 1. For one, let alpha be a parameter: "order".')
+            messages.append('There is no fit at α = 1. For one, let alpha be a parameter: "order".')
         for simulation in self._simulations:
             simulation.measured(best.values)
-            doubts += simulation.warnings
-        for doubt in dict.fromkeys(doubts):
-            warn(doubt, self._comm)
+            messages += simulation.warnings
+        for message in dict.fromkeys(messages):
+            warn(message, self._comm)
 
         summary = best.as_dict()
         if fickian is not None:
@@ -171,22 +179,25 @@ class _Inquiry:
                 "warnings": list(fitting.parameter_warnings(fickian))
             }
             summary["verdict"] = asdict(verdict)
-        summary["sets"] = [self._described(fitted, best.values) for fitted in sets]
-        everyone = [*self._simulations, *self._sketches]
-        summary["solves"] = sum(simulation.solves for simulation in everyone)
-        summary["bases"] = sum(simulation.forecaster.rebuilds for simulation in everyone)
+        summary["sets"] = [self._set_summary(fitted, best.values) for fitted in sets]
+        simulations = [*self._simulations, *self._coarse]
+        summary["solves"] = sum(simulation.solves for simulation in simulations)
+        summary["bases"] = sum(simulation.forecaster.rebuilds for simulation in simulations)
         return Fit(summary, best, fickian, verdict, sets)
 
-    def _lines(self, simulation: Simulation, values: Values) -> list[tuple[Array, Array | None]]:
+    def _forecast_lines(
+        self, simulation: Simulation, values: Values
+    ) -> list[tuple[Array, Array | None]]:
         bounds = simulation.problem(values).domain.bounds
         return simulation.data.forecast_lines(self._plan.forecast_times(values), bounds)
 
-    def _warm_up(self, values: Values) -> None:
+    def _solve_forecasts(self, values: Values) -> None:
+        """Solve for the forecast times too, so that the mesh is chosen to suit them as well."""
         for simulation in self._simulations:
-            simulation(values, *_joined(self._lines(simulation, values)))
+            simulation(values, *_joined(self._forecast_lines(simulation, values)))
 
     def _fitted(self, simulation: Simulation, best: Estimate, at_one: Values | None) -> FittedData:
-        lines = self._lines(simulation, best.values)
+        lines = self._forecast_lines(simulation, best.values)
         times, positions = _joined(lines)
         band = fitting.band(best, lambda values: simulation(values, times, positions))
         fickian = None if at_one is None else simulation(at_one, times, positions)
@@ -199,7 +210,7 @@ class _Inquiry:
             [whole.at(part) for part in parts],
         )
 
-    def _described(self, fitted: FittedData, values: Values) -> dict[str, Any]:
+    def _set_summary(self, fitted: FittedData, values: Values) -> dict[str, Any]:
         wanted, lines = self._plan.forecast_times(values), fitted.forecasts
         if fitted.data.is_profiles:
             shown = [line for line in lines if line.times[0] == wanted[-1]]

@@ -1,4 +1,4 @@
-"""What every summary says of its own making: format, timings, warnings and versions."""
+"""What every summary records about its own making: format, timings, warnings and versions."""
 
 import time
 from collections.abc import Iterator
@@ -11,6 +11,8 @@ from ..plumbing import parallel
 
 
 class Journal:
+    """Collects the timings and the warnings of one job."""
+
     def __init__(self, comm: parallel.Comm) -> None:
         self._comm, self._start = comm, time.perf_counter()
         self._earlier_warnings = len(parallel.warned)
@@ -18,14 +20,14 @@ class Journal:
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
-        """What is timed within it counts under its own name only."""
+        """Add the time spent in this block to `name`, apart from that of nested blocks."""
         start, counted = time.perf_counter(), sum(self._seconds.values())
         yield
         own = time.perf_counter() - start - (sum(self._seconds.values()) - counted)
         self._seconds[name] = self._seconds.get(name, 0.0) + own
 
     def summary(self, results: dict[str, Any]) -> dict[str, Any]:
-        """Collective; rank 0's clock and warnings count."""
+        """The results with that record added. Collective; the timings and warnings are rank 0's."""
         own = {
             "warnings": list(dict.fromkeys(parallel.warned[self._earlier_warnings :])),
             "seconds": self._seconds | {"total": time.perf_counter() - self._start},

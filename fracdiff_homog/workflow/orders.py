@@ -1,4 +1,7 @@
-"""Which variables of a fit set α, and where they make it 1. Problems are built, but not solved."""
+"""Which variables of a fit determine α, and which of their values make α = 1.
+
+A case may give α by any formula, so we find out by building problems, without solving them.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,6 +15,7 @@ from .simulation import Simulation
 
 
 def sets_alpha(variable: Variable, simulations: Sequence[Simulation], start: Values) -> bool:
+    """Whether a small change in the variable changes α in any simulation."""
     for bound in (variable.lower, variable.upper):
         nearby = variable.start + 1e-6 * (bound - variable.start)
         alphas = _alphas(simulations, {**start, variable.name: nearby})
@@ -23,8 +27,15 @@ def sets_alpha(variable: Variable, simulations: Sequence[Simulation], start: Val
 def at_alpha_one(
     orders: Sequence[Variable], simulations: Sequence[Simulation], start: Values
 ) -> dict[str, float]:
-    """The values of the orders at which α = 1 throughout; none if they are not plain to see."""
-    for held in ({v.name: value for v in orders} for value in (1.0, 0.0) if orders):
+    """The values of the variables `orders` that make α = 1 in every simulation.
+
+    It tries 1 for all, as when α is the variable itself, and 0, as when α = 1 − variable. The
+    result is empty if neither works.
+    """
+    if not orders:
+        return {}
+    for value in (1.0, 0.0):
+        held = {order.name: value for order in orders}
         alphas = _alphas(simulations, {**start, **held})
         if alphas is not None and (alphas == 1).all():
             for order in orders:
@@ -38,7 +49,7 @@ def at_alpha_one(
 
 
 def _alphas(simulations: Sequence[Simulation], values: Values) -> Array | None:
-    """None for values that make no problem."""
+    """α in each simulation, or None if these values give no valid problem."""
     with suppress(InputError):
         return np.array([simulation.problem(values).alpha for simulation in simulations])
     return None

@@ -14,7 +14,7 @@ from ..equations.zone_cells import by_zone
 from ..fields import Solution
 from ..fields.hdf5 import FORMAT
 from ..fractional import TimeGrid
-from ..output.figures import Figure, Gallery
+from ..output.figures import NORM_TITLES, Figure, Gallery
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.report import write_report
 from ..output.tables import Table, show, show_eps
@@ -38,6 +38,7 @@ _TIMES = TimeGrid(1.0, experiments.STEPS, experiments.TIMES)
 def reproduce(
     tables: Sequence[int], quick: bool, destination: Destination | None, comm: Comm
 ) -> dict[str, Any]:
+    """Compute these tables, or all if none is named, and return the summary."""
     journal = Journal(comm)
     numbers = sorted(
         {checks.choice("table", number, EXPERIMENTS) for number in tables or EXPERIMENTS}
@@ -50,10 +51,12 @@ def reproduce(
             for n in numbers
             if folder and folder.has(f"runs/{n}.json")
         }
-        bench = _Bench([n for n in numbers if n not in done], quick, folder, journal, comm)
+        runner = _TableRunner([n for n in numbers if n not in done], quick, folder, journal, comm)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The fine mesh is too coarse")  # As --quick says.
-            done |= bench.compute()
+            warnings.filterwarnings(
+                "ignore", "The fine mesh is too coarse"
+            )  # --quick's text says so.
+            done |= runner.compute()
         entries = [_entry(number, done) for number in numbers]
         results = {"quick": quick, "tables": entries}
         if folder is None:
@@ -76,6 +79,7 @@ def reproduce(
 
 
 def lead(quick: bool) -> str:
+    """The paragraph that introduces the tables."""
     meshes = (
         "This is the quick version: a mesh of 128², too coarse for ε = 1/32, and a matching cell "
         "mesh, so expect only the trends to agree"
@@ -88,8 +92,12 @@ def lead(quick: bool) -> str:
     )
 
 
-class _Bench:
-    """Tables with one κ share u0, and those with one ε too share the fine factorisation."""
+class _TableRunner:
+    """Computes tables, sharing work between them.
+
+    Tables with the same κ share u0. Those that also have the same ε share the factorisation of the
+    fine problem.
+    """
 
     def __init__(
         self, numbers: list[int], quick: bool, folder: Folder | None, journal: Journal, comm: Comm
@@ -110,6 +118,7 @@ class _Bench:
     def compute(self) -> dict[int, dict[str, Any]]:
         done = {}
         for kappa, by_eps in self._groups.items():
+            # u0, by the initial data and the cell's mesh.
             macros: dict[tuple[str, int], Solution] = {}
             for eps, numbers in by_eps.items():
                 with progress.stage(f"table {' and '.join(map(str, numbers))}"):
@@ -117,10 +126,11 @@ class _Bench:
                     with self._journal.timing("cell"):
                         cell = self._cell(kappa, cells)
                     problems = {EXPERIMENTS[n].initial: _problem(n) for n in numbers}
-                    if new := {a: p for a, p in problems.items() if (a, cells) not in macros}:
+                    new = {a: p for a, p in problems.items() if (a, cells) not in macros}
+                    if new:
                         solved = self._solve(list(new.values()), cell)
                         macros |= {(a, cells): macro for a, macro in zip(new, solved)}
-                    # Kept from table to table, and with it the mesh.
+                    # Holding these until the next table keeps their mesh cached for it.
                     self._fines = self._solve(list(problems.values()), None)
                     for number, initial, fine in zip(numbers, problems, self._fines):
                         macro = macros[initial, cells]
@@ -129,6 +139,7 @@ class _Bench:
         return done
 
     def _solve(self, problems: list[Problem], cell: CellSolution | None) -> list[Solution]:
+        """Solve problems that differ only in their initial data: homogenized if given a `cell`."""
         with self._journal.timing("fine" if cell is None else "homogenized"):
             problem, options = problems[0], SolveOptions(MeshRequest(self._cells), comm=self._comm)
             equation = (
@@ -141,6 +152,7 @@ class _Bench:
     def _finish(
         self, number: int, cell: CellSolution, macro: Solution, fine: Solution
     ) -> dict[str, Any]:
+        """Compute a table's errors, and save them with its figures so that a run can resume."""
         with self._journal.timing("errors"):
             corrected = first_order(macro, cell).on(fine)
             computed = {
@@ -152,9 +164,10 @@ class _Bench:
         record: dict[str, Any] = {"format": FORMAT, "computed": computed, "figures": []}
         if self._folder is not None:
             gallery, experiment = Gallery(self._folder), EXPERIMENTS[number]
-            if experiment.follows is None:  # The others differ only in a period too short to see.
+            if experiment.follows is None:
+                # Only the largest period is drawn, since the smaller ones would look the same.
                 with self._journal.timing("figures"), progress.stage("figures"):
-                    if number != 7:
+                    if number != 7:  # Table 7 has the medium of table 1.
                         medium = experiments.medium(experiment.kappa)
                         gallery.medium(
                             medium, cell, experiment.eps, _DOMAIN.bounds, f"table{number}_medium"
@@ -180,6 +193,7 @@ def _problem(number: int) -> Problem:
 
 
 def _entry(number: int, done: dict[int, dict[str, Any]]) -> dict[str, Any]:
+    """A table's entry in the summary: its data, and the printed and the computed errors."""
     experiment = EXPERIMENTS[number]
 
     def values(table: int) -> dict[str, Any]:
@@ -214,7 +228,7 @@ def paper_tables(entries: Sequence[dict[str, Any]]) -> list[Table]:
     for entry in entries:
         rows = [
             [
-                f"{t:g}" * (source == "computed"),
+                f"{t:g}" if source == "computed" else "",
                 source,
                 *(show(entry[source][norm][k]) for norm in NORMS),
             ]
@@ -237,7 +251,9 @@ def paper_tables(entries: Sequence[dict[str, Any]]) -> list[Table]:
         if "rates" in entry
     ]
     columns = ["tables", "L² computed", "L² printed", "H¹ computed", "H¹ printed"]
-    return tables + [Table("Rates in ε at t = 1", columns, rows)] * bool(rows)
+    if rows:
+        tables.append(Table("Rates in ε at t = 1", columns, rows))
+    return tables
 
 
 def _draw_rates(gallery: Gallery, entries: Sequence[dict[str, Any]]) -> None:
@@ -245,12 +261,12 @@ def _draw_rates(gallery: Gallery, entries: Sequence[dict[str, Any]]) -> None:
     chains = {"smooth a": (1, 3, 4), "rough a": (7, 8, 9)}
     chains = {name: chain for name, chain in chains.items() if set(chain) <= set(by_number)}
     panels = {
-        label: {
+        norm: {
             f"{name}, {source}": [by_number[number][source][norm][-1] for number in chain]
             for name, chain in chains.items()
             for source in ("computed", "printed")
         }
-        for norm, label in (("h1_semi", "H¹ seminorm"), ("l2", "L² norm"))
+        for norm in NORM_TITLES
     }
     if chains:
         gallery.convergence("The error of U1 at t = 1 against ε.", [1 / 8, 1 / 16, 1 / 32], panels)

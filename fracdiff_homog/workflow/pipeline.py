@@ -1,4 +1,4 @@
-"""Medium → cell solutions → solutions in time → approximations → errors."""
+"""The computations of one run: cell problems, solves in time, approximations, and errors."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -46,11 +46,15 @@ class Run:
     summary: dict[str, Any] = field(default_factory=dict)
     """What summary.json holds."""
     cell: AnyCell | None = None
+    """The solution of the cell problem, if the domain has a single medium."""
     homogenized: Solution | None = None
+    """The homogenized solution u0."""
     fine: Solution | None = None
+    """The fine solution u, which resolves the microstructure."""
     first_order: Solution | None = None
-    """U1 on the fine mesh, or without one on a window."""
+    """The first-order approximation U1: on the fine mesh if there is one, or else on a window."""
     modified: Solution | None = None
+    """The modified first-order approximation, on the fine mesh."""
     corrected: Solution | None = None
     """U1 with its boundary layers."""
 
@@ -70,7 +74,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Files:
+class RunFiles:
     """Where a run keeps its checkpoints, and its fields if it writes any."""
 
     folder: Path | None
@@ -86,7 +90,7 @@ class Files:
 
 
 class Pipeline:
-    """Checks a plan when it is made, so that bad input costs no work and touches no file."""
+    """Carries out a plan. The constructor checks it, so bad input costs no work and no file."""
 
     def __init__(self, plan: Plan, comm: Comm, journal: Journal) -> None:
         self._plan, self._comm, self._journal = plan, comm, journal
@@ -122,12 +126,13 @@ class Pipeline:
                 solves[kind.name] = plan_solve(kind(plan.problem), times, options)
         return solves
 
-    def _require_u1(self, user: str) -> None:
+    def _require_u1(self, subject: str) -> None:
         if not self._has_u1:
             reason = why_no_first_order(self._plan.problem) or "while eps is missing"
-            raise InputError(f"{user} U1, and there is none {reason}.")
+            raise InputError(f"{subject} U1, and there is none {reason}.")
 
     def _theorem_start(self, first: float) -> float:
+        """The checked start of the theorem's norms, given the `first` save time after 0."""
         plan, end = self._plan, self._plan.times.end
         assert plan.theorem is not None
         if plan.fine is None or plan.homogenized is None:
@@ -139,7 +144,7 @@ class Pipeline:
         return start
 
     def _times_to_solve(self) -> TimeGrid:
-        """The theorem's norms need more times than are saved."""
+        """The time grid, with the extra save times that the theorem's norms need."""
         plan = self._plan
         if plan.theorem is None:
             return plan.times
@@ -148,8 +153,11 @@ class Pipeline:
         return plan.times.with_save(np.r_[dense[distinct], self._times])
 
     def compute(self, path: Path | None) -> Run:
-        """Fields and checkpoints go to `path`, and a run that was cut short there continues."""
-        problem, files = self._plan.problem, Files(path, self._plan.output.fields)
+        """Do the run. Fields and checkpoints go to the folder `path`, if one is given.
+
+        If an interrupted run left checkpoints there, it continues from them.
+        """
+        problem, files = self._plan.problem, RunFiles(path, self._plan.output.fields)
         summary: dict[str, Any] = {
             "alpha": problem.alpha,
             "eps": problem.eps,
@@ -160,27 +168,27 @@ class Pipeline:
         solved = self._cells(files) if "homogenized" in self._solves else {}
         if (cell := solved.get("")) is not None:
             described = cell.as_dict()
-            summary |= {key: described[key] for key in described.keys() & {"kappa_eff"}}
+            if "kappa_eff" in described:  # A graded medium has no single tensor.
+                summary["kappa_eff"] = described["kappa_eff"]
             summary["cell"] = described
         elif solved:
             summary["cells"] = {name: each.as_dict() for name, each in solved.items()}
         dense = {name: self._solve(name, solved, files) for name in self._solves}
         solutions = {name: at_times(solution, self._times) for name, solution in dense.items()}
-        summary |= {name: _numbers(solution) for name, solution in solutions.items()}
+        summary |= {name: _solution_summary(solution) for name, solution in solutions.items()}
 
         fields: dict[str, Solution] = {}
         macro, fine = solutions.get("homogenized"), solutions.get("fine")
         if macro is not None and fine is not None:
             summary["errors"] = {"homogenized": errors(fine, macro).as_dict()}
         if macro is not None and cell is not None and self._has_u1:
+            is_written = path is not None and (files.fields or self._plan.output.figures)
             with self._journal.timing("first_order"), progress.stage("first-order approximation"):
                 if fine is not None:
-                    fields, found = self._compare(fine, macro, cell, files)
+                    fields, found = self._compare_with_fine(fine, macro, cell, files)
                     summary |= {"theta": self._theta, "errors": summary["errors"] | found}
-                elif self._plan.boundary_layers or (
-                    path and (files.fields or self._plan.output.figures)
-                ):
-                    fields, summary["window"] = self._look(macro, cell, files)
+                elif self._plan.boundary_layers or is_written:
+                    fields, summary["window"] = self._on_window(macro, cell, files)
             for name, each in fields.items():
                 if (file := files.xdmf(name)) is not None:
                     each.write_xdmf(file)
@@ -188,8 +196,12 @@ class Pipeline:
                 summary["theorem"] = self._theorem(dense["fine"], dense["homogenized"], cell)
         return Run(self._journal.summary(summary), cell, **solutions, **fields)
 
-    def _cells(self, files: Files) -> ZoneCells:
-        """The cell of a single medium is kept with the fields, and has its own keys."""
+    def _cells(self, files: RunFiles) -> ZoneCells:
+        """Solve the cell problem of each zone.
+
+        If the domain has a single medium, its cell is written with the fields, and read back on
+        resuming.
+        """
         plan, stored = self._plan, files.xdmf("cell")
         accuracy = self._solves["homogenized"].accuracy
         with self._journal.timing("cell"):
@@ -214,7 +226,7 @@ class Pipeline:
                 cell.write_xdmf(stored)
         return {"": cell}
 
-    def _solve(self, name: str, solved: ZoneCells, files: Files) -> Solution:
+    def _solve(self, name: str, solved: ZoneCells, files: RunFiles) -> Solution:
         checkpoint = files.checkpoint(name, self._plan.output.checkpoint_seconds)
         with self._journal.timing(name):
             plan = self._solves[name].with_cells(solved, self._plan.model)
@@ -222,7 +234,7 @@ class Pipeline:
             return driver.run(plan, observers, self._journal.timing)
 
     def _approximations(
-        self, u1: FirstOrder, modified: bool, corrected: bool
+        self, u1: FirstOrder, *, modified: bool, corrected: bool
     ) -> dict[str, Approximation]:
         found: dict[str, Approximation] = {"first_order": u1}
         if modified:
@@ -231,12 +243,14 @@ class Pipeline:
             found["corrected"] = CorrectedFirstOrder(u1.macro, u1.cell)
         return found
 
-    def _compare(
-        self, fine: Solution, macro: Solution, cell: AnyCell, files: Files
+    def _compare_with_fine(
+        self, fine: Solution, macro: Solution, cell: AnyCell, files: RunFiles
     ) -> tuple[dict[str, Solution], dict[str, Any]]:
         """The approximations on the fine mesh, and their errors."""
         u1, means = FirstOrder(macro, cell), []
-        approximations = self._approximations(u1, True, self._plan.boundary_layers)
+        approximations = self._approximations(
+            u1, modified=True, corrected=self._plan.boundary_layers
+        )
         fields = {name: each.on(fine) for name, each in approximations.items()}
         found = {name: errors(fine, each).as_dict() for name, each in fields.items()}
 
@@ -248,15 +262,15 @@ class Pipeline:
         _write_flux(files.xdmf("flux"), fine, means)
         return fields, found
 
-    def _look(
-        self, macro: Solution, cell: AnyCell, files: Files
+    def _on_window(
+        self, macro: Solution, cell: AnyCell, files: RunFiles
     ) -> tuple[dict[str, Solution], list[list[float]]]:
         """The approximations on a window, and its corners."""
-        u1, (window, cells) = (
-            FirstOrder(macro, cell),
-            window_for(self._plan.problem, self._plan.output),
+        u1 = FirstOrder(macro, cell)
+        window, cells = window_for(self._plan.problem, self._plan.output)
+        approximations = self._approximations(
+            u1, modified=False, corrected=self._plan.boundary_layers
         )
-        approximations = self._approximations(u1, False, self._plan.boundary_layers)
         fields = {name: a.window(window[0], window[1], cells) for name, a in approximations.items()}
         if (file := files.xdmf("flux")) is not None:
             batches = flux.batches(u1, fields["first_order"])
@@ -266,22 +280,25 @@ class Pipeline:
     def _theorem(self, fine: Solution, macro: Solution, cell: AnyCell) -> dict[str, Any]:
         assert self._plan.theorem is not None
         with self._journal.timing("theorem"), progress.stage("the theorem's norms"):
+            u1 = FirstOrder(macro, cell)
+            approximations = self._approximations(u1, modified=True, corrected=False)
             return {
                 name: space_time_errors(
                     fine, each, start=self._start, p=self._plan.theorem.p
                 ).as_dict()
-                for name, each in self._approximations(FirstOrder(macro, cell), True, False).items()
+                for name, each in approximations.items()
             }
 
 
 def load_cell(path: Path, medium: object, comm: Comm) -> AnyCell:
-    """What a run stored of its medium's cell."""
+    """Read the cell solution that a run stored for this medium."""
     if isinstance(medium, Graded):
         return GradedSolution.read(path, medium, comm)
     return CellSolution.load(path, comm)
 
 
-def _numbers(solution: Solution) -> dict[str, Any]:
+def _solution_summary(solution: Solution) -> dict[str, Any]:
+    """A solution's entry in summary.json."""
     numbers = {key: getattr(solution, key).tolist() for key in ("l2", "h1_semi", "mass")}
     numbers |= solution.info | {"curves": solution.curves.as_dict()}
     if solution.curves.unbounded:

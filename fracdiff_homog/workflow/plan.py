@@ -15,21 +15,24 @@ from ..solving.plan import MeshRequest
 
 @dataclass(frozen=True)
 class Theorem:
-    """The space-time norms to compute."""
+    """The space-time norms of the paper's theorem: Lᵖ in time, by `samples` time points."""
 
     p: float = 1.0
     start: float | None = None
-    """s; by default the first save time after 0, or a tenth of the run if that is its end."""
+    """The time s from which the norms are taken. By default it is the first save time after 0, or
+    a tenth of the end time if that is the only one."""
     samples: int = 128
 
 
 @dataclass(frozen=True)
 class OutputOptions:
+    """What a job computes and writes besides its summary."""
+
     fields: bool = True
     figures: bool = True
     checkpoint_seconds: float = 300.0
     window: Array | None = None
-    """Where U1 is written when there is no fine mesh."""
+    """The corners of the box on which U1 is written when there is no fine mesh."""
     window_cells: Cells | None = None
     estimate: bool = True
     """Whether u and u0 get an error bar."""
@@ -37,6 +40,8 @@ class OutputOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
+    """One run. A solve whose mesh request, `homogenized` or `fine`, is None is left out."""
+
     name: str = "run"
     problem: Problem
     times: TimeGrid

@@ -25,7 +25,7 @@ def run(plan: Plan, destination: Destination | None, comm: Comm) -> Run:
         if folder.finished:
             return Run(folder.read(SUMMARY))
         result = pipeline.compute(folder.path)
-        folder.write(SUMMARY, result.summary)  # Before the figures, which must not cost it.
+        folder.write(SUMMARY, result.summary)  # First, so that a failure in drawing cannot lose it.
         folder.write("curves.csv", curves.as_csv(result.summary))
         gallery = Gallery(folder)
         if plan.output.figures:
@@ -42,6 +42,7 @@ def run(plan: Plan, destination: Destination | None, comm: Comm) -> Run:
 
 
 def in_words(problem: Problem) -> str:
+    """The sentence that opens the report of a run."""
     period = "" if problem.eps is None else f" and period ε = {show_eps(problem.eps)}"
     domain = problem.domain
     space = (
@@ -64,31 +65,34 @@ def _draw(gallery: Gallery, problem: Problem, result: Run) -> None:
             result.cell,
             eps,
             zone.bounds,
-            "medium" + f"_{k + 1}" * (k > 0),
+            f"medium_{k + 1}" if k else "medium",
         )
     if isinstance(result.cell, GradedSolution):
         gallery.effective(result.cell)
-    if "mobile" in (memory := result.summary.get("homogenized", {}).get("memory", {})):
+    memory = result.summary.get("homogenized", {}).get("memory", {})
+    if "mobile" in memory:
         gallery.memory(memory)
     draw_solutions(gallery, "solution", result)
 
 
 def draw_solutions(gallery: Gallery, name: str, result: Run, prefix: str = "") -> None:
-    fine, macro, corrected = result.fine, result.homogenized, result.corrected or result.first_order
+    """Draw the run's fields side by side. `prefix` goes before the caption."""
+    fine, macro = result.fine, result.homogenized
+    corrected = result.corrected or result.first_order
+    differences = {}
     named = {"u": fine, "u₀": macro, "U₁": corrected}
     caption = "The fine solution u." if fine else "The homogenized solution u0."
     if not result.summary.get("microstructure", True) and not (fine and macro):
         named, caption = {"u": fine or macro}, "The solution u."
     elif fine and corrected:
-        named["u − U₁"] = difference(fine, corrected)
+        differences["u − U₁"] = difference(fine, corrected)
         caption = "The fine solution u, the homogenized u0, the first-order U1, and U1's error."
     elif macro and corrected:
-        named["U₁ − u₀"] = difference(corrected, macro)
+        differences["U₁ − u₀"] = difference(corrected, macro)
         caption = (
             "The homogenized solution u0 and, on a window, the first-order U1 and its correction."
         )
     if result.corrected:
         caption += " U1 has its boundary layers."
-    gallery.fields(
-        name, prefix + caption, {title: f for title, f in named.items() if f is not None}
-    )
+    fields = {title: field for title, field in named.items() if field is not None}
+    gallery.fields(name, prefix + caption, fields | differences, centred=differences)

@@ -15,32 +15,34 @@ from ..problem import Problem
 from ..solving.forecast import Forecaster
 
 type Curve = Callable[[Mapping[str, Any]], Any]
-"""What is measured, from the curves, the parameters, t and x by name."""
+"""Computes the measured quantity from a mapping with the curves, the parameters, t and x1 … x3."""
 
-# Enough for a Jacobian, which comes back to its point.
-_REMEMBERED = 24
+# How many solves are cached. A finite-difference Jacobian returns to its base point after one or
+# two solves for each parameter.
+_CACHED_SOLVES = 24
 
 
 @dataclass
 class Simulation:
-    """The experiment behind one set of data. Collective."""
+    """Predicts one set of data from the parameters. Collective."""
 
     data: Measurement
     parameters: Callable[[Values], dict[str, float]]
-    """All the parameters, from those that vary."""
+    """Gives the values of all parameters, from those that vary."""
     physical: Collection[str]
-    """Those that the problem uses. A change of the others costs no solve."""
+    """The names of the parameters that the problem uses. Changing another needs no new solve."""
     setup: Callable[[Values], tuple[Problem, Mapping[str, Any]]]
-    """The problem and its probes, from all the parameters."""
+    """Gives the problem and its probes, from the values of all parameters."""
     curve: Curve
     forecaster: Forecaster
     comm: Comm
     solves: int = 0
     warnings: list[str] = field(default_factory=list)
-    """Those of the last call."""
+    """The warnings of the solve behind the last call."""
     _solved: dict[object, tuple[dict[str, Array], list[str]]] = field(default_factory=dict)
 
     def rough(self) -> "Simulation":
+        """A cheaper and less accurate copy, for the first stage of the search."""
         return replace(self, forecaster=self.forecaster.rough(), solves=0, _solved={})
 
     def problem(self, values: Values) -> Problem:
@@ -52,7 +54,10 @@ class Simulation:
         return self(values, self.data.times, self.data.positions)
 
     def usable_data(self, start: Values) -> Measurement:
-        """The data, if the model has a value for each. A rate has none at t = 0."""
+        """The data, checked against the model at the starting values.
+
+        Data at t = 0 are left out if the curve has no value there, as a rate has not.
+        """
         data, bounds = self.data, self.problem(start).domain.bounds
         if data.positions is not None:
             if data.positions.shape[1] != bounds.shape[1]:
@@ -76,18 +81,20 @@ class Simulation:
         return data.subset(finite)
 
     def __call__(self, values: Values, times: Array, positions: Array | None) -> Array:
+        """The measured quantity at these times and positions."""
         parameters = self.parameters(values)
         known = {**parameters, **self._curves(parameters, times, positions), "t": times}
         if positions is not None:
             known |= {f"x{i}": x for i, x in enumerate(positions.T, start=1)}
         with together(self.comm), np.errstate(all="ignore"):
             curve = np.broadcast_to(np.asarray(self.curve(known), dtype=float) + 0.0, times.shape)
-        # The ranks must take every decision of the search alike.
+        # Use rank 0's values everywhere, so that rounding cannot send the ranks' searches apart.
         return self.comm.bcast(curve) if self.comm.size > 1 else curve
 
     def _curves(
         self, parameters: Values, times: Array, positions: Array | None
     ) -> dict[str, Array]:
+        """The problem's curves, from a solve or from the cache of the most recently used ones."""
         asked = (
             tuple(parameters[name] for name in self.physical),
             times.tobytes(),
@@ -103,7 +110,7 @@ class Simulation:
             self.solves += 1
             progress.advance(self.solves)
         self._solved[asked, self.forecaster.generation] = found
-        if len(self._solved) > _REMEMBERED:
+        if len(self._solved) > _CACHED_SOLVES:
             del self._solved[next(iter(self._solved))]
         curves, self.warnings = found
         return curves

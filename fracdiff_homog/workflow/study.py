@@ -30,7 +30,7 @@ from .plan import OutputOptions, Plan
 
 # The mesh is trusted if doubling it changes the errors of U1 by less than this.
 _TRUSTED_CHANGE = 0.2
-# The accuracy in x of a graded medium's cells, which must not show beside the errors in ε.
+# A graded medium's κ*(x) is interpolated to this accuracy, well below the errors that are measured.
 _INTERPOLATION = 1e-5
 
 
@@ -49,15 +49,23 @@ def convergence_study(
     comm: Comm = WORLD,
     petsc_options: PetscOptions = None,
 ) -> dict[str, Any]:
-    """Solve the fine and the homogenized problem for each ε, and measure the rates of the errors.
+    """Solve the fine and the homogenized problem for each ε, and measure how fast the errors fall.
 
-    The cell mesh is one period of the fine mesh, and u0 is solved on the fine mesh. Discretisation
-    errors then cancel, where otherwise the study would measure the mismatch. One more run, on a
-    mesh twice as fine, checks that they do.
+    The cell mesh is one period of the fine mesh, and u0 is solved on the fine mesh. The
+    discretisation errors then cancel, and what is left is the error of homogenization. One more
+    run, on a mesh twice as fine, checks this.
 
-    Returns what `fracdiff-homog study --json` prints: `eps`, `times`, a summary of each of the
-    `runs`, and `rates`, such as `["rates"]["first_order"]["h1_semi"]`: log(e₁/e₂)/log(ε₁/ε₂) for
-    each neighbouring pair, at the last time. With several `alpha`, `by_alpha` has them for each.
+    - `problem`, `times`: what to solve. The problem's own `eps` is not used.
+    - `eps`: the periods.
+    - `alpha`: orders to repeat the study for; by default the problem's.
+    - `cells_per_period`, `degree`: the elements along a period, and their degree, for all meshes.
+    - `model`, `method`, `tolerance`, `comm`, `petsc_options`: as for `solve_homogenized`.
+    - `boundary_layers`: whether to measure U1 with its boundary layers too.
+
+    Returns the dictionary that `fracdiff-homog study --json` prints. It has `eps`, `times`, a
+    summary of each of the `runs`, and the `rates` log(e₁/e₂)/log(ε₁/ε₂) of each neighbouring pair
+    at the last time, as in `["rates"]["first_order"]["h1_semi"]`. With several `alpha`, `by_alpha`
+    has the runs and rates of each.
     """
     plan = Plan(
         problem=problem,
@@ -73,7 +81,7 @@ def convergence_study(
 
 
 def observed_rates(eps: Sequence[float], errors: Sequence[float | None]) -> list[float]:
-    """NaN where an error is 0 or missing."""
+    """log(e₁/e₂)/log(ε₁/ε₂) for each neighbouring pair; NaN where an error is 0 or missing."""
     with np.errstate(all="ignore"):
         rates = np.diff(np.log(np.array(errors, dtype=float))) / np.diff(np.log(eps))
     return np.where(np.isfinite(rates), rates, np.nan).tolist()
@@ -87,6 +95,7 @@ def study(
     destination: Destination | None,
     comm: Comm,
 ) -> dict[str, Any]:
+    """Run a plan for each α and ε, and return the summary of the study."""
     journal = Journal(comm)
     if (reason := why_no_first_order(plan.problem)) is not None:
         raise InputError(f"A study follows the error of U1, and there is none {reason}.")
@@ -94,25 +103,26 @@ def study(
     alphas = [checks.order(value) for value in alphas] or [plan.problem.alpha]
     if not eps or len(set(eps)) < len(eps) or len(set(alphas)) < len(alphas):
         raise InputError("A study needs at least one eps, and no eps or alpha twice.")
-    matcher = _Matcher(plan, checks.whole("cells per period", cells_per_period), comm)
-    plans = {(a, e): matcher.plan(a, e) for a in alphas for e in eps}
+    meshes = _MatchedMeshes(plan, checks.whole("cells per period", cells_per_period), comm)
+    plans = {(a, e): meshes.plan(a, e) for a in alphas for e in eps}
     for matched in plans.values():
-        Pipeline(matched, comm, journal)
+        Pipeline(matched, comm, journal)  # Check every run before the first one starts.
 
     with Folder.claim(destination, comm) as folder:
         if folder is not None and folder.finished:
             return folder.read(SUMMARY)
 
-        def result(name: str, matched: Plan, matcher: _Matcher) -> dict[str, Any]:
-            """A run's summary: from the folder if it finished there."""
+        def result(name: str, matched: Plan, meshes: _MatchedMeshes) -> dict[str, Any]:
+            """Do one run and return its summary, unless the folder has it already."""
             if folder is not None and folder.has(f"runs/{name}.json"):
                 return folder.read(f"runs/{name}.json")
             problem = matched.problem
             label = f"α = {problem.alpha:g}, ε = {show_eps(problem.period)}"
-            label += ", finer" * (name == "check")
+            if name == "check":
+                label += ", finer"
             with journal.timing(label), progress.stage(label):
                 pipeline = Pipeline(
-                    replace(matched, cells={"": matcher.cell()}), comm, Journal(comm)
+                    replace(matched, cells={"": meshes.cell()}), comm, Journal(comm)
                 )
                 summary = pipeline.compute(
                     folder.path / "checkpoints" / name if folder else None
@@ -121,18 +131,19 @@ def study(
                 folder.write(f"runs/{name}.json", summary)
             return summary
 
-        runs = {key: result(str(k), plans[key], matcher) for k, key in enumerate(plans, 1)}
+        runs = {key: result(str(k), plans[key], meshes) for k, key in enumerate(plans, 1)}
         sweeps = [_sweep(alpha, eps, [runs[alpha, e] for e in eps]) for alpha in alphas]
         results = {"eps": eps, "times": sweeps[0]["runs"][0]["times"], **sweeps[0]}
-        results["cells_per_period"] = matcher.per_period.tolist()
-        results |= {"by_alpha": sweeps} if len(sweeps) > 1 else {}
+        results["cells_per_period"] = meshes.per_period.tolist()
+        if len(sweeps) > 1:
+            results["by_alpha"] = sweeps
 
-        finer = _Matcher(plan, 2 * int(matcher.per_period.min()), comm)
+        finer = _MatchedMeshes(plan, 2 * int(meshes.per_period.min()), comm)
         check = finer.plan(alphas[0], max(eps))
         if _is_affordable(check, comm):
-            change = _change(runs[alphas[0], max(eps)], result("check", check, finer))
+            change = _mesh_sensitivity(runs[alphas[0], max(eps)], result("check", check, finer))
             results["mesh_sensitivity"] = change
-        _warn_if_hidden(results, matcher.nodes_a_period, plan.tolerance, comm)
+        _warn_if_hidden(results, meshes.nodes_a_period, plan.tolerance, comm)
         summary = journal.summary(results)
         if folder is not None:
             presentation.write_study(folder, summary, plan.name, plan.output.figures)
@@ -140,24 +151,29 @@ def study(
     return summary
 
 
-class _Matcher:
+class _MatchedMeshes:
     """Makes plans whose cell, homogenized and fine meshes all coincide."""
 
     def __init__(self, plan: Plan, least: int, comm: Comm) -> None:
         medium, self._comm = plan.problem.medium, comm
         self._degree = (plan.fine or MeshRequest()).degree
-        samples = 1 + medium.period.mirror
-        self.per_period = (np.ceil(elements_a_period(medium, least) / samples) * samples).astype(
-            int
-        )
+        # With mirrored sides, a period holds the sample and its mirror image along each axis.
+        copies = 1 + medium.period.mirror
+        per_sample = np.ceil(elements_a_period(medium, least) / copies).astype(int)
+        self.per_period = per_sample * copies
         self.nodes_a_period = int(self.per_period.min()) * self._degree
-        self._cells = (self.per_period // samples).tolist()
+        self._cells = per_sample.tolist()
         if not isinstance(medium.frozen[0].layout, FunctionLayout | VoxelLayout):
             limits.require_memory(
                 "The cell", 100 * math.prod(map(float, self._cells)), "Use fewer cells."
             )
-            medium = medium.voxelized(self._cells)  # As the fine mesh sees it.
-        output = OutputOptions(False, False, plan.output.checkpoint_seconds, estimate=False)
+            medium = medium.voxelized(self._cells)  # The same staircase as on the fine mesh.
+        output = OutputOptions(
+            fields=False,
+            figures=False,
+            checkpoint_seconds=plan.output.checkpoint_seconds,
+            estimate=False,
+        )
         self._plan = replace(plan, problem=replace(plan.problem, medium=medium), output=output)
         self.cell = cache(
             lambda: homogenize(
@@ -191,6 +207,7 @@ class _Matcher:
 
 
 def _sweep(alpha: float, eps: Sequence[float], runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """The runs of one α, with the rates of all their errors."""
     rates = {
         name: {
             key: observed_rates(eps, [run["errors"][name][key][-1] for run in runs])
@@ -215,8 +232,8 @@ def _is_affordable(plan: Plan, comm: Comm) -> bool:
     return True
 
 
-def _change(coarse: dict[str, Any], fine: dict[str, Any]) -> float:
-    """By what share the errors of U1 move when the mesh is made finer."""
+def _mesh_sensitivity(coarse: dict[str, Any], fine: dict[str, Any]) -> float:
+    """The largest relative change in the errors of U1, from one run to that on a finer mesh."""
     pairs = [
         [run["errors"]["first_order"][key][-1] for run in (coarse, fine)]
         for key in ("l2", "h1_semi")
@@ -225,6 +242,7 @@ def _change(coarse: dict[str, Any], fine: dict[str, Any]) -> float:
 
 
 def _warn_if_hidden(results: dict[str, Any], nodes: int, tolerance: float, comm: Comm) -> None:
+    """Warn if the discretisation error is too large for the rates to be trusted."""
     smallest = min(run["errors"]["first_order"]["rel_l2"][-1] or 0.0 for run in results["runs"])
     if not smallest > 10 * tolerance:
         warn(

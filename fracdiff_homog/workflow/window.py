@@ -1,4 +1,4 @@
-"""Where approximations are written when there is no fine mesh."""
+"""The window: the part of the domain on which U1 is written when there is no fine mesh."""
 
 import numpy as np
 
@@ -8,12 +8,15 @@ from ..problem import Box, Problem
 from ..problem.data import is_closed
 from .plan import OutputOptions
 
-# The default window has about this many elements a side, by dimension, and this many a period.
+# By dimension: about how many elements the default window has along a side, and in a period.
 _SIZE = {1: (2048, 32), 2: (256, 32), 3: (40, 10)}
 
 
 def window_for(problem: Problem, output: OutputOptions) -> tuple[Array, Cells]:
-    """Its corners and its cells. By default it lies where things happen first: at an open side."""
+    """The window's corners and its numbers of cells.
+
+    By default it touches an open side, since that is where u changes first.
+    """
     side, least = _SIZE[problem.domain.dim]
     per_period = np.minimum(elements_a_period(problem.medium, least), side)
     lengths, window = problem.medium.period.lengths(problem.period), output.window
@@ -21,18 +24,18 @@ def window_for(problem: Problem, output: OutputOptions) -> tuple[Array, Cells]:
         low, high = problem.domain.bounds
         width = np.minimum(side // per_period * lengths, high - low)
         corner = low + np.floor((high - low - width) / 2 / lengths) * lengths
-        if (found := _busiest_side(problem)) is not None:
+        if (found := _most_active_side(problem)) is not None:
             axis, end = found
             corner[axis] = high[axis] - width[axis] if end else low[axis]
         window = np.array([corner, corner + width])
     return window, output.window_cells or whole_cells(np.ptp(window, axis=0) / lengths * per_period)
 
 
-def _busiest_side(problem: Problem) -> tuple[int, int] | None:
-    """The axis and the end of an open side, if possible of one whose data differ from u(0)."""
+def _most_active_side(problem: Problem) -> tuple[int, int] | None:
+    """An open side as (axis, end 0 or 1), preferably one whose value differs from u(0)."""
     if not isinstance(problem.domain, Box):
         return None
     conditions = [problem.condition_on(name) for name in problem.domain.side_names]
     opened = [k for k, condition in enumerate(conditions) if not is_closed(condition)]
-    stepped = [k for k in opened if conditions[k].value != problem.initial]
-    return divmod((stepped or opened)[0], 2) if opened else None
+    jumping = [k for k in opened if conditions[k].value != problem.initial]
+    return divmod((jumping or opened)[0], 2) if opened else None

@@ -72,9 +72,9 @@ def test_a_curved_cell_is_matched_as_the_fine_mesh_sees_it():
 def test_a_sweep_resumes_at_the_first_run_not_finished(
     command, owner, method, stop_after, left, cli, monkeypatch
 ):
-    from fracdiff_homog.workflow.paper import _Bench
+    from fracdiff_homog.workflow.paper import _TableRunner
 
-    owner, calls = owner or _Bench, []
+    owner, calls = owner or _TableRunner, []
     usual = getattr(owner, method)
 
     def counted(*arguments):
