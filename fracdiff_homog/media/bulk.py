@@ -34,7 +34,7 @@ class Bulk:
         return conductivity.sampled(self.kappa, self.capacity, x, "x")
 
     def sample_unchecked(self, x: Array) -> tuple[Array, Array]:
-        """The same with κ as matrices, and whatever the values: outside a layer they may be any."""
+        """κ, as matrices, and c, without checks: a layer's formula may be invalid outside it."""
         kappa, capacity = (
             callables.call(name, given, callables.padded(x)) if callable(given) else given
             for name, given in (("kappa", self.kappa), ("capacity", self.capacity))

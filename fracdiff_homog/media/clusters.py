@@ -1,4 +1,8 @@
-"""Which voxels take part in transport, found with each rank holding only its slab."""
+"""Connected-component labelling of an image of which each rank holds only a slab.
+
+Each rank labels its own slab. Only the labels that lie on the faces of slabs can percolate, so
+only those are gathered, and every rank solves the same small graph problem for them.
+"""
 
 from dataclasses import dataclass
 
@@ -6,69 +10,95 @@ import numpy as np
 import scipy
 
 from ..plumbing.graphs import components
+from ..plumbing.parallel import Comm
 from ..plumbing.types import Array
-from .pores import percolate, projector
+from .percolation import mirrored_pores, periodic_pores, projector
 from .slabs import Slabs, lookup
 
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
     numbers: Array
-    """On this rank's slab: each endless cluster has a number from 1, and all else is 0."""
+    """For each voxel of this rank's slab: its percolating cluster, counted from 1, or else 0."""
     count: int
     span: Array
-    """The projector on the directions that percolate."""
+    """The orthogonal projector on the directions that percolate."""
 
 
-def find(slabs: Slabs, conducts: Array, mirror: bool, size: tuple[float, ...]) -> Clusters:
-    """Each rank labels its slab, and all then join the labels that lie on its faces. Collective."""
-    comm, dim = slabs.comm, conducts.ndim
-    labels, count = (
-        scipy.ndimage.label(conducts) if conducts.size else (np.zeros(conducts.shape, np.int32), 0)
-    )
-    first = sum(comm.allgather(count)[: comm.rank])
+def find_clusters(slabs: Slabs, conducts: Array, mirror: bool, size: tuple[float, ...]) -> Clusters:
+    """The percolating clusters of the mask `conducts`, which is this rank's slab. Collective."""
+    comm = slabs.comm
+    if conducts.size:
+        labels, count = scipy.ndimage.label(conducts)
+    else:
+        labels, count = np.zeros(conducts.shape, np.int32), 0
+    offset = sum(comm.allgather(count)[: comm.rank])  # Adding it makes a label globally unique.
+
+    between_slabs, opposite_faces = _face_labels(slabs, labels, offset)
+    if mirror:  # For each axis, the labels on its lower face and then those on its upper face.
+        own = [np.unique(face) for pair in opposite_faces for face in pair]
+    else:  # For each axis, the pairs of labels that touch across the periodic boundary.
+        own = [_distinct_pairs(*pair) for pair in opposite_faces]
+    between_slabs, *on_faces = _gathered(comm, [between_slabs, *own])
+
+    # The nodes of the graph are the gathered labels, with 0 for the solid. Labels that touch
+    # across two slabs are one cluster of the cell.
+    nodes = np.unique(np.concatenate([[0], between_slabs.ravel(), *map(np.ravel, on_faces)]))
+    cluster = components(len(nodes), *np.searchsorted(nodes, between_slabs).T)
+    on_faces = [cluster[np.searchsorted(nodes, found)] for found in on_faces]
+    if mirror:
+        pores = mirrored_pores(cluster, list(zip(on_faces[::2], on_faces[1::2])))
+        joined = cluster
+    else:
+        contacts = [(pairs[:, 0], pairs[:, 1]) for pairs in on_faces]
+        pores = periodic_pores(cluster, contacts, np.eye(conducts.ndim, dtype=int))
+        joined = components(cluster.max() + 1, *np.concatenate(on_faces).T)[cluster]
+
+    # Number the percolating clusters from 1. The leading 0 reserves that number for all else.
+    distinct, numbers = np.unique(np.r_[0, np.where(pores.open, joined, 0)], return_inverse=True)
+    number_of_label = np.zeros(count + 1, np.min_scalar_type(len(distinct)))
+    is_ours = (nodes > offset) & (nodes <= offset + count)
+    number_of_label[nodes[is_ours] - offset] = numbers[1:][is_ours]
+    # The directions were found in units of the cell's sides, which need not be equal.
+    span = projector(pores.span * size)
+    return Clusters(lookup(number_of_label, labels), len(distinct) - 1, span)
+
+
+def _face_labels(
+    slabs: Slabs, labels: Array, offset: int
+) -> tuple[Array, list[tuple[Array, Array]]]:
+    """The global labels that this rank sees on faces. Collective.
+
+    Returns the pairs that touch between its slab and the one below, and for each direction y1,
+    y2, … the labels on the image's lower face and on its upper face.
+    """
 
     def face(axis: int, end: int) -> Array:
-        own = np.moveaxis(labels, axis, 0)[-1:] if end else np.moveaxis(labels, axis, 0)[:1]
-        return np.where(own > 0, own.astype(np.int64) + first, 0).ravel()
+        planes = np.moveaxis(labels, axis, 0)
+        own = planes[-1:] if end else planes[:1]
+        return np.where(own > 0, own.astype(np.int64) + offset, 0).ravel()
 
-    # Its first plane meets the last of the rank below, or on the first rank that of the image.
-    bottom, nothing = face(0, 0), np.empty(0, dtype=np.int64)
-    below = (
-        slabs.padded(np.array([bottom, face(0, 1)]), mirror=False)[0, 1:-1]
-        if conducts.size
-        else nothing
-    )
-    inner = _pairs(nothing, nothing) if slabs.is_first else _pairs(bottom, below)
-    opposite = [(face(axis, 0), face(axis, 1)) for axis in range(dim - 1, 0, -1)]
-    opposite.append((bottom, below) if slabs.is_first else (nothing, nothing))
-    if mirror:
-        own = [np.unique(side) for pair in opposite for side in pair]
-    else:
-        own = [_pairs(*pair) for pair in opposite]
-    inner, *faces = (np.concatenate(parts) for parts in zip(*comm.allgather([inner, *own])))
+    # The halo exchange brings the top plane of the rank below. For the first rank it wraps round,
+    # and brings the top plane of the whole image.
+    nothing = np.empty(0, dtype=np.int64)
+    bottom, below = face(0, 0), nothing
+    if labels.size:
+        below = slabs.padded(np.array([bottom, face(0, 1)]), mirror=False)[0, 1:-1]
 
-    # From here on, only the labels that lie on some face count, and 0.
-    seen = np.unique(np.concatenate([[0], inner.ravel(), *(pairs.ravel() for pairs in faces)]))
-    cluster = components(len(seen), *np.searchsorted(seen, inner).T)
-    faces = [cluster[np.searchsorted(seen, pairs)] for pairs in faces]
-    if mirror:
-        sides = list(zip(faces[::2], faces[1::2]))
-        joined = np.arange(cluster.max() + 1)
-    else:
-        sides = [(pairs[:, 0], pairs[:, 1]) for pairs in faces]
-        joined = components(cluster.max() + 1, *np.concatenate(faces).T)
-    pores = percolate(cluster, sides, mirror)
-    endless, numbers = np.unique(np.r_[0, joined[cluster] * pores.open], return_inverse=True)
-    table = np.zeros(count + 1, np.min_scalar_type(len(endless)))
-    ours = (seen > first) & (seen <= first + count)
-    table[seen[ours] - first] = numbers[1:][ours]
-    # Windings count cells, which need not be cubes.
-    return Clusters(lookup(table, labels), len(endless) - 1, projector(pores.span * size))
+    opposite = [(face(axis, 0), face(axis, 1)) for axis in reversed(range(1, labels.ndim))]
+    if slabs.is_first:
+        return _distinct_pairs(nothing, nothing), [*opposite, (bottom, below)]
+    return _distinct_pairs(bottom, below), [*opposite, (nothing, nothing)]
 
 
-def _pairs(lower: Array, upper: Array) -> Array:
-    """The different pairs in which neither is 0."""
-    both = (lower > 0) & (upper > 0)
-    keys = np.unique(lower[both] << 32 | upper[both])
+def _gathered(comm: Comm, arrays: list[Array]) -> list[Array]:
+    """Each array, joined with its counterparts from all the ranks."""
+    return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays))]
+
+
+def _distinct_pairs(first: Array, second: Array) -> Array:
+    """The different rows (first[i], second[i]) in which neither is 0."""
+    both = (first > 0) & (second > 0)
+    # Sorting pairs that are packed into one integer is much faster than sorting rows.
+    keys = np.unique(first[both] << 32 | second[both])
     return np.column_stack([keys >> 32, keys & 0xFFFFFFFF])

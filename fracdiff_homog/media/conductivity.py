@@ -10,7 +10,10 @@ from ..plumbing.types import Array
 
 
 def shaped(name: str, value: Any, count: int, dim: int) -> Array:
-    """Shape (count,) or (count, dim, dim), from a scalar or a matrix of numbers or arrays."""
+    """κ at `count` points, with the shape (count,) or (count, dim, dim).
+
+    The user's `value` is a scalar or a matrix, whose entries are numbers or arrays over the points.
+    """
     if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
         if len(value) != dim or any(len(row) != dim for row in value):
             raise _wrong_shape(name, f"rows of lengths {[len(row) for row in value]}", dim)
@@ -36,7 +39,10 @@ def _wrong_shape(name: str, found: str, dim: int) -> InputError:
 
 
 def checked(name: str, kappa: Array, points: Array | None = None, letter: str = "y") -> Array:
-    """κ, if at each point it is finite and either symmetric positive definite or zero."""
+    """κ, after a check that at each point it is finite, and symmetric positive definite or zero.
+
+    A message names the offending one of the `points`, whose coordinates are called `letter`.
+    """
 
     def refuse(bad: Array, fault: str, cure: str) -> None:
         if bad.any():
@@ -50,10 +56,12 @@ def checked(name: str, kappa: Array, points: Array | None = None, letter: str = 
         refuse(kappa < 0, "negative", "It must be positive, or 0 where nothing passes.")
         return kappa
     size = np.abs(flat).max(axis=1)
-    unit = kappa / np.where(size > 0, size, 1)[:, None, None]
-    skew = np.abs(unit - unit.transpose(0, 2, 1)).max(axis=(1, 2))
+    # Scaling keeps the determinants of a κ in SI units from underflowing.
+    scaled = kappa / np.where(size > 0, size, 1)[:, None, None]
+    skew = np.abs(scaled - scaled.transpose(0, 2, 1)).max(axis=(1, 2))
     refuse(skew > 1e-10, "not symmetric", "Make entries ij and ji equal.")
-    minors = [np.linalg.det(unit[:, :k, :k]) for k in range(1, kappa.shape[1] + 1)]
+    # Sylvester's criterion: all the leading principal minors must be positive.
+    minors = [np.linalg.det(scaled[:, :k, :k]) for k in range(1, kappa.shape[1] + 1)]
     refuse(
         (size > 0) & (np.min(minors, axis=0) <= 0),
         "not positive definite",
@@ -67,23 +75,31 @@ def sampled(kappa: Any, capacity: Any, points: Array, letter: str) -> tuple[Arra
     values = callables.call("kappa", kappa, callables.padded(points)) if callable(kappa) else kappa
     values = shaped("kappa", values, *points.shape)
     values = checked("kappa", values, points if callable(kappa) else None, letter)
-    held, conducts = callables.sample("capacity", capacity, points), magnitude(values) > 0
-    if (bad := conducts & (held <= 0)).any():
+    capacities = callables.sample("capacity", capacity, points)
+    conducts = magnitude(values) > 0
+    bad = conducts & (capacities <= 0)
+    if bad.any():
         raise InputError(
-            f"capacity is {held[bad.argmax()]:g} at {letter} = "
+            f"capacity is {capacities[bad.argmax()]:g} at {letter} = "
             f"{checks.point(points[bad.argmax()])}. It must be positive wherever kappa is not 0."
         )
-    return values, held * conducts
+    return values, np.where(conducts, capacities, 0.0)
 
 
 def in_words(kappa: Any, letter: str) -> str:
+    """κ for a description: its value, its formula, or "a function of" the variable `letter`."""
     if not callable(kappa):
         return f"kappa = {checks.brief(kappa)}"
     return "kappa = " + " ".join(getattr(kappa, "text", f"a function of {letter}").split())
 
 
 def jump_indicator(kappa: Array, capacity: Array) -> Array:
-    """One number that jumps when either does. Logarithms let no phase drown another."""
+    """One number at each point that jumps wherever κ or c does, for finding interfaces.
+
+    It is ln(κ c^0.618). The logarithm makes a jump between small values as visible as one between
+    large values. The odd power, and the irrational weights of a tensor's entries, make it unlikely
+    that two jumps cancel.
+    """
     if kappa.ndim == 3:
         entries = kappa.shape[1] ** 2
         kappa = np.abs(kappa).reshape(len(kappa), entries) @ np.sqrt(np.arange(2, 2 + entries))

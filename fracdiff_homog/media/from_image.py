@@ -21,10 +21,12 @@ from .layouts import Box, Core, Shape, VoxelLayout, count_phases
 from .phases import Phases, PhaseSpecs
 
 HELD_WHOLE = 1 << 22
-"""An image of up to this many voxels is simply read."""
+"""Every rank holds the whole of an image that has at most this many voxels."""
 
-# Along a core, no slice has less than this share of the mean area.
+# An axis is a long axis of a core if no slice across it has less than this share of the mean area.
 _LEAST_AREA_SHARE = 0.9
+# Each lookup of points reads the whole file. After this many, it is better to keep the image.
+_MOST_LOOKUPS_IN_FILE = 8
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,15 @@ class ScanLayout(VoxelLayout):
         description: str,
         core: Core | None,
     ) -> None:
-        self._source, self._all, self.core = source, counts, core
-        self.phases, self.size, self.description = phases, size, description
+        """`counts` is the number of voxels of each phase in the whole image."""
+        self._source = source
+        self._counts = counts
+        self.phases = phases
+        self.size = size
+        self.description = description
+        self.core = core
+        self._results_by_rank = {}
+        self._lookups = 0
 
     @cached_property
     def index(self) -> Array:  # type: ignore[override]
@@ -67,25 +76,34 @@ class ScanLayout(VoxelLayout):
     def shape(self) -> Shape:
         return self._source.shape
 
+    @property
+    def _is_in_memory(self) -> bool:
+        return "index" in vars(self)
+
     def part(self, box: Box) -> Array:
-        return self.index[box] if "index" in vars(self) else self._source.read(box)
+        return self.index[box] if self._is_in_memory else self._source.read(box)
 
     def with_phases(self, phases: Phases) -> "ScanLayout":
-        return ScanLayout(self._source, self._all, phases, self.size, self.description, self.core)
+        return ScanLayout(
+            self._source, self._counts, phases, self.size, self.description, self.core
+        )
 
     def fractions(self, among: Array | None = None) -> Array:
-        return self._of_inside(self._all) if among is None else super().fractions(among)
+        return self._as_fractions(self._counts) if among is None else super().fractions(among)
 
     def phase_at(self, y: Array) -> Array:
         """Read slab by slab. After several calls, or for very many points, keep the whole image."""
-        self._asked = getattr(self, "_asked", 0) + 1
-        if "index" in vars(self) or self._asked > 8 or len(y) > HELD_WHOLE // 8:
+        self._lookups += 1
+        if self._is_in_memory or self._lookups > _MOST_LOOKUPS_IN_FILE or len(y) > HELD_WHOLE // 8:
             return super().phase_at(y)
-        voxel, found = self.voxel_at(y), np.empty(len(y), dtype=int)
-        for start, piece in self._source.pieces(WORLD.size) if len(y) else ():
-            own = (voxel[:, -1] >= start) & (voxel[:, -1] < start + piece.shape[-1])
-            found[own] = piece[(*voxel[own, :-1].T, voxel[own, -1] - start)]
-        return found
+        phases = np.empty(len(y), dtype=int)
+        if len(y) == 0:
+            return phases
+        voxels = self.voxel_at(y)
+        for start, piece in self._source.pieces(WORLD.size):
+            in_piece = (voxels[:, -1] >= start) & (voxels[:, -1] < start + piece.shape[-1])
+            phases[in_piece] = piece[(*voxels[in_piece, :-1].T, voxels[in_piece, -1] - start)]
+        return phases
 
 
 def image_layout(
@@ -98,57 +116,84 @@ def image_layout(
     crop: scans.Crop | None,
     outside: Any,
 ) -> VoxelLayout:
+    """The layout for `Medium.from_image`, which explains the arguments."""
     is_file = isinstance(source, str | os.PathLike)
     name = Path(source).absolute().name if is_file else "the array"
     volume = scans.open_volume(Path(source).absolute() if is_file else source, field, raw, axes)
     box = scans.box_of(crop, volume.shape)
-    if spacing is None:
-        lengths = volume.spacing()
-    else:
-        lengths = np.array([checks.positive("each of spacing", h) for h in checks.several(spacing)])
-    if len(lengths) != len(box):
-        raise InputError(f"spacing must be {len(box)} positive lengths, not {lengths.tolist()}.")
-    shape = tuple(span.stop - span.start for span in box)
-    phases = Phases.read(specs, len(shape)) if specs else None
-    names, outside = (
-        phases.names if phases else (),
-        None if outside is None else labelling.name_of(outside),
-    )
+    voxel_sides = _voxel_sides(volume, spacing)
+    # Without phases the image is still read, so that the error can list its labels.
+    phases = Phases.read(specs, len(box)) if specs else None
+    names = phases.names if phases else ()
+    if outside is not None:
+        outside = labelling.name_of(outside)
+    image = _phase_reader(volume, box, names, outside, name)
+    shape = image.shape
 
-    def read(part: Box) -> Array:
-        labels = volume.read(
-            tuple(slice(b.start + p.start, b.start + p.stop) for b, p in zip(box, part))
-        )
-        index = labelling.assign(labels, names, outside)
-        if index.min() == labelling.UNNAMED:
-            labels = labels if labels.shape == shape else volume.read(box)
-            raise labelling.unnamed(labels, labelling.assign(labels, names, outside), name)
-        return index
-
-    image, lazy = (
-        PhaseReader(shape, read),
-        is_file and WORLD.size > 1 and math.prod(shape) > HELD_WHOLE,
-    )
-    counts, areas = np.zeros(len(names) + 1), [np.zeros(count) for count in shape]
-    for start, index in image.pieces(WORLD.size if lazy else 1):
+    stays_in_file = is_file and WORLD.size > 1 and math.prod(shape) > HELD_WHOLE
+    counts = np.zeros(len(names) + 1)
+    slice_areas = [np.zeros(count) for count in shape]
+    for start, index in image.pieces(WORLD.size if stays_in_file else 1):
         counts += count_phases(index, len(counts))
-        for axis, area in enumerate(areas) if outside is not None else ():
-            others, first = tuple(set(range(len(shape))) - {axis}), start * (axis == len(shape) - 1)
-            area[first : first + index.shape[axis]] += (index >= 0).sum(axis=others)
-    core = None if outside is None else _core(areas, math.prod(shape), outside, name)
-    assert phases is not None
+        if outside is not None:
+            _add_slice_areas(slice_areas, index >= 0, start)
+    core = None if outside is None else _core(slice_areas, math.prod(shape), outside, name)
+    assert phases is not None  # Otherwise reading, or `_core`, has raised an error.
 
     description = f"{name}: {' × '.join(map(str, shape))} voxels; {volume.axes_text}"
     if crop is not None:
         description += f"; cropped to {','.join(f'{span.start}:{span.stop}' for span in box)}"
-    if np.ptp(lengths) > 0:
-        description += f"; voxel sides {' : '.join(f'{h:g}' for h in lengths)}"
+    if np.ptp(voxel_sides) > 0:
+        description += f"; voxel sides {' : '.join(f'{h:g}' for h in voxel_sides)}"
     if core is not None:
         description += f"; {1 - core.share:.1%} is outside the core"
-    size = tuple((lengths * shape / (lengths[0] * shape[0])).tolist())
-    if lazy:
+    size = tuple((voxel_sides * shape / (voxel_sides[0] * shape[0])).tolist())
+    if stays_in_file:
         return ScanLayout(image, counts, phases, size, description, core)
-    return VoxelLayout(index, phases, size, description, core)
+    return VoxelLayout(index, phases, size, description, core)  # The one piece was all of it.
+
+
+def _voxel_sides(volume: scans.OrientedScan, spacing: Sequence[float] | None) -> Array:
+    """The sides that the user gave, or else those that the file states."""
+    if spacing is None:
+        sides = volume.spacing()
+    else:
+        sides = np.array([checks.positive("each of spacing", h) for h in checks.several(spacing)])
+    dim = len(volume.shape)
+    if len(sides) != dim:
+        raise InputError(f"spacing must be {dim} positive lengths, not {sides.tolist()}.")
+    return sides
+
+
+def _phase_reader(
+    volume: scans.OrientedScan, crop: Box, names: Sequence[str], outside: str | None, name: str
+) -> PhaseReader:
+    """A reader of the cropped image that turns labels into phases, and refuses unknown ones."""
+    shape = tuple(span.stop - span.start for span in crop)
+
+    def read(part: Box) -> Array:
+        in_file = tuple(slice(c.start + p.start, c.start + p.stop) for c, p in zip(crop, part))
+        labels = volume.read(in_file)
+        index = labelling.assign(labels, names, outside)
+        if index.min() == labelling.UNNAMED:
+            if labels.shape != shape:  # The message must describe the whole image.
+                labels = volume.read(crop)
+                index = labelling.assign(labels, names, outside)
+            raise labelling.unnamed_labels_error(labels, index, name)
+        return index
+
+    return PhaseReader(shape, read)
+
+
+def _add_slice_areas(areas: list[Array], inside: Array, start: int) -> None:
+    """Add to areas[i][k] the voxels of a mask that lie in slice k across axis i.
+
+    The mask is a slab of the image that begins at `start` along the last axis.
+    """
+    for axis, area in enumerate(areas):
+        others = tuple(k for k in range(inside.ndim) if k != axis)
+        first = start if axis == inside.ndim - 1 else 0
+        area[first : first + inside.shape[axis]] += inside.sum(axis=others)
 
 
 def _core(areas: list[Array], voxels: int, outside: str, name: str) -> Core:

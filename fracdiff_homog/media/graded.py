@@ -1,4 +1,4 @@
-"""A microstructure that changes from place to place."""
+"""A locally periodic medium: a microstructure that changes from place to place."""
 
 import inspect
 import itertools
@@ -14,12 +14,15 @@ from ..plumbing import callables, checks
 from ..plumbing.types import Array, Cells
 from . import conductivity
 from .medium import Medium
+from .oscillating import OscillatingCoefficients
 from .period import Period
-from .tiled import Tiled
 from .variation import NUDGE, Variation
 
-# The fine-scale coefficients are searched for interfaces so many periods at a time.
+# The fine-scale coefficients are searched for interfaces so many periods at a time. The number is
+# not whole, so that the ends of the slices do not all fall on the faces of cells.
 _PERIODS_A_SCAN = 15.618
+# By dimension: the voxels along each axis of the grid on which sealed pores are sought.
+_PERCOLATION_GRID = {1: 256, 2: 64, 3: 24}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +41,10 @@ class Graded:
     sampling: str = "gauss"
     sides: str = "periodic"
     _bounds: Array | None = None
-    _kept: dict[Any, Any] = field(default_factory=dict, init=False)
+    _by_bounds: dict[bytes, "Graded"] = field(default_factory=dict, init=False)
+    _scans_by_axis_and_eps: dict[tuple[int, float], list[features.Features]] = field(
+        default_factory=dict, init=False
+    )
 
     def __post_init__(self) -> None:
         self.__dict__.update(dim=int(checks.choice("dim", self.dim, (1, 2, 3))))
@@ -58,16 +64,16 @@ class Graded:
         if not 1 <= place.size <= 3:
             raise InputError(f"x must be one point, with 1 to 3 coordinates, not {place.size}.")
 
-        def frozen(given: Any) -> Any:
+        def at_place(given: Any) -> Any:
             if not callable(given):
                 return given
             return lambda y: given(callables.padded(place).repeat(y.shape[1], axis=1), y)
 
         centres = self._bounds is not None and self.piecewise
         medium = Medium.from_function(
-            frozen(self.kappa),
+            at_place(self.kappa),
             self.dim,
-            capacity=frozen(self.capacity),
+            capacity=at_place(self.capacity),
             sampling="centre" if centres else self.sampling,
             sides=self.sides,
         )
@@ -78,10 +84,11 @@ class Graded:
     def __repr__(self) -> str:
         return f"<Graded medium, {self.dim}-D: {self.description}>"
 
-    # The rest is shared within the package, and mostly answers as `Medium` does.
+    # What follows is for use within the package. Much of it has a counterpart in `Medium`, so that
+    # the solvers can treat both alike.
 
     def within(self, bounds: Array) -> "Graded":
-        """The medium in the box between two corners, which all that follows needs."""
+        """The medium for x in the box between two corners. The methods below need that box."""
         if self._bounds is not None and np.array_equal(bounds, self._bounds):
             return self
         if self.dim < bounds.shape[1]:
@@ -89,11 +96,12 @@ class Graded:
                 f"The domain is {bounds.shape[1]}-D but the medium is {self.dim}-D. "
                 "Give them the same dimension."
             )
-        if (key := bounds.tobytes()) not in self._kept:
+        key = bounds.tobytes()
+        if key not in self._by_bounds:
             placed = replace(self, _bounds=bounds.copy())
             placed._require_open_pores()
-            self._kept[key] = placed
-        return self._kept[key]
+            self._by_bounds[key] = placed
+        return self._by_bounds[key]
 
     @property
     def bounds(self) -> Array:
@@ -126,21 +134,21 @@ class Graded:
 
     @cached_property
     def frozen(self) -> list[Medium]:
-        """The medium at the middle of its box, and then at the corners."""
+        """The periodic media with x frozen at the middle of the box, and then at its corners."""
         corners = self.inside(np.array([*itertools.product(*self.bounds.T)]))
         return [self.at(x) for x in (self.bounds.mean(axis=0), *corners)]
 
     def voxelized(self, cells: Cells) -> "Graded":
-        """As cell problems on any such grid see it, when each element takes its centre's value."""
+        """The medium in which each element takes the value at its centre, on any grid."""
         return replace(self, sampling="centre")
 
     def inside(self, x: Array) -> Array:
-        """The nearest points of the box, off its faces, where a formula may jump."""
+        """The points, moved to just inside the box, since a formula may jump on its faces."""
         gap = NUDGE * np.ptp(self.bounds, axis=0)
         return np.clip(x, self.bounds[0] + gap, self.bounds[1] - gap)
 
     def place(self, x: Any) -> str:
-        """A point in words, with 0 for one that is off a face at 0 only by `inside`."""
+        """A point as text for a message. A coordinate that `inside` moved off 0 is shown as 0."""
         if self._bounds is not None and len(x) == self._bounds.shape[1]:
             x = np.where(np.abs(x) < 2 * NUDGE * np.ptp(self._bounds, axis=0), 0.0, x)
         return checks.point(x)
@@ -154,40 +162,45 @@ class Graded:
         places = callables.padded(self.inside(x))[: self.dim].T
         return conductivity.sampled(of_x(self.kappa), of_x(self.capacity), places, "x")
 
-    def tiled(self, eps: float) -> Tiled:
-        return Tiled(self.period, eps, self.values)
+    def tiled(self, eps: float) -> OscillatingCoefficients:
+        return OscillatingCoefficients(self.period, eps, self.values)
 
     def planes(self, axis: int, eps: float, low: float, high: float) -> Array:
-        """Where between two positions along an axis, from 0, κ or c jumps on a whole plane."""
+        """The positions from `low` to `high` of the interfaces that are normal to an axis."""
         found = [each.planes[axis] for each in self._scans(axis, eps)]
-        if not self.variation.moves:  # The scan's few lines may miss a small inclusion.
+        if not self.variation.moves:
+            # The scans follow only a few lines, and may miss a small inclusion. One cell shows it.
             found.append(self.frozen[0].planes(axis, eps, low, high))
         planes = features.distinct(np.concatenate(found), NUDGE * (high - low))
         return planes[(planes >= low) & (planes <= high)]
 
     def has_oblique_interfaces(self, eps: float) -> bool:
-        """Whether it jumps across something that no grid can follow."""
+        """Whether there are slanted or curved interfaces, which no tensor grid can follow."""
         return any(each.oblique for axis in range(self.dim) for each in self._scans(axis, eps))
 
     def _scans(self, axis: int, eps: float) -> list[features.Features]:
-        """Of slices across an axis that together fill the box."""
-        if (axis, eps) not in self._kept:
+        """The features of κ(x, x/ε) and c(x, x/ε), in slices along an axis that fill the box."""
+
+        def indicator(x: Array) -> Array:
+            return self.variation.jump_indicator(*self.tiled(eps).sample(x))
+
+        known = self._scans_by_axis_and_eps
+        if (axis, eps) not in known:
             low, high = self.bounds[:, axis]
-            edges = np.r_[np.arange(low, high - eps / 2, _PERIODS_A_SCAN * eps)[1:], high]
-            slices = np.tile(self.bounds, (len(edges), 1, 1))
-            slices[:, 0, axis], slices[:, 1, axis] = np.r_[low, edges[:-1]], edges
-            self._kept[axis, eps] = [
-                features.scan(lambda x: self.variation.level(*self.tiled(eps).sample(x)), each)
-                for each in slices
-            ]
-        return self._kept[axis, eps]
+            cuts = np.arange(low, high - eps / 2, _PERIODS_A_SCAN * eps)[1:]
+            slices = np.tile(self.bounds, (len(cuts) + 1, 1, 1))
+            slices[1:, 0, axis] = cuts
+            slices[:-1, 1, axis] = cuts
+            known[axis, eps] = [features.scan(indicator, bounds) for bounds in slices]
+        return known[axis, eps]
 
     def _require_open_pores(self) -> None:
-        """Which pores are sealed would change with x, and the fine mesh could not tell."""
-        for medium in self.frozen if self.porous else ():
-            parts = medium.layout.discrete(((256, 64, 24)[self.dim - 1],) * self.dim)
-            conducts, is_open = parts.phases.conducts[parts.index], parts.pores(self.period.mirror)
-            if (conducts & ~is_open.open).any():
+        """Refuse sealed pores. Which are sealed could change with x, unseen by the fine solve."""
+        if not self.porous:
+            return
+        for medium in self.frozen:
+            voxels = medium.layout.discrete((_PERCOLATION_GRID[self.dim],) * self.dim)
+            if voxels.sealed(self.period.mirror).any():
                 raise InputError(
                     f"A graded medium must have no sealed pores, and {medium.description} has "
                     "some. Make kappa 0 in them, and split the body into layers where the pores "
@@ -201,7 +214,7 @@ Microstructure = Medium | Graded
 def _require_two_arguments(name: str, given: Any) -> None:
     try:
         signature = inspect.signature(given)
-    except (TypeError, ValueError):  # A constant, or a function that does not say.
+    except (TypeError, ValueError):  # It is a constant, or a built-in without a signature.
         return
     try:
         signature.bind(None, None)

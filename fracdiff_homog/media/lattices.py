@@ -1,4 +1,8 @@
-"""The lattice of a meshed cell: as given, as its file declares it, or as its outline betrays it."""
+"""The lattice vectors of a meshed cell: as the user gives them, or as its file declares them.
+
+Without either, the cell is its bounding box. If its boundary suggests another lattice, it is
+refused, and the message offers those vectors.
+"""
 
 import itertools
 from typing import Any
@@ -8,21 +12,33 @@ import scipy
 
 from ..exceptions import InputError
 from ..meshes.data import MeshData
+from ..meshes.outline import Outline
 from ..plumbing import callables
 from ..plumbing.types import Array
 from .tiling import Tiling
 
-# A lattice that was typed is taken for the mesh's own within this share of its length.
-_TYPED = 2e-3
-# Among how many flat parts of the outline, the largest first, partners are sought.
+# A vector that the user typed is replaced by an exact one of the mesh within this share of its
+# length. That allows for three digits.
+_TYPING_TOLERANCE = 2e-3
+# Opposite sides are sought among this many flat patches of the boundary, the largest first.
 _MOST_PATCHES = 3000
+# A basis is sought among this many of the shortest translations: a box in 3-D has 26 neighbours.
+_MOST_TRANSLATIONS = 26
+# Planes, normals, areas and translations count as equal within this, in a cell of length 1.
+_SAME = 1e-4
+# A translation that joins less than this share of the boundary is taken for a coincidence.
+_LEAST_JOINED_SHARE = 0.01
+# Rounding in a mesh file may make its volume exceed that of the lattice's cell by this share.
+_VOLUME_TOLERANCE = 1e-5
 
 
-def tiling(
+def find_tiling(
     mesh: MeshData, size: tuple[float, ...], unit: float, given: Any, declared: Array, name: str
 ) -> Tiling:
-    """For a mesh that fills the box from 0 to `size`. Vectors are in the file's units, in which
-    that box is `unit` long.
+    """How a mesh tiles space. It has been scaled so that its bounding box runs from 0 to `size`.
+
+    The `given` lattice, if any, and the translations that the file `declared` are still in the
+    file's units, in which the scaled length 1 is `unit`.
     """
     box = Tiling.of_box(mesh, size)
     if given is not None:
@@ -32,21 +48,21 @@ def tiling(
                 f"lattice must be {mesh.dim} independent vectors of {mesh.dim} numbers, in the "
                 f"units of {name}."
             )
-        vectors = _snapped(vectors / unit, np.r_[declared / unit, _translations(box)])
-    elif (found := basis(declared / unit, mesh.dim)) is not None:
+        vectors = _snapped(vectors / unit, np.r_[declared / unit, _translations_between_sides(box)])
+    elif (found := _basis(declared / unit, mesh.dim)) is not None:
         vectors = found
     else:
         _refuse_if_no_box(box, unit, declared / unit, name)
         return box
-    if _spans_the_same(vectors, box.vectors):
+    if _same_lattice(vectors, box.vectors):
         return box
     result = Tiling(mesh, vectors, is_box=False)
-    if mesh.volumes.sum() > result.volume * (1 + 1e-5):
+    if mesh.volumes.sum() > result.volume * (1 + _VOLUME_TOLERANCE):
         raise InputError(
             f"The lattice leaves room for only {result.volume / mesh.volumes.sum():.4g} of the "
             f"mesh {name}, so its copies would overlap. Check the vectors and their units."
         )
-    steps = np.reshape([seam.steps for seam in result.seams], (-1, mesh.dim))
+    steps = result.seam_steps
     if not len(steps) or np.linalg.matrix_rank(steps) < mesh.dim:
         raise InputError(
             f"Along some of its lattice vectors, {name} does not touch its neighbours. Check the "
@@ -55,10 +71,10 @@ def tiling(
     return result
 
 
-def basis(translations: Array, dim: int) -> Array | None:
-    """Those of the translations of which all others are whole combinations, if there are such."""
+def _basis(translations: Array, dim: int) -> Array | None:
+    """`dim` of the translations of which all the others are integer combinations, or None."""
     shortest = translations[np.argsort(np.linalg.norm(translations, axis=1), kind="stable")]
-    for rows in map(np.array, itertools.combinations(shortest[:26], dim)):
+    for rows in map(np.array, itertools.combinations(shortest[:_MOST_TRANSLATIONS], dim)):
         independent = abs(np.linalg.det(rows)) > 1e-6 * np.linalg.norm(rows, axis=1).prod()
         if independent and _is_whole(translations @ np.linalg.inv(rows)):
             return rows
@@ -69,53 +85,74 @@ def _is_whole(numbers: Array) -> bool:
     return bool(np.abs(numbers - np.rint(numbers)).max(initial=0) < 1e-5)
 
 
-def _spans_the_same(first: Array, second: Array) -> bool:
+def _same_lattice(first: Array, second: Array) -> bool:
     return _is_whole(first @ np.linalg.inv(second)) and _is_whole(second @ np.linalg.inv(first))
 
 
 def _snapped(vectors: Array, known: Array) -> Array:
-    """0.866 stands for √3/2 if the mesh has that."""
-    known = np.r_[known, -known, np.full((1, len(vectors)), np.inf)]
+    """Replace each typed vector by a `known` one that is close: 0.866 becomes the mesh's √3/2."""
+    if len(known) == 0:
+        return vectors
+    known = np.r_[known, -known]
     distances = np.linalg.norm(vectors[:, None] - known, axis=2)
-    near = distances < _TYPED * np.linalg.norm(vectors, axis=1)[:, None]
+    near = distances < _TYPING_TOLERANCE * np.linalg.norm(vectors, axis=1)[:, None]
     return np.where(near.any(axis=1)[:, None], known[near.argmax(axis=1)], vectors)
 
 
-def _translations(box: Tiling) -> Array:
-    """Those that take flat parts of the outline onto like parts that face away from them.
+def _translations_between_sides(box: Tiling) -> Array:
+    """Candidates for lattice vectors, in falling order of the area that they join.
 
-    The first join the most area. They are kept only while they join a fair share of it.
+    Each takes a flat patch of the boundary onto one of equal area with the opposite normal.
     """
-    outline, dim = box.outline, box.mesh.dim
-    planes = np.column_stack(
-        [outline.normals, np.einsum("fi,fi->f", outline.normals, outline.centres)]
-    )
-    patch = np.unique(np.rint(planes * 1e4 + 0.137), axis=0, return_inverse=True)[1].ravel()
-    areas = np.bincount(patch, outline.areas)
-    centres, normals = (
-        np.column_stack([np.bincount(patch, outline.areas * part) for part in values.T])
-        / areas[:, None]
-        for values in (outline.centres, outline.normals)
-    )
-    large = np.argsort(-areas, kind="stable")[:_MOST_PATCHES]
-    near = scipy.spatial.KDTree(normals[large]).query_ball_point(-normals[large], 1e-4)
-    ours = np.repeat(large, [*map(len, near)])
-    theirs = large[np.concatenate([np.empty(0), *near]).astype(int)]
+    dim = box.mesh.dim
+    areas, centres, normals = _flat_patches(box.outline)
+    largest = np.argsort(-areas, kind="stable")[:_MOST_PATCHES]
+    opposed = scipy.spatial.KDTree(normals[largest]).query_ball_point(-normals[largest], _SAME)
+    ours = np.repeat(largest, [len(found) for found in opposed])
+    theirs = largest[np.concatenate([np.empty(0), *opposed]).astype(int)]
     shifts = centres[theirs] - centres[ours]
-    alike = np.abs(areas[ours] - areas[theirs]) < 1e-4 * areas[ours]
-    alike &= np.einsum("fi,fi->f", shifts, normals[ours]) < -1e-4
-    alike &= shifts @ np.sqrt([2, 0.7, 0.19])[:dim] > 0
-    shifts, joined = shifts[alike], areas[ours][alike]
-    _, first, kind = np.unique(
-        np.rint(shifts * 1e4 + 0.137), axis=0, return_index=True, return_inverse=True
-    )
-    votes = np.bincount(kind.ravel(), joined, len(first))
-    order = np.argsort(-votes, kind="stable")
-    return shifts[first[order[votes[order] > 0.01 * areas.sum()]]].reshape(-1, dim)
+
+    same_area = np.abs(areas[ours] - areas[theirs]) < _SAME * areas[ours]
+    # Opposite sides of the cell face away from each other. The walls of a hole face each other.
+    face_away = np.einsum("fi,fi->f", shifts, normals[ours]) < -_SAME
+    # Each pair is found twice, with opposite shifts. An irrational direction picks one of them.
+    forwards = shifts @ np.sqrt([2, 0.7, 0.19])[:dim] > 0
+    kept = same_area & face_away & forwards
+    shifts, joined_areas = shifts[kept], areas[ours][kept]
+
+    first, group = _group_equal_rows(shifts)
+    joined = np.bincount(group, joined_areas, len(first))
+    order = np.argsort(-joined, kind="stable")
+    order = order[joined[order] > _LEAST_JOINED_SHARE * areas.sum()]
+    return shifts[first[order]].reshape(-1, dim)
+
+
+def _flat_patches(outline: Outline) -> tuple[Array, Array, Array]:
+    """The area, centroid and normal of each set of the boundary's facets that lie in one plane."""
+    distances_from_origin = np.einsum("fi,fi->f", outline.normals, outline.centres)
+    _, patch = _group_equal_rows(np.column_stack([outline.normals, distances_from_origin]))
+    areas = np.bincount(patch, outline.areas)
+
+    def mean(vectors: Array) -> Array:
+        sums = [np.bincount(patch, outline.areas * component) for component in vectors.T]
+        return np.column_stack(sums) / areas[:, None]
+
+    return areas, mean(outline.centres), mean(outline.normals)
+
+
+def _group_equal_rows(rows: Array) -> tuple[Array, Array]:
+    """The first row of each group of rows that are equal when rounded, and each row's group."""
+    # The arbitrary offset keeps round numbers, which are common, away from the edges of the bins.
+    rounded = np.rint(rows / _SAME + 0.137)
+    _, first, group = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+    return first, group.ravel()
 
 
 def _refuse_if_no_box(box: Tiling, unit: float, declared: Array, name: str) -> None:
-    """Read as a box with holes, a hexagon would conduct along one axis only."""
+    """Refuse a cell that seems to repeat on another lattice than that of its bounding box.
+
+    Taken for a box with holes at its corners, a hexagon would conduct along one axis only.
+    """
     if not _is_whole(declared @ np.linalg.inv(box.vectors)):
         raise InputError(
             f"The periodic sides that {name} declares are not those of its bounding box, and make "
@@ -123,12 +160,14 @@ def _refuse_if_no_box(box: Tiling, unit: float, declared: Array, name: str) -> N
         )
     dim = box.mesh.dim
     on_faces = np.any([box.on_face(axis, end) for axis, end in np.ndindex(dim, 2)], axis=0)
-    if on_faces.all() or (vectors := basis(_translations(box), dim)) is None:
+    if on_faces.all():
         return
-    other = Tiling(box.mesh, vectors, is_box=False)
-    if not _spans_the_same(vectors, box.vectors) and other.volume >= box.mesh.volumes.sum() * (
-        1 - 1e-5
-    ):
+    vectors = _basis(_translations_between_sides(box), dim)
+    if vectors is None or _same_lattice(vectors, box.vectors):
+        return
+    cell_volume = Tiling(box.mesh, vectors, is_box=False).volume
+    if cell_volume >= box.mesh.volumes.sum() * (1 - _VOLUME_TOLERANCE):
+        # Adding 0.0 turns −0 into 0.
         rows = [[float(f"{x:.9g}") + 0.0 for x in np.round(row, 11) * unit] for row in vectors]
         raise InputError(
             f"{name} looks like a periodic cell that is not a box. If it is one, give lattice = "

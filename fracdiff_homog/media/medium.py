@@ -14,9 +14,9 @@ from . import shapes
 from .from_image import image_layout
 from .from_mesh import mesh_layout
 from .layouts import FunctionLayout, Layout
+from .oscillating import OscillatingCoefficients
 from .period import SIDES, Period
 from .phases import PhaseSpecs
-from .tiled import Tiled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,10 +116,9 @@ class Medium:
         dim: int = 2,
     ) -> Self:
         """Layers stacked along y1: κ* is their harmonic mean across, and their mean along."""
-        named = (
-            layers if isinstance(layers, Mapping) else dict(enumerate(checks.several(layers), 1))
-        )
-        return cls._of(shapes.laminate(named, fractions, _dim(dim)))
+        if not isinstance(layers, Mapping):
+            layers = dict(enumerate(checks.several(layers), 1))
+        return cls._of(shapes.laminate(layers, fractions, _dim(dim)))
 
     @classmethod
     def checkerboard(cls, first: Any, second: Any, *, dim: int = 2) -> Self:
@@ -160,10 +159,11 @@ class Medium:
 
     def kappa(self, y: Array) -> Array:
         """κ at points of shape (3, n), for ε = 1: shape (n,), or (dim, dim, n)."""
-        return np.moveaxis(self.tiled(1.0).sample(callables.unpadded(y, self.dim))[0], 0, -1)
+        kappa, _ = self.tiled(1.0).sample(callables.unpadded(y, self.dim))
+        return np.moveaxis(kappa, 0, -1)
 
     def planes(self, axis: int, eps: float, low: float, high: float) -> Array:
-        """Where between two positions along an axis, from 0, κ or c jumps on a whole plane."""
+        """The positions from `low` to `high` of the interfaces that are normal to an axis."""
         length = self.period.lengths(eps)[axis]
         own = self.period.scale(eps) * self.layout.interfaces().planes[axis]
         if self.period.mirror:
@@ -174,7 +174,8 @@ class Medium:
         planes = (starts[:, None] + own).ravel()
         return planes[(planes >= low) & (planes <= high)]
 
-    # From here on, `Graded` answers too.
+    # What follows is for use within the package. `Graded` has the same members, so that the solvers
+    # can treat both alike.
 
     @property
     def piecewise(self) -> bool:
@@ -190,7 +191,7 @@ class Medium:
 
     @property
     def frozen(self) -> list["Medium"]:
-        """Periodic media that stand for it, a typical one first."""
+        """The periodic media that occur when x is frozen. Here that is only this one."""
         return [self]
 
     def within(self, bounds: Array) -> Self:
@@ -199,8 +200,11 @@ class Medium:
     def has_oblique_interfaces(self, eps: float) -> bool:
         return self.layout.interfaces().oblique
 
-    def tiled(self, eps: float) -> Tiled:
-        return Tiled(self.period, eps, lambda _, y: self.layout.sample(y), self.layout)
+    def tiled(self, eps: float) -> OscillatingCoefficients:
+        """κ(x/ε) and c(x/ε)."""
+        return OscillatingCoefficients(
+            self.period, eps, lambda _, y: self.layout.sample(y), self.layout
+        )
 
     def __repr__(self) -> str:
         return f"<Medium, {self.dim}-D: {self.description}>"

@@ -36,9 +36,10 @@ class Period:
         return eps * np.array(self.size)
 
     def fold(self, x: Array, eps: float) -> tuple[Array, Array]:
-        """The points y of the sample that points x stand for, and the signs of dy_i/dx_i."""
-        turns = x / self.lengths(eps)
-        turns -= np.floor(turns)
+        """Map points x of the domain to points y of the sample. Also the signs of dy_i/dx_i."""
+        periods = x / self.lengths(eps)
+        within = periods - np.floor(periods)
         if not self.mirror:
-            return turns * self.size, np.broadcast_to(1.0, x.shape)
-        return (1 - np.abs(1 - 2 * turns)) * self.size, np.where(turns <= 0.5, 1.0, -1.0)
+            return within * self.size, np.broadcast_to(1.0, x.shape)
+        # The first half of the period runs through the sample, and the second half runs back.
+        return (1 - np.abs(1 - 2 * within)) * self.size, np.where(within <= 0.5, 1.0, -1.0)

@@ -1,4 +1,4 @@
-"""An image dealt out among the ranks, in slabs of planes across its last direction.
+"""An image distributed over the ranks, as slabs of whole planes normal to its last direction.
 
 Arrays here have the directions in reverse, so that a plane is contiguous, as it is in most files.
 """
@@ -14,15 +14,15 @@ from ..plumbing.parallel import Comm, chunks
 from ..plumbing.types import Array
 
 _BATCH = 1 << 20
-_TAG = 30_012
+_TAG = 30_012  # Any number will do that no other message of ours has as its MPI tag.
 
 
 @dataclass(frozen=True, eq=False)
 class Slabs:
-    """Ranks beyond the number of planes get none."""
+    """Which planes each rank owns. If there are more ranks than planes, the last own none."""
 
     shape: tuple[int, ...]
-    """Of the whole image, the last direction first."""
+    """The shape of the whole image, with the last direction first."""
     comm: Comm
 
     @property
@@ -33,6 +33,7 @@ class Slabs:
 
     @property
     def planes(self) -> slice:
+        """The planes that this rank owns."""
         return slice(*self.starts.take([self.comm.rank, self.comm.rank + 1], mode="clip").tolist())
 
     @property
@@ -44,15 +45,17 @@ class Slabs:
         return self.comm.rank == len(self.starts) - 2
 
     def padded(self, own: Array, mirror: bool) -> Array:
-        """With one more layer all round: that of the neighbours, or 0 beyond a mirror."""
-        self.exchange(padded := np.pad(own, 1), mirror)
+        """This rank's slab with a halo of one voxel all round, which is 0 beyond a mirror."""
+        padded = np.pad(own, 1)
+        self.exchange(padded, mirror)
         return padded
 
     def exchange(self, padded: Array, mirror: bool) -> None:
-        """Renew the outer layer of a padded slab. Collective."""
-        for axis in range(1, 1 if mirror else padded.ndim):
-            along = np.moveaxis(padded, axis, 0)
-            along[0], along[-1] = along[-2], along[1]
+        """Update the halo of a padded slab from its neighbours. Collective."""
+        if not mirror:  # Within its planes, a periodic slab is its own neighbour.
+            for axis in range(1, padded.ndim):
+                along = np.moveaxis(padded, axis, 0)
+                along[0], along[-1] = along[-2], along[1]
         rank, busy = self.comm.rank, len(self.starts) - 1
         if rank < busy:
             below = MPI.PROC_NULL if mirror and self.is_first else (rank - 1) % busy
@@ -62,12 +65,15 @@ class Slabs:
 
 
 def batches(array: Array) -> Iterator[slice]:
-    """Parts of a flat array. NumPy would make an index of the whole, eight bytes an entry."""
+    """Slices that cover a flat array.
+
+    NumPy converts an index array to eight bytes an entry, which for a whole image is too much.
+    """
     return chunks(array.size, _BATCH)
 
 
 def lookup(table: Array, index: Array) -> Array:
-    """table[index]."""
+    """`table[index]`, computed in batches to save memory."""
     result, flat = np.empty(index.size, table.dtype), index.reshape(-1)
     for part in batches(flat):
         result[part] = table[flat[part].astype(np.intp)]
