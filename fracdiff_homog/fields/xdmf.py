@@ -78,6 +78,10 @@ def voxel_grid(file: hdf5.DataFile) -> ET.Element:
 
 
 def write_xml(path: Path, grid: ET.Element) -> None:
+    """Write the XML that describes a grid, or a collection of grids in time."""
+    if grid.get("GridType") == "Uniform":
+        # `pyvista.read` fails on a file without any time, so a steady field gets the time 0.
+        ET.SubElement(grid, "Time", Value="0")
     root = ET.Element("Xdmf", Version="3.0")
     domain = ET.SubElement(root, "Domain")
     ET.SubElement(domain, "Information", Name="fracdiff-homog format", Value=str(hdf5.FORMAT))

@@ -63,6 +63,20 @@ def test_vtk_reads_the_correctors(shape, constraints):
     assert_allclose(grid["kappa"], medium.kappa(grid.cell_centers().points.T))
 
 
+@pytest.mark.parametrize(
+    "medium",
+    [fh.Medium.laminate([1, 3]), fh.Medium.from_image(np.array([[0, 0], [1, 1]]), {0: 1, 1: 3})],
+    ids=["elements", "voxels"],
+)
+def test_pyvista_reads_a_cell_although_it_has_no_times(medium):
+    import pyvista
+
+    pytest.importorskip("vtkmodules.vtkIOXdmf2", reason="Debian's VTK has no XDMF reader")
+    fh.homogenize(medium, 4).write_xdmf("cell.xdmf")
+    grid = pyvista.read("cell.xdmf")
+    assert_allclose(grid["kappa"], np.where(grid.cell_centers().points[:, 0] < 0.5, 1, 3))
+
+
 @pytest.mark.parametrize("opengl", [True, False])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_plot_gives_a_picture_without_a_display_and_without_opengl(dim, opengl, monkeypatch):
