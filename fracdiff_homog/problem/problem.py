@@ -107,7 +107,7 @@ class Problem:
             ):
                 advice = "Give them the same dimension."
                 if dim > self.domain.dim:
-                    advice += f" For a film, give {dim} lengths, and close the other sides."
+                    advice += f" For a thin sheet, give {dim} lengths, and close the other sides."
                 raise InputError(
                     f"The domain is {self.domain.dim}-D but the medium is {dim}-D. {advice}"
                 )
