@@ -118,9 +118,8 @@ class _AssembledMesh:
         points, count = [np.empty((0, 3))], 0
         for key, part in {"": model.top, **model.instances}.items():
             nodes = Numbering(concatenated(part.labels), "node")
-            Numbering(
-                concatenated([labels for _, labels, _ in part.elements]), "element"
-            ).require_distinct()
+            element_labels = concatenated([labels for _, labels, _ in part.elements])
+            Numbering(element_labels, "element").require_distinct()
             self._nodes[key] = nodes, count
             self.blocks[key] = [
                 (ElementBlock(shape, count + nodes.indices(table)), Numbering(labels, "element"))
@@ -138,7 +137,7 @@ class _AssembledMesh:
             yield from ((own or key, labels, face) for own, labels, face in members.items)
 
     def nodes(self, named: SetsOfOneName, only: str = "") -> Array:
-        """The indices of a set's nodes. Labels of no node, as `generate` gives, are skipped."""
+        """The indices of a set's nodes. GENERATE may list labels that no node has: skip those."""
         found = []
         for key, labels, face in self._items(named):
             if face == only:
@@ -172,7 +171,9 @@ class _AssembledMesh:
     def facets(self, named: SetsOfOneName) -> Iterator[Array]:
         """The corners of the facets of a surface. With no face given, it has all the free ones."""
         for key, labels, face in self._items(named):
-            for block, rows in self._rows(key, labels) if face != "NODE" else ():
+            if face == "NODE":
+                continue
+            for block, rows in self._rows(key, labels):
                 if block.dim == self.dim - 1 and face in ("", "SPOS", "SNEG"):
                     yield block.corners[rows]
                 for number, corners in enumerate(FACES[block.shape].split(), 1):
@@ -188,7 +189,7 @@ def _warn_if_cut_short(deck: list[Card], raw: RawMesh, path: Path) -> None:
     for card in deck:
         if card.keyword == "ELEMENT" and card.unfinished:
             last = card.labels(card.lines[-1:])[-1:]
-            # A label that is short beside the highest may have lost its last digits.
+            # If the last label would still be valid with one more digit, it may have lost one.
             if not used.all() or (10 * last <= _highest_node(deck)).any():
                 warn(f"{path} stops within a line of {card.where}. Check that it was copied whole.")
         elif card.keyword == "ELEMENT" and card.last and not used.all():

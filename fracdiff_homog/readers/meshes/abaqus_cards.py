@@ -44,7 +44,7 @@ class Card:
     """A keyword's line, with its parameters, and the lines of data below it."""
 
     keyword: str
-    """Spelt out, in capitals and without spaces, as are the names of the options."""
+    """The full keyword, in capitals and without spaces. So are the names of the options."""
     options: dict[str, str]
     where: str
     lines: list[str] = field(default_factory=list)
@@ -149,7 +149,7 @@ class _DeckReader:
 
 
 def spelt_out(word: str, known: Iterable[str], where: str) -> str:
-    """The one `known` word that begins so. Any other word stays as it is, in capitals."""
+    """Expand an abbreviation of a `known` word. Any other word is only put in capitals."""
     word = _normalized(word)
     meanings = [name for name in known if name.startswith(word)]
     if not word or not meanings or word in meanings:
@@ -176,7 +176,7 @@ def _has_parameters(line: str) -> bool:
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     """Numbered lines without comments. A keyword's line that ends in a comma may run on."""
-    held = None
+    held = None  # A keyword's line that ends in a comma, until we know whether it continues.
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if not line or line.startswith("**"):
             continue

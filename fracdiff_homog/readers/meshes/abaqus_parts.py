@@ -38,7 +38,10 @@ class AbaqusSet:
     name: str
     internal: bool = False
     items: list[tuple[str, Array, str]] = field(default_factory=list)
-    """An instance ("" for the set's own), labels in it, and a face or "NODE" for a surface."""
+    """Triples of an instance, labels in that instance, and a face.
+
+    The instance is "" for the one that owns the set. Only a surface has a face: "S1", … or "NODE".
+    """
 
 
 @dataclass
@@ -201,7 +204,7 @@ class AbaqusModel:
     def _add_surface(self, card: Card) -> None:
         kind = spelt_out(card.options.get("TYPE", "ELEMENT"), ("ELEMENT", "NODE"), card.where)
         if kind not in ("ELEMENT", "NODE") or {"COMBINE", "CROP"} & set(card.options):
-            return  # It names no side, and asking for it gets a list of those that do.
+            return  # Such a surface is not offered as a side. Asking for it lists the others.
         items = []
         for name, *rest in filter(None, card.rows()):
             face = "NODE" if kind == "NODE" else "".join(rest[:1]).upper()
@@ -248,6 +251,7 @@ def _unit(vector: Array, card: Card) -> Array:
 
 def _place_instance(points: Array, card: Card) -> Array:
     """An instance is shifted, and then turned by an angle in degrees about a line from a to b."""
+    # Either line may be left out, and then counts as zeros.
     shift, turn, *_ = [*card.reals(7), np.zeros(7), np.zeros(7)]
     a, b, angle = turn[:3], turn[3:6], turn[6] % 360
     if angle == 0:

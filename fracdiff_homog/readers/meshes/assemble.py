@@ -71,7 +71,7 @@ def assemble(raw: RawMesh, path: Path) -> MeshFile:
     exterior = mesh.exterior()
     facets = [block for block in blocks if block.dim == dim - 1]
     sides = _sides(facets, raw.node_sets, mesh, exterior)
-    mesh = replace(mesh, sides=sides).subset(slice(None))
+    mesh = replace(mesh, sides=sides).subset(slice(None))  # This drops the unused nodes.
     check_geometry(mesh, exterior, path)
     size = np.ptp(mesh.points, axis=0).max()
     listed = {name: cells for name, cells in groups.items() if name not in raw.unlisted}
@@ -119,9 +119,8 @@ def _of_one_degree(
     )
     if second_order and (completed := serendipity.completed(cell_blocks, points)):
         return *completed, 2
-    if curved := {
-        f"{b.shape}{b.nodes.shape[1]}" for b in cell_blocks if b.nodes.size > b.corners.size
-    }:
+    curved = {f"{b.shape}{b.nodes.shape[1]}" for b in cell_blocks if b.nodes.size > b.corners.size}
+    if curved:
         warn(f"{path}: only the corners of its {', '.join(sorted(curved))} elements are used.")
     return cell_blocks, points, 1
 
@@ -175,7 +174,10 @@ def _union(masks: list[Array], size: int) -> Array:
 
 
 def _with_untagged(groups: dict[str, Array], mesh: MeshData) -> dict[str, Array]:
-    """Cells with no tag get 0. Where that does not pick out those in no group, "untagged" does."""
+    """Add the group "0" for cells without a numeric tag.
+
+    If some of those belong to named groups, "untagged" is added for the cells that are in none.
+    """
     size = len(mesh.cells)
     loose = ~_union(list(groups.values()), size)
     tagged = _union([cells for name, cells in groups.items() if _is_tag(name)], size)

@@ -44,7 +44,7 @@ class DamagedMesh(Exception):
 
 
 class UnsupportedMesh(Exception):
-    """A valid file that we cannot use. The text follows its name, and gives the cure."""
+    """A valid file that we cannot use. The text continues a sentence that begins with its name."""
 
 
 @dataclass
@@ -73,7 +73,7 @@ class RawMesh:
     points: Array
     blocks: list[ElementBlock]
     node_sets: dict[str, Array] = field(default_factory=dict)
-    """Each names the facets of the boundary whose corners are all in it."""
+    """Each set names a side: the boundary facets whose corners are all in the set."""
     links: list[PeriodicLink] = field(default_factory=list)
     companions: list[Path] = field(default_factory=list)
     """The other files that were read."""

@@ -47,7 +47,8 @@ def _hanging_node(mesh: MeshData, exterior: Array) -> Array | None:
     edges, middles = edges[close], vertices[nearest[close]]
     halves = mesh.node_keys[edges] + mesh.node_keys[middles, None]
     hanging = middles[np.isin(halves, known).all(axis=1)]
-    if len(hanging):  # The tip of a very flat element is none.
+    if len(hanging):
+        # The apex of a very flat element also lies near the middle of an edge, but of its own.
         cells = mesh.corners[(mesh.corners == hanging[0]).any(axis=1)]
         if np.isin(cells, edges[middles == hanging[0]][0]).sum(axis=1).max() < 2:
             return mesh.points[hanging[0]]

@@ -1,4 +1,4 @@
-"""gmsh's formats 2.2, 4.0 and 4.1. meshio loses groups in these, and fails on partitions."""
+"""gmsh's formats 2.2, 4.0 and 4.1. We read them ourselves, since meshio loses their groups."""
 
 import re
 from collections.abc import Iterator
@@ -60,11 +60,11 @@ def _mesh(sections: GmshSections, path: Path, field: str | None) -> RawMesh:
     else:
         parts = list(gmsh_elements.nodes_4(sections, path, old=version == 4.0))
         elements = list(gmsh_elements.elements_4(sections, path, old=version == 4.0))
-    nodes = Numbering(concatenated([labels.ravel() for labels, _ in parts]), "node")
+    node_labels = concatenated([labels.ravel() for labels, _ in parts])
+    nodes = Numbering(node_labels, "node")
     points = np.concatenate([np.empty((0, 3)), *(points for _, points in parts)])
-    if (
-        points[nodes.indices(concatenated([labels.ravel() for labels, _ in parts]))] != points
-    ).any():
+    # A node may be listed twice, but only with the same coordinates.
+    if (points[nodes.indices(node_labels)] != points).any():
         nodes.require_distinct()
 
     blocks = [ElementBlock(part.shape, nodes.indices(part.nodes)) for part in elements]
@@ -149,7 +149,9 @@ def _element_data(
     """The $ElementData that give every cell one value, with the values for each of `elements`."""
     top = max((SHAPES[part.shape][0] for part in elements), default=0)
     for body in sections["ElementData"]:
-        lists = []  # Of strings, reals and integers, as text: a count, and then one on each line.
+        # The header is three lists, of strings, reals and integers. Each is text: a count, and then
+        # one entry on each line.
+        lists = []
         for _ in range(3):
             count, _, body = body.lstrip().partition(b"\n")
             lines = body.split(b"\n", max(SectionReader("ElementData", count).one("int"), 0))
@@ -176,7 +178,8 @@ def _links(sections: GmshSections, version: float, nodes: Numbering) -> Iterator
             stream = SectionReader("Periodic", body, sections.types)
             count, kind = stream.one("size"), "size"
         else:
-            # Text in any file of format 2. As in binary 4.0, −1 then announces a matrix.
+            # Format 2 has this section as text, even in a binary file. Binary 4.0 announces a
+            # matrix by the count −1, so the word "Affine" of a text file is replaced by that.
             types = sections.types if version == 4.0 else None
             if types:
                 stream = SectionReader(
@@ -191,7 +194,7 @@ def _links(sections: GmshSections, version: float, nodes: Numbering) -> Iterator
             if version == 4.1 or length < 0:
                 matrix = stream.take("real", length if version == 4.1 else 16)
                 length = stream.one("size")
-            # It lists the nodes of entities that are not saved, too.
+            # The pairs may include nodes that were not saved. Those pairs are dropped.
             pairs = nodes.find(stream.table(length, (kind, 2))[0])
             affine = matrix.reshape(4, 4) if len(matrix) == 16 else None
             yield PeriodicLink(dim, affine, pairs[(pairs >= 0).all(axis=1)])

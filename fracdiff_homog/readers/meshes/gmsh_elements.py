@@ -72,10 +72,9 @@ def _counted_sections(sections: GmshSections, name: str) -> Iterator[tuple[int, 
     """Format 2 has a line of text with a count, before what may be binary."""
     for body in sections[name]:
         head, _, rest = body.lstrip().partition(b"\n")
-        yield (
-            SectionReader(name, head).one("int"),
-            (stream := SectionReader(name, rest, sections.types)),
-        )
+        count = SectionReader(name, head).one("int")
+        stream = SectionReader(name, rest, sections.types)
+        yield count, stream
         stream.finish()
 
 
@@ -88,6 +87,7 @@ def nodes_2(sections: GmshSections, path: Path) -> Iterator[list[Array]]:
         require_size(path, nodes=count)
         for _ in range(count):
             label, point, entity = stream.table(1, ("int", 1), ("real", 3), ("int", 2))
+            # Skip its parametric coordinates: one on a curve, two on a surface, and otherwise none.
             stream.take("real", int(entity[0, 0]) % 3)
             yield [label, point]
 
@@ -103,7 +103,7 @@ def elements_2(sections: GmshSections, path: Path) -> Iterator[GmshElements]:
             raise DamagedMesh(f"$Elements does not hold the {count} elements that it states")
         for code in dict.fromkeys(code for code, _ in starts):
             shape, size = _type(code)
-            # In the order of the file, whatever their numbers of tags.
+            # Elements of one type may differ in their numbers of tags. Keep the file's order.
             found = [(at, tags) for (c, tags), ats in starts.items() if c == code for at in ats]
             at, tags = np.array(sorted(found)).T
             first = at + (1 if stream.binary else 3)
@@ -140,7 +140,7 @@ def _element_offsets(data: Array, binary: bool) -> dict[tuple[int, int], list[in
 
 
 def _entities(sections: GmshSections, old: bool) -> dict[tuple[int, int], GmshEntity | None]:
-    """By dimension and tag. None stands for what partitioning adds: cuts and ghosts."""
+    """The entities by dimension and tag; None for the interfaces and ghosts of partitions."""
     entities: dict[tuple[int, int], GmshEntity | None] = {}
 
     def physical(stream: SectionReader, dim: int) -> list[int]:
@@ -221,5 +221,5 @@ def elements_4(sections: GmshSections, path: Path, old: bool) -> Iterator[GmshEl
                 )
     top = max(held, default=0)
     listed = {p for (dim, _), e in entities.items() if e and dim == top for p in e.partitions}
-    if len(held[top]) == 1 < len(listed):
+    if len(held[top]) == 1 and len(listed) > 1:
         raise _only_one_partition()

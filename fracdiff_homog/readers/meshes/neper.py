@@ -23,7 +23,7 @@ _FACES = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
 
 
 def is_periodicity(body: bytes) -> bool:
-    """In format 4 Neper gives its own section gmsh's name. Its rows have five numbers."""
+    """Whether a $Periodic section is Neper's, with five numbers in a row, rather than gmsh's."""
     return re.match(rb"\s*\d+\s*\n[ \t]*\d+[ \t]+\d+([ \t]+-?\d){3}\s*\n", body) is not None
 
 
@@ -31,7 +31,7 @@ def add_sections(raw: RawMesh, sections: GmshSections, nodes: Numbering) -> None
     """Add the periodicity, the sides and the groups of grains that Neper's sections hold."""
     dim = max((block.dim for block in raw.blocks), default=0)
     for body in [*sections["Periodicity"], *filter(is_periodicity, sections["Periodic"])]:
-        # A node, its original, and the periods between them along each axis.
+        # Each row has a node, its original, and the periods between them along each axis.
         stream = SectionReader("Periodicity", body)
         pairs, periods = stream.table(stream.one("int"), ("int", 2), ("int", 3))
         stream.finish()
@@ -42,7 +42,7 @@ def add_sections(raw: RawMesh, sections: GmshSections, nodes: Numbering) -> None
     for name, rows in _named_lists(sections, "NSets"):
         raw.node_sets[name] = nodes.indices(rows.ravel())
     for name, rows in _named_lists(sections, "Fasets"):
-        faces = rows[:, 1:]  # After the element that each belongs to.
+        faces = rows[:, 1:]  # The first column is the element that the face belongs to.
         if dim == 3 and faces.shape[1] in _FACES:
             # Neper lists a face's nodes backwards, so its corners need not come first.
             corners = [block.corners.ravel() for block in raw.blocks if block.dim == 3]
@@ -65,7 +65,7 @@ def add_sections(raw: RawMesh, sections: GmshSections, nodes: Numbering) -> None
 
 
 def _named_lists(sections: GmshSections, name: str) -> Iterator[tuple[str, Array]]:
-    """After a count: for each list a line with its label, one with its length, and its rows."""
+    """The lists of a section. After their count, each has its name, its length, and its rows."""
     lines, at = sections.lines(name), 1
     while at < len(lines):
         count = SectionReader(name, " ".join(lines[at + 1 : at + 2]).encode()).one("int")

@@ -28,7 +28,8 @@ def translations(links: Iterable[PeriodicLink], points: Array, size: float) -> t
     near, dim = _TOLERANCE * size, points.shape[1]
     links = sorted(links, key=lambda link: -link.dim)
     shifts, stated = [], []
-    scale, rotational = 1.0, False
+    scale = 1.0  # The factor by which the nodes were scaled after the matrices were written.
+    rotational = False
     for link in links:
         moves = points[link.pairs[:, 0]] - points[link.pairs[:, 1]]
         turned = (
@@ -37,7 +38,8 @@ def translations(links: Iterable[PeriodicLink], points: Array, size: float) -> t
         if turned or (len(moves) and np.ptp(moves, axis=0).max() > near):
             rotational = True
         elif link.affine is None:
-            # One pair of points fits a rotation too. The curves that end in them say which it is.
+            # A single pair of points could also be related by a rotation. So links between points
+            # count only if there are none between curves or surfaces.
             if len(moves) and (link.dim > 0 or links[0].dim == 0):
                 shifts.append(moves.mean(axis=0))
         elif len(moves):

@@ -21,7 +21,7 @@ class TiedSurface:
     name: str
     facets: list[Array]
     nodes: Array
-    """Those of a surface that is given by nodes alone."""
+    """The nodes of a surface that is defined by nodes, rather than by facets."""
 
     def corners(self) -> Array:
         return np.unique(concatenated([self.nodes, *(part.ravel() for part in self.facets)]))
@@ -63,7 +63,7 @@ def join(
 
 
 def _nodes_on(surface: TiedSurface, cells: list[ElementBlock]) -> Array:
-    """Its corners, and the middles of the edges between them."""
+    """The corner nodes of a surface, and the mid-edge nodes between them."""
     corners = surface.corners()
     found = [corners]
     for block in cells:
@@ -94,7 +94,7 @@ def _require_joined(bodies: dict[str, list[ElementBlock]], points: Array, near: 
     nodes = [
         np.unique(concatenated([b.nodes.ravel() for b in blocks])) for blocks in bodies.values()
     ]
-    # A graph of the bodies, and then the nodes.
+    # The graph's vertices are the bodies and then the nodes. Edges join bodies to their nodes.
     owners = np.repeat(np.arange(len(nodes)), list(map(len, nodes)))
     pairs = np.column_stack([owners, len(nodes) + concatenated(nodes)])
     component = _components(pairs, len(nodes) + len(points))

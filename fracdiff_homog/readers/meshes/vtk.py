@@ -103,7 +103,7 @@ def _arrays(path: Path) -> dict[str, Array]:
 
 
 def _checked_xml(content: bytes, path: Path) -> bytes:
-    """The file as VTK would have written it, if it is whole and its stated sizes fit."""
+    """The content, cleaned for VTK, after checks that it is complete and not too large."""
     if b"<AppendedData" not in content:
         content = re.sub(r"^<\?xml.*?>", "", decode(content)[0].lstrip()).encode()
     if b"<VTKFile" not in content:
@@ -122,7 +122,10 @@ def _checked_xml(content: bytes, path: Path) -> bytes:
 
 
 def _unpacked_bytes(head: bytes, tail: bytes) -> int:
-    """A compressed array begins with its number of blocks, their size, and that of the last."""
+    """The size of all arrays when decompressed.
+
+    A compressed array begins with its number of blocks, their size, and the size of the last.
+    """
     order = ">" if re.search(rb"byte_order=.Big", head) else "<"
     word = np.dtype(order + ("u8" if re.search(rb"header_type=.UInt64", head) else "u4"))
     encoding, _, appended = tail.partition(b"_")
@@ -142,7 +145,7 @@ def _unpacked_bytes(head: bytes, tail: bytes) -> int:
 
 
 def _checked_legacy(content: bytes, path: Path) -> bytes:
-    """The file as VTK would have written it, if it is whole and its stated sizes fit."""
+    """The content, cleaned for VTK, after checks that it is complete and not too large."""
     if not re.search(rb"(?im)^BINARY\s", content[:1000]):
         content = f"{decode(content)[0].lstrip()}\n".encode()
     for count in re.findall(rb"(?im)^\s*(?:POINTS|POINT_DATA) +(\d{1,30})", content):

@@ -44,7 +44,7 @@ def _arrays(grid: Any) -> dict[str, Any]:
         return {}
     try:
         types = grid.GetCellTypes()
-    except TypeError:  # In older versions that name is another function's.
+    except TypeError:  # In older versions of VTK, GetCellTypes has another meaning.
         types = grid.GetCellTypesArray()
     data = grid.GetCellData()
     fields = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
@@ -60,6 +60,8 @@ def _arrays(grid: Any) -> dict[str, Any]:
 if __name__ == "__main__":
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
-    found = _arrays(whole := _grid(sys.argv[1]))
-    np.savez(packed := io.BytesIO(), **{name: vtk_to_numpy(array) for name, array in found.items()})
+    grid = _grid(sys.argv[1])  # It owns the arrays' memory, so it must outlive them.
+    found = _arrays(grid)
+    packed = io.BytesIO()
+    np.savez(packed, **{name: vtk_to_numpy(array) for name, array in found.items()})
     sys.stdout.buffer.write(packed.getbuffer())

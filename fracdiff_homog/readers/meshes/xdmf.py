@@ -63,7 +63,8 @@ def read(path: Path, field: str | None) -> RawMesh:
     raw = RawMesh(file.points(meshes[0]), [block for block, _ in cells], companions=file.companions)
     dim = max((block.dim for block in raw.blocks), default=0)
 
-    # A grid with no topology of its own holds a function on the mesh. Tags come before those.
+    # A grid with its own topology holds tags, and one without holds a function on the mesh.
+    # Functions are used only if there are no tags, or if `field` asks for one.
     tags: dict[str, list[tuple[GridBlocks, Array]]] = {}
     functions: dict[str, list[tuple[GridBlocks, Array]]] = {}
     facets = []
@@ -112,7 +113,11 @@ def _tagged(cells: GridBlocks, values: Array) -> list[ElementBlock]:
 
 
 def _with_distinct_tags(sets: list[tuple[str, list[ElementBlock]]]) -> Iterator[ElementBlock]:
-    """Sets of facet tags. Among several, a tag is also NAME:TAG, and only that if two use it."""
+    """The blocks of all the sets of facet tags.
+
+    If there are several sets, each tag is also named SET:TAG. A tag that two sets use has only
+    that name.
+    """
     uses = Counter(tag for _, blocks in sets for tag in {t for b in blocks for t in b.groups})
     if len({name for name, _ in sets}) < len(sets) and max(uses.values(), default=0) > 1:
         raise UnsupportedMesh("has several sets of facet tags of one name. Name them apart.")
@@ -125,7 +130,7 @@ def _with_distinct_tags(sets: list[tuple[str, list[ElementBlock]]]) -> Iterator[
 
 
 def _physical_names(grid: Element) -> dict[tuple[int, int], str]:
-    """Those that meshio keeps when it converts a gmsh file."""
+    """The names of physical groups, which meshio stores when it converts a gmsh file."""
     try:
         entries = ElementTree.fromstring(grid.findtext("Information", ""))
         return {(int(e.attrib["dim"]), int(e.text or "")): e.attrib["key"] for e in entries}

@@ -1,4 +1,4 @@
-"""Values that follow one another in files, plain or compressed: the body of most formats."""
+"""Reading binary voxel values, plain or compressed. Most formats store them after a header."""
 
 import bz2
 import gzip
@@ -116,7 +116,7 @@ def scan_of_blocks(
                 stream = ForwardReader(file, seeks=not block.compression)
                 part = (slice(max(start, 0), min(stop, each[0])), *box[1:])
                 yield from stream.slabs(skip, each, dtype, part)
-                if block.compression:  # Only its end shows its length and its checksum.
+                if block.compression:  # Its length and checksum are known only at its end.
                     if error := check_size(block, stream.length() - skip, expected):
                         raise error
                 elif stream.ended:
@@ -145,7 +145,10 @@ class ForwardReader:
     """A stream that is read from front to back, with gaps."""
 
     def __init__(self, file: Any, seeks: bool = False) -> None:
-        self._file, self._seeks, self._at, self.ended = file, seeks, 0, False
+        self._file = file
+        self._seeks = seeks
+        self._at = 0
+        self.ended = False
 
     def _move_to(self, place: float) -> None:
         if self._seeks:
@@ -155,15 +158,16 @@ class ForwardReader:
             self._at += len(passed)
 
     def length(self) -> int:
-        """Of a stream that cannot seek. This reads it to the end."""
+        """The length of a stream that cannot seek, found by reading it to the end."""
         self._move_to(math.inf)
         return self._at
 
     def slabs(self, skip: int, shape: Sequence[int], dtype: np.dtype, box: Box) -> Iterator[Array]:
-        """The values in a box. If the stream ends first, so does this, and sets `ended`."""
+        """The values in a box, a slab at a time. If the stream is too short, this sets `ended`."""
         plane, row = math.prod(shape[1:]), math.prod(shape[2:])
         rows = box[1] if len(shape) > 2 else slice(0, plane)
         columns = box[2:] if len(shape) > 2 else box[1:]
+        # Whole planes are contiguous, so several can be read at once. Otherwise one at a time.
         whole = rows.stop - rows.start == plane // row
         singly = (slice(k, k + 1) for k in range(box[0].start, box[0].stop))
         for span in slab_ranges(box[0], plane) if whole else singly:

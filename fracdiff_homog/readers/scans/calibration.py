@@ -1,4 +1,4 @@
-"""The voxel's sides: their units, and which of a header's lengths are no measurement.
+"""The voxel's sides: converting their units, and recognizing defaults that nobody measured.
 
 Most pictures carry a resolution for printing, such as 72 dots per inch. Programs that stack them
 (ImageJ, Bio-Formats, ITK) take it for the pixel's size, and leave the depth at its default of 1.
@@ -31,8 +31,8 @@ _PRINT_ROUNDING = 3e-4
 """PNG and BMP hold whole dots per metre, which makes 72 dpi 2834 or 2835."""
 
 _LONGEST_VOXEL = 25
-"""The ratio of sides past which a depth that ImageJ left out was never set. Confocal stacks, whose
-voxels are the longest, reach about 20."""
+"""ImageJ omits a depth of 1. If that would make a voxel longer or flatter than this ratio, the
+depth was never set. Confocal stacks, whose voxels are the longest, reach about 20."""
 
 
 def _unit_name(unit: str) -> str:

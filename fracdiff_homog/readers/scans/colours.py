@@ -18,6 +18,7 @@ def one_channel(values: Array, request: ScanRequest) -> Array:
     count = values.shape[-1]
     if request.field is not None and count > 1:
         return values[..., channel_number(count, request)]
+    # A last channel that is fully opaque is alpha, and says nothing about the label.
     has_alpha = count in (2, 4) and values.dtype == np.uint8 and (values[..., -1] == 255).all()
     others = values[..., 1:-1] if has_alpha else values[..., 1:]
     if (others != values[..., :1]).any():
@@ -39,7 +40,7 @@ def several_channels(count: int, path: Path, hint: str = "") -> InputError:
 
 
 def grey(colours: Array, opaque: Array | None, path: Path, hint: str = "") -> Array:
-    """The grey levels of grey or RGB pixels, of which only those `opaque` count, if it is given."""
+    """The grey levels of grey or RGB pixels. Those outside the mask `opaque` get `TRANSPARENT`."""
     levels = colours[..., 0]
     coloured = (colours[..., 1:] != colours[..., :1]).any(axis=-1)
     if opaque is None and not coloured.any():
@@ -50,6 +51,7 @@ def grey(colours: Array, opaque: Array | None, path: Path, hint: str = "") -> Ar
             return labels
         drawn = colours[opaque]
         if np.ptp(drawn, axis=0).max() <= 2:  # One colour, but for rounding at soft edges.
+            # These are the weights of red, green and blue in the luma of ITU-R BT.601.
             labels[opaque] = np.rint(np.median(drawn, axis=0) @ [0.299, 0.587, 0.114])
             return labels
     raise InputError(

@@ -1,4 +1,4 @@
-"""`crop`, as it is typed → a box of voxels."""
+"""Turning the option `crop`, as the user typed it, into a range of voxels along each axis."""
 
 import numbers
 from collections.abc import Sequence

@@ -11,7 +11,7 @@ from .scan import ScanRequest, StoredScan, choose_array, without_axis
 
 
 def voxel_arrays(found: dict[str, Any]) -> dict[str, tuple[Any, list[float]]]:
-    """The arrays with one number for each voxel of a geometry, and that voxel's x, y and z."""
+    """The arrays with one number for each voxel, each with the voxel's sides along x, y and z."""
     arrays = {}
     for name, dataset in found.items():
         geometry = dataset.parent.parent
@@ -28,10 +28,13 @@ def voxel_arrays(found: dict[str, Any]) -> dict[str, tuple[Any, list[float]]]:
 
 
 def scan_of_dream3d(arrays: dict[str, tuple[Any, list[float]]], request: ScanRequest) -> StoredScan:
-    last = [PurePosixPath(name).name for name in arrays]
-    names = {short if last.count(short) == 1 else name: name for short, name in zip(last, arrays)}
-    name = (request.field or "").lstrip("/")
-    dataset, lengths = arrays[name if name in arrays else names[choose_array(list(names), request)]]
+    """An array is named by its full path, or by the last part of that if it is unique."""
+    endings = [PurePosixPath(path).name for path in arrays]
+    paths = {end if endings.count(end) == 1 else path: path for end, path in zip(endings, arrays)}
+    path = (request.field or "").lstrip("/")
+    if path not in arrays:
+        path = paths[choose_array(list(paths), request)]
+    dataset, lengths = arrays[path]
     scan = scan_of_dataset(dataset, request.path)
     if len(scan.shape) == 4:
         scan = without_axis(scan, 3)

@@ -27,7 +27,7 @@ from .volume import OrientedScan
 from .vtk_legacy import holds_voxels, open_legacy_vtk
 from .vtk_xml import open_vti
 
-# Other programs give these suffixes of MRC to bare values too.
+# These are suffixes of MRC files, but some programs use them for raw files without a header.
 _MRC_OR_RAW = (".rec", ".map", ".map.gz", ".ccp4", ".mrcs", ".st", ".ali")
 _SLICES = {".tif": open_tiff, ".tiff": open_tiff, ".png": open_picture, ".bmp": open_picture}
 _READERS: dict[str, Callable[[ScanRequest], StoredScan]] = {
@@ -69,7 +69,7 @@ def located(path: Path) -> Path:
 def open_volume(
     source: Any, field: str | None = None, raw: str | None = None, axes: str | None = None
 ) -> OrientedScan:
-    """From an array, or the path of a file, a folder or a pattern."""
+    """Open an array, a file, or a folder or pattern of slices. Only headers are read."""
     if isinstance(source, str | os.PathLike):
         request = ScanRequest(located(Path(source)), field, raw, axes)
         return OrientedScan(_open(request), request.path, axes)
@@ -80,13 +80,12 @@ def open_volume(
 
 def files_of(path: Path, field: str | None, raw: str | None, axes: str | None) -> list[Path]:
     """Every file on which an image depends."""
-    if _suffix(path) == ".vtk" and not is_folder_or_pattern(
-        path
-    ):  # It stands alone, and is slow to open.
-        return [path]
-    files = [path] * (not is_folder_or_pattern(path)) + list(
-        _open(ScanRequest(path, field, raw, axes)).files
-    )
+    if is_folder_or_pattern(path):
+        files = list(_open(ScanRequest(path, field, raw, axes)).files)
+    elif _suffix(path) == ".vtk":  # It never refers to other files, and is slow to open.
+        files = [path]
+    else:
+        files = [path, *_open(ScanRequest(path, field, raw, axes)).files]
     return list({file.resolve(): file for file in files}.values())
 
 
@@ -97,9 +96,9 @@ def _open(request: ScanRequest) -> StoredScan:
             if request.raw is None and suffix not in raw_files.SUFFIXES:
                 return scan_of_stack(open_slices(request, _SLICES))
             files, others = numbered(path, raw_files.SUFFIXES if path.is_dir() else None)
-            for other in others:
+            if others:
                 raise InputError(
-                    f"{other} is not named like the slices. Leave it out by a pattern."
+                    f"{others[0]} is not named like the slices. Leave it out by a pattern."
                 )
             return raw_files.open_raw(request, files)
         if request.raw is not None:

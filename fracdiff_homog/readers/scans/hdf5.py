@@ -66,11 +66,8 @@ def _chosen_dataset(
     if not _images(found):
         found = found | linked
     images = _images(found)
-    for group in nxdata if not images else []:
-        signal = text(group.attrs.get("signal", "data"))
-        link = group.get(signal, getlink=True)
-        if hasattr(link, "filename") and group.get(signal) is None:
-            raise missing_file_error(request.path, link.filename, "beside it")
+    if not images:
+        _refuse_broken_links(nxdata, request)
     if request.field is None and len(images) > 1 and (signal := default_signal(file)) is not None:
         for name in images:
             if found[name] == signal:
@@ -78,12 +75,21 @@ def _chosen_dataset(
                     f"{request.path} holds several images, and its default, {name}, is read. "
                     "Name another with `field`."
                 ]
-    return found[
-        choose_image({name: dataset.shape for name, dataset in found.items()}, request)
-    ], []
+    shapes = {name: dataset.shape for name, dataset in found.items()}
+    return found[choose_image(shapes, request)], []
+
+
+def _refuse_broken_links(nxdata: list[Any], request: ScanRequest) -> None:
+    """Name the missing file, if a NeXus signal is a link to one."""
+    for group in nxdata:
+        signal = text(group.attrs.get("signal", "data"))
+        link = group.get(signal, getlink=True)
+        if hasattr(link, "filename") and group.get(signal) is None:
+            raise missing_file_error(request.path, link.filename, "beside it")
 
 
 def _images(found: dict[str, Any]) -> list[str]:
+    """The names of the datasets that extend along at least two axes."""
     return [name for name, dataset in found.items() if sum(n > 1 for n in dataset.shape) > 1]
 
 

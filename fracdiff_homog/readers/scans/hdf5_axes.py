@@ -29,7 +29,7 @@ class StatedAxis:
     letter: str
     """x, y or z; or c and t, for channels and times."""
     positions: Array | None = None
-    """Of the voxels' centres or faces."""
+    """The coordinates of the voxels' centres, or of their faces."""
     unit: str = ""
 
     @property
@@ -47,9 +47,9 @@ def text(value: Any) -> str:
 
 
 def stated_axes(dataset: Any, nxdata: Sequence[Any], request: ScanRequest) -> list[StatedAxis]:
-    """One for each axis of the dataset, but for any last ones of length 1. Empty if it is not said.
+    """What the file says of each axis of a dataset; an empty list if it does not name them.
 
-    `nxdata` are the file's NXdata groups.
+    Trailing axes of length 1 may be left out. `nxdata` are the file's NXdata groups.
     """
     scales = [None] * dataset.ndim
     if "DIMENSION_LIST" in dataset.attrs:
@@ -103,7 +103,8 @@ def _letters_in_attributes(dataset: Any, scales: Sequence[Any], request: ScanReq
     for name, value in stated.items():
         letters = re.sub(r"[\W_]", "", value.lower())
         unnamed = dataset.shape[len(letters) :]
-        if len(set(letters) & set("xyzct")) == len(letters) <= dataset.ndim and set(unnamed) <= {1}:
+        are_distinct_axes = len(set(letters) & set("xyzct")) == len(letters)
+        if are_distinct_axes and len(letters) <= dataset.ndim and set(unnamed) <= {1}:
             return letters if len(letters) >= min(dataset.ndim, 3) else ""
         if name in _ORDER_ATTRIBUTES and request.axes is None:
             raise InputError(
@@ -135,7 +136,10 @@ def default_signal(file: Any) -> Any:
 
 
 def _nexus_axes(group: Any, dataset: Any) -> list[StatedAxis]:
-    """Empty if no name shows a direction, or if an axis is an energy, an angle or the like."""
+    """The axes that an NXdata group states.
+
+    There are none if no name shows a direction, or if an axis is an energy, an angle or the like.
+    """
     names, fields = _nexus_axis_names(group, dataset), members(group)
     axes = [
         _axis(letter, fields.get(name), count)
@@ -176,7 +180,7 @@ def _numbered_axis_names(group: Any, shape: Sequence[int]) -> list[str]:
             numbered[int(number)] = name
     slowest_first = [numbered.get(number, ".") for number in range(1, len(shape) + 1)]
     for names in (slowest_first[::-1], slowest_first):
-        for spare in (0, 1):  # Centres, or faces.
+        for spare in (0, 1):  # There is one more face than there are centres.
             if all(n == "." or fields[n].size == k + spare for n, k in zip(names, shape)):
                 return names
     return ["."] * len(shape)
@@ -189,7 +193,7 @@ def _letter_of(name: str) -> str:
 
 
 def _letters_of_names(names: Sequence[str]) -> str:
-    """The axes that show no direction get those that are left, in the likeliest order."""
+    """A letter for each axis. Names that show no direction share out the remaining letters."""
     letters = [_letter_of(name) for name in names]
     in_space = [k for k, letter in enumerate(letters) if letter not in ("t", "c")]
     if not set(letters) & set("xyz") or len(in_space) > 3:

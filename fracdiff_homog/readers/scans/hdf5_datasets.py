@@ -9,22 +9,20 @@ from typing import Any
 from ...exceptions import InputError
 from ...plumbing.types import Array
 from .errors import as_input_errors, damaged, unsupported
-from .hdf5_axes import (
-    text,
-)
-from .scan import (
-    Box,
-    StoredScan,
-    slab_ranges,
-)
+from .hdf5_axes import text
+from .scan import Box, StoredScan, slab_ranges
 
 
 def datasets(group: Any) -> dict[str, Any]:
+    """Every dataset below a group that has a shape, by its path."""
     found: dict[str, Any] = {}
-    group.visititems(
-        lambda name, item: found.update({name: item} if hasattr(item, "dtype") else {})
-    )
-    return {name: dataset for name, dataset in found.items() if dataset.shape is not None}
+
+    def collect(name: str, item: Any) -> None:
+        if hasattr(item, "dtype") and item.shape is not None:
+            found[name] = item
+
+    group.visititems(collect)
+    return found
 
 
 def scan_of_dataset(dataset: Any, path: Path) -> StoredScan:
@@ -91,7 +89,11 @@ def _sources(settings: Any) -> Iterator[tuple[Any, str, str]]:
 
 
 def _linked_file(name: str, home: Path, path: Path, prefix: str, searched: bool) -> Path:
-    """Where HDF5 finds a file that another names."""
+    """Find a file that the file `home` refers to, by HDF5's own rules.
+
+    `prefix` lists folders to look in. With `searched`, as for the sources of a virtual dataset, the
+    folder of `home` and the working folder are tried too.
+    """
     folders = [Path(f.replace("${ORIGIN}", str(home.parent))) for f in prefix.split(":") if f]
     places = [folder / name for folder in folders]
     if searched:

@@ -35,7 +35,7 @@ class TextHeader:
         self.lines = self._lines()
 
     def _lines(self) -> Iterator[str]:
-        # Binary values may follow, so a line end is only what ends the first line.
+        # Binary values may contain any byte, so only the first line's kind of ending counts.
         first = re.search(rb"\r*\n|\r", self._content)
         ending = b"\r" if first and first[0] == b"\r" else b"\n"
         while self.end < len(self._content):
@@ -44,9 +44,12 @@ class TextHeader:
             yield decode(b"  " + line)[0].replace("\ufeff", "").strip()
 
     def add(self, name: str, value: str) -> str:
+        """Record a field, and return its key."""
         key, value = _key(name), value.strip()
         if self.fields.setdefault(key, value) != value:
-            self.fields[key] = f"{self.fields[key]} and again {value}"  # Refused if it is used.
+            # A field with two different values becomes one that cannot be parsed. That is an
+            # error only if the field is needed.
+            self.fields[key] = f"{self.fields[key]} and again {value}"
         return key
 
     def get(self, *names: str) -> str | None:
@@ -71,16 +74,17 @@ class TextHeader:
                 return [float(word) for word in words[:count]]
         except ValueError:
             pass
-        raise self.wrong(name, f"{count} number{'s' * (count > 1)}, with points for decimals")
+        noun = "numbers" if count > 1 else "number"
+        raise self.wrong(name, f"{count} {noun}, with points for decimals")
 
-    def wholes(self, name: str, count: int, least: int = 1) -> list[int]:
+    def integers(self, name: str, count: int, least: int = 1) -> list[int]:
         values = self.numbers(name, count)
         if not all(least <= value < 2**53 and value.is_integer() for value in values):
             raise self.wrong(name, f"whole and at least {least}")
         return [int(value) for value in values]
 
-    def skip(self, name: str, least: int) -> int:
-        return 0 if self.get(name) is None else self.wholes(name, 1, least)[0]
+    def integer_or_zero(self, name: str, least: int) -> int:
+        return 0 if self.get(name) is None else self.integers(name, 1, least)[0]
 
     def attached(self, text: bool) -> DataBlock:
         """The values that follow the header."""
@@ -89,7 +93,7 @@ class TextHeader:
         return DataBlock(self.path, self.end)
 
     def data_file(self, name: str) -> Path:
-        """As it is named, or beside the header if both have moved from another machine."""
+        """The file of this name. If it has moved with the header, it is found beside that."""
         written = PureWindowsPath(name.strip('"'))
         for path in (self.path.parent / written.as_posix(), self.path.parent / written.name):
             try:
@@ -147,7 +151,7 @@ def _text(block: DataBlock) -> str:
     cure = "Save it as binary."
     limits.require_memory(f"Reading {block.path}", 0, cure, whole=8 * block.path.stat().st_size)
     content = block.path.read_bytes()
-    if 0 in content[:4]:  # UTF-16, in which the header was measured as UTF-8.
+    if 0 in content[:4]:  # UTF-16. The header's length was counted in UTF-8, so convert.
         content = decode(content)[0].encode()
     return decode(content[block.start + max(block.skip, 0) :])[0]
 

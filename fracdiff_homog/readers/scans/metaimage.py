@@ -44,11 +44,11 @@ def open_metaimage(request: ScanRequest) -> StoredScan:
             break
     if (header.get("ObjectType") or "image").lower() != "image" and header.get("NDims"):
         raise unsupported(request.path, f"holds a {header.get('ObjectType')} and no image")
-    header.text("ElementDataFile")
-    dim = header.wholes("NDims", 1)[0]
-    sizes = header.wholes("DimSize", dim)
-    channels = header.skip("ElementNumberOfChannels", 1)
-    stored = [*sizes[::-1], *[channels] * (channels > 1)]
+    header.text("ElementDataFile")  # This refuses a header that was cut short of its last field.
+    dim = header.integers("NDims", 1)[0]
+    sizes = header.integers("DimSize", dim)
+    channels = header.integer_or_zero("ElementNumberOfChannels", 1)
+    stored = [*sizes[::-1], channels] if channels > 1 else sizes[::-1]
 
     kind = header.text("ElementType").upper().removeprefix("MET_").removesuffix("_ARRAY")
     if kind not in _TYPES:
@@ -60,7 +60,7 @@ def open_metaimage(request: ScanRequest) -> StoredScan:
     blocks = _blocks(header, sizes, binary)
     scan = _binary_scan(blocks, stored, dtype) if binary else scan_of_text(blocks, stored, dtype)
     scan = listed_fastest_first(scan, 0 if channels > 1 else None, request)
-    while len(scan.shape) > 3 and scan.shape[-1] == 1:  # One time of a series.
+    while len(scan.shape) > 3 and scan.shape[-1] == 1:  # A time series of one volume.
         scan = without_axis(scan, len(scan.shape) - 1)
 
     kept = len(scan.shape)
@@ -117,7 +117,7 @@ def _flag(header: TextHeader, name: str, default: bool) -> bool:
 
 
 def _blocks(header: TextHeader, sizes: list[int], binary: bool) -> list[DataBlock]:
-    name, skip = header.text("ElementDataFile"), header.skip("HeaderSize", -1)
+    name, skip = header.text("ElementDataFile"), header.integer_or_zero("HeaderSize", -1)
     compression = "zlib" if _flag(header, "CompressedData", False) else None
     if name.upper() == "LOCAL":
         files = [header.attached(text=not binary)]

@@ -20,7 +20,7 @@ def open_mrc(request: ScanRequest) -> StoredScan:
     import mrcfile
 
     path = request.path
-    with warnings.catch_warnings():  # Older files lack the marks that it looks for.
+    with warnings.catch_warnings():  # mrcfile warns of stamps that older files lack.
         warnings.simplefilter("ignore")
         with mrcfile.open(path, header_only=True, permissive=True) as file:
             header = file.header
@@ -55,7 +55,10 @@ def open_mrc(request: ScanRequest) -> StoredScan:
 
 
 def _signed(header: Any, order: str) -> bool:
-    """Bytes are signed since the standard of 2014. IMOD has a flag, and others go by habit."""
+    """Whether one-byte values are signed, as they are since the standard of 2014.
+
+    IMOD says so with a flag. For other programs the header's range of values is the best evidence.
+    """
     stamp, flags = np.frombuffer(header.tobytes()[152:160], order + "i4")
     if stamp == _IMOD_STAMP:
         return bool(flags & 1)

@@ -34,8 +34,8 @@ _SPATIAL_KINDS = ("domain", "space", "none", "???")
 
 def open_nrrd(request: ScanRequest) -> StoredScan:
     header = _header(request)
-    dim = header.wholes("dimension", 1)[0]
-    sizes = header.wholes("sizes", dim)
+    dim = header.integers("dimension", 1)[0]
+    sizes = header.integers("sizes", dim)
     encoding = header.text("encoding").lower()
     if encoding not in (*_BINARY, *_DECIMAL, "hex"):
         raise unsupported(request.path, f"has the encoding {encoding[:20]!r}", "Use raw or gzip.")
@@ -110,14 +110,15 @@ def _blocks(header: TextHeader, slices: int, encoding: str) -> list[DataBlock]:
         blocks = [DataBlock(path) for path in header.numbered(found[1], numbers, slices)]
     else:
         blocks = [DataBlock(header.data_file(name))]
-    # Lines are skipped in the file, and bytes in what it unpacks to.
-    lines, skip = header.skip("line skip", 0), header.skip("byte skip", -1)
+    # "line skip" counts lines before decompression, and "byte skip" counts bytes after it.
+    lines, skip = header.integer_or_zero("line skip", 0), header.integer_or_zero("byte skip", -1)
     if skip == -1 and encoding not in _BINARY:
         raise header.wrong("byte skip", "at least 0, when the values are text")
     return [DataBlock(b.path, _after(b, lines), _BINARY.get(encoding), skip) for b in blocks]
 
 
 def _after(block: DataBlock, lines: int) -> int:
+    """The position in the block's file after so many lines."""
     with block.opened() as file:
         for _ in range(lines):
             if not file.readline():
@@ -149,7 +150,8 @@ def _spacings(header: TextHeader, sizes: list[int], spatial: list[int]) -> list[
     if header.get("axis mins") and header.get("axis maxs"):
         spans = np.subtract(header.numbers("axis maxs", dim), header.numbers("axis mins", dim))
         centres = (header.get("centers", "centerings") or "").lower().split() + ["cell"] * dim
-        counts = [max(size - (centre == "node"), 1) for size, centre in zip(sizes, centres)]
+        # Samples on nodes span one interval fewer than samples in cells.
+        counts = [max(n - 1, 1) if centre == "node" else n for n, centre in zip(sizes, centres)]
         lengths = np.where(np.isnan(lengths), spans / counts, lengths).tolist()
     units = re.findall(r'"([^"]*)"', header.get("units") or "")
     units = [units[k] for k in spatial] if len(units) == dim else [""]

@@ -1,4 +1,4 @@
-"""PNG and BMP."""
+"""PNG and BMP pictures, through Pillow."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -60,7 +60,7 @@ def open_picture(request: ScanRequest) -> ImageStack:
 
 
 def _palette(picture: Any) -> Array:
-    """From the header: `getpalette` would decode the pixels."""
+    """The palette as RGBA, from the header. Pillow's `getpalette` would decode all the pixels."""
     order, content = picture.palette.getdata()
     entries = np.frombuffer(bytes(content), np.uint8).reshape(-1, len(order))[:256]
     palette = np.zeros((256, 4), np.uint8)

@@ -54,7 +54,7 @@ def open_raw(request: ScanRequest, paths: Sequence[Path] = ()) -> StoredScan:
 
     blocks = [block_of(path) for path in paths]
     scan = scan_of_blocks(blocks, shape[::-1], dtype, check_size)
-    # A mistyped shape is better told so than that a crop or a limit does not suit it.
+    # Check the size now. A mistyped shape would otherwise be reported as a bad crop.
     checked_skip(blocks[0], math.prod(shape) * dtype.itemsize // len(blocks), check_size)
     names = ["the fastest axis", "the next", "the slowest"][: len(shape)]
     return replace(scan, shape=shape, first_is_fastest=True, names=names)

@@ -44,7 +44,7 @@ class StoredScan:
     axes: str | None = None
     """The direction of each axis, as in "zyx". By default the first is x."""
     directions: Array | None = None
-    """Or, in a row for each axis, its direction as a vector."""
+    """An alternative to `axes`: the direction of each axis as a vector, in a row for each."""
     spacing: Callable[[], Sequence[float]] | None = None
     """The voxel's length along each axis, or NaN. It is not called if the user gives them."""
     files: Sequence[Path] = ()
@@ -60,7 +60,7 @@ def scan_of_array(values: Array) -> StoredScan:
 def without_axis(
     scan: StoredScan, axis: int, pick: Callable[[Array], Array] | None = None
 ) -> StoredScan:
-    """Drop an axis of length 1, or one that `pick` reduces when it comes last."""
+    """Drop an axis of length 1. A longer one is moved to the end, and reduced by `pick`."""
     stored = len(scan.shape) - 1 - axis if scan.first_is_fastest else axis
 
     def slabs(box: Box) -> Iterator[Array]:

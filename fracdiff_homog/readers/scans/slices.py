@@ -21,7 +21,7 @@ _NUMBER = re.compile(r"[0-9]+")
 
 def is_folder_or_pattern(path: Path) -> bool:
     """Whether it is a folder, or a pattern and not the name of a file."""
-    # The methods of Path raise on overlong names.
+    # os.path is used because the methods of Path raise an error on overlong names.
     is_pattern = bool(re.search(r"[*?]|\[.+\]", path.name)) and not os.path.exists(path)  # noqa: PTH110
     return is_pattern or os.path.isdir(path)  # noqa: PTH112
 
@@ -69,7 +69,7 @@ def _listed(source: Path, suffixes: Collection[str] | None) -> list[Path]:
 
 
 def _in_order(files: list[Path], source: Path) -> list[Path]:
-    """By the first number in the names that varies, which has to rise in equal steps."""
+    """Sort files by the first number in their names that varies. It must rise in equal steps."""
     columns = list(zip(*([int(n) for n in _NUMBER.findall(file.name)] for file in files)))
     numbers = next((column for column in columns if len(set(column)) > 1), [0] * len(files))
     ranked = sorted(zip(numbers, files))
@@ -108,7 +108,7 @@ def open_slices(
                     f"{file} is a stack itself, and no slice of {request.path}. Name that file, "
                     "or give a pattern that matches only slices."
                 )
-    # Say each kind of doubt once, and not once a slice.
+    # The slices have the same warnings, so only those of the first that has any are kept.
     cautions = list(next((stack.cautions for stack in stacks if stack.cautions), []))
     for other in others:
         if (

@@ -55,29 +55,31 @@ def scan_of_stack(stack: ImageStack) -> StoredScan:
                 f"The slices differ in size: {shape_text(first.shape[::-1])} in {first.path}, and "
                 f"{shape_text(plane.shape[::-1])} in {plane.path}. Crop them to one size."
             )
-    # A program that packs pictures keeps a slice of black and white alone in one bit.
+    # PNG optimizers store a slice of only black and white in one bit, so that may mix with bytes.
     types = {np.dtype("u1") if p.dtype == bool else p.dtype.newbyteorder("=") for p in planes}
     if len(types) > 1:
         raise InputError(
             f"The slices in {first.path} and after it mix {' and '.join(sorted(map(str, types)))} "
             "values, whose labels may not agree. Save them all in one type."
         )
-    labels, flat = _StackLabeller(planes), len(planes) == 1
+    labels = _StackLabeller(planes)
+    is_2d = len(planes) == 1
+    first_axis = 1 if is_2d else 0  # A single plane has no axis of pages.
 
     def slabs(box: Box) -> Iterator[Array]:
-        if flat:
+        if is_2d:
             yield labels.of(first)[box]
         else:
             yield from (labels.of(plane)[None, *box[1:]] for plane in planes[box[0]])
 
     return StoredScan(
-        (len(planes), *first.shape)[flat:],
+        (len(planes), *first.shape)[first_axis:],
         types.pop(),
         slabs,
         decoded_whole=first.shape,
-        names=_NAMES[flat:],
-        axes="zyx"[flat:],
-        spacing=lambda: stack.sides()[flat:],
+        names=_NAMES[first_axis:],
+        axes="zyx"[first_axis:],
+        spacing=lambda: stack.sides()[first_axis:],
         files=list(dict.fromkeys(plane.path for plane in planes)),
         cautions=stack.cautions,
     )
@@ -103,7 +105,8 @@ class _StackLabeller:
         is_plain_grey = opaque.all() and (pixels[..., 1:-1] == pixels[..., :1]).all()
         # A slice may be wholly transparent or wholly opaque. Then the other slices show whether
         # the stack is of shapes on a transparent background.
-        if is_plain_grey or (opaque.all() == opaque.any() and not self._has_background):
+        is_uniform = opaque.all() or not opaque.any()
+        if is_plain_grey or (is_uniform and not self._has_background):
             return grey(pixels[..., :-1], None, plane.path, plane.hint)
         self._warn_of_transparency(plane)
         return grey(pixels[..., :-1], opaque, plane.path, plane.hint)

@@ -119,7 +119,7 @@ def _check_stated_pages(file: Any, path: Path) -> list[str]:
         return []
     if room > found or (first.is_final and end == size > start + first.nbytes + _PADDING_BYTES):
         raise damaged(path, f"its header counts {stated} images, and it has fewer")
-    # It ends in good order. Programs that copy some pages to a new file copy the header too.
+    # The file is not cut short. Programs that copy some pages to a new file copy the header too.
     return [
         f"The header of {path} counts {stated} pages, and it has {found}. That is as it should be "
         "only if they were taken out of a larger stack."
@@ -146,9 +146,8 @@ def _uncounted_planes(
     is_one_stack = len(file.series) == 1 and len(letters) <= 1 and are_slices
     come_last = (pages[0].index,) > max(counted, default=())
     are_alike = all((page.shaped, page.dtype) == (key.shaped, key.dtype) for page in pages)
-    found = (
-        f"{request.path} has {len(pages)} page{'s' * (len(pages) > 1)} more than its header counts"
-    )
+    noun = "pages" if len(pages) > 1 else "page"
+    found = f"{request.path} has {len(pages)} {noun} more than its header counts"
     if not (is_one_stack and come_last and are_alike):
         cautions.append(
             f"{found}. Only those that it counts are read. If all are slices, save it again."
@@ -210,7 +209,7 @@ def _series_planes(
         hint = " If they are slices, say so with the axes zyx."
         raise several_channels(len(pages), path, hint)
     has_channels = "C" in letters and (len(letters) > 1 or request.field is not None)
-    if len(letters) - has_channels > 1:
+    if len(letters) > (2 if has_channels else 1):
         what = f"has pages along the axes {letters}, of {shape_text([n for _, n in outer])}"
         raise unsupported(path, what, "Save the slices of one time and one channel.")
     if "T" in letters and request.axes is None:
@@ -230,7 +229,10 @@ def _series_planes(
 
 
 def _channels_are_slices(file: Any, request: ScanRequest) -> bool:
-    """Unless it is told the axes, tifffile calls the pages of an ImageJ stack channels."""
+    """Whether pages that the header calls channels are really slices.
+
+    tifffile writes an ImageJ stack that way unless it is told the axes.
+    """
     imagej = file.imagej_metadata or {}
     by_tifffile = imagej.get("ImageJ") == "1.11a"  # The version that it writes.
     return len(request.axes or "") == 3 or (by_tifffile and int(imagej.get("channels", 1)) > 4)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -76,13 +76,13 @@ def planes_of_page(
         else partial(_untagged_page, key, untagged, home)
     )
     depth = key.shaped[1]
-    decode = lru_cache(maxsize=int(depth > 1))(values)  # A page may have several planes.
+    decode = cache(values) if depth > 1 else values  # A page of several planes is decoded once.
     loads = [partial(_samples, decode, key, z, request) for z in range(depth)]
     return [ImagePlane(home, key.shaped[2:4], key.dtype, load, palette, _HINT) for load in loads]
 
 
 def _decoded(page: Any) -> Array:
-    with warnings.catch_warnings():  # That it opens the file again, and closes it.
+    with warnings.catch_warnings():  # tifffile warns when it has to open the file again.
         warnings.filterwarnings("ignore", ".*closed file")
         return np.asarray(page.asarray())
 
@@ -93,10 +93,10 @@ def _untagged_page(first: Any, number: int, path: Path) -> Array:
 
 
 def _samples(values: Callable[[], Array], key: Any, z: int, request: ScanRequest) -> Array:
-    """Rows × columns × samples, as a `ImagePlane` gives them."""
+    """Rows × columns × samples, as an `ImagePlane` gives them."""
     pixels = np.moveaxis(values().reshape(key.shaped)[:, z], 0, -1).reshape(*key.shaped[2:4], -1)
     colours = 3 if key.photometric in (_RGB, _YCBCR) else 1
-    if tuple(key.extrasamples[:1]) in ((1,), (2,)):  # Alpha.
+    if tuple(key.extrasamples[:1]) in ((1,), (2,)):  # The first extra sample is alpha.
         if key.is_shaped and key.shaped[0] == 4 and np.ptp(pixels[..., 3]) > 0:
             raise InputError(f"{request.path} has four planes of colour and alpha.{_HINT}")
         return pixels[..., : colours + 1]

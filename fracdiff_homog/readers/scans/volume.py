@@ -22,7 +22,8 @@ class OrientedScan:
     """`shape` and `axes_text` come from the header. No value is read before `read`."""
 
     def __init__(self, scan: StoredScan, path: Path, axes: str | None) -> None:
-        self._scan, self._path, dim = scan, path, len(scan.shape)
+        self._scan, self._path = scan, path
+        dim = len(scan.shape)
         if scan.dtype.kind not in "biuf" or not 1 <= dim <= 3 or 0 in scan.shape:
             raise InputError(
                 f"{path} holds {scan.dtype} values in the shape {scan.shape}. An image needs "
@@ -42,10 +43,11 @@ class OrientedScan:
         self._order = [axes.index(letter) for letter in letters]
         self.shape = tuple(scan.shape[axis] for axis in self._order)
         names = scan.names or [f"axis {axis}" for axis in range(dim)]
-        self.axes_text = ", ".join(
-            f"x{i} = {names[axis]}{' backwards' * self._backwards[axis]}"
-            for i, axis in enumerate(self._order, 1)
-        )
+        names = [
+            f"{name} backwards" if backwards else name
+            for name, backwards in zip(names, self._backwards)
+        ]
+        self.axes_text = ", ".join(f"x{i} = {names[k]}" for i, k in enumerate(self._order, 1))
 
     def _axes_from_directions(self, directions: Array) -> str | None:
         """The letters of the axes from their vectors, and which of them run backwards."""
@@ -67,7 +69,7 @@ class OrientedScan:
         return "".join("xyz"[rank] for rank in np.argsort(np.argsort(along)))
 
     def spacing(self) -> Array:
-        """The voxel's lengths by the file. One that it leaves out is taken to be like the first."""
+        """The voxel's sides, as the file states them. A missing one is set to the first known."""
         if self._scan.spacing is None:
             return np.ones(len(self.shape))
         with as_input_errors(self._path):
@@ -110,12 +112,14 @@ class OrientedScan:
 
 def _gathered(slabs: Iterable[Array], shape: list[int]) -> Array:
     """One array from slabs. It starts in the smallest type, and widens when a slab needs that."""
-    labels, filled, low, high = np.empty(shape, dtype=np.uint8), 0, 0.0, 0.0
+    labels = np.empty(shape, dtype=np.uint8)
+    filled = 0
+    low = high = 0.0
     for slab in slabs:
         for span in slab_ranges(slice(0, len(slab)), math.prod(shape[1:])):
             piece = slab[span]
             if piece.dtype.kind == "f" and not (piece == np.rint(piece)).all():
-                high = math.inf
+                high = math.inf  # No integer type then fits, so the stored type is kept.
             else:
                 low, high = min(low, float(piece.min())), max(high, float(piece.max()))
             dtype = _smallest_type(low, high, piece.dtype)

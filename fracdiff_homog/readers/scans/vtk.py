@@ -55,9 +55,9 @@ def raising_vtk_errors(path: Path) -> Iterator[None]:
         vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_INFO)
     said = (window.GetOutput() or "").strip().splitlines()
     if said:
-        raise damaged(
-            path, next((line for line in said if "): " in line), said[-1]).split("): ")[-1]
-        )
+        # VTK writes "vtkReader (0x…): message", of which only the message is of use.
+        line = next((line for line in said if "): " in line), said[-1])
+        raise damaged(path, line.split("): ")[-1])
 
 
 def header_numbers(text: str, count: int, name: str, path: Path) -> list[float]:
@@ -80,7 +80,10 @@ def scan_of_grid(
     geometry: tuple[list[float], list[float]],
     values: Callable[[Box], Array],
 ) -> StoredScan:
-    """`values` takes and gives z, y and x. An axis with one point is no axis of the image."""
+    """The scan of a grid with so many `points` along x, y and z. An axis with one is dropped.
+
+    `geometry` is VTK's spacing and direction matrix. `values` reads a box, in the order z, y, x.
+    """
     kept = [axis for axis in range(3) if points[axis] > 1]
     lengths, matrix = np.array(geometry[0]), np.reshape(geometry[1], (3, 3))
 
@@ -90,7 +93,7 @@ def scan_of_grid(
         yield block.reshape([span.stop - span.start for span in box])
 
     return StoredScan(
-        tuple(points[axis] - on_cells for axis in kept),
+        tuple(points[axis] - 1 if on_cells else points[axis] for axis in kept),
         dtype,
         slabs,
         first_is_fastest=True,
@@ -110,6 +113,10 @@ def labels_of_array(array: Any, shape: Sequence[int], path: Path) -> Array:
         array.DeepCopy(bits)
     values = np.asarray(vtk_to_numpy(array)).reshape(*shape, array.GetNumberOfComponents())
     return one_channel(values, ScanRequest(path))
+
+
+def array_names(arrays: Any) -> list[str]:
+    return [arrays.GetArrayName(k) for k in range(arrays.GetNumberOfArrays())]
 
 
 def choose_field(cells: list[str], points: list[str], request: ScanRequest) -> tuple[str, bool]:

@@ -11,6 +11,7 @@ from ...exceptions import InputError
 from .errors import damaged, require_decodable, unsupported
 from .scan import ScanRequest, StoredScan
 from .vtk import (
+    array_names,
     choose_field,
     content_of,
     head_of,
@@ -35,7 +36,7 @@ _GEOMETRY = re.compile(
 
 
 def holds_voxels(path: Path) -> bool:
-    """Legacy files hold meshes too."""
+    """Whether a legacy file holds an image. It may hold a mesh instead."""
     return bool(re.search(r"DATASET\s+STRUCTURED_POINTS", head_of(path), re.I))
 
 
@@ -66,11 +67,10 @@ def open_legacy_vtk(request: ScanRequest) -> StoredScan:
         getattr(reader, f"ReadAll{kind_of_array}On")()
     with raising_vtk_errors(path):
         reader.Update()
-    both = reader.GetOutput().GetCellData(), reader.GetOutput().GetPointData()
-    cells, nodes = ([d.GetArrayName(k) for k in range(d.GetNumberOfArrays())] for d in both)
-    name, on_cells = choose_field(cells, nodes, request)
-    shape = [max(count - on_cells, 1) for count in points[::-1]]
-    labels = labels_of_array(both[not on_cells].GetArray(name), shape, path)
+    cell_data, point_data = reader.GetOutput().GetCellData(), reader.GetOutput().GetPointData()
+    name, on_cells = choose_field(array_names(cell_data), array_names(point_data), request)
+    shape = [max(count - 1 if on_cells else count, 1) for count in points[::-1]]
+    labels = labels_of_array((cell_data if on_cells else point_data).GetArray(name), shape, path)
     scan = scan_of_grid(points, on_cells, labels.dtype, geometry, lambda box: labels[box])
     return replace(scan, decoded_whole=tuple(points))
 

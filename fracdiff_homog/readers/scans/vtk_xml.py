@@ -15,6 +15,7 @@ from .errors import damaged, require_decodable, unsupported
 from .scan import Box, ScanRequest, StoredScan
 from .vtk import (
     HEAD_BYTES,
+    array_names,
     choose_field,
     head_of,
     header_numbers,
@@ -49,18 +50,19 @@ def open_vti(request: ScanRequest) -> StoredScan:
         reader.UpdateInformation()
     extent = reader.GetOutputInformation(0).Get(reader.GetExecutive().WHOLE_EXTENT())
     points = [high - low + 1 for low, high in zip(extent[::2], extent[1::2])]
-    choices = reader.GetCellDataArraySelection(), reader.GetPointDataArraySelection()
-    cells, nodes = ([c.GetArrayName(k) for k in range(c.GetNumberOfArrays())] for c in choices)
-    name, on_cells = choose_field(cells, nodes, request)
-    for choice in choices:
-        choice.DisableAllArrays()
-    choices[not on_cells].EnableArray(name)
+    of_cells, of_points = reader.GetCellDataArraySelection(), reader.GetPointDataArraySelection()
+    name, on_cells = choose_field(array_names(of_cells), array_names(of_points), request)
+    of_cells.DisableAllArrays()
+    of_points.DisableAllArrays()
+    (of_cells if on_cells else of_points).EnableArray(name)
     _require_filled(path, extent, name, on_cells)
 
     def values(box: Box) -> Array:
         part = []
         for span, low, count in zip(box[::-1], extent[::2], points):
-            part += [low + span.start, low + span.stop - (not on_cells or count == 1)]
+            # An extent names its first and last point, and n cells lie between n + 1 points.
+            last = span.stop if on_cells and count > 1 else span.stop - 1
+            part += [low + span.start, low + last]
         with raising_vtk_errors(path):
             reader.UpdateExtent(part)
         grid = reader.GetOutput()
@@ -69,9 +71,11 @@ def open_vti(request: ScanRequest) -> StoredScan:
         data = grid.GetCellData() if on_cells else grid.GetPointData()
         return labels_of_array(data.GetArray(name), [span.stop - span.start for span in box], path)
 
-    if not _has_closing_tag(path):  # Appended values need none, so see whether they are all there.
+    # A file with appended values is readable without its closing tag. Read them all, to see
+    # whether it was cut short.
+    if not _has_closing_tag(path):
         require_decodable(path, points, 8)
-        values(tuple(slice(0, max(count - on_cells, 1)) for count in points[::-1]))
+        values(tuple(slice(0, max(count - 1 if on_cells else count, 1)) for count in points[::-1]))
     width = re.search(rf"<DataArray(?=[^>]*Name=.{re.escape(name)}\W)[^>]*type=.(\w+)", head)
     dtype = np.dtype(width[1].lower() if width and width[1][-1].isdigit() else "f8")
     return scan_of_grid(points, on_cells, dtype, geometry, values)
@@ -84,10 +88,11 @@ def _has_closing_tag(path: Path) -> bool:
 
 
 def _require_filled(path: Path, whole: Sequence[int], name: str, on_cells: bool) -> None:
-    """VTK makes up the values that no piece has, and passes over those that are too many."""
+    """Refuse too few or too many values. VTK would invent the missing, and ignore the spare."""
 
     def count(extent: Sequence[int], of_cells: bool) -> int:
-        return math.prod(max(b - a + (not of_cells), 1) for a, b in zip(extent[::2], extent[1::2]))
+        cells = [high - low for low, high in zip(extent[::2], extent[1::2])]
+        return math.prod(max(n if of_cells else n + 1, 1) for n in cells)
 
     def attribute(tag: bytes, key: str, default: str = "") -> str:
         found = re.search(rf"""\s{key}\s*=\s*["']([^"']*)""", tag.decode(errors="replace"))

@@ -33,7 +33,8 @@ class CellValue(NamedTuple):
 # A text file has only strings. A workbook also has cells whose meaning is already known.
 type Cell = str | float | CellValue
 
-# Not NFKC, which would turn 10³ into 103.
+# Typographic signs, spaces and digits are mapped to ASCII by this table. Unicode's normal form NFKC
+# would do more than we want: it turns 10³ into 103.
 _PLAIN = str.maketrans(
     dict.fromkeys("−–—‐‑‒－", "-")
     | dict.fromkeys("\xa0\u2007\u2009\u202f\u3000", " ")
@@ -46,12 +47,14 @@ _MISSING = re.compile(
     r"|#(n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!)",
     re.I,
 )
+# A sign, digits, an exponent as e-3 or × 10⁻³, and then a trailing minus or a unit.
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?) ?(?P<digits>\.?[0-9](?:[0-9.,' ]{0,400}[0-9])?\.?)"
     r"(?:[eEdD](?P<power>[-+]?[0-9]{1,4})"
     r"| ?[×x*·] ?10(?P<raised>\^[-+]?[0-9]{1,4}|[⁻⁺]?[⁰¹²³⁴-⁹]+))?"
     r"(?:(?P<minus>-)| ?(?P<unit>(?:[%‰°℃]|(?![eE]$)[^\W\d_⁰¹²³⁴-⁹¼-¾])[\w%°/^·.-]{0,15}))?"
 )
+# Digits with a decimal point, as in 1,234.5, and with a decimal comma, as in 1.234,5.
 _WITH_POINT = re.compile(r"(\d*|[1-9]\d{0,2}([, '])\d{3}(\2\d{3})*)(\.\d*)?")
 _WITH_COMMA = re.compile(r"(\d+|[1-9]\d{0,2}([. '])\d{3}(\2\d{3})*)(,\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")

@@ -17,7 +17,7 @@ from .row_numbers import check_row_numbers
 from .split_rows import check_rows
 from .table import RawTable
 
-# Other formats, by their first bytes.
+# Formats that are not read, as their first bytes identify them.
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old Excel file (.xls), or has a password",
     b"%PDF": "a PDF",
@@ -30,7 +30,10 @@ _FOREIGN = {
 
 @dataclass(frozen=True)
 class Columns:
-    """Numbers and headings by role, each datum's row in the file, and notes for the user."""
+    """Numbers and headings by role, each datum's row in the file, and notes for the user.
+
+    A *role* is what a column is wanted for, such as "time", "value" or "sigma".
+    """
 
     values: dict[str, np.ndarray]
     names: dict[str, str]

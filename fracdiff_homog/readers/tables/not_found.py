@@ -15,6 +15,7 @@ def _numeric_columns(table: RawTable, row: int) -> list[int]:
 
 
 def no_column(table: RawTable, name: str) -> ColumnsNotFound:
+    """The error for a name that no column has. It lists the row that looks most like a header."""
     top = range(min(len(table.rows), 1000))
     counts = [min(2, len(_numeric_columns(table, row))) for row in top]
     first = counts.index(max(counts)) if any(counts) else 3
@@ -35,7 +36,7 @@ def no_column(table: RawTable, name: str) -> ColumnsNotFound:
 
 
 def no_rows(table: RawTable, wanted: list[int], start: int) -> ColumnsNotFound:
-    """Why no row is complete, as the first row with most numbers shows it."""
+    """The error for a table without a complete row. It cites the row with the most numbers."""
     top = range(start, min(len(table.rows), start + 1000))
     row = max(top, key=lambda row: len(_numeric_columns(table, row)), default=None)
     if row is None or not (numeric := _numeric_columns(table, row)):

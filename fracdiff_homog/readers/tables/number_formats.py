@@ -22,7 +22,8 @@ class FormatKind(Enum):
 
 
 # A file gives only the id of a built-in format, and openpyxl lacks those of East Asia and Thailand.
-# 34, 35, 52, 53, 55 and 56 are times in some languages and dates in others: the size will tell.
+# 34, 35, 52, 53, 55 and 56 are times in some languages and dates in others. `_time` tells them
+# apart by the size of the number.
 _LOCAL_FORMATS = {
     **dict.fromkeys((27, 28, 29, 30, 31, 36, 50, 51, 54, 57, 58), FormatKind.CALENDAR),
     **dict.fromkeys((32, 33, 34, 35, 52, 53, 55, 56), FormatKind.CLOCK),
@@ -37,8 +38,9 @@ _DECORATION = re.compile(r'"[^"]*"|[\\_*].|\[(?!h+\]|m+\]|s+\])[^\]]*\]|am/pm|a/
 # "m" means minutes after hours or before seconds, and otherwise the month.
 _MINUTES = re.compile(r"h[^a-z]*mm?(?!m)|(?<!m)mm?[^a-z]*s")
 
-# A format may hide the date of a time stamp, or the days of a duration. Below these numbers of days
-# it is a duration: 55 years, or a "date" in the first two months of the epoch.
+# A format may hide the date of a time stamp, or show a duration as a date. So the number of days
+# decides. Shown as a clock, it is a duration below 55 years. Shown as a date, it is a duration if
+# it falls in the first two months of the epoch.
 _LONGEST_AS_CLOCK = 20_000
 _LONGEST_AS_CALENDAR = 60
 

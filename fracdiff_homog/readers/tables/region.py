@@ -1,4 +1,4 @@
-"""Where the data stand in a table: the wanted columns, their headings, and the rows."""
+"""Finding the data in a table: the wanted columns, their headings, and the rows of numbers."""
 
 import re
 import unicodedata
@@ -77,7 +77,10 @@ def _heading(table: RawTable, row: int, column: int) -> str:
 
 
 def _columns_named(table: RawTable, row: int, name: str) -> list[int]:
-    """The columns with this heading in a row: as spelt, or loosely, or with the row above."""
+    """The columns that have this heading in a row.
+
+    An exact match comes first, then one by `loose_name`, then a heading that spans two rows.
+    """
     name = cells.label(name)
     own = {i: text for i, cell in enumerate(table.rows[row]) if (text := cells.label(cell))}
     if exact := [i for i, text in own.items() if name in (text, text.lstrip("#% "))]:
@@ -109,7 +112,7 @@ def _has_number(table: RawTable, row: int, wanted: list[int]) -> bool:
 
 
 def _numbered_samples(table: RawTable, first: int, last: int) -> bool:
-    """Whether rows begin #1, #2, …, which are then no comments."""
+    """Whether the rows begin with sample numbers #1, #2, …, so that # marks no comment."""
     return all(cells.is_comment(table.cell(row, 0)) for row in (first, last))
 
 
@@ -143,7 +146,7 @@ def _first_row(
             )
     places = {role: found[role][0] for role in columns}
     for role, at in named_in.items():
-        # A name that ends in the row of units has its header in the row above.
+        # If the name matched a heading together with the unit below, the header is the upper row.
         if at > 0 and loose_name(names[role]) not in loose_name(
             cells.label(table.cell(at, places[role]))
         ):
@@ -157,7 +160,7 @@ def _is_text(table: RawTable, row: int, column: int) -> bool:
 
 
 def _last_row(table: RawTable, wanted: list[int], first: int) -> int:
-    """The last complete row, but for means and totals that are labelled on their left."""
+    """The last complete row, not counting rows that are labelled as a mean, a total or the like."""
     for row in range(len(table.rows) - 1, first, -1):
         if _is_data(table, row, wanted) and not _is_summary(table, row, wanted, first):
             return row
@@ -165,6 +168,7 @@ def _last_row(table: RawTable, wanted: list[int], first: int) -> int:
 
 
 def _is_summary(table: RawTable, row: int, wanted: list[int], like: int) -> bool:
+    """Whether a row has a label such as "Mean" to the left of the data, and row `like` has none."""
     return any(
         _SUMMARY.match(cells.label(table.cell(row, column)))
         and not _SUMMARY.match(cells.label(table.cell(like, column)))
@@ -178,7 +182,10 @@ def _same_unit(table: RawTable, row: int, other: int, column: int) -> bool:
 
 
 def _extend_edge(table: RawTable, wanted: list[int], edge: int, onward: range) -> int:
-    """Move an edge of the data over the rows beyond it that are faulty or incomplete data."""
+    """Move the first or last row of the data outwards, over rows that were meant as data.
+
+    Such rows are incomplete or mistyped. They must be reported, and not skipped as remarks.
+    """
     for row in onward:
         own = [table.cell(row, column) for column in wanted]
         given = [cell for cell in own if not cells.is_missing(cell)]
@@ -209,7 +216,7 @@ def _header_rows(
     if named is not None:
         following = [row for row in above if row > named][:1]
         return named, next(filter(are_units, following), None)
-    # One cell alone is a title.
+    # A row with only one filled cell is a title, not a header.
     rows = [row for row in above if len(table.filled(row)) >= min(2, len(wanted))]
     if not rows:
         return None, None
@@ -223,6 +230,7 @@ def _header_rows(
 
 
 def _name(table: RawTable, header: int | None, units: int | None, column: int) -> str:
+    """The column's heading, with its unit in brackets if that stands in a row of its own."""
     name = "" if header is None else _heading(table, header, column)
     if not name and header:
         name = _heading(table, header - 1, column) if len(table.filled(header - 1)) > 1 else ""

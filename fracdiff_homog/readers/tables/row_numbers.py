@@ -15,7 +15,7 @@ from .table import RawTable
 
 # No heading, or the one that pandas or R makes up when such a file is read and saved again.
 _INDEX_HEADING = re.compile(r"|Unnamed: 0(\.\d+)?|index|level_0|X|\.\.\.1")
-# The word, and perhaps a unit. "T" may be a temperature.
+# A word for time, perhaps with a unit. A capital "T" is left out, since it may be a temperature.
 _TIME_HEADING = re.compile(
     r"(t|(?i:(elapsed[ _.]?)?time|elapsed|zeit|temps|tiempo|days?|hours?|minutes|seconds))"
     r"([ _.]?[(\[/].*|[ _.]+(s|sec|min|h|hr|d|days|hours|minutes|seconds)\.?)?"

@@ -42,6 +42,7 @@ def check_rows(table: RawTable, region: DataRegion, rows: Sequence[int], by_name
 
 
 def _check_aligned(table: RawTable, rows: Sequence[int]) -> None:
+    """Between spaces an empty cell vanishes, so every row must have the same count of numbers."""
     counts = [sum(bool(cells.read(c)) or cells.is_missing(c) for c in table.rows[r]) for r in rows]
     usual = Counter(counts).most_common(1)[0][0]
     for row, count in zip(rows, counts):
@@ -54,6 +55,7 @@ def _check_aligned(table: RawTable, rows: Sequence[int]) -> None:
 
 
 def _check_end(table: RawTable, region: DataRegion, rows: Sequence[int], widths: list[int]) -> None:
+    """If the file ends without a line break, check that its last row is not cut short."""
     last = rows[-1]
     at_risk = table.ends_within_line and last == len(table.rows) - 1 and len(rows) > 2
     if not at_risk or widths[-1] - 1 not in region.columns.values():
@@ -64,6 +66,7 @@ def _check_end(table: RawTable, region: DataRegion, rows: Sequence[int], widths:
             "the file ends in the middle of this row, as if cut short. Copy it again, or "
             "complete the row or delete it.",
         )
+    # A program writes the same number of decimals in each row, so a shorter last one is suspect.
     *above, final = (
         len(re.sub(r"^[^.,]*", "", str(cell))) for cell in table.column(widths[-1] - 1, rows[-20:])
     )

@@ -108,7 +108,7 @@ def _lacks_heading_of_row_numbers(lines: list[str], separator: str) -> bool:
 
 
 def _decoded(source: str, content: bytes, names: Sequence[str]) -> str:
-    """`names` are the wanted headings, which help to tell the code page."""
+    """The file's text. `names` are the wanted headings, which help to identify the code page."""
     text, guessed = _decode_without_marks(content)
     if len(re.findall(r"[\x00-\x08]", text[:4000])) > len(text[:4000]) / 4:
         raise InputError(f"{source} is not text, or is cut short. Save it again as CSV or .xlsx.")
@@ -126,7 +126,10 @@ def _decoded(source: str, content: bytes, names: Sequence[str]) -> str:
 
 
 def _decode_without_marks(content: bytes) -> tuple[str, bool]:
-    """A logger that opens its file anew for each row writes a byte-order mark each time."""
+    """The text without any byte-order mark, and whether its encoding had to be guessed.
+
+    A logger that opens its file anew for each row writes such a mark each time.
+    """
     text, guessed = decode(content)
     in_windows_1252 = codecs.BOM_UTF8.decode("cp1252")
     return text.replace("\ufeff", "").replace(in_windows_1252, ""), guessed
@@ -150,7 +153,7 @@ def _numbers(line: str, separator: str) -> list[str]:
 
 
 def _separator(sample: list[str]) -> str:
-    """The separator that cuts most lines into numbers."""
+    """The separator that splits the most lines into two or more numbers."""
     lines, characters = {}, {}
     for mark in _SEPARATORS:
         found = [_numbers(line, mark) for line in sample if mark == " " or mark in line]
@@ -187,7 +190,9 @@ def _split_as_csv(source: str, lines: list[str], separator: str) -> list[list[Ce
 
 
 def _split_at_spaces(lines: list[str]) -> list[list[Cell]]:
-    """A heading may have spaces too, so its words must fit the rows of numbers below it."""
+    """Split lines at spaces. They are read from the bottom up, because a heading may contain
+    spaces, and only the rows of numbers below it show how many cells it has.
+    """
     rows: list[list[Cell]] = []
     widths_below: Counter[int] = Counter()
     next_width = 0
@@ -209,9 +214,10 @@ def _may_be_headings(words: list[str]) -> bool:
 
 
 def _split_headings(line: str, usual_width: int, next_width: int) -> list[str]:
-    """As many cells as most rows below have, or else the next one; or else a single cell.
+    """Split a line of text into as many cells as the rows of numbers below it have.
 
-    Remarks below a short table may outnumber its rows.
+    Their usual width is tried first. The width of the next row is tried too, since remarks below a
+    short table may outnumber its rows. If neither fits, the line is a single cell.
     """
     bare = line.lstrip("#% ")
     at_spaces, at_gaps = _split(bare, " "), re.split(r"\s{2,}|\t", bare)

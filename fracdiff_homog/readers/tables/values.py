@@ -59,7 +59,7 @@ def numbers(table: RawTable, region: DataRegion, role: str, decimal: str | None)
 
 
 def _plain_numbers(column: list[Cell], decimal: str | None) -> np.ndarray | None:
-    """The usual column at once: plain numbers and gaps, with a mark that is beyond doubt."""
+    """The quick path, for plain numbers and gaps whose decimal mark is certain; otherwise None."""
     texts = [cell for cell in column if isinstance(cell, str)]
     if len(texts) < len(column):
         if any(texts) or CellValue in map(type, column):
@@ -156,7 +156,7 @@ def _decimal_evidence(readings: Iterable[tuple[int, CellValue | None]]) -> dict[
 def _decimal_mark(
     table: RawTable, region: DataRegion, readings: dict[int, CellValue], name: str
 ) -> str:
-    """The mark that the column proves, or else the rest of the table."""
+    """The decimal mark, as this column shows it, or failing that, as the other columns do."""
     evidence = _decimal_evidence(readings.items())
     if len(evidence) == 2:
         one, other = sorted(evidence.values())
@@ -175,7 +175,8 @@ def _decimal_mark(
     if len(evidence) == 1:
         return next(iter(evidence))
     if not any("," in readings[row].text for row in doubtful) and "," not in evidence:
-        # Points that group thousands go with semicolons, or with smaller whole numbers.
+        # 1.234 may mean 1234 if semicolons separate the cells, as in continental files, or if
+        # the column has whole numbers such as 987. Otherwise the point is taken as decimal.
         whole = any(reading.point == reading.comma != 0 for reading in readings.values())
         if table.separator == "," or not (whole or table.separator == ";"):
             if table.separator != ",":
@@ -193,7 +194,7 @@ def _ambiguity_message(reading: CellValue, name: str) -> str:
 def _check_thousands(
     table: RawTable, readings: dict[int, CellValue], found: dict[int, float], name: str, mark: str
 ) -> None:
-    """In 0.9, 1,234, 1.5 the comma is a slip of the hand, and groups no thousands."""
+    """Refuse a "1,234" among values such as 0.9 and 1.5: its comma is a mistyped decimal point."""
     group = "," if mark == "." else "."
     grouped = {
         row: abs(found[row])
@@ -212,7 +213,10 @@ def _check_thousands(
 def _check_stored_as_text(
     table: RawTable, column: dict[int, Cell], found: dict[int, float], name: str
 ) -> None:
-    """A spreadsheet that expects the other mark keeps 0.9 as text, and makes 1234 of 1.234."""
+    """Refuse a column that a spreadsheet imported with the wrong decimal mark.
+
+    One that expects commas keeps 0.9 as text, but turns 1.234 into the number 1234.
+    """
     texts = [row for row in found if isinstance(column[row], str) and not found[row].is_integer()]
     stored = {row: abs(cell) for row, cell in column.items() if isinstance(cell, float)}
     large = [row for row, value in stored.items() if value >= 1000]

@@ -16,13 +16,13 @@ def read_sheets(source: str, content: bytes, sheet: str | int | None) -> dict[st
     """The sheet asked for, or all that are not hidden, by title."""
     from openpyxl.reader.excel import ExcelReader
 
-    from .sheet import read_sheet  # It loads openpyxl.
+    from .sheet import read_sheet  # Imported late, because it loads openpyxl.
 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             _check_archive(source, archive)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which we don't need
+            warnings.simplefilter("ignore")  # openpyxl warns of styles, which do not matter here.
             reader = ExcelReader(io.BytesIO(content), read_only=True, keep_links=False)
             reader.read()
             with closing(reader.wb) as book:
