@@ -129,12 +129,10 @@ class KrylovBasis:
             loads = [load - total(pencil.comm, load.sum()) * uniform for load in loads]
         for turn in itertools.count():
             shifts = self._useful_shifts() if turn > 1 else self._shifts[:1]
-            sigma, before = shifts[turn % len(shifts)], len(space)
-            for load in loads:
-                space.extend(pencil.solve(sigma, load, self._rtol, brief=True))
-            if len(space) == before:
+            sigma = shifts[turn % len(shifts)]
+            loads = space.shift_and_invert(sigma, loads, self._rtol, brief=True)
+            if not loads:
                 return
-            loads = [pencil.M(vector) for vector in space.basis[before:]]
             yield len(space)
 
     def _useful_shifts(self) -> list[float]:

@@ -1,5 +1,7 @@
 """A small M-orthonormal basis, and the pencil projected on it."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from ..plumbing.parallel import total
@@ -51,6 +53,25 @@ class Subspace:
         self.stiffness = np.pad(self.stiffness, (0, 1))
         self.stiffness[size] = self.stiffness[:, size] = self.restrict(pencil.K(self._rows[size]))
         return True
+
+    def shift_and_invert(
+        self,
+        sigma: float,
+        loads: Sequence[Array],
+        rtol: float,
+        brief: bool = False,
+        deflate: Callable[[Array], Array] | None = None,
+    ) -> list[Array]:
+        """One step of the block rational Krylov method: add (M + σK)⁻¹ load, for each load.
+
+        Returns the loads of the next step, which are M v for each vector v that was new. `deflate`
+        removes from a vector what the basis must not contain.
+        """
+        size_before = len(self)
+        for load in loads:
+            vector = self._pencil.solve(sigma, load, rtol, brief)
+            self.extend(vector if deflate is None else deflate(vector))
+        return [self._pencil.M(vector) for vector in self.basis[size_before:]]
 
     def solve(self, sigma: float, load: Array) -> Array:
         """The Galerkin approximation of (M + σK)⁻¹ load."""
