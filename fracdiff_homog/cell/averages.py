@@ -14,7 +14,7 @@ from ..plumbing.types import Array
 
 
 @dataclass(frozen=True)
-class Averages:
+class CellAverages:
     voigt: Array
     """⟨κ⟩."""
     reuss: Array
@@ -29,47 +29,64 @@ class Averages:
 
 def averages(
     layout: Layout, mirror: bool, shape: tuple[int, ...], degree: int, comm: Comm
-) -> Averages:
-    """By the quadrature that the cell problem uses, so that the bounds hold to rounding."""
-    fractions, porosity, open_porosity = {}, 1.0, 1.0
+) -> CellAverages:
+    """The averages by the cell problem's own quadrature, so that its κ* lies between the bounds."""
     if isinstance(layout, PhaseLayout):
-        phases, (shares, open_shares) = layout.phases, layout.shares(mirror, comm)
-        present = phases.conducts & (shares > 0)
-        mean, resistance = _moments(phases.kappa[present], shares[present], layout.dim)
-        kappa = phases.kappa[shares > 0]
-        uniform = bool(present.any() and (kappa == kappa[0]).all())
-        capacity = open_shares @ phases.capacity
-        if shares[~phases.conducts].any():
-            porosity, open_porosity = shares[present].sum(), open_shares.sum()
-        fractions = dict(zip(phases.names, shares.tolist()))
-        if phases.names and shares[-1]:
-            fractions["holes"] = float(shares[-1])
-    else:
-        mesh = uniform_grid(layout.size, shape)
-        points, weights = reference.gauss(mesh.kind, gauss_degree(layout.dim, degree))
-        cells, sums = (
-            np.arange(len(mesh.cells))[share(len(mesh.cells), comm)],
-            np.zeros((3, layout.dim, layout.dim)),
-        )
-        with together(comm):
-            first, uniform = layout.sample(mesh.map(points[:1], slice(1)))[0], True
-            for batch in chunks(len(cells), CHUNK):
-                kappa, held = layout.sample(mesh.map(points, cells[batch]))
-                shares = np.resize(weights, len(held)) / len(mesh.cells)
-                sums[:2] += _moments(kappa[held > 0], shares[held > 0], layout.dim)
-                uniform = uniform and bool((kappa == first).all())
-                sums[2] += shares @ held
-        mean, resistance, capacities = total(comm, sums)
-        capacity, uniform = capacities[0, 0], not anywhere(comm, not uniform)
-        if uniform and first.any():  # Without the rounding of a long sum.
-            mean, resistance = _moments(first, np.ones(1), layout.dim)
+        return _of_phases(layout, mirror, comm)
+    return _of_function(layout, mirror, shape, degree, comm)
+
+
+def _of_phases(layout: PhaseLayout, mirror: bool, comm: Comm) -> CellAverages:
+    phases = layout.phases
+    shares, open_shares = layout.shares(mirror, comm)
+    conducting = phases.conducts & (shares > 0)
+    mean, resistance = _moments(phases.kappa[conducting], shares[conducting], layout.dim)
+    kappa = phases.kappa[shares > 0]
+    is_constant = bool(conducting.any() and (kappa == kappa[0]).all())
+    porosity, open_porosity = 1.0, 1.0
+    if shares[~phases.conducts].any():
+        porosity, open_porosity = float(shares[conducting].sum()), float(open_shares.sum())
+    fractions = dict(zip(phases.names, shares.tolist()))
+    if phases.names and shares[-1]:  # The last phase has no name. It is what a mesh leaves empty.
+        fractions["holes"] = float(shares[-1])
+    voigt, reuss, uniform = _bounds(mean, resistance, is_constant, mirror, porosity)
+    capacity = float(open_shares @ phases.capacity)
+    return CellAverages(voigt, reuss, capacity, porosity, open_porosity, fractions, uniform)
+
+
+def _of_function(
+    layout: Layout, mirror: bool, shape: tuple[int, ...], degree: int, comm: Comm
+) -> CellAverages:
+    mesh = uniform_grid(layout.size, shape)
+    points, weights = reference.gauss(mesh.kind, gauss_degree(layout.dim, degree))
+    cells = np.arange(len(mesh.cells))[share(len(mesh.cells), comm)]
+    moments, capacity, varies = np.zeros((2, layout.dim, layout.dim)), 0.0, False
+    with together(comm):
+        first_kappa = layout.sample(mesh.map(points[:1], slice(1)))[0]
+        for batch in chunks(len(cells), CHUNK):
+            kappa, c = layout.sample(mesh.map(points, cells[batch]))
+            shares = np.resize(weights, len(c)) / len(mesh.cells)
+            moments += _moments(kappa[c > 0], shares[c > 0], layout.dim)
+            capacity += shares @ c
+            varies = varies or bool((kappa != first_kappa).any())
+    mean, resistance = total(comm, moments)
+    capacity = float(total(comm, np.array(capacity)))
+    is_constant = not anywhere(comm, varies)
+    if is_constant and first_kappa.any():  # One sample avoids the rounding of a long sum.
+        mean, resistance = _moments(first_kappa, np.ones(1), layout.dim)
+    voigt, reuss, uniform = _bounds(mean, resistance, is_constant, mirror, porosity=1.0)
+    return CellAverages(voigt, reuss, capacity, 1.0, 1.0, {}, uniform)
+
+
+def _bounds(
+    mean: Array, resistance: Array, is_constant: bool, mirror: bool, porosity: float
+) -> tuple[Array, Array, bool]:
+    """The Voigt and Reuss bounds of a whole period, and whether κ is constant all over it."""
     if mirror:  # Reflection flips the sign of what lies off the diagonal.
-        uniform = uniform and conductivity.is_diagonal(mean[None])
+        is_constant = is_constant and conductivity.is_diagonal(mean[None])
         mean, resistance = np.diag(np.diag(mean)), np.diag(np.diag(resistance))
     reuss = np.linalg.inv(resistance) if porosity == 1 else np.zeros_like(mean)
-    return Averages(
-        mean, reuss, float(capacity), float(porosity), float(open_porosity), fractions, uniform
-    )
+    return mean, reuss, is_constant
 
 
 def _moments(kappa: Array, shares: Array, dim: int) -> Array:

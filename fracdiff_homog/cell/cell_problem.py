@@ -1,177 +1,143 @@
-"""The cell problem as UFL forms:  ∫ κ (e_j + ∇χ_j)·∇v = 0  for all periodic v."""
+"""The cell problem: find the periodic corrector χ_j, of mean zero, such that
 
+    ∫ κ (e_j + ∇χ_j)·∇v = 0  for all periodic v.
+
+The effective tensor is then κ*_ij = ⟨κ (e_j + ∇χ_j)·(e_i + ∇χ_i)⟩. In UFL these are
+
+    F = dot(kappa * (e_j + grad(chi_j)), grad(v)) * dx
+    kappa_star_ij = dot(kappa * (e_j + grad(chi_j)), e_i + grad(chi_i)) * dx
+
+Both are the diffusion form of `terms/diffusion.py`, applied to y_j + χ_j. The symmetric formula for
+κ* is used because its error is quadratic in that of the linear solver.
+
+This file solves the problem by finite elements on a mesh. `voxels/` solves it on an image.
+"""
+
+import itertools
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
-from ..discrete.coefficients import sampled
+from ..discrete.coefficients import Coefficients
 from ..discrete.matrices import vector
-from ..media import conductivity
-from ..media.layouts import Layout, PhaseLayout
-from ..media.period import Period
-from ..meshes.data import MeshData, uniform_grid
-from ..meshes.distribute import distribute
-from ..meshes.quadrature import Quadrature, fill
-from ..meshes.space import Space
 from ..plumbing import jit, progress
 from ..plumbing.linear import LinearSolver, default_options
-from ..plumbing.parallel import Comm, total
 from ..plumbing.types import Array, PetscOptions
+from ..terms.diffusion import diffusion_form
 from . import contrast
-from .constraints import periodic as constraints
-from .constraints.nitsche import Nitsche
-from .constraints.sides import Gluing
+from .constraints.components import MeshComponents
+from .constraints.periodic import Constraint, MultiPoint, Prolongation
 from .correctors import MeshCorrectors
+from .discrete_cell import DiscreteCell
+
+
+def cell_form(medium: Coefficients, e_j: Any, chi_j: Any, v: Any) -> ufl.Form:
+    """∫ κ (e_j + ∇χ_j)·∇v."""
+    return diffusion_form(medium, potential(e_j, chi_j), v)
+
+
+def potential(e_j: Any, chi_j: fem.Function) -> Any:
+    """y_j + χ_j, whose gradient is e_j + ∇χ_j."""
+    y = ufl.SpatialCoordinate(chi_j.function_space.mesh)
+    return ufl.dot(e_j, y) + chi_j
 
 
 def solve(
-    layout: Layout,
-    period: Period,
-    shape: tuple[int, ...],
-    degree: int,
-    directions: Sequence[int],
-    backend: str,
-    comm: Comm,
-    petsc_options: PetscOptions,
+    cell: DiscreteCell, directions: Sequence[int], backend: str, petsc_options: PetscOptions
 ) -> tuple[Array, MeshCorrectors]:
-    """κ*_ij = ⟨κ (e_j + ∇χ_j)·(e_i + ∇χ_i)⟩ for i and j in `directions`, and the correctors.
+    """κ*_ij for i and j in `directions`, with NaN elsewhere, and the correctors. Collective."""
+    space, dim = cell.space, cell.space.dim
+    forms = _CompiledForms(cell)
+    components = MeshComponents(cell.mesh, space, cell.sides)
+    pairs = cell.sides.periodic_pairs(space)
+    # Nitsche's terms are not UFL forms, so dolfinx_mpc cannot assemble them.
+    constrain = MultiPoint if backend == "mpc" and cell.nitsche is None else Prolongation
 
-    This symmetric form of κ* has an error quadratic in that of the linear solver.
-    """
-    dim, gluing = layout.dim, Gluing(layout, period)
-    mesh, space, quadrature, kappa, _ = discretise(layout, period, shape, degree, comm)
-    # Of order 1, like the diagonal that dolfinx_mpc gives its slaves.
-    unit = comm.allreduce(float(kappa.x.array.max(initial=0.0)), MPI.MAX)
-    kappa.x.array[:] /= unit
-    values = conductivity.as_matrices(kappa.x.array.reshape(-1, *kappa.ufl_shape), 1)
-    entries = np.diagonal(values, axis1=1, axis2=2)
-    least = comm.allreduce(float(entries.min(initial=1.0, where=entries > 0)), MPI.MIN)
-
-    u, v, dx = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), quadrature.dx
-    e_i, e_j = (fem.Constant(space.mesh, np.zeros(dim)) for _ in range(2))
-    chi_i, chi_j = fem.Function(space.V), fem.Function(space.V)
-    a = jit.form(ufl.dot(kappa * ufl.grad(u), ufl.grad(v)) * dx, comm)
-    L = jit.form(-ufl.dot(kappa * (e_j + ufl.grad(chi_j)), ufl.grad(v)) * dx, comm)
-    energy = jit.form(ufl.dot(kappa * (e_j + ufl.grad(chi_j)), e_i + ufl.grad(chi_i)) * dx, comm)
-
-    seams = Nitsche(gluing, space, unit) if gluing.loose else None
-
-    def stiffness() -> PETSc.Mat:
-        matrix = constraint.matrix(a)
-        if seams is not None:
-            assert isinstance(constraint, constraints.Prolongation)
-            matrix.axpy(1.0, constraint.reduce(seams.matrix()))
-        return matrix
-
-    def load_vector() -> Array:
-        if seams is None:
-            return constraint.vector(L)
-        assert isinstance(constraint, constraints.Prolongation)
-        return constraint.restrict(vector(space, L) + seams.residual(e_j.value, chi_j.x.array))
-
-    def product() -> float:
-        first, second = (e_i.value, chi_i.x.array), (e_j.value, chi_j.x.array)
-        return jit.integrate(energy, comm) + (seams.energy(first, second) if seams else 0.0)
-
-    def residual(unknowns: Array, load: float) -> Array:
-        e_j.value[:], chi_j.x.array[:] = load * np.eye(dim)[j], constraint.expand(unknowns)
-        return load_vector()
-
-    def energy_of(unknowns: Array) -> float:
-        e_i.value[:] = e_j.value[:] = np.eye(dim)[j]
-        chi_i.x.array[:] = chi_j.x.array[:] = constraint.expand(unknowns)
-        return product()
-
-    def minimiser(matrix: PETSc.Mat) -> contrast.Minimiser:
-        noise = contrast.make_definite(matrix, 1 / least)
-        defaults = default_options(matrix, dim, petsc_options) | contrast.PIVOTS
-        linear = LinearSolver(matrix, "the cell problem", defaults, petsc_options)
-        return contrast.Minimiser(linear, noise, 1 / least)
-
-    parts, pairs = Parts(mesh, space, gluing), gluing.pairs(space)
-    kind = constraints.MultiPoint if backend == "mpc" and not seams else constraints.Prolongation
-    correctors, solver = np.zeros((dim, space.local)), None
+    chi, system = np.zeros((dim, space.local)), None
     for done, j in enumerate(directions):
         progress.advance(done, len(directions))
-        if solver is None or period.mirror:
-            zero, floating = parts.held(j)
-            constraint: constraints.Constraint = kind(space, pairs, zero)
-            if not comm.allreduce(not zero.all(), MPI.LOR):
-                continue  # One element: only the linear functions are left.
-            solver = minimiser(stiffness())
-        e_j.value[:], chi_j.x.array[:] = np.eye(dim)[j], 0.0
-        unknowns = solver.solve(load_vector(), residual, energy_of)
-        correctors[j] = parts.centred(constraint.expand(unknowns), floating)
+        # Periodic directions share one matrix. With mirrors each fixes other nodes.
+        if system is None or cell.sides.mirror:
+            fixed, has_free_constant = components.fixed_nodes(j)
+            if not space.comm.allreduce(not fixed.all(), MPI.LOR):
+                continue  # On a single element every node is fixed, and χ = 0.
+            system = _ConstrainedSystem(forms, constrain(space, pairs, fixed), petsc_options)
+        chi[j] = components.with_zero_mean(system.corrector(np.eye(dim)[j]), has_free_constant)
 
-    tensor = np.full((dim, dim), np.nan)
-    for i in directions:
-        for j in (j for j in directions if j >= i):
-            e_i.value[:], e_j.value[:] = np.eye(dim)[[i, j]]
-            chi_i.x.array[:], chi_j.x.array[:] = correctors[[i, j]]
-            tensor[i, j] = tensor[j, i] = unit * product() / layout.volume
-    means = kappa.x.array.reshape(-1, *kappa.ufl_shape)[kappa.function_space.dofmap.list[:, 0]]
-    return tensor, MeshCorrectors(space, correctors, unit * conductivity.magnitude(means))
+    tensor, e = np.full((dim, dim), np.nan), np.eye(dim)
+    for i, j in itertools.combinations_with_replacement(directions, 2):
+        energy = forms.energy(e[i], chi[i], e[j], chi[j])
+        tensor[i, j] = tensor[j, i] = cell.kappa_scale * energy / cell.sides.layout.volume
+    return tensor, MeshCorrectors(space, chi, cell.kappa_on_elements())
 
 
-def discretise(
-    layout: Layout, period: Period, shape: tuple[int, ...], degree: int, comm: Comm
-) -> tuple[MeshData, Space, Quadrature, fem.Function, fem.Function]:
-    """The mesh of the open part of the sample, whole and distributed, and κ and c on it."""
-    if not isinstance(layout, PhaseLayout):
-        space = distribute(mesh := uniform_grid(layout.size, shape), degree, comm)
-        quadrature = Quadrature(space)
-        return mesh, space, quadrature, *sampled(quadrature, layout.sample, quadrature)[:2]
-    is_open = layout.pores(period.mirror).open.ravel()
-    space = distribute(mesh := layout.mesh().subset(is_open), degree, comm)
-    quadrature = Quadrature(space, centres=True)
-    kappa = quadrature.coefficient(layout.phases.kappa.shape[1:])
-    phase = layout.index.ravel()[is_open][space.cell_ids]
-    fill(kappa, slice(space.cell_count), layout.phases.kappa[phase])
-    fill(
-        capacity := quadrature.coefficient(), slice(space.cell_count), layout.phases.capacity[phase]
-    )
-    return mesh, space, quadrature, kappa, capacity
+class _CompiledForms:
+    """The cell problem's forms, compiled once for all directions: e and χ are coefficients."""
+
+    def __init__(self, cell: DiscreteCell) -> None:
+        self.cell = cell
+        space, medium = cell.space, cell.coefficients
+        u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+        self._e_i, self._e_j = (fem.Constant(space.mesh, np.zeros(space.dim)) for _ in range(2))
+        self._chi_i, self._chi_j = fem.Function(space.V), fem.Function(space.V)
+        potential_i = potential(self._e_i, self._chi_i)
+        self.stiffness = jit.form(diffusion_form(medium, u, v), space.comm)
+        self._residual = jit.form(-cell_form(medium, self._e_j, self._chi_j, v), space.comm)
+        self._energy = jit.form(cell_form(medium, self._e_j, self._chi_j, potential_i), space.comm)
+
+    def residual(self, e: Array, chi: Array, constraint: Constraint) -> Array:
+        """−∫ κ (e + ∇χ)·∇v, for each basis function v that satisfies the constraint."""
+        self._e_j.value[:] = e
+        self._chi_j.x.array[:] = chi
+        if self.cell.nitsche is None:
+            return constraint.vector(self._residual)
+        assert isinstance(constraint, Prolongation)
+        in_elements = vector(self.cell.space, self._residual)
+        return constraint.restrict(in_elements + self.cell.nitsche.residual(e, chi))
+
+    def energy(self, e_i: Array, chi_i: Array, e_j: Array, chi_j: Array) -> float:
+        """∫ κ (e_j + ∇χ_j)·(e_i + ∇χ_i)."""
+        self._e_i.value[:], self._e_j.value[:] = e_i, e_j
+        self._chi_i.x.array[:], self._chi_j.x.array[:] = chi_i, chi_j
+        energy = jit.integrate(self._energy, self.cell.space.comm)
+        if self.cell.nitsche is not None:
+            energy += self.cell.nitsche.energy((e_i, chi_i), (e_j, chi_j))
+        return energy
 
 
-class Parts:
-    """The connected parts of the mesh. On each, χ is free up to a constant of its own."""
+class _ConstrainedSystem:
+    """The linear system on the unknowns that a constraint leaves, with its solver."""
 
-    def __init__(self, mesh: MeshData, space: Space, gluing: Gluing) -> None:
-        self._space, self._gluing, self._faces = space, gluing, gluing.on_faces(mesh.points)
-        self._corners = gluing.classes(mesh)[mesh.corners]
-        labels = gluing.parts(self._corners)
-        _, self._first_cell, self._of_cell = np.unique(
-            labels, return_index=True, return_inverse=True
-        )
-        of_node, seen = np.zeros(space.local), np.zeros(space.local)
-        of_node[space.dofmap], seen[space.dofmap] = self._of_cell[space.cell_ids, None], 1
-        self.of_node = np.rint(space.summed(of_node) / space.summed(seen)).astype(int)
-        volumes = jit.form(ufl.TestFunction(space.V) * ufl.dx, space.comm)
-        self._volumes = vector(space, volumes)
+    def __init__(
+        self, forms: _CompiledForms, constraint: Constraint, petsc_options: PetscOptions
+    ) -> None:
+        self._forms, self._constraint = forms, constraint
+        cell = forms.cell
+        matrix = constraint.matrix(forms.stiffness)
+        if cell.nitsche is not None:
+            assert isinstance(constraint, Prolongation)
+            matrix.axpy(1.0, constraint.reduce(cell.nitsche.matrix()))
+        row_sum_errors = contrast.make_definite(matrix, cell.contrast)
+        defaults = default_options(matrix, cell.space.dim, petsc_options) | contrast.PIVOTS
+        solver = LinearSolver(matrix, "the cell problem", defaults, petsc_options)
+        self._minimiser = contrast.EnergyMinimiser(solver, row_sum_errors, cell.contrast)
 
-    def held(self, direction: int) -> tuple[Array, Array]:
-        """The mask of the nodes where χ is held at 0, and of the parts held at one vertex only.
+    def corrector(self, e: Array) -> Array:
+        """χ for the mean gradient e, on all nodes."""
+        load = self._forms.residual(e, np.zeros(self._forms.cell.space.local), self._constraint)
+        unknowns = self._minimiser.solve(load, partial(self._residual, e), partial(self._energy, e))
+        return self._constraint.expand(unknowns)
 
-        Under reflection χ_j is odd, so it vanishes on the mirrors across y_j.
-        """
-        space, floating = self._space, np.ones(len(self._first_cell), dtype=bool)
-        zero = np.zeros(space.local, dtype=bool)
-        if self._gluing.mirror:
-            zero = self._gluing.on_faces(space.points)[:, direction]
-            floating[self._of_cell[self._faces[self._corners, direction].any(axis=1)]] = False
-        pinned = np.isin(
-            self._corners[space.cell_ids], self._corners[self._first_cell[floating], 0]
-        )
-        return zero | space.marked(space.dofmap[:, : pinned.shape[1]][pinned]), floating
+    def _residual(self, e: Array, unknowns: Array, load_factor: float) -> Array:
+        chi = self._constraint.expand(unknowns)
+        return self._forms.residual(load_factor * e, chi, self._constraint)
 
-    def centred(self, chi: Array, floating: Array) -> Array:
-        """χ with mean zero on each floating part."""
-        part, count = self.of_node[: self._space.owned], len(floating)
-        sums = [np.bincount(part, self._volumes * f, count) for f in (chi[: len(part)], 1.0)]
-        integrals, volumes = total(self._space.comm, np.array(sums))
-        return chi - (floating * integrals / volumes)[self.of_node]
+    def _energy(self, e: Array, unknowns: Array) -> float:
+        chi = self._constraint.expand(unknowns)
+        return self._forms.energy(e, chi, e, chi)

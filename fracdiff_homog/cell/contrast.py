@@ -1,9 +1,10 @@
-"""Cell problems whose contrast is more than a matrix of floats can carry.
+"""Cell problems with so high a contrast in κ that rounding spoils their matrix.
 
-The rows of the stiffness matrix sum to 0, so that a well conducting island floats freely. Rounding
-spoils those sums by 1e-16 of the island's κ, and so ties it down as firmly as its surroundings do.
-A residual that is built from differences of χ has no such fault. Conjugate gradients on that
-residual, with the assembled matrix as a mere preconditioner, find the right χ.
+The rows of the stiffness matrix sum to 0, so a constant on a well conducting island costs no energy
+there. Rounding changes those sums by 1e-16 of the island's κ, which can tie that constant to 0 more
+firmly than the poor conductor round the island ties it to its neighbours. A residual that is
+computed from differences of χ has no such error. So conjugate gradients on that residual, with the
+assembled matrix only as the preconditioner, find the right χ.
 """
 
 from collections.abc import Callable
@@ -17,16 +18,21 @@ from ..plumbing.parallel import total
 from ..plumbing.types import Array
 
 PIVOTS = {"pc_factor_zeropivot": 0.0}
-"""PETSc would take the small pivots of a poor conductor for zeros."""
+"""Without this option PETSc would take the small pivots of a poor conductor for zeros."""
 
 _EPS = np.finfo(float).eps
-# Below this contrast rounding does no harm; above the next, it can make the matrix indefinite.
-_HARMLESS, _INDEFINITE = 1e5, 1e10
-_SHIFT = 16 * _EPS
+# Below this contrast a plain solve is right.
+_HARMLESS_CONTRAST = 1e5
+# From this contrast on, rounding can make the matrix indefinite. Its diagonal is then raised by
+# a share that exceeds the rounding of a row's sum.
+_INDEFINITE_CONTRAST, _DIAGONAL_SHIFT = 1e10, 16 * _EPS
+# The relative error that is aimed at in the energy, which is κ*_jj.
 _TOLERANCE = 1e-11
-_MOST_NOISE = 1e-4
+# A cell problem is refused if rounding alone may move κ* by more than this share.
+_MOST_ROUNDING = 1e-4
+# An energy below this share of ∫ κ / contrast counts as that of a blocked direction.
 _BLOCKED = 1e-4
-_ROUNDS, _STEPS = 8, 200
+_MOST_RESTARTS, _MOST_STEPS = 8, 200
 _CURE = (
     "Lower the contrast: 0 stands for an insulator, and an inclusion that conducts 1e8 times "
     "better than its surroundings is as good as perfect."
@@ -34,21 +40,25 @@ _CURE = (
 
 
 def make_definite(matrix: PETSc.Mat, contrast: float) -> Array:
-    """Raise the diagonal a little if need be. Returns how far the rows' sums may now be off."""
+    """Raise the diagonal if the contrast needs it. Returns the error in the sum of each row."""
     diagonal = matrix.getDiagonal()
-    if contrast < _INDEFINITE:
+    if contrast < _INDEFINITE_CONTRAST:
         return _EPS * diagonal.array_r
-    diagonal.scale(1 + _SHIFT)
+    diagonal.scale(1 + _DIAGONAL_SHIFT)
     matrix.setDiagonal(diagonal)
-    return _SHIFT * diagonal.array_r
+    return _DIAGONAL_SHIFT * diagonal.array_r
 
 
-class Minimiser:
-    """Finds the χ of least energy. `noise` is what `make_definite` gave for the solver's matrix,
-    and `contrast` is the largest κ over the least."""
+class EnergyMinimiser:
+    """Solves the cell problem by finding the χ of least energy. All methods are collective.
 
-    def __init__(self, solver: LinearSolver, noise: Array, contrast: float) -> None:
-        self.solver, self._noise, self._contrast, self._comm = solver, noise, contrast, solver.comm
+    `row_sum_errors` is what `make_definite` returned for the solver's matrix, and `contrast` is the
+    largest κ over the least.
+    """
+
+    def __init__(self, solver: LinearSolver, row_sum_errors: Array, contrast: float) -> None:
+        self.solver, self._comm = solver, solver.comm
+        self._row_sum_errors, self._contrast = row_sum_errors, contrast
 
     def solve(
         self,
@@ -57,44 +67,47 @@ class Minimiser:
         energy: Callable[[Array], float],
     ) -> Array:
         """`residual(χ, s)` is −∫ κ (s e_j + ∇χ)·∇v, and `energy(χ)` is ∫ κ |e_j + ∇χ|²."""
-        if self._contrast < _HARMLESS:
+        if self._contrast < _HARMLESS_CONTRAST:
             return self.solver.solve(load)
-        chi = self._solved(load)
-        # Along a blocked direction the energy falls to 0, and is no measure.
+        chi = self._precondition(load)
+        # Along a blocked direction the energy falls to 0, so errors are taken relative to a floor.
         floor = _BLOCKED * energy(np.zeros_like(chi)) / self._contrast
-        for attempt in range(_ROUNDS):
-            least = max(energy(chi), floor)
-            # The share of the energy that rounding in the matrix accounts for. The error is its
-            # square, and the preconditioner may hide an error by this factor.
-            doubt = self._dot(self._noise * chi, chi) / least if least > 0 else 0.0
-            if attempt == 0 and doubt**2 < _TOLERANCE:
+        for attempt in range(_MOST_RESTARTS):
+            scale = max(energy(chi), floor)
+            # The share of the energy that comes from the errors of the row sums. The error of κ* is
+            # its square. The preconditioned residual may also understate an error by this factor.
+            spurious = self._dot(self._row_sum_errors * chi, chi) / scale if scale > 0 else 0.0
+            if attempt == 0 and spurious**2 < _TOLERANCE:
                 return chi
-            step, gain = self._descent(chi, residual, _TOLERANCE * least / max(doubt, 1.0))
-            chi = chi + step
-            if gain <= 100 * _TOLERANCE * least:
+            target = _TOLERANCE * scale / max(spurious, 1.0)
+            correction, decrease = self._conjugate_gradients(chi, residual, target)
+            chi = chi + correction
+            if decrease <= 100 * _TOLERANCE * scale:
                 return chi
         raise self._failure()
 
-    def _descent(
-        self, chi: Array, residual: Callable[[Array, float], Array], enough: float
+    def _conjugate_gradients(
+        self, chi: Array, residual: Callable[[Array, float], Array], target: float
     ) -> tuple[Array, float]:
-        """A correction to χ by conjugate gradients, and the energy that it saves."""
-        r, step, gain = residual(chi, 1.0), np.zeros_like(chi), 0.0
-        p = z = self._solved(r)
-        for _ in range(_STEPS):
-            if abs(self._dot(r, z)) <= enough:
-                return step, gain
+        """A correction to χ that brings r·z down to the target, and the energy that it saves."""
+        correction, decrease = np.zeros_like(chi), 0.0
+        r = residual(chi, 1.0)
+        p = z = self._precondition(r)
+        for _ in range(_MOST_STEPS):
+            if abs(self._dot(r, z)) <= target:
+                return correction, decrease
             product = -residual(p, 0.0)
             slope, curvature = self._dot(r, p), self._dot(p, product)
             if not curvature > 0:
                 break
-            step, r = step + slope / curvature * p, r - slope / curvature * product
-            gain += slope**2 / curvature
-            z = self._solved(r)
+            correction = correction + slope / curvature * p
+            r = r - slope / curvature * product
+            decrease += slope**2 / curvature
+            z = self._precondition(r)
             p = z - self._dot(z, product) / curvature * p
         raise self._failure()
 
-    def _solved(self, load: Array) -> Array:
+    def _precondition(self, load: Array) -> Array:
         try:
             return self.solver.solve(load)
         except SolverError as error:
@@ -110,20 +123,21 @@ class Minimiser:
         )
 
 
-def rounding(tensor: Array, voigt: Array, elements: int, anisotropy: float) -> Array:
-    """How far rounding and the solver move each κ*_ii, with so many elements along a side.
+def rounding_errors(tensor: Array, voigt: Array, elements: int, anisotropy: float) -> Array:
+    """How far rounding and the solver move each κ*_ii, with this many elements along a side.
 
-    Floats give ∇χ to 1e-16/h at best, and the energy of that error grows with ⟨κ⟩. An element's
-    matrix adds up all directions, so the poorest of a phase loses the digits of its `anisotropy`.
+    ∇χ has an error of 1e-16/h at best, and the energy of that error grows with ⟨κ⟩. Also, an
+    element's matrix adds up all directions, so a phase's poorest direction loses as many digits as
+    its `anisotropy` has.
     """
     diagonal = np.diag(tensor)
-    floor = 10 * np.trace(voigt) * (_EPS * elements) ** 2 * (diagonal != 0)
-    if 4 * _EPS * anisotropy > _MOST_NOISE:
+    floor = np.where(diagonal != 0, 10 * np.trace(voigt) * (_EPS * elements) ** 2, 0.0)
+    if 4 * _EPS * anisotropy > _MOST_ROUNDING:
         raise InputError(
             f"Rounding cannot carry the contrast of {anisotropy:.1e} between the directions of "
             "kappa. Keep it below 1e11, or use the scheme 'fv' if kappa is diagonal."
         )
-    if (floor > _MOST_NOISE * diagonal).any():
+    if (floor > _MOST_ROUNDING * diagonal).any():
         raise InputError(
             "Rounding cannot carry the contrast of kappa, whose mean is too many times greater "
             f"than κ* in some direction. {_CURE}"

@@ -1,34 +1,62 @@
-"""What the package needs of a solved cell beside its tensor: χ, and which medium it is of."""
+"""The correctors of a solved cell as a periodic field χ(x/ε), and the medium that they belong to.
+
+This is the part of a `CellSolution` that only the package uses.
+"""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..exceptions import InputError
 from ..media import Medium, Microstructure, conductivity
-from ..media.layouts import VoxelLayout
+from ..media.layouts import FunctionLayout
 from ..media.period import Period
 from ..plumbing.parallel import Comm, together
 from ..plumbing.types import Array
 from .correctors import Correctors
 
 if TYPE_CHECKING:
+    from .boundary_layers.layer import BoundaryLayer, CellCut
+    from .memory.dual_porosity import Memory, MemoryRequest
     from .solution import CellSolution
+    from .voxels.solve import Potential
 
-_signatures: WeakKeyDictionary[object, list[float]] = WeakKeyDictionary()
+# Saved cell solutions hold their medium's signature, so its formula must never change.
+_SIGNATURE_POINTS = 20_000
+_signatures_of_constant_media: WeakKeyDictionary[Medium, list[float]] = WeakKeyDictionary()
+
+
+@dataclass
+class DerivedResults:
+    """What has been computed from a cell solution so far.
+
+    A fit rescales κ and reuses the cell solution, with this cache. So what is kept here must not
+    depend on the scale of κ.
+    """
+
+    memories: "dict[MemoryRequest, Memory]" = field(default_factory=dict)
+    """The rates of each are divided by the trace of κ*."""
+    boundary_layers: "dict[CellCut, BoundaryLayer | None]" = field(default_factory=dict)
+    cell_with_correctors: "CellSolution | None" = None
+    """The same cell solved again, if its correctors were not kept and were needed later."""
 
 
 @dataclass(frozen=True, eq=False)
 class CorrectorField:
     period: Period
     description: str
+    """The medium in words."""
     signature: list[float]
+    """The `signature` of the medium that was homogenized."""
     chi: Correctors | None
+    """The finite element correctors, if they were kept."""
     comm: Comm
-    kept: dict[Any, Any] = field(default_factory=dict)
-    """What has been derived from it, for a κ* of trace 1, so that a rescaled copy shares it."""
+    potentials: "dict[int, Potential]" = field(default_factory=dict)
+    """The finite-volume corrector of each direction, if they were kept for `write_flux`."""
+    cache: DerivedResults = field(default_factory=DerivedResults)
 
     def correctors(self) -> Correctors:
         if self.chi is None:
@@ -44,7 +72,7 @@ class CorrectorField:
         return self.period.scale(eps) * signs * self.correctors().values(y)
 
     def typical_correctors(self, y: Array) -> Array:
-        """χ_j at points of the sample, shape (points, j)."""
+        """χ_j at points of the sample, shape (points, j). A graded medium has this method too."""
         return self.oscillation(y, 1 / self.period.scale(1))
 
     def oscillation_gradient(self, x: Array, eps: float) -> Array:
@@ -53,11 +81,14 @@ class CorrectorField:
         return signs[:, :, None] * signs[:, None, :] * self.correctors().gradients(y)
 
     def require_medium(self, medium: Microstructure) -> None:
+        """Refuse a medium other than the one that was homogenized. Collective."""
         if not isinstance(medium, Medium):
             raise InputError(
                 "The problem's medium is graded, and one cell's solution does not serve for it. "
                 "Leave the solution out; in Python, use homogenize(medium, domain=…)."
             )
+        if _signatures_of_constant_media.get(medium) is self.signature:
+            return  # It is the very object that was homogenized, and it cannot have changed.
         with together(self.comm):
             ours, theirs = np.array(self.signature), np.array(signature(medium))
         if medium.sides != self.period.sides or not (
@@ -69,26 +100,39 @@ class CorrectorField:
             )
 
 
-def signature(medium: Medium) -> list[float]:
-    """A few positive numbers that tell media apart: moments of κ and c at scattered points."""
-    if not isinstance(medium.layout, VoxelLayout):  # A function may give other values next time.
-        return _moments(medium)
-    if medium.layout not in _signatures:
-        _signatures[medium.layout] = _moments(medium)
-    return _signatures[medium.layout]
-
-
-def _moments(medium: Medium) -> list[float]:
-    dim, turns = medium.dim, np.arange(1, 20_001)
-    y = np.outer(turns, np.sqrt([2, 3, 5])[:dim]) % 1 * medium.period.size
-    kappa, capacity = medium.layout.sample(y)
-    probes = np.r_[np.eye(dim), [[1, 0.5, 0.3][:dim]]]
-    energies = np.einsum("pi,nij,pj->pn", probes, conductivity.as_matrices(kappa, dim), probes)
-    moments = np.r_[energies, [capacity]] @ (1.5 + np.sin(np.outer(turns, [1.0, 0.37])))
-    return [*medium.period.size, *moments.ravel().tolist()]
-
-
 def whole_tensor(cell: "CellSolution") -> Array:
+    """κ*, for a use that needs all of its entries."""
     if np.isnan(cell.tensor).any():
         raise InputError("This needs the whole of κ*. Homogenize in all directions.")
     return cell.tensor
+
+
+def signature(medium: Medium) -> list[float]:
+    """A few positive numbers that tell media apart: weighted sums of κ and c over many points."""
+    if _can_change(medium):
+        return _weighted_sums(medium)
+    if medium not in _signatures_of_constant_media:
+        _signatures_of_constant_media[medium] = _weighted_sums(medium)
+    return _signatures_of_constant_media[medium]
+
+
+def _can_change(medium: Medium) -> bool:
+    """Whether κ or c is the user's own function or array, which may give other values later."""
+    layout = medium.layout
+    if not isinstance(layout, FunctionLayout):
+        return False
+    return not (isinstance(layout.kappa, Real) and isinstance(layout.capacity, Real))
+
+
+def _weighted_sums(medium: Medium) -> list[float]:
+    dim, n = medium.dim, np.arange(1, _SIGNATURE_POINTS + 1)
+    # The multiples of irrational numbers, modulo 1, fill the cell evenly (a Kronecker sequence).
+    y = np.outer(n, np.sqrt([2, 3, 5])[:dim]) % 1 * medium.period.size
+    kappa, capacity = medium.layout.sample(y)
+    # p·κp along the axes, and along an oblique p that sees the entries off the diagonal.
+    p = np.r_[np.eye(dim), [[1, 0.5, 0.3][:dim]]]
+    energies = np.einsum("pi,nij,pj->pn", p, conductivity.as_matrices(kappa, dim), p)
+    # Uneven weights tell apart two arrangements of the same phases.
+    weights = 1.5 + np.sin(np.outer(n, [1.0, 0.37]))
+    sums = np.r_[energies, [capacity]] @ weights
+    return [*medium.period.size, *sums.ravel().tolist()]

@@ -18,7 +18,7 @@ KIND = "cell solution"
 
 
 class Correctors(Protocol):
-    """All methods are collective."""
+    """χ_1 … χ_d as functions of the points y of the sample. All methods are collective."""
 
     def values(self, y: Array) -> Array:
         """χ_j(y), shape (points, j)."""
@@ -36,9 +36,9 @@ class Correctors(Protocol):
 class MeshCorrectors:
     space: Space
     chi: Array
-    """A row for each direction, on the nodes."""
+    """The nodal values of χ_j, in a row for each j."""
     kappa: Array
-    """The size of κ on the cells, to look at."""
+    """The magnitude of κ on each element, for pictures."""
 
     def values(self, y: Array) -> Array:
         return self.space.evaluate(self.chi.T, y)[0]

@@ -20,20 +20,19 @@ KIND = "cell flux"
 
 
 def of_volumes(path: Path, medium: Medium, potentials: Mapping[int, voxels.Potential]) -> None:
+    """Write the flux of finite volumes in each voxel."""
     slabs = next(iter(potentials.values())).network.slabs
-    _on_grid(
-        path, medium, slabs, list(potentials), (voxels.flux(p, j) for j, p in potentials.items())
-    )
+    fluxes = (voxels.flux(potential, j) for j, potential in potentials.items())
+    _write_on_voxels(path, medium, slabs, list(potentials), fluxes)
 
 
 def of_elements(path: Path, medium: Medium, chi: Correctors) -> None:
-    """At the elements' centres."""
+    """Write the flux of finite elements at the centre of each."""
     directions = list(range(medium.dim))
     if isinstance(chi, VoxelCorrectors):
         image = medium.layout.voxels(chi.shape)
-        _on_grid(
-            path, medium, chi.slabs, directions, (_of_voxels(image, chi, j) for j in directions)
-        )
+        on_voxels = (_of_voxels(image, chi, j) for j in directions)
+        _write_on_voxels(path, medium, chi.slabs, directions, on_voxels)
         return
     assert isinstance(chi, MeshCorrectors)
     space, mesh = chi.space, chi.space.geometry
@@ -44,33 +43,35 @@ def of_elements(path: Path, medium: Medium, chi: Correctors) -> None:
     file = hdf5.DataFile(space.comm, xdmf.data_path(path), KIND, layout, {})
     hdf5.write_mesh(file, space)
     gradients = space.gradients_at(mesh.middle)
-    slopes = (gradients(chi.chi[j], slice(None))[:, 0] + np.eye(medium.dim)[j] for j in directions)
-    fluxes = (
-        np.pad(np.einsum("nij,nj->ni", kappa, s), ((0, 0), (0, 3 - medium.dim))) for s in slopes
-    )
-    _finish(path, file, xdmf.mesh_grid(file, space), directions, fluxes)
+    fluxes = np.zeros((medium.dim, len(kappa), 3))
+    for j in directions:
+        gradient = gradients(chi.chi[j], slice(None))[:, 0] + np.eye(medium.dim)[j]
+        fluxes[j, :, : medium.dim] = np.einsum("nij,nj->ni", kappa, gradient)
+    _publish(path, file, xdmf.mesh_grid(file, space), directions, fluxes)
 
 
 def _of_voxels(layout: VoxelLayout, chi: VoxelCorrectors, direction: int) -> Array:
-    index, slopes = layout.slab(chi.slabs.comm)[1], chi.slopes(direction)
+    index = layout.slab(chi.slabs.comm)[1]
+    gradient = chi.total_gradient(direction)
     kappa = conductivity.as_matrices(layout.phases.kappa, layout.dim)
     flux = np.zeros((*index.shape, 3), np.float32)
     for i, k in np.argwhere(kappa.any(axis=0)):
-        flux[..., i] += lookup(kappa[:, i, k], index) * slopes[k] * (chi.kappa > 0)
+        flux[..., i] += lookup(kappa[:, i, k], index) * gradient[k]
+    flux[chi.kappa == 0] = 0  # Sealed pores carry no flux.
     return flux
 
 
-def _on_grid(
+def _write_on_voxels(
     path: Path, medium: Medium, slabs: Slabs, directions: list[int], fluxes: Iterable[Array]
 ) -> None:
     layout: hdf5.Layout = {
         f"flux_{j + 1}": ((*grid_shape(slabs), 3), np.float32) for j in directions
     }
     file = grid_file(xdmf.data_path(path), KIND, medium.layout.size, slabs, layout, {})
-    _finish(path, file, xdmf.voxel_grid(file), directions, fluxes)
+    _publish(path, file, xdmf.voxel_grid(file), directions, fluxes)
 
 
-def _finish(
+def _publish(
     path: Path,
     file: hdf5.DataFile,
     grid: ET.Element,
@@ -78,7 +79,8 @@ def _finish(
     fluxes: Iterable[Array],
 ) -> None:
     for j, flux in zip(directions, fluxes):
-        file.write(name := f"flux_{j + 1}", flux)
+        name = f"flux_{j + 1}"
+        file.write(name, flux)
         xdmf.add_field(grid, file, name, name, "Cell")
     file.publish()
     on_root(file.comm, lambda: xdmf.write_xml(path, grid))

@@ -1,4 +1,4 @@
-"""Choose the path for a medium, solve, and gather the result."""
+"""`homogenize`: choose a solver for the medium's cell problem, solve, and gather the result."""
 
 import math
 from collections.abc import Sequence
@@ -16,16 +16,16 @@ from ..plumbing.parallel import WORLD, Comm, together, warn
 from ..plumbing.types import Array, Cells, PetscOptions
 from ..problem.mesh_domains import as_domain
 from . import contrast
-from .averages import Averages, averages
+from .averages import CellAverages, averages
 from .constraints.periodic import resolve_backend
 from .corrector_field import CorrectorField, signature
 from .graded import sampling
 from .graded.solution import GradedSolution
 from .request import check_request
-from .schemes import Outcome, Solver, choose, snapped
+from .schemes import CellSolver, SchemeResult, choose_solver, snap_to_exact
 from .solution import CellSolution
 from .uncertainty import brackets
-from .uncertainty.estimate import Estimator
+from .uncertainty.estimate import UncertaintyEstimator
 from .voxels.correctors import VoxelCorrectors
 
 
@@ -91,65 +91,59 @@ def homogenize(  # type: ignore[misc]
         )
         return sampling.homogenize_graded(placed, solve, accuracy, comm)
     checks.kind("medium", medium, Medium, "Medium.from_function, from_image or the like")
-    dim, mirror = medium.dim, medium.period.mirror
     backend = resolve_backend(constraints)
-    backend = "prolongation" if mirror else backend
+    if medium.period.mirror:  # Mirrors pair no nodes, so dolfinx_mpc has nothing to do.
+        backend = "prolongation"
     shape, schemes, axes = check_request(medium, cells, degree, scheme, correctors, directions)
-    keep = correctors and len(axes) == dim
-    if (
-        isinstance(medium.layout, VoxelLayout)
-        and cells is not None
-        and np.any(np.not_equal(shape, cells))
-    ):
+    is_image = isinstance(medium.layout, VoxelLayout)
+    if is_image and cells is not None and np.any(np.not_equal(shape, cells)):
         warn(f"cells = {cells} is no multiple of the image's {shape} voxels; it is ignored.", comm)
     with together(comm):
-        layout, mark = _discrete(medium.layout, shape, "fv" in schemes), signature(medium)
-    means = averages(layout, mirror, shape, int(degree), comm)
-    plain = constraints == "auto"
-    kind = choose(layout, schemes, int(degree), plain)
-    solver = kind(medium.period, shape, int(degree), axes, backend, comm, petsc_options)
+        layout = _discretised(medium.layout, shape, "fv" in schemes)
+        medium_signature = signature(medium)
+    means = averages(layout, medium.period.mirror, shape, int(degree), comm)
+    any_backend = constraints == "auto"
+    solver_type = choose_solver(layout, schemes, int(degree), any_backend)
+    solver = solver_type(medium.period, shape, int(degree), axes, backend, comm, petsc_options)
+    solver.check_size(layout, schemes)
 
-    solved: dict[str, Outcome] = {}
-    if means.uniform and plain and not petsc_options and not isinstance(layout, PhaseLayout):
-        zero = VoxelCorrectors.zero(shape, np.trace(means.voigt) / dim, comm)
-        solved["q1"] = Outcome(solver.finished(means.voigt), zero)
+    keep_correctors = correctors and len(axes) == medium.dim
+    solved: dict[str, SchemeResult] = {}
+    if means.uniform and any_backend and not petsc_options and not isinstance(layout, PhaseLayout):
+        # For a constant κ, χ = 0 and κ* = κ. It is solved only if the user has chosen how.
+        zero = VoxelCorrectors.zero(shape, np.trace(means.voigt) / medium.dim, comm)
+        solved["q1"] = SchemeResult(solver.with_known_structure(means.voigt), zero)
     else:
         for name in schemes:
-            with progress.stage("cell problem" + f" ({name})" * (len(schemes) > 1)):
-                one = solver.solve(layout, name, keep if name == "q1" else fluxes)
-            solved[name] = replace(one, tensor=snapped(one.tensor, means.voigt))
-    tensors = {name: one.tensor for name, one in solved.items()}
+            with progress.stage(f"cell problem ({name})" if len(schemes) > 1 else "cell problem"):
+                result = solver.solve(layout, name, keep_correctors if name == "q1" else fluxes)
+            solved[name] = replace(result, tensor=snap_to_exact(result.tensor, means.voigt))
+    tensors = {name: result.tensor for name, result in solved.items()}
     tensor, chi = tensors[schemes[-1]], solved[schemes[-1]].chi
-    lower, upper = tensors.get("fv"), tensors.get("q1") if isinstance(layout, VoxelLayout) else None
+    lower = tensors.get("fv")
+    upper = tensors.get("q1") if isinstance(layout, VoxelLayout) else None
 
-    rounding = _rounding(layout, means, solver, tensor, "q1" in schemes)
+    rounding = _rounding_errors(layout, means, solver, tensor, "q1" in schemes)
     if estimate:
-        estimator = Estimator(medium.layout, layout, solver, means)
-        with progress.stage("uncertainty of κ*"):
-            best, uncertainty = estimator.estimate(tensors, chi)
-        widths = np.diag(uncertainty)  # One that is below rounding is mere noise.
-        uncertainty = brackets.spread(np.where(widths < rounding, 0.0, widths) + rounding)
-        found = brackets.with_known_entries((best, uncertainty), tensor, mirror)
-        estimator.warn_if_unresolved(tensor, found)
-    elif isinstance(medium.layout, VoxelLayout):
-        found = brackets.of_bounds(tensor, lower, upper, mirror)
-    else:  # Bounds on voxels say nothing of the medium that they were sampled from.
-        found = tensor.copy(), np.full_like(tensor, np.nan)
+        estimator = UncertaintyEstimator(medium.layout, layout, solver, means)
+        best, uncertainty = estimator.estimate(tensors, chi, rounding)
+    elif is_image:
+        best, uncertainty = brackets.of_bounds(tensor, lower, upper, medium.period.mirror)
+    else:  # Bounds on voxels say nothing of the medium that the voxels were sampled from.
+        best, uncertainty = tensor.copy(), np.full_like(tensor, np.nan)
 
-    info = {
-        "medium": medium.description,
-        "sides": medium.sides,
-        "scheme": "both" if len(schemes) > 1 else schemes[0],
-        "degree": solver.degree,
-        "cells": list(shape),
-        "elements": layout.index.size if isinstance(layout, MeshLayout) else math.prod(shape),
-        "backend": solver.name,
-    }
-    kept = {"potentials": solved["fv"].potentials} if "fv" in solved else {}
+    corrector_field = CorrectorField(
+        medium.period,
+        medium.description,
+        medium_signature,
+        chi if keep_correctors else None,
+        comm,
+        solved["fv"].potentials if "fv" in solved else {},
+    )
     return CellSolution(
         tensor=tensor,
-        estimate=found[0],
-        uncertainty=found[1],
+        estimate=best,
+        uncertainty=uncertainty,
         lower=lower,
         upper=upper,
         voigt=means.voigt,
@@ -158,18 +152,30 @@ def homogenize(  # type: ignore[misc]
         porosity=means.porosity,
         open_porosity=means.open_porosity,
         volume_fractions=means.volume_fractions,
-        info=info,
-        corrector_field=CorrectorField(
-            medium.period, medium.description, mark, chi if keep else None, comm, kept
-        ),
+        info=_info(medium, layout, solver, schemes),
+        corrector_field=corrector_field,
     )
 
 
-def _discrete(layout: Layout, shape: tuple[int, ...], volumes: bool) -> Layout:
-    if not (volumes or isinstance(layout, VoxelLayout)):
+def _info(medium: Medium, layout: Layout, solver: CellSolver, schemes: list[str]) -> dict[str, Any]:
+    elements = layout.index.size if isinstance(layout, MeshLayout) else math.prod(solver.shape)
+    return {
+        "medium": medium.description,
+        "sides": medium.sides,
+        "scheme": "both" if len(schemes) > 1 else schemes[0],
+        "degree": solver.degree,
+        "cells": list(solver.shape),
+        "elements": elements,
+        "backend": solver.name,
+    }
+
+
+def _discretised(layout: Layout, shape: tuple[int, ...], finite_volumes: bool) -> Layout:
+    """The medium as it is solved: on voxels, on a mesh that follows its phases, or as it is."""
+    if not (finite_volumes or isinstance(layout, VoxelLayout)):
         return layout.discrete(shape) if layout.piecewise else layout
     image = layout.voxels(shape)
-    if volumes and not conductivity.is_diagonal(image.phases.kappa):
+    if finite_volumes and not conductivity.is_diagonal(image.phases.kappa):
         raise InputError(
             "Finite volumes need a scalar or diagonal kappa, and this one has entries off the "
             "diagonal. Use the scheme 'q1'."
@@ -177,12 +183,13 @@ def _discrete(layout: Layout, shape: tuple[int, ...], volumes: bool) -> Layout:
     return image
 
 
-def _rounding(
-    layout: Layout, means: Averages, solver: Solver, tensor: Array, elements: bool
+def _rounding_errors(
+    layout: Layout, means: CellAverages, solver: CellSolver, tensor: Array, finite_elements: bool
 ) -> Array:
-    """What it may do to κ* along each axis. A contrast that it cannot carry is refused."""
+    """How far rounding may move each κ*_ii. It refuses a contrast for which that is too far."""
     if means.uniform:
         return np.zeros(layout.dim)
     kappa = layout.phases.kappa if isinstance(layout, PhaseLayout) else means.voigt[None]
-    anisotropy = contrast.anisotropy(kappa) if elements else 1.0
-    return contrast.rounding(tensor, means.voigt, max(solver.shape) * solver.degree, anisotropy)
+    anisotropy = contrast.anisotropy(kappa) if finite_elements else 1.0
+    nodes_across = max(solver.shape) * solver.degree
+    return contrast.rounding_errors(tensor, means.voigt, nodes_across, anisotropy)

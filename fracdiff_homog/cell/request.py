@@ -1,4 +1,4 @@
-"""What a cell problem is asked for, checked against the medium and the memory."""
+"""Check the options of a cell problem against its medium, and its size against the free memory."""
 
 import math
 from collections.abc import Sequence
@@ -14,9 +14,9 @@ from .uncertainty import enrichment
 
 SCHEMES = ("auto", "q1", "fv", "both")
 DEFAULT_CELLS = {1: 256, 2: 64, 3: 24}
-# For each element of a mesh as arrays, with what finds its connected parts.
+# By dimension: the bytes for each element of a mesh, with the search for its connected components.
 _MESH_BYTES = {1: 100, 2: 200, 3: 350}
-# For each voxel, and for each open one.
+# By scheme: the bytes for each voxel, and the further bytes for each open voxel.
 _VOXEL_BYTES = {"fv": (35, 40), "q1": (35, 110)}
 
 
@@ -43,9 +43,8 @@ def check_request(
             "For that direction, crop a box that lies inside the core."
         )
     shape, schemes = _shape(medium.layout, cells), _schemes(medium.layout, scheme)
-    _require_memory(
-        medium.layout, shape, degree, schemes, len(axes) * correctors, medium.period.mirror
-    )
+    kept_correctors = len(axes) if correctors else 0
+    _require_memory(medium.layout, shape, degree, schemes, kept_correctors, medium.period.mirror)
     return shape, schemes, axes
 
 
@@ -56,7 +55,7 @@ def _shape(layout: Layout, cells: Cells | None) -> tuple[int, ...]:
         own = layout.shape
         return own if cells is None or any(n % count for n, count in zip(shape, own)) else shape
     if isinstance(layout, MeshLayout) and not np.iterable(cells):
-        # For cubic voxels, if any are made.
+        # A mesh uses this shape only if it is turned into voxels, which should then be cubes.
         return tuple(max(1, round(count * length)) for count, length in zip(shape, layout.size))
     return shape
 
@@ -76,19 +75,23 @@ def _require_memory(
     if isinstance(layout, MeshLayout) and "fv" not in schemes:
         count, elements = len(layout.mesh().points), layout.index.size
     if isinstance(layout, VoxelLayout) and degree == 1:
-        porosity, whole = layout.fractions() @ layout.phases.conducts, 0.0
-        each, each_open = _VOXEL_BYTES[schemes[-1]]
+        porosity = layout.fractions() @ layout.phases.conducts
+        per_voxel, per_open_voxel = _VOXEL_BYTES[schemes[-1]]
         sizes = conductivity.magnitude(layout.phases.kappa[layout.phases.conducts])
         if len(sizes) and sizes.max() > 100 * sizes.min():
-            each += 16  # Four vectors in double precision.
-        # Periodic directions share a network, and are held together.
-        shared = count * (each + each_open * porosity + 12 * max(kept, dim * (not mirror) / 3))
+            per_voxel += 16  # At this contrast, the solver's four vectors are in double precision.
+        # A corrector that is kept takes 12 bytes a voxel. With periodic sides those of all
+        # directions are needed together for κ*, at 4 bytes each, even if none is kept.
+        corrector_bytes = max(12 * kept, 0 if mirror else 4 * dim)
+        shared = count * (per_voxel + per_open_voxel * porosity + corrector_bytes)
+        on_each_rank = 0.0
     else:
-        nodes, whole = count * degree**dim, elements * _MESH_BYTES[dim]  # Every rank has the mesh.
+        nodes = count * degree**dim
         shared = max(limits.solve_bytes(nodes, dim, degree), nodes * enrichment.PEAK_BYTES[dim])
+        on_each_rank = elements * _MESH_BYTES[dim]  # Every rank has the whole mesh as arrays.
     limits.require_memory(
         f"The cell problem on {count:,.0f} elements",
         shared,
         "Use fewer cells, or crop the image.",
-        whole=whole,
+        whole=on_each_rank,
     )

@@ -1,4 +1,4 @@
-"""One cell problem, by one scheme, on the path that suits its layout."""
+"""The two schemes, finite elements ("q1") and finite volumes ("fv"), on a mesh or on voxels."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
@@ -11,21 +11,23 @@ from ..plumbing.parallel import Comm
 from ..plumbing.types import Array, PetscOptions
 from . import cell_problem
 from .correctors import Correctors
+from .discrete_cell import DiscreteCell
+from .voxels import index_limits
 from .voxels import solve as voxels
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SchemeResult:
     tensor: Array
     """κ*, with NaN for directions not asked for."""
     chi: Correctors | None = None
-    """Of finite elements."""
+    """The correctors, if the scheme was finite elements."""
     potentials: dict[int, voxels.Potential] = field(default_factory=dict)
-    """Of finite volumes, for the local flux."""
+    """The corrector of each direction, if the scheme was finite volumes. They give the flux."""
 
 
 @dataclass(frozen=True)
-class Solver(ABC):
+class CellSolver(ABC):
     """How the cell problems of a medium are solved. Finite volumes are always on voxels."""
 
     period: Period
@@ -38,74 +40,97 @@ class Solver(ABC):
 
     @property
     @abstractmethod
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What the result reports as its backend."""
 
     @abstractmethod
-    def _elements(self, layout: Layout, keep: bool) -> Outcome: ...
+    def _finite_elements(self, layout: Layout, keep: bool) -> SchemeResult: ...
 
-    def solve(self, layout: Layout, scheme: str, keep: bool = False) -> Outcome:
+    def check_size(self, layout: Layout, schemes: list[str]) -> None:
+        """Refuse an image that is too large for any of the schemes, before the first is solved."""
+        if not isinstance(layout, VoxelLayout):
+            return
+        if not layout.span(self.period.mirror, self.comm).any():
+            return  # Nothing percolates, so nothing will be solved.
+        for scheme in schemes:
+            if scheme == "fv" or isinstance(self, VoxelSolver):
+                index_limits.check_image(layout, scheme, self.period.mirror, self.comm)
+
+    def solve(self, layout: Layout, scheme: str, keep: bool = False) -> SchemeResult:
+        """`keep` asks for the correctors as well as κ*. Collective."""
         span = layout.span(self.period.mirror, self.comm)
         if not span.any():
-            solved = Outcome(np.zeros_like(span))
+            solved = SchemeResult(np.zeros_like(span))
         elif scheme == "fv":
-            solved = self._network(layout, "fv", keep)
+            solved = self._on_network(layout, "fv", keep)
         else:
-            solved = self._elements(layout, keep)
-        return replace(solved, tensor=self.finished(solved.tensor, span))
+            solved = self._finite_elements(layout, keep)
+        return replace(solved, tensor=self.with_known_structure(solved.tensor, span))
 
-    def _network(self, layout: Layout, scheme: str, keep: bool) -> Outcome:
+    def _on_network(self, layout: Layout, scheme: str, keep: bool) -> SchemeResult:
         assert isinstance(layout, VoxelLayout)
-        mirror, options = self.period.mirror, self.petsc_options
-        tensor, found = voxels.solve(layout, scheme, mirror, self.axes, keep, self.comm, options)
+        tensor, potentials = voxels.solve(
+            layout, scheme, self.period.mirror, self.axes, keep, self.comm, self.petsc_options
+        )
         if scheme == "fv":
-            return Outcome(tensor, potentials=found)
-        return Outcome(tensor, voxels.correctors(layout, found) if keep else None)
+            return SchemeResult(tensor, potentials=potentials)
+        return SchemeResult(tensor, voxels.correctors(layout, potentials) if keep else None)
 
     def on_voxels(self) -> "VoxelSolver":
         return VoxelSolver(**vars(self))
 
-    def finished(self, tensor: Array, span: Array | None = None) -> Array:
-        """Impose what is known exactly, and mark what was not computed."""
+    def with_known_structure(self, tensor: Array, span: Array | None = None) -> Array:
+        """The tensor made symmetric, and diagonal for mirrors, with NaN where it was not asked for.
+
+        `span` is the projector on the directions in which the medium percolates.
+        """
         dim = len(tensor)
         tensor = np.nan_to_num(np.diag(np.diag(tensor)) if self.period.mirror else tensor)
-        # The true κ* has this range. Q1 leaks through corners, and its projection is still a bound.
+        # Q1 elements also conduct between voxels that share only a corner. The exact κ* is 0
+        # outside the span, so the projection removes that leak and is still an upper bound.
         if span is not None and len(self.axes) == dim:
             tensor = span @ tensor @ span
         elif span is not None:
-            tensor = tensor * np.outer(np.diag(span) != 0, np.diag(span) != 0)
+            percolates = np.diag(span) != 0
+            tensor = np.where(np.outer(percolates, percolates), tensor, 0.0)
         asked = np.isin(range(dim), self.axes)
         return np.where(np.outer(asked, asked), (tensor + tensor.T) / 2, np.nan)
 
 
-class MeshSolver(Solver):
+class MeshSolver(CellSolver):
+    """Finite elements on a DOLFINx mesh."""
+
     @property
     def name(self) -> str:
         return self.backend
 
-    def _elements(self, layout: Layout, keep: bool) -> Outcome:
-        how = (self.period, self.shape, self.degree, self.axes, self.backend)
-        return Outcome(*cell_problem.solve(layout, *how, self.comm, self.petsc_options))
+    def _finite_elements(self, layout: Layout, keep: bool) -> SchemeResult:
+        cell = DiscreteCell(layout, self.period, self.shape, self.degree, self.comm)
+        return SchemeResult(*cell_problem.solve(cell, self.axes, self.backend, self.petsc_options))
 
 
-class VoxelSolver(Solver):
-    """Q1 elements on voxels need no mesh."""
+class VoxelSolver(CellSolver):
+    """Q1 elements on the voxels of an image, which need no mesh."""
 
     @property
     def name(self) -> str:
         return "voxels"
 
-    def _elements(self, layout: Layout, keep: bool) -> Outcome:
-        return self._network(layout, "q1", keep)
+    def _finite_elements(self, layout: Layout, keep: bool) -> SchemeResult:
+        return self._on_network(layout, "q1", keep)
 
 
-def choose(layout: Layout, schemes: list[str], degree: int, any_backend: bool) -> type[Solver]:
-    is_q1 = isinstance(layout, VoxelLayout) and degree == 1 and any_backend
-    return VoxelSolver if is_q1 or schemes == ["fv"] else MeshSolver
+def choose_solver(
+    layout: Layout, schemes: list[str], degree: int, any_backend: bool
+) -> type[CellSolver]:
+    """An image needs a mesh only for degree 2, or if the user has named a kind of constraint."""
+    is_q1_image = isinstance(layout, VoxelLayout) and degree == 1 and any_backend
+    return VoxelSolver if is_q1_image or schemes == ["fv"] else MeshSolver
 
 
-def snapped(tensor: Array, voigt: Array) -> Array:
-    """Within rounding of 0 or of ⟨κ⟩ is exactly that: a straight channel has τ = 1."""
+def snap_to_exact(tensor: Array, voigt: Array) -> Array:
+    """Set entries within rounding of 0 or of ⟨κ⟩ to that, so that a straight channel has τ = 1."""
     roots = np.sqrt(np.abs(np.diag(tensor)))
     for exact in (np.zeros_like(voigt), voigt):
         tensor = np.where(np.abs(tensor - exact) < 1e-13 * np.outer(roots, roots), exact, tensor)
-    return tensor + 0.0
+    return tensor + 0.0  # This turns −0.0 into 0.0.

@@ -42,13 +42,15 @@ class CellSolution:
     upper: Array | None
     """The finite element tensor of a voxel image."""
     voigt: Array
+    """The arithmetic mean ⟨κ⟩."""
     reuss: Array
+    """The harmonic mean ⟨κ⁻¹⟩⁻¹."""
     capacity: float
     """⟨c⟩, without sealed pores."""
     porosity: float
     """The share of the cell where κ is not 0."""
     open_porosity: float
-    """The same without sealed pores."""
+    """The porosity without the sealed pores."""
     volume_fractions: dict[str, float]
     info: dict[str, Any]
     """The medium in words, and how the problem was solved."""
@@ -89,7 +91,8 @@ class CellSolution:
     def principal_axes(self) -> Array:
         """A unit vector, as a row, for each principal value."""
         axes = np.linalg.eigh(whole_tensor(self))[1].T[::-1]
-        # The largest entry is positive: the first of equals, whatever the rounding.
+        # The sign makes the largest entry positive. Among entries that are equal but for rounding,
+        # the first counts. Adding 0.0 turns −0.0 into 0.0.
         largest = (np.abs(axes) > np.abs(axes).max(axis=1, keepdims=True) - 1e-6).argmax(axis=1)
         return axes * np.sign(axes[range(len(axes)), largest])[:, None] + 0.0
 
@@ -131,9 +134,7 @@ class CellSolution:
     @property
     def has_flux(self) -> bool:
         """Whether it has kept what `write_flux` needs."""
-        return self.corrector_field.chi is not None or bool(
-            self.corrector_field.kept.get("potentials")
-        )
+        return self.has_correctors or bool(self.corrector_field.potentials)
 
     def write_flux(self, path: PathLike, medium: Medium) -> None:
         """Write κ (e_j + ∇χ_j) on each element as `flux_1`, … for ParaView. Collective.
@@ -141,7 +142,7 @@ class CellSolution:
         It is the flux for a unit fall of u along x_j, and is large in the bottlenecks.
         """
         self.corrector_field.require_medium(medium)
-        potentials = self.corrector_field.kept.get("potentials")
+        potentials = self.corrector_field.potentials
         if potentials:
             fluxes.of_volumes(Path(path), medium, potentials)
         else:
@@ -150,7 +151,7 @@ class CellSolution:
     def _write(self, path: Path) -> tuple[hdf5.DataFile, Any]:
         about = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "corrector_field"}
         about |= {name: about[name].tolist() for name in _MATRICES if about[name] is not None}
-        # Beside the result, not in it, where release 1.0 would refuse them.
+        # These two are stored outside "result", since release 1.0 refuses unknown keys there.
         beside = {name: about.pop(name).tolist() for name in _ESTIMATE}
         about = {
             "result": about,
@@ -206,3 +207,14 @@ class CellSolution:
     @property
     def has_correctors(self) -> bool:
         return self.corrector_field.chi is not None
+
+
+def cell_shape(cell: CellSolution) -> tuple[int, ...]:
+    """The number of elements along each side of the sample."""
+    if "cells" in cell.info:
+        return tuple(cell.info["cells"])
+    # A file of release 1.0 records only the total number of elements.
+    if isinstance(cell.corrector_field.chi, VoxelCorrectors):
+        return cell.corrector_field.chi.shape
+    dim = len(cell.tensor)
+    return (round(cell.info["elements"] ** (1 / dim)),) * dim

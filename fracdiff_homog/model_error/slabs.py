@@ -8,11 +8,13 @@ open, and fronts within the first periods, at a cost that does not depend on ε.
 
 import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..cell import CellSolution, Memory, homogenize
 from ..cell.boundary_layers.strip import Strip
+from ..cell.corrector_field import CorrectorField
 from ..cell.memory.dual_porosity import memory_of
 from ..equations.scales import least_diffusivity
 from ..fractional.krylov import KrylovBasis
@@ -32,6 +34,10 @@ _CELLS, _PERIODS = {1: (64, 1024), 2: (16, 32, 64), 3: (8, 16)}, {1: 8, 2: 6, 3:
 _ALIKE = 1.4
 
 
+# A cell solution's coarse cell is found once. Copies for a rescaled κ share the key.
+_coarse_cells: "WeakKeyDictionary[CorrectorField, CoarseCell | None]" = WeakKeyDictionary()
+
+
 @dataclass(frozen=True)
 class CoarseCell:
     """The medium on a coarse grid, homogenized on that very grid."""
@@ -43,9 +49,9 @@ class CoarseCell:
     @classmethod
     def of(cls, medium: Medium, true: CellSolution) -> "CoarseCell | None":
         """None if no grid that can be afforded shows the medium. Collective."""
-        if "coarse" not in true.corrector_field.kept:
-            true.corrector_field.kept["coarse"] = cls._find(medium, true)
-        return true.corrector_field.kept["coarse"]
+        if true.corrector_field not in _coarse_cells:
+            _coarse_cells[true.corrector_field] = cls._find(medium, true)
+        return _coarse_cells[true.corrector_field]
 
     @classmethod
     def _find(cls, medium: Medium, true: CellSolution) -> "CoarseCell | None":

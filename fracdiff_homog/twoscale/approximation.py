@@ -1,4 +1,4 @@
-"""What all approximations of u have in common. u0, as a `Solution`, answers to the same calls."""
+"""The base of U1 and its variants: evaluation at points, on another mesh, or on a window."""
 
 import math
 from abc import ABC, abstractmethod
@@ -25,7 +25,7 @@ _MOST_ELEMENTS = 2_000_000
 
 
 class Approximation(ABC):
-    """A formula, not a field: it costs nothing until it is asked for on a mesh or at points.
+    """An approximation of u, kept as a formula and evaluated only when it is asked for.
 
     All methods are collective.
     """
@@ -38,8 +38,13 @@ class Approximation(ABC):
         self._space = macro.nodal.space
 
     @abstractmethod
-    def _values(self, points: Array, which: Sequence[int], own: bool = False) -> Iterator[Array]:
-        """At points, for each of some times. `own` says that they are u0's own nodes."""
+    def _values(
+        self, points: Array, which: Sequence[int], at_nodes: bool = False
+    ) -> Iterator[Array]:
+        """Its values at the points, for each of the times with the indices `which`.
+
+        `at_nodes` says that the points are the nodes of u0's mesh, so u0 needs no interpolation.
+        """
 
     def on(self, fine: Solution) -> Solution:
         """Its values at the nodes of another solution's mesh."""
@@ -53,15 +58,15 @@ class Approximation(ABC):
         domain, medium = self.problem.domain, self.problem.medium
         low, high = checked_window(domain, lower, upper)
         if cells is None:
-            cells = whole_cells(
-                (high - low) / medium.period.lengths(self.problem.period) * self._resolution
-            )
+            periods = (high - low) / medium.period.lengths(self.problem.period)
+            cells = whole_cells(periods * self._elements_per_period)
         shape = checks.counts("cells", cells, domain.dim)
         count = math.prod(map(float, shape))
+        # A mesh takes about 700 bytes for each element, and each saved time 8 more.
         estimate = count * (700 + 8 * len(self.times))
         limits.require_memory(f"A window of {count:,.0f} elements", estimate, "Make it smaller.")
         space = box_space(low, high, shape, 1, self._space.comm)
-        inside = self._is_open(space.geometry.centres, space.widest)
+        inside = self._in_open_pores(space.geometry.centres, space.widest)
         return self._field(space, inside if space.comm.allreduce(not inside.all()) else None, None)
 
     def evaluate(self, x: Array, t: Times = None) -> Array:
@@ -72,7 +77,7 @@ class Approximation(ABC):
         which, leading = self.macro.nodal.indices(t)
         points = callables.unpadded(x, self._space.dim)
         values = np.reshape(list(self._values(points, which)), (*leading, len(points)))
-        return np.where(self._is_open(points), values, np.nan)
+        return np.where(self._in_open_pores(points), values, np.nan)
 
     def at(self, t: float | None = None) -> fem.Function:
         """As a dolfinx Function, on a grid over the whole domain that resolves ε."""
@@ -93,14 +98,15 @@ class Approximation(ABC):
         return display.table(display.title_of(self), ["made from", ""], rows, note)
 
     @property
-    def _resolution(self) -> Array:
+    def _elements_per_period(self) -> Array:
         return elements_a_period(self.problem.medium, 16 if self._space.dim < 3 else 8)
 
     @cached_property
     def _everywhere(self) -> Solution:
         low, high = self.problem.domain.bounds
         periods = (high - low) / self.problem.medium.period.lengths(self.problem.period)
-        if (count := np.prod(periods * self._resolution)) > _MOST_ELEMENTS:
+        count = np.prod(periods * self._elements_per_period)
+        if count > _MOST_ELEMENTS:
             raise InputError(
                 f"The whole domain would take {count:,.0f} elements. Look at a part with "
                 "window(lower, upper), or at points with evaluate(x)."
@@ -108,7 +114,7 @@ class Approximation(ABC):
         return self.window(low, high)
 
     def _on(self, space: Space, which: Sequence[int]) -> Array:
-        """A row for each of some times, at the nodes of any space."""
+        """Its values at the nodes of any space, in a row for each of these indices of times."""
         rows = self._values(space.points[: space.owned], which, space is self._space)
         return np.array([space.with_ghosts(row) for row in rows])
 
@@ -123,7 +129,7 @@ class Approximation(ABC):
             space, self.times, values, open_cells=open_cells, weights=weights, problem=self.problem
         )
 
-    def _is_open(self, points: Array, widths: Array | None = None) -> Array:
+    def _in_open_pores(self, points: Array, widths: Array | None = None) -> Array:
         """The mask of the points in the domain and in its open pores."""
         medium, (low, high) = self.problem.medium, self.problem.domain.bounds
         slack = self._space.slack
@@ -138,6 +144,7 @@ class Approximation(ABC):
 
 
 def checked_window(domain: Any, lower: Any, upper: Any) -> Array:
+    """The two corners as rows, if they make a box within the domain's bounds."""
     low, high = domain.bounds
     corners = [[checks.number("window", x) for x in checks.several(c)] for c in (lower, upper)]
     slack = 1e-9 * (high - low)

@@ -1,4 +1,8 @@
-"""The boundary layers of a problem's sides, and the problem on the box that they move."""
+"""The boundary layers of a box's sides, and the homogenized problem on the box that they move.
+
+A layer tends to constants b_k far from its side. `CorrectedFirstOrder` explains why that is the
+same as moving the side by −ε b.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..cell import CellSolution
-from ..cell.boundary_layers.layer import Layer, layer
+from ..cell.boundary_layers.layer import BoundaryLayer, SideCondition, boundary_layer
 from ..exceptions import InputError
 from ..meshes.data import midpoints
 from ..plumbing import callables
@@ -17,11 +21,13 @@ from ..problem.problem import REST, VOLUME_DATA
 
 
 @dataclass(frozen=True)
-class Wall:
+class SideLayer:
+    """A side of the box, with its boundary layer."""
+
     name: str
-    end: int
     position: float
-    layer: Layer
+    """The side's x along the axis across it."""
+    layer: BoundaryLayer
 
 
 def require_box(problem: Problem) -> None:
@@ -39,63 +45,89 @@ def require_box(problem: Problem) -> None:
         raise InputError("Boundary layers need one condition on each whole side. Name the sides.")
 
 
-def layers_of(problem: Problem, cell: CellSolution) -> list[Wall]:
-    """A side across which κ* does not conduct has none. Collective."""
-    walls = []
+def layers_of(problem: Problem, cell: CellSolution) -> list[SideLayer]:
+    """The sides that have a layer. One across which κ* does not conduct has none. Collective."""
+    sides = []
     for axis, end in np.ndindex(problem.domain.dim, 2):
-        name, position = problem.domain.side_names[2 * axis + end], problem.domain.bounds[end, axis]
-        condition = problem.condition_on(name)
-        kind = "closed" if is_closed(condition) else "flux"
-        kind = "value" if isinstance(condition, Dirichlet | Reservoir) else kind
-        if cell.tensor[axis, axis] > 0 and (
-            found := layer(problem.medium, cell, axis, end, position / problem.period, kind)
-        ):
-            walls.append(Wall(name, end, position, found))
-    return walls
+        if not cell.tensor[axis, axis] > 0:
+            continue
+        name = problem.domain.side_names[2 * axis + end]
+        position = problem.domain.bounds[end, axis]
+        kind = _kind_of(problem.condition_on(name))
+        layer = boundary_layer(problem.medium, cell, axis, end, position / problem.period, kind)
+        if layer is not None:
+            sides.append(SideLayer(name, position, layer))
+    return sides
 
 
-def moved(problem: Problem, walls: list[Wall], capacity: float) -> Problem:
-    """Outside the old box, the data keep the values that they have on its sides."""
-    old, shifts = problem.domain.bounds, {w.name: problem.period * w.layer.shift for w in walls}
+def _kind_of(condition: Any) -> SideCondition:
+    if isinstance(condition, Dirichlet | Reservoir):
+        return SideCondition.DIRICHLET
+    return SideCondition.CLOSED if is_closed(condition) else SideCondition.FLUX
+
+
+def moved_problem(problem: Problem, sides: list[SideLayer], capacity: float) -> Problem:
+    """The problem with each side moved by −ε b. `capacity` is ⟨c⟩.
+
+    Outside the old box, the data keep the values that they have on its sides.
+    """
+    old = problem.domain.bounds
+    shifts = {side.name: problem.period * side.layer.far_field for side in sides}
     bounds = old.copy()
-    for wall in walls:
-        bounds[wall.end, wall.layer.axis] -= shifts[wall.name][wall.layer.axis]
+    for side in sides:
+        cut = side.layer.cut
+        bounds[cut.end, cut.axis] -= shifts[side.name][cut.axis]
     if (bounds[1] - bounds[0] < (old[1] - old[0]) / 2).any():
         raise InputError("The box is too few periods wide for boundary layers. Solve it finely.")
-    # The order says which of two values holds at a corner.
-    names = [k for k in problem.domain.side_names if k not in problem.boundary]
-    names += [k for k in problem.boundary if k != REST]
+    boundary = _moved_conditions(problem, shifts)
+    for key, condition in boundary.items():
+        if isinstance(condition, Reservoir):
+            if key == REST:
+                own_sides = [side for side in sides if side.name not in boundary]
+            else:
+                own_sides = [side for side in sides if side.name == key]
+            boundary[key] = _balanced_reservoir(condition, problem, own_sides, capacity)
+    data = {name: _extended(getattr(problem, name), old) for name in VOLUME_DATA}
+    return replace(problem, domain=Box(bounds[1] - bounds[0], bounds[0]), boundary=boundary, **data)
+
+
+def _moved_conditions(problem: Problem, shifts: dict[str, Array]) -> dict[str, Any]:
+    """Each side's condition, with its values taken from where the side was before."""
+    bounds = problem.domain.bounds
+    # The order of the conditions decides which of two values holds at a corner, so it is kept.
+    names = [name for name in problem.domain.side_names if name not in problem.boundary]
+    names += [name for name in problem.boundary if name != REST]
     boundary = {}
     for name in names:
         condition = problem.condition_on(name)
         if isinstance(condition, Transfer):
-            condition = replace(condition, coefficient=_kept_inside(condition.coefficient, old))
-        value = _kept_inside(condition.value, old, shifts.get(name, 0.0))
+            condition = replace(condition, coefficient=_extended(condition.coefficient, bounds))
+        value = _extended(condition.value, bounds, shifts.get(name, 0.0))
         boundary[name] = replace(condition, value=value)
-    if isinstance(rest := problem.boundary.get(REST), Reservoir):  # It is one for all its sides.
-        boundary = {k: c for k, c in boundary.items() if k in problem.boundary} | {REST: rest}
-    for key, condition in boundary.items():
-        if isinstance(condition, Reservoir):
-            own = [w for w in walls if w.name == key or (key == REST and w.name not in boundary)]
-            boundary[key] = _less_the_gain(condition, problem, own, capacity)
-    data = {k: _kept_inside(getattr(problem, k), old) for k in VOLUME_DATA}
-    return replace(problem, domain=Box(bounds[1] - bounds[0], bounds[0]), boundary=boundary, **data)
+    rest = problem.boundary.get(REST)
+    if isinstance(rest, Reservoir):  # The sides without a name must still share one reservoir.
+        named = {name: given for name, given in boundary.items() if name in problem.boundary}
+        return named | {REST: rest}
+    return boundary
 
 
-def _less_the_gain(
-    reservoir: Reservoir, problem: Problem, walls: list[Wall], capacity: float
+def _balanced_reservoir(
+    reservoir: Reservoir, problem: Problem, sides: list[SideLayer], capacity: float
 ) -> Reservoir:
-    """What the box gains by moving these sides is taken from the reservoir, so the sums stay."""
+    """The reservoir less the capacity and the amount that the box gains by moving these sides.
+
+    The totals of the box and the reservoir are then the same as before, and so is the final value.
+    """
     volume, amount = reservoir.volume, reservoir.volume * reservoir.value
     size = np.ptp(problem.domain.bounds, axis=0)
-    for wall in walls:
-        axis = wall.layer.axis
-        outward = problem.period * wall.layer.shift[axis] * (-1 if wall.end else 1)
+    for side in sides:
+        axis, end = side.layer.cut.axis, side.layer.cut.end
+        outward = problem.period * side.layer.far_field[axis] * (-1 if end else 1)
         gain = capacity * outward * np.delete(size, axis).prod()
-        x = problem.domain.bounds[0] + midpoints(
-            size, [1 if k == axis else 64 for k in range(len(size))]
-        )
-        x[:, axis] = wall.position
+        # The mean of the initial value over the side, by the midpoint rule.
+        counts = [1 if k == axis else 64 for k in range(len(size))]
+        x = problem.domain.bounds[0] + midpoints(size, counts)
+        x[:, axis] = side.position
         volume -= gain
         amount -= gain * callables.sample("initial", problem.initial, x).mean()
     if volume <= 0:
@@ -106,14 +138,16 @@ def _less_the_gain(
     return Reservoir(float(volume), float(amount / volume))
 
 
-def _kept_inside(datum: Any, bounds: Array, shift: Array | float = 0.0) -> Any:
+def _extended(datum: Any, bounds: Array, shift: Array | float = 0.0) -> Any:
+    """The datum, evaluated at the point within the bounds that is nearest to x + shift."""
+
     def inside(x: Array) -> Array:
         x = x.copy()
         x[: bounds.shape[1]] = np.clip(x[: bounds.shape[1]].T + shift, *bounds).T
         return x
 
     if isinstance(datum, Separable):
-        return Separable((g, _kept_inside(f, bounds, shift)) for g, f in datum.terms)
+        return Separable((g, _extended(f, bounds, shift)) for g, f in datum.terms)
     if varies_in_time(datum):
         return lambda x, t: datum(inside(x), t)
     return (lambda x: datum(inside(x))) if callable(datum) else datum

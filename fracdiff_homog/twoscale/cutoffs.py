@@ -36,21 +36,26 @@ def _distance_to_boundary(x: Array, space: Space, reach: float) -> Array:
     """The distance to the mesh's boundary, or anything above `reach` where it is further."""
     mask = facets.exterior(space)
     corners = space.geometry.points[space.geometry.facet_corners(mask)]
-    if corners.shape[1] == 4:
+    if corners.shape[1] == 4:  # Each quadrilateral facet becomes two triangles.
         corners = np.concatenate([corners[:, :3], corners[:, 1:]])
     simplices = np.concatenate(space.comm.allgather(corners))
     # On a curved mesh, the nodes between the corners are on the boundary too.
     nodes = np.concatenate(space.comm.allgather(space.points[facets.nodes_on(space, mask)]))
     distances = scipy.spatial.KDTree(nodes).query(x)[0]
     near = np.flatnonzero(distances < reach + np.linalg.norm(space.widest))
-    ranks = list(range(1, min(len(simplices), 4 * space.dim) + 1))
-    for nearest in scipy.spatial.KDTree(simplices.mean(axis=1)).query(x[near], ranks)[1].T:
-        distances[near] = np.minimum(distances[near], _to_simplex(x[near], simplices[nearest]))
+    # The nearest facet is sought among the few whose centres are nearest.
+    orders = list(range(1, min(len(simplices), 4 * space.dim) + 1))
+    candidates = scipy.spatial.KDTree(simplices.mean(axis=1)).query(x[near], orders)[1]
+    for candidate in candidates.T:
+        distances[near] = np.minimum(distances[near], _to_simplex(x[near], simplices[candidate]))
     return distances
 
 
 def _to_simplex(x: Array, corners: Array) -> Array:
-    """From each point to its own simplex: straight onto it, or else to one of its sides."""
+    """The distance from each point to its own simplex.
+
+    The nearest point is the orthogonal projection if that is in the simplex, and else on a side.
+    """
     offset, edges = x - corners[:, 0], corners[:, 1:] - corners[:, :1]
     if not edges.shape[1]:
         return np.linalg.norm(offset, axis=1)

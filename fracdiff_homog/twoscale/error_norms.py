@@ -12,7 +12,7 @@ from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from . import flux
 from .approximation import Approximation
-from .first_order import CorrectedFirstOrder, FirstOrder, conduct
+from .first_order import CorrectedFirstOrder, FirstOrder, kappa_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,23 +58,33 @@ def errors(fine: Solution, approximation: Solution | Approximation) -> Errors:
     U is u0, U1 or any other solution; it is taken at the nodes of u's mesh. Collective.
     """
     error = difference(fine, approximation)
-    relative = _ratio(error.l2, fine.l2), _ratio(error.h1_semi, fine.h1_semi)
-    return Errors(fine.times, error.l2, relative[0], error.h1_semi, relative[1])
+    return Errors(
+        fine.times,
+        l2=error.l2,
+        rel_l2=_ratio(error.l2, fine.l2),
+        h1_semi=error.h1_semi,
+        rel_h1_semi=_ratio(error.h1_semi, fine.h1_semi),
+    )
 
 
 def difference(fine: Solution, approximation: Solution | Approximation) -> Solution:
+    """u − U, on the mesh and at the times of u. Collective."""
     checks.kind("fine", fine, Solution, "solve_fine")
     if not isinstance(approximation, Solution | Approximation):
         raise InputError("The approximation must come from first_order or from a solve.")
     if isinstance(approximation, Solution):
-        base, on = approximation.nodal, approximation.nodal.on
+        base, values_on = approximation.nodal, approximation.nodal.on
     else:
-        base, on = approximation.macro.nodal, approximation._on
-    ours, theirs = fine.nodal.space.bounds, base.space.bounds
-    slack = 0.02 * np.ptp(ours, axis=0)  # Meshes of one curved domain differ a little.
-    if ours.shape != theirs.shape or np.any((theirs - ours) * [[1], [-1]] > slack):
+        base, values_on = approximation.macro.nodal, approximation._on
+    needed, covered = fine.nodal.space.bounds, base.space.bounds
+    slack = 0.02 * np.ptp(needed, axis=0)  # Meshes of one curved domain differ a little.
+    if (
+        needed.shape != covered.shape
+        or np.any(covered[0] - needed[0] > slack)
+        or np.any(needed[1] - covered[1] > slack)
+    ):
         raise InputError("The approximation does not cover the fine solution's domain.")
-    values = on(fine.nodal.space, [base.index(t) for t in fine.times])
+    values = values_on(fine.nodal.space, [base.index(t) for t in fine.times])
     error = Solution(
         fine.nodal.space, fine.times, fine.nodal.values - values, open_cells=fine.nodal.open_cells
     )
@@ -94,12 +104,12 @@ def flux_errors(fine: Solution, approximation: FirstOrder) -> FluxErrors:
 def compare_fluxes(
     fine: Solution, approximation: FirstOrder, visit: Callable[[flux.FluxBatch], object]
 ) -> FluxErrors:
-    """`flux_errors`, showing each batch of the two-scale flux to `visit` on the way."""
+    """As `flux_errors`. Each batch of the two-scale flux also goes to `visit`, for output."""
     space, squares = fine.nodal.space, np.zeros((2, len(fine.times)))
     gradients = space.gradients_at(flux.gauss_places(fine)[0])
     for batch in flux.batches(approximation, fine):
         slopes = np.array([gradients(values, batch.cells) for values in fine.nodal.values])
-        exact = -conduct(batch.kappa, slopes.reshape(batch.flux.shape))
+        exact = -kappa_times(batch.kappa, slopes.reshape(batch.flux.shape))
         for into, part in zip(squares, (exact - batch.flux, exact)):
             into += np.einsum("tnd,tnd->tn", part, part) @ batch.weights.ravel()
         visit(batch)

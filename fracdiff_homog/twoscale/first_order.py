@@ -1,4 +1,17 @@
-"""The two-scale expansions: U1, the modified U1, and U1 with its boundary layers."""
+"""The first-order approximation of the fine solution, from u0 and the correctors:
+
+    U1 = u0 + ε χ_j(x/ε) ∂_j u0.
+
+In UFL, with `chi` the vector of the correctors at x/ε, it would be
+
+    U1 = u0 + eps * dot(chi, grad(u0))
+
+But χ and u0 live on different meshes, and a mesh that resolves ε may not fit in memory. So
+`FirstOrder._values` evaluates this formula at whichever points are asked for.
+
+U1 misses the boundary and the initial condition. `ModifiedFirstOrder` mends that with the paper's
+cut-offs, and `CorrectedFirstOrder` with boundary layers.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -12,13 +25,16 @@ from ..fields import Solution, at_times
 from ..fields.nodal import Times
 from ..media import Microstructure
 from ..meshes.coordinates import CARTESIAN
-from ..meshes.space import Space
 from ..plumbing import callables, checks
 from ..plumbing.parallel import anywhere, chunks, together
 from ..plumbing.types import Array
 from ..problem import Problem
 from . import boundary_layers, cutoffs
 from .approximation import Approximation
+from .recovery import interpolate, with_recovered_gradients
+
+# u0 is interpolated for this many times at once, which shares the search for the points.
+_TIMES_PER_BATCH = 8
 
 
 def first_order(
@@ -47,7 +63,7 @@ def first_order(
 
 
 def why_no_first_order(problem: Problem) -> str | None:
-    """Why a problem has no U1, if it has none."""
+    """None if the problem has a U1; else the end of "There is no first-order approximation …"."""
     if not isinstance(problem.medium, Microstructure):
         return "unless one periodic or graded medium fills the domain"
     if not problem.medium.frozen[0].layout.is_box:
@@ -58,9 +74,7 @@ def why_no_first_order(problem: Problem) -> str | None:
 
 
 class FirstOrder(Approximation):
-    """∇u0 is recovered at the nodes of u0's mesh, as the mean over the elements that meet there,
-    so U1 is continuous.
-    """
+    """U1 = u0 + ε χ_j(x/ε) ∂_j u0. It is continuous, since ∇u0 is recovered at the nodes."""
 
     theta: float | None = None
 
@@ -71,61 +85,74 @@ class FirstOrder(Approximation):
         if (reason := why_no_first_order(self.problem)) is not None:
             raise InputError(f"There is no first-order approximation {reason}.")
         self.cell, self._eps = cell, self.problem.period
-        self._latest: tuple[Array, Array] | None = None
-        cell.corrector_field.correctors()
+        self._last_oscillation: tuple[Array, Array] | None = None
+        cell.corrector_field.correctors()  # This refuses a cell solution that has none.
         cell.corrector_field.require_medium(self.problem.medium)
 
     def flux(self, x: Array, t: Times = None) -> Array:
-        """The two-scale flux −κ(x/ε) (I + ∇χ) ∇u0 at any points: shape (d, n); NaN as above.
+        """The two-scale flux −κ(x/ε) (I + ∇χ) ∇u0 at any points: shape (d, n).
 
-        An array of times gives the shape (times, d, n).
+        It is NaN outside the domain and in the solid. An array of times gives (times, d, n).
         """
         which, leading = self.macro.nodal.indices(t)
         points = callables.unpadded(x, self._space.dim)
         with together(self._space.comm):
             kappa = self.problem.medium.tiled(self._eps).sample(points)[0]
-        slopes = self._macro_at(points, which)[:, :, 1:]
-        flux = -conduct(kappa, self._two_scale_gradient(points, slopes)).swapaxes(1, 2)
-        return np.where(self._is_open(points), flux.reshape(*leading, *points.T.shape), np.nan)
+        slopes = self.u0_and_gradient_at(points, which)[:, :, 1:]
+        flux = -kappa_times(kappa, self._two_scale_gradient(points, slopes)).swapaxes(1, 2)
+        return np.where(
+            self._in_open_pores(points), flux.reshape(*leading, *points.T.shape), np.nan
+        )
 
     def __repr__(self) -> str:
         kind = "" if self.theta is None else f", modified with theta = {self.theta:g}"
         return f"<First-order approximation for eps = {self._eps:g}{kind}>"
 
     @cached_property
-    def _recovered(self) -> Array:
-        """u0 and its gradient at the nodes: shape (nodes, times, 1 + d)."""
-        return _with_gradients(self._space, self.macro.nodal.values)
+    def nodal_u0_and_gradient(self) -> Array:
+        """u0 and its recovered gradient at the nodes: shape (nodes, times, 1 + d)."""
+        return with_recovered_gradients(self._space, self.macro.nodal.values)
 
-    def _macro_at(self, points: Array, which: Sequence[int]) -> Array:
-        """`_recovered` at any points."""
-        return _at(self._space, self._recovered[:, which], points)
+    def u0_and_gradient_at(self, points: Array, which: Sequence[int]) -> Array:
+        """The same at any points, for the times with these indices."""
+        return interpolate(self._space, self.nodal_u0_and_gradient[:, which], points)
+
+    def _values(
+        self, points: Array, which: Sequence[int], at_nodes: bool = False
+    ) -> Iterator[Array]:
+        eps_chi, eta = self._oscillation(points), self._cutoff_in_time()
+        store_shapes = self._store_shapes(points)
+        for batch in chunks(len(which), _TIMES_PER_BATCH):
+            indices = which[batch]
+            if at_nodes:
+                macro = self.nodal_u0_and_gradient[: len(points), indices]
+            else:
+                macro = self.u0_and_gradient_at(points, indices)
+            for k, fields in zip(indices, macro.transpose(1, 0, 2)):
+                u0, grad_u0 = fields[:, 0], fields[:, 1:]
+                u1 = u0 + eta[k] * np.einsum("nj,nj->n", eps_chi, grad_u0)
+                if store_shapes is not None:
+                    lags = self._store_lags(points, k, at_nodes)
+                    u1 += np.einsum("nk,nk->n", store_shapes, lags)
+                yield u1
 
     def _oscillation(self, points: Array) -> Array:
-        """The factor of each ∂_j u0. It is kept, for the same points are often asked for again."""
-        known = self._latest is not None and np.array_equal(self._latest[0], points)
-        if anywhere(self._space.comm, not known) or self._latest is None:
-            self._latest = points.copy(), self.cell.corrector_field.oscillation(points, self._eps)
-        return self._latest[1]
+        """ε χ_j(x/ε). The last result is kept, since the same points are often asked for again."""
+        last = self._last_oscillation
+        is_known = last is not None and np.array_equal(last[0], points)
+        if anywhere(self._space.comm, not is_known) or last is None:
+            last = points.copy(), self.cell.corrector_field.oscillation(points, self._eps)
+            self._last_oscillation = last
+        return last[1]
 
-    def _ramp(self) -> Array:
-        """The factor of the corrector at each time."""
+    def _cutoff_in_time(self) -> Array:
+        """η at each time. It is 1 except in the modified approximation."""
         return np.ones(len(self.times))
 
-    def _values(self, points: Array, which: Sequence[int], own: bool = False) -> Iterator[Array]:
-        oscillation, ramp, shapes = self._oscillation(points), self._ramp(), self._shapes(points)
-        for batch in chunks(len(which), 8):
-            ks = which[batch]
-            macro = self._recovered[: len(points), ks] if own else self._macro_at(points, ks)
-            for k, fields in zip(ks, macro.transpose(1, 0, 2)):
-                values = fields[:, 0] + ramp[k] * np.einsum("nj,nj->n", oscillation, fields[:, 1:])
-                if shapes is not None:
-                    values += np.einsum("nk,nk->n", shapes, self._lags(points, k, own))
-                yield values
-
-    def _shapes(self, points: Array) -> Array | None:
-        """⟨c ψ_k⟩ ψ_k(x/ε) for each store, if u0 has any."""
-        if (stored := self.macro.nodal.stored) is None:
+    def _store_shapes(self, points: Array) -> Array | None:
+        """⟨c ψ_k⟩ ψ_k(x/ε) for each store of the cell's memory; None if u0 has no memory."""
+        stored = self.macro.nodal.stored
+        if stored is None:
             return None
         assert isinstance(self.cell, CellSolution)
         medium, used = self.problem.medium, self.macro.info["memory"]
@@ -135,21 +162,20 @@ class FirstOrder(Approximation):
             raise InputError("u0 has the memory of another cell solution. Pass the one it had.")
         return memory.shapes(medium.period.fold(points, self._eps)[0])[:, :count]
 
-    def _lags(self, points: Array, k: int, own: bool) -> Array:
-        """v_k − u0 at the time with this index."""
+    def _store_lags(self, points: Array, index: int, at_nodes: bool) -> Array:
+        """v_k − u0 for each store, at the time with this index."""
         assert self.macro.nodal.stored is not None
-        lags = (self.macro.nodal.stored.values[k] - self.macro.nodal.values[k]).T
-        return lags[: len(points)] if own else self._space.evaluate(lags, points)[0]
+        lags = (self.macro.nodal.stored.values[index] - self.macro.nodal.values[index]).T
+        return lags[: len(points)] if at_nodes else self._space.evaluate(lags, points)[0]
 
-    def _two_scale_gradient(self, points: Array, slopes: Array) -> Array:
+    def _two_scale_gradient(self, points: Array, grad_u0: Array) -> Array:
         """(I + ∇χ) ∇u0, of shape (times, points, d), from ∇u0 of shape (points, times, d)."""
-        return (
-            slopes + slopes @ self.cell.corrector_field.oscillation_gradient(points, self._eps)
-        ).swapaxes(0, 1)
+        grad_chi = self.cell.corrector_field.oscillation_gradient(points, self._eps)
+        return (grad_u0 + grad_u0 @ grad_chi).swapaxes(0, 1)
 
 
 class ModifiedFirstOrder(FirstOrder):
-    """U1 with its corrector cut off. It shares the work of the `plain` one."""
+    """u0 + ε η(t; θ) (1 − ζ) χ_j(x/ε) ∂_j u0. It takes ∇u0 and χ from the `plain` U1."""
 
     def __init__(self, plain: FirstOrder, theta: float) -> None:
         super().__init__(plain.macro, plain.cell)
@@ -157,22 +183,23 @@ class ModifiedFirstOrder(FirstOrder):
         self.theta: float = theta
 
     @cached_property
-    def _recovered(self) -> Array:
-        return self._plain._recovered
+    def nodal_u0_and_gradient(self) -> Array:
+        return self._plain.nodal_u0_and_gradient
 
     def _oscillation(self, points: Array) -> Array:
         zeta = cutoffs.zeta(points, self._eps, self.problem.domain, self._space)
         return self._plain._oscillation(points) * (1 - zeta[:, None])
 
-    def _ramp(self) -> Array:
+    def _cutoff_in_time(self) -> Array:
         return cutoffs.eta(self.times, self.theta)
 
 
 class CorrectedFirstOrder(FirstOrder):
-    """v + ε (χ_j + Σ_sides (B_j − b_j))(x/ε) ∂_j v.
+    """v + ε (χ_j + Σ_sides (B_j − b_j))(x/ε) ∂_j v, with the boundary layers B_j → b_j.
 
-    v = u0 + ε u1 has the value g + ε b·∇v on a side. To the same order it has the value g on that
-    side moved by −ε b, so it is solved on the moved box, by any method in time.
+    v = u0 + ε u1 solves the homogenized equation, with the value g + ε b·∇v on a Dirichlet side. To
+    the same order in ε it has the value g on that side moved by −ε b. So v is found by solving the
+    homogenized problem again on the moved box, which works with any method in time.
     """
 
     def __init__(self, macro: Solution, cell: AnyCell) -> None:
@@ -181,13 +208,11 @@ class CorrectedFirstOrder(FirstOrder):
         if macro.nodal.solve_again is None:
             raise InputError("Boundary layers need u0 as it was solved, not as read from a file.")
         assert isinstance(cell, CellSolution)
-        self._walls = boundary_layers.layers_of(self.problem, cell)
-        self._moved = None
-        if any(np.abs(wall.layer.shift).max() > 1e-9 for wall in self._walls):
-            self._moved = macro.nodal.solve_again(
-                boundary_layers.moved(self.problem, self._walls, cell.capacity)
-            )
-            self._moved = at_times(self._moved, self.times)
+        self._sides = boundary_layers.layers_of(self.problem, cell)
+        self._on_moved_box: Solution | None = None
+        if any(np.abs(side.layer.far_field).max() > 1e-9 for side in self._sides):
+            moved = boundary_layers.moved_problem(self.problem, self._sides, cell.capacity)
+            self._on_moved_box = at_times(macro.nodal.solve_again(moved), self.times)
 
     def __repr__(self) -> str:
         return f"<First-order approximation with boundary layers, for eps = {self._eps:g}>"
@@ -196,52 +221,30 @@ class CorrectedFirstOrder(FirstOrder):
         raise InputError("The corrected approximation has no flux of its own. Take that of U1.")
 
     @cached_property
-    def _recovered(self) -> Array:
-        """Each node takes v from its image in the moved box, and one step along the gradient."""
-        if (moved := self._moved) is None:
-            return _with_gradients(self._space, self.macro.nodal.values)
-        x, (low, high), (new_low, new_high) = (
-            self._space.points,
-            self._space.bounds,
-            moved.nodal.space.bounds,
-        )
+    def nodal_u0_and_gradient(self) -> Array:
+        """v takes the place of u0. A node may lie outside the moved box, so v is evaluated at the
+        node's image in that box, and carried back to the node by a first-order Taylor step.
+        """
+        if self._on_moved_box is None:
+            return with_recovered_gradients(self._space, self.macro.nodal.values)
+        moved, x = self._on_moved_box.nodal, self._space.points
+        low, high = self._space.bounds
+        new_low, new_high = moved.space.bounds
         images = new_low + (x - low) * ((new_high - new_low) / (high - low))
-        fields = _at(
-            moved.nodal.space, _with_gradients(moved.nodal.space, moved.nodal.values), images
-        )
+        at_moved_nodes = with_recovered_gradients(moved.space, moved.values)
+        fields = interpolate(moved.space, at_moved_nodes, images)
         values = fields[:, :, 0] + np.einsum("ntj,nj->nt", fields[:, :, 1:], x - images)
-        return _with_gradients(self._space, values.T)
+        return with_recovered_gradients(self._space, values.T)
 
     def _oscillation(self, points: Array) -> Array:
-        layers = (w.layer.at(points / self._eps, w.position / self._eps) for w in self._walls)
-        return super()._oscillation(points) + self._eps * sum(layers, np.zeros(points.shape))
+        layers = np.zeros(points.shape)
+        for side in self._sides:
+            layers += side.layer.at(points / self._eps, side.position / self._eps)
+        return super()._oscillation(points) + self._eps * layers
 
 
-def _with_gradients(space: Space, rows: Array) -> Array:
-    """Each row of values, and its recovered gradient: shape (nodes, rows, 1 + d)."""
-    nodes = space.dofmap.ravel()
-
-    def summed(values: Array | None) -> Array:
-        return space.summed(np.bincount(nodes, values, minlength=space.local))
-
-    gradients, meeting = space.gradients_at(space.element.points), summed(None)
-    fields = np.empty((space.local, len(rows), 1 + space.dim))
-    for k, values in enumerate(rows):
-        slopes = gradients(values, slice(None)).reshape(-1, space.dim).T
-        fields[:, k] = np.column_stack([values, *(summed(s) / meeting for s in slopes)])
-    return fields
-
-
-def _at(space: Space, fields: Array, points: Array) -> Array:
-    _, rows, columns = fields.shape
-    values = space.evaluate(fields.reshape(space.local, rows * columns), points)[0]
-    return values.reshape(len(points), rows, columns)
-
-
-def conduct(kappa: Array, gradients: Array) -> Array:
-    """κ g, for gradients of shape (times, points, d)."""
-    return (
-        kappa[:, None] * gradients
-        if kappa.ndim == 1
-        else np.einsum("nij,tnj->tni", kappa, gradients)
-    )
+def kappa_times(kappa: Array, gradients: Array) -> Array:
+    """κ g, for a scalar or matrix κ at each point, and gradients g of shape (times, points, d)."""
+    if kappa.ndim == 1:
+        return kappa[:, None] * gradients
+    return np.einsum("nij,tnj->tni", kappa, gradients)

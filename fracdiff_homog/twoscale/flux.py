@@ -1,4 +1,4 @@
-"""The two-scale flux, and the fine one, at the Gauss points of a mesh."""
+"""The two-scale flux −κ(x/ε) (I + ∇χ) ∇u0 at the Gauss points of a mesh, in batches."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,79 +11,90 @@ from ..meshes import reference
 from ..meshes.data import CHUNK, MeshData
 from ..plumbing.parallel import chunks, together
 from ..plumbing.types import Array
-from .first_order import FirstOrder, conduct
+from .first_order import FirstOrder, kappa_times
 
 
 @dataclass(frozen=True)
 class FluxBatch:
+    """The two-scale flux on some consecutive elements of a mesh."""
+
     cells: slice
     places: Array
+    """The Gauss points in the reference element."""
     weights: Array
-    """Shape (cells, places); 0 in the solid."""
+    """The quadrature weights, of shape (cells, places); 0 in the solid."""
     kappa: Array
     flux: Array
     """−κ (I + ∇χ) ∇u0, of shape (times, cells × places, d)."""
 
 
 def gauss_places(field: Solution) -> tuple[Array, Array]:
-    """An even number a direction: a middle point would lie on the edges of a finer cell mesh."""
+    """A Gauss rule with an even number of points along each axis.
+
+    A point in the middle of an element would lie on an edge of a finer cell mesh, where ∇χ jumps.
+    """
     return reference.gauss(field.nodal.space.geometry.kind, 4 * field.nodal.space.degree - 2)
 
 
 def batches(approximation: FirstOrder, field: Solution) -> Iterator[FluxBatch]:
-    """Over the cells of `field`, at its times, with κ as the fine problem has it. Collective."""
-    space, medium, eps = field.nodal.space, approximation.problem.medium, approximation._eps
+    """The flux on the elements of `field` at its times, with the fine problem's κ. Collective."""
+    space, medium = field.nodal.space, approximation.problem.medium
     rule = gauss_places(field)
+    places = rule[0]
     which = [approximation._index(t) for t in field.times]
-    if space is approximation._space:
-        # ∇u0 at the nodes, of shape (times, d, nodes).
-        own = np.ascontiguousarray(approximation._recovered[:, which, 1:].transpose(1, 2, 0))
-        phi = reference.basis(space.element, rule[0])
+    on_u0_mesh = space is approximation._space
+    if on_u0_mesh:
+        nodal = approximation.nodal_u0_and_gradient[:, which, 1:]
+        nodal_gradients = np.ascontiguousarray(nodal.transpose(1, 2, 0))  # (times, d, nodes)
+        basis = reference.basis(space.element, places)
 
-    def microstructure(mesh: MeshData, cells: slice) -> tuple[Array, Array]:
-        """κ, and the flux −κ (e_j + ∇χ_j) for a unit slope along each axis j."""
-        points = mesh.map(rule[0], cells)
-        with together(space.comm):
-            if medium.piecewise:
-                kappa = (
-                    medium.tiled(eps).sample(mesh.centres[cells])[0].repeat(len(rule[0]), axis=0)
-                )
-            else:
-                kappa = medium.tiled(eps).sample(points)[0]
-        rows = np.eye(space.dim) + approximation.cell.corrector_field.oscillation_gradient(
-            points, eps
-        )
-        return kappa, -conduct(kappa, rows.swapaxes(0, 1))
-
-    tile = space.tile(medium.period.lengths(eps)) if isinstance(medium, Medium) else None
+    # If the mesh repeats with the medium's period, κ and ∇χ are evaluated on one period only.
+    tile = None
+    if isinstance(medium, Medium):
+        tile = space.tile(medium.period.lengths(approximation.problem.period))
     if tile is not None:
-        kappa_on_tile, response_on_tile = microstructure(tile.mesh, slice(None))
-    for cells in chunks(
-        space.cell_count, max(256, 4 * CHUNK // len(which) // space.dim), space.comm
-    ):
+        tile_kappa, tile_fluxes = _unit_fluxes(approximation, tile.mesh, slice(None), places)
+
+    batch_size = max(256, 4 * CHUNK // len(which) // space.dim)
+    for cells in chunks(space.cell_count, batch_size, space.comm):
         if tile is None:
-            kappa, response = microstructure(space.geometry, cells)
+            kappa, unit_fluxes = _unit_fluxes(approximation, space.geometry, cells, places)
         else:
-            kappa = tile.spread(kappa_on_tile, cells)
-            response = np.array([tile.spread(each, cells) for each in response_on_tile])
-        if space is approximation._space:
-            slopes = own.take(space.dofmap[cells], axis=2) @ phi.T
-            slopes = slopes.reshape(len(which), space.dim, len(kappa))
+            kappa = tile.spread(tile_kappa, cells)
+            unit_fluxes = np.array([tile.spread(each, cells) for each in tile_fluxes])
+        if on_u0_mesh:
+            grad_u0 = nodal_gradients.take(space.dofmap[cells], axis=2) @ basis.T
+            grad_u0 = grad_u0.reshape(len(which), space.dim, len(kappa))
         else:
-            points = space.geometry.map(rule[0], cells)
-            slopes = approximation._macro_at(points, which)[:, :, 1:].transpose(1, 2, 0)
+            points = space.geometry.map(places, cells)
+            grad_u0 = approximation.u0_and_gradient_at(points, which)[:, :, 1:].transpose(1, 2, 0)
         weights = space.weights(rule, cells)
         if field.nodal.open_cells is not None:
             weights *= field.nodal.open_cells[cells, None]
-        flux = sum(slopes[:, j, :, None] * response[j] for j in range(space.dim))
-        yield FluxBatch(cells, rule[0], weights, kappa, np.asarray(flux))
+        flux = sum(grad_u0[:, j, :, None] * unit_fluxes[j] for j in range(space.dim))
+        yield FluxBatch(cells, places, weights, kappa, np.asarray(flux))
+
+
+def _unit_fluxes(
+    approximation: FirstOrder, mesh: MeshData, cells: slice, places: Array
+) -> tuple[Array, Array]:
+    """κ at the Gauss points, and for each j the flux −κ (e_j + ∇χ_j) of a unit gradient e_j."""
+    medium, eps = approximation.problem.medium, approximation.problem.period
+    points = mesh.map(places, cells)
+    with together(approximation._space.comm):
+        if medium.piecewise:
+            kappa = medium.tiled(eps).sample(mesh.centres[cells])[0].repeat(len(places), axis=0)
+        else:
+            kappa = medium.tiled(eps).sample(points)[0]
+    grad_chi = approximation.cell.corrector_field.oscillation_gradient(points, eps)
+    gradients = np.eye(points.shape[1]) + grad_chi
+    return kappa, -kappa_times(kappa, gradients.swapaxes(0, 1))
 
 
 def cell_means(batch: FluxBatch) -> Array:
-    """The flux's mean on each cell, of shape (times, cells, 3)."""
+    """The mean of the flux on each element, of shape (times, cells, 3)."""
     times, _, dim = batch.flux.shape
-    shares = batch.weights / np.maximum(
-        batch.weights.sum(axis=1, keepdims=True), np.finfo(float).tiny
-    )
+    volumes = np.maximum(batch.weights.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    shares = batch.weights / volumes
     means = (shares[:, None] @ batch.flux.reshape(times, *shares.shape, dim))[:, :, 0]
     return np.pad(means, ((0, 0), (0, 0), (0, 3 - dim)))

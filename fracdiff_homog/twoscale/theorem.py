@@ -21,6 +21,7 @@ from ..terms.diffusion import diffusion_form, storage_form
 from .approximation import Approximation
 from .error_norms import difference
 
+# The L1 derivative at all saved times takes work that grows as the square of their number.
 _MOST_TIMES = 4096
 
 
@@ -88,39 +89,40 @@ def check_exponent_and_start(p: float, start: float, end: float) -> None:
 
 
 def dense_times(times: TimeGrid, alpha: float, samples: int) -> Array:
-    """Times that resolve a run: its steps, or `samples` of them, crowded toward 0."""
-    crowded = np.linspace(0, 1, samples + 1) ** 2
+    """The times to save for these norms: all steps, or `samples` of them, denser toward t = 0."""
+    fractions = np.linspace(0, 1, samples + 1) ** 2
     if times.steps is None:
-        return times.end * crowded
+        return times.end * fractions
     nodes = times.nodes(alpha)
-    return (
-        nodes
-        if times.steps <= samples
-        else nodes[np.unique(np.rint(crowded * times.steps).astype(int))]
-    )
+    if times.steps <= samples:
+        return nodes
+    return nodes[np.unique(np.rint(fractions * times.steps).astype(int))]
 
 
 def _lp(times: Array, norms: Array, start: float, p: float) -> float:
+    """The norm in L^p(start, T). The values are scaled so that their powers cannot underflow."""
     later = np.r_[start, times[times > start]]
     values, scale = np.interp(later, times, norms), norms.max() or 1.0
     return float(scale * np.trapezoid((values / scale) ** p, later) ** (1 / p))
 
 
 def _h_minus1(field: Solution, rows: Array, petsc_options: PetscOptions) -> Array:
-    """‖g‖² in H⁻¹ is (g, w), where −Δw = g and w = 0 on ∂D. In the solid g is 0."""
-    space, cells = field.nodal.space, Quadrature(field.nodal.space, centres=True)
-    inside = cells.coefficient()
-    fill(
-        inside,
-        slice(space.cell_count),
-        1.0 if field.nodal.open_cells is None else field.nodal.open_cells,
-    )
-    laplace = Coefficients(fem.Constant(space.mesh, 1.0), inside, inside, cells.dx, cells.dx)
-    wall = facets.nodes_on(space, facets.exterior(space))[: space.owned]
+    """The H⁻¹ norm of each row g: ‖g‖² = (g, w), where −Δw = g and w = 0 on ∂D.
+
+    g counts as 0 in the solid.
+    """
+    space, open_cells = field.nodal.space, field.nodal.open_cells
+    cells = Quadrature(space, centres=True)
+    is_open = cells.coefficient()
+    fill(is_open, slice(space.cell_count), 1.0 if open_cells is None else open_cells)
+    laplace = Coefficients(fem.Constant(space.mesh, 1.0), is_open, is_open, cells.dx, cells.dx)
+    on_boundary = facets.nodes_on(space, facets.exterior(space))[: space.owned]
     mass, stiffness = matrices(space, laplace, [storage_form], [diffusion_form])
-    stiffness.zeroRowsColumns(space.global_numbers()[: space.owned][wall].astype(PETSc.IntType))
-    solver, product = solver_for(stiffness, space.dim, "the H⁻¹ norm", petsc_options), Product(mass)
-    loads = (product(row[: space.owned]) * ~wall for row in rows)
+    boundary_rows = space.global_numbers()[: space.owned][on_boundary]
+    stiffness.zeroRowsColumns(boundary_rows.astype(PETSc.IntType))
+    solver = solver_for(stiffness, space.dim, "the H⁻¹ norm", petsc_options)
+    times_mass = Product(mass)
+    loads = (np.where(on_boundary, 0.0, times_mass(row[: space.owned])) for row in rows)
     squares = np.array([load @ solver.solve(load) for load in loads])
     solver.destroy()
     return np.sqrt(total(space.comm, squares))

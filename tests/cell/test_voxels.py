@@ -231,3 +231,11 @@ def test_all_ranks_refuse_an_image_that_is_too_large_for_one_of_them():
         "    fh.homogenize(fh.Medium.from_image(image, {0: 0, 1: 1}), scheme='q1')\n"
     )
     launch(2, [sys.executable, "large.py"], timeout=120)
+
+
+def test_an_image_too_large_for_q1_is_refused_before_finite_volumes_are_solved(monkeypatch):
+    """8³ open voxels give 27/8 entries each for Q1, and 10³ padded nodes for either scheme."""
+    monkeypatch.setattr(index_limits, "LARGEST_INDEX", 1500)
+    monkeypatch.setattr(voxels, "solve", lambda *arguments: pytest.fail("A scheme was solved."))
+    with pytest.raises(fh.InputError, match=f"{27 * 8**3 // 8:,} matrix entries"):
+        solve(random_image(0, (8, 8, 8)), {0: 1.0, 1: 2.0, 2: 3.0}, scheme="both")

@@ -7,6 +7,7 @@ n·κ(e_k + ∇χ_k) that oscillates. Far from the side B_k tends to a constant 
 
 import math
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
@@ -16,79 +17,96 @@ from ...plumbing import limits, progress
 from ...plumbing.linear import solver_for
 from ...plumbing.parallel import anywhere, largest, total, warn
 from ...plumbing.types import Array
-from ..memory.dual_porosity import cell_shape
-from ..solution import CellSolution
+from ..solution import CellSolution, cell_shape
 from .strip import Strip
 
-# In periods. A strip is made deeper until this share of the layer is left in its last period.
+# The depths of the strip that are tried in turn, in periods. One is enough if the layer in its last
+# period has decayed to this share of its largest value.
 _DEPTHS, _DECAYED = (3, 6, 12), 0.01
+# χ is of order 1, so a layer below this size is the rounding of the solves.
+_NEGLIGIBLE = 1e-9
+
+
+class SideCondition(Enum):
+    DIRICHLET = auto()
+    FLUX = auto()
+    """A Neumann or Robin condition that lets something through."""
+    CLOSED = auto()
 
 
 @dataclass(frozen=True)
-class Layer:
-    """For ε = 1. The strip's own side is at `wall`."""
+class CellCut:
+    """Where a side of the box cuts the cell, and its condition. The layer depends on no more."""
 
     axis: int
-    wall: float
-    lengths: Array
-    shift: Array
-    """b_k; 0 for a side with a flux."""
+    end: int
+    """0 for the lower side across the axis, and 1 for the upper."""
+    position: float
+    """The side's x/ε along the axis, less a whole number of periods."""
+    condition: SideCondition
+
+
+@dataclass(frozen=True)
+class BoundaryLayer:
+    """The functions B_k on a strip, for ε = 1."""
+
+    cut: CellCut
+    period_lengths: Array
+    far_field: Array
+    """The constants b_k at a Dirichlet side. At another side they are arbitrary, and set to 0."""
     space: Space
     decaying: Array
-    """B_k − b_k, a column for each k."""
+    """B_k − b_k at the strip's nodes, a column for each k."""
 
-    def at(self, y: Array, wall: float) -> Array:
-        """B_k − b_k at y = x/ε, for the same side some whole periods away. Collective."""
-        folded = np.mod(y, self.lengths)
-        folded[:, self.axis] = depth = y[:, self.axis] - wall + self.wall
-        low, high = self.space.bounds[:, self.axis] + [-1e-9, 1e-9]
-        near, values = (depth >= low) & (depth <= high), np.zeros(y.shape)
-        values[near] = self.space.evaluate(self.decaying, folded[near])[0]
+    def at(self, y: Array, side_position: float) -> Array:
+        """B_k − b_k at the points y = x/ε, for a side at x/ε = `side_position`. Collective."""
+        axis = self.cut.axis
+        in_strip = np.mod(y, self.period_lengths)
+        in_strip[:, axis] = y[:, axis] - side_position + self.cut.position
+        low, high = self.space.bounds[:, axis] + [-1e-9, 1e-9]
+        near = (in_strip[:, axis] >= low) & (in_strip[:, axis] <= high)
+        values = np.zeros(y.shape)
+        values[near] = self.space.evaluate(self.decaying, in_strip[near])[0]
         return values
 
 
-def layer(
-    medium: Medium, cell: CellSolution, axis: int, end: int, wall: float, condition: str
-) -> Layer | None:
-    """At the lower or upper `end`, which lies at x/ε = `wall`; None if U1 lacks nothing there.
-
-    The `condition` is "value", "flux" or "closed". Collective.
-    """
-    lengths = medium.period.lengths(1.0)
-    wall = round(wall / lengths[axis] % 1, 10) % 1 * lengths[axis]
-    key = ("layer", axis, end, wall, condition)
-    if key not in cell.corrector_field.kept:
+def boundary_layer(
+    medium: Medium,
+    cell: CellSolution,
+    axis: int,
+    end: int,
+    position: float,
+    condition: SideCondition,
+) -> BoundaryLayer | None:
+    """The layer of the side at x/ε = `position`; None if U1 meets the condition. Collective."""
+    length = medium.period.lengths(1.0)[axis]
+    # After rounding, sides that cut the cell at the same place have the same key.
+    cut = CellCut(axis, end, round(position / length % 1, 10) % 1 * length, condition)
+    known = cell.corrector_field.cache.boundary_layers
+    if cut not in known:
         with progress.stage(f"boundary layer at x{axis + 1}_{('min', 'max')[end]}"):
-            cell.corrector_field.kept[key] = _deep_enough(medium, cell, axis, end, wall, condition)
-    return cell.corrector_field.kept[key]
+            known[cut] = _solve_until_decayed(medium, cell, cut)
+    return known[cut]
 
 
-def _deep_enough(
-    medium: Medium, cell: CellSolution, axis: int, end: int, wall: float, condition: str
-) -> Layer | None:
-    lengths, shape, degree = medium.period.lengths(1.0), cell_shape(cell), cell.info["degree"]
+def _solve_until_decayed(medium: Medium, cell: CellSolution, cut: CellCut) -> BoundaryLayer | None:
+    lengths, axis = medium.period.lengths(1.0), cut.axis
+    # The layer decays over the longest side of the cell, so depths count in units at least as long.
     period = lengths[axis] * math.ceil(lengths.max() / lengths[axis] - 1e-6)
     for depth in _DEPTHS:
-        samples = depth * period / lengths[axis] * (1 + medium.period.mirror) ** medium.dim
-        nodes = math.prod(shape) * samples * degree**medium.dim
-        limits.require_memory(
-            f"A boundary layer on {nodes:,.0f} nodes",
-            limits.solve_bytes(nodes, medium.dim, degree),
-            "Use fewer cells for the medium, or no boundary layers.",
-        )
-        ends = (wall - depth * period, wall) if end else (wall, wall + depth * period)
-        strip = Strip(medium, shape, degree, axis, ends, cell.corrector_field.comm)
+        strip = _strip(medium, cell, cut, depth * period)
         space = strip.space
-        chi = cell.corrector_field.oscillation(space.points, 1.0)
-        if (solved := _solve(strip, chi, axis, end, condition)) is None:
+        solved = _solve(strip, cell.corrector_field.oscillation(space.points, 1.0), cut)
+        if solved is None:
             return None
-        distance = np.abs(space.points[:, axis] - wall) / period
-        weights = strip.M(np.ones(space.owned)) * (distance[: space.owned] >= depth - 1)
-        *sums, held = total(space.comm, np.r_[weights @ solved[: space.owned], weights.sum()])
-        far = np.array(sums) / held
-        fields = solved - far
-        rest = total(space.comm, weights @ fields[: space.owned] ** 2).max() / held
-        if rest <= max(_DECAYED * largest(space.comm, fields), 1e-9) ** 2:
+        # b_k is the mean of B_k over the last period, weighted by the capacity.
+        distance = np.abs(space.points[: space.owned, axis] - cut.position) / period
+        weights = np.where(distance >= depth - 1, strip.M(np.ones(space.owned)), 0.0)
+        weights /= total(space.comm, weights.sum())
+        far_field = total(space.comm, weights @ solved[: space.owned])
+        decaying = solved - far_field
+        remainder = math.sqrt(abs(total(space.comm, weights @ decaying[: space.owned] ** 2).max()))
+        if remainder <= max(_DECAYED * largest(space.comm, decaying), _NEGLIGIBLE):
             break
     else:
         warn(
@@ -96,26 +114,46 @@ def _deep_enough(
             "medium whose paths hardly exchange. The corrected approximation gains little there.",
             space.comm,
         )
-    return Layer(axis, wall, lengths, far if condition == "value" else 0 * far, space, fields)
+    if cut.condition is not SideCondition.DIRICHLET:
+        far_field = np.zeros_like(far_field)
+    return BoundaryLayer(cut, lengths, far_field, space, decaying)
 
 
-def _solve(strip: Strip, chi: Array, axis: int, end: int, condition: str) -> Array | None:
+def _strip(medium: Medium, cell: CellSolution, cut: CellCut, depth: float) -> Strip:
+    """The strip from the side into the body, on the cell's own mesh, if it fits in memory."""
+    shape, degree = cell_shape(cell), cell.info["degree"]
+    samples_per_period = 2**medium.dim if medium.period.mirror else 1
+    periods = depth / medium.period.lengths(1.0)[cut.axis]
+    nodes = math.prod(shape) * periods * samples_per_period * degree**medium.dim
+    limits.require_memory(
+        f"A boundary layer on {nodes:,.0f} nodes",
+        limits.solve_bytes(nodes, medium.dim, degree),
+        "Use fewer cells for the medium, or no boundary layers.",
+    )
+    side = cut.position
+    ends = (side - depth, side) if cut.end else (side, side + depth)
+    return Strip(medium, shape, degree, cut.axis, ends, cell.corrector_field.comm)
+
+
+def _solve(strip: Strip, chi: Array, cut: CellCut) -> Array | None:
     """B_k at the nodes, or None if it is 0."""
-    space, on_wall = strip.space, strip.nodes_on(end)
-    lifts = np.zeros_like(chi)
-    if condition == "value":
-        lifts[on_wall] = -chi[on_wall]
+    space = strip.space
+    fixed, lifts = np.zeros(space.local, dtype=bool), np.zeros_like(chi)
+    if cut.condition is SideCondition.DIRICHLET:
+        fixed = strip.nodes_on(cut.end)
+        lifts[fixed] = -chi[fixed]
         loads = -np.array([strip.K(lift[: space.owned]) for lift in lifts.T])
     else:
-        loads = _excess_flux(strip, chi, axis, end, condition == "closed")
-    periodic = strip.constrained(on_wall & (condition == "value"))
+        loads = _neumann_loads(strip, chi, cut)
+    periodic = strip.constrained(fixed)
     loads = np.array([periodic.restrict(load) for load in loads])
     scale = largest(space.comm, strip.K.matrix.getDiagonal().array)
-    if largest(space.comm, lifts) < 1e-9 and largest(space.comm, loads) < 1e-11 * scale:
+    if largest(space.comm, lifts) < _NEGLIGIBLE and largest(space.comm, loads) < 1e-11 * scale:
         return None
     matrix = periodic.reduce(strip.K.matrix)
+    # A component with no fixed node has a free constant. A slightly larger diagonal removes it.
     diagonal = matrix.getDiagonal()
-    diagonal.scale(1 + 1e-13)  # Parts that do not reach a value have a free constant.
+    diagonal.scale(1 + 1e-13)
     matrix.setDiagonal(diagonal)
     solver = solver_for(matrix, space.dim, "a boundary layer", None, 1e-9)
     fields = lifts + np.transpose([periodic.expand(solver.solve(load)) for load in loads])
@@ -123,13 +161,18 @@ def _solve(strip: Strip, chi: Array, axis: int, end: int, condition: str) -> Arr
     return fields
 
 
-def _excess_flux(strip: Strip, chi: Array, axis: int, end: int, closed: bool) -> Array:
+def _neumann_loads(strip: Strip, chi: Array, cut: CellCut) -> Array:
     """The loads that even out the flux of y_k + χ_k through the side. Each has the sum 0."""
-    space, on_wall = strip.space, strip.nodes_on(end)[: strip.space.owned]
-    fluxes = np.array([strip.K(f[: space.owned]) * on_wall for f in (space.points + chi).T])
-    sums = total(space.comm, fluxes.sum(axis=1))
-    # Through a closed side the mean fluxes cancel in u0, so any profile does for them.
-    profile = fluxes[axis] if closed else strip.evenly(end)
+    space = strip.space
+    on_side = strip.nodes_on(cut.end)[: space.owned]
+    potentials = (space.points + chi)[: space.owned].T
+    fluxes = np.array([np.where(on_side, strip.K(potential), 0.0) for potential in potentials])
+    net_fluxes = total(space.comm, fluxes.sum(axis=1))
+    # At a closed side u0 makes the sum over k of these net fluxes 0, so any profile will do.
+    if cut.condition is SideCondition.CLOSED:
+        profile = fluxes[cut.axis]
+    else:
+        profile = strip.uniform_load(cut.end)
     if not anywhere(space.comm, profile.any()):
-        return 0 * fluxes
-    return np.outer(sums / total(space.comm, profile.sum()), profile) - fluxes
+        return np.zeros_like(fluxes)
+    return np.outer(net_fluxes / total(space.comm, profile.sum()), profile) - fluxes

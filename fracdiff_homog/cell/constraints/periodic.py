@@ -24,35 +24,40 @@ BACKENDS = ("auto", "mpc", "prolongation")
 class Constraint(Protocol):
     """A subspace in which slaves equal their masters and some nodes are zero."""
 
-    def matrix(self, form: fem.Form) -> PETSc.Mat: ...
+    def matrix(self, form: fem.Form) -> PETSc.Mat:
+        """A bilinear form, assembled on the subspace."""
 
-    def vector(self, form: fem.Form) -> Array: ...
+    def vector(self, form: fem.Form) -> Array:
+        """A linear form, assembled on the subspace."""
 
     def expand(self, unknowns: Array) -> Array:
-        """Values on all nodes."""
+        """The values on all nodes, from those of the subspace's unknowns."""
 
 
 @dataclass(frozen=True)
-class Pairs:
-    """Each slave among this rank's nodes, ghosts too, with its final master."""
+class PeriodicPairs:
+    """The slaves among this rank's nodes and ghosts, each with a master that is no slave itself."""
 
     slaves: Array
+    """Their numbers on this rank."""
     masters: Array
-    """Global numbers."""
+    """Their global numbers."""
     owners: Array
+    """The rank that owns each master."""
 
     @classmethod
-    def none(cls) -> "Pairs":
+    def none(cls) -> "PeriodicPairs":
         return cls(np.empty(0, np.int32), np.empty(0, np.int64), np.empty(0, np.int32))
 
 
-def images(points: Array, vectors: Array, tolerance: float) -> Array:
+def image_labels(points: Array, vectors: Array, tolerance: float) -> Array:
     """A label for each point, the same for those that are periodic images of each other."""
     lengths = np.linalg.norm(vectors, axis=1)
     folded = np.mod(np.mod(points @ np.linalg.inv(vectors), 1.0) * lengths, lengths)
     pairs = scipy.spatial.KDTree(folded, boxsize=lengths).query_pairs(
         tolerance, output_type="ndarray"
     )
+    # Two nodes at the same place, as on the faces of a crack, are not images of each other.
     apart = np.abs(points[pairs[:, 0]] - points[pairs[:, 1]]).max(axis=1, initial=0) > 2 * tolerance
     return components(len(points), *pairs[apart].T)
 
@@ -62,25 +67,30 @@ def on_faces(points: Array, size: Array, tolerance: float = MATCH) -> Array:
     return (np.abs(points) < tolerance) | (np.abs(points - size) < tolerance)
 
 
-def periodic_pairs(space: Space, size: Array) -> Pairs:
-    """For the box from 0 to `size`."""
+def periodic_pairs(space: Space, size: Array) -> PeriodicPairs:
+    """The pairs of nodes on opposite faces of the box from 0 to `size`. Collective."""
     return pairs_among(space, on_faces(space.points, size).any(axis=1), np.diag(size), MATCH)
 
 
-def pairs_among(space: Space, outer: Array, vectors: Array, tolerance: float) -> Pairs:
-    """Of all images of a node, at an edge or a corner too, the first is the master of the rest."""
-    numbers, mine = space.global_numbers(), np.flatnonzero(outer)
-    owned = mine[mine < space.owned]
-    shared = space.comm.allgather((numbers[owned], space.points[owned]))
-    nodes, points = (np.concatenate(part) for part in zip(*shared))
+def pairs_among(space: Space, outer: Array, vectors: Array, tolerance: float) -> PeriodicPairs:
+    """The pairs among the `outer` nodes, for these lattice vectors. Collective.
+
+    A node on an edge or a corner has several images. The first of them is the master of the rest.
+    """
+    numbers, local = space.global_numbers(), np.flatnonzero(outer)
+    owned = local[local < space.owned]
+    by_rank = space.comm.allgather((numbers[owned], space.points[owned]))
+    nodes, points = (np.concatenate(part) for part in zip(*by_rank))
     if not len(nodes):
-        return Pairs.none()
-    owners = np.repeat(np.arange(space.comm.size), [len(part[0]) for part in shared])
-    labels = images(points, vectors, tolerance)
-    master = np.unique(labels, return_index=True)[1][labels][np.searchsorted(nodes, numbers[mine])]
-    slave = nodes[master] != numbers[mine]
-    return Pairs(
-        mine[slave].astype(np.int32), nodes[master[slave]], owners[master[slave]].astype(np.int32)
+        return PeriodicPairs.none()
+    owners = np.repeat(np.arange(space.comm.size), [len(part[0]) for part in by_rank])
+    labels = image_labels(points, vectors, tolerance)
+    first_image = np.unique(labels, return_index=True)[1][labels]
+    master = first_image[np.searchsorted(nodes, numbers[local])]
+    is_slave = nodes[master] != numbers[local]
+    master = master[is_slave]
+    return PeriodicPairs(
+        local[is_slave].astype(np.int32), nodes[master], owners[master].astype(np.int32)
     )
 
 
@@ -96,13 +106,18 @@ def resolve_backend(name: str) -> str:
         raise InputError(
             "dolfinx_mpc is not installed. Use constraints='auto', or the Docker image."
         )
-    return name if name != "auto" else "prolongation" if mpc_module() is None else "mpc"
+    if name != "auto":
+        return name
+    return "prolongation" if mpc_module() is None else "mpc"
 
 
 class Prolongation:
-    """u = P û, and so PᵀAP and Pᵀb. `zero` masks the nodes held at 0, with all their images."""
+    """The constraint as u = P û, so that a system A u = b becomes PᵀAP û = Pᵀb.
 
-    def __init__(self, space: Space, pairs: Pairs, zero: Array) -> None:
+    `zero` is the mask of the nodes that are fixed at 0, and must include all their images.
+    """
+
+    def __init__(self, space: Space, pairs: PeriodicPairs, zero: Array) -> None:
         self._space = space
         own = pairs.slaves < space.owned
         free = ~zero[: space.owned]
@@ -144,16 +159,19 @@ class Prolongation:
 
 
 class MultiPoint:
-    """The same by dolfinx_mpc. It is given the pairs, as its own search skips misses silently."""
+    """The constraint by dolfinx_mpc.
 
-    def __init__(self, space: Space, pairs: Pairs, zero: Array) -> None:
+    It is given our pairs, since its own search silently skips a node whose master it cannot find.
+    """
+
+    def __init__(self, space: Space, pairs: PeriodicPairs, zero: Array) -> None:
         self._space, self._library = space, mpc_module()
         self._zero = zero
-        held = zero[pairs.slaves]  # Images of a node held at 0 are held too, and need no master.
-        slaves, count = pairs.slaves[~held], int((~held).sum())
+        needs_master = ~zero[pairs.slaves]  # A slave that is fixed at 0 needs none.
+        slaves, count = pairs.slaves[needs_master], int(needs_master.sum())
         self._mpc = self._library.MultiPointConstraint(space.V)
         offsets = np.arange(count + 1, dtype=np.int32)
-        masters, owners = pairs.masters[~held], pairs.owners[~held]
+        masters, owners = pairs.masters[needs_master], pairs.owners[needs_master]
         self._mpc.add_constraint(space.V, slaves, masters, np.ones(count), owners, offsets)
         self._mpc.finalize()
         if space.comm.allreduce(self._mpc.num_local_slaves != (slaves < space.owned).sum()):

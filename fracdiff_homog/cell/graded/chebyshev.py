@@ -19,7 +19,7 @@ _SMOOTH = 5.0
 
 
 @dataclass(frozen=True)
-class Piece:
+class ChebyshevBox:
     low: Point
     high: Point
     counts: tuple[int, ...]
@@ -28,7 +28,9 @@ class Piece:
     """The error along each axis when it had half the points."""
 
     @classmethod
-    def of(cls, low: Sequence[float], high: Sequence[float], counts: Sequence[int]) -> "Piece":
+    def of(
+        cls, low: Sequence[float], high: Sequence[float], counts: Sequence[int]
+    ) -> "ChebyshevBox":
         return cls(tuple(low), tuple(high), tuple(counts), (np.inf,) * len(counts))
 
     def nodes(self, axis: int) -> Array:
@@ -62,7 +64,7 @@ class Piece:
                 tails[axis] = 2 * sums.reshape(-1, values.shape[1]).max(axis=0)
         return tails
 
-    def refined(self, errors: Array) -> list["Piece"]:
+    def refined(self, errors: Array) -> list["ChebyshevBox"]:
         """Along the axis with the largest error."""
         axis = int(errors.argmax())
         count, error = self.counts[axis], float(errors[axis])
@@ -83,13 +85,13 @@ class Piece:
         ]
 
 
-def points_of(pieces: Sequence[Piece]) -> list[Point]:
+def points_of(pieces: Sequence[ChebyshevBox]) -> list[Point]:
     return sorted({point for piece in pieces for point in piece.points})
 
 
 def refine(
-    pieces: list[Piece], judge: Callable[[list[Piece]], list[Array]], budget: int
-) -> list[Piece]:
+    pieces: list[ChebyshevBox], judge: Callable[[list[ChebyshevBox]], list[Array]], budget: int
+) -> list[ChebyshevBox]:
     """Until no error is above 1, or until more would take over `budget` points in all.
 
     `judge` gives each piece's errors along its axes, as multiples of what is allowed.
@@ -108,7 +110,7 @@ def refine(
         pieces = finer
 
 
-def located(pieces: Sequence[Piece], x: Array) -> Iterator[tuple[int, Array]]:
+def located(pieces: Sequence[ChebyshevBox], x: Array) -> Iterator[tuple[int, Array]]:
     """The index of each piece with those of the points that are nearest to it, in batches."""
     nearest, which = np.full(len(x), np.inf), np.zeros(len(x), dtype=int)
     for k, piece in enumerate(pieces if len(pieces) > 1 else ()):

@@ -12,13 +12,13 @@ from ...exceptions import InputError
 from ...media import Graded
 from ...plumbing.parallel import Comm, together
 from ...plumbing.types import Array
-from .chebyshev import Piece, Point, located
+from .chebyshev import ChebyshevBox, Point, located
 
 
 @dataclass(frozen=True, eq=False)
 class GradedCorrectorField:
     medium: Graded
-    _pieces: list[Piece]
+    _pieces: list[ChebyshevBox]
     _chi: dict[Point, Any]
     _info: dict[str, Any]
     comm: Comm

@@ -19,8 +19,8 @@ from ...plumbing.parallel import Comm, holding_warnings, together, warn
 from ...plumbing.types import Array
 from ..solution import CellSolution
 from . import chebyshev
-from .chebyshev import Piece, Point
-from .solution import GradedSolution, Sample, basis_of
+from .chebyshev import ChebyshevBox, Point
+from .solution import CellSample, GradedSolution, basis_of
 
 ACCURACY = 1e-3
 BUDGET = {0: 0, 1: 300, 2: 500, 3: 750}
@@ -37,7 +37,7 @@ def homogenize_graded(medium: Graded, solve: Solve, accuracy: float, comm: Comm)
     if not 1e-9 <= checks.number("accuracy", accuracy) <= 0.5:
         raise InputError(f"accuracy is a relative error, from 1e-9 to 0.5, not {accuracy:g}.")
     with together(comm):
-        pieces, survey = _first_pieces(medium), _Survey(medium, solve, accuracy, comm)
+        pieces, survey = _first_pieces(medium), _CellSampler(medium, solve, accuracy, comm)
     budget = len(chebyshev.points_of(pieces)) + BUDGET[int(medium.variation.features.varies.sum())]
     with progress.stage("cell problems along x"):
         # The coefficients cost little, so they choose first. That also finds what lies between
@@ -47,7 +47,7 @@ def homogenize_graded(medium: Graded, solve: Solve, accuracy: float, comm: Comm)
     return survey.solution(pieces)
 
 
-def _first_pieces(medium: Graded) -> list[Piece]:
+def _first_pieces(medium: Graded) -> list[ChebyshevBox]:
     """The boxes between the jumps in x."""
     variation, gaps, spans = medium.variation, NUDGE * np.ptp(medium.bounds, axis=0), []
     for (low, high), planes, gap in zip(medium.bounds.T, variation.planes, gaps):
@@ -60,33 +60,33 @@ def _first_pieces(medium: Graded) -> list[Piece]:
             "take too many cell problems. Write what repeats in terms of y."
         )
     return [
-        Piece.of([low for low, _ in box], [high for _, high in box], counts.tolist())
+        ChebyshevBox.of([low for low, _ in box], [high for _, high in box], counts.tolist())
         for box in itertools.product(*spans)
     ]
 
 
-class _Survey:
+class _CellSampler:
     """Solves each point once, and judges pieces by their points."""
 
     def __init__(self, medium: Graded, solve: Solve, accuracy: float, comm: Comm) -> None:
         self._medium, self._solve, self._accuracy, self._comm = medium, solve, accuracy, comm
         self._variation, self._moves = medium.variation, medium.variation.moves
-        self._samples: dict[Point, Sample] = {}
+        self._samples: dict[Point, CellSample] = {}
         self._warnings: dict[Point, list[str]] = {}
         self._misses = cache(self._misses_of)
         self._missable = max(3 * accuracy, _SCATTER * medium.variation.contrast * self._moves)
 
-    def judge_coefficients(self, pieces: list[Piece]) -> list[Array]:
+    def judge_coefficients(self, pieces: list[ChebyshevBox]) -> list[Array]:
         with together(self._comm):
             errors = [self._misses(piece) / self._missable for piece in pieces]
         return self._comm.bcast(errors)
 
-    def judge_cells(self, pieces: list[Piece]) -> list[Array]:
+    def judge_cells(self, pieces: list[ChebyshevBox]) -> list[Array]:
         self._solve_at([x for x in chebyshev.points_of(pieces) if x not in self._samples])
         errors = [(self._tails(each) / self._allowed(each)).max(axis=1) for each in pieces]
         return self._comm.bcast([*map(np.maximum, errors, self.judge_coefficients(pieces))])
 
-    def _misses_of(self, piece: Piece) -> Array:
+    def _misses_of(self, piece: ChebyshevBox) -> Array:
         """How far the moments of the coefficients lie from their interpolant, along each axis."""
         low, high, misses = np.array(piece.low), np.array(piece.high), np.zeros(len(piece.counts))
         narrow = [
@@ -107,7 +107,7 @@ class _Survey:
                 misses[axis] = max(misses[axis], miss)
         return misses
 
-    def _tails(self, piece: Piece) -> Array:
+    def _tails(self, piece: ChebyshevBox) -> Array:
         """A row for each axis: the relative errors of κ*, of ⟨c⟩ and φ, and that of χ."""
         samples = [self._samples[x] for x in piece.points]
         basis = basis_of(samples[0].tensor)
@@ -118,11 +118,11 @@ class _Survey:
             of_chi = np.sqrt(np.mean(piece.tails(chi) ** 2, axis=1))
         return np.column_stack([tails[:, 2:].max(axis=1), tails[:, :2].max(axis=1), of_chi])
 
-    def _doubts(self, piece: Piece) -> Array:
+    def _doubts(self, piece: ChebyshevBox) -> Array:
         """What the cells' own meshes may leave in κ*, and in ⟨c⟩ and φ."""
         return np.max([self._samples[x].doubts for x in piece.points], axis=0)
 
-    def _allowed(self, piece: Piece) -> Array:
+    def _allowed(self, piece: ChebyshevBox) -> Array:
         """A staircase cannot be interpolated to less than its steps."""
         if not self._moves:
             return np.full(3, self._accuracy)
@@ -144,7 +144,7 @@ class _Survey:
                 self._samples[x], self._warnings[x] = sample, held
         self._require_one_span()
 
-    def _sample(self, x: Point, medium: Medium, cell: CellSolution) -> Sample:
+    def _sample(self, x: Point, medium: Medium, cell: CellSolution) -> CellSample:
         (of_kappa,), (of_capacity,) = self._variation.units(np.array([x]))
         if not cell.tensor.any():
             raise InputError(
@@ -159,7 +159,7 @@ class _Survey:
             held = medium.layout.sample(y)[1]
             ratios = held.mean() / cell.capacity, (held > 0).mean() / cell.open_porosity
             of_means = np.abs(np.subtract(ratios, 1)).max()
-        return Sample(
+        return CellSample(
             tensor=cell.tensor / of_kappa,
             estimate=cell.estimate / of_kappa,
             uncertainty=cell.uncertainty / of_kappa,
@@ -181,7 +181,7 @@ class _Survey:
                     f"x = {there}. Split the body into layers where that changes."
                 )
 
-    def solution(self, pieces: list[Piece]) -> GradedSolution:
+    def solution(self, pieces: list[ChebyshevBox]) -> GradedSolution:
         points, errors = chebyshev.points_of(pieces), []
         for piece in pieces:
             misses = self._misses(piece)

@@ -16,7 +16,7 @@ from ...meshes.data import midpoints
 from ...plumbing import callables
 from ...plumbing.parallel import Comm, on_root, together
 from ...plumbing.types import Array, PathLike
-from .chebyshev import Piece, Point, located
+from .chebyshev import ChebyshevBox, Point, located
 from .corrector_field import GradedCorrectorField, same
 
 KIND = "graded cell solution"
@@ -24,7 +24,7 @@ _NUMBERS = ("tensor", "estimate", "uncertainty", "capacity", "porosity", "doubts
 
 
 @dataclass(frozen=True)
-class Sample:
+class CellSample:
     """The cell at one x, in the units that the medium's `Variation` has there."""
 
     tensor: Array
@@ -61,8 +61,8 @@ class GradedSolution:
     """
 
     medium: Graded
-    _pieces: list[Piece]
-    _samples: dict[Point, Sample]
+    _pieces: list[ChebyshevBox]
+    _samples: dict[Point, CellSample]
     _errors: Array
     """A row for each piece: those of interpolating κ*, ⟨c⟩ and φ, and χ."""
     info: dict[str, Any]
@@ -249,6 +249,6 @@ class GradedSolution:
             columns = [file[f"sample_{name}"][()] for name in _NUMBERS]
             columns.append(file["sample_chi"][()] if "sample_chi" in file else [None] * len(points))
             boxes, errors = file["pieces"][()].tolist(), file["errors"][()]
-        pieces = [Piece.of(low, high, [*map(int, counts)]) for low, high, counts in boxes]
-        samples = {x: Sample(*row) for x, row in zip(points, zip(*columns))}
+        pieces = [ChebyshevBox.of(low, high, [*map(int, counts)]) for low, high, counts in boxes]
+        samples = {x: CellSample(*row) for x, row in zip(points, zip(*columns))}
         return cls(medium, pieces, samples, errors, dict(info), comm)

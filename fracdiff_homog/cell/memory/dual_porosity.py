@@ -1,4 +1,4 @@
-"""The memory of a cell: slow phases and dead ends fill and drain more slowly than the paths.
+"""The memory of a cell, or dual porosity: slow phases and dead ends lag behind the through paths.
 
 Let g = Σ_j κ (e_j + ∇χ_j)·(e_j + ∇χ_j), scaled to mean 1, and let w be periodic with
 z c w − ε⁻² div(κ∇w) = g. The capacity at z = s^α is c*(z) = 1 / (z ⟨g w⟩).
@@ -10,33 +10,31 @@ Take the modes ψ_k of the cell among the functions with ⟨g ψ⟩ = 0, their r
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
-from ...exceptions import InputError, SolverError
+from ...exceptions import InputError
 from ...fields import display
-from ...fractional.subspace import Subspace
 from ...media import Medium
 from ...media.layouts import VoxelLayout
 from ...plumbing import checks, progress
-from ...plumbing.parallel import holding_warnings, total
+from ...plumbing.parallel import holding_warnings
 from ...plumbing.types import Array
 from ..corrector_field import whole_tensor
 from ..homogenization import homogenize
-from ..solution import CellSolution
+from ..solution import CellSolution, cell_shape
 from ..voxels.correctors import VoxelCorrectors
 from . import pencils
+from .modes import CellModeSolver, reduced
 from .pencils import CellPencil, Fields
 
 TOLERANCE = 1e-3
-# Larger images, by dimension, are solved as finite volumes, and not on a mesh.
+# By dimension: an image with more voxels than this is solved by finite volumes, without a mesh.
 _MESH_VOXELS = {1: math.inf, 2: 300_000, 3: 40_000}
-_DECADES_A_SHIFT, _MOST_ROUNDS = 2, 40
-# Errors are judged on this ray in the plane of z: near the negative axis they show as they do in t.
-_RAY = np.exp(0.7j * np.pi)
+# A store that changes c*(z) by less than this share of ⟨c⟩ counts as being at equilibrium.
+_NEGLIGIBLE_LAG = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +59,10 @@ class Memory:
         return self.mobile + (self.capacities * self.rates / lag).sum(axis=-1)
 
     def shapes(self, y: Array) -> Array:
-        """At points of the sample. There u is u0 + Σ (v_k − u0) times these. Collective."""
+        """⟨c ψ_k⟩ ψ_k at points of the sample, a column for each store. Collective.
+
+        Inside the cell, u is u0 plus the sum of (v_k − u0) times these.
+        """
         assert self._shapes is not None
         return self._shapes()(y)
 
@@ -69,9 +70,10 @@ class Memory:
         return replace(self, rates=self.rates * (self.eps / eps) ** 2, eps=eps)
 
     def slower_than(self, rate: float) -> "Memory":
-        """Without the stores whose lag shows by less than 1e-7 at any z up to this `rate`."""
-        lags = self.capacities * rate / self.rates > 1e-7 * (self.mobile + self.capacities.sum())
-        count = int(np.flatnonzero(lags).max(initial=-1)) + 1
+        """The memory for z up to this `rate`: far faster stores join the mobile capacity."""
+        lags = self.capacities * rate / self.rates
+        matters = lags > _NEGLIGIBLE_LAG * (self.mobile + self.capacities.sum())
+        count = int(np.flatnonzero(matters).max(initial=-1)) + 1
         slow = {name: getattr(self, name)[:count] for name in ("rates", "capacities", "sources")}
         return replace(self, mobile=self.mobile + float(self.capacities[count:].sum()), **slow)
 
@@ -103,31 +105,42 @@ def cell_memory(
     return memory_of(medium, cell, tolerance).for_period(checks.positive("eps", eps))
 
 
+class MemoryRequest(NamedTuple):
+    """The options of `memory_of`."""
+
+    tolerance: float
+    other: bool
+    rough: bool
+
+
 def memory_of(
     medium: Medium, cell: CellSolution, tolerance: float, other: bool = False, rough: bool = False
 ) -> Memory:
-    """For ε = 1. The `other` one is of another discretisation, to judge the cell's mesh by.
+    """The memory for ε = 1, which is computed once for each cell solution. Collective.
 
-    A `rough` one spends one solve on each shift.
+    With `other`, a second discretisation of the cell is used, so that the difference shows the
+    error of the first. With `rough`, there is one linear solve for each shift. Neither has shapes.
     """
-    key, scale = ("memory", tolerance, other, rough), float(np.trace(whole_tensor(cell)))
-    if not scale:
+    trace = float(np.trace(whole_tensor(cell)))
+    if not trace:
         raise InputError("No pore of the medium percolates, so it has no memory to speak of.")
-    if key not in cell.corrector_field.kept:
+    request, known = MemoryRequest(tolerance, other, rough), cell.corrector_field.cache.memories
+    if request not in known:
         with progress.stage("memory of the cell"):
-            found = _solve(medium, with_correctors(medium, cell), tolerance, other, rough)
-        cell.corrector_field.kept[key] = replace(found, rates=found.rates / scale)
-    return replace(
-        cell.corrector_field.kept[key], rates=cell.corrector_field.kept[key].rates * scale
-    ).for_period(1.0)
+            memory = _solve(medium, with_correctors(medium, cell), request)
+        known[request] = replace(memory, rates=memory.rates / trace)
+    memory = known[request]
+    return replace(memory, rates=memory.rates * trace).for_period(1.0)
 
 
 def with_correctors(medium: Medium, cell: CellSolution) -> CellSolution:
-    if cell.corrector_field.chi is not None:
+    """The cell solution itself, or the same solved again if it has no correctors. Collective."""
+    if cell.has_correctors:
         return cell
-    if "correctors" not in cell.corrector_field.kept:
+    cache = cell.corrector_field.cache
+    if cache.cell_with_correctors is None:
         with holding_warnings():
-            cell.corrector_field.kept["correctors"] = homogenize(
+            cache.cell_with_correctors = homogenize(
                 medium,
                 cell_shape(cell),
                 degree=cell.info["degree"],
@@ -135,178 +148,47 @@ def with_correctors(medium: Medium, cell: CellSolution) -> CellSolution:
                 estimate=False,
                 comm=cell.corrector_field.comm,
             )
-    return cell.corrector_field.kept["correctors"]
+    return cache.cell_with_correctors
 
 
-def cell_shape(cell: CellSolution) -> tuple[int, ...]:
-    """The elements along each side of the sample. A file of release 1.0 has only their number."""
-    dim = len(cell.tensor)
-    if "cells" not in cell.info and isinstance(cell.corrector_field.chi, VoxelCorrectors):
-        return cell.corrector_field.chi.shape
-    return tuple(cell.info.get("cells", [round(cell.info["elements"] ** (1 / dim))] * dim))
-
-
-def _solve(
-    medium: Medium, cell: CellSolution, tolerance: float, other: bool, rough: bool
-) -> Memory:
-    chi, degree, shape = cell.corrector_field.correctors(), cell.info["degree"], cell_shape(cell)
-    large = math.prod(shape) > _MESH_VOXELS[medium.dim] / (8 if rough else 1)
-    if large and isinstance(medium.layout, VoxelLayout) and isinstance(chi, VoxelCorrectors):
-        problem = pencils.on_voxels(medium, chi, "q1" if other else "fv", cell.corrector_field.comm)
-    else:
-        lumped, degree = other and degree == 1, 1 if other else degree
-        problem = pencils.on_mesh(medium, chi, shape, degree, lumped, cell.corrector_field.comm)
-        if rough and medium.dim == 3:  # A factorisation does not pay for one solve.
-            problem.pencil.options = {"pc_type": "gamg"}
-    space = _Space(problem)
-    modes = space.converged(tolerance / 3, max(shape) * degree, once=rough)
+def _solve(medium: Medium, cell: CellSolution, request: MemoryRequest) -> Memory:
+    problem, nodes_across = _discretise(medium, cell, request)
+    solver = CellModeSolver(problem)
+    # A third of the tolerance is for the Krylov space, and the rest for the reduction.
+    all_modes = solver.solve(request.tolerance / 3, nodes_across, request.rough)
     problem.pencil.release()
-    few, mixing = _fewer(modes, tolerance)
-    rows = (few.overlaps[:, None] * mixing.T) @ space.shapes() if not (other or rough) else None
-    fields = problem.fields  # The matrices can go.
+    modes, weights = reduced(all_modes, 2 * request.tolerance / 3)
+    shapes = None
+    if not (request.other or request.rough):
+        rows = (modes.overlaps[:, None] * weights.T) @ solver.shapes()
+        shapes = cache(partial(problem.fields, rows))
     return Memory(
-        mobile=few.mobile,
-        rates=few.rates,
-        capacities=few.overlaps**2,
-        sources=few.overlaps * few.means,
+        mobile=modes.mobile_capacity,
+        rates=modes.rates,
+        capacities=modes.overlaps**2,
+        sources=modes.overlaps * modes.means,
         eps=1 / medium.period.scale(1.0),
-        tolerance=tolerance,
-        _shapes=None if rows is None else cache(lambda: fields(rows)),
+        tolerance=request.tolerance,
+        _shapes=shapes,
     )
 
 
-@dataclass(frozen=True)
-class _Modes:
-    whole: float
-    """⟨c⟩."""
-    rates: Array
-    overlaps: Array
-    """⟨c ψ_k⟩."""
-    means: Array
-    """⟨ψ_k⟩."""
-
-    @property
-    def mobile(self) -> float:
-        return float(max(self.whole - self.overlaps @ self.overlaps, 1e-12 * self.whole))
-
-    def lagging(self, z: Array) -> Array:
-        """⟨c⟩ − c*(z)."""
-        return (z[:, None] / (z[:, None] + self.rates)) @ self.overlaps**2
-
-    def errors(self, other: "_Modes") -> tuple[Array, Array]:
-        """Values of |z| that span the rates, and how far the other is off there, relatively."""
-        if not len(self.rates):
-            return np.ones(1), np.zeros(1)
-        low, high = self.rates[0] / 30, self.rates[-1] * 30
-        z = np.geomspace(low, high, 2 + int(6 * math.log10(high / low)))
-        ours = self.lagging(z * _RAY)
-        size = np.minimum(np.abs(ours), np.abs(self.whole - ours))
-        return z, np.abs(other.lagging(z * _RAY) - ours) / size
-
-
-class _Space:
-    """A rational Krylov space for g, without the constants of each connected part.
-
-    Parts that do not touch never exchange anything. They count as being at equilibrium.
-    """
-
-    def __init__(self, problem: CellPencil) -> None:
-        self._problem, self._pencil = problem, problem.pencil
-        self._comm, self._space = problem.pencil.comm, Subspace(problem.pencil)
-        self._count = self._comm.allreduce(int(problem.parts.max(initial=0)) + 1, op=max)
-        self._weights = self._pencil.M(np.ones(len(problem.parts)))
-        self._held = np.maximum(self._sums(self._weights), np.finfo(float).tiny)
-        transport = problem.transport / total(self._comm, problem.transport.sum())
-        self._load = transport - self._weights * (self._sums(transport) / self._held)[problem.parts]
-
-    def _sums(self, values: Array) -> Array:
-        return total(self._comm, np.bincount(self._problem.parts, values, self._count))
-
-    def _add(self, sigma: float, load: Array, rtol: float) -> bool:
-        vector = self._pencil.solve(sigma, load, rtol)
-        vector -= (self._sums(self._weights * vector) / self._held)[self._problem.parts]
-        return self._space.extend(vector)
-
-    def _shifts(self, across: int) -> Array:
-        """From the time of the slowest unknown across the sample, down to that of an element."""
-        pencil = self._pencil
-        rates = pencil.diagonal / pencil.mass_diagonal
-        slowest = self._comm.allreduce(float(rates.min(initial=np.inf, where=rates > 0)), op=min)
-        longest = min(
-            max(pencil.size ** (2 / pencil.dim), across**2) / slowest, 1e13 / pencil.mean_rate
-        )
-        shortest = min(3 / pencil.fastest_rate, longest)
-        count = 1 + math.ceil(math.log10(longest / shortest) / _DECADES_A_SHIFT - 0.5)
-        return np.geomspace(longest, shortest, count)
-
-    def converged(self, tolerance: float, across: int, once: bool) -> _Modes:
-        """For a sample of at most this many nodes `across`.
-
-        With `once`, each shift adds just one vector, which is right to some 10%.
-        """
-        space, modes = self._space, self._modes()
-        if total(self._comm, np.abs(self._load).sum()) < 1e-9 or not self._pencil.fastest_rate:
-            return modes
-        shifts, rtol = self._shifts(across), 1e-3 if once else min(1e-8, tolerance / 1e3)
-        for _ in range(_MOST_ROUNDS):
-            size, before = len(space), modes
-            for sigma in map(float, shifts):
-                for _ in range(1 if once else 2):
-                    self._add(
-                        sigma, self._pencil.M(space.basis[-1]) if len(space) else self._load, rtol
-                    )
-                progress.advance(len(space))
-            modes = self._modes()
-            if (
-                once
-                or len(space) == size
-                or self._comm.bcast(modes.errors(before)[1].max() <= tolerance)
-            ):
-                return modes
-        raise SolverError(
-            f"The memory of the cell did not converge with {len(space)} vectors. "
-            "Lower the contrast."
-        )
-
-    def _modes(self) -> _Modes:
-        """The basis vectors v become the functions v − ⟨g v⟩."""
-        space, whole = self._space, self._pencil.volume
-        self._g = g = space.restrict(self._load)
-        porosity = total(self._comm, self._problem.volumes.sum())
-        mass = np.eye(len(g)) + whole * np.outer(g, g)
-        rates, vectors = self._comm.bcast(_eigenpairs(space.stiffness, mass))
-        # Once a small cell is exhausted, rounding brings in modes that g does not reach.
-        reached = self._comm.bcast(np.abs(g @ vectors) > 1e-9 * np.linalg.norm(g @ vectors))
-        rates, self._vectors = rates[reached], vectors[:, reached]
-        means = space.restrict(self._problem.volumes) - porosity * g
-        return _Modes(whole, rates, -whole * g @ self._vectors, means @ self._vectors)
-
-    def shapes(self) -> Array:
-        """A row of unknowns for each ψ_k."""
-        return self._vectors.T @ (self._space.basis - self._g[:, None])
-
-
-def _eigenpairs(stiffness: Array, mass: Array) -> tuple[Array, Array]:
-    if not len(mass):
-        return np.empty(0), np.empty((0, 0))
-    rates, vectors = scipy.linalg.eigh(stiffness, mass)
-    return np.maximum(rates, 1e-16 * rates[-1]), vectors
-
-
-def _fewer(modes: _Modes, tolerance: float) -> tuple[_Modes, Array]:
-    """The Galerkin model that is exact at the fewest z, taken greedily, and its modes' makeup."""
-    count = len(modes.rates)
-    few, mixing = _Modes(modes.whole, *np.empty((3, 0))), np.empty((count, 0))
-    basis = mixing
-    while basis.shape[1] < count:
-        z, errors = modes.errors(few)
-        if errors.max() <= 2 * tolerance / 3:
-            return few, mixing
-        worst = z[errors.argmax()] if basis.size else 0.0
-        # From the last vector, so that a z that comes again adds something new.
-        new = (basis[:, -1] if basis.size else modes.overlaps) / (worst + modes.rates)
-        basis = np.linalg.qr(np.column_stack([basis, new / np.abs(new).max()]))[0]
-        _, roots, turn = np.linalg.svd(np.sqrt(modes.rates)[:, None] * basis, full_matrices=False)
-        mixing = basis @ turn[::-1].T
-        few = _Modes(modes.whole, roots[::-1] ** 2, modes.overlaps @ mixing, modes.means @ mixing)
-    return few, mixing
+def _discretise(
+    medium: Medium, cell: CellSolution, request: MemoryRequest
+) -> tuple[CellPencil, int]:
+    """The cell's M and K, and the number of nodes along its longest side."""
+    chi, comm = cell.corrector_field.correctors(), cell.corrector_field.comm
+    degree, shape = cell.info["degree"], cell_shape(cell)
+    # A rough memory takes few solves, so a mesh stops paying at a smaller size.
+    is_large = math.prod(shape) > _MESH_VOXELS[medium.dim] / (8 if request.rough else 1)
+    if is_large and isinstance(medium.layout, VoxelLayout) and isinstance(chi, VoxelCorrectors):
+        scheme = "q1" if request.other else "fv"
+        return pencils.on_voxels(medium, chi, scheme, comm), max(shape) * degree
+    # The second discretisation has degree 1 in place of 2, or else a lumped mass matrix.
+    lumped = request.other and degree == 1
+    if request.other:
+        degree = 1
+    problem = pencils.on_mesh(medium, chi, shape, degree, lumped, comm)
+    if request.rough and medium.dim == 3:  # A factorisation does not pay for one solve.
+        problem.pencil.options = {"pc_type": "gamg"}
+    return problem, max(shape) * degree

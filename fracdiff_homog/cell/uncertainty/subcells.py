@@ -4,6 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -15,13 +16,19 @@ from ...meshes.data import midpoints
 from ...plumbing.parallel import Comm, chunks, share, together
 from ...plumbing.types import Array
 
-# Rank-1 lattices by dimension, as (points, generator). No two of their points share a coordinate,
-# so they find a layer as thin as an element divided by their number.
-_FIRST_LOOK = {2: (13, (1, 8)), 3: (19, (1, 7, 11))}
-_CLOSE_LOOK = {2: (377, (1, 233)), 3: (251, (1, 44, 179))}
+# The points in each element are a rank-1 lattice, given by dimension as (count, generator). No two
+# of them share a coordinate, so they find a layer as thin as the element divided by their count.
+# Every element gets the coarse lattice, and those near a jump of κ the fine one.
+_COARSE_LATTICE = {2: (13, (1, 8)), 3: (19, (1, 7, 11))}
+_FINE_LATTICE = {2: (377, (1, 233)), 3: (251, (1, 44, 179))}
 _MOST_SAMPLES = 4_000_000
 _BATCH = 1 << 16
-_SCATTERED = 1 << 14
+# An element holds a jump if its best quadratic misses κ by this share of the largest variation of
+# κ in any element.
+_JUMP = 0.05
+# This many more points are scattered over the cell. One has hit a feature that the lattices missed
+# if its κ is outside the range in the elements round it by this factor.
+_SCATTERED, _OUTLIER = 1 << 14, 1.5
 _ALONG_A_LINE = 1 << 15
 
 
@@ -38,82 +45,103 @@ def harmonic_mean(layout: Layout, comm: Comm) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class Means:
+class MeanImages:
     """Two images whose tensors enclose the medium's: each element's means of κ and of κ⁻¹."""
 
     arithmetic: VoxelLayout
     harmonic: VoxelLayout
-    slack: tuple[float, float]
-    """How far sampling may have raised the lower tensor and lowered the upper, relatively."""
+    lower_error: float
+    """By what share the error of sampling may have raised the harmonic image's tensor."""
+    upper_error: float
+    """By what share it may have lowered the arithmetic image's."""
 
 
-class Survey:
-    """Samples of κ in every element. Collective."""
+class _ElementStatistics(NamedTuple):
+    """Statistics of the samples of κ, with an entry for each element."""
+
+    mean: Array
+    harmonic: Array
+    least: Array
+    """The least magnitude of κ."""
+    most: Array
+    variation: Array
+    """The largest range of any entry of κ, over `most`."""
+    misfit: Array
+    """The largest distance of any entry from its best quadratic, over `most`."""
+
+
+class SubcellSamples:
+    """Samples of κ in every element of a uniform grid. All methods are collective."""
 
     def __init__(self, layout: Layout, shape: Shape, comm: Comm) -> None:
         self._layout, self._shape, self._comm = layout, shape, comm
-        self._rule = _FIRST_LOOK[layout.dim]
-        self._found = self._look(np.arange(math.prod(shape)), self._rule)
-        # A smooth κ is nearly quadratic in each element, next to how much it varies in any.
-        misfit, variation = self._found["misfit"], self._found["variation"].max()
-        self._rough = misfit > max(0.05 * variation, 1e-10)
+        self._coarse = self._sample(np.arange(math.prod(shape)), _COARSE_LATTICE[layout.dim])
+        self._has_jump = self._coarse.misfit > max(_JUMP * self._coarse.variation.max(), 1e-10)
 
     @property
-    def smooth(self) -> bool:
+    def is_smooth(self) -> bool:
         """Whether every jump of κ lies between elements."""
-        return not self._rough.any()
+        return not self._has_jump.any()
 
     @property
-    def constant(self) -> bool:
+    def is_constant(self) -> bool:
         """Whether κ is constant in each element."""
-        return not self._found["variation"].any()
+        return not self._coarse.variation.any()
 
-    def missed(self) -> tuple[Array, Array] | None:
-        """Wide bounds on κ*, if scattered points meet values that nothing near them showed."""
-        layout, turns = self._layout, np.arange(1, _SCATTERED + 1)
-        places = np.outer(turns, np.sqrt([2, 3, 5])[: layout.dim]) % 1
+    def bounds_if_features_missed(self) -> tuple[Array, Array] | None:
+        """Wide bounds on κ*, if scattered points find a feature too thin for the lattice."""
+        layout = self._layout
+        places = np.outer(np.arange(1, _SCATTERED + 1), np.sqrt([2, 3, 5])[: layout.dim]) % 1
         with together(self._comm):
             kappa = layout.sample(places * layout.size)[0]
-        elements, size = tuple((places * self._shape).astype(int).T), conductivity.magnitude(kappa)
-        least, most = (self._found[name].reshape(self._shape) for name in ("least", "most"))
+        size = conductivity.magnitude(kappa)
+        elements = tuple((places * self._shape).astype(int).T)
+        least, most = (
+            self._coarse.least.reshape(self._shape),
+            self._coarse.most.reshape(self._shape),
+        )
         least = scipy.ndimage.minimum_filter(least, 3, mode="wrap")[elements]
         most = scipy.ndimage.maximum_filter(most, 3, mode="wrap")[elements]
-        if not ((size < least / 1.5) | (size > most * 1.5)).any():
+        if not ((size < least / _OUTLIER) | (size > most * _OUTLIER)).any():
             return None
-        weights = np.full(_SCATTERED, 1 / _SCATTERED)
-        reuss, voigt, seen = conductivity.as_matrices(
-            np.array([*(m[0] for m in _means(kappa[None], weights)), self._found["mean"].mean(0)]),
-            layout.dim,
+        harmonic, mean = _means(kappa[None], np.full(_SCATTERED, 1 / _SCATTERED))
+        reuss, voigt, voigt_on_lattice = conductivity.as_matrices(
+            np.array([harmonic[0], mean[0], self._coarse.mean.mean(axis=0)]), layout.dim
         )
-        # Few points hit such a layer, so its share is known only roughly.
-        return reuss / 2, voigt + np.diag(np.abs(np.diag(voigt - seen)))
+        # Few points hit such a feature, so its volume is known only roughly: widen both bounds.
+        return reuss / 2, voigt + np.diag(np.abs(np.diag(voigt - voigt_on_lattice)))
 
-    def means(self) -> Means:
-        found, rule = dict(self._found), self._rule
-        near = scipy.ndimage.maximum_filter(self._rough.reshape(self._shape), 3, mode="wrap")
-        which, close = np.flatnonzero(near), _CLOSE_LOOK[self._layout.dim]
-        if 0 < len(which) * close[0] <= max(_MOST_SAMPLES, near.size * rule[0]):
-            rule = close
-            for name, values in self._look(which, rule).items():
-                found[name] = found[name].copy()
-                found[name][which] = values
-        # A jump is placed to within one point of the rule.
-        least, most = found["least"][near.ravel()], found["most"][near.ravel()]
-        mean, harmonic = (conductivity.magnitude(found[name]) for name in ("mean", "harmonic"))
-        above = (most - least).sum() / mean.sum() / rule[0] if mean.any() else 0.0
-        below = above
+    def means(self) -> MeanImages:
+        """The elements' means, with more samples near the jumps if those can be afforded."""
+        near_jump = scipy.ndimage.maximum_filter(
+            self._has_jump.reshape(self._shape), 3, mode="wrap"
+        ).ravel()
+        which = np.flatnonzero(near_jump)
+        found, count = self._coarse, _COARSE_LATTICE[self._layout.dim][0]
+        fine_lattice = _FINE_LATTICE[self._layout.dim]
+        if 0 < len(which) * fine_lattice[0] <= max(_MOST_SAMPLES, near_jump.size * count):
+            found, count = _ElementStatistics(*(each.copy() for each in found)), fine_lattice[0]
+            for statistic, refined in zip(found, self._sample(which, fine_lattice)):
+                statistic[which] = refined
+        # The samples place a jump to within one point, which is 1/count of its element's volume.
+        least, most = found.least[near_jump], found.most[near_jump]
+        mean, harmonic = conductivity.magnitude(found.mean), conductivity.magnitude(found.harmonic)
+        upper_error = (most - least).sum() / mean.sum() / count if mean.any() else 0.0
+        lower_error = upper_error
         if harmonic.all():
-            below += (1 / least - 1 / most).sum() / (1 / harmonic).sum() / rule[0]
-        images = self._image(found["mean"]), self._image(found["harmonic"])
-        return Means(*images, (min(below, 1.0), above))
+            lower_error += (1 / least - 1 / most).sum() / (1 / harmonic).sum() / count
+        return MeanImages(
+            self._image(found.mean), self._image(found.harmonic), min(lower_error, 1.0), upper_error
+        )
 
     def _image(self, kappa: Array) -> VoxelLayout:
+        """The image in which each element is a phase of its own."""
         index = np.arange(len(kappa), dtype=np.int32).reshape(self._shape)
         return VoxelLayout(index, Phases.of(kappa, np.ones(len(kappa))), self._layout.size, "")
 
-    def _look(self, which: Array, rule: tuple[int, tuple[int, ...]]) -> dict[str, Array]:
-        """Statistics of κ in these elements, on every rank."""
-        places, weights, unfitted = _points(*rule)
+    def _sample(self, which: Array, lattice: tuple[int, tuple[int, ...]]) -> _ElementStatistics:
+        """The ranks share these elements out, and each gets the statistics of all."""
+        places, weights, misfit_projector = _points(*lattice)
         layout, mine, parts = self._layout, which[share(len(which), self._comm)], []
         with together(self._comm):
             for batch in chunks(len(mine), _BATCH // len(places)):
@@ -128,18 +156,13 @@ class Survey:
                 most = size.max(axis=0)
                 entries = np.ascontiguousarray(kappa.reshape(len(y), len(places), -1).T)
                 entries = entries / np.where(most > 0, most, 1)
+                variation = np.ptp(entries, axis=1).max(axis=0)
+                misfit = np.abs(misfit_projector @ entries).max(axis=(0, 1))
                 parts.append(
-                    {
-                        "mean": mean,
-                        "harmonic": harmonic,
-                        "least": size.min(axis=0),
-                        "most": most,
-                        "variation": np.ptp(entries, axis=1).max(axis=0),
-                        "misfit": np.abs(unfitted @ entries).max(axis=(0, 1)),
-                    }
+                    _ElementStatistics(mean, harmonic, size.min(axis=0), most, variation, misfit)
                 )
-        parts = [part for some in self._comm.allgather(parts) for part in some]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        parts = [part for of_rank in self._comm.allgather(parts) for part in of_rank]
+        return _ElementStatistics(*map(np.concatenate, zip(*parts)))
 
 
 def _means(kappa: Array, weights: Array) -> tuple[Array, Array]:
@@ -148,16 +171,17 @@ def _means(kappa: Array, weights: Array) -> tuple[Array, Array]:
         with np.errstate(divide="ignore"):
             return 1 / ((1 / kappa) @ weights), kappa @ weights
     solid = ~kappa.any(axis=(2, 3), keepdims=True)
-    inverses = np.linalg.inv(kappa + solid * np.eye(kappa.shape[-1]))
+    inverses = np.linalg.inv(np.where(solid, np.eye(kappa.shape[-1]), kappa))
     mean, resistance = (np.einsum("cqij,q->cij", values, weights) for values in (kappa, inverses))
-    return np.linalg.inv(resistance) * ~solid.any(axis=1), mean
+    return np.where(solid.any(axis=1), 0.0, np.linalg.inv(resistance)), mean
 
 
 @cache
 def _points(count: int, generator: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """Points in the unit box, their weights, and the projector on what no quadratic fits.
+    """Points in the unit box, their weights, and the matrix that takes values at the points to
+    their distances from the best quadratic.
 
-    The box's corners are among them, so no plane can cut it unseen.
+    The box's corners are among the points, so any plane that cuts the box separates two of them.
     """
     dim = len(generator)
     lattice = (np.outer(np.arange(count), generator) % count + 0.5) / count

@@ -19,8 +19,10 @@ from ...plumbing.types import Array
 from ..request import check_request
 from ..schemes import VoxelSolver
 
-# Into how many parts a side is cut, the fewest voxels along it, and the most blocks of a size.
-_CUTS, _LEAST, _MOST = (2, 3, 4, 6, 8), 4, 16
+# Each side of the image is cut into this many parts, in turn.
+_CUTS = (2, 3, 4, 6, 8)
+# The fewest voxels along a side of a block, and the most blocks of one size that are solved.
+_LEAST_VOXELS, _MOST_BLOCKS = 4, 16
 
 
 def subvolumes(
@@ -41,11 +43,12 @@ def subvolumes(
     scheme = "fv" if conductivity.is_diagonal(layout.phases.kappa) else "q1"
     sizes, variances = [], []
     for cuts in _CUTS:
-        shape = tuple(n // cuts if n >= 2 * _LEAST else n for n in layout.shape)
-        if shape == layout.shape or any(m < min(n, _LEAST) for m, n in zip(shape, layout.shape)):
+        shape = tuple(n // cuts if n >= 2 * _LEAST_VOXELS else n for n in layout.shape)
+        too_thin = any(m < min(n, _LEAST_VOXELS) for m, n in zip(shape, layout.shape))
+        if shape == layout.shape or too_thin:
             break
         with progress.stage(f"blocks of {' × '.join(map(str, shape))}"):
-            rows = _solved(layout, shape, scheme, axes, comm)
+            rows = _solve_blocks(layout, shape, scheme, axes, comm)
         if len(rows) > 1:
             mean, scatter = rows.mean(axis=0), rows.std(axis=0, ddof=1)
             sizes.append(
@@ -59,10 +62,12 @@ def subvolumes(
                 }
             )
             relative = np.divide(scatter, mean, out=0 * mean, where=mean > 0)[1:]
-            inside = math.prod(layout.shape) * layout.volume / math.prod(layout.size)
-            variances.append(relative**2 * math.prod(shape) / inside)
+            sample_voxels = math.prod(layout.shape) * layout.volume / math.prod(layout.size)
+            variances.append(relative**2 * math.prod(shape) / sample_voxels)
     if not sizes:
-        raise InputError(f"The sample is too small for two blocks of {_LEAST} voxels a side.")
+        raise InputError(
+            f"The sample is too small for two blocks of {_LEAST_VOXELS} voxels a side."
+        )
     return {
         "scheme": scheme,
         "sizes": sizes,
@@ -70,7 +75,7 @@ def subvolumes(
     }
 
 
-def _solved(
+def _solve_blocks(
     layout: VoxelLayout, shape: tuple[int, ...], scheme: str, axes: list[int], comm: Comm
 ) -> Array:
     """A row for each block: its porosity, and its κ*_jj. The ranks share the blocks out."""
@@ -78,6 +83,7 @@ def _solved(
     margins = (np.array(layout.shape) - counts * shape) // 2
     corners = margins + np.array(list(np.ndindex(*counts))) * shape
     boxes = [tuple(map(slice, low.tolist(), (low + shape).tolist())) for low in corners]
+    # Only some of the blocks are solved, so they are shuffled, in the same way on every rank.
     boxes = [boxes[k] for k in np.random.default_rng(0).permutation(len(boxes))]
     size = np.multiply(layout.size, shape) / layout.shape
 
@@ -89,7 +95,7 @@ def _solved(
 
     with together(comm):
         inside = (box for box in boxes if layout.core is None or layout.part(box).min() >= 0)
-        chosen = list(itertools.islice(inside, _MOST))
+        chosen = list(itertools.islice(inside, _MOST_BLOCKS))
         own = {k: solve(chosen[k]) for k in range(comm.rank, len(chosen), comm.size)}
     found = {k: row for part in comm.allgather(own) for k, row in part.items()}
     return np.array([found[k] for k in range(len(chosen))])

@@ -11,7 +11,7 @@ from ...plumbing.parallel import chunks, total
 from ...plumbing.types import Array, PetscOptions
 from .. import contrast
 from . import index_limits
-from .multigrid import Hierarchy
+from .multigrid import MultigridHierarchy
 from .network import Network
 
 # The most unknowns, by dimension, for which a factorisation beats multigrid.
@@ -19,11 +19,11 @@ DIRECT_LIMIT = {1: 10**9, 2: 300_000, 3: 20_000}
 _BATCH = 1 << 15
 
 
-class Assembled:
-    """`ratio` is the largest κ over the least. All methods are collective."""
+class AssembledSolver:
+    """`kappa_ratio` is the largest κ over the least. All methods are collective."""
 
     def __init__(
-        self, network: Network, ratio: float, precise: bool, options: PetscOptions
+        self, network: Network, kappa_ratio: float, precise: bool, options: PetscOptions
     ) -> None:
         self._network, self._nodes = network, np.flatnonzero(network.free)
         self._kinds, comm = network.kinds.ravel(), network.comm
@@ -36,19 +36,19 @@ class Assembled:
         index_limits.check_matrix(network.slabs, int(row_lengths[self._kinds[self._nodes]].sum()))
         rows = self._rows()
         matrix = from_csr(comm, rows, len(self._nodes))
-        noise = contrast.make_definite(matrix, ratio)
+        noise = contrast.make_definite(matrix, kappa_ratio)
         chosen = any(key.lstrip("-") == "pc_type" for key in options or {})
         if chosen or self._size <= DIRECT_LIMIT[network.dim]:
-            self._levels = Hierarchy([], [matrix])
+            self._levels = MultigridHierarchy([], [matrix])
             defaults, build = default_options(matrix, network.dim, options) | contrast.PIVOTS, None
         else:
             positions = np.array(np.unravel_index(self._nodes, network.shape), dtype=np.int32) - 1
-            self._levels = Hierarchy.of(matrix, rows, positions)
+            self._levels = MultigridHierarchy.of(matrix, rows, positions)
             defaults, build = self._levels.options(network.dim), self._levels.build
         # The error of κ* is the square of this, relative to the largest κ.
-        rtol = max((1e-9 if precise else 1e-6) / np.sqrt(ratio), 1e-13)
+        rtol = max((1e-9 if precise else 1e-6) / np.sqrt(kappa_ratio), 1e-13)
         solver = LinearSolver(matrix, "the cell problem", defaults, options, rtol, build)
-        self._minimiser = contrast.Minimiser(solver, noise, ratio)
+        self._minimiser = contrast.EnergyMinimiser(solver, noise, kappa_ratio)
 
     def _edges(self, nodes: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Some of the nodes at a time, as a column, with their kinds and their neighbours."""
@@ -95,7 +95,7 @@ class Assembled:
 
     def _residual(self, direction: int, unknowns: Array, load: float) -> Array:
         """Σ w (load Δy_j + Δχ) over the edges of each of this rank's unknowns."""
-        chi, rises = self.spread(unknowns).ravel(), load * self._network.rises(direction)
+        chi, rises = self.spread(unknowns).ravel(), load * self._network.coordinate_steps(direction)
         sums = [
             (self._network.weights[kinds] * (rises[kinds] + (chi[others] - chi[own]))).sum(axis=1)
             for own, kinds, others in self._edges(self._nodes)
@@ -105,10 +105,10 @@ class Assembled:
     def energies(self, correctors: dict[int, Array]) -> Array:
         """Σ w (Δy_i + Δχ_i)(Δy_j + Δχ_j)."""
         network, sums = self._network, np.zeros((len(correctors),) * 2)
-        pairs = [(network.rises(j), chi.ravel()) for j, chi in correctors.items()]
+        pairs = [(network.coordinate_steps(j), chi.ravel()) for j, chi in correctors.items()]
         for own, kinds, others in self._edges(np.flatnonzero(self._kinds)):
             slopes = np.array([(up[kinds] + (chi[others] - chi[own])).ravel() for up, chi in pairs])
-            sums += (slopes * network.shares[kinds].ravel()) @ slopes.T
+            sums += (slopes * network.energy_weights[kinds].ravel()) @ slopes.T
         return total(network.comm, sums)
 
     def destroy(self) -> None:

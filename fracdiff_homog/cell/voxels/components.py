@@ -12,7 +12,7 @@ from ...plumbing.graphs import components
 from ...plumbing.types import Array
 
 
-class Parts:
+class VoxelComponents:
     """With `corners`, clusters that share a corner of a voxel are one part. Collective."""
 
     def __init__(
@@ -24,14 +24,14 @@ class Parts:
             merged = components(self.count + 1, *self._touching(mirror).T)
             self.numbers = lookup(merged.astype(self.numbers.dtype), self.numbers)
             self.count = int(merged.max())
-        self.floating = np.arange(self.count + 1) > 0
+        self.has_free_constant = np.arange(self.count + 1) > 0
         if mirror and direction is not None:
             along = np.moveaxis(self.numbers, self.numbers.ndim - 1 - direction, 0)
             across_slabs = direction == self.numbers.ndim - 1
             for face, has in ((along[:1], slabs.is_first), (along[-1:], slabs.is_last)):
                 if has or not across_slabs:
-                    self.floating[face] = False
-            slabs.comm.Allreduce(MPI.IN_PLACE, self.floating, MPI.LAND)
+                    self.has_free_constant[face] = False
+            slabs.comm.Allreduce(MPI.IN_PLACE, self.has_free_constant, MPI.LAND)
 
     def _touching(self, mirror: bool) -> Array:
         """The pairs of clusters that meet along an edge or at a corner."""
@@ -44,16 +44,16 @@ class Parts:
                 pairs.append(np.unique(np.column_stack([own[differ], other[differ]]), axis=0))
         return np.concatenate(self._slabs.comm.allgather(np.concatenate(pairs))).astype(int)
 
-    def pins(self) -> Array:
+    def pinned_voxels(self) -> Array:
         """The indices in this rank's slab of the first voxel of each floating part. Collective."""
         flat, first = self.numbers.reshape(-1), np.full(self.count + 1, -1)
         for part in batches(flat):
-            if not (self.floating & (first < 0)).any():
+            if not (self.has_free_constant & (first < 0)).any():
                 break
             found, places = np.unique(flat[part], return_index=True)
             first[found] = np.where(first[found] < 0, part.start + places, first[found])
         comm = self._slabs.comm
         owner = np.where(first >= 0, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
-        ours = first[self.floating & (owner == comm.rank)]
+        ours = first[self.has_free_constant & (owner == comm.rank)]
         return np.array(np.unravel_index(ours, np.maximum(self.numbers.shape, 1).tolist()))

@@ -98,7 +98,7 @@ class VoxelCorrectors:
         space = distribute(mesh, 1, self.slabs.comm)
         return MeshCorrectors(space, self.values(space.points).T, np.empty(0))
 
-    def slopes(self, direction: int) -> list[Array]:
+    def total_gradient(self, direction: int) -> list[Array]:
         """The components of e_j + ∇χ_j at the centres of the slab's voxels."""
         dim, found = len(self.size), []
         for i in range(dim):

@@ -16,7 +16,7 @@ from ...plumbing.parallel import largest, total
 from ...plumbing.types import Array
 from .. import contrast
 from . import index_limits, kernels
-from .multigrid import OVER_CORRECTION, Hierarchy
+from .multigrid import OVER_CORRECTION, MultigridHierarchy
 from .network import Network
 
 # Up to this contrast, vectors of float32 leave κ* right to about 1e-10.
@@ -24,21 +24,21 @@ _SINGLE = 100.0
 _MOST_STEPS = 1000
 
 
-class MatrixFree:
+class MatrixFreeSolver:
     """Solves with K, or with K + diag(`masses`), given for each kind. All methods are collective.
 
-    `ratio` is the largest κ over the least.
+    `kappa_ratio` is the largest κ over the least.
     """
 
     def __init__(
-        self, network: Network, ratio: float, precise: bool, masses: Array | None = None
+        self, network: Network, kappa_ratio: float, precise: bool, masses: Array | None = None
     ) -> None:
-        self._network, self._comm, self._ratio = network, network.comm, ratio
+        self._network, self._comm, self._ratio = network, network.comm, kappa_ratio
         # A high contrast hides slow modes behind small steps for a while.
-        self._tolerance = 1e-10 if precise or ratio > _SINGLE else 1e-8
+        self._tolerance = 1e-10 if precise or kappa_ratio > _SINGLE else 1e-8
         # χ in a slow phase hardly shows in the energy if a quick one crosses the sample.
-        self._visible = 1 / ratio if ratio > _SINGLE else 1.0
-        self.dtype = np.float32 if ratio <= _SINGLE and masses is None else np.float64
+        self._visible = 1 / kappa_ratio if kappa_ratio > _SINGLE else 1.0
+        self.dtype = np.float32 if kappa_ratio <= _SINGLE and masses is None else np.float64
         masses = np.zeros(len(network.weights)) if masses is None else masses
         self._runs = runs_of(network.free)
         # Long voxels and matrices κ give Q1 negative weights. Without those in the diagonal, a
@@ -84,7 +84,7 @@ class MatrixFree:
         rows.data /= OVER_CORRECTION
         matrix = from_csr(comm, rows, self._count)
         positions = (np.array(np.unravel_index(roots, network.shape), dtype=np.int32) - 1) // 2
-        self._levels = Hierarchy.of(matrix, rows, positions)
+        self._levels = MultigridHierarchy.of(matrix, rows, positions)
         options = self._levels.options(network.dim) | contrast.PIVOTS
         if self._levels.prolongations:
             options |= {"ksp_max_it": 2, "ksp_norm_type": "none", "ksp_convergence_test": "skip"}
@@ -154,10 +154,10 @@ class MatrixFree:
     def energies(self, correctors: dict[int, Array]) -> Array:
         """Σ w (Δy_i + Δχ_i)(Δy_j + Δχ_j)."""
         network, sums = self._network, np.zeros((len(correctors),) * 2)
-        pairs = [(network.rises(j), chi.ravel()) for j, chi in correctors.items()]
+        pairs = [(network.coordinate_steps(j), chi.ravel()) for j, chi in correctors.items()]
         for a, b in itertools.combinations_with_replacement(range(len(pairs)), 2):
             sums[a, b] = sums[b, a] = kernels.energy(
-                network.kinds.ravel(), network.shares, self._offsets, *pairs[a], *pairs[b]
+                network.kinds.ravel(), network.energy_weights, self._offsets, *pairs[a], *pairs[b]
             )
         return total(self._comm, sums)
 

@@ -27,13 +27,15 @@ COARSEST = 10_000
 
 
 @dataclass(frozen=True)
-class Hierarchy:
+class MultigridHierarchy:
     prolongations: list[PETSc.Mat]
     matrices: list[PETSc.Mat]
     """The finest first."""
 
     @classmethod
-    def of(cls, matrix: PETSc.Mat, rows: "scipy.sparse.csr_array", positions: Array) -> "Hierarchy":
+    def of(
+        cls, matrix: PETSc.Mat, rows: "scipy.sparse.csr_array", positions: Array
+    ) -> "MultigridHierarchy":
         """`rows` are this rank's rows of `matrix`, and `positions` their nodes' lattice indices."""
         comm, prolongations, matrices = matrix.comm.tompi4py(), [], [matrix]
         while matrix.size[0] > COARSEST:

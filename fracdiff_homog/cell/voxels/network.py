@@ -18,8 +18,8 @@ from ...media.layouts import VoxelLayout
 from ...media.slabs import batches, lookup
 from ...plumbing.parallel import Comm
 from ...plumbing.types import Array
-from .components import Parts
-from .stencils import MIRROR, SOLID, Stencil
+from .components import VoxelComponents
+from .stencils import MIRROR, SOLID, VoxelStencil
 
 
 class Network:
@@ -30,7 +30,7 @@ class Network:
     def __init__(
         self,
         layout: VoxelLayout,
-        stencil: type[Stencil],
+        stencil: type[VoxelStencil],
         mirror: bool,
         direction: int | None,
         comm: Comm,
@@ -40,9 +40,9 @@ class Network:
         clusters, phases = layout.clusters(mirror, comm), layout.phases
         self.h = np.divide(layout.size, layout.shape)
         kappa = conductivity.as_matrices(phases.kappa[phases.conducts], self.dim)
-        self.unit = float(kappa.max())
+        self.kappa_scale = float(kappa.max())
         """The weights are for κ divided by this."""
-        self.stencil = stencil(kappa / self.unit, self.h)
+        self.stencil = stencil(kappa / self.kappa_scale, self.h)
         # Nodes at the corners need one more layer where a mirror ends the image.
         extra = int(mirror and self.stencil.on_corners)
         self._extra = [extra * self.slabs.is_last, *[extra] * (self.dim - 1)]
@@ -52,26 +52,28 @@ class Network:
         codes = self.padded(lookup(code, index) * (clusters.numbers > 0))
         self.shape = codes.shape
         self._strides = np.array(codes.strides[::-1]) // codes.itemsize
-        walls = self._walls(direction) if mirror and direction is not None else []
+        walls = self._mirror_planes(direction) if mirror and direction is not None else []
         if not self.stencil.on_corners:
             for wall in walls:
                 codes[wall] = MIRROR
         self.kinds, around = self._classified(codes)
         """Each node's row of the tables. Row 0 is for the solid and the padding."""
-        self.weights, self.reaches = self.stencil.weights(around)
+        self.weights, self.edge_fractions = self.stencil.weights(around)
         """For each kind and offset: w, and the part of the offset that the edge spans."""
         self.offsets = self.stencil.offsets @ self._strides
         self.capacities = self.stencil.lumped(around, phases.capacity[phases.conducts])
         self.volumes = self.stencil.lumped(around, np.ones(len(kappa)))
 
-        self.parts = Parts(self.slabs, clusters, mirror, self.stencil.on_corners, direction)
+        self.components = VoxelComponents(
+            self.slabs, clusters, mirror, self.stencil.on_corners, direction
+        )
         self.free = self.kinds > 0
         """The mask of this rank's unknowns."""
         if self.stencil.on_corners:
             for wall in walls:
                 self.free[wall] = False
         if direction is not None:
-            self.free[tuple(self.parts.pins() + 1)] = False
+            self.free[tuple(self.components.pinned_voxels() + 1)] = False
 
     def padded(self, on_voxels: Array) -> Array:
         """An array on this rank's voxels in the shape of one on its nodes. Collective."""
@@ -81,7 +83,7 @@ class Network:
     def exchange(self, on_nodes: Array) -> None:
         self.slabs.exchange(on_nodes, self.mirror)
 
-    def _walls(self, direction: int) -> list[tuple[slice | int, ...]]:
+    def _mirror_planes(self, direction: int) -> list[tuple[slice | int, ...]]:
         """The nodes on the mirrors across a direction, or the voxels just beyond them."""
         axis, depth = self.dim - 1 - direction, int(self.stencil.on_corners)
         here = (self.slabs.is_first, self.slabs.is_last) if axis == 0 else (True, True)
@@ -120,18 +122,20 @@ class Network:
         around = codes.ravel()[examples[1:, None] + self.stencil.slots @ self._strides]
         return kinds.reshape(self.shape), np.pad(around, ((1, 0), (0, 0))).astype(np.intp)
 
-    def rises(self, direction: int) -> Array:
+    def coordinate_steps(self, direction: int) -> Array:
         """Δy_j for each kind and offset."""
-        return self.reaches * (self.stencil.offsets[:, direction] * self.h[direction])
+        return self.edge_fractions * (self.stencil.offsets[:, direction] * self.h[direction])
 
     @cached_property
-    def shares(self) -> Array:
+    def energy_weights(self) -> Array:
         """Of an edge's weight, for sums over the nodes: an edge to a mirror has only one end."""
-        return self.weights * np.where(self.reaches < 1, 1.0, 0.5)
+        return self.weights * np.where(self.edge_fractions < 1, 1.0, 0.5)
 
     def load(self, direction: int, dtype: type = np.float64) -> Array:
         """Σ w Δy_j over the edges of each unknown."""
-        load = lookup((self.weights * self.rises(direction)).sum(axis=1).astype(dtype), self.kinds)
+        load = lookup(
+            (self.weights * self.coordinate_steps(direction)).sum(axis=1).astype(dtype), self.kinds
+        )
         load *= self.free
         return load
 

@@ -13,7 +13,7 @@ from ...plumbing.parallel import Comm
 from ...plumbing.types import Array
 from . import index_limits, kernels
 from .correctors import VoxelCorrectors
-from .matrixfree import MatrixFree, runs_of
+from .matrixfree import MatrixFreeSolver, runs_of
 from .network import Network
 from .solve import contrast_of
 from .stencils import STENCILS
@@ -27,13 +27,16 @@ class VoxelPencil(Pencil):
         self._layout, self._ratio = layout, contrast_of(layout, mirror, comm)
         self._network = network = Network(layout, STENCILS[scheme], mirror, None, comm)
         self.comm, self.dim, self.has_constant_nullspace = comm, layout.dim, True
-        self._share, self._unit = network.h.prod() / layout.volume, network.unit / layout.volume
+        self._share, self._unit = (
+            network.h.prod() / layout.volume,
+            network.kappa_scale / layout.volume,
+        )
         self._kinds, self._runs = network.kinds[network.free], runs_of(network.free)
         self.local_size = len(self._kinds)
         self.size = comm.allreduce(self.local_size)
         self._masses = lookup(self._share * network.capacities, self._kinds)
         self.M, self.K = self._masses.__mul__, self._stiffness  # type: ignore[assignment]
-        self._current: tuple[float, MatrixFree] | None = None
+        self._current: tuple[float, MatrixFreeSolver] | None = None
 
     def _spread(self, unknowns: Array) -> Array:
         values = np.zeros(self._network.shape)
@@ -52,7 +55,7 @@ class VoxelPencil(Pencil):
         if self._current is None or self._current[0] != sigma:
             self.release()
             masses = self._share * network.capacities / scale
-            self._current = sigma, MatrixFree(network, self._ratio, True, masses)
+            self._current = sigma, MatrixFreeSolver(network, self._ratio, True, masses)
         return self._current[1].solve(self._spread(load / scale), max(rtol**2, 1e-14))[network.free]
 
     def release(self, sigma: float | None = None) -> None:
@@ -73,20 +76,22 @@ class VoxelPencil(Pencil):
         return lookup(self._share * self._network.volumes, self._kinds)
 
     @property
-    def parts(self) -> Array:
+    def components(self) -> Array:
         network = self._network
-        return network.on_nodes(network.parts.numbers, np.maximum)[network.free].astype(int) - 1
+        return (
+            network.on_nodes(network.components.numbers, np.maximum)[network.free].astype(int) - 1
+        )
 
     def transport(self, chi: VoxelCorrectors) -> Array:
         """g = Σ_j κ (e_j + ∇χ_j)·(e_j + ∇χ_j) at the voxels' centres, dealt out to the nodes."""
         network, index = self._network, self._layout.slab(self.comm)[1]
-        kappa = conductivity.as_matrices(self._layout.phases.kappa, self.dim) / network.unit
+        kappa = conductivity.as_matrices(self._layout.phases.kappa, self.dim) / network.kappa_scale
         energy = np.zeros(index.shape, chi.chi[0].dtype)
         for j in range(self.dim):
-            own = chi.slopes(j)
+            own = chi.total_gradient(j)
             for a, b in np.argwhere(kappa.any(axis=0)):
                 energy += lookup(kappa[:, a, b].astype(energy.dtype), index) * own[a] * own[b]
-        energy *= network.parts.numbers > 0
+        energy *= network.components.numbers > 0
         return network.on_nodes(energy, np.add)[network.free].astype(float)
 
     def fields(self, rows: Array) -> Callable[[Array], Array]:

@@ -13,7 +13,7 @@ from ...plumbing import limits, progress
 from ...plumbing.parallel import Comm, total
 from ...plumbing.types import Array, PetscOptions
 from . import index_limits
-from .assembled import DIRECT_LIMIT, Assembled
+from .assembled import DIRECT_LIMIT, AssembledSolver
 from .correctors import VoxelCorrectors
 from .network import Network
 from .stencils import STENCILS
@@ -50,18 +50,20 @@ def solve(
     """κ*_ij for i and j in `directions`, and their correctors if those are to be kept."""
     index_limits.check_image(layout, scheme, mirror, comm)
     tensor, span = np.full((layout.dim,) * 2, np.nan), layout.clusters(mirror, comm).span
-    ratio = contrast_of(layout, mirror, comm)
+    kappa_ratio = contrast_of(layout, mirror, comm)
     kept: dict[int, Potential] = {}
     for group in [[j] for j in directions] if mirror else [list(directions)]:
         if not keep and not span[group].any():
             tensor[np.ix_(group, group)] = 0.0
             continue
         network = Network(layout, STENCILS[scheme], mirror, group[0], comm)
-        solver, found = _solver(network, ratio, keep and scheme == "q1", petsc_options), {}
+        solver, found = _solver(network, kappa_ratio, keep and scheme == "q1", petsc_options), {}
         for j in group:
             with progress.stage(f"direction {j + 1}"):
                 found[j] = solver.corrector(j)
-        tensor[np.ix_(group, group)] = solver.energies(found) * (network.unit / layout.volume)
+        tensor[np.ix_(group, group)] = solver.energies(found) * (
+            network.kappa_scale / layout.volume
+        )
         solver.destroy()
         if keep:
             kept |= {j: Potential(network, chi) for j, chi in found.items()}
@@ -75,18 +77,20 @@ def contrast_of(layout: VoxelLayout, mirror: bool, comm: Comm) -> float:
     return float(entries.max() / entries.min())
 
 
-def _solver(network: Network, ratio: float, precise: bool, options: PetscOptions) -> NetworkSolver:
+def _solver(
+    network: Network, kappa_ratio: float, precise: bool, options: PetscOptions
+) -> NetworkSolver:
     size = network.comm.allreduce(np.count_nonzero(network.free))
-    if options or size <= DIRECT_LIMIT[network.dim] or ratio > _MOST_CONTRAST:
+    if options or size <= DIRECT_LIMIT[network.dim] or kappa_ratio > _MOST_CONTRAST:
         limits.require_memory(
             f"The matrix of {size:,} voxels",
             size * (250 + 25 * len(network.offsets)),
             f"With no petsc_options and a contrast below {_MOST_CONTRAST:.0e}, none is needed.",
         )
-        return Assembled(network, ratio, precise, options)
-    from .matrixfree import MatrixFree  # It loads Numba.
+        return AssembledSolver(network, kappa_ratio, precise, options)
+    from .matrixfree import MatrixFreeSolver  # It loads Numba.
 
-    return MatrixFree(network, ratio, precise)
+    return MatrixFreeSolver(network, kappa_ratio, precise)
 
 
 def correctors(layout: VoxelLayout, potentials: dict[int, Potential]) -> VoxelCorrectors:
@@ -95,16 +99,16 @@ def correctors(layout: VoxelLayout, potentials: dict[int, Potential]) -> VoxelCo
     slabs, index = layout.slab(network.comm)
     sizes = conductivity.magnitude(layout.phases.kappa).astype(potentials[0].values.dtype)
     kappa = lookup(sizes, index)
-    kappa *= network.parts.numbers > 0
+    kappa *= network.components.numbers > 0
     corners = tuple(slice(1, count + 2) for count in index.shape)
     chi = [_centred(potentials[j])[corners] for j in range(layout.dim)]
     return VoxelCorrectors(layout.size, slabs, chi, kappa)
 
 
 def _centred(potential: Potential) -> Array:
-    network, floating = potential.network, potential.network.parts.floating
+    network, floating = potential.network, potential.network.components.has_free_constant
     if floating.any():
-        parts = network.on_nodes(network.parts.numbers, np.maximum).ravel()
+        parts = network.on_nodes(network.components.numbers, np.maximum).ravel()
         chi, kinds, sums = (
             potential.values.ravel(),
             network.kinds.ravel(),
@@ -127,8 +131,8 @@ def flux(potential: Potential, direction: int) -> Array:
     """κ (e_j + ∇χ_j) in each of this rank's voxels, from the faces of finite volumes: (…, 3)."""
     network, chi = potential.network, potential.values.ravel()
     inner = tuple(count - 2 for count in network.shape)
-    result, rises = np.zeros((*inner, 3), np.float32), network.rises(direction)
-    levers = network.stencil.offsets * network.h * (network.unit / 2 / network.h.prod())
+    result, rises = np.zeros((*inner, 3), np.float32), network.coordinate_steps(direction)
+    levers = network.stencil.offsets * network.h * (network.kappa_scale / 2 / network.h.prod())
     for batch in batches(chi):
         nodes = batch.start + np.flatnonzero(network.kinds.ravel()[batch])
         kinds = network.kinds.ravel()[nodes]

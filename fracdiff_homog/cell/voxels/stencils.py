@@ -14,7 +14,7 @@ from ...plumbing.types import Array
 SOLID, MIRROR = 0, 1
 
 
-class Stencil(ABC):
+class VoxelStencil(ABC):
     """For a κ of each phase that conducts, as matrices, and voxels of the lengths `h`."""
 
     on_corners: bool
@@ -36,7 +36,7 @@ class Stencil(ABC):
         """A node's share of a value that each voxel has by its phase."""
 
 
-class FiniteVolumes(Stencil):
+class FiniteVolumes(VoxelStencil):
     """Harmonic means across the faces."""
 
     on_corners = False
@@ -60,7 +60,7 @@ class FiniteVolumes(Stencil):
         return np.r_[0, 0, values][around[:, 0]]
 
 
-class Q1(Stencil):
+class Q1(VoxelStencil):
     on_corners = True
 
     def __init__(self, kappa: Array, h: Array) -> None:
@@ -96,7 +96,7 @@ class Q1(Stencil):
         return np.r_[0, 0, values][around].mean(axis=1)
 
 
-STENCILS: dict[str, type[Stencil]] = {"fv": FiniteVolumes, "q1": Q1}
+STENCILS: dict[str, type[VoxelStencil]] = {"fv": FiniteVolumes, "q1": Q1}
 
 
 def _neighbours(dim: int) -> Array:
