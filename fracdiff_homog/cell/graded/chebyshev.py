@@ -12,19 +12,24 @@ from ...plumbing.types import Array
 
 type Point = tuple[float, ...]
 
-# A box is bisected rather than given more points than this along an axis.
-_MOST = 17
-# From 5 points to 9, the error of a smooth function falls by more than this, and a kink's by 2.
-_SMOOTH = 5.0
+# Along an axis, the points of a box are doubled up to `_TRIAL_POINTS`. They are doubled on to
+# `_MOST_POINTS` only if the function looks smooth; otherwise the box is bisected.
+_TRIAL_POINTS, _MOST_POINTS, _POINTS_AFTER_BISECTION = 9, 17, 5
+# Doubling the points lowers the error of a smooth function by more than this, and a kink's by 2.
+_SMOOTH_GAIN = 5.0
+# The most interpolation weights that are held at once.
+_BATCH_WEIGHTS = 2**19
 
 
 @dataclass(frozen=True)
 class ChebyshevBox:
+    """A box between two corners, with a tensor grid of Chebyshev–Lobatto points."""
+
     low: Point
     high: Point
     counts: tuple[int, ...]
     """The points along each axis: 2^k + 1, or 1 if nothing varies along it."""
-    before: tuple[float, ...]
+    previous_errors: tuple[float, ...]
     """The error along each axis when it had half the points."""
 
     @classmethod
@@ -34,7 +39,11 @@ class ChebyshevBox:
         return cls(tuple(low), tuple(high), tuple(counts), (np.inf,) * len(counts))
 
     def nodes(self, axis: int) -> Array:
-        """A node has the same value, to the bit, at every count and in the next piece."""
+        """The points along an axis.
+
+        With this formula a point has the same bits at every count, and in a neighbouring box. So
+        it can be the key under which its cell problem is kept.
+        """
         share = (1 + _lobatto(self.counts[axis])) / 2
         return self.low[axis] * (1 - share) + self.high[axis] * share
 
@@ -46,85 +55,97 @@ class ChebyshevBox:
         """The Lagrange polynomials of an axis, in a row for each position."""
         t = 2 * (x - self.low[axis]) / (self.high[axis] - self.low[axis]) - 1
         count = self.counts[axis]
-        return chebvander(np.clip(t, -1, 1), count - 1) @ _analysis(count)
+        return chebvander(np.clip(t, -1, 1), count - 1) @ _to_coefficients(count)
 
     def weights(self, x: Array) -> Array:
-        """Those of all its `points`."""
+        """The interpolation weights of all its `points`, in a row for each x."""
         factors = [self.weights_along(axis, along) for axis, along in enumerate(x.T)]
         return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(x), -1), factors)
 
-    def tails(self, values: Array) -> Array:
-        """The error along each axis, by the last coefficients, for each column of nodal values."""
+    def tail_errors(self, values: Array) -> Array:
+        """The error of interpolation along each axis, for each column of values at the `points`.
+
+        It is estimated as twice the sum of the last quarter of the Chebyshev coefficients, or of
+        the last two, since a symmetric function has every other coefficient 0.
+        """
         tails = np.zeros((len(self.counts), values.shape[1]))
         for axis, count in enumerate(self.counts):
             if count > 1:
                 lines = np.moveaxis(values.reshape(*self.counts, -1), axis, 0)
-                last = _analysis(count)[-max(count // 4, min(2, count - 2)) :]
+                last = _to_coefficients(count)[-max(count // 4, min(2, count - 2)) :]
                 sums = np.abs(np.tensordot(last, lines, 1)).sum(axis=0)
                 tails[axis] = 2 * sums.reshape(-1, values.shape[1]).max(axis=0)
         return tails
 
     def refined(self, errors: Array) -> list["ChebyshevBox"]:
-        """Along the axis with the largest error."""
+        """The box with twice the points along the axis of largest error, or its two halves."""
         axis = int(errors.argmax())
         count, error = self.counts[axis], float(errors[axis])
-
-        def put[T](old: tuple[T, ...], new: T) -> tuple[T, ...]:
-            return (*old[:axis], new, *old[axis + 1 :])
-
-        if count < 9 or (count < _MOST and error < self.before[axis] / _SMOOTH):
-            more = put(self.counts, 2 * count - 1)
-            return [replace(self, counts=more, before=put(self.before, error))]
-        middle, half = (
-            float(self.nodes(axis)[count // 2]),
-            replace(self, counts=put(self.counts, 5)),
-        )
+        looks_smooth = error < self.previous_errors[axis] / _SMOOTH_GAIN
+        if count < _TRIAL_POINTS or (count < _MOST_POINTS and looks_smooth):
+            counts = _with_entry(self.counts, axis, 2 * count - 1)
+            previous_errors = _with_entry(self.previous_errors, axis, error)
+            return [replace(self, counts=counts, previous_errors=previous_errors)]
+        middle = float(self.nodes(axis)[count // 2])
+        half = replace(self, counts=_with_entry(self.counts, axis, _POINTS_AFTER_BISECTION))
         return [
-            replace(half, high=put(self.high, middle)),
-            replace(half, low=put(self.low, middle)),
+            replace(half, high=_with_entry(self.high, axis, middle)),
+            replace(half, low=_with_entry(self.low, axis, middle)),
         ]
 
 
-def points_of(pieces: Sequence[ChebyshevBox]) -> list[Point]:
-    return sorted({point for piece in pieces for point in piece.points})
+def _with_entry[T](entries: tuple[T, ...], axis: int, new: T) -> tuple[T, ...]:
+    return (*entries[:axis], new, *entries[axis + 1 :])
+
+
+def points_of(boxes: Sequence[ChebyshevBox]) -> list[Point]:
+    return sorted({point for box in boxes for point in box.points})
 
 
 def refine(
-    pieces: list[ChebyshevBox], judge: Callable[[list[ChebyshevBox]], list[Array]], budget: int
+    boxes: list[ChebyshevBox], excess_of: Callable[[list[ChebyshevBox]], list[Array]], budget: int
 ) -> list[ChebyshevBox]:
-    """Until no error is above 1, or until more would take over `budget` points in all.
+    """Refine the worst boxes first, until all are accurate or `budget` points have been used.
 
-    `judge` gives each piece's errors along its axes, as multiples of what is allowed.
+    `excess_of` gives each box's error along each axis, divided by the error that is allowed.
     """
-    used = set(points_of(pieces))
+    used = set(points_of(boxes))
     while True:
-        # Rounded, so that equal errors are taken in the same order on any machine.
-        errors, after = [each.round(6) for each in judge(pieces)], [[piece] for piece in pieces]
-        for k in sorted(range(len(pieces)), key=lambda k: -errors[k].max()):
-            if errors[k].max() > 1:
-                parts = pieces[k].refined(errors[k])
-                if len(more := used.union(points_of(parts))) <= budget:
-                    after[k], used = parts, more
-        if (finer := [piece for each in after for piece in each]) == pieces:
-            return pieces
-        pieces = finer
+        # After rounding, boxes with equal errors are taken in the same order on any machine.
+        excess = [each.round(6) for each in excess_of(boxes)]
+        replacements = [[box] for box in boxes]
+        for k in sorted(range(len(boxes)), key=lambda k: -excess[k].max()):
+            if excess[k].max() > 1:
+                parts = boxes[k].refined(excess[k])
+                with_parts = used.union(points_of(parts))
+                if len(with_parts) <= budget:
+                    replacements[k], used = parts, with_parts
+        finer = [box for parts in replacements for box in parts]
+        if finer == boxes:
+            return boxes
+        boxes = finer
 
 
-def located(pieces: Sequence[ChebyshevBox], x: Array) -> Iterator[tuple[int, Array]]:
-    """The index of each piece with those of the points that are nearest to it, in batches."""
-    nearest, which = np.full(len(x), np.inf), np.zeros(len(x), dtype=int)
-    for k, piece in enumerate(pieces if len(pieces) > 1 else ()):
-        distances = np.abs(x - np.clip(x, piece.low, piece.high)).sum(axis=1)
-        which[distances < nearest], nearest = k, np.minimum(nearest, distances)
+def group_by_box(boxes: Sequence[ChebyshevBox], x: Array) -> Iterator[tuple[int, Array]]:
+    """In batches: the index of a box, and the indices of points whose nearest box it is."""
+    which = np.zeros(len(x), dtype=int)
+    if len(boxes) > 1:
+        nearest = np.full(len(x), np.inf)
+        for k, box in enumerate(boxes):
+            distances = np.abs(x - np.clip(x, box.low, box.high)).sum(axis=1)
+            which[distances < nearest] = k
+            nearest = np.minimum(nearest, distances)
     for k in np.unique(which).tolist():
-        own, size = np.flatnonzero(which == k), 1 + 2**19 // int(np.prod(pieces[k].counts))
-        yield from ((k, own[start : start + size]) for start in range(0, len(own), size))
+        own = np.flatnonzero(which == k)
+        batch_size = 1 + _BATCH_WEIGHTS // int(np.prod(boxes[k].counts))
+        for start in range(0, len(own), batch_size):
+            yield k, own[start : start + batch_size]
 
 
 def _lobatto(count: int) -> Array:
     return np.sin(np.pi * (np.arange(count) / (count - 1) - 0.5)) if count > 1 else np.zeros(1)
 
 
-def _analysis(count: int) -> Array:
+def _to_coefficients(count: int) -> Array:
     """The matrix that takes values at the nodes to Chebyshev coefficients."""
     return np.linalg.inv(chebvander(_lobatto(count), count - 1))

@@ -1,4 +1,4 @@
-"""χ(x, y) of a graded medium, with the methods of a periodic cell's `CorrectorField`."""
+"""The correctors χ(x, y) of a graded medium, with the methods of a periodic `CorrectorField`."""
 
 import itertools
 from dataclasses import dataclass
@@ -12,14 +12,15 @@ from ...exceptions import InputError
 from ...media import Graded
 from ...plumbing.parallel import Comm, together
 from ...plumbing.types import Array
-from .chebyshev import ChebyshevBox, Point, located
+from .chebyshev import ChebyshevBox, Point, group_by_box
 
 
 @dataclass(frozen=True, eq=False)
 class GradedCorrectorField:
     medium: Graded
-    _pieces: list[ChebyshevBox]
+    _boxes: list[ChebyshevBox]
     _chi: dict[Point, Any]
+    """At each x where a cell was solved: χ on the grid of its nodes, or None if it was not kept."""
     _info: dict[str, Any]
     comm: Comm
 
@@ -30,11 +31,14 @@ class GradedCorrectorField:
 
     @cached_property
     def _stacked(self) -> list[Array]:
-        """For each piece, χ by the cell's node, the direction, and the piece's point."""
-        return [np.stack([self._chi[x] for x in piece.points], axis=-1) for piece in self._pieces]
+        """For each box, an array of χ indexed by the cell's node, the direction j and the x."""
+        return [np.stack([self._chi[x] for x in box.points], axis=-1) for box in self._boxes]
 
     def values(self, x: Array, y: Array, derivative: int | None) -> Array:
-        """χ_j(x, y) or its derivative along one y_i, in the elements of the cells' grid."""
+        """χ_j(x, y), or its derivative along the axis `derivative` of y: shape (points, j).
+
+        It is interpolated in x on the Chebyshev points, and in y by the cell's Lagrange elements.
+        """
         stacks = self.correctors()
         degree, shape = self._info["degree"], np.array(self._info["cells"])
         element = np.clip((y * shape).astype(int), 0, shape - 1)
@@ -44,8 +48,8 @@ class GradedCorrectorField:
             for axis, (t, count) in enumerate(zip((y * shape - element).T, shape))
         ]
         chi = np.zeros(y.shape)
-        for k, own in located(self._pieces, x):
-            weights = self._pieces[k].weights(x[own])
+        for k, own in group_by_box(self._boxes, x):
+            weights = self._boxes[k].weights(x[own])
             for node in itertools.product(range(degree + 1), repeat=len(shape)):
                 share = np.prod([factor[i, own] for factor, i in zip(factors, node)], axis=0)
                 values = stacks[k][tuple((degree * element[own] + node).T)]
@@ -68,19 +72,21 @@ class GradedCorrectorField:
         return signs[:, :, None] * signs[:, None, :] * slopes
 
     def require_medium(self, medium: object) -> None:
+        """Refuse a medium other than the one that was homogenized, or a larger box. Collective."""
         ours = self.medium
-        if isinstance(medium, Graded) and (medium.period, medium.bounds.shape) == (
-            ours.period,
-            ours.bounds.shape,
+        if (
+            isinstance(medium, Graded)
+            and medium.period == ours.period
+            and medium.bounds.shape == ours.bounds.shape
         ):
-            slack = 1e-9 * np.ptp(ours.bounds, axis=0)
-            if np.any((ours.bounds - medium.bounds) * [[1], [-1]] > slack):
+            (low, high), slack = ours.bounds, 1e-9 * np.ptp(ours.bounds, axis=0)
+            if np.any(low - medium.bounds[0] > slack) or np.any(medium.bounds[1] - high > slack):
                 raise InputError(
                     "The cell solution does not cover the problem's domain. Give homogenize that."
                 )
             x = medium.variation.places
             with together(self.comm):
-                if same(ours.variation.table(x), medium.variation.table(x)):
+                if all_close(ours.variation.table(x), medium.variation.table(x)):
                     return
         raise InputError(
             f"The cell solution is of another medium ({self._info['medium']}) than the problem's. "
@@ -88,5 +94,6 @@ class GradedCorrectorField:
         )
 
 
-def same(ours: Any, theirs: Any) -> bool:
+def all_close(ours: Any, theirs: Any) -> bool:
+    """Whether two sequences of arrays are equal but for rounding."""
     return all(a.shape == b.shape and np.allclose(a, b, 1e-12, 0) for a, b in zip(ours, theirs))

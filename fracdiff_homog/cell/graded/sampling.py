@@ -20,14 +20,19 @@ from ...plumbing.types import Array
 from ..solution import CellSolution
 from . import chebyshev
 from .chebyshev import ChebyshevBox, Point
-from .solution import CellSample, GradedSolution, basis_of
+from .solution import CellSample, GradedSolution, conducting_basis
 
 ACCURACY = 1e-3
 BUDGET = {0: 0, 1: 300, 2: 500, 3: 750}
 """The cell problems that refinement may add, by the number of axes along which the cell varies."""
+# The most cell problems that the jumps in x may call for, before any refinement.
 _MOST_AT_FIRST = 2000
-# Where interfaces move, means over scattered points are right to this share of the contrast.
-_SCATTER = 0.02
+# Where the cell's interfaces move with x, a mean over scattered points of the cell is right only to
+# this share of the contrast.
+_SAMPLING_ERROR = 0.02
+# The coefficients are compared with their interpolant at this many points of a line. A prime count
+# and irrational offsets keep those points from falling in step with a wave in the medium.
+_CHECKED_POINTS, _OFFSET, _LINE_OFFSETS = 41, 0.382, (0.618, 0.302, 0.873)
 
 Solve = Callable[..., CellSolution]
 
@@ -37,19 +42,21 @@ def homogenize_graded(medium: Graded, solve: Solve, accuracy: float, comm: Comm)
     if not 1e-9 <= checks.number("accuracy", accuracy) <= 0.5:
         raise InputError(f"accuracy is a relative error, from 1e-9 to 0.5, not {accuracy:g}.")
     with together(comm):
-        pieces, survey = _first_pieces(medium), _CellSampler(medium, solve, accuracy, comm)
-    budget = len(chebyshev.points_of(pieces)) + BUDGET[int(medium.variation.features.varies.sum())]
+        boxes = _first_boxes(medium)
+        sampler = _CellSampler(medium, solve, accuracy, comm)
+    budget = len(chebyshev.points_of(boxes)) + BUDGET[int(medium.variation.features.varies.sum())]
     with progress.stage("cell problems along x"):
-        # The coefficients cost little, so they choose first. That also finds what lies between
-        # the points, as a narrow band does, or a wave with nodes on all of them.
-        pieces = chebyshev.refine(pieces, survey.judge_coefficients, budget)
-        pieces = chebyshev.refine(pieces, survey.judge_cells, budget)
-    return survey.solution(pieces)
+        # κ and c are cheap to evaluate, so the boxes are first refined until those are resolved.
+        # That finds what the cell problems would miss between their points, such as a narrow band.
+        boxes = chebyshev.refine(boxes, sampler.coefficient_excess, budget)
+        boxes = chebyshev.refine(boxes, sampler.cell_excess, budget)
+    return sampler.solution(boxes)
 
 
-def _first_pieces(medium: Graded) -> list[ChebyshevBox]:
+def _first_boxes(medium: Graded) -> list[ChebyshevBox]:
     """The boxes between the jumps in x."""
-    variation, gaps, spans = medium.variation, NUDGE * np.ptp(medium.bounds, axis=0), []
+    variation, spans = medium.variation, []
+    gaps = NUDGE * np.ptp(medium.bounds, axis=0)
     for (low, high), planes, gap in zip(medium.bounds.T, variation.planes, gaps):
         edges = np.r_[low, planes, high]
         spans.append(np.column_stack([edges[:-1] + gap, edges[1:] - gap]).tolist())
@@ -66,68 +73,85 @@ def _first_pieces(medium: Graded) -> list[ChebyshevBox]:
 
 
 class _CellSampler:
-    """Solves each point once, and judges pieces by their points."""
+    """Solves the cell problem once at each point x, and estimates the errors of interpolation.
+
+    An *excess* is an error divided by what is allowed, with an entry for each axis of a box.
+    """
 
     def __init__(self, medium: Graded, solve: Solve, accuracy: float, comm: Comm) -> None:
         self._medium, self._solve, self._accuracy, self._comm = medium, solve, accuracy, comm
-        self._variation, self._moves = medium.variation, medium.variation.moves
+        self._variation, self._interfaces_move = medium.variation, medium.variation.moves
         self._samples: dict[Point, CellSample] = {}
         self._warnings: dict[Point, list[str]] = {}
-        self._misses = cache(self._misses_of)
-        self._missable = max(3 * accuracy, _SCATTER * medium.variation.contrast * self._moves)
+        self._coefficient_errors = cache(self._find_coefficient_errors)
+        self._coefficient_tolerance = 3 * accuracy
+        if self._interfaces_move:
+            sampling_error = _SAMPLING_ERROR * medium.variation.contrast
+            self._coefficient_tolerance = max(self._coefficient_tolerance, sampling_error)
 
-    def judge_coefficients(self, pieces: list[ChebyshevBox]) -> list[Array]:
+    def coefficient_excess(self, boxes: list[ChebyshevBox]) -> list[Array]:
         with together(self._comm):
-            errors = [self._misses(piece) / self._missable for piece in pieces]
+            errors = [self._coefficient_errors(box) / self._coefficient_tolerance for box in boxes]
         return self._comm.bcast(errors)
 
-    def judge_cells(self, pieces: list[ChebyshevBox]) -> list[Array]:
-        self._solve_at([x for x in chebyshev.points_of(pieces) if x not in self._samples])
-        errors = [(self._tails(each) / self._allowed(each)).max(axis=1) for each in pieces]
-        return self._comm.bcast([*map(np.maximum, errors, self.judge_coefficients(pieces))])
-
-    def _misses_of(self, piece: ChebyshevBox) -> Array:
-        """How far the moments of the coefficients lie from their interpolant, along each axis."""
-        low, high, misses = np.array(piece.low), np.array(piece.high), np.zeros(len(piece.counts))
-        narrow = [
-            rows[(rows[:, 0] > a) & (rows[:, 0] < b), 0] if not self._moves else np.empty(0)
-            for rows, a, b in zip(self._variation.features.narrow, low, high)
+    def cell_excess(self, boxes: list[ChebyshevBox]) -> list[Array]:
+        self._solve_at([x for x in chebyshev.points_of(boxes) if x not in self._samples])
+        errors = [
+            (self._interpolation_errors(each) / self._allowed(each)).max(axis=1) for each in boxes
         ]
-        spread = low + (high - low) * (np.outer([1, 2, 3], [0.618, 0.302, 0.873][: len(low)]) % 1)
-        spots = [*itertools.product(*([*n[:3]] or [x] for n, x in zip(narrow, spread[0])))]
-        varying = np.flatnonzero(np.array(piece.counts) > 1).tolist()
+        return self._comm.bcast([*map(np.maximum, errors, self.coefficient_excess(boxes))])
+
+    def _find_coefficient_errors(self, box: ChebyshevBox) -> Array:
+        """How far the cell's moments of κ and c lie from their interpolant, along each axis."""
+        low, high = np.array(box.low), np.array(box.high)
+        # The positions of narrow features within the box, which even points would step over.
+        narrow = [np.empty(0)] * len(low)
+        if not self._interfaces_move:
+            positions = [rows[:, 0] for rows in self._variation.features.narrow]
+            narrow = [x[(x > a) & (x < b)] for x, a, b in zip(positions, low, high)]
+        # The lines that are checked pass through three scattered points, and through the first
+        # few narrow features. If the medium varies along one axis only, one line is enough.
+        scattered = low + (high - low) * (np.outer([1, 2, 3], _LINE_OFFSETS[: len(low)]) % 1)
+        coordinates = [x[:3] if len(x) else [other] for x, other in zip(narrow, scattered[0])]
+        varying = np.flatnonzero(np.array(box.counts) > 1).tolist()
+        bases = [*scattered, *itertools.product(*coordinates)]
+        if len(varying) == 1:
+            bases = bases[:1]
+        errors = np.zeros(len(low))
         for axis in varying:
-            checked = low[axis] + (high - low)[axis] * (np.arange(41) + 0.382) / 41
-            checked, nodes = np.r_[checked, narrow[axis]], piece.nodes(axis)
-            for base in [*spread, *spots] if len(varying) > 1 else spread[:1]:
+            steps = np.arange(_CHECKED_POINTS) + _OFFSET
+            checked = np.r_[low[axis] + (high - low)[axis] * steps / _CHECKED_POINTS, narrow[axis]]
+            nodes = box.nodes(axis)
+            for base in bases:
                 line = np.tile(base, (len(nodes) + len(checked), 1))
                 line[:, axis] = np.r_[nodes, checked]
-                known, true = np.split(self._variation.moments(line), [len(nodes)])
-                miss = np.abs(piece.weights_along(axis, checked) @ known - true).max()
-                misses[axis] = max(misses[axis], miss)
-        return misses
+                at_nodes, exact = np.split(self._variation.moments(line), [len(nodes)])
+                interpolated = box.weights_along(axis, checked) @ at_nodes
+                errors[axis] = max(errors[axis], np.abs(interpolated - exact).max())
+        return errors
 
-    def _tails(self, piece: ChebyshevBox) -> Array:
+    def _interpolation_errors(self, box: ChebyshevBox) -> Array:
         """A row for each axis: the relative errors of κ*, of ⟨c⟩ and φ, and that of χ."""
-        samples = [self._samples[x] for x in piece.points]
-        basis = basis_of(samples[0].tensor)
-        tails = piece.tails(np.array([each.logarithms(basis) for each in samples]))
+        samples = [self._samples[x] for x in box.points]
+        basis = conducting_basis(samples[0].tensor)
+        tails = box.tail_errors(np.array([each.logarithms(basis) for each in samples]))
         of_chi = np.zeros(len(tails))
         if samples[0].chi is not None:
             chi = np.array([each.chi for each in samples]).reshape(len(samples), -1)
-            of_chi = np.sqrt(np.mean(piece.tails(chi) ** 2, axis=1))
+            of_chi = np.sqrt(np.mean(box.tail_errors(chi) ** 2, axis=1))
         return np.column_stack([tails[:, 2:].max(axis=1), tails[:, :2].max(axis=1), of_chi])
 
-    def _doubts(self, piece: ChebyshevBox) -> Array:
-        """What the cells' own meshes may leave in κ*, and in ⟨c⟩ and φ."""
-        return np.max([self._samples[x].doubts for x in piece.points], axis=0)
+    def _allowed(self, box: ChebyshevBox) -> Array:
+        """The errors of interpolation that are allowed in κ*, in ⟨c⟩ and φ, and in χ.
 
-    def _allowed(self, piece: ChebyshevBox) -> Array:
-        """A staircase cannot be interpolated to less than its steps."""
-        if not self._moves:
+        An interface that moves with x crosses the cell's elements one by one, so the results form a
+        staircase in x. No interpolant follows that more closely than the height of its steps.
+        """
+        if not self._interfaces_move:
             return np.full(3, self._accuracy)
-        step = 1 / min(self._info["cells"])
-        return np.fmax(self._accuracy, np.fmax([*self._doubts(piece), 0], [step, step, step / 2]))
+        h = 1 / min(self._info["cells"])
+        mesh_errors = np.max([self._samples[x].mesh_errors for x in box.points], axis=0)
+        return np.fmax(self._accuracy, np.fmax([*mesh_errors, 0], [h, h, h / 2]))
 
     def _solve_at(self, points: list[Point]) -> None:
         """Each rank solves its share alone, so that the result is the same on any number."""
@@ -140,8 +164,10 @@ class _CellSampler:
                     cell = self._solve(medium, comm=MPI.COMM_SELF)
                 own[x] = self._sample(x, medium, cell), held, cell.info
         for found in comm.allgather(own):
-            for x, (sample, held, self._info) in found.items():
-                self._samples[x], self._warnings[x] = sample, held
+            for x, (sample, warnings, info) in found.items():
+                self._samples[x] = sample
+                self._warnings[x] = warnings
+                self._info = info  # All cells are solved in the same way.
         self._require_one_span()
 
     def _sample(self, x: Point, medium: Medium, cell: CellSolution) -> CellSample:
@@ -154,10 +180,11 @@ class _CellSampler:
         used, best, spread = map(np.diag, (cell.tensor, cell.estimate, cell.uncertainty))
         of_tensor = ((np.abs(used - best) + spread)[used > 0] / used[used > 0]).max()
         of_means = 0.0
-        if self._moves:
+        if self._interfaces_move:
+            # The means on the cell's grid are compared with those over many scattered points.
             y = np.outer(np.arange(1, 2**16), np.sqrt([2, 3, 7])[: medium.dim]) % 1
-            held = medium.layout.sample(y)[1]
-            ratios = held.mean() / cell.capacity, (held > 0).mean() / cell.open_porosity
+            c = medium.layout.sample(y)[1]
+            ratios = c.mean() / cell.capacity, (c > 0).mean() / cell.open_porosity
             of_means = np.abs(np.subtract(ratios, 1)).max()
         return CellSample(
             tensor=cell.tensor / of_kappa,
@@ -165,14 +192,16 @@ class _CellSampler:
             uncertainty=cell.uncertainty / of_kappa,
             capacity=cell.capacity / of_capacity,
             porosity=cell.open_porosity,
-            doubts=np.array([of_tensor, of_means]),
+            mesh_errors=np.array([of_tensor, of_means]),
             chi=None if cell.corrector_field.chi is None else _on_nodes(medium, cell),
         )
 
     def _require_one_span(self) -> None:
+        """Refuse a medium whose directions of percolation change with x."""
         points, spans = sorted(self._samples), {}
         for x in points:
-            span = span_of(tensor := self._samples[x].tensor)
+            tensor = self._samples[x].tensor
+            span = span_of(tensor)
             spans[x] = np.eye(len(tensor)) if span is None else span
             if not np.allclose(spans[x], spans[points[0]], atol=1e-6):
                 here, there = (self._medium.place(each) for each in (x, points[0]))
@@ -181,14 +210,16 @@ class _CellSampler:
                     f"x = {there}. Split the body into layers where that changes."
                 )
 
-    def solution(self, pieces: list[ChebyshevBox]) -> GradedSolution:
-        points, errors = chebyshev.points_of(pieces), []
-        for piece in pieces:
-            misses = self._misses(piece)
-            errors.append(self._tails(piece).sum(axis=0) + misses[misses > self._missable].sum())
-        excess = [each.max() for each in self.judge_cells(pieces)]
+    def solution(self, boxes: list[ChebyshevBox]) -> GradedSolution:
+        points, errors = chebyshev.points_of(boxes), []
+        for box in boxes:
+            of_coefficients = self._coefficient_errors(box)
+            unresolved = of_coefficients[of_coefficients > self._coefficient_tolerance].sum()
+            errors.append(self._interpolation_errors(box).sum(axis=0) + unresolved)
+        excess = [each.max() for each in self.cell_excess(boxes)]
         if max(excess) > 1:
-            worst = pieces[k := int(np.argmax(excess))]
+            k = int(np.argmax(excess))
+            worst = boxes[k]
             place = self._medium.place(np.add(worst.low, worst.high) / 2)
             warn(
                 f"accuracy = {self._accuracy:g} was not reached with {len(self._samples)} cell "
@@ -197,13 +228,14 @@ class _CellSampler:
                 "across a curve, mesh its two sides as regions.",
                 self._comm,
             )
-        if warned := [x for x in points if self._warnings[x]]:
-            x = max(warned, key=lambda x: round(np.nan_to_num(self._samples[x].doubts[0]), 9))
+        warned = [x for x in points if self._warnings[x]]
+        if warned:  # Only the warnings of the least accurate cell are passed on.
+            x = max(warned, key=lambda x: round(np.nan_to_num(self._samples[x].mesh_errors[0]), 9))
             for message in self._warnings[x]:
                 warn(f"At x = {self._medium.place(x)}: {message}", self._comm)
         return GradedSolution(
             self._medium,
-            pieces,
+            boxes,
             {x: self._samples[x] for x in points},
             np.array(errors),
             self._info | {"medium": self._medium.description},
@@ -212,8 +244,9 @@ class _CellSampler:
 
 
 def _on_nodes(medium: Medium, cell: CellSolution) -> Array:
-    """χ_j on the grid of the cell's nodes, with j last. The solid has the nearest pore's values,
-    since it may be a pore at the next x.
+    """χ_j on the grid of the cell's nodes, with j as the last axis.
+
+    A node in the solid takes the value of the nearest open node, since it may be open at another x.
     """
     shape, degree = cell.info["cells"], cell.info["degree"]
     axes = [np.linspace(0, 1, degree * count + 1) for count in shape]

@@ -16,37 +16,46 @@ from ...meshes.data import midpoints
 from ...plumbing import callables
 from ...plumbing.parallel import Comm, on_root, together
 from ...plumbing.types import Array, PathLike
-from .chebyshev import ChebyshevBox, Point, located
-from .corrector_field import GradedCorrectorField, same
+from .chebyshev import ChebyshevBox, Point, group_by_box
+from .corrector_field import GradedCorrectorField, all_close
 
 KIND = "graded cell solution"
-_NUMBERS = ("tensor", "estimate", "uncertainty", "capacity", "porosity", "doubts")
+# The fields of a `CellSample` other than χ, in order, with the names of their datasets in a file.
+_DATASETS = {
+    "tensor": "sample_tensor",
+    "estimate": "sample_estimate",
+    "uncertainty": "sample_uncertainty",
+    "capacity": "sample_capacity",
+    "porosity": "sample_porosity",
+    "mesh_errors": "sample_doubts",
+}
 
 
 @dataclass(frozen=True)
 class CellSample:
-    """The cell at one x, in the units that the medium's `Variation` has there."""
+    """The cell solution at one x, with κ and c divided by their `Variation.units` there."""
 
     tensor: Array
     estimate: Array
     uncertainty: Array
     capacity: float
     porosity: float
-    doubts: Array
-    """The relative errors that the cell's mesh may leave in κ*, and in ⟨c⟩ and φ."""
+    mesh_errors: Array
+    """Two relative errors from the cell's mesh: that of κ*, and the larger of ⟨c⟩'s and φ's."""
     chi: Array | None
-    """On the grid of the cell's nodes, with the direction last."""
+    """χ_j on the grid of the cell's nodes, with j as the last axis."""
 
     def logarithms(self, basis: Array) -> Array:
-        """What is interpolated, so that all stays positive over any number of decades: log ⟨c⟩,
-        log φ, and the matrix logarithm of κ* in the directions that conduct.
+        """log ⟨c⟩, log φ, and the matrix logarithm of κ* in the `basis` of conducting directions.
+
+        These are what is interpolated, so that the results stay positive over many decades.
         """
         values, axes = np.linalg.eigh(basis.T @ self.tensor @ basis)
         matrix = (axes * np.log(values)) @ axes.T
         return np.r_[np.log([self.capacity, self.porosity]), matrix.ravel()]
 
 
-def basis_of(tensor: Array) -> Array:
+def conducting_basis(tensor: Array) -> Array:
     """Orthonormal columns that span the directions in which it conducts."""
     if (span := span_of(tensor)) is None:
         return np.eye(len(tensor))
@@ -61,10 +70,10 @@ class GradedSolution:
     """
 
     medium: Graded
-    _pieces: list[ChebyshevBox]
+    _boxes: list[ChebyshevBox]
     _samples: dict[Point, CellSample]
     _errors: Array
-    """A row for each piece: those of interpolating κ*, ⟨c⟩ and φ, and χ."""
+    """A row for each box, with three errors of interpolation: of κ*, of ⟨c⟩ and φ, and of χ."""
     info: dict[str, Any]
     """The medium in words, and how the problems were solved."""
     _comm: Comm
@@ -107,7 +116,8 @@ class GradedSolution:
     def as_dict(self) -> dict[str, Any]:
         """What `fracdiff-homog cell --json` prints."""
         x = self.points.T
-        (units, _), solved = self.medium.variation.units(x), self._described(x)
+        units = self.medium.variation.units(x)[0]
+        solved = self._described(x)
         for name in ("estimate", "uncertainty"):
             values = np.array([getattr(each, name) for each in self._samples.values()])
             solved[name] = (values * units[:, None, None]).tolist()
@@ -115,7 +125,7 @@ class GradedSolution:
             "samples": solved,
             "profile": self._described(self.even_points()),
             "interpolation_error": self.interpolation_error,
-            "cell_error": float(np.max([each.doubts for each in self._samples.values()])),
+            "cell_error": float(np.max([each.mesh_errors for each in self._samples.values()])),
             **self.info,
         }
 
@@ -131,6 +141,7 @@ class GradedSolution:
         return display.series(display.title_of(self), columns)
 
     def _places(self, x: Any) -> tuple[Array, Array]:
+        """The points as rows, with a corner for any outside the box, and the mask of the rest."""
         low, high = self.medium.bounds
         places, slack = callables.unpadded(x, len(low)), 1e-9 * (high - low)
         inside = ((places >= low - slack) & (places <= high + slack)).all(axis=1)
@@ -145,10 +156,12 @@ class GradedSolution:
         return {name: values.tolist() for name, values in named}
 
     def even_points(self) -> Array:
-        """A few along each axis on which anything varies."""
-        (low, high), x = self.medium.bounds, self.medium.variation.places
+        """A coarse even grid for tables. It has one point along an axis where nothing varies."""
+        low, high = self.medium.bounds
+        x = self.medium.variation.places
         own, varies = self.coefficients(x), []
         for along in np.eye(len(low), dtype=bool):
+            # Each point is moved along this axis only, to the coordinate of another point.
             moved = self.coefficients(np.where(along, np.roll(x, 1, axis=0), x))
             varies.append(not all(np.allclose(a, b, 1e-9, 0) for a, b in zip(own, moved)))
         count = 9 if sum(varies) == 1 else 3
@@ -157,23 +170,23 @@ class GradedSolution:
         ]
         return np.array([*itertools.product(*axes)])
 
-    # The rest is shared within the package, and takes points as rows.
+    # The methods from here on are for the package's own use. Their points have the shape (n, d).
 
     @cached_property
     def _basis(self) -> Array:
-        return basis_of(next(iter(self._samples.values())).tensor)
+        return conducting_basis(next(iter(self._samples.values())).tensor)
 
     @cached_property
     def _logarithms(self) -> list[Array]:
         rows = {x: each.logarithms(self._basis) for x, each in self._samples.items()}
-        return [np.array([rows[x] for x in piece.points]) for piece in self._pieces]
+        return [np.array([rows[x] for x in box.points]) for box in self._boxes]
 
     def coefficients(self, x: Array) -> tuple[Array, Array, Array]:
-        """κ*, ⟨c⟩ and φ."""
+        """κ*, ⟨c⟩ and φ at the points, as exponentials of their interpolated logarithms."""
         rank = self._basis.shape[1]
         rows = np.empty((len(x), 2 + rank**2))
-        for k, own in located(self._pieces, x):
-            rows[own] = self._pieces[k].weights(x[own]) @ self._logarithms[k]
+        for k, own in group_by_box(self._boxes, x):
+            rows[own] = self._boxes[k].weights(x[own]) @ self._logarithms[k]
         values, axes = np.linalg.eigh(rows[:, 2:].reshape(-1, rank, rank))
         roots = self._basis @ (axes * np.exp(values / 2)[:, None])
         of_kappa, of_capacity = self.medium.variation.units(x)
@@ -182,15 +195,18 @@ class GradedSolution:
 
     @cached_property
     def relative_errors(self) -> Array:
-        """A row for each piece: the relative errors of κ*, and of ⟨c⟩ and φ, from all causes."""
-        own = [np.max([self._samples[x].doubts for x in p.points], axis=0) for p in self._pieces]
+        """A row for each box: the relative errors of κ*, and of ⟨c⟩ and φ, from all causes."""
+        own = [
+            np.max([self._samples[x].mesh_errors for x in p.points], axis=0) for p in self._boxes
+        ]
         return self._errors[:, :2] + own
 
     def relative_errors_at(self, x: Array) -> Array:
-        doubts = np.empty((len(x), 2))
-        for k, own in located(self._pieces, x):
-            doubts[own] = self.relative_errors[k]
-        return doubts
+        """The row of `relative_errors` that holds at each point."""
+        errors = np.empty((len(x), 2))
+        for k, own in group_by_box(self._boxes, x):
+            errors[own] = self.relative_errors[k]
+        return errors
 
     @property
     def has_correctors(self) -> bool:
@@ -200,15 +216,17 @@ class GradedSolution:
     def corrector_field(self) -> GradedCorrectorField:
         """For the package's own use."""
         chi = {x: each.chi for x, each in self._samples.items()}
-        return GradedCorrectorField(self.medium, self._pieces, chi, self.info, self._comm)
+        return GradedCorrectorField(self.medium, self._boxes, chi, self.info, self._comm)
 
     def reused_for(self, medium: Graded) -> Self | None:
-        """The solution for a medium whose cells differ only in their units, if it is one."""
+        """This solution for another medium, if that differs only by factors on κ and c."""
         old, new = self.medium.variation, medium.variation
-        if medium.period != self.medium.period or not same([medium.bounds], [self.medium.bounds]):
+        if medium.period != self.medium.period or not all_close(
+            [medium.bounds], [self.medium.bounds]
+        ):
             return None
         x = np.r_[old.places, self.points.T]
-        if not (same(old.reduced(x), new.reduced(x)) and same(old.planes, new.planes)):
+        if not (all_close(old.reduced(x), new.reduced(x)) and all_close(old.planes, new.planes)):
             return None
         return replace(self, medium=medium, info=self.info | {"medium": medium.description})
 
@@ -221,16 +239,19 @@ class GradedSolution:
         pairs = itertools.combinations_with_replacement(range(self.medium.dim), 2)
         fields = {f"kappa_eff_{i + 1}{j + 1}": tensors[:, i, j] for i, j in pairs}
         fields |= {"capacity": capacity, "porosity": porosity}
-        flat = 3 - len(low)
-        arrays = {name: each.reshape(shape + (1,) * flat).T for name, each in fields.items()}
+        # XDMF wants three axes, so the grid is one voxel thick along any that the domain lacks.
+        missing = 3 - len(low)
+        arrays = {name: each.reshape(shape + (1,) * missing).T for name, each in fields.items()}
         edges = [np.linspace(a, b, count + 1) for a, b, count in zip(low, high, shape)]
-        edges += [np.array([0, edges[0][1] - edges[0][0]])] * flat
+        edges += [np.array([0, edges[0][1] - edges[0][0]])] * missing
         arrays |= {f"y{i + 1}": each for i, each in enumerate(edges)}
         samples = list(self._samples.values())
-        for name in _NUMBERS + ("chi",) * self.has_correctors:
-            arrays[f"sample_{name}"] = np.array([getattr(each, name) for each in samples])
+        for name, dataset in _DATASETS.items():
+            arrays[dataset] = np.array([getattr(each, name) for each in samples])
+        if self.has_correctors:
+            arrays["sample_chi"] = np.array([each.chi for each in samples])
         arrays |= {"points": self.points.T, "errors": self._errors}
-        arrays["pieces"] = np.array([(p.low, p.high, p.counts) for p in self._pieces])
+        arrays["pieces"] = np.array([(p.low, p.high, p.counts) for p in self._boxes])
         layout: hdf5.Layout = {name: (array.shape, np.float64) for name, array in arrays.items()}
         file = hdf5.DataFile(self._comm, xdmf.data_path(Path(path)), KIND, layout, self.info)
         for name, array in arrays.items():
@@ -246,9 +267,9 @@ class GradedSolution:
         """What `write_xdmf` wrote for this very medium, whose formulas it still needs."""
         with together(comm), hdf5.opened(path.with_suffix(".h5"), KIND) as (file, info):
             points = [tuple(x) for x in file["points"][()].tolist()]
-            columns = [file[f"sample_{name}"][()] for name in _NUMBERS]
+            columns = [file[dataset][()] for dataset in _DATASETS.values()]
             columns.append(file["sample_chi"][()] if "sample_chi" in file else [None] * len(points))
-            boxes, errors = file["pieces"][()].tolist(), file["errors"][()]
-        pieces = [ChebyshevBox.of(low, high, [*map(int, counts)]) for low, high, counts in boxes]
+            grids, errors = file["pieces"][()].tolist(), file["errors"][()]
+        boxes = [ChebyshevBox.of(low, high, [*map(int, counts)]) for low, high, counts in grids]
         samples = {x: CellSample(*row) for x, row in zip(points, zip(*columns))}
-        return cls(medium, pieces, samples, errors, dict(info), comm)
+        return cls(medium, boxes, samples, errors, dict(info), comm)

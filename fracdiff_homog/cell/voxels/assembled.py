@@ -20,7 +20,10 @@ _BATCH = 1 << 15
 
 
 class AssembledSolver:
-    """`kappa_ratio` is the largest κ over the least. All methods are collective."""
+    """A factorisation for a small network, and multigrid for a large one. Collective.
+
+    `kappa_ratio` is the largest κ over the least. `precise` says that χ is wanted, not only κ*.
+    """
 
     def __init__(
         self, network: Network, kappa_ratio: float, precise: bool, options: PetscOptions
@@ -36,31 +39,31 @@ class AssembledSolver:
         index_limits.check_matrix(network.slabs, int(row_lengths[self._kinds[self._nodes]].sum()))
         rows = self._rows()
         matrix = from_csr(comm, rows, len(self._nodes))
-        noise = contrast.make_definite(matrix, kappa_ratio)
-        chosen = any(key.lstrip("-") == "pc_type" for key in options or {})
-        if chosen or self._size <= DIRECT_LIMIT[network.dim]:
+        row_sum_errors = contrast.make_definite(matrix, kappa_ratio)
+        has_own_preconditioner = any(key.lstrip("-") == "pc_type" for key in options or {})
+        if has_own_preconditioner or self._size <= DIRECT_LIMIT[network.dim]:
             self._levels = MultigridHierarchy([], [matrix])
             defaults, build = default_options(matrix, network.dim, options) | contrast.PIVOTS, None
         else:
             positions = np.array(np.unravel_index(self._nodes, network.shape), dtype=np.int32) - 1
             self._levels = MultigridHierarchy.of(matrix, rows, positions)
             defaults, build = self._levels.options(network.dim), self._levels.build
-        # The error of κ* is the square of this, relative to the largest κ.
+        # The error of κ* is about rtol² times the largest κ, and κ* may be as small as the least.
         rtol = max((1e-9 if precise else 1e-6) / np.sqrt(kappa_ratio), 1e-13)
         solver = LinearSolver(matrix, "the cell problem", defaults, options, rtol, build)
-        self._minimiser = contrast.EnergyMinimiser(solver, noise, kappa_ratio)
+        self._minimiser = contrast.EnergyMinimiser(solver, row_sum_errors, kappa_ratio)
 
     def _edges(self, nodes: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Some of the nodes at a time, as a column, with their kinds and their neighbours."""
+        """In batches: a column of nodes, their kinds, and a row of neighbours for each."""
         for batch in chunks(len(nodes), _BATCH):
             own = nodes[batch, None]
             yield own, self._kinds[own[:, 0]], own + self._network.offsets
 
     def _rows(self) -> "scipy.sparse.csr_array":
         """This rank's rows of the matrix, with global columns."""
-        numbers = (
-            self.spread(self._first + 1 + np.arange(len(self._nodes), dtype=np.int32)).ravel() - 1
-        )
+        # Each node's row in the whole matrix; −1 for one that is no unknown.
+        own_rows = self._first + np.arange(len(self._nodes), dtype=np.int32)
+        numbers = self.spread(own_rows + 1).ravel() - 1
         blocks = [scipy.sparse.csr_array((0, self._size))]
         for own, kinds, others in self._edges(self._nodes):
             weights = self._network.weights[kinds]
@@ -76,7 +79,7 @@ class AssembledSolver:
         return scipy.sparse.vstack(blocks, format="csr")
 
     def spread(self, unknowns: Array) -> Array:
-        """On the padded slab."""
+        """The unknowns as an array on the padded slab, with 0 at all other nodes."""
         values = np.zeros(self._network.shape, unknowns.dtype)
         values.ravel()[self._nodes] = unknowns
         self._network.exchange(values)
@@ -95,9 +98,9 @@ class AssembledSolver:
 
     def _residual(self, direction: int, unknowns: Array, load: float) -> Array:
         """Σ w (load Δy_j + Δχ) over the edges of each of this rank's unknowns."""
-        chi, rises = self.spread(unknowns).ravel(), load * self._network.coordinate_steps(direction)
+        chi, steps = self.spread(unknowns).ravel(), load * self._network.coordinate_steps(direction)
         sums = [
-            (self._network.weights[kinds] * (rises[kinds] + (chi[others] - chi[own]))).sum(axis=1)
+            (self._network.weights[kinds] * (steps[kinds] + (chi[others] - chi[own]))).sum(axis=1)
             for own, kinds, others in self._edges(self._nodes)
         ]
         return np.concatenate([np.empty(0), *sums])

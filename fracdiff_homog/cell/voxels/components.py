@@ -1,4 +1,4 @@
-"""The connected parts of a network. On one that no mirror holds, χ is free up to a constant."""
+"""The connected components of a network. On one that touches no mirror, χ has a free constant."""
 
 import itertools
 
@@ -13,13 +13,18 @@ from ...plumbing.types import Array
 
 
 class VoxelComponents:
-    """With `corners`, clusters that share a corner of a voxel are one part. Collective."""
+    """The image's clusters of open voxels, as a scheme connects them. Collective.
+
+    `corners` says that the nodes are at the voxels' corners, so that clusters which touch at an
+    edge or a corner are one component.
+    """
 
     def __init__(
         self, slabs: Slabs, clusters: Clusters, mirror: bool, corners: bool, direction: int | None
     ) -> None:
-        self._slabs, self.numbers, self.count = slabs, clusters.numbers, clusters.count
-        """`numbers` has each voxel's part, from 1, on this rank's slab."""
+        self._slabs, self.count = slabs, clusters.count
+        self.numbers = clusters.numbers
+        """The component of each voxel of this rank's slab, from 1; 0 where it is not open."""
         if corners and self.count > 1:
             merged = components(self.count + 1, *self._touching(mirror).T)
             self.numbers = lookup(merged.astype(self.numbers.dtype), self.numbers)
@@ -28,9 +33,10 @@ class VoxelComponents:
         if mirror and direction is not None:
             along = np.moveaxis(self.numbers, self.numbers.ndim - 1 - direction, 0)
             across_slabs = direction == self.numbers.ndim - 1
-            for face, has in ((along[:1], slabs.is_first), (along[-1:], slabs.is_last)):
-                if has or not across_slabs:
-                    self.has_free_constant[face] = False
+            if slabs.is_first or not across_slabs:
+                self.has_free_constant[along[:1]] = False
+            if slabs.is_last or not across_slabs:
+                self.has_free_constant[along[-1:]] = False
             slabs.comm.Allreduce(MPI.IN_PLACE, self.has_free_constant, MPI.LAND)
 
     def _touching(self, mirror: bool) -> Array:
@@ -38,6 +44,7 @@ class VoxelComponents:
         padded, own = self._slabs.padded(self.numbers, mirror), self.numbers
         pairs = [np.empty((0, 2), dtype=own.dtype)]
         for step in itertools.product((-1, 0, 1), repeat=own.ndim):
+            # Of two opposite steps one is enough, and steps across a face join nothing new.
             if step > (0,) * own.ndim and np.count_nonzero(step) > 1:
                 other = padded[tuple(slice(1 + k, 1 + k + n) for k, n in zip(step, own.shape))]
                 differ = (own != other) & (own > 0) & (other > 0)
@@ -45,7 +52,10 @@ class VoxelComponents:
         return np.concatenate(self._slabs.comm.allgather(np.concatenate(pairs))).astype(int)
 
     def pinned_voxels(self) -> Array:
-        """The indices in this rank's slab of the first voxel of each floating part. Collective."""
+        """The first voxel of each component with a free constant, if it is in this rank's slab.
+
+        χ is fixed at 0 there for the solve. Each column holds one voxel's indices. Collective.
+        """
         flat, first = self.numbers.reshape(-1), np.full(self.count + 1, -1)
         for part in batches(flat):
             if not (self.has_free_constant & (first < 0)).any():

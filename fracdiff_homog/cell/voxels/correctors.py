@@ -26,7 +26,7 @@ _BATCH = 1 << 18
 
 @dataclass(frozen=True, eq=False)
 class VoxelCorrectors:
-    """Each rank holds its slab, with the directions in reverse. All methods are collective."""
+    """Each rank holds its slab, whose axes are in reverse order. All methods are collective."""
 
     size: tuple[float, ...]
     slabs: Slabs
@@ -37,7 +37,7 @@ class VoxelCorrectors:
 
     @classmethod
     def zero(cls, shape: tuple[int, ...], kappa: float, comm: Comm) -> Self:
-        """Those of a uniform medium."""
+        """The correctors of a uniform medium, which are 0."""
         slabs = Slabs(shape[::-1], comm)
         own = np.broadcast_to(kappa, slabs.shape)[slabs.planes]
         return cls((1.0,) * len(shape), slabs, [np.zeros(np.add(own.shape, 1))] * len(shape), own)
@@ -47,27 +47,33 @@ class VoxelCorrectors:
         return self.slabs.shape[::-1]
 
     def values(self, y: Array) -> Array:
-        return self._asked(y, [None])[:, :, 0]
+        return self._evaluate(y, [None])[:, :, 0]
 
     def gradients(self, y: Array) -> Array:
-        return self._asked(y, range(len(self.size)))
+        return self._evaluate(y, range(len(self.size)))
 
-    def _asked(self, y: Array, derivatives: Sequence[int | None]) -> Array:
-        """Each point goes to the rank that has its voxel. Shape (points, fields, derivatives)."""
+    def _evaluate(self, y: Array, derivatives: Sequence[int | None]) -> Array:
+        """χ_j and its derivatives, of shape (points, j, derivatives).
+
+        A derivative is an axis, or None for the value. Each point is sent to the rank that holds
+        its voxel.
+        """
         comm, position = self.slabs.comm, y / self.size * self.shape
         if comm.size == 1:
-            return self._interpolated(position, derivatives)
+            return self._evaluate_in_slab(position, derivatives)
         result = np.empty((len(y), len(self.chi), len(derivatives)))
         for part in chunks(len(y), _BATCH, comm):
             owners = np.searchsorted(self.slabs.starts[1:-1], position[part, -1], side="right")
             asked = [part.start + np.flatnonzero(owners == rank) for rank in range(comm.size)]
             questions = comm.alltoall([position[which] for which in asked])
-            answers = comm.alltoall([self._interpolated(each, derivatives) for each in questions])
+            answers = comm.alltoall(
+                [self._evaluate_in_slab(each, derivatives) for each in questions]
+            )
             for which, answer in zip(asked, answers):
                 result[which] = answer
         return result
 
-    def _interpolated(self, position: Array, derivatives: Sequence[int | None]) -> Array:
+    def _evaluate_in_slab(self, position: Array, derivatives: Sequence[int | None]) -> Array:
         dim, slopes = len(self.size), np.divide(self.shape, self.size)
         voxel = np.clip(position.astype(int), 0, np.subtract(self.shape, 1))
         factors = np.stack([1 - (position - voxel), position - voxel])
@@ -106,7 +112,7 @@ class VoxelCorrectors:
             for other in set(range(dim)) - {dim - 1 - i}:
                 along = np.moveaxis(slope, other, 0)
                 slope = np.moveaxis((along[1:] + along[:-1]) / 2, 0, other)
-            found.append(slope + (i == direction))
+            found.append(slope + 1 if i == direction else slope)
         return found
 
     def write(self, path: Path, about: Mapping[str, Any]) -> tuple[hdf5.DataFile, ET.Element]:
@@ -119,6 +125,7 @@ class VoxelCorrectors:
         file.write("kappa", self.kappa)
         for j, chi in enumerate(self.chi):
             own = chi if self.slabs.is_last else chi[:-1]
+            # A 1-D or 2-D image is written one voxel thick, so its corners occur 4 or 2 times.
             for copy in range(2 ** (3 - len(self.size))):
                 file.write(f"chi_{j + 1}", own, start=copy * math.prod(np.add(self.shape, 1)))
         return file, xdmf.voxel_grid(file)

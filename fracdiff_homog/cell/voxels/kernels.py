@@ -1,7 +1,9 @@
 """The loops over a network's nodes, compiled by Numba. No matrix is formed.
 
-`runs` has a row (start, stop) for each stretch of unknowns in the flat arrays. `offsets` is a
-tuple, so that its loop is unrolled, and its first half leads to earlier nodes. Sums are in float64.
+`runs` has a row (start, stop) for each run of consecutive unknowns in the flattened arrays.
+`offsets` leads from a node to its neighbours, the earlier ones first; it is a tuple, so that Numba
+unrolls its loop. Indices are cast to uint64, which spares Numba's test for negative ones. Sums
+over the nodes are taken in float64.
 """
 
 import numpy as np
@@ -41,7 +43,7 @@ def forward(
     load: Array,
     u: Array,
 ) -> None:
-    """A sweep of Gauss-Seidel from u = 0, of which only the padding has to be set."""
+    """A forward Gauss-Seidel sweep from u = 0. Only the ghost layers of u need be 0 on entry."""
     for start, stop in runs:
         for i in range(start, stop):
             kind, value = kinds[uint64(i)], load[uint64(i)]
@@ -61,7 +63,7 @@ def backward(
     load: Array,
     u: Array,
 ) -> None:
-    """The sweep back. `excess` is how far the inverted diagonal exceeds that of A."""
+    """A backward Gauss-Seidel sweep. `excess` is the smoother's diagonal less that of A."""
     for run in range(len(runs) - 1, -1, -1):
         for i in range(runs[run, 1] - 1, runs[run, 0] - 1, -1):
             kind = kinds[uint64(i)]
@@ -84,7 +86,7 @@ def restrict(
     first: int,
     out: Array,
 ) -> None:
-    """Add load − A u to each node's aggregate. They are numbered from `first`."""
+    """Sum the residual load − A u over each aggregate. This rank's are numbered from `first`."""
     for start, stop in runs:
         for i in range(start, stop):
             kind, here = kinds[uint64(i)], u[uint64(i)]
@@ -96,6 +98,7 @@ def restrict(
 
 @compiled
 def prolong(runs: Array, aggregates: Array, first: int, coarse: Array, u: Array) -> None:
+    """Add to each node the value of its aggregate."""
     for start, stop in runs:
         for i in range(uint64(start), uint64(stop)):
             u[i] += coarse[uint64(aggregates[i] - first)]
@@ -135,13 +138,14 @@ def combine(u: Array, keep: float, v: Array, add: float) -> None:
 @compiled
 def energy(
     kinds: Array,
-    shares: Array,
+    energy_weights: Array,
     offsets: Offsets,
-    rises: Array,
+    steps: Array,
     u: Array,
-    other_rises: Array,
+    other_steps: Array,
     v: Array,
 ) -> float:
+    """Σ w (Δy_i + Δu)(Δy_j + Δv) over the edges; `steps` and `other_steps` are Δy_i and Δy_j."""
     result = 0.0
     for i in range(len(kinds)):
         kind = kinds[i]
@@ -149,11 +153,9 @@ def energy(
             here, there, value = np.float64(u[i]), np.float64(v[i]), 0.0
             for k in range(len(offsets)):
                 j = uint64(i + offsets[k])
-                first, second = (
-                    rises[kind, k] + (u[j] - here),
-                    other_rises[kind, k] + (v[j] - there),
-                )
-                value += shares[kind, k] * first * second
+                first = steps[kind, k] + (u[j] - here)
+                second = other_steps[kind, k] + (v[j] - there)
+                value += energy_weights[kind, k] * first * second
             result += value
     return result
 
@@ -168,12 +170,16 @@ def aggregate(
     partners: Array,
     parities: Array,
 ) -> tuple[Array, Array]:
-    """Join what strong edges join within a block of 2 × 2 × 2, and lone nodes to their best tie.
+    """Group the nodes into aggregates, by union-find.
 
-    `parities` says where in its block each run starts, and `partners`[parity] which offsets stay in
-    it. Returns each node's aggregate, from 1, and the first node of each.
+    Nodes are joined along strong edges within each block of 2 × 2 × 2. A node that is left alone
+    then joins the neighbour with the largest weight. `parities` says at which node of its block
+    each run starts, and `partners` which neighbours of that node are in the block.
+
+    Returns each node's aggregate, counted from 1, and the first node of each aggregate.
     """
-    parent, bars = np.zeros(len(kinds), np.int32), STRONG * weights.sum(axis=1) / (len(offsets) + 1)
+    parent = np.zeros(len(kinds), np.int32)
+    thresholds = STRONG * weights.sum(axis=1) / (len(offsets) + 1)
     for start, stop in runs:
         parent[start:stop] = np.arange(start, stop)
     joined = np.zeros(len(kinds), np.bool_)
@@ -193,20 +199,23 @@ def aggregate(
                 if k < 0:
                     break
                 j = i + offsets[k]
-                if free[j] and weights[kind, k] > max(bars[kind], bars[kinds[j]]):
+                if free[j] and weights[kind, k] > max(thresholds[kind], thresholds[kinds[j]]):
                     join(i, j)
     for start, stop in runs:
         for i in range(start, stop):
             if not joined[i]:
-                # If it hangs on another rank's nodes, a weak tie would bind unlike things.
-                best, most = i, bars[kinds[i]]
+                # The edge must be strong. If a node's strong edges all lead to another rank, a
+                # weak one would join it to a phase with quite another value.
+                best, most = i, thresholds[kinds[i]]
                 for k in range(len(offsets)):
                     if free[i + offsets[k]] and weights[kinds[i], k] > most:
                         best, most = i + offsets[k], weights[kinds[i], k]
                 join(i, best)
 
-    # A parent comes before its children, so it has its number by the time that they ask.
-    count, joined[:] = 0, False
+    # Number the aggregates in place: a parent comes before its children, so it is numbered first.
+    # To save memory, `joined` is reused to mark the first node of each aggregate.
+    count = 0
+    joined[:] = False
     for start, stop in runs:
         for i in range(start, stop):
             joined[i] = parent[i] == i
@@ -230,6 +239,7 @@ def coarsened(
 
     The diagonal is summed from the edges that leave an aggregate, so nothing cancels.
     """
+    # A counting sort lists the members of each aggregate together.
     ends = np.zeros(count + 1, np.int64)
     for start, stop in runs:
         for i in range(start, stop):
@@ -265,11 +275,14 @@ def coarsened(
                     continue
                 near = 0 <= other - first < count
                 place = where[other - first] if near else -1
-                if place < head:  # Another rank's columns may come twice.
+                # The row has no entry for this column yet. Another rank's column always gets a new
+                # one, and the caller sums the duplicates.
+                if place < head:
                     place, used = used, used + 1
                     columns[place], values[place] = other - 1, 0.0
                     if near:
                         where[other - first] = place
                 values[place] -= weight
-        columns[head], values[head], starts[row + 1] = first + row - 1, diagonal, used
+        columns[head], values[head] = first + row - 1, diagonal
+        starts[row + 1] = used
     return values[:used], columns[:used], starts

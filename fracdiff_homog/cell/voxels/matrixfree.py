@@ -20,29 +20,32 @@ from .multigrid import OVER_CORRECTION, MultigridHierarchy
 from .network import Network
 
 # Up to this contrast, vectors of float32 leave κ* right to about 1e-10.
-_SINGLE = 100.0
+_SINGLE_PRECISION_CONTRAST = 100.0
 _MOST_STEPS = 1000
+# Stopping tolerances on the energy. The tighter is used if χ itself is wanted, and at a high
+# contrast, where the steps may be small for a while before a slow mode appears.
+_TOLERANCE, _TIGHT_TOLERANCE = 1e-8, 1e-10
 
 
 class MatrixFreeSolver:
-    """Solves with K, or with K + diag(`masses`), given for each kind. All methods are collective.
+    """Solves with K, or with K + diag(m), where `masses` has m for each kind of node. Collective.
 
-    `kappa_ratio` is the largest κ over the least.
+    `kappa_ratio` is the largest κ over the least. `precise` says that χ is wanted, not only κ*.
     """
 
     def __init__(
         self, network: Network, kappa_ratio: float, precise: bool, masses: Array | None = None
     ) -> None:
-        self._network, self._comm, self._ratio = network, network.comm, kappa_ratio
-        # A high contrast hides slow modes behind small steps for a while.
-        self._tolerance = 1e-10 if precise or kappa_ratio > _SINGLE else 1e-8
-        # χ in a slow phase hardly shows in the energy if a quick one crosses the sample.
-        self._visible = 1 / kappa_ratio if kappa_ratio > _SINGLE else 1.0
-        self.dtype = np.float32 if kappa_ratio <= _SINGLE and masses is None else np.float64
+        self._network, self._comm, self._kappa_ratio = network, network.comm, kappa_ratio
+        high_contrast = kappa_ratio > _SINGLE_PRECISION_CONTRAST
+        self._tolerance = _TIGHT_TOLERANCE if precise or high_contrast else _TOLERANCE
+        # A poor conductor may hold only this share of the energy, and χ must converge in it too.
+        self._least_energy_share = 1 / kappa_ratio if high_contrast else 1.0
+        self.dtype = np.float64 if high_contrast or masses is not None else np.float32
         masses = np.zeros(len(network.weights)) if masses is None else masses
         self._runs = runs_of(network.free)
-        # Long voxels and matrices κ give Q1 negative weights. Without those in the diagonal, a
-        # sweep converges though it lags at the ends of the slab.
+        # Long voxels, or a matrix κ, give Q1 some negative weights. The smoother leaves them out of
+        # its diagonal. It then converges even though the ghost layers are a sweep out of date.
         diagonal = np.maximum(network.weights, 0).sum(axis=1) + masses
         self._excess = np.maximum(-network.weights, 0).sum(axis=1).astype(self.dtype)
         inverses = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
@@ -54,6 +57,7 @@ class MatrixFreeSolver:
         limits.return_freed_memory()
 
     def _coarsen(self, masses: Array) -> None:
+        """Form the aggregates, their matrix PᵀAP, and its multigrid solver."""
         network, comm = self._network, self._comm
         nodes = (self._runs, network.kinds.ravel(), network.weights)
         starts = np.array(np.unravel_index(self._runs[:, 0], network.shape)) - 1
@@ -67,11 +71,8 @@ class MatrixFreeSolver:
         )
         counts = comm.allgather(len(roots))
         index_limits.check_rows(sum(counts))
-        self._aggregates, self._count, self._first = (
-            aggregates,
-            len(roots),
-            sum(counts[: comm.rank]) + 1,
-        )
+        self._aggregates, self._count = aggregates, len(roots)
+        self._first = sum(counts[: comm.rank]) + 1
         np.add(aggregates, self._first - 1, out=aggregates, where=aggregates > 0)
         network.exchange(aggregates.reshape(network.shape))
         values, columns, row_starts = kernels.coarsened(
@@ -91,6 +92,7 @@ class MatrixFreeSolver:
         self._coarse = LinearSolver(matrix, "the cell problem", options, build=self._levels.build)
 
     def _sweep(self, r: Array, z: Array) -> None:
+        """A forward Gauss-Seidel sweep for A z = r, from z = 0."""
         for axis in range(self._network.dim):
             np.moveaxis(z.reshape(self._network.shape), axis, 0)[[0, -1]] = 0
         kernels.forward(*self._smoother, r, z)
@@ -106,45 +108,53 @@ class MatrixFreeSolver:
         kernels.backward(*self._smoother, self._excess, r, z)
 
     def solve(self, load: Array, tolerance: float, start: float | None = None) -> Array:
-        """On the padded slab. The load is used up.
+        """A⁻¹ load, on the padded slab. The load is overwritten.
 
-        It stops when two steps together lower the energy by less than the tolerance: as a share of
-        what is left of that at the `start`, if that is given, and otherwise of what they have won.
+        It stops when two steps together lower the energy by less than `tolerance` times a
+        reference. If the energy at the `start` is given, the reference is the energy that is left,
+        which tends to κ*. Otherwise it is the total decrease so far.
         """
         network, r = self._network, load.ravel()
         scale = largest(self._comm, np.array([r.min(), r.max()]))
         x, z, p = (np.zeros_like(r) for _ in range(3))
-        q = z  # A p takes the place of z, once p has been made of that.
+        q = z  # To save memory, q = A p overwrites z, which is not needed once p has been updated.
         r /= scale or 1.0
-        gains, won, curvature, eps = [np.inf], 0.0, np.inf, np.finfo(r.dtype).eps
+        decreases, total_decrease, curvature = [np.inf], 0.0, np.inf
+        eps = np.finfo(r.dtype).eps
         while scale:
             self._precondition(r, z)
-            slope, overlap = total(self._comm, np.array(kernels.products(*self._operator, z, r, p)))
-            if abs(slope) * scale**2 <= 100 * eps**2 * won:  # Nothing but rounding is left.
-                break
+            slope, overlap = self._products(z, r, p)
+            if abs(slope) * scale**2 <= 100 * eps**2 * total_decrease:
+                break  # The residual is only rounding.
             kernels.combine(p, -overlap / curvature, z, 1.0)
             network.exchange(p.reshape(network.shape))
             curvature = float(total(self._comm, np.array(kernels.apply(*self._operator, p, q))))
-            if not curvature > 0 or len(gains) > _MOST_STEPS:
+            if not curvature > 0 or len(decreases) > _MOST_STEPS:
                 raise SolverError(
-                    f"The voxel solver did not converge in {len(gains)} steps, at a contrast of "
-                    f"{self._ratio:.1e}. Lower that, or set petsc_options (pc_type = 'gamg', say)."
+                    f"The voxel solver did not converge in {len(decreases)} steps, at a contrast "
+                    f"of {self._kappa_ratio:.1e}. Lower that, or set petsc_options "
+                    "(pc_type = 'gamg', say)."
                 )
             kernels.combine(x, 1.0, p, slope / curvature)
             kernels.combine(r, 1.0, q, -slope / curvature)
-            gains.append(slope**2 / curvature * scale**2)
-            progress.advance(len(gains) - 1)
-            left = won = won + gains[-1]
+            decreases.append(slope**2 / curvature * scale**2)
+            total_decrease += decreases[-1]
+            progress.advance(len(decreases) - 1)
+            reference = total_decrease
             if start is not None:
-                left = min(max(start - won, 100 * eps * start), self._visible * start)
-            if sum(gains[-2:]) <= tolerance * left:
-                # Small steps may also mean a stall. Then a plain sweep would still gain much.
+                left = max(start - total_decrease, 100 * eps * start)
+                reference = min(left, self._least_energy_share * start)
+            if sum(decreases[-2:]) <= tolerance * reference:
+                # Small steps may also mean a stall. A plain sweep would then still gain much.
                 self._sweep(r, z)
-                plain = total(self._comm, np.array(kernels.products(*self._operator, z, r, p)))[0]
-                if plain * scale**2 <= tolerance * left:
+                if self._products(z, r, p)[0] * scale**2 <= tolerance * reference:
                     break
         x *= scale
         return x.reshape(network.shape)
+
+    def _products(self, z: Array, r: Array, p: Array) -> Array:
+        """z·r and z·A p, over all ranks."""
+        return total(self._comm, np.array(kernels.products(*self._operator, z, r, p)))
 
     def corrector(self, direction: int) -> Array:
         """χ_j on the padded slab."""
@@ -167,13 +177,16 @@ class MatrixFreeSolver:
 
 
 def runs_of(mask: Array) -> Array:
-    """A row (start, stop) for each stretch of a padded mask, in its flat form."""
+    """A row (start, stop) for each run of consecutive True entries of a flattened, padded mask."""
     flat = mask.ravel()
     return np.flatnonzero(flat[1:] != flat[:-1]).reshape(-1, 2) + 1
 
 
 def _partners(offsets: Array) -> Array:
-    """For each corner of a block, the later offsets that stay in the block, and then −1."""
+    """For each node of a block of 2 × 2 × 2, which of its later neighbours are in the same block.
+
+    Each row holds indices into `offsets`, and is filled up with −1.
+    """
     dim, later = offsets.shape[1], np.arange(len(offsets)) >= len(offsets) // 2
     partners = np.full((2**dim, 2**dim), -1)
     for corner, row in enumerate(partners):

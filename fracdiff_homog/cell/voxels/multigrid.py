@@ -21,16 +21,18 @@ from ..contrast import PIVOTS
 
 # An edge is strong if it has this share of the mean conductance at its better conducting end.
 STRONG = 0.05
-# Piecewise constants overrate the energy of a smooth field up to twofold.
+# Piecewise constants overrate the energy of a smooth field up to twofold, so each coarse matrix is
+# divided by this.
 OVER_CORRECTION = 1.5
-COARSEST = 10_000
+# Coarsening ends at this many unknowns, or when a level would keep this share of them.
+COARSEST, _STALLED = 10_000, 0.8
 
 
 @dataclass(frozen=True)
 class MultigridHierarchy:
     prolongations: list[PETSc.Mat]
     matrices: list[PETSc.Mat]
-    """The finest first."""
+    """The matrix of each level, the finest first."""
 
     @classmethod
     def of(
@@ -42,7 +44,7 @@ class MultigridHierarchy:
             positions = positions // 2
             aggregate = _aggregates(rows, positions, matrix.getOwnershipRange()[0])
             prolongation = _prolongation(aggregate, comm)
-            if prolongation.size[1] > 0.8 * matrix.size[0]:
+            if prolongation.size[1] > _STALLED * matrix.size[0]:
                 break
             product = matrix.PtAP(prolongation)
             starts, columns, values = product.getValuesCSR()
@@ -76,10 +78,9 @@ class MultigridHierarchy:
                     f"{side}ksp_max_it": 1,
                 }
             if level > 0:
-                # Two steps pay only where they cost less than the level above.
-                steps = (
-                    2 if 3 * self.matrices[level].size[0] < self.matrices[level - 1].size[0] else 1
-                )
+                # Two steps pay only if this level has under a third of the finer one's unknowns.
+                size, finer_size = self.matrices[level].size[0], self.matrices[level - 1].size[0]
+                steps = 2 if 3 * size < finer_size else 1
                 own |= {"ksp_type": "fcg", "ksp_max_it": steps, "ksp_norm_type": "none"}
             options |= {"mg_coarse_" * level + key: value for key, value in own.items()}
         coarsest = default_options(self.matrices[-1], dim, None) | PIVOTS
@@ -101,23 +102,23 @@ class MultigridHierarchy:
 
 
 def _aggregates(rows: "scipy.sparse.csr_array", blocks: Array, first: int) -> Array:
-    """Number the sets of this rank's unknowns that strong edges join within a block.
+    """The aggregate of each of this rank's unknowns: those that strong edges join within a block.
 
-    A node left alone joins the neighbour that it is tied to most, so that coarsening never stalls;
-    but not if its strong ties all lead to another rank.
+    A node that is left alone joins its most strongly coupled neighbour, so that coarsening does not
+    stall. It stays alone if all its strong edges lead to another rank.
     """
     count = rows.shape[0]
     if not count:
         return np.empty(0, dtype=int)
     block = np.ravel_multi_index(tuple(blocks), tuple(blocks.max(axis=1).astype(int) + 1))
-    bar = STRONG * rows.diagonal(first) / np.diff(rows.indptr)
+    threshold = STRONG * rows.diagonal(first) / np.diff(rows.indptr)
     links = []
     for batch in chunks(count, 1 << 16):
         edges = rows[batch].tocoo()
         i, j, weight = edges.row + batch.start, edges.col - first, -edges.data
         near = (j > i) & (j < count)
         i, j, weight = i[near], j[near], weight[near]
-        strong = (block[i] == block[j]) & (weight > np.maximum(bar[i], bar[j]))
+        strong = (block[i] == block[j]) & (weight > np.maximum(threshold[i], threshold[j]))
         links.append(np.array([i[strong], j[strong]], dtype=np.int32))
     aggregate = components(count, *np.concatenate(links, axis=1))
     alone = np.flatnonzero(np.bincount(aggregate)[aggregate] == 1)

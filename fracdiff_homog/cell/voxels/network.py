@@ -4,9 +4,10 @@ The stiffness matrix of Q1 elements and that of cell-centred finite volumes are 
 Laplacians. With weights w on the edges, and Δ the difference along an edge, the cell problem is to
 make Σ w (Δy_j + Δχ_j)² least, and κ*_ij = Σ w (Δy_i + Δχ_i)(Δy_j + Δχ_j) / |Y|.
 
-Each rank has its slab, padded all round by one layer, so that every neighbour of a node lies at a
-fixed distance in the flat arrays. Nodes among the same phases are of one kind, and share a row of
-a small table of weights.
+Each rank holds a *slab*: some consecutive planes of the image, with the axes in reverse order. It
+is padded all round by one layer of ghost nodes, so that every neighbour of a node lies at a fixed
+offset in the flattened arrays. Nodes with the same arrangement of phases round them are of one
+*kind*, and share a row of a small table of weights.
 """
 
 from functools import cached_property
@@ -21,10 +22,15 @@ from ...plumbing.types import Array
 from .components import VoxelComponents
 from .stencils import MIRROR, SOLID, VoxelStencil
 
+# Up to this many possible arrangements of phases, a table of all of them is quicker than sorting.
+_MOST_TABULATED = 1 << 24
+
 
 class Network:
-    """With mirrored sides it depends on the `direction`. Without one, no node is held at 0 and
-    nothing passes a mirror. Collective.
+    """The nodes and conductances of an image. Collective.
+
+    With mirrored sides χ_j is 0 on the two mirrors across y_j, so the network depends on the
+    `direction` j. With `direction=None`, no node is fixed at 0 and nothing crosses a mirror.
     """
 
     def __init__(
@@ -43,23 +49,26 @@ class Network:
         self.kappa_scale = float(kappa.max())
         """The weights are for κ divided by this."""
         self.stencil = stencil(kappa / self.kappa_scale, self.h)
-        # Nodes at the corners need one more layer where a mirror ends the image.
-        extra = int(mirror and self.stencil.on_corners)
-        self._extra = [extra * self.slabs.is_last, *[extra] * (self.dim - 1)]
+        # Without periodicity, there is one more plane of corners than of voxels along each axis.
+        # Along the first axis it belongs to the last rank.
+        extra = 1 if mirror and self.stencil.on_corners else 0
+        self._extra = [extra if self.slabs.is_last else 0] + [extra] * (self.dim - 1)
 
         code = np.cumsum(phases.conducts) + MIRROR
         code = np.where(phases.conducts, code, SOLID).astype(np.min_scalar_type(code.max()))
+        # Sealed pores are in no cluster. The product gives them the code of the solid, which is 0.
         codes = self.padded(lookup(code, index) * (clusters.numbers > 0))
         self.shape = codes.shape
         self._strides = np.array(codes.strides[::-1]) // codes.itemsize
-        walls = self._mirror_planes(direction) if mirror and direction is not None else []
+        mirrors = self._mirror_planes(direction) if mirror and direction is not None else []
         if not self.stencil.on_corners:
-            for wall in walls:
-                codes[wall] = MIRROR
-        self.kinds, around = self._classified(codes)
+            for plane in mirrors:
+                codes[plane] = MIRROR
+        self.kinds, around = self._classify(codes)
         """Each node's row of the tables. Row 0 is for the solid and the padding."""
         self.weights, self.edge_fractions = self.stencil.weights(around)
-        """For each kind and offset: w, and the part of the offset that the edge spans."""
+        """For each kind and neighbour: the conductance w, and the edge's length as a share of the
+        offset, which is ½ for a finite volume's edge to a mirror."""
         self.offsets = self.stencil.offsets @ self._strides
         self.capacities = self.stencil.lumped(around, phases.capacity[phases.conducts])
         self.volumes = self.stencil.lumped(around, np.ones(len(kappa)))
@@ -70,45 +79,58 @@ class Network:
         self.free = self.kinds > 0
         """The mask of this rank's unknowns."""
         if self.stencil.on_corners:
-            for wall in walls:
-                self.free[wall] = False
+            for plane in mirrors:
+                self.free[plane] = False
         if direction is not None:
             self.free[tuple(self.components.pinned_voxels() + 1)] = False
 
     def padded(self, on_voxels: Array) -> Array:
-        """An array on this rank's voxels in the shape of one on its nodes. Collective."""
+        """Pad an array on this rank's voxels to the shape of the padded slab. Collective."""
         padded = self.slabs.padded(on_voxels, self.mirror)
         return np.pad(padded, [(0, extra) for extra in self._extra]) if any(self._extra) else padded
 
     def exchange(self, on_nodes: Array) -> None:
+        """Update the ghost layers in place. Collective."""
         self.slabs.exchange(on_nodes, self.mirror)
 
     def _mirror_planes(self, direction: int) -> list[tuple[slice | int, ...]]:
-        """The nodes on the mirrors across a direction, or the voxels just beyond them."""
-        axis, depth = self.dim - 1 - direction, int(self.stencil.on_corners)
-        here = (self.slabs.is_first, self.slabs.is_last) if axis == 0 else (True, True)
-        return [(*[slice(None)] * axis, k) for k, has in zip((depth, -1 - depth), here) if has]
+        """Indices of this rank's planes at the two mirrors across a direction.
+
+        For Q1 they are the nodes on the mirrors, and for finite volumes the ghost voxels beyond.
+        """
+        axis = self.dim - 1 - direction
+        depth = 1 if self.stencil.on_corners else 0
+        planes = []
+        if axis > 0 or self.slabs.is_first:
+            planes.append(depth)
+        if axis > 0 or self.slabs.is_last:
+            planes.append(-1 - depth)
+        return [(*[slice(None)] * axis, plane) for plane in planes]
 
     def _slots(self, on_voxels: Array) -> list[Array]:
-        """For the inner nodes: a padded array's values at each voxel that the stencil looks at."""
+        """For each slot of the stencil, a view of the value there for each node but the ghosts."""
         return [
             on_voxels[tuple(slice(1 + k, n - 1 + k) for k, n in zip(slot[::-1], self.shape))]
             for slot in self.stencil.slots
         ]
 
-    def _classified(self, codes: Array) -> tuple[Array, Array]:
-        """The kind of each node, and for each kind the codes in its slots."""
+    def _classify(self, codes: Array) -> tuple[Array, Array]:
+        """The kind of each node, and for each kind the codes in its slots.
+
+        A node's key is the number whose digits are the codes in its slots. Each distinct key is one
+        kind, and the key 0, of the solid, is the kind 0.
+        """
         slots, base = self._slots(codes), int(codes.max(initial=0)) + 1
-        few = base ** len(slots) <= 1 << 24
+        few = base ** len(slots) <= _MOST_TABULATED
         keys = np.zeros(slots[0].shape, np.min_scalar_type(base ** len(slots)) if few else np.int64)
         for slot in slots:
             if not few and (int(keys.max(initial=0)) + 1) * base >= 1 << 62:
-                # Numbered anew, so that 0 still means that all is solid.
+                # One more digit would overflow, so the keys so far are renumbered, keeping 0 as 0.
                 keys = np.searchsorted(np.union1d(keys, [0]), keys)
             keys *= base
             keys += slot
         if not self.stencil.on_corners:
-            keys *= slots[0] > MIRROR
+            keys *= slots[0] > MIRROR  # A finite volume that does not conduct is of the kind 0.
         keys = np.pad(keys, 1).ravel()
         if few:
             examples = np.full(base ** len(slots), -1)
@@ -128,7 +150,10 @@ class Network:
 
     @cached_property
     def energy_weights(self) -> Array:
-        """Of an edge's weight, for sums over the nodes: an edge to a mirror has only one end."""
+        """The weights for a sum over the nodes, which meets each edge from both ends: w/2.
+
+        An edge to a mirror is met only once, and keeps its whole w.
+        """
         return self.weights * np.where(self.edge_fractions < 1, 1.0, 0.5)
 
     def load(self, direction: int, dtype: type = np.float64) -> Array:
@@ -140,10 +165,11 @@ class Network:
         return load
 
     def on_nodes(self, on_voxels: Array, combine: np.ufunc) -> Array:
-        """The sum, or another combination, of the voxels that each node stands for. Collective."""
+        """At each node, the sum or the maximum over the voxels that it touches. Collective."""
         first, *others = self._slots(self.padded(on_voxels))
         result = np.pad(first, 1)
-        for slot in others if self.stencil.on_corners else ():
+        if self.stencil.on_corners:
             inner = result[(slice(1, -1),) * self.dim]
-            combine(inner, slot, out=inner)
+            for slot in others:
+                combine(inner, slot, out=inner)
         return result

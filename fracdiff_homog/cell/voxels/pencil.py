@@ -20,23 +20,22 @@ from .stencils import STENCILS
 
 
 class VoxelPencil(Pencil):
-    """It has no PETSc matrices. All integrals are means over the sample. Collective."""
+    """A pencil without PETSc matrices. Integrals are divided by the sample's volume. Collective."""
 
     def __init__(self, layout: VoxelLayout, scheme: str, mirror: bool, comm: Comm) -> None:
         index_limits.check_image(layout, scheme, mirror, comm)
-        self._layout, self._ratio = layout, contrast_of(layout, mirror, comm)
+        self._layout, self._kappa_ratio = layout, contrast_of(layout, mirror, comm)
         self._network = network = Network(layout, STENCILS[scheme], mirror, None, comm)
         self.comm, self.dim, self.has_constant_nullspace = comm, layout.dim, True
-        self._share, self._unit = (
-            network.h.prod() / layout.volume,
-            network.kappa_scale / layout.volume,
-        )
+        self._voxel_share = network.h.prod() / layout.volume
+        self._stiffness_scale = network.kappa_scale / layout.volume
         self._kinds, self._runs = network.kinds[network.free], runs_of(network.free)
         self.local_size = len(self._kinds)
         self.size = comm.allreduce(self.local_size)
-        self._masses = lookup(self._share * network.capacities, self._kinds)
+        self._masses = lookup(self._voxel_share * network.capacities, self._kinds)
         self.M, self.K = self._masses.__mul__, self._stiffness  # type: ignore[assignment]
         self._current: tuple[float, MatrixFreeSolver] | None = None
+        """The latest σ and its solver. To save memory only one is kept."""
 
     def _spread(self, unknowns: Array) -> Array:
         values = np.zeros(self._network.shape)
@@ -47,15 +46,16 @@ class VoxelPencil(Pencil):
         network, u = self._network, self._spread(unknowns)
         network.exchange(u)
         tables = (network.weights, np.zeros(len(network.weights)), tuple(network.offsets.tolist()))
-        kernels.apply(self._runs, network.kinds.ravel(), *tables, u.ravel(), (out := 0 * u).ravel())
-        return self._unit * out[network.free]
+        out = np.zeros_like(u)
+        kernels.apply(self._runs, network.kinds.ravel(), *tables, u.ravel(), out.ravel())
+        return self._stiffness_scale * out[network.free]
 
     def solve(self, sigma: float, load: Array, rtol: float = 1e-12, brief: bool = False) -> Array:
-        network, scale = self._network, sigma * self._unit
+        network, scale = self._network, sigma * self._stiffness_scale
         if self._current is None or self._current[0] != sigma:
             self.release()
-            masses = self._share * network.capacities / scale
-            self._current = sigma, MatrixFreeSolver(network, self._ratio, True, masses)
+            masses = self._voxel_share * network.capacities / scale
+            self._current = sigma, MatrixFreeSolver(network, self._kappa_ratio, True, masses)
         return self._current[1].solve(self._spread(load / scale), max(rtol**2, 1e-14))[network.free]
 
     def release(self, sigma: float | None = None) -> None:
@@ -65,7 +65,7 @@ class VoxelPencil(Pencil):
 
     @property
     def diagonal(self) -> Array:
-        return lookup(self._unit * self._network.weights.sum(axis=1), self._kinds)
+        return lookup(self._stiffness_scale * self._network.weights.sum(axis=1), self._kinds)
 
     @property
     def mass_diagonal(self) -> Array:
@@ -73,7 +73,7 @@ class VoxelPencil(Pencil):
 
     @cached_property
     def volumes(self) -> Array:
-        return lookup(self._share * self._network.volumes, self._kinds)
+        return lookup(self._voxel_share * self._network.volumes, self._kinds)
 
     @property
     def components(self) -> Array:
@@ -83,7 +83,7 @@ class VoxelPencil(Pencil):
         )
 
     def transport(self, chi: VoxelCorrectors) -> Array:
-        """g = Σ_j κ (e_j + ∇χ_j)·(e_j + ∇χ_j) at the voxels' centres, dealt out to the nodes."""
+        """g = Σ_j κ (e_j + ∇χ_j)·(e_j + ∇χ_j) at the voxels' centres, summed at the nodes."""
         network, index = self._network, self._layout.slab(self.comm)[1]
         kappa = conductivity.as_matrices(self._layout.phases.kappa, self.dim) / network.kappa_scale
         energy = np.zeros(index.shape, chi.chi[0].dtype)
@@ -95,7 +95,10 @@ class VoxelPencil(Pencil):
         return network.on_nodes(energy, np.add)[network.free].astype(float)
 
     def fields(self, rows: Array) -> Callable[[Array], Array]:
-        """For finite volumes: each corner takes the mean of the open voxels that meet there."""
+        """Turn rows of values in the finite volumes into fields that can be evaluated anywhere.
+
+        Each corner takes the mean of the open voxels that meet there.
+        """
         network, inner = self._network, (slice(1, -1),) * self.dim
 
         def at_corners(on_nodes: Array) -> Array:

@@ -23,9 +23,11 @@ _MOST_CONTRAST = 1e9
 
 
 class NetworkSolver(Protocol):
-    def corrector(self, direction: int) -> Array: ...
+    def corrector(self, direction: int) -> Array:
+        """χ_j on the padded slab."""
 
-    def energies(self, correctors: dict[int, Array]) -> Array: ...
+    def energies(self, correctors: dict[int, Array]) -> Array:
+        """Σ w (Δy_i + Δχ_i)(Δy_j + Δχ_j), for each pair of these correctors."""
 
     def destroy(self) -> None: ...
 
@@ -52,26 +54,29 @@ def solve(
     tensor, span = np.full((layout.dim,) * 2, np.nan), layout.clusters(mirror, comm).span
     kappa_ratio = contrast_of(layout, mirror, comm)
     kept: dict[int, Potential] = {}
-    for group in [[j] for j in directions] if mirror else [list(directions)]:
+    # Periodic directions share one network. With mirrors each has its own.
+    groups = [[j] for j in directions] if mirror else [list(directions)]
+    for group in groups:
         if not keep and not span[group].any():
             tensor[np.ix_(group, group)] = 0.0
             continue
         network = Network(layout, STENCILS[scheme], mirror, group[0], comm)
-        solver, found = _solver(network, kappa_ratio, keep and scheme == "q1", petsc_options), {}
+        solver = _solver(network, kappa_ratio, keep and scheme == "q1", petsc_options)
+        found = {}
         for j in group:
             with progress.stage(f"direction {j + 1}"):
                 found[j] = solver.corrector(j)
-        tensor[np.ix_(group, group)] = solver.energies(found) * (
-            network.kappa_scale / layout.volume
-        )
+        scale = network.kappa_scale / layout.volume
+        tensor[np.ix_(group, group)] = solver.energies(found) * scale
         solver.destroy()
         if keep:
             kept |= {j: Potential(network, chi) for j, chi in found.items()}
-        del network, solver, found  # Before the next are made.
+        del network, solver, found  # Free their memory before the next ones are built.
     return tensor, kept
 
 
 def contrast_of(layout: VoxelLayout, mirror: bool, comm: Comm) -> float:
+    """The largest diagonal entry of κ over the least, among the open voxels. Collective."""
     present = layout.phases.kappa[layout.shares(mirror, comm)[1] > 0]
     entries = np.diagonal(conductivity.as_matrices(present, 1), axis1=1, axis2=2)
     return float(entries.max() / entries.min())
@@ -88,42 +93,40 @@ def _solver(
             f"With no petsc_options and a contrast below {_MOST_CONTRAST:.0e}, none is needed.",
         )
         return AssembledSolver(network, kappa_ratio, precise, options)
-    from .matrixfree import MatrixFreeSolver  # It loads Numba.
+    from .matrixfree import MatrixFreeSolver  # Imported late, since it loads Numba.
 
     return MatrixFreeSolver(network, kappa_ratio, precise)
 
 
 def correctors(layout: VoxelLayout, potentials: dict[int, Potential]) -> VoxelCorrectors:
-    """Those of Q1, with mean zero on each floating part. Collective."""
+    """The correctors from the Q1 scheme's solutions, which get the mean zero. Collective."""
     network = potentials[0].network
     slabs, index = layout.slab(network.comm)
     sizes = conductivity.magnitude(layout.phases.kappa).astype(potentials[0].values.dtype)
     kappa = lookup(sizes, index)
-    kappa *= network.components.numbers > 0
+    kappa[network.components.numbers == 0] = 0
     corners = tuple(slice(1, count + 2) for count in index.shape)
-    chi = [_centred(potentials[j])[corners] for j in range(layout.dim)]
+    chi = [_with_zero_mean(potentials[j])[corners] for j in range(layout.dim)]
     return VoxelCorrectors(layout.size, slabs, chi, kappa)
 
 
-def _centred(potential: Potential) -> Array:
-    network, floating = potential.network, potential.network.components.has_free_constant
-    if floating.any():
-        parts = network.on_nodes(network.components.numbers, np.maximum).ravel()
-        chi, kinds, sums = (
-            potential.values.ravel(),
-            network.kinds.ravel(),
-            np.zeros((2, len(floating))),
-        )
-        for batch in batches(chi):
-            volumes = network.volumes[kinds[batch]]
-            sums += [
-                np.bincount(parts[batch], f, len(floating)) for f in (volumes * chi[batch], volumes)
-            ]
-        integrals, volumes = total(network.comm, sums)
-        chi -= lookup(
-            (floating * integrals / np.where(floating, volumes, 1)).astype(chi.dtype), parts
-        )
-        network.exchange(potential.values)
+def _with_zero_mean(potential: Potential) -> Array:
+    """Subtract in place the mean of χ on each component that has a free constant."""
+    network = potential.network
+    is_free = network.components.has_free_constant
+    if not is_free.any():
+        return potential.values
+    component = network.on_nodes(network.components.numbers, np.maximum).ravel()
+    chi, kinds = potential.values.ravel(), network.kinds.ravel()
+    sums = np.zeros((2, len(is_free)))
+    for batch in batches(chi):
+        node_volumes = network.volumes[kinds[batch]]
+        sums[0] += np.bincount(component[batch], node_volumes * chi[batch], len(is_free))
+        sums[1] += np.bincount(component[batch], node_volumes, len(is_free))
+    integrals, volumes = total(network.comm, sums)
+    means = np.divide(integrals, volumes, out=np.zeros_like(volumes), where=is_free)
+    chi -= lookup(means.astype(chi.dtype), component)
+    network.exchange(potential.values)
     return potential.values
 
 
@@ -131,12 +134,13 @@ def flux(potential: Potential, direction: int) -> Array:
     """κ (e_j + ∇χ_j) in each of this rank's voxels, from the faces of finite volumes: (…, 3)."""
     network, chi = potential.network, potential.values.ravel()
     inner = tuple(count - 2 for count in network.shape)
-    result, rises = np.zeros((*inner, 3), np.float32), network.coordinate_steps(direction)
-    levers = network.stencil.offsets * network.h * (network.kappa_scale / 2 / network.h.prod())
+    result, steps = np.zeros((*inner, 3), np.float32), network.coordinate_steps(direction)
+    # Along an axis, a voxel's flux is the mean of the currents through its two faces, per area.
+    to_flux = network.stencil.offsets * network.h * (network.kappa_scale / 2 / network.h.prod())
     for batch in batches(chi):
         nodes = batch.start + np.flatnonzero(network.kinds.ravel()[batch])
         kinds = network.kinds.ravel()[nodes]
-        slopes = rises[kinds] + (chi[nodes[:, None] + network.offsets] - chi[nodes, None])
+        slopes = steps[kinds] + (chi[nodes[:, None] + network.offsets] - chi[nodes, None])
         places = tuple(np.array(np.unravel_index(nodes, network.shape)) - 1)
-        result[(*places, slice(network.dim))] = (network.weights[kinds] * slopes) @ levers
+        result[(*places, slice(network.dim))] = (network.weights[kinds] * slopes) @ to_flux
     return result

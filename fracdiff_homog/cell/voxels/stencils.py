@@ -1,6 +1,6 @@
-"""The two schemes: which voxels each node looks at, and the weights of its edges.
+"""The stencils of the two schemes: which voxels a node's edges depend on, and their weights.
 
-Voxels go by a code: solid, a mirror, and then the phases that conduct.
+Each voxel has a code: 0 for the solid, 1 for a mirror, and from 2 on the phases that conduct.
 """
 
 import itertools
@@ -15,29 +15,32 @@ SOLID, MIRROR = 0, 1
 
 
 class VoxelStencil(ABC):
-    """For a κ of each phase that conducts, as matrices, and voxels of the lengths `h`."""
+    """`kappa` has a matrix for each phase that conducts, and `h` the lengths of a voxel."""
 
     on_corners: bool
     """Whether its nodes are the voxels' corners, rather than their centres."""
     slots: Array
-    """The voxels that a node's weights depend on, counted from the one with its own indices."""
+    """The voxels that a node's weights depend on, as differences from the node's own indices."""
     offsets: Array
-    """Its neighbours, in the order of the flat arrays."""
+    """The differences of indices to a node's neighbours, in the order of the flattened arrays."""
 
     @abstractmethod
     def __init__(self, kappa: Array, h: Array) -> None: ...
 
     @abstractmethod
     def weights(self, around: Array) -> tuple[Array, Array]:
-        """w, and the part of its offset that each edge spans, from rows of codes in the slots."""
+        """Each edge's conductance w, and its length as a share of its offset.
+
+        `around` has a row for each kind of node, with the codes in its slots.
+        """
 
     @abstractmethod
     def lumped(self, around: Array, values: Array) -> Array:
-        """A node's share of a value that each voxel has by its phase."""
+        """For each kind of node, the mean over its volume of a value that is given by phase."""
 
 
 class FiniteVolumes(VoxelStencil):
-    """Harmonic means across the faces."""
+    """Cell-centred finite volumes, with the harmonic mean of κ across each face."""
 
     on_corners = False
 
@@ -61,6 +64,8 @@ class FiniteVolumes(VoxelStencil):
 
 
 class Q1(VoxelStencil):
+    """Multilinear elements. An edge's weight is minus its entry in the stiffness matrix."""
+
     on_corners = True
 
     def __init__(self, kappa: Array, h: Array) -> None:
@@ -71,7 +76,8 @@ class Q1(VoxelStencil):
         slopes = reference.basis_gradients(reference.lagrange(kind, 1), points) / h
         products = np.einsum("q,qai,qbj->abij", weights * h.prod(), slopes, slopes)
         matrices = np.einsum("abij,pij->abp", products, kappa, optimize=True)
-        # In a cube of scalar κ, neighbours along an edge have no coupling but for rounding.
+        # In a cube with a scalar κ, the two ends of an edge are not coupled. Such entries are set
+        # to exactly 0, so that those neighbours can be left out of the stencil below.
         matrices = np.where(np.abs(matrices) < 1e-14 * matrices[0, 0], 0.0, matrices)
         self._elements = np.pad(matrices, ((0, 0), (0, 0), (2, 0)))
         """∫ κ ∇φ_b·∇φ_a over a voxel, shape (a, b, codes)."""
@@ -83,6 +89,7 @@ class Q1(VoxelStencil):
             self.offsets = self.offsets[~along]
 
     def _joining(self, offset: Array) -> Array:
+        """The pairs (a, b) of a voxel's corners for which b lies at this offset from a."""
         return np.argwhere((self._corners[None] - self._corners[:, None] == offset).all(axis=2))
 
     def weights(self, around: Array) -> tuple[Array, Array]:
