@@ -52,15 +52,14 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
-    """Keep the reference to the names that docs/api.md lists, since only those are public.
-
-    The options are appended to the `:::` block with which the reference page ends.
-    """
+    """Keep the reference to the names that docs/api.md lists, since only those are public."""
     if page.file.src_uri != "docs/reference.md":
         return markdown
     guide = files.get_file_from_path("docs/api.md").content_string
     names = sorted(set(re.findall(r"`(?:\w+\.)?([A-Za-z]\w*)[`(]", guide)))
-    return f"{markdown}    options:\n      filters: ['^({'|'.join(names)})$']\n"
+    block = "::: fracdiff_homog\n"
+    options = f"    options:\n      filters: ['^({'|'.join(names)})$']\n"
+    return markdown.replace(block, block + options)
 
 
 def _paths_in(nav: str | list | dict) -> Iterator[str]:

@@ -154,8 +154,8 @@ def test_the_site_has_every_public_name_and_the_source_that_pages_link_to():
     assert built.returncode == 0, built.stderr
     reference = Path("site/docs/reference.html").read_text("utf-8")
     listed = set(re.findall(r'id="fracdiff_homog\.([\w.]+)"', reference))
-    assert listed >= {*fh.__all__, "Solution.evaluate"} - {"__version__"}
-    assert "Solution.nodal" not in listed
+    assert {path.split(".")[-1] for path in listed} >= set(fh.__all__) - {"__version__"}
+    assert "Solution.evaluate" in listed and "Solution.nodal" not in listed
     assert 'href="../demos/own_space.py.html"' in Path("site/docs/api.html").read_text("utf-8")
     assert "solve_subdiffusion" in Path("site/demos/own_space.py.html").read_text("utf-8")
 
