@@ -30,7 +30,8 @@ Layout = dict[str, tuple[tuple[int, ...], type]]
 
 # How many rows of a dataset are read at a time.
 _BLOCK = 1 << 20
-# The most numbers in one message: MPI counts in 32 bits, and rank 0 has to hold them.
+# An MPI message carries at most this many numbers. Its count must fit in 32 bits, and rank 0
+# needs the memory to receive it.
 _MESSAGE = 1 << 24
 
 
@@ -109,7 +110,7 @@ class DataFile:
         self.write(name, array if self.comm.rank == 0 else np.empty(0))
 
     def publish(self, durable: bool = False) -> None:
-        """Give the file its name. `durable` first waits until it would survive a power cut."""
+        """Give the file its final name. With `durable`, first flush it to the disk."""
 
         def rename() -> None:
             with atomic.writing(self.path):
@@ -171,7 +172,7 @@ def write_mesh(file: DataFile, space: Space) -> None:
 
 
 def read_mesh(file: Any, about: Mapping[str, Any], comm: Comm) -> Space:
-    """The stored space. Its `cell_ids` are rows of the file."""
+    """The space that `write_mesh` stored. Its `cell_ids` are the cells' rows in the file."""
     kind, degree = about["element"], about["degree"]
     cells = file["cells"][share(len(file["cells"]), comm)]
     points = file["points"][share(len(file["points"]), comm), : about["dim"]]

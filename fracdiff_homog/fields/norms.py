@@ -35,7 +35,7 @@ class Norms:
         space, comm = self._space, self._space.comm
         cells_alike = space.grid is not None and self._coordinates == CARTESIAN
         square = self._square_on_grid if cells_alike else self._square
-        # Scaled, so that the square of a solution that has decayed far does not underflow.
+        # Scale the values to 1, or the square of a strongly decayed solution would underflow.
         scale = comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX)
         return scale * math.sqrt(square(values / (scale or 1.0), gradient))
 

@@ -77,7 +77,7 @@ class Solution:
         return self.nodal.space.mesh
 
     def at(self, t: float | None = None) -> fem.Function:
-        """u(t) as a new dolfinx Function."""
+        """u at the saved time `t`, as a new DOLFINx Function."""
         return self.nodal.space.function(self.nodal.values[self.nodal.index(t)])
 
     def evaluate(self, x: Array, t: Times = None) -> Array:

@@ -50,7 +50,7 @@ class Sampled:
     values: Array
     """Shape (cells, Gauss points)."""
     size: float
-    """∫ |f|."""
+    """∫ |f| over the mesh, the scale for the errors below."""
     error: float
     """The estimated error of ∫ f, relative to `size`."""
     gain: float

@@ -12,7 +12,7 @@ from ..plumbing.types import Array
 from . import reference
 
 CHUNK = 32_768
-"""Cells or points handled at a time, which keeps temporary arrays small."""
+"""How many cells or points a loop handles at a time, to keep temporary arrays small."""
 
 # Lengths that differ by this share of a grid's size are equal but for rounding.
 _ROUNDING = 8 * np.finfo(float).eps

@@ -63,7 +63,7 @@ class Space:
         self.size: int = nodes.size_global
         self.cell_count: int = cells.size_local
         self.cell_total: int = cells.size_global
-        # Copies, because a view keeps its DOLFINx object alive.
+        # Copy DOLFINx's arrays, because a view would keep its objects alive after a release.
         self._first, self._ghosts = nodes.local_range[0], np.array(nodes.ghosts)
         self._dofmap_with_ghosts = np.array(V.dofmap.list)
         self._geometry_with_ghosts = whole = MeshData(
@@ -160,7 +160,7 @@ class Space:
         return self.derived("exchange", lambda V: la.vector(V.dofmap.index_map))
 
     def with_ghosts(self, values: Array) -> Array:
-        """An array on the nodes from its owned entries. Collective."""
+        """The owned entries of `values`, followed by the ghosts' from their owners. Collective."""
         if self.comm.size == 1:
             return np.array(values[: self.owned], dtype=float)
         vector = self._ghosted_vector()
@@ -216,11 +216,12 @@ class Space:
     def evaluate(
         self, fields: Array, points: Array, gradient: bool = False, cells: Array | None = None
     ) -> tuple[Array, Array]:
-        """Fields, one a column, at this rank's points, wherever in the mesh those lie. Collective.
+        """Evaluate fields at this rank's `points`, whichever rank holds their cells. Collective.
 
-        Returns the values (points, fields), or the gradients (points, fields, dim), and the mask
-        of the points that lie in the mesh, and there in one of the `cells` if that mask is given.
-        Points just outside take the value on the boundary; those far outside, 0.
+        `fields` has a column of nodal values for each field. Returns the values, of shape (points,
+        fields), or with `gradient` the gradients, of shape (points, fields, dim). It also returns
+        the mask of the points that lie in the mesh, or in the mask `cells` if that is given. A
+        point just outside gets the value on the boundary, and one far outside gets 0.
         """
         fields, margin = np.ascontiguousarray(fields), self.widest
         # A gradient jumps between cells. Nudging a point on a facet selects the same cell on any

@@ -261,7 +261,7 @@ class Gallery:
             curve.set(xlabel="z, about 1/tᵅ", ylabel="c*(z)", ylim=(0, None))
 
         if len(rates):
-            caption = "The stores of the cell, and the capacity that takes part at each pace."
+            caption = "The stores of the cell, and the effective capacity c*(z) at each rate z."
             self.add("memory", caption, 1, 2, draw)
 
     def convergence(

@@ -69,7 +69,7 @@ def _take(descriptor: int) -> bool:
 
 
 def _is_at(descriptor: int, path: Path) -> bool:
-    """False if the file's last holder removed it after we had opened it."""
+    """Whether the open file is still at `path`. Its last holder may have deleted it meanwhile."""
     try:
         return os.path.samestat(os.fstat(descriptor), path.stat())
     except OSError:

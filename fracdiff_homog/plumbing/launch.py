@@ -21,7 +21,7 @@ _SRUN = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
 # HDF5 and libxml2 then take precedence in every library that is loaded later.
 _MAKES_PETSC_GLOBAL = "dolfinx.fem.petsc"
 
-# From here up, Slurm's step numbers stand for a batch script, salloc's shell and the like.
+# Slurm reserves the step ids from this one up for a batch script, salloc's shell and the like.
 _SPECIAL_STEPS = 0xFFFFFFF0
 
 

@@ -58,7 +58,8 @@ def default_options(
     """
     size, ranks = matrix.getSize()[0], matrix.comm.size
     if not is_direct(size, dim, petsc_options, stretched):
-        # Coarsening without the square of the graph nearly halves the peak memory on several ranks.
+        # By default GAMG coarsens by squaring the matrix's graph. Turning that off nearly halves
+        # the peak memory on several ranks.
         return {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_aggressive_square_graph": False}
     direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
     native_limit = _FEW_SOLVES_LIMIT if brief and dim == 2 else _NATIVE_LIMIT

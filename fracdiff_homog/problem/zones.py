@@ -60,7 +60,7 @@ class Zone:
     """A `Medium` whose coefficients are constant has been replaced by a `Bulk`."""
     eps: float | None
     bounds: Array
-    """The corners of a box that holds it."""
+    """The lower and the upper corner of a box that contains the zone."""
 
     @property
     def period(self) -> float:

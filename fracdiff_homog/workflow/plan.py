@@ -49,13 +49,13 @@ class Plan:
     tolerance: float = DEFAULT_TOLERANCE
     petsc_options: PetscOptions = None
     cells: Mapping[str, CellMesh | AnyCell] = field(default_factory=dict)
-    """How to solve each zone's cell problem, or its solution. A single zone has an empty name."""
+    """For each zone, the mesh for its cell problem or a stored solution. A sole zone is ""."""
     probes: Points = None
     homogenized: MeshRequest | None = None
     fine: MeshRequest | None = None
     model: str = "classical"
     boundary_layers: bool = False
     theta: float | None = None
-    """θ of the modified approximation; by default the first save time after 0."""
+    """The time θ in the modified approximation. By default it is the first save time after 0."""
     theorem: Theorem | None = None
     output: OutputOptions = field(default_factory=OutputOptions)

@@ -32,6 +32,8 @@ from .plan import OutputOptions, Plan
 _TRUSTED_CHANGE = 0.2
 # A graded medium's κ*(x) is interpolated to this accuracy, well below the errors that are measured.
 _INTERPOLATION = 1e-5
+# The name of the extra run on a finer mesh. The other runs are numbered.
+_CHECK = "check"
 
 
 def convergence_study(
@@ -112,26 +114,10 @@ def study(
         if folder is not None and folder.finished:
             return folder.read(SUMMARY)
 
-        def result(name: str, matched: Plan, meshes: _MatchedMeshes) -> dict[str, Any]:
-            """Do one run and return its summary, unless the folder has it already."""
-            if folder is not None and folder.has(f"runs/{name}.json"):
-                return folder.read(f"runs/{name}.json")
-            problem = matched.problem
-            label = f"α = {problem.alpha:g}, ε = {show_eps(problem.period)}"
-            if name == "check":
-                label += ", finer"
-            with journal.timing(label), progress.stage(label):
-                pipeline = Pipeline(
-                    replace(matched, cells={"": meshes.cell()}), comm, Journal(comm)
-                )
-                summary = pipeline.compute(
-                    folder.path / "checkpoints" / name if folder else None
-                ).summary
-            if folder is not None:
-                folder.write(f"runs/{name}.json", summary)
-            return summary
-
-        runs = {key: result(str(k), plans[key], meshes) for k, key in enumerate(plans, 1)}
+        runs = {
+            key: _run_or_read(str(k), plans[key], meshes, folder, journal, comm)
+            for k, key in enumerate(plans, 1)
+        }
         sweeps = [_sweep(alpha, eps, [runs[alpha, e] for e in eps]) for alpha in alphas]
         results = {"eps": eps, "times": sweeps[0]["runs"][0]["times"], **sweeps[0]}
         results["cells_per_period"] = meshes.per_period.tolist()
@@ -141,8 +127,8 @@ def study(
         finer = _MatchedMeshes(plan, 2 * int(meshes.per_period.min()), comm)
         check = finer.plan(alphas[0], max(eps))
         if _is_affordable(check, comm):
-            change = _mesh_sensitivity(runs[alphas[0], max(eps)], result("check", check, finer))
-            results["mesh_sensitivity"] = change
+            checked = _run_or_read(_CHECK, check, finer, folder, journal, comm)
+            results["mesh_sensitivity"] = _mesh_sensitivity(runs[alphas[0], max(eps)], checked)
         _warn_if_hidden(results, meshes.nodes_a_period, plan.tolerance, comm)
         summary = journal.summary(results)
         if folder is not None:
@@ -204,6 +190,28 @@ class _MatchedMeshes:
             mesh = MeshRequest(None, self._degree, max(0, math.ceil(math.log2(ratio) - 1e-9)))
         cells = {"": CellMesh(self._cells, self._degree)}
         return replace(self._plan, problem=problem, cells=cells, homogenized=mesh, fine=mesh)
+
+
+def _run_or_read(
+    name: str,
+    plan: Plan,
+    meshes: _MatchedMeshes,
+    folder: Folder | None,
+    journal: Journal,
+    comm: Comm,
+) -> dict[str, Any]:
+    """Do one run and return its summary, unless the folder has that from an earlier attempt."""
+    if folder is not None and folder.has(f"runs/{name}.json"):
+        return folder.read(f"runs/{name}.json")
+    label = f"α = {plan.problem.alpha:g}, ε = {show_eps(plan.problem.period)}"
+    if name == _CHECK:
+        label += ", finer"
+    with journal.timing(label), progress.stage(label):
+        pipeline = Pipeline(replace(plan, cells={"": meshes.cell()}), comm, Journal(comm))
+        summary = pipeline.compute(folder.path / "checkpoints" / name if folder else None).summary
+    if folder is not None:
+        folder.write(f"runs/{name}.json", summary)
+    return summary
 
 
 def _sweep(alpha: float, eps: Sequence[float], runs: list[dict[str, Any]]) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def test_layers_may_be_periodic_each_with_its_own_period(solve):
 
 
 def test_a_partition_coefficient_is_a_capacity():
-    # A film with P = 5 and the thickness 1 mm ends at equilibrium with a bath 1 mm deep.
+    # A sheet with P = 5, 1 mm thick, ends at equilibrium with a reservoir 1 mm deep.
     sides = {"x1_min": fh.Reservoir(1e-3, 1.0), "rest": fh.Flux()}
     u = fh.solve(membrane(fh.Bulk(5 * 1e-12, 5), boundary=sides), LATE)
     assert_allclose(u.curves["reservoir_x1_min"], 1 / 6)
