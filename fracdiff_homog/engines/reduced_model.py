@@ -17,7 +17,7 @@ from ..fractional.modal import Modes, exact_response, l1_response
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .recorder import Recorder
-from .stencil import Stencil
+from .stencil import TimeStencil
 
 
 class ReducedModel:
@@ -38,7 +38,9 @@ class ReducedModel:
             for node, coefficients in zip(wanted.tolist(), y):
                 recorder.record(node, basis.offset + coefficients @ basis.space.basis)
         stencil = (
-            Stencil.stepped(nodes, recorder.times) if stepped else Stencil.exact(recorder.times)
+            TimeStencil.stepped(nodes, recorder.times)
+            if stepped
+            else TimeStencil.exact(recorder.times)
         )
         outputs = self.outputs()
         amounts, rates, _ = outputs.at(alpha, stencil, stepped, start=recorder.initial_unknowns)
@@ -101,7 +103,7 @@ class ModalOutputs:
     def at(
         self,
         alpha: float,
-        stencil: Stencil,
+        stencil: TimeStencil,
         stepped: bool,
         kappa_factor: float = 1.0,
         start: Array | None = None,
@@ -124,7 +126,7 @@ class ModalOutputs:
         values = self._values_at_offset + y[:, : self.size] @ self._value_rows
         return *stencil.combined(amounts), stencil.combined(values)[0]
 
-    def _response(self, alpha: float, stencil: Stencil, stepped: bool, factor: float) -> Array:
+    def _response(self, alpha: float, stencil: TimeStencil, stepped: bool, factor: float) -> Array:
         signals, data = [g for g, _ in self.balance.inputs], self._modes.data.copy()
         data[:, 1] *= factor
         if stepped:

@@ -14,7 +14,7 @@ _FIRST_STEPS = 8
 
 
 @dataclass(frozen=True)
-class Stencil:
+class TimeStencil:
     """The value and the derivative at each save time, from three of the `nodes`."""
 
     nodes: Array
@@ -24,7 +24,7 @@ class Stencil:
     """These three have a row for each time."""
 
     @classmethod
-    def exact(cls, times: Array) -> "Stencil":
+    def exact(cls, times: Array) -> "TimeStencil":
         nodes, which = np.unique(
             np.outer(np.r_[0, times], 1 - _BACKWARD_STEP * np.arange(3)), return_inverse=True
         )
@@ -37,7 +37,7 @@ class Stencil:
         return cls(nodes, which.reshape(-1, 3)[1:], np.outer(times > 0, [1.0, 0, 0]), slopes)
 
     @classmethod
-    def stepped(cls, nodes: Array, times: Array) -> "Stencil":
+    def stepped(cls, nodes: Array, times: Array) -> "TimeStencil":
         after, theta = interpolation(nodes, times)
         which = np.maximum(after[:, None] - np.arange(3), 0)
         values = np.column_stack([theta, 1 - theta, 0 * theta]) * (times > 0)[:, None]

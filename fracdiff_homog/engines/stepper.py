@@ -15,7 +15,7 @@ from ..plumbing.types import Array
 from .checkpoint import Checkpoint, Checkpointer
 from .methods import Method
 from .recorder import Recorder
-from .stencil import Stencil
+from .stencil import TimeStencil
 
 
 def step_through(
@@ -27,7 +27,7 @@ def step_through(
 ) -> dict[str, Array]:
     """Give the fields to the recorder, and return the curves of the mass balance. Collective."""
     alpha, nodes = system.equation.alpha, times.nodes(system.equation.alpha)
-    balance, stencil = MassBalance(system), Stencil.stepped(nodes, recorder.times)
+    balance, stencil = MassBalance(system), TimeStencil.stepped(nodes, recorder.times)
     log = BalanceLog(balance, stencil, system.space.comm)
     stepper = Stepper(
         system.algebraic, nodes, method.history(alpha, nodes, system.pencil.local_size)
@@ -55,7 +55,7 @@ def step_through(
 class BalanceLog:
     """The few numbers that the mass balance needs from each step. Collective."""
 
-    def __init__(self, balance: MassBalance, stencil: Stencil, comm: Comm) -> None:
+    def __init__(self, balance: MassBalance, stencil: TimeStencil, comm: Comm) -> None:
         self._balance, self._nodes, self._comm = balance, stencil.nodes, comm
         self._wanted = np.isin(np.arange(len(self._nodes)), stencil.which)
         self._entries = np.zeros((len(self._nodes), 2, balance.size))

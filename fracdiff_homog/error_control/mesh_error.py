@@ -106,7 +106,7 @@ class MeshError:
         axes = []
         for x, planes in zip(self._axes(grid), interfaces):
             numbers = np.arange(len(x))
-            breaks = distinct(np.interp(np.r_[x[0], planes, x[-1]], x, numbers), 1e-6)
+            breaks = distinct(np.array(np.interp(np.r_[x[0], planes, x[-1]], x, numbers)), 1e-6)
             counts = np.maximum(np.floor(np.diff(breaks) / 2 + 1e-6), 1)
             kept = np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], breaks)
             axes.append(np.r_[np.interp(kept[:-1], numbers, x), x[-1]])

@@ -117,7 +117,7 @@ class ReferenceSolver:
         faint = tuning.FAINT_AMOUNT * np.max([moved, *np.abs(values[is_amount])], axis=0)
         of_amount, of_rate = (faint, noise), (faint / self.times, 10 * noise / self.times)
         of_value = tuning.FAINT_VALUE * peak, 10 * noise / (capacity or 1.0)
-        by_kind = {Kind.RATE: of_rate, Kind.RESERVOIR: of_value, Kind.PROBE: of_value}
+        by_kind = {Kind.RATE: of_rate, Kind.SIDE_VALUE: of_value, Kind.PROBE: of_value}
         floors, noises = zip(*(by_kind.get(output.kind, of_amount) for output in self.outputs))
         return np.maximum(np.abs(values), floors), np.array(noises)
 

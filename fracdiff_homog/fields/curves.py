@@ -24,13 +24,13 @@ class Kind(Enum):
     """An amount that a source has added."""
     RATE = auto()
     """The time derivative of the loss through a side."""
-    RESERVOIR = auto()
+    SIDE_VALUE = auto()
     """u in the reservoir at a side."""
     PROBE = auto()
     """u at a point."""
 
 
-_PREFIXES = {Kind.LOSS: "out", Kind.RATE: "rate", Kind.RESERVOIR: "reservoir"}
+_PREFIXES = {Kind.LOSS: "out", Kind.RATE: "rate", Kind.SIDE_VALUE: "reservoir"}
 _WHOLE_BODY = {
     "mass": Kind.MASS,
     "fraction": Kind.FRACTION,

@@ -19,7 +19,7 @@ _SOLVES = {"homogenized": "-", "fine": "o"}
 _PANEL_TITLES = {
     Kind.LOSS: "amount that has left",
     Kind.RATE: "its rate",
-    Kind.RESERVOIR: "u",
+    Kind.SIDE_VALUE: "u",
     Kind.PROBE: "u",
 }
 

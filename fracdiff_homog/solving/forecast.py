@@ -14,7 +14,7 @@ from ..discrete.system import DiscreteSystem, discretize
 from ..engines.methods import DEFAULT_TOLERANCE
 from ..engines.reduced_model import ModalOutputs
 from ..engines.solver import TimeSolver
-from ..engines.stencil import Stencil
+from ..engines.stencil import TimeStencil
 from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation, check_model
 from ..equations.of_problem import ProblemEquation
@@ -244,7 +244,7 @@ class _ReducedForecast:
         """Without inputs the curves are smooth in log t, so a spline serves for many times."""
 
         def table(at: Array) -> Array:
-            amounts, rates, values = outputs.at(alpha, Stencil.exact(at), False, kappa_factor)
+            amounts, rates, values = outputs.at(alpha, TimeStencil.exact(at), False, kappa_factor)
             return np.column_stack([amounts, rates * at[:, None], values])
 
         distinct, which = np.unique(times, return_inverse=True)

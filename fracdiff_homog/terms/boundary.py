@@ -157,7 +157,7 @@ class ReservoirTerm(BoundaryTerm):
         return SELF_ADJOINT | Trait.SEPARABLE | Trait.HOMOGENIZABLE | Trait.SCALES_WITH_KAPPA
 
     def _outputs(self) -> list[Output]:
-        return [*super()._outputs(), Output.of_side(Kind.RESERVOIR, self.side.key)]
+        return [*super()._outputs(), Output.of_side(Kind.SIDE_VALUE, self.side.key)]
 
     def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
         nodes = nodes_on(assembly.space, facets.conducting)[: assembly.space.owned]

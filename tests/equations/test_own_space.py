@@ -140,3 +140,14 @@ def test_a_coefficient_that_is_changed_during_the_solve_is_refused(V, name, hook
     coefficients = {"kappa": 2 * constant, "capacity": 1 + function, hook: change}
     with pytest.raises(fh.InputError, match=f"{name} was changed"):
         fh.solve_subdiffusion(V, alpha=1, times=fh.TimeGrid(1.0, 4), **coefficients)
+
+
+def test_a_problem_refuses_ufl_by_name(V):
+    form = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
+    for data in (
+        {"source": form},
+        {"initial": fem.Function(V)},
+        {"boundary": {"rest": fh.Flux(form)}},
+    ):
+        with pytest.raises(fh.InputError, match=r"not UFL.*solve_subdiffusion"):
+            fh.Problem(domain=V.mesh, medium=1.0, alpha=1, **data)
