@@ -10,6 +10,7 @@ import compileall
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -158,6 +159,39 @@ def accuracy(options: argparse.Namespace) -> None:
         compare(f"default solve, {label}", 1e3 * earlier.said[label], 1e3 * seconds, "ms")
 
 
+def release(options: argparse.Namespace) -> None:
+    """Whole commands, by an earlier release and by us. They take turns, and the median counts."""
+    if options.release is None:
+        print("  Skipped: name a checkout of an earlier release with --release.")
+        return
+    examples, solve = (
+        HERE.parent / "fracdiff_homog/examples",
+        (sys.executable, "-P", HERE / "solve.py"),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        cli, out = (sys.executable, "-P", *COMMAND[1:]), ("-o", folder, "--overwrite", "--json")
+        commands = {
+            "the paper's demo": (*cli, "run", CASE, *out),
+            "its fine problem alone": (*cli, "run", CASE, *FINE_ALONE, *out),
+            "1,000 compressed steps": (*solve, "--cells=128", "--steps=1000", "--source"),
+            "the fine problem on 48³": (*solve, "--dim=3", "--cells=48"),
+            "porous.toml": (*cli, "run", examples / "porous.toml", *out),
+            "fit.toml": (*cli, "fit", examples / "fit.toml", *out),
+        }
+        if options.image is not None:
+            phases = ("--phase=0=1", "--phase=1:=0", "--sides=mirror", "--crop=0:128,0:128,0:128")
+            commands["κ* of 128³ voxels"] = (*cli, "cell", options.image, *phases, "--json")
+        for label, arguments in commands.items():
+            rounds = [
+                [
+                    measure("env", f"PYTHONPATH={source}", *arguments).wall
+                    for source in (options.release, HERE.parent)
+                ]
+                for _ in range(4)
+            ]
+            compare(label, *map(statistics.median, zip(*rounds[1:])))  # The first fills the caches.
+
+
 def period(_: argparse.Namespace) -> None:
     """A whole homogenized run, with its cell, fields and figures: ε = 1/1024 against 1/8."""
     coarse = ("--set=fine=", "--set=homogenized={}")
@@ -228,7 +262,7 @@ def voxels(options: argparse.Namespace) -> None:
 def main() -> None:
     benchmarks = {
         each.__name__: each
-        for each in (fine, demo, large, history, accuracy, period, cube, paper, voxels)
+        for each in (fine, demo, large, history, accuracy, release, period, cube, paper, voxels)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(benchmarks)}")
