@@ -32,6 +32,7 @@ if TYPE_CHECKING:
         Regions,
         Reservoir,
         Separable,
+        Signal,
         Transfer,
     )
     from .solving import solve, solve_fine, solve_homogenized, solve_subdiffusion
@@ -64,6 +65,7 @@ __all__ = [
     "Regions",
     "Reservoir",
     "Separable",
+    "Signal",
     "Solution",
     "SolverError",
     "TimeGrid",

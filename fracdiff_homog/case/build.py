@@ -20,16 +20,17 @@ from ..output.folder import CASE_HEADER, COMPANIONS, Destination
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, together
 from ..plumbing.textfiles import existing
-from ..problem import Box, Layers, MeshDomain, Problem, Regions
+from ..problem import Box, Layers, MeshDomain, Problem, Regions, Signal
 from ..readers import scans
 from ..readers.meshes import companions_of
 from ..solving.forecast import Forecaster
 from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
 from ..twoscale.approximation import checked_window
 from ..workflow.plan import OutputOptions, Plan, Theorem
-from . import functions, parameters, schema, text
+from . import formula, functions, parameters, schema, text
 from .conditions import build_condition
 from .media import DomainInfo, build_medium, with_other_phases, zone_sections
+from .signals import build_signals
 
 
 class Case:
@@ -72,6 +73,8 @@ class Case:
         # The copy shares our cached properties. Drop those that depend on what has changed.
         for built in ("problem", "times"):
             vars(other).pop(built, None)
+        if parameters.mentioned(self.document.get("signals"), changed):
+            vars(other).pop("_signals", None)
         section = self.document["medium"]
         thicknesses = [layer.get("thickness") for layer in section.get("layers", [])]
         if parameters.mentioned([self.document.get("domain"), thicknesses], changed):
@@ -115,6 +118,13 @@ class Case:
         return self._domain or Box([1.0] * (getattr(self.medium, "dim", self.file.medium.dim) or 2))
 
     @cached_property
+    def _signals(self) -> dict[str, Signal]:
+        parameters.check_signal_names(self.document)
+        return {
+            formula.normalised(k): signal for k, signal in build_signals(self.file.signals).items()
+        }
+
+    @cached_property
     def problem(self) -> Problem:
         file, medium = self.file, self.medium
         if file.alpha is None:
@@ -123,16 +133,17 @@ class Case:
             )
         domain = self.domain
         boundary = {
-            side: build_condition(side, given, domain.dim) for side, given in file.boundary.items()
+            side: build_condition(side, given, domain.dim, self._signals)
+            for side, given in file.boundary.items()
         }
         return Problem(
             domain=domain,
             medium=medium,
             alpha=file.alpha,
             eps=file.medium.eps,
-            initial=functions.of_domain(file.initial, domain.dim, "initial", timed=False),
-            source=functions.of_domain(file.source, domain.dim, "source", timed=True),
-            reaction=functions.of_domain(file.reaction, domain.dim, "reaction", timed=False),
+            initial=functions.of_domain(file.initial, domain.dim, "initial"),
+            source=functions.of_domain(file.source, domain.dim, "source", self._signals),
+            reaction=functions.of_domain(file.reaction, domain.dim, "reaction"),
             boundary=boundary,
         )
 

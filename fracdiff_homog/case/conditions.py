@@ -1,12 +1,16 @@
 """The boundary conditions, from the section [boundary]."""
 
+from collections.abc import Mapping
+
 from ..exceptions import InputError
-from ..problem import Dirichlet, Flux, Reservoir, Transfer
+from ..problem import Dirichlet, Flux, Reservoir, Signal, Transfer
 from ..problem.data import Condition
 from . import functions, schema
 
 
-def build_condition(side: str, given: schema.ConditionSection, dim: int) -> Condition:
+def build_condition(
+    side: str, given: schema.ConditionSection, dim: int, signals: Mapping[str, Signal]
+) -> Condition:
     keys = set(given.model_dump(exclude_none=True))
     if keys >= {"reservoir", "transfer"}:
         raise InputError(
@@ -20,12 +24,12 @@ def build_condition(side: str, given: schema.ConditionSection, dim: int) -> Cond
             "reservoir with its value."
         )
     if given.flux is not None:
-        return Flux(functions.of_domain(given.flux, dim, f"the flux on {side}", timed=True))
+        return Flux(functions.of_domain(given.flux, dim, f"the flux on {side}", signals))
     value = 0.0 if given.value is None else given.value
     if given.reservoir is not None:
         return Reservoir(given.reservoir, schema.number(value, f"the reservoir's value on {side}"))
-    value = functions.of_domain(value, dim, f"the value on {side}", timed=True)
+    value = functions.of_domain(value, dim, f"the value on {side}", signals)
     if given.transfer is None:
         return Dirichlet(value)
     name = f"the transfer on {side}"
-    return Transfer(functions.of_domain(given.transfer, dim, name, timed=False), value)
+    return Transfer(functions.of_domain(given.transfer, dim, name), value)

@@ -59,6 +59,14 @@ def _scipy_special(name: str) -> Callable[..., Any]:
     return function
 
 
+def minimum(*values: Any) -> Any:
+    return reduce(np.minimum, values)
+
+
+def maximum(*values: Any) -> Any:
+    return reduce(np.maximum, values)
+
+
 AND, _OR, _NOT = map(_as_float, (np.logical_and, np.logical_or, np.logical_not))
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _PLAIN = "sin cos tan sinh cosh tanh exp expm1 log log10 log2 log1p sqrt cbrt abs sign floor ceil"
@@ -68,8 +76,8 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     **{name: (getattr(np, name), 1, 1) for name in f"{_PLAIN} {_INVERSES}".split()},
     **{name: (getattr(np, name), 2, 2) for name in ("atan2", "arctan2", "hypot", "mod", "pow")},
     **{name: (_scipy_special(name), 1, 1) for name in ("erf", "erfc", "gamma")},
-    **dict.fromkeys(("min", "minimum"), (lambda *xs: reduce(np.minimum, xs), 2, 99)),
-    **dict.fromkeys(("max", "maximum"), (lambda *xs: reduce(np.maximum, xs), 2, 99)),
+    **dict.fromkeys(("min", "minimum"), (minimum, 2, 99)),
+    **dict.fromkeys(("max", "maximum"), (maximum, 2, 99)),
     "ln": (np.log, 1, 1),
     "where": (np.where, 3, 3),
 }
@@ -93,6 +101,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: _as_float(np.equal),
     ast.NotEq: _as_float(np.not_equal),
 }
+COMPARISONS = tuple(f for kind, f in _OPERATORS.items() if issubclass(kind, ast.cmpop))
 
 # Typographic signs in formulas that are pasted from a paper, and what each stands for.
 _PASTED = str.maketrans(
@@ -125,10 +134,11 @@ def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
     return values[tree] if isinstance(tree, str) else tree
 
 
-def parse(text: str, variables: Mapping[str, str], name: str) -> Tree:
+def parse(text: str, variables: Mapping[str, Tree], name: str) -> Tree:
     """Parse a formula, which messages call `name`.
 
-    `variables` maps each name that the user may write to the variable that it stands for.
+    `variables` maps each name that the user may write to the variable or the signal that it
+    stands for.
     """
     if len(text) > limits.FORMULA_LENGTH:
         raise InputError(
@@ -156,7 +166,7 @@ def normalised(text: str) -> str:
 
 
 class _Parser:
-    def __init__(self, text: str, variables: Mapping[str, str], name: str) -> None:
+    def __init__(self, text: str, variables: Mapping[str, Tree], name: str) -> None:
         self._text, self._variables, self._name = text, variables, name
         self._plain = normalised(text)
         self._constants = {**parameters_of(text), **_CONSTANTS}

@@ -1,5 +1,6 @@
 """Formulas as the numbers and functions that the Python API takes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 from ..exceptions import InputError
 from ..plumbing import checks
 from ..plumbing.types import Array
-from ..problem import Separable
-from . import formula
+from ..problem import Separable, Signal
+from . import formula, switches
 from .formula import Call, Tree, apply, uses
 
 # Each separable term adds a start vector to the Krylov basis. With more terms than this, time
@@ -51,6 +52,9 @@ class OfTime:
     def __call__(self, t: Array) -> Any:
         return formula.evaluate(self.tree, {"t": t})
 
+    def switch_times(self, end: float) -> Array:
+        return switches.switch_times(self.tree, end)
+
 
 @dataclass(frozen=True)
 class OfSpaceAndTime:
@@ -58,6 +62,9 @@ class OfSpaceAndTime:
 
     def __call__(self, x: Array, t: float) -> Any:
         return formula.evaluate(self.tree, dict(zip("123", x), t=t))
+
+    def switch_times(self, end: float) -> Array:
+        return switches.switch_times(self.tree, end)
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,7 @@ class Matrix:
         ]
 
 
-def tree_of(value: Any, variables: dict[str, str], name: str) -> Tree:
+def tree_of(value: Any, variables: Mapping[str, Tree], name: str) -> Tree:
     """The tree of a value in a case, which is a number or a formula in quotes."""
     if isinstance(value, str):
         return formula.parse(value, variables, name)
@@ -118,18 +125,27 @@ def coefficient(value: Any, variables: dict[str, str], name: str, kind: type = O
     return Matrix(rows, str(value)) if any(callable(e) for row in rows for e in row) else rows
 
 
-def of_domain(value: Any, dim: int, name: str, timed: bool) -> Any:
-    """A datum in the domain, which may use t if it is `timed`.
+def of_domain(value: Any, dim: int, name: str, signals: Mapping[str, Signal] | None = None) -> Any:
+    """A datum in the domain. Given the case's `signals`, it may use them and t.
 
     It becomes a number, a function of x, a `Separable`, or failing that a function of (x, t).
     """
-    variables = {f"x{i}": i for i in "123"[:dim]} | dict(zip("xyz"[:dim], "123"))
-    tree = tree_of(value, variables | ({"t": "t"} if timed else {}), name)
+    variables: dict[str, Tree] = {f"x{i}": i for i in "123"[:dim]}
+    variables |= zip("xyz"[:dim], "123")
+    if signals is not None:
+        variables |= {"t": "t"} | {key: apply(signal, "t") for key, signal in signals.items()}
+    tree = tree_of(value, variables, name)
     if "t" not in uses(tree):
         return tree if isinstance(tree, float) else OfSpace(tree, value)
     if (terms := separate(tree)) is None:
         return OfSpaceAndTime(tree)
-    return Separable((OfTime(g) if uses(g) else g, OfSpace(f) if uses(f) else f) for g, f in terms)
+    return Separable((_of_time(g), OfSpace(f) if uses(f) else f) for g, f in terms)
+
+
+def _of_time(tree: Tree) -> Any:
+    if isinstance(tree, Call):
+        return tree.function if isinstance(tree.function, Signal) else OfTime(tree)
+    return OfTime(tree) if uses(tree) else tree
 
 
 def separate(tree: Tree) -> Terms | None:

@@ -32,6 +32,14 @@ def evaluated(document: Mapping[str, Any]) -> dict[str, float]:
     return values
 
 
+def check_signal_names(document: Mapping[str, Any]) -> None:
+    taken = {formula.normalised(name) for name in document.get("parameters", {})}
+    for name in document.get("signals", {}):
+        plain = formula.normalised(name)
+        if reason := "is that of a parameter" if plain in taken else _why_unusable(plain, document):
+            raise InputError(f"In [signals], the name {checks.brief(name)} {reason}. Rename it.")
+
+
 def _why_unusable(name: str, document: Mapping[str, Any]) -> str | None:
     """Why a parameter cannot have this name, as the end of a sentence; None if it can."""
 

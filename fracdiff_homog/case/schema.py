@@ -73,6 +73,13 @@ def _name(value: Any, name: str) -> Any:
     return str(value) if type(value) is int else value
 
 
+def _name_or_number(value: Any, name: str) -> str | int:
+    """Of a column or a sheet."""
+    if isinstance(value, str) or (type(value) is int and value >= 1):
+        return str(value) if isinstance(value, str) else value
+    raise InputError(f"{name} must be a name, or a number from 1, not {checks.brief(value)}.")
+
+
 def _word_or(parse: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
     """A parser that takes a keyword, such as "auto", as it is, and gives all else to `parse`."""
 
@@ -100,6 +107,7 @@ Whole = Annotated[int, _parsed_by(_whole)]
 Numbers = Annotated[list[float], _parsed_by(_numbers)]
 Cells = Annotated[Any, _parsed_by(_cells)]
 Corners = Annotated[list[list[float]], _parsed_by(_corners)]
+NameOrNumber = Annotated[Any, _parsed_by(_name_or_number)]
 Word = Annotated[str, _parsed_by(_word)]
 
 
@@ -159,6 +167,18 @@ class ConditionSection(Section):
     reservoir: Number | None = None
 
 
+class SignalSection(Section):
+    times: Numbers | None = None
+    values: Numbers | None = None
+    data: str | None = None
+    time: NameOrNumber = 1
+    value: NameOrNumber = 2
+    sheet: NameOrNumber = None
+    decimal: str | None = None
+    time_scale: Number = 1.0
+    interpolation: Word = "linear"
+
+
 class TimeSection(Section):
     end: Number | None = None
     steps: Whole | None = None
@@ -209,6 +229,7 @@ class CaseFile(Section):
     source: Any = 0.0
     reaction: Any = 0.0
     parameters: dict[str, Any] = {}
+    signals: dict[str, SignalSection] = {}
     medium: MediumSection
     domain: DomainSection | None = None
     boundary: dict[str, ConditionSection] = {}

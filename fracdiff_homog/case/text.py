@@ -41,6 +41,9 @@ def path_keys(document: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
         **{("medium", "layers", k): layer for k, layer in enumerate(medium.get("layers", []))},
         **{("medium", "regions", k): region for k, region in medium.get("regions", {}).items()},
     }
+    for name, table in document.get("signals", {}).items():
+        if "data" in table:
+            yield "signals", name, "data"
     for keys, table in (tables | zones).items():
         yield from ((*keys, key) for key in ("image", "mesh", "solution") if key in table)
 

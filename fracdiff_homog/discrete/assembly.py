@@ -1,7 +1,7 @@
 """What terms add their parts to, on one mesh."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import ufl
@@ -17,7 +17,7 @@ from ..problem.domains import Resolution
 from . import sides
 from .equation import Equation
 from .fixed_nodes import FixedNodes, SideValue
-from .loads import Assemble, FeatureCache, Load, VolumeLoad
+from .loads import Assemble, FeatureCache, InputCache, Load, VolumeLoad
 from .matrices import MediumForm, vector
 from .probes import Probes
 from .stores import StoreLayers
@@ -35,6 +35,7 @@ class Setup:
     features: FeatureCache | None
     """Without it, data are sampled at the Gauss points and not integrated adaptively."""
     probes: Probes
+    inputs: InputCache = field(default_factory=InputCache)
 
 
 @dataclass(frozen=True)

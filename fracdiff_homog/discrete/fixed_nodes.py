@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ..fractional.inputs import Input
 from ..meshes import facets
 from ..meshes.space import Space
 from ..plumbing import callables
 from ..plumbing.parallel import anywhere, largest, together, total
 from ..plumbing.types import Array
-from ..problem.data import is_zero, varies_in_time
+from ..problem.data import TimeSplit, is_zero, varies_in_time
+from .loads import InputCache
 from .sides import Side
 
 
@@ -24,9 +26,21 @@ class SideValue:
     facets: Array
     value: Any
 
+    @property
+    def name(self) -> str:
+        return f"the value on {self.side.words}"
+
     def at(self, points: Array, t: float) -> Array:
         time = [t] if varies_in_time(self.value) else []
-        return callables.sample(f"the value on {self.side.words}", self.value, points, *time)
+        return callables.sample(self.name, self.value, points, *time)
+
+
+@dataclass(frozen=True)
+class SeparatedValues:
+    """g = `steady` + Σ g_i(t) h_i, on the fixed nodes."""
+
+    steady: Array
+    inputs: Sequence[tuple[Input, Array]]
 
 
 @dataclass(frozen=True)
@@ -41,10 +55,16 @@ class FixedNodes:
     """For each side, how much of each fixed node is its own: 1, or less where sides meet."""
     unbounded: Sequence[str] = ()
     """The sides that meet another with a different value, so that an infinite flux passes."""
+    separated: SeparatedValues | None = None
+    """Given if g varies, and separates."""
 
 
 def fix_sides(
-    space: Space, sides: Sequence[SideValue], coordinates: str, times: Sequence[float]
+    space: Space,
+    sides: Sequence[SideValue],
+    coordinates: str,
+    times: Sequence[float],
+    inputs: InputCache,
 ) -> FixedNodes:
     """Where sides meet, the last one's value holds. Theirs are compared at `times`. Collective."""
     masks = [facets.nodes_on(space, side.facets)[: space.owned] for side in sides]
@@ -66,6 +86,9 @@ def fix_sides(
         return g
 
     varies, jumps = any(varies_in_time(side.value) for side in sides), np.zeros(len(sides))
+    separated = _separated(space, sides, owner, inputs) if varies else None
+    if separated is not None:  # A short pulse may lie between the times.
+        times = [*times, *(g.peak_time(times[-1]) for g, _ in separated.inputs)]
     for t in times if varies else times[:1]:
         g = values(t)
         slack = 1e-6 * largest(space.comm, g)
@@ -76,7 +99,31 @@ def fix_sides(
                 jumps[k] += len(differing)
                 jumps[owner[differing]] += 1
     unbounded = [each.side.key for each, count in zip(sides, total(space.comm, jumps)) if count]
-    return FixedNodes(meeting > 0, values, varies, shares, unbounded)
+    return FixedNodes(meeting > 0, values, varies, shares, unbounded, separated)
+
+
+def _separated(
+    space: Space, sides: Sequence[SideValue], owner: Array, inputs: InputCache
+) -> SeparatedValues | None:
+    splits = [TimeSplit.of(side.name, side.value) for side in sides]
+    if any(split.general is not None for split in splits):
+        return None
+    points, owner = space.points[: space.owned][owner >= 0], owner[owner >= 0]
+
+    def on_side(k: int, f: Any) -> Array:
+        h = np.zeros(len(owner))
+        with together(space.comm):
+            h[owner == k] = callables.sample(sides[k].name, f, points[owner == k])
+        return h
+
+    steady, shapes = np.zeros(len(owner)), dict[Input, Array]()
+    for k, split in enumerate(splits):
+        for factor, f in split.steady:
+            steady += factor * on_side(k, f)
+        for g, f in split.products:  # Sides with the same g(t) share one input.
+            signal = inputs(sides[k].name, g)
+            shapes[signal] = shapes.get(signal, 0.0) + on_side(k, f)
+    return SeparatedValues(steady, list(shapes.items()))
 
 
 def _shares(

@@ -10,7 +10,7 @@ import ufl
 
 from ..exceptions import InputError
 from ..fields.curves import Output
-from ..fractional.system import Signal
+from ..fractional.inputs import Input
 from ..meshes import adaptive
 from ..meshes.features import Features, scan
 from ..meshes.quadrature import Quadrature, fill
@@ -18,7 +18,8 @@ from ..plumbing import callables, compat, jit
 from ..plumbing.linear import Product
 from ..plumbing.parallel import Comm, on_root, together, warn
 from ..plumbing.types import Array
-from ..problem.data import TimeSplit, is_ufl
+from ..problem.data import TimeSplit, checked_in_time, is_ufl
+from ..problem.signals import Signal
 from . import ufl_arguments
 from .matrices import vector
 
@@ -27,6 +28,24 @@ Assemble = Callable[..., Array]
 
 # A total that is uncertain by more than this share of ∫ |f| gets a warning.
 _TRUSTED = 5e-4
+# A fit makes new functions of time as its parameters change, so only the latest are remembered.
+_MOST_INPUTS = 64
+
+
+class InputCache:
+    """One `Input` for each g(t), so that its switches are found once for all meshes."""
+
+    def __init__(self) -> None:
+        self._known: list[tuple[Any, Input]] = []
+
+    def __call__(self, name: str, g: Any) -> Input:
+        for function, known in self._known:
+            if function is g or function == g:
+                return known
+        switches = getattr(g, "switch_times", None)
+        new = Input(checked_in_time(name, g), switches, is_table=isinstance(g, Signal))
+        self._known = [*self._known[-_MOST_INPUTS:], (g, new)]
+        return new
 
 
 @dataclass(frozen=True)
@@ -46,11 +65,11 @@ class LoadVector:
 
     output: Output | None
     steady: Array
-    inputs: tuple[tuple[Signal, Array], ...]
+    inputs: tuple[tuple[Input, Array], ...]
     general: Callable[[float], Array] | None
 
     @classmethod
-    def of(cls, load: Load, length: int) -> Self:
+    def of(cls, load: Load, length: int, inputs: InputCache) -> Self:
         def assemble(f: Any, *time: float) -> Array:
             assembled = load.assemble(load.name, f, *time)
             missing = length - len(assembled)  # The stores' layers, for a load on a side.
@@ -64,7 +83,7 @@ class LoadVector:
         return cls(
             load.output,
             sum((factor * assemble(f) for factor, f in split.steady), np.zeros(length)),
-            tuple((g, assemble(f)) for g, f in split.products),
+            tuple((inputs(load.name, g), assemble(f)) for g, f in split.products),
             None if split.general is None else general,
         )
 

@@ -64,7 +64,9 @@ def _final_mass(system: "DiscreteSystem") -> float | None:
         u, arrived = _long_steps(system, load, drains=in_one_piece and not closed)
         if not arrived:
             return None
-    return float(total(comm, system.weights @ system.owned(system.expand(u, 0.0))))
+    return float(
+        total(comm, system.weights @ system.owned(system.expand(u, system.fixed_values(0.0))))
+    )
 
 
 def _long_steps(system: "DiscreteSystem", load: Array, drains: bool) -> tuple[Array, bool]:

@@ -16,11 +16,12 @@ have w = 1, so the amounts balance the mass.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..fields.curves import Kind, Output
-from ..fractional.system import Signal
+from ..fractional.inputs import Input
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .loads import LoadVector
@@ -49,16 +50,26 @@ class _Account:
     """That of w on the unknowns, if w was not solved for."""
 
 
-class MassBalance:
-    """Each amount is `start` − `rows` u(t) + I^α[`drive` + Σ g_i(t) `inputs`], and what `varying`
-    adds. Collective.
+class InputAmounts(NamedTuple):
+    """What one input adds to each amount:  I^α[g `drive`] − g `mass_lift`."""
 
-    `solve` is the Galerkin K⁻¹ in the basis that u lies in. Without it, `varying` has to see u at
-    every step.
+    signal: Input
+    drive: Array
+    mass_lift: Array
+
+
+class MassBalance:
+    """Each amount is `start` − `rows` u(t) + I^α[`drive`], and what its `inputs` add. Collective.
+
+    For the stepper, `varying` gives the rest at each step. For a reduced model it is `separated`:
+    then Dirichlet values are among the inputs, and `solve` is the Galerkin K⁻¹ in its basis.
     """
 
-    def __init__(self, system: DiscreteSystem, solve: SteadySolve | None = None) -> None:
-        self._system, self._offset = system, system.algebraic.offset[0]
+    def __init__(
+        self, system: DiscreteSystem, separated: bool = False, solve: SteadySolve | None = None
+    ) -> None:
+        algebraic = system.separated if separated else system.algebraic
+        self._system, self._offset = system, algebraic.offset[0]
         self._accounts = accounts = self._open_accounts(solve)
         self.size = len(accounts)
         rows = [account.row for account in accounts.values()]
@@ -66,16 +77,19 @@ class MassBalance:
         start = np.array([account.start for account in accounts.values()])
         drive = np.array([account.drive for account in accounts.values()])
         drive += sum(self._booked(load, load.steady) for load in system.loads)
-        if not system.fixed.varies:
-            mass_lift, stiffness_lift = self._of_fixed_values(0.0)
+        if separated or not system.fixed.varies:
+            mass_lift, stiffness_lift = self._of_fixed_values(system.separated_values.steady)
             start, drive = start - mass_lift, drive + stiffness_lift
         comm = system.space.comm
         self.start, self.drive = total(comm, start), total(comm, drive)
-        self.inputs: list[tuple[Signal, Array]] = [
-            (g, total(comm, self._booked(load, vector)))
+        self.inputs = [
+            InputAmounts(g, total(comm, self._booked(load, vector)), np.zeros(self.size))
             for load in system.loads
             for g, vector in load.inputs
         ]
+        for g, shape in system.separated_values.inputs if separated else []:
+            mass_lift, stiffness_lift = total(comm, self._lifts(shape, shape))
+            self.inputs.append(InputAmounts(g, stiffness_lift, mass_lift))
         has_general_data = system.fixed.varies or any(load.general for load in system.loads)
         has_residuals = any(account.residual is not None for account in accounts.values())
         self.varies = self.size > 0 and (has_general_data or has_residuals)
@@ -141,17 +155,21 @@ class MassBalance:
                 booked[k] += vector.sum() if output.kind is Kind.GAIN else -vector.sum()
         return booked
 
-    def _of_fixed_values(self, t: float) -> Array:
-        g = self._system.fixed_values(t)
+    def _of_fixed_values(self, g: Array) -> Array:
+        return self._lifts(g, g - self._offset)
+
+    def _lifts(self, for_mass: Array, for_stiffness: Array) -> Array:
         parts = [
-            (account.mass_lift @ g, account.stiffness_lift @ (g - self._offset))
+            (account.mass_lift @ for_mass, account.stiffness_lift @ for_stiffness)
             for account in self._accounts.values()
         ]
         return np.reshape(parts, (self.size, 2)).T
 
     def varying(self, t: float, u: Array) -> Array:
         """This rank's part of what else a step adds to `rows` u, and to the drive."""
-        parts = self._of_fixed_values(t) if self._system.fixed.varies else np.zeros((2, self.size))
+        parts = np.zeros((2, self.size))
+        if self._system.fixed.varies:
+            parts = self._of_fixed_values(self._system.fixed_values(t))
         u = u - self._offset
         parts[1] += [0.0 if a.residual is None else a.residual @ u for a in self._accounts.values()]
         for load in self._system.loads:

@@ -8,13 +8,14 @@ u holds the free unknowns, and g the values of the fixed nodes.
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from ..fields.curves import MASS
-from ..fractional.system import DominantReservoir, LinearSystem, Pencil
+from ..fractional.system import DominantReservoir, InputVectors, LinearSystem, Pencil
 from ..plumbing.linear import Product
 from ..plumbing.parallel import anywhere, total, warn
 from ..plumbing.types import Array
@@ -22,7 +23,7 @@ from ..problem.domains import Resolution
 from .assembly import Assembly, Setup, Sink
 from .equation import Equation
 from .exchange import Exchange, ExchangePencil
-from .fixed_nodes import fix_sides
+from .fixed_nodes import SeparatedValues, fix_sides
 from .loads import LoadVector
 from .long_times import estimate_rounding
 from .matrices import matrices
@@ -64,7 +65,11 @@ class DiscreteSystem:
         self.sinks, self.reservoirs = assembly.sinks, assembly.reservoirs
         self.outputs = [MASS, *assembly.outputs]
         self.fixed = assembly.fixed_nodes or fix_sides(
-            self.space, assembly.side_values, coefficients.coordinates, assembly.sample_times
+            self.space,
+            assembly.side_values,
+            coefficients.coordinates,
+            assembly.sample_times,
+            self.setup.inputs,
         )
         self.fixed_nodes = np.flatnonzero(self.fixed.mask)
         self.has_fixed_nodes = anywhere(self.space.comm, len(self.fixed_nodes))
@@ -78,7 +83,9 @@ class DiscreteSystem:
         if assembly.stores is not None:
             self._add_stores(Exchange(assembly.stores, assembly.sinks, self.space.owned))
         self.capacity = float(total(self.space.comm, self.weights.sum()))
-        self.loads = [LoadVector.of(load, len(self.weights)) for load in assembly.loads]
+        self.loads = [
+            LoadVector.of(load, len(self.weights), self.setup.inputs) for load in assembly.loads
+        ]
         self._start_from(initial)
 
     def _assemble_matrices(self, assembly: Assembly) -> None:
@@ -127,12 +134,29 @@ class DiscreteSystem:
             self.equation.alpha,
             start,
             steady,
-            tuple((g, restrict(vector)) for load in self.loads for g, vector in load.inputs),
+            tuple(
+                InputVectors(g, restrict(vector))
+                for load in self.loads
+                for g, vector in load.inputs
+            ),
             general_load if general else None,
             (lambda t: self.lift(self.fixed_values(t))) if fixed.varies else None,
             self._dominant_reservoir(),
         )
         """The same system as bare matrices and vectors, which is what the engines solve."""
+        self.separated = self._with_values_as_inputs(self.algebraic)
+        """The same again, with Dirichlet values that separate among the inputs."""
+
+    def _with_values_as_inputs(self, system: LinearSystem) -> LinearSystem:
+        if (values := self.fixed.separated) is None:
+            return system
+        assert system.steady is not None
+        inputs, (mass_lift, stiffness_lift) = list(system.inputs), self.lift(values.steady)
+        initial, steady = system.initial - mass_lift, system.steady - stiffness_lift
+        for signal, shape in values.inputs:
+            mass_lift, stiffness_lift = self.lift(shape)
+            inputs.append(InputVectors(signal, -stiffness_lift, mass_lift))
+        return replace(system, initial=initial, steady=steady, inputs=tuple(inputs), lifting=None)
 
     def starting_from(self, datum: Any) -> Self:
         """The system for another initial value. It shares the matrices and their factorisations."""
@@ -172,6 +196,11 @@ class DiscreteSystem:
             return np.zeros(len(self.fixed_nodes))
         return self.fixed.values(t if self.fixed.varies else 0.0)[self.fixed_nodes]
 
+    @property
+    def separated_values(self) -> SeparatedValues:
+        """g, for an equation whose terms all separate."""
+        return self.fixed.separated or SeparatedValues(self.fixed_values(0.0), [])
+
     def lift(self, g: Array) -> tuple[Array, Array]:
         """(M_b g, K_b g) on the unknowns, for values on the fixed nodes."""
         mass_lift, stiffness_lift = (
@@ -193,10 +222,10 @@ class DiscreteSystem:
             return self._M_b(u), self._K_b(u)
         return self._M_b(u), self._K_b(u) + self.exchange.into_stores(values)[self.fixed_nodes]
 
-    def expand(self, unknowns: Array, t: float) -> Array:
-        """u on all nodes, ghosts included, from its free values."""
+    def expand(self, unknowns: Array, g: Array) -> Array:
+        """u on all nodes, ghosts included, from its free and its fixed values."""
         values = self.unknowns.expand(unknowns)
-        values[self.fixed_nodes] = self.fixed_values(t)
+        values[self.fixed_nodes] = g
         return self.with_ghosts(values)
 
     def padded(self, load: Array) -> Array:
@@ -221,10 +250,10 @@ class DiscreteSystem:
         nodes = self.unknowns.nodes % max(self.space.owned, 1)
         return (self.space.points[nodes] - low) / (high - low)
 
-    def moved(self, t: float, u: Array) -> float:
+    def moved(self, u: Array) -> float:
         """This rank's part of ∫ c |u(t) − u(0)|, for u(t) on the owned nodes."""
-        lifting, amount = self.algebraic.lifting, self.pencil.M(u[self.unknowns.nodes])
-        lifted = 0.0 if lifting is None else lifting(t)[0]
+        amount = self.pencil.M(u[self.unknowns.nodes])
+        lifted = self.lift(u[self.fixed_nodes])[0] if self.fixed.varies else 0.0
         return float(np.abs(amount + lifted - self.algebraic.initial).sum())
 
     def ambient_value(self, t: float, u: Array) -> float:

@@ -71,8 +71,8 @@ def _require_separable(equation: Equation, asked: str | None) -> None:
     for term in equation.terms:
         if Trait.SEPARABLE not in term.traits:
             raise InputError(
-                f"{asked or 'A solution exact in time'} needs constant boundary values, and "
-                "sources and fluxes of the form Σ g_i(t) f_i(x), but "
+                f"{asked or 'A solution exact in time'} needs sources and boundary data "
+                "of the form Σ g_i(t) f_i(x), but "
                 f"{term.lacking(Trait.SEPARABLE)} Give steps, and use the method 'auto' or "
                 "'compressed'."
             )

@@ -71,11 +71,12 @@ class Recorder:
             self.initial_unknowns = system.algebraic.start()
             self.record(0, self.initial_unknowns)
 
-    def record(self, node: int, unknowns: Array) -> None:
+    def record(self, node: int, unknowns: Array, fixed: Array | None = None) -> None:
+        """The `fixed` values are by default g at that time."""
         if not self.needed[node]:
             return
         t = float(self._nodes[node])
-        u = self._system.expand(unknowns, t)
+        u = self._system.expand(unknowns, self._system.fixed_values(t) if fixed is None else fixed)
         first, middle, last = map(self.begun, (node - 2, node - 1, node))
         for k in range(first, middle):
             self.values[k] += self._theta[k] * u

@@ -1,10 +1,12 @@
 """The reduced model: the system on one rational Krylov basis, solved from small matrices.
 
-Its modes are scalar problems, so any time costs the same, whether exact or by the L1 recurrence.
-Another α, or a multiple of K, needs no new basis.
+Any time costs the same, and inputs are followed exactly. Another α, or a multiple of K, needs no
+new basis.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,117 +22,170 @@ from .recorder import Recorder
 from .stencil import TimeStencil
 
 
-class ReducedModel:
-    """Collective."""
+class ReducedSolution(NamedTuple):
+    """Each field has a row for each time."""
 
-    def __init__(self, system: DiscreteSystem, tolerance: float) -> None:
-        self._system, self.basis = system, KrylovBasis(system.algebraic, tolerance)
-        self._outputs: ModalOutputs | None = None
+    coefficients: Array
+    """Those of u − offset in the basis."""
+    amounts: Array
+    rates: Array
+    """These two have a column for each account of the mass balance."""
+
+
+class ReducedModel(ABC):
+    """Its methods take increasing times after 0. With a `kappa_factor`, K and the steady load are
+    so many times as large. Collective.
+    """
+
+    def __init__(self, system: DiscreteSystem, basis: KrylovBasis) -> None:
+        self.system, self.basis = system, basis
+        self._projected: tuple[int, Array, Array] | None = None
+
+    @abstractmethod
+    def grow_for(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> None:
+        """Make the basis serve these times."""
+
+    @abstractmethod
+    def exactly(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> ReducedSolution:
+        """On the basis as it stands."""
+
+    @property
+    @abstractmethod
+    def balance(self) -> MassBalance:
+        """For the basis as it stands."""
 
     def solve(self, times: TimeGrid, recorder: Recorder) -> dict[str, Array]:
         """Give the fields to the recorder, and return the curves of the mass balance."""
-        system, basis, alpha = self._system, self.basis, self._system.equation.alpha
-        nodes, stepped = times.nodes(alpha), times.steps is not None
+        alpha, saved = self.system.equation.alpha, recorder.times
+        recorder.start()
+        if not (later := saved > 0).any():
+            nothing = np.zeros((1, self.balance.size))
+            return self.balance.curves(nothing, nothing + np.nan)
+        self.grow_for(alpha, saved[later])
+        recorder.info["basis"] = len(self.basis.space)
+        found, values = self.exactly(alpha, saved[later]), self.system.separated_values
+        for node, (y, factors) in enumerate(
+            zip(found.coefficients, self._factors(saved[later])), 1
+        ):
+            g = values.steady + sum(f * shape for f, (_, shape) in zip(factors, values.inputs))
+            recorder.record(node, self.basis.offset + y @ self.basis.space.basis, g)
+        amounts, rates = np.zeros((2, len(saved), self.balance.size))
+        amounts[later], rates[later], rates[~later] = found.amounts, found.rates, np.nan
+        return self.balance.curves(amounts, rates)
+
+    def mass_and_values(self, found: ReducedSolution, times: Array, points: Array) -> Array:
+        """A column for the mass, and one for u at each point, without forming any field."""
+        size, known = len(self.basis.space), self._projected
+        if known is None or known[0] != size or not np.array_equal(known[1], points):
+            known = self._projected = size, points, self._output_matrix(points)
+        return np.c_[np.ones(len(times)), self._factors(times), found.coefficients] @ known[2]
+
+    def _factors(self, times: Array) -> Array:
+        """A column for each g_i(t) in the Dirichlet values."""
+        columns = [g.just_before(times) for g, _ in self.system.separated_values.inputs]
+        return np.reshape(columns, (-1, len(times))).T
+
+    def _output_matrix(self, points: Array) -> Array:
+        """A row for the constant part of u, for each Dirichlet input, and for each basis vector."""
+        system, space, values = self.system, self.system.space, self.system.separated_values
+        nothing, no_values = np.zeros(system.pencil.local_size), np.zeros(len(system.fixed_nodes))
+        fields = np.array(
+            [
+                system.expand(nothing + self.basis.offset, values.steady),
+                *(system.expand(nothing, shape) for _, shape in values.inputs),
+                *(system.expand(vector, no_values) for vector in self.basis.space.basis),
+            ]
+        )
+        columns = [total(space.comm, system.owned(fields) @ system.weights)]
+        if len(points):
+            numbers, u = np.arange(len(fields)), fields[:, : space.local]
+            shapes = Solution(space, numbers, u, open_cells=system.open_cells)
+            columns.append(shapes.evaluate(points.T, numbers))
+        return np.column_stack(columns)
+
+
+class ModalModel(ReducedModel):
+    """The quick case: a symmetric system has modes, which are Mittag-Leffler functions of time.
+
+    The modes can also be stepped, which gives the L1 scheme's solution without steps on the mesh.
+    """
+
+    def __init__(self, system: DiscreteSystem, tolerance: float) -> None:
+        super().__init__(system, KrylovBasis(system.separated, tolerance))
+        self._known: _ModalBalance | None = None
+
+    @property
+    def _modal(self) -> "_ModalBalance":
+        if self._known is None or self._known.size != len(self.basis.space):
+            self._known = _ModalBalance(self.system, self.basis)
+        return self._known
+
+    @property
+    def balance(self) -> MassBalance:
+        return self._modal.balance
+
+    def grow_for(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> None:
+        if kappa_factor != 1:  # Only κ t^α counts. The clip keeps the times within floating point.
+            times = np.exp(np.clip(np.log(times) + np.log(kappa_factor) / alpha, -690, 690))
+        system = replace(self.system.separated, alpha=alpha)
+        self.basis.solve(system, np.r_[0, times], 1 + np.arange(len(times)), stepped=False)
+
+    def exactly(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> ReducedSolution:
+        modal, data = self._modal, self._modal.modes.data.copy()
+        data[:, 1] *= kappa_factor
+        modes = Modes(kappa_factor * modal.modes.rates, data)
+        y, slopes = exact_response(alpha, self.basis.prepared_inputs(times), modes)
+        coefficients = y[:, : modal.size] @ modal.ritz_vectors.T
+        return ReducedSolution(
+            coefficients, modal.at_offset + modal.change(y), modal.change(slopes)
+        )
+
+    def solve(self, times: TimeGrid, recorder: Recorder) -> dict[str, Array]:
+        if times.steps is None:
+            return super().solve(times, recorder)
+        system, basis, alpha = self.system, self.basis, self.system.equation.alpha
+        nodes = times.nodes(alpha)
         recorder.start()
         if len(wanted := np.flatnonzero(recorder.needed[1:]) + 1):
-            y = basis.solve(system.algebraic, nodes, wanted, stepped)
+            y = basis.solve(system.separated, nodes, wanted, stepped=True)
             recorder.info["basis"] = len(basis.space)
             for node, coefficients in zip(wanted.tolist(), y):
                 recorder.record(node, basis.offset + coefficients @ basis.space.basis)
-        stencil = (
-            TimeStencil.stepped(nodes, recorder.times)
-            if stepped
-            else TimeStencil.exact(recorder.times)
-        )
-        outputs = self.outputs()
-        amounts, rates, _ = outputs.at(alpha, stencil, stepped, start=recorder.initial_unknowns)
-        return outputs.balance.curves(amounts, rates)
-
-    def grow_for(self, alpha: float, times: Array, kappa_factor: float) -> None:
-        """Make the basis serve these times after 0, exactly in time, with K so much larger."""
-        system = replace(self._system.algebraic, alpha=alpha)
-        if not system.inputs:  # Only κ t^α counts. The clip keeps the times within floating point.
-            times = np.exp(np.clip(np.log(times) + np.log(kappa_factor) / alpha, -690, 690))
-        self.basis.solve(system, np.r_[0, times], 1 + np.arange(len(times)), stepped=False)
-
-    def outputs(self, points: Array | None = None) -> "ModalOutputs":
-        """For the basis as it stands. With `points`, they include the mass and u there."""
-        known = self._outputs
-        if known is None or known.size != len(self.basis.space) or not known.has(points):
-            known = self._outputs = ModalOutputs(self._system, self.basis, points)
-        return known
-
-
-class ModalOutputs:
-    """The output matrix C, projected on the modes: what each mode adds to each curve."""
-
-    def __init__(self, system: DiscreteSystem, basis: KrylovBasis, points: Array | None) -> None:
-        self._system, self.size, self._points = system, len(basis.space), points
-        self.balance = balance = MassBalance(system, basis.solve_steady)
-        comm, (modes, ritz_vectors) = system.space.comm, basis.modes()
-        self._amount_rows = total(comm, balance.rows @ basis.space.basis.T) @ ritz_vectors
-        self._amounts_at_offset = balance.start - basis.offset * total(
-            comm, balance.rows.sum(axis=1)
-        )
-        # Each amount has a fractional integral in it. That is one more mode, of rate 0, which
-        # starts from nothing and has the integrand as its load.
-        integrands = [0 * balance.drive, balance.drive, *(drive for _, drive in balance.inputs)]
-        self._modes = Modes(
-            np.r_[modes.rates, np.zeros(balance.size)],
-            np.r_[modes.data, np.column_stack(integrands)],
-        )
-        values = self._mass_and_values(basis)
-        self._values_at_offset, self._value_rows = values[0], ritz_vectors.T @ values[1:]
-
-    def has(self, points: Array | None) -> bool:
-        return points is None or (self._points is not None and np.array_equal(points, self._points))
-
-    def _mass_and_values(self, basis: KrylovBasis) -> Array:
-        """A row for the offset with the fixed values, and then one for each basis vector."""
-        if self._points is None:
-            return np.empty((1 + self.size, 0))
-        system, space = self._system, self._system.space
-        constant = system.expand(np.full(system.pencil.local_size, basis.offset), 0.0)
-        vectors = [system.with_ghosts(system.unknowns.expand(each)) for each in basis.space.basis]
-        fields = np.array([constant, *vectors])
-        columns = [total(space.comm, system.owned(fields) @ system.weights)]
-        if len(self._points):
-            numbers, u = np.arange(len(fields)), fields[:, : space.local]
-            shapes = Solution(space, numbers, u, open_cells=system.open_cells)
-            columns.append(shapes.evaluate(self._points.T, numbers))
-        return np.column_stack(columns)
-
-    def at(
-        self,
-        alpha: float,
-        stencil: TimeStencil,
-        stepped: bool,
-        kappa_factor: float = 1.0,
-        start: Array | None = None,
-    ) -> tuple[Array, Array, Array]:
-        """The amounts, their rates, and the mass with u at the points: a row for each time.
-
-        K and the steady load are `kappa_factor` times as large. `start` is u(0), which is needed
-        for a time within the first step.
-        """
-        y = np.zeros((len(stencil.nodes), len(self._modes.rates)))
-        amounts = np.zeros((len(stencil.nodes), self.balance.size))
-        if start is not None:
-            amounts[0] = self.balance.start - total(
-                self._system.space.comm, self.balance.rows @ start
+        modal, balance, stencil = self._modal, self.balance, TimeStencil.of(nodes, recorder.times)
+        amounts = np.zeros((len(nodes), balance.size))
+        if recorder.initial_unknowns is not None:
+            amounts[0] = balance.start - total(
+                system.space.comm, balance.rows @ recorder.initial_unknowns
             )
-        if len(later := stencil.wanted) and (self.balance.size or self._points is not None):
-            y[later] = self._response(alpha, stencil, stepped, kappa_factor)
-            on_basis, integrals = np.split(y[later], [self.size], axis=1)
-            amounts[later] = self._amounts_at_offset - on_basis @ self._amount_rows.T + integrals
-        values = self._values_at_offset + y[:, : self.size] @ self._value_rows
-        return *stencil.combined(amounts), stencil.combined(values)[0]
+            for each in balance.inputs:
+                if each.mass_lift.any():
+                    amounts[0] -= each.signal(nodes[:1])[0] * each.mass_lift
+        if len(stencil.wanted) and balance.size:
+            respond = l1_response(
+                alpha, nodes, stencil.wanted, [each.signal for each in balance.inputs]
+            )
+            amounts[stencil.wanted] = modal.at_offset + modal.change(respond(modal.modes))
+        return balance.curves(*stencil.combined(amounts))
 
-    def _response(self, alpha: float, stencil: TimeStencil, stepped: bool, factor: float) -> Array:
-        signals, data = [g for g, _ in self.balance.inputs], self._modes.data.copy()
-        data[:, 1] *= factor
-        if stepped:
-            respond = l1_response(alpha, stencil.nodes, stencil.wanted, signals)
-        else:
-            respond = exact_response(alpha, stencil.nodes[stencil.wanted], signals)
-        return respond(Modes(factor * self._modes.rates, data))
+
+class _ModalBalance:
+    """The mass balance, projected on the modes.
+
+    Each amount has a fractional integral in it. That is one more mode, of rate 0, which starts from
+    nothing and has the integrand as its load.
+    """
+
+    def __init__(self, system: DiscreteSystem, basis: KrylovBasis) -> None:
+        self.size, comm = len(basis.space), system.space.comm
+        self.balance = balance = MassBalance(system, separated=True, solve=basis.solve_steady)
+        modes, self.ritz_vectors = basis.modes()
+        self._rows = total(comm, balance.rows @ basis.space.basis.T) @ self.ritz_vectors
+        self.at_offset = balance.start - basis.offset * total(comm, balance.rows.sum(axis=1))
+        columns = [np.zeros(balance.size), balance.drive, *(each.drive for each in balance.inputs)]
+        columns += [each.mass_lift for each in balance.inputs]
+        rates = np.r_[modes.rates, np.zeros(balance.size)]
+        self.modes = Modes(rates, np.r_[modes.data, np.column_stack(columns)])
+
+    def change(self, y: Array) -> Array:
+        """What the modes add to the amounts."""
+        return y[:, self.size :] - y[:, : self.size] @ self._rows.T

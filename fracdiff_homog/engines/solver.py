@@ -16,7 +16,7 @@ from ..plumbing.types import Array, PathLike
 from .checkpoint import Checkpoint
 from .methods import Method
 from .recorder import Recorder, Watch
-from .reduced_model import ReducedModel
+from .reduced_model import ModalModel, ReducedModel
 from .stepper import step_through
 
 
@@ -49,7 +49,7 @@ class TimeSolver:
 
     @cached_property
     def reduced_model(self) -> ReducedModel:
-        return ReducedModel(self.system, self._tolerance)
+        return ModalModel(self.system, self._tolerance)
 
     @cached_property
     def final_change(self) -> float | None:

@@ -1,4 +1,4 @@
-"""Amounts and their rates at the save times, from the amounts at nodes in time."""
+"""Amounts and their rates at the save times, from the amounts at the ends of time steps."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,6 @@ import numpy as np
 from ..fractional.grid import interpolation
 from ..plumbing.types import Array
 
-# Exact in time, a rate is a backward difference over this share of t. It is right to about 1e-7.
-_BACKWARD_STEP = 2e-4
 # Within the first steps u is too far from a parabola, and a rate is the slope of its step.
 _FIRST_STEPS = 8
 
@@ -24,20 +22,8 @@ class TimeStencil:
     """These three have a row for each time."""
 
     @classmethod
-    def exact(cls, times: Array) -> "TimeStencil":
-        nodes, which = np.unique(
-            np.outer(np.r_[0, times], 1 - _BACKWARD_STEP * np.arange(3)), return_inverse=True
-        )
-        with np.errstate(divide="ignore"):
-            slopes = np.where(times > 0, 1 / (_BACKWARD_STEP * times), np.nan)[:, None] * [
-                1.5,
-                -2,
-                0.5,
-            ]
-        return cls(nodes, which.reshape(-1, 3)[1:], np.outer(times > 0, [1.0, 0, 0]), slopes)
-
-    @classmethod
-    def stepped(cls, nodes: Array, times: Array) -> "TimeStencil":
+    def of(cls, nodes: Array, times: Array) -> "TimeStencil":
+        """Values are linear between the nodes. Slopes are those of a parabola through three."""
         after, theta = interpolation(nodes, times)
         which = np.maximum(after[:, None] - np.arange(3), 0)
         values = np.column_stack([theta, 1 - theta, 0 * theta]) * (times > 0)[:, None]

@@ -27,7 +27,7 @@ def step_through(
 ) -> dict[str, Array]:
     """Give the fields to the recorder, and return the curves of the mass balance. Collective."""
     alpha, nodes = system.equation.alpha, times.nodes(system.equation.alpha)
-    balance, stencil = MassBalance(system), TimeStencil.stepped(nodes, recorder.times)
+    balance, stencil = MassBalance(system), TimeStencil.of(nodes, recorder.times)
     log = BalanceLog(balance, stencil, system.space.comm)
     stepper = Stepper(
         system.algebraic, nodes, method.history(alpha, nodes, system.pencil.local_size)
@@ -83,8 +83,8 @@ class BalanceLog:
         """
         balance, (held, drive) = self._balance, total(self._comm, self._entries).swapaxes(0, 1)
         drive = drive[1:] + balance.drive
-        for signal, booked in balance.inputs:
-            drive += np.outer(signal(self._nodes[1:]), booked)
+        for each in balance.inputs:
+            drive += np.outer(each.signal(self._nodes[1:]), each.drive)
         integral = np.zeros_like(held)
         if drive.any():
             for n, sigma in enumerate(l1.shifts(alpha, self._nodes)):

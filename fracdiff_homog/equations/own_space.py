@@ -23,7 +23,7 @@ from ..meshes.space import Space
 from ..plumbing import callables, checks, jit
 from ..plumbing.parallel import together
 from ..plumbing.types import Array
-from ..problem.data import TimeSplit, is_ufl, varies_in_time, warn_if_meant_for_u
+from ..problem.data import TimeSplit, checked_in_time, is_ufl, varies_in_time, warn_if_meant_for_u
 from ..problem.domains import Resolution
 from ..problem.mesh_domains import SpaceDomain
 from ..terms.diffusion import Diffusion, Storage
@@ -137,7 +137,10 @@ class _UpdatedSource(Term):
         def at_time(name: str, _: object, t: float) -> Array:
             self.set_time(t)
             vectors = [factor * assemble(name, f) for factor, f in split.steady]
-            vectors += [g(np.array([t]))[0] * assemble(name, f) for g, f in split.products]
+            vectors += [
+                checked_in_time(name, g)(np.array([t]))[0] * assemble(name, f)
+                for g, f in split.products
+            ]
             if split.general is not None:
                 vectors.append(assemble(name, split.general, t))
             return sum(vectors, nothing)

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..discrete.equation import ScaledEquation, TermScales
-from ..discrete.loads import FeatureCache
+from ..discrete.assembly import Setup
+from ..discrete.equation import Equation, ScaledEquation, TermScales
 from ..exceptions import InputError
-from ..fractional import TimeGrid
 from ..meshes.data import midpoints
 from ..plumbing import callables
 from ..plumbing.types import Array
@@ -18,6 +17,21 @@ from . import tuning
 # The medium beside a plane is looked up this far from it, as a share of the coordinates. It is
 # further than planes that a grid takes for the same.
 _BESIDE = 2e-8
+
+
+def time_scales(equation: Equation, setup: Setup) -> Array:
+    """For each save time after 0, the age of the youngest front: t, unless an input has changed."""
+    saved = setup.times.save_times(equation.alpha)
+    scales = [times := saved[saved > 0]]
+    for term in equation.terms:
+        for datum in term.scales(equation.domain).data:
+            products = TimeSplit.of(term.name, datum).products
+            scales += [setup.inputs(term.name, g).time_scales(times) for g, _ in products]
+    return np.min(scales, axis=0)
+
+
+def shortest_time(equation: Equation, setup: Setup) -> float:
+    return float(time_scales(equation, setup).min())
 
 
 def spreading_time(equation: ScaledEquation, t: float) -> float:
@@ -33,16 +47,15 @@ def local_depths(equation: ScaledEquation, t: float) -> list[Array]:
 
 
 class Fronts:
-    """Those at the first save time after 0. Collective."""
+    """The thinnest ones at any save time after 0. Collective."""
 
-    def __init__(
-        self, equation: ScaledEquation, times: TimeGrid, accuracy: float, features: FeatureCache
-    ) -> None:
-        self._medium, self._features = equation.medium_scales, features
+    def __init__(self, equation: ScaledEquation, setup: Setup, accuracy: float) -> None:
+        assert setup.features is not None
+        self._medium, self._features = equation.medium_scales, setup.features
         self._bounds, dim = equation.domain.bounds, equation.domain.dim
-        self._times, saved = times.samples(equation.alpha), times.save_times(equation.alpha)
+        self._times = setup.times.samples(equation.alpha)
         self._tightening = accuracy / tuning.GRADING_ACCURACY
-        first = saved[saved > 0][0]
+        first = shortest_time(equation, setup)
         self._depths = np.sqrt(self._medium.diffusivity * spreading_time(equation, first))
         self._local_depths = local_depths(equation, first)
         self.planes: list[list[float]] = [[] for _ in range(dim)]

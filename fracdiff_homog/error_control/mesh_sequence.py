@@ -65,8 +65,7 @@ def graded_sequence(
     domain, medium = equation.domain, equation.medium_scales
     if not isinstance(domain, Box):
         return MeshSequence(domain, degree, 1)
-    assert setup.features is not None
-    fronts, level = Fronts(equation, setup.times, accuracy, setup.features), medium.first_level
+    fronts, level = Fronts(equation, setup, accuracy), medium.first_level
     if widths is not None:
         coarsest, level = np.minimum(widths, medium.widths) if medium.couples_axes else widths, 4
     else:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..discrete.assembly import Setup
 from ..discrete.equation import Equation, Trait
 from ..engines import methods
 from ..engines.methods import Method
@@ -15,7 +16,9 @@ from ..fractional.krylov import spread
 from ..plumbing.parallel import holding_warnings, largest, total
 from ..plumbing.types import Array
 from . import tuning
+from .between_steps import DataHistory
 from .estimate import ErrorEstimate
+from .fronts import time_scales
 from .richardson import richardson
 
 
@@ -64,14 +67,16 @@ class ReferenceGrid:
 class ReferenceSolver:
     """Exact in time where the data allow that, and otherwise on other steps than the user's."""
 
-    def __init__(self, equation: Equation, times: TimeGrid, tolerance: float) -> None:
+    def __init__(self, equation: Equation, setup: Setup, tolerance: float) -> None:
+        times = setup.times
         self._users_grid, self._saved = times, times.save_times(equation.alpha)
         self.outputs: list[Output] = []
         """Those that it judges, once it has sampled any."""
         self.all_outputs: list[Output] = []
         self._which = later = np.flatnonzero(self._saved > 0)
-        if len(later) > tuning.MOST_TIMES:  # With inputs, each time costs a convolution.
-            self._which = later[spread(len(later), 6 if equation.input_count else 16)]
+        if len(later) > tuning.MOST_TIMES:
+            youngest_front = time_scales(equation, setup).argmin()
+            self._which = later[np.union1d(spread(len(later), 16), [youngest_front])]
         self.times = self._saved[self._which]
         if equation.has(Trait.SEPARABLE):
             exact = TimeGrid(times.end, save=self.times)
@@ -94,7 +99,7 @@ class ReferenceSolver:
         fields = np.concatenate([system.owned(solution.nodal.layers) for solution in solutions])
         weights = np.abs(system.weights)
         gross = total(comm, np.abs(fields) @ weights)
-        moved = total(comm, np.array([*map(system.moved, self.times, fields)]))
+        moved = total(comm, np.array([*map(system.moved, fields)]))
         noise = tuning.ROUNDING * max(gross.max(), moved.max()) + solver.mass_tolerance(gross)
         peak = np.array([largest(comm, u) for u in fields])
         sizes, noises = self._sizes_and_noises(values, moved, peak, noise, system.capacity)
@@ -160,7 +165,9 @@ def _with_values(outputs: list[Output], solution: Solution) -> list[Output]:
 def _other_steps(
     equation: Equation, users: TimeGrid, times: Array, tolerance: float
 ) -> list[ReferenceGrid]:
-    """Grids that cover the times in order: finer than the user's at first, and coarser later."""
+    """Grids that cover the times in order: finer than the user's at first, and coarser later if
+    the data are smooth enough for that.
+    """
 
     def through(nodes: Array, save: Array, *richardson_data: float) -> ReferenceGrid:
         grid = TimeGrid.from_nodes(nodes, save)
@@ -169,21 +176,23 @@ def _other_steps(
         )
 
     nodes, grids = users.nodes(equation.alpha), []
+    thinned, data = np.union1d(nodes[:: tuning.THINNING], nodes[-1:]), DataHistory(equation, nodes)
     early = times <= nodes[min(tuning.EARLY_STEPS, len(nodes) - 1)]
+    if not data.is_seen_by(thinned):
+        early[:] = True
     if early.any():
         own = nodes[: np.searchsorted(nodes, times[early][-1] * (1 - 1e-12)) + 1]
         split = np.linspace(own[:-1], own[1:], tuning.SPLITTING + 1).ravel()
         # A time within the first two steps gets as many as they have, all of its own.
         first_times = times[times < own[min(2, len(own) - 1)]][:4]
         inside = np.outer(first_times, np.linspace(0, 1, 2 * tuning.SPLITTING + 1)).ravel()
-        finer = np.union1d(split, inside)
+        finer = data.refined(np.union1d(split, inside))
         finer = finer[np.diff(finer, append=np.inf) > 1e-9 * finer]
         grids.append(through(finer, times[early], tuning.SPLITTING))
     if not early.all():
         # The L1 scheme has order 1 on even steps, and up to 2 − α as they are graded.
         grading = np.log(nodes[-1] / nodes[1]) / np.log(len(nodes) - 1)
         order, safety = np.clip(grading, 1, 2 - equation.alpha), tuning.ORDER_SAFETY
-        thinned = np.union1d(nodes[:: tuning.THINNING], nodes[-1:])
         grids.append(
             through(thinned, times[~early], 1 / tuning.THINNING, order * safety, order / safety)
         )

@@ -49,6 +49,11 @@ THINNING = 5
 """Steps for data that do not separate are compared with this many times fewer."""
 EARLY_STEPS, SPLITTING = 20, 4
 """Within the first steps that would be too few, so each is split into several instead."""
+UNSEEN_DATA = 0.05
+"""Steps have missed something in the data if those stray by this share of their size from a
+straight line between the nodes. Fewer steps then say nothing, and more are taken throughout."""
+DATA_SAMPLES = 2000
+"""At about so many times the data are looked at for that. It costs a tenth of a second."""
 MOST_TIMES = 12
 """Of more save times than this, only some are judged, and the bar is interpolated between."""
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from ..exceptions import SolverError
 from ..plumbing import progress
-from ..plumbing.parallel import total
+from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array
 from . import l1
-from .modal import Modes, Response, exact_response, l1_response
+from .modal import ExactInputs, Modes, Response, exact_response, l1_response
 from .subspace import Subspace
 from .system import LinearSystem
 
@@ -43,7 +43,11 @@ class KrylovBasis:
         self._rtol = float(np.clip(tolerance / 10, 1e-13, 1e-8))
         self.offset, steady = system.offset
         """The basis is for u − offset."""
-        self._loads = np.array([system.initial, steady, *(load for _, load in system.inputs)])
+        lifts = [0 * steady if each.mass_lift is None else each.mass_lift for each in system.inputs]
+        self._loads = np.array([system.initial, steady, *(e.load for e in system.inputs), *lifts])
+        """In the order of the columns of `Modes.data`."""
+        self._inputs = [each.signal for each in system.inputs]
+        self._prepared: dict[bytes, ExactInputs] = {}
         self.space = Subspace(self._pencil)
         # The constant comes first and has the rate 0 exactly, which conserves mass to rounding.
         self._constants = int(self._pencil.has_constant_nullspace)
@@ -67,7 +71,7 @@ class KrylovBasis:
         """
         if not self._pencil.size:  # A mesh can be so coarse that every node is fixed.
             return np.empty((len(wanted), 0))
-        responses = _responses(system, nodes, wanted, stepped)
+        responses = self._responses(system.alpha, nodes, wanted, stepped)
         self._shifts = _shifts(system, nodes, wanted, stepped, self._shifts)
         test, next_check = _StoppingTest(self._tolerance), 3
         while True:
@@ -91,6 +95,32 @@ class KrylovBasis:
                 return self._compare(responses[-1], len(self.space))[0]
             self._sizes.append(size)
             progress.advance(size)
+
+    def prepared_inputs(self, times: Array) -> ExactInputs:
+        """The latest few are kept, since a fit asks for the same times again and again."""
+        if (key := times.tobytes()) not in self._prepared:
+            latest = dict([*self._prepared.items()][-3:])
+            self._prepared = latest | {key: ExactInputs(self._inputs, times)}
+        return self._prepared[key]
+
+    def _responses(
+        self, alpha: float, nodes: Array, wanted: Array, stepped: bool
+    ) -> list[Response]:
+        """The modal response, after a cheaper one at fewer times that is tested first."""
+        few = wanted[spread(len(wanted), 12)]
+        if stepped:
+            coarse = np.linspace(np.r_[0, few[:-1]], few, 2 + 40 // len(few)).round().astype(int)
+            coarse = np.unique(coarse)
+            return [
+                l1_response(alpha, nodes[coarse], np.searchsorted(coarse, few), self._inputs),
+                l1_response(alpha, nodes, wanted, self._inputs),
+            ]
+
+        def exactly_at(times: Array) -> Response:
+            return lambda modes: exact_response(alpha, self.prepared_inputs(times), modes)[0]
+
+        stages = [few, wanted] if len(few) < len(wanted) else [wanted]
+        return [exactly_at(nodes[which]) for which in stages]
 
     def _failure(self, change: "_Change", sigma: float) -> SolverError:
         error, rounding = change.of_data, np.finfo(float).eps * sigma * self._pencil.mean_rate
@@ -123,7 +153,7 @@ class KrylovBasis:
     def _grow(self) -> Iterator[int]:
         """Add a vector for each load in each round, and yield the size of the basis."""
         pencil, space = self._pencil, self.space
-        loads = list(self._loads)
+        loads = [load for load in self._loads if anywhere(pencil.comm, load.any())]
         if self._constants:
             uniform = pencil.M(np.ones(pencil.local_size)) / pencil.volume
             loads = [load - total(pencil.comm, load.sum()) * uniform for load in loads]
@@ -223,20 +253,6 @@ def _norms(rows: Array) -> Array:
     return np.hypot.reduce(rows, axis=1, initial=0.0)
 
 
-def _responses(system: LinearSystem, nodes: Array, wanted: Array, stepped: bool) -> list[Response]:
-    """The modal response, after a cheaper one at fewer times that is tested first."""
-    signals = [signal for signal, _ in system.inputs]
-    few = wanted[spread(len(wanted), 4 if signals and not stepped else 12)]
-    if not stepped:
-        stages = [few, wanted] if len(few) < len(wanted) else [wanted]
-        return [exact_response(system.alpha, nodes[which], signals) for which in stages]
-    coarse = np.unique(np.linspace(np.r_[0, few[:-1]], few, 2 + 40 // len(few)).round().astype(int))
-    return [
-        l1_response(system.alpha, nodes[coarse], np.searchsorted(coarse, few), signals),
-        l1_response(system.alpha, nodes, wanted, signals),
-    ]
-
-
 def spread(count: int, most: int) -> Array:
     """Some indices below `count`, spaced both evenly and geometrically."""
     spaced = np.r_[np.linspace(1, count, most), np.geomspace(1, count, most)]
@@ -251,9 +267,12 @@ def _shifts(
     Those that are `known`, and so may be factorised already, stand in for any near them.
     """
     low, high = nodes[wanted[[0, -1]]] ** system.alpha
-    if system.inputs:  # A source that varies keeps fast modes alive.
-        step = l1.shifts(system.alpha, nodes).max() if stepped else 0.0
-        low = min(low, max(low / 100, step))
+    if system.inputs:  # An input that varies keeps fast modes alive.
+        if stepped:
+            low = min(low, max(low / 100, l1.shifts(system.alpha, nodes).max()))
+        else:
+            recent = min(each.signal.time_scales(nodes[wanted]).min() for each in system.inputs)
+            low = min(low / 100, recent**system.alpha)
     # Below this range M + σK is M to all purposes; above it, singular if K is.
     if fastest := system.pencil.fastest_rate:
         low, high = np.clip([low, high], 0.3 / fastest, 1e12 / system.pencil.mean_rate)

@@ -41,7 +41,10 @@ def mittag_leffler(x: Array, alpha: float, beta: float) -> Array:
     if alpha == 1:
         return ordinary
     if beta == alpha:
-        return sum(((w / (s**alpha + x)).imag for s, w in zip(_S, _W)), np.zeros_like(x))
+        # A constant has no inverse transform at t = 1, so subtract 1/(1 + x). The tail then keeps
+        # its digits, though it falls like 1/x².
+        terms = ((w * (1 - s**alpha) / (s**alpha + x)).imag for s, w in zip(_S, _W))
+        return sum(terms, np.zeros_like(x)) / (1 + x)
     # Only the difference from α = 1 is integrated, so that the tail keeps its digits near there.
     weights = _W * np.expm1((alpha - 1) * np.log(_S))
     gap = sum((w / (s**alpha + x) / (s + x)).imag for s, w in zip(_S, weights))

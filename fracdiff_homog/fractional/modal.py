@@ -1,126 +1,126 @@
-"""Scalar problems ∂^α y + λ y = b + Σ g_i(t) b_i, many at once: exactly, or by the L1 scheme."""
+"""Scalar problems, many at once: exactly in time, or by the L1 scheme. Each is
 
-from collections.abc import Callable, Sequence
+    ∂^α (y + Σ m_i g_i(t)) + λ y = b + Σ b_i g_i(t).
+
+The m_i come from Dirichlet values, which act through the mass matrix too.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..exceptions import InputError
+from ..plumbing.parallel import chunks
 from ..plumbing.types import Array
 from . import l1
+from .convolution import Convolution, PieceTree
 from .history import CompressedHistory
+from .inputs import Input
 from .mittag_leffler import mittag_leffler
-from .system import Signal
 
-_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
-# Chebyshev points, nearly to the ends of a panel so that no jump hides beside one, and the map
-# from values there to the last coefficients of their interpolant.
-_PROBES = np.cos(np.linspace(0, np.pi, 17)) * (1 - 1e-9)
-_TAIL = np.linalg.inv(np.polynomial.chebyshev.chebvander(_PROBES, 16))[-3:].T
-# The narrowest search has 4⁷ panels, which finds a pulse down to 1e-5 of the time.
-_SEARCH_LEVELS = 8
-_MOST_PANELS = 50_000
+# A convolution holds some 2,000 numbers for each time. It is built for this many times at once, and
+# kept for the next call only if there are no more than a few such batches.
+_BATCH, _KEPT_BATCHES = 500, 24
 
 
 @dataclass(frozen=True)
 class Modes:
+    """Each field has a row for each mode."""
+
     rates: Array
     """λ."""
     data: Array
-    """A row for each mode: y(0), b, b_1, b_2, …"""
+    """The initial value of y + Σ m_i g_i, then b, b_1, b_2, …, and then m_1, m_2, …"""
+
+    def input_columns(self) -> tuple[Array, Array]:
+        """The b_i and the m_i."""
+        loads, lifts = np.split(self.data[:, 2:], 2, axis=1)
+        return loads, lifts
 
 
 Response = Callable[[Modes], Array]
 """y, with a row for each wanted time and a column for each mode."""
 
 
-def l1_response(alpha: float, nodes: Array, wanted: Array, signals: Sequence[Signal]) -> Response:
+def l1_response(alpha: float, nodes: Array, wanted: Array, inputs: Sequence[Input]) -> Response:
     """The L1 scheme on `nodes`, reported at nodes[wanted]."""
     nodes, shifts = nodes[: wanted[-1] + 1], l1.shifts(alpha, nodes)
-    factors = np.column_stack([np.ones(len(nodes) - 1), *(g(nodes[1:]) for g in signals)])
+    factors = np.column_stack([np.ones(len(nodes) - 1), *(g(nodes[1:]) for g in inputs)])
     rows = {int(node): row for row, node in enumerate(wanted)}
 
     def respond(modes: Modes) -> Array:
-        y, loads = modes.data[:, 0], modes.data[:, 1:]
-        history = CompressedHistory(alpha, nodes, len(y), tolerance=1e-14)
-        result = np.empty((len(wanted), len(y)))
+        # w = y + Σ m_i g_i solves the same problem with no m_i, and with the loads b_i + λ m_i.
+        of_inputs, lifts = modes.input_columns()
+        w, loads = (
+            modes.data[:, 0],
+            np.c_[modes.data[:, 1], of_inputs + modes.rates[:, None] * lifts],
+        )
+        history = CompressedHistory(alpha, nodes, len(w), tolerance=1e-14)
+        result = np.empty((len(wanted), len(w)))
         for n, (sigma, factor) in enumerate(zip(shifts, factors), start=1):
-            new = (y + sigma * (loads @ factor - history.memory())) / (1 + sigma * modes.rates)
-            history.push(new - y)
-            y = new
+            new = (w + sigma * (loads @ factor - history.memory())) / (1 + sigma * modes.rates)
+            history.push(new - w)
+            w = new
             if n in rows:
-                result[rows[n]] = y
+                result[rows[n]] = w - lifts @ factor[1:]
         return result
 
     return respond
 
 
-def exact_response(alpha: float, times: Array, signals: Sequence[Signal]) -> Response:
-    """With k(s) = s^(α−1) E_α,α(−λ s^α), and G(t) = ∫₀ᵗ k = t^α E_α,α+1(−λ t^α),
+class ExactInputs:
+    """The inputs of a system, prepared for some increasing times after 0. Any α can use them."""
 
-        y(t) = E_α(−λ t^α) y(0) + G(t) b + Σ_i (G(t) g_i(t) + ∫₀ᵗ k(s) (g_i(t−s) − g_i(t)) ds) b_i.
+    def __init__(self, inputs: Sequence[Input], times: Array) -> None:
+        self.times, self._trees = times, [PieceTree(g.pieces(times)) for g in inputs]
+        self._batches = list(chunks(len(times), _BATCH))
+        self._kept: dict[tuple[int, int], Convolution] = {}
 
-    Subtracting g_i(t) takes the singularity out of the integral.
+    def convolutions(self) -> Iterator[tuple[int, slice, Convolution]]:
+        """For each input, by its number, and each batch of the times."""
+        for number, tree in enumerate(self._trees):
+            for rows in self._batches:
+                found = self._kept.get((number, rows.start)) or Convolution(tree, self.times[rows])
+                if len(self._batches) * len(self._trees) <= _KEPT_BATCHES:
+                    self._kept[number, rows.start] = found
+                yield number, rows, found
+
+
+def exact_response(alpha: float, inputs: ExactInputs, modes: Modes) -> tuple[Array, Array]:
+    """y and dy/dt just before each time. With the Mittag-Leffler functions
+
+        E(t) = E_α(−λ t^α),    k(t) = t^(α−1) E_α,α(−λ t^α),    G(t) = ∫₀ᵗ k = (1 − E(t))/λ,
+
+    y = E y(0) + G b + Σ_i ((b_i + λ m_i) k ∗ g_i − m_i g_i).
     """
+    times, (start, steady) = inputs.times, modes.data[:, :2].T
+    y = _relaxation(alpha, times, modes.rates) * start
+    if steady.any():
+        y += _step_response(alpha, times, modes.rates) * steady
+    slopes = _impulse_response(alpha, times, modes.rates) * (steady - modes.rates * start)
+    loads, lifts = modes.input_columns()
+    for number, rows, rule in inputs.convolutions():
+        b, m = loads[:, number], lifts[:, number]
+        kernel = _impulse_response(alpha, rule.lags, modes.rates) * (b + modes.rates * m)
+        # This is (b + λ m) G − m over the last piece of g, in a form that does not cancel.
+        of_last = b * _step_response(alpha, rule.last_lengths, modes.rates)
+        if m.any():
+            of_last -= m * _relaxation(alpha, rule.last_lengths, modes.rates)
+        y[rows] += rule.weights @ kernel + of_last * rule.value[:, None]
+        slopes[rows] += rule.rate_weights @ kernel + of_last * rule.slope[:, None]
+    return y, slopes
+
+
+def _relaxation(alpha: float, times: Array, rates: Array) -> Array:
+    return mittag_leffler(np.outer(times**alpha, rates), alpha, 1.0)
+
+
+def _step_response(alpha: float, times: Array, rates: Array) -> Array:
     powers = times[:, None] ** alpha
-    now = np.column_stack([np.ones(len(times)), *(g(times) for g in signals)])
-    rules = [[_memory_rule(g, t) for t in times] for g in signals]
-
-    def respond(modes: Modes) -> Array:
-        x = powers * modes.rates
-        y = mittag_leffler(x, alpha, 1.0) * modes.data[:, 0]
-        if modes.data[:, 1:].any():
-            y += powers * mittag_leffler(x, alpha, alpha + 1) * (now @ modes.data[:, 1:].T)
-        for load, signal_rules in zip(modes.data[:, 2:].T, rules):
-            for row, (s, weights) in enumerate(signal_rules):
-                kernel = mittag_leffler(np.outer(s**alpha, modes.rates), alpha, alpha)
-                y[row] += load * ((weights * s ** (alpha - 1)) @ kernel)
-        return y
-
-    return respond
+    return powers * mittag_leffler(powers * rates, alpha, alpha + 1)
 
 
-def _memory_rule(g: Signal, t: float) -> tuple[Array, Array]:
-    """Points s and weights w with Σ w k(s) = ∫₀ᵗ k(s) (g(t−s) − g(t)) ds, for every kernel k.
-
-    Gauss panels shrink toward s = 0 for k, and are split wherever g is not resolved.
-    """
-    size = np.abs(g(t * (np.arange(1000) + 0.5) / 1000)).max()
-
-    def unresolved(low: Array, high: Array) -> Array:
-        middle, half = (low + high) / 2, (high - low) / 2
-        values = g(_before(t, middle[:, None] + half[:, None] * _PROBES))
-        tail, scale = (
-            np.abs(values @ _TAIL).max(axis=1),
-            np.maximum(size, np.abs(values).max(axis=1)),
-        )
-        return (tail * half > 1e-13 * scale * middle) & (half > 1e-14 * middle)
-
-    # A pulse can hide between the probes of a wide panel, so search narrow ones everywhere.
-    halvings = 2.0 ** -np.arange(44, 4, -1)
-    found = [t * halvings, t * np.linspace(1 / 16, 1, 16)]
-    searched = [np.linspace(0, 1, 4**k + 1) for k in range(3, _SEARCH_LEVELS)]
-    for edges in (*searched, 1 - np.geomspace(1 / 64, 1e-12, 1000)):
-        low, high = t * edges[:-1], t * edges[1:]
-        rough = unresolved(low, high)
-        found += [low[rough], high[rough]]
-    edges = np.unique(np.maximum(np.concatenate(found), t * halvings[0]))
-
-    low, high, resolved = edges[:-1], edges[1:], []
-    while len(low):
-        if len(low) > _MOST_PANELS:
-            raise InputError(
-                f"A g(t) in the data varies too fast to be integrated exactly up to t = {t:g}. "
-                "Give steps that resolve it, or end sooner."
-            )
-        rough, middle = unresolved(low, high), (low + high) / 2
-        resolved.append((middle[~rough], (high - middle)[~rough]))
-        low, high = np.r_[low[rough], middle[rough]], np.r_[middle[rough], high[rough]]
-    middle, half = (np.concatenate(part)[:, None] for part in zip(*resolved))
-    s = (middle + half * _GAUSS_POINTS).ravel()
-    return s, (half * _GAUSS_WEIGHTS).ravel() * (g(_before(t, s)) - g(np.array([t])))
-
-
-def _before(t: float, s: Array) -> Array:
-    """t − s, kept off 0, where g may be singular."""
-    return np.maximum(t - s, 1e-17 * t)
+def _impulse_response(alpha: float, times: Array, rates: Array) -> Array:
+    return times[:, None] ** (alpha - 1) * mittag_leffler(
+        np.outer(times**alpha, rates), alpha, alpha
+    )

@@ -14,9 +14,7 @@ from petsc4py import PETSc
 from ..plumbing.linear import LinearSolver, Product, solver_for
 from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array, PetscOptions
-
-Signal = Callable[[Array], Array]
-"""A function of time alone, for an array of times."""
+from .inputs import Input
 
 
 class Operator(Protocol):
@@ -152,6 +150,16 @@ class DominantReservoir:
 
 
 @dataclass(frozen=True)
+class InputVectors:
+    """One part of the right-hand side:  g(t) `load` − ∂^α g(t) `mass_lift`."""
+
+    signal: Input
+    load: Array
+    mass_lift: Array | None = None
+    """M_b h, if the input is the Dirichlet value g(t) h(x). The load is then −K_b h."""
+
+
+@dataclass(frozen=True)
 class LinearSystem:
     """∂^α z + K u = F(t) − K_b g(t) and z(0) = `initial`, where z = M u + M_b g.
 
@@ -164,12 +172,12 @@ class LinearSystem:
     initial: Array
     steady: Array | None = None
     """The part of F that is constant in time."""
-    inputs: tuple[tuple[Signal, Array], ...] = ()
+    inputs: tuple[InputVectors, ...] = ()
     """The part Σ g_i(t) F_i."""
     general: Callable[[float], Array] | None = None
     """The rest of F."""
     lifting: Callable[[float], tuple[Array, Array]] | None = None
-    """t ↦ (M_b g, K_b g), if g varies in time."""
+    """t ↦ (M_b g, K_b g), if g varies in time and is not among the `inputs`."""
     dominant_reservoir: DominantReservoir | None = None
 
     @property
@@ -207,8 +215,8 @@ class LinearSystem:
         load = np.zeros_like(self.initial) if self.general is None else self.general(t)
         if self.steady is not None:
             load += self.steady
-        for signal, vector in self.inputs:
-            load += signal(np.array([t]))[0] * vector
+        for each in self.inputs:
+            load += each.signal(np.array([t]))[0] * each.load
         return load
 
     def start(self) -> Array:

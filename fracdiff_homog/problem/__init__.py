@@ -4,6 +4,7 @@ from .data import Dirichlet, Flux, Reservoir, Separable, Transfer
 from .domains import Box
 from .mesh_domains import MeshDomain
 from .problem import Problem
+from .signals import Signal
 from .zones import Layers, Regions
 
 __all__ = [
@@ -16,5 +17,6 @@ __all__ = [
     "Regions",
     "Reservoir",
     "Separable",
+    "Signal",
     "Transfer",
 ]

@@ -12,6 +12,7 @@ from ..exceptions import InputError
 from ..plumbing import callables, checks
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array
+from .signals import Signal
 
 # Names that people give to the unknown, such as u, U, uh, u0 or c_old.
 _NAMES_OF_U = re.compile(
@@ -21,13 +22,13 @@ _NAMES_OF_U = re.compile(
 
 @dataclass(frozen=True, init=False)
 class Separable:
-    """A source or a flux of the form Σ g_i(t) f_i(x).
+    """A source, a flux or a boundary value of the form Σ g_i(t) f_i(x).
 
     In this form the solvers can treat it without time steps, which a general function of (x, t)
     needs.
 
-    - `terms`: the pairs (g_i, f_i). Each g_i takes an array of times, and each f_i points of shape
-      (3, n). Either may be a number.
+    - `terms`: the pairs (g_i, f_i). Each g_i is a `Signal` or takes an array of times, and each f_i
+      takes points of shape (3, n). Either may be a number.
     """
 
     terms: tuple[tuple[Any, Any], ...]
@@ -41,7 +42,7 @@ class Separable:
     def __call__(self, x: Array, t: float) -> Array:
         result = np.zeros(x.shape[1])
         for g, f in self.terms:
-            factor = signal("a Separable", g)(np.array([t]))[0]
+            factor = checked_in_time("a Separable", g)(np.array([t]))[0]
             result += factor * callables.sample("a Separable", f, x.T)
         return result
 
@@ -50,7 +51,8 @@ class Separable:
 class Dirichlet:
     """The Dirichlet condition u = `value` on a side.
 
-    - `value`: a number, or a function of x or of (x, t).
+    - `value`: a number, a function of x or of (x, t), a `Signal` or a `Separable`. Only a function
+      of (x, t) needs time steps.
     """
 
     value: Any = 0.0
@@ -60,8 +62,8 @@ class Dirichlet:
 class Flux:
     """The Neumann condition κ ∇u · n = `value` on a side. `Flux(0)` closes the side.
 
-    - `value`: the inward flux: a number, a function of x or of (x, t), or a `Separable`. In a
-      porous medium it is per unit area of the whole side, and enters through the open pores.
+    - `value`: the inward flux, given like the value of a `Dirichlet`. In a porous medium it is
+      per unit area of the whole side, and enters through the open pores.
 
     For α < 1 the flux is not an amount per unit time. The amount that enters is its fractional
     integral, which for a constant is value · t^α / Γ(1 + α). `Solution.curves` has the amounts.
@@ -77,7 +79,7 @@ class Transfer:
     It models a resistance to mass or heat transfer between the body and its surroundings.
 
     - `coefficient`: the transfer coefficient h ≥ 0, a number or a function of x.
-    - `value`: u in the surroundings: a number, a function of x or of (x, t), or a `Separable`.
+    - `value`: u in the surroundings, given like the value of a `Dirichlet`.
     """
 
     coefficient: Any
@@ -115,7 +117,12 @@ def is_closed(condition: Condition) -> bool:
 
 def varies_in_time(datum: Any) -> bool:
     """Whether a datum is a function of (x, t) rather than a number or a function of x."""
-    return _time_argument(datum) is not None
+    return isinstance(datum, Signal) or _time_argument(datum) is not None
+
+
+def as_datum(value: Any) -> Any:
+    """A `Signal` becomes the datum that has its value everywhere."""
+    return Separable([(value, 1.0)]) if isinstance(value, Signal) else value
 
 
 def warn_if_meant_for_u(name: str, datum: Any) -> None:
@@ -166,17 +173,17 @@ class TimeSplit:
 
     @classmethod
     def of(cls, name: str, datum: Any) -> "TimeSplit":
-        if isinstance(datum, Separable):
+        if isinstance(datum := as_datum(datum), Separable):
             return cls(
                 tuple((checks.number(name, g), f) for g, f in datum.terms if not callable(g)),
-                tuple((signal(name, g), f) for g, f in datum.terms if callable(g)),
+                tuple((g, f) for g, f in datum.terms if callable(g)),
             )
         if varies_in_time(datum):
             return cls(general=datum)
         return cls() if is_zero(datum) else cls(((1.0, datum),))
 
 
-def signal(name: str, g: Any) -> Callable[[Array], Array]:
+def checked_in_time(name: str, g: Any) -> Callable[[Array], Array]:
     """Wrap g, a number or a function of one or many times, as a checked function of an array."""
 
     def evaluate(times: Array) -> Any:

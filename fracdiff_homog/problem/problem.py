@@ -1,7 +1,7 @@
 """The initial boundary value problem."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,12 +16,14 @@ from .data import (
     Flux,
     TimeSplit,
     Transfer,
+    as_datum,
     is_closed,
     is_ufl,
     varies_in_time,
     warn_if_meant_for_u,
 )
 from .mesh_domains import as_domain
+from .signals import Signal
 from .zones import Body
 
 REST = "rest"
@@ -57,7 +59,7 @@ class Problem:
     initial: Any = 0.0
     """The initial value a: a number or a function of x. It may jump, since it is projected."""
     source: Any = 0.0
-    """The source f: a number, a function of x or of (x, t), or a `Separable`."""
+    """The source f: a number, a function of x or of (x, t), a `Signal` or a `Separable`."""
     reaction: Any = 0.0
     """k ≥ 0, the rate of a first-order reaction: a number or a function of x."""
     boundary: Mapping[Any, Condition] = field(default_factory=dict)
@@ -72,8 +74,9 @@ class Problem:
             alpha=checks.order(self.alpha),
             eps=None if self.eps is None else checks.positive("eps", self.eps),
             boundary=MappingProxyType(
-                {s if callable(s) else str(s): c for s, c in self.boundary.items()}
+                {s if callable(s) else str(s): _with_datum(c) for s, c in self.boundary.items()}
             ),
+            source=as_datum(self.source),
         )
         for name in VOLUME_DATA:
             _refuse_ufl(name, getattr(self, name))
@@ -162,6 +165,11 @@ class Problem:
         if self.eps is None:
             raise InputError("eps is missing. Give the length of the medium's period along x1.")
         return self.eps
+
+
+def _with_datum(condition: Any) -> Any:
+    value = getattr(condition, "value", None)
+    return replace(condition, value=as_datum(value)) if isinstance(value, Signal) else condition
 
 
 def _refuse_ufl(name: str, datum: Any) -> None:

@@ -78,7 +78,7 @@ def run_from(plan: SolvePlan, variants: list[Problem]) -> list[Solution]:
 
 def comparison_for(plan: SolvePlan) -> Comparison:
     assert isinstance(plan.equation, ScaledEquation)
-    reference = ReferenceSolver(plan.equation, plan.times, plan.method.tolerance)
+    reference = ReferenceSolver(plan.equation, plan.setup, plan.method.tolerance)
     return Comparison(plan.equation, plan.setup, reference, plan.accuracy, plan.method.tolerance)
 
 

@@ -9,17 +9,16 @@ import scipy
 
 from ..cell import CellSolution
 from ..discrete.equation import Trait
+from ..discrete.loads import InputCache
 from ..discrete.probes import Points, Probes
 from ..discrete.system import DiscreteSystem, discretize
 from ..engines.methods import DEFAULT_TOLERANCE
-from ..engines.reduced_model import ModalOutputs
 from ..engines.solver import TimeSolver
-from ..engines.stencil import TimeStencil
 from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation, check_model
 from ..equations.of_problem import ProblemEquation
 from ..equations.zone_cells import CellMesh
-from ..error_control.fronts import local_depths
+from ..error_control.fronts import local_depths, shortest_time
 from ..error_control.refinement import refine_until
 from ..exceptions import InputError, SolverError
 from ..fractional import TimeGrid
@@ -67,6 +66,7 @@ class Forecaster:
         self._options = SolveOptions(mesh, "auto", tolerance, comm, petsc_options)
         self._fine, self._model, self._steps, self._is_rough = fine, model, steps, False
         self._cells = CellCache(cells or {}, comm, petsc_options, mesh.accuracy)
+        self._inputs = InputCache()
         self._mesh: _ChosenMesh | None = None
         self._reduced: _ReducedForecast | None = None
         self.rebuilds = 0
@@ -105,12 +105,14 @@ class Forecaster:
         return curves
 
     def _plan(self, problem: Problem, times: Array, probes: Points) -> SolvePlan:
-        """It saves about one time a decade, which is enough to choose a mesh and a basis by."""
+        """With constant data, about one time a decade is enough to choose a mesh and a basis by."""
         equation = FineEquation(problem) if self._fine else HomogenizedEquation(problem)
         if not self._fine:
             check_model(problem, self._model)
         first, last = times[times > 0].min(), times.max()
         few = np.geomspace(first, last, 2 + int(np.log10(last / first)))
+        if equation.input_count:
+            few = np.unique(times[times > 0])
         grid = TimeGrid(last, save=few)
         if self._steps is not None and not equation.has(Trait.SEPARABLE):
             if last > self._steps.end * (1 + SAME_TIME):
@@ -119,6 +121,7 @@ class Forecaster:
                 )
             grid = self._steps.with_save(few)
         plan = plan_solve(equation, grid, replace(self._options, probes=probes))
+        plan = replace(plan, setup=replace(plan.setup, inputs=self._inputs))
         if self._is_rough and plan.chooses_mesh:
             plan = replace(plan, request=replace(plan.request, accuracy=_ROUGH_ACCURACY))
         return plan if self._fine else plan.with_cells(self._cells(problem), self._model)
@@ -130,13 +133,14 @@ class Forecaster:
             plan.times.save_times(equation.alpha)[0],
             np.ptp(equation.domain.bounds, axis=0),
         )
-        depths = np.concatenate([*map(np.divide, local_depths(equation, first), lengths)])
+        shortest = shortest_time(equation, plan.setup)
+        depths = np.concatenate([*map(np.divide, local_depths(equation, shortest), lengths)])
         depths = np.minimum(depths, 1.0)
         if self._mesh is not None and (kept := self._mesh.stretched_to(equation, depths)):
             return kept
         is_exact = plan.times.steps is None and not self._is_rough
         thinner = _THINNER[equation.domain.dim] if is_exact else 1.0
-        earlier = max(first * thinner ** (-2 / equation.alpha), 1e-200)
+        earlier = max(shortest * thinner ** (-2 / equation.alpha), 1e-200)
         times = plan.times.with_save(np.r_[earlier, plan.times.save])
         comparison = comparison_for(replace(plan, setup=replace(plan.setup, times=times)))
         with refine_until(comparison, plan.resolution.degree, plan.require_memory) as chosen:
@@ -226,30 +230,31 @@ class _ReducedForecast:
             warn(message, plan.setup.comm)
         alpha, model, later = plan.equation.alpha, self._solver.reduced_model, times > 0
         model.grow_for(alpha, plan.times.nodes(alpha)[1:], kappa_factor)
-        outputs = model.outputs(points)
-        size = outputs.balance.size
+        size = model.balance.size
         table = np.zeros((len(times), 2 * size + 1 + len(points)))
-        table[later] = self._interpolated(outputs, alpha, kappa_factor, times[later])
+        table[later] = self._interpolated(alpha, kappa_factor, times[later], points)
         amounts, rates_times_t, mass, u = np.split(table, [size, 2 * size, 2 * size + 1], axis=1)
         curves = {"mass": np.where(later, mass[:, 0], self.system.initial_mass)}
         if (change := self._solver.final_change) is not None:
             curves["fraction"] = (curves["mass"] - self.system.initial_mass) / change
         rates = rates_times_t / np.where(later, times, np.nan)[:, None]
         u[~later] = callables.sample("initial", plan.equation.initial, points)
-        return curves | outputs.balance.curves(amounts, rates), u
+        return curves | model.balance.curves(amounts, rates), u
 
     def _interpolated(
-        self, outputs: ModalOutputs, alpha: float, kappa_factor: float, times: Array
+        self, alpha: float, kappa_factor: float, times: Array, points: Array
     ) -> Array:
         """Without inputs the curves are smooth in log t, so a spline serves for many times."""
+        model = self._solver.reduced_model
 
         def table(at: Array) -> Array:
-            amounts, rates, values = outputs.at(alpha, TimeStencil.exact(at), False, kappa_factor)
-            return np.column_stack([amounts, rates * at[:, None], values])
+            found = model.exactly(alpha, at, kappa_factor)
+            values = model.mass_and_values(found, at, points)
+            return np.column_stack([found.amounts, found.rates * at[:, None], values])
 
         distinct, which = np.unique(times, return_inverse=True)
         count = 4 + int(_TIMES_A_DECADE * np.log10(distinct[-1] / distinct[0]))
-        if len(distinct) <= count or self.system.algebraic.inputs:
+        if len(distinct) <= count or self.system.separated.inputs:
             return table(distinct)[which]
         grid = np.geomspace(distinct[0], distinct[-1], count)
         return scipy.interpolate.CubicSpline(np.log(grid), table(grid))(np.log(times))

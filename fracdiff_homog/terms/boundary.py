@@ -61,8 +61,8 @@ class BoundaryTerm(Term):
 
 
 @dataclass(frozen=True)
-class DirichletTerm(BoundaryTerm):
-    """u = g."""
+class DirichletTerm(BoundaryTerm, LoadTerm):
+    """u = g, which adds −∂^α M_b g − K_b g to F."""
 
     @property
     def name(self) -> str:
@@ -70,11 +70,8 @@ class DirichletTerm(BoundaryTerm):
 
     @property
     def traits(self) -> Trait:
-        traits = SELF_ADJOINT | Trait.HOMOGENIZABLE | Trait.SCALES_WITH_KAPPA
-        return traits if varies_in_time(self.value) else traits | Trait.SEPARABLE
-
-    def lacking(self, trait: Trait) -> str:
-        return f"{self.name} varies in time."
+        traits = super().traits
+        return traits if varies_in_time(self.value) else traits | Trait.SCALES_WITH_KAPPA
 
     def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
         assembly.side_values.append(SideValue(self.side, facets.conducting, self.value))
@@ -122,7 +119,7 @@ class RobinTerm(BoundaryTerm, LoadTerm):
     def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
         space, rule = assembly.space, _rule_on_open_part(assembly, facets)
         h, huge = self._sampled(space, rule.points), _huge_transfer(assembly)
-        if not (anywhere(space.comm, (h < huge).any()) or varies_in_time(self.value)):
+        if not anywhere(space.comm, (h < huge).any()):
             assembly.side_values.append(SideValue(self.side, facets.conducting, self.value))
         elif anywhere(space.comm, h.any()):
             rule = replace(rule, ds=rule.ds * np.minimum(h, huge))

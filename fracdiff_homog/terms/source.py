@@ -31,9 +31,7 @@ class LoadTerm(Term):
     def lacking(self, trait: Trait) -> str:
         if trait is not Trait.SEPARABLE:
             return super().lacking(trait)
-        return (
-            f"{self.name} does not separate. In Python, a sum of that form is given as Separable."
-        )
+        return f"{self.name} does not separate. In Python, such a sum is given as Separable."
 
 
 @dataclass(frozen=True)

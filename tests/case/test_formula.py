@@ -74,7 +74,7 @@ def test_a_bad_formula_is_named(text, words):
 
 
 def test_a_formula_at_the_limit_of_depth_works():
-    source = functions.of_domain("+".join(["x*t"] * 245), 2, "f", timed=True)
+    source = functions.of_domain("+".join(["x*t"] * 245), 2, "f", signals={})
     assert source(X, T) == pytest.approx(245 * 0.6)
 
 
@@ -89,7 +89,7 @@ def test_a_formula_at_the_limit_of_depth_works():
     ],
 )
 def test_sources_are_separated_where_they_can_be(text, terms):
-    source = functions.of_domain(text, 2, "f", timed=True)
+    source = functions.of_domain(text, 2, "f", signals={})
     assert (len(source.terms) if isinstance(source, fh.Separable) else None) == terms
 
 
@@ -109,7 +109,7 @@ formulas = st.recursive(
 @given(formulas)
 def test_separation_never_changes_a_value(text):
     source, x = (
-        functions.of_domain(text, 2, "f", timed=True),
+        functions.of_domain(text, 2, "f", signals={}),
         np.random.default_rng(0).random((3, 8)),
     )
     for t in (0.4, 1.7) if isinstance(source, fh.Separable) else ():

@@ -11,8 +11,9 @@ import fracdiff_homog as fh
 from fracdiff_homog.fractional import l1
 from fracdiff_homog.fractional.exponentials import sum_of_exponentials
 from fracdiff_homog.fractional.history import CompressedHistory
+from fracdiff_homog.fractional.inputs import Input
 from fracdiff_homog.fractional.mittag_leffler import mittag_leffler
-from fracdiff_homog.fractional.modal import Modes, exact_response
+from fracdiff_homog.fractional.modal import ExactInputs, Modes, exact_response
 
 
 def test_mittag_leffler_has_the_published_values():
@@ -60,6 +61,13 @@ def test_the_compressed_history_grows_like_the_logarithm():
     assert counts[1] < 1.3 * counts[0] < 100
 
 
+def respond(alpha, times, functions, rates, *loads):
+    """y and its rate, for modes that start from 0 and have these loads for each function."""
+    inputs = ExactInputs([Input(g) for g in functions], times)
+    data = np.column_stack([np.zeros((len(rates), 2)), *loads, *np.zeros_like(loads)])
+    return exact_response(alpha, inputs, Modes(rates, data))
+
+
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.95, 1.0])
 def test_the_exact_response_to_a_pulse_and_to_a_power(alpha):
     rates, times = np.array([0.0, 1.0, 300.0, 1e7]), np.array([0.2, 0.5, 40.0])
@@ -68,16 +76,18 @@ def test_the_exact_response_to_a_pulse_and_to_a_power(alpha):
         t = np.maximum(t, 0)[:, None] ** alpha
         return t * mittag_leffler(t * rates, alpha, alpha + 1)
 
-    pulse = exact_response(alpha, times, [lambda t: ((t > 0.1) & (t < 0.3337)) * 1.0])
-    found = pulse(Modes(rates, np.tile([0.0, 0.0, 1.0], (4, 1))))
+    found, _ = respond(
+        alpha, times, [lambda t: ((t > 0.1) & (t < 0.3337)) * 1.0], rates, np.ones(4)
+    )
     expected = step_response(times - 0.1) - step_response(times - 0.3337)
     assert_allclose((found - expected) / step_response(times), 0, atol=1e-10)
 
     # y = t^0.8 solves ∂^α y + λ y = Γ(1.8)/Γ(1.8 − α) t^(0.8−α) + λ t^0.8.
     factor = math.gamma(1.8) / math.gamma(1.8 - alpha)
-    power = exact_response(alpha, times, [lambda t: factor * t ** (0.8 - alpha), lambda t: t**0.8])
-    found = power(Modes(rates, np.column_stack([0 * rates, 0 * rates, 1 + 0 * rates, rates])))
+    powers = [lambda t: factor * t ** (0.8 - alpha), lambda t: t**0.8]
+    found, slopes = respond(alpha, times, powers, rates, np.ones(4), rates)
     assert_allclose(found, np.outer(times**0.8, np.ones(4)), rtol=1e-9)
+    assert_allclose(slopes, np.outer(0.8 * times**-0.2, np.ones(4)), rtol=1e-7)
 
 
 @pytest.mark.parametrize(("start", "end"), [(37, 37.1), (10, 10.5), (61.234, 61.235), (1e-5, 2e-5)])
@@ -86,7 +96,7 @@ def test_a_short_pulse_is_found_long_after(start, end):
         lambda t: ((t > start) & (t < end)) / (end - start),
         lambda t: np.exp(-np.pi * ((t - start - 1) / (10 * end - 10 * start + 1e-3)) ** 2),
     ]
-    found = exact_response(1.0, np.array([100.0]), signals)(Modes(np.zeros(2), np.eye(4)[2:]))
+    found = respond(1.0, np.array([100.0]), signals, np.zeros(2), *np.eye(2))[0]
     width = 10 * (end - start) + 1e-3
     bell = width * (1 + math.erf((start + 1) * math.sqrt(math.pi) / width)) / 2
     assert_allclose(found[0], [1, bell], rtol=1e-6)

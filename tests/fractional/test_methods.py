@@ -229,7 +229,7 @@ def test_auto_takes_the_cheapest_valid_method():
             {"boundary": {"x1_min": fh.Dirichlet(lambda x, t: t)}},
             None,
             "auto",
-            "x1_min varies.*Give steps",
+            "x1_min does not separate.*Give steps",
         ),
         ({}, None, "full", "takes steps"),
         ({}, 10, "krilov", "Did you mean 'krylov'"),
@@ -273,14 +273,13 @@ def test_units_do_not_matter():
 
 
 @pytest.mark.parametrize(
-    "data, helps",
+    "data",
     [
-        ({"boundary": {"x1_min": fh.Dirichlet(lambda x, t: t + 0 * x[0])}}, False),
-        ({"source": lambda x, t: np.sin(x[0] * t)}, True),
+        {"boundary": {"x1_min": fh.Dirichlet(lambda x, t: t + 0 * x[0])}},
+        {"source": lambda x, t: np.sin(x[0] * t)},
     ],
 )
-def test_a_refusal_names_separable_only_where_that_may_help(data, helps):
+def test_a_refusal_names_separable_and_steps_as_the_two_ways_out(data):
     problem = fh.Problem(domain=fh.Box([1.0]), medium=1.0, alpha=0.5, **data)
-    with pytest.raises(fh.InputError, match="Give steps") as refusal:
+    with pytest.raises(fh.InputError, match=r"as Separable\. Give steps"):
         fh.solve(problem, fh.TimeGrid(1.0))
-    assert ("Separable" in str(refusal.value)) == helps
