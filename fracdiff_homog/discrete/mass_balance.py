@@ -106,7 +106,7 @@ class MassBalance:
         self._sinks = list(sinks)
         losses = [output for output in system.outputs if output.kind is Kind.LOSS]
         accounts = {loss: self._of_loads(loss) for loss in losses if loss.side is not None}
-        if len(sinks) > 1:  # A single one is the same as all sinks.
+        if len(sinks) > 1:  # A lone sink takes the total, and needs no account of its own.
             accounts |= {output: self._of_sink(*sink, solve) for output, sink in sinks.items()}
         if sinks:
             everywhere = np.ones(system.pencil.local_size)

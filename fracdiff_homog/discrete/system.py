@@ -2,7 +2,8 @@
 
     ∂^α (M u + M_b g) + K u + K_b g = F(t)
 
-u holds the free unknowns, and g the values of the fixed nodes.
+u holds the free unknowns, and g the Dirichlet values on the fixed nodes. M_b and K_b are the
+columns of the whole matrices that belong to those nodes.
 """
 
 import copy
@@ -202,7 +203,7 @@ class DiscreteSystem:
         return self.fixed.separated or SeparatedValues(self.fixed_values(0.0), [])
 
     def lift(self, g: Array) -> tuple[Array, Array]:
-        """(M_b g, K_b g) on the unknowns, for values on the fixed nodes."""
+        """The Dirichlet lift (M_b g, K_b g). The stores on the fixed nodes are driven by g too."""
         mass_lift, stiffness_lift = (
             self.unknowns.restrict(self.padded(rows.transposed(g)))
             for rows in (self._M_b, self._K_b)

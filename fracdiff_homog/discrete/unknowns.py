@@ -76,13 +76,16 @@ class Unknowns:
         return leader
 
     def with_layers(self, layers: int, entries: Array) -> "Unknowns":
-        """With more layers of values on the nodes, of which these entries are unknowns too."""
+        """The same for a vector of `layers` values on each node: u, and then each store.
+
+        `entries` are the places in that vector at which a store exists, and so has an unknown.
+        """
         other = copy.copy(self)
         other.nodes, other._length = np.r_[self.nodes, entries], layers * self._length
         return other
 
     def at_reservoirs(self, quantities: Sequence[float]) -> Array:
-        """A quantity of each reservoir at its unknown, and 0 at the others."""
+        """A quantity of each reservoir at its unknown, and 0 at all other unknowns."""
         values = np.zeros(len(self.nodes))
         for leader, quantity in zip(self._leaders, quantities):
             values[leader] = quantity

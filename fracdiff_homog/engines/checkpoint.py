@@ -125,7 +125,8 @@ class Checkpointer:
 
     def _require_same_problem(self, about: dict[str, Any]) -> None:
         changed = [key for key, value in self._identity.items() if about["identity"][key] != value]
-        # Rounding in the cell, as on other ranks, moves the rates of the stores far more.
+        # On another number of ranks the cell problem rounds differently. That moves κ* by less than
+        # 1e-9, but the rates of the memory's stores, which are eigenvalues, by far more.
         slack = 1e-9 if self._system.layers == 1 else 1e-4
         for key, ours in self._moments.items():
             theirs, size = about["moments"][key], np.abs(ours).max()

@@ -104,7 +104,9 @@ class TimeSolver:
         """
         basis, system = self.reduced_model.basis, self.system
         offset = abs(basis.offset)
-        rounding = 1e-15 * offset * system.pencil.volume  # It counts beside a dominant reservoir.
+        # The mass is a difference of sums that include the reservoirs. If they hold far more than
+        # the body does, the rounding of those sums can exceed the tolerance.
+        rounding = 1e-15 * offset * system.pencil.volume
         return basis.reached / 10 * (gross + offset * system.capacity) + rounding
 
     def _info(self, times: TimeGrid, method: Method) -> dict[str, Any]:

@@ -2,13 +2,13 @@
 
     c(x/ε) ∂^α u = div(κ(x/ε) ∇u) + f  in D,    u(0) = a.
 
-Its weak form is ∂^α (M u) + K u = F, from these UFL forms of `terms/`:
+Its weak form is ∂^α (M u) + K u = F, from the UFL forms in `terms/diffusion.py` and `source.py`:
 
     M = c * u * v * dx
     K = dot(kappa * grad(u), grad(v)) * dx
     F = f * v * dx
 
-Each boundary condition is one more term.
+Each boundary condition is one more term. `solve_fine`, in `solving/api.py`, solves it.
 """
 
 from functools import cached_property

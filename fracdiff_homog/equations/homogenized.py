@@ -2,7 +2,7 @@
 
     ⟨c⟩ ∂^α u0 = div(κ* ∇u0) + φ f  in D,    u0(0) = a.
 
-Its weak form is ∂^α (M u0) + K u0 = F, from the same UFL forms of `terms/` as the fine problem's:
+Its weak form is ∂^α (M u0) + K u0 = F, from the UFL forms in `terms/diffusion.py` and `source.py`:
 
     M = mean_c * u * v * dx
     K = dot(kappa_star * grad(u), grad(v)) * dx
@@ -11,6 +11,8 @@ Its weak form is ∂^α (M u0) + K u0 = F, from the same UFL forms of `terms/` a
 The model with memory, or dual porosity, moves a part of ⟨c⟩ into stores that lag behind u0:
 
     c_m ∂^α u0 + Σ β_k ∂^α v_k = div(κ* ∇u0) + φ f,    ∂^α v_k = λ_k (u0 − v_k) + (s_k/β_k) f.
+
+`solve_homogenized`, in `solving/api.py`, solves both.
 """
 
 from collections.abc import Mapping

@@ -35,7 +35,10 @@ def shortest_time(equation: Equation, setup: Setup) -> float:
 
 
 def spreading_time(equation: ScaledEquation, t: float) -> float:
-    """t^α, or less where a term stops fronts from deepening. A front's depth is √(that · κ/c)."""
+    """The τ for which a front has the depth √(τ κ/c) at the time t.
+
+    It is t^α at first. A term that takes matter away at some rate keeps it below 1/rate.
+    """
     rate = sum(term.scales(equation.domain).rate for term in equation.terms)
     return float(1 / (t**-equation.alpha + rate))
 

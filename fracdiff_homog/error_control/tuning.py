@@ -30,7 +30,7 @@ ASSUMED_ORDER = {1: 1.5, 2: 2.8}
 """By degree, for graded grids, until three of them show the order. Smooth solutions reach twice the
 degree, and those with corners less."""
 LEAST_ORDER = 1.5
-"""The same for a mesh that is given, which need not resolve the fronts."""
+"""The order that is assumed for a given mesh of either degree, which may not resolve the fronts."""
 SURROGATE_UNCERTAINTY = 0.3
 """How far a smooth surrogate may understate the error of a grid in an oscillating medium."""
 

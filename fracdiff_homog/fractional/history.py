@@ -1,4 +1,10 @@
-"""History managers: two ways to carry the memory sum Σ_(j<n) w_nj Δz_j of the L1 scheme."""
+"""History managers: two ways to carry the memory sum of the L1 scheme,
+
+    ∂^α z(t_n) ≈ w_nn Δz_n + Σ_(j<n) w_nj Δz_j,    Δz_j = z_j − z_(j−1).
+
+The weight w_nj is the mean of the Caputo kernel (t_n − s)^(−α) / Γ(1−α) over step j; see `l1.py`.
+The stepper's z is M u, the vector of the form `c * u * v * dx`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable

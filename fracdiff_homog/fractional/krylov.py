@@ -28,8 +28,8 @@ _DECADES_A_SHIFT, _DECADES_IF_CHEAP, _CHEAP_SIZE = 3, 2, 30_000
 # A solution that has decayed below this share of the data may never converge relatively to itself.
 # After so many checks that fail for that reason alone, its error counts against this share.
 _DECAYED, _CHECKS_WHEN_DECAYED = 1e-5, 8
-# An error below this size that a basis of so many rounds twice fails to halve is rounding, as on
-# strongly graded meshes.
+# Rounding can stop the convergence, as on strongly graded meshes. The basis has stalled if it has
+# had this many rounds, its error is below this size, and two checks fail to halve that error.
 _ROUNDING, _ROUNDS_BEFORE_STALL = 1e-7, 60
 
 
@@ -219,7 +219,7 @@ class KrylovBasis:
 
 
 class _Change(NamedTuple):
-    """By how much the latest vectors have changed the wanted solutions."""
+    """By how much, in L², the latest vectors have changed the solutions at the save times."""
 
     of_solution: float
     """Relatively to each solution."""
@@ -279,7 +279,9 @@ def _shifts(
     cheap = system.pencil.dim < 3 and system.pencil.size < _CHEAP_SIZE
     decades = _DECADES_IF_CHEAP if cheap else _DECADES_A_SHIFT
     count = max(1, math.ceil(math.log10(high / low) / decades - 1e-6))
-    if count > 1:  # The last time has shifts on one side only, so it needs one nearer.
+    # A shift serves earlier times better than later ones, and the last time has no larger shift to
+    # help it. So the range is stretched at that end.
+    if count > 1:
         high *= 10
     shifts = [0.2 * float(sigma) for sigma in np.geomspace(low, high, 2 * count + 1)[1::2]]
     return sorted({next((old for old in known if 0.1 < old / new < 10), new) for new in shifts})

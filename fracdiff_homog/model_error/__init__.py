@@ -18,7 +18,7 @@ from .periodic import WORTH_A_WARNING, PeriodicModelError
 @dataclass(frozen=True)
 class ModelError:
     error: Array
-    """A row for each output, and a column for each judged time."""
+    """A row for each output, and a column for each save time at which the bar is computed."""
     periods: Array | None
     """How many periods a front has crossed at each save time, if there are any periods."""
 
@@ -37,7 +37,8 @@ def model_error(comparison: Comparison, sampled: SampledOutputs, always: bool) -
         return None
     causes = estimator.causes()
     error = reduce(operator.add, causes.values()).size
-    # The warning goes by the mass alone, since the other curves have only a rough share of this.
+    # Only the mass's error is really estimated. The other curves' errors are scaled from it, and
+    # are too rough to warn of.
     shares = sampled.relative(error)[0]
     if shares.max() > WORTH_A_WARNING:
         of_mass = error[0] / np.maximum(np.abs(sampled.mass), np.finfo(float).tiny)

@@ -47,7 +47,8 @@ class GradedModelError:
                         media[zone.name],
                         cell.info["cells"],
                         degree=cell.info["degree"],
-                        estimate=cell.medium.dim > len(x),  # Round a radius, to check the symmetry.
+                        # A cylinder or sphere needs an isotropic κ*, to within its uncertainty.
+                        estimate=cell.medium.dim > len(x),
                         comm=self._comm,
                     )
             problem = replace(self._problem, medium=self._problem.body.medium_with(media))
@@ -73,7 +74,8 @@ class GradedModelError:
         )
         found = []
         for comparison, body in self._periodic_bodies:
-            comparison.outputs_on(self._comparison.cheapest_mesh())  # Which it will then reuse.
+            # Solve on our cheapest mesh first, so that `causes` takes it and builds no other.
+            comparison.outputs_on(self._comparison.cheapest_mesh())
             found.append(causes := body.causes())
             if memory := causes.get("memory"):
                 causes["memory"] = ErrorEstimate(

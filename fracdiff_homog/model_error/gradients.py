@@ -14,7 +14,10 @@ _ALONG = 512
 
 
 def lags(cell: GradedSolution, x: Array) -> Array:
-    """⟨c²/κ⟩/⟨c⟩ over the pores: ε² times a tenth of it is about the time that a cell takes."""
+    """⟨c²/κ⟩/⟨c⟩ over the pores of the cell at each x: the mean inverse diffusivity.
+
+    A cell evens out when t^α reaches about ε²/π² times this, as a slab of thickness ε does.
+    """
     kappa, held = cell.medium.variation.table(x)
     sizes = conductivity.magnitude(kappa.reshape(-1, *kappa.shape[2:])).reshape(held.shape)
     ratios = np.divide(held**2, sizes, out=np.zeros_like(held), where=sizes > 0)
@@ -33,16 +36,21 @@ def extremes(cell: GradedSolution) -> list[tuple[float, ...]]:
 
 
 def lagging_share(cell: GradedSolution, zone: Zone, tau: Array) -> Array:
-    """How far the cells lag on average at each t^α, as a share of how far the slowest does."""
-    own = zone.period**2 * lags(cell, cell.medium.variation.places)[:, None] / 10
-    behind = own / (own + np.sqrt(own * tau) + tau)
+    """How far the cells lag behind u0 on average at each τ = t^α, relative to the slowest cell.
+
+    Of a step in u0, a cell that evens out at τ = T has yet to follow about T / (T + √(T τ) + τ).
+    That falls from 1 like √τ, as diffusion into a grain does, and ends like T/τ.
+    """
+    evens_out = zone.period**2 * lags(cell, cell.medium.variation.places)[:, None] / 10
+    behind = evens_out / (evens_out + np.sqrt(evens_out * tau) + tau)
     return behind.mean(axis=0) / behind.max(axis=0)
 
 
 def steepness(cell: GradedSolution, zone: Zone) -> float:
-    """The mean square of the relative change of κ* and ⟨c⟩ over one period, times the contrast.
+    """The variance of ln κ* and ln ⟨c⟩ within one period. Scales separate only where it is small.
 
-    Scales separate only where that is small.
+    A linear change by δ has the variance δ²/12. It counts in full only if κ also varies within
+    the cell, by ln(κ_max/κ_min) ≥ 1, since a medium without a microstructure has no such error.
     """
     (low, high), changes = zone.bounds, []
     x = low + np.outer(np.arange(1, 4097), np.sqrt([2, 3, 7])[: len(low)]) % 1 * (high - low)
@@ -54,11 +62,15 @@ def steepness(cell: GradedSolution, zone: Zone) -> float:
 
 
 def imbalance(cell: GradedSolution, zone: Zone, problem: Problem) -> float:
-    """By what share the mean time of exit changes through cells that sides and jumps in x cut.
+    """The relative error of the mean exit time, from cells that a side or a jump in x cuts short.
 
-    Along an axis, a stretch from a to b has ε χ/κ* at b, less that at a, more resistance than u0
-    gives it. In a periodic medium these mostly cancel. Each counts with the square of the flux q
-    that drains the body, beside ∫ q²/κ*.
+    Along an axis, let q be the flux that drains the body from u = 1, summed over all time. The mean
+    exit time is proportional to ∫ q²/κ*. A stretch from a to b has the resistance ε χ/κ* at b,
+    less that at a, beyond what u0 gives it. So the error is
+
+        Σ over the stretches [ε χ q²/κ*] from a to b,  divided by  ∫ q²/κ*.
+
+    The largest over the axes is returned. In a periodic medium the terms mostly cancel.
     """
     (low, high), shares = zone.bounds, [0.0]
     found = features.scan(
@@ -95,6 +107,7 @@ def _cut(cell: GradedSolution, zone: Zone, axis: int, at: float) -> float:
     x = low + np.outer(np.arange(1, 257), np.sqrt([2, 3, 7])[: len(low)]) % 1 * (high - low)
     x[:, axis] = at
     resistance = 1 / cell.coefficients(x)[0][:, axis, axis]
-    if not cell.has_correctors or medium.dim > len(low):  # A usual size of χ.
+    if not cell.has_correctors or medium.dim > len(low):
+        # χ is not at hand. In an even laminate of weak contrast, its mean size is ln(κ₁/κ₂)/16.
         return float(zone.period * min(medium.variation.contrast, 1.0) / 16 * resistance.mean())
     return float(np.mean(cell.corrector_field.oscillation(x, zone.period)[:, axis] * resistance))

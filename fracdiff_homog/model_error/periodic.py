@@ -24,7 +24,7 @@ from ..problem.zones import Zone
 from . import slabs
 
 WORTH_A_WARNING = 0.03
-"""An estimate above this share may stand for an error of 5%."""
+"""An error of 5% should get a warning. This is lower, since the estimate can fall short."""
 FEW_PERIODS = 3.0
 """Homogenization does not hold before a front has crossed this many."""
 
@@ -157,7 +157,11 @@ class PeriodicModelError:
         return starts_empty or all(map(has_uniform_capacity, media))
 
     def _by_slabs(self, coarse: slabs.CoarseCell) -> Array:
-        """The slabs' relative errors, times what the body holds beyond its sides' value."""
+        """The slabs' relative errors, times the mass ∫ c (u − g) above the sides' value g.
+
+        `left` is the share of that mass which has yet to drain. A source can keep it up long after
+        a slab has emptied, so the slab's error is taken no later than when half that share is left.
+        """
         sampled, error = self._sampled, np.zeros(len(self._times))
         excess = sampled.excess * np.where(sampled.mass >= sampled.ambient_mass, 1, -1)
         most = np.maximum(np.maximum.accumulate(sampled.excess), sampled.excess + sampled.moved)
@@ -173,7 +177,11 @@ class PeriodicModelError:
         return error
 
     def _by_correctors(self, zone: Zone) -> Array:
-        """Cruder: a side acts as if it were moved by about ε χ, and a thin front sees one phase."""
+        """The same where no slab can be solved, from the size of the correctors alone.
+
+        A side acts as if it were moved by about ε χ. A front thinner than ε χ sees a single phase,
+        and may be wholly wrong; a deeper one has the error of second order, (2 ε χ / depth)².
+        """
         (medium, cell), sampled = self._medium_and_cell(zone), self._sampled
         correctors, (low, high) = with_correctors(medium, cell).corrector_field, zone.bounds
         counts = [(256, 48, 16)[medium.dim - 1]] * medium.dim

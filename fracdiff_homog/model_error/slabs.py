@@ -1,9 +1,10 @@
 """What the sides do to the mass, from slabs a few periods thick and one period wide.
 
-For each axis the slab has the box's own two sides, and is the box less a whole number of periods.
-It drains from u = 1. Its mass is solved on a coarse grid of the medium itself, and compared with
-the closed form for the model with memory. That shows boundary layers, slow phases that a side cuts
-open, and fronts within the first periods, at a cost that does not depend on ε.
+For each axis, whole periods are taken out of the middle of the box, so that its two sides still cut
+the cell where they did. The slab that is left drains from u = 1. Its mass is solved on a coarse
+grid of the medium itself, and compared with the closed form for the model with memory. That shows
+boundary layers, slow phases that a side cuts open, and fronts within the first periods, at a cost
+that does not depend on ε.
 """
 
 import math
@@ -34,7 +35,8 @@ _CELLS, _PERIODS = {1: (64, 1024), 2: (16, 32, 64), 3: (8, 16)}, {1: 8, 2: 6, 3:
 _ALIKE = 1.4
 
 
-# A cell solution's coarse cell is found once. Copies for a rescaled κ share the key.
+# The coarse cell of each cell solution, by its correctors. Scaling κ, as a fit does,
+# changes neither the correctors nor the relative errors found here, so the entry still serves.
 _coarse_cells: "WeakKeyDictionary[CorrectorField, CoarseCell | None]" = WeakKeyDictionary()
 
 
@@ -117,7 +119,11 @@ def _alike(problem: Problem, coarse: CoarseCell, i: int, j: int) -> bool:
 def _draining(
     problem: Problem, coarse: CoarseCell, axis: int, times: Array, least: Array
 ) -> Draining:
-    """The error is taken no later than when the slab holds the share `least`. Collective."""
+    """The slab along one axis. Collective.
+
+    Its relative error grows without bound as it empties. So at each time, the error is taken no
+    later than when the slab still holds the share `least` of its mass.
+    """
     eps, period = problem.period, coarse.medium.period.lengths(1.0)[axis]
     low, high = problem.domain.bounds[:, axis] / eps
     thickness = high - low
@@ -137,7 +143,8 @@ def _draining(
         )
         return Draining(np.ones(len(times)), np.full(len(times), missing), float(missing))
 
-    # τ is t^α in units of that to cross a period. A small order would take t out of range.
+    # τ is t^α, in units of the t^α at which a front crosses one period. For a small α, t = τ^(1/α)
+    # would overflow. The curves against τ hardly change below α = 0.3, so that order stands in.
     alpha, unit = (
         max(problem.alpha, 0.3),
         period**2 * capacity / (kappa or coarse.cell.tensor.max()),
@@ -151,7 +158,8 @@ def _draining(
     grid = np.geomspace(tau.min() / 1e3, tau.max(), 200)
     shares = np.minimum.accumulate(model(thickness, grid) / (capacity * thickness))
     tau = np.minimum(tau, np.interp(-np.maximum(least, 1e-6), -shares, grid))
-    # Once the front nears its middle, the thin slab stands for the box at a later time.
+    # The thin slab drains sooner than the box. Once its front nears its middle, it is also compared
+    # at the earlier τ at which it has drained as far as the box, and the larger error counts.
     scaled = np.maximum(np.minimum(tau, (thin / period / 4) ** 2), tau * (thin / thickness) ** 2)
 
     depth = math.sqrt(least_diffusivity(coarse.medium)[axis] * tau.min() * unit)
@@ -160,9 +168,9 @@ def _draining(
         coarse.medium, coarse.cells, 1, axis, ends, coarse.cell.corrector_field.comm, fronts
     )
     at_first, fine = _fine(strip, axis, transfers, alpha, np.r_[tau, scaled], unit)
-    now, later = np.split(model(thin, np.r_[tau, scaled]) - fine, 2)
+    same_time, same_stage = np.split(model(thin, np.r_[tau, scaled]) - fine, 2)
     left = model(thickness, tau)
-    errors = np.array([now / left, later / model(thin, scaled) * (thin / thickness)])
+    errors = np.array([same_time / left, same_stage / model(thin, scaled) * (thin / thickness)])
     return Draining(
         left / (capacity * thickness),
         np.take_along_axis(errors, np.abs(errors).argmax(axis=0)[None], 0)[0],

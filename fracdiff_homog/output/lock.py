@@ -32,7 +32,7 @@ def locked(folder: Path) -> Iterator[None]:
         if descriptor is not None:
             with suppress(OSError):
                 if _is_at(descriptor, path):
-                    # Delete it before unlocking, when it could already be another run's lock.
+                    # Delete it while it is still ours. Once unlocked, another run may take it.
                     path.unlink()
             os.close(descriptor)
 

@@ -43,7 +43,10 @@ def _all_but_the_coefficients(equation: ProblemEquation) -> list[object]:
 
 
 def _coefficient_values(equation: ProblemEquation, system: DiscreteSystem) -> tuple[Array, Array]:
-    """What scales with κ, and the other coefficients, at this rank's quadrature points."""
+    """κ at this rank's quadrature points, and the other coefficients there.
+
+    The rates of the stores are listed with κ. They enter K, so K scales only if they scale with κ.
+    """
     space, kappas, others = system.space, [np.empty(0)], [np.empty(0)]
     zones = equation.zone_coefficients(space)
     if any(zone.constants is None for zone in zones):

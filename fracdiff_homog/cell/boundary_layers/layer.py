@@ -162,13 +162,17 @@ def _solve(strip: Strip, chi: Array, cut: CellCut) -> Array | None:
 
 
 def _neumann_loads(strip: Strip, chi: Array, cut: CellCut) -> Array:
-    """The loads that even out the flux of y_k + χ_k through the side. Each has the sum 0."""
+    """Neumann data for each k, which swap the flux of y_k + χ_k through the side for a set profile.
+
+    The profile carries the same net flux, so that each load sums to 0 and the problem is solvable.
+    """
     space = strip.space
     on_side = strip.nodes_on(cut.end)[: space.owned]
     potentials = (space.points + chi)[: space.owned].T
     fluxes = np.array([np.where(on_side, strip.K(potential), 0.0) for potential in potentials])
     net_fluxes = total(space.comm, fluxes.sum(axis=1))
-    # At a closed side u0 makes the sum over k of these net fluxes 0, so any profile will do.
+    # A prescribed flux is uniform. At a closed side the net fluxes cancel in the sum over k, since
+    # κ* ∇u0·n = 0, and the profile cancels with them. One that is 0 on the solid is taken.
     if cut.condition is SideCondition.CLOSED:
         profile = fluxes[cut.axis]
     else:

@@ -153,7 +153,7 @@ class MatrixFreeSolver:
         return x.reshape(network.shape)
 
     def _products(self, z: Array, r: Array, p: Array) -> Array:
-        """z·r and z·A p, over all ranks."""
+        """The two inner products of a step of flexible CG, z·r and z·A p, over all ranks."""
         return total(self._comm, np.array(kernels.products(*self._operator, z, r, p)))
 
     def corrector(self, direction: int) -> Array:

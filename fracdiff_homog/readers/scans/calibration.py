@@ -59,7 +59,8 @@ def in_one_unit(lengths: Sequence[float], units: Sequence[str], path: Path) -> l
 def pixel_sides(across: float, down: float) -> list[float]:
     """The lengths along pages, rows and columns, from dots per length.
 
-    A resolution tells only the pixel's shape. Programs round it in their own ways.
+    A resolution tells only the pixel's shape, and NaN stands for a length that is not known. Pixels
+    within 1% of square tell nothing, since programs round the two resolutions differently.
     """
     if not (across > 0 and down > 0) or math.isclose(across, down, rel_tol=0.01):
         return [math.nan] * 3
