@@ -4,6 +4,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import fracdiff_homog as fh
 from fracdiff_homog.readers.meshes import read_mesh
@@ -74,10 +75,16 @@ def two_blocks(order=1, bricks=False, **options):
         yield gmsh
 
 
+def save(gmsh, name):
+    if name.endswith(".med") and "Med" not in gmsh.option.getString("General.BuildInfo").split():
+        pytest.skip("This gmsh, like Debian's, was built without MED.")
+    gmsh.write(name)
+    return Path(name)
+
+
 def save_two_blocks(name, **options):
     with two_blocks(**options) as gmsh:
-        gmsh.write(name)
-    return Path(name)
+        return save(gmsh, name)
 
 
 def nodes(xs):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.domain import extract_domains
 
 from ..exceptions import InputError
 from ..meshes.space import Space
@@ -67,7 +68,9 @@ def require_conditions(bcs: Any, space: Space) -> list[fem.DirichletBC]:
 
 
 def _require_own_mesh(name: str, value: Any, space: Space) -> None:
-    if set(ufl.domain.extract_domains(value)) - {space.mesh.ufl_domain()}:
+    # The UFL of DOLFINx 0.9 extracts domains from an expression, and not from a form.
+    domains = value.ufl_domains() if isinstance(value, ufl.Form) else extract_domains(value)
+    if set(domains) - {space.mesh.ufl_domain()}:
         raise InputError(f"{name} lives on another mesh than V. Interpolate it onto V's mesh.")
 
 

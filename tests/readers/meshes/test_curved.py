@@ -12,7 +12,7 @@ from fracdiff_homog.meshes.data import MeshData, uniform_grid
 from fracdiff_homog.meshes.reference import lagrange, vtk_order
 from fracdiff_homog.readers.meshes import read_mesh
 
-from mesh_cases import save_two_blocks, volumes
+from mesh_cases import save, save_two_blocks, volumes
 from support import gmsh_session, mesh_disc, perrins
 
 INCOMPLETE = {"ElementOrder": 2, "SecondOrderIncomplete": 1}
@@ -29,7 +29,7 @@ def save_cylinder(name, dim, **options):
         for option, value in {"MeshSizeMax": 0.4, **options}.items():
             gmsh.option.setNumber(f"Mesh.{option}", value)
         gmsh.model.mesh.generate(dim)
-        gmsh.write(name)
+        save(gmsh, name)
     return Path(name)
 
 
