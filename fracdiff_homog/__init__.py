@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         Reservoir,
         Separable,
         Signal,
+        Store,
         Transfer,
     )
     from .solving import solve, solve_fine, solve_homogenized, solve_subdiffusion
@@ -68,6 +69,7 @@ __all__ = [
     "Signal",
     "Solution",
     "SolverError",
+    "Store",
     "TimeGrid",
     "Transfer",
     "__version__",

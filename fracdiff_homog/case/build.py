@@ -29,7 +29,7 @@ from ..twoscale.approximation import checked_window
 from ..workflow.plan import OutputOptions, Plan, Theorem
 from . import formula, functions, parameters, schema, text
 from .conditions import build_condition
-from .media import DomainInfo, build_medium, with_other_phases, zone_sections
+from .media import DomainInfo, build_medium, build_stores, with_other_phases, zone_sections
 from .signals import build_signals
 
 
@@ -80,6 +80,7 @@ class Case:
         if parameters.mentioned([self.document.get("domain"), thicknesses], changed):
             vars(other).pop("_domain", None)
         touched = {key for key in section if parameters.mentioned(section[key], changed)}
+        touched.discard("stores")  # They belong to the problem, and leave the medium as it is.
         if touched == {"phases"} and ("image" in section or "mesh" in section):
             assert isinstance(self.medium, Medium)
             other.medium = with_other_phases(self.medium, other.file.medium)
@@ -144,6 +145,7 @@ class Case:
             initial=functions.of_domain(file.initial, domain.dim, "initial"),
             source=functions.of_domain(file.source, domain.dim, "source", self._signals),
             reaction=functions.of_domain(file.reaction, domain.dim, "reaction"),
+            stores=build_stores(file.medium),
             boundary=boundary,
         )
 

@@ -9,7 +9,7 @@ from ..media import Bulk, Graded, Medium, Microstructure
 from ..media.layouts import MeshLayout, VoxelLayout
 from ..media.phases import Phases
 from ..plumbing import checks
-from ..problem import Layers, Regions
+from ..problem import Layers, Regions, Store
 from . import functions
 from .schema import MediumSection, OneMedium, number
 
@@ -20,7 +20,7 @@ _KINDS = {
     "mesh": ("phases", "box", "lattice", "field", "sides"),
     "shape": ("phases", "fraction"),
 }
-_COMMON = ("dim", "eps", "cells", "degree", "solution", "thickness")
+_COMMON = ("dim", "eps", "cells", "degree", "solution", "thickness", "stores")
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,14 @@ def build_medium(
         return Regions(media)
     rows = [(layer.thickness, *own) for layer, own in zip(section.layers, media.values())]
     return Layers(rows, section.axis)
+
+
+def build_stores(section: MediumSection) -> list[Store] | dict[str, list[Store]]:
+    stores = {
+        name: [Store(**dict(store)) for store in own.stores]
+        for name, own in zone_sections(section).items()
+    }
+    return stores.get("", {name: own for name, own in stores.items() if own} or [])
 
 
 def _one_medium(section: OneMedium, domain: DomainInfo) -> Microstructure | Bulk:

@@ -115,6 +115,12 @@ class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
+class StoreSection(Section):
+    capacity: Number
+    rate: Number | None = None
+    order: Number | None = None
+
+
 class OneMedium(Section):
     """The keys of a single medium: in [medium] itself, in a layer, or in a region."""
 
@@ -140,6 +146,7 @@ class OneMedium(Section):
     cells: Cells = None
     degree: Whole = 1
     solution: str | None = None
+    stores: list[StoreSection] = []
 
 
 class LayerSection(OneMedium):
@@ -289,6 +296,8 @@ def _hint_for_unknown_key(key: str, sections: Sequence[str]) -> str:
     own = keys[sections[0] if sections else ""]
     if len(sections) > 1 and sections[0] == "medium":
         own = list((LayerSection if sections[1] == "layers" else OneMedium).model_fields)
+    if "stores" in sections[1:] and sections[0] == "medium":
+        own = list(StoreSection.model_fields)
     if key == "partition":
         return " For a partition coefficient P, give the medium capacity = P and kappa = P·D."
     homes = [

@@ -1,6 +1,7 @@
 """What terms add their parts to, on one mesh."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,12 +16,14 @@ from ..plumbing.parallel import Comm
 from ..plumbing.types import Array, PetscOptions
 from ..problem.domains import Resolution
 from . import sides
+from .coefficients import StoreRates
 from .equation import Equation
 from .fixed_nodes import FixedNodes, SideValue
 from .loads import Assemble, FeatureCache, InputCache, Load, VolumeLoad
 from .matrices import MediumForm, vector
 from .probes import Probes
 from .stores import StoreLayers
+from .time_scales import shortest_time
 from .unknowns import ReservoirNodes
 
 
@@ -57,7 +60,8 @@ class Assembly:
 
     def __init__(self, equation: Equation, resolution: Resolution, setup: Setup) -> None:
         domain = equation.domain
-        self.alpha, self.setup = equation.alpha, setup
+        self.alpha, self.resolution, self.setup = equation.alpha, resolution, setup
+        self._equation = equation
         self.space = space = domain.mesher.space(resolution, setup.comm)
         self.coefficients = equation.coefficients(space, resolution).in_coordinates(
             domain.coordinates, space
@@ -78,6 +82,8 @@ class Assembly:
         self.stores: StoreLayers | None = None
         self.outputs: list[Output] = []
         """The curves, in the order in which they are reported."""
+        self.time_span = 0.0, math.inf
+        """The time scales for which what has been assembled is valid."""
 
     def _locate_sides(
         self, equation: Equation, resolution: Resolution
@@ -102,6 +108,19 @@ class Assembly:
         uptake = vector(self.space, jit.form(form(v, 1.0), self.space.comm))
         self.sinks.append(Sink(name, output, uptake, on_stores))
         self.outputs.append(output)
+
+    def add_stores(self, zones: Sequence[tuple[Array, StoreRates]]) -> None:
+        """Each on the cells of its mask."""
+        if self.stores is None:
+            features = self.setup.features
+            self.stores = StoreLayers(self.space, self.coefficients, features, self.sample_times)
+        for cells, stores in zones:
+            self.stores.add(cells, stores)
+
+    def rely_on_time_span(self) -> tuple[float, float]:
+        """The shortest and the longest time that matter, for a term that is valid only there."""
+        self.time_span = shortest_time(self._equation, self.setup), self.setup.times.end
+        return self.time_span
 
     def source_load(self) -> Assemble:
         """f ↦ (φ f, v), and each store's share of f."""

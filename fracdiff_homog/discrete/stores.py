@@ -29,14 +29,26 @@ class StoreLayers:
         features: FeatureCache | None,
         times: Sequence[float],
     ) -> None:
-        self._zones = [
-            (stores, _Lumping(space, coefficients, cells, features, times))
-            for cells, stores in coefficients.stores
-        ]
-        self.capacities = np.vstack(
-            [np.outer(stores.capacities, lumping.weights) for stores, lumping in self._zones]
-        )
-        self.rates = np.concatenate([stores.rates for stores, _ in self._zones])
+        self._lumping = lambda cells: _Lumping(space, coefficients, cells, features, times)
+        self._zones: list[tuple[StoreRates, _Lumping]] = []
+
+    def add(self, cells: Array, stores: StoreRates) -> None:
+        """More stores, on the cells of this mask."""
+        self._zones.append((stores, self._lumping(cells)))
+
+    @property
+    def capacities(self) -> Array:
+        rows = [np.outer(stores.capacities, lumping.weights) for stores, lumping in self._zones]
+        return np.vstack(rows)
+
+    @property
+    def rates(self) -> Array:
+        return np.concatenate([stores.rates for stores, _ in self._zones])
+
+    @property
+    def bottomless(self) -> Array:
+        """The mask of the rows that stand for a store of fractional order."""
+        return np.concatenate([[each.bottomless] * len(each.rates) for each, _ in self._zones])
 
     def at_nodes(self, name: str, f: Any) -> Array:
         """The projection of a number or a function of x."""

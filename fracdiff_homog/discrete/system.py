@@ -28,6 +28,7 @@ from .fixed_nodes import SeparatedValues, fix_sides
 from .loads import LoadVector
 from .long_times import estimate_rounding
 from .matrices import matrices
+from .time_scales import shortest_time
 from .unknowns import Unknowns, index_set
 
 # As multiples of what the body holds: the volume of a reservoir from which u is counted, and that
@@ -83,7 +84,12 @@ class DiscreteSystem:
         self.exchange: Exchange | None = None
         if assembly.stores is not None:
             self._add_stores(Exchange(assembly.stores, assembly.sinks, self.space.owned))
-        self.capacity = float(total(self.space.comm, self.weights.sum()))
+        self._time_span = assembly.time_span
+        bottomless = [] if assembly.stores is None else assembly.stores.bottomless
+        self._bottomless = np.repeat([False, *bottomless], self.space.owned)
+        self.never_settles = any(bottomless)
+        """Whether it has a store of fractional order, which never fills."""
+        self.capacity = float(total(self.space.comm, self.bounded_weights.sum()))
         self.loads = [
             LoadVector.of(load, len(self.weights), self.setup.inputs) for load in assembly.loads
         ]
@@ -118,7 +124,11 @@ class DiscreteSystem:
         in_reservoirs = self.unknowns.at_reservoirs([r.volume * r.value for r in self.reservoirs])
         self.initial_on_unknowns = restrict(initial) + in_reservoirs
         self.initial_on_fixed = initial[self.fixed_nodes]
-        self.initial_mass = float(total(self.space.comm, initial.sum()))
+        sums = np.array([initial[~self._bottomless].sum(), initial[self._bottomless].sum()])
+        counted, uncounted = total(self.space.comm, sums).tolist()
+        self.uncounted_mass: float = uncounted
+        """What the stores of fractional order hold at first. `weights`·u less this is the mass."""
+        self.initial_mass: float = counted
         """∫ c a. The projection of a has another mass, where it is held to a boundary value."""
         start = self.initial_on_unknowns
         steady = restrict(sum((load.steady for load in self.loads), np.zeros(len(initial))))
@@ -179,6 +189,18 @@ class DiscreteSystem:
                 )
         to_fixed = self.lift(np.ones(len(self.fixed_nodes)))[1]
         return DominantReservoir(largest.value, self.unknowns.restrict(self.uptake) - to_fixed)
+
+    @property
+    def bounded_weights(self) -> Array:
+        """`weights` without the stores of fractional order, whose capacity has no bound."""
+        return np.where(self._bottomless, 0.0, self.weights) if self.never_settles else self.weights
+
+    def covers(self, setup: Setup) -> bool:
+        """Whether it is valid for the times of another solve of its equation too."""
+        shortest, longest = self._time_span
+        return longest == np.inf or (
+            shortest <= shortest_time(self.equation, setup) and setup.times.end <= longest
+        )
 
     def uptake_of(self, sink: Sink) -> Array:
         """On all layers of the owned nodes."""

@@ -97,6 +97,7 @@ class ReducedModel(ABC):
             ]
         )
         columns = [total(space.comm, system.owned(fields) @ system.weights)]
+        columns[0][0] -= system.uncounted_mass
         if len(points):
             numbers, u = np.arange(len(fields)), fields[:, : space.local]
             shapes = Solution(space, numbers, u, open_cells=system.open_cells)

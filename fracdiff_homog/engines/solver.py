@@ -117,4 +117,6 @@ class TimeSolver:
             "initial_mass": system.initial_mass,
             **system.equation.info,
         }
+        if system.uncounted_mass:
+            info["uncounted_mass"] = system.uncounted_mass
         return info if coordinates == CARTESIAN else info | {"coordinates": coordinates}

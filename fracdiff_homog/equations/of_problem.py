@@ -24,6 +24,7 @@ from ..terms.boundary import boundary_term
 from ..terms.diffusion import Diffusion, Storage
 from ..terms.reaction import Reaction
 from ..terms.source import Source
+from ..terms.stores import Stores
 from . import scales
 
 # By dimension. Checkpoints of release 1.0 were written on this grid, so it must not change.
@@ -40,6 +41,14 @@ def stated_terms(problem: Problem) -> list[Term]:
     return terms
 
 
+def _stated_stores(problem: Problem) -> list[Stores]:
+    return [
+        Stores(stores, k, problem.alpha, problem.body, scales.typical_capacity(zone))
+        for k, zone in enumerate(problem.body.zones)
+        if (stores := problem.stores_in(zone.name))
+    ]
+
+
 class ProblemEquation(ScaledEquation):
     """The two differ only in the zones that have a microstructure."""
 
@@ -47,7 +56,9 @@ class ProblemEquation(ScaledEquation):
         checks.kind("problem", problem, Problem, "Problem(...)")
         self.problem, self.alpha = problem, problem.alpha
         self.domain, self.initial = problem.domain, problem.initial
-        self.terms = [Storage(), Diffusion(), *medium_terms, *stated_terms(problem)]
+        stores = _stated_stores(problem)
+        self.store_count += sum(term.store_count for term in stores)
+        self.terms = [Storage(), Diffusion(), *medium_terms, *stores, *stated_terms(problem)]
         self.sides = [side for side, _ in conditions_of(problem)]
         self._bulk = {
             zone.name: _bulk_coefficients(zone.medium, problem.domain.dim)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..discrete.coefficients import ZoneCoefficients
 from ..discrete.equation import MediumScales
-from ..media import Medium, Microstructure, conductivity
+from ..media import Bulk, Medium, Microstructure, conductivity
 from ..media.layouts import VoxelLayout
 from ..meshes.data import midpoints
 from ..plumbing.types import Array
@@ -165,3 +165,15 @@ def elements_a_period(medium: Microstructure, least: int) -> Array:
 def usual_elements(medium: Microstructure) -> Array:
     """The elements to a period that a fine mesh has at least, unless its cells are given."""
     return elements_a_period(medium, 16 if medium.dim < 3 else 8)
+
+
+def typical_capacity(zone: Zone) -> float:
+    """About ⟨c⟩, without solving a cell."""
+    if isinstance(zone.medium, Bulk):
+        low, high = zone.bounds
+        capacities = zone.medium.sample_unchecked(low + midpoints(high - low, [8] * len(low)))[1]
+    else:
+        medium = zone.medium.frozen[0]
+        y = midpoints(np.array(medium.period.size), [16] * medium.dim)
+        capacities = medium.layout.sample(y)[1]
+    return float(np.nanmean(np.abs(capacities))) or 1.0

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..discrete.assembly import Setup
-from ..discrete.equation import Equation, ScaledEquation, TermScales
+from ..discrete.equation import ScaledEquation, TermScales
+from ..discrete.time_scales import shortest_time
 from ..exceptions import InputError
 from ..meshes.data import midpoints
 from ..plumbing import callables
@@ -19,28 +20,20 @@ from . import tuning
 _BESIDE = 2e-8
 
 
-def time_scales(equation: Equation, setup: Setup) -> Array:
-    """For each save time after 0, the age of the youngest front: t, unless an input has changed."""
-    saved = setup.times.save_times(equation.alpha)
-    scales = [times := saved[saved > 0]]
-    for term in equation.terms:
-        for datum in term.scales(equation.domain).data:
-            products = TimeSplit.of(term.name, datum).products
-            scales += [setup.inputs(term.name, g).time_scales(times) for g, _ in products]
-    return np.min(scales, axis=0)
-
-
-def shortest_time(equation: Equation, setup: Setup) -> float:
-    return float(time_scales(equation, setup).min())
+def retardation(equation: ScaledEquation, t: float) -> float:
+    """The capacity that a front meets at the time t, at most, as a multiple of the medium's."""
+    added = [term.scales(equation.domain).storage for term in equation.terms]
+    return 1 + max((storage(t**-equation.alpha) for storage in added if storage), default=0.0)
 
 
 def spreading_time(equation: ScaledEquation, t: float) -> float:
     """The τ for which a front has the depth √(τ κ/c) at the time t.
 
-    It is t^α at first. A term that takes matter away at some rate keeps it below 1/rate.
+    It is t^α at first, divided by the retardation. A term that takes matter away at some
+    rate keeps it below 1/rate.
     """
     rate = sum(term.scales(equation.domain).rate for term in equation.terms)
-    return float(1 / (t**-equation.alpha + rate))
+    return float(1 / (t**-equation.alpha + rate) / retardation(equation, t))
 
 
 def local_depths(equation: ScaledEquation, t: float) -> list[Array]:

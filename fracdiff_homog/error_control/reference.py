@@ -6,6 +6,7 @@ import numpy as np
 
 from ..discrete.assembly import Setup
 from ..discrete.equation import Equation, Trait
+from ..discrete.time_scales import time_scales
 from ..engines import methods
 from ..engines.methods import Method
 from ..engines.solver import TimeSolver
@@ -18,7 +19,6 @@ from ..plumbing.types import Array
 from . import tuning
 from .between_steps import DataHistory
 from .estimate import ErrorEstimate
-from .fronts import time_scales
 from .richardson import richardson
 
 
@@ -97,10 +97,10 @@ class ReferenceSolver:
             self.outputs = _with_values(self.all_outputs, solutions[0])
         values = np.hstack([self._table(solution) for solution in solutions])
         fields = np.concatenate([system.owned(solution.nodal.layers) for solution in solutions])
-        weights = np.abs(system.weights)
-        gross = total(comm, np.abs(fields) @ weights)
+        weights = np.abs(system.bounded_weights)
+        gross, summed = (total(comm, np.abs(fields) @ w) for w in (weights, np.abs(system.weights)))
         moved = total(comm, np.array([*map(system.moved, fields)]))
-        noise = tuning.ROUNDING * max(gross.max(), moved.max()) + solver.mass_tolerance(gross)
+        noise = tuning.ROUNDING * max(summed.max(), moved.max()) + solver.mass_tolerance(gross)
         peak = np.array([largest(comm, u) for u in fields])
         sizes, noises = self._sizes_and_noises(values, moved, peak, noise, system.capacity)
         sizes[0] = np.minimum(

@@ -105,7 +105,7 @@ class Solution:
 
     @cached_property
     def mass(self) -> Array:
-        """The mass ∫ c u dx, for each time, including what the stores of a model with memory hold.
+        """The mass ∫ c u dx, for each time, including what any stores hold.
 
         At t = 0 it is the mass of the initial data, not of their projection onto the mesh.
         """
@@ -115,7 +115,7 @@ class Solution:
         on_this_rank = nodal.values[:, : nodal.space.owned] @ nodal.weights
         if nodal.stored is not None:
             on_this_rank = on_this_rank + nodal.stored.amounts
-        mass = total(nodal.space.comm, on_this_rank)
+        mass = total(nodal.space.comm, on_this_rank) - self.info.get("uncounted_mass", 0.0)
         return np.where(self.times == 0, self.info.get("initial_mass", mass), mass)
 
     def write_xdmf(self, path: PathLike) -> None:

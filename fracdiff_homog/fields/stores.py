@@ -1,4 +1,4 @@
-"""The values in the stores of the model with memory, the slow pores of a dual-porosity model."""
+"""The values in the stores: those of the model with memory, and then those that the user gave."""
 
 from dataclasses import dataclass
 from typing import Any, Self

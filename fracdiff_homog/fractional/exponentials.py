@@ -1,4 +1,4 @@
-"""A sum of exponentials for the Caputo kernel."""
+"""Sums of exponentials for the Caputo kernel: in time, and in the Laplace domain."""
 
 import math
 
@@ -36,6 +36,39 @@ def sum_of_exponentials(
         np.concatenate([few_rates, rates[~slow]]) / longest,
         np.concatenate([few_weights, weights[~slow]]) * factor,
     )
+
+
+def sum_of_stores(
+    power: float, shortest: float, longest: float, tolerance: float
+) -> tuple[Array, Array]:
+    """Rates λ and capacities β with Σ β λ z/(z + λ) = z^p, for 0 < p = `power` ≤ 1.
+
+    It serves, relatively to `tolerance`, for times with `shortest` ≤ 1/z ≤ `longest`. It is the
+    trapezoidal rule for
+
+        z^p = sin(πp)/π ∫ e^(p x) z/(z + e^x) dx.
+
+    The slow tail is smooth in λ, and the quick one in 1/λ, so a few Gauss points replace each.
+    """
+    p, digits = min(power, 1 - 1e-14), math.log(1 / tolerance)
+    h, few = math.pi**2 / (digits + 4.5), math.ceil(digits / 5)
+    # A store has filled to the tolerance once λ t reaches `digits`.
+    count = math.ceil(math.log(digits * longest / shortest) / h)
+    middle, top = np.exp(h * np.arange(1, count)), math.exp(h * count)
+
+    def tail(exponent: float) -> tuple[Array, Array]:
+        """For the masses y^exponent at y = 1, e^(−h), e^(−2h) and so on."""
+        y = np.exp(-h * np.arange(math.ceil(40 / h)))
+        masses = y**exponent
+        masses[-1] /= -math.expm1(-exponent * h)  # All the rest, at which y is 0 to rounding.
+        points, weights = _gauss_rule(y, masses, few)
+        return np.maximum(points, tolerance), weights
+
+    (slow, conductances), (quick, capacities) = tail(p), tail(1 - p)
+    rates = np.r_[slow, middle, top / quick]
+    shares = np.r_[conductances / slow, middle ** (p - 1), capacities * top ** (p - 1)]
+    factor = h * math.sin(math.pi * min(p, 1 - p)) / math.pi * longest ** (1 - p)
+    return rates / longest, shares * factor
 
 
 def _gauss_rule(points: Array, masses: Array, count: int) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from ..equations.homogenized import HomogenizedEquation
 from ..equations.scales import has_uniform_capacity, least_diffusivity
 from ..error_control.comparison import Comparison
 from ..error_control.estimate import ErrorEstimate
+from ..error_control.fronts import retardation
 from ..error_control.reference import SampledOutputs
 from ..exceptions import FracdiffError
 from ..fields.curves import Kind
@@ -62,7 +63,8 @@ class PeriodicModelError:
     def _depths(self, zone: Zone, times: Array) -> Array:
         tensor, capacity, _ = self._equation.constants(zone)
         along = np.diag(tensor)
-        return np.sqrt(along[along > 0].min() / capacity * times**self._problem.alpha)
+        slower = np.array([retardation(self._equation, t) if t else 1.0 for t in times])
+        return np.sqrt(along[along > 0].min() / (capacity * slower) * times**self._problem.alpha)
 
     def may_matter(self) -> bool:
         """False if the contrast and the period alone show that no warning is due.

@@ -5,6 +5,7 @@ from .domains import Box
 from .mesh_domains import MeshDomain
 from .problem import Problem
 from .signals import Signal
+from .stores import Store
 from .zones import Layers, Regions
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "Reservoir",
     "Separable",
     "Signal",
+    "Store",
     "Transfer",
 ]

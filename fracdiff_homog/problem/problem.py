@@ -19,11 +19,13 @@ from .data import (
     as_datum,
     is_closed,
     is_ufl,
+    is_zero,
     varies_in_time,
     warn_if_meant_for_u,
 )
 from .mesh_domains import as_domain
 from .signals import Signal
+from .stores import Store, checked_stores
 from .zones import Body
 
 REST = "rest"
@@ -62,6 +64,9 @@ class Problem:
     """The source f: a number, a function of x or of (x, t), a `Signal` or a `Separable`."""
     reaction: Any = 0.0
     """k ≥ 0, the rate of a first-order reaction: a number or a function of x."""
+    stores: Any = ()
+    """A list of `Store` for the whole body, or a dictionary of such lists by the names of regions
+    or layers, which are "layer 1" and so on. They add to the storage c ∂^α u."""
     boundary: Mapping[Any, Condition] = field(default_factory=dict)
     """A `Dirichlet`, `Flux`, `Transfer` or `Reservoir` for each side. A key is a side's name or
     tag, a function of x that is true on the side, or "rest" for all other sides. A side without a
@@ -88,6 +93,7 @@ class Problem:
         if varies_in_time(self.initial):
             raise InputError("initial must be a number or a function of x alone, not of t.")
         _check_rate("reaction", self.reaction)
+        self._check_stores()
         self._check_data()
         self._check_boundary()
 
@@ -114,6 +120,21 @@ class Problem:
                 raise InputError(
                     f"The domain is {self.domain.dim}-D but the medium is {dim}-D. {advice}"
                 )
+
+    def stores_in(self, zone: str) -> tuple[Store, ...]:
+        """Those with a capacity. It is not part of the public API."""
+        given = self.stores.get(zone, ()) if isinstance(self.stores, Mapping) else self.stores
+        return tuple(store for store in given if store.capacity)
+
+    def _check_stores(self) -> None:
+        zones = [zone.name for zone in self.body.zones]
+        self.__dict__.update(stores=checked_stores(self.stores, [*filter(None, zones)], self.alpha))
+        has_order = any(store.order for zone in zones for store in self.stores_in(zone))
+        if has_order and not is_zero(self.reaction):
+            raise InputError(
+                "A reaction with a store of fractional order is not supported, since that store "
+                "has no value for it to act on. Give stores with rates, or leave the reaction out."
+            )
 
     def _check_data(self) -> None:
         """Evaluate the data at a few points, so that most mistakes show before any long work."""

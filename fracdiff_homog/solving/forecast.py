@@ -12,13 +12,14 @@ from ..discrete.equation import Trait
 from ..discrete.loads import InputCache
 from ..discrete.probes import Points, Probes
 from ..discrete.system import DiscreteSystem, discretize
+from ..discrete.time_scales import shortest_time
 from ..engines.methods import DEFAULT_TOLERANCE
 from ..engines.solver import TimeSolver
 from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation, check_model
 from ..equations.of_problem import ProblemEquation
 from ..equations.zone_cells import CellMesh
-from ..error_control.fronts import local_depths, shortest_time
+from ..error_control.fronts import local_depths
 from ..error_control.refinement import refine_until
 from ..exceptions import InputError, SolverError
 from ..fractional import TimeGrid
@@ -160,8 +161,8 @@ class Forecaster:
         self, plan: SolvePlan, resolution: Resolution, times: Array, points: Array
     ) -> tuple[dict[str, Array], Array]:
         if (known := self._reduced) is not None:
-            same_mesh = known.system.resolution == resolution
-            factor = kappa_scale_factor(known.system, plan.equation) if same_mesh else None
+            serves = known.system.resolution == resolution and known.system.covers(plan.setup)
+            factor = kappa_scale_factor(known.system, plan.equation) if serves else None
             if factor is not None and 1 / _LARGEST_FACTOR < factor < _LARGEST_FACTOR:
                 try:
                     return known.curves(plan, factor, times, points)

@@ -6,7 +6,6 @@ Each store v_k stands for a slow part of the medium, which lags behind u.
 from dataclasses import dataclass
 
 from ..discrete.assembly import Assembly
-from ..discrete.stores import StoreLayers
 from .diffusion import MediumTerm
 
 
@@ -17,5 +16,4 @@ class DualPorosity(MediumTerm):
     name = "the memory of the cells"
 
     def assemble(self, assembly: Assembly) -> None:
-        features, times = assembly.setup.features, assembly.sample_times
-        assembly.stores = StoreLayers(assembly.space, assembly.coefficients, features, times)
+        assembly.add_stores(assembly.coefficients.stores)

@@ -132,7 +132,7 @@ class FirstOrder(Approximation):
                 u0, grad_u0 = fields[:, 0], fields[:, 1:]
                 u1 = u0 + eta[k] * np.einsum("nj,nj->n", eps_chi, grad_u0)
                 if store_shapes is not None:
-                    lags = self._store_lags(points, k, at_nodes)
+                    lags = self._store_lags(points, k, at_nodes)[:, : store_shapes.shape[1]]
                     u1 += np.einsum("nk,nk->n", store_shapes, lags)
                 yield u1
 
@@ -151,19 +151,18 @@ class FirstOrder(Approximation):
 
     def _store_shapes(self, points: Array) -> Array | None:
         """⟨c ψ_k⟩ ψ_k(x/ε) for each store of the cell's memory; None if u0 has no memory."""
-        stored = self.macro.nodal.stored
-        if stored is None:
+        used = self.macro.info.get("memory", {})
+        if self.macro.nodal.stored is None or not (count := len(used.get("rates", []))):
             return None
         assert isinstance(self.cell, CellSolution)
-        medium, used = self.problem.medium, self.macro.info["memory"]
+        medium = self.problem.medium
         memory = memory_of(medium, self.cell, used["tolerance"]).for_period(self._eps)
-        count = stored.values.shape[1]
         if len(memory.rates) < count or not np.allclose(memory.rates[:count], used["rates"], 1e-3):
             raise InputError("u0 has the memory of another cell solution. Pass the one it had.")
         return memory.shapes(medium.period.fold(points, self._eps)[0])[:, :count]
 
     def _store_lags(self, points: Array, index: int, at_nodes: bool) -> Array:
-        """v_k − u0 for each store, at the time with this index."""
+        """v_k − u0 for each store, at the time with this index. The memory's come first."""
         assert self.macro.nodal.stored is not None
         lags = (self.macro.nodal.stored.values[index] - self.macro.nodal.values[index]).T
         return lags[: len(points)] if at_nodes else self._space.evaluate(lags, points)[0]
