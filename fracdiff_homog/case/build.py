@@ -145,6 +145,7 @@ class Case:
             initial=functions.of_domain(file.initial, domain.dim, "initial"),
             source=functions.of_domain(file.source, domain.dim, "source", self._signals),
             reaction=functions.of_domain(file.reaction, domain.dim, "reaction"),
+            decay=file.decay,
             stores=build_stores(file.medium),
             boundary=boundary,
         )

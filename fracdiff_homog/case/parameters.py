@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..exceptions import InputError
-from ..fields.curves import Kind, Output
+from ..fields.curves import DECAYED, Kind, Output
 from ..plumbing import checks
 from . import formula
 
@@ -49,7 +49,9 @@ def _why_unusable(name: str, document: Mapping[str, Any]) -> str | None:
     output = document.get("output")
     probes = keys(output.get("probes")) if isinstance(output, dict) else []
     curve = Output.named(name)
-    if curve.side is None:
+    if curve == DECAYED:
+        is_curve = "decay" in document or name in probes
+    elif curve.side is None:
         is_curve = curve.kind is not Kind.PROBE or name in ("u", *probes)
     else:
         is_curve = bool(_SIDE.fullmatch(curve.side)) or curve.side in keys(document.get("boundary"))

@@ -235,6 +235,7 @@ class CaseFile(Section):
     initial: Any = 0.0
     source: Any = 0.0
     reaction: Any = 0.0
+    decay: Number = 0.0
     parameters: dict[str, Any] = {}
     signals: dict[str, SignalSection] = {}
     medium: MediumSection

@@ -80,6 +80,8 @@ class Assembly:
         """Given instead of `side_values`, by conditions that are stated node by node."""
         self.reservoirs: list[ReservoirNodes] = []
         self.stores: StoreLayers | None = None
+        self.decay = 0.0
+        """The rate that tempers the derivative in time."""
         self.outputs: list[Output] = []
         """The curves, in the order in which they are reported."""
         self.time_span = 0.0, math.inf
@@ -119,7 +121,8 @@ class Assembly:
 
     def rely_on_time_span(self) -> tuple[float, float]:
         """The shortest and the longest time that matter, for a term that is valid only there."""
-        self.time_span = shortest_time(self._equation, self.setup), self.setup.times.end
+        shortest = shortest_time(self._equation, self.setup)
+        self.time_span = shortest / (1 + self.decay * shortest), self.setup.times.end
         return self.time_span
 
     def source_load(self) -> Assemble:

@@ -48,7 +48,7 @@ class TermScales:
     """Its numbers and functions of x, or of x and t. A mesh follows their jumps and peaks."""
     rate: float = 0.0
     """A front stops deepening at t^α = 1/rate."""
-    storage: Callable[[float], float] | None = None
+    added_capacity: Callable[[float], float] | None = None
     """From z = 1/t^α, the capacity that it adds by then, as a multiple of the medium's."""
     side: Side | None = None
     """The side on which it acts, unless it acts in the volume."""

@@ -1,7 +1,7 @@
 """The nodes that have Dirichlet values, and which side each belongs to where sides meet."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -57,6 +57,18 @@ class FixedNodes:
     """The sides that meet another with a different value, so that an infinite flux passes."""
     separated: SeparatedValues | None = None
     """Given if g varies, and separates."""
+
+    def with_steady_part_as_input(self) -> "FixedNodes":
+        """The same values, with the constant 1 as one more g_i(t).
+
+        With decay even a constant value has a derivative, and so acts through M as inputs do.
+        """
+        if self.values is None or (self.varies and self.separated is None):
+            return self
+        old = self.separated or SeparatedValues(self.values(0.0)[self.mask], [])
+        one = Input(np.ones_like, lambda end: np.empty(0), is_table=True)
+        separated = SeparatedValues(0 * old.steady, [*old.inputs, (one, old.steady)])
+        return replace(self, varies=True, separated=separated)
 
 
 def fix_sides(

@@ -46,7 +46,7 @@ def final_mass_change(system: "DiscreteSystem") -> float | None:
 
 def _final_mass(system: "DiscreteSystem") -> float | None:
     algebraic, pencil = system.algebraic, system.pencil
-    if algebraic.varies_in_time or system.never_settles:
+    if algebraic.varies_in_time or system.never_settles or system.decay:
         return None
     assert algebraic.steady is not None
     comm, load, closed = pencil.comm, algebraic.steady, pencil.has_constant_nullspace

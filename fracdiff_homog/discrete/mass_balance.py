@@ -12,6 +12,9 @@ equation with w gives the amount that the sink has taken,
 with I^α the fractional integral. Any other w with those fixed values serves too, if I^α of its
 residual times u is added. The stepper takes w = 0 inside, and so needs no solve. All sinks together
 have w = 1, so the amounts balance the mass.
+
+With decay, z(0) has the factor e^(−λt) and I^α is tempered. The formula then gives only what has
+left and has not yet decayed, as if it were kept in a reservoir. λ times its integral is the rest.
 """
 
 from collections.abc import Callable
@@ -20,7 +23,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fields.curves import Kind, Output
+from ..fields.curves import DECAYED, Kind, Output
+from ..fractional import l1
 from ..fractional.inputs import Input
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
@@ -72,6 +76,8 @@ class MassBalance:
         self._system, self._offset = system, algebraic.offset[0]
         self._accounts = accounts = self._open_accounts(solve)
         self.size = len(accounts)
+        self.columns = 2 * self.size + 1 if system.decay else self.size
+        """How many a table of amounts has."""
         rows = [account.row for account in accounts.values()]
         self.rows = np.reshape(rows, (self.size, system.pencil.local_size))
         start = np.array([account.start for account in accounts.values()])
@@ -165,6 +171,15 @@ class MassBalance:
         ]
         return np.reshape(parts, (self.size, 2)).T
 
+    def of_steps(self, surviving: Array, nodes: Array) -> Array:
+        """The L1 scheme's table, from the formula at every node without the factor on z(0)."""
+        if not (decay := self._system.decay):
+            return surviving
+        share = -np.expm1(-decay * nodes)
+        surviving = surviving - np.outer(share, self.start)
+        from_nothing = np.r_[0 * surviving[:1], surviving[1:]]
+        return self.table(surviving, l1.Steps(1.0, nodes, decay).decayed(from_nothing), share)
+
     def varying(self, t: float, u: Array) -> Array:
         """This rank's part of what else a step adds to `rows` u, and to the drive."""
         parts = np.zeros((2, self.size))
@@ -177,9 +192,24 @@ class MassBalance:
                 parts[1] += self._booked(load, load.general(t))
         return parts
 
+    def table(self, surviving: Array, decayed: Array, decayed_share: Array) -> Array:
+        """With decay: the whole amounts, what has decayed of each, and 1 − e^(−λt); or rates."""
+        return np.c_[surviving + decayed, decayed, decayed_share]
+
     def curves(self, amounts: Array, rates: Array) -> dict[str, Array]:
-        """By name, from a column for each account."""
-        amount, rate = self._balanced(amounts), self._balanced(rates)
+        """By name, from a column for each account; with decay, from a `table`."""
+        amount, rate = (
+            self._balanced(amounts[:, : self.size]),
+            self._balanced(rates[:, : self.size]),
+        )
+        decayed, share = dict.fromkeys(amount, np.zeros(1)), np.zeros(1)
+        if self._system.decay:
+            decayed, share = self._balanced(amounts[:, self.size : -1]), amounts[:, -1]
+            amount[DECAYED] = self._system.initial_mass * share + sum(
+                decayed[each] if each.kind is Kind.GAIN else -decayed[each]
+                for each in decayed
+                if each is not _ALL_SINKS
+            )
         reservoirs = {reservoir.side: reservoir for reservoir in self._system.reservoirs}
         curves = {}
         for output in self._system.outputs:
@@ -191,7 +221,8 @@ class MassBalance:
                     curves[output.name] = rate[loss]
                 else:
                     reservoir = reservoirs[output.side]
-                    curves[output.name] = reservoir.value + amount[loss] / reservoir.volume
+                    gained = (amount[loss] - decayed[loss]) / reservoir.volume
+                    curves[output.name] = reservoir.value * (1 - share) + gained
         return curves
 
     def _balanced(self, table: Array) -> dict[Output, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..fields import Solution
-from ..fields.curves import Kind, Output
+from ..fields.curves import DECAYED, Kind, Output
 from ..plumbing import callables, checks
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array
@@ -68,4 +68,5 @@ class Probes:
 
 
 def _is_free(name: str) -> bool:
-    return name not in ("", "t", "u") and Output.named(name).kind is Kind.PROBE
+    curve = Output.named(name)
+    return name not in ("", "t", "u") and (curve.kind is Kind.PROBE or curve == DECAYED)

@@ -15,7 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..fields.curves import MASS
+from ..fields.curves import DECAYED, MASS
 from ..fractional.system import DominantReservoir, InputVectors, LinearSystem, Pencil
 from ..plumbing.linear import Product
 from ..plumbing.parallel import anywhere, total, warn
@@ -65,7 +65,8 @@ class DiscreteSystem:
         self.connected = coefficients.open_cells is None and coefficients.span is None
         """Whether nothing in the coefficients cuts the domain into parts."""
         self.sinks, self.reservoirs = assembly.sinks, assembly.reservoirs
-        self.outputs = [MASS, *assembly.outputs]
+        self.decay = assembly.decay
+        self.outputs = [MASS, *assembly.outputs, *([DECAYED] if self.decay else [])]
         self.fixed = assembly.fixed_nodes or fix_sides(
             self.space,
             assembly.side_values,
@@ -73,6 +74,8 @@ class DiscreteSystem:
             assembly.sample_times,
             self.setup.inputs,
         )
+        if self.decay:
+            self.fixed = self.fixed.with_steady_part_as_input()
         self.fixed_nodes = np.flatnonzero(self.fixed.mask)
         self.has_fixed_nodes = anywhere(self.space.comm, len(self.fixed_nodes))
         self.unknowns = Unknowns(self.space, self.fixed.mask, self.open_cells, self.reservoirs)
@@ -85,7 +88,7 @@ class DiscreteSystem:
         if assembly.stores is not None:
             self._add_stores(Exchange(assembly.stores, assembly.sinks, self.space.owned))
         self._time_span = assembly.time_span
-        bottomless = [] if assembly.stores is None else assembly.stores.bottomless
+        bottomless = np.empty(0, bool) if assembly.stores is None else assembly.stores.bottomless
         self._bottomless = np.repeat([False, *bottomless], self.space.owned)
         self.never_settles = any(bottomless)
         """Whether it has a store of fractional order, which never fills."""
@@ -127,7 +130,8 @@ class DiscreteSystem:
         sums = np.array([initial[~self._bottomless].sum(), initial[self._bottomless].sum()])
         counted, uncounted = total(self.space.comm, sums).tolist()
         self.uncounted_mass: float = uncounted
-        """What the stores of fractional order hold at first. `weights`·u less this is the mass."""
+        """What the stores of fractional order hold at first. The mass is `weights`·u, less as
+        much of this as has not decayed."""
         self.initial_mass: float = counted
         """∫ c a. The projection of a has another mass, where it is held to a boundary value."""
         start = self.initial_on_unknowns
@@ -153,6 +157,7 @@ class DiscreteSystem:
             general_load if general else None,
             (lambda t: self.lift(self.fixed_values(t))) if fixed.varies else None,
             self._dominant_reservoir(),
+            self.decay,
         )
         """The same system as bare matrices and vectors, which is what the engines solve."""
         self.separated = self._with_values_as_inputs(self.algebraic)
@@ -180,13 +185,16 @@ class DiscreteSystem:
         if largest is None or largest.volume < _DOMINANT_VOLUME * self.capacity:
             return None
         for other in self.reservoirs:
-            if other.value != largest.value and other.volume > _SPOILT_VOLUME * self.capacity:
+            is_spoilt = other.value != (0.0 if self.decay else largest.value)
+            if is_spoilt and other.volume > _SPOILT_VOLUME * self.capacity:
                 warn(
                     f"The reservoir at {other.side} holds {other.volume / self.capacity:.0e} times "
                     "what the body does, so rounding may spoil the amounts and their rates. If it "
                     "hardly changes, give the side its value alone.",
                     self.space.comm,
                 )
+        if self.decay:  # Its value does not last, so nothing can be counted from it.
+            return None
         to_fixed = self.lift(np.ones(len(self.fixed_nodes)))[1]
         return DominantReservoir(largest.value, self.unknowns.restrict(self.uptake) - to_fixed)
 

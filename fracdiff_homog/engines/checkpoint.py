@@ -74,6 +74,8 @@ class Checkpointer:
             "number of steps": self._steps,
             "mesh": [system.space.size, system.pencil.size, system.space.degree],
         }
+        if system.decay:
+            self._identity["decay"] = system.decay
         self._moments = self._take_moments()
 
     def _take_moments(self) -> dict[str, list[float]]:
@@ -124,7 +126,10 @@ class Checkpointer:
         return steps
 
     def _require_same_problem(self, about: dict[str, Any]) -> None:
-        changed = [key for key, value in self._identity.items() if about["identity"][key] != value]
+        stored = about["identity"]
+        changed = [
+            key for key in self._identity | stored if stored.get(key) != self._identity.get(key)
+        ]
         # On another number of ranks the cell problem rounds differently. That moves κ* by less than
         # 1e-9, but the rates of the memory's stores, which are eigenvalues, by far more.
         slack = 1e-9 if self._system.layers == 1 else 1e-4

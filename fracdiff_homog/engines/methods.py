@@ -26,10 +26,10 @@ class Method:
     def steps_on_mesh(self) -> bool:
         return self.name != "krylov"
 
-    def history(self, alpha: float, nodes: Array, size: int) -> History:
+    def history(self, alpha: float, nodes: Array, size: int, decay: float) -> History:
         if self.name == "full":
-            return FullHistory(alpha, nodes, size)
-        return CompressedHistory(alpha, nodes, size, self.tolerance)
+            return FullHistory(alpha, nodes, size, decay)
+        return CompressedHistory(alpha, nodes, size, self.tolerance, decay)
 
     def require_memory(self, alpha: float, nodes: Array, unknowns: float) -> None:
         if self.name == "full":

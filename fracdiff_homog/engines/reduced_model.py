@@ -16,6 +16,7 @@ from ..fields import Solution
 from ..fractional import TimeGrid
 from ..fractional.krylov import KrylovBasis
 from ..fractional.modal import Modes, exact_response, l1_response
+from ..fractional.tempered import tempered_response
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .recorder import Recorder
@@ -29,7 +30,7 @@ class ReducedSolution(NamedTuple):
     """Those of u − offset in the basis."""
     amounts: Array
     rates: Array
-    """These two have a column for each account of the mass balance."""
+    """These two have the `columns` of the mass balance."""
 
 
 class ReducedModel(ABC):
@@ -59,7 +60,7 @@ class ReducedModel(ABC):
         alpha, saved = self.system.equation.alpha, recorder.times
         recorder.start()
         if not (later := saved > 0).any():
-            nothing = np.zeros((1, self.balance.size))
+            nothing = np.zeros((1, self.balance.columns))
             return self.balance.curves(nothing, nothing + np.nan)
         self.grow_for(alpha, saved[later])
         recorder.info["basis"] = len(self.basis.space)
@@ -69,7 +70,7 @@ class ReducedModel(ABC):
         ):
             g = values.steady + sum(f * shape for f, (_, shape) in zip(factors, values.inputs))
             recorder.record(node, self.basis.offset + y @ self.basis.space.basis, g)
-        amounts, rates = np.zeros((2, len(saved), self.balance.size))
+        amounts, rates = np.zeros((2, len(saved), self.balance.columns))
         amounts[later], rates[later], rates[~later] = found.amounts, found.rates, np.nan
         return self.balance.curves(amounts, rates)
 
@@ -78,7 +79,9 @@ class ReducedModel(ABC):
         size, known = len(self.basis.space), self._projected
         if known is None or known[0] != size or not np.array_equal(known[1], points):
             known = self._projected = size, points, self._output_matrix(points)
-        return np.c_[np.ones(len(times)), self._factors(times), found.coefficients] @ known[2]
+        values = np.c_[np.ones(len(times)), self._factors(times), found.coefficients] @ known[2]
+        values[:, 0] -= self.system.uncounted_mass * np.exp(-self.system.decay * times)
+        return values
 
     def _factors(self, times: Array) -> Array:
         """A column for each g_i(t) in the Dirichlet values."""
@@ -97,7 +100,6 @@ class ReducedModel(ABC):
             ]
         )
         columns = [total(space.comm, system.owned(fields) @ system.weights)]
-        columns[0][0] -= system.uncounted_mass
         if len(points):
             numbers, u = np.arange(len(fields)), fields[:, : space.local]
             shapes = Solution(space, numbers, u, open_cells=system.open_cells)
@@ -135,10 +137,27 @@ class ModalModel(ReducedModel):
         modal, data = self._modal, self._modal.modes.data.copy()
         data[:, 1] *= kappa_factor
         modes = Modes(kappa_factor * modal.modes.rates, data)
+        if self.system.decay:
+            return self._with_decay(alpha, times, modes)
         y, slopes = exact_response(alpha, self.basis.prepared_inputs(times), modes)
         coefficients = y[:, : modal.size] @ modal.ritz_vectors.T
         return ReducedSolution(
             coefficients, modal.at_offset + modal.change(y), modal.change(slopes)
+        )
+
+    def _with_decay(self, alpha: float, times: Array, modes: Modes) -> ReducedSolution:
+        modal, balance, decay = self._modal, self.balance, self.system.decay
+        y, slopes, integrals = tempered_response(
+            alpha, decay, self.basis.prepared_inputs(times), modes
+        )
+        left, gone = np.exp(-decay * times), -np.expm1(-decay * times)
+        surviving = np.outer(left, balance.start) + modal.change(y)
+        decayed = np.outer(gone, balance.start) + decay * modal.change(integrals)
+        rates = modal.change(slopes) - decay * np.outer(left, balance.start)
+        return ReducedSolution(
+            y[:, : modal.size] @ modal.ritz_vectors.T,
+            balance.table(surviving, decayed, gone),
+            balance.table(rates, decay * surviving, decay * left),
         )
 
     def solve(self, times: TimeGrid, recorder: Recorder) -> dict[str, Array]:
@@ -161,12 +180,12 @@ class ModalModel(ReducedModel):
             for each in balance.inputs:
                 if each.mass_lift.any():
                     amounts[0] -= each.signal(nodes[:1])[0] * each.mass_lift
-        if len(stencil.wanted) and balance.size:
-            respond = l1_response(
-                alpha, nodes, stencil.wanted, [each.signal for each in balance.inputs]
-            )
-            amounts[stencil.wanted] = modal.at_offset + modal.change(respond(modal.modes))
-        return balance.curves(*stencil.combined(amounts))
+        wanted = np.arange(1, len(nodes)) if system.decay else stencil.wanted
+        if len(wanted) and balance.size:
+            signals = [each.signal for each in balance.inputs]
+            respond = l1_response(alpha, nodes, wanted, signals, system.decay)
+            amounts[wanted] = modal.at_offset + modal.change(respond(modal.modes))
+        return balance.curves(*stencil.combined(balance.of_steps(amounts, nodes)))
 
 
 class _ModalBalance:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ..discrete.long_times import final_mass_change
 from ..discrete.system import DiscreteSystem
 from ..fields import Solution
@@ -118,5 +120,7 @@ class TimeSolver:
             **system.equation.info,
         }
         if system.uncounted_mass:
-            info["uncounted_mass"] = system.uncounted_mass
+            nodes, saved = (f(system.equation.alpha) for f in (times.nodes, times.save_times))
+            left = system.uncounted_mass * np.interp(saved, nodes, np.exp(-system.decay * nodes))
+            info["uncounted_mass"] = {"times": saved.tolist(), "values": left.tolist()}
         return info if coordinates == CARTESIAN else info | {"coordinates": coordinates}

@@ -28,9 +28,11 @@ def step_through(
     """Give the fields to the recorder, and return the curves of the mass balance. Collective."""
     alpha, nodes = system.equation.alpha, times.nodes(system.equation.alpha)
     balance, stencil = MassBalance(system), TimeStencil.of(nodes, recorder.times)
-    log = BalanceLog(balance, stencil, system.space.comm)
+    log = BalanceLog(balance, stencil, system.decay, system.space.comm)
     stepper = Stepper(
-        system.algebraic, nodes, method.history(alpha, nodes, system.pencil.local_size)
+        system.algebraic,
+        nodes,
+        method.history(alpha, nodes, system.pencil.local_size, system.decay),
     )
     checkpointer, done = None, 0
     if checkpoint is not None and system.pencil.size:
@@ -48,16 +50,18 @@ def step_through(
             progress.advance(node, len(nodes) - 1)
             if checkpointer is not None:
                 checkpointer.after_step()
-    amounts = log.amounts(alpha, method.history(alpha, nodes, balance.size))
+    amounts = log.amounts(alpha, method.history(alpha, nodes, balance.size, system.decay))
     return balance.curves(*stencil.combined(amounts))
 
 
 class BalanceLog:
     """The few numbers that the mass balance needs from each step. Collective."""
 
-    def __init__(self, balance: MassBalance, stencil: TimeStencil, comm: Comm) -> None:
-        self._balance, self._nodes, self._comm = balance, stencil.nodes, comm
-        self._wanted = np.isin(np.arange(len(self._nodes)), stencil.which)
+    def __init__(
+        self, balance: MassBalance, stencil: TimeStencil, decay: float, comm: Comm
+    ) -> None:
+        self._balance, self._nodes, self._decay, self._comm = balance, stencil.nodes, decay, comm
+        self._wanted = np.isin(np.arange(len(self._nodes)), stencil.which) | bool(decay)
         self._entries = np.zeros((len(self._nodes), 2, balance.size))
         """This rank's part of `rows` u, and of the drive that varies."""
 
@@ -87,7 +91,9 @@ class BalanceLog:
             drive += np.outer(each.signal(self._nodes[1:]), each.drive)
         integral = np.zeros_like(held)
         if drive.any():
-            for n, sigma in enumerate(l1.shifts(alpha, self._nodes)):
-                history.push(increment := sigma * (drive[n] - history.memory()))
-                integral[n + 1] = integral[n] + increment
-        return balance.start - held + integral
+            steps = l1.Steps(alpha, self._nodes, self._decay)
+            for n, sigma in enumerate(steps.shifts):
+                added = sigma * (drive[n] - history.memory())
+                history.push(steps.increment(n, added, 0 * added))
+                integral[n + 1] = steps.survival[n] * integral[n] + added
+        return balance.of_steps(balance.start - held + integral, self._nodes)

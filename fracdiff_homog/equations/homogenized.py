@@ -111,10 +111,12 @@ class HomogenizedEquation(ProblemEquation):
         return type(self)(self.problem, self.cells, self.effective, memories)
 
     def quickest_rate(self, zone: Zone, earliest: float) -> float:
-        """The largest z = s^α that matters: from the first time, or from that to cross the zone."""
+        """The largest z = s^α that matters: from the first time, the time to cross the zone, or
+        the decay.
+        """
         tensor, capacity, _ = self.constants(zone)
         crossing = np.ptp(zone.bounds, axis=0).min() ** 2 * capacity / tensor.max()
-        return float(1 / min(earliest, crossing / 100))
+        return float(max(1 / min(earliest, crossing / 100), self.problem.decay**self.alpha))
 
     def constants(self, zone: Zone) -> tuple[Array, float, float]:
         """κ*, ⟨c⟩ and φ of a periodic zone."""

@@ -21,6 +21,7 @@ from ..problem.data import is_zero
 from ..problem.domains import Resolution
 from ..problem.zones import Zone
 from ..terms.boundary import boundary_term
+from ..terms.decay import Decay
 from ..terms.diffusion import Diffusion, Storage
 from ..terms.reaction import Reaction
 from ..terms.source import Source
@@ -58,7 +59,15 @@ class ProblemEquation(ScaledEquation):
         self.domain, self.initial = problem.domain, problem.initial
         stores = _stated_stores(problem)
         self.store_count += sum(term.store_count for term in stores)
-        self.terms = [Storage(), Diffusion(), *medium_terms, *stores, *stated_terms(problem)]
+        decay = [Decay(problem.decay, problem.alpha)] if problem.decay else []
+        self.terms = [
+            Storage(),
+            Diffusion(),
+            *decay,
+            *medium_terms,
+            *stores,
+            *stated_terms(problem),
+        ]
         self.sides = [side for side, _ in conditions_of(problem)]
         self._bulk = {
             zone.name: _bulk_coefficients(zone.medium, problem.domain.dim)

@@ -22,8 +22,8 @@ _BESIDE = 2e-8
 
 def retardation(equation: ScaledEquation, t: float) -> float:
     """The capacity that a front meets at the time t, at most, as a multiple of the medium's."""
-    added = [term.scales(equation.domain).storage for term in equation.terms]
-    return 1 + max((storage(t**-equation.alpha) for storage in added if storage), default=0.0)
+    added = [term.scales(equation.domain).added_capacity for term in equation.terms]
+    return 1 + max((at(t**-equation.alpha) for at in added if at), default=0.0)
 
 
 def spreading_time(equation: ScaledEquation, t: float) -> float:

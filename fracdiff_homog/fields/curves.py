@@ -35,6 +35,7 @@ _WHOLE_BODY = {
     "mass": Kind.MASS,
     "fraction": Kind.FRACTION,
     "reacted": Kind.LOSS,
+    "decayed": Kind.LOSS,
     "produced": Kind.GAIN,
 }
 
@@ -63,6 +64,8 @@ class Output:
 
 
 MASS = Output("mass", Kind.MASS)
+DECAYED = Output("decayed", Kind.LOSS)
+"""Releases before it let a probe or a parameter have this name, so without decay they still may."""
 
 
 def flows_through(sides: Sequence[str]) -> set[str]:

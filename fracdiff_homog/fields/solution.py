@@ -115,7 +115,9 @@ class Solution:
         on_this_rank = nodal.values[:, : nodal.space.owned] @ nodal.weights
         if nodal.stored is not None:
             on_this_rank = on_this_rank + nodal.stored.amounts
-        mass = total(nodal.space.comm, on_this_rank) - self.info.get("uncounted_mass", 0.0)
+        mass = total(nodal.space.comm, on_this_rank)
+        if uncounted := self.info.get("uncounted_mass"):  # A store with an order starts empty.
+            mass = mass - np.interp(self.times, uncounted["times"], uncounted["values"])
         return np.where(self.times == 0, self.info.get("initial_mass", mass), mass)
 
     def write_xdmf(self, path: PathLike) -> None:

@@ -43,8 +43,8 @@ class History(ABC):
 class FullHistory(History):
     """Keeps every increment: exact, with N vectors and O(N²) work."""
 
-    def __init__(self, alpha: float, nodes: Array, size: int) -> None:
-        self._alpha, self._nodes, self._widths = alpha, nodes, np.diff(nodes)
+    def __init__(self, alpha: float, nodes: Array, size: int, decay: float = 0.0) -> None:
+        self._alpha, self._nodes, self._widths, self._decay = alpha, nodes, np.diff(nodes), decay
         self._increments = np.empty((self.vectors(alpha, nodes), size))
 
     @staticmethod
@@ -54,7 +54,7 @@ class FullHistory(History):
     def memory(self) -> Array:
         past = self.state()
         gaps = self._nodes[self.steps + 1] - self._nodes[1 : len(past) + 1]
-        return l1.weights(self._alpha, gaps, self._widths[: len(past)]) @ past
+        return l1.weights(self._alpha, gaps, self._widths[: len(past)], self._decay) @ past
 
     def push(self, increment: Array) -> None:
         self._increments[self.steps : self.steps + 1] = increment
@@ -74,9 +74,12 @@ class CompressedHistory(History):
 
     BLOCK = 16
 
-    def __init__(self, alpha: float, nodes: Array, size: int, tolerance: float) -> None:
-        self._alpha, self._nodes = alpha, nodes
-        self._rates, self._weights = _kernel(alpha, nodes, tolerance)
+    def __init__(
+        self, alpha: float, nodes: Array, size: int, tolerance: float, decay: float = 0.0
+    ) -> None:
+        self._alpha, self._nodes, self._decay = alpha, nodes, decay
+        rates, self._weights = _kernel(alpha, nodes, tolerance)
+        self._rates = rates + decay
         self._store = np.zeros((len(self._rates) + self.BLOCK, size))
         self._modes, self._recent = np.split(self._store, [len(self._rates)])
         self._far = np.empty((self.BLOCK, size))
@@ -89,9 +92,9 @@ class CompressedHistory(History):
     def _open_block(self) -> None:
         first = self.steps - self.steps % self.BLOCK
         t = self._block = self._nodes[first : first + self.BLOCK + 1]
-        self._near = l1.memory_matrix(self._alpha, t)
-        decay = np.exp(-np.outer(t[1:] - t[0], self._rates))
-        np.matmul(self._weights * decay, self._modes, out=self._far[: len(decay)])
+        self._near = l1.memory_matrix(self._alpha, t, self._decay)
+        fading = np.exp(-np.outer(t[1:] - t[0], self._rates))
+        np.matmul(self._weights * fading, self._modes, out=self._far[: len(fading)])
 
     def memory(self) -> Array:
         k = self.steps % self.BLOCK

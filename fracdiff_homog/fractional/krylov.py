@@ -20,6 +20,7 @@ from . import l1
 from .modal import ExactInputs, Modes, Response, exact_response, l1_response
 from .subspace import Subspace
 from .system import LinearSystem
+from .tempered import tempered_response
 
 # Each round adds one vector for each load.
 _MOST_ROUNDS = 300
@@ -46,7 +47,7 @@ class KrylovBasis:
         lifts = [0 * steady if each.mass_lift is None else each.mass_lift for each in system.inputs]
         self._loads = np.array([system.initial, steady, *(e.load for e in system.inputs), *lifts])
         """In the order of the columns of `Modes.data`."""
-        self._inputs = [each.signal for each in system.inputs]
+        self._inputs, self._decay = [each.signal for each in system.inputs], system.decay
         self._prepared: dict[bytes, ExactInputs] = {}
         self.space = Subspace(self._pencil)
         # The constant comes first and has the rate 0 exactly, which conserves mass to rounding.
@@ -112,12 +113,20 @@ class KrylovBasis:
             coarse = np.linspace(np.r_[0, few[:-1]], few, 2 + 40 // len(few)).round().astype(int)
             coarse = np.unique(coarse)
             return [
-                l1_response(alpha, nodes[coarse], np.searchsorted(coarse, few), self._inputs),
-                l1_response(alpha, nodes, wanted, self._inputs),
+                l1_response(
+                    alpha, nodes[coarse], np.searchsorted(coarse, few), self._inputs, self._decay
+                ),
+                l1_response(alpha, nodes, wanted, self._inputs, self._decay),
             ]
 
         def exactly_at(times: Array) -> Response:
-            return lambda modes: exact_response(alpha, self.prepared_inputs(times), modes)[0]
+            def respond(modes: Modes) -> Array:
+                inputs = self.prepared_inputs(times)
+                if self._decay:
+                    return tempered_response(alpha, self._decay, inputs, modes).y
+                return exact_response(alpha, inputs, modes)[0]
+
+            return respond
 
         stages = [few, wanted] if len(few) < len(wanted) else [wanted]
         return [exactly_at(nodes[which]) for which in stages]
@@ -273,6 +282,8 @@ def _shifts(
         else:
             recent = min(each.signal.time_scales(nodes[wanted]).min() for each in system.inputs)
             low = min(low / 100, recent**system.alpha)
+    if system.decay:  # Nothing is remembered for much longer than it lives.
+        low, high = np.minimum([low, high], np.array([1, 30]) * system.decay**-system.alpha)
     # Below this range M + σK is M to all purposes; above it, singular if K is.
     if fastest := system.pencil.fastest_rate:
         low, high = np.clip([low, high], 0.3 / fastest, 1e12 / system.pencil.mean_rate)

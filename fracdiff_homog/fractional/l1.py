@@ -5,30 +5,79 @@ With u linear between the nodes, τ_j = t_j − t_(j−1) and Δu_j = u(t_j) −
     ∂^α u(t_n) = Δu_n / σ_n + Σ_(j<n) w_nj Δu_j.
 
 On uniform steps σ w_nj = b_(n−j), with b_j = (j+1)^(1−α) − j^(1−α).
+
+With decay at the rate λ, the derivative is the kernel e^(−λt) t^(−α)/Γ(1−α) convolved with u′ + λu.
+That sum is then what is taken as constant on each step, and Δu_j is its integral over the step.
+So the scheme is exact both for a steady state and for pure decay.
 """
 
 import math
 
 import numpy as np
+from scipy import special
 
 from ..plumbing.types import Array
 
 
+class Steps:
+    """What the scheme needs of each step. A step n, counted from 0, solves
+
+    z_new = `survival`[n] z_old + `shifts`[n] (right-hand side − memory).
+    """
+
+    def __init__(self, alpha: float, nodes: Array, decay: float = 0.0) -> None:
+        widths = np.diff(nodes)
+        if np.ptp(widths) <= 8 * np.finfo(float).eps * nodes[-1]:  # So that they share one σ.
+            widths[:] = nodes[-1] / len(widths)
+        self.survival, self._kept = np.exp(-decay * widths), mean_decay(decay * widths)
+        if decay and alpha < 1:
+            own_weights = (
+                decay ** (alpha - 1) * special.gammainc(1 - alpha, decay * widths) / widths
+            )
+            self.shifts = self._kept / own_weights
+        else:
+            self.shifts = self._kept * math.gamma(2 - alpha) * widths**alpha
+
+    def increment(self, n: int, new: Array, old: Array) -> Array:
+        """Δz for the history: what the step has added, before any of it decayed."""
+        return (new - self.survival[n] * old) / self._kept[n]
+
+    def decayed(self, values: Array) -> Array:
+        """λ ∫ z from 0 to each node, for z with a row for each node."""
+        added = (values[1:] - self.survival[:, None] * values[:-1]) / self._kept[:, None]
+        return np.r_[0 * values[:1], np.cumsum(added - np.diff(values, axis=0), axis=0)]
+
+
 def shifts(alpha: float, nodes: Array) -> Array:
-    """σ_n = Γ(2−α) τ_n^α for n = 1 … N. Steps that are uniform up to rounding get one value."""
-    widths = np.diff(nodes)
-    if np.ptp(widths) <= 8 * np.finfo(float).eps * nodes[-1]:
-        widths[:] = nodes[-1] / len(widths)
-    return math.gamma(2 - alpha) * widths**alpha
+    """σ_n = Γ(2−α) τ_n^α for n = 1 … N."""
+    return Steps(alpha, nodes).shifts
 
 
-def weights(alpha: float, gap: Array, width: Array) -> Array:
+def weights(alpha: float, gap: Array, width: Array, decay: float = 0.0) -> Array:
     """w_nj = ((g + τ_j)^(1−α) − g^(1−α)) / (Γ(2−α) τ_j), with the gap g = t_n − t_j > 0.
 
     The plain difference cancels when τ_j ≪ g, as it does on graded steps; this form does not.
     """
+    if decay and alpha < 1:
+        return decay**alpha * _mean_tempered_kernel(alpha, decay * gap, decay * width)
     rise = np.expm1((1 - alpha) * np.log1p(width / gap))
     return gap ** (1 - alpha) * (rise / width) / math.gamma(2 - alpha)
+
+
+def _mean_tempered_kernel(alpha: float, start: Array, width: Array) -> Array:
+    """The mean of e^(−x) x^(−α)/Γ(1−α) from `start` over `width`.
+
+    It is a difference of incomplete gamma functions. Where that would cancel, the kernel hardly
+    changes, and a Gauss rule is exact.
+    """
+    a, end = 1 - alpha, start + width
+    lower = special.gammainc(a, end) - special.gammainc(a, start)
+    upper = special.gammaincc(a, start) - special.gammaincc(a, end)
+    difference = np.where(special.gammainc(a, end) < 0.5, lower, upper) / width
+    points, shares = np.polynomial.legendre.leggauss(5)
+    x = start[:, None] + np.outer(width, (1 + points) / 2)
+    gauss = (np.exp(-x) * x**-alpha) @ shares / (2 * math.gamma(a))
+    return np.where(width < 0.1 * np.minimum(start, 1.0), gauss, difference)
 
 
 def mean_decay(x: Array) -> Array:
@@ -37,12 +86,12 @@ def mean_decay(x: Array) -> Array:
     return -np.expm1(-x) / x
 
 
-def memory_matrix(alpha: float, nodes: Array) -> Array:
+def memory_matrix(alpha: float, nodes: Array, decay: float = 0.0) -> Array:
     """All w_nj with j < n, for the steps between `nodes`: a strictly lower triangular matrix."""
     steps = len(nodes) - 1
     n, j = np.tril_indices(steps, -1)
     matrix = np.zeros((steps, steps))
-    matrix[n, j] = weights(alpha, nodes[n + 1] - nodes[j + 1], np.diff(nodes)[j])
+    matrix[n, j] = weights(alpha, nodes[n + 1] - nodes[j + 1], np.diff(nodes)[j], decay)
     return matrix
 
 

@@ -42,9 +42,11 @@ Response = Callable[[Modes], Array]
 """y, with a row for each wanted time and a column for each mode."""
 
 
-def l1_response(alpha: float, nodes: Array, wanted: Array, inputs: Sequence[Input]) -> Response:
+def l1_response(
+    alpha: float, nodes: Array, wanted: Array, inputs: Sequence[Input], decay: float = 0.0
+) -> Response:
     """The L1 scheme on `nodes`, reported at nodes[wanted]."""
-    nodes, shifts = nodes[: wanted[-1] + 1], l1.shifts(alpha, nodes)
+    nodes, steps = nodes[: wanted[-1] + 1], l1.Steps(alpha, nodes, decay)
     factors = np.column_stack([np.ones(len(nodes) - 1), *(g(nodes[1:]) for g in inputs)])
     rows = {int(node): row for row, node in enumerate(wanted)}
 
@@ -55,11 +57,12 @@ def l1_response(alpha: float, nodes: Array, wanted: Array, inputs: Sequence[Inpu
             modes.data[:, 0],
             np.c_[modes.data[:, 1], of_inputs + modes.rates[:, None] * lifts],
         )
-        history = CompressedHistory(alpha, nodes, len(w), tolerance=1e-14)
+        history = CompressedHistory(alpha, nodes, len(w), tolerance=1e-14, decay=decay)
         result = np.empty((len(wanted), len(w)))
-        for n, (sigma, factor) in enumerate(zip(shifts, factors), start=1):
-            new = (w + sigma * (loads @ factor - history.memory())) / (1 + sigma * modes.rates)
-            history.push(new - w)
+        for n, (sigma, factor) in enumerate(zip(steps.shifts, factors), start=1):
+            rhs = steps.survival[n - 1] * w + sigma * (loads @ factor - history.memory())
+            new = rhs / (1 + sigma * modes.rates)
+            history.push(steps.increment(n - 1, new, w))
             w = new
             if n in rows:
                 result[rows[n]] = w - lifts @ factor[1:]
@@ -94,33 +97,33 @@ def exact_response(alpha: float, inputs: ExactInputs, modes: Modes) -> tuple[Arr
     y = E y(0) + G b + Σ_i ((b_i + λ m_i) k ∗ g_i − m_i g_i).
     """
     times, (start, steady) = inputs.times, modes.data[:, :2].T
-    y = _relaxation(alpha, times, modes.rates) * start
+    y = relaxation(alpha, times, modes.rates) * start
     if steady.any():
-        y += _step_response(alpha, times, modes.rates) * steady
-    slopes = _impulse_response(alpha, times, modes.rates) * (steady - modes.rates * start)
+        y += step_response(alpha, times, modes.rates) * steady
+    slopes = impulse_response(alpha, times, modes.rates) * (steady - modes.rates * start)
     loads, lifts = modes.input_columns()
     for number, rows, rule in inputs.convolutions():
         b, m = loads[:, number], lifts[:, number]
-        kernel = _impulse_response(alpha, rule.lags, modes.rates) * (b + modes.rates * m)
+        kernel = impulse_response(alpha, rule.lags, modes.rates) * (b + modes.rates * m)
         # This is (b + λ m) G − m over the last piece of g, in a form that does not cancel.
-        of_last = b * _step_response(alpha, rule.last_lengths, modes.rates)
+        of_last = b * step_response(alpha, rule.last_lengths, modes.rates)
         if m.any():
-            of_last -= m * _relaxation(alpha, rule.last_lengths, modes.rates)
+            of_last -= m * relaxation(alpha, rule.last_lengths, modes.rates)
         y[rows] += rule.weights @ kernel + of_last * rule.value[:, None]
         slopes[rows] += rule.rate_weights @ kernel + of_last * rule.slope[:, None]
     return y, slopes
 
 
-def _relaxation(alpha: float, times: Array, rates: Array) -> Array:
+def relaxation(alpha: float, times: Array, rates: Array) -> Array:
     return mittag_leffler(np.outer(times**alpha, rates), alpha, 1.0)
 
 
-def _step_response(alpha: float, times: Array, rates: Array) -> Array:
+def step_response(alpha: float, times: Array, rates: Array) -> Array:
     powers = times[:, None] ** alpha
     return powers * mittag_leffler(powers * rates, alpha, alpha + 1)
 
 
-def _impulse_response(alpha: float, times: Array, rates: Array) -> Array:
+def impulse_response(alpha: float, times: Array, rates: Array) -> Array:
     return times[:, None] ** (alpha - 1) * mittag_leffler(
         np.outer(times**alpha, rates), alpha, alpha
     )

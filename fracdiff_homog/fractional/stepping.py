@@ -26,14 +26,15 @@ class Stepper:
     def __init__(self, system: LinearSystem, nodes: Array, history: History) -> None:
         self.system, self.nodes, self.history = system, nodes, history
         self.amount = system.initial.copy()
-        self._shifts = l1.shifts(system.alpha, nodes)
-        self._solver = _StepSolver(system.pencil, self._shifts)
+        self._steps = l1.Steps(system.alpha, nodes, system.decay)
+        self._solver = _StepSolver(system.pencil, self._steps.shifts)
 
     def advance(self) -> Array:
         """Take the next step, and return its u."""
         system, pencil, step = self.system, self.system.pencil, self.history.steps
-        t, sigma = float(self.nodes[step + 1]), self._shifts[step]
-        rhs = self.amount + sigma * (system.load(t) - self.history.memory())
+        t, sigma = float(self.nodes[step + 1]), self._steps.shifts[step]
+        rhs = self._steps.survival[step] * self.amount
+        rhs += sigma * (system.load(t) - self.history.memory())
         mass_lift: Array | float = 0.0
         if system.lifting is not None:
             mass_lift, stiffness_lift = system.lifting(t)
@@ -45,7 +46,7 @@ class Stepper:
             u += total(pencil.comm, rhs.sum() - amount.sum()) / pencil.volume
             amount = pencil.M(u)
         amount += mass_lift
-        self.history.push(amount - self.amount)
+        self.history.push(self._steps.increment(step, amount, self.amount))
         self.amount = amount
         return u
 

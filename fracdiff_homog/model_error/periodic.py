@@ -10,7 +10,7 @@ from ..equations.homogenized import HomogenizedEquation
 from ..equations.scales import has_uniform_capacity, least_diffusivity
 from ..error_control.comparison import Comparison
 from ..error_control.estimate import ErrorEstimate
-from ..error_control.fronts import retardation
+from ..error_control.fronts import spreading_time
 from ..error_control.reference import SampledOutputs
 from ..exceptions import FracdiffError
 from ..fields.curves import Kind
@@ -63,8 +63,10 @@ class PeriodicModelError:
     def _depths(self, zone: Zone, times: Array) -> Array:
         tensor, capacity, _ = self._equation.constants(zone)
         along = np.diag(tensor)
-        slower = np.array([retardation(self._equation, t) if t else 1.0 for t in times])
-        return np.sqrt(along[along > 0].min() / (capacity * slower) * times**self._problem.alpha)
+        return np.sqrt(along[along > 0].min() / capacity * self._spreading_times(times))
+
+    def _spreading_times(self, times: Array) -> Array:
+        return np.array([spreading_time(self._equation, t) if t else 0.0 for t in times])
 
     def may_matter(self) -> bool:
         """False if the contrast and the period alone show that no warning is due.

@@ -63,7 +63,11 @@ class Problem:
     source: Any = 0.0
     """The source f: a number, a function of x or of (x, t), a `Signal` or a `Separable`."""
     reaction: Any = 0.0
-    """k ≥ 0, the rate of a first-order reaction: a number or a function of x."""
+    """k ≥ 0, the rate of a first-order reaction per unit of t^α: a number or a function of x. For
+    a half-life, use `decay`."""
+    decay: float = 0.0
+    """λ = ln 2 / half-life, per unit of clock time. All that is held decays like e^(−λt), for
+    any α: in the body, its stores and its reservoirs."""
     stores: Any = ()
     """A list of `Store` for the whole body, or a dictionary of such lists by the names of regions
     or layers, which are "layer 1" and so on. They add to the storage c ∂^α u."""
@@ -82,6 +86,7 @@ class Problem:
                 {s if callable(s) else str(s): _with_datum(c) for s, c in self.boundary.items()}
             ),
             source=as_datum(self.source),
+            decay=checks.number("decay", self.decay),
         )
         for name in VOLUME_DATA:
             _refuse_ufl(name, getattr(self, name))
@@ -93,6 +98,7 @@ class Problem:
         if varies_in_time(self.initial):
             raise InputError("initial must be a number or a function of x alone, not of t.")
         _check_rate("reaction", self.reaction)
+        _check_rate("decay", self.decay)
         self._check_stores()
         self._check_data()
         self._check_boundary()

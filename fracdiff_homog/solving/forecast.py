@@ -231,7 +231,7 @@ class _ReducedForecast:
             warn(message, plan.setup.comm)
         alpha, model, later = plan.equation.alpha, self._solver.reduced_model, times > 0
         model.grow_for(alpha, plan.times.nodes(alpha)[1:], kappa_factor)
-        size = model.balance.size
+        size = model.balance.columns
         table = np.zeros((len(times), 2 * size + 1 + len(points)))
         table[later] = self._interpolated(alpha, kappa_factor, times[later], points)
         amounts, rates_times_t, mass, u = np.split(table, [size, 2 * size, 2 * size + 1], axis=1)

@@ -44,9 +44,9 @@ class Stores(Term):
         return sum(1 if store.order is None else _USUAL_COUNT for store in self.stores)
 
     def scales(self, domain: Domain) -> TermScales:
-        return TermScales(storage=lambda z: self._storage(z) / self.capacity)
+        return TermScales(added_capacity=lambda z: self._capacity_at(z) / self.capacity)
 
-    def _storage(self, z: float) -> float:
+    def _capacity_at(self, z: float) -> float:
         return sum(
             store.capacity * (store.rate / (z + store.rate) if store.rate else 0.0)
             + store.capacity * (z ** (store.order / self.alpha - 1) if store.order else 0.0)

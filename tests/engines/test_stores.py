@@ -108,6 +108,7 @@ def test_steps_balance_the_mass_and_their_error_bar_holds(method):
     assert (error < u.error.mass).all() and (error < 0.01 * change).all()
 
 
+@pytest.mark.slow
 def test_the_time_just_after_a_pulse_is_resolved():
     stores, times = STORES["an order"], np.array([1 + 1e-5, 2.0])
     pulse = fh.Signal([0, 1], [1, 0], "hold")

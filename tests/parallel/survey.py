@@ -90,11 +90,12 @@ for name, medium in [
         found[f"{name} {model}"] = [*macro.mass, *corrected.evaluate(0.03 + points / 8).ravel()]
         found[f"rough: {name} {model}"] = [*macro.error.parts["model"]]
 
-# A table on a side and the user's stores, in both engines.
+# A table on a side, the user's stores and decay, in both engines.
 driven = fh.Problem(
     domain=fh.Box([1.0, 0.5]),
     medium=fh.Layers([(0.5, 1.0), (0.5, 0.2)]),
     alpha=0.8,
+    decay=0.7,
     initial=lambda x: x[1],
     stores={"layer 1": [fh.Store(0.5, rate=2)], "layer 2": [fh.Store(0.2, order=0.5)]},
     boundary={
@@ -107,6 +108,8 @@ for method, steps in [("krylov", None), ("compressed", 20)]:
     times = fh.TimeGrid(1.0, steps, [0.4, 1])
     curves = fh.solve(driven, times, cells=4, method=method, tolerance=1e-12).curves
     found[f"driven {method}"] = [*curves["mass"], *curves["out_x1_min"], *curves["out_x1_max"]]
+    gone = curves["decayed"] + curves["out_x1_min"] + curves["out_x1_max"]
+    assert np.allclose(curves["mass"] + gone, 0.125 * 1.25, 1e-9, 0)
 
 if MPI.COMM_WORLD.rank == 0:
     Path(sys.argv[1]).write_text(json.dumps(found))

@@ -1,0 +1,36 @@
+"""Decay in clock time, as of a radionuclide. It tempers the Caputo derivative:
+
+    ∂^α u  becomes  e^(−λt) ∂^α (e^(λt) u),
+
+which puts s + λ for s in the Laplace domain. Whatever is held then decays like e^(−λt), for every
+α: in the body, in its stores and in its reservoirs. So it has no form of its own.
+"""
+
+from dataclasses import dataclass, field
+
+from ..discrete.assembly import Assembly
+from ..discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
+from ..exceptions import InputError
+from ..fields.curves import DECAYED
+from ..problem.domains import Domain
+
+
+@dataclass(frozen=True)
+class Decay(Term):
+    """It comes before the stores, whose span of times it can shorten."""
+
+    rate: float
+    alpha: float = field(compare=False)
+    name = "the decay"
+
+    @property
+    def traits(self) -> Trait:
+        return SELF_ADJOINT | Trait.SEPARABLE | Trait.HOMOGENIZABLE
+
+    def scales(self, domain: Domain) -> TermScales:
+        return TermScales(rate=self.rate**self.alpha)
+
+    def assemble(self, assembly: Assembly) -> None:
+        if DECAYED.name in assembly.setup.probes.names:
+            raise InputError(f"With decay, {DECAYED.name} is a curve. Give the probe another name.")
+        assembly.decay = self.rate
