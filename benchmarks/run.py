@@ -20,6 +20,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 HERE = Path(__file__).parent
 COMMAND = (sys.executable, "-m", "fracdiff_homog")
 CASE = HERE.parent / "demos/paper.toml"
@@ -29,6 +31,15 @@ FINE_ALONE = (
 )
 RESULTS = Path("results/benchmarks")
 TWO_RANKS = (shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun", "-n", 2)
+
+FILM = """
+alpha = 0.8
+signals.rh = { data = "log.csv" }
+medium.kappa = 1e-11
+domain.size = [1e-3]
+boundary = { x1_min = { value = "rh" }, rest = { flux = 0 } }
+time.save = { to = "30 * 86400", count = 1000 }
+"""
 
 TAUFACTOR = """
 import json, sys, taufactor, tifffile
@@ -192,6 +203,24 @@ def release(options: argparse.Namespace) -> None:
             compare(label, *map(statistics.median, zip(*rounds[1:])))  # The first fills the caches.
 
 
+def signals(_: argparse.Namespace) -> None:
+    """Whole commands with 1,000 save times: a side that follows a table, and a constant one."""
+    with tempfile.TemporaryDirectory() as folder:
+        case, seconds = Path(folder, "film.toml"), {}
+        case.write_text(FILM, "utf-8")
+        constant = command(
+            "run", case, "--set=boundary.x1_min.value=0.5", "--set=signals=", repeats=3
+        )
+        for rows in (10_000, 100_000):
+            t = np.linspace(0, 30 * 86400, rows)
+            noise = np.random.default_rng(0).normal(0, 0.01, rows)
+            log = np.c_[t, 0.5 + 0.2 * np.sin(2 * np.pi * t / 86400) + noise]
+            np.savetxt(Path(folder, "log.csv"), log, "%.8g", ",", header="t,rh", comments="")
+            seconds[rows] = command("run", case, repeats=3).wall
+    compare("10,000 rows, against a constant", seconds[10_000], constant.wall)
+    compare("100,000 rows, against 10,000", seconds[100_000], seconds[10_000])
+
+
 def period(_: argparse.Namespace) -> None:
     """A whole homogenized run, with its cell, fields and figures: ε = 1/1024 against 1/8."""
     coarse = ("--set=fine=", "--set=homogenized={}")
@@ -262,7 +291,19 @@ def voxels(options: argparse.Namespace) -> None:
 def main() -> None:
     benchmarks = {
         each.__name__: each
-        for each in (fine, demo, large, history, accuracy, release, period, cube, paper, voxels)
+        for each in (
+            fine,
+            demo,
+            large,
+            history,
+            accuracy,
+            release,
+            signals,
+            period,
+            cube,
+            paper,
+            voxels,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(benchmarks)}")
