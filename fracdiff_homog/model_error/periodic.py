@@ -100,11 +100,13 @@ class PeriodicModelError:
         if causes.get("memory", -1.0) >= causes["sides"]:
             return "Slow phases or dead ends lag behind the rest. Set model = 'memory'."
         has_fine = self._problem.domain.coordinates == CARTESIAN
-        if periods < FEW_PERIODS:
-            advice = "Solve the fine problem, or look" if has_fine else "Look"
-            crossed = f"The front has crossed only {periods:.2g} periods by then."
-            return f"{crossed} {advice} at later times."
         advice = "Solve the fine problem" + ("" if has_fine else " on a mesh of the whole body")
+        if periods < FEW_PERIODS:
+            crossed = f"The front has crossed only {periods:.2g} periods by then"
+            if self.periods(1e12 * self._times[-1:])[0] < min(FEW_PERIODS, 2 * periods):
+                return f"{crossed}, and gets little deeper. {advice}."
+            advice = "Solve the fine problem, or look" if has_fine else "Look"
+            return f"{crossed}. {advice} at later times."
         if self._is_plain_box:
             advice += "; boundary_layers = true corrects the field, though not the curves"
         return f"The sides cut the cell, and the body is few periods wide. {advice}."

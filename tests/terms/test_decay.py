@@ -153,6 +153,13 @@ def test_the_error_bar_of_u0_covers_the_fine_solution(decay):
     assert ratios.min() > 0.5 and ratios.max() < 3, ratios
 
 
+def test_a_front_that_decay_stops_within_a_period_is_not_told_to_wait():
+    medium = fh.Medium.laminate([1, 0.1], dim=1)
+    problem = slab({"x1_min": fh.Dirichlet(1)}, 1, 100, medium=medium, eps=1 / 16)
+    with pytest.warns(fh.FracdiffWarning, match="gets little deeper. Solve the fine problem."):
+        fh.solve_homogenized(problem, fh.homogenize(medium), fh.TimeGrid(1), estimate=True)
+
+
 def test_a_stopped_run_resumes_only_with_its_own_decay():
     def solve(decay=0.5, **options):
         times = fh.TimeGrid(1, 40, [0.2, 1])
