@@ -1,4 +1,4 @@
-"""The shortest and the longest times that a solve has to resolve."""
+"""The shortest time scales that a solve has to resolve."""
 
 from typing import TYPE_CHECKING
 

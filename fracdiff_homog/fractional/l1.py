@@ -29,7 +29,10 @@ class Steps:
         widths = np.diff(nodes)
         if np.ptp(widths) <= 8 * np.finfo(float).eps * nodes[-1]:  # So that they share one σ.
             widths[:] = nodes[-1] / len(widths)
-        self.survival, self._kept = np.exp(-decay * widths), mean_decay(decay * widths)
+        self.survival = np.exp(-decay * widths)
+        """The share of what was held at the start of each step that has not decayed by its end."""
+        self._kept = mean_decay(decay * widths)
+        """The same share of what is added evenly during the step."""
         if decay and alpha < 1:
             own_weights = (
                 decay ** (alpha - 1) * special.gammainc(1 - alpha, decay * widths) / widths

@@ -47,11 +47,14 @@ class Stores(Term):
         return TermScales(added_capacity=lambda z: self._capacity_at(z) / self.capacity)
 
     def _capacity_at(self, z: float) -> float:
-        return sum(
-            store.capacity * (store.rate / (z + store.rate) if store.rate else 0.0)
-            + store.capacity * (z ** (store.order / self.alpha - 1) if store.order else 0.0)
-            for store in self.stores
-        )
+        """What the stores add to the storage in the Laplace domain, divided by z."""
+        added = 0.0
+        for store in self.stores:
+            if store.rate is not None:
+                added += store.capacity * (store.rate / (z + store.rate))
+            elif store.order is not None:
+                added += store.capacity * z ** (store.order / self.alpha - 1)
+        return added
 
     def assemble(self, assembly: Assembly) -> None:
         space, open_cells = assembly.space, assembly.coefficients.open_cells
