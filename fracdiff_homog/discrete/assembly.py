@@ -84,6 +84,8 @@ class Assembly:
         """The rate that tempers the derivative in time."""
         self.outputs: list[Output] = []
         """The curves, in the order in which they are reported."""
+        self.resolution_warnings: list[str] = []
+        """Signs that the mesh is too coarse. They do not count if it was graded for the fronts."""
         self.time_span = 0.0, math.inf
         """The time scales for which what has been assembled is valid."""
 
@@ -111,13 +113,12 @@ class Assembly:
         self.sinks.append(Sink(name, output, uptake, on_stores))
         self.outputs.append(output)
 
-    def add_stores(self, zones: Sequence[tuple[Array, StoreRates]]) -> None:
-        """Each on the cells of its mask."""
+    def add_stores(self, cells: Array, stores: Sequence[StoreRates]) -> None:
+        """On the cells of this mask."""
         if self.stores is None:
             features = self.setup.features
             self.stores = StoreLayers(self.space, self.coefficients, features, self.sample_times)
-        for cells, stores in zones:
-            self.stores.add(cells, stores)
+        self.stores.add(cells, stores)
 
     def rely_on_time_span(self) -> tuple[float, float]:
         """The shortest and the longest time that matter, for a term that is valid only there."""

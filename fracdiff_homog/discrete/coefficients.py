@@ -262,6 +262,18 @@ def _extremes(
     return (float(least[0] / most[1]), float(most[0] / least[1])), float(most[0])
 
 
+def kappa_on_cells(space: Space, coefficients: Coefficients) -> Array:
+    """The least κ_ii in each cell, for each axis."""
+    kappa, shape = coefficients.kappa, coefficients.kappa.ufl_shape
+    if isinstance(kappa, fem.Constant):
+        values = kappa.value[None, None]
+    else:
+        values = kappa.x.array.reshape(-1, *shape)
+        values = values[kappa.function_space.dofmap.list[: space.cell_count]]
+    along = np.diagonal(values, axis1=2, axis2=3) if shape else values[..., None]
+    return np.broadcast_to(along.min(axis=1), (space.cell_count, space.dim))
+
+
 def span_of(tensor: Array) -> Array | None:
     """The projector on the directions in which a tensor conducts, unless it does in all."""
     # With a unit diagonal, a slow direction is not mistaken for one that is blocked.

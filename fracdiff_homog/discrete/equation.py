@@ -25,7 +25,7 @@ class Trait(Flag):
     LINEAR = auto()
     """It is linear in u."""
     SYMMETRIC = auto()
-    """What it adds to M and K is symmetric, and positive semi-definite."""
+    """What it adds to M and K is symmetric. Every term's symmetric part is semi-definite."""
     AUTONOMOUS = auto()
     """What it adds to M and K does not depend on t."""
     SEPARABLE = auto()
@@ -38,6 +38,16 @@ class Trait(Flag):
 
 SELF_ADJOINT = Trait.LINEAR | Trait.SYMMETRIC | Trait.AUTONOMOUS
 """A linear, symmetric operator that is constant in time."""
+
+
+@dataclass(frozen=True)
+class Drift:
+    """How a term moves fronts. Each field has a row for each of some points, a column an axis."""
+
+    speeds: Array
+    """The distance in a unit of t^α, with its sign."""
+    diffusivity: Array
+    """What it adds to κ/c."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +64,7 @@ class TermScales:
     """The side on which it acts, unless it acts in the volume."""
     starts_front: bool = False
     """Whether anything passes that side."""
+    drift: Drift | None = None
 
 
 class Term(ABC):

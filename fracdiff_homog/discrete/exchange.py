@@ -1,11 +1,12 @@
 """The exchange between u and its stores,  β_k λ_k (u − v_k),  as a part of M and K.
 
-A store's capacity is lumped at the nodes, so its block is diagonal. The pencil stays symmetric,
+A store's capacity is lumped at the nodes, so its block is diagonal. The exchange is symmetric,
 and a shifted system reduces to its Schur complement: one of u's size with another diagonal.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -54,9 +55,13 @@ class Exchange:
 class _Operator:
     matrix: PETSc.Mat
     apply: Callable[[Array], Array]
+    apply_transposed: Callable[[Array], Array]
 
     def __call__(self, x: Array) -> Array:
         return self.apply(x)
+
+    def transposed(self, y: Array) -> Array:
+        return self.apply_transposed(y)
 
 
 class ExchangePencil(Pencil):
@@ -70,12 +75,12 @@ class ExchangePencil(Pencil):
             base.has_constant_nullspace,
             base.options,
             base.stretched,
+            base.symmetric,
         )
         self._base, self._unknowns, self._exchange = base, unknowns, exchange
-        self.M, self.K = (
-            _Operator(base.M.matrix, self._mass),
-            _Operator(base.K.matrix, self._stiffness),
-        )
+        self.M = _Operator(base.M.matrix, self._mass, self._mass)
+        products = (partial(self._stiffness, on_mesh) for on_mesh in (base.K, base.K.transposed))
+        self.K = _Operator(base.K.matrix, *products)
         self.local_size += exchange.size
         self.size += self.comm.allreduce(exchange.size)
 
@@ -86,10 +91,10 @@ class ExchangePencil(Pencil):
         u, v = self._split(x)
         return np.concatenate([self._base.M(u), self._exchange.capacity * v])
 
-    def _stiffness(self, x: Array) -> Array:
+    def _stiffness(self, product: Callable[[Array], Array], x: Array) -> Array:
         (u, v), exchange = self._split(x), self._exchange
         flow = exchange.conductance * (v - self._unknowns.expand(u)[exchange.nodes])
-        on_mesh = self._base.K(u) - self._unknowns.restrict(exchange.summed(flow))
+        on_mesh = product(u) - self._unknowns.restrict(exchange.summed(flow))
         return np.concatenate([on_mesh, flow + exchange.loss * v])
 
     def _diagonal_parts(self, sigma: float) -> tuple[Array, Array]:

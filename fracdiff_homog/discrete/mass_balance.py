@@ -3,11 +3,11 @@
 A flux taken from the gradient of u does not balance the mass. One taken from the residual of the
 discrete equation does, and the adjoint weight w of a sink gives it without any history of u.
 
-w(x) is the share of a unit mass at x that in the end leaves by that sink. It solves K w = the
+w(x) is the share of a unit mass at x that in the end leaves by that sink. It solves Kᵀw = the
 sink's uptake; it is 1 on the sink's own fixed nodes, and 0 on all others. Testing the discrete
 equation with w gives the amount that the sink has taken,
 
-    w·(z(0) − z(t)) + I^α[w·F − (K w)·g],    z = M u + M_b g,
+    w·(z(0) − z(t)) + I^α[w·F − (Kᵀw)·g],    z = M u + M_b g,
 
 with I^α the fractional integral. Any other w with those fixed values serves too, if I^α of its
 residual times u is added. The stepper takes w = 0 inside, and so needs no solve. All sinks together
@@ -66,7 +66,7 @@ class MassBalance:
     """Each amount is `start` − `rows` u(t) + I^α[`drive`], and what its `inputs` add. Collective.
 
     For the stepper, `varying` gives the rest at each step. For a reduced model it is `separated`:
-    then Dirichlet values are among the inputs, and `solve` is the Galerkin K⁻¹ in its basis.
+    then Dirichlet values are among the inputs, and `solve` is the Galerkin K⁻ᵀ in its basis.
     """
 
     def __init__(
@@ -117,7 +117,7 @@ class MassBalance:
         if sinks:
             everywhere = np.ones(system.pencil.local_size)
             whole = self._tested_with(no_share + 1, everywhere, system.uptake)
-            accounts[_ALL_SINKS] = replace(whole, stiffness_lift=no_share)  # K·1 is the uptake.
+            accounts[_ALL_SINKS] = replace(whole, stiffness_lift=no_share)  # Kᵀ·1 is the uptake.
         gains = [output for output in system.outputs if output.kind is Kind.GAIN]
         return accounts | {gain: self._of_loads(gain) for gain in gains}
 
@@ -131,7 +131,7 @@ class MassBalance:
 
     def _of_sink(self, share: Array, uptake: Array, solve: SteadySolve | None) -> _Account:
         system = self._system
-        load = system.unknowns.restrict(uptake) - system.lift(share)[1]
+        load = system.unknowns.restrict(uptake) - system.lift(share, adjoint=True)[1]
         if solve is None:
             return replace(self._tested_with(share, np.zeros_like(load), uptake), residual=load)
         return self._tested_with(share, solve(load), uptake)

@@ -1,7 +1,7 @@
 """The values v_k of stores: one more layer on the nodes for each, with lumped capacities."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,12 +29,13 @@ class StoreLayers:
         features: FeatureCache | None,
         times: Sequence[float],
     ) -> None:
-        self._lumping = lambda cells: _Lumping(space, coefficients, cells, features, times)
+        self._on_cells = partial(_Lumping, space, coefficients, features=features, times=times)
         self._zones: list[tuple[StoreRates, _Lumping]] = []
 
-    def add(self, cells: Array, stores: StoreRates) -> None:
+    def add(self, cells: Array, stores: Sequence[StoreRates]) -> None:
         """More stores, on the cells of this mask."""
-        self._zones.append((stores, self._lumping(cells)))
+        lumping = self._on_cells(cells)
+        self._zones += [(each, lumping) for each in stores]
 
     @property
     def capacities(self) -> Array:

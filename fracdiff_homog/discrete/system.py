@@ -22,7 +22,7 @@ from ..plumbing.parallel import anywhere, total, warn
 from ..plumbing.types import Array
 from ..problem.domains import Resolution
 from .assembly import Assembly, Setup, Sink
-from .equation import Equation
+from .equation import Equation, Trait
 from .exchange import Exchange, ExchangePencil
 from .fixed_nodes import SeparatedValues, fix_sides
 from .loads import LoadVector
@@ -65,7 +65,7 @@ class DiscreteSystem:
         self.connected = coefficients.open_cells is None and coefficients.span is None
         """Whether nothing in the coefficients cuts the domain into parts."""
         self.sinks, self.reservoirs = assembly.sinks, assembly.reservoirs
-        self.decay = assembly.decay
+        self.decay, self.resolution_warnings = assembly.decay, assembly.resolution_warnings
         self.outputs = [MASS, *assembly.outputs, *([DECAYED] if self.decay else [])]
         self.fixed = assembly.fixed_nodes or fix_sides(
             self.space,
@@ -106,6 +106,9 @@ class DiscreteSystem:
         """∫ c φ_i on the owned nodes."""
         rows, columns = index_set(space, self.fixed_nodes), index_set(space, np.arange(space.owned))
         self._M_b, self._K_b = (Product(matrix.createSubMatrix(rows, columns)) for matrix in whole)
+        self._K_rows, symmetric = self._K_b, self.equation.has(Trait.SYMMETRIC)
+        if not symmetric:  # Both hold columns as rows.
+            self._K_b = Product(whole[1].createSubMatrix(columns, rows).transpose())
         mass, stiffness = map(self.unknowns.reduce, whole)
         if self.reservoirs:
             volumes = mass.createVecLeft()
@@ -113,7 +116,7 @@ class DiscreteSystem:
             mass.setDiagonal(volumes, addv=True)
         closed = not (self.has_fixed_nodes or self.sinks)
         options, stretched = self.setup.petsc_options, self.resolution.stretched
-        self.pencil = Pencil(mass, stiffness, space.dim, closed, options, stretched)
+        self.pencil = Pencil(mass, stiffness, space.dim, closed, options, stretched, symmetric)
 
     def _add_stores(self, exchange: Exchange) -> None:
         self.layers, self.exchange = 1 + exchange.store_count, exchange
@@ -184,8 +187,10 @@ class DiscreteSystem:
         largest = max(self.reservoirs, key=lambda each: each.volume, default=None)
         if largest is None or largest.volume < _DOMINANT_VOLUME * self.capacity:
             return None
+        # With decay its value does not last, and a flow does not leave a constant quite alone.
+        can_count_from_it = self.pencil.symmetric and not self.decay
         for other in self.reservoirs:
-            is_spoilt = other.value != (0.0 if self.decay else largest.value)
+            is_spoilt = other.value != (largest.value if can_count_from_it else 0.0)
             if is_spoilt and other.volume > _SPOILT_VOLUME * self.capacity:
                 warn(
                     f"The reservoir at {other.side} holds {other.volume / self.capacity:.0e} times "
@@ -193,7 +198,7 @@ class DiscreteSystem:
                     "hardly changes, give the side its value alone.",
                     self.space.comm,
                 )
-        if self.decay:  # Its value does not last, so nothing can be counted from it.
+        if not can_count_from_it:
             return None
         to_fixed = self.lift(np.ones(len(self.fixed_nodes)))[1]
         return DominantReservoir(largest.value, self.unknowns.restrict(self.uptake) - to_fixed)
@@ -218,7 +223,7 @@ class DiscreteSystem:
 
     @cached_property
     def uptake(self) -> Array:
-        """K·1 without rounding: what all the sinks take from u = 1."""
+        """Kᵀ·1 without rounding: what all the sinks take from u = 1."""
         return sum(map(self.uptake_of, self.sinks), np.zeros(len(self.weights)))
 
     def fixed_values(self, t: float) -> Array:
@@ -232,11 +237,13 @@ class DiscreteSystem:
         """g, for an equation whose terms all separate."""
         return self.fixed.separated or SeparatedValues(self.fixed_values(0.0), [])
 
-    def lift(self, g: Array) -> tuple[Array, Array]:
-        """The Dirichlet lift (M_b g, K_b g). The stores on the fixed nodes are driven by g too."""
+    def lift(self, g: Array, adjoint: bool = False) -> tuple[Array, Array]:
+        """The Dirichlet lift (M_b g, K_b g), or with `adjoint` that of Kᵀ. The stores on the fixed
+        nodes are driven by g too.
+        """
         mass_lift, stiffness_lift = (
             self.unknowns.restrict(self.padded(rows.transposed(g)))
-            for rows in (self._M_b, self._K_b)
+            for rows in (self._M_b, self._K_rows if adjoint else self._K_b)
         )
         if self.exchange is not None:
             on_nodes = np.zeros(self.space.owned)
@@ -247,7 +254,7 @@ class DiscreteSystem:
         return mass_lift, stiffness_lift
 
     def fixed_rows(self, values: Array) -> tuple[Array, Array]:
-        """The rows of the whole M and K at the fixed nodes, times values on the owned nodes."""
+        """The rows of the whole M and Kᵀ at the fixed nodes, times values on the owned nodes."""
         u = values[: self.space.owned]
         if self.exchange is None:
             return self._M_b(u), self._K_b(u)
@@ -302,5 +309,5 @@ class DiscreteSystem:
     def free(self) -> None:
         """Free the matrices now: under MPI, garbage collection only marks them."""
         self.pencil.release()
-        for product in (self.pencil.M, self.pencil.K, self._M_b, self._K_b):
+        for product in (self.pencil.M, self.pencil.K, self._M_b, self._K_b, self._K_rows):
             product.matrix.destroy()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..discrete.equation import SELF_ADJOINT, Equation, Trait
+from ..discrete.equation import Equation, Trait
 from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..fractional.history import CompressedHistory, FullHistory, History
@@ -47,8 +47,8 @@ def choose(name: str, tolerance: float, equation: Equation, times: TimeGrid) -> 
     if not 1e-14 <= checks.number("tolerance", tolerance) <= 0.01:
         raise InputError(f"tolerance must lie between 1e-14 and 0.01, not {tolerance:g}.")
     alpha, nodes = equation.alpha, times.nodes(equation.alpha)
-    # Both engines keep their factorisations, and those are Cholesky's.
-    equation.require(SELF_ADJOINT, "A solve in time")
+    # Both engines keep their factorisations.
+    equation.require(Trait.LINEAR | Trait.AUTONOMOUS, "A solve in time")
     if name == "krylov" or times.steps is None:
         _require_separable(equation, "The method 'krylov'" if name == "krylov" else None)
     if times.steps is None:

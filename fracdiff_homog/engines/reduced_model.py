@@ -1,10 +1,10 @@
 """The reduced model: the system on one rational Krylov basis, solved from small matrices.
 
 Any time costs the same, and inputs are followed exactly. Another α, or a multiple of K, needs no
-new basis.
+new basis. The quick case is a symmetric system without decay, whose modes are Mittag-Leffler
+functions of time. Any other is solved in the Laplace domain.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,9 +14,11 @@ from ..discrete.mass_balance import MassBalance
 from ..discrete.system import DiscreteSystem
 from ..fields import Solution
 from ..fractional import TimeGrid
+from ..fractional.arnoldi import ArnoldiBasis
 from ..fractional.krylov import KrylovBasis
+from ..fractional.lanczos import LanczosBasis
+from ..fractional.laplace import LaplaceResponse
 from ..fractional.modal import Modes, exact_response, l1_response
-from ..fractional.tempered import tempered_response
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .recorder import Recorder
@@ -33,30 +35,75 @@ class ReducedSolution(NamedTuple):
     """These two have the `columns` of the mass balance."""
 
 
-class ReducedModel(ABC):
+class ReducedModel:
     """Its methods take increasing times after 0. With a `kappa_factor`, K and the steady load are
     so many times as large. Collective.
     """
 
-    def __init__(self, system: DiscreteSystem, basis: KrylovBasis) -> None:
-        self.system, self.basis = system, basis
+    def __init__(self, system: DiscreteSystem, tolerance: float) -> None:
+        kind = LanczosBasis if system.pencil.symmetric else ArnoldiBasis
+        self.system = system
+        self.basis: KrylovBasis = kind(system.separated, tolerance)
+        self._known: _ModalBalance | None = None
         self._projected: tuple[int, Array, Array] | None = None
 
-    @abstractmethod
-    def grow_for(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> None:
-        """Make the basis serve these times."""
-
-    @abstractmethod
-    def exactly(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> ReducedSolution:
-        """On the basis as it stands."""
+    @property
+    def _modal(self) -> "_ModalBalance":
+        if self._known is None or self._known.size != len(self.basis.space):
+            self._known = _ModalBalance(self.system, self.basis)
+        return self._known
 
     @property
-    @abstractmethod
     def balance(self) -> MassBalance:
         """For the basis as it stands."""
+        return self._modal.balance
+
+    def grow_for(
+        self, alpha: float, times: Array, kappa_factor: float = 1.0, enough: float = 0.0
+    ) -> None:
+        """Make the basis serve these times: to its tolerance, or to an error that is `enough`."""
+        if kappa_factor != 1:  # Only κ t^α counts. The clip keeps the times within floating point.
+            times = np.exp(np.clip(np.log(times) + np.log(kappa_factor) / alpha, -690, 690))
+        system = replace(self.system.separated, alpha=alpha)
+        self.basis.solve(system, np.r_[0, times], 1 + np.arange(len(times)), False, enough)
+
+    def exactly(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> ReducedSolution:
+        """On the basis as it stands."""
+        modal, modes = self._modal, self._modal.modes
+        if kappa_factor != 1:
+            data = modes.data.copy()
+            data[:, 1] *= kappa_factor
+            modes = replace(modes, rates=kappa_factor * modes.rates, data=data)
+        if self.system.decay or not self.system.pencil.symmetric:
+            return self._by_laplace(alpha, times, modes)
+        y, slopes = exact_response(alpha, self.basis.prepared_inputs(times), modes)
+        coefficients = y[:, : modal.size] @ modal.ritz_vectors.T
+        return ReducedSolution(
+            coefficients, modal.at_offset + modal.change(y), modal.change(slopes)
+        )
+
+    def _by_laplace(self, alpha: float, times: Array, modes: Modes) -> ReducedSolution:
+        modal, balance, decay = self._modal, self.balance, self.system.decay
+        response = LaplaceResponse(alpha, decay, self.basis.prepared_inputs(times), modes)
+        y, slopes, *integrals = response.inverted(*((0, 1, -1) if decay else (0, 1)))
+        coefficients = y[:, : modal.size] @ modal.ritz_vectors.T
+        if not decay:
+            amounts = modal.at_offset + modal.change(y)
+            return ReducedSolution(coefficients, amounts, modal.change(slopes))
+        left, gone = np.exp(-decay * times), -np.expm1(-decay * times)
+        surviving = np.outer(left, balance.start) + modal.change(y)
+        decayed = np.outer(gone, balance.start) + decay * modal.change(integrals[0])
+        rates = modal.change(slopes) - decay * np.outer(left, balance.start)
+        return ReducedSolution(
+            coefficients,
+            balance.table(surviving, decayed, gone),
+            balance.table(rates, decay * surviving, decay * left),
+        )
 
     def solve(self, times: TimeGrid, recorder: Recorder) -> dict[str, Array]:
         """Give the fields to the recorder, and return the curves of the mass balance."""
+        if times.steps is not None:
+            return self._solve_by_steps(times, recorder)
         alpha, saved = self.system.equation.alpha, recorder.times
         recorder.start()
         if not (later := saved > 0).any():
@@ -73,6 +120,32 @@ class ReducedModel(ABC):
         amounts, rates = np.zeros((2, len(saved), self.balance.columns))
         amounts[later], rates[later], rates[~later] = found.amounts, found.rates, np.nan
         return self.balance.curves(amounts, rates)
+
+    def _solve_by_steps(self, times: TimeGrid, recorder: Recorder) -> dict[str, Array]:
+        """The L1 scheme's solution, without steps on the mesh."""
+        system, basis, alpha = self.system, self.basis, self.system.equation.alpha
+        nodes = times.nodes(alpha)
+        recorder.start()
+        if len(wanted := np.flatnonzero(recorder.needed[1:]) + 1):
+            y = basis.solve(system.separated, nodes, wanted, stepped=True)
+            recorder.info["basis"] = len(basis.space)
+            for node, coefficients in zip(wanted.tolist(), y):
+                recorder.record(node, basis.offset + coefficients @ basis.space.basis)
+        modal, balance, stencil = self._modal, self.balance, TimeStencil.of(nodes, recorder.times)
+        amounts = np.zeros((len(nodes), balance.size))
+        if recorder.initial_unknowns is not None:
+            amounts[0] = balance.start - total(
+                system.space.comm, balance.rows @ recorder.initial_unknowns
+            )
+            for each in balance.inputs:
+                if each.mass_lift.any():
+                    amounts[0] -= each.signal(nodes[:1])[0] * each.mass_lift
+        wanted = np.arange(1, len(nodes)) if system.decay else stencil.wanted
+        if len(wanted) and balance.size:
+            signals = [each.signal for each in balance.inputs]
+            respond = l1_response(alpha, nodes, wanted, signals, system.decay)
+            amounts[wanted] = modal.at_offset + modal.change(respond(modal.modes))
+        return balance.curves(*stencil.combined(balance.of_steps(amounts, nodes)))
 
     def mass_and_values(self, found: ReducedSolution, times: Array, points: Array) -> Array:
         """A column for the mass, and one for u at each point, without forming any field."""
@@ -107,87 +180,6 @@ class ReducedModel(ABC):
         return np.column_stack(columns)
 
 
-class ModalModel(ReducedModel):
-    """The quick case: a symmetric system has modes, which are Mittag-Leffler functions of time.
-
-    The modes can also be stepped, which gives the L1 scheme's solution without steps on the mesh.
-    """
-
-    def __init__(self, system: DiscreteSystem, tolerance: float) -> None:
-        super().__init__(system, KrylovBasis(system.separated, tolerance))
-        self._known: _ModalBalance | None = None
-
-    @property
-    def _modal(self) -> "_ModalBalance":
-        if self._known is None or self._known.size != len(self.basis.space):
-            self._known = _ModalBalance(self.system, self.basis)
-        return self._known
-
-    @property
-    def balance(self) -> MassBalance:
-        return self._modal.balance
-
-    def grow_for(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> None:
-        if kappa_factor != 1:  # Only κ t^α counts. The clip keeps the times within floating point.
-            times = np.exp(np.clip(np.log(times) + np.log(kappa_factor) / alpha, -690, 690))
-        system = replace(self.system.separated, alpha=alpha)
-        self.basis.solve(system, np.r_[0, times], 1 + np.arange(len(times)), stepped=False)
-
-    def exactly(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> ReducedSolution:
-        modal, data = self._modal, self._modal.modes.data.copy()
-        data[:, 1] *= kappa_factor
-        modes = Modes(kappa_factor * modal.modes.rates, data)
-        if self.system.decay:
-            return self._with_decay(alpha, times, modes)
-        y, slopes = exact_response(alpha, self.basis.prepared_inputs(times), modes)
-        coefficients = y[:, : modal.size] @ modal.ritz_vectors.T
-        return ReducedSolution(
-            coefficients, modal.at_offset + modal.change(y), modal.change(slopes)
-        )
-
-    def _with_decay(self, alpha: float, times: Array, modes: Modes) -> ReducedSolution:
-        modal, balance, decay = self._modal, self.balance, self.system.decay
-        y, slopes, integrals = tempered_response(
-            alpha, decay, self.basis.prepared_inputs(times), modes
-        )
-        left, gone = np.exp(-decay * times), -np.expm1(-decay * times)
-        surviving = np.outer(left, balance.start) + modal.change(y)
-        decayed = np.outer(gone, balance.start) + decay * modal.change(integrals)
-        rates = modal.change(slopes) - decay * np.outer(left, balance.start)
-        return ReducedSolution(
-            y[:, : modal.size] @ modal.ritz_vectors.T,
-            balance.table(surviving, decayed, gone),
-            balance.table(rates, decay * surviving, decay * left),
-        )
-
-    def solve(self, times: TimeGrid, recorder: Recorder) -> dict[str, Array]:
-        if times.steps is None:
-            return super().solve(times, recorder)
-        system, basis, alpha = self.system, self.basis, self.system.equation.alpha
-        nodes = times.nodes(alpha)
-        recorder.start()
-        if len(wanted := np.flatnonzero(recorder.needed[1:]) + 1):
-            y = basis.solve(system.separated, nodes, wanted, stepped=True)
-            recorder.info["basis"] = len(basis.space)
-            for node, coefficients in zip(wanted.tolist(), y):
-                recorder.record(node, basis.offset + coefficients @ basis.space.basis)
-        modal, balance, stencil = self._modal, self.balance, TimeStencil.of(nodes, recorder.times)
-        amounts = np.zeros((len(nodes), balance.size))
-        if recorder.initial_unknowns is not None:
-            amounts[0] = balance.start - total(
-                system.space.comm, balance.rows @ recorder.initial_unknowns
-            )
-            for each in balance.inputs:
-                if each.mass_lift.any():
-                    amounts[0] -= each.signal(nodes[:1])[0] * each.mass_lift
-        wanted = np.arange(1, len(nodes)) if system.decay else stencil.wanted
-        if len(wanted) and balance.size:
-            signals = [each.signal for each in balance.inputs]
-            respond = l1_response(alpha, nodes, wanted, signals, system.decay)
-            amounts[wanted] = modal.at_offset + modal.change(respond(modal.modes))
-        return balance.curves(*stencil.combined(balance.of_steps(amounts, nodes)))
-
-
 class _ModalBalance:
     """The mass balance, projected on the modes.
 
@@ -197,14 +189,13 @@ class _ModalBalance:
 
     def __init__(self, system: DiscreteSystem, basis: KrylovBasis) -> None:
         self.size, comm = len(basis.space), system.space.comm
-        self.balance = balance = MassBalance(system, separated=True, solve=basis.solve_steady)
+        self.balance = balance = MassBalance(system, separated=True, solve=basis.solve_adjoint)
         modes, self.ritz_vectors = basis.modes()
         self._rows = total(comm, balance.rows @ basis.space.basis.T) @ self.ritz_vectors
         self.at_offset = balance.start - basis.offset * total(comm, balance.rows.sum(axis=1))
         columns = [np.zeros(balance.size), balance.drive, *(each.drive for each in balance.inputs)]
         columns += [each.mass_lift for each in balance.inputs]
-        rates = np.r_[modes.rates, np.zeros(balance.size)]
-        self.modes = Modes(rates, np.r_[modes.data, np.column_stack(columns)])
+        self.modes = modes.with_integrals(np.column_stack(columns))
 
     def change(self, y: Array) -> Array:
         """What the modes add to the amounts."""

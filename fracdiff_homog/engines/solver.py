@@ -18,7 +18,7 @@ from ..plumbing.types import Array, PathLike
 from .checkpoint import Checkpoint
 from .methods import Method
 from .recorder import Recorder, Watch
-from .reduced_model import ModalModel, ReducedModel
+from .reduced_model import ReducedModel
 from .stepper import step_through
 
 
@@ -51,7 +51,7 @@ class TimeSolver:
 
     @cached_property
     def reduced_model(self) -> ReducedModel:
-        return ModalModel(self.system, self._tolerance)
+        return ReducedModel(self.system, self._tolerance)
 
     @cached_property
     def final_change(self) -> float | None:
@@ -109,7 +109,8 @@ class TimeSolver:
         # The mass is a difference of sums that include the reservoirs. If they hold far more than
         # the body does, the rounding of those sums can exceed the tolerance.
         rounding = 1e-15 * offset * system.pencil.volume
-        return basis.reached / 10 * (gross + offset * system.capacity) + rounding
+        flushed = basis.floor * np.sqrt(system.capacity)
+        return basis.reached / 10 * (gross + offset * system.capacity + flushed) + rounding
 
     def _info(self, times: TimeGrid, method: Method) -> dict[str, Any]:
         system, coordinates = self.system, self.system.equation.domain.coordinates

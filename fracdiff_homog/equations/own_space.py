@@ -162,14 +162,9 @@ def _as_ufl(space: Space, name: str, value: Any) -> Any:
         cells = np.arange(space.cell_count, dtype=np.int32)
         samples = jit.expression(value, space.geometry.middle, space.comm).eval(space.mesh, cells)
     else:  # Literal numbers, such as ufl.as_matrix makes.
-        return _as_ufl(space, name, np.array(_literal(value)))
+        return _as_ufl(space, name, ufl_arguments.literal(value))
     with together(space.comm):
         samples = conductivity.checked(name, samples.reshape(-1, *value.ufl_shape))
         if not conductivity.magnitude(samples).all():
             raise InputError(f"{name} is 0 in places. Leave those cells out of the mesh.")
     return value
-
-
-def _literal(value: Any) -> Any:
-    shape = value.ufl_shape
-    return np.reshape([float(value((0.0,) * 3, {}, index)) for index in np.ndindex(shape)], shape)

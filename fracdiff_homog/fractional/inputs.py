@@ -33,6 +33,8 @@ class Pieces:
 
     edges: Array
     values: Array
+    times: Array
+    """Those among the edges that were asked for."""
 
     @cached_property
     def coefficients(self) -> Array:
@@ -48,6 +50,33 @@ class Pieces:
         low, high = self.edges[numbers], self.edges[numbers + 1]
         local = (2 * times - low - high) / (high - low)
         return legendre.legval(local, self.coefficients[numbers].T, tensor=False)
+
+    @cached_property
+    def time_scales(self) -> Array:
+        """At each time, how long g would take to cross its range at its recent pace; at most t.
+
+        After a full step it is the time since that step, and for sin ωt about 2/ω. It sets the
+        depth of the thinnest front, as t does for constant data.
+        """
+        times, local = self.times, np.r_[-1, POINTS, 1]
+        values = self.coefficients @ legendre.legvander(local, ORDER - 1).T
+        last, scales = self.ending_at(times), times.copy()
+        # A pole at t = 0 would make the range infinite, so the first instants do not count.
+        counted = np.where((self.edges[1:] > 1e-3 * times[0])[:, None], values, values[last[0], -1])
+        highest = np.maximum.accumulate(counted.max(axis=1))[last]
+        extent = np.maximum(
+            highest - np.minimum.accumulate(counted.min(axis=1))[last], 1e-6 * np.abs(highest)
+        )
+        for back in np.unique(np.r_[0, np.geomspace(1, len(values), 24)].astype(int)):
+            piece = np.maximum(last - back, 0)
+            low, high = self.edges[piece, None], self.edges[piece + 1, None]
+            lags = times[:, None] - high + (high - low) * (1 - local) / 2
+            changes = np.abs(counted[piece] - values[last, -1:])
+            paces = np.divide(changes, lags, out=np.zeros_like(lags), where=lags > 0).max(axis=1)
+            np.minimum(
+                scales, np.divide(extent, paces, out=times.copy(), where=paces > 0), out=scales
+            )
+        return scales
 
 
 class Input:
@@ -67,12 +96,19 @@ class Input:
         self._found = np.empty(0)
         """Times within the pulses that the search has found."""
         self._searched = (np.inf, 0.0)
+        self._latest: dict[bytes, Pieces] = {}
+        """For the last few sets of times, since a fit asks for the same ones again and again."""
 
     def __call__(self, times: Array) -> Array:
         return self._function(times)
 
     def pieces(self, times: Array) -> Pieces:
         """From 0 to the last of these increasing times, each of which ends a piece."""
+        if (key := times.tobytes()) not in self._latest:
+            self._latest = dict([*self._latest.items()][-3:]) | {key: self._with_pulses(times)}
+        return self._latest[key]
+
+    def _with_pulses(self, times: Array) -> Pieces:
         pieces = self._resolved(times)
         first, last = self._searched
         if not self._is_table and (times[0] < first or times[-1] > last):
@@ -94,33 +130,7 @@ class Input:
         return float(pieces.edges[largest : largest + 2].mean())
 
     def time_scales(self, times: Array) -> Array:
-        """At each time, how long g would take to cross its range at its recent pace; at most t.
-
-        After a full step it is the time since that step, and for sin ωt about 2/ω. It sets the
-        depth of the thinnest front, as t does for constant data.
-        """
-        pieces = self.pieces(times)
-        local = np.r_[-1, POINTS, 1]
-        values = pieces.coefficients @ legendre.legvander(local, ORDER - 1).T
-        last, scales = pieces.ending_at(times), times.copy()
-        # A pole at t = 0 would make the range infinite, so the first instants do not count.
-        counted = np.where(
-            (pieces.edges[1:] > 1e-3 * times[0])[:, None], values, values[last[0], -1]
-        )
-        highest = np.maximum.accumulate(counted.max(axis=1))[last]
-        extent = np.maximum(
-            highest - np.minimum.accumulate(counted.min(axis=1))[last], 1e-6 * np.abs(highest)
-        )
-        for back in np.unique(np.r_[0, np.geomspace(1, len(values), 24)].astype(int)):
-            piece = np.maximum(last - back, 0)
-            low, high = pieces.edges[piece, None], pieces.edges[piece + 1, None]
-            lags = times[:, None] - high + (high - low) * (1 - local) / 2
-            changes = np.abs(counted[piece] - values[last, -1:])
-            paces = np.divide(changes, lags, out=np.zeros_like(lags), where=lags > 0).max(axis=1)
-            np.minimum(
-                scales, np.divide(extent, paces, out=times.copy(), where=paces > 0), out=scales
-            )
-        return scales
+        return self.pieces(times).time_scales
 
     def _resolved(self, times: Array) -> Pieces:
         """Pieces between the known switches and the times, halved until g is a polynomial."""
@@ -152,7 +162,7 @@ class Input:
             low, high = np.r_[low[rough], middle[rough]], np.r_[middle[rough], high[rough]]
         ends, values = (np.concatenate(column) for column in zip(*done))
         order = np.argsort(ends)
-        return Pieces(np.r_[0, ends[order]], values[order])
+        return Pieces(np.r_[0, ends[order]], values[order], times)
 
     def _missed_by(self, pieces: Pieces, first: float) -> Array:
         """Times in and around each pulse that has slipped between the Gauss points."""

@@ -2,45 +2,57 @@
 
 In the Laplace domain the solution is (s^α M + K)⁻¹ applied to the initial datum and the loads. A
 rational Krylov space of (M + σK)⁻¹M approximates that for all s, so the system is projected on
-it, diagonalised, and its few modes are integrated as scalars.
+it, and only the small system is solved in time. `lanczos.py` has what is particular to a symmetric
+K, and `arnoldi.py` to any other.
 """
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..exceptions import SolverError
 from ..plumbing import progress
-from ..plumbing.parallel import anywhere, total
+from ..plumbing.parallel import anywhere
 from ..plumbing.types import Array
 from . import l1
-from .modal import ExactInputs, Modes, Response, exact_response, l1_response
+from .convolution import ExactInputs
+from .modal import Modes, Response, l1_response
 from .subspace import Subspace
 from .system import LinearSystem
-from .tempered import tempered_response
 
 # Each round adds one vector for each load.
 _MOST_ROUNDS = 300
 # Decades of t^α that one shift serves: fewer where a factorisation costs little.
 _DECADES_A_SHIFT, _DECADES_IF_CHEAP, _CHEAP_SIZE = 3, 2, 30_000
-# A solution that has decayed below this share of the data may never converge relatively to itself.
-# After so many checks that fail for that reason alone, its error counts against this share.
-_DECAYED, _CHECKS_WHEN_DECAYED = 1e-5, 8
 # Rounding can stop the convergence, as on strongly graded meshes. The basis has stalled if it has
 # had this many rounds, its error is below this size, and two checks fail to halve that error.
 _ROUNDING, _ROUNDS_BEFORE_STALL = 1e-7, 60
 
 
-class KrylovBasis:
+class KrylovBasis(ABC):
     """A growing basis for the data of a system. It serves any α and times, growing if it must."""
+
+    _STRICT_CHECKS = 8
+    """A solution that has decayed may never converge relatively to itself. After so many checks
+    that fail for that reason alone, its error counts against a share of the data."""
+    _CHEAP_TIMES = 0
+    """Up to so many times, a check at all of them costs little more than one at a few."""
 
     def __init__(self, system: LinearSystem, tolerance: float) -> None:
         self._pencil, self._tolerance = system.pencil, tolerance
         self.reached = tolerance
         """The tolerance, or the larger error at which rounding has stopped the convergence."""
+        self.floor = 0.0
+        """The error of a solution whose norm is below this is relative to this."""
+        self.first_check = 0
+        """No check comes before this round."""
+        self.expected_rounds = 0
+        """As the `first_check` of a similar system, this saves the checks that would fail."""
         self._rtol = float(np.clip(tolerance / 10, 1e-13, 1e-8))
         self.offset, steady = system.offset
         """The basis is for u − offset."""
@@ -58,42 +70,81 @@ class KrylovBasis:
         if self.offset:
             self._loads[0] -= self.offset * self._pencil.M(ones)
         self._shifts: list[float] = []
-        self._useful_count = 1
         self._sizes: list[int] = []
         """The size of the basis after each round."""
-        self._ritz: dict[int, tuple[Array, Array]] = {}
         self._growth = self._grow()
 
-    def solve(self, system: LinearSystem, nodes: Array, wanted: Array, stepped: bool) -> Array:
+    @abstractmethod
+    def modes(self) -> tuple[Modes, Array]:
+        """The small system of the basis as it stands, and each mode's coefficients as a column."""
+
+    @abstractmethod
+    def solve_adjoint(self, load: Array) -> Array:
+        """The Galerkin approximation of K⁻ᵀ load."""
+
+    @abstractmethod
+    def _first_loads(self, loads: list[Array]) -> list[Array]:
+        """Those that the basis starts from, given those of the system."""
+
+    @abstractmethod
+    def _useful_shifts(self) -> list[float]: ...
+
+    @abstractmethod
+    def _next_check(self, rounds: int) -> int: ...
+
+    @abstractmethod
+    def _solve_with_errors(
+        self, respond: Response, rounds: int, tolerance: float
+    ) -> tuple[Array, Array, float]:
+        """The coefficients of the solutions, an estimate of each one's error, and the norm below
+        which a solution counts as decayed.
+        """
+
+    @abstractmethod
+    def _exact_response(self, alpha: float, times: Array, modes: Modes) -> Array: ...
+
+    def _reaches(self, sigma: float, tolerance: float) -> bool:
+        """Whether the basis extends as far as u does by t^α = σ, once it has stopped changing u."""
+        return True
+
+    def solve(
+        self, system: LinearSystem, nodes: Array, wanted: Array, stepped: bool, enough: float = 0.0
+    ) -> Array:
         """y such that u(nodes[wanted[k]]) = offset + y[k] @ space.basis; wanted ≥ 1 increases.
 
         With `stepped` it is the L1 scheme's u, otherwise the exact one. The basis grows until its
-        last quarter changes no wanted solution by more than the tolerance, relatively and in L².
+        latest vectors change no wanted solution by more than the tolerance, relatively and in L².
+        An error that is small `enough` for this call may be above the tolerance.
         """
         if not self._pencil.size:  # A mesh can be so coarse that every node is fixed.
             return np.empty((len(wanted), 0))
         responses = self._responses(system.alpha, nodes, wanted, stepped)
         self._shifts = _shifts(system, nodes, wanted, stepped, self._shifts)
-        test, next_check = _StoppingTest(self._tolerance), 3
+        test, next_check = (
+            _StoppingTest(max(self._tolerance, enough), self._STRICT_CHECKS),
+            max(self.first_check, 3),
+        )
+        latest = nodes[wanted[-1]] ** system.alpha
         while True:
             if (rounds := len(self._sizes)) >= next_check:
-                next_check = rounds + 1 + rounds // 8
-                earlier_size = self._sizes[-1 - max(2, rounds // 4)]
+                next_check = self._next_check(rounds)
                 for respond in responses:
-                    y, change = self._compare(respond, earlier_size)
+                    y, change = self._compare(respond, rounds, test.tolerance)
                     if not test.passes(change, rounds):
                         break
                 else:
-                    return y
+                    if self._reaches(latest, test.tolerance):
+                        return y
                 if test.has_stalled(change, rounds):
                     test.tolerance = self.reached = 3 * change.of_data
                     next_check = rounds
                     continue
                 if rounds >= _MOST_ROUNDS:
-                    raise self._failure(change, nodes[wanted[-1]] ** system.alpha)
+                    raise self._failure(change, latest)
             if (size := next(self._growth, None)) is None:
                 # The basis spans an invariant subspace, so the projection is exact.
-                return self._compare(responses[-1], len(self.space))[0]
+                modes, vectors = self.modes()
+                return responses[-1](modes) @ vectors.T
             self._sizes.append(size)
             progress.advance(size)
 
@@ -118,18 +169,8 @@ class KrylovBasis:
                 ),
                 l1_response(alpha, nodes, wanted, self._inputs, self._decay),
             ]
-
-        def exactly_at(times: Array) -> Response:
-            def respond(modes: Modes) -> Array:
-                inputs = self.prepared_inputs(times)
-                if self._decay:
-                    return tempered_response(alpha, self._decay, inputs, modes).y
-                return exact_response(alpha, inputs, modes)[0]
-
-            return respond
-
-        stages = [few, wanted] if len(few) < len(wanted) else [wanted]
-        return [exactly_at(nodes[which]) for which in stages]
+        stages = [few, wanted] if len(wanted) > max(len(few), self._CHEAP_TIMES) else [wanted]
+        return [partial(self._exact_response, alpha, nodes[which]) for which in stages]
 
     def _failure(self, change: "_Change", sigma: float) -> SolverError:
         error, rounding = change.of_data, np.finfo(float).eps * sigma * self._pencil.mean_rate
@@ -148,24 +189,11 @@ class KrylovBasis:
             "'compressed'."
         )
 
-    def modes(self) -> tuple[Modes, Array]:
-        """The scalar problems of the basis as it stands, and their Ritz vectors as columns."""
-        rates, vectors = self._diagonalised(len(self.space))
-        return Modes(rates, vectors.T @ self.space.restrict(self._loads.T)), vectors
-
-    def solve_steady(self, load: Array) -> Array:
-        """The Galerkin approximation of K⁻¹ load."""
-        rates, vectors = self._diagonalised(len(self.space))
-        rates = np.maximum(rates, max(1e-18 * rates.max(initial=0.0), np.finfo(float).tiny))
-        return (vectors @ (self.space.restrict(load) @ vectors / rates)) @ self.space.basis
-
     def _grow(self) -> Iterator[int]:
         """Add a vector for each load in each round, and yield the size of the basis."""
         pencil, space = self._pencil, self.space
         loads = [load for load in self._loads if anywhere(pencil.comm, load.any())]
-        if self._constants:
-            uniform = pencil.M(np.ones(pencil.local_size)) / pencil.volume
-            loads = [load - total(pencil.comm, load.sum()) * uniform for load in loads]
+        loads = self._first_loads(loads)
         for turn in itertools.count():
             shifts = self._useful_shifts() if turn > 1 else self._shifts[:1]
             sigma = shifts[turn % len(shifts)]
@@ -174,53 +202,9 @@ class KrylovBasis:
                 return
             yield len(space)
 
-    def _useful_shifts(self) -> list[float]:
-        """Once σλ is large for the slowest mode, M + σK acts like K, and larger σ add nothing.
-
-        While the smallest Ritz value is still falling, as it does for a load on the boundary, it
-        overstates λ. Larger shifts are then let in more readily.
-        """
-        if len(self._shifts) == 1:
-            return self._shifts
-        before, slowest = (
-            self._diagonalised(size)[0][self._constants :].min() for size in self._sizes[-2:]
-        )
-        large = 0.03 if slowest > 0.95 * before else 3.0
-        needed = 1 + sum(sigma * slowest < large for sigma in self._shifts)
-        self._useful_count = max(self._useful_count, needed)
-        return self._shifts[: self._useful_count]
-
-    def _diagonalised(self, size: int) -> tuple[Array, Array]:
-        """Ritz values and vectors of the first `size` basis vectors."""
-        if size not in self._ritz:
-            latest = dict([*self._ritz.items()][-3:])
-            self._ritz = latest | {size: self._diagonalise(size)}
-        return self._ritz[size]
-
-    def _diagonalise(self, size: int) -> tuple[Array, Array]:
-        rates, vectors, first = np.zeros(size), np.eye(size), self._constants
-        stiffness = self.space.stiffness[first:size, first:size]
-        if stiffness.any():
-            # The singular values of a Cholesky factor give the small eigenvalues to twice as many
-            # digits as `eigh` would. The lift keeps the matrix positive definite under rounding.
-            lift = 1e-13 * max(stiffness.max(), self._pencil.fastest_rate)
-            factor = np.linalg.cholesky(stiffness + lift * np.eye(size - first))
-            vectors[first:, first:], singular, _ = np.linalg.svd(factor)
-            rates[first:] = np.maximum(singular**2 - lift, 0.0)
-        return rates, vectors
-
-    def _compare(self, respond: Response, earlier: int) -> tuple[Array, "_Change"]:
-        """The coefficients of the solutions, and their distance from those of `earlier` vectors."""
-        size, data = len(self.space), self.space.restrict(self._loads.T)
-        (rates, vectors), (old_rates, old_vectors) = map(self._diagonalised, (size, earlier))
-        modes = Modes(
-            np.r_[rates, old_rates], np.r_[vectors.T @ data, old_vectors.T @ data[:earlier]]
-        )
-        both = respond(modes)
-        y, change = both[:, :size] @ vectors.T, np.zeros((len(both), size))
-        change[:, :earlier] = both[:, size:] @ old_vectors.T
-        errors, norms = _norms(change - y), np.maximum(_norms(y), np.finfo(float).tiny)
-        floor = _DECAYED * max(norms.max(), np.linalg.norm(data[:, 0]))
+    def _compare(self, respond: Response, rounds: int, tolerance: float) -> tuple[Array, "_Change"]:
+        y, errors, floor = self._solve_with_errors(respond, rounds, tolerance)
+        norms = np.maximum(row_norms(y), np.finfo(float).tiny)
         found = _Change((errors / norms).max(), (errors / np.maximum(norms, floor)).max())
         if not np.isfinite(y).all():
             raise SolverError("NaN or infinity arose in time. Check the size of the data.")
@@ -237,9 +221,9 @@ class _Change(NamedTuple):
 
 
 class _StoppingTest:
-    def __init__(self, tolerance: float) -> None:
+    def __init__(self, tolerance: float, strict_checks: int) -> None:
         self.tolerance = tolerance
-        self._strict_checks_left = _CHECKS_WHEN_DECAYED
+        self._strict_checks_left = strict_checks
         self._best, self._stalls = np.inf, 0
 
     def passes(self, change: _Change, rounds: int) -> bool:
@@ -257,7 +241,7 @@ class _StoppingTest:
         return self._stalls >= 2 and self.tolerance < error < _ROUNDING
 
 
-def _norms(rows: Array) -> Array:
+def row_norms(rows: Array) -> Array:
     """Euclidean norms that do not underflow."""
     return np.hypot.reduce(rows, axis=1, initial=0.0)
 

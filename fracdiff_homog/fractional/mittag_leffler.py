@@ -1,6 +1,6 @@
 """The Mittag-Leffler function on the negative axis."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -24,12 +24,6 @@ def _contour() -> tuple[Array, Array]:
 
 
 _S, _W = _contour()
-
-
-def talbot_points(times: Array) -> Iterator[tuple[Array, Array]]:
-    """Points s and weights w with f(t) = Σ Im w F(s), each as a column over the times."""
-    for s, w in zip(_S, _W):
-        yield s / times[:, None], w / times[:, None]
 
 
 def inverse_transform(transform: Callable[[Array], Array], alpha: float, tau: Array) -> Array:

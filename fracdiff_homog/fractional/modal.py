@@ -1,26 +1,24 @@
-"""Scalar problems, many at once: exactly in time, or by the L1 scheme. Each is
+"""The small system that a Krylov basis leaves: by the L1 scheme, or exactly in time.
 
-    ∂^α (y + Σ m_i g_i(t)) + λ y = b + Σ b_i g_i(t).
+    ∂^α (y + Σ m_i g_i(t)) + K y = b + Σ b_i g_i(t).
 
-The m_i come from Dirichlet values, which act through the mass matrix too.
+The m_i come from Dirichlet values, which act through the mass matrix too. A symmetric K is made
+diagonal, so that each mode is a scalar problem with its own rate λ.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy
 
-from ..plumbing.parallel import chunks
 from ..plumbing.types import Array
 from . import l1
-from .convolution import Convolution, PieceTree
+from .convolution import ExactInputs
 from .history import CompressedHistory
 from .inputs import Input
 from .mittag_leffler import mittag_leffler
-
-# A convolution holds some 2,000 numbers for each time. It is built for this many times at once, and
-# kept for the next call only if there are no more than a few such batches.
-_BATCH, _KEPT_BATCHES = 500, 24
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,71 @@ class Modes:
         loads, lifts = np.split(self.data[:, 2:], 2, axis=1)
         return loads, lifts
 
+    @property
+    def eigenvalues(self) -> Array:
+        return self.rates
+
+    def with_integrals(self, data: Array) -> "Modes":
+        """With more modes, of rate 0. Each is the fractional integral of its loads."""
+        return Modes(np.r_[self.rates, np.zeros(len(data))], np.r_[self.data, data])
+
+    def product(self, columns: Array) -> Array:
+        """K columns."""
+        return self.rates[:, None] * columns
+
+    def step(self, sigma: float, rhs: Array) -> Array:
+        """(1 + σK)⁻¹ rhs."""
+        return rhs / (1 + sigma * self.rates)
+
+    def resolvent(self, z: Array, load: Array) -> Array:
+        """(z + K)⁻¹ load, with a row for each z."""
+        return load / (z[:, None] + self.rates)
+
+
+@dataclass(frozen=True)
+class CoupledModes(Modes):
+    """`rates` is the whole matrix K, which is not symmetric.
+
+    With a flow its eigenvectors are almost parallel, so it is only made triangular.
+    """
+
+    @cached_property
+    def _schur(self) -> tuple[Array, Array]:
+        return scipy.linalg.schur(self.rates, output="complex", check_finite=False)
+
+    @cached_property
+    def _factors(self) -> dict[float, tuple[Array, Array]]:
+        return {}
+
+    @property
+    def eigenvalues(self) -> Array:
+        return np.diag(self._schur[0])
+
+    def with_integrals(self, data: Array) -> "CoupledModes":
+        diagonal, count = scipy.linalg.block_diag, len(data)
+        zeros, (triangle, vectors) = np.zeros((count, count)), self._schur
+        more = CoupledModes(diagonal(self.rates, zeros), np.r_[self.data, data])
+        vars(more)["_schur"] = diagonal(triangle, zeros), diagonal(vectors, np.eye(count))
+        return more
+
+    def product(self, columns: Array) -> Array:
+        return self.rates @ columns
+
+    def step(self, sigma: float, rhs: Array) -> Array:
+        if sigma not in self._factors:
+            self._factors.clear()
+            self._factors[sigma] = scipy.linalg.lu_factor(np.eye(len(rhs)) + sigma * self.rates)
+        return scipy.linalg.lu_solve(self._factors[sigma], rhs, check_finite=False)
+
+    def resolvent(self, z: Array, load: Array) -> Array:
+        if not load.any():
+            return np.zeros((len(z), len(load)), dtype=complex)
+        triangle, vectors = self._schur
+        rhs, x = load @ vectors.conj(), 1 / (z + self.eigenvalues[:, None])
+        for i in reversed(range(len(x))):  # Back substitution, for all z at once.
+            x[i] *= rhs[i] - triangle[i, i + 1 :] @ x[i + 1 :]
+        return x.T @ vectors.T
+
 
 Response = Callable[[Modes], Array]
 """y, with a row for each wanted time and a column for each mode."""
@@ -51,17 +114,14 @@ def l1_response(
     rows = {int(node): row for row, node in enumerate(wanted)}
 
     def respond(modes: Modes) -> Array:
-        # w = y + Σ m_i g_i solves the same problem with no m_i, and with the loads b_i + λ m_i.
+        # w = y + Σ m_i g_i solves the same problem with no m_i, and with the loads b_i + K m_i.
         of_inputs, lifts = modes.input_columns()
-        w, loads = (
-            modes.data[:, 0],
-            np.c_[modes.data[:, 1], of_inputs + modes.rates[:, None] * lifts],
-        )
+        w, loads = modes.data[:, 0], np.c_[modes.data[:, 1], of_inputs + modes.product(lifts)]
         history = CompressedHistory(alpha, nodes, len(w), tolerance=1e-14, decay=decay)
         result = np.empty((len(wanted), len(w)))
         for n, (sigma, factor) in enumerate(zip(steps.shifts, factors), start=1):
             rhs = steps.survival[n - 1] * w + sigma * (loads @ factor - history.memory())
-            new = rhs / (1 + sigma * modes.rates)
+            new = modes.step(sigma, rhs)
             history.push(steps.increment(n - 1, new, w))
             w = new
             if n in rows:
@@ -71,26 +131,8 @@ def l1_response(
     return respond
 
 
-class ExactInputs:
-    """The inputs of a system, prepared for some increasing times after 0. Any α can use them."""
-
-    def __init__(self, inputs: Sequence[Input], times: Array) -> None:
-        self.times, self._trees = times, [PieceTree(g.pieces(times)) for g in inputs]
-        self._batches = list(chunks(len(times), _BATCH))
-        self._kept: dict[tuple[int, int], Convolution] = {}
-
-    def convolutions(self) -> Iterator[tuple[int, slice, Convolution]]:
-        """For each input, by its number, and each batch of the times."""
-        for number, tree in enumerate(self._trees):
-            for rows in self._batches:
-                found = self._kept.get((number, rows.start)) or Convolution(tree, self.times[rows])
-                if len(self._batches) * len(self._trees) <= _KEPT_BATCHES:
-                    self._kept[number, rows.start] = found
-                yield number, rows, found
-
-
 def exact_response(alpha: float, inputs: ExactInputs, modes: Modes) -> tuple[Array, Array]:
-    """y and dy/dt just before each time. With the Mittag-Leffler functions
+    """y and dy/dt just before each time, for a diagonal K. With the Mittag-Leffler functions
 
         E(t) = E_α(−λ t^α),    k(t) = t^(α−1) E_α,α(−λ t^α),    G(t) = ∫₀ᵗ k = (1 − E(t))/λ,
 

@@ -54,9 +54,9 @@ class Stepper:
 class _StepSolver:
     """Solves with M + σ_n K for all steps, from few factorisations.
 
-    Steps of one size are solved directly. Steps of similar sizes use CG, preconditioned at the
-    middle of their range, where the condition number is at most 2. CG starts from the best
-    combination of the latest solutions, which leaves it little to do.
+    Steps of one size are solved directly. Steps of similar sizes use CG or GMRES, preconditioned
+    at the middle of their range, where the condition number is at most 2. That starts from the
+    best combination of the latest solutions, which leaves it little to do.
     """
 
     def __init__(self, pencil: Pencil, shifts: Array) -> None:

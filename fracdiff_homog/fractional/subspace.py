@@ -10,18 +10,37 @@ from .system import Pencil
 
 # A vector that shrinks by this factor on orthogonalisation was in the span already.
 _DEPENDENT = 1e-13
+# So many vectors are projected at once.
+_BLOCK = 16
 
 
 class Subspace:
-    """Rows V with V M Vᵀ = I, and `stiffness` = V K Vᵀ. K must be symmetric."""
+    """Rows V with V M Vᵀ = I, and `stiffness` = V K Vᵀ."""
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
         self._rows = np.empty((16, pencil.local_size))
-        self.stiffness = np.empty((0, 0))
+        self._size, self._stiffness = 0, np.empty((0, 0))
 
     def __len__(self) -> int:
-        return len(self.stiffness)
+        return self._size
+
+    @property
+    def stiffness(self) -> Array:
+        """Brought up to date only when asked for, since blocks are quicker. Collective."""
+        pencil, known = self._pencil, len(self._stiffness)
+        if known == len(self):
+            return self._stiffness
+        matrix = np.zeros((len(self), len(self)))
+        matrix[:known, :known] = self._stiffness
+        for first in range(known, len(self), _BLOCK):
+            new = slice(first, first + _BLOCK)
+            matrix[:, new] = self.restrict(np.array([*map(pencil.K, self.basis[new])]).T)
+            if known and not pencil.symmetric:
+                products = np.array([*map(pencil.K.transposed, self.basis[new])])
+                matrix[new, :known] = total(pencil.comm, products @ self.basis[:known].T)
+        self._stiffness = np.triu(matrix) + np.triu(matrix, 1).T if pencil.symmetric else matrix
+        return self._stiffness
 
     @property
     def basis(self) -> Array:
@@ -39,10 +58,12 @@ class Subspace:
             return False
         vector, removed = vector / scale, np.zeros(size)
         for _ in range(2):  # Twice is enough for Gram-Schmidt.
-            overlap = self.restrict(pencil.M(vector))
+            amount = pencil.M(vector)
+            overlap = self.restrict(amount)
             vector -= overlap @ self.basis
             removed += overlap
-        norm = np.sqrt(total(pencil.comm, vector @ pencil.M(vector)))
+        # What the second pass removed is orthogonal to the result, so the last amount serves.
+        norm = np.sqrt(max(float(total(pencil.comm, vector @ amount)), 0.0))
         if norm <= _DEPENDENT * np.linalg.norm(removed):
             return False
         if size == len(self._rows):
@@ -50,8 +71,7 @@ class Subspace:
             grown[:size] = self._rows
             self._rows = grown
         self._rows[size] = vector / norm
-        self.stiffness = np.pad(self.stiffness, (0, 1))
-        self.stiffness[size] = self.stiffness[:, size] = self.restrict(pencil.K(self._rows[size]))
+        self._size += 1
         return True
 
     def shift_and_invert(

@@ -23,13 +23,17 @@ class Operator(Protocol):
 
     def __call__(self, x: Array) -> Array: ...
 
+    def transposed(self, y: Array) -> Array: ...
+
 
 class Pencil:
-    """The mass and stiffness matrices on the free unknowns. Both are symmetric.
+    """The mass and stiffness matrices on the free unknowns. M is symmetric, and K if that is said.
 
-    `has_constant_nullspace` says that K·1 = 0, as when nothing can leave the body.
+    `has_constant_nullspace` says that 1ᵀK = 0, as when nothing can leave the body.
     `stretched` says that some elements are long and thin.
     """
+
+    symmetric = True
 
     def __init__(
         self,
@@ -39,11 +43,12 @@ class Pencil:
         has_constant_nullspace: bool,
         options: PetscOptions,
         stretched: bool = False,
+        symmetric: bool = True,
     ) -> None:
         self.M: Operator = Product(mass)
         self.K: Operator = Product(stiffness)
         self.dim, self.options, self.stretched = dim, options, stretched
-        self.has_constant_nullspace = has_constant_nullspace
+        self.has_constant_nullspace, self.symmetric = has_constant_nullspace, symmetric
         self.comm = mass.comm.tompi4py()
         self.local_size, self.size = mass.getLocalSize()[0], mass.getSize()[0]
         self.description = "none"
@@ -63,10 +68,8 @@ class Pencil:
         `brief` says that only a few solves will follow.
         """
         if sigma not in self._solvers:
-            matrix = self.shifted(sigma)
-            solver = solver_for(
-                matrix, self.dim, "a time step", self.options, rtol, self.stretched, brief
-            )
+            how = self.options, rtol, self.stretched, brief, self.symmetric
+            solver = solver_for(self.shifted(sigma), self.dim, "a time step", *how)
             self._solvers[sigma] = solver
             self.description = solver.description
             self.factorisations += 1
@@ -194,6 +197,8 @@ class LinearSystem:
         the value of a dominant reservoir instead keeps the digits of its change.
         """
         steady = np.zeros_like(self.initial) if self.steady is None else self.steady
+        if not self.pencil.symmetric:  # A flow leaves constants alone only up to its divergence.
+            return 0.0, steady
         reservoir, limit = self.dominant_reservoir, self.uniform_limit
         if reservoir is not None and not math.isclose(reservoir.value, limit):
             return reservoir.value, steady - reservoir.value * reservoir.uniform_flux

@@ -81,6 +81,8 @@ class FacetRule:
     """φ_i at each point, for those nodes."""
     size: int
     """How many nodes this rank has."""
+    normals: Array
+    """The outward unit normal at each point."""
 
     @cached_property
     def basis(self) -> "scipy.sparse.csr_array":
@@ -102,17 +104,29 @@ class FacetRule:
         places, weights = np.zeros((1, 0)), np.ones(1)
         if space.dim > 1:
             places, weights = reference.gauss(_FACET_KINDS[corners.shape[1]], 2 * space.degree + 2)
-        points, areas, nodes, values = [], [], [], []
+        points, areas, nodes, values, outward = [], [], [], [], []
         for facet, vertices in enumerate(reference.vertices(mesh.kind)[corners]):
             cells = np.flatnonzero(mask[:, facet])
             tangents = vertices[1 : space.dim] - vertices[0]
             inside = vertices[0] + places @ tangents
             # The surface element is √det(SᵀS), where the columns of S are the mapped tangents.
-            spans = mesh.jacobians(inside, cells) @ tangents.T
+            jacobians = mesh.jacobians(inside, cells)
+            spans = jacobians @ tangents.T
+            outward.append(_outward(jacobians, spans, vertices[0] - mesh.middle[0]))
             ds = weights * np.sqrt(np.linalg.det(spans.transpose(0, 1, 3, 2) @ spans))
             nodes.append(space.dofmap[cells].repeat(len(inside), axis=0))
             values.append(np.tile(reference.basis(space.element, inside), (len(cells), 1)))
             points.append(mesh.map(inside, cells))
             areas.append(ds.ravel() * radial_weight(coordinates, points[-1][:, 0]))
         x, ds, i, phi = map(np.concatenate, (points, areas, nodes, values))
-        return cls(x, ds, i, phi, space.local)
+        return cls(x, ds, i, phi, space.local, np.concatenate(outward))
+
+
+def _outward(jacobians: Array, spans: Array, from_middle: Array) -> Array:
+    """Unit normals: the mapped step from a cell's middle to its facet, less its part along that."""
+    step = (jacobians @ from_middle)[..., None]
+    if spans.shape[-1]:
+        across = spans.swapaxes(-1, -2)
+        step = step - spans @ np.linalg.solve(across @ spans, across @ step)
+    step = step.reshape(-1, len(from_middle))
+    return step / np.linalg.norm(step, axis=1, keepdims=True)

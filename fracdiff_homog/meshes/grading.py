@@ -1,5 +1,6 @@
 """One axis of a graded grid: nodes on given planes, and elements that shrink toward fronts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,12 +28,21 @@ class Axis:
 
     @classmethod
     def graded(
-        cls, low: float, high: float, width: float, planes: Array, fronts: Array, growth: float
+        cls,
+        low: float,
+        high: float,
+        width: float,
+        planes: Array,
+        fronts: Array,
+        growth: float,
+        trails: Sequence[float] | Array = (np.inf, np.inf),
     ) -> "Axis":
         """The axis from `low` to `high`, with a node on each of `planes`.
 
         `fronts` has rows (position, element size just below it, size just above it). An element is
-        at most `width` wide, and at most size + `growth` · distance for each front.
+        at most `width` wide, and at most size + `growth` · distance for each front. Where fronts
+        travel, elements grow no faster than √(trail · distance), with one of `trails` for the way
+        down the axis and one for the way up.
         """
         gap = _SAME_PLANE * max(high - low, abs(low), abs(high))
         inner = distinct(planes[(planes > low + gap) & (planes < high - gap)], gap)
@@ -47,15 +57,19 @@ class Axis:
 
         # The element size h(x) is the smallest that any front asks for, and s = ∫ dx / h. The
         # midpoint rule takes steps over which h grows by at most 1/16.
-        x = [stops]
+        x, trail_of = [stops], dict(zip((-1, 1), trails))
         for at, side, least in zip(place, sign, size):
-            steps = np.arange(np.log(max(width / least, 1.0)) * 16 + 1) / 16
+            widest = width if np.isinf(trail_of[side]) else least + growth * (high - low)
+            steps = np.arange(np.log(max(widest / least, 1.0)) * 16 + 1) / 16
             x.append(at + side * least / growth * np.expm1(steps))
         nodes = np.unique(np.clip(np.concatenate(x), low, high))
         middles, sizes = (nodes[1:] + nodes[:-1]) / 2, np.full(len(nodes) - 1, width)
         for at, side, least in zip(place, sign, size):
             distance = side * (middles - at)
-            np.minimum(sizes, least + growth * distance, out=sizes, where=distance >= 0)
+            wanted = least + growth * distance
+            if np.isfinite(trail := trail_of[side]):
+                wanted = np.minimum(wanted, np.maximum(np.sqrt(trail * np.abs(distance)), least))
+            np.minimum(sizes, wanted, out=sizes, where=distance >= 0)
         s = np.r_[0, np.cumsum(np.diff(nodes) / sizes)]
 
         # Stretch s so that a whole number of elements lies between any two planes.

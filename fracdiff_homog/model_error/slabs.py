@@ -18,7 +18,7 @@ from ..cell.boundary_layers.strip import Strip
 from ..cell.corrector_field import CorrectorField
 from ..cell.memory.dual_porosity import memory_of
 from ..equations.scales import least_diffusivity
-from ..fractional.krylov import KrylovBasis
+from ..fractional.lanczos import LanczosBasis
 from ..fractional.mittag_leffler import inverse_transform
 from ..fractional.system import LinearSystem, Pencil
 from ..media import Medium
@@ -236,7 +236,7 @@ def _fine(
     pencil = Pencil(mass, stiffness, strip.space.dim, False, None, stretched=True)
     system = LinearSystem(pencil, alpha, periodic.restrict(strip.M(np.ones(strip.space.owned))))
     times, which = np.unique(np.minimum(tau, 1e40) ** (1 / alpha), return_inverse=True)
-    basis = KrylovBasis(system, 1e-4)
+    basis = LanczosBasis(system, 1e-4)
     y = basis.solve(system, np.r_[0, times], 1 + np.arange(len(times)), stepped=False)
     pencil.release()
     masses = y @ basis.space.restrict(periodic.restrict(weights))

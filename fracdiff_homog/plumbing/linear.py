@@ -1,4 +1,4 @@
-"""Linear solvers for symmetric positive definite matrices: the choice of KSP, and its checks."""
+"""Linear solvers for positive definite matrices: the choice of KSP, and its checks."""
 
 import itertools
 import math
@@ -29,6 +29,13 @@ _FEW_SOLVES_LIMIT = 1000
 # A sound factorisation has a backward error near the rounding unit, far below this.
 _MOST_BACKWARD_ERROR = 1e-9
 _FACTORISATIONS = ("lu", "cholesky")
+# Chebyshev's smoother and smoothed aggregates need real eigenvalues, and diverge in a strong flow.
+_NOT_SYMMETRIC = {
+    "ksp_type": "fgmres",
+    "pc_gamg_agg_nsmooths": 0,
+    "mg_levels_ksp_type": "gmres",
+    "mg_levels_pc_type": "bjacobi",
+}
 # PETSc reads these options only during a solve, so they still look unused after the set-up.
 _READ_LATER = "view|monitor|converged"
 _REASONS = {
@@ -51,8 +58,9 @@ def default_options(
     petsc_options: PetscOptions,
     stretched: bool = False,
     brief: bool = False,
+    symmetric: bool = True,
 ) -> dict[str, Any]:
-    """PETSc options for Cholesky where that is faster, and otherwise for CG with multigrid.
+    """PETSc options for Cholesky or LU where that is faster, and otherwise for multigrid.
 
     `stretched` says that the mesh has long, thin elements, and `brief` that few solves will follow.
     """
@@ -60,8 +68,9 @@ def default_options(
     if not is_direct(size, dim, petsc_options, stretched):
         # By default GAMG coarsens by squaring the matrix's graph. Turning that off nearly halves
         # the peak memory on several ranks.
-        return {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_aggressive_square_graph": False}
-    direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
+        multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_square_graph": False}
+        return multigrid | ({"ksp_type": "cg"} if symmetric else _NOT_SYMMETRIC)
+    direct = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     native_limit = _FEW_SOLVES_LIMIT if brief and dim == 2 else _NATIVE_LIMIT
     if ranks == 1 and dim < 3 and size <= native_limit:
         return direct | {"pc_factor_mat_ordering_type": "nd"}
@@ -91,13 +100,20 @@ class LinearSolver:
         rtol: float = 1e-12,
         build: Callable[[PETSc.PC], None] | None = None,
         unit: float = 1.0,
+        symmetric: bool = True,
     ) -> None:
-        self.what, self._unit = what, unit
+        self.what, self._unit, self._symmetric = what, unit, symmetric
         self.comm = matrix.comm.tompi4py()
         self._given = _cleaned(petsc_options)
         self._x, self._b = matrix.createVecs()
         self._verified = self.retargeted = False
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        if symmetric:
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+        elif wrong := set(map(str, self._given.values())) & {"cg", "minres", "cholesky", "icc"}:
+            raise InputError(
+                f"petsc_options asks for {min(wrong)}, which needs a symmetric matrix, and that of "
+                "a flow is not. Use gmres or lu, or leave the option out."
+            )
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(next(_prefixes))
         if build is not None:
@@ -138,14 +154,14 @@ class LinearSolver:
     def retarget(self, matrix: PETSc.Mat) -> None:
         """Solve with a similar matrix from now on, but keep the present preconditioner.
 
-        The matrix is divided by `unit` in place. A direct solver becomes CG, preconditioned with
-        its old factorisation.
+        The matrix is divided by `unit` in place. A direct solver becomes CG or GMRES,
+        preconditioned with its old factorisation.
         """
         matrix.scale(1 / self._unit)
         self.ksp.setOperators(matrix, self.ksp.getOperators()[1])
         self.retargeted = True
         if not self.iterates:
-            self.ksp.setType("cg")
+            self.ksp.setType("cg" if self._symmetric else "gmres")
 
     def solve(self, rhs: Array, guess: Array | None = None) -> Array:
         # Scale the right-hand side to 1. At α = 1 a solution can decay by hundreds of orders of
@@ -205,6 +221,7 @@ def solver_for(
     rtol: float = 1e-12,
     stretched: bool = False,
     brief: bool = False,
+    symmetric: bool = True,
 ) -> LinearSolver:
     """The default solver for a matrix, which is scaled in place.
 
@@ -213,9 +230,9 @@ def solver_for(
     """
     unit = 2.0 ** math.frexp(matrix.getDiagonal().max()[1])[1]
     matrix.scale(1 / unit)
-    defaults = default_options(matrix, dim, petsc_options, stretched, brief)
+    defaults = default_options(matrix, dim, petsc_options, stretched, brief, symmetric)
     defaults["pc_factor_zeropivot"] = 0.0
-    return LinearSolver(matrix, what, defaults, petsc_options, rtol, unit=unit)
+    return LinearSolver(matrix, what, defaults, petsc_options, rtol, unit=unit, symmetric=symmetric)
 
 
 class Product:

@@ -16,4 +16,5 @@ class DualPorosity(MediumTerm):
     name = "the memory of the cells"
 
     def assemble(self, assembly: Assembly) -> None:
-        assembly.add_stores(assembly.coefficients.stores)
+        for cells, stores in assembly.coefficients.stores:
+            assembly.add_stores(cells, [stores])

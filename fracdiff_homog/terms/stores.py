@@ -65,7 +65,7 @@ class Stores(Term):
                 "porous medium. Solve the homogenized problem alone, or give the slow phase a "
                 "small kappa in place of the stores."
             )
-        assembly.add_stores([(cells, self._rates(store, assembly)) for store in self.stores])
+        assembly.add_stores(cells, [self._rates(store, assembly) for store in self.stores])
 
     def _rates(self, store: Store, assembly: Assembly) -> StoreRates:
         if store.order is None:

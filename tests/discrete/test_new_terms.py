@@ -58,10 +58,6 @@ def channel(term, kappa=1.0):
     [
         (None, "the leak is not known to be linear"),
         (
-            Trait.LINEAR | Trait.AUTONOMOUS | Trait.SEPARABLE,
-            "the leak is not known to be symmetric",
-        ),
-        (
             Trait.LINEAR | Trait.SYMMETRIC | Trait.SEPARABLE,
             "the leak is not known to be autonomous",
         ),

@@ -9,11 +9,12 @@ from scipy.special import erfcx
 
 import fracdiff_homog as fh
 from fracdiff_homog.fractional import l1
+from fracdiff_homog.fractional.convolution import ExactInputs
 from fracdiff_homog.fractional.exponentials import sum_of_exponentials
 from fracdiff_homog.fractional.history import CompressedHistory
 from fracdiff_homog.fractional.inputs import Input
 from fracdiff_homog.fractional.mittag_leffler import mittag_leffler
-from fracdiff_homog.fractional.modal import ExactInputs, Modes, exact_response
+from fracdiff_homog.fractional.modal import Modes, exact_response
 
 
 def test_mittag_leffler_has_the_published_values():

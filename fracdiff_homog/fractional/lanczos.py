@@ -1,0 +1,97 @@
+"""The Krylov basis of a symmetric system. Its projection is diagonalised into scalar modes."""
+
+import numpy as np
+
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
+from .krylov import KrylovBasis, row_norms
+from .laplace import LaplaceResponse
+from .modal import Modes, Response, exact_response
+from .system import LinearSystem
+
+# A solution that has decayed below this share of the data may never converge relatively to itself.
+_DECAYED = 1e-5
+
+
+class LanczosBasis(KrylovBasis):
+    def __init__(self, system: LinearSystem, tolerance: float) -> None:
+        super().__init__(system, tolerance)
+        self._useful_count = 1
+        self._ritz: dict[int, tuple[Array, Array]] = {}
+
+    def modes(self) -> tuple[Modes, Array]:
+        rates, vectors = self._diagonalised(len(self.space))
+        return Modes(rates, vectors.T @ self.space.restrict(self._loads.T)), vectors
+
+    def solve_adjoint(self, load: Array) -> Array:
+        rates, vectors = self._diagonalised(len(self.space))
+        rates = np.maximum(rates, max(1e-18 * rates.max(initial=0.0), np.finfo(float).tiny))
+        return (vectors @ (self.space.restrict(load) @ vectors / rates)) @ self.space.basis
+
+    def _first_loads(self, loads: list[Array]) -> list[Array]:
+        """The constant is a mode of its own, so its share is taken out of the loads."""
+        if not self._constants:
+            return loads
+        pencil = self._pencil
+        uniform = pencil.M(np.ones(pencil.local_size)) / pencil.volume
+        return [load - total(pencil.comm, load.sum()) * uniform for load in loads]
+
+    def _next_check(self, rounds: int) -> int:
+        return rounds + 1 + rounds // 8
+
+    def _exact_response(self, alpha: float, times: Array, modes: Modes) -> Array:
+        inputs = self.prepared_inputs(times)
+        if self._decay:
+            return LaplaceResponse(alpha, self._decay, inputs, modes).inverted(0)[0]
+        return exact_response(alpha, inputs, modes)[0]
+
+    def _solve_with_errors(
+        self, respond: Response, rounds: int, tolerance: float
+    ) -> tuple[Array, Array, float]:
+        """The error is what the last quarter of the basis has changed."""
+        earlier = self._sizes[-1 - max(2, rounds // 4)]
+        size, data = len(self.space), self.space.restrict(self._loads.T)
+        (rates, vectors), (old_rates, old_vectors) = map(self._diagonalised, (size, earlier))
+        both = respond(
+            Modes(np.r_[rates, old_rates], np.r_[vectors.T @ data, old_vectors.T @ data[:earlier]])
+        )
+        y = both[:, :size] @ vectors.T
+        floor = _DECAYED * max(row_norms(y).max(), np.linalg.norm(data[:, 0]))
+        change = y.copy()
+        change[:, :earlier] -= both[:, size:] @ old_vectors.T
+        return y, row_norms(change), floor
+
+    def _useful_shifts(self) -> list[float]:
+        """Once σλ is large for the slowest mode, M + σK acts like K, and larger σ add nothing.
+
+        While the smallest Ritz value is still falling, as it does for a load on the boundary, it
+        overstates λ. Larger shifts are then let in more readily.
+        """
+        if len(self._shifts) == 1:
+            return self._shifts
+        before, slowest = (
+            self._diagonalised(size)[0][self._constants :].min() for size in self._sizes[-2:]
+        )
+        large = 0.03 if slowest > 0.95 * before else 3.0
+        needed = 1 + sum(sigma * slowest < large for sigma in self._shifts)
+        self._useful_count = max(self._useful_count, needed)
+        return self._shifts[: self._useful_count]
+
+    def _diagonalised(self, size: int) -> tuple[Array, Array]:
+        """Ritz values and vectors of the first `size` basis vectors."""
+        if size not in self._ritz:
+            latest = dict([*self._ritz.items()][-3:])
+            self._ritz = latest | {size: self._diagonalise(size)}
+        return self._ritz[size]
+
+    def _diagonalise(self, size: int) -> tuple[Array, Array]:
+        rates, vectors, first = np.zeros(size), np.eye(size), self._constants
+        stiffness = self.space.stiffness[first:size, first:size]
+        if stiffness.any():
+            # The singular values of a Cholesky factor give the small eigenvalues to twice as many
+            # digits as `eigh` would. The lift keeps the matrix positive definite under rounding.
+            lift = 1e-13 * max(stiffness.max(), self._pencil.fastest_rate)
+            factor = np.linalg.cholesky(stiffness + lift * np.eye(size - first))
+            vectors[first:, first:], singular, _ = np.linalg.svd(factor)
+            rates[first:] = np.maximum(singular**2 - lift, 0.0)
+        return rates, vectors
