@@ -56,3 +56,22 @@ def inverse(transform, alpha, times, points=14):
     slope = 0.5017 * (1 / np.tan(0.6407 * theta) - 0.6407 * theta / np.sin(0.6407 * theta) ** 2)
     weights = 2 * np.exp(shape) * (slope + 0.2645j) / shape
     return np.array([(weights * transform((shape / t) ** alpha)).sum().imag for t in times])
+
+
+def bromwich(transform, times, terms=400):
+    """The inverse Laplace transform by a filtered Fourier series, which a delay does not spoil.
+
+    Its period is 4t, and its aliasing e^(−24). The transform may give several rows.
+    """
+    k = np.arange(terms)
+    weights = np.exp(6 - 36 * (k / terms) ** 8) * 1j**k * np.where(k, 0.5, 0.25)
+    s = np.outer(1 / times, 6 + 0.5j * np.pi * k)
+    values = transform(s.ravel())
+    return (values.reshape(*values.shape[:-1], *s.shape) @ weights).real / times
+
+
+def danckwerts(storage, kappa):
+    """The outlet of a unit column with v = 1, over its inflow, in the Laplace domain."""
+    root = np.sqrt(1 + 4 * kappa * storage)
+    reflected = (1 - root) ** 2 * np.exp(-root / kappa)
+    return 4 * root * np.exp((1 - root) / (2 * kappa)) / ((1 + root) ** 2 - reflected)

@@ -28,6 +28,7 @@ DIFFER_BETWEEN_STACKS = [
     "parallel",
     "plumbing",
     "readers",
+    "terms/test_flow.py",
     "test_demos_and_docs.py",
     "test_samples.py",
 ]

@@ -29,7 +29,16 @@ from ..twoscale.approximation import checked_window
 from ..workflow.plan import OutputOptions, Plan, Theorem
 from . import formula, functions, parameters, schema, text
 from .conditions import build_condition
-from .media import DomainInfo, build_medium, build_stores, with_other_phases, zone_sections
+from .media import (
+    PROBLEM_KEYS,
+    DomainInfo,
+    build_dispersivity,
+    build_medium,
+    build_stores,
+    build_velocity,
+    with_other_phases,
+    zone_sections,
+)
 from .signals import build_signals
 
 
@@ -80,7 +89,7 @@ class Case:
         if parameters.mentioned([self.document.get("domain"), thicknesses], changed):
             vars(other).pop("_domain", None)
         touched = {key for key in section if parameters.mentioned(section[key], changed)}
-        touched.discard("stores")  # They belong to the problem, and leave the medium as it is.
+        touched -= set(PROBLEM_KEYS)
         if touched == {"phases"} and ("image" in section or "mesh" in section):
             assert isinstance(self.medium, Medium)
             other.medium = with_other_phases(self.medium, other.file.medium)
@@ -147,6 +156,8 @@ class Case:
             reaction=functions.of_domain(file.reaction, domain.dim, "reaction"),
             decay=file.decay,
             stores=build_stores(file.medium),
+            velocity=build_velocity(file.medium, domain.dim),
+            dispersivity=build_dispersivity(file.medium),
             boundary=boundary,
         )
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ..exceptions import InputError
-from ..problem import Dirichlet, Flux, Reservoir, Signal, Transfer
+from ..problem import Dirichlet, Flux, Inflow, Outflow, Reservoir, Signal, Transfer
 from ..problem.data import Condition
 from . import functions, schema
 
@@ -17,6 +17,15 @@ def build_condition(
             f"In [boundary], {side} has a reservoir and a transfer, which are not supported "
             "together. Replace the transfer by a thin layer, with kappa = transfer × its "
             "thickness and a small capacity."
+        )
+    if keys == {"inflow"}:
+        return Inflow(functions.of_domain(given.inflow, dim, f"the inflow on {side}", signals))
+    if keys == {"outflow"} and given.outflow:
+        return Outflow()
+    if keys & {"inflow", "outflow"}:
+        raise InputError(
+            f"In [boundary], an inflow or an outflow stands alone. Give {side} either "
+            "{ inflow = 1 }, with the value of what flows in, or { outflow = true }."
         )
     if keys not in ({"value"}, {"flux"}) and keys - {"value"} not in ({"transfer"}, {"reservoir"}):
         raise InputError(

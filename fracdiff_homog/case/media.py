@@ -20,7 +20,9 @@ _KINDS = {
     "mesh": ("phases", "box", "lattice", "field", "sides"),
     "shape": ("phases", "fraction"),
 }
-_COMMON = ("dim", "eps", "cells", "degree", "solution", "thickness", "stores")
+_COMMON = ("dim", "eps", "cells", "degree", "solution", "thickness")
+PROBLEM_KEYS = ("stores", "dispersivity", "velocity")
+"""The keys of [medium] that belong to the problem, and leave the medium as it is."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ def build_medium(
             raise InputError("In [medium], axis goes with layers. Remove it.")
         return _one_medium(section, domain)
     kind, *also = ("layers", "axis") if section.layers is not None else ("regions",)
-    if extra := section.model_dump(exclude_defaults=True).keys() - {kind, *also, "eps"}:
+    shared = {kind, *also, "eps", "velocity", "dispersivity"}
+    if extra := section.model_dump(exclude_defaults=True).keys() - shared:
         raise InputError(
             f"[medium] has {kind}, so {min(extra)} has no place there. Give it to each."
         )
@@ -71,12 +74,29 @@ def build_stores(section: MediumSection) -> list[Store] | dict[str, list[Store]]
     return stores.get("", {name: own for name, own in stores.items() if own} or [])
 
 
+def build_velocity(section: MediumSection, dim: int) -> list[Any] | None:
+    if section.velocity is None:
+        return None
+    components = section.velocity if isinstance(section.velocity, list) else [section.velocity]
+    return [functions.of_domain(each, dim, "velocity") for each in components]
+
+
+def build_dispersivity(section: MediumSection) -> list[float] | dict[str, list[float]]:
+    """A layer or a region that has none of its own has that of [medium]."""
+    shared = [0.0] if section.dispersivity is None else section.dispersivity
+    lengths = {
+        name: shared if own.dispersivity is None else own.dispersivity
+        for name, own in zone_sections(section).items()
+    }
+    return lengths.get("", lengths)
+
+
 def _one_medium(section: OneMedium, domain: DomainInfo) -> Microstructure | Bulk:
     kinds = [kind for kind in _KINDS if getattr(section, kind) is not None]
     if len(kinds) != 1:
         has = f"it has {' and '.join(kinds)}" if kinds else "it has none"
         raise InputError(f"[medium] needs exactly one of {', '.join(_KINDS)}; {has}.")
-    allowed = {*kinds, *_KINDS[kinds[0]], *_COMMON}
+    allowed = {*kinds, *_KINDS[kinds[0]], *_COMMON, *PROBLEM_KEYS}
     if extra := section.model_dump(exclude_defaults=True).keys() - allowed:
         key = min(extra)
         others = " or ".join(kind for kind, keys in _KINDS.items() if key in keys)

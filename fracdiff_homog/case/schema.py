@@ -16,7 +16,6 @@ FORMAT = 1
 
 # Physics that we do not model, each with words that suggest it when they occur in an unknown key.
 _NOT_MODELLED = {
-    "Transport by a flow": "velocity advection convection drift peclet darcy flow",
     "Nonlinear sorption": "sorption adsorption isotherm langmuir freundlich",
     "A nonlinear equation": "nonlinear michaelis monod",
     "A moving boundary": "swelling erosion dissolution stefan",
@@ -24,6 +23,7 @@ _NOT_MODELLED = {
     "A fractional derivative in space": "riesz levy superdiffusion",
     "Resistance at an inner interface": "kapitza resistance",
 }
+_WORDS_OF_FLOW = "velocity advection convection drift peclet darcy flow inlet outlet"
 
 
 def number(value: Any, name: str) -> float:
@@ -147,6 +147,7 @@ class OneMedium(Section):
     degree: Whole = 1
     solution: str | None = None
     stores: list[StoreSection] = []
+    dispersivity: Numbers | None = None
 
 
 class LayerSection(OneMedium):
@@ -157,6 +158,7 @@ class MediumSection(OneMedium):
     layers: list[LayerSection] | None = None
     axis: Whole = 1
     regions: dict[str, OneMedium] | None = None
+    velocity: Any = None
 
 
 class DomainSection(Section):
@@ -172,6 +174,8 @@ class ConditionSection(Section):
     flux: Any = None
     transfer: Any = None
     reservoir: Number | None = None
+    inflow: Any = None
+    outflow: bool | None = None
 
 
 class SignalSection(Section):
@@ -286,9 +290,15 @@ def _explained(failure: Any) -> str:
 
 def _hint_for_unknown_key(key: str, sections: Sequence[str]) -> str:
     """What an unknown key may have been meant as, or where it belongs."""
+    its_words = set(key.lower().replace("-", "_").split("_"))
     for physics, words in _NOT_MODELLED.items():
-        if set(key.lower().replace("-", "_").split("_")) & set(words.split()):
-            return f" {physics} is not modelled: the equation is linear diffusion. Remove the key."
+        if its_words & set(words.split()):
+            return f" {physics} is not modelled. Remove the key."
+    if its_words & set(_WORDS_OF_FLOW.split()):
+        return (
+            " A flow is given as velocity = [2e-5] in [medium] itself, for all its layers, with "
+            "{ inflow = 1 } and { outflow = true } for its sides."
+        )
     keys: dict[str, list[str]] = {"": list(CaseFile.model_fields)}
     for name, field in CaseFile.model_fields.items():
         for kind in (field.annotation, *get_args(field.annotation)):

@@ -11,15 +11,17 @@ import numpy as np
 from ..discrete.coefficients import Coefficients, ZoneCoefficients, uniform, zoned
 from ..discrete.equation import MediumScales, ScaledEquation, Term
 from ..discrete.sides import conditions_of
+from ..discrete.velocity import Velocity
 from ..exceptions import InputError
 from ..media import Bulk, conductivity
 from ..meshes.space import Space
 from ..plumbing import checks
 from ..plumbing.types import Cells
-from ..problem import Problem
+from ..problem import Dirichlet, Inflow, Outflow, Problem
 from ..problem.data import is_zero
 from ..problem.domains import Resolution
 from ..problem.zones import Zone
+from ..terms.advection import Advection
 from ..terms.boundary import boundary_term
 from ..terms.decay import Decay
 from ..terms.diffusion import Diffusion, Storage
@@ -34,12 +36,32 @@ _EVEN_CELLS = {1: 256, 2: 64, 3: 12}
 
 def stated_terms(problem: Problem) -> list[Term]:
     """A term for each thing that the user has stated, in the order of their curves."""
-    terms: list[Term] = [boundary_term(*each) for each in conditions_of(problem)]
+    terms: list[Term] = []
+    velocity = None
+    if problem.velocity is not None:
+        velocity = Velocity.of(problem.velocity, problem.domain.dim)
+        terms.append(_stated_flow(problem, velocity))
+    terms += [boundary_term(*each, velocity) for each in conditions_of(problem)]
     if not is_zero(problem.reaction):
         terms.append(Reaction(problem.reaction))
     if not is_zero(problem.source):
         terms.append(Source(problem.source))
     return terms
+
+
+def _stated_flow(problem: Problem, velocity: Velocity) -> Advection:
+    zones = problem.body.zones
+    return Advection(
+        velocity,
+        tuple(problem.dispersivity_in(zone.name) for zone in zones),
+        tuple(
+            side
+            for side, condition in conditions_of(problem)
+            if not isinstance(condition, Dirichlet | Inflow | Outflow)
+        ),
+        problem.body,
+        min(map(scales.typical_capacity, zones)),
+    )
 
 
 def _stated_stores(problem: Problem) -> list[Stores]:
@@ -75,7 +97,10 @@ class ProblemEquation(ScaledEquation):
             if isinstance(zone.medium, Bulk)
         }
         if not problem.body.periodic and all(each.is_impermeable for each in self._bulk.values()):
-            raise InputError("kappa is 0, so nothing can diffuse. Give a positive one.")
+            advice = "Give a positive one"
+            if problem.velocity is not None:
+                advice += ": beside a dispersivity, that of molecular diffusion, however small"
+            raise InputError(f"kappa is 0, so nothing can diffuse. {advice}.")
 
     @abstractmethod
     def _microstructure(self, zone: Zone, space: Space) -> ZoneCoefficients: ...

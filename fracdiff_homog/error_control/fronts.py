@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..discrete.assembly import Setup
-from ..discrete.equation import ScaledEquation, TermScales
+from ..discrete.equation import Drift, ScaledEquation, TermScales
 from ..discrete.time_scales import shortest_time
 from ..exceptions import InputError
 from ..meshes.data import midpoints
@@ -38,8 +38,33 @@ def spreading_time(equation: ScaledEquation, t: float) -> float:
 
 def local_depths(equation: ScaledEquation, t: float) -> list[Array]:
     """Along each axis, the least depth of a front at the time t between each two breaks."""
-    time = spreading_time(equation, t)
-    return [np.sqrt(each * time) for each in equation.medium_scales.local_diffusivity]
+    time, local = spreading_time(equation, t), equation.medium_scales.local_diffusivity
+    return [np.sqrt((own + more) * time) for own, more in zip(local, _added_diffusivity(equation))]
+
+
+def layer_widths(equation: ScaledEquation) -> Array:
+    """ℓ = diffusivity/speed: a row for each axis, with a column for the way down it and one for up.
+
+    A front that has drifted the distance x has the depth √(ℓ x). One that is pressed against a side
+    or an interface has the depth ℓ. Where nothing drifts that way, ℓ is infinite.
+    """
+    widths = np.full((equation.domain.dim, 2), np.inf)
+    for drift in _drifts(equation):
+        diffusivity = (equation.medium_scales.diffusivity + drift.diffusivity)[..., None]
+        speeds = drift.speeds[..., None] * [-1, 1]
+        found = np.divide(diffusivity, speeds, out=np.full(speeds.shape, np.inf), where=speeds > 0)
+        widths = np.minimum(widths, found.min(axis=0))
+    return widths
+
+
+def _drifts(equation: ScaledEquation) -> list[Drift]:
+    drifts = [term.scales(equation.domain).drift for term in equation.terms]
+    return [drift for drift in drifts if drift is not None and len(drift.speeds)]
+
+
+def _added_diffusivity(equation: ScaledEquation) -> Array:
+    least = [drift.diffusivity.min(axis=0) for drift in _drifts(equation)]
+    return sum(least, np.zeros(equation.domain.dim))
 
 
 class Fronts:
@@ -52,13 +77,16 @@ class Fronts:
         self._times = setup.times.samples(equation.alpha)
         self._tightening = accuracy / tuning.GRADING_ACCURACY
         first = shortest_time(equation, setup)
-        self._depths = np.sqrt(self._medium.diffusivity * spreading_time(equation, first))
+        diffusivity = self._medium.diffusivity + _added_diffusivity(equation)
+        self._depths = np.sqrt(diffusivity * spreading_time(equation, first))
+        self.layer_widths = layer_widths(equation)
         self._local_depths = local_depths(equation, first)
         self.planes: list[list[float]] = [[] for _ in range(dim)]
         """Along each axis, where the data jump."""
         self._fronts: list[list[tuple[float, float, float]]] = [[] for _ in range(dim)]
         self._varies = np.array([len(planes) > 0 for planes in self._medium.interfaces])
         self._varies |= self._medium.couples_axes
+        self._varies |= any(np.ptp(drift.speeds, axis=0).any() for drift in _drifts(equation))
         terms = [term.scales(equation.domain) for term in equation.terms]
         in_volume = [datum for term in terms if term.side is None for datum in term.data]
         for datum in (equation.initial, *in_volume, *self._medium.profiles):
@@ -84,7 +112,8 @@ class Fronts:
         breaks = self._medium.breaks[axis]
         beside = position + _BESIDE * np.abs(breaks).max() * np.array([-1, 1])
         below, above = self._local_depths[axis][np.searchsorted(breaks[1:-1], beside)]
-        return position, factor * below, factor * above
+        down, up = self.layer_widths[axis]
+        return position, factor * min(below, up), factor * min(above, down)
 
     def _functions(self, datum: Any) -> Iterator[tuple[Any, tuple[float, ...]]]:
         """The functions of x in a datum, each with the time to give it, if it takes one."""

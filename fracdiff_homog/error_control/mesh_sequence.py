@@ -25,6 +25,8 @@ class MeshSequence:
     first_level: int
     axes: tuple[Axis | None, ...] = ()
     """For a box; None along an axis on which u is constant. A mesh file is halved instead."""
+    follows_fronts: bool = False
+    """Whether it is graded as the fronts need, and not much coarser for the sake of the budget."""
 
     def at(self, level: int) -> Resolution:
         if not self.axes:
@@ -83,9 +85,11 @@ def graded_sequence(
         for k, (low, high) in enumerate(domain.bounds.T):
             sizes = fronts.along(k, at_interfaces) * [1, size * coarsening, size * coarsening]
             planes = np.r_[medium.interfaces[k], fronts.planes[k], probes[:, k]]
-            axis = Axis.graded(low, high, coarsest[k], planes, sizes, growth * coarsening)
+            trails = (size * coarsening) ** 2 * fronts.layer_widths[k]
+            width = min(coarsest[k], np.sqrt(trails.min() * (high - low)))
+            axis = Axis.graded(low, high, width, planes, sizes, growth * coarsening, trails)
             axes.append(None if fronts.is_constant(k) else axis)
-        return MeshSequence(domain, degree, level, tuple(axes))
+        return MeshSequence(domain, degree, level, tuple(axes), coarsening < tuning.STILL_GRADED)
 
     # If the first level is over the budget, give up the grading at interfaces, and then more and
     # more of the rest. The medium stays resolved whatever that costs.

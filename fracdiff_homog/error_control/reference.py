@@ -74,9 +74,11 @@ class ReferenceSolver:
         """Those that it judges, once it has sampled any."""
         self.all_outputs: list[Output] = []
         self._which = later = np.flatnonzero(self._saved > 0)
-        if len(later) > tuning.MOST_TIMES:
+        self._drifts = any(term.scales(equation.domain).drift for term in equation.terms)
+        most = tuning.MOST_TIMES_WITH_DRIFT if self._drifts else tuning.MOST_TIMES
+        if len(later) > most:
             youngest_front = time_scales(equation, setup).argmin()
-            self._which = later[np.union1d(spread(len(later), 16), [youngest_front])]
+            self._which = later[np.union1d(spread(len(later), max(most, 16)), [youngest_front])]
         self.times = self._saved[self._which]
         if equation.has(Trait.SEPARABLE):
             exact = TimeGrid(times.end, save=self.times)
@@ -102,11 +104,15 @@ class ReferenceSolver:
         moved = total(comm, np.array([*map(system.moved, fields)]))
         noise = tuning.ROUNDING * max(summed.max(), moved.max()) + solver.mass_tolerance(gross)
         peak = np.array([largest(comm, u) for u in fields])
+        if self._drifts:  # The last trace of a pulse that has been flushed out would set the mesh.
+            peak = np.maximum.accumulate(peak)
         sizes, noises = self._sizes_and_noises(values, moved, peak, noise, system.capacity)
         sizes[0] = np.minimum(
             np.maximum(np.abs(values[0]), tuning.CANCELLED * gross),
             np.maximum(np.abs(values[0] - system.initial_mass), tuning.CANCELLED * moved),
         )
+        if self._drifts:
+            sizes[0] = np.maximum(sizes[0], self._faint_amount(values, moved))
         ambient = np.array([*map(system.ambient_value, self.times, fields)])
         excess = total(comm, np.abs(fields - ambient[:, None]) @ weights)
         users = solutions[0] if self._grids[0].times == self._users_grid else None
@@ -118,13 +124,16 @@ class ReferenceSolver:
         self, values: Array, moved: Array, peak: Array, noise: Array, capacity: float
     ) -> tuple[Array, Array]:
         """From the noise of a mass. A derivative or a value at a point has ten times as much."""
-        is_amount = [output.kind in (Kind.LOSS, Kind.GAIN) for output in self.outputs]
-        faint = tuning.FAINT_AMOUNT * np.max([moved, *np.abs(values[is_amount])], axis=0)
+        faint = self._faint_amount(values, moved)
         of_amount, of_rate = (faint, noise), (faint / self.times, 10 * noise / self.times)
         of_value = tuning.FAINT_VALUE * peak, 10 * noise / (capacity or 1.0)
         by_kind = {Kind.RATE: of_rate, Kind.SIDE_VALUE: of_value, Kind.PROBE: of_value}
         floors, noises = zip(*(by_kind.get(output.kind, of_amount) for output in self.outputs))
         return np.maximum(np.abs(values), floors), np.array(noises)
+
+    def _faint_amount(self, values: Array, moved: Array) -> Array:
+        is_amount = [output.kind in (Kind.LOSS, Kind.GAIN) for output in self.outputs]
+        return tuning.FAINT_AMOUNT * np.max([moved, *np.abs(values[is_amount])], axis=0)
 
     def _table(self, solution: Solution) -> Array:
         """Another mesh may have a probe in the solid; that then counts as an error."""

@@ -28,6 +28,7 @@ class RefinementResult:
     error: ErrorEstimate
     warnings: list[str]
     """Those of its assembly, which have been held back."""
+    follows_fronts: bool
 
 
 @contextmanager
@@ -63,7 +64,7 @@ def refine_until(
             excess = sampled.relative(error.size).max() / comparison.accuracy
             finer = None if excess <= 1 else meshes.finer_level(level, _refinement(excess, order))
             if finer is None:
-                yield RefinementResult(solver, sampled, error, warnings)
+                yield RefinementResult(solver, sampled, error, warnings, meshes.follows_fronts)
                 return
         level = finer
 

@@ -18,6 +18,8 @@ has a square-root singularity there, so the error is about the size of that elem
 CORNER_EXPONENT = 0.4
 """Where two sides meet, each one's amount converges only like h². So for a tighter accuracy the
 element at a side shrinks with this power of it, on top of the refinement."""
+STILL_GRADED = 2.0
+"""A grid whose elements had to be this many times as large, to fit the budget, may lose a front."""
 MOST_FRONTS = 16
 """A datum with more jumps than this along an axis gets nodes on them, but no grading."""
 
@@ -56,6 +58,8 @@ DATA_SAMPLES = 2000
 """At about so many times the data are looked at for that. It costs a tenth of a second."""
 MOST_TIMES = 12
 """Of more save times than this, only some are judged, and the bar is interpolated between."""
+MOST_TIMES_WITH_DRIFT = 200
+"""The same where fronts travel. An error then shows only while one passes a probe or a side."""
 
 # What errors are relative to.
 

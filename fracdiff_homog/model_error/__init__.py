@@ -7,12 +7,13 @@ from functools import reduce
 import numpy as np
 
 from ..error_control.comparison import Comparison
+from ..error_control.fronts import layer_widths
 from ..error_control.reference import SampledOutputs
 from ..error_control.report import percent
-from ..plumbing.parallel import warn
+from ..plumbing.parallel import holding_warnings, warn
 from ..plumbing.types import Array
 from .graded import GradedModelError
-from .periodic import WORTH_A_WARNING, PeriodicModelError
+from .periodic import MEMORY_ADVICE, WORTH_A_WARNING, PeriodicModelError
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,15 @@ class ModelError:
 def model_error(comparison: Comparison, sampled: SampledOutputs, always: bool) -> ModelError | None:
     """That of a homogenized solve, with a warning if it is large. Collective.
 
-    None if a period is not known; or if it is plainly small, unless it is wanted `always`.
+    None if a period is not known, or a flow passes through a microstructure; or if it is plainly
+    small, unless it is wanted `always`.
     """
     equation, times = comparison.equation, comparison.reference.times
     body = equation.problem.body
     if any(zone.eps is None for zone in body.periodic):
+        return None
+    if body.periodic and equation.problem.velocity is not None:
+        _warn_of_flow(comparison, sampled)
         return None
     estimator = (GradedModelError if body.is_graded else PeriodicModelError)(comparison, sampled)
     if not (always or estimator.may_matter()):
@@ -45,10 +50,40 @@ def model_error(comparison: Comparison, sampled: SampledOutputs, always: bool) -
         worst = int((of_mass if of_mass.max() > WORTH_A_WARNING else shares).argmax())
         sizes = {name: float(cause.size[0, worst]) for name, cause in causes.items()}
         warn(
-            "Through the model, the mass of the homogenized solution or its change since t = 0 "
-            f"may be off by {percent(shares[worst])} at t = {times[worst]:.4g}. "
+            _how_far_off(shares[worst], times[worst])
             + estimator.advice(sizes, estimator.periods(times)[worst]),
             comparison.setup.comm,
         )
     saved = comparison.setup.times.save_times(equation.alpha)
     return ModelError(error, estimator.periods(saved) if body.periodic else None)
+
+
+def _warn_of_flow(comparison: Comparison, sampled: SampledOutputs) -> None:
+    """Of the two causes that can be told with a flow: slow phases, and a flow that is too quick."""
+    problem, comm = comparison.equation.problem, comparison.setup.comm
+    peclet = (
+        max(zone.period for zone in problem.body.periodic) / layer_widths(comparison.equation).min()
+    )
+    if peclet > 1:
+        warn(
+            f"The flow crosses a period {peclet:.2g} times as fast as κ* and the dispersivity mix "
+            "it, so the microstructure adds a dispersion that the homogenized model leaves out. "
+            "Give a dispersivity of about one period or more, or solve the fine problem.",
+            comm,
+        )
+    if problem.body.is_graded:
+        return
+    with holding_warnings():
+        lag = PeriodicModelError(comparison, sampled).of_missing_memory()
+    if (shares := sampled.relative(np.abs(lag))[0]).max() > WORTH_A_WARNING:
+        warn(
+            _how_far_off(shares.max(), comparison.reference.times[shares.argmax()]) + MEMORY_ADVICE,
+            comm,
+        )
+
+
+def _how_far_off(share: float, time: float) -> str:
+    return (
+        "Through the model, the mass of the homogenized solution or its change since t = 0 "
+        f"may be off by {percent(share)} at t = {time:.4g}. "
+    )

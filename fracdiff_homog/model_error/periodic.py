@@ -28,6 +28,7 @@ WORTH_A_WARNING = 0.03
 """An error of 5% should get a warning. This is lower, since the estimate can fall short."""
 FEW_PERIODS = 3.0
 """Homogenization does not hold before a front has crossed this many."""
+MEMORY_ADVICE = "Slow phases or dead ends lag behind the rest. Set model = 'memory'."
 
 # The tolerances of the memory, and of the solve in time, by which the lack of memory is weighed.
 _ROUGH_MEMORY, _ROUGH_IN_TIME = 0.03, 3e-4
@@ -92,13 +93,13 @@ class PeriodicModelError:
         with holding_warnings():
             causes = {"sides": self._on_all_outputs(self._of_sides())}
             if self._equation.memories is None and self._zones:
-                causes["memory"] = ErrorEstimate.near(self._of_missing_memory(), _UNCERTAINTY)
+                causes["memory"] = ErrorEstimate.near(self.of_missing_memory(), _UNCERTAINTY)
         return causes
 
     def advice(self, causes: Mapping[str, float], periods: float) -> str:
         """From the size of each cause, and the periods crossed, at the worst time."""
         if causes.get("memory", -1.0) >= causes["sides"]:
-            return "Slow phases or dead ends lag behind the rest. Set model = 'memory'."
+            return MEMORY_ADVICE
         has_fine = self._problem.domain.coordinates == CARTESIAN
         advice = "Solve the fine problem" + ("" if has_fine else " on a mesh of the whole body")
         if periods < FEW_PERIODS:
@@ -111,8 +112,10 @@ class PeriodicModelError:
             advice += "; boundary_layers = true corrects the field, though not the curves"
         return f"The sides cut the cell, and the body is few periods wide. {advice}."
 
-    def _of_missing_memory(self) -> Array:
+    def of_missing_memory(self) -> Array:
         """The change in the outputs when a rough memory is added."""
+        if self._equation.memories is not None or not self._zones:
+            return np.zeros_like(self._sampled.values)
         comparison, earliest = self._comparison, self._times[0] ** self._problem.alpha
         with_memory = self._equation.with_memory(_ROUGH_MEMORY, earliest, rough=True)
         lag = 0.0  # The share of the capacity that does not keep up with the quickest change.

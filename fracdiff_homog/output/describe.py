@@ -174,7 +174,7 @@ def _model_note(part: Summary, times: list[float]) -> str:
     """A note on when the homogenized model's own error is unknown or may be large."""
     error = part.get("error") or {}
     if error.get("parts", {}).get("model", 0) is None:
-        return "Without eps nothing can be said of the model's own error, so ± leaves it out."
+        return "Without eps, or with a flow, the model's own error is unknown, so ± leaves it out."
     early = [
         t
         for t, n in zip(times, error.get("periods", []))

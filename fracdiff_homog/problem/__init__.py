@@ -1,6 +1,6 @@
 """The problem as the user states it, as validated and immutable data."""
 
-from .data import Dirichlet, Flux, Reservoir, Separable, Transfer
+from .data import Dirichlet, Flux, Inflow, Outflow, Reservoir, Separable, Transfer
 from .domains import Box
 from .mesh_domains import MeshDomain
 from .problem import Problem
@@ -12,8 +12,10 @@ __all__ = [
     "Box",
     "Dirichlet",
     "Flux",
+    "Inflow",
     "Layers",
     "MeshDomain",
+    "Outflow",
     "Problem",
     "Regions",
     "Reservoir",

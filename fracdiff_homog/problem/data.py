@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -105,7 +105,30 @@ class Reservoir:
         checks.number("The value at which a reservoir starts", self.value)
 
 
-Condition = Dirichlet | Flux | Transfer | Reservoir
+@dataclass(frozen=True)
+class Inflow:
+    """Danckwerts's condition on a side where the flow enters: what comes in has u = `value`.
+
+    - `value`: given like that of a `Dirichlet`.
+
+    The whole flux through the side is the velocity times `value`, so a dose is exactly what was
+    pumped in. On any part of the side where the flow leaves, it acts as an `Outflow`.
+    """
+
+    value: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Outflow:
+    """The condition on a side where the flow leaves: only the flow carries u out.
+
+    Nothing diffuses through the side, so u there is what a sampler of the effluent measures.
+    """
+
+    value: ClassVar[float] = 0.0
+
+
+Condition = Dirichlet | Flux | Transfer | Reservoir | Inflow | Outflow
 
 
 def is_closed(condition: Condition) -> bool:

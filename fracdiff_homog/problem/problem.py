@@ -14,6 +14,8 @@ from .data import (
     Condition,
     Dirichlet,
     Flux,
+    Inflow,
+    Outflow,
     TimeSplit,
     Transfer,
     as_datum,
@@ -23,6 +25,7 @@ from .data import (
     varies_in_time,
     warn_if_meant_for_u,
 )
+from .flow import checked_dispersivity, checked_velocity
 from .mesh_domains import as_domain
 from .signals import Signal
 from .stores import Store, checked_stores
@@ -42,7 +45,7 @@ _bodies: WeakKeyDictionary["Problem", Body] = WeakKeyDictionary()
 class Problem:
     """The time-fractional diffusion problem, with Caputo's derivative ∂^α:
 
-        c(x/ε) ∂^α u = div(κ(x/ε) ∇u) − k c u + f  in D,    u(0) = a.
+        c(x/ε) ∂^α u + v·∇u = div((κ(x/ε) + D_v) ∇u) − k c u + f  in D,    u(0) = a.
 
     All arguments are given by keyword, and become attributes. Functions take points as DOLFINx
     does, in shape (3, n). A problem is immutable; `dataclasses.replace` makes variants of it.
@@ -71,10 +74,16 @@ class Problem:
     stores: Any = ()
     """A list of `Store` for the whole body, or a dictionary of such lists by the names of regions
     or layers, which are "layer 1" and so on. They add to the storage c ∂^α u."""
+    velocity: Any = None
+    """v, the Darcy flux of a steady flow with no divergence: a number or a function of x for each
+    axis, one function that gives them all as rows, a DOLFINx Function, or UFL."""
+    dispersivity: Any = 0.0
+    """The lengths a_L and a_T, which give the dispersion D_v = a_L |v| along the flow and a_T |v|
+    across it. One number stands for both. A dictionary gives them by layer or region."""
     boundary: Mapping[Any, Condition] = field(default_factory=dict)
-    """A `Dirichlet`, `Flux`, `Transfer` or `Reservoir` for each side. A key is a side's name or
-    tag, a function of x that is true on the side, or "rest" for all other sides. A side without a
-    condition has u = 0."""
+    """A `Dirichlet`, `Flux`, `Transfer`, `Reservoir`, `Inflow` or `Outflow` for each side. A key
+    is a side's name or tag, a function of x that is true on the side, or "rest" for all other
+    sides. A side without a condition has u = 0."""
 
     def __post_init__(self) -> None:
         checks.kind("boundary", self.boundary, Mapping, "a dictionary of sides and conditions")
@@ -100,6 +109,7 @@ class Problem:
         _check_rate("reaction", self.reaction)
         _check_rate("decay", self.decay)
         self._check_stores()
+        self._check_flow()
         self._check_data()
         self._check_boundary()
 
@@ -142,6 +152,28 @@ class Problem:
                 "has no value for it to act on. Give stores with rates, or leave the reaction out."
             )
 
+    def dispersivity_in(self, zone: str) -> tuple[float, float]:
+        """It is not part of the public API."""
+        given = self.dispersivity
+        return given.get(zone, (0.0, 0.0)) if isinstance(given, Mapping) else given
+
+    def _check_flow(self) -> None:
+        zones = [zone.name for zone in self.body.zones]
+        self.__dict__.update(
+            velocity=checked_velocity(self.velocity, self.domain.dim),
+            dispersivity=checked_dispersivity(self.dispersivity, [*filter(None, zones)]),
+        )
+        if self.velocity is not None:
+            return
+        if any(any(self.dispersivity_in(zone)) for zone in zones):
+            raise InputError("dispersivity has no effect without a flow. Give the velocity too.")
+        for side, condition in self.boundary.items():
+            if isinstance(condition, Inflow | Outflow):
+                raise InputError(
+                    f"There is an {type(condition).__name__.lower()} on {side_name(side)}, but no "
+                    "flow. Give the velocity, or give that side a value or a flux."
+                )
+
     def _check_data(self) -> None:
         """Evaluate the data at a few points, so that most mistakes show before any long work."""
         points, source = self.domain.mesher.sample_points(), TimeSplit.of("source", self.source)
@@ -160,7 +192,8 @@ class Problem:
             if not isinstance(condition, Condition):
                 raise InputError(
                     f"The condition on {side_name(side)} must be Dirichlet(value) or Flux(value), "
-                    f"or a Transfer or a Reservoir, not {checks.brief(condition)}."
+                    "or a Transfer, a Reservoir, an Inflow or an Outflow, not "
+                    f"{checks.brief(condition)}."
                 )
             if side == "x1_min" and self.has_axis and not is_closed(condition):
                 raise InputError(

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..exceptions import InputError
 from ..plumbing import checks
+from .zones import require_zone_names
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,7 @@ def checked_stores(given: Any, zones: Sequence[str], alpha: float) -> Any:
     """A tuple of stores, or a mapping to one from each zone that is named."""
     if not isinstance(given, Mapping):
         return _checked_list(given, alpha)
-    for name in map(str, given):
-        if name not in zones:
-            known = ", ".join(zones) or "none, so give the stores as a list"
-            raise InputError(
-                f"stores names {checks.brief(name)}, which is no layer or region. The medium has "
-                f"{known}.{checks.suggestion(name, zones)}"
-            )
+    require_zone_names("stores", given, zones, "as a list")
     return MappingProxyType({str(name): _checked_list(own, alpha) for name, own in given.items()})
 
 

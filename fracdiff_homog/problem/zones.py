@@ -1,6 +1,6 @@
 """Which medium lies where in the domain."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -146,6 +146,17 @@ class Body:
                 "give a medium for each region."
             )
         return layer_of_corners[:, 0]
+
+
+def require_zone_names(what: str, names: Iterable[Any], zones: Sequence[str], instead: str) -> None:
+    """`instead` says how to give `what` if the body has a single zone."""
+    for name in map(str, names):
+        if name not in zones:
+            known = ", ".join(zones) or f"none, so give the {what} {instead}"
+            raise InputError(
+                f"{what} names {checks.brief(name)}, which is no layer or region. The medium has "
+                f"{known}.{checks.suggestion(name, zones)}"
+            )
 
 
 def _zone(name: str, medium: Any, eps: float | None, bounds: Array) -> Zone:

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..discrete.equation import Equation, ScaledEquation
-from ..discrete.loads import FeatureCache
+from ..discrete.loads import FeatureCache, InputCache
 from ..discrete.probes import Probes
 from ..discrete.system import discretize
 from ..engines import Checkpoint
@@ -51,6 +51,9 @@ def run(
         plan = resuming.adapted(plan, observers.checkpoint)
     with progress.stage(f"{plan.equation.name} problem"):
         with _on_its_mesh(plan, comparison, observers.checkpoint) as (solver, chosen):
+            if not (chosen and chosen.follows_fronts):
+                for message in solver.system.resolution_warnings:
+                    warn(message, plan.setup.comm)
             solution = _solution(plan, solver, chosen, observers)
             if comparison is None or not plan.checks_error:
                 solution.error = ErrorBar({"mesh": np.zeros(1)}) if plan.estimate else None
@@ -123,7 +126,9 @@ def _solution(
     solver.add_fraction(solution)
     plan.setup.probes.warn_if_lost(solution)
     if solution.problem is not None:
-        solution.nodal.solve_again = partial(_on_moved_box, plan, solver.system.resolution)
+        # Without the inputs' quadratures, which the solution would otherwise keep in memory.
+        lean = replace(plan, setup=replace(plan.setup, inputs=InputCache()))
+        solution.nodal.solve_again = partial(_on_moved_box, lean, solver.system.resolution)
     return solution
 
 

@@ -19,7 +19,7 @@ from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation, check_model
 from ..equations.of_problem import ProblemEquation
 from ..equations.zone_cells import CellMesh
-from ..error_control.fronts import local_depths
+from ..error_control.fronts import layer_widths, local_depths
 from ..error_control.refinement import refine_until
 from ..exceptions import InputError, SolverError
 from ..fractional import TimeGrid
@@ -38,8 +38,13 @@ _TIMES_A_DECADE = 32
 # By dimension. A mesh is chosen for fronts this much thinner than those of the present problem, so
 # that it serves the next ones too; and it is kept until they are this much thicker.
 _THINNER, _THICKER = {1: 10.0, 2: 2.0, 3: 1.5}, {1: 1e4, 2: 30.0, 3: 8.0}
+# It also serves Péclet numbers that are higher by this factor. The error of a travelling front
+# grows like its cube, at most.
+_HIGHER_PECLET = 2.0
 # A basis serves for a κ within this factor of its own.
 _LARGEST_FACTOR = 1e6
+# A curve that is only shown needs a basis whose error is this share of the accuracy.
+_BELOW_ACCURACY = 1e-3
 # The accuracy and the tolerance of a rough forecaster.
 _ROUGH_ACCURACY, _ROUGH_TOLERANCE = 0.03, 1e-4
 
@@ -70,6 +75,8 @@ class Forecaster:
         self._inputs = InputCache()
         self._mesh: _ChosenMesh | None = None
         self._reduced: _ReducedForecast | None = None
+        self._rounds: dict[bytes, int] = {}
+        """For each set of times, how many rounds its last Krylov basis took."""
         self.rebuilds = 0
         """How many reduced models it has built."""
         self.generation = 0
@@ -82,12 +89,21 @@ class Forecaster:
         other, tolerance = copy.copy(self), max(self._options.tolerance, _ROUGH_TOLERANCE)
         other._is_rough, other._options = True, replace(self._options, tolerance=tolerance)
         other._mesh = other._reduced = None
+        other._rounds = {}
         return other
 
     def __call__(
-        self, problem: Problem, times: Array, probes: Points = None, positions: Array | None = None
+        self,
+        problem: Problem,
+        times: Array,
+        probes: Points = None,
+        positions: Array | None = None,
+        smooth: bool = True,
     ) -> dict[str, Array]:
-        """Every curve at any times from 0 on; with a row of `positions` for each, u there too."""
+        """Every curve at any times from 0 on; with a row of `positions` for each, u there too.
+
+        Unless they have to be `smooth` enough for an optimizer, a smaller basis serves.
+        """
         times = np.asarray(times, dtype=float)
         if not (np.isfinite(times).all() and times.min() >= 0 and times.max() > 0):
             raise InputError("The times must be 0 or later, and at least one must be after 0.")
@@ -96,8 +112,11 @@ class Forecaster:
             plan = self._plan(problem, times, probes)
             resolution = self._chosen_mesh(plan) if plan.chooses_mesh else plan.resolution
             points, names = np.r_[plan.setup.probes.points, places], plan.setup.probes.names
-            solve = self._exactly if plan.times.steps is None else _by_steps
-            curves, u = solve(plan, resolution, times, points)
+            if plan.times.steps is None:
+                enough = 0.0 if smooth else _BELOW_ACCURACY * plan.accuracy
+                curves, u = self._exactly(plan, resolution, times, points, enough)
+            else:
+                curves, u = _by_steps(plan, resolution, times, points)
         of_mesh = self._mesh.warnings if self._mesh else []
         self.warnings = list(dict.fromkeys(of_mesh + warnings))
         curves |= dict(zip(names, u.T))
@@ -106,13 +125,13 @@ class Forecaster:
         return curves
 
     def _plan(self, problem: Problem, times: Array, probes: Points) -> SolvePlan:
-        """With constant data, about one time a decade is enough to choose a mesh and a basis by."""
+        """With constant data and no flow, one time a decade is enough to choose a mesh by."""
         equation = FineEquation(problem) if self._fine else HomogenizedEquation(problem)
         if not self._fine:
             check_model(problem, self._model)
         first, last = times[times > 0].min(), times.max()
         few = np.geomspace(first, last, 2 + int(np.log10(last / first)))
-        if equation.input_count:
+        if equation.input_count or not equation.has(Trait.SYMMETRIC):
             few = np.unique(times[times > 0])
         grid = TimeGrid(last, save=few)
         if self._steps is not None and not equation.has(Trait.SEPARABLE):
@@ -137,13 +156,16 @@ class Forecaster:
         shortest = shortest_time(equation, plan.setup)
         depths = np.concatenate([*map(np.divide, local_depths(equation, shortest), lengths)])
         depths = np.minimum(depths, 1.0)
-        if self._mesh is not None and (kept := self._mesh.stretched_to(equation, depths)):
+        layers = np.minimum(layer_widths(equation).min(axis=1) / lengths, 1.0)
+        if self._mesh is not None and (kept := self._mesh.stretched_to(equation, depths, layers)):
             return kept
         is_exact = plan.times.steps is None and not self._is_rough
         thinner = _THINNER[equation.domain.dim] if is_exact else 1.0
         earlier = max(shortest * thinner ** (-2 / equation.alpha), 1e-200)
         times = plan.times.with_save(np.r_[earlier, plan.times.save])
         comparison = comparison_for(replace(plan, setup=replace(plan.setup, times=times)))
+        if layers.min() < 1:
+            comparison.accuracy /= _HIGHER_PECLET**3
         with refine_until(comparison, plan.resolution.degree, plan.require_memory) as chosen:
             errors = chosen.sampled.relative(chosen.error.size)[
                 :, comparison.reference.times >= first
@@ -153,26 +175,26 @@ class Forecaster:
             off = f"{100 * errors.max():.2g}%"
             warnings.append(f"The mesh stopped at its budget, and the curves may be off by {off}.")
         resolution = halved_as_asked(plan, chosen.solver.system.resolution)
-        self._mesh = _ChosenMesh(resolution, equation, depths / thinner, warnings)
+        self._mesh = _ChosenMesh(resolution, equation, depths / thinner, layers, warnings)
         self.generation += 1
         return resolution
 
     def _exactly(
-        self, plan: SolvePlan, resolution: Resolution, times: Array, points: Array
+        self, plan: SolvePlan, resolution: Resolution, times: Array, points: Array, enough: float
     ) -> tuple[dict[str, Array], Array]:
         if (known := self._reduced) is not None:
             serves = known.system.resolution == resolution and known.system.covers(plan.setup)
             factor = kappa_scale_factor(known.system, plan.equation) if serves else None
             if factor is not None and 1 / _LARGEST_FACTOR < factor < _LARGEST_FACTOR:
                 try:
-                    return known.curves(plan, factor, times, points)
+                    return known.curves(plan, factor, times, points, enough)
                 except SolverError:  # Its basis is full of vectors for times no longer wanted.
                     pass
             self._reduced = None
             known.system.free()
-        self._reduced = _ReducedForecast(plan, resolution)
+        self._reduced = _ReducedForecast(plan, resolution, self._rounds)
         self.rebuilds += 1
-        return self._reduced.curves(plan, 1.0, times, points)
+        return self._reduced.curves(plan, 1.0, times, points, enough)
 
 
 def _by_steps(
@@ -194,14 +216,21 @@ class _ChosenMesh:
     """The one that it was chosen for."""
     depths: Array
     """Those of the fronts that it resolves, as shares of the domain."""
+    layers: Array
+    """For each axis, 1 over the Péclet number that it was chosen for; at most 1."""
     warnings: list[str]
 
-    def stretched_to(self, other: ProblemEquation, depths: Array) -> Resolution | None:
+    def stretched_to(
+        self, other: ProblemEquation, depths: Array, layers: Array
+    ) -> Resolution | None:
         """The mesh with its nodes moved to another problem's interfaces, if it suits that one."""
         if len(depths) != len(self.depths):
             return None
+        peclet_ratios, thicker = self.layers / layers, _THICKER[other.domain.dim]
+        if peclet_ratios.max() > _HIGHER_PECLET or peclet_ratios.min() < 1 / thicker:
+            return None
         ratios = depths / self.depths
-        if ratios.min() < 1 or ratios[self.depths.argmin()] > _THICKER[other.domain.dim]:
+        if ratios.min() < 1 or ratios[self.depths.argmin()] > thicker:
             return None
         if not isinstance(other.domain, Box):
             return self.resolution if other.domain is self.equation.domain else None
@@ -218,19 +247,22 @@ class _ChosenMesh:
 class _ReducedForecast:
     """A reduced model that is kept from call to call, and so outside any `with` block."""
 
-    def __init__(self, plan: SolvePlan, resolution: Resolution) -> None:
+    def __init__(self, plan: SolvePlan, resolution: Resolution, rounds: dict[bytes, int]) -> None:
         with holding_warnings() as self._warnings:
             self.system = DiscreteSystem(plan.equation, resolution, plan.setup)
         self._solver = TimeSolver(self.system, plan.method.tolerance)
+        self._rounds = rounds
 
     def curves(
-        self, plan: SolvePlan, kappa_factor: float, times: Array, points: Array
+        self, plan: SolvePlan, kappa_factor: float, times: Array, points: Array, enough: float
     ) -> tuple[dict[str, Array], Array]:
         """For the plan's α, and with κ so many times as large: the curves, and u at the points."""
         for message in self._warnings:
             warn(message, plan.setup.comm)
         alpha, model, later = plan.equation.alpha, self._solver.reduced_model, times > 0
-        model.grow_for(alpha, plan.times.nodes(alpha)[1:], kappa_factor)
+        model.basis.first_check = self._rounds.get(times.tobytes(), 0)
+        model.grow_for(alpha, plan.times.nodes(alpha)[1:], kappa_factor, enough)
+        self._rounds[times.tobytes()] = model.basis.expected_rounds
         size = model.balance.columns
         table = np.zeros((len(times), 2 * size + 1 + len(points)))
         table[later] = self._interpolated(alpha, kappa_factor, times[later], points)
@@ -245,7 +277,7 @@ class _ReducedForecast:
     def _interpolated(
         self, alpha: float, kappa_factor: float, times: Array, points: Array
     ) -> Array:
-        """Without inputs the curves are smooth in log t, so a spline serves for many times."""
+        """With no inputs and no flow the curves are smooth in log t, so a spline serves."""
         model = self._solver.reduced_model
 
         def table(at: Array) -> Array:
@@ -255,7 +287,8 @@ class _ReducedForecast:
 
         distinct, which = np.unique(times, return_inverse=True)
         count = 4 + int(_TIMES_A_DECADE * np.log10(distinct[-1] / distinct[0]))
-        if len(distinct) <= count or self.system.separated.inputs:
+        is_smooth = self.system.pencil.symmetric and not self.system.separated.inputs
+        if len(distinct) <= count or not is_smooth:
             return table(distinct)[which]
         grid = np.geomspace(distinct[0], distinct[-1], count)
         return scipy.interpolate.CubicSpline(np.log(grid), table(grid))(np.log(times))

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field, replace
 
 from ..cell.memory import dual_porosity
 from ..discrete.assembly import Setup
-from ..discrete.equation import Equation, ScaledEquation
+from ..discrete.equation import Equation, ScaledEquation, Trait
 from ..discrete.loads import FeatureCache
 from ..discrete.probes import Points, Probes
 from ..engines import methods
 from ..equations.homogenized import HomogenizedEquation
 from ..equations.zone_cells import ZoneCells
+from ..error_control import tuning
 from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..plumbing import checks, limits
@@ -142,6 +143,8 @@ def _with_error_control(plan: SolvePlan) -> SolvePlan:
     else:
         chooses = has_accuracy and not request.refine and domain.mesher.refinable
     left_to_us = request.cells is None and not request.refine
-    return replace(
-        plan, chooses_mesh=chooses, checks_error=plan.estimate or has_accuracy or left_to_us
-    )
+    # Without symmetry, Galerkin's solution is not the best on its mesh, and may be far from it.
+    is_cheap = domain.mesher.nodes(plan.resolution) < tuning.CHEAP_NODES
+    is_risky = not plan.equation.has(Trait.SYMMETRIC)
+    checks_error = plan.estimate or has_accuracy or left_to_us or (is_risky and is_cheap)
+    return replace(plan, chooses_mesh=chooses, checks_error=checks_error)

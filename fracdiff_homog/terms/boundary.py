@@ -1,4 +1,4 @@
-"""Boundary conditions: Dirichlet, Neumann, Robin, and a stirred reservoir."""
+"""Boundary conditions: Dirichlet, Neumann, Robin, Danckwerts, and a stirred reservoir."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from ..discrete.fixed_nodes import SideValue
 from ..discrete.loads import Assemble, Load
 from ..discrete.sides import Side, SideFacets
 from ..discrete.unknowns import ReservoirNodes
+from ..discrete.velocity import Velocity
 from ..exceptions import InputError
 from ..fields.curves import Kind, Output
 from ..meshes.facets import FacetRule, nodes_on
@@ -19,13 +20,27 @@ from ..meshes.space import Space
 from ..plumbing import callables
 from ..plumbing.parallel import anywhere, together, total, warn
 from ..plumbing.types import Array
-from ..problem.data import Condition, Dirichlet, Flux, Reservoir, Transfer, is_zero, varies_in_time
+from ..problem.data import (
+    Condition,
+    Dirichlet,
+    Flux,
+    Inflow,
+    Outflow,
+    Reservoir,
+    Transfer,
+    is_zero,
+    varies_in_time,
+)
 from ..problem.domains import Domain
 from .source import LoadTerm
 
 # A Robin condition counts as Dirichlet's from these Biot numbers h ℓ/κ on: for ℓ the size of the
 # body, and the depth of the first front. Rounding spoils a solve from about 1e9 for the first.
 _HUGE_BIOT_OF_BODY, _HUGE_BIOT_OF_FRONT = 1e8, 1e5
+# A flow at a smaller angle to a side runs along it, up to rounding.
+_TANGENTIAL = 1e-10
+# A computed flow may enter here and there through an outlet, by this share of its speed.
+_BACKFLOW = 0.01
 
 
 @dataclass(frozen=True)
@@ -58,6 +73,17 @@ class BoundaryTerm(Term):
         elif not is_zero(self.value):
             message = f"Nothing conducts through {self.side.words}, so its condition has no effect."
             warn(message, assembly.space.comm)
+
+    def _add_sink(self, assembly: Assembly, name: str, rule: FacetRule) -> None:
+        """Add ⟨u, v⟩ to K, with the weights of the rule."""
+        assembly.stiffness_additions.append(((rule.basis * rule.ds).tocsr() @ rule.basis.T).tocsr())
+        uptake = _surface_load(assembly.space, rule)("", 1.0)
+        assembly.sinks.append(Sink(name, self._loss, uptake))
+
+    def _add_load(self, assembly: Assembly, rule: FacetRule) -> None:
+        """Add ⟨g, v⟩ to F, likewise."""
+        integrate = _surface_load(assembly.space, rule)
+        assembly.loads.append(Load(self.name, self.value, integrate, self._loss))
 
 
 @dataclass(frozen=True)
@@ -97,8 +123,7 @@ class NeumannTerm(BoundaryTerm, LoadTerm):
 
     def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
         if not is_zero(self.value):
-            integrate = _surface_load(assembly.space, _rule_on_open_part(assembly, facets))
-            assembly.loads.append(Load(self.name, self.value, integrate, self._loss))
+            self._add_load(assembly, _rule_on_open_part(assembly, facets))
 
 
 @dataclass(frozen=True)
@@ -123,12 +148,8 @@ class RobinTerm(BoundaryTerm, LoadTerm):
             assembly.side_values.append(SideValue(self.side, facets.conducting, self.value))
         elif anywhere(space.comm, h.any()):
             rule = replace(rule, ds=rule.ds * np.minimum(h, huge))
-            integrate = _surface_load(space, rule)
-            assembly.stiffness_additions.append(
-                ((rule.basis * rule.ds).tocsr() @ rule.basis.T).tocsr()
-            )
-            assembly.sinks.append(Sink("the transfer", self._loss, integrate("", 1.0)))
-            assembly.loads.append(Load(self.name, self.value, integrate, self._loss))
+            self._add_sink(assembly, "the transfer", rule)
+            self._add_load(assembly, rule)
 
     def _sampled(self, space: Space, points: Array) -> Array:
         name = f"the transfer on {self.side.words}"
@@ -161,8 +182,49 @@ class ReservoirTerm(BoundaryTerm):
         assembly.reservoirs.append(ReservoirNodes(self.side.key, nodes, self.volume, self.value))
 
 
-def boundary_term(side: Side, condition: Condition) -> BoundaryTerm:
+@dataclass(frozen=True)
+class DanckwertsTerm(BoundaryTerm, LoadTerm):
+    """The flow carries out u and brings in g, and nothing diffuses through the side. With q·n the
+    outward flow, that adds ⟨(q·n)₊ u, v⟩ to K and ⟨(q·n)₋ g, v⟩ to F.
+    """
+
+    velocity: Velocity
+    is_inlet: bool
+
+    @property
+    def name(self) -> str:
+        return f"the {'inflow' if self.is_inlet else 'outflow'} on {self.side.words}"
+
+    def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
+        space = assembly.space
+        rule = FacetRule.on(space, facets.conducting, assembly.coefficients.coordinates)
+        q = self.velocity.at(rule.points, space.comm)
+        outward, speeds = np.sum(q * rule.normals, axis=1), np.linalg.norm(q, axis=1)
+        outward[np.abs(outward) < _TANGENTIAL * speeds] = 0.0
+        leaving, entering = (rule.ds * np.maximum(sign * outward, 0.0) for sign in (1, -1))
+        sums = np.array([leaving.sum(), entering.sum(), rule.ds @ speeds])
+        out, into, passing = total(space.comm, sums)
+        if self.is_inlet and not into and (out or not is_zero(self.value)):
+            raise InputError(
+                f"No flow enters through {self.side.words}, which has an inflow. Check the sign of "
+                "the velocity, or give that side an outflow."
+            )
+        if not self.is_inlet and into > _BACKFLOW * passing:
+            raise InputError(
+                f"The flow enters through {self.side.words}, which has an outflow. Check the sign "
+                "of the velocity, or give that side an inflow of 0, which lets it pass both ways."
+            )
+        if out:
+            self._add_sink(assembly, "the outflow", replace(rule, ds=leaving))
+        if not is_zero(self.value):
+            self._add_load(assembly, replace(rule, ds=entering))
+
+
+def boundary_term(side: Side, condition: Condition, velocity: Velocity | None) -> BoundaryTerm:
     match condition:
+        case Inflow() | Outflow():
+            assert velocity is not None
+            return DanckwertsTerm(side, condition.value, velocity, isinstance(condition, Inflow))
         case Dirichlet(value):
             return DirichletTerm(side, value)
         case Flux(value):

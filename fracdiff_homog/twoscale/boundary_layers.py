@@ -41,6 +41,8 @@ def require_box(problem: Problem) -> None:
             "Boundary layers are for boxes: on a curved or slanting side they do not repeat from "
             "period to period. For a mesh, use the modified approximation."
         )
+    if problem.velocity is not None:
+        raise InputError("Boundary layers are not supported with a flow. Leave them out.")
     if any(map(callable, problem.boundary)):
         raise InputError("Boundary layers need one condition on each whole side. Name the sides.")
 

@@ -127,7 +127,7 @@ def test_a_kappa_in_x_needs_no_cell_and_no_eps():
         ("output.probes={ mass = [0] }", ["cannot be called"]),
         ("time.save.from=0", ["logarithmic range cannot start at 0"]),
         ("fine={}", ["no fine solve in spherical"]),
-        ("velocity=1", ["flow is not modelled"]),
+        ("velocity=1", ["velocity = [2e-5] in [medium]"]),
     ],
 )
 def test_a_slip_gets_one_message(cli, capsule, setting, words):

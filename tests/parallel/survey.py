@@ -3,10 +3,12 @@
 import json
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 from dolfinx import mesh
 
@@ -110,6 +112,22 @@ for method, steps in [("krylov", None), ("compressed", 20)]:
     found[f"driven {method}"] = [*curves["mass"], *curves["out_x1_min"], *curves["out_x1_max"]]
     gone = curves["decayed"] + curves["out_x1_min"] + curves["out_x1_max"]
     assert np.allclose(curves["mass"] + gone, 0.125 * 1.25, 1e-9, 0)
+
+# The same with a flow, given as a function on a mesh of its own.
+square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 3, 3)
+shear = dolfinx.fem.Function(dolfinx.fem.functionspace(square, ("Lagrange", 1, (2,))))
+shear.interpolate(lambda x: (1 + x[1], 0 * x[1]))
+for name, inlet in [("inflow", fh.Inflow), ("value", fh.Dirichlet)]:
+    sides = {"x1_min": inlet(driven.boundary["x1_min"].value), "x1_max": fh.Outflow()}
+    flowing = replace(
+        driven, velocity=shear, dispersivity=[0.1, 0.02], boundary={**driven.boundary, **sides}
+    )
+    for method, steps in [("krylov", None), ("krylov", 20), ("compressed", 20)]:
+        times = fh.TimeGrid(1.0, steps, [0.4, 1])
+        curves = fh.solve(flowing, times, cells=4, method=method, tolerance=1e-12).curves
+        found[f"{name} {method} {steps}"] = [*curves["out_x1_min"], *curves["out_x1_max"]]
+        gone = curves["decayed"] + curves["out_x1_min"] + curves["out_x1_max"]
+        assert np.allclose(curves["mass"] + gone, 0.125 * 1.25, 1e-9, 0)
 
 if MPI.COMM_WORLD.rank == 0:
     Path(sys.argv[1]).write_text(json.dumps(found))
