@@ -96,7 +96,7 @@ def _furthest_step(optimum: Optimum, gradient: Array) -> Array:
 
 def _on_contour(optimum: Optimum, step: Array) -> Array:
     """The point with τ = t along a step from the optimum, or as far as the bounds allow."""
-    inside = optimum.point
+    inside, exponent, last_factor, last_ratio = optimum.point, 1.0, None, 1.0
     for _ in range(_MOST_CONTOUR_TRIES):
         point = optimum.squares.clipped(optimum.point + step)
         ratio = optimum.tau(point) / optimum.quantile
@@ -105,6 +105,10 @@ def _on_contour(optimum: Optimum, step: Array) -> Array:
         is_flat = ratio < 0.01  # S hardly changes along this step, so no contour is in reach.
         if is_flat or abs(ratio - 1) < _CONTOUR_TOLERANCE:
             break
-        # τ grows in proportion to the step in a linear model. The clip limits our trust in that.
-        step = step / np.clip(ratio, 0.5, 10)
+        # τ grows like a power of the step: the first in a linear model, and a higher one where the
+        # step leaves a curved valley. The clips limit our trust in that.
+        if last_factor is not None and np.isfinite([ratio, last_ratio]).all():
+            exponent = np.clip(np.log(ratio / last_ratio) / np.log(last_factor), 1, 2)
+        last_factor, last_ratio = np.clip(ratio, 0.5, 10) ** (-1 / exponent), ratio
+        step = step * last_factor
     return inside

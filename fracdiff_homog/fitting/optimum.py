@@ -15,8 +15,8 @@ CONFIDENCE_LEVEL = 0.95
 _MODEL_PRECISION = 1e-9
 # Finite differences cannot tell columns of the Jacobian apart that are at a smaller angle.
 _LEAST_ANGLE = 1e-5
-# The last minimization stops when a step would lower S by less than this share of s².
-_FINAL_TOLERANCE = 1e-8
+# The last minimizations stop when a step would lower S by less than these shares of s².
+_FINAL_TOLERANCE, _ONE_SIDED_TOLERANCE = 1e-8, 1e-5
 # Another minimum counts as lower only if S falls by this share of s². Less has no statistical use.
 _SIGNIFICANT_GAIN = 0.02
 
@@ -35,8 +35,10 @@ class Optimum:
     @classmethod
     def from_start(cls, squares: SumOfSquares, start: Array) -> Self:
         """The local minimum that lies downhill from `start`."""
-        # In a narrow valley, the bias of one-sided differences would show in the fourth digit.
-        point = squares.minimize(start, _FINAL_TOLERANCE, central=True)
+        # In a narrow valley, the bias of one-sided differences would show in the fourth digit. They
+        # cost half as much, though, and so take the first steps.
+        point = squares.minimize(start, _ONE_SIDED_TOLERANCE)
+        point = squares.minimize(point, _FINAL_TOLERANCE, central=True)
         point = _snapped_to_bounds(squares, point)
         scales = squares.scales(point)
         jacobian = squares.jacobian(squares.residuals, point, scales, central=True)

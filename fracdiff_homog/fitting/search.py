@@ -31,7 +31,7 @@ def search(squares: SumOfSquares, *hints: Array) -> Array:
     samples = [*hints, squares.start, *_along_axes(squares), *_quasi_random(squares)]
     scores = np.array([_scores(coarse, sample) for sample in samples])
     # More variables bring more local minima, so more samples are tried for each kind of score.
-    tries = max(len(squares.variables) // 2, 1)
+    tries = max(len(squares.variables) - 1, 1)
     promising = np.unique(np.argsort(scores, axis=0, kind="stable")[:tries])
     minima = [coarse.minimize(samples[k], _TOLERANCE, _MOST_STEPS) for k in promising]
     sums = [coarse(point) for point in minima]

@@ -21,6 +21,8 @@ _LARGEST_RESIDUAL = 1e100
 # A change by one scale must move the residuals by at least the first share of the data's norm.
 # If it does not, the scale is enlarged so as to aim at the second.
 _LEAST_EFFECT, _WANTED_EFFECT = 0.01, 0.1
+# After a step that gains less than this many times the tolerance, the Jacobian has hardly changed.
+_SHORT_STEP = 30
 
 
 class SumOfSquares:
@@ -170,14 +172,19 @@ class SumOfSquares:
                 return start
             return self.clipped(start + (scaled - 1) * scales)
 
+        last_jacobian, last_gain = np.empty(0), np.inf
+
         def scaled_jacobian(scaled: Array) -> Array:
+            # SciPy would spend two more rounds of solves to see that nothing is left to gain.
+            nonlocal last_jacobian, last_gain
             point = unscaled(scaled)
             residuals = self.residuals(point)
+            is_near = last_gain < _SHORT_STEP * relative_tolerance and not central
+            if is_near and _gain(last_jacobian, residuals) <= relative_tolerance:
+                raise _Converged(point)
             jacobian = self.jacobian(self.residuals, point, self.scales(point), central) * scales
-            # A Gauss–Newton step would lower S by the square of this projection of the residuals.
-            # SciPy would spend two more rounds of solves to see that nothing is left to gain.
-            removable = jacobian @ np.linalg.lstsq(jacobian, residuals)[0]
-            if removable @ removable <= relative_tolerance * (residuals @ residuals):
+            last_jacobian, last_gain = jacobian, _gain(jacobian, residuals)
+            if last_gain <= relative_tolerance:
                 raise _Converged(point)
             return jacobian
 
@@ -196,6 +203,12 @@ class SumOfSquares:
         except _Converged as converged:
             return converged.point
         return unscaled(found.x)
+
+
+def _gain(jacobian: Array, residuals: Array) -> float:
+    """The share of S that a Gauss–Newton step would remove."""
+    removable = jacobian @ np.linalg.lstsq(jacobian, residuals)[0]
+    return float(removable @ removable / ((residuals @ residuals) or 1.0))
 
 
 class _Converged(Exception):

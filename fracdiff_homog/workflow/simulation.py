@@ -102,10 +102,11 @@ class Simulation:
         )
         found = self._solved.pop((asked, self.forecaster.generation), None)
         if found is None:
+            is_fitted = np.array_equal(times, self.data.times)
             with holding_warnings() as held:
                 with together(self.comm):
                     problem, probes = self.setup(parameters)
-                curves = self.forecaster(problem, times, probes, positions)
+                curves = self.forecaster(problem, times, probes, positions, is_fitted)
             found = curves, [*held, *self.forecaster.warnings]
             self.solves += 1
             progress.advance(self.solves)
