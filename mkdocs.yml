@@ -32,6 +32,7 @@ nav:
       - docs/meshes.md
   - Forecast:
       - docs/experiments.md
+      - docs/flow.md
       - docs/accuracy.md
       - docs/models.md
   - Fit:

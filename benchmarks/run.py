@@ -41,6 +41,37 @@ boundary = { x1_min = { value = "rh" }, rest = { flux = 0 } }
 time.save = { to = "30 * 86400", count = 1000 }
 """
 
+PLUME = """
+alpha = 0.8
+initial = "exp(-((x - 0.2)^2 + (y - 0.5)^2) / 0.005)"
+medium = { kappa = 1e-5, velocity = [1, 0], dispersivity = [0.01, 0.002] }
+boundary = { x1_min = { inflow = 0 }, x1_max = { outflow = true }, rest = { flux = 0 } }
+time.save = [0.1, 0.2, 0.3]
+fine.cells = 256
+output = { fields = false, figures = false, estimate = false }
+"""
+
+# A pulse of 3.102 pore volumes through a column with a store, from a poor start.
+COLUMN = """
+alpha = 1
+parameters = { D = 0.3, b = 0.4, w = 10 }
+domain.size = [1]
+boundary = { x1_min = { inflow = "t < 3.102" }, x1_max = { outflow = true } }
+time.save = { to = 8, count = 81 }
+output.probes = { outlet = [1] }
+
+[medium]
+kappa = "D"
+velocity = [1]
+capacity = "b"
+stores = [{ capacity = "1 - b", rate = "w / (1 - b)" }]
+
+[fit]
+data = "effluent.csv"
+curve = "outlet"
+vary = { D = [1e-3, 10], b = [0.1, 0.99], w = [0.01, 100] }
+"""
+
 TAUFACTOR = """
 import json, sys, taufactor, tifffile
 solver = taufactor.Solver((tifffile.imread(sys.argv[1]) == 0).astype("float32"), device="cpu")
@@ -221,6 +252,31 @@ def signals(_: argparse.Namespace) -> None:
     compare("100,000 rows, against 10,000", seconds[100_000], seconds[10_000])
 
 
+def plume(_: argparse.Namespace) -> None:
+    """A plume on 256², as whole commands: 1,000 L1 steps with one factorisation, against ours."""
+    with tempfile.TemporaryDirectory() as folder:
+        (case := Path(folder, "plume.toml")).write_text(PLUME, "utf-8")
+        own = command("run", case, repeats=5)
+    base = measure(sys.executable, HERE / "plain_plume.py", repeats=3)
+    note = f"‖u(T)‖ differs by {abs(own.said['fine']['l2'][-1] / base.said['l2_at_T'] - 1):.0e}"
+    compare("whole command", base.wall, own.wall, note=note)
+    compare("memory", base.gigabytes, own.gigabytes, "GB")
+
+
+def column(options: argparse.Namespace) -> None:
+    """Whole commands: the fit of a breakthrough curve with a store, against one run of it."""
+    if options.effluent is None:
+        print("  Skipped: name a CSV file of pore volumes and C/C0 with --effluent.")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copy(options.effluent, Path(folder, "effluent.csv"))
+        (case := Path(folder, "column.toml")).write_text(COLUMN, "utf-8")
+        fit = command("fit", case, repeats=3)
+        best = [f"--set=parameters.{k}={p['value']}" for k, p in fit.said["parameters"].items()]
+        run = command("run", case, *best, repeats=5)
+    compare("fit against run", fit.wall, run.wall, note=f"{fit.said['solves']} solves")
+
+
 def period(_: argparse.Namespace) -> None:
     """A whole homogenized run, with its cell, fields and figures: ε = 1/1024 against 1/8."""
     coarse = ("--set=fine=", "--set=homogenized={}")
@@ -299,6 +355,8 @@ def main() -> None:
             accuracy,
             release,
             signals,
+            plume,
+            column,
             period,
             cube,
             paper,
@@ -308,6 +366,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(benchmarks)}")
     parser.add_argument("--release", type=Path, help="a checkout of an earlier release")
+    parser.add_argument("--effluent", type=Path, help="a measured breakthrough curve")
     parser.add_argument("--image", type=Path)
     parser.add_argument("--taufactor", metavar="PYTHON", help="a Python that imports taufactor")
     options = parser.parse_args()

@@ -245,7 +245,7 @@ def init(
     example: Annotated[
         str | None,
         typer.Option(
-            metavar="basic|tablet|diffusion_cell|fit|paper|porous|cube",
+            metavar="basic|tablet|diffusion_cell|fit|column|paper|porous|cube",
             help="By default the one called NAME, or basic.",
         ),
     ] = None,
