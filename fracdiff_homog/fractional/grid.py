@@ -12,6 +12,7 @@ from ..plumbing.types import Array
 
 # A save time this near to a node, relatively, is that node.
 SAME_TIME = 1e-12
+STEP_ACCURACY = 1e-3
 
 
 @dataclass(frozen=True, init=False)
@@ -20,7 +21,10 @@ class TimeGrid:
 
     With `steps` = N the L1 scheme steps through t_n = end · (n/N)^r. Solutions behave like t^α
     near 0, so r = `grading` = 1 gives order 1, and `grading="optimal"`, r = (2 − α)/α, gives
-    order 2 − α. Without `steps` the solution is exact in time.
+    order 2 − α.
+
+    Without `steps` the solution is exact in time where the problem allows that. Otherwise the
+    solver chooses steps that leave a relative error of at most `accuracy`, by default 1e-3.
 
     `save` lists the times to keep; the default is `end` alone, and "all" keeps 0 and every step.
     Between two nodes the solution is the L1 scheme's own linear interpolant, so what is saved
@@ -32,6 +36,7 @@ class TimeGrid:
     save: tuple[float, ...] | str
     grading: float | str
     _nodes: tuple[float, ...] | None = None
+    accuracy: float | None = None
 
     def __init__(
         self,
@@ -40,6 +45,7 @@ class TimeGrid:
         save: float | Sequence[float] | Array | str | None = None,
         *,
         grading: float | str = 1,
+        accuracy: float | None = None,
     ) -> None:
         end = checks.positive("end", end)
         if steps is not None and (steps := checks.whole("steps", steps)) > limits.STEPS:
@@ -54,7 +60,9 @@ class TimeGrid:
         if steps is None and (grading != 1 or isinstance(save, str)):
             raise InputError("grading and save = 'all' need steps. Give steps, or leave them out.")
         fields = {"end": end, "steps": steps, "save": _checked_save(save, end), "grading": grading}
-        self.__dict__.update(fields)
+        self.__dict__.update(
+            fields, accuracy=None if accuracy is None else checked_accuracy(accuracy)
+        )
 
     @classmethod
     def from_nodes(
@@ -81,7 +89,7 @@ class TimeGrid:
 
     def with_save(self, save: Sequence[float] | Array | str) -> Self:
         """The same steps with other save times."""
-        grid = type(self)(self.end, self.steps, save, grading=self.grading)
+        grid = type(self)(self.end, self.steps, save, grading=self.grading, accuracy=self.accuracy)
         grid.__dict__["_nodes"] = self._nodes
         return grid
 
@@ -118,6 +126,15 @@ class TimeGrid:
                 "Save fewer, or follow each step with `watch`."
             )
         return times
+
+
+def checked_accuracy(accuracy: float) -> float:
+    if not 1e-8 <= checks.number("accuracy", accuracy) <= 0.5:
+        raise InputError(
+            f"The accuracy of the steps is a relative error, from 1e-8 to 0.5, not {accuracy:g}. "
+            "For 0.1%, give 1e-3."
+        )
+    return float(accuracy)
 
 
 def save_range(start: float, end: float, count: int, spacing: str) -> Array:

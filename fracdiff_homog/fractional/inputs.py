@@ -129,6 +129,24 @@ class Input:
         largest = np.abs(pieces.values).min(axis=1).argmax()
         return float(pieces.edges[largest : largest + 2].mean())
 
+    def landmarks(self, end: float) -> Array:
+        """Its switches, its jumps and its turning points. Steps that end on each miss no pulse."""
+        pieces = self.pieces(np.array([end]))
+        kept = pieces.edges[1:] > 1e-12 * end  # Before that, g may have a pole.
+        low, widths, values = (
+            pieces.edges[:-1][kept],
+            np.diff(pieces.edges)[kept],
+            pieces.values[kept],
+        )
+        known = self._switches(end) if self._switches else np.empty(0)
+        starts, ends = (pieces.coefficients @ _AT_ENDS).T
+        gaps = np.abs(starts - np.r_[starts[0], ends[:-1]])[kept]
+        is_jump = (gaps > 1e-6 * np.abs(values).max(initial=0.0)) | (widths < 1e-11 * low)
+        # Only within the parts between two switches or jumps: at those, a step ends anyway.
+        parts = np.cumsum(is_jump | np.isin(low, known)).repeat(ORDER)
+        times = low[:, None] + np.outer(widths, (1 + POINTS) / 2)
+        return np.r_[known, low[is_jump], turning_points(times.ravel(), values.ravel(), parts)]
+
     def time_scales(self, times: Array) -> Array:
         return self.pieces(times).time_scales
 
@@ -178,3 +196,14 @@ class Input:
             changes = np.flatnonzero(np.diff(misses, prepend=False, append=False))
             found += [times[changes[changes < len(times)]], times[changes[changes > 0] - 1]]
         return np.concatenate(found)
+
+
+def turning_points(times: Array, values: Array, parts: Array | None = None) -> Array:
+    """The times at which sampled values turn from rising to falling or back, within one part."""
+    changes = np.diff(values)
+    moves = np.flatnonzero(np.abs(changes) > 1e-6 * np.abs(values).max(initial=0.0))
+    before, after = moves[:-1], moves[1:]
+    turns = np.sign(changes[before]) != np.sign(changes[after])
+    if parts is not None:
+        turns &= parts[before] == parts[after + 1]
+    return times[(before[turns] + 1 + after[turns]) // 2]

@@ -1,4 +1,4 @@
-"""Linear solvers for positive definite matrices: the choice of KSP, and its checks."""
+"""Linear solvers: the choice of KSP, and its checks."""
 
 import itertools
 import math
@@ -29,6 +29,9 @@ _FEW_SOLVES_LIMIT = 1000
 # A sound factorisation has a backward error near the rounding unit, far below this.
 _MOST_BACKWARD_ERROR = 1e-9
 _FACTORISATIONS = ("lu", "cholesky")
+_NEED_SYMMETRY = {"cg", "minres", "cholesky", "icc"}
+# An iterative solve with a Jacobian need be no better than that Jacobian is.
+_NEWTON_RTOL = 1e-6
 # Chebyshev's smoother and smoothed aggregates need real eigenvalues, and diverge in a strong flow.
 _NOT_SYMMETRIC = {
     "ksp_type": "fgmres",
@@ -109,7 +112,7 @@ class LinearSolver:
         self._verified = self.retargeted = False
         if symmetric:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-        elif wrong := set(map(str, self._given.values())) & {"cg", "minres", "cholesky", "icc"}:
+        elif wrong := set(map(str, self._given.values())) & _NEED_SYMMETRY:
             raise InputError(
                 f"petsc_options asks for {min(wrong)}, which needs a symmetric matrix, and that of "
                 "a flow is not. Use gmres or lu, or leave the option out."
@@ -121,6 +124,13 @@ class LinearSolver:
         self.ksp.setOperators(matrix)
         self.ksp.setTolerances(rtol=rtol, atol=0.0, max_it=2000)
         self._configure({**defaults, **self._given})
+
+    def refactorise(self, matrix: PETSc.Mat) -> None:
+        """Solve with another matrix of the same pattern from now on. Its ordering is kept."""
+        own = self.ksp.getOperators()[0]
+        self._unit, self._verified = _unit_of(matrix), False
+        matrix.copy(own, PETSc.Mat.Structure.SAME)
+        own.scale(1 / self._unit)
 
     def _configure(self, options: Mapping[str, Any]) -> None:
         database = PETSc.Options(self.ksp.getOptionsPrefix())
@@ -150,6 +160,11 @@ class LinearSolver:
     @property
     def iterates(self) -> bool:
         return self.ksp.getType() != "preonly"
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether a direct solver has given a right answer with its present matrix."""
+        return self._verified
 
     def retarget(self, matrix: PETSc.Mat) -> None:
         """Solve with a similar matrix from now on, but keep the present preconditioner.
@@ -228,11 +243,74 @@ def solver_for(
     PETSc has absolute thresholds, for pivots among others, so the matrix is scaled to order 1. The
     factor is a power of 2, which causes no rounding.
     """
-    unit = 2.0 ** math.frexp(matrix.getDiagonal().max()[1])[1]
+    unit = _unit_of(matrix)
     matrix.scale(1 / unit)
     defaults = default_options(matrix, dim, petsc_options, stretched, brief, symmetric)
     defaults["pc_factor_zeropivot"] = 0.0
     return LinearSolver(matrix, what, defaults, petsc_options, rtol, unit=unit, symmetric=symmetric)
+
+
+def _unit_of(matrix: PETSc.Mat) -> float:
+    return 2.0 ** math.frexp(matrix.getDiagonal().norm(PETSc.NormType.INFINITY))[1]
+
+
+class JacobianSolver:
+    """Solves with one Jacobian after another. With `pivoting` they may be saddle points."""
+
+    def __init__(
+        self, dim: int, petsc_options: PetscOptions, stretched: bool = False, pivoting: bool = False
+    ) -> None:
+        self._dim, self._stretched, self._pivoting = dim, stretched, pivoting
+        self._options = {k: v for k, v in _cleaned(petsc_options).items() if not _is_snes(k)}
+        self._solver: LinearSolver | None = None
+        self.description = "none"
+
+    def factorised(self, matrix: PETSc.Mat) -> LinearSolver:
+        """It takes the matrix over."""
+        if self._solver is not None and not self._solver.iterates and self._solver.is_sound:
+            self._solver.refactorise(matrix)
+            matrix.destroy()
+            return self._solver
+        self.destroy()
+        options = self._options
+        if self._pivoting and "pc_type" not in options:
+            options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"} | options
+        # Newton's method corrects an inexact solve, so the user's word on symmetry is enough.
+        symmetric = bool(set(map(str, options.values())) & _NEED_SYMMETRY)
+        how = options, _NEWTON_RTOL, self._stretched, self._pivoting, symmetric
+        self._solver = solver_for(matrix, self._dim, "a time step", *how)
+        self.description = self._solver.description
+        return self._solver
+
+    def destroy(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = None
+
+
+def _is_snes(key: str) -> bool:
+    return key.startswith("snes_")
+
+
+def snes_options(petsc_options: PetscOptions) -> dict[str, Any]:
+    """Those of the user's options that are for SNES. They may watch it, and no more."""
+    options = {key: value for key, value in _cleaned(petsc_options).items() if _is_snes(key)}
+    if wrong := [key for key in options if not re.search(_READ_LATER, key)]:
+        raise InputError(
+            f"petsc_options has {wrong[0]}, and of SNES's options only its monitors are taken. "
+            "Newton's method stops at the solve's tolerance, and damps itself where it has to."
+        )
+    return options
+
+
+def set_options(solver: PETSc.SNES, options: Mapping[str, Any]) -> None:
+    solver.setOptionsPrefix(next(_prefixes))
+    database = PETSc.Options(solver.getOptionsPrefix())
+    for key, value in options.items():
+        database[key] = value
+    solver.setFromOptions()
+    for key in options:
+        del database[key]
 
 
 class Product:

@@ -1,0 +1,76 @@
+"""What Newton's stepper solves: any system of the form
+
+    R(t, u, ∂^α₁ z₁, ∂^α₂ z₂, …) = 0,    with amounts z_k that depend on t and u.
+
+A step replaces each derivative by weight · z + known, which leaves equations for u alone.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..plumbing.parallel import Comm, total
+from ..plumbing.types import Array
+
+
+class Derivative(NamedTuple):
+    """∂^α z = `weight` · z + `known`."""
+
+    weight: float
+    known: Array
+
+
+class Evaluation(NamedTuple):
+    """The system at one t and u. Its vectors have an entry for each value that this rank owns."""
+
+    u: Array
+    """With its Dirichlet values and other constraints imposed."""
+    residual: Array
+    """0 where u is constrained."""
+    amounts: Sequence[Array]
+    accounts: Callable[[], Array]
+    """Two rows of numbers, a and b, for outputs a + I^α₁[b]. Collective."""
+
+
+class OutOfRange(ArithmeticError):
+    """The system has no value at this u, which may only be a poor guess. The text says why."""
+
+
+class Evolution(ABC):
+    """All methods are collective, and raise on all ranks alike."""
+
+    comm: Comm
+    orders: Sequence[float]
+    """α_k, for each amount."""
+    decay = 0.0
+    conserves = True
+    """Whether it may conserve something, which then shows any error that Newton's method leaves."""
+    initial: Array
+    """u(0)."""
+    initial_amounts: Sequence[Array]
+    initial_accounts: Array = np.empty(0)
+    norm_weights: Array
+    """A row for each field in u. Each field has its own norm, since each has its own units."""
+
+    @abstractmethod
+    def evaluate(self, t: float, u: Array, derivatives: Sequence[Derivative]) -> Evaluation: ...
+
+    @abstractmethod
+    def linearise(
+        self, t: float, u: Array, derivatives: Sequence[Derivative]
+    ) -> Callable[[Array], Array]:
+        """Factorise J = ∂R/∂u, and return r ↦ J⁻¹ r. An earlier result no longer serves."""
+
+    def norms(self, *vectors: Array) -> Array:
+        """A row for each vector, and a column for each field."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.sqrt(total(self.comm, np.square(vectors) @ self.norm_weights.T))
+
+
+def relative(errors: Array, sizes: Array, noise: Array | float = 0.0) -> float:
+    """The largest error of any field beyond the `noise`, as a share of that field's size."""
+    # A field that is 0 holds the rounding errors of the others.
+    beyond = np.maximum(errors - noise - 1e-14 * sizes.max(), 0.0)
+    return float((beyond / np.maximum(sizes, 1e-150)).max())

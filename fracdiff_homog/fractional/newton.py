@@ -1,0 +1,196 @@
+"""Newton's method for one step, on PETSc's SNES.
+
+A factorisation is kept from step to step while the iteration converges well with it, and Broyden's
+update makes up for its age. If that fails, the Jacobian is renewed at each iteration, and the
+updates are damped. All tests are on J⁻¹R, which has the units of u whatever those of R are.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..exceptions import SolverError
+from ..plumbing.linear import set_options
+from ..plumbing.parallel import total
+from ..plumbing.types import Array
+from .evolution import Derivative, Evaluation, Evolution, OutOfRange, relative
+
+# A factorisation is renewed once an update is more than this share of the one before, or a weight
+# has changed by this factor.
+_SLOW_RATE, _WEIGHT_CHANGE = 0.3, 3.0
+_MOST_ITERATIONS, _MOST_DAMPED_ITERATIONS, _MOST_HALVINGS = 14, 40, 12
+# With a new Jacobian, an update below this share of u that does not shrink is rounding.
+_ROUNDING = 1e-7
+
+_Reason = PETSc.SNES.ConvergedReason
+
+
+class NoConvergence(ArithmeticError):
+    """The text says why."""
+
+
+class Newton:
+    """Collective."""
+
+    def __init__(self, system: Evolution, snes_options: Mapping[str, Any]) -> None:
+        self._system = system
+        self.iterations = self.factorisations = 0
+        self._inverse: Callable[[Array], Array] | None = None
+        self._weights = np.ones(len(system.orders))
+        """Those that the factorisation is for."""
+        size = (len(system.initial), PETSc.DECIDE)
+        self._jacobian = PETSc.Mat().createPython((size, size), object(), comm=system.comm)
+        self._jacobian.setUp()
+        self._u, self._residual = self._jacobian.createVecs()
+        self._snes = snes = PETSc.SNES().create(system.comm)
+        snes.setFunction(self._function, self._residual)
+        snes.setJacobian(self._renew_if_due, self._jacobian)
+        snes.setConvergenceTest(self._test)
+        snes.setTolerances(max_it=_MOST_DAMPED_ITERATIONS + 1)
+        # The system has its own linear solver, so to SNES all of J⁻¹ is the preconditioner.
+        snes.getKSP().setType("preonly")
+        snes.getKSP().getPC().setType("python")
+        snes.getKSP().getPC().setPythonContext(self)
+        set_options(snes, {"snes_linesearch_type": "basic", **snes_options})
+
+    def solve(
+        self,
+        t: float,
+        derivatives: Sequence[Derivative],
+        guesses: Sequence[Array],
+        tolerance: float,
+    ) -> Evaluation:
+        """To a relative `tolerance`. The first guess is a bold one, and the last a safe one."""
+        self._t, self._derivatives, self._tolerance = t, derivatives, tolerance
+        change = np.array([each.weight for each in derivatives]) / self._weights
+        if max(change.max(), 1 / change.min()) > _WEIGHT_CHANGE:
+            self._inverse = None
+        try:
+            return self._iterate(guesses[0], damped=False)
+        except NoConvergence:
+            return self._iterate(guesses[-1], damped=True)
+
+    def _iterate(self, guess: Array, damped: bool) -> Evaluation:
+        self._damped, self._is_converged = damped, False
+        self._error: BaseException | None = None
+        self._updates: list[Array] = []
+        """Those since the Jacobian was renewed."""
+        self._last_size = np.inf
+        self._u.array[:] = guess
+        self._snes.solve(None, self._u)
+        if self._error is None and self._is_converged:
+            return self._evaluation
+        self._inverse = None
+        if self._error is None or isinstance(self._error, OutOfRange | SolverError):
+            raise NoConvergence(str(self._error or "its updates do not shrink").rstrip("."))
+        raise self._error
+
+    # What follows is called by SNES. An exception must not pass through PETSc, so it is kept, and
+    # the iteration is left to end at its next test.
+
+    def _function(self, _: Any, u: PETSc.Vec, residual: PETSc.Vec) -> None:
+        try:
+            if self._error is None:
+                self._evaluation = self._evaluate(u.array_r.copy())
+        except BaseException as error:
+            self._error = error
+        residual.array[:] = 0.0 if self._error else self._evaluation.residual
+
+    def _evaluate(self, u: Array) -> Evaluation:
+        evaluation = self._system.evaluate(self._t, u, self._derivatives)
+        if not math.isfinite(total(self._system.comm, evaluation.residual @ evaluation.residual)):
+            raise OutOfRange("the residual is not finite")
+        return evaluation
+
+    def _renew_if_due(self, *_: Any) -> None:
+        self._is_new = self._damped or self._inverse is None
+        if not self._is_new:
+            return
+        self._updates, self.factorisations = [], self.factorisations + 1
+        self._weights = np.array([each.weight for each in self._derivatives])
+        try:
+            self._inverse = self._system.linearise(self._t, self._evaluation.u, self._derivatives)
+        except BaseException as error:
+            self._error = error
+
+    def apply(self, _: Any, residual: PETSc.Vec, update: PETSc.Vec) -> None:
+        """The preconditioner's. SNES subtracts the update from u."""
+        try:
+            if self._error is None:
+                self._updates.append(self._next_update(residual.array_r))
+        except BaseException as error:
+            self._error = error
+        update.array[:] = 0.0 if self._error else self._updates[-1]
+
+    def _next_update(self, residual: Array) -> Array:
+        assert self._inverse is not None
+        self.iterations += 1
+        update = self._with_broyden(self._inverse(residual))
+        self._size = self._relative(update)
+        return self._shortened(update) if self._damped and self._size > _ROUNDING else update
+
+    def _relative(self, update: Array) -> float:
+        u = self._evaluation.u
+        own, before, after = self._system.norms(update, u, u - update)
+        return relative(own, np.maximum(before, after))
+
+    def _with_broyden(self, update: Array) -> Array:
+        """Broyden's rank-one corrections of J⁻¹ need only the earlier updates (Kelley, 1995)."""
+        for earlier, later in zip(self._updates, [*self._updates[1:], None]):
+            overlap, square = total(
+                self._system.comm, np.array([earlier @ update, earlier @ earlier])
+            )
+            share = overlap / square if square else 0.0
+            if later is not None:
+                update = update + share * later
+            elif share < 0.99:
+                update = update / (1 - share)
+        return update
+
+    def _shortened(self, update: Array) -> Array:
+        """Halved until the next update would be smaller: Deuflhard's natural monotonicity test."""
+        assert self._inverse is not None
+        u, cause = self._evaluation.u, OutOfRange("its updates do not shrink")
+        own, before, after = self._system.norms(update, u, u - update)
+        sizes = np.maximum(before, after)
+        for share in 0.5 ** np.arange(_MOST_HALVINGS):
+            try:
+                following = self._inverse(self._evaluate(u - share * update).residual)
+            except OutOfRange as error:
+                cause = error
+                continue
+            size = relative(self._system.norms(following)[0], sizes)
+            if size <= (1 - share / 4) * relative(own, sizes):
+                return share * update
+        raise cause
+
+    def _test(self, _: Any, iteration: int, norms: Any) -> int:
+        if self._error is not None:
+            return _Reason.DIVERGED_MAX_IT
+        if iteration == 0:
+            return _Reason.ITERATING
+        size, rate = self._size, self._size / self._last_size
+        self._last_size = size
+        # While the updates shrink at this rate, their sum is what is left of the error.
+        left = size * rate / (1 - rate) if 0 < rate < 0.5 else size
+        has_stalled = self._is_new and size < _ROUNDING and rate > 0.9
+        if left <= self._tolerance or has_stalled:
+            self._is_converged = True
+            return _Reason.CONVERGED_SNORM_RELATIVE
+        if self._damped:
+            return (
+                _Reason.ITERATING
+                if iteration < _MOST_DAMPED_ITERATIONS
+                else _Reason.DIVERGED_MAX_IT
+            )
+        if rate > _SLOW_RATE:
+            self._inverse = None
+        is_hopeless = not rate < 2 or iteration >= _MOST_ITERATIONS
+        return _Reason.DIVERGED_MAX_IT if is_hopeless else _Reason.ITERATING
+
+    def free(self) -> None:
+        for each in (self._snes, self._jacobian, self._u, self._residual):
+            each.destroy()

@@ -1,0 +1,144 @@
+"""The Caputo derivative on steps that are not known in advance, with a compressed history.
+
+On each step z is taken as the polynomial through its last few values, and the kernel is integrated
+exactly against the derivative of that:
+
+    degree 1   the L1 scheme, of order 2 − α; at α = 1 the implicit Euler method
+    degree 2   the L1-2 scheme (Gao, Sun and Zhang, 2014), of order 3 − α; at α = 1 BDF2
+    degree 3   order 4 − α; at α = 1 BDF3
+
+With decay at the rate λ, the polynomial stands for w = z′ + λz, as in `l1.py`. It is written in
+powers of x, which runs back from 0 at the end of its step to 1 at the start.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..plumbing.types import Array
+from .exponentials import sum_of_exponentials
+
+MOST_DEGREE = 3
+_POWERS = np.arange(MOST_DEGREE)
+
+
+class PolynomialHistory:
+    """The past of a vector z. Each step calls `derivative`, maybe for several widths, then `push`.
+
+    The last step is kept as its polynomial. All before it are kept as one mode for each term of a
+    sum of exponentials. A mode that fades within the last step holds nothing and is dropped, so
+    the sum may serve far shorter steps than are taken, at no cost.
+    """
+
+    def __init__(
+        self,
+        alpha: float,
+        initial: Array,
+        span: tuple[float, float],
+        tolerance: float,
+        decay: float = 0.0,
+    ) -> None:
+        """`span` is the shortest step that there may be, and the end of the run."""
+        self._alpha, self._decay, self._faded = alpha, decay, 3 - np.log(tolerance)
+        rates, self._kernel_weights = sum_of_exponentials(alpha, *span, tolerance)
+        self._rates = rates + decay
+        self._value = np.array(initial, dtype=float)
+        self._widths: list[float] = []
+        """Those of the last steps, the latest first."""
+        self._means = np.empty((0, len(initial)))
+        """The means of w over those steps, weighted by what survives to the end of each."""
+        self._polynomial = np.empty((0, len(initial)))
+        self._modes = np.empty((0, len(initial)))
+
+    def derivative(self, width: float, degree: int) -> tuple[float, Array]:
+        """(weight, known) with ∂^α z = weight · z + known at the end of the coming step."""
+        self._step = step = _step(self._alpha, self._decay, (width, *self._widths)[:degree])
+        weight = float(step.on_means[0] / step.kept)
+        known = step.on_means[1:] @ self._means[: degree - 1] - weight * step.survival * self._value
+        if len(self._rates) and self._widths:
+            fading = self._kernel_weights * np.exp(-self._rates * width)
+            known += fading[: len(self._modes)] @ self._modes
+            known += fading @ self._into_modes @ self._polynomial
+        return weight, known
+
+    def push(self, value: Array) -> None:
+        """End the step of the last call of `derivative` with z = `value`."""
+        step = self._step
+        if len(self._rates) and self._widths:
+            count = np.searchsorted(self._rates, self._faded / step.width)
+            modes = self._into_modes[:count] @ self._polynomial
+            modes[: len(self._modes)] += self._modes[:count]
+            modes *= np.exp(-self._rates[:count, None] * step.width)
+            self._modes = modes
+        means = np.concatenate([[(value - step.survival * self._value) / step.kept], self._means])
+        self._polynomial = step.from_means @ means[: len(step.from_means)]
+        self._means, self._value = means[: MOST_DEGREE - 1], np.array(value)
+        self._set_widths([step.width, *self._widths][: MOST_DEGREE - 1])
+
+    def _set_widths(self, widths: list[float]) -> None:
+        self._widths = widths
+        if len(self._rates) and widths:
+            self._into_modes = (
+                widths[0] * _moments(self._rates * widths[0])[:, : len(self._polynomial)]
+            )
+            """What each coefficient of the last step adds to each mode, by the end of that step."""
+
+    def state(self) -> tuple[dict[str, Any], list[Array]]:
+        """Its numbers and its vectors, for a checkpoint."""
+        blocks = self._means, self._polynomial, self._modes
+        vectors = [self._value, *(vector for block in blocks for vector in block)]
+        return {"widths": self._widths, "counts": [*map(len, blocks)]}, vectors
+
+    def restore(self, numbers: dict[str, Any], vectors: Iterator[Array]) -> None:
+        self._value = np.array(next(vectors))
+        self._means, self._polynomial, self._modes = (
+            np.reshape([next(vectors) for _ in range(count)], (count, len(self._value)))
+            for count in numbers["counts"]
+        )
+        self._set_widths(numbers["widths"])
+
+
+class _Step(NamedTuple):
+    """The weights of one step. The mean of w over it is (z_new − `survival` z_old) / `kept`."""
+
+    width: float
+    survival: float
+    kept: float
+    from_means: Array
+    """From the means of w over this step and those before, its polynomial."""
+    on_means: Array
+    """From the same, what this step adds to the derivative at its end."""
+
+
+@lru_cache(maxsize=8)  # The histories of one run all take the same steps.
+def _step(alpha: float, decay: float, widths: tuple[float, ...]) -> _Step:
+    """For the step of the first width, after steps of the others."""
+    width, powers = widths[0], _POWERS[: len(widths)]
+    moments = _moments(decay * np.array(widths))
+    from_means = np.linalg.inv(_mean_powers(widths, moments))
+    exponents, x = powers + 1 - alpha, max(decay * width, 1e-30)
+    of_kernel = special.poch(1 - alpha, powers) * special.gammainc(exponents, x) / x**exponents
+    on_means = width ** (1 - alpha) * of_kernel @ from_means
+    return _Step(width, math.exp(-decay * width), width * moments[0, 0], from_means, on_means)
+
+
+def _moments(rate: Array) -> Array:
+    """∫ x^k e^(−rate x) dx from 0 to 1, with k along a new last axis."""
+    rate, exponents = np.maximum(rate, 1e-30)[..., None], _POWERS + 1.0
+    return special.gamma(exponents) * special.gammainc(exponents, rate) * rate**-exponents
+
+
+def _mean_powers(widths: tuple[float, ...], moments: Array) -> Array:
+    """The weighted mean of 1, x and x² over each step, with x that of the first, the latest."""
+    lengths = np.divide(widths, widths[0])
+    gaps = np.cumsum(lengths) - lengths
+    first, second = (
+        lengths * moments[:, 1] / moments[:, 0],
+        lengths**2 * moments[:, 2] / moments[:, 0],
+    )
+    powers = [np.ones(len(widths)), gaps + first, gaps**2 + 2 * gaps * first + second]
+    return np.transpose(powers[: len(widths)])
