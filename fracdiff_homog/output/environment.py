@@ -1,6 +1,9 @@
 """The versions that a result was computed with."""
 
 import platform
+from contextlib import suppress
+from importlib import metadata
+from importlib.util import find_spec
 
 from mpi4py import MPI
 
@@ -9,7 +12,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._version import __version__
-from ..cell.constraints.periodic import mpc_module
 
 
 def versions() -> dict[str, str]:
@@ -22,6 +24,8 @@ def versions() -> dict[str, str]:
         "mpi": f"{vendor} {'.'.join(map(str, release))}",
         "numpy": np.__version__,
     }
-    if (mpc := mpc_module()) is not None:
-        found["dolfinx_mpc"] = getattr(mpc, "__version__", "present")
+    if find_spec("dolfinx_mpc") is not None:  # Importing it would take a quarter of a second.
+        found["dolfinx_mpc"] = "present"
+        with suppress(metadata.PackageNotFoundError):
+            found["dolfinx_mpc"] = metadata.version("dolfinx_mpc")
     return found
