@@ -33,6 +33,8 @@ nav:
   - Forecast:
       - docs/experiments.md
       - docs/flow.md
+      - docs/nonlinear.md
+      - docs/forms.md
       - docs/accuracy.md
       - docs/models.md
   - Fit:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .engines import Checkpoint
     from .fields import Solution
     from .fitting import Measurement
+    from .forms import caputo
     from .fractional import TimeGrid
     from .media import Bulk, Graded, Medium
     from .problem import (
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
         Store,
         Transfer,
     )
-    from .solving import solve, solve_fine, solve_homogenized, solve_subdiffusion
+    from .solving import solve, solve_fine, solve_form, solve_homogenized, solve_subdiffusion
     from .twoscale import (
         errors,
         first_order,
@@ -77,6 +78,7 @@ __all__ = [
     "TimeGrid",
     "Transfer",
     "__version__",
+    "caputo",
     "cell_memory",
     "convergence_study",
     "errors",
@@ -88,6 +90,7 @@ __all__ = [
     "run_case",
     "solve",
     "solve_fine",
+    "solve_form",
     "solve_homogenized",
     "solve_subdiffusion",
     "space_time_errors",
@@ -95,7 +98,7 @@ __all__ = [
 ]
 
 # Searched in this order, the lightest first.
-_PARTS = "fitting media problem fractional fields engines cell solving twoscale workflow case"
+_PARTS = "fitting media problem fractional fields engines forms cell solving twoscale workflow case"
 
 _launch.share_cores()
 _launch.order_imports()

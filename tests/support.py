@@ -2,12 +2,15 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import fracdiff_homog as fh
@@ -103,6 +106,29 @@ def launch(ranks, command, timeout=300, check=True, **variables):
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def stamp(path):
+    with suppress(FileNotFoundError):
+        return path.stat().st_mtime_ns
+
+
+def interrupt(ranks, command, number, path, delay=0.0):
+    """Start a command, and send a signal some time after it has renewed a file."""
+    before = stamp(path)
+    with subprocess.Popen(
+        on_ranks(ranks, command), env=environment(), stderr=subprocess.PIPE, encoding="utf-8"
+    ) as job:
+        while stamp(path) == before:
+            assert job.poll() is None, job.stderr.read()
+            time.sleep(0.001)
+        family = [psutil.Process(job.pid), *psutil.Process(job.pid).children(recursive=True)]
+        time.sleep(delay)
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                if number == signal.SIGKILL or "python" in process.name():
+                    process.send_signal(number)
+        return job.communicate(timeout=60)[1]
 
 
 @contextmanager

@@ -25,6 +25,7 @@ LAYERS = [
     "discrete",
     "terms",
     "engines",
+    "forms",
     "cell",
     "equations",
     "error_control",

@@ -22,13 +22,17 @@ PAGES = [
 ]
 SCRIPTS, CASES = sorted(ROOT.glob("demos/*.py")), sorted(ROOT.glob("demos/*.toml"))
 SLOW = {
+    "allen_cahn.py",
     "anisotropic.py",
     "apparent_order.py",
     "fit.py",
     "image_to_release.py",
+    "manufactured.py",
+    "pulsing.py",
     "cube.toml",
     "api.md",
     "models.md",
+    "nonlinear.md",
 }
 
 
@@ -65,6 +69,13 @@ FACTS = {
     "gmsh_domain.py": lambda v: (
         v["cell"].capacity == pytest.approx(1 + 2 * np.pi * 0.35**2, rel=0.01)
     ),
+    # From radial finite volumes and extrapolated L1 steps. The quick mesh is coarse.
+    "allen_cahn.py": lambda v: v["areas"][1:4] == pytest.approx([0.1776, 0.1507, 0.1154], rel=0.01),
+    "manufactured.py": lambda v: (
+        v["orders"][-1] == pytest.approx(1.5, abs=0.1)
+        and all(error < accuracy for accuracy, (_, error) in v["chosen"].items())
+    ),
+    "pulsing.py": lambda v: v["masses"][4] == pytest.approx((0.5284, 0.5354), rel=1e-3),
     "own_space.py": lambda v: v["solution"].l2 == pytest.approx([0.5], rel=1e-3),
 }
 

@@ -10,11 +10,12 @@ from typing import Any
 
 from ..cell import CellSolution
 from ..engines import Checkpoint
-from ..equations.zone_cells import CellMesh
+from ..equations.zone_cells import CellMesh, pulse_of
 from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..fractional.grid import save_range
 from ..media import Bulk, Medium, Microstructure
+from ..media.state import Pulsing
 from ..meshes.coordinates import CARTESIAN
 from ..output.folder import CASE_HEADER, COMPANIONS, Destination
 from ..plumbing import checks
@@ -29,10 +30,12 @@ from ..twoscale.approximation import checked_window
 from ..workflow.plan import OutputOptions, Plan, Theorem
 from . import formula, functions, parameters, schema, text
 from .conditions import build_condition
+from .laws import Clock
 from .media import (
     PROBLEM_KEYS,
     DomainInfo,
     build_dispersivity,
+    build_laws,
     build_medium,
     build_stores,
     build_velocity,
@@ -84,12 +87,13 @@ class Case:
             vars(other).pop(built, None)
         if parameters.mentioned(self.document.get("signals"), changed):
             vars(other).pop("_signals", None)
+            changed |= dict.fromkeys(self.document["signals"], 0.0)  # A kappa may use them.
         section = self.document["medium"]
         thicknesses = [layer.get("thickness") for layer in section.get("layers", [])]
         if parameters.mentioned([self.document.get("domain"), thicknesses], changed):
             vars(other).pop("_domain", None)
         touched = {key for key in section if parameters.mentioned(section[key], changed)}
-        touched -= set(PROBLEM_KEYS)
+        touched -= set(PROBLEM_KEYS) - {"eta"}
         if touched == {"phases"} and ("image" in section or "mesh" in section):
             assert isinstance(self.medium, Medium)
             other.medium = with_other_phases(self.medium, other.file.medium)
@@ -120,7 +124,19 @@ class Case:
     def medium(self) -> Microstructure | Bulk | Layers | Regions:
         domain = self._domain
         info = DomainInfo(domain.dim, domain.coordinates != CARTESIAN) if domain else DomainInfo()
-        return build_medium(self.file.medium, info)
+        return build_medium(self.file.medium, info, self._clock)
+
+    @property
+    def _clock(self) -> Clock:
+        eta = self.file.medium.eta
+        return Clock(self._signals, None if eta is None else checks.positive("eta", eta))
+
+    @property
+    def pulse(self) -> dict[str, float]:
+        """The α and ρ that the cell problem needs, if the medium is periodic in time."""
+        if not isinstance(getattr(self.medium, "varying", None), Pulsing):
+            return {}
+        return pulse_of(self.problem, self.problem.body.zones[0])
 
     @property
     def domain(self) -> Box | MeshDomain:
@@ -152,13 +168,14 @@ class Case:
             alpha=file.alpha,
             eps=file.medium.eps,
             initial=functions.of_domain(file.initial, domain.dim, "initial"),
-            source=functions.of_domain(file.source, domain.dim, "source", self._signals),
+            source=functions.of_domain(file.source, domain.dim, "source", self._signals, True),
             reaction=functions.of_domain(file.reaction, domain.dim, "reaction"),
             decay=file.decay,
             stores=build_stores(file.medium),
             velocity=build_velocity(file.medium, domain.dim),
             dispersivity=build_dispersivity(file.medium),
             boundary=boundary,
+            **build_laws(file.medium, self._clock),
         )
 
     @cached_property
@@ -177,7 +194,7 @@ class Case:
             return TimeGrid.from_nodes(time.nodes, None if isinstance(save, dict) else save)
         if end is None:
             raise InputError("The case has no end time. Add [time] with end = 1.0, say.")
-        return TimeGrid(end, time.steps, save, grading=time.grading)
+        return TimeGrid(end, time.steps, save, grading=time.grading, accuracy=time.accuracy)
 
     @property
     def model(self) -> str:
@@ -217,6 +234,7 @@ class Case:
             fine=fine,
             cells=self._cells(comm),
             steps=self.times if stepped else None,
+            step_accuracy=time.accuracy,
             tolerance=time.tolerance,
             comm=comm,
             petsc_options=file.petsc_options,

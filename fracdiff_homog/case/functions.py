@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..exceptions import InputError
+from ..media.state import OfState
 from ..plumbing import checks
 from ..plumbing.types import Array
 from ..problem import Separable, Signal
@@ -125,16 +127,30 @@ def coefficient(value: Any, variables: dict[str, str], name: str, kind: type = O
     return Matrix(rows, str(value)) if any(callable(e) for row in rows for e in row) else rows
 
 
-def of_domain(value: Any, dim: int, name: str, signals: Mapping[str, Signal] | None = None) -> Any:
+def of_domain(
+    value: Any,
+    dim: int,
+    name: str,
+    signals: Mapping[str, Signal] | None = None,
+    may_use_u: bool = False,
+) -> Any:
     """A datum in the domain. Given the case's `signals`, it may use them and t.
 
-    It becomes a number, a function of x, a `Separable`, or failing that a function of (x, t).
+    It becomes a number, a function of x, a `Separable`, or failing that a function of (x, t) or
+    of (x, t, u).
     """
     variables: dict[str, Tree] = {f"x{i}": i for i in "123"[:dim]}
     variables |= zip("xyz"[:dim], "123")
     if signals is not None:
         variables |= {"t": "t"} | {key: apply(signal, "t") for key, signal in signals.items()}
-    tree = tree_of(value, variables, name)
+    tree = tree_of(value, variables | ({"u": "u"} if may_use_u else {}), name)
+    if "u" in uses(tree):
+        return OfState(
+            lambda x, t, u: formula.evaluate(tree, dict(zip("123", x), t=t, u=u)),
+            uses_t="t" in uses(tree),
+            text=value,
+            switch_times=partial(switches.switch_times, tree),
+        )
     if "t" not in uses(tree):
         return tree if isinstance(tree, float) else OfSpace(tree, value)
     if (terms := separate(tree)) is None:

@@ -1,8 +1,11 @@
 """The medium, or its layers or regions, from the section [medium]."""
 
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..exceptions import InputError
 from ..media import Bulk, Graded, Medium, Microstructure
@@ -10,7 +13,8 @@ from ..media.layouts import MeshLayout, VoxelLayout
 from ..media.phases import Phases
 from ..plumbing import checks
 from ..problem import Layers, Regions, Store
-from . import functions
+from . import formula, functions
+from .laws import STATE, Clock, KappaFormula, law_from
 from .schema import MediumSection, OneMedium, number
 
 # The keys that each kind of medium takes, beside those that all do.
@@ -21,7 +25,7 @@ _KINDS = {
     "shape": ("phases", "fraction"),
 }
 _COMMON = ("dim", "eps", "cells", "degree", "solution", "thickness")
-PROBLEM_KEYS = ("stores", "dispersivity", "velocity")
+PROBLEM_KEYS = ("stores", "dispersivity", "velocity", "kappa_factor", "isotherm", "eta")
 """The keys of [medium] that belong to the problem, and leave the medium as it is."""
 
 
@@ -42,14 +46,14 @@ def zone_sections(section: MediumSection) -> dict[str, OneMedium]:
 
 
 def build_medium(
-    section: MediumSection, domain: DomainInfo
+    section: MediumSection, domain: DomainInfo, clock: Clock
 ) -> Microstructure | Bulk | Layers | Regions:
     if section.layers is None and section.regions is None:
         if section.axis != 1:
             raise InputError("In [medium], axis goes with layers. Remove it.")
-        return _one_medium(section, domain)
+        return _one_medium(section, domain, clock)
     kind, *also = ("layers", "axis") if section.layers is not None else ("regions",)
-    shared = {kind, *also, "eps", "velocity", "dispersivity"}
+    shared = {kind, *also, "eps", *PROBLEM_KEYS} - {"stores"}
     if extra := section.model_dump(exclude_defaults=True).keys() - shared:
         raise InputError(
             f"[medium] has {kind}, so {min(extra)} has no place there. Give it to each."
@@ -57,7 +61,10 @@ def build_medium(
     media = {}
     for name, own in zone_sections(section).items():
         try:
-            media[name] = (_one_medium(own, domain), section.eps if own.eps is None else own.eps)
+            media[name] = (
+                _one_medium(own, domain, clock),
+                section.eps if own.eps is None else own.eps,
+            )
         except InputError as error:
             raise InputError(f"In {name}: {error}") from None
     if section.layers is None:
@@ -91,7 +98,7 @@ def build_dispersivity(section: MediumSection) -> list[float] | dict[str, list[f
     return lengths.get("", lengths)
 
 
-def _one_medium(section: OneMedium, domain: DomainInfo) -> Microstructure | Bulk:
+def _one_medium(section: OneMedium, domain: DomainInfo, clock: Clock) -> Microstructure | Bulk:
     kinds = [kind for kind in _KINDS if getattr(section, kind) is not None]
     if len(kinds) != 1:
         has = f"it has {' and '.join(kinds)}" if kinds else "it has none"
@@ -126,7 +133,7 @@ def _one_medium(section: OneMedium, domain: DomainInfo) -> Microstructure | Bulk
         )
     if section.shape is not None:
         return _shape(section.shape, phases, section.fraction, _cell_dim(section, domain, 2))
-    return _of_formulas(section, domain)
+    return _of_formulas(section, domain, clock)
 
 
 def _cell_dim(section: OneMedium, domain: DomainInfo, implied: int) -> int:
@@ -135,33 +142,79 @@ def _cell_dim(section: OneMedium, domain: DomainInfo, implied: int) -> int:
     return int(checks.choice("dim", usual if section.dim is None else section.dim, (1, 2, 3)))
 
 
-def _of_formulas(section: OneMedium, domain: DomainInfo) -> Microstructure | Bulk:
-    """The medium of formulas for κ and c: periodic in y, a `Bulk` in x, or `Graded` in both."""
-    given = {
-        "kappa": section.kappa,
-        "capacity": 1.0 if section.capacity is None else section.capacity,
-    }
-    letters = set().union(*(functions.letters(value, name) for name, value in given.items()))
+def _of_formulas(section: OneMedium, domain: DomainInfo, clock: Clock) -> Microstructure | Bulk:
+    """The medium of formulas for κ and c: periodic in y, a `Bulk` in x, or `Graded` in both.
+
+    Of a κ that is k(x, y) g(u, t), it has k.
+    """
+    given = 1.0 if section.capacity is None else section.capacity
+    whole = KappaFormula.read(section.kappa, functions.graded_variables(3, 3), clock)
+    letters = (whole.variables - STATE) | functions.letters(given, "capacity")
     implied = 3 if letters & {"x3", "y3"} else 2
     if isinstance(section.kappa, list) and 1 <= len(section.kappa) <= 3:
         implied = len(section.kappa)
-    kinds = {letter[0] for letter in letters}
-    dim = _cell_dim(section, domain if "y" in kinds else replace(domain, radial=False), implied)
-    sampling = section.sampling or "gauss"
-    if kinds == {"x", "y"}:
-        both = functions.graded_variables(domain.dim or dim, dim)
-        kappa, capacity = (
-            functions.coefficient(v, both, name, functions.OfBothScales)
-            for name, v in given.items()
-        )
-        return Graded(kappa, dim, capacity=capacity, sampling=sampling, sides=section.sides)
-    variables = (functions.place_variables if "x" in kinds else functions.cell_variables)(dim)
-    kappa, capacity = (functions.coefficient(v, variables, name) for name, v in given.items())
-    if "x" in kinds:
+    kinds = "".join(sorted({letter[0] for letter in letters})) or "y"
+    is_periodic = any(letter[0] == "y" for letter in letters)
+    dim = _cell_dim(section, domain if is_periodic else replace(domain, radial=False), implied)
+    places = functions.graded_variables((domain.dim or dim) if kinds == "xy" else dim, dim)
+    places = {name: letter for name, letter in places.items() if letter[0] in kinds}
+    whole = KappaFormula.read(section.kappa, places, clock)  # Now with only the axes that it has.
+    if kinds == "xy":
+        capacity = functions.coefficient(given, places, "capacity", functions.OfBothScales)
+    else:
+        capacity = functions.coefficient(given, {k: v[1] for k, v in places.items()}, "capacity")
+    if not whole.variables & STATE:
+        kappa = whole.of_places(kinds)
+    elif (factors := whole.factorised()) is not None:
+        kappa = factors[0].of_places(kinds)
+    elif whole.is_pulsing:
+        if section.sampling or section.sides != "periodic" or kinds != "y":
+            raise InputError(
+                "A kappa that uses y and tau takes no sampling, no sides, and no capacity that "
+                "varies with x."
+            )
+        return Medium.pulsing(whole.pulsing(), dim, capacity=capacity)
+    else:
+        kinds = kinds if is_periodic else "x"
+        kappa = whole.of_state(kinds, clock)
+    if kinds == "x":
         return Bulk(kappa, capacity)
-    return Medium.from_function(
-        kappa, dim, capacity=capacity, sampling=sampling, sides=section.sides
-    )
+    how = {"capacity": capacity, "sampling": section.sampling or "gauss", "sides": section.sides}
+    return (Graded if kinds == "xy" else Medium.from_function)(kappa, dim, **how)
+
+
+def build_laws(section: MediumSection, clock: Clock) -> dict[str, Any]:
+    """The problem's `kappa_factor`, `isotherm` and `eta`. A layer or a region that has no law of
+    its own has that of [medium].
+    """
+    factors, isotherms, phases = {}, {}, set[bool]()
+    for name, own in zone_sections(section).items():
+        trees, texts = [], []
+        if own.kappa is not None:
+            whole = KappaFormula.read(own.kappa, functions.graded_variables(3, 3), clock)
+            if "tau" in whole.variables:
+                phases.add(whole.is_pulsing)
+            if whole.variables & STATE and (found := whole.factorised()) is not None:
+                trees, texts = [found[1]], [f"the part in u and t of {whole.text}"]
+        if (given := _first(own.kappa_factor, section.kappa_factor)) is not None:
+            trees.append(clock.parse(given, {}, "kappa_factor"))
+            texts.append(str(given))
+        if trees:
+            product = reduce(partial(formula.apply, np.multiply), trees)
+            factors[name] = law_from(product, " times ".join(texts), clock)
+        if (given := _first(own.isotherm, section.isotherm)) is not None:
+            isotherms[name] = law_from(
+                functions.tree_of(given, {"u": "u"}, "isotherm"), str(given), clock
+            )
+    return {
+        "kappa_factor": factors.get("", factors or None),
+        "isotherm": isotherms.get("", isotherms or None),
+        "eta": None if phases == {False} else section.eta,  # There tau is just a function of t.
+    }
+
+
+def _first(own: Any, shared: Any) -> Any:
+    return shared if own is None else own
 
 
 def with_other_phases(medium: Medium, section: MediumSection) -> Medium:

@@ -16,13 +16,13 @@ FORMAT = 1
 
 # Physics that we do not model, each with words that suggest it when they occur in an unknown key.
 _NOT_MODELLED = {
-    "Nonlinear sorption": "sorption adsorption isotherm langmuir freundlich",
-    "A nonlinear equation": "nonlinear michaelis monod",
     "A moving boundary": "swelling erosion dissolution stefan",
     "Migration in an electric field": "migration electromigration voltage",
     "A fractional derivative in space": "riesz levy superdiffusion",
     "Resistance at an inner interface": "kapitza resistance",
 }
+_WORDS_OF_SORPTION = "sorption adsorption langmuir freundlich"
+_WORDS_OF_KINETICS = "nonlinear michaelis monod"
 _WORDS_OF_FLOW = "velocity advection convection drift peclet darcy flow inlet outlet"
 
 
@@ -148,6 +148,8 @@ class OneMedium(Section):
     solution: str | None = None
     stores: list[StoreSection] = []
     dispersivity: Numbers | None = None
+    kappa_factor: Any = None
+    isotherm: Any = None
 
 
 class LayerSection(OneMedium):
@@ -159,6 +161,7 @@ class MediumSection(OneMedium):
     axis: Whole = 1
     regions: dict[str, OneMedium] | None = None
     velocity: Any = None
+    eta: Number | None = None
 
 
 class DomainSection(Section):
@@ -197,6 +200,7 @@ class TimeSection(Section):
     grading: Annotated[Any, _parsed_by(_word_or(number))] = 1.0
     method: Word = "auto"
     tolerance: Number = DEFAULT_TOLERANCE
+    accuracy: Number | None = None
     save: Annotated[Any, _parsed_by(_word_or(_times))] = None
 
 
@@ -294,6 +298,10 @@ def _hint_for_unknown_key(key: str, sections: Sequence[str]) -> str:
     for physics, words in _NOT_MODELLED.items():
         if its_words & set(words.split()):
             return f" {physics} is not modelled. Remove the key."
+    if its_words & set(_WORDS_OF_SORPTION.split()):
+        return ' Sorption is given in [medium], as in isotherm = "u + 5*u/(1 + 4*u)".'
+    if its_words & set(_WORDS_OF_KINETICS.split()):
+        return ' The source and kappa may use u, as in source = "-u/(1 + u)".'
     if its_words & set(_WORDS_OF_FLOW.split()):
         return (
             " A flow is given as velocity = [2e-5] in [medium] itself, for all its layers, with "

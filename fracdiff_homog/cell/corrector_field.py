@@ -3,7 +3,7 @@
 This is the part of a `CellSolution` that only the package uses.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
@@ -14,9 +14,10 @@ from ..exceptions import InputError
 from ..media import Medium, Microstructure, conductivity
 from ..media.layouts import FunctionLayout
 from ..media.period import Period
+from ..media.state import Pulsing
 from ..plumbing.parallel import Comm, together
 from ..plumbing.types import Array
-from .correctors import Correctors
+from .correctors import Correctors, MeshCorrectors
 
 if TYPE_CHECKING:
     from .boundary_layers.layer import BoundaryLayer, CellCut
@@ -65,6 +66,15 @@ class CorrectorField:
                 "directions, in a medium that percolates: see scheme, directions and correctors."
             )
         return self.chi
+
+    @property
+    def is_pulsing(self) -> bool:
+        return isinstance(self.chi, MeshCorrectors) and self.chi.by_phase is not None
+
+    def at_phase(self, tau: float) -> "CorrectorField":
+        """That of a medium that is periodic in time, at τ = t/η."""
+        assert isinstance(self.chi, MeshCorrectors)
+        return replace(self, chi=self.chi.at_phase(tau))
 
     def oscillation(self, x: Array, eps: float) -> Array:
         """ε χ_j(x/ε), shape (points, j)."""
@@ -129,6 +139,8 @@ def _weighted_sums(medium: Medium) -> list[float]:
     # The multiples of irrational numbers, modulo 1, fill the cell evenly (a Kronecker sequence).
     y = np.outer(n, np.sqrt([2, 3, 5])[:dim]) % 1 * medium.period.size
     kappa, capacity = medium.layout.sample(y)
+    if isinstance(medium.varying, Pulsing):  # Its mean over time does not tell it apart.
+        kappa = kappa + medium.varying.checked(y, 0.31) + medium.varying.checked(y, 0.57) / 2
     # p·κp along the axes, and along an oblique p that sees the entries off the diagonal.
     p = np.r_[np.eye(dim), [[1, 0.5, 0.3][:dim]]]
     energies = np.einsum("pi,nij,pj->pn", p, conductivity.as_matrices(kappa, dim), p)

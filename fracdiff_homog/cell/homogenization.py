@@ -11,6 +11,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..media import Graded, Medium, Microstructure, conductivity
 from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout
+from ..media.state import Pulsing
 from ..plumbing import checks, progress
 from ..plumbing.parallel import WORLD, Comm, together, warn
 from ..plumbing.types import Array, Cells, PetscOptions
@@ -21,6 +22,7 @@ from .constraints.periodic import resolve_backend
 from .corrector_field import CorrectorField, signature
 from .graded import sampling
 from .graded.solution import GradedSolution
+from .pulsing import homogenize_pulsing
 from .request import check_request
 from .schemes import CellSolver, SchemeResult, choose_solver, snap_to_exact
 from .solution import CellSolution
@@ -46,6 +48,8 @@ def homogenize(  # type: ignore[misc]
     constraints: str = "auto",
     domain: Any = None,
     accuracy: float = sampling.ACCURACY,
+    alpha: float | None = None,
+    rho: float | None = None,
     comm: Comm = WORLD,
     petsc_options: PetscOptions = None,
 ) -> CellSolution | GradedSolution:
@@ -68,7 +72,23 @@ def homogenize(  # type: ignore[misc]
 
     A `Graded` medium needs the `domain`, and gives a `GradedSolution`: cell problems at as many
     points x as it takes to interpolate κ*(x), ⟨c⟩(x) and χ(x, y) to `accuracy`.
+
+    A `Medium.pulsing` needs the order `alpha` and `rho` = ε²/η^α, which may be 0 or infinite.
     """
+    varying = getattr(medium, "varying", None)
+    if isinstance(varying, Pulsing):
+        assert isinstance(medium, Medium)
+        if directions is not None or scheme not in ("auto", "q1") or constraints == "mpc":
+            raise InputError(
+                "A medium that is periodic in time is homogenized in all directions, by finite "
+                "elements. Leave out directions, scheme and constraints."
+            )
+        shape = check_request(medium, cells, degree)[0]
+        how = int(degree), alpha, rho, estimate, comm, petsc_options
+        return homogenize_pulsing(medium, shape, *how)
+    if alpha is not None or rho is not None:
+        raise InputError("alpha and rho are for a Medium.pulsing. No other κ* depends on them.")
+    _require_no_state(medium)
     if isinstance(medium, Graded):
         if directions is not None or scheme == "fv":
             raise InputError(
@@ -77,7 +97,7 @@ def homogenize(  # type: ignore[misc]
             )
         bounds = medium.bounds if domain is None else as_domain(domain).bounds
         with together(comm):
-            placed = medium.within(bounds)
+            _require_no_state(placed := medium.within(bounds))
             check_request(placed.frozen[0], cells, degree, scheme, correctors)
         solve = partial(
             homogenize,
@@ -155,6 +175,15 @@ def homogenize(  # type: ignore[misc]
         info=_info(medium, layout, solver, schemes),
         corrector_field=corrector_field,
     )
+
+
+def _require_no_state(medium: object) -> None:
+    if getattr(medium, "varying", None) is not None:
+        raise InputError(
+            "This kappa depends on u or t, so it has no one κ*. If it has the form k(y) g(u, t), "
+            "homogenize k, and give g as the problem's kappa_factor. Any other has only the fine "
+            "solve."
+        )
 
 
 def _info(medium: Medium, layout: Layout, solver: CellSolver, schemes: list[str]) -> dict[str, Any]:

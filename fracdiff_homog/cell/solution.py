@@ -7,10 +7,11 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
+from ..exceptions import InputError
 from ..fields import display, hdf5, xdmf
 from ..media import Medium
 from ..media.period import Period
-from ..plumbing import callables
+from ..plumbing import callables, checks
 from ..plumbing.parallel import WORLD, Comm, on_root, together
 from ..plumbing.types import Array, PathLike
 from . import fluxes
@@ -84,13 +85,17 @@ class CellSolution:
 
     @property
     def principal_values(self) -> Array:
-        """The eigenvalues of κ*, largest first."""
-        return np.maximum(np.linalg.eigvalsh(whole_tensor(self))[::-1], 0.0)
+        """The eigenvalues of κ*, largest first; of its symmetric part, if it has another."""
+        return np.maximum(np.linalg.eigvalsh(self._symmetric_part)[::-1], 0.0)
+
+    @property
+    def _symmetric_part(self) -> Array:
+        return (whole_tensor(self) + self.tensor.T) / 2
 
     @property
     def principal_axes(self) -> Array:
         """A unit vector, as a row, for each principal value."""
-        axes = np.linalg.eigh(whole_tensor(self))[1].T[::-1]
+        axes = np.linalg.eigh(self._symmetric_part)[1].T[::-1]
         # The sign makes the largest entry positive. Among entries that are equal but for rounding,
         # the first counts. Adding 0.0 turns −0.0 into 0.0.
         largest = (np.abs(axes) > np.abs(axes).max(axis=1, keepdims=True) - 1e-6).argmax(axis=1)
@@ -101,9 +106,15 @@ class CellSolution:
         """χ_1 … χ_d on the open part of the sample, scaled to length 1 along y1. Collective."""
         return self.corrector_field.correctors().functions()
 
-    def evaluate(self, y: Array) -> Array:
-        """χ_j at any points of shape (3, n), for a period of length 1: shape (d, n). Collective."""
-        return self.corrector_field.oscillation(callables.unpadded(y, len(self.tensor)), 1.0).T
+    def evaluate(self, y: Array, tau: float | None = None) -> Array:
+        """χ_j at any points of shape (3, n), for a period of length 1: shape (d, n). Collective.
+
+        In a medium that is periodic in time, it is that at the phase `tau`, or else its mean.
+        """
+        field = self.corrector_field
+        if tau is not None and field.is_pulsing:
+            field = field.at_phase(checks.number("tau", tau))
+        return field.oscillation(callables.unpadded(y, len(self.tensor)), 1.0).T
 
     def as_dict(self) -> dict[str, Any]:
         """What `fracdiff-homog cell --json` prints."""
@@ -134,6 +145,8 @@ class CellSolution:
     @property
     def has_flux(self) -> bool:
         """Whether it has kept what `write_flux` needs."""
+        if self.corrector_field.is_pulsing:
+            return False
         return self.has_correctors or bool(self.corrector_field.potentials)
 
     def write_flux(self, path: PathLike, medium: Medium) -> None:
@@ -142,6 +155,8 @@ class CellSolution:
         It is the flux for a unit fall of u along x_j, and is large in the bottlenecks.
         """
         self.corrector_field.require_medium(medium)
+        if self.corrector_field.is_pulsing:
+            raise InputError("The flux of a medium that is periodic in time is not written.")
         potentials = self.corrector_field.potentials
         if potentials:
             fluxes.of_volumes(Path(path), medium, potentials)

@@ -139,7 +139,17 @@ def cell(
     options = case.file.petsc_options
     eps = (case.file.medium.eps or 1.0) if memory or case.model == "memory" else None
     summary = solve_cell(
-        medium, case.cell_mesh, scheme, directions, options, output, destination, WORLD, eps, blocks
+        medium,
+        case.cell_mesh,
+        scheme,
+        directions,
+        options,
+        output,
+        destination,
+        WORLD,
+        eps,
+        blocks,
+        case.pulse,
     )
     _present(terminal, summary, describe.cell_tables(summary), target.path)
 

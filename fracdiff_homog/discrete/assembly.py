@@ -21,6 +21,7 @@ from .equation import Equation
 from .fixed_nodes import FixedNodes, SideValue
 from .loads import Assemble, FeatureCache, InputCache, Load, VolumeLoad
 from .matrices import MediumForm, vector
+from .nonlinear import Mirror, NonlinearForm
 from .probes import Probes
 from .stores import StoreLayers
 from .time_scales import shortest_time
@@ -73,6 +74,11 @@ class Assembly:
         self.mass_forms: list[MediumForm] = []
         self.stiffness_forms: list[MediumForm] = []
         self.stiffness_additions: list[Any] = []
+        self.nonlinear_forms: list[NonlinearForm] = []
+        self.nonlinear_initial: list[Callable[[Any], Array]] = []
+        """From an initial datum, what each of those that are storage holds at t = 0."""
+        self.mirrors: list[tuple[str, Array, Mirror]] = []
+        """Each law by name, with the mask of its cells and the values of u for which it holds."""
         self.sinks: list[Sink] = []
         self.loads: list[Load] = []
         self.side_values: list[SideValue] = []
@@ -128,14 +134,14 @@ class Assembly:
 
     def source_load(self) -> Assemble:
         """f ↦ (φ f, v), and each store's share of f."""
-        on_mesh = self._volume_load(self.coefficients.porosity, self.sample_times)
+        on_mesh = self.volume_load(self.coefficients.porosity, self.sample_times)
         return on_mesh if self.stores is None else self.stores.with_sources(on_mesh)
 
     def initial_load(self) -> Assemble:
         """a ↦ (c a, v). The stores start at the same value."""
-        on_mesh = self._volume_load(self.coefficients.capacity, [])
+        on_mesh = self.volume_load(self.coefficients.capacity, [])
         return on_mesh if self.stores is None else self.stores.with_capacities(on_mesh)
 
-    def _volume_load(self, factor: Any, times: list[float]) -> VolumeLoad:
+    def volume_load(self, factor: Any, times: list[float]) -> VolumeLoad:
         weight = self.coefficients.weight * factor
         return VolumeLoad(Quadrature(self.space), weight, self.setup.features, times)

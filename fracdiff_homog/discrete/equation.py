@@ -1,5 +1,6 @@
 """What `discretize`, the engines and error control ask of an equation and of its terms."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -34,6 +35,8 @@ class Trait(Flag):
     """It keeps its form as ε → 0, with the effective coefficients in place of the medium's."""
     SCALES_WITH_KAPPA = auto()
     """What it adds to K and F is proportional to κ, so that scaling κ only rescales time."""
+    HAS_JACOBIAN = auto()
+    """What is nonlinear in it, or varies in time, is given as `NonlinearForm`s."""
 
 
 SELF_ADJOINT = Trait.LINEAR | Trait.SYMMETRIC | Trait.AUTONOMOUS
@@ -65,6 +68,8 @@ class TermScales:
     starts_front: bool = False
     """Whether anything passes that side."""
     drift: Drift | None = None
+    kappa_factor: Callable[[float], float] | None = None
+    """From a time, the least κ that matters until then, as a multiple of the medium's."""
 
 
 class Term(ABC):
@@ -87,6 +92,10 @@ class Term(ABC):
     def input_count(self) -> int:
         """How many vectors it adds to F that each have their own function of time."""
         return 0
+
+    def in_time(self, domain: Domain) -> Sequence[Any]:
+        """Its data, as far as chosen steps must not pass over their pulses."""
+        return self.scales(domain).data
 
     def scales(self, domain: Domain) -> TermScales:
         raise InputError(
@@ -140,6 +149,8 @@ class Equation(ABC):
     """Those that its boundary terms hold on."""
     store_count = 0
     """How many more values than u each node has."""
+    longest_step = math.inf
+    """Steps that are longer may miss an oscillation of the medium."""
     resolves_periods = False
     """Whether any mesh for it has to resolve a microstructure."""
 
@@ -159,9 +170,11 @@ class Equation(ABC):
     def has(self, traits: Trait) -> bool:
         return all(traits in term.traits for term in self.terms)
 
-    def require(self, traits: Trait, user: str) -> None:
+    def require(self, traits: Trait, user: str, unless: Trait | None = None) -> None:
         """Refuse, by name, the first term that lacks a trait which `user` relies on."""
         for term in self.terms:
+            if unless is not None and unless in term.traits:
+                continue
             for missing in traits & ~term.traits:
                 raise InputError(f"{user} is not possible here, because {term.lacking(missing)}")
 

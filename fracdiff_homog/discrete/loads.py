@@ -14,11 +14,12 @@ from ..fractional.inputs import Input
 from ..meshes import adaptive
 from ..meshes.features import Features, scan
 from ..meshes.quadrature import Quadrature, fill
+from ..meshes.ufl_functions import is_ufl
 from ..plumbing import callables, compat, jit
 from ..plumbing.linear import Product
 from ..plumbing.parallel import Comm, on_root, together, warn
 from ..plumbing.types import Array
-from ..problem.data import TimeSplit, checked_in_time, is_ufl
+from ..problem.data import TimeSplit, checked_in_time
 from ..problem.signals import Signal
 from . import ufl_arguments
 from .matrices import vector
@@ -101,7 +102,8 @@ class FeatureCache:
 
     def __call__(self, f: Any, *time: float, side: Array | None = None) -> Features:
         """In the whole box, or between the corners of a `side`. Collective."""
-        if not callable(f):
+        # A Function on the solve's own mesh is smooth in each cell, and no rank knows all of it.
+        if not callable(f) or getattr(f, "is_local", False):
             return Features.none(self._bounds.shape[1])
         key = (id(f), *time, None if side is None else side.tobytes())
         if key not in self._found:

@@ -35,16 +35,17 @@ def settling_time(system: "DiscreteSystem") -> float:
     return float(time)
 
 
-def final_mass_change(system: "DiscreteSystem") -> float | None:
-    """M_∞: by how much the mass changes in the end, if it has a limit and changes at all."""
-    final, initial = _final_mass(system), system.initial_mass
+def final_mass_change(system: "DiscreteSystem", final: float | None) -> float | None:
+    """M_∞: by how much the mass changes in the end, if it has a `final` one and changes at all."""
+    initial = system.initial_mass
     gross = float(total(system.space.comm, np.abs(system.algebraic.initial).sum()))
     if final is None or abs(final - initial) <= 1e-7 * max(abs(final), abs(initial), gross):
         return None
     return final - initial
 
 
-def _final_mass(system: "DiscreteSystem") -> float | None:
+def final_mass(system: "DiscreteSystem") -> float | None:
+    """That of a linear system, if it has a limit."""
     algebraic, pencil = system.algebraic, system.pencil
     if algebraic.varies_in_time or system.never_settles or system.decay:
         return None
@@ -94,8 +95,8 @@ def _long_steps(system: "DiscreteSystem", load: Array, drains: bool) -> tuple[Ar
 def estimate_rounding(system: "DiscreteSystem", last: float) -> float:
     """The relative error from rounding in K by t^α = `last`. A large one is refused. Collective."""
     pencil = system.pencil
-    if not pencil.size:
-        return 0.0
+    if not pencil.size or system.nonlinear_forms:
+        return 0.0  # Newton's method does not converge where rounding would matter.
     sigma = min(last, settling_time(system))
     error = float(np.finfo(float).eps * sigma * pencil.mean_rate)
     if error < _HARMLESS:

@@ -28,7 +28,6 @@ from ..fractional import l1
 from ..fractional.inputs import Input
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
-from .loads import LoadVector
 from .system import DiscreteSystem
 
 SteadySolve = Callable[[Array], Array]
@@ -82,14 +81,14 @@ class MassBalance:
         self.rows = np.reshape(rows, (self.size, system.pencil.local_size))
         start = np.array([account.start for account in accounts.values()])
         drive = np.array([account.drive for account in accounts.values()])
-        drive += sum(self._booked(load, load.steady) for load in system.loads)
+        drive += sum(self.booked(load.output, load.steady) for load in system.loads)
         if separated or not system.fixed.varies:
             mass_lift, stiffness_lift = self._of_fixed_values(system.separated_values.steady)
             start, drive = start - mass_lift, drive + stiffness_lift
         comm = system.space.comm
         self.start, self.drive = total(comm, start), total(comm, drive)
         self.inputs = [
-            InputAmounts(g, total(comm, self._booked(load, vector)), np.zeros(self.size))
+            InputAmounts(g, total(comm, self.booked(load.output, vector)), np.zeros(self.size))
             for load in system.loads
             for g, vector in load.inputs
         ]
@@ -151,13 +150,13 @@ class MassBalance:
             adjoint_weight=weight,
         )
 
-    def _booked(self, load: LoadVector, vector: Array) -> Array:
-        """This rank's part of what a vector of a load drives into each account."""
+    def booked(self, counted_as: Output | None, vector: Array) -> Array:
+        """This rank's part of what a load, with this curve of its own, drives into each account."""
         booked = np.zeros(self.size)
         for k, (output, account) in enumerate(self._accounts.items()):
             if account.adjoint_weight is not None:
                 booked[k] = account.adjoint_weight @ vector
-            if output == load.output or (output is _ALL_SINKS and load.output in self._sinks):
+            if output == counted_as or (output is _ALL_SINKS and counted_as in self._sinks):
                 booked[k] += vector.sum() if output.kind is Kind.GAIN else -vector.sum()
         return booked
 
@@ -189,7 +188,7 @@ class MassBalance:
         parts[1] += [0.0 if a.residual is None else a.residual @ u for a in self._accounts.values()]
         for load in self._system.loads:
             if load.general is not None and t > 0:
-                parts[1] += self._booked(load, load.general(t))
+                parts[1] += self.booked(load.output, load.general(t))
         return parts
 
     def table(self, surviving: Array, decayed: Array, decayed_share: Array) -> Array:

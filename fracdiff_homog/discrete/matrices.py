@@ -61,6 +61,21 @@ def vector(space: Space, form: fem.Form) -> Array:
     return np.array(result.array[: space.owned])
 
 
+class VectorAssembler:
+    """The same for a form on any space V that is assembled again and again."""
+
+    def __init__(self, form: fem.Form, V: fem.FunctionSpace) -> None:
+        self._form, self._vector = form, la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        self._owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+    def __call__(self) -> Array:
+        array = self._vector.array
+        array[:] = 0.0
+        fem.assemble_vector(array, self._form)
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return np.array(array[: self._owned])
+
+
 def _compiled(space: Space, coefficients: Coefficients, form: MediumForm) -> fem.Form:
     u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
     return jit.form(form(coefficients, u, v), space.comm)

@@ -53,7 +53,7 @@ class Probes:
         if not self.names:
             return {}
         values = solution.evaluate(self.points.T, solution.times)
-        if solution.times[0] == 0:
+        if solution.times[0] == 0 and not getattr(initial, "is_local", False):
             inside = ~np.isnan(values[0])
             values[0, inside] = callables.sample("initial", initial, self.points[inside])
         return dict(zip(self.names, values.T))

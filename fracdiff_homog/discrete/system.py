@@ -3,7 +3,8 @@
     ∂^α (M u + M_b g) + K u + K_b g = F(t)
 
 u holds the free unknowns, and g the Dirichlet values on the fixed nodes. M_b and K_b are the
-columns of the whole matrices that belong to those nodes.
+columns of the whole matrices that belong to those nodes. Terms that are nonlinear or vary in time
+add forms of their own, to M u or to K u.
 """
 
 import copy
@@ -79,7 +80,13 @@ class DiscreteSystem:
         self.fixed_nodes = np.flatnonzero(self.fixed.mask)
         self.has_fixed_nodes = anywhere(self.space.comm, len(self.fixed_nodes))
         self.unknowns = Unknowns(self.space, self.fixed.mask, self.open_cells, self.reservoirs)
-        self._initial_load = assembly.initial_load()
+        self.mesh_unknowns = self.unknowns
+        """The same without those of any stores."""
+        self.nonlinear_forms, self.mirrors = assembly.nonlinear_forms, assembly.mirrors
+        self._initial_load, self._nonlinear_initial = (
+            assembly.initial_load(),
+            assembly.nonlinear_initial,
+        )
         initial = self._initial_load("initial", self.equation.initial)
         self._assemble_matrices(assembly)
         self.layers = 1
@@ -96,7 +103,7 @@ class DiscreteSystem:
         self.loads = [
             LoadVector.of(load, len(self.weights), self.setup.inputs) for load in assembly.loads
         ]
-        self._start_from(initial)
+        self._start_from(initial, self.equation.initial)
 
     def _assemble_matrices(self, assembly: Assembly) -> None:
         space = self.space
@@ -124,9 +131,15 @@ class DiscreteSystem:
         self.unknowns = self.unknowns.with_layers(self.layers, self.space.owned + exchange.entries)
         self.weights = np.r_[self.weights, exchange.weights]
 
-    def _start_from(self, initial: Array) -> None:
+    def _start_from(self, initial: Array, datum: Any) -> None:
         """Set the right-hand sides, for the initial amounts (c a, v) on the owned nodes."""
         restrict, fixed = self.unknowns.restrict, self.fixed
+        self.initial_nonlinear: Array | None = None
+        """What nonlinear storage adds to those."""
+        if self._nonlinear_initial:
+            held = np.sum([amount(datum) for amount in self._nonlinear_initial], axis=0)
+            self.initial_nonlinear = self.padded(held)
+            initial = initial + self.initial_nonlinear
         in_reservoirs = self.unknowns.at_reservoirs([r.volume * r.value for r in self.reservoirs])
         self.initial_on_unknowns = restrict(initial) + in_reservoirs
         self.initial_on_fixed = initial[self.fixed_nodes]
@@ -177,10 +190,17 @@ class DiscreteSystem:
             inputs.append(InputVectors(signal, -stiffness_lift, mass_lift))
         return replace(system, initial=initial, steady=steady, inputs=tuple(inputs), lifting=None)
 
+    def start(self) -> Array:
+        """u(0) on the unknowns: the projection of the initial datum, whatever the storage is."""
+        if self.initial_nonlinear is None:
+            return self.algebraic.start()
+        linear = self.algebraic.initial - self.unknowns.restrict(self.initial_nonlinear)
+        return replace(self.algebraic, initial=linear).start()
+
     def starting_from(self, datum: Any) -> Self:
         """The system for another initial value. It shares the matrices and their factorisations."""
         other = copy.copy(self)
-        other._start_from(self._initial_load("initial", datum))
+        other._start_from(self._initial_load("initial", datum), datum)
         return other
 
     def _dominant_reservoir(self) -> DominantReservoir | None:
@@ -207,6 +227,13 @@ class DiscreteSystem:
     def bounded_weights(self) -> Array:
         """`weights` without the stores of fractional order, whose capacity has no bound."""
         return np.where(self._bottomless, 0.0, self.weights) if self.never_settles else self.weights
+
+    @property
+    def mass_weights(self) -> Array | None:
+        """`weights` with a row for each layer, if the mass is their product with u."""
+        if self._nonlinear_initial:
+            return None
+        return self.weights.reshape(self.layers, self.space.owned)
 
     def covers(self, setup: Setup) -> bool:
         """Whether it is valid for the times of another solve of its equation too."""
@@ -272,6 +299,8 @@ class DiscreteSystem:
         return np.pad(load, (0, missing)) if missing else load
 
     def with_ghosts(self, values: Array) -> Array:
+        if self.layers == 1:
+            return self.space.with_ghosts(values)
         layers = values.reshape(self.layers, self.space.owned)
         return np.concatenate([self.space.with_ghosts(layer) for layer in layers])
 
@@ -288,9 +317,17 @@ class DiscreteSystem:
         nodes = self.unknowns.nodes % max(self.space.owned, 1)
         return (self.space.points[nodes] - low) / (high - low)
 
+    def nonlinear_storage(self, u: Array) -> Array:
+        """What that adds to M u, on the owned nodes, for u on all nodes."""
+        forms = [form for form in self.nonlinear_forms if form.is_storage]
+        held = (form.vector(0.0, u[: self.space.local]) for form in forms)
+        return self.padded(sum(held, np.zeros(self.space.owned)))
+
     def moved(self, u: Array) -> float:
         """This rank's part of ∫ c |u(t) − u(0)|, for u(t) on the owned nodes."""
         amount = self.pencil.M(u[self.unknowns.nodes])
+        if self.initial_nonlinear is not None:
+            amount += self.unknowns.restrict(self.nonlinear_storage(self.with_ghosts(u)))
         lifted = self.lift(u[self.fixed_nodes])[0] if self.fixed.varies else 0.0
         return float(np.abs(amount + lifted - self.algebraic.initial).sum())
 

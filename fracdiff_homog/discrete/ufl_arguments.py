@@ -15,10 +15,10 @@ from ufl.domain import extract_domains
 
 from ..exceptions import InputError
 from ..meshes.space import Space
+from ..meshes.ufl_functions import is_ufl
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, anywhere
 from ..plumbing.types import Array
-from ..problem.data import is_ufl
 
 
 def require_expression(name: str, value: Any, space: Space, shapes: Sequence[tuple]) -> None:
@@ -27,8 +27,8 @@ def require_expression(name: str, value: Any, space: Space, shapes: Sequence[tup
         raise InputError(f"{name} must be an expression, not a form. Leave out the dx.")
     if ufl.algorithms.extract_arguments(value):
         raise InputError(
-            f"{name} holds a trial or a test function. It must be a known function of x; a term "
-            "that depends on u is not supported."
+            f"{name} holds a trial or a test function. It must be a known function of x; for a "
+            "term that depends on u, use solve_form."
         )
     if value.ufl_shape not in shapes or value.ufl_free_indices:
         found = "free indices" if value.ufl_free_indices else f"the wrong shape, {value.ufl_shape},"
@@ -47,7 +47,7 @@ def require_load(name: str, value: Any, space: Space) -> None:
         found = "has no test function" if not arguments else "is bilinear"
         raise InputError(
             f"The form given as {name} {found}. It must be linear, such as f * v * dx with "
-            "v = TestFunction(V); a term that depends on u is not supported."
+            "v = TestFunction(V); for a term that depends on u, use solve_form."
         )
     _require_own_mesh(name, value, space)
     if arguments[0].ufl_function_space().ufl_element() != space.V.ufl_element():
@@ -90,10 +90,10 @@ def _require_own_mesh(name: str, value: Any, space: Space) -> None:
 
 
 class FixedCoefficients:
-    """Notices a change in coefficients whose matrices are assembled once, at t = 0."""
+    """Notices a change in coefficients that have to be constant in time."""
 
-    def __init__(self, coefficients: Mapping[str, Any], comm: Comm) -> None:
-        self._comm = comm
+    def __init__(self, coefficients: Mapping[str, Any], comm: Comm, why_not: str) -> None:
+        self._comm, self._why_not = comm, why_not
         self._arrays = [
             (name, array, array.copy())
             for name, value in coefficients.items()
@@ -104,10 +104,7 @@ class FixedCoefficients:
         """Collective."""
         for name, now, at_first in self._arrays:
             if anywhere(self._comm, not np.array_equal(now, at_first)):
-                raise InputError(
-                    f"{name} was changed at t = {t:g}, and a {name} that varies in time is not "
-                    "supported. Let update set only the source and the values of bcs."
-                )
+                raise InputError(f"{name} was changed at t = {t:g}, and {self._why_not}.")
 
 
 def _arrays_behind(value: Any) -> list[Array]:

@@ -13,10 +13,10 @@ from ufl.domain import extract_domains
 from ..exceptions import InputError
 from ..meshes import reference
 from ..meshes.space import Space
+from ..meshes.ufl_functions import is_ufl
 from ..plumbing import callables, checks, jit
 from ..plumbing.parallel import Comm, together
 from ..plumbing.types import Array
-from ..problem.data import is_ufl
 from . import ufl_arguments
 
 

@@ -3,9 +3,10 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ from ..exceptions import InputError, Interrupted
 from ..fields import hdf5
 from ..fractional.stepping import Stepper
 from ..plumbing import checks
-from ..plumbing.parallel import on_root, together, total
+from ..plumbing.parallel import Comm, on_root, together, total
 from ..plumbing.types import Array, PathLike
 from .methods import Method
 from .recorder import Recorder
@@ -46,6 +47,61 @@ class Checkpoint:
         if self.seconds != np.inf and checks.number("checkpoint seconds", self.seconds) < 0:
             raise InputError(f"checkpoint seconds must not be negative; it is {self.seconds}.")
 
+    def beside(self, label: object) -> "Checkpoint":
+        """One for another solve of the same job. It is not part of the public API."""
+        path = Path(self.path)
+        return Checkpoint(path.with_stem(f"{path.stem}-{label}"), self.seconds)
+
+
+class CheckpointClock:
+    """Says when a checkpoint is written. Collective."""
+
+    def __init__(self, policy: Checkpoint, comm: Comm) -> None:
+        self.path, self._seconds, self._comm = Path(policy.path), policy.seconds, comm
+        self._started = self._saved_at = time.monotonic()
+        self.exists = on_root(comm, self.path.exists)
+        self._signal = 0
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Let SIGTERM and Ctrl-C wait for the end of the step."""
+
+        def note(number: int, _: object) -> None:
+            self._signal = number
+
+        in_main = threading.current_thread() is threading.main_thread()
+        usual = {s: signal.signal(s, note) for s in (signal.SIGINT, signal.SIGTERM) if in_main}
+        try:
+            yield
+        finally:
+            for number, handler in usual.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def tick(self, save: Callable[[], None], is_last: bool, where: str) -> None:
+        """After each step: `save` if that is due, and stop if a signal has come."""
+        now = time.monotonic()
+        due = now - self._saved_at >= self._seconds
+        if is_last:
+            due = self.exists or now - self._started > min(self._seconds, _WORTH_KEEPING_SECONDS)
+        flags = np.array([self._signal, due], dtype=np.int32)
+        self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)
+        if flags.any():
+            save()
+            self.exists, self._saved_at = True, time.monotonic()
+        if flags[0]:
+            raise Interrupted(
+                f"Stopped by {signal.Signals(flags[0]).name} {where}. "
+                f"The checkpoint is {self.path}.",
+                int(flags[0]),
+            )
+
+
+def different_problem(path: Path, what: str) -> InputError:
+    return InputError(
+        f"The checkpoint {path} is from a different problem: its {what} differs. Undo the change "
+        "to continue, or delete the file to start again."
+    )
+
 
 class Checkpointer:
     """Saves and restores a stepper and the fields recorded so far. Collective."""
@@ -59,14 +115,11 @@ class Checkpointer:
         recorder: Recorder,
         log: "BalanceLog",
     ) -> None:
-        self._path, self._seconds = Path(policy.path), policy.seconds
+        self.clock, self._path = CheckpointClock(policy, system.space.comm), Path(policy.path)
         self._system, self._stepper, self._recorder = system, stepper, recorder
         self._log, self._free = log, system.unknowns.nodes
         self._comm, self._steps = system.space.comm, len(stepper.nodes) - 1
         self._layout = hdf5.mesh_layout(system.space)
-        self._started = self._saved_at = time.monotonic()
-        self._exists = on_root(self._comm, self._path.exists)
-        self._signal = 0
         self._identity = {
             "alpha": stepper.system.alpha,
             "method": method.name,
@@ -102,7 +155,7 @@ class Checkpointer:
 
     def restore(self) -> int:
         """Continue from the file, if there is one. Returns the number of steps already taken."""
-        if not self._exists:
+        if not self.clock.exists:
             return 0
         with together(self._comm), hdf5.opened(self._path, KIND) as (_, about):
             self._require_same_problem(about)
@@ -130,6 +183,8 @@ class Checkpointer:
         changed = [
             key for key in self._identity | stored if stored.get(key) != self._identity.get(key)
         ]
+        if "method" in changed:  # The other stepper's file has other moments.
+            raise different_problem(self._path, "method")
         # On another number of ranks the cell problem rounds differently. That moves κ* by less than
         # 1e-9, but the rates of the memory's stores, which are eigenvalues, by far more.
         slack = 1e-9 if self._system.layers == 1 else 1e-4
@@ -138,41 +193,12 @@ class Checkpointer:
             if len(theirs) != len(ours) or np.abs(np.subtract(theirs, ours)).max() > slack * size:
                 changed.append(key)
         if changed:
-            raise InputError(
-                f"The checkpoint {self._path} is from a different problem: its {changed[0]} "
-                "differs. Undo the change to continue, or delete the file to start again."
-            )
-
-    @contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        """Let SIGTERM and Ctrl-C wait for the end of the step."""
-
-        def note(number: int, _: object) -> None:
-            self._signal = number
-
-        in_main = threading.current_thread() is threading.main_thread()
-        usual = {s: signal.signal(s, note) for s in (signal.SIGINT, signal.SIGTERM) if in_main}
-        try:
-            yield
-        finally:
-            for number, handler in usual.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            raise different_problem(self._path, changed[0])
 
     def after_step(self) -> None:
-        steps, now = self._stepper.history.steps, time.monotonic()
-        due = now - self._saved_at >= self._seconds
-        if steps == self._steps:
-            due = self._exists or now - self._started > min(self._seconds, _WORTH_KEEPING_SECONDS)
-        flags = np.array([self._signal, due], dtype=np.int32)
-        self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)
-        if flags.any():
-            self._save(steps)
-        if flags[0]:
-            raise Interrupted(
-                f"Stopped by {signal.Signals(flags[0]).name} after step {steps} of {self._steps}. "
-                f"The checkpoint is {self._path}.",
-                int(flags[0]),
-            )
+        steps = self._stepper.history.steps
+        where = f"after step {steps} of {self._steps}"
+        self.clock.tick(partial(self._save, steps), steps == self._steps, where)
 
     def _save(self, steps: int) -> None:
         space, stepper, layers = self._system.space, self._stepper, self._system.layers
@@ -201,4 +227,3 @@ class Checkpointer:
         for number, values in enumerate(saved):
             write("saved", number, self._system.owned(values))
         file.publish(durable=True)
-        self._exists, self._saved_at = True, time.monotonic()

@@ -5,22 +5,36 @@ from dataclasses import dataclass
 from ..discrete.equation import Equation, Trait
 from ..exceptions import InputError
 from ..fractional import TimeGrid
+from ..fractional.grid import STEP_ACCURACY
 from ..fractional.history import CompressedHistory, FullHistory, History
 from ..plumbing import checks, limits
 from ..plumbing.types import Array
 
 METHODS = ("auto", "krylov", "compressed", "full")
 DEFAULT_TOLERANCE = 1e-9
+FEWEST_STEPS = 20
+"""A run whose steps are chosen takes at least so many, lest it pass over a change in the data."""
+_CONSTANT = Trait.LINEAR | Trait.AUTONOMOUS
 # A Krylov basis takes about this many solves for each load.
 _KRYLOV_SOLVES = 6
 
 
 @dataclass(frozen=True)
 class Method:
-    """The reduced model, "krylov"; or the stepper with a "compressed" or a "full" history."""
+    """The reduced model, "krylov"; the linear stepper with a "compressed" or a "full" history; or
+    Newton's stepper, "newton", which users know by its history as "compressed" too.
+    """
 
     name: str
     tolerance: float
+    accuracy: float = STEP_ACCURACY
+    """That of the steps, if they are chosen."""
+    is_checked: bool = True
+    """Whether their error is estimated."""
+
+    @property
+    def uses_newton(self) -> bool:
+        return self.name == "newton"
 
     @property
     def steps_on_mesh(self) -> bool:
@@ -40,24 +54,31 @@ class Method:
             )
 
 
-def choose(name: str, tolerance: float, equation: Equation, times: TimeGrid) -> Method:
-    """The method asked for if it is valid, or for "auto" the cheapest valid one."""
+def choose(
+    name: str, tolerance: float, equation: Equation, times: TimeGrid, accuracy: float | None = None
+) -> Method:
+    """The method asked for if it is valid, or for "auto" the cheapest valid one.
+
+    Steps are chosen for the mesh's `accuracy`, unless the times state their own.
+    """
     checks.kind("times", times, TimeGrid, "TimeGrid(end=..., steps=..., save=...)")
     checks.choice("method", name, METHODS)
-    if not 1e-14 <= checks.number("tolerance", tolerance) <= 0.01:
-        raise InputError(f"tolerance must lie between 1e-14 and 0.01, not {tolerance:g}.")
+    checked_tolerance(tolerance)
     alpha, nodes = equation.alpha, times.nodes(equation.alpha)
-    # Both engines keep their factorisations.
-    equation.require(Trait.LINEAR | Trait.AUTONOMOUS, "A solve in time")
-    if name == "krylov" or times.steps is None:
-        _require_separable(equation, "The method 'krylov'" if name == "krylov" else None)
-    if times.steps is None:
-        if name not in ("auto", "krylov"):
+    equation.require(_CONSTANT, "A solve in time", unless=Trait.HAS_JACOBIAN)
+    if name == "krylov":
+        _require_separable(equation)
+    elif name == "full":
+        equation.require(_CONSTANT, "The method 'full'")
+        if times.steps is None:
             raise InputError(
-                f"The method {name!r} takes steps, and none are given. Give steps, or use the "
-                "method 'auto' for a solution that is exact in time."
+                "The method 'full' needs steps, and none are given. Give steps, or use 'auto'."
             )
+    is_exact = equation.has(_CONSTANT | Trait.SEPARABLE) and name != "compressed"
+    if times.steps is None and is_exact:
         return Method("krylov", tolerance)
+    if times.steps is None or not equation.has(_CONSTANT):
+        return Method("newton", tolerance, times.accuracy or max(accuracy or STEP_ACCURACY, 1e-8))
     if name != "auto":
         return Method(name, tolerance)
     if equation.has(Trait.SEPARABLE) and times.steps > _KRYLOV_SOLVES * (1 + equation.input_count):
@@ -67,12 +88,17 @@ def choose(name: str, tolerance: float, equation: Equation, times: TimeGrid) -> 
     return Method("full" if is_short else "compressed", tolerance)
 
 
-def _require_separable(equation: Equation, asked: str | None) -> None:
+def checked_tolerance(tolerance: float) -> float:
+    if not 1e-14 <= checks.number("tolerance", tolerance) <= 0.01:
+        raise InputError(f"tolerance must lie between 1e-14 and 0.01, not {tolerance:g}.")
+    return float(tolerance)
+
+
+def _require_separable(equation: Equation) -> None:
+    equation.require(_CONSTANT, "The method 'krylov'")
     for term in equation.terms:
         if Trait.SEPARABLE not in term.traits:
             raise InputError(
-                f"{asked or 'A solution exact in time'} needs sources and boundary data "
-                "of the form Σ g_i(t) f_i(x), but "
-                f"{term.lacking(Trait.SEPARABLE)} Give steps, and use the method 'auto' or "
-                "'compressed'."
+                "The method 'krylov' needs sources and boundary data of the form "
+                f"Σ g_i(t) f_i(x), but {term.lacking(Trait.SEPARABLE)} Use the method 'auto'."
             )

@@ -1,20 +1,15 @@
 """From solutions at the nodes of a time grid to the fields at the save times."""
 
-import itertools
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from dolfinx import fem
 
 from ..discrete.system import DiscreteSystem
-from ..fields.xdmf import SeriesWriter
 from ..fractional.grid import TimeGrid, interpolation
-from ..plumbing.parallel import together
-from ..plumbing.types import Array, PathLike
+from ..plumbing.types import Array
 
-Watch = Callable[[float, fem.Function], object]
+if TYPE_CHECKING:
+    from .observers import Followers
 
 
 class Recorder:
@@ -24,15 +19,9 @@ class Recorder:
     """
 
     def __init__(
-        self,
-        system: DiscreteSystem,
-        times: TimeGrid,
-        info: dict[str, Any],
-        watch: Watch | None,
-        xdmf: PathLike | None,
-        xdmf_times: Array | None,
+        self, system: DiscreteSystem, times: TimeGrid, info: dict[str, Any], followers: "Followers"
     ) -> None:
-        self._system, self.info, self._watch, self._xdmf = system, info, watch, xdmf
+        self._system, self.info, self._followers = system, info, followers
         alpha, space = system.equation.alpha, system.space
         self._nodes, self.times = times.nodes(alpha), times.save_times(alpha)
         self.values = np.zeros((len(self.times), system.layers * space.local))
@@ -40,14 +29,9 @@ class Recorder:
         self.needed = np.zeros(len(self._nodes), dtype=bool)
         """The nodes whose solution is wanted."""
         self.needed[self._after] = self.needed[self._after[self._theta < 1] - 1] = True
+        self.needed[1:] |= followers.is_watching
         self.initial_unknowns: Array | None = None
         """u(0), if that is wanted."""
-        self._writer: SeriesWriter | None = None
-        self._written = np.isin(self.times, self.times if xdmf_times is None else xdmf_times)
-        if watch is not None:
-            self.needed[1:] = True
-            self._function = fem.Function(space.V, name="u")
-            self._private_comm = space.comm.Dup()
 
     def begun(self, node: int) -> int:
         """How many save times have a share from the nodes up to this one."""
@@ -55,20 +39,10 @@ class Recorder:
 
     def start(self, steps_done: int = 0) -> None:
         """Open the file, with the save times that a checkpoint has restored; or record u(0)."""
-        system = self._system
-        if self._xdmf is not None:
-            complete = self.values[: self.begun(steps_done - 1) if steps_done else 0]
-            self._writer = SeriesWriter(
-                Path(self._xdmf),
-                system.space,
-                self.times[self._written],
-                itertools.compress(complete, self._written),
-                open_cells=system.open_cells,
-                weights=system.weights.reshape(system.layers, system.space.owned),
-                about={"info": self.info},
-            )
+        complete = self.values[: self.begun(steps_done - 1) if steps_done else 0]
+        self._followers.start([*self._system.owned(complete)])
         if not steps_done and self.needed[0]:
-            self.initial_unknowns = system.algebraic.start()
+            self.initial_unknowns = self._system.algebraic.start()
             self.record(0, self.initial_unknowns)
 
     def record(self, node: int, unknowns: Array, fixed: Array | None = None) -> None:
@@ -80,16 +54,8 @@ class Recorder:
         first, middle, last = map(self.begun, (node - 2, node - 1, node))
         for k in range(first, middle):
             self.values[k] += self._theta[k] * u
-            if self._writer is not None and self._written[k]:
-                self._writer.append(self.values[k])
+            self._followers.saved(self._system.owned(self.values[k]))
         for k in range(middle, last):
             self.values[k] += (1 - self._theta[k]) * u
-        if self._watch is not None and node > 0:
-            self._function.x.array[:] = u[: self._system.space.local]
-            # The user's function may communicate, so its failure is told on another communicator.
-            with together(self._private_comm, patience=2.0):
-                self._watch(t, self._function)
-
-    def close(self) -> None:
-        if self._watch is not None:
-            self._private_comm.Free()
+        if node > 0:
+            self._followers.stepped(t, u)

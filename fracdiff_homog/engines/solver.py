@@ -1,44 +1,34 @@
 """A discrete system, a time grid and a method in; a `Solution` out."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..discrete.long_times import final_mass_change
+from ..discrete.long_times import final_mass, final_mass_change
 from ..discrete.system import DiscreteSystem
+from ..discrete.time_scales import stops_for_steps
 from ..fields import Solution
 from ..fields.curves import Curves
+from ..fields.dofs import DofOrder
 from ..fields.stores import StoreValues
 from ..fractional import TimeGrid
+from ..fractional.controller import Schedule
 from ..meshes.coordinates import CARTESIAN
-from ..plumbing import checks
-from ..plumbing.types import Array, PathLike
+from ..plumbing.parallel import largest, warn
+from ..plumbing.types import Array
 from .checkpoint import Checkpoint
-from .methods import Method
-from .recorder import Recorder, Watch
+from .methods import FEWEST_STEPS, Method
+from .newton_stepper import NewtonStepper, StepFailure, Stepping
+from .nonlinear_system import NonlinearSystem
+from .observers import Followers, Observers
+from .recorder import Recorder
 from .reduced_model import ReducedModel
 from .stepper import step_through
 
-
-@dataclass(frozen=True)
-class Observers:
-    """What follows a run without changing its result."""
-
-    watch: Watch | None = None
-    xdmf: PathLike | None = None
-    checkpoint: Checkpoint | None = None
-    xdmf_times: Array | None = None
-    """The save times that go to `xdmf`, unless all do."""
-
-    def __post_init__(self) -> None:
-        if self.checkpoint is not None:
-            checks.kind("checkpoint", self.checkpoint, Checkpoint, "Checkpoint(path)")
-
-    @property
-    def follow(self) -> bool:
-        return self.watch is not None or self.xdmf is not None
+# A coarse mesh overshoots a steep front by a few percent, which does no harm.
+_NOTABLE_EXCESS = 0.1
 
 
 class TimeSolver:
@@ -56,33 +46,85 @@ class TimeSolver:
     @cached_property
     def final_change(self) -> float | None:
         """M_∞, of which the curve `fraction` is a share; None if there is no such curve."""
-        return final_mass_change(self.system) if self.system.equation.sides else None
+        system = self.system
+        if not system.equation.sides:
+            return None
+        final = (
+            NonlinearSystem(system).final_mass() if system.nonlinear_forms else final_mass(system)
+        )
+        return final_mass_change(system, final)
 
     def solve(
         self, times: TimeGrid, method: Method, observers: Observers | None = None
     ) -> Solution:
-        system, equation, observers = self.system, self.system.equation, observers or Observers()
-        info = self._info(times, method)
-        recorder = Recorder(
-            system, times, info, observers.watch, observers.xdmf, observers.xdmf_times
-        )
-        if method.steps_on_mesh:
-            curves = step_through(system, times, method, recorder, observers.checkpoint)
+        system, observers = self.system, observers or Observers()
+        info, saves = self._info(times, method), times.save_times(system.equation.alpha)
+        followers = Followers.of(system, saves, info, observers)
+        if method.uses_newton:
+            solution = self._by_newton(times, method, followers, observers.checkpoint)
         else:
-            curves = self.reduced_model.solve(times, recorder)
-        recorder.close()
-        info |= {
-            "solver": system.pencil.description,
-            "factorisations": system.pencil.factorisations,
-        }
-        values = recorder.values.reshape(len(recorder.times), system.layers, system.space.local)
+            recorder = Recorder(system, times, info, followers)
+            if method.steps_on_mesh:
+                curves = step_through(system, times, method, recorder, observers.checkpoint)
+            else:
+                curves = self.reduced_model.solve(times, recorder)
+            info["solver"] = system.pencil.description
+            info["factorisations"] = system.pencil.factorisations
+            solution = self._solution(saves, recorder.values, info, curves)
+        followers.close()
+        return solution
+
+    def _by_newton(
+        self, times: TimeGrid, method: Method, followers: Followers, checkpoint: Checkpoint | None
+    ) -> Solution:
+        system, evolution = self.system, NonlinearSystem(self.system)
+        stepping = self._stepping(times, method)
+        stepper = NewtonStepper(evolution, stepping, followers)
+
+        def result() -> Solution:
+            info = self._info(times, method) | stepper.info
+            info["solver"] = evolution.solver.description
+            saves = stepping.schedule.saves[: len(stepper.saved)]
+            values = np.array([system.with_ghosts(each.u) for each in stepper.saved])
+            solution = self._solution(saves, values, info, evolution.curves(stepper.saved))
+            if stepper.companion:
+                curves = evolution.curves(stepper.companion)
+                nodes = np.array([system.with_ghosts(each.u) for each in stepper.companion])
+                solution.nodal.companion = self._solution(saves, nodes, info, curves).curves
+            return solution
+
+        try:
+            stepper.run(checkpoint, DofOrder(system.space.V, system.layers) if checkpoint else None)
+        except StepFailure as failure:
+            failure.solution = result() if stepper.saved else None
+            raise
+        evolution.solver.destroy()
+        return result()
+
+    def _stepping(self, times: TimeGrid, method: Method) -> Stepping:
+        equation, setup = self.system.equation, replace(self.system.setup, times=times)
+        schedule, nodes = Schedule(times.end, times.save_times(equation.alpha)), None
+        if times.steps is None:
+            longest = min(equation.longest_step, times.end / FEWEST_STEPS)
+            schedule = replace(schedule, stops=stops_for_steps(equation, setup), longest=longest)
+        else:
+            nodes = times.nodes(equation.alpha)
+        how = method.accuracy, method.tolerance, setup.petsc_options, method.is_checked
+        return Stepping(schedule, nodes, *how)
+
+    def _solution(
+        self, times: Array, values: Array, info: dict[str, Any], curves: dict[str, Array]
+    ) -> Solution:
+        """From values on all layers of all nodes, with a row for each time."""
+        system, equation = self.system, self.system.equation
+        values = values.reshape(len(times), system.layers, system.space.local)
         weights = system.weights.reshape(system.layers, system.space.owned)
         solution = Solution(
             system.space,
-            recorder.times,
+            times,
             values[:, 0],
             open_cells=system.open_cells,
-            weights=weights[0],
+            weights=None if system.mass_weights is None else weights[0],
             problem=equation.problem,
             info=info,
             curves=Curves(curves, system.fixed.unbounded),
@@ -90,6 +132,19 @@ class TimeSolver:
         )
         solution.curves.unchecked |= system.setup.probes.read(solution, equation.initial)
         return solution
+
+    def warn_beyond_laws(self, solution: Solution) -> None:
+        """If u has gone well beyond the values for which a law is valid."""
+        space, later = self.system.space, solution.nodal.values[solution.times > 0]
+        for name, cells, mirror in self.system.mirrors:
+            excess = mirror.excess(later[:, np.unique(space.dofmap[cells])])
+            if (excess := largest(space.comm, np.array(excess))) > _NOTABLE_EXCESS:
+                warn(
+                    f"u leaves the values from {mirror.low:.4g} to {mirror.high:.4g}, for which "
+                    f"{name} is valid, by {excess:.0%} of its range, and {name} was reflected "
+                    "there. Refine the mesh if u only overshoots, or else extend the formula.",
+                    space.comm,
+                )
 
     def add_fraction(self, solution: Solution) -> None:
         """Apart from `solve`, since the steady state may cost a factorisation."""
@@ -104,6 +159,8 @@ class TimeSolver:
 
         The stopping test is in L², and overstates the error of a mean some ten times.
         """
+        if self.system.nonlinear_forms:
+            return self._tolerance * gross
         basis, system = self.reduced_model.basis, self.system
         offset = abs(basis.offset)
         # The mass is a difference of sums that include the reservoirs. If they hold far more than

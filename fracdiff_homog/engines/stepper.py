@@ -1,4 +1,4 @@
-"""The stepper: the L1 scheme on the mesh, one linear solve a step, for any data."""
+"""The linear stepper: the L1 scheme on given steps, with one linear solve for each."""
 
 from contextlib import nullcontext
 
@@ -42,7 +42,7 @@ def step_through(
     recorder.start(done)
     if recorder.initial_unknowns is not None:
         log.record(0, recorder.initial_unknowns)
-    with checkpointer.catching_signals() if checkpointer else nullcontext():
+    with checkpointer.clock.catching_signals() if checkpointer else nullcontext():
         for node in range(done + 1, len(nodes)):
             unknowns = stepper.advance()
             log.record(node, unknowns)

@@ -25,7 +25,13 @@ def effective_coefficients(cell: AnyCell, domain: Domain) -> ZoneCoefficients:
     tensor = whole_tensor(cell)
     if len(tensor) > domain.dim:
         _require_symmetry(cell.estimate, cell.uncertainty, domain)
-    return ZoneCoefficients.constant(_along_axes(tensor, domain), cell.capacity, cell.open_porosity)
+    return _constant(tensor, cell, domain)
+
+
+def _constant(tensor: Array, cell: CellSolution, domain: Domain) -> ZoneCoefficients:
+    """Any antisymmetric part is a term of its own."""
+    symmetric = _along_axes((tensor + tensor.T) / 2, domain)
+    return ZoneCoefficients.constant(symmetric, cell.capacity, cell.open_porosity)
 
 
 def furthest_coefficients(cell: AnyCell, domain: Domain) -> list[ZoneCoefficients] | None:
@@ -39,9 +45,7 @@ def furthest_coefficients(cell: AnyCell, domain: Domain) -> list[ZoneCoefficient
         return []
     if np.isnan(tensor).any():
         return None
-    return [
-        ZoneCoefficients.constant(_along_axes(tensor, domain), cell.capacity, cell.open_porosity)
-    ]
+    return [_constant(tensor, cell, domain)]
 
 
 def _of_graded(

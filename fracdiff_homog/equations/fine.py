@@ -32,6 +32,9 @@ from . import scales
 from .homogenized import HomogenizedEquation
 from .of_problem import ProblemEquation
 
+# Fewer steps than this to a period of the medium might take its oscillation for a slow one.
+_STEPS_A_PERIOD = 8
+
 
 class FineEquation(ProblemEquation):
     name = "fine"
@@ -39,6 +42,8 @@ class FineEquation(ProblemEquation):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.resolves_periods = bool(problem.body.periodic)
+        if problem.eta is not None:
+            self.longest_step = problem.eta / _STEPS_A_PERIOD
 
     def coefficients(self, space: Space, resolution: Resolution) -> Coefficients:
         body = self.problem.body
@@ -82,6 +87,8 @@ class FineEquation(ProblemEquation):
     def smooth_surrogate(self, comm: Comm, grid: tuple[Array, int] | None = None) -> ScaledEquation:
         """The homogenized equation: with the best κ*, or with that of the cell on the grid."""
         body = self.problem.body
+        if any(medium.varying for medium in body.media.values()):
+            raise InputError("A kappa that depends on u or on time has no smooth surrogate.")
         if grid is None:
             cells = {k: homogenize(m, correctors=False, comm=comm) for k, m in body.media.items()}
             return HomogenizedEquation(self.problem, cells).with_best_tensors()

@@ -15,6 +15,7 @@ The model with memory, or dual porosity, moves a part of ⟨c⟩ into stores tha
 `solve_homogenized`, in `solving/api.py`, solves both.
 """
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -24,18 +25,21 @@ import numpy as np
 from ..cell import CellSolution, Memory
 from ..cell.memory.dual_porosity import memory_of
 from ..discrete.coefficients import StoreRates, ZoneCoefficients
-from ..discrete.equation import Trait
+from ..discrete.equation import Term, Trait
 from ..exceptions import InputError
+from ..media.state import Pulsing
 from ..meshes.space import Space
 from ..plumbing import checks
 from ..plumbing.types import Array
 from ..problem import Problem
+from ..problem.nonlinear import law_of
 from ..problem.zones import Zone
+from ..terms.diffusion import SkewDiffusion
 from ..terms.dual_porosity import DualPorosity
 from . import scales
 from .effective import effective_coefficients, furthest_coefficients
 from .of_problem import ProblemEquation
-from .zone_cells import ZoneCells
+from .zone_cells import ZoneCells, has_pulse, pulse_of
 
 MODELS = ("classical", "memory")
 
@@ -57,7 +61,10 @@ class HomogenizedEquation(ProblemEquation):
         memories: Mapping[str, Memory] | None = None,
     ) -> None:
         self.store_count = sum(len(memory.rates) for memory in (memories or {}).values())
-        super().__init__(problem, [DualPorosity()] if self.store_count else [])
+        checks.kind("problem", problem, Problem, "Problem(...)")
+        pulsing = _pulsing_zones(problem)
+        own = [DualPorosity()] if self.store_count else _skew_terms(problem, cells or {}, pulsing)
+        super().__init__(problem, own, pulsing)
         if problem.body.periodic:
             self.require(Trait.HOMOGENIZABLE, "Homogenization")
         self.cells, self.memories = cells or {}, memories
@@ -152,9 +159,45 @@ class HomogenizedEquation(ProblemEquation):
         return type(self)(self.problem, self.cells, {**self.effective, **changed}, self.memories)
 
 
+def _pulsing_zones(problem: Problem) -> list[str]:
+    """Those whose medium is periodic in time."""
+    names = [k for k, medium in problem.body.media.items() if isinstance(medium.varying, Pulsing)]
+    for zone in problem.body.periodic:
+        pulse_of(problem, zone)  # It needs eps.
+    for law, name in itertools.product(("kappa_factor", "isotherm"), names):
+        if law_of(law, getattr(problem, law), name) is not None:
+            raise InputError(
+                f"A medium that is periodic in time cannot be homogenized with {law}, since its "
+                "cell problem would then depend on u or t. Solve the fine problem alone."
+            )
+    return names
+
+
+def _skew_terms(problem: Problem, cells: ZoneCells, pulsing: list[str]) -> list[Term]:
+    zones, dim = problem.body.zones, problem.domain.dim
+    tensors = np.zeros((len(zones), dim, dim))
+    for tensor, zone in zip(tensors, zones):
+        cell = cells.get(zone.name)
+        if zone.name not in pulsing or not isinstance(cell, CellSolution):
+            continue
+        if not has_pulse(cell, pulse := pulse_of(problem, zone)):
+            raise InputError(
+                "The cell solution is for another alpha or rho than the problem's, which are "
+                f"{pulse['alpha']:g} and {pulse['rho']:.9g}. Leave it out, to have it solved."
+            )
+        if len(cell.tensor) == dim:
+            tensor[:] = (cell.tensor - cell.tensor.T) / 2
+    return [SkewDiffusion(tensors, problem.body)] if tensors.any() else []
+
+
 def check_model(problem: Problem, model: str) -> None:
     if checks.choice("model", model, MODELS) == "classical":
         return
+    if problem.is_nonlinear:
+        raise InputError(
+            "The model with memory is linear, and here a coefficient depends on u or on time. "
+            "Leave model out, and give the slow phase as stores; or solve the fine problem."
+        )
     if problem.body.is_graded:
         raise InputError(
             "The model with memory is for periodic media, and this one is graded. Leave model "

@@ -1,9 +1,9 @@
 """What the fine and the homogenized equation share: the terms and the zones of a `Problem`."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -20,21 +20,23 @@ from ..plumbing.types import Cells
 from ..problem import Dirichlet, Inflow, Outflow, Problem
 from ..problem.data import is_zero
 from ..problem.domains import Resolution
+from ..problem.nonlinear import source_law, value_range
 from ..problem.zones import Zone
 from ..terms.advection import Advection
 from ..terms.boundary import boundary_term
 from ..terms.decay import Decay
-from ..terms.diffusion import Diffusion, Storage
+from ..terms.diffusion import Storage
+from ..terms.nonlinear_source import NonlinearSource
 from ..terms.reaction import Reaction
 from ..terms.source import Source
 from ..terms.stores import Stores
-from . import scales
+from . import laws, scales
 
 # By dimension. Checkpoints of release 1.0 were written on this grid, so it must not change.
 _EVEN_CELLS = {1: 256, 2: 64, 3: 12}
 
 
-def stated_terms(problem: Problem) -> list[Term]:
+def stated_terms(problem: Problem, ranges: laws.Ranges) -> list[Term]:
     """A term for each thing that the user has stated, in the order of their curves."""
     terms: list[Term] = []
     velocity = None
@@ -44,7 +46,10 @@ def stated_terms(problem: Problem) -> list[Term]:
     terms += [boundary_term(*each, velocity) for each in conditions_of(problem)]
     if not is_zero(problem.reaction):
         terms.append(Reaction(problem.reaction))
-    if not is_zero(problem.source):
+    if (f := source_law(problem.source)) is not None:
+        capacity = min(map(scales.typical_capacity, problem.body.zones))
+        terms.append(NonlinearSource(problem.body, ranges, f, capacity))
+    elif not is_zero(problem.source):
         terms.append(Source(problem.source))
     return terms
 
@@ -75,20 +80,25 @@ def _stated_stores(problem: Problem) -> list[Stores]:
 class ProblemEquation(ScaledEquation):
     """The two differ only in the zones that have a microstructure."""
 
-    def __init__(self, problem: Problem, medium_terms: Sequence[Term] = ()) -> None:
+    def __init__(
+        self, problem: Problem, medium_terms: Sequence[Term] = (), averaged: Collection[str] = ()
+    ) -> None:
+        """In the `averaged` zones, a medium that is periodic in time has been homogenized."""
         checks.kind("problem", problem, Problem, "Problem(...)")
         self.problem, self.alpha = problem, problem.alpha
         self.domain, self.initial = problem.domain, problem.initial
         stores = _stated_stores(problem)
         self.store_count += sum(term.store_count for term in stores)
         decay = [Decay(problem.decay, problem.alpha)] if problem.decay else []
+        ranges = cache(partial(value_range, problem))
         self.terms = [
             Storage(),
-            Diffusion(),
+            *laws.isotherm_terms(problem, ranges),
+            laws.diffusion_term(problem, ranges, averaged),
             *decay,
             *medium_terms,
             *stores,
-            *stated_terms(problem),
+            *stated_terms(problem, ranges),
         ]
         self.sides = [side for side, _ in conditions_of(problem)]
         self._bulk = {

@@ -20,10 +20,11 @@ from ..discrete.loads import Load
 from ..exceptions import InputError
 from ..media import conductivity
 from ..meshes.space import Space
+from ..meshes.ufl_functions import is_ufl
 from ..plumbing import callables, checks, jit
 from ..plumbing.parallel import together
 from ..plumbing.types import Array
-from ..problem.data import TimeSplit, checked_in_time, is_ufl, varies_in_time, warn_if_meant_for_u
+from ..problem.data import TimeSplit, checked_in_time, varies_in_time, warn_if_meant_for_u
 from ..problem.domains import Resolution
 from ..problem.mesh_domains import SpaceDomain
 from ..terms.diffusion import Diffusion, Storage
@@ -64,7 +65,12 @@ class OwnSpaceEquation(Equation):
             callables.call("update", update, 0.0)
         self._update, given = update, {"kappa": kappa, "capacity": capacity}
         self._kappa, self._capacity = (_as_ufl(space, name, value) for name, value in given.items())
-        self.fixed_coefficients = ufl_arguments.FixedCoefficients(given, space.comm)
+        self.fixed_coefficients = ufl_arguments.FixedCoefficients(
+            given,
+            space.comm,
+            "here it must not vary in time. Let update set only the source and the values of bcs, "
+            "or use solve_form",
+        )
         set_time = None if update is None else self._set_time
         self.terms = [
             Storage(),

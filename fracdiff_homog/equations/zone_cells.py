@@ -1,15 +1,19 @@
 """The cell solution of each zone that has a microstructure."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from ..cell import AnyCell, homogenize
 from ..cell.graded.sampling import ACCURACY
 from ..exceptions import InputError
 from ..media import Microstructure
+from ..media.state import Pulsing
 from ..plumbing.parallel import Comm
 from ..plumbing.types import Cells, PetscOptions
 from ..problem import Problem
+from ..problem.zones import Zone
 
 ZoneCells = Mapping[str, AnyCell]
 """By the zone's name. A single zone has an empty name."""
@@ -21,6 +25,18 @@ class CellMesh:
 
     cells: Cells | None = None
     degree: int = 1
+
+
+def pulse_of(problem: Problem, zone: Zone) -> dict[str, Any]:
+    """The α and ρ that a zone's cell problem needs, if its medium is periodic in time."""
+    if problem.eta is None or not isinstance(zone.medium.varying, Pulsing):
+        return {}
+    return {"alpha": problem.alpha, "rho": zone.period**2 / problem.eta**problem.alpha}
+
+
+def has_pulse(cell: AnyCell, pulse: Mapping[str, float]) -> bool:
+    """Whether the cell was solved for that α and ρ."""
+    return all(math.isclose(cell.info.get(k, -1), v, rel_tol=1e-6) for k, v in pulse.items())
 
 
 def solve_cells(
@@ -42,6 +58,7 @@ def solve_cells(
                 accuracy=accuracy,
                 comm=comm,
                 petsc_options=petsc_options,
+                **pulse_of(problem, zone),
             )
         solved[zone.name] = cell
     return solved

@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..discrete.equation import Equation
-from ..exceptions import InputError
-from ..meshes.data import midpoints
-from ..plumbing import callables
+from ..discrete.time_scales import weighted_means
 from ..plumbing.types import Array
 from ..problem.data import TimeSplit, checked_in_time
 from . import tuning
@@ -30,7 +28,7 @@ class DataHistory:
         general = [split.general for split in splits if split.general is not None]
         self._times = _times_between(nodes, [*of_time, *general])
         columns = [checked_in_time("the data", g)(self._times)[:, None] for g in of_time]
-        columns += [_means(f, equation.domain.bounds, self._times) for f in general]
+        columns += [weighted_means(f, equation.domain.bounds, self._times) for f in general]
         values = np.hstack([np.zeros((len(self._times), 1)), *columns])
         sizes = np.abs(values).max(axis=0)
         self._values = values[:, sizes > 0] / sizes[sizes > 0]
@@ -72,26 +70,3 @@ def _times_between(nodes: Array, functions: list[Any]) -> Array:
     switches = np.concatenate([np.empty(0), *known])
     times = np.unique(np.r_[within, switches * (1 - 1e-8), switches * (1 + 1e-8)])
     return times[(times > 0) & (times <= nodes[-1])]
-
-
-def _means(f: Any, bounds: Array, times: Array) -> Array:
-    """A row for each time. Where f is not defined, as outside a mesh it may not be, it is 0."""
-    dim = bounds.shape[1]
-    inside = bounds[0] + midpoints(bounds[1] - bounds[0], [(256, 16, 6)[dim - 1]] * dim)
-    faces = [np.where(np.arange(dim) == axis, end, inside) for axis in range(dim) for end in bounds]
-    groups = [inside, *(np.unique(face, axis=0) for face in faces)]
-    points = np.concatenate(groups)
-    weights = np.repeat(np.eye(len(groups)), [*map(len, groups)], axis=0)
-    weights *= (
-        2 + np.sin((points - bounds[0]) / (bounds[1] - bounds[0]) @ [3.0, 4.0, 5.0][:dim])[:, None]
-    )
-    x, rows = callables.padded(points), np.zeros((len(times), len(groups)))
-    try:
-        for row, t in zip(rows, times):
-            values = np.broadcast_to(
-                callables.real("", callables.call("", f, x, t)).ravel(), len(points)
-            )
-            row[:] = np.where(np.isfinite(values), values, 0.0) @ weights
-    except (InputError, ValueError):
-        return np.empty((len(times), 0))
-    return rows

@@ -1,5 +1,6 @@
 """Where the data, the sides and the medium make u change within a short distance, in a box."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +27,12 @@ def retardation(equation: ScaledEquation, t: float) -> float:
     return 1 + max((at(t**-equation.alpha) for at in added if at), default=0.0)
 
 
+def kappa_factor(equation: ScaledEquation, t: float) -> float:
+    """The least κ that a front meets until the time t, as a multiple of the medium's."""
+    factors = [term.scales(equation.domain).kappa_factor for term in equation.terms]
+    return math.prod(at(t) for at in factors if at)
+
+
 def spreading_time(equation: ScaledEquation, t: float) -> float:
     """The τ for which a front has the depth √(τ κ/c) at the time t.
 
@@ -38,7 +45,8 @@ def spreading_time(equation: ScaledEquation, t: float) -> float:
 
 def local_depths(equation: ScaledEquation, t: float) -> list[Array]:
     """Along each axis, the least depth of a front at the time t between each two breaks."""
-    time, local = spreading_time(equation, t), equation.medium_scales.local_diffusivity
+    time, factor = spreading_time(equation, t), kappa_factor(equation, t)
+    local = [factor * each for each in equation.medium_scales.local_diffusivity]
     return [np.sqrt((own + more) * time) for own, more in zip(local, _added_diffusivity(equation))]
 
 
@@ -50,7 +58,8 @@ def layer_widths(equation: ScaledEquation) -> Array:
     """
     widths = np.full((equation.domain.dim, 2), np.inf)
     for drift in _drifts(equation):
-        diffusivity = (equation.medium_scales.diffusivity + drift.diffusivity)[..., None]
+        own = kappa_factor(equation, 0.0) * equation.medium_scales.diffusivity
+        diffusivity = (own + drift.diffusivity)[..., None]
         speeds = drift.speeds[..., None] * [-1, 1]
         found = np.divide(diffusivity, speeds, out=np.full(speeds.shape, np.inf), where=speeds > 0)
         widths = np.minimum(widths, found.min(axis=0))
@@ -77,7 +86,8 @@ class Fronts:
         self._times = setup.times.samples(equation.alpha)
         self._tightening = accuracy / tuning.GRADING_ACCURACY
         first = shortest_time(equation, setup)
-        diffusivity = self._medium.diffusivity + _added_diffusivity(equation)
+        own = kappa_factor(equation, first) * self._medium.diffusivity
+        diffusivity = own + _added_diffusivity(equation)
         self._depths = np.sqrt(diffusivity * spreading_time(equation, first))
         self.layer_widths = layer_widths(equation)
         self._local_depths = local_depths(equation, first)

@@ -1,17 +1,18 @@
 """Reference solves: cheap ones at some of the save times, by which meshes and steps are judged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..discrete.assembly import Setup
 from ..discrete.equation import Equation, Trait
 from ..discrete.time_scales import time_scales
-from ..engines import methods
+from ..engines import Checkpoint, methods
 from ..engines.methods import Method
+from ..engines.observers import Observers
 from ..engines.solver import TimeSolver
 from ..fields import Solution, at_times
-from ..fields.curves import Kind, Output
+from ..fields.curves import Curves, Kind, Output
 from ..fractional import TimeGrid
 from ..fractional.krylov import spread
 from ..plumbing.parallel import holding_warnings, largest, total
@@ -39,6 +40,8 @@ class SampledOutputs:
     """The mass that there would be if u had the value of the surroundings throughout."""
     excess: Array
     """∫ c |u − that value|."""
+    warnings: list[str]
+    """Those of the `solution`, which have been held back."""
 
     @property
     def mass(self) -> Array:
@@ -65,29 +68,50 @@ class ReferenceGrid:
 
 
 class ReferenceSolver:
-    """Exact in time where the data allow that, and otherwise on other steps than the user's."""
+    """Exact in time where the equation allows that. Where Newton's stepper is needed, it is the
+    companion on chosen steps. Otherwise it takes other steps than the user's.
+    """
 
-    def __init__(self, equation: Equation, setup: Setup, tolerance: float) -> None:
-        times = setup.times
+    def __init__(self, equation: Equation, setup: Setup, method: Method) -> None:
+        times, tolerance = setup.times, method.tolerance
         self._users_grid, self._saved = times, times.save_times(equation.alpha)
         self.outputs: list[Output] = []
         """Those that it judges, once it has sampled any."""
         self.all_outputs: list[Output] = []
         self._which = later = np.flatnonzero(self._saved > 0)
         self._drifts = any(term.scales(equation.domain).drift for term in equation.terms)
-        most = tuning.MOST_TIMES_WITH_DRIFT if self._drifts else tuning.MOST_TIMES
+        most = (
+            tuning.MOST_TIMES_WITH_DRIFT
+            if self._drifts or method.uses_newton
+            else tuning.MOST_TIMES
+        )
         if len(later) > most:
             youngest_front = time_scales(equation, setup).argmin()
             self._which = later[np.union1d(spread(len(later), max(most, 16)), [youngest_front])]
         self.times = self._saved[self._which]
-        if equation.has(Trait.SEPARABLE):
-            exact = TimeGrid(times.end, save=self.times)
+        if method.uses_newton:
+            self._grids = [_chosen_steps(equation, times, self.times, method)]
+        elif equation.has(Trait.SEPARABLE):
+            exact = TimeGrid(times.end, save=self.times, accuracy=times.accuracy)
             self._grids = [ReferenceGrid(exact, Method("krylov", tolerance), np.inf)]
         else:
             self._grids = _other_steps(equation, times, self.times, tolerance)
 
-    def sample(self, solver: TimeSolver, solved: Solution | None = None) -> SampledOutputs:
-        """The user's solution on this mesh, if it is `solved` already, may serve. Collective."""
+    def sample(
+        self,
+        solver: TimeSolver,
+        solved: Solution | None = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> SampledOutputs:
+        """The user's solution on this mesh, if it is `solved` already, may serve. Collective.
+
+        A solve that may turn out to be the user's own keeps the `checkpoint`.
+        """
+        held: list[str] = []
+        if self._grids[0].times == self._users_grid and solved is None:
+            with holding_warnings() as held:
+                observers = Observers(checkpoint=checkpoint)
+                solved = solver.solve(self._users_grid, self._grids[0].method, observers)
         if solved is not None and self._users_grid.steps is None:
             solutions = [at_times(solved, self.times)]
         else:
@@ -97,7 +121,7 @@ class ReferenceSolver:
         if not self.outputs:
             self.all_outputs = [*system.outputs, *system.setup.probes.outputs]
             self.outputs = _with_values(self.all_outputs, solutions[0])
-        values = np.hstack([self._table(solution) for solution in solutions])
+        values = np.hstack([self._table(s, s.nodal.companion) for s in solutions])
         fields = np.concatenate([system.owned(solution.nodal.layers) for solution in solutions])
         weights = np.abs(system.bounded_weights)
         gross, summed = (total(comm, np.abs(fields) @ w) for w in (weights, np.abs(system.weights)))
@@ -107,6 +131,8 @@ class ReferenceSolver:
         if self._drifts:  # The last trace of a pulse that has been flushed out would set the mesh.
             peak = np.maximum.accumulate(peak)
         sizes, noises = self._sizes_and_noises(values, moved, peak, noise, system.capacity)
+        if solutions[0].nodal.companion is not None:
+            noises += tuning.COMPANION_ERROR * np.abs(self._table(solutions[0]) - values)
         sizes[0] = np.minimum(
             np.maximum(np.abs(values[0]), tuning.CANCELLED * gross),
             np.maximum(np.abs(values[0] - system.initial_mass), tuning.CANCELLED * moved),
@@ -115,9 +141,9 @@ class ReferenceSolver:
             sizes[0] = np.maximum(sizes[0], self._faint_amount(values, moved))
         ambient = np.array([*map(system.ambient_value, self.times, fields)])
         excess = total(comm, np.abs(fields - ambient[:, None]) @ weights)
-        users = solutions[0] if self._grids[0].times == self._users_grid else None
+        users = solved if self._grids[0].times == self._users_grid else None
         return SampledOutputs(
-            values, sizes, noises, users, moved, ambient * system.capacity, excess
+            values, sizes, noises, users, moved, ambient * system.capacity, excess, held
         )
 
     def _sizes_and_noises(
@@ -135,9 +161,9 @@ class ReferenceSolver:
         is_amount = [output.kind in (Kind.LOSS, Kind.GAIN) for output in self.outputs]
         return tuning.FAINT_AMOUNT * np.max([moved, *np.abs(values[is_amount])], axis=0)
 
-    def _table(self, solution: Solution) -> Array:
+    def _table(self, solution: Solution, instead: Curves | None = None) -> Array:
         """Another mesh may have a probe in the solid; that then counts as an error."""
-        curves, missing = solution.curves.unchecked, np.zeros(len(solution.times))
+        curves, missing = (instead or solution.curves).unchecked, np.zeros(len(solution.times))
         return np.nan_to_num([curves.get(output.name, missing) for output in self.outputs])
 
     def time_error(self, solution: Solution, sampled: SampledOutputs) -> ErrorEstimate:
@@ -148,9 +174,11 @@ class ReferenceSolver:
         by_time = [
             (grid.refinement, grid.least_order, grid.most_order)
             for grid in self._grids
-            for _ in grid.times.save
+            for _ in np.intersect1d(grid.times.save, self.times)
         ]
         error = richardson(difference, *np.transpose(by_time))
+        if self._grids[0].method.uses_newton:  # The noise is the companion's own error.
+            return error + ErrorEstimate.within(sampled.noise)
         # It is at least the noise, of which a smaller difference is a part.
         return error + ErrorEstimate.within(np.maximum(sampled.noise - error.size, 0.0))
 
@@ -169,6 +197,17 @@ def _with_values(outputs: list[Output], solution: Solution) -> list[Output]:
         for output in outputs
         if output.name in curves and not np.isnan(curves[output.name]).all()
     ]
+
+
+def _chosen_steps(
+    equation: Equation, users: TimeGrid, times: Array, method: Method
+) -> ReferenceGrid:
+    """Those of the user's own solve; or, beside given steps, ones that are more accurate."""
+    if users.steps is None:
+        return ReferenceGrid(users, replace(method, is_checked=True), np.inf)
+    accuracy = float(np.clip(users.steps ** (equation.alpha - 2), *tuning.BESIDE_GIVEN_STEPS))
+    method = replace(method, accuracy=accuracy, is_checked=True)
+    return ReferenceGrid(TimeGrid(times[-1], save=times), method, np.inf)
 
 
 def _other_steps(

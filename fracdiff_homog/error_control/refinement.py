@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..engines import Checkpoint
 from ..engines.solver import TimeSolver
 from ..plumbing import progress
 from ..plumbing.parallel import holding_warnings
@@ -33,9 +34,15 @@ class RefinementResult:
 
 @contextmanager
 def refine_until(
-    comparison: Comparison, degree: int, check: Callable[[Resolution], None]
+    comparison: Comparison,
+    degree: int,
+    check: Callable[[Resolution], None],
+    checkpoint: Checkpoint | None = None,
 ) -> Iterator[RefinementResult]:
-    """Refine to the comparison's accuracy. `check` may refuse a mesh before it is built."""
+    """Refine to the comparison's accuracy. `check` may refuse a mesh before it is built.
+
+    The solve on each mesh keeps a checkpoint of its own, beside the one that is given.
+    """
     meshes, estimator = comparison.meshes(degree), MeshError(comparison)
     level = meshes.first_level
     check(meshes.at(level))
@@ -48,7 +55,8 @@ def refine_until(
             with progress.stage(f"{meshes.node_count(level):,.0f} nodes"):
                 with holding_warnings() as warnings:
                     solver = stack.enter_context(comparison.solver_on(resolution))
-                sampled = comparison.reference.sample(solver)
+                own = checkpoint and checkpoint.beside(solver.system.space.size)
+                sampled = comparison.reference.sample(solver, checkpoint=own)
             comparison.known[resolution] = sampled.values
             levels.append(level)
             order = _order(

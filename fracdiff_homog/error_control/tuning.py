@@ -33,6 +33,8 @@ ASSUMED_ORDER = {1: 1.5, 2: 2.8}
 degree, and those with corners less."""
 LEAST_ORDER = 1.5
 """The order that is assumed for a given mesh of either degree, which may not resolve the fronts."""
+COMPANION_ERROR = 0.25
+"""The error of the companion on chosen steps, as a share of its distance from the solution."""
 SURROGATE_UNCERTAINTY = 0.3
 """How far a smooth surrogate may understate the error of a grid in an oscillating medium."""
 
@@ -51,6 +53,8 @@ THINNING = 5
 """Steps for data that do not separate are compared with this many times fewer."""
 EARLY_STEPS, SPLITTING = 20, 4
 """Within the first steps that would be too few, so each is split into several instead."""
+BESIDE_GIVEN_STEPS = (1e-5, 1e-3)
+"""The range of the accuracy of the chosen steps with which given ones are compared."""
 UNSEEN_DATA = 0.05
 """Steps have missed something in the data if those stray by this share of their size from a
 straight line between the nodes. Fewer steps then say nothing, and more are taken throughout."""
@@ -59,7 +63,8 @@ DATA_SAMPLES = 2000
 MOST_TIMES = 12
 """Of more save times than this, only some are judged, and the bar is interpolated between."""
 MOST_TIMES_WITH_DRIFT = 200
-"""The same where fronts travel. An error then shows only while one passes a probe or a side."""
+"""The same where fronts travel, as they may in a nonlinear problem too. An error then shows only
+while one passes a probe or a side."""
 
 # What errors are relative to.
 

@@ -12,6 +12,7 @@ from ..meshes.space import Space
 from ..plumbing import checks
 from ..plumbing.types import Array
 from ..problem import Problem
+from .curves import Curves
 from .norms import Norms
 from .stores import StoreValues
 
@@ -35,6 +36,10 @@ class Nodal:
     coordinates: str
     solve_again: Callable[[Problem], Any] | None = None
     """Solves a similar problem by the same method, on this mesh scaled to its domain."""
+    companion: Curves | None = None
+    """If the solver chose the steps: the curves by a scheme of higher order, on the same steps."""
+    time: Any = None
+    """The Constant that stood for t in the user's form."""
 
     @cached_property
     def norms(self) -> Norms:

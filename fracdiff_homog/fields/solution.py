@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -22,7 +22,7 @@ from .curves import Curves
 from .errorbar import ErrorBar
 from .nodal import Nodal, Times
 from .stores import StoreValues
-from .xdmf import SERIES, SeriesWriter, data_path
+from .xdmf import SERIES, SeriesWriter, data_path, field_names
 
 
 class Solution:
@@ -63,7 +63,7 @@ class Solution:
         self.curves = curves or Curves({})
         """An array over `times` for each of `mass`, `fraction`, `out_SIDE`, `rate_SIDE`,
         `reservoir_SIDE`, `reacted`, `produced` and the probes, where the problem has them."""
-        if weights is not None:
+        if weights is not None or "mass" in self.curves:
             self.curves = self.curves.with_leading({"mass": self.mass})
 
     @property
@@ -105,11 +105,14 @@ class Solution:
 
     @cached_property
     def mass(self) -> Array:
-        """The mass ∫ c u dx, for each time, including what any stores hold.
+        """The mass ∫ c u dx, for each time, including what any stores hold. With an isotherm it
+        is ∫ c θ(u) dx.
 
         At t = 0 it is the mass of the initial data, not of their projection onto the mesh.
         """
         nodal = self.nodal
+        if "mass" in self.curves:  # From the stepper, which also knows any isotherm.
+            return self.curves["mass"]
         if nodal.weights is None:
             raise InputError("This field has no capacity. Take the mass of the homogenized one.")
         on_this_rank = nodal.values[:, : nodal.space.owned] @ nodal.weights
@@ -140,7 +143,7 @@ class Solution:
         )
 
     @classmethod
-    def read_xdmf(cls, path: PathLike, comm: Comm = WORLD) -> Self:
+    def read_xdmf(cls, path: PathLike, comm: Comm = WORLD) -> "Solution":
         """Read a solution that `write_xdmf` or a run wrote to `path`.
 
         `comm` may have any number of ranks. If the run was killed, the result has the times that
@@ -148,7 +151,8 @@ class Solution:
         """
         # Check the file first, in a block that does not communicate, so that all ranks fail alike.
         with together(comm), hdf5.opened(data_path(Path(path)), SERIES) as (file, _):
-            if "u" not in file or not file["complete"][0]:
+            count = sum(name.partition("_")[0] == "u" for name in file)
+            if not count or not file["complete"][0]:
                 raise InputError(f"{path} holds no saved time of a field u.")
         with hdf5.opened(data_path(Path(path)), SERIES) as (file, about):
             space = hdf5.read_mesh(file, about, comm)
@@ -160,16 +164,24 @@ class Solution:
             if "weights" in file:
                 weights = hdf5.pick(file["weights"], rows[: space.owned])
             curves = Curves(about.get("curves", {}), about.get("unbounded", ()))
-            return cls(
-                space,
-                times,
-                np.array([hdf5.pick(file[f"u/{k}"], rows) for k in range(len(times))]),
-                open_cells=open_cells,
-                weights=weights,
-                info=about.get("info"),
-                stored=StoreValues.read(file, len(times), rows, space.owned),
-                curves=curves.select(range(len(times))),
-            )
+            components = [
+                Solution(
+                    space,
+                    times,
+                    np.array([hdf5.pick(file[f"{name}/{k}"], rows) for k in range(len(times))]),
+                    open_cells=open_cells,
+                    weights=weights,
+                    info=about.get("info"),
+                    stored=StoreValues.read(file, len(times), rows, space.owned),
+                    curves=curves.select(range(len(times))),
+                )
+                for name in field_names(count)
+            ]
+        if count == 1:
+            return components[0]
+        from .mixed import MixedSolution  # It is a subclass of this one.
+
+        return MixedSolution(components, components[0].info)
 
     def to_pyvista(self, t: float | None = None) -> Any:
         """This rank's cells as a `pyvista.UnstructuredGrid`, with u(t) as the point array `u`."""
@@ -242,4 +254,6 @@ def at_times(solution: Solution, times: Array) -> Solution:
         stored=None if stored is None else replace(stored, values=stored.values[which]),
     )
     selected.nodal.solve_again = nodal.solve_again
+    if nodal.companion is not None:
+        selected.nodal.companion = nodal.companion.select(which)
     return selected

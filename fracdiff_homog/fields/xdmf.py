@@ -3,7 +3,7 @@
 import hashlib
 import re
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree as ET
@@ -30,6 +30,11 @@ def data_path(path: Path) -> Path:
     if plain != path.stem:
         plain += "-" + hashlib.sha256(path.stem.encode(errors="replace")).hexdigest()[:8]
     return path.with_name(plain + ".h5")
+
+
+def field_names(count: int) -> list[str]:
+    """Those of the components of u in a file."""
+    return ["u"] if count == 1 else [f"u_{k}" for k in range(count)]
 
 
 def _item(parent: ET.Element, file: hdf5.DataFile, dataset: str) -> None:
@@ -95,7 +100,8 @@ class SeriesWriter:
 
     The field is `u` on the nodes, or with `flux` a vector on the cells. `saved` has the values that
     are known at the start, and `append` adds the others. The XML lists only the times that are
-    complete, and is replaced atomically.
+    complete, and is replaced atomically. With several `names`, each array of values has those
+    fields one after the other.
 
     If `weights` has several rows, those after the first belong to the stores of the model with
     memory. Each array of values then has u followed by the stores, which are saved but not listed
@@ -110,18 +116,23 @@ class SeriesWriter:
         saved: Iterable[Array] = (),
         *,
         flux: bool = False,
+        names: Sequence[str] = ("u",),
         open_cells: Array | None = None,
         weights: Array | None = None,
         about: Mapping[str, Any] | None = None,
+        convert: Callable[[Array], Array] = np.asarray,
     ) -> None:
+        """`convert` makes such an array of values from what `saved` and `append` are given."""
+        self._convert = convert
         self._path, self._space, self._times = path, space, [float(t) for t in times]
-        self._name, self._on = ("flux", "Cell") if flux else ("u", "Node")
+        self._names, self._on = (["flux"], "Cell") if flux else (list(names), "Node")
         self._count, self._xml_written_at = 0, 0.0
         stores: list[Array] = []
         layout = hdf5.mesh_layout(space)
         cells = layout["cell_ids"][0]
         shape = (*cells, 3) if flux else (space.size,)
-        layout |= {f"{self._name}/{k}": (shape, np.float64) for k in range(len(times))}
+        for name in self._names:
+            layout |= {f"{name}/{k}": (shape, np.float64) for k in range(len(times))}
         layout["times"] = ((len(times),), np.float64)
         layout["complete"] = ((1,), np.int64)
         if open_cells is not None:
@@ -155,9 +166,11 @@ class SeriesWriter:
         if self._count <= _ALWAYS_LISTED or self._count == len(self._times) or overdue:
             self._update_xml()
 
-    def _write_values(self, values: Array) -> None:
-        owned = values if self._on == "Cell" else values[: self._space.owned]
-        self._file.write(f"{self._name}/{self._count}", owned)
+    def _write_values(self, given: Array) -> None:
+        values = self._convert(given)
+        for k, name in enumerate(self._names):
+            owned = values[k * self._space.local :][: self._space.owned]
+            self._file.write(f"{name}/{self._count}", values if self._on == "Cell" else owned)
         for row in range(self._stores):
             layer = values[(row + 1) * self._space.local :][: self._space.owned]
             self._file.write(f"stores/{self._count}", layer, row)
@@ -173,12 +186,13 @@ class SeriesWriter:
             self._path.unlink(missing_ok=True)
             return
         series = ET.Element(
-            "Grid", Name=self._name, GridType="Collection", CollectionType="Temporal"
+            "Grid", Name=self._names[0], GridType="Collection", CollectionType="Temporal"
         )
         for k, t in enumerate(self._times[: self._count]):
             grid = mesh_grid(self._file, self._space)
             ET.SubElement(grid, "Time", Value=repr(t))
-            add_field(grid, self._file, self._name, f"{self._name}/{k}", self._on)
+            for name in self._names:
+                add_field(grid, self._file, name, f"{name}/{k}", self._on)
             if "open" in self._file.layout:
                 add_field(grid, self._file, "open", "open", "Cell")
             series.append(grid)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..plumbing import callables, checks
 from ..plumbing.types import Array
-from . import conductivity
+from . import conductivity, state
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,9 @@ class Bulk:
 
     Each is a number or a function of the points x of the domain, of shape (3, n), and κ may be a
     matrix. Where κ is 0 the medium is impermeable and holds nothing.
+
+    Either may be UFL or a DOLFINx Function. κ may depend on the time and on the solution too, as in
+    lambda x, t, u: 1e-9 * np.exp(2 * u).
     """
 
     kappa: Any
@@ -28,6 +31,11 @@ class Bulk:
     @property
     def description(self) -> str:
         return conductivity.in_words(self.kappa, "x")
+
+    @property
+    def varying(self) -> state.Frozen | None:
+        """κ, if that only stands for one that depends on u or t. It is not public."""
+        return self.kappa if isinstance(self.kappa, state.Frozen) else None
 
     def sample(self, x: Array) -> tuple[Array, Array]:
         """κ and c, for points and values along the first axis."""
@@ -46,5 +54,6 @@ class Bulk:
         )
 
     def __post_init__(self) -> None:
+        state.require_steady_capacity(self.capacity, 1)
         if not callable(self.capacity):
             checks.positive("capacity", self.capacity)

@@ -1,5 +1,6 @@
-"""Layouts from mesh files, with their tags turned into phases."""
+"""Layouts from meshes, with their tags turned into phases."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from ..exceptions import InputError
 from ..meshes.data import MeshData
 from ..plumbing import checks
 from ..plumbing.parallel import warn
-from ..plumbing.types import Array, PathLike
+from ..plumbing.types import Array
 from ..readers.meshes import MeshFile, read_mesh
 from . import lattices
 from . import phases as labelling
@@ -19,17 +20,36 @@ from .phases import Phases, PhaseSpecs
 from .tiling import MATCH
 
 
+def tagged_mesh(given: Any, cell_tags: Any, field: str | None) -> tuple[MeshFile, str]:
+    """From a path or a DOLFINx mesh, with its name for messages. Each rank gets all of it."""
+    if isinstance(given, str | os.PathLike):
+        if cell_tags is not None:
+            raise InputError("cell_tags goes with a DOLFINx mesh. A file has its own tags.")
+        return read_mesh(Path(given), field), Path(given).name
+    import dolfinx  # Files need none of it.
+
+    from ..meshes.ufl_functions import whole_mesh
+
+    checks.kind("The cell's mesh", given, dolfinx.mesh.Mesh, "a file, or from DOLFINx")
+    topology, name = given.topology, "the DOLFINx mesh"
+    tags = np.zeros(topology.index_map(topology.dim).size_local, dtype=np.int64)
+    if cell_tags is not None:
+        if getattr(cell_tags, "dim", None) != topology.dim:
+            raise InputError("cell_tags must be the MeshTags of the mesh's cells, not its facets.")
+        is_owned = cell_tags.indices < len(tags)
+        tags[cell_tags.indices[is_owned]] = cell_tags.values[is_owned]
+    mesh = whole_mesh(name, given)
+    # In the order of the input, so that the partition leaves no trace.
+    numbers = np.concatenate(given.comm.allgather(topology.original_cell_index[: len(tags)]))
+    order, tags = np.argsort(numbers), np.concatenate(given.comm.allgather(tags))
+    groups = {str(tag): tags[order] == tag for tag in np.unique(tags)}
+    return MeshFile(mesh.subset(order), groups, np.empty((0, mesh.dim))), name
+
+
 def mesh_layout(
-    path: PathLike,
-    specs: PhaseSpecs | None,
-    box: Any,
-    lattice: Any,
-    field: str | None,
-    mirror: bool,
+    file: MeshFile, name: str, specs: PhaseSpecs | None, box: Any, lattice: Any, mirror: bool
 ) -> MeshLayout:
     """The layout for `Medium.from_mesh`, which explains the arguments."""
-    name = Path(path).name
-    file = read_mesh(Path(path), field)
     lower, upper = _corners(file.mesh, box, name)
     index = _phase_of_cells(file, [labelling.name_of(key) for key in specs or {}], name)
     # A layout starts at the origin, and has the length 1 along y1.

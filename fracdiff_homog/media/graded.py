@@ -12,7 +12,7 @@ from ..exceptions import InputError
 from ..meshes import features
 from ..plumbing import callables, checks
 from ..plumbing.types import Array, Cells
-from . import conductivity
+from . import conductivity, state
 from .medium import Medium
 from .oscillating import OscillatingCoefficients
 from .period import Period
@@ -31,7 +31,8 @@ class Graded:
 
     Each is a constant, or a function of x and of y in [0, 1)^dim, both of shape (3, n). They must
     be valid in the whole box around the domain, or in their layer. κ may be a matrix, and 0 in
-    solid parts of the cell. `sampling` and `sides` are those of `Medium.from_function`.
+    solid parts of the cell. `sampling` and `sides` are those of `Medium.from_function`. A κ that
+    also takes t or u has only the fine solve.
     """
 
     kappa: Any
@@ -50,7 +51,9 @@ class Graded:
         self.__dict__.update(dim=int(checks.choice("dim", self.dim, (1, 2, 3))))
         checks.choice("sampling", self.sampling, ("gauss", "centre", "center"))
         checks.choice("sides", self.sides, ("periodic", "mirror"))
-        _require_two_arguments("kappa", self.kappa)
+        if len(state.required_arguments(self.kappa)) <= 2:
+            _require_two_arguments("kappa", self.kappa)
+        state.require_steady_capacity(self.capacity, 2)
         _require_two_arguments("capacity", self.capacity)
 
     @property
@@ -98,7 +101,12 @@ class Graded:
             )
         key = bounds.tobytes()
         if key not in self._by_bounds:
-            placed = replace(self, _bounds=bounds.copy())
+            kappa = self.kappa
+            if (varying := state.of_state("kappa", kappa, 2)) is not None:
+                y = np.outer(np.arange(1, 200), np.sqrt([2, 3, 5])[: self.dim]) % 1
+                x = bounds[0] + y[::-1, : bounds.shape[1]] * np.ptp(bounds, axis=0)
+                kappa = state.frozen(varying, x, y)
+            placed = replace(self, kappa=kappa, _bounds=bounds.copy())
             placed._require_open_pores()
             self._by_bounds[key] = placed
         return self._by_bounds[key]
@@ -119,6 +127,10 @@ class Graded:
     @cached_property
     def variation(self) -> Variation:
         return Variation(self.values, self.bounds, self.dim)
+
+    @property
+    def varying(self) -> state.Frozen | None:
+        return self.kappa if isinstance(self.kappa, state.Frozen) else None
 
     @property
     def porous(self) -> bool:
@@ -212,6 +224,8 @@ Microstructure = Medium | Graded
 
 
 def _require_two_arguments(name: str, given: Any) -> None:
+    if hasattr(given, "ufl_shape"):
+        raise InputError(f"In a graded medium, {name} cannot be UFL. Give lambda x, y: ….")
     try:
         signature = inspect.signature(given)
     except (TypeError, ValueError):  # It is a constant, or a built-in without a signature.

@@ -7,12 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..exceptions import InputError
+from ..meshes.data import midpoints
 from ..plumbing import callables, checks
 from ..plumbing.types import Array, Cells, PathLike
 from ..readers.scans import Crop
-from . import shapes
+from . import shapes, state
 from .from_image import image_layout
-from .from_mesh import mesh_layout
+from .from_mesh import mesh_layout, tagged_mesh
 from .layouts import FunctionLayout, Layout
 from .oscillating import OscillatingCoefficients
 from .period import SIDES, Period
@@ -54,9 +56,31 @@ class Medium:
         A matrix is a nested list of numbers and arrays, or an array of shape (dim, dim, n).
         Functions are integrated at Gauss points. With `sampling="centre"`, which suits jumps,
         each element takes the value at its centre; so it does whenever κ is 0 in places.
+
+        Either may be UFL, or a DOLFINx Function on a mesh of the unit cell. A κ that takes t or u
+        as well, as in lambda y, t, u: …, has only the fine solve. One of the form k(y) g(u, t) is
+        homogenized if g is given as the `kappa_factor` of the `Problem`.
         """
+        from ..meshes.ufl_functions import without_ufl  # Other media need no DOLFINx.
+
         centres = checks.choice("sampling", sampling, ("gauss", "centre", "center")) != "gauss"
+        cell = np.outer([0.0, 1.0], np.ones(_dim(dim)))
+        kappa, capacity = without_ufl("kappa", kappa, cell), without_ufl("capacity", capacity, cell)
+        state.require_steady_capacity(capacity, 1)
+        if (varying := state.of_state("kappa", kappa, 1)) is not None:
+            kappa = state.frozen(varying, midpoints(cell[1], [8] * len(cell[1])))
         return cls._of(FunctionLayout(kappa, capacity, _dim(dim), centres), sides)
+
+    @classmethod
+    def pulsing(cls, kappa: Any, dim: int = 2, *, capacity: Any = 1.0) -> Self:
+        """A medium that is periodic in time too: κ(x/ε, t/η), with the `eta` of the `Problem`.
+
+        `kappa` is a positive function of y and of τ in [0, 1), as in lambda y, tau: …. Its κ*
+        depends on α and on ρ = ε²/η^α, and need not be symmetric.
+        """
+        if not callable(kappa) or len(state.required_arguments(kappa)) not in (0, 2):
+            raise InputError("A pulsing kappa is a function of two arguments: lambda y, tau: ….")
+        return cls.from_function(state.Pulsing(kappa, _dim(dim)), dim, capacity=capacity)
 
     @classmethod
     def from_image(
@@ -88,9 +112,10 @@ class Medium:
     @classmethod
     def from_mesh(
         cls,
-        path: PathLike,
+        path: PathLike | Any,
         phases: PhaseSpecs | None = None,
         *,
+        cell_tags: Any = None,
         sides: str = "periodic",
         box: Sequence[Sequence[float]] | None = None,
         lattice: Sequence[Sequence[float]] | None = None,
@@ -103,9 +128,13 @@ class Medium:
 
         A cell of another shape has the periodicity that its gmsh file declares, or that of the
         `lattice` vectors. Opposite sides need not be meshed alike.
+
+        In place of the path it takes a DOLFINx mesh with its `cell_tags`, and is then collective.
+        Without tags, all its elements have the tag 0.
         """
         mirror = checks.choice("sides", sides, SIDES) == "mirror"
-        return cls._of(mesh_layout(path, phases, box, lattice, field, mirror), sides)
+        file, name = tagged_mesh(path, cell_tags, field)
+        return cls._of(mesh_layout(file, name, phases, box, lattice, mirror), sides)
 
     @classmethod
     def laminate(
@@ -176,6 +205,12 @@ class Medium:
 
     # What follows is for use within the package. `Graded` has the same members, so that the solvers
     # can treat both alike.
+
+    @property
+    def varying(self) -> state.Frozen | state.Pulsing | None:
+        """The layout's κ, if that only stands for one that depends on u or on time."""
+        kappa = getattr(self.layout, "kappa", None)
+        return kappa if isinstance(kappa, state.Frozen | state.Pulsing) else None
 
     @property
     def piecewise(self) -> bool:

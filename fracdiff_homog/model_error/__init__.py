@@ -7,13 +7,13 @@ from functools import reduce
 import numpy as np
 
 from ..error_control.comparison import Comparison
-from ..error_control.fronts import layer_widths
+from ..error_control.fronts import layer_widths, local_depths
 from ..error_control.reference import SampledOutputs
 from ..error_control.report import percent
 from ..plumbing.parallel import holding_warnings, warn
 from ..plumbing.types import Array
 from .graded import GradedModelError
-from .periodic import MEMORY_ADVICE, WORTH_A_WARNING, PeriodicModelError
+from .periodic import FEW_PERIODS, MEMORY_ADVICE, WORTH_A_WARNING, PeriodicModelError
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class ModelError:
 def model_error(comparison: Comparison, sampled: SampledOutputs, always: bool) -> ModelError | None:
     """That of a homogenized solve, with a warning if it is large. Collective.
 
-    None if a period is not known, or a flow passes through a microstructure; or if it is plainly
-    small, unless it is wanted `always`.
+    None if a period is not known, a flow passes through a microstructure, or that pulses, or is
+    graded and nonlinear; or if it is plainly small, unless it is wanted `always`.
     """
     equation, times = comparison.equation, comparison.reference.times
     body = equation.problem.body
@@ -36,6 +36,9 @@ def model_error(comparison: Comparison, sampled: SampledOutputs, always: bool) -
         return None
     if body.periodic and equation.problem.velocity is not None:
         _warn_of_flow(comparison, sampled)
+        return None
+    if equation.problem.eta is not None or (body.is_graded and equation.problem.is_nonlinear):
+        _warn_if_early(comparison)
         return None
     estimator = (GradedModelError if body.is_graded else PeriodicModelError)(comparison, sampled)
     if not (always or estimator.may_matter()):
@@ -79,6 +82,22 @@ def _warn_of_flow(comparison: Comparison, sampled: SampledOutputs) -> None:
         warn(
             _how_far_off(shares.max(), comparison.reference.times[shares.argmax()]) + MEMORY_ADVICE,
             comm,
+        )
+
+
+def _warn_if_early(comparison: Comparison) -> None:
+    """If the first save time comes within a few periods, in space or in time."""
+    equation, first = comparison.equation, float(comparison.reference.times[0])
+    depth = min(each.min() for each in local_depths(equation, first))
+    eta, eps = equation.problem.eta, max(zone.period for zone in equation.problem.body.periodic)
+    if depth < eps or (eta is not None and first < FEW_PERIODS * eta):
+        cause = f"a front has crossed only {depth / eps:.2g} periods"
+        if eta is not None and depth >= eps:
+            cause = f"the medium has pulsed only {first / eta:.2g} times"
+        warn(
+            f"By t = {first:.4g} {cause}, so the homogenized model may be far off there, by an "
+            "amount that is not estimated. Solve the fine problem, or look at later times.",
+            comparison.setup.comm,
         )
 
 

@@ -10,7 +10,7 @@ from ..equations.homogenized import HomogenizedEquation
 from ..equations.scales import has_uniform_capacity, least_diffusivity
 from ..error_control.comparison import Comparison
 from ..error_control.estimate import ErrorEstimate
-from ..error_control.fronts import spreading_time
+from ..error_control.fronts import kappa_factor, retardation, spreading_time
 from ..error_control.reference import SampledOutputs
 from ..exceptions import FracdiffError
 from ..fields.curves import Kind
@@ -29,6 +29,7 @@ WORTH_A_WARNING = 0.03
 FEW_PERIODS = 3.0
 """Homogenization does not hold before a front has crossed this many."""
 MEMORY_ADVICE = "Slow phases or dead ends lag behind the rest. Set model = 'memory'."
+_LAG_ADVICE = "Slow phases or dead ends lag behind the rest. Solve the fine problem."
 
 # The tolerances of the memory, and of the solve in time, by which the lack of memory is weighed.
 _ROUGH_MEMORY, _ROUGH_IN_TIME = 0.03, 3e-4
@@ -67,7 +68,11 @@ class PeriodicModelError:
         return np.sqrt(along[along > 0].min() / capacity * self._spreading_times(times))
 
     def _spreading_times(self, times: Array) -> Array:
-        return np.array([spreading_time(self._equation, t) if t else 0.0 for t in times])
+        """In the medium's own κ/c."""
+        equation = self._equation
+        return np.array(
+            [spreading_time(equation, t) * kappa_factor(equation, t) if t else 0.0 for t in times]
+        )
 
     def may_matter(self) -> bool:
         """False if the contrast and the period alone show that no warning is due.
@@ -94,12 +99,14 @@ class PeriodicModelError:
             causes = {"sides": self._on_all_outputs(self._of_sides())}
             if self._equation.memories is None and self._zones:
                 causes["memory"] = ErrorEstimate.near(self.of_missing_memory(), _UNCERTAINTY)
+                if self._problem.is_nonlinear:  # Its sign is not known.
+                    causes["memory"] = ErrorEstimate.within(causes["memory"].size)
         return causes
 
     def advice(self, causes: Mapping[str, float], periods: float) -> str:
         """From the size of each cause, and the periods crossed, at the worst time."""
         if causes.get("memory", -1.0) >= causes["sides"]:
-            return MEMORY_ADVICE
+            return _LAG_ADVICE if self._problem.is_nonlinear else MEMORY_ADVICE
         has_fine = self._problem.domain.coordinates == CARTESIAN
         advice = "Solve the fine problem" + ("" if has_fine else " on a mesh of the whole body")
         if periods < FEW_PERIODS:
@@ -114,6 +121,8 @@ class PeriodicModelError:
 
     def of_missing_memory(self) -> Array:
         """The change in the outputs when a rough memory is added."""
+        if self._problem.is_nonlinear and self._zones:
+            return self._on_all_outputs(ErrorEstimate.within(self._by_lag())).size
         if self._equation.memories is not None or not self._zones:
             return np.zeros_like(self._sampled.values)
         comparison, earliest = self._comparison, self._times[0] ** self._problem.alpha
@@ -130,6 +139,26 @@ class PeriodicModelError:
         tolerance = max(min(lag / 1e3, _ROUGH_IN_TIME), comparison.tolerance)
         mesh = comparison.cheapest_mesh()
         return comparison.outputs_on(mesh) - comparison.of(with_memory, tolerance).outputs_on(mesh)
+
+    def _by_lag(self) -> Array:
+        """The error in the mass of a nonlinear problem, which has no model with memory to compare
+        with: the share of the capacity that lags behind the front, or behind the slowest mode.
+        """
+        spreading, lags = self._spreading_times(self._times), np.zeros(len(self._times))
+        memories = self._equation.with_memory(_ROUGH_MEMORY, spreading.min(), rough=True).memories
+        for zone in self._zones:
+            tensor, capacity, _ = self._equation.constants(zone)
+            slowest = np.pi**2 * np.diag(tensor) @ np.ptp(zone.bounds, axis=0) ** -2.0 / capacity
+            held = (memories or {})[zone.name].capacity(np.maximum(1 / spreading, slowest))
+            lags = np.maximum(lags, 1 - held / capacity)
+        return lags * np.minimum(self._sampled.moved, self._excess)
+
+    @property
+    def _excess(self) -> Array:
+        """The mass above the sides' value. An isotherm holds more than ∫ c |u − that value|."""
+        if self._problem.isotherm is None:
+            return self._sampled.excess
+        return self._sampled.excess * [retardation(self._equation, t) for t in self._times]
 
     def _on_all_outputs(self, of_mass: ErrorEstimate) -> ErrorEstimate:
         """Mass that is missing has left the body, so each way out shares its relative error."""
@@ -148,7 +177,8 @@ class PeriodicModelError:
         """Their error in the mass."""
         if not self._zones or self._mass_is_prescribed():
             return ErrorEstimate.within(np.zeros(len(self._times)))
-        if self._is_plain_box and isinstance(self._problem.medium, Medium):
+        has_slabs = self._is_plain_box and not self._problem.is_nonlinear
+        if has_slabs and isinstance(self._problem.medium, Medium):
             try:
                 if coarse := slabs.CoarseCell.of(*self._medium_and_cell(self._zones[0])):
                     return ErrorEstimate.near(self._by_slabs(coarse), _UNCERTAINTY)
@@ -206,5 +236,5 @@ class PeriodicModelError:
                 chi = correctors.oscillation(on_side, zone.period)[:, axis]
                 shifts += np.hypot(chi.mean(), chi.std() / 2) / (high - low)[axis]
         thin = np.minimum(2 * typical / self._depths(zone, self._times), 1.0) ** 2
-        at_sides = np.minimum(2 * shifts * sampled.excess, sampled.moved)
-        return at_sides + thin * np.minimum(sampled.moved, sampled.excess)
+        at_sides = np.minimum(2 * shifts * self._excess, sampled.moved)
+        return at_sides + thin * np.minimum(sampled.moved, self._excess)

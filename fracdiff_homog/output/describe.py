@@ -102,6 +102,8 @@ def tensor_table(cell: Summary) -> Table:
     """The estimate of κ* ± its uncertainty."""
     best, errors = _matrix(cell["estimate"]), _matrix(cell["uncertainty"])
     axes, note = _axes(best), cell["medium"]
+    if "rho" in cell:
+        note += f", at α = {cell['alpha']:g} and ρ = ε²/η^α = {cell['rho']:.4g}"
     # Errors beyond the ninth digit of the diagonal would only clutter the table.
     scales = np.sqrt(np.abs(np.outer(np.diag(best), np.diag(best))))
     best = np.where((errors < 1e-9 * scales) & (np.abs(best) <= errors), 0.0, best)
@@ -115,7 +117,7 @@ def tensor_table(cell: Summary) -> Table:
 
 
 def _principal_table(best: Array, errors: Array) -> Table:
-    values, vectors = np.linalg.eigh(best)
+    values, vectors = np.linalg.eigh((best + best.T) / 2)
     # An eigenvalue's error is at most the norm of the tensor's error (Weyl). An eigenvector turns
     # by about that norm over the gap to the next eigenvalue (Davis–Kahan).
     error, rows = float(np.linalg.norm(errors)), []
@@ -174,7 +176,10 @@ def _model_note(part: Summary, times: list[float]) -> str:
     """A note on when the homogenized model's own error is unknown or may be large."""
     error = part.get("error") or {}
     if error.get("parts", {}).get("model", 0) is None:
-        return "Without eps, or with a flow, the model's own error is unknown, so ± leaves it out."
+        return (
+            "Without eps, with a flow, or in a medium that pulses or is graded and nonlinear, the "
+            "model's own error is unknown, so ± leaves it out."
+        )
     early = [
         t
         for t, n in zip(times, error.get("periods", []))
@@ -291,6 +296,8 @@ class _TimeRows:
 def _solution_tables(title: str, part: Summary, periodic: bool, by_time: _TimeRows) -> list[Table]:
     """One solve's norms and mass, and then its curves."""
     method = "exact in time" if part["steps"] is None else f"{part['steps']:,} steps"
+    if "accuracy" in part:
+        method += f" chosen for {part['accuracy']:g}"
     title += f": {part['nodes']:,} nodes, {method}, {part['method']}"
     if part.get("model") == "memory":
         title += ", with memory"
@@ -320,7 +327,8 @@ def _error_tables(errors: Summary, by_time: _TimeRows) -> list[Table]:
     if "corrected" in errors:
         others["L² of corrected"] = errors["corrected"]["rel_l2"]
         others["H¹ of corrected"] = errors["corrected"]["rel_h1_semi"]
-    others["L² of the flux"] = errors["flux"]["rel_l2"]
+    if "flux" in errors:
+        others["L² of the flux"] = errors["flux"]["rel_l2"]
     return [
         by_time.table("Error of U1", _in_full(of_u1)),
         by_time.table("Other relative errors", _in_full(others)),

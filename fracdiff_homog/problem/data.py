@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..exceptions import InputError
+from ..meshes.ufl_functions import is_ufl
 from ..plumbing import callables, checks
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array
@@ -154,7 +155,8 @@ def warn_if_meant_for_u(name: str, datum: Any) -> None:
     if argument is not None and _NAMES_OF_U.fullmatch(argument):
         warn(
             f"The second argument of the function given for {name} is called {argument!r}, but it "
-            "receives the time t, not the solution. For a term −k c u, use Problem(reaction=k); "
+            "receives the time t, not the solution. A source that depends on u is written "
+            "lambda x, t, u: …. For a term −k c u, use Problem(reaction=k); "
             "for a transfer through a side in proportion to value − u, use Transfer(h, value). "
             "If you mean the time, call the argument t."
         )
@@ -174,11 +176,6 @@ def _time_argument(datum: Any) -> str | None:
     second = positional[1]
     is_time = second.default is inspect.Parameter.empty or second.name in ("t", "time")
     return second.name if is_time else None
-
-
-def is_ufl(datum: Any) -> bool:
-    """Whether a datum is UFL: an expression, a form, or a DOLFINx Function or Constant."""
-    return hasattr(datum, "ufl_shape") or hasattr(datum, "ufl_domain")
 
 
 def is_zero(datum: Any) -> bool:

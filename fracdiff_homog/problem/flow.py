@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
+from ..meshes.ufl_functions import is_ufl
 from ..plumbing import checks
-from .data import is_ufl, varies_in_time
+from .data import varies_in_time
 from .zones import require_zone_names
 
 

@@ -183,7 +183,7 @@ class GivenMesher(UnstructuredMesher):
     def __init__(
         self, mesh: dolfinx.mesh.Mesh, facet_tags: Any, cell_tags: Any, names: Mapping[str, int]
     ) -> None:
-        self._given, self._facet_tags = Space.on(mesh, 1), facet_tags
+        self._given, self._facet_tags, self.given_mesh = Space.on(mesh, 1), facet_tags, mesh
         regions = {} if cell_tags is None else _tagged_cells(self._given, cell_tags, names)
         count = mesh.topology.index_map(mesh.topology.dim).size_global
         super().__init__(self._given.geometry, count, regions)

@@ -1,5 +1,6 @@
 """The initial boundary value problem."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
@@ -8,7 +9,9 @@ from weakref import WeakKeyDictionary
 
 from ..exceptions import InputError
 from ..media import Graded, Medium
+from ..media.state import Pulsing
 from ..meshes.coordinates import CARTESIAN
+from ..meshes.ufl_functions import is_ufl, without_ufl
 from ..plumbing import callables, checks
 from .data import (
     Condition,
@@ -16,18 +19,18 @@ from .data import (
     Flux,
     Inflow,
     Outflow,
+    Separable,
     TimeSplit,
     Transfer,
     as_datum,
     is_closed,
-    is_ufl,
     is_zero,
     varies_in_time,
     warn_if_meant_for_u,
 )
 from .flow import checked_dispersivity, checked_velocity
 from .mesh_domains import as_domain
-from .signals import Signal
+from .nonlinear import checked_by_zone, law_of, source_law
 from .stores import Store, checked_stores
 from .zones import Body
 
@@ -45,10 +48,11 @@ _bodies: WeakKeyDictionary["Problem", Body] = WeakKeyDictionary()
 class Problem:
     """The time-fractional diffusion problem, with Caputo's derivative ∂^α:
 
-        c(x/ε) ∂^α u + v·∇u = div((κ(x/ε) + D_v) ∇u) − k c u + f  in D,    u(0) = a.
+        c(x/ε) ∂^α θ(u) + v·∇u = div((κ(x/ε) g + D_v) ∇u) − k c u + f  in D,    u(0) = a.
 
     All arguments are given by keyword, and become attributes. Functions take points as DOLFINx
-    does, in shape (3, n). A problem is immutable; `dataclasses.replace` makes variants of it.
+    does, in shape (3, n). A function of x may also be UFL or a DOLFINx Function, which is taken as
+    it is now. A problem is immutable; `dataclasses.replace` makes variants of it.
     """
 
     domain: Any
@@ -64,7 +68,17 @@ class Problem:
     initial: Any = 0.0
     """The initial value a: a number or a function of x. It may jump, since it is projected."""
     source: Any = 0.0
-    """The source f: a number, a function of x or of (x, t), a `Signal` or a `Separable`."""
+    """The source f: a number, a function of x or of (x, t), a `Signal` or a `Separable`. One that
+    depends on the solution takes three arguments: lambda x, t, u: 4 * u * (1 - u)."""
+    kappa_factor: Any = None
+    """g in κ(x/ε) g(u, t), for any medium: a function of u, of t, or of both, in which the time is
+    called t. The homogenized coefficient is κ* g(u0, t). A dictionary gives g by layer or
+    region."""
+    isotherm: Any = None
+    """θ(u), which makes the storage c ∂^α θ(u): a rising function of u, or a dictionary of such
+    functions by layer or region."""
+    eta: float | None = None
+    """η, the period in time of a `Medium.pulsing`."""
     reaction: Any = 0.0
     """k ≥ 0, the rate of a first-order reaction per unit of t^α: a number or a function of x. For
     a half-life, use `decay`."""
@@ -87,31 +101,58 @@ class Problem:
 
     def __post_init__(self) -> None:
         checks.kind("boundary", self.boundary, Mapping, "a dictionary of sides and conditions")
+        self.__dict__.update(domain=as_domain(self.domain))
         self.__dict__.update(
-            domain=as_domain(self.domain),
+            {name: self._as_datum(name, getattr(self, name)) for name in VOLUME_DATA},
             alpha=checks.order(self.alpha),
             eps=None if self.eps is None else checks.positive("eps", self.eps),
+            eta=None if self.eta is None else checks.positive("eta", self.eta),
             boundary=MappingProxyType(
-                {s if callable(s) else str(s): _with_datum(c) for s, c in self.boundary.items()}
+                {
+                    side if callable(side) else str(side): self._with_data(side, condition)
+                    for side, condition in self.boundary.items()
+                }
             ),
-            source=as_datum(self.source),
             decay=checks.number("decay", self.decay),
         )
-        for name in VOLUME_DATA:
-            _refuse_ufl(name, getattr(self, name))
         self._check_dimensions()
         if isinstance(self.medium, Graded):  # Keep the copy that knows the domain's bounds.
             self.__dict__.update(medium=self.body.zones[0].medium)
         warn_if_meant_for_u("initial", self.initial)
-        warn_if_meant_for_u("source", self.source)
+        if source_law(self.source) is None:
+            warn_if_meant_for_u("source", self.source)
         if varies_in_time(self.initial):
             raise InputError("initial must be a number or a function of x alone, not of t.")
         _check_rate("reaction", self.reaction)
         _check_rate("decay", self.decay)
         self._check_stores()
         self._check_flow()
+        self._check_laws()
         self._check_data()
         self._check_boundary()
+
+    def _as_datum(self, name: str, given: Any) -> Any:
+        """With plain functions in place of UFL, and a `Separable` in place of a `Signal`."""
+        if isinstance(given := as_datum(given), Separable):
+            if not any(is_ufl(f) for _, f in given.terms):
+                return given
+            return Separable((g, self._as_datum(name, f)) for g, f in given.terms)
+        if is_ufl(given) and getattr(given, "ufl_shape", None):
+            raise InputError(f"{name} must be a scalar, and has the shape {given.ufl_shape}.")
+        return without_ufl(name, given, self.domain.bounds, self.domain.mesher.given_mesh)
+
+    def _with_data(self, side: Any, condition: Any) -> Any:
+        if not isinstance(condition, Dirichlet | Flux | Transfer | Inflow):
+            return condition
+        name = f"The condition on {side_name(side)}"
+        if source_law(condition.value) is not None:
+            raise InputError(
+                f"{name} depends on u, which is not supported. For a flux in proportion to "
+                "value − u, use Transfer; for any other, solve_form."
+            )
+        return replace(
+            condition, **{k: self._as_datum(name, v) for k, v in vars(condition).items()}
+        )
 
     @property
     def body(self) -> Body:
@@ -174,9 +215,45 @@ class Problem:
                     "flow. Give the velocity, or give that side a value or a flux."
                 )
 
+    def _check_laws(self) -> None:
+        zones = [zone.name for zone in self.body.zones if zone.name]
+        for name in ("kappa_factor", "isotherm"):
+            self.__dict__[name] = checked_by_zone(name, getattr(self, name), zones)
+        if self.isotherm is not None and not is_zero(self.reaction):
+            raise InputError(
+                "A reaction with an isotherm is not supported, since it may or may not act on what "
+                "is sorbed. Write it as a source, such as −k u; for a half-life, use decay."
+            )
+        pulses = any(isinstance(zone.medium.varying, Pulsing) for zone in self.body.zones)
+        if pulses and self.eta is None:
+            raise InputError("The medium is periodic in time, and eta is missing. Give its period.")
+        if self.eta is not None and not pulses:
+            raise InputError(
+                "eta has no effect, since no medium is periodic in both y and time. Let kappa use "
+                "y1 and tau; in Python, use Medium.pulsing."
+            )
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether any coefficient depends on u or on time. It is not part of the public API."""
+        laws = [self.kappa_factor, self.isotherm, source_law(self.source)]
+        return any(
+            each is not None for each in (*laws, *(z.medium.varying for z in self.body.zones))
+        )
+
+    @property
+    def description(self) -> str:
+        """The medium in words, with its laws. It is not part of the public API."""
+        words = [self.body.description]
+        for name, zone in itertools.product(("kappa_factor", "isotherm"), self.body.zones):
+            if (law := law_of(name, getattr(self, name), zone.name)) is not None:
+                words.append(f"{zone.name}{': ' * bool(zone.name)}{name} = {law.text}")
+        return "; ".join(words)
+
     def _check_data(self) -> None:
         """Evaluate the data at a few points, so that most mistakes show before any long work."""
-        points, source = self.domain.mesher.sample_points(), TimeSplit.of("source", self.source)
+        points = self.domain.mesher.sample_points()
+        source = TimeSplit() if source_law(self.source) else TimeSplit.of("source", self.source)
         callables.sample_integrand("initial", self.initial, points)
         for _, f in source.steady + source.products:
             callables.sample_integrand("source", f, points)
@@ -202,7 +279,6 @@ class Problem:
                 )
             if isinstance(condition, Transfer):
                 _check_rate(f"The transfer on {side_name(side)}", condition.coefficient)
-            _refuse_ufl(f"The value on {side_name(side)}", condition.value)
             warn_if_meant_for_u(f"the condition on {side_name(side)}", condition.value)
             if not callable(condition.value):
                 checks.number(f"The value on {side_name(side)}", condition.value)
@@ -225,19 +301,6 @@ class Problem:
         if self.eps is None:
             raise InputError("eps is missing. Give the length of the medium's period along x1.")
         return self.eps
-
-
-def _with_datum(condition: Any) -> Any:
-    value = getattr(condition, "value", None)
-    return replace(condition, value=as_datum(value)) if isinstance(value, Signal) else condition
-
-
-def _refuse_ufl(name: str, datum: Any) -> None:
-    if is_ufl(datum):
-        raise InputError(
-            f"{name} of a Problem must be a number or a Python function, not UFL. For UFL data in "
-            "a space of your own, use solve_subdiffusion."
-        )
 
 
 def _check_rate(name: str, rate: Any) -> None:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
-from ..media import Bulk, Graded, Medium, Microstructure
+from ..media import Bulk, Graded, Medium, Microstructure, state
+from ..meshes.data import midpoints
 from ..meshes.space import Space
+from ..meshes.ufl_functions import without_ufl
 from ..plumbing import checks
 from ..plumbing.parallel import anywhere
 from ..plumbing.types import Array
@@ -87,7 +89,7 @@ class Body:
             return cls(domain, _layers(medium, domain, eps), medium.axis - 1)
         if isinstance(medium, Regions):
             return cls(domain, _regions(medium, domain, eps))
-        return cls(domain, (_zone("", medium, eps, domain.bounds),))
+        return cls(domain, (_zone("", medium, eps, domain.bounds, domain),))
 
     @property
     def periodic(self) -> list[Zone]:
@@ -159,7 +161,7 @@ def require_zone_names(what: str, names: Iterable[Any], zones: Sequence[str], in
             )
 
 
-def _zone(name: str, medium: Any, eps: float | None, bounds: Array) -> Zone:
+def _zone(name: str, medium: Any, eps: float | None, bounds: Array, domain: Domain) -> Zone:
     if isinstance(medium, Layers | Regions):
         raise InputError(f"The medium of {name} has layers or regions of its own. List them all.")
     if isinstance(medium, Medium):
@@ -183,9 +185,23 @@ def _zone(name: str, medium: Any, eps: float | None, bounds: Array) -> Zone:
                 f"from_image, Graded, Bulk, Layers or the like; it is a {type(medium).__name__}."
             )
         medium = Bulk(medium)
-    if isinstance(medium, Bulk) and medium.uniform:
-        medium.sample(bounds)  # Raises if the constants are invalid.
+    if isinstance(medium, Bulk):
+        medium = _placed(medium, bounds, domain)
     return Zone(name, medium, None if eps is None else checks.positive("eps", eps), bounds)
+
+
+def _placed(bulk: Bulk, bounds: Array, domain: Domain) -> Bulk:
+    """With plain functions of x for coefficients that are UFL, or depend on u or t."""
+    kappa, capacity = (
+        without_ufl(name, getattr(bulk, name), bounds, domain.mesher.given_mesh)
+        for name in ("kappa", "capacity")
+    )
+    if (varying := state.of_state("kappa", kappa, 1)) is not None:
+        size = np.ptp(bounds, axis=0)
+        kappa = state.frozen(varying, bounds[0] + midpoints(size, [8] * len(size)))
+    if (placed := Bulk(kappa, capacity)).uniform:
+        placed.sample(bounds)  # Raises if the constants are invalid.
+    return placed
 
 
 def _layers(stack: Layers, domain: Domain, eps: float | None) -> tuple[Zone, ...]:
@@ -215,7 +231,7 @@ def _layers(stack: Layers, domain: Domain, eps: float | None) -> tuple[Zone, ...
     for k, (_, medium, *own) in enumerate(stack.layers):
         bounds = domain.bounds.copy()
         bounds[:, axis - 1] = edges[k : k + 2]
-        zones.append(_zone(f"layer {k + 1}", medium, own[0] if own else eps, bounds))
+        zones.append(_zone(f"layer {k + 1}", medium, own[0] if own else eps, bounds, domain))
     return tuple(zones)
 
 
@@ -227,5 +243,5 @@ def _regions(regions: Regions, domain: Domain, eps: float | None) -> tuple[Zone,
     zones = []
     for name, given in regions.media.items():
         medium, own = given if isinstance(given, tuple) and len(given) == 2 else (given, eps)
-        zones.append(_zone(str(name), medium, own, domain.bounds))
+        zones.append(_zone(str(name), medium, own, domain.bounds, domain))
     return tuple(zones)

@@ -6,8 +6,7 @@ from typing import Any
 from ..cell import AnyCell
 from ..discrete.probes import Points
 from ..engines import Checkpoint, methods
-from ..engines.recorder import Watch
-from ..engines.solver import Observers
+from ..engines.observers import Observers, Watch
 from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation, check_model
 from ..equations.zone_cells import by_zone, solve_cells

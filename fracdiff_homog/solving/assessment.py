@@ -27,7 +27,7 @@ _CAUSES = {
     "cell": "the uncertainty of κ* and the cell's mesh",
 }
 _ADVICE = {
-    "time": "Raise steps, set grading = 'optimal', or leave steps out if the data allow that.",
+    "time": "Raise steps, set grading = 'optimal', or leave steps out.",
     "cell": "Raise cells for the medium: for an image, to a multiple of its voxels.",
 }
 
@@ -96,6 +96,8 @@ class Assessment:
         reference = self._comparison.reference
         if words := report.how_far_off(part.size, self._sampled, reference, subject, promised):
             advice = _ADVICE.get(name) or self._advice_on_mesh()
+            if name == "time" and plan.times.steps is None:
+                advice = "Lower the accuracy of the time steps."
             warn(f"Through {_CAUSES[name]}, {words}. {advice}", plan.setup.comm)
 
     def _advice_on_mesh(self) -> str:

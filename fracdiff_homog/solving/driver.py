@@ -15,7 +15,9 @@ from ..discrete.loads import FeatureCache, InputCache
 from ..discrete.probes import Probes
 from ..discrete.system import discretize
 from ..engines import Checkpoint
-from ..engines.solver import Observers, TimeSolver
+from ..engines.newton_stepper import StepFailure
+from ..engines.observers import Observers
+from ..engines.solver import TimeSolver
 from ..equations.of_problem import ProblemEquation
 from ..error_control.comparison import Comparison
 from ..error_control.reference import ReferenceSolver
@@ -49,7 +51,7 @@ def run(
     comparison = comparison_for(plan) if plan.chooses_mesh or plan.checks_error else None
     if observers.checkpoint is not None:
         plan = resuming.adapted(plan, observers.checkpoint)
-    with progress.stage(f"{plan.equation.name} problem"):
+    with progress.stage(f"{plan.equation.name} problem"), _keeping_results(observers):
         with _on_its_mesh(plan, comparison, observers.checkpoint) as (solver, chosen):
             if not (chosen and chosen.follows_fronts):
                 for message in solver.system.resolution_warnings:
@@ -63,6 +65,17 @@ def run(
         with timing("error_bar"), progress.stage("error bar"):  # With the matrices freed.
             solution.error = assessment.finish(partial(timing, "model_error"))
     return solution
+
+
+@contextmanager
+def _keeping_results(observers: Observers) -> Iterator[None]:
+    """If the steps fail, the file gets what was saved by then, on whichever mesh that was."""
+    try:
+        yield
+    except StepFailure as failure:
+        if failure.solution is not None:
+            observers.write(failure.solution)
+        raise
 
 
 def run_from(plan: SolvePlan, variants: list[Problem]) -> list[Solution]:
@@ -81,7 +94,7 @@ def run_from(plan: SolvePlan, variants: list[Problem]) -> list[Solution]:
 
 def comparison_for(plan: SolvePlan) -> Comparison:
     assert isinstance(plan.equation, ScaledEquation)
-    reference = ReferenceSolver(plan.equation, plan.setup, plan.method.tolerance)
+    reference = ReferenceSolver(plan.equation, plan.setup, plan.method)
     return Comparison(plan.equation, plan.setup, reference, plan.accuracy, plan.method.tolerance)
 
 
@@ -98,7 +111,7 @@ def _on_its_mesh(
     """The solver on the mesh that was given; or on the chosen one, with how that was judged."""
     resolution = plan.resolution
     if plan.chooses_mesh and comparison is not None:
-        with refine_until(comparison, resolution.degree, plan.require_memory) as chosen:
+        with refine_until(comparison, resolution.degree, plan.require_memory, checkpoint) as chosen:
             system = chosen.solver.system
             resolution = halved_as_asked(plan, system.resolution)
             if checkpoint is not None:
@@ -119,11 +132,18 @@ def _solution(
 ) -> Solution:
     """The solve by which the mesh was chosen may already be the one that was asked for."""
     solution = chosen.sampled.solution if chosen else None
-    if solution is None or observers.follow:
+    is_dear = plan.method.uses_newton and observers.watch is None
+    if chosen and solution is not None and (is_dear or not observers.follow):
+        for message in chosen.sampled.warnings:
+            warn(message, plan.setup.comm)
+    else:
         if plan.method.steps_on_mesh:
             solver.system.pencil.release()  # The reference solve's factorisations do not serve.
         solution = solver.solve(plan.times, plan.method, observers)
     solver.add_fraction(solution)
+    solver.warn_beyond_laws(solution)
+    if plan.method.uses_newton:  # With its curves, which alone have the mass of an isotherm.
+        observers.write(solution)
     plan.setup.probes.warn_if_lost(solution)
     if solution.problem is not None:
         # Without the inputs' quadratures, which the solution would otherwise keep in memory.

@@ -11,7 +11,7 @@ from ..cell import CellSolution
 from ..discrete.equation import Trait
 from ..discrete.loads import InputCache
 from ..discrete.probes import Points, Probes
-from ..discrete.system import DiscreteSystem, discretize
+from ..discrete.system import DiscreteSystem
 from ..discrete.time_scales import shortest_time
 from ..engines.methods import DEFAULT_TOLERANCE
 from ..engines.solver import TimeSolver
@@ -32,12 +32,15 @@ from ..problem.domains import Resolution
 from .driver import comparison_for, halved_as_asked
 from .plan import MeshRequest, SolveOptions, SolvePlan, plan_solve
 from .reuse import CellCache, kappa_scale_factor
+from .stepped_forecast import SteppedForecast
 
 # Many times are interpolated from this many to a decade, which leaves about 1e-7.
 _TIMES_A_DECADE = 32
 # By dimension. A mesh is chosen for fronts this much thinner than those of the present problem, so
 # that it serves the next ones too; and it is kept until they are this much thicker.
 _THINNER, _THICKER = {1: 10.0, 2: 2.0, 3: 1.5}, {1: 1e4, 2: 30.0, 3: 8.0}
+# Earlier times cost more steps, so with Newton's stepper it is at most this much thinner.
+_THINNER_BY_STEPS = 2.0
 # It also serves Péclet numbers that are higher by this factor. The error of a travelling front
 # grows like its cube, at most.
 _HIGHER_PECLET = 2.0
@@ -53,7 +56,7 @@ class Forecaster:
     """It keeps its mesh while that resolves the fronts, so that curves are smooth in the data, and
     its reduced model while only α and the scale of κ change. Collective.
 
-    It is exact in time, and takes `steps` only for data that need them.
+    It is exact in time, and takes `steps`, or else chooses them, only where that is not possible.
     """
 
     def __init__(
@@ -64,6 +67,7 @@ class Forecaster:
         model: str = "classical",
         cells: Mapping[str, CellMesh | CellSolution] | None = None,
         steps: TimeGrid | None = None,
+        step_accuracy: float | None = None,
         tolerance: float = DEFAULT_TOLERANCE,
         comm: Comm = WORLD,
         petsc_options: PetscOptions = None,
@@ -71,6 +75,7 @@ class Forecaster:
         mesh = mesh or MeshRequest(degree=1 if fine else 2)
         self._options = SolveOptions(mesh, "auto", tolerance, comm, petsc_options)
         self._fine, self._model, self._steps, self._is_rough = fine, model, steps, False
+        self._step_accuracy, self._stepped = step_accuracy, SteppedForecast(is_checked=True)
         self._cells = CellCache(cells or {}, comm, petsc_options, mesh.accuracy)
         self._inputs = InputCache()
         self._mesh: _ChosenMesh | None = None
@@ -79,17 +84,21 @@ class Forecaster:
         """For each set of times, how many rounds its last Krylov basis took."""
         self.rebuilds = 0
         """How many reduced models it has built."""
-        self.generation = 0
-        """How many meshes it has chosen."""
+        self._meshes = 0
         self.warnings: list[str] = []
         """Those of the last call."""
+
+    @property
+    def generation(self) -> int:
+        """How often it has changed its mesh or its steps, each of which makes the curves jump."""
+        return self._meshes + self._stepped.changes
 
     def rough(self) -> "Forecaster":
         """Another, right to a few percent, for a look at values that may be far off."""
         other, tolerance = copy.copy(self), max(self._options.tolerance, _ROUGH_TOLERANCE)
         other._is_rough, other._options = True, replace(self._options, tolerance=tolerance)
         other._mesh = other._reduced = None
-        other._rounds = {}
+        other._rounds, other._stepped = {}, SteppedForecast(is_checked=False)
         return other
 
     def __call__(
@@ -112,11 +121,11 @@ class Forecaster:
             plan = self._plan(problem, times, probes)
             resolution = self._chosen_mesh(plan) if plan.chooses_mesh else plan.resolution
             points, names = np.r_[plan.setup.probes.points, places], plan.setup.probes.names
-            if plan.times.steps is None:
+            if plan.times.steps is None and not plan.method.uses_newton:
                 enough = 0.0 if smooth else _BELOW_ACCURACY * plan.accuracy
                 curves, u = self._exactly(plan, resolution, times, points, enough)
             else:
-                curves, u = _by_steps(plan, resolution, times, points)
+                curves, u = self._stepped.curves(plan, resolution, times, points)
         of_mesh = self._mesh.warnings if self._mesh else []
         self.warnings = list(dict.fromkeys(of_mesh + warnings))
         curves |= dict(zip(names, u.T))
@@ -133,7 +142,7 @@ class Forecaster:
         few = np.geomspace(first, last, 2 + int(np.log10(last / first)))
         if equation.input_count or not equation.has(Trait.SYMMETRIC):
             few = np.unique(times[times > 0])
-        grid = TimeGrid(last, save=few)
+        grid = TimeGrid(last, save=few, accuracy=None if self._is_rough else self._step_accuracy)
         if self._steps is not None and not equation.has(Trait.SEPARABLE):
             if last > self._steps.end * (1 + SAME_TIME):
                 raise InputError(
@@ -144,6 +153,8 @@ class Forecaster:
         plan = replace(plan, setup=replace(plan.setup, inputs=self._inputs))
         if self._is_rough and plan.chooses_mesh:
             plan = replace(plan, request=replace(plan.request, accuracy=_ROUGH_ACCURACY))
+        if self._is_rough:
+            plan = replace(plan, method=replace(plan.method, accuracy=_ROUGH_ACCURACY))
         return plan if self._fine else plan.with_cells(self._cells(problem), self._model)
 
     def _chosen_mesh(self, plan: SolvePlan) -> Resolution:
@@ -159,8 +170,11 @@ class Forecaster:
         layers = np.minimum(layer_widths(equation).min(axis=1) / lengths, 1.0)
         if self._mesh is not None and (kept := self._mesh.stretched_to(equation, depths, layers)):
             return kept
-        is_exact = plan.times.steps is None and not self._is_rough
-        thinner = _THINNER[equation.domain.dim] if is_exact else 1.0
+        thinner = _THINNER[equation.domain.dim]
+        if plan.method.uses_newton:
+            thinner = min(thinner, _THINNER_BY_STEPS)
+        elif plan.times.steps is not None or self._is_rough:
+            thinner = 1.0
         earlier = max(shortest * thinner ** (-2 / equation.alpha), 1e-200)
         times = plan.times.with_save(np.r_[earlier, plan.times.save])
         comparison = comparison_for(replace(plan, setup=replace(plan.setup, times=times)))
@@ -170,13 +184,13 @@ class Forecaster:
             errors = chosen.sampled.relative(chosen.error.size)[
                 :, comparison.reference.times >= first
             ]
-        warnings = []
+        warnings = chosen.sampled.warnings
         if errors.max() > plan.accuracy:
             off = f"{100 * errors.max():.2g}%"
             warnings.append(f"The mesh stopped at its budget, and the curves may be off by {off}.")
         resolution = halved_as_asked(plan, chosen.solver.system.resolution)
         self._mesh = _ChosenMesh(resolution, equation, depths / thinner, layers, warnings)
-        self.generation += 1
+        self._meshes += 1
         return resolution
 
     def _exactly(
@@ -195,18 +209,6 @@ class Forecaster:
         self._reduced = _ReducedForecast(plan, resolution, self._rounds)
         self.rebuilds += 1
         return self._reduced.curves(plan, 1.0, times, points, enough)
-
-
-def _by_steps(
-    plan: SolvePlan, resolution: Resolution, times: Array, points: Array
-) -> tuple[dict[str, Array], Array]:
-    saved, which = np.unique(times, return_inverse=True)
-    with discretize(plan.equation, resolution, plan.setup) as system:
-        solver = TimeSolver(system, plan.method.tolerance)
-        solution = solver.solve(plan.times.with_save(saved), plan.method)
-    curves = {name: curve[which] for name, curve in solution.curves.unchecked.items()}
-    u = solution.evaluate(points.T, saved) if len(points) else np.empty((len(saved), 0))
-    return curves, u[which]
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,7 @@ from typing import Any
 from dolfinx import fem
 
 from ..engines import Checkpoint, methods
-from ..engines.recorder import Watch
-from ..engines.solver import Observers
+from ..engines.observers import Observers, Watch
 from ..equations.own_space import OwnSpaceEquation
 from ..fields import Solution
 from ..fractional import TimeGrid

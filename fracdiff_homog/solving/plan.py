@@ -104,8 +104,8 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
     """An equation that does not state its scales is solved on its own mesh, with no error bar."""
     domain, request = equation.domain, options.mesh
     even_cells = equation.even_cells() if isinstance(equation, ScaledEquation) else 1
-    method = methods.choose(options.method, options.tolerance, equation, times)
     _check_request(request, isinstance(domain, Box), options.comm)
+    method = methods.choose(options.method, options.tolerance, equation, times, request.accuracy)
     resolution = resolution_for(domain, request.cells, request.refine, request.degree, even_cells)
     comm, probes = domain.mesher.comm(options.comm), Probes.of(options.probes, domain)
     setup = Setup(times, comm, options.petsc_options, FeatureCache(domain.bounds, comm), probes)
@@ -145,6 +145,8 @@ def _with_error_control(plan: SolvePlan) -> SolvePlan:
     left_to_us = request.cells is None and not request.refine
     # Without symmetry, Galerkin's solution is not the best on its mesh, and may be far from it.
     is_cheap = domain.mesher.nodes(plan.resolution) < tuning.CHEAP_NODES
-    is_risky = not plan.equation.has(Trait.SYMMETRIC)
+    is_risky = any(
+        Trait.LINEAR in t.traits and Trait.SYMMETRIC not in t.traits for t in plan.equation.terms
+    )
     checks_error = plan.estimate or has_accuracy or left_to_us or (is_risky and is_cheap)
     return replace(plan, chooses_mesh=chooses, checks_error=checks_error)

@@ -54,7 +54,8 @@ def mesh_to_continue_on(
 
 
 def _will_resume(plan: SolvePlan, checkpoint: Checkpoint) -> bool:
-    return plan.method.steps_on_mesh and Path(checkpoint.path).exists()
+    is_linear_stepper = plan.method.steps_on_mesh and not plan.method.uses_newton
+    return is_linear_stepper and Path(checkpoint.path).exists()
 
 
 def _stored_grid(file: Any, box: Box, chosen: Resolution) -> Resolution:

@@ -10,7 +10,7 @@ from ..cell.graded.sampling import ACCURACY
 from ..discrete.equation import Equation, Trait
 from ..discrete.system import DiscreteSystem
 from ..equations.of_problem import ProblemEquation
-from ..equations.zone_cells import CellMesh, ZoneCells, solve_cells
+from ..equations.zone_cells import CellMesh, ZoneCells, has_pulse, pulse_of, solve_cells
 from ..media import Graded, Medium, Microstructure, conductivity
 from ..media.layouts import FunctionLayout, MeshLayout
 from ..meshes.quadrature import Quadrature
@@ -97,7 +97,10 @@ class CellCache:
 
     def __call__(self, problem: Problem) -> ZoneCells:
         media = problem.body.media
-        scaled = {name: self._scaled(name, medium) for name, medium in media.items()}
+        scaled = {
+            zone.name: self._scaled(zone.name, media[zone.name], pulse_of(problem, zone))
+            for zone in problem.body.periodic
+        }
         asked = {name: given for name, given in self._asked.items() if isinstance(given, CellMesh)}
         for name, given in self._asked.items():  # A saved solution serves while it is the medium's.
             if isinstance(given, CellSolution) and name in media and name not in self._known:
@@ -115,12 +118,12 @@ class CellCache:
             warn(message, self._comm)
         return solved
 
-    def _scaled(self, name: str, medium: Microstructure) -> AnyCell | None:
+    def _scaled(self, name: str, medium: Microstructure, pulse: dict[str, float]) -> AnyCell | None:
         if name not in self._known:
             return None
         old, cell = self._known[name]
-        if old is medium:
-            return cell
+        if old is medium or pulse:
+            return cell if old is medium and has_pulse(cell, pulse) else None
         if isinstance(cell, GradedSolution) and isinstance(medium, Graded):
             with together(self._comm):
                 return cell.reused_for(medium)

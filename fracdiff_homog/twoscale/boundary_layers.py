@@ -43,6 +43,11 @@ def require_box(problem: Problem) -> None:
         )
     if problem.velocity is not None:
         raise InputError("Boundary layers are not supported with a flow. Leave them out.")
+    if problem.is_nonlinear:
+        raise InputError(
+            "Boundary layers are not supported where a coefficient depends on u or on time. Leave "
+            "them out; the modified approximation meets the conditions too."
+        )
     if any(map(callable, problem.boundary)):
         raise InputError("Boundary layers need one condition on each whole side. Name the sides.")
 

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from ..exceptions import InputError
 from ..fields import Solution, display
+from ..fields.exact import norms_against
+from ..fields.mixed import MixedSolution
+from ..meshes import reference
 from ..plumbing import checks
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
@@ -52,11 +56,21 @@ class Errors(FluxErrors):
     rel_h1_semi: Array
 
 
-def errors(fine: Solution, approximation: Solution | Approximation) -> Errors:
+def errors(fine: Solution, approximation: Any, *, t: Any = None) -> Errors:
     """‖u − U‖ and ‖∇(u − U)‖ in L², absolute and relative to u, at each of u's times.
 
-    U is u0, U1 or any other solution; it is taken at the nodes of u's mesh. Collective.
+    U is u0, U1 or any other solution; it is taken at the nodes of u's mesh.
+
+    U may also be an exact solution: a function of x or of (x, t), or UFL. It is then integrated
+    accurately, and the errors are relative to it. In UFL, time is the Constant `t`; that of
+    `solve_form` is known without being given. Collective.
     """
+    if callable(approximation):
+        checks.kind("The solution", fine, Solution, "a solve")
+        l2, h1_semi, size, slope = norms_against(fine, approximation, t)
+        return Errors(fine.times, l2, _ratio(l2, size), h1_semi, _ratio(h1_semi, slope))
+    if isinstance(fine, MixedSolution) or isinstance(approximation, MixedSolution):
+        raise InputError("Two solutions with components are compared by their components[k].")
     error = difference(fine, approximation)
     return Errors(
         fine.times,
@@ -71,7 +85,9 @@ def difference(fine: Solution, approximation: Solution | Approximation) -> Solut
     """u − U, on the mesh and at the times of u. Collective."""
     checks.kind("fine", fine, Solution, "solve_fine")
     if not isinstance(approximation, Solution | Approximation):
-        raise InputError("The approximation must come from first_order or from a solve.")
+        raise InputError(
+            "The approximation must come from first_order or a solve, or be a function."
+        )
     if isinstance(approximation, Solution):
         base, values_on = approximation.nodal, approximation.nodal.on
     else:
@@ -110,6 +126,10 @@ def compare_fluxes(
     for batch in flux.batches(approximation, fine):
         slopes = np.array([gradients(values, batch.cells) for values in fine.nodal.values])
         exact = -kappa_times(batch.kappa, slopes.reshape(batch.flux.shape))
+        if approximation.problem.kappa_factor is not None:
+            basis = reference.basis(space.element, batch.places)
+            u = fine.nodal.values[:, space.dofmap[batch.cells]] @ basis.T
+            exact = approximation.with_factor(exact, fine.times, u.reshape(exact.shape[:2]))
         for into, part in zip(squares, (exact - batch.flux, exact)):
             into += np.einsum("tnd,tnd->tn", part, part) @ batch.weights.ravel()
         visit(batch)

@@ -24,11 +24,14 @@ from ..exceptions import InputError
 from ..fields import Solution, at_times
 from ..fields.nodal import Times
 from ..media import Microstructure
+from ..media.state import Frozen
 from ..meshes.coordinates import CARTESIAN
 from ..plumbing import callables, checks
 from ..plumbing.parallel import anywhere, chunks, together
 from ..plumbing.types import Array
 from ..problem import Problem
+from ..problem.nonlinear import law_of
+from ..terms.laws import evaluated
 from . import boundary_layers, cutoffs
 from .approximation import Approximation
 from .recovery import interpolate, with_recovered_gradients
@@ -66,6 +69,8 @@ def why_no_first_order(problem: Problem) -> str | None:
     """None if the problem has a U1; else the end of "There is no first-order approximation …"."""
     if not isinstance(problem.medium, Microstructure):
         return "unless one periodic or graded medium fills the domain"
+    if isinstance(problem.body.zones[0].medium.varying, Frozen):
+        return "for a kappa that depends on u or t, unless it has the form k(y) g(u, t)"
     if not problem.medium.frozen[0].layout.is_box:
         return "for a cell that is not a box; κ* and u0 do not need one"
     if problem.domain.coordinates != CARTESIAN:
@@ -88,18 +93,38 @@ class FirstOrder(Approximation):
         self._last_oscillation: tuple[Array, Array] | None = None
         cell.corrector_field.correctors()  # This refuses a cell solution that has none.
         cell.corrector_field.require_medium(self.problem.medium)
+        self._factor = law_of("kappa_factor", self.problem.kappa_factor)
+
+    @property
+    def has_flux(self) -> bool:
+        return self.problem.eta is None
+
+    def require_flux(self) -> None:
+        if not self.has_flux:
+            raise InputError("The two-scale flux is not supported in a medium that pulses.")
+
+    def with_factor(self, flux: Array, times: Array, u: Array) -> Array:
+        """A flux of shape (times, points, d), times any g(u, t) in κ, for u at those points."""
+        if self._factor is None:
+            return flux
+        with together(self._space.comm):
+            rows = [evaluated("kappa", self._factor, t, row) for t, row in zip(times, u)]
+        # It may have no value where u overshoots the data a little.
+        return flux * np.fmax(rows, 0.0)[..., None]
 
     def flux(self, x: Array, t: Times = None) -> Array:
         """The two-scale flux −κ(x/ε) (I + ∇χ) ∇u0 at any points: shape (d, n).
 
         It is NaN outside the domain and in the solid. An array of times gives (times, d, n).
         """
+        self.require_flux()
         which, leading = self.macro.nodal.indices(t)
         points = callables.unpadded(x, self._space.dim)
         with together(self._space.comm):
             kappa = self.problem.medium.tiled(self._eps).sample(points)[0]
-        slopes = self.u0_and_gradient_at(points, which)[:, :, 1:]
-        flux = -kappa_times(kappa, self._two_scale_gradient(points, slopes)).swapaxes(1, 2)
+        macro = self.u0_and_gradient_at(points, which)
+        flux = -kappa_times(kappa, self._two_scale_gradient(points, macro[:, :, 1:]))
+        flux = self.with_factor(flux, self.times[which], macro[:, :, 0].T).swapaxes(1, 2)
         return np.where(
             self._in_open_pores(points), flux.reshape(*leading, *points.T.shape), np.nan
         )
@@ -121,6 +146,7 @@ class FirstOrder(Approximation):
         self, points: Array, which: Sequence[int], at_nodes: bool = False
     ) -> Iterator[Array]:
         eps_chi, eta = self._oscillation(points), self._cutoff_in_time()
+        period = self.problem.eta
         store_shapes = self._store_shapes(points)
         for batch in chunks(len(which), _TIMES_PER_BATCH):
             indices = which[batch]
@@ -129,6 +155,8 @@ class FirstOrder(Approximation):
             else:
                 macro = self.u0_and_gradient_at(points, indices)
             for k, fields in zip(indices, macro.transpose(1, 0, 2)):
+                if period is not None:
+                    eps_chi = self._oscillation(points, self.times[k] / period)
                 u0, grad_u0 = fields[:, 0], fields[:, 1:]
                 u1 = u0 + eta[k] * np.einsum("nj,nj->n", eps_chi, grad_u0)
                 if store_shapes is not None:
@@ -136,8 +164,13 @@ class FirstOrder(Approximation):
                     u1 += np.einsum("nk,nk->n", store_shapes, lags)
                 yield u1
 
-    def _oscillation(self, points: Array) -> Array:
-        """ε χ_j(x/ε). The last result is kept, since the same points are often asked for again."""
+    def _oscillation(self, points: Array, phase: float | None = None) -> Array:
+        """ε χ_j(x/ε), at that phase t/η if the medium pulses. Otherwise the last result is kept,
+        since the same points are often asked for again.
+        """
+        if phase is not None:
+            assert isinstance(self.cell, CellSolution)
+            return self.cell.corrector_field.at_phase(phase).oscillation(points, self._eps)
         last = self._last_oscillation
         is_known = last is not None and np.array_equal(last[0], points)
         if anywhere(self._space.comm, not is_known) or last is None:
@@ -185,9 +218,9 @@ class ModifiedFirstOrder(FirstOrder):
     def nodal_u0_and_gradient(self) -> Array:
         return self._plain.nodal_u0_and_gradient
 
-    def _oscillation(self, points: Array) -> Array:
+    def _oscillation(self, points: Array, phase: float | None = None) -> Array:
         zeta = cutoffs.zeta(points, self._eps, self.problem.domain, self._space)
-        return self._plain._oscillation(points) * (1 - zeta[:, None])
+        return self._plain._oscillation(points, phase) * (1 - zeta[:, None])
 
     def _cutoff_in_time(self) -> Array:
         return cutoffs.eta(self.times, self.theta)
@@ -235,7 +268,7 @@ class CorrectedFirstOrder(FirstOrder):
         values = fields[:, :, 0] + np.einsum("ntj,nj->nt", fields[:, :, 1:], x - images)
         return with_recovered_gradients(self._space, values.T)
 
-    def _oscillation(self, points: Array) -> Array:
+    def _oscillation(self, points: Array, phase: float | None = None) -> Array:
         layers = np.zeros(points.shape)
         for side in self._sides:
             layers += side.layer.at(points / self._eps, side.position / self._eps)

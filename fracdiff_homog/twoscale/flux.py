@@ -39,6 +39,7 @@ def gauss_places(field: Solution) -> tuple[Array, Array]:
 def batches(approximation: FirstOrder, field: Solution) -> Iterator[FluxBatch]:
     """The flux on the elements of `field` at its times, with the fine problem's κ. Collective."""
     space, medium = field.nodal.space, approximation.problem.medium
+    approximation.require_flux()
     rule = gauss_places(field)
     places = rule[0]
     which = [approximation._index(t) for t in field.times]
@@ -72,6 +73,9 @@ def batches(approximation: FirstOrder, field: Solution) -> Iterator[FluxBatch]:
         if field.nodal.open_cells is not None:
             weights *= field.nodal.open_cells[cells, None]
         flux = sum(grad_u0[:, j, :, None] * unit_fluxes[j] for j in range(space.dim))
+        if approximation.problem.kappa_factor is not None:
+            u0 = approximation.u0_and_gradient_at(space.geometry.map(places, cells), which)[:, :, 0]
+            flux = approximation.with_factor(np.asarray(flux), field.times, u0.T)
         yield FluxBatch(cells, places, weights, kappa, np.asarray(flux))
 
 

@@ -1,5 +1,6 @@
 """The `cell` command: an effective tensor, and on request its files."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from ..cell import cell_memory, homogenize, subvolumes
@@ -61,11 +62,12 @@ def solve_cell(
     comm: Comm,
     memory_at: float | None = None,
     blocks: bool = False,
+    pulse: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Compute κ* of a periodic medium, and return the summary.
 
     `memory_at` is an ε for which to add the memory's rates and capacities. `blocks` adds the κ* of
-    subvolumes.
+    subvolumes. `pulse` has the α and ρ of a medium that is periodic in time.
     """
     journal = Journal(comm)
     if memory_at is not None and directions is not None:
@@ -88,6 +90,7 @@ def solve_cell(
                 fluxes=fluxes,
                 comm=comm,
                 petsc_options=petsc_options,
+                **(pulse or {}),
             )
         found = cell.as_dict()
         if memory_at is not None:

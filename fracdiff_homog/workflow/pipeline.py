@@ -1,6 +1,7 @@
 """The computations of one run: cell problems, solves in time, approximations, and errors."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +10,18 @@ import numpy as np
 from ..cell import AnyCell, CellSolution, GradedSolution, homogenize
 from ..cell.request import check_request
 from ..engines import Checkpoint
-from ..engines.solver import Observers
+from ..engines.newton_stepper import StepFailure
+from ..engines.observers import Observers
 from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation, check_model
-from ..equations.zone_cells import CellMesh, ZoneCells, solve_cells
+from ..equations.zone_cells import CellMesh, ZoneCells, pulse_of, solve_cells
 from ..exceptions import InputError
 from ..fields import Solution, at_times
 from ..fields.xdmf import SeriesWriter
 from ..fractional import TimeGrid
 from ..media import Graded, Microstructure
-from ..output import describe
-from ..plumbing import progress
+from ..output import curves, describe
+from ..plumbing import atomic, progress
 from ..plumbing.parallel import Comm, on_root
 from ..plumbing.types import Array
 from ..solving import driver
@@ -161,7 +163,7 @@ class Pipeline:
         summary: dict[str, Any] = {
             "alpha": problem.alpha,
             "eps": problem.eps,
-            "medium": problem.body.description,
+            "medium": problem.description,
             "microstructure": bool(problem.body.periodic),
             "times": self._times.tolist(),
         }
@@ -221,6 +223,7 @@ class Pipeline:
                     accuracy=accuracy,
                     comm=self._comm,
                     petsc_options=plan.petsc_options,
+                    **pulse_of(plan.problem, plan.problem.body.zones[0]),
                 )
             if stored and (cell.has_correctors or plan.problem.body.is_graded):
                 cell.write_xdmf(stored)
@@ -231,7 +234,16 @@ class Pipeline:
         with self._journal.timing(name):
             plan = self._solves[name].with_cells(solved, self._plan.model)
             observers = Observers(None, files.xdmf(name), checkpoint, self._times)
-            return driver.run(plan, observers, self._journal.timing)
+            try:
+                return driver.run(plan, observers, self._journal.timing)
+            except StepFailure as failure:
+                if files.folder is not None and (solved_so_far := failure.solution) is not None:
+                    so_far = {"curves": solved_so_far.curves.as_dict()}
+                    text = curves.as_csv({"times": solved_so_far.times, name: so_far})
+                    on_root(
+                        self._comm, partial(atomic.write_text, files.folder / "curves.csv", text)
+                    )
+                raise
 
     def _approximations(
         self, u1: FirstOrder, *, modified: bool, corrected: bool
@@ -258,8 +270,9 @@ class Pipeline:
             if files.xdmf("flux"):
                 means.append(flux.cell_means(batch))
 
-        found["flux"] = compare_fluxes(fine, u1, keep).as_dict()
-        _write_flux(files.xdmf("flux"), fine, means)
+        if u1.has_flux:
+            found["flux"] = compare_fluxes(fine, u1, keep).as_dict()
+            _write_flux(files.xdmf("flux"), fine, means)
         return fields, found
 
     def _on_window(
@@ -272,7 +285,7 @@ class Pipeline:
             u1, modified=False, corrected=self._plan.boundary_layers
         )
         fields = {name: a.window(window[0], window[1], cells) for name, a in approximations.items()}
-        if (file := files.xdmf("flux")) is not None:
+        if u1.has_flux and (file := files.xdmf("flux")) is not None:
             batches = flux.batches(u1, fields["first_order"])
             _write_flux(file, fields["first_order"], [*map(flux.cell_means, batches)])
         return fields, window.tolist()

@@ -52,7 +52,7 @@ def in_words(problem: Problem) -> str:
     )
     return (
         f"Time-fractional diffusion in {space}, of order α = {problem.alpha:g}"
-        f"{period}. The medium: {problem.body.description}."
+        f"{period}. The medium: {problem.description}."
     )
 
 

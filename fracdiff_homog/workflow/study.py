@@ -3,15 +3,15 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..cell import homogenize
+from ..cell import AnyCell, homogenize
 from ..engines.methods import DEFAULT_TOLERANCE
 from ..equations.scales import FEWEST_NODES, elements_a_period, whole_cells
-from ..equations.zone_cells import CellMesh
+from ..equations.zone_cells import CellMesh, pulse_of
 from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..media.layouts import FunctionLayout, VoxelLayout
@@ -57,7 +57,8 @@ def convergence_study(
     discretisation errors then cancel, and what is left is the error of homogenization. One more
     run, on a mesh twice as fine, checks this.
 
-    - `problem`, `times`: what to solve. The problem's own `eps` is not used.
+    - `problem`, `times`: what to solve. The problem's own `eps` is not used, unless its medium is
+      periodic in time: then it sets ρ = ε²/η^α, and η follows each ε so that ρ stays the same.
     - `eps`: the periods.
     - `alpha`: orders to repeat the study for; by default the problem's.
     - `cells_per_period`, `degree`: the elements along a period, and their degree, for all meshes.
@@ -161,8 +162,10 @@ class _MatchedMeshes:
             estimate=False,
         )
         self._plan = replace(plan, problem=replace(plan.problem, medium=medium), output=output)
-        self.cell = cache(
-            lambda: homogenize(
+        self._pulse = pulse_of(plan.problem, plan.problem.body.zones[0])
+        self._homogenize = cache(
+            partial(
+                homogenize,
                 medium,
                 self._cells,
                 degree=self._degree,
@@ -174,8 +177,12 @@ class _MatchedMeshes:
             )
         )
 
+    def cell(self, alpha: float) -> AnyCell:
+        return self._homogenize(**(self._pulse and self._pulse | {"alpha": alpha}))
+
     def plan(self, alpha: float, eps: float) -> Plan:
-        problem = replace(self._plan.problem, alpha=alpha, eps=eps)
+        eta = (eps**2 / self._pulse["rho"]) ** (1 / alpha) if self._pulse else None
+        problem = replace(self._plan.problem, alpha=alpha, eps=eps, eta=eta)
         domain, widths = problem.domain, problem.medium.period.lengths(eps) / self.per_period
         if isinstance(domain, Box):
             mesh = MeshRequest(whole_cells(domain.size / widths), self._degree)
@@ -207,7 +214,9 @@ def _run_or_read(
     if name == _CHECK:
         label += ", finer"
     with journal.timing(label), progress.stage(label):
-        pipeline = Pipeline(replace(plan, cells={"": meshes.cell()}), comm, Journal(comm))
+        pipeline = Pipeline(
+            replace(plan, cells={"": meshes.cell(plan.problem.alpha)}), comm, Journal(comm)
+        )
         summary = pipeline.compute(folder.path / "checkpoints" / name if folder else None).summary
     if folder is not None:
         folder.write(f"runs/{name}.json", summary)

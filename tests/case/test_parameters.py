@@ -79,6 +79,6 @@ def test_a_bad_parameter_is_refused(line, words, cli):
     cli("run", write_case(CASE.replace("order = 1", f"{line}\norder = 1"))).refuses(words)
 
 
-@pytest.mark.parametrize("key", ["swelling", "medium.langmuir", "boundary.x1_min.voltage"])
+@pytest.mark.parametrize("key", ["swelling", "boundary.x1_min.voltage"])
 def test_physics_that_we_lack_is_named_as_such(key, cli):
     cli("run", write_case(CASE), "--set", f"{key}=1").refuses("is not modelled")

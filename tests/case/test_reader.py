@@ -78,7 +78,7 @@ def test_paths_are_relative_to_the_case_and_may_come_from_windows(written, encod
         ("eps = 0.5", "eps = 0.5\nphases = { 0 = 1 }", ["phases goes with"]),
         ("[0.1, 0.5, 1.0]", "[0.1, 1.5]", ["save time 1.5"]),
         ('"2 + sin', '"-2 + sin', ["kappa is negative"]),
-        ('"2 + sin', '"2 + t*sin', ["unknown name 't'", "y1"]),
+        ('"2 + sin', '"2 + s*sin', ["unknown name 's'", "y1"]),
         ('"2 + sin', '[[1, "y1"], [0, 1]] # ', ["not symmetric"]),
         ('"2 + sin', "[1, 2] # ", ["wrong shape"]),
         ('"sin(pi', '"t*sin(pi', ["initial", "unknown name 't'"]),

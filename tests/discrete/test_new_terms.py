@@ -1,5 +1,7 @@
 """A term that the package has never seen is refused by name, until it says what it promises."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -71,7 +73,7 @@ def test_both_engines_refuse_a_term_that_does_not_promise_what_they_need(traits,
 def test_only_the_stepper_takes_a_term_that_is_not_known_to_separate():
     equation = channel(Leak(SELF_ADJOINT))
     with pytest.raises(fh.InputError, match="the leak is not known to be separable"):
-        driver.solve(equation, TIMES, GIVEN_CELLS)
+        driver.solve(equation, TIMES, replace(GIVEN_CELLS, method="krylov"))
     assert driver.solve(equation, fh.TimeGrid(1.0, 200), GIVEN_CELLS).info["method"] != "krylov"
 
 

@@ -142,12 +142,11 @@ def test_a_coefficient_that_is_changed_during_the_solve_is_refused(V, name, hook
         fh.solve_subdiffusion(V, alpha=1, times=fh.TimeGrid(1.0, 4), **coefficients)
 
 
-def test_a_problem_refuses_ufl_by_name(V):
+def test_a_problem_refuses_a_form_by_name(V):
     form = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
     for data in (
         {"source": form},
-        {"initial": fem.Function(V)},
         {"boundary": {"rest": fh.Flux(form)}},
     ):
-        with pytest.raises(fh.InputError, match=r"not UFL.*solve_subdiffusion"):
+        with pytest.raises(fh.InputError, match=r"no dx.*solve_form"):
             fh.Problem(domain=V.mesh, medium=1.0, alpha=1, **data)

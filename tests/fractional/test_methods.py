@@ -223,15 +223,15 @@ def test_auto_takes_the_cheapest_valid_method():
             {"source": lambda x, t: x[0] ** t},
             10,
             "krylov",
-            "source does not separate.*'compressed'",
+            "source does not separate.*'auto'",
         ),
         (
             {"boundary": {"x1_min": fh.Dirichlet(lambda x, t: t)}},
             None,
-            "auto",
-            "x1_min does not separate.*Give steps",
+            "krylov",
+            "x1_min does not separate.*Separable",
         ),
-        ({}, None, "full", "takes steps"),
+        ({}, None, "full", "needs steps"),
         ({}, 10, "krilov", "Did you mean 'krylov'"),
     ],
 )
@@ -272,14 +272,8 @@ def test_units_do_not_matter():
     assert_allclose(solve(1e-6, 1e-14), solve(1.0, 1.0), rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        {"boundary": {"x1_min": fh.Dirichlet(lambda x, t: t + 0 * x[0])}},
-        {"source": lambda x, t: np.sin(x[0] * t)},
-    ],
-)
-def test_a_refusal_names_separable_and_steps_as_the_two_ways_out(data):
+def test_a_source_that_does_not_separate_gets_steps_that_are_chosen():
+    data = {"source": lambda x, t: np.sqrt(t) + 0 * x[0], "boundary": {"rest": fh.Flux()}}
     problem = fh.Problem(domain=fh.Box([1.0]), medium=1.0, alpha=0.5, **data)
-    with pytest.raises(fh.InputError, match=r"as Separable\. Give steps"):
-        fh.solve(problem, fh.TimeGrid(1.0))
+    solution = fh.solve(problem, fh.TimeGrid(1.0))
+    assert solution.mass == pytest.approx([np.sqrt(np.pi) / 2], rel=1e-3) and solution.info["steps"]

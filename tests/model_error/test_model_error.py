@@ -63,10 +63,7 @@ def test_without_eps_the_output_says_that_nothing_can_be_said(cli):
     case = write_case('alpha = 1\ninitial = 1\nmedium.kappa = "2 + sin(2*pi*y1)"\ntime.end = 0.1')
     error = cli("run", case, "--json").json["homogenized"]["error"]
     assert error["parts"]["model"] is None and error["mass"][0] > 0
-    assert (
-        "Without eps, or with a flow, the model's own error is unknown"
-        in cli("run", case, "--overwrite").out
-    )
+    assert "model's own error is unknown" in cli("run", case, "--overwrite").out
 
 
 @pytest.mark.filterwarnings("error::fracdiff_homog.FracdiffWarning")

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import mesh
 
 import fracdiff_homog as fh
@@ -128,6 +129,41 @@ for name, inlet in [("inflow", fh.Inflow), ("value", fh.Dirichlet)]:
         found[f"{name} {method} {steps}"] = [*curves["out_x1_min"], *curves["out_x1_max"]]
         gone = curves["decayed"] + curves["out_x1_min"] + curves["out_x1_max"]
         assert np.allclose(curves["mass"] + gone, 0.125 * 1.25, 1e-9, 0)
+
+# Laws in u with the terms above, on given steps and on chosen ones.
+laws = {"kappa_factor": lambda t, u: np.exp(u - t), "isotherm": lambda u: u + u**3}
+nonlinear = replace(flowing, source=lambda x, t, u: u * (1 - u), **laws)
+for steps in (20, None):
+    times = fh.TimeGrid(1.0, steps, [0.4, 1])
+    curves = fh.solve(nonlinear, times, cells=4, tolerance=1e-12).curves
+    found[f"nonlinear {steps}"] = [*curves["mass"], *curves["out_x1_max"], *curves["produced"]]
+
+# A medium that pulses, a cell from a DOLFINx mesh, and Functions on the mesh of the solve.
+wave = fh.Medium.pulsing(lambda y, tau: 2 + np.sin(2 * np.pi * (y[0] - tau) + y[1]))
+cell = fh.homogenize(wave, 4, alpha=0.7, rho=5)
+found["rough: pulsing"] = [*np.diag(cell.tensor), *cell.evaluate(points, tau=0.3).ravel()]
+left = mesh.locate_entities(own, 2, lambda x: x[0] + x[1] < 0.7)
+tags = mesh.meshtags(own, 2, left, np.ones(len(left), dtype=np.int32))
+tagged = fh.Medium.from_mesh(own, {0: 1.0, 1: 5.0}, cell_tags=tags)
+found["tagged"] = [*fh.homogenize(tagged).tensor.ravel()]
+hill = dolfinx.fem.Function(dolfinx.fem.functionspace(own, ("Lagrange", 2)))
+hill.interpolate(lambda x: 1 + x[0] * x[1])
+problem = fh.Problem(domain=own, medium=hill**2, alpha=0.6, initial=hill, source=hill.dx(0))
+found["functions"] = [*fh.solve(problem, fh.TimeGrid(0.1), tolerance=1e-12).mass]
+
+# A form of one's own, which is periodic along x1 where dolfinx_mpc is installed.
+V, periodic = dolfinx.fem.functionspace(own, ("Lagrange", 1)), None
+if mpc_module() is not None:
+    periodic = mpc_module().MultiPointConstraint(V)
+    periodic.create_periodic_constraint_geometrical(
+        V, lambda x: np.isclose(x[0], 1), lambda x: x - [[1], [0], [0]], []
+    )
+    periodic.finalize()
+u, v = dolfinx.fem.Function(V), ufl.TestFunction(V)
+u.interpolate(lambda x: np.sin(2 * np.pi * x[0]) + x[1])
+F = (fh.caputo(u, 0.6) + u * u.dx(0)) * v * ufl.dx + ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+solution = fh.solve_form(F, u, fh.TimeGrid(0.01, 10), mpc=periodic, tolerance=1e-12)
+found["form"] = [*solution.l2, *solution.evaluate(points).ravel()]
 
 if MPI.COMM_WORLD.rank == 0:
     Path(sys.argv[1]).write_text(json.dumps(found))

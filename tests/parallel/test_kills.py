@@ -1,11 +1,7 @@
 import random
 import signal
-import subprocess
-import time
-from contextlib import suppress
 from pathlib import Path
 
-import psutil
 import pytest
 
 import fracdiff_homog as fh
@@ -14,9 +10,8 @@ from support import (
     CASE,
     COMMAND,
     distance,
-    environment,
+    interrupt,
     launch,
-    on_ranks,
     read_with_vtk,
     write_case,
 )
@@ -32,36 +27,17 @@ def stepped_case(method, seconds):
     return write_case(f'source = "sin(9*x1*t)"\n{text}checkpoint_seconds = {seconds}\n')
 
 
-def stamp(path):
-    with suppress(FileNotFoundError):
-        return path.stat().st_mtime_ns
-
-
-def interrupt(ranks, number, path, delay=0.0):
-    """Start the run, and send a signal some time after it has renewed a file."""
-    before = stamp(path)
-    with subprocess.Popen(
-        on_ranks(ranks, RUN), env=environment(), stderr=subprocess.PIPE, encoding="utf-8"
-    ) as job:
-        while stamp(path) == before:
-            assert job.poll() is None, job.stderr.read()
-            time.sleep(0.001)
-        family = [psutil.Process(job.pid), *psutil.Process(job.pid).children(recursive=True)]
-        time.sleep(delay)
-        for process in family:
-            with suppress(psutil.NoSuchProcess):
-                if number == signal.SIGKILL or "python" in process.name():
-                    process.send_signal(number)
-        return job.communicate(timeout=60)[1]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["full", "compressed"])
 def test_twenty_kills_change_nothing(method):
     unbroken, chance = fh.run_case(stepped_case(method, 0.004)).fine, random.Random(0)
     for kill in range(20):
         interrupt(
-            2 if kill < 6 or kill == 12 else 1, signal.SIGKILL, CHECKPOINT, chance.uniform(0, 0.02)
+            2 if kill < 6 or kill == 12 else 1,
+            RUN,
+            signal.SIGKILL,
+            CHECKPOINT,
+            chance.uniform(0, 0.02),
         )
         for t, grid in (
             read_with_vtk("out/fine.xdmf").items() if Path("out/fine.xdmf").exists() else ()
@@ -78,7 +54,44 @@ def test_twenty_kills_change_nothing(method):
 @pytest.mark.long
 def test_sigterm_on_two_ranks_leaves_a_checkpoint_for_one():
     unbroken = fh.run_case(stepped_case("compressed", 300)).fine
-    said = interrupt(2, signal.SIGTERM, Path("out/fine.xdmf"))
+    said = interrupt(2, RUN, signal.SIGTERM, Path("out/fine.xdmf"))
     assert said.count("Stopped by SIGTERM") == 1 and CHECKPOINT.exists()
     launch(1, RUN)
     assert distance(unbroken, fh.load("out").fine) < 1e-10
+
+
+FLOWING = """
+alpha = 0.8
+decay = 0.3
+domain.size = [1, 0.2]
+boundary = { x1_min = { inflow = "t < 0.4" }, x1_max = { outflow = true }, rest = { flux = 0 } }
+output = { figures = false, checkpoint_seconds = 0.02 }
+fine.cells = [40, 2]
+time.save = [0.2, 0.6, 1.5]
+
+[medium]
+kappa = 0.02
+velocity = [1, 0]
+stores = [{ capacity = 0.5, rate = 2 }]
+"""
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "text",
+    [
+        FLOWING.replace("time.save", 'time.steps = 3000\ntime.method = "compressed"\ntime.save'),
+        FLOWING + 'isotherm = "u + u/(1 + u)"\n',
+    ],
+    ids=["linear", "nonlinear"],
+)
+def test_a_killed_run_with_a_flow_resumes(text):
+    unbroken = fh.run_case(write_case(text)).fine
+    for ranks in (2, 1):
+        interrupt(ranks, RUN, signal.SIGKILL, CHECKPOINT)
+    launch(2, RUN)
+    resumed = fh.load("out").fine
+    assert resumed.info["steps"] == unbroken.info["steps"] and distance(unbroken, resumed) < 1e-6
+    assert fh.load("out").summary["fine"]["resumed_at_step"] > 0
+    for name in ("mass", "out_x1_max", "decayed"):
+        assert resumed.curves[name] == pytest.approx(unbroken.curves[name], rel=1e-6, abs=1e-10)

@@ -101,6 +101,8 @@ def cell_memory(
     checks.kind("cell", cell, CellSolution, "homogenize(medium)")
     if not 1e-8 <= checks.number("tolerance", tolerance) <= 0.1:
         raise InputError(f"The tolerance of a memory lies from 1e-8 to 0.1, not at {tolerance:g}.")
+    if medium.varying is not None:
+        raise InputError("A medium that varies in time has no memory of this kind.")
     cell.corrector_field.require_medium(medium)
     return memory_of(medium, cell, tolerance).for_period(checks.positive("eps", eps))
 

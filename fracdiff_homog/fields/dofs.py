@@ -1,0 +1,65 @@
+"""Vectors of any function space, in files that any number of ranks can read back."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+
+from ..plumbing.types import Array
+from . import hdf5
+
+
+class DofOrder:
+    """Tells the degrees of freedom apart by their cells, whose numbers no partition changes.
+
+    A vector has this rank's own values in each of some `layers`, one after the other. Collective.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, layers: int = 1) -> None:
+        topology, self._map = V.mesh.topology, V.dofmap.index_map
+        cells = topology.index_map(topology.dim)
+        self._cell_ids = np.array(topology.original_cell_index[: cells.size_local], np.int64)
+        self._dofmap, self._block = V.dofmap.list[: cells.size_local], V.dofmap.index_map_bs
+        self._layers, self._cell_total = layers, cells.size_global
+        self.identity = [layers, self._cell_total, self._map.size_global, self._block]
+        """What a file must share with this space."""
+        self.depends_on_ranks: bool = V.element.needs_dof_transformations
+        """The signs and the order of such degrees of freedom, as of Raviart-Thomas elements,
+        follow the numbering of the partition."""
+
+    def layout(self, name: str, count: int) -> hdf5.Layout:
+        """The datasets for `count` vectors."""
+        return {
+            name: ((count * self._layers, self._map.size_global, self._block), np.float64),
+            "dofs": ((self._cell_total, self._dofmap.shape[1]), np.int64),
+            "cell_ids": ((self._cell_total,), np.int64),
+        }
+
+    def write(self, file: hdf5.DataFile, name: str, vectors: list[Array]) -> None:
+        numbers = np.r_[np.arange(*self._map.local_range), self._map.ghosts]
+        file.write("dofs", numbers[self._dofmap])
+        file.write("cell_ids", self._cell_ids)
+        for number, vector in enumerate(vectors):
+            for k, layer in enumerate(np.split(vector, self._layers)):
+                file.write(name, layer, number * self._layers + k)
+
+    def read(self, file: Any, name: str) -> list[Array]:
+        cell_rows = np.argsort(file["cell_ids"][()])[self._cell_ids]
+        sums = self._summed(hdf5.pick(file["dofs"], cell_rows))
+        rows = np.rint(sums / self._summed(np.ones(self._dofmap.shape))).astype(np.int64)
+        layers = [hdf5.pick(file[name], rows, k).ravel() for k in range(len(file[name]))]
+        starts = range(0, len(layers), self._layers)
+        return [np.concatenate(layers[first : first + self._layers]) for first in starts]
+
+    def irregular(self) -> Array:
+        """A positive vector with no pattern, which is the same on any partition."""
+        places = self._cell_ids[:, None] * self._dofmap.shape[1] + np.arange(self._dofmap.shape[1])
+        values = self._summed(2 + np.sin(places * 0.7391))
+        return np.tile(values.repeat(self._block), self._layers)
+
+    def _summed(self, on_cells: Array) -> Array:
+        """For each own node, the sum over its cells on all ranks."""
+        vector = la.vector(self._map)
+        vector.array[:] = np.bincount(self._dofmap.ravel(), on_cells.ravel(), len(vector.array))
+        vector.scatter_reverse(la.InsertMode.add)
+        return np.array(vector.array[: self._map.size_local])

@@ -1,0 +1,116 @@
+"""Checks of what makes a problem nonlinear or vary in time, and the range of values of its data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..media.state import OfState, of_state, required_arguments
+from ..meshes.data import midpoints
+from ..plumbing import callables
+from ..plumbing.types import Array
+from .data import Flux, Outflow, is_zero, varies_in_time
+from .zones import require_zone_names
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+
+def checked_by_zone(name: str, given: Any, zones: Sequence[str]) -> Any:
+    """None, a function of u and t, or a mapping to such a function from each zone that is named."""
+    if isinstance(given, Mapping):
+        require_zone_names(name, given, zones, "as one function")
+        given = MappingProxyType({str(zone): function for zone, function in given.items()})
+    for function in given.values() if isinstance(given, Mapping) else [given]:
+        law = law_of(name, function)
+        if name == "isotherm" and law is not None and law.uses_t:
+            raise InputError("An isotherm is a function of u alone, and must not depend on t.")
+    return given
+
+
+def law_of(name: str, given: Any, zone: str = "") -> OfState | None:
+    """What `checked_by_zone` has for a zone, as a function of t and u."""
+    if (function := given.get(zone) if isinstance(given, Mapping) else given) is None:
+        return None
+    if not callable(function) or hasattr(function, "ufl_shape"):
+        raise InputError(f"{name} must be a function of NumPy arrays, as in lambda u: np.exp(u).")
+    return of_state(name, function, 0) or OfState(
+        lambda t, u: function(u), uses_t=False, text="a function"
+    )
+
+
+def source_law(source: Any) -> OfState | None:
+    """The source as a function of x, t and u, if it depends on u."""
+    is_law = isinstance(source, OfState) or len(required_arguments(source)) > 2
+    return of_state("source", source, 1) if is_law else None
+
+
+@dataclass(frozen=True)
+class ValueRange:
+    """That of the initial and the boundary values. Without a source or a flux, u stays within it,
+    or goes toward 0.
+    """
+
+    low: float
+    high: float
+    is_driven: bool
+    """Whether there is a source or a flux."""
+
+    @property
+    def scale(self) -> float:
+        return self.high - self.low or abs(self.high) or 1.0
+
+    def samples(self, count: int = 33) -> Array:
+        """Evenly spread. If the range is a single value, they rise from it a little."""
+        return self.low + (self.high - self.low or 1e-9 * self.scale) * np.linspace(0, 1, count)
+
+
+def value_range(problem: "Problem", end: float) -> ValueRange:
+    """Up to the time `end`, from samples. It does not communicate."""
+    found = np.concatenate([np.empty(0), *_values(problem, end)])
+    found = found[np.isfinite(found)] if np.isfinite(found).any() else np.zeros(1)
+    fluxes = [each.value for each in problem.boundary.values() if isinstance(each, Flux)]
+    is_driven = not all(map(is_zero, [problem.source, *fluxes]))
+    return ValueRange(float(found.min()), float(found.max()), is_driven)
+
+
+def _values(problem: "Problem", end: float) -> Iterator[Array]:
+    bounds, dim = problem.domain.bounds, problem.domain.dim
+    inside = bounds[0] + midpoints(np.ptp(bounds, axis=0), [(255, 31, 11)[dim - 1]] * dim)
+    faces = {
+        f"x{axis + 1}_{name}": np.unique(np.where(np.arange(dim) == axis, corner, inside), axis=0)
+        for axis in range(dim)
+        for name, corner in zip(("min", "max"), bounds)
+    }
+    yield _sampled(problem.initial, inside)
+    for side, condition in (
+        {name: problem.condition_on(name) for name in faces} | dict(problem.boundary)
+    ).items():
+        if isinstance(condition, Flux | Outflow):
+            continue
+        points, value = faces.get(side, np.concatenate([*faces.values()])), condition.value
+        if not varies_in_time(value):
+            yield _sampled(value, points)
+            continue
+        switches = [
+            g.switch_times(end)
+            for g, _ in getattr(value, "terms", [])
+            if hasattr(g, "switch_times")
+        ]
+        times = np.unique(np.concatenate([np.linspace(0, end, 24), *switches]))
+        for t in np.r_[times, (times[1:] + times[:-1]) / 2][:: 1 + len(times) // 50]:
+            yield _sampled(value, points, t)
+
+
+def _sampled(datum: Any, points: Array, *time: float) -> Array:
+    """A function need not be defined in the whole box around the domain."""
+    try:
+        found = (
+            callables.call("", datum, callables.padded(points), *time) if callable(datum) else datum
+        )
+        return callables.real("", found).ravel()
+    except InputError:
+        return np.empty(0)

@@ -1,0 +1,71 @@
+"""What the terms share whose coefficients are laws of u or t."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..discrete.assembly import Assembly
+from ..discrete.equation import Term, Trait
+from ..discrete.nonlinear import InvalidValue
+from ..exceptions import InputError
+from ..media.state import OfState
+from ..meshes.data import midpoints
+from ..plumbing import callables
+from ..plumbing.types import Array
+from ..problem.nonlinear import ValueRange
+from ..problem.zones import Body
+
+# A mesh is graded for a diffusivity of at least this share of the mean one. Where it is less, as
+# where it vanishes, there is a sharp front, which refinement has to find.
+LEAST_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class StateTerm(Term):
+    body: Body = field(compare=False)
+    values: Callable[[float], ValueRange] = field(compare=False)
+    """The range of the data, up to some time."""
+
+    @property
+    def traits(self) -> Trait:
+        return Trait.HAS_JACOBIAN | Trait.HOMOGENIZABLE
+
+    def lacking(self, trait: Trait) -> str:
+        return f"{self.name} depends on u or on time."
+
+    def _range(self, assembly: Assembly) -> ValueRange:
+        """The same on all ranks, though each may know only its own part of a Function."""
+        found = assembly.space.comm.allgather(self.values(assembly.setup.times.end))
+        return replace(found[0], low=min(r.low for r in found), high=max(r.high for r in found))
+
+    def _places(self, zone: int) -> Array:
+        """A few points of a zone's box."""
+        low, high = self.body.zones[zone].bounds
+        return low + midpoints(high - low, [(16, 5, 3)[len(low) - 1]] * len(low))
+
+
+def evaluated(name: str, law: OfState, t: float, u: Array, *x: Array) -> Array:
+    """A scalar law, in the shape of u."""
+    values = callables.real(name, callables.call(name, law, *x, np.float64(t), u.ravel()))
+    if values.size == u.size:
+        return values.reshape(u.shape)
+    if values.size != 1:
+        raise InputError(f"{name} must give one number for each value of u.")
+    return np.full(u.shape, values.item())
+
+
+def require_valid(name: str, fault: str, is_good: Array, u: Array) -> None:
+    if not is_good.all():
+        raise InvalidValue(f"{name} {fault} at u = {u.flat[is_good.argmin()]:.4g}")
+
+
+@dataclass(frozen=True)
+class AtTypicalValue:
+    """A datum that stands for a law at some value of u."""
+
+    function: Callable[[Array, float], Array]
+    switch_times: Callable[[float], Array]
+
+    def __call__(self, x: Array, t: float) -> Array:
+        return self.function(x, t)

@@ -1,0 +1,75 @@
+"""A source that depends on the solution:  (φ f(x, t, u), v)."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..discrete.assembly import Assembly
+from ..discrete.equation import TermScales
+from ..discrete.nonlinear import Mirror, NonlinearForm
+from ..fields.curves import Kind, Output
+from ..media.state import OfState
+from ..meshes.quadrature import Quadrature
+from ..plumbing import callables
+from ..plumbing.parallel import together
+from ..plumbing.types import Array
+from ..problem.domains import Domain
+from .laws import AtTypicalValue, StateTerm, evaluated, require_valid
+
+
+@dataclass(frozen=True)
+class NonlinearSource(StateTerm):
+    f: OfState
+    capacity: float = field(compare=False)
+    """The least of the zones' typical c."""
+    name = "the source"
+
+    def _table(self, t: float, values: Array) -> Array:
+        """With a row for each value of u, and a column for each of some places."""
+        places = np.concatenate([self._places(k) for k in range(len(self.body.zones))])
+        x, u = callables.padded(np.tile(places, (len(values), 1))), values.repeat(len(places))
+        return evaluated(self.name, self.f, t, u, x).reshape(len(values), -1)
+
+    def scales(self, domain: Domain) -> TermScales:
+        return self._scales
+
+    @cached_property
+    def _scales(self) -> TermScales:
+        values = self.values(0.0)
+        samples, u = values.samples(), values.low + values.scale / 3
+        slopes = np.abs(np.diff(self._table(0.0, samples), axis=0).T / np.diff(samples))
+        rate = np.median(slopes[np.isfinite(slopes)]) if np.isfinite(slopes).any() else 0.0
+
+        def at_typical_u(x: Array, t: float) -> Array:
+            return evaluated(self.name, self.f, t, np.full(x.shape[1], u), x)
+
+        datum = AtTypicalValue(at_typical_u, self.f.switch_times)
+        data = [datum if self.f.uses_t else lambda x: at_typical_u(x, 0.0)]
+        return TermScales(data=data, rate=float(rate) / self.capacity)
+
+    def assemble(self, assembly: Assembly) -> None:
+        space, medium, quadrature = (
+            assembly.space,
+            assembly.coefficients,
+            Quadrature(assembly.space),
+        )
+        values, end = self._range(assembly), assembly.setup.times.end
+        with together(space.comm):
+            mirror = Mirror.around(values, lambda u: np.isfinite(self._table(end, u)).any(axis=1))
+        x = callables.padded(space.geometry.map(quadrature.places))
+
+        def law(t: float, u: Array) -> Array:
+            f = mirror.odd(lambda at: evaluated(self.name, self.f, t, at, x), u)
+            require_valid(self.name, "is not finite", np.isfinite(f), u)
+            return f
+
+        def form(f: Any, u: Any, v: Any) -> ufl.Form:
+            return -medium.weight * medium.porosity * f * v * quadrature.dx
+
+        produced = Output("produced", Kind.GAIN)
+        assembly.nonlinear_forms.append(NonlinearForm(quadrature, law, form, output=produced))
+        assembly.mirrors.append((self.name, np.ones(space.cell_count, bool), mirror))
+        assembly.outputs.append(produced)

@@ -1,0 +1,50 @@
+import itertools
+import json
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+from forms.manufactured import KINDS, manufactured, observed_order
+from numpy.testing import assert_allclose
+
+import fracdiff_homog as fh
+
+from support import interrupt, launch
+
+SCRIPT = [sys.executable, Path(__file__).with_name("manufactured.py")]
+CASES = [*itertools.product(KINDS[:1], [0.3, 0.7, 1.0]), *itertools.product(KINDS[1:], [0.7])]
+
+
+@pytest.mark.parametrize(("kind", "alpha"), CASES)
+def test_graded_l1_steps_have_the_order_two_less_alpha(kind, alpha):
+    assert observed_order(kind, alpha) == pytest.approx(2 - alpha, abs=0.12)
+
+
+@pytest.mark.parametrize("accuracy", [1e-3, pytest.param(1e-5, marks=pytest.mark.long)])
+@pytest.mark.parametrize(("kind", "alpha"), CASES)
+def test_chosen_steps_meet_the_accuracy_without_much_to_spare(kind, alpha, accuracy):
+    errors = manufactured(kind, alpha).errors([0.01, 0.1, 1], accuracy=accuracy)
+    assert accuracy / 200 < errors.max() < accuracy
+
+
+@pytest.mark.long
+def test_two_ranks_have_the_same_orders_and_errors():
+    alone, shared = (json.loads(launch(n, [*SCRIPT, json.dumps(CASES)]).stdout) for n in (1, 2))
+    for name, (order, rough, tight) in shared.items():
+        assert rough < 1e-3 and tight < 1e-5
+        assert_allclose([order, rough, tight], alone[name], rtol=1e-3, atol=1e-8)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("kind", "alpha"), [("one order", 1.0), ("two orders", 0.3), ("pair", 0.7)]
+)
+def test_a_killed_solve_resumes_on_other_ranks(kind, alpha):
+    command = [*SCRIPT, "resumable", kind, alpha]
+    for ranks in (2, 1):
+        interrupt(ranks, command, signal.SIGKILL, Path("u.chk"))
+    resumed = json.loads(launch(2, command).stdout)
+    unbroken = manufactured(kind, alpha).solve([0.01, 0.1, 1], accuracy=1e-5)
+    assert 0 < resumed["resumed_at_step"] < resumed["steps"] and max(resumed["errors"]) < 1e-5
+    assert_allclose(fh.Solution.read_xdmf("u.xdmf").l2, unbroken.l2, rtol=1e-8)
