@@ -16,6 +16,7 @@ dependencies:
   # need different versions of Blosc, so pip brings it.
   - h5py
   - jinja2
+  - joblib
   - matplotlib-base
   - meshio
   - mrcfile

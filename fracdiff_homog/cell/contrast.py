@@ -39,6 +39,11 @@ _CURE = (
 )
 
 
+def diagonal_shift(contrast: float) -> float:
+    """The share by which `make_definite` raises the diagonal."""
+    return 0.0 if contrast < _INDEFINITE_CONTRAST else _DIAGONAL_SHIFT
+
+
 def make_definite(matrix: PETSc.Mat, contrast: float) -> Array:
     """Raise the diagonal if the contrast needs it. Returns the error in the sum of each row."""
     diagonal = matrix.getDiagonal()

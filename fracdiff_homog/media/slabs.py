@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..plumbing import threads
 from ..plumbing.parallel import Comm, chunks
 from ..plumbing.types import Array
 
@@ -75,6 +76,7 @@ def batches(array: Array) -> Iterator[slice]:
 def lookup(table: Array, index: Array) -> Array:
     """`table[index]`, computed in batches to save memory."""
     result, flat = np.empty(index.size, table.dtype), index.reshape(-1)
-    for part in batches(flat):
-        result[part] = table[flat[part].astype(np.intp)]
+    threads.mapped(
+        lambda part: table.take(flat[part], out=result[part], mode="wrap"), batches(flat)
+    )
     return result.reshape(index.shape)

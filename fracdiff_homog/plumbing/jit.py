@@ -41,7 +41,8 @@ def integrate(compiled: fem.Form, comm: Comm) -> float:
 def compiled[**P, T](function: Callable[P, T]) -> Callable[P, T]:
     """Compile a function with Numba, when it is first called with each set of argument types.
 
-    The ranks compile one at a time, because Numba's cache is not safe with several writers.
+    The ranks compile one at a time, because Numba's cache is not safe with several writers. The
+    compiled function releases the interpreter's lock, so that threads can share its work.
     """
     import numba
 
@@ -49,7 +50,7 @@ def compiled[**P, T](function: Callable[P, T]) -> Callable[P, T]:
     numba.config.CACHE_DIR = str(folder / "numba")
     try:
         options = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-        dispatcher = numba.njit(**options)(function)
+        dispatcher = numba.njit(nogil=True, **options)(function)
     finally:
         numba.config.CACHE_DIR = usual
     seen = set()

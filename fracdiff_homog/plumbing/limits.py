@@ -89,6 +89,23 @@ def memory() -> float:
         raise InputError(f"{MEMORY_VARIABLE} must be a number of GB, not {given!r}.") from None
 
 
+def cores() -> int:
+    """How many cores this process may keep busy: one if it is a rank among several, and otherwise
+    all that its affinity and its container allow. OMP_NUM_THREADS can lower that.
+    """
+    if _ranks() > 1:
+        return 1
+    allowed = _allowed_cores()
+    return min(allowed, _count("OMP_NUM_THREADS") or allowed)
+
+
+@cache
+def _allowed_cores() -> int:
+    import joblib
+
+    return int(joblib.cpu_count())
+
+
 def return_freed_memory() -> None:
     """Have glibc hand small freed blocks back to the system. Large arrays cannot reuse them."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):

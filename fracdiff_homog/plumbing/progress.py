@@ -34,3 +34,13 @@ def advance(done: int, total: int | None = None) -> None:
     """Report that `done` of `total` units of the current stage are finished."""
     for listener in _listeners:
         listener(", ".join(_stages), done, total)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Report nothing of the work in this block, which is one small part of a stage."""
+    listeners, _listeners[:] = _listeners[:], []
+    try:
+        yield
+    finally:
+        _listeners[:] = listeners

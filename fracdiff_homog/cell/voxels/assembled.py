@@ -11,7 +11,6 @@ from ...plumbing.parallel import chunks, total
 from ...plumbing.types import Array, PetscOptions
 from .. import contrast
 from . import index_limits
-from .multigrid import MultigridHierarchy
 from .network import Network
 
 # The most unknowns, by dimension, for which a factorisation beats multigrid.
@@ -41,13 +40,16 @@ class AssembledSolver:
         matrix = from_csr(comm, rows, len(self._nodes))
         row_sum_errors = contrast.make_definite(matrix, kappa_ratio)
         has_own_preconditioner = any(key.lstrip("-") == "pc_type" for key in options or {})
+        self._matrix, self._multigrid = matrix, None
         if has_own_preconditioner or self._size <= DIRECT_LIMIT[network.dim]:
-            self._levels = MultigridHierarchy([], [matrix])
             defaults, build = default_options(matrix, network.dim, options) | contrast.PIVOTS, None
         else:
-            positions = np.array(np.unravel_index(self._nodes, network.shape), dtype=np.int32) - 1
-            self._levels = MultigridHierarchy.of(matrix, rows, positions)
-            defaults, build = self._levels.options(network.dim), self._levels.build
+            from .operator import NetworkOperator  # Imported late, since it loads Numba.
+
+            raised = contrast.diagonal_shift(kappa_ratio) * network.weights.sum(axis=1)
+            self._multigrid = NetworkOperator(network, raised, np.float64, None)
+            defaults = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_norm_type": "natural"}
+            build = self._multigrid.set_up
         # The error of κ* is about rtol² times the largest κ, and κ* may be as small as the least.
         rtol = max((1e-9 if precise else 1e-6) / np.sqrt(kappa_ratio), 1e-13)
         solver = LinearSolver(matrix, "the cell problem", defaults, options, rtol, build)
@@ -117,4 +119,6 @@ class AssembledSolver:
     def destroy(self) -> None:
         if self._size:
             self._minimiser.solver.destroy()
-            self._levels.destroy()
+            self._matrix.destroy()
+            if self._multigrid is not None:
+                self._multigrid.release()

@@ -9,8 +9,6 @@ import math
 
 from mpi4py import MPI
 
-import numpy as np
-
 from ...exceptions import InputError
 from ...media.layouts import VoxelLayout
 from ...media.slabs import Slabs
@@ -20,19 +18,13 @@ LARGEST_INDEX = 2**31 - 1
 
 
 def check_image(layout: VoxelLayout, scheme: str, mirror: bool, comm: Comm) -> None:
-    """Check a rank's nodes, and an estimate of its coarse matrix, before anything is solved."""
+    """Check a rank's nodes, before anything is solved."""
     slabs = Slabs(tuple(layout.shape[::-1]), comm)
     own_shape = (slabs.planes.stop - slabs.planes.start, *slabs.shape[1:])
     # There is a ghost layer on each side, and for Q1 one more plane of corners on the far mirror.
     padding = 3 if mirror and scheme == "q1" else 2
     nodes = math.prod(int(count) + padding for count in own_shape)
     _check_per_rank(slabs, nodes, "nodes")
-
-    # In open space each block of 2 × 2 × 2 nodes gives a row, with an entry for itself and one for
-    # each neighbour. Fine pores can give more, so `check_matrix` checks the true count later.
-    open_voxels = int(np.count_nonzero(layout.clusters(mirror, comm).numbers))
-    row_length = 3**layout.dim if scheme == "q1" else 2 * layout.dim + 1
-    _check_per_rank(slabs, open_voxels * row_length // 2**layout.dim, "matrix entries")
 
 
 def check_matrix(slabs: Slabs, own_entries: int) -> None:

@@ -1,139 +1,183 @@
-"""Aggregation multigrid for large voxel networks, on PETSc's PCMG.
+"""Aggregation multigrid for large voxel networks.
 
-A general algebraic multigrid spends more on its set-up than on the solve. Here the lattice does
-most of that work: an aggregate is what strong edges join within a block of 2 × 2 × 2 nodes, so it
-never straddles a wall or a jump in κ. Two steps of flexible CG on each coarse level (Notay's
-K-cycle) make up for the piecewise constant interpolation.
+Two steps of flexible CG on each coarse level (Notay's K-cycle) make up for the piecewise constant
+interpolation. PETSc solves the coarsest level.
+
+The levels are built once for an image, as if no node were fixed. The directions differ only in the
+nodes that they fix, and those enter as a leak from the aggregates beside them.
 """
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
-import scipy
-from petsc4py import PETSc
+from numpy.typing import DTypeLike
 
-from ...plumbing.graphs import components
-from ...plumbing.linear import default_options, from_csr, is_direct
-from ...plumbing.parallel import Comm, chunks
+from ...plumbing import limits, threads
+from ...plumbing.linear import LinearSolver, default_options, is_direct
+from ...plumbing.parallel import total
 from ...plumbing.types import Array
 from ..contrast import PIVOTS
+from . import aggregation, index_limits, kernels
+from .graph import Graph
+from .network import Network
 
-# An edge is strong if it has this share of the mean conductance at its better conducting end.
-STRONG = 0.05
-# Piecewise constants overrate the energy of a smooth field up to twofold, so each coarse matrix is
-# divided by this.
+# Piecewise constants overrate the energy of a smooth field up to twofold, so each level's weights
+# are divided by this.
 OVER_CORRECTION = 1.5
 # Coarsening ends at this many unknowns, or when a level would keep this share of them.
 COARSEST, _STALLED = 10_000, 0.8
 
 
-@dataclass(frozen=True)
 class MultigridHierarchy:
-    prolongations: list[PETSc.Mat]
-    matrices: list[PETSc.Mat]
-    """The matrix of each level, the finest first."""
+    """The aggregates of a network's nodes, and the graphs of all coarser levels. Collective."""
 
-    @classmethod
-    def of(
-        cls, matrix: PETSc.Mat, rows: "scipy.sparse.csr_array", positions: Array
-    ) -> "MultigridHierarchy":
-        """`rows` are this rank's rows of `matrix`, and `positions` their nodes' lattice indices."""
-        comm, prolongations, matrices = matrix.comm.tompi4py(), [], [matrix]
-        while matrix.size[0] > COARSEST:
+    def __init__(self, network: Network, dtype: DTypeLike) -> None:
+        self.aggregates = np.zeros(network.kinds.size, np.int32)
+        """That of each node, counted from 1 over all ranks. None spans two of the blocks."""
+        self.graphs: list[Graph] = []
+        self.parents: list[Array] = []
+        """For each graph but the last, the aggregate of each of its rows."""
+        positions = self._coarsen_network(network, dtype)
+        while (graph := self.graphs[-1]).global_size > COARSEST:
             positions = positions // 2
-            aggregate = _aggregates(rows, positions, matrix.getOwnershipRange()[0])
-            prolongation = _prolongation(aggregate, comm)
-            if prolongation.size[1] > _STALLED * matrix.size[0]:
+            shape = tuple(positions.max(axis=1, initial=0).astype(int) + 1)
+            cubes = np.ravel_multi_index(tuple(positions), shape)
+            parents, roots = aggregation.of_rows(graph.starts, graph.columns, graph.weights, cubes)
+            if graph.comm.allreduce(len(roots)) > _STALLED * graph.global_size:
                 break
-            product = matrix.PtAP(prolongation)
-            starts, columns, values = product.getValuesCSR()
-            rows = scipy.sparse.csr_array(
-                (values / OVER_CORRECTION, columns, starts), (len(starts) - 1, product.size[1])
-            )
-            product.destroy()  # It holds the work space of the product.
-            matrix = from_csr(comm, rows, rows.shape[0])
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
-            members = np.empty(rows.shape[0], dtype=int)
-            members[aggregate] = np.arange(len(aggregate))
-            positions = positions[:, members]
-            prolongations.append(prolongation)
-            matrices.append(matrix)
-        return cls(prolongations, matrices)
+            self.graphs.append(_coarser(graph, parents, len(roots)))
+            self.parents.append(parents)
+            positions = positions[:, roots]
+        limits.return_freed_memory()
 
-    def options(self, dim: int) -> dict[str, Any]:
-        """Each level is a PCMG of two levels, whose coarse solver is the next."""
-        options: dict[str, Any] = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_norm_type": "natural"}
-        last = len(self.prolongations)
-        for level in range(last):
-            own: dict[str, Any] = {
-                "pc_mg_distinct_smoothup": True,
-                "mg_levels_pc_sor_local_forward": True,
-                "mg_levels_up_pc_sor_local_backward": True,
-            }
-            for side in ("mg_levels_", "mg_levels_up_"):
-                own |= {
-                    f"{side}ksp_type": "richardson",
-                    f"{side}pc_type": "sor",
-                    f"{side}ksp_max_it": 1,
-                }
-            if level > 0:
-                # Two steps pay only if this level has under a third of the finer one's unknowns.
-                size, finer_size = self.matrices[level].size[0], self.matrices[level - 1].size[0]
-                steps = 2 if 3 * size < finer_size else 1
-                own |= {"ksp_type": "fcg", "ksp_max_it": steps, "ksp_norm_type": "none"}
-            options |= {"mg_coarse_" * level + key: value for key, value in own.items()}
-        coarsest = default_options(self.matrices[-1], dim, None) | PIVOTS
-        if last and not is_direct(self.matrices[-1].size[0], dim, None):
-            coarsest["ksp_type"] = "preonly"
-        return options | {"mg_coarse_" * last + key: value for key, value in coarsest.items()}
+    @property
+    def first(self) -> int:
+        """The number of this rank's first aggregate of nodes."""
+        return self.graphs[0].first + 1
 
-    def build(self, pc: PETSc.PC) -> None:
-        for prolongation, coarse in zip(self.prolongations, self.matrices[1:]):
-            pc.setType("mg")
-            pc.setMGLevels(2)
-            pc.setMGInterpolation(1, prolongation)
-            pc.getMGCoarseSolve().setOperators(coarse)
-            pc = pc.getMGCoarseSolve().getPC()
+    def _coarsen_network(self, network: Network, dtype: DTypeLike) -> Array:
+        """Form the first level. Returns its unknowns' lattice indices, a row for each axis."""
+        kinds, comm, aggregates = network.kinds.ravel(), network.comm, self.aggregates
+        blocks, partners = network.blocks_of(network.kinds > 0), _partners(network.stencil.offsets)
+
+        def aggregate(runs: Array) -> Array:
+            starts = np.array(np.unravel_index(runs[:, 0], network.shape)) - 1
+            parities = (starts[::-1].T % 2) @ 2 ** np.arange(network.dim)
+            nodes = runs, kinds, network.weights, network.offsets
+            return aggregation.of_nodes(*nodes, partners, parities, aggregates)
+
+        roots = threads.mapped(aggregate, blocks)
+        counts = comm.allgather(own_count := sum(map(len, roots)))
+        index_limits.check_rows(sum(counts))
+        firsts = (1 + np.cumsum([sum(counts[: comm.rank]), *map(len, roots)])).tolist()
+        for runs, first in zip(blocks, firsts):
+            span = aggregates[runs[0, 0] : runs[-1, 1]]
+            span += (span > 0) * np.int32(first - 1)
+        network.exchange(aggregates.reshape(network.shape))
+        weights: Array = (network.weights / OVER_CORRECTION).astype(dtype)
+
+        def edges(k: int) -> aggregation.Rows:
+            nodes = blocks[k], kinds, weights, network.offsets, aggregates
+            return aggregation.between_nodes(*nodes, firsts[k], len(roots[k]), firsts[0], own_count)
+
+        none: aggregation.Rows = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, dtype)
+        lengths, columns, values = map(
+            np.concatenate, zip(none, *threads.mapped(edges, range(len(blocks))))
+        )
+        self.graphs.append(Graph((lengths, columns, values), comm))
+        first_nodes = np.concatenate([none[0], *roots])
+        return (np.array(np.unravel_index(first_nodes, network.shape), dtype=np.int32) - 1) // 2
+
+
+def _partners(offsets: Array) -> Array:
+    """For each node of a cube of 2 × 2 × 2, which of its later neighbours are in the same cube.
+
+    Each row holds indices into `offsets`, and is filled up with −1.
+    """
+    dim, later = offsets.shape[1], np.arange(len(offsets)) >= len(offsets) // 2
+    partners = np.full((2**dim, 2**dim), -1)
+    for corner, row in enumerate(partners):
+        ends = offsets + (corner >> np.arange(dim) & 1)
+        found = np.flatnonzero(later & ((ends >= 0) & (ends <= 1)).all(axis=1))
+        row[: len(found)] = found
+    return partners
+
+
+def _coarser(graph: Graph, parents: Array, count: int) -> Graph:
+    first = sum(graph.comm.allgather(count)[: graph.comm.rank])
+    ghosts, which = np.unique(graph.with_ghosts(parents + first)[graph.size :], return_inverse=True)
+    numbers = np.r_[first + np.arange(count), ghosts].astype(np.int32)
+    of_columns = np.r_[parents, count + which].astype(np.int32)
+    lengths, columns, weights = aggregation.between_rows(
+        graph.starts, graph.columns, graph.weights, of_columns, count, len(numbers)
+    )
+    weights /= OVER_CORRECTION
+    return Graph((lengths, numbers[columns], weights), graph.comm)
+
+
+class KCycle:
+    """An approximate solver for the first coarse level. Collective.
+
+    `to_fixed` and `masses` are each aggregate's weight to fixed nodes, and its mass.
+    """
+
+    def __init__(
+        self, levels: MultigridHierarchy, to_fixed: Array, masses: Array, network: Network
+    ) -> None:
+        self._graphs, self._parents = levels.graphs, levels.parents
+        self._leaks, self._inverses = [], []
+        for k, graph in enumerate(self._graphs):
+            if k > 0:
+                to_fixed, masses = (self._restrict(k - 1, each) for each in (to_fixed, masses))
+            to_fixed = to_fixed / OVER_CORRECTION
+            self._leaks.append((to_fixed + masses).astype(graph.weights.dtype))
+            diagonal = graph.sums[0] + self._leaks[-1]
+            self._inverses.append(np.divide(1, diagonal, out=0 * diagonal, where=diagonal > 0))
+        index_limits.check_matrix(network.slabs, graph.size + len(graph.columns))
+        self._matrix = graph.matrix(self._leaks[-1])
+        options = default_options(self._matrix, network.dim, None) | PIVOTS
+        if not is_direct(graph.global_size, network.dim, None):  # Coarsening has stalled.
+            options |= {"ksp_max_it": 2, "ksp_norm_type": "none", "ksp_convergence_test": "skip"}
+        self._coarsest = LinearSolver(self._matrix, "the cell problem", options)
+
+    def _restrict(self, level: int, values: Array) -> Array:
+        sums = np.zeros(self._graphs[level + 1].size, values.dtype)
+        kernels.scatter_add(self._parents[level], values, sums)
+        return sums
+
+    def solve(self, load: Array, level: int = 0) -> Array:
+        if level == len(self._parents):
+            return self._coarsest.solve(load.astype(float)).astype(load.dtype)
+        graph, leak = self._graphs[level], self._leaks[level]
+
+        def products(*pairs: tuple[Array, Array]) -> list[float]:
+            return total(graph.comm, np.array([kernels.dot(*pair) for pair in pairs])).tolist()
+
+        first = self._cycle(level, load)
+        image = graph.apply(leak, first)
+        curvature, slope = products((first, image), (first, load))
+        if not curvature > 0:
+            return first
+        length = slope / curvature
+        # A second step pays only if this level has under a third of the finer one's unknowns.
+        if level > 0 and 3 * graph.global_size > self._graphs[level - 1].global_size:
+            return length * first
+        second = self._cycle(level, residual := load - length * image)
+        whole, overlap, slope = products(
+            (second, graph.apply(leak, second)), (second, image), (second, residual)
+        )
+        # Its curvature, once it has been made conjugate to the first.
+        if not (rest := whole - overlap**2 / curvature) > 100 * np.finfo(load.dtype).eps * whole:
+            return length * first
+        kernels.combine(first, length - slope * overlap / curvature / rest, second, slope / rest)
+        return first
+
+    def _cycle(self, level: int, load: Array) -> Array:
+        graph, inverses = self._graphs[level], self._inverses[level]
+        u, residual = graph.forward(inverses, load)
+        correction = self.solve(self._restrict(level, residual), level + 1)
+        kernels.prolong(np.array([[0, len(u)]]), self._parents[level], 0, correction, u)
+        graph.backward(inverses, load, u)
+        return u
 
     def destroy(self) -> None:
-        for matrix in self.prolongations + self.matrices:
-            matrix.destroy()
-
-
-def _aggregates(rows: "scipy.sparse.csr_array", blocks: Array, first: int) -> Array:
-    """The aggregate of each of this rank's unknowns: those that strong edges join within a block.
-
-    A node that is left alone joins its most strongly coupled neighbour, so that coarsening does not
-    stall. It stays alone if all its strong edges lead to another rank.
-    """
-    count = rows.shape[0]
-    if not count:
-        return np.empty(0, dtype=int)
-    block = np.ravel_multi_index(tuple(blocks), tuple(blocks.max(axis=1).astype(int) + 1))
-    threshold = STRONG * rows.diagonal(first) / np.diff(rows.indptr)
-    links = []
-    for batch in chunks(count, 1 << 16):
-        edges = rows[batch].tocoo()
-        i, j, weight = edges.row + batch.start, edges.col - first, -edges.data
-        near = (j > i) & (j < count)
-        i, j, weight = i[near], j[near], weight[near]
-        strong = (block[i] == block[j]) & (weight > np.maximum(threshold[i], threshold[j]))
-        links.append(np.array([i[strong], j[strong]], dtype=np.int32))
-    aggregate = components(count, *np.concatenate(links, axis=1))
-    alone = np.flatnonzero(np.bincount(aggregate)[aggregate] == 1)
-    if not len(alone):
-        return aggregate
-    strongest = np.ravel((-rows[alone]).max(axis=1).toarray())
-    ties = rows[alone][:, first : first + count].tocoo()
-    order = np.lexsort((ties.data, ties.row))
-    best = order[np.unique(ties.row[order], return_index=True)[1]]
-    best = best[-ties.data[best] > STRONG * np.maximum(strongest[ties.row[best]], 0)]
-    pairs = aggregate[alone[ties.row[best]]], aggregate[ties.col[best]]
-    return components(aggregate.max() + 1, *pairs)[aggregate]
-
-
-def _prolongation(aggregate: Array, comm: Comm) -> PETSc.Mat:
-    counts, size = comm.allgather(int(aggregate.max(initial=-1)) + 1), len(aggregate)
-    entries = (np.ones(size), aggregate + sum(counts[: comm.rank]), np.arange(size + 1))
-    return from_csr(comm, scipy.sparse.csr_array(entries, (size, sum(counts))), counts[comm.rank])
+        self._coarsest.destroy()
+        self._matrix.destroy()

@@ -10,6 +10,7 @@ offset in the flattened arrays. Nodes with the same arrangement of phases round 
 *kind*, and share a row of a small table of weights.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,7 @@ import numpy as np
 from ...media import conductivity
 from ...media.layouts import VoxelLayout
 from ...media.slabs import batches, lookup
+from ...plumbing import threads
 from ...plumbing.parallel import Comm
 from ...plumbing.types import Array
 from .components import VoxelComponents
@@ -24,6 +26,8 @@ from .stencils import MIRROR, SOLID, VoxelStencil
 
 # Up to this many possible arrangements of phases, a table of all of them is quicker than sorting.
 _MOST_TABULATED = 1 << 24
+# Threads share the nodes in blocks of about this many, or of four planes if those have more.
+BLOCK_NODES = 1_100_000
 
 
 class Network:
@@ -83,6 +87,33 @@ class Network:
                 self.free[plane] = False
         if direction is not None:
             self.free[tuple(self.components.pinned_voxels() + 1)] = False
+
+    @property
+    def earlier_offsets(self) -> tuple[int, ...]:
+        """The first half of the `offsets`. The second half are their negatives, in reverse."""
+        return tuple(self.offsets[: len(self.offsets) // 2].tolist())
+
+    def blocks_of(self, mask: Array) -> list[Array]:
+        """The nodes of a mask, in blocks of an even number of whole planes. None is empty.
+
+        A block has a row (start, stop) for each run of consecutive nodes in the flattened arrays.
+        """
+        plane = math.prod(self.shape[1:])
+        planes = 2 * max(BLOCK_NODES // plane // 2, 2) if self.dim > 1 else self.shape[0]
+        flat = mask.ravel()
+
+        def runs(start: int) -> Array:
+            part = flat[start - 1 : start + planes * plane]  # Its first and last are padding.
+            return np.flatnonzero(part[1:] != part[:-1]).reshape(-1, 2) + start
+
+        starts = range(plane, flat.size, planes * plane)
+        return [block for block in threads.mapped(runs, starts) if len(block)]
+
+    def kind_counts(self) -> Array:
+        """How many of this rank's nodes are of each kind."""
+        flat, count = self.kinds.ravel(), len(self.weights)
+        parts = threads.mapped(lambda part: np.bincount(flat[part], None, count), batches(flat))
+        return np.sum(parts, axis=0)
 
     def padded(self, on_voxels: Array) -> Array:
         """Pad an array on this rank's voxels to the shape of the padded slab. Collective."""

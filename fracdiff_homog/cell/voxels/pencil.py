@@ -13,7 +13,8 @@ from ...plumbing.parallel import Comm
 from ...plumbing.types import Array
 from . import index_limits, kernels
 from .correctors import VoxelCorrectors
-from .matrixfree import MatrixFreeSolver, runs_of
+from .matrixfree import MatrixFreeSolver
+from .multigrid import MultigridHierarchy
 from .network import Network
 from .solve import contrast_of
 from .stencils import STENCILS
@@ -29,13 +30,14 @@ class VoxelPencil(Pencil):
         self.comm, self.dim, self.has_constant_nullspace = comm, layout.dim, True
         self._voxel_share = network.h.prod() / layout.volume
         self._stiffness_scale = network.kappa_scale / layout.volume
-        self._kinds, self._runs = network.kinds[network.free], runs_of(network.free)
+        self._kinds, self._blocks = network.kinds[network.free], network.blocks_of(network.free)
         self.local_size = len(self._kinds)
         self.size = comm.allreduce(self.local_size)
         self._masses = lookup(self._voxel_share * network.capacities, self._kinds)
         self.M, self.K = self._masses.__mul__, self._stiffness  # type: ignore[assignment]
         self._current: tuple[float, MatrixFreeSolver] | None = None
         """The latest σ and its solver. To save memory only one is kept."""
+        self._levels: MultigridHierarchy | None = None
 
     def _spread(self, unknowns: Array) -> Array:
         values = np.zeros(self._network.shape)
@@ -45,9 +47,10 @@ class VoxelPencil(Pencil):
     def _stiffness(self, unknowns: Array) -> Array:
         network, u = self._network, self._spread(unknowns)
         network.exchange(u)
-        tables = (network.weights, np.zeros(len(network.weights)), tuple(network.offsets.tolist()))
+        tables = (network.weights, np.zeros(len(network.weights)), network.earlier_offsets)
         out = np.zeros_like(u)
-        kernels.apply(self._runs, network.kinds.ravel(), *tables, u.ravel(), out.ravel())
+        for runs in self._blocks:
+            kernels.apply(runs, network.kinds.ravel(), *tables, u.ravel(), out.ravel())
         return self._stiffness_scale * out[network.free]
 
     def solve(self, sigma: float, load: Array, rtol: float = 1e-12, brief: bool = False) -> Array:
@@ -55,7 +58,8 @@ class VoxelPencil(Pencil):
         if self._current is None or self._current[0] != sigma:
             self.release()
             masses = self._voxel_share * network.capacities / scale
-            self._current = sigma, MatrixFreeSolver(network, self._kappa_ratio, True, masses)
+            solver = MatrixFreeSolver(network, self._kappa_ratio, True, masses, self._levels)
+            self._current, self._levels = (sigma, solver), solver.levels
         return self._current[1].solve(self._spread(load / scale), max(rtol**2, 1e-14))[network.free]
 
     def release(self, sigma: float | None = None) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -56,12 +56,14 @@ def solve(
     kept: dict[int, Potential] = {}
     # Periodic directions share one network. With mirrors each has its own.
     groups = [[j] for j in directions] if mirror else [list(directions)]
+    levels = None  # The multigrid's coarse levels serve them all.
     for group in groups:
         if not keep and not span[group].any():
             tensor[np.ix_(group, group)] = 0.0
             continue
         network = Network(layout, STENCILS[scheme], mirror, group[0], comm)
-        solver = _solver(network, kappa_ratio, keep and scheme == "q1", petsc_options)
+        solver = _solver(network, kappa_ratio, keep and scheme == "q1", petsc_options, levels)
+        levels = getattr(solver, "levels", None)
         found = {}
         for j in group:
             with progress.stage(f"direction {j + 1}"):
@@ -83,7 +85,7 @@ def contrast_of(layout: VoxelLayout, mirror: bool, comm: Comm) -> float:
 
 
 def _solver(
-    network: Network, kappa_ratio: float, precise: bool, options: PetscOptions
+    network: Network, kappa_ratio: float, precise: bool, options: PetscOptions, levels: Any
 ) -> NetworkSolver:
     size = network.comm.allreduce(np.count_nonzero(network.free))
     if options or size <= DIRECT_LIMIT[network.dim] or kappa_ratio > _MOST_CONTRAST:
@@ -95,7 +97,7 @@ def _solver(
         return AssembledSolver(network, kappa_ratio, precise, options)
     from .matrixfree import MatrixFreeSolver  # Imported late, since it loads Numba.
 
-    return MatrixFreeSolver(network, kappa_ratio, precise)
+    return MatrixFreeSolver(network, kappa_ratio, precise, levels=levels)
 
 
 def correctors(layout: VoxelLayout, potentials: dict[int, Potential]) -> VoxelCorrectors:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ...meshes.data import MeshData, midpoints, uniform_grid
+from ...plumbing import threads
 from ...plumbing.parallel import Comm, together, total
 from ...plumbing.types import Array
 from ..clusters import Clusters, find_clusters
@@ -152,8 +153,10 @@ def count_phases(index: Array, rows: int, among: Array | None = None) -> Array:
     order: Literal["C", "F"] = "F" if index.flags.f_contiguous and among is None else "C"
     flat = index.ravel(order)
     mask = None if among is None else among.ravel()
-    counts = np.zeros(rows)
-    for batch in batches(flat):
+
+    def count(batch: slice) -> Array:
         counted = flat[batch] if mask is None else flat[batch][mask[batch] > 0]
-        counts += np.bincount(counted + 1, minlength=rows)
+        return np.bincount(counted + 1, minlength=rows)
+
+    counts = sum(threads.mapped(count, batches(flat)), np.zeros(rows))
     return np.roll(counts, -1)  # Empty space, with the index −1, belongs in the last row.

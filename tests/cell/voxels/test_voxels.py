@@ -165,6 +165,23 @@ def test_the_matrix_free_solver_agrees_with_a_factorisation(ranks, factorised):
         assert found["c"] == pytest.approx(exact["c"], rel=1e-14)
 
 
+@pytest.mark.parametrize("sides", ["periodic", "mirror"])
+def test_threads_that_share_many_blocks_give_the_digits_of_one(monkeypatch, sides):
+    image = np.random.default_rng(0).random((20, 21, 30)) < 0.7
+    direct = solve(image, sides=sides, petsc_options={"pc_type": "cholesky"})
+    monkeypatch.setitem(assembled.DIRECT_LIMIT, 3, 0)
+    for name, value in ("network.BLOCK_NODES", 1), ("graph._BLOCK_EDGES", 2000):
+        monkeypatch.setattr(f"fracdiff_homog.cell.voxels.{name}", value)
+    monkeypatch.setattr("fracdiff_homog.cell.voxels.multigrid.COARSEST", 50)
+    found = []
+    for cores in (1, 3):
+        monkeypatch.setattr("fracdiff_homog.plumbing.limits.cores", lambda cores=cores: cores)
+        cell = solve(image, sides=sides)
+        found.append([cell.lower, cell.upper])
+    assert np.array_equal(*found)
+    assert_allclose(found[0], [direct.lower, direct.upper], rtol=1e-6, atol=1e-6)
+
+
 def test_hundreds_of_phases_give_the_tensor_of_the_few_values_that_they_have():
     """The corners of these voxels are of too many kinds for one 64-bit key."""
     values = np.r_[0, 1 + np.arange(400) % 7]
@@ -177,34 +194,26 @@ def test_hundreds_of_phases_give_the_tensor_of_the_few_values_that_they_have():
 
 
 def open_image(*shape):
-    """As much of an open image as the check of its size looks at, without its memory."""
-    clusters = SimpleNamespace(numbers=np.broadcast_to(True, shape))
-    return SimpleNamespace(shape=shape, dim=len(shape), clusters=lambda mirror, comm: clusters)
+    """As much of an image as the check of its size looks at, without its memory."""
+    return SimpleNamespace(shape=shape, dim=len(shape))
 
 
-def test_a_rank_holds_a_cube_of_860_open_voxels_and_no_more(monkeypatch):
-    """27/8 entries for each voxel pass 2³¹ between 860³ and 861³."""
-    monkeypatch.setattr(np, "count_nonzero", np.size)  # The same here, and at once.
-    index_limits.check_image(open_image(860, 860, 860), "q1", False, WORLD)
-    index_limits.check_image(open_image(1288, 1288, 1288), "fv", False, WORLD)
-    with pytest.raises(fh.InputError, match=r"matrix entries .* 32 bits .*mpirun -n 2\), or crop"):
-        voxels.solve(open_image(861, 861, 861), "q1", False, [0], False, WORLD, None)
-    with pytest.raises(fh.InputError, match=f"{1291**3:,} nodes"):
+def test_a_rank_holds_a_cube_of_1288_voxels_and_no_more():
+    """With a layer of ghosts all round, its nodes pass 2³¹ between 1290³ and 1291³."""
+    index_limits.check_image(open_image(1288, 1288, 1288), "q1", False, WORLD)
+    with pytest.raises(fh.InputError, match=rf"{1291**3:,} nodes .* 32 bits .*mpirun -n 2\), or"):
         voxels.solve(open_image(1289, 1289, 1289), "fv", False, [0], False, WORLD, None)
     with pytest.raises(fh.InputError, match=r"allow 2,147,483,647\. Crop the image"):
         voxels.solve(open_image(40_000, 40_000, 1), "fv", False, [0], False, WORLD, None)
 
 
-def test_a_coarse_matrix_that_outgrows_its_estimate_is_refused(monkeypatch):
-    """Rods of 1 × 1 give rows of 3 entries for every 2 voxels, and open space 7 for every 8."""
+def test_too_many_aggregates_are_refused(monkeypatch):
+    """Rods of 1 × 1 give an aggregate for every 2 voxels."""
     monkeypatch.setitem(assembled.DIRECT_LIMIT, 3, 0)
     rods = np.zeros((40, 40, 40), int)
     rods[::2, ::2] = 1
     rods[1::2, 1::2] = 1
     monkeypatch.setattr(index_limits, "check_image", lambda *arguments: None)
-    monkeypatch.setattr(index_limits, "LARGEST_INDEX", rods.sum())
-    with pytest.raises(fh.InputError, match=r"about 4\d,\d{3} matrix entries"):
-        solve(rods, scheme="fv")
     monkeypatch.setattr(index_limits, "LARGEST_INDEX", rods.sum() // 3)
     with pytest.raises(fh.InputError, match=r"would have 1\d,\d{3} rows.*Crop"):
         solve(rods, scheme="fv")
@@ -220,22 +229,22 @@ def test_an_assembled_matrix_with_too_many_entries_is_refused(monkeypatch):
 
 @pytest.mark.slow
 def test_all_ranks_refuse_an_image_that_is_too_large_for_one_of_them():
-    """Only the first rank has open voxels: 27/8 × 16 × 16 × 8 entries."""
+    """The ranks have 8 and 9 planes, and the larger slab 19 × 19 × 12 nodes."""
     Path("large.py").write_text(
         "import numpy as np, pytest, fracdiff_homog as fh\n"
         "from fracdiff_homog.cell.voxels import index_limits\n"
-        "index_limits.LARGEST_INDEX = 5000\n"
-        "image = np.zeros((16, 16, 16), int)\n"
+        "index_limits.LARGEST_INDEX = 4000\n"
+        "image = np.zeros((16, 16, 17), int)\n"
         "image[:, :, :8] = 1\n"
-        "with pytest.raises(fh.InputError, match='6,912 matrix entries.*3 ranks'):\n"
-        "    fh.homogenize(fh.Medium.from_image(image, {0: 0, 1: 1}), scheme='q1')\n"
+        "with pytest.raises(fh.InputError, match='4,332 nodes.*3 ranks'):\n"
+        "    fh.homogenize(fh.Medium.from_image(image, {0: 0, 1: 1}, sides='mirror'))\n"
     )
     launch(2, [sys.executable, "large.py"], timeout=120)
 
 
 def test_an_image_too_large_for_q1_is_refused_before_finite_volumes_are_solved(monkeypatch):
-    """8³ open voxels give 27/8 entries each for Q1, and 10³ padded nodes for either scheme."""
-    monkeypatch.setattr(index_limits, "LARGEST_INDEX", 1500)
+    """Between mirrors, 8³ voxels have 11³ padded nodes for Q1, and 10³ for finite volumes."""
+    monkeypatch.setattr(index_limits, "LARGEST_INDEX", 1200)
     monkeypatch.setattr(voxels, "solve", lambda *arguments: pytest.fail("A scheme was solved."))
-    with pytest.raises(fh.InputError, match=f"{27 * 8**3 // 8:,} matrix entries"):
-        solve(random_image(0, (8, 8, 8)), {0: 1.0, 1: 2.0, 2: 3.0}, scheme="both")
+    with pytest.raises(fh.InputError, match=f"{11**3:,} nodes"):
+        solve(random_image(0, (8, 8, 8)), {0: 1.0, 1: 2.0, 2: 3.0}, scheme="both", sides="mirror")
