@@ -1,7 +1,9 @@
 """The wanted columns of a data file, as numbers."""
 
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,12 +13,14 @@ from ...exceptions import InputError
 from ...plumbing import limits
 from ...plumbing.textfiles import existing
 from . import cells, text, values, workbook
+from .groups import RowGroups
 from .not_found import ColumnsNotFound
-from .region import DataRegion, locate
+from .region import DataRegion, clear_unwanted_rows, locate
 from .row_numbers import check_row_numbers
 from .split_rows import check_rows
 from .table import RawTable
 
+_ALL_ROWS = (-math.inf, math.inf)
 # Formats that are not read, as their first bytes identify them.
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old Excel file (.xls), or has a password",
@@ -39,6 +43,7 @@ class Columns:
     names: dict[str, str]
     rows: np.ndarray
     notes: tuple[str, ...] = ()
+    groups: RowGroups | None = None
 
 
 def read_columns(
@@ -47,34 +52,67 @@ def read_columns(
     *,
     sheet: str | int | None = None,
     decimal: str | None = None,
+    rows: tuple[float, float] = _ALL_ROWS,
+    group: str | int | None = None,
 ) -> Columns:
     """Read the column of each role, given by name or by number from 1, in the file's order.
 
     All values are finite: a row that lacks one is left out, and the notes say so. Only the role
-    "time" may hold dates or h:mm:ss, which become seconds.
+    "time" may hold dates or h:mm:ss, which become seconds. `group` is a column of labels.
+
+    Nothing outside the first and the last of `rows` is refused or noted. The result may have such
+    rows all the same, for the caller to leave out.
     """
     for role, column in columns.items():
         _check_choice(role, "column", column)
     if sheet is not None:
         _check_choice("sheet", "sheet", sheet)
+    if group is not None:
+        _check_choice("group", "column", group)
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     if not columns:
         raise InputError(f"Name at least one column of {path}.")
 
     source, content = str(path), _content(Path(path))
-    if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        table, region = _find_sheet(source, workbook.read_sheets(source, content, sheet), columns)
-    else:
-        table, region = text.find_table(source, content, columns, decimal)
-        if sheet is not None:
-            table.note("a text file has no sheets, so sheet was not used.")
+    names = [column for column in (*columns.values(), group) if isinstance(column, str)]
 
+    def read(whole: bool) -> Columns:
+        def find(table: RawTable) -> DataRegion:
+            table.wanted_rows = rows
+            if not whole:
+                clear_unwanted_rows(table, columns)
+            return locate(table, columns)
+
+        if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            table, region = _find_sheet(source, workbook.read_sheets(source, content, sheet), find)
+        else:
+            table, region = text.find_table(source, content, names, decimal, find)
+            if sheet is not None:
+                table.note("a text file has no sheets, so sheet was not used.")
+        return _numbers_of(table, region, columns, decimal, group)
+
+    # The whole table is tried first, since its other rows may settle the decimal mark, and have
+    # the first date. Groups refuse no cell, so they would not notice the header of a second table.
+    if rows != _ALL_ROWS and group is None:
+        with suppress(InputError):
+            return read(whole=True)
+    return read(whole=rows == _ALL_ROWS)
+
+
+def _numbers_of(
+    table: RawTable,
+    region: DataRegion,
+    columns: Mapping[str, str | int],
+    decimal: str | None,
+    group: str | int | None,
+) -> Columns:
+    groups = None if group is None or not region.rows else RowGroups.of(table, region, group)
     check_row_numbers(table, region, columns)
     _repeat_merged_cells(table, region)
     for column in sorted(table.column_notes.keys() & region.columns.values()):
         table.note(table.column_notes[column])
-    found = {role: values.numbers(table, region, role, decimal) for role in columns}
+    found = {role: values.numbers(table, region, role, decimal, groups) for role in columns}
     missing = np.isnan(list(found.values()))
     rows, complete = np.array(region.rows, dtype=int), ~missing.any(axis=0)
     if not complete.any():
@@ -84,7 +122,8 @@ def read_columns(
         check_rows(table, region, rows[complete].tolist(), by_name)
     _note_missing(table, region, rows, missing)
     kept = {role: column[complete] for role, column in found.items()}
-    return Columns(kept, region.names, rows[complete] + 1, tuple(dict.fromkeys(table.notes)))
+    notes = tuple(dict.fromkeys(table.notes))
+    return Columns(kept, region.names, rows[complete] + 1, notes, groups)
 
 
 def _check_choice(key: str, what: str, given: object) -> None:
@@ -111,13 +150,13 @@ def _content(path: Path) -> bytes:
 
 
 def _find_sheet(
-    source: str, sheets: dict[str, RawTable], columns: Mapping[str, str | int]
+    source: str, sheets: dict[str, RawTable], find: Callable[[RawTable], DataRegion]
 ) -> tuple[RawTable, DataRegion]:
     """The one sheet that has the columns."""
     found, faults = {}, {}
     for title, table in sheets.items():
         try:
-            found[title] = table, locate(table, columns)
+            found[title] = table, find(table)
         except ColumnsNotFound as fault:
             faults[title] = fault
     if len(found) > 1:
@@ -162,7 +201,7 @@ def _note_missing(
     """Name each incomplete row once, under the first column that it lacks."""
     first_lacking = np.where(missing.any(axis=0), missing.argmax(axis=0), -1)
     for index, (role, place) in enumerate(region.columns.items()):
-        lacking = [row for row in rows[first_lacking == index].tolist() if table.filled(row)]
+        lacking = table.among_wanted(filter(table.filled, rows[first_lacking == index].tolist()))
         marks = sorted({cells.label(cell) for cell in set(table.column(place, lacking))} - {""})
         shown = f" ({', '.join(marks)})" if marks else ""
         table.note_skipped(lacking, f"with no number in {cells.quoted(region.names[role])}{shown}")

@@ -64,7 +64,32 @@ def locate(table: RawTable, columns: Mapping[str, str | int]) -> DataRegion:
     return DataRegion(places, names, header, rows)
 
 
+def clear_unwanted_rows(table: RawTable, columns: Mapping[str, str | int]) -> None:
+    """Empty all rows outside the wanted ones, but for those above them that may be their header."""
+    first, last = table.wanted_rows
+    names = [column for column in columns.values() if isinstance(column, str)]
+
+    def may_be_header(row: int) -> bool:
+        has_numbers = any(map(cells.read, table.rows[row]))
+        return not has_numbers or any(_columns_named(table, row, name) for name in names)
+
+    for row in range(len(table.rows)):
+        if row + 1 > last or (row + 1 < first and not may_be_header(row)):
+            table.rows[row] = []
+
+
+def place_of(table: RawTable, region: DataRegion, column: str | int) -> int:
+    """The place of one more column of the region, whatever it holds."""
+    if isinstance(column, int):
+        return column - 1
+    for row in reversed(range(region.rows[0])):
+        if matches := _columns_named(table, row, column):
+            return matches[0]
+    raise no_column(table, column)
+
+
 def _note_text(table: RawTable, rows: list[int], where: str) -> None:
+    rows = table.among_wanted(rows)
     shown = [cells.quoted(" | ".join(table.filled(row))) for row in rows[:3]]
     if len(rows) > 3:
         shown.append("…")

@@ -1,5 +1,6 @@
 """The cells of a text file or of one sheet, before anything is known of their meaning."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -28,6 +29,8 @@ class RawTable:
     notes: list[str] = field(default_factory=list)
     column_notes: dict[int, str] = field(default_factory=dict)
     """Notes that concern the user only if that column is read."""
+    wanted_rows: tuple[float, float] = (-math.inf, math.inf)
+    """The first and the last row that the user asks for, from 1. No other is noted as skipped."""
 
     def cell(self, row: int, column: int) -> Cell:
         cells = self.rows[row]
@@ -54,8 +57,12 @@ class RawTable:
     def note(self, message: str) -> None:
         self.notes.append(f"{self.source}: {message}")
 
+    def among_wanted(self, rows: Iterable[int]) -> list[int]:
+        first, last = self.wanted_rows
+        return [row for row in rows if first <= row + 1 <= last]
+
     def note_skipped(self, rows: Sequence[int], reason: str) -> None:
-        if rows:
+        if rows := self.among_wanted(rows):
             self.note(f"skipped {row_ranges(rows)}, {reason}.")
 
 

@@ -4,7 +4,7 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from ...exceptions import InputError
@@ -12,7 +12,7 @@ from ...plumbing import limits
 from ...plumbing.textfiles import decode
 from . import cells
 from .cells import Cell
-from .region import DataRegion, locate, loose_name
+from .region import DataRegion, loose_name
 from .table import RawTable
 
 _CODE_PAGES = "cp1252 utf-8 cp1250 cp1251 cp1253 cp932 gbk cp949 cp950 mac_roman cp850"
@@ -25,14 +25,18 @@ _MOST_LINES_WITH_SETTINGS = 20_000
 
 
 def find_table(
-    source: str, content: bytes, columns: Mapping[str, str | int], decimal: str | None
+    source: str,
+    content: bytes,
+    names: Sequence[str],
+    decimal: str | None,
+    locate: Callable[[RawTable], DataRegion],
 ) -> tuple[RawTable, DataRegion]:
-    """The file's cells, with a row for each line, and the place of the data among them.
+    """The file's cells, with a row for each line, and the place that `locate` finds among them.
 
     The separator is that of most lines. But many lines of settings may have another one than a
-    short table below them, so the others are tried where that fails.
+    short table below them, so the others are tried where that fails. `names` are the headings that
+    are wanted.
     """
-    names = [column for column in columns.values() if isinstance(column, str)]
     text = _decoded(source, content, names)
     if text.count("\n") > limits.DATA_ROWS:
         raise InputError(f"{source} has more than {limits.DATA_ROWS:,} rows. Thin the data out.")
@@ -45,7 +49,7 @@ def find_table(
                 "Remove the key, or save the file with semicolons or tabs."
             )
         table = _table(source, lines, separator)
-        return table, locate(table, columns)
+        return table, locate(table)
 
     def below_settings(separators: str) -> tuple[RawTable, DataRegion] | None:
         if len(lines) <= _MOST_LINES_WITH_SETTINGS:

@@ -8,6 +8,7 @@ import numpy as np
 
 from . import cells, durations
 from .cells import CLOCK, DATE, DURATION, EARLY_DATE, Cell, CellValue
+from .groups import RowGroups
 from .region import DataRegion
 from .table import RawTable, row_ranges
 
@@ -17,8 +18,13 @@ _DAY = 86400
 _CURE = 'Say which with decimal = "." or decimal = ",".'
 
 
-def numbers(table: RawTable, region: DataRegion, role: str, decimal: str | None) -> np.ndarray:
-    """The role's number in each of the region's rows, and NaN where it is missing."""
+def numbers(
+    table: RawTable, region: DataRegion, role: str, decimal: str | None, groups: RowGroups | None
+) -> np.ndarray:
+    """The role's number in each of the region's rows, and NaN where it is missing.
+
+    With `groups`, a cell that cannot be read is a fault of its own group alone.
+    """
     column = table.column(region.columns[role], region.rows)
     if (values := _plain_numbers(column, decimal)) is not None:
         return values
@@ -28,7 +34,13 @@ def numbers(table: RawTable, region: DataRegion, role: str, decimal: str | None)
         if reading := cells.read(cell):
             readings[row] = reading
         elif not cells.is_missing(cell):
-            raise table.error(row, f"{cells.quoted(cell)} in {name} {cells.why_unreadable(cell)}.")
+            error = table.error(
+                row, f"{cells.quoted(cell)} in {name} {cells.why_unreadable(cell)}."
+            )
+            if groups is None:
+                raise error
+            if row in groups.labels:
+                groups.faults.setdefault(groups.labels[row], str(error))
     readings = _with_durations_in_seconds(_without_early_dates(readings))
     unit = _unit(table, readings, name, role)
     mark = decimal or _decimal_mark(table, region, readings, name)
@@ -45,6 +57,12 @@ def numbers(table: RawTable, region: DataRegion, role: str, decimal: str | None)
         _check_thousands(table, readings, found, name, mark)
     _check_stored_as_text(table, dict(zip(region.rows, column)), found, name)
     values = np.array([found.get(row, np.nan) for row in region.rows])
+    if unit == DATE and groups is not None:
+        table.note(f"read {name} as seconds since the earliest date of each group.")
+        labels = np.array([groups.labels.get(row, "") for row in region.rows])
+        for label in np.unique(labels):
+            values[labels == label] -= np.fmin.reduce(values[labels == label])
+        return np.round(values, 6)
     if unit == DATE:
         origin = min(found, key=found.__getitem__)
         table.note(f"read {name} as seconds since {readings[origin]}, in row {origin + 1}.")
