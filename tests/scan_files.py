@@ -31,7 +31,7 @@ def read(source, crop=None, **options):
 
 
 def sides_of(source, **options):
-    return scans.open_volume(source, **options).spacing()
+    return np.array(scans.open_volume(source, **options).voxel_sides().lengths)
 
 
 def labels_of(path, phases=PHASES, shape=VOLUME.shape, **options):

@@ -20,7 +20,10 @@ from .schema import MediumSection, OneMedium, number
 # The keys that each kind of medium takes, beside those that all do.
 _KINDS = {
     "kappa": ("capacity", "sampling", "sides"),
-    "image": ("phases", "axes", "spacing", "field", "raw", "crop", "outside", "sides"),
+    "image": (
+        *("phases", "axes", "along", "spacing", "voxel_size"),
+        *("field", "raw", "crop", "outside", "sides", "tensor"),
+    ),
     "mesh": ("phases", "box", "lattice", "field", "sides"),
     "shape": ("phases", "fraction"),
 }
@@ -61,16 +64,19 @@ def build_medium(
     media = {}
     for name, own in zone_sections(section).items():
         try:
-            media[name] = (
-                _one_medium(own, domain, clock),
-                section.eps if own.eps is None else own.eps,
-            )
+            medium = _one_medium(own, domain, clock)
+            media[name] = medium, period_of(medium, _first(own.eps, section.eps))
         except InputError as error:
             raise InputError(f"In {name}: {error}") from None
     if section.layers is None:
         return Regions(media)
     rows = [(layer.thickness, *own) for layer, own in zip(section.layers, media.values())]
     return Layers(rows, section.axis)
+
+
+def period_of(medium: object, given: float | None) -> float | None:
+    """The eps that the case gives, or else that which follows from its voxel_size."""
+    return medium.eps if given is None and isinstance(medium, Medium) else given
 
 
 def build_stores(section: MediumSection) -> list[Store] | dict[str, list[Store]]:
@@ -121,6 +127,9 @@ def _one_medium(section: OneMedium, domain: DomainInfo, clock: Clock) -> Microst
             raw=section.raw,
             crop=section.crop,
             outside=section.outside,
+            voxel_size=section.voxel_size,
+            along=section.along,
+            tensor=section.tensor,
         )
     if section.mesh is not None:
         return Medium.from_mesh(

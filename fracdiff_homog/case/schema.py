@@ -132,7 +132,10 @@ class OneMedium(Section):
     capacity: Any = None
     sampling: Word | None = None
     axes: Word | None = None
+    along: Cells = None
     spacing: Numbers | None = None
+    voxel_size: Numbers | None = None
+    tensor: Word | None = None
     field: Annotated[str | None, _parsed_by(_name)] = None
     raw: str | None = None
     crop: Any = None
@@ -227,11 +230,19 @@ class TheoremSection(Section):
     samples: Whole = 128
 
 
+class UnitsSection(Section):
+    time: str = ""
+    length: str = ""
+    value: str = ""
+
+
 class OutputSection(Section):
     fields: bool = True
     figures: bool = True
     estimate: bool = True
     probes: dict[str, Numbers] = {}
+    means: dict[str, Any] = {}
+    units: UnitsSection | None = None
     checkpoint_seconds: Annotated[float, _parsed_by(_seconds)] = 300.0
     window: Corners | None = None
     window_cells: Cells = None

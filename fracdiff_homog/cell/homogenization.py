@@ -22,6 +22,7 @@ from .constraints.periodic import resolve_backend
 from .corrector_field import CorrectorField, signature
 from .graded import sampling
 from .graded.solution import GradedSolution
+from .morphology import Morphology
 from .pulsing import homogenize_pulsing
 from .request import check_request
 from .schemes import CellSolver, SchemeResult, choose_solver, snap_to_exact
@@ -111,9 +112,9 @@ def homogenize(  # type: ignore[misc]
         )
         return sampling.homogenize_graded(placed, solve, accuracy, comm)
     checks.kind("medium", medium, Medium, "Medium.from_function, from_image or the like")
-    backend = resolve_backend(constraints)
-    if medium.period.mirror:  # Mirrors pair no nodes, so dolfinx_mpc has nothing to do.
-        backend = "prolongation"
+    # Mirrors pair no nodes, so dolfinx_mpc has nothing to do.
+    needs_none = medium.period.mirror and constraints in ("auto", "mpc")
+    backend = resolve_backend("prolongation" if needs_none else constraints)
     shape, schemes, axes = check_request(medium, cells, degree, scheme, correctors, directions)
     is_image = isinstance(medium.layout, VoxelLayout)
     if is_image and cells is not None and np.any(np.not_equal(shape, cells)):
@@ -174,6 +175,7 @@ def homogenize(  # type: ignore[misc]
         volume_fractions=means.volume_fractions,
         info=_info(medium, layout, solver, schemes),
         corrector_field=corrector_field,
+        morphology=Morphology.of(medium, layout, comm),
     )
 
 
@@ -204,11 +206,8 @@ def _discretised(layout: Layout, shape: tuple[int, ...], finite_volumes: bool) -
     if not (finite_volumes or isinstance(layout, VoxelLayout)):
         return layout.discrete(shape) if layout.piecewise else layout
     image = layout.voxels(shape)
-    if finite_volumes and not conductivity.is_diagonal(image.phases.kappa):
-        raise InputError(
-            "Finite volumes need a scalar or diagonal kappa, and this one has entries off the "
-            "diagonal. Use the scheme 'q1'."
-        )
+    if finite_volumes:
+        conductivity.require_diagonal(image.phases.kappa, "Use the scheme 'q1'.")
     return image
 
 

@@ -1,6 +1,6 @@
 """The result of homogenization."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from ..plumbing.types import Array, PathLike
 from . import fluxes
 from .corrector_field import CorrectorField, whole_tensor
 from .correctors import KIND, MeshCorrectors
+from .morphology import Morphology
 from .uncertainty import brackets
 from .voxels.correctors import VoxelCorrectors
 
@@ -33,7 +34,7 @@ class CellSolution:
     """
 
     tensor: Array
-    """κ*, by finite elements, unless only finite volumes were asked for."""
+    """κ*, by finite elements, unless only finite volumes were asked for. It belongs to χ."""
     estimate: Array
     """The best value of κ*: for an image, the middle of the bracket."""
     uncertainty: Array
@@ -49,7 +50,7 @@ class CellSolution:
     capacity: float
     """⟨c⟩, without sealed pores."""
     porosity: float
-    """The share of the cell where κ is not 0."""
+    """The share of the cell where κ is not 0. If a phase is itself porous, see `fluid_porosity`."""
     open_porosity: float
     """The porosity without the sealed pores."""
     volume_fractions: dict[str, float]
@@ -57,6 +58,45 @@ class CellSolution:
     """The medium in words, and how the problem was solved."""
     corrector_field: CorrectorField
     """For the package's own use."""
+    morphology: Morphology = field(default_factory=Morphology)
+    """Likewise."""
+
+    @property
+    def specific_surface(self) -> dict[str, float]:
+        """For each phase of an image, its area per volume, in the units of the voxel's size."""
+        return self.morphology.specific_surface
+
+    @property
+    def interfaces(self) -> dict[str, float]:
+        """The same for each two phases that touch, by names such as "0|85"."""
+        return self.morphology.interfaces
+
+    @property
+    def fluid_porosity(self) -> float | None:
+        """The share of the volume that the fluid fills. Each phase counts by its capacity, over
+        that of the phase that conducts best. None if the medium is not of that kind.
+        """
+        return self.morphology.fluid_porosity
+
+    @property
+    def macmullin(self) -> Array | None:
+        """The fluid's κ over `estimate` along each axis, also called the formation factor."""
+        if (kappa := self.morphology.fluid_kappa) is None:
+            return None
+        with np.errstate(divide="ignore"):
+            return np.divide(kappa, np.diag(self.estimate))
+
+    @property
+    def fluid_tortuosity(self) -> Array | None:
+        """The τ with κ* = κ_fluid · `fluid_porosity` / τ, as a porous-electrode model takes it."""
+        return None if self.macmullin is None else self.fluid_porosity * self.macmullin
+
+    @property
+    def bruggeman(self) -> Array | None:
+        """The exponent b in κ* = κ_fluid · `fluid_porosity`^b, along each axis."""
+        if self.macmullin is None or self.fluid_porosity in (None, 1):
+            return None
+        return -np.log(self.macmullin) / np.log(self.fluid_porosity)
 
     @property
     def tortuosity(self) -> Array:
@@ -119,7 +159,8 @@ class CellSolution:
     def as_dict(self) -> dict[str, Any]:
         """What `fracdiff-homog cell --json` prints."""
         tortuosities = ("tortuosity", "tortuosity_estimate", "tortuosity_fv", "tortuosity_fe")
-        found = {name: getattr(self, name) for name in _ESTIMATE + _MATRICES + tortuosities}
+        of_fluid = ("macmullin", "bruggeman", "fluid_tortuosity")
+        found = {k: getattr(self, k) for k in _ESTIMATE + _MATRICES + tortuosities + of_fluid}
         result = {"kappa_eff": found.pop("tensor"), **found}
         if not np.isnan(self.tensor).any():
             result |= {name: getattr(self, name) for name in ("principal_values", "principal_axes")}
@@ -127,6 +168,7 @@ class CellSolution:
         result |= {name: getattr(self, name) for name in ("capacity", "porosity", "open_porosity")}
         if self.volume_fractions:
             result["volume_fractions"] = self.volume_fractions
+        result |= {k: v for k, v in vars(self.morphology).items() if v not in (None, {})}
         return result | self.info
 
     def save(self, path: PathLike) -> None:
@@ -166,8 +208,9 @@ class CellSolution:
     def _write(self, path: Path) -> tuple[hdf5.DataFile, Any]:
         about = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "corrector_field"}
         about |= {name: about[name].tolist() for name in _MATRICES if about[name] is not None}
-        # These two are stored outside "result", since release 1.0 refuses unknown keys there.
+        # These are stored outside "result", since release 1.0 refuses unknown keys there.
         beside = {name: about.pop(name).tolist() for name in _ESTIMATE}
+        beside["morphology"] = vars(about.pop("morphology"))
         about = {
             "result": about,
             **beside,
@@ -198,7 +241,8 @@ class CellSolution:
             tensor, lower, upper = result["tensor"], result["lower"], result["upper"]
             result |= zip(_ESTIMATE, brackets.of_bounds(tensor, lower, upper, period.mirror))
         interior = CorrectorField(period, result["info"]["medium"], about["signature"], chi, comm)
-        return cls(**result, corrector_field=interior)
+        morphology = Morphology(**about.get("morphology", {}))
+        return cls(**result, corrector_field=interior, morphology=morphology)
 
     def __repr__(self) -> str:
         diagonal = map(display.number, np.diag(self.estimate), np.diag(self.uncertainty))
@@ -215,7 +259,9 @@ class CellSolution:
                 rows.append([label, *map(display.number, np.diag(bound))])
         rows.append(["tortuosity", *(f"{tau:.4g}" for tau in self.tortuosity_estimate)])
         note = f"⟨c⟩ = {self.capacity:.5g}."
-        if self.porosity < 1:
+        if self.fluid_porosity is not None and not np.isclose(self.fluid_porosity, self.porosity):
+            note += f" Porosity {self.fluid_porosity:.5g}, with that of each phase by its capacity."
+        elif self.porosity < 1:
             note += f" Porosity {self.porosity:.5g}, open {self.open_porosity:.5g}."
         return display.table(f"CellSolution: {self.info['medium']}", ["", *axes], rows, note)
 

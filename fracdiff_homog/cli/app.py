@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import gc
 import io
+import re
 import shlex
 import time
 import tomllib
@@ -149,6 +150,12 @@ def cell(
         str | None,
         typer.Option(metavar="0:200,0:200,50:250", help="Read only these voxels along x1, x2, x3."),
     ] = None,
+    voxel_size: Annotated[
+        str | None,
+        typer.Option(
+            metavar="4e-7[,4e-7,1e-6]", help="The voxel's length, or its lengths along x1, x2, x3."
+        ),
+    ] = None,
     outside: Annotated[
         str | None,
         typer.Option(metavar="LABEL", help="The air round a core: neither porosity nor area."),
@@ -169,8 +176,8 @@ def cell(
         from . import commands
 
         keys = {"sides": sides, "axes": axes, "field": field, "raw": raw, "crop": crop}
-        keys["outside"] = outside
-        case = commands.cell_case(source, phase or [], keys, settings or [])
+        others = {"outside": outside, "voxel_size": voxel_size and _lengths(voxel_size)}
+        case = commands.cell_case(source, phase or [], keys | others, settings or [])
         commands.cell(
             terminal,
             case,
@@ -180,6 +187,14 @@ def cell(
             subvolumes,
             commands.Target(output, False, overwrite),
         )
+
+
+def _lengths(text: str) -> list[str]:
+    """Lengths with commas, spaces or x between them."""
+    lengths = re.split(r"\s*[,;x×]\s*|\s+", text.strip("[] "))
+    if "0" in lengths:
+        raise InputError(f"--voxel-size {text} has a length of 0. Write 0.4, not 0,4.")
+    return lengths
 
 
 @app.command()

@@ -117,3 +117,11 @@ def as_matrices(kappa: Array, dim: int) -> Array:
 
 def is_diagonal(kappa: Array) -> bool:
     return kappa.ndim == 1 or not (kappa * (1 - np.eye(kappa.shape[1]))).any()
+
+
+def require_diagonal(kappa: Array, cure: str) -> None:
+    if not is_diagonal(kappa):
+        raise InputError(
+            "Finite volumes need a scalar or diagonal kappa, and this one has entries off the "
+            f"diagonal. {cure}"
+        )

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
-from ..plumbing import checks
 from ..plumbing.parallel import WORLD
 from ..plumbing.types import Array
 from ..readers import scans
 from . import phases as labelling
+from .image_facts import VoxelSize, axis_order, voxel_size
 from .layouts import Box, Core, Shape, VoxelLayout, count_phases
 from .phases import Phases, PhaseSpecs
 
@@ -109,21 +109,32 @@ class ScanLayout(VoxelLayout):
 def image_layout(
     source: Any,
     specs: PhaseSpecs | None,
+    *,
     axes: str | None,
+    along: int | Sequence[int] | None,
     spacing: Sequence[float] | None,
+    size: float | Sequence[float] | None,
     field: str | None,
     raw: str | None,
     crop: scans.Crop | None,
     outside: Any,
-) -> VoxelLayout:
-    """The layout for `Medium.from_image`, which explains the arguments."""
+) -> tuple[VoxelLayout, VoxelSize]:
+    """The layout for `Medium.from_image`, which explains the arguments, and its voxels' size."""
     is_file = isinstance(source, str | os.PathLike)
     name = Path(source).absolute().name if is_file else "the array"
     volume = scans.open_volume(Path(source).absolute() if is_file else source, field, raw, axes)
-    box = scans.box_of(crop, volume.shape)
-    voxel_sides = _voxel_sides(volume, spacing)
+    cropped = scans.box_of(crop, volume.shape)
+    sides, voxel = voxel_size(volume, spacing, size)
+    volume.turn(order := axis_order(along, len(cropped)))
+    box, voxel_sides = tuple(cropped[axis] for axis in order), np.take(sides, order)
+    voxel = replace(voxel, sides=tuple(voxel.sides[axis] for axis in order))
     # Without phases the image is still read, so that the error can list its labels.
     phases = Phases.read(specs, len(box)) if specs else None
+    if phases is not None and phases.kappa.ndim > 1 and order != sorted(order):
+        raise InputError(
+            "along turns the image, so it would be unclear in which axes a matrix kappa is meant. "
+            "Turn the image with axes instead, and give kappa in the body's axes."
+        )
     names = phases.names if phases else ()
     if outside is not None:
         outside = labelling.name_of(outside)
@@ -147,22 +158,10 @@ def image_layout(
         description += f"; voxel sides {' : '.join(f'{h:g}' for h in voxel_sides)}"
     if core is not None:
         description += f"; {1 - core.share:.1%} is outside the core"
-    size = tuple((voxel_sides * shape / (voxel_sides[0] * shape[0])).tolist())
+    lengths = tuple((voxel_sides * shape / (voxel_sides[0] * shape[0])).tolist())
     if stays_in_file:
-        return ScanLayout(image, counts, phases, size, description, core)
-    return VoxelLayout(index, phases, size, description, core)  # The one piece was all of it.
-
-
-def _voxel_sides(volume: scans.OrientedScan, spacing: Sequence[float] | None) -> Array:
-    """The sides that the user gave, or else those that the file states."""
-    if spacing is None:
-        sides = volume.spacing()
-    else:
-        sides = np.array([checks.positive("each of spacing", h) for h in checks.several(spacing)])
-    dim = len(volume.shape)
-    if len(sides) != dim:
-        raise InputError(f"spacing must be {dim} positive lengths, not {sides.tolist()}.")
-    return sides
+        return ScanLayout(image, counts, phases, lengths, description, core), voxel
+    return VoxelLayout(index, phases, lengths, description, core), voxel  # One piece was all of it.
 
 
 def _phase_reader(

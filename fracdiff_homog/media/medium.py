@@ -12,10 +12,11 @@ from ..meshes.data import midpoints
 from ..plumbing import callables, checks
 from ..plumbing.types import Array, Cells, PathLike
 from ..readers.scans import Crop
-from . import shapes, state
+from . import conductivity, shapes, state
 from .from_image import image_layout
 from .from_mesh import mesh_layout, tagged_mesh
-from .layouts import FunctionLayout, Layout
+from .image_facts import TENSORS, ImageFacts
+from .layouts import FunctionLayout, Layout, VoxelLayout
 from .oscillating import OscillatingCoefficients
 from .period import SIDES, Period
 from .phases import PhaseSpecs
@@ -31,11 +32,12 @@ class Medium:
     With `sides="mirror"` the sample is reflected in its faces, so it need not be periodic. The
     period is then twice the sample's length.
 
-    Make one with the class methods; the two fields are internal.
+    Make one with the class methods; the fields are internal.
     """
 
     layout: Layout
     period: Period
+    image: ImageFacts | None = None
 
     @classmethod
     def _of(cls, layout: Layout, sides: str = "periodic") -> Self:
@@ -95,19 +97,42 @@ class Medium:
         raw: str | None = None,
         crop: Crop | None = None,
         outside: Any = None,
+        voxel_size: float | Sequence[float] | None = None,
+        along: int | Sequence[int] | None = None,
+        tensor: str | None = None,
     ) -> Self:
         """Voxels, from an array, an image file, or a folder or pattern of slices.
 
         `phases` maps each label, or a range such as "90:255" with both ends included, to a phase.
         Axis i of an array is x(i+1). In a TIFF or a picture, columns are x1, rows x2 and pages x3.
-        `axes` overrides that: "zyx" says that the first stored axis is x3. `spacing` gives the
-        voxel's lengths along x1, x2, x3, and `field` names the array, if the file has several.
+        `axes` overrides that: "zyx" says that the first stored axis is x3. `voxel_size` is the
+        voxel's length, or its lengths along x1, x2, x3; `spacing` gives only their ratios. `field`
+        names the array, if the file has several.
 
         `raw` gives the shape and type of a raw file, as in "500x500x400:uint8", with x1 fastest.
         `crop` reads only a box of voxels: "0:200,:,50:250", or [(0, 200), …], along x1, x2, x3.
         `outside` is the label of the air round a core, which counts in neither porosity nor area.
+
+        `along` turns the image, so that these of its axes become x1, x2, …: with `along=3`, a 1-D
+        body runs through the pages. `tensor` says which κ* a homogenized solve takes: "estimate",
+        the lower bound "fv", or the upper bound "q1", which a fine solution tends to.
         """
-        return cls._of(image_layout(image, phases, axes, spacing, field, raw, crop, outside), sides)
+        layout, voxel = image_layout(
+            image,
+            phases,
+            axes=axes,
+            along=along,
+            spacing=spacing,
+            size=voxel_size,
+            field=field,
+            raw=raw,
+            crop=crop,
+            outside=outside,
+        )
+        if tensor is not None and checks.choice("tensor", tensor, TENSORS) == "fv":
+            conductivity.require_diagonal(layout.phases.kappa, "Leave tensor out.")
+        facts = ImageFacts(voxel, tensor, has_stated_axes=axes is not None or along is not None)
+        return cls(layout, Period(layout.size, sides), facts)
 
     @classmethod
     def from_mesh(
@@ -181,6 +206,14 @@ class Medium:
     def description(self) -> str:
         """What the medium is; for an image, also which axis was read as which direction."""
         return self.layout.description + ("; mirrored sides" if self.period.mirror else "")
+
+    @property
+    def eps(self) -> float | None:
+        """The period ε of an image whose `voxel_size` was given; otherwise None."""
+        if self.image is None or not self.image.voxel.is_given:
+            return None
+        assert isinstance(self.layout, VoxelLayout)
+        return self.image.voxel.sides[0] * self.layout.shape[0] / self.period.scale(1.0)
 
     def voxelized(self, cells: Cells) -> Self:
         """The sample as an image of `cells` voxels a side, by the values at their centres."""

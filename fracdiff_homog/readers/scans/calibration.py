@@ -6,8 +6,9 @@ Most pictures carry a resolution for printing, such as 72 dots per inch. Program
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from ...exceptions import InputError
 from ...plumbing.parallel import warn
@@ -35,6 +36,26 @@ _LONGEST_VOXEL = 25
 depth was never set. Confocal stacks, whose voxels are the longest, reach about 20."""
 
 
+@dataclass(frozen=True)
+class VoxelSides:
+    """A voxel's length along each stored axis, or NaN."""
+
+    lengths: Sequence[float]
+    unit: str | None = ""
+    """It is empty if the file names none, and None if the lengths tell only the voxel's shape."""
+
+    def along(self, axes: slice) -> Self:
+        return replace(self, lengths=self.lengths[axes])
+
+    @property
+    def metres(self) -> float | None:
+        """The length of the unit, if that is known."""
+        return _METRES.get(_unit_name(self.unit or ""))
+
+
+UNKNOWN_SIDES = VoxelSides([math.nan] * 3)
+
+
 def _unit_name(unit: str) -> str:
     return unit.strip().casefold().removesuffix("s")
 
@@ -43,28 +64,29 @@ def is_length(unit: str) -> bool:
     return _unit_name(unit) in _METRES
 
 
-def in_one_unit(lengths: Sequence[float], units: Sequence[str], path: Path) -> list[float]:
+def in_one_unit(lengths: Sequence[float], units: Sequence[str], path: Path) -> VoxelSides:
     """Lengths that each have a unit, converted to the last one's."""
     names = [_unit_name(unit) for unit in units]
     if len(set(names)) == 1:
-        return list(lengths)
+        return VoxelSides(list(lengths), units[-1])
     if len(names) != len(lengths) or not set(names) <= _METRES.keys():
         raise InputError(
             f"The voxel's sides in {path} have the units {', '.join(map(repr, units))}, which "
             "cannot be compared. Give the sides with `spacing`."
         )
-    return [length * _METRES[name] / _METRES[names[-1]] for length, name in zip(lengths, names)]
+    factors = [_METRES[name] / _METRES[names[-1]] for name in names]
+    return VoxelSides([length * factor for length, factor in zip(lengths, factors)], units[-1])
 
 
-def pixel_sides(across: float, down: float) -> list[float]:
+def pixel_sides(across: float, down: float) -> VoxelSides:
     """The lengths along pages, rows and columns, from dots per length.
 
     A resolution tells only the pixel's shape, and NaN stands for a length that is not known. Pixels
     within 1% of square tell nothing, since programs round the two resolutions differently.
     """
     if not (across > 0 and down > 0) or math.isclose(across, down, rel_tol=0.01):
-        return [math.nan] * 3
-    return [math.nan, across / down, 1.0]
+        return UNKNOWN_SIDES
+    return VoxelSides([math.nan, across / down, 1.0], None)
 
 
 def print_resolution(sides: Sequence[float]) -> int | None:
@@ -81,7 +103,7 @@ def print_resolution(sides: Sequence[float]) -> int | None:
 
 def imagej_sides(
     header: Mapping[str, Any], resolution: tuple[float, float], slices: int, path: Path
-) -> list[float]:
+) -> VoxelSides:
     """The lengths along pages, rows and columns. ImageJ writes `spacing` unless it is 1."""
     across, down = resolution
     if not {"unit", "spacing"} & header.keys() or not (across > 0 and down > 0):
@@ -92,18 +114,20 @@ def imagej_sides(
     if depth == 1 and all(_METRES.get(_unit_name(name)) == _INCH for name in units):
         return pixel_sides(across, down)
     if slices == 1:
-        return [math.nan, *in_one_unit([1 / down, 1 / across], units[1:], path)]
+        pixel = in_one_unit([1 / down, 1 / across], units[1:], path)
+        return replace(pixel, lengths=[math.nan, *pixel.lengths])
 
-    sides = in_one_unit([depth, 1 / down, 1 / across], units, path)
+    voxel = in_one_unit([depth, 1 / down, 1 / across], units, path)
+    sides = voxel.lengths
     elongation = sides[0] / sides[2]
     if "spacing" in header or math.isclose(elongation, 1, rel_tol=1e-5) or print_resolution(sides):
-        return sides
+        return voxel
     found = f"{path} has pixels of {sides[2]:g} {unit} and no depth"
     if 1 / _LONGEST_VOXEL < elongation < _LONGEST_VOXEL:
         warn(
             f"{found}, which to ImageJ means 1 {units[0]}. If the voxels are cubes, set `spacing` "
             "to [1, 1, 1]."
         )
-        return sides
+        return voxel
     warn(f"{found}. It is taken to be the pixel's width; give `spacing` if it is not.")
-    return [sides[2], *sides[1:]]
+    return replace(voxel, lengths=[sides[2], *sides[1:]])

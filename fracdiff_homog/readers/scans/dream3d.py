@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .calibration import VoxelSides
 from .hdf5_datasets import scan_of_dataset
 from .scan import ScanRequest, StoredScan, choose_array, without_axis
 
@@ -42,4 +43,4 @@ def scan_of_dream3d(arrays: dict[str, tuple[Any, list[float]]], request: ScanReq
         scan = without_axis(scan, 0)
     letters = "zyx"[-len(scan.shape) :]
     sides = lengths[::-1][-len(letters) :]
-    return replace(scan, axes=letters, names=letters, spacing=lambda: sides)
+    return replace(scan, axes=letters, names=letters, spacing=lambda: VoxelSides(sides))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .calibration import VoxelSides
 from .colours import one_channel
 from .dream3d import scan_of_dream3d, voxel_arrays
 from .errors import unsupported
@@ -110,11 +111,11 @@ def _oriented(
     if len(axes) != dim or not axes:
         return scan
 
-    def spacing() -> list[float]:
+    def spacing() -> VoxelSides:
         if not has_element_size:
             return voxel_sides(axes, request.path)
         sides = dict(zip("xyz", element_size[::-1]))
-        return [sides.get(axis.letter, math.nan) for axis in axes]
+        return VoxelSides([sides.get(axis.letter, math.nan) for axis in axes], "µm")
 
     signs = np.array([[-1 if axis.step < 0 else 1] for axis in axes])
     directions = signs * np.eye(3)[["xyz".index(axis.letter) for axis in axes]]

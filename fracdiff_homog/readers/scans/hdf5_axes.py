@@ -14,7 +14,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
-from .calibration import in_one_unit, is_length
+from .calibration import VoxelSides, in_one_unit, is_length
 from .scan import ScanRequest, shape_text
 
 # The attributes in which FANS, ilastik, xarray and others name the axes. The first two can mean
@@ -63,7 +63,7 @@ def stated_axes(dataset: Any, nxdata: Sequence[Any], request: ScanRequest) -> li
     return [_axis(*parts) for parts in zip(letters, scales, dataset.shape)]
 
 
-def voxel_sides(axes: Sequence[StatedAxis], path: Path) -> list[float]:
+def voxel_sides(axes: Sequence[StatedAxis], path: Path) -> VoxelSides:
     """The lengths that the axes' positions give, in one unit, or NaN."""
     for axis in axes:
         if axis.positions is not None and len(axis.positions) > 2:
@@ -78,7 +78,7 @@ def voxel_sides(axes: Sequence[StatedAxis], path: Path) -> list[float]:
         return in_one_unit([axis.step for axis in axes], [a.unit or usual for a in axes], path)
     except InputError as error:
         warn(f"{error} Without it, the voxels are taken to be cubes.")
-        return [math.nan] * len(axes)
+        return VoxelSides([math.nan] * len(axes))
 
 
 def _axis(letter: str, scale: Any, count: int) -> StatedAxis:

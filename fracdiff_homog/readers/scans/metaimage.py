@@ -15,6 +15,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing.types import Array
 from .blocks import DataBlock, check_exact_size, check_not_shorter, is_gzipped, scan_of_blocks
+from .calibration import VoxelSides
 from .errors import unsupported
 from .headers import TextHeader, listed_fastest_first, scan_of_text
 from .scan import ScanRequest, StoredScan, without_axis
@@ -67,7 +68,7 @@ def open_metaimage(request: ScanRequest) -> StoredScan:
     if (directions := _directions(header, dim)) is not None:
         scan = replace(scan, directions=directions[:kept])
     if lengths := _first(header, "ElementSpacing", "ElementSize"):
-        scan = replace(scan, spacing=lambda: header.numbers(lengths, kept))
+        scan = replace(scan, spacing=lambda: VoxelSides(header.numbers(lengths, kept)))
     return scan
 
 

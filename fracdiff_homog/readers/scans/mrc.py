@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .blocks import DataBlock, is_gzipped, scan_of_blocks
+from .calibration import VoxelSides
 from .errors import damaged, unsupported
 from .scan import ScanRequest, StoredScan, without_axis
 
@@ -50,7 +51,7 @@ def open_mrc(request: ScanRequest) -> StoredScan:
         scan,
         names=("sections", "rows", "columns")[-len(along) :],
         directions=np.eye(3)[[k - 1 for k in along]],
-        spacing=lambda: [lengths[k - 1] for k in along],
+        spacing=lambda: VoxelSides([lengths[k - 1] for k in along], "Å"),
     )
 
 

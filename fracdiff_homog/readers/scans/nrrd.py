@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...plumbing.types import Array
 from .blocks import DataBlock, check_exact_size, scan_of_blocks
-from .calibration import in_one_unit
+from .calibration import VoxelSides, in_one_unit
 from .errors import damaged, unsupported
 from .headers import TextHeader, listed_fastest_first, scan_of_text
 from .scan import ScanRequest, StoredScan
@@ -61,12 +60,13 @@ def open_nrrd(request: ScanRequest) -> StoredScan:
         return replace(scan, spacing=lambda: _spacings(header, sizes, spatial))
     directions = np.array([vectors[k] for k in spatial])
 
-    def spacing() -> Array:
+    def spacing() -> VoxelSides:
         units = re.findall(r'"([^"]*)"', header.get("space units") or "")
         scales = in_one_unit([1.0] * directions.shape[1], units or [""], request.path)
-        return np.linalg.norm(directions * scales, axis=1)
+        lengths = np.linalg.norm(directions * scales.lengths, axis=1)
+        return replace(scales, lengths=lengths.tolist())
 
-    return replace(scan, directions=directions, spacing=lambda: spacing().tolist())
+    return replace(scan, directions=directions, spacing=spacing)
 
 
 def _header(request: ScanRequest) -> TextHeader:
@@ -144,7 +144,7 @@ def _vectors(header: TextHeader, dim: int) -> list[list[float] | None]:
     return vectors
 
 
-def _spacings(header: TextHeader, sizes: list[int], spatial: list[int]) -> list[float]:
+def _spacings(header: TextHeader, sizes: list[int], spatial: list[int]) -> VoxelSides:
     dim = len(sizes)
     lengths = header.numbers("spacings", dim) if header.get("spacings") else [math.nan] * dim
     if header.get("axis mins") and header.get("axis maxs"):

@@ -9,6 +9,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing import checks
 from ...plumbing.types import Array
+from .calibration import VoxelSides
 
 Box = tuple[slice, ...]
 """A start and a stop along each axis."""
@@ -45,8 +46,8 @@ class StoredScan:
     """The direction of each axis, as in "zyx". By default the first is x."""
     directions: Array | None = None
     """An alternative to `axes`: the direction of each axis as a vector, in a row for each."""
-    spacing: Callable[[], Sequence[float]] | None = None
-    """The voxel's length along each axis, or NaN. It is not called if the user gives them."""
+    spacing: Callable[[], VoxelSides] | None = None
+    """It is not called if the user gives the voxel's sides."""
     files: Sequence[Path] = ()
     """The files that hold the values, if there are others than the one named."""
     cautions: Sequence[str] = ()

@@ -4,7 +4,6 @@ What a palette or transparency means is settled for the whole stack, so that a p
 label in every slice and in every crop.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +14,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
+from .calibration import UNKNOWN_SIDES, VoxelSides
 from .colours import TRANSPARENT, grey
 from .errors import as_input_errors
 from .scan import Box, StoredScan, shape_text
@@ -42,7 +42,7 @@ class ImageStack:
     """The slices of an image, in order."""
 
     planes: Sequence[ImagePlane]
-    sides: Callable[[], Sequence[float]] = lambda: [math.nan] * 3
+    sides: Callable[[], VoxelSides] = lambda: UNKNOWN_SIDES
     """The voxel's lengths along pages, rows and columns, or NaN."""
     cautions: Sequence[str] = ()
 
@@ -79,7 +79,7 @@ def scan_of_stack(stack: ImageStack) -> StoredScan:
         decoded_whole=first.shape,
         names=_NAMES[first_axis:],
         axes="zyx"[first_axis:],
-        spacing=lambda: stack.sides()[first_axis:],
+        spacing=lambda: stack.sides().along(slice(first_axis, None)),
         files=list(dict.fromkeys(plane.path for plane in planes)),
         cautions=stack.cautions,
     )

@@ -19,7 +19,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ...plumbing.types import Array
-from .calibration import imagej_sides, in_one_unit
+from .calibration import UNKNOWN_SIDES, VoxelSides, imagej_sides, in_one_unit
 from .colours import channel_number, one_channel, several_channels
 from .errors import damaged, unsupported
 from .scan import ScanRequest, choose_array, shape_text
@@ -238,7 +238,7 @@ def _channels_are_slices(file: Any, request: ScanRequest) -> bool:
     return len(request.axes or "") == 3 or (by_tifffile and int(imagej.get("channels", 1)) > 4)
 
 
-def _sides(file: Any, series: Any, slices: int, path: Path) -> Callable[[], Sequence[float]]:
+def _sides(file: Any, series: Any, slices: int, path: Path) -> Callable[[], VoxelSides]:
     """The voxel's lengths along pages, rows and columns."""
     if file.is_ome:
         return partial(_ome_sides, file.ome_metadata, series.name, path)
@@ -248,11 +248,11 @@ def _sides(file: Any, series: Any, slices: int, path: Path) -> Callable[[], Sequ
     return partial(imagej_sides, file.imagej_metadata or {}, resolution, slices, path)
 
 
-def _ome_sides(xml: str, name: str, path: Path) -> list[float]:
+def _ome_sides(xml: str, name: str, path: Path) -> VoxelSides:
     images = ElementTree.fromstring(xml).findall("{*}Image")
     for image in [image for image in images if image.get("Name") == name] + images:
         if (pixels := image.find("{*}Pixels")) is not None:
             lengths = [float(pixels.get(f"PhysicalSize{axis}", "nan")) for axis in "ZYX"]
             units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
             return in_one_unit(lengths, units, path)
-    return [math.nan] * 3
+    return UNKNOWN_SIDES

@@ -1,7 +1,7 @@
 """A scan, turned so that axis i runs along x(i+1)."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
-from .calibration import print_resolution
+from .calibration import VoxelSides, print_resolution
 from .errors import as_input_errors, require_decodable, require_size
 from .scan import Box, StoredScan, slab_ranges
 
@@ -41,13 +41,23 @@ class OrientedScan:
                 f"{letters!r} or {letters[::-1]!r} do; {axes!r} does not."
             )
         self._order = [axes.index(letter) for letter in letters]
-        self.shape = tuple(scan.shape[axis] for axis in self._order)
         names = scan.names or [f"axis {axis}" for axis in range(dim)]
-        names = [
+        self._names = [
             f"{name} backwards" if backwards else name
             for name, backwards in zip(names, self._backwards)
         ]
-        self.axes_text = ", ".join(f"x{i} = {names[k]}" for i, k in enumerate(self._order, 1))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self._scan.shape[axis] for axis in self._order)
+
+    @property
+    def axes_text(self) -> str:
+        return ", ".join(f"x{i} = {self._names[k]}" for i, k in enumerate(self._order, 1))
+
+    def turn(self, order: Sequence[int]) -> None:
+        """Let axis i be what has been axis order[i]."""
+        self._order = [self._order[axis] for axis in order]
 
     def _axes_from_directions(self, directions: Array) -> str | None:
         """The letters of the axes from their vectors, and which of them run backwards."""
@@ -68,18 +78,20 @@ class OrientedScan:
         self._backwards = [bool(unit[k] < 0) for unit, k in zip(units, along)]
         return "".join("xyz"[rank] for rank in np.argsort(np.argsort(along)))
 
-    def spacing(self) -> Array:
-        """The voxel's sides, as the file states them. A missing one is set to the first known."""
+    def voxel_sides(self) -> VoxelSides:
+        """As the file states them. A missing one is set to the first known."""
+        cubes = VoxelSides([1.0] * len(self.shape), None)
         if self._scan.spacing is None:
-            return np.ones(len(self.shape))
+            return cubes
         with as_input_errors(self._path):
-            lengths = abs(np.array(self._scan.spacing(), dtype=float))[self._order]
+            stated = self._scan.spacing()
+            lengths = abs(np.array(stated.lengths, dtype=float))[self._order]
         if dpi := print_resolution(lengths.tolist()):
             warn(
                 f"The voxel's sides in {self._path} come from {dpi} dots per inch, a resolution "
                 "for printing. The voxels are taken to be cubes; give `spacing` if they are not."
             )
-            return np.ones(len(lengths))
+            return cubes
         known = np.isfinite(lengths) & (lengths > 0)
         first = lengths[known][0] if known.any() else 1.0
         lengths[~known | (abs(lengths - first) < _ROUNDING * first)] = first
@@ -88,7 +100,11 @@ class OrientedScan:
                 f"{self._path} has voxels of unequal sides, and lacks their length along "
                 f"x{np.argmin(known) + 1}. It is taken as {first:g}; give `spacing` if it is not."
             )
-        return lengths
+        # Programs write a length of 1 when they know none, and MRC files give it a unit too.
+        is_default = (lengths == 1).all() and (stated.unit in ("", "Å") or not known.any())
+        if is_default or print_resolution([*lengths[:2], 1.0]):
+            return VoxelSides(lengths.tolist(), None)
+        return VoxelSides(lengths.tolist(), stated.unit)
 
     def read(self, box: Box) -> Array:
         """The labels in a box, in the smallest type that holds them."""

@@ -11,6 +11,7 @@ from ...exceptions import InputError
 from ...plumbing import limits
 from ...plumbing.textfiles import decode
 from ...plumbing.types import Array
+from .calibration import VoxelSides
 from .colours import one_channel
 from .errors import damaged, unsupported
 from .scan import Box, ScanRequest, StoredScan, choose_array
@@ -98,7 +99,7 @@ def scan_of_grid(
         slabs,
         first_is_fastest=True,
         directions=(matrix * np.where(lengths < 0, -1, 1)).T[kept],  # Its columns are the axes.
-        spacing=lambda: lengths[kept].tolist(),
+        spacing=lambda: VoxelSides(lengths[kept].tolist()),
     )
 
 
