@@ -130,6 +130,17 @@ def test_a_stopped_run_resumes_on_two_ranks(sample):
     assert_ends_as_the_finished_sample(sample, "out")
 
 
+def test_a_stopped_run_of_an_image_keeps_the_tensor_that_it_began_with():
+    shutil.copytree(SAMPLES / "image/stopped", "out")
+    shutil.copy(SAMPLES / "image/case.toml", ".")
+    shutil.copy(SAMPLES / "image/board.npy", ".")
+    found = fh.run_case("case.toml", "out", resume=True).summary
+    expected = summary_in(SAMPLES / "image/finished")
+    assert found["homogenized"]["resumed_at_step"] > 0
+    assert_allclose(found["kappa_eff"], expected["kappa_eff"], atol=1e-12)
+    assert_allclose(found["homogenized"]["mass"], expected["homogenized"]["mass"], rtol=1e-7)
+
+
 def released_from_film(kappa, times):
     """The share that has left a unit film at α = ½, where E_α(−x) = erfcx(x)."""
     squares = (np.arange(1, 20_000, 2) * np.pi) ** 2

@@ -12,6 +12,7 @@ from ..cell import CellSolution
 from ..engines import Checkpoint
 from ..equations.zone_cells import CellMesh, pulse_of
 from ..exceptions import InputError
+from ..fields.units import Units
 from ..fractional import TimeGrid
 from ..fractional.grid import save_range
 from ..media import Bulk, Medium, Microstructure
@@ -39,6 +40,7 @@ from .media import (
     build_medium,
     build_stores,
     build_velocity,
+    period_of,
     with_other_phases,
     zone_sections,
 )
@@ -74,6 +76,10 @@ class Case:
         text.override(document, settings or {})
         parameters.check_settings(settings or {}, document)
         return cls(document, path.parent, path.stem)
+
+    def parameters_with(self, values: Mapping[str, float]) -> dict[str, float]:
+        """All the parameters, when some have these values."""
+        return parameters.values_of({**self.document["parameters"], **values})
 
     def with_parameters(self, values: Mapping[str, float]) -> "Case":
         """The case with other values of some parameters. Unaffected parts are shared."""
@@ -166,7 +172,7 @@ class Case:
             domain=domain,
             medium=medium,
             alpha=file.alpha,
-            eps=file.medium.eps,
+            eps=period_of(medium, file.medium.eps),
             initial=functions.of_domain(file.initial, domain.dim, "initial"),
             source=functions.of_domain(file.source, domain.dim, "source", self._signals, True),
             reaction=functions.of_domain(file.reaction, domain.dim, "reaction"),
@@ -203,6 +209,14 @@ class Case:
     @property
     def probes(self) -> dict[str, list[float]]:
         return self.file.output.probes if self.file.output else {}
+
+    @property
+    def means(self) -> dict[str, functions.OfSpace]:
+        regions = {}
+        for name, given in (self.file.output.means if self.file.output else {}).items():
+            region = functions.of_domain(given, self.domain.dim, f"The mean {name}")
+            regions[name] = region if callable(region) else functions.OfSpace(region)
+        return regions
 
     @property
     def cell_mesh(self) -> CellMesh:
@@ -244,7 +258,11 @@ class Case:
     def output(self) -> OutputOptions:
         section = self.file.output or schema.OutputSection()
         seconds = Checkpoint("", section.checkpoint_seconds).seconds
-        return OutputOptions(section.fields, section.figures, seconds, estimate=section.estimate)
+        labels = dict(section.units or {})
+        units = Units(**{key: " ".join(label.split()) for key, label in labels.items()})
+        return OutputOptions(
+            section.fields, section.figures, seconds, estimate=section.estimate, units=units
+        )
 
     def plan(self, comm: Comm) -> Plan:
         file = self.file
@@ -269,6 +287,7 @@ class Case:
             petsc_options=file.petsc_options,
             cells=self._cells(comm),
             probes=self.probes,
+            means=self.means,
             homogenized=None if homogenized is None else _mesh_request(homogenized),
             model=self.model,
             boundary_layers=homogenized is not None and homogenized.boundary_layers,

@@ -7,7 +7,7 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -153,6 +153,7 @@ def constant(text: str, name: str) -> float:
     return float(evaluate(parse(text, {}, name), {}))
 
 
+@lru_cache(maxsize=1024)  # A fit reads its case again for each solve.
 def normalised(text: str) -> str:
     """A formula in Python's syntax, with its typographic signs and superscripts replaced."""
     text = _SUPERSCRIPTS.sub(lambda power: f"**({power[0]})", text)
@@ -165,6 +166,12 @@ def normalised(text: str) -> str:
     return " ".join(text.split())
 
 
+@lru_cache(maxsize=256)
+def _syntax_tree(plain: str) -> ast.expr:
+    with warnings.catch_warnings(action="ignore"):
+        return ast.parse(plain, mode="eval").body
+
+
 class _Parser:
     def __init__(self, text: str, variables: Mapping[str, Tree], name: str) -> None:
         self._text, self._variables, self._name = text, variables, name
@@ -175,8 +182,7 @@ class _Parser:
         if "#" in self._plain:
             raise self._refusal("has a #. Put comments outside the quotes")
         try:
-            with warnings.catch_warnings(action="ignore"):
-                return self._convert(ast.parse(self._plain, mode="eval").body, 0)
+            return self._convert(_syntax_tree(self._plain), 0)
         except InputError:
             raise
         except (RecursionError, MemoryError):

@@ -19,12 +19,19 @@ def evaluated(document: Mapping[str, Any]) -> dict[str, float]:
     table = document.get("parameters", {})
     if not isinstance(table, dict):
         raise InputError("parameters must be a section, [parameters], with lines such as D = 1e-9.")
+    spellings = [formula.normalised(name) for name in table]
+    for k, name in enumerate(table):
+        if reason := _why_unusable(spellings[k], document):
+            raise InputError(f"In [parameters], the name {checks.brief(name)} {reason}. Rename it.")
+        if spellings[k] in spellings[:k]:
+            raise InputError(f"In [parameters], {name} is given twice, in two spellings.")
+    return values_of(table)
+
+
+def values_of(table: Mapping[str, Any]) -> dict[str, float]:
+    """The same for a table whose names have been checked."""
     values: dict[str, float] = {}
     for name, given in table.items():
-        if reason := _why_unusable(formula.normalised(name), document):
-            raise InputError(f"In [parameters], the name {checks.brief(name)} {reason}. Rename it.")
-        if any(formula.normalised(name) == formula.normalised(other) for other in values):
-            raise InputError(f"In [parameters], {name} is given twice, in two spellings.")
         if isinstance(given, str):
             values[name] = formula.constant(bound(given, values), f"The parameter {name}")
         else:
@@ -47,7 +54,8 @@ def _why_unusable(name: str, document: Mapping[str, Any]) -> str | None:
         return list(table) if isinstance(table, dict) else []
 
     output = document.get("output")
-    probes = keys(output.get("probes")) if isinstance(output, dict) else []
+    output = output if isinstance(output, dict) else {}
+    probes = [*keys(output.get("probes")), *keys(output.get("means"))]
     curve = Output.named(name)
     if curve == DECAYED:
         is_curve = "decay" in document or name in probes

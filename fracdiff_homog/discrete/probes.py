@@ -1,6 +1,6 @@
-"""Named points at which u is followed."""
+"""Named points at which u is followed, and named regions over which it is averaged."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,15 +15,18 @@ from ..plumbing.types import Array
 from ..problem.domains import Domain
 
 Points = Mapping[str, Sequence[float] | float] | None
+Means = Mapping[str, Callable[[Array], Any]] | None
 
 
 @dataclass(frozen=True)
 class Probes:
     names: tuple[str, ...]
     points: Array
+    means: Mapping[str, Callable[[Array], Any]]
+    """For each region, a function of x that is true in it, or else gives a weight."""
 
     @classmethod
-    def of(cls, given: Any, domain: Domain) -> "Probes":
+    def of(cls, given: Any, domain: Domain, means: Any = None) -> "Probes":
         given = {} if given is None else given
         checks.kind("probes", given, Mapping, "a dictionary of names and points")
         low, high = domain.bounds
@@ -42,11 +45,11 @@ class Probes:
                     f"reaches from {checks.point(low)} to {checks.point(high)}. Check its units."
                 )
             points.append(np.clip(point, low, high))
-        return cls(tuple(given), np.reshape(points, (-1, domain.dim)))
+        return cls(tuple(given), np.reshape(points, (-1, domain.dim)), _checked(means, given))
 
     @property
     def outputs(self) -> list[Output]:
-        return [Output(name, Kind.PROBE) for name in self.names]
+        return [Output(name, Kind.PROBE) for name in (*self.names, *self.means)]
 
     def read(self, solution: Solution, initial: Any) -> dict[str, Array]:
         """At t = 0 they have the `initial` datum: its projection rings near a jump. Collective."""
@@ -65,6 +68,20 @@ class Probes:
                     f"The probe {name} lies in the solid or off the mesh, so it has no values. "
                     "Move it a little; a mesh cuts a curved surface short."
                 )
+
+
+def _checked(means: Any, probes: Mapping[str, Any]) -> dict[str, Callable[[Array], Any]]:
+    means = {} if means is None else means
+    checks.kind("means", means, Mapping, "a dictionary of names and functions of x")
+    for name, region in means.items():
+        if not isinstance(name, str) or not _is_free(name) or name in probes:
+            raise InputError(f"A mean cannot be called {checks.brief(name)}. Rename it.")
+        if not callable(region):
+            raise InputError(
+                f"The mean {name} needs a function of x that is true in its region, such as "
+                f"lambda x: x[0] < 1e-6, not {checks.brief(region)}."
+            )
+    return dict(means)
 
 
 def _is_free(name: str) -> bool:

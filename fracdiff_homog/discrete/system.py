@@ -29,6 +29,7 @@ from .fixed_nodes import SeparatedValues, fix_sides
 from .loads import LoadVector
 from .long_times import estimate_rounding
 from .matrices import matrices
+from .means import RegionMean
 from .time_scales import shortest_time
 from .unknowns import Unknowns, index_set
 
@@ -88,6 +89,10 @@ class DiscreteSystem:
             assembly.nonlinear_initial,
         )
         initial = self._initial_load("initial", self.equation.initial)
+        self.means = {
+            name: RegionMean.of(name, region, self.equation.initial, assembly)
+            for name, region in self.setup.probes.means.items()
+        }
         self._assemble_matrices(assembly)
         self.layers = 1
         """How many values each node has."""
@@ -236,7 +241,9 @@ class DiscreteSystem:
         return self.weights.reshape(self.layers, self.space.owned)
 
     def covers(self, setup: Setup) -> bool:
-        """Whether it is valid for the times of another solve of its equation too."""
+        """Whether it is valid for the times and means of another solve of its equation too."""
+        if setup.probes.means != self.setup.probes.means:
+            return False
         shortest, longest = self._time_span
         return longest == np.inf or (
             shortest <= shortest_time(self.equation, setup) and setup.times.end <= longest

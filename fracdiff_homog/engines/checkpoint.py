@@ -212,6 +212,7 @@ class Checkpointer:
         }
         about = {"steps": steps, "identity": self._identity, "moments": self._moments}
         about["adaptive"] = self._system.setup.features is not None
+        about["image_tensor"] = getattr(self._system.equation, "image_tensor", None)
         file = hdf5.DataFile(self._comm, self._path, KIND, layout, about)
         hdf5.write_mesh(file, space)
         file.write_shared("ledger", balance)

@@ -148,7 +148,7 @@ class ReducedModel:
         return balance.curves(*stencil.combined(balance.of_steps(amounts, nodes)))
 
     def mass_and_values(self, found: ReducedSolution, times: Array, points: Array) -> Array:
-        """A column for the mass, and one for u at each point, without forming any field."""
+        """Columns for the mass, for each mean, and for u at each point. No field is formed."""
         size, known = len(self.basis.space), self._projected
         if known is None or known[0] != size or not np.array_equal(known[1], points):
             known = self._projected = size, points, self._output_matrix(points)
@@ -173,6 +173,8 @@ class ReducedModel:
             ]
         )
         columns = [total(space.comm, system.owned(fields) @ system.weights)]
+        for mean in system.means.values():
+            columns.append(total(space.comm, fields[:, : space.owned] @ mean.weights))
         if len(points):
             numbers, u = np.arange(len(fields)), fields[:, : space.local]
             shapes = Solution(space, numbers, u, open_cells=system.open_cells)

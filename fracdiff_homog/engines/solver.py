@@ -131,6 +131,7 @@ class TimeSolver:
             stored=StoreValues(values[:, 1:], weights[1:]) if system.layers > 1 else None,
         )
         solution.curves.unchecked |= system.setup.probes.read(solution, equation.initial)
+        solution.curves.unchecked |= {k: mean.read(solution) for k, mean in system.means.items()}
         return solution
 
     def warn_beyond_laws(self, solution: Solution) -> None:

@@ -23,7 +23,7 @@ def effective_coefficients(cell: AnyCell, domain: Domain) -> ZoneCoefficients:
                 _require_symmetry(np.array(best), np.array(uncertainty), domain)
         return _of_graded(cell, domain)
     tensor = whole_tensor(cell)
-    if len(tensor) > domain.dim:
+    if len(tensor) > domain.dim and domain.coordinates != CARTESIAN:
         _require_symmetry(cell.estimate, cell.uncertainty, domain)
     return _constant(tensor, cell, domain)
 
@@ -79,9 +79,12 @@ def _across(dim: int, domain: Domain) -> int:
 
 
 def _along_axes(tensor: Array, domain: Domain) -> Array:
-    """Round a radius, the mean over the directions that it turns through. For a stack too."""
-    if tensor.shape[-1] == domain.dim:
-        return tensor
+    """Round a radius, the mean over the directions that it turns through. For a stack too.
+
+    A Cartesian body with fewer axes than its medium is uniform along the others, which drop out.
+    """
+    if tensor.shape[-1] == domain.dim or domain.coordinates == CARTESIAN:
+        return np.ascontiguousarray(tensor[..., : domain.dim, : domain.dim])
     diagonal = np.diagonal(tensor, axis1=-2, axis2=-1)
     radial = diagonal[..., : _across(tensor.shape[-1], domain)].mean(axis=-1)
     along = np.stack([radial, diagonal[..., -1]], axis=-1)[..., : domain.dim]

@@ -111,6 +111,11 @@ def _require_a_fine_mesh_can_follow(problem: Problem) -> None:
             "medium is not symmetric round a radius, though its κ* may be. Solve the homogenized "
             "problem alone; for concentric layers, give kappa as a function of x1."
         )
+    if problem.has_extra_axes:
+        raise InputError(
+            f"A {problem.domain.dim}-D body has no fine solve in an image of more dimensions. "
+            "Solve the homogenized problem alone, or give the body a length along each axis."
+        )
     if not all(medium.frozen[0].layout.is_box for medium in problem.body.media.values()):
         raise InputError(
             "The fine solve cannot follow a cell that is not a box. Solve the homogenized problem "

@@ -22,7 +22,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..cell import CellSolution, Memory
+from ..cell import AnyCell, CellSolution, Memory
 from ..cell.memory.dual_porosity import memory_of
 from ..discrete.coefficients import StoreRates, ZoneCoefficients
 from ..discrete.equation import Term, Trait
@@ -39,7 +39,7 @@ from ..terms.dual_porosity import DualPorosity
 from . import scales
 from .effective import effective_coefficients, furthest_coefficients
 from .of_problem import ProblemEquation
-from .zone_cells import ZoneCells, has_pulse, pulse_of
+from .zone_cells import ZoneCells, has_pulse, pulse_of, tensor_choice, with_tensor
 
 MODELS = ("classical", "memory")
 
@@ -48,7 +48,8 @@ class HomogenizedEquation(ProblemEquation):
     """All three mappings go by the names of the zones that have a microstructure.
 
     Without `cells` it can be checked, but not solved. `effective` follows from them unless it is
-    given. Without `memories` it is the classical model.
+    given. Without `memories` it is the classical model. `image_tensor` is the κ* to take of an
+    image that names none: that of the finite elements, or the "estimate".
     """
 
     name = "homogenized"
@@ -59,6 +60,7 @@ class HomogenizedEquation(ProblemEquation):
         cells: ZoneCells | None = None,
         effective: Mapping[str, ZoneCoefficients] | None = None,
         memories: Mapping[str, Memory] | None = None,
+        image_tensor: str = "q1",
     ) -> None:
         self.store_count = sum(len(memory.rates) for memory in (memories or {}).values())
         checks.kind("problem", problem, Problem, "Problem(...)")
@@ -68,10 +70,14 @@ class HomogenizedEquation(ProblemEquation):
         if problem.body.periodic:
             self.require(Trait.HOMOGENIZABLE, "Homogenization")
         self.cells, self.memories = cells or {}, memories
-        self.effective: Mapping[str, ZoneCoefficients] = effective or {
-            zone.name: effective_coefficients(self.cells[zone.name], self.domain)
-            for zone in problem.body.periodic
+        self.image_tensor = image_tensor
+        self._choices = {
+            name: tensor_choice(medium, self.cells[name], image_tensor)
+            for name, medium in problem.body.media.items()
             if cells
+        }
+        self.effective: Mapping[str, ZoneCoefficients] = effective or {
+            name: effective_coefficients(self._as_used(name), self.domain) for name in self._choices
         }
         zones = [*self._bulk.values(), *self.effective.values()]
         if self.effective and all(zone.is_impermeable for zone in zones):
@@ -79,6 +85,9 @@ class HomogenizedEquation(ProblemEquation):
                 "No pore of the medium percolates, so κ* = 0 and nothing can diffuse. Check the "
                 "phases; a sample that is not periodic needs mirrored sides."
             )
+
+    def _as_used(self, zone: str) -> AnyCell:
+        return with_tensor(self.cells[zone], self._choices[zone])
 
     def _microstructure(self, zone: Zone, space: Space) -> ZoneCoefficients:
         own, memory = self.effective[zone.name], (self.memories or {}).get(zone.name)
@@ -94,10 +103,12 @@ class HomogenizedEquation(ProblemEquation):
 
     @property
     def info(self) -> dict[str, Any]:
+        choices = {name: choice for name, choice in self._choices.items() if choice}
+        info = {"tensor": choices.get("", choices)} if choices else {}
         if self.memories is None:
-            return {"model": "classical"}
+            return info | {"model": "classical"}
         found = {name: memory.as_dict() for name, memory in self.memories.items()}
-        return {"model": "memory", "memory": found.get("", found)}
+        return info | {"model": "memory", "memory": found.get("", found)}
 
     @property
     def conducting_zones(self) -> list[Zone]:
@@ -105,7 +116,7 @@ class HomogenizedEquation(ProblemEquation):
         return [z for z in self.problem.body.periodic if not self.effective[z.name].is_impermeable]
 
     def for_problem(self, problem: Problem) -> Self:
-        return type(self)(problem, self.cells, self.effective, self.memories)
+        return type(self)(problem, self.cells, self.effective, self.memories, self.image_tensor)
 
     def with_memory(self, tolerance: float, earliest: float, **how: bool) -> Self:
         """For times from t^α = `earliest` on. `how` goes to `memory_of`. Collective."""
@@ -115,7 +126,7 @@ class HomogenizedEquation(ProblemEquation):
             assert isinstance(cell, CellSolution)
             found = memory_of(medium, cell, tolerance, **how).for_period(zone.period)
             memories[zone.name] = found.slower_than(self.quickest_rate(zone, earliest))
-        return type(self)(self.problem, self.cells, self.effective, memories)
+        return type(self)(self.problem, self.cells, self.effective, memories, self.image_tensor)
 
     def quickest_rate(self, zone: Zone, earliest: float) -> float:
         """The largest z = s^α that matters: from the first time, the time to cross the zone, or
@@ -134,7 +145,7 @@ class HomogenizedEquation(ProblemEquation):
     def with_best_tensors(self) -> Self:
         """With each periodic cell's `estimate` for κ*, and not that of its finite elements."""
         best = {
-            name: effective_coefficients(replace(cell, tensor=cell.estimate), self.domain)
+            name: effective_coefficients(with_tensor(cell, "estimate"), self.domain)
             for name, cell in self.cells.items()
             if isinstance(cell, CellSolution)
         }
@@ -147,7 +158,7 @@ class HomogenizedEquation(ProblemEquation):
         """
         variants = []
         for name in self.effective:
-            if (furthest := furthest_coefficients(self.cells[name], self.domain)) is None:
+            if (furthest := furthest_coefficients(self._as_used(name), self.domain)) is None:
                 return None
             variants += [self._with_effective({name: each}) for each in furthest]
         if self.memories:
@@ -156,7 +167,8 @@ class HomogenizedEquation(ProblemEquation):
         return variants
 
     def _with_effective(self, changed: Mapping[str, ZoneCoefficients]) -> Self:
-        return type(self)(self.problem, self.cells, {**self.effective, **changed}, self.memories)
+        effective = {**self.effective, **changed}
+        return type(self)(self.problem, self.cells, effective, self.memories, self.image_tensor)
 
 
 def _pulsing_zones(problem: Problem) -> list[str]:

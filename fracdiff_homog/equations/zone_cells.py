@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from ..cell import AnyCell, homogenize
+import numpy as np
+
+from ..cell import AnyCell, CellSolution, homogenize
 from ..cell.graded.sampling import ACCURACY
 from ..exceptions import InputError
-from ..media import Microstructure
+from ..media import Medium, Microstructure
 from ..media.state import Pulsing
 from ..plumbing.parallel import Comm
 from ..plumbing.types import Cells, PetscOptions
@@ -37,6 +39,37 @@ def pulse_of(problem: Problem, zone: Zone) -> dict[str, Any]:
 def has_pulse(cell: AnyCell, pulse: Mapping[str, float]) -> bool:
     """Whether the cell was solved for that α and ρ."""
     return all(math.isclose(cell.info.get(k, -1), v, rel_tol=1e-6) for k, v in pulse.items())
+
+
+def tensor_choice(medium: Microstructure, cell: AnyCell, for_images: str) -> str | None:
+    """Which of an image's tensors a solve takes; None if there is no choice.
+
+    It is `for_images`, unless the user has named one.
+    """
+    if not isinstance(medium, Medium) or not isinstance(cell, CellSolution) or medium.image is None:
+        return None
+    if medium.image.tensor is None:
+        return for_images if cell.lower is not None and cell.upper is not None else None
+    if medium.image.tensor != "estimate" and cell.info["scheme"] not in (
+        "both",
+        medium.image.tensor,
+    ):
+        if not np.array_equal(cell.tensor, cell.voigt):  # A uniform medium needs no scheme.
+            raise InputError(
+                f"tensor is {medium.image.tensor!r}, and the cell solution lacks that scheme. "
+                "Solve the cell with the scheme 'both'."
+            )
+        return None
+    return medium.image.tensor
+
+
+def with_tensor(cell: AnyCell, choice: str | None) -> AnyCell:
+    """The cell solution with that κ* for its `tensor`."""
+    if choice is None or not isinstance(cell, CellSolution):
+        return cell
+    chosen = {"estimate": cell.estimate, "fv": cell.lower, "q1": cell.tensor}[choice]
+    assert chosen is not None
+    return replace(cell, tensor=chosen)
 
 
 def solve_cells(

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..fields.curves import Kind
+from ..fields.curves import MASS, Kind
 from ..fields.errorbar import ErrorBar
 from ..plumbing.types import Array
 from . import tuning
@@ -15,14 +15,19 @@ def error_bar(
     parts: Mapping[str, Array], reference: ReferenceSolver, final_change: float | None
 ) -> ErrorBar:
     """At all the save times, from parts that add up to the whole."""
-    whole = np.sum(list(parts.values()), axis=0)
-    of_mass, *of_others = map(reference.at_save_times, whole)
-    curves = {output.name: error for output, error in zip(reference.outputs[1:], of_others)}
-    if final_change is not None:
-        curves = {"fraction": of_mass / abs(final_change)} | curves
-    return ErrorBar(
-        {name: reference.at_save_times(part[0]) for name, part in parts.items()}, curves
-    )
+
+    def by_name(errors: Array) -> dict[str, Array]:
+        names = (output.name for output in reference.outputs)
+        curves = dict(zip(names, map(reference.at_save_times, errors)))
+        if final_change is None:
+            return curves
+        return {"fraction": curves[MASS.name] / abs(final_change)} | curves
+
+    by_cause = {cause: by_name(part) for cause, part in parts.items()}
+    curves = by_name(np.sum(list(parts.values()), axis=0))
+    del curves[MASS.name]
+    of_mass = {cause: errors[MASS.name] for cause, errors in by_cause.items()}
+    return ErrorBar(of_mass, curves, by_cause=by_cause)
 
 
 def how_far_off(

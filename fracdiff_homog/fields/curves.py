@@ -27,7 +27,7 @@ class Kind(Enum):
     SIDE_VALUE = auto()
     """u in the reservoir at a side."""
     PROBE = auto()
-    """u at a point."""
+    """u at a point, or its mean over a region."""
 
 
 _PREFIXES = {Kind.LOSS: "out", Kind.RATE: "rate", Kind.SIDE_VALUE: "reservoir"}

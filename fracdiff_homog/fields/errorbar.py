@@ -22,6 +22,8 @@ class ErrorBar:
     """The causes that could not be estimated, and that the error bar therefore leaves out."""
     periods: Array | None = None
     """How many periods the diffusion front has crossed. Homogenization needs at least a few."""
+    by_cause: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
+    """For each cause, its part of the error of each curve. It is not stored, and not public."""
 
     @property
     def mass(self) -> Array:

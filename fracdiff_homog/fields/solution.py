@@ -62,7 +62,7 @@ class Solution:
         """The underlying arrays. They are not part of the public API."""
         self.curves = curves or Curves({})
         """An array over `times` for each of `mass`, `fraction`, `out_SIDE`, `rate_SIDE`,
-        `reservoir_SIDE`, `reacted`, `produced` and the probes, where the problem has them."""
+        `reservoir_SIDE`, `reacted`, `produced`, the probes and the means, where it has them."""
         if weights is not None or "mass" in self.curves:
             self.curves = self.curves.with_leading({"mass": self.mass})
 

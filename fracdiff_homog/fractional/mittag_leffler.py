@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..plumbing.parallel import chunks
 from ..plumbing.types import Array
 from . import l1
 
 _POINTS = 14
+_BATCH = 500
 
 
 def _contour() -> tuple[Array, Array]:
@@ -43,9 +45,18 @@ def mittag_leffler(x: Array, alpha: float, beta: float) -> Array:
     if beta == alpha:
         # A constant has no inverse transform at t = 1, so subtract 1/(1 + x). The tail then keeps
         # its digits, though it falls like 1/x².
-        terms = ((w * (1 - s**alpha) / (s**alpha + x)).imag for s, w in zip(_S, _W))
-        return sum(terms, np.zeros_like(x)) / (1 + x)
+        return _sum_of_fractions(x, _W * (1 - _S**alpha), _S**alpha) / (1 + x)
     # Only the difference from α = 1 is integrated, so that the tail keeps its digits near there.
-    weights = _W * np.expm1((alpha - 1) * np.log(_S))
-    gap = sum((w / (s**alpha + x) / (s + x)).imag for s, w in zip(_S, weights))
+    gap = _sum_of_fractions(x, _W * np.expm1((alpha - 1) * np.log(_S)), _S**alpha, _S)
     return ordinary + x * gap if beta == 1 else ordinary - gap
+
+
+def _sum_of_fractions(x: Array, weights: Array, *shifts: Array) -> Array:
+    """Im Σ_k w_k / Π (x + shift_k), in batches of x that stay in the processor's cache."""
+    flat, result = np.ravel(x), np.empty(np.size(x))
+    for batch in chunks(len(flat), _BATCH):
+        terms = weights[:, None]
+        for shift in shifts:
+            terms = terms / (shift[:, None] + flat[batch])
+        result[batch] = terms.imag.sum(axis=0)
+    return result.reshape(np.shape(x))

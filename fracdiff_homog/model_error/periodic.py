@@ -49,6 +49,7 @@ class PeriodicModelError:
         self._is_plain_box = (
             isinstance(domain, Box)
             and domain.coordinates == CARTESIAN
+            and not self._problem.has_extra_axes
             and len(self._problem.body.zones) == 1
         )
 
@@ -107,7 +108,9 @@ class PeriodicModelError:
         """From the size of each cause, and the periods crossed, at the worst time."""
         if causes.get("memory", -1.0) >= causes["sides"]:
             return _LAG_ADVICE if self._problem.is_nonlinear else MEMORY_ADVICE
-        has_fine = self._problem.domain.coordinates == CARTESIAN
+        has_fine = (
+            self._problem.domain.coordinates == CARTESIAN and not self._problem.has_extra_axes
+        )
         advice = "Solve the fine problem" + ("" if has_fine else " on a mesh of the whole body")
         if periods < FEW_PERIODS:
             crossed = f"The front has crossed only {periods:.2g} periods by then"

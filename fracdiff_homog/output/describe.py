@@ -11,6 +11,7 @@ from ..model_error.periodic import FEW_PERIODS
 from ..plumbing.types import Array
 from . import curves
 from .graded import profile_table
+from .porous import has_porous_phases, porous_tables
 from .tables import Table, show, show_error, show_within
 
 Summary = Mapping[str, Any]
@@ -29,18 +30,15 @@ def cell_tables(cell: Summary) -> list[Table]:
         return [profile_table(cell)]
     best, errors = _matrix(cell["estimate"]), _matrix(cell["uncertainty"])
     rows = _bound_rows(cell) + _tortuosity_rows(cell)
+    if has_porous_phases(cell):  # Then ⟨κ⟩/κ* is not the tortuosity of the pores.
+        rows = [[label.replace("tortuosity", "⟨κ⟩/κ*"), *values] for label, *values in rows]
     tables = [tensor_table(cell), Table("Along each axis", ["", *_axes(best)], rows)]
     off_diagonal = np.abs(best - np.diag(np.diag(best)))
     if "principal_axes" in cell and (off_diagonal > np.nan_to_num(errors)).any():
         tables.append(_principal_table(best, errors))
-    shares = {f"phase {name}": share for name, share in cell.get("volume_fractions", {}).items()}
-    if cell["porosity"] < 1:
-        shares |= {"porosity": cell["porosity"], "open porosity": cell["open_porosity"]}
-    if shares:
-        rows = [[name, show(share, ".5f")] for name, share in shares.items()]
-        tables.append(Table("Volume fractions", ["", "share"], rows))
+    tables += porous_tables(cell)
     if "subvolumes" in cell:
-        tables.append(_subvolume_table(cell["subvolumes"]))
+        tables.append(_subvolume_table(cell["subvolumes"], has_porous_phases(cell)))
     if "memory" in cell:
         tables.append(memory_table(cell["memory"]))
     return tables
@@ -131,7 +129,7 @@ def _principal_table(best: Array, errors: Array) -> Table:
     return Table("Principal axes", ["κ*", *_axes(best)], rows)
 
 
-def _used_tensor(cell: Summary) -> list[Table]:
+def _used_tensor(cell: Summary, choice: str | None) -> list[Table]:
     """The estimate of κ*, and also the tensor that the run used, if its digits differ."""
     if "profile" in cell:
         return [profile_table(cell)]
@@ -140,9 +138,12 @@ def _used_tensor(cell: Summary) -> list[Table]:
     shown = [[*map(show_within, np.diag(tensor), diagonal)] for tensor in (used, best)]
     if "lower" in cell and "upper" in cell:
         rows = [[key, *(show(x, ".7g") for x in np.diag(cell[key]))] for key in ("lower", "upper")]
-        note = "The run uses the upper bound. More cells than voxels narrow the bracket."
+        used_bound = {"estimate": "their middle", "fv": "the lower bound"}.get(choice or "q1")
+        note = (
+            f"The run uses {used_bound or 'the upper bound'}. More cells than voxels narrow them."
+        )
         tables.append(Table("Bounds on κ* of the voxels", tables[0].columns, rows, note))
-    elif shown[0] != shown[1]:
+    elif shown[0] != shown[1] and choice != "estimate":
         note = "The run uses the tensor of the finite elements, which goes with the correctors."
         tables.append(Table("κ* in this run", tables[0].columns, [["diagonal", *shown[0]]], note))
     return tables
@@ -190,7 +191,7 @@ def _model_note(part: Summary, times: list[float]) -> str:
     return ""
 
 
-def _subvolume_table(found: Summary) -> Table:
+def _subvolume_table(found: Summary, porous_phases: bool) -> Table:
     whole = _matrix(found["scatter"])
     axes = np.flatnonzero(~np.isnan(whole))
     rows = [
@@ -204,9 +205,8 @@ def _subvolume_table(found: Summary) -> Table:
         f"Means ± standard deviations, by {scheme} with mirrored sides. Another sample of the "
         f"whole size would differ by about {100 * whole[axes].max():.2g}%, if this one is typical."
     )
-    return Table(
-        "Subvolumes", ["voxels", "blocks", "porosity", *(f"κ* x{j + 1}" for j in axes)], rows, note
-    )
+    columns = ["voxels", "blocks", "conducting share" if porous_phases else "porosity"]
+    return Table("Subvolumes", [*columns, *(f"κ* x{j + 1}" for j in axes)], rows, note)
 
 
 def memory_table(memory: Summary) -> Table:
@@ -264,9 +264,11 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
     """The tables of a run. Those over time show at most `most_rows` of the times."""
     by_time = _TimeRows(summary["times"], most_rows)
     periodic = summary.get("microstructure", True)
-    tables = _used_tensor(summary["cell"]) if periodic and "cell" in summary else []
+    choice = summary.get("homogenized", {}).get("tensor")
+    tables = _used_tensor(summary["cell"], choice) if periodic and "cell" in summary else []
     for zone, cell in summary.get("cells", {}).items():
-        tables += [replace(t, title=f"{t.title}: {zone}") for t in _used_tensor(cell)]
+        own = _used_tensor(cell, (choice or {}).get(zone))
+        tables += [replace(table, title=f"{table.title}: {zone}") for table in own]
     titles = {"homogenized": "Homogenized solution u0", "fine": "Fine solution u"}
     has_both = all(name in summary for name in titles)
     for name, title in titles.items():

@@ -13,6 +13,7 @@ from ..media.state import Pulsing
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.ufl_functions import is_ufl, without_ufl
 from ..plumbing import callables, checks
+from ..plumbing.parallel import warn
 from .data import (
     Condition,
     Dirichlet,
@@ -116,6 +117,7 @@ class Problem:
             decay=checks.number("decay", self.decay),
         )
         self._check_dimensions()
+        self._check_periods()
         if isinstance(self.medium, Graded):  # Keep the copy that knows the domain's bounds.
             self.__dict__.update(medium=self.body.zones[0].medium)
         warn_if_meant_for_u("initial", self.initial)
@@ -163,19 +165,45 @@ class Problem:
 
     def _check_dimensions(self) -> None:
         media = list(self.body.media.values())
-        if isinstance(self.medium, Medium) and self.domain.coordinates == CARTESIAN:
+        is_cartesian = self.domain.coordinates == CARTESIAN
+        if isinstance(self.medium, Medium) and is_cartesian:
             media = [self.medium]
-        for dim in {medium.dim for medium in media}:
+        body_dim = self.domain.dim
+        for medium in media:
             # In radial coordinates the mesh has fewer dimensions than the body, so there the
             # medium may have more than the mesh.
-            if dim < self.domain.dim or (
-                dim > self.domain.dim and self.domain.coordinates == CARTESIAN
-            ):
+            if medium.dim == body_dim or (medium.dim > body_dim and not is_cartesian):
+                continue
+            image = medium.image if isinstance(medium, Medium) else None
+            if medium.dim < body_dim or image is None:
                 advice = "Give them the same dimension."
-                if dim > self.domain.dim:
-                    advice += f" For a thin sheet, give {dim} lengths, and close the other sides."
+                if medium.dim > body_dim:
+                    advice += (
+                        f" For a thin sheet, give {medium.dim} lengths, and close the other sides."
+                    )
                 raise InputError(
-                    f"The domain is {self.domain.dim}-D but the medium is {dim}-D. {advice}"
+                    f"The domain is {body_dim}-D but the medium is {medium.dim}-D. {advice}"
+                )
+            if not image.has_stated_axes:
+                axes = list(range(1, body_dim + 1))
+                names = " and ".join(f"x{axis}" for axis in axes)
+                warn(
+                    f"The {body_dim}-D body is taken to run along {names} of {medium.description}. "
+                    f"Give along = {axes} if that is right, or else the axes that it runs along."
+                )
+
+    @property
+    def has_extra_axes(self) -> bool:
+        """Whether a medium has more dimensions than the mesh. It is not part of the public API."""
+        return any(medium.dim > self.domain.dim for medium in self.body.media.values())
+
+    def _check_periods(self) -> None:
+        for zone in self.body.periodic:
+            own = zone.medium.eps if isinstance(zone.medium, Medium) else None
+            if own is not None and zone.eps is not None and abs(zone.eps / own - 1) > 0.02:
+                raise InputError(
+                    f"eps is {zone.eps:g}, but voxel_size makes the period {own:.4g}, which with "
+                    "mirrored sides is twice the image. Make them agree; a case may leave eps out."
                 )
 
     def stores_in(self, zone: str) -> tuple[Store, ...]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..cell import AnyCell
-from ..discrete.probes import Points
+from ..discrete.probes import Means, Points
 from ..engines import Checkpoint, methods
 from ..engines.observers import Observers, Watch
 from ..equations.fine import FineEquation
@@ -29,6 +29,7 @@ def solve_fine(
     accuracy: float | None = None,
     estimate: bool = False,
     probes: Points = None,
+    means: Means = None,
     method: str = "auto",
     tolerance: float = methods.DEFAULT_TOLERANCE,
     comm: Comm = WORLD,
@@ -44,7 +45,8 @@ def solve_fine(
     at least 16 elements to a period (8 in 3-D), and one to a voxel. A mesh file is refined to
     `accuracy` only if that is given. `refine` halves the elements that many times. `degree` is 1
     or 2. With `estimate`, the solution's `error` is an error bar on its curves.
-    `probes` maps names to points at which u becomes a curve.
+    `probes` maps names to points at which u becomes a curve. `means` does so for the mean of u
+    over regions, each given by a function of x that is true in it.
 
     `method` is "krylov", "compressed", "full", or "auto" for the cheapest that is valid. They give
     the same answer within the relative `tolerance`. `petsc_options` override the linear solver.
@@ -53,7 +55,7 @@ def solve_fine(
     names a file that gets each save time as it is reached. `checkpoint` makes the run resumable.
     """
     mesh = MeshRequest(cells, degree, refine, accuracy)
-    options = SolveOptions(mesh, method, tolerance, comm, petsc_options, probes, estimate)
+    options = SolveOptions(mesh, method, tolerance, comm, petsc_options, probes, estimate, means)
     return driver.solve(FineEquation(problem), times, options, Observers(watch, xdmf, checkpoint))
 
 
@@ -69,6 +71,7 @@ def solve_homogenized(
     accuracy: float | None = None,
     estimate: bool = False,
     probes: Points = None,
+    means: Means = None,
     method: str = "auto",
     tolerance: float = methods.DEFAULT_TOLERANCE,
     comm: Comm = WORLD,
@@ -90,7 +93,7 @@ def solve_homogenized(
     `solve_fine`.
     """
     mesh = MeshRequest(cells, degree, refine, accuracy)
-    options = SolveOptions(mesh, method, tolerance, comm, petsc_options, probes, estimate)
+    options = SolveOptions(mesh, method, tolerance, comm, petsc_options, probes, estimate, means)
     plan = plan_solve(HomogenizedEquation(problem), times, options)
     check_model(problem, model)
     if cell is None:

@@ -48,6 +48,8 @@ def run(
 ) -> Solution:
     """`timing` is entered, by name, for the work that only serves the error bar. Collective."""
     observers = observers or Observers()
+    if observers.checkpoint is not None:
+        plan = resuming.with_its_tensor(plan, observers.checkpoint)
     comparison = comparison_for(plan) if plan.chooses_mesh or plan.checks_error else None
     if observers.checkpoint is not None:
         plan = resuming.adapted(plan, observers.checkpoint)

@@ -1,8 +1,11 @@
 """The curves of one problem after another, as a fit asks for them."""
 
 import copy
-from collections.abc import Mapping
+import math
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -10,46 +13,48 @@ import scipy
 from ..cell import CellSolution
 from ..discrete.equation import Trait
 from ..discrete.loads import InputCache
-from ..discrete.probes import Points, Probes
-from ..discrete.system import DiscreteSystem
-from ..discrete.time_scales import shortest_time
+from ..discrete.probes import Means, Points, Probes
 from ..engines.methods import DEFAULT_TOLERANCE
-from ..engines.solver import TimeSolver
 from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation, check_model
-from ..equations.of_problem import ProblemEquation
 from ..equations.zone_cells import CellMesh
-from ..error_control.fronts import layer_widths, local_depths
-from ..error_control.refinement import refine_until
 from ..exceptions import InputError, SolverError
 from ..fractional import TimeGrid
 from ..fractional.grid import SAME_TIME
-from ..plumbing import callables
-from ..plumbing.parallel import WORLD, Comm, holding_warnings, warn
+from ..fractional.krylov import spread
+from ..plumbing import checks
+from ..plumbing.parallel import WORLD, Comm, holding_warnings
 from ..plumbing.types import Array, PetscOptions
-from ..problem import Box, Problem
+from ..problem import Problem
 from ..problem.domains import Resolution
-from .driver import comparison_for, halved_as_asked
+from .driver import run
+from .kept_mesh import FrontSizes, KeptMesh
 from .plan import MeshRequest, SolveOptions, SolvePlan, plan_solve
+from .reduced_forecast import ReducedForecast
 from .reuse import CellCache, kappa_scale_factor
 from .stepped_forecast import SteppedForecast
 
-# Many times are interpolated from this many to a decade, which leaves about 1e-7.
-_TIMES_A_DECADE = 32
-# By dimension. A mesh is chosen for fronts this much thinner than those of the present problem, so
-# that it serves the next ones too; and it is kept until they are this much thicker.
-_THINNER, _THICKER = {1: 10.0, 2: 2.0, 3: 1.5}, {1: 1e4, 2: 30.0, 3: 8.0}
-# Earlier times cost more steps, so with Newton's stepper it is at most this much thinner.
-_THINNER_BY_STEPS = 2.0
-# It also serves Péclet numbers that are higher by this factor. The error of a travelling front
-# grows like its cube, at most.
-_HIGHER_PECLET = 2.0
-# A basis serves for a κ within this factor of its own.
-_LARGEST_FACTOR = 1e6
+# By dimension: how many meshes are kept, and how many reduced models. A search comes back to them,
+# and so does the next of many curves.
+_KEPT = {1: 16, 2: 1, 3: 1}
+# By dimension: a basis serves for a κ within this factor of its own. Where a new one is cheap,
+# that is better than a large one.
+_LARGEST_FACTOR = {1: 1e3, 2: 1e6, 3: 1e6}
 # A curve that is only shown needs a basis whose error is this share of the accuracy.
 _BELOW_ACCURACY = 1e-3
 # The accuracy and the tolerance of a rough forecaster.
 _ROUGH_ACCURACY, _ROUGH_TOLERANCE = 0.03, 1e-4
+# The error is estimated at about twice these many places and times, and interpolated between.
+_MOST_PLACES, _MOST_JUDGED_TIMES = 12, 100
+
+
+class Scaling(NamedTuple):
+    """A problem whose κ is one number."""
+
+    alpha: float
+    kappa: float
+    others: Hashable
+    """It is equal for two calls only if all else is: the problem, its probes and the positions."""
 
 
 class Forecaster:
@@ -78,27 +83,33 @@ class Forecaster:
         self._step_accuracy, self._stepped = step_accuracy, SteppedForecast(is_checked=True)
         self._cells = CellCache(cells or {}, comm, petsc_options, mesh.accuracy)
         self._inputs = InputCache()
-        self._mesh: _ChosenMesh | None = None
-        self._reduced: _ReducedForecast | None = None
+        self._meshes: list[KeptMesh] = []
+        self._reduced: list[ReducedForecast] = []
+        self._precedents: list[_Precedent] = []
+        """In each of the three, the latest comes first."""
         self._rounds: dict[bytes, int] = {}
         """For each set of times, how many rounds its last Krylov basis took."""
         self.rebuilds = 0
         """How many reduced models it has built."""
-        self._meshes = 0
+        self._mesh_changes = 0
+        self._rough: Forecaster | None = None
         self.warnings: list[str] = []
         """Those of the last call."""
 
     @property
     def generation(self) -> int:
         """How often it has changed its mesh or its steps, each of which makes the curves jump."""
-        return self._meshes + self._stepped.changes
+        return self._mesh_changes + self._stepped.changes
 
     def rough(self) -> "Forecaster":
         """Another, right to a few percent, for a look at values that may be far off."""
+        if self._rough is not None:
+            return self._rough
         other, tolerance = copy.copy(self), max(self._options.tolerance, _ROUGH_TOLERANCE)
         other._is_rough, other._options = True, replace(self._options, tolerance=tolerance)
-        other._mesh = other._reduced = None
+        other._meshes, other._reduced, other._precedents = [], [], []
         other._rounds, other._stepped = {}, SteppedForecast(is_checked=False)
+        self._rough = other
         return other
 
     def __call__(
@@ -108,32 +119,122 @@ class Forecaster:
         probes: Points = None,
         positions: Array | None = None,
         smooth: bool = True,
+        means: Means = None,
+        scaling: Scaling | None = None,
     ) -> dict[str, Array]:
         """Every curve at any times from 0 on; with a row of `positions` for each, u there too.
 
-        Unless they have to be `smooth` enough for an optimizer, a smaller basis serves.
+        Unless they have to be `smooth` enough for an optimizer, a smaller basis serves. Given the
+        problem's `scaling`, the call becomes a precedent for `similar`.
         """
         times = np.asarray(times, dtype=float)
         if not (np.isfinite(times).all() and times.min() >= 0 and times.max() > 0):
             raise InputError("The times must be 0 or later, and at least one must be after 0.")
         places, place_of_row = _distinct(positions, problem)
         with holding_warnings() as warnings:
-            plan = self._plan(problem, times, probes)
-            resolution = self._chosen_mesh(plan) if plan.chooses_mesh else plan.resolution
-            points, names = np.r_[plan.setup.probes.points, places], plan.setup.probes.names
+            plan = self._plan(problem, times, probes, means)
+            fronts = FrontSizes.of(plan) if plan.chooses_mesh else None
+            resolution, factor = self._mesh_for(plan, fronts), None
+            points = np.r_[plan.setup.probes.points, places]
+            enough = _BELOW_ACCURACY * plan.accuracy
             if plan.times.steps is None and not plan.method.uses_newton:
-                enough = 0.0 if smooth else _BELOW_ACCURACY * plan.accuracy
-                curves, u = self._exactly(plan, resolution, times, points, enough)
+                factor, curves, u = self._exactly(
+                    plan, resolution, times, points, 0 if smooth else enough
+                )
             else:
                 curves, u = self._stepped.curves(plan, resolution, times, points)
-        of_mesh = self._mesh.warnings if self._mesh else []
-        self.warnings = list(dict.fromkeys(of_mesh + warnings))
-        curves |= dict(zip(names, u.T))
-        if positions is not None:
-            curves["u"] = u[np.arange(len(times)), len(names) + place_of_row]
-        return curves
+        mesh = self._meshes[0] if self._meshes else None
+        self.warnings = list(dict.fromkeys([*(mesh.warnings if mesh else []), *warnings]))
+        readout = _Readout(
+            plan.setup.probes.names, points, None if positions is None else place_of_row
+        )
+        if (
+            scaling
+            and factor
+            and self._reduced[0].is_self_similar
+            and plan.equation.has(Trait.SCALES_WITH_KAPPA)
+        ):
+            first = scaling.kappa * times[times > 0].min() ** scaling.alpha
+            least, most = mesh.leeway(fronts) if mesh and fronts else (0.0, math.inf)
+            span = first * least**2, first * most**2  # A depth goes as √(κ t^α).
+            how = mesh, span, readout, enough, self.warnings
+            precedent = _Precedent(scaling.others, self._reduced[0], scaling.kappa / factor, *how)
+            self._precedents = [precedent, *self._precedents[: 2 * _KEPT[1]]]
+        return readout.curves(curves, u)
 
-    def _plan(self, problem: Problem, times: Array, probes: Points) -> SolvePlan:
+    def similar(self, scaling: Scaling, times: Array, smooth: bool) -> dict[str, Array] | None:
+        """The curves of a problem that differs from an earlier one only in α and in a constant κ.
+
+        Building and planning the problem would take five times as long as its curves do. None if
+        no precedent serves, so that it has to be built.
+        """
+        if not (0 < scaling.alpha <= 1 and scaling.kappa > 0 and times.max() > 0):
+            return None
+        first = scaling.kappa * times[times > 0].min() ** scaling.alpha
+        # The mesh in use comes first, since the curves jump where it changes.
+        for each in sorted(self._precedents, key=lambda each: self._meshes[:1] != [each.mesh]):
+            factor, largest = (
+                scaling.kappa / each.kappa,
+                _LARGEST_FACTOR[each.model.system.space.dim],
+            )
+            if each.others != scaling.others or each.model not in self._reduced:
+                continue
+            if (
+                1 / largest < factor < largest
+                and each.first_times[0] <= first <= each.first_times[1]
+            ):
+                enough = 0.0 if smooth else each.enough
+                with suppress(SolverError), holding_warnings():
+                    found = each.model.curves(
+                        scaling.alpha, factor, times, each.readout.points, enough
+                    )
+                    if each.mesh is not None:
+                        self._switch_to(each.mesh)
+                    self.warnings = each.warnings
+                    return each.readout.curves(*found)
+                return None
+        return None
+
+    def meets_accuracy(self, problem: Problem, times: Array) -> bool:
+        """Whether the accuracy covers all of the error: it chooses the mesh and any steps, and
+        nothing is homogenized.
+        """
+        with holding_warnings():
+            plan = self._plan(problem, times, None, None)
+        is_homogenized = bool(problem.body.periodic) and not self._fine
+        return plan.chooses_mesh and plan.times.steps is None and not is_homogenized
+
+    def errors(
+        self, problem: Problem, times: Array, probes: Points, positions: Array | None, means: Means
+    ) -> dict[str, dict[str, Array]]:
+        """For each cause, what a run on the same mesh gives as the error of each curve of a call.
+
+        That run's warnings become `warnings`.
+        """
+        places, place_of_row = _distinct(positions, problem)
+        judged = places[spread(len(places), _MOST_PLACES)] if len(places) else places
+        at_places = {f"u at {checks.point(place)}, {k}": place for k, place in enumerate(judged)}
+        with holding_warnings() as self.warnings:
+            plan = self._plan(problem, times, {**(probes or {}), **at_places}, means)
+            resolution = self._mesh_for(plan, FrontSizes.of(plan) if plan.chooses_mesh else None)
+            later = np.unique(times[times > 0])
+            saves = plan.times.with_save(later[spread(len(later), _MOST_JUDGED_TIMES)])
+            plan = replace(plan, setup=replace(plan.setup, times=saves), resolution=resolution)
+            solution = run(replace(plan, chooses_mesh=False, estimate=True, checks_error=True))
+        assert solution.error is not None
+        found = {}
+        for cause, curves in solution.error.by_cause.items():
+            errors = {
+                k: np.interp(times, solution.times, e) * (times > 0) for k, e in curves.items()
+            }
+            if positions is not None:  # Each row takes the error at the nearest judged place.
+                nearest = scipy.spatial.KDTree(judged).query(places)[1][place_of_row]
+                of_places = np.array([errors.pop(name, 0 * times) for name in at_places])
+                errors["u"] = of_places[nearest, np.arange(len(times))]
+            found[cause] = errors
+        return found
+
+    def _plan(self, problem: Problem, times: Array, probes: Points, means: Means) -> SolvePlan:
         """With constant data and no flow, one time a decade is enough to choose a mesh by."""
         equation = FineEquation(problem) if self._fine else HomogenizedEquation(problem)
         if not self._fine:
@@ -149,7 +250,7 @@ class Forecaster:
                     f"The steps end at {self._steps.end:g}, before the time {last:g}. Raise end."
                 )
             grid = self._steps.with_save(few)
-        plan = plan_solve(equation, grid, replace(self._options, probes=probes))
+        plan = plan_solve(equation, grid, replace(self._options, probes=probes, means=means))
         plan = replace(plan, setup=replace(plan.setup, inputs=self._inputs))
         if self._is_rough and plan.chooses_mesh:
             plan = replace(plan, request=replace(plan.request, accuracy=_ROUGH_ACCURACY))
@@ -157,143 +258,77 @@ class Forecaster:
             plan = replace(plan, method=replace(plan.method, accuracy=_ROUGH_ACCURACY))
         return plan if self._fine else plan.with_cells(self._cells(problem), self._model)
 
-    def _chosen_mesh(self, plan: SolvePlan) -> Resolution:
-        equation = plan.equation
-        assert isinstance(equation, ProblemEquation)
-        first, lengths = (
-            plan.times.save_times(equation.alpha)[0],
-            np.ptp(equation.domain.bounds, axis=0),
-        )
-        shortest = shortest_time(equation, plan.setup)
-        depths = np.concatenate([*map(np.divide, local_depths(equation, shortest), lengths)])
-        depths = np.minimum(depths, 1.0)
-        layers = np.minimum(layer_widths(equation).min(axis=1) / lengths, 1.0)
-        if self._mesh is not None and (kept := self._mesh.stretched_to(equation, depths, layers)):
-            return kept
-        thinner = _THINNER[equation.domain.dim]
-        if plan.method.uses_newton:
-            thinner = min(thinner, _THINNER_BY_STEPS)
-        elif plan.times.steps is not None or self._is_rough:
-            thinner = 1.0
-        earlier = max(shortest * thinner ** (-2 / equation.alpha), 1e-200)
-        times = plan.times.with_save(np.r_[earlier, plan.times.save])
-        comparison = comparison_for(replace(plan, setup=replace(plan.setup, times=times)))
-        if layers.min() < 1:
-            comparison.accuracy /= _HIGHER_PECLET**3
-        with refine_until(comparison, plan.resolution.degree, plan.require_memory) as chosen:
-            errors = chosen.sampled.relative(chosen.error.size)[
-                :, comparison.reference.times >= first
-            ]
-        warnings = chosen.sampled.warnings
-        if errors.max() > plan.accuracy:
-            off = f"{100 * errors.max():.2g}%"
-            warnings.append(f"The mesh stopped at its budget, and the curves may be off by {off}.")
-        resolution = halved_as_asked(plan, chosen.solver.system.resolution)
-        self._mesh = _ChosenMesh(resolution, equation, depths / thinner, layers, warnings)
-        self._meshes += 1
+    def _mesh_for(self, plan: SolvePlan, fronts: FrontSizes | None) -> Resolution:
+        if fronts is None:
+            return plan.resolution
+        for mesh in self._meshes:
+            if (resolution := mesh.stretched_to(fronts)) is not None:
+                break
+        else:
+            mesh = KeptMesh.chosen_for(plan, fronts, self._is_rough)
+            resolution = mesh.resolution
+        self._switch_to(mesh)
+        del self._meshes[_KEPT[plan.equation.domain.dim] :]
         return resolution
+
+    def _switch_to(self, mesh: KeptMesh) -> None:
+        if self._meshes[:1] != [mesh]:
+            self._meshes = [mesh, *(other for other in self._meshes if other is not mesh)]
+            self._mesh_changes += 1
 
     def _exactly(
         self, plan: SolvePlan, resolution: Resolution, times: Array, points: Array, enough: float
-    ) -> tuple[dict[str, Array], Array]:
-        if (known := self._reduced) is not None:
-            serves = known.system.resolution == resolution and known.system.covers(plan.setup)
+    ) -> tuple[float, dict[str, Array], Array]:
+        """The factor on the κ of the reduced model that served, the curves, and u at the points."""
+        alpha, dim = plan.equation.alpha, plan.equation.domain.dim
+        for known in [each for each in self._reduced if each.system.resolution == resolution]:
+            serves = known.system.covers(plan.setup)
             factor = kappa_scale_factor(known.system, plan.equation) if serves else None
-            if factor is not None and 1 / _LARGEST_FACTOR < factor < _LARGEST_FACTOR:
-                try:
-                    return known.curves(plan, factor, times, points, enough)
-                except SolverError:  # Its basis is full of vectors for times no longer wanted.
-                    pass
-            self._reduced = None
+            if factor is not None and abs(math.log(factor)) > math.log(_LARGEST_FACTOR[dim]):
+                continue
+            self._reduced.remove(known)
+            with suppress(SolverError):  # Its basis is full of vectors for times no longer wanted.
+                if factor is not None:
+                    found = known.curves(alpha, factor, times, points, enough)
+                    self._reduced.insert(0, known)
+                    return factor, *found
             known.system.free()
-        self._reduced = _ReducedForecast(plan, resolution, self._rounds)
+        while len(self._reduced) >= _KEPT[dim]:
+            self._reduced.pop().system.free()
+        self._reduced.insert(0, ReducedForecast(plan, resolution, self._rounds))
         self.rebuilds += 1
-        return self._reduced.curves(plan, 1.0, times, points, enough)
+        return 1.0, *self._reduced[0].curves(alpha, 1.0, times, points, enough)
 
 
 @dataclass(frozen=True)
-class _ChosenMesh:
-    resolution: Resolution
-    equation: ProblemEquation
-    """The one that it was chosen for."""
-    depths: Array
-    """Those of the fronts that it resolves, as shares of the domain."""
-    layers: Array
-    """For each axis, 1 over the Péclet number that it was chosen for; at most 1."""
+class _Readout:
+    """Where u is wanted: at the probes, and then at the distinct positions of the rows."""
+
+    probes: tuple[str, ...]
+    points: Array
+    place_of_row: Array | None
+
+    def curves(self, curves: dict[str, Array], u: Array) -> dict[str, Array]:
+        curves = curves | dict(zip(self.probes, u.T))
+        if self.place_of_row is not None:
+            curves["u"] = u[np.arange(len(u)), len(self.probes) + self.place_of_row]
+        return curves
+
+
+@dataclass(frozen=True, eq=False)
+class _Precedent:
+    """A call that showed a mesh and a reduced model to serve. They do for similar problems too."""
+
+    others: Hashable
+    model: ReducedForecast
+    kappa: float
+    """The model's own."""
+    mesh: KeptMesh | None
+    first_times: tuple[float, float]
+    """The range of κ t^α at the first time, within which the mesh serves."""
+    readout: _Readout
+    enough: float
     warnings: list[str]
-
-    def stretched_to(
-        self, other: ProblemEquation, depths: Array, layers: Array
-    ) -> Resolution | None:
-        """The mesh with its nodes moved to another problem's interfaces, if it suits that one."""
-        if len(depths) != len(self.depths):
-            return None
-        peclet_ratios, thicker = self.layers / layers, _THICKER[other.domain.dim]
-        if peclet_ratios.max() > _HIGHER_PECLET or peclet_ratios.min() < 1 / thicker:
-            return None
-        ratios = depths / self.depths
-        if ratios.min() < 1 or ratios[self.depths.argmin()] > thicker:
-            return None
-        if not isinstance(other.domain, Box):
-            return self.resolution if other.domain is self.equation.domain else None
-        axes, breaks = [], (self.equation.medium_scales.breaks, other.medium_scales.breaks)
-        for nodes, old, new in zip(self.resolution.nodes, *breaks):
-            if len(old) != len(new):
-                return None
-            if (np.diff(new) / np.ptp(new) > 2 * np.diff(old) / np.ptp(old)).any():
-                return None
-            axes.append(np.array(nodes) if np.array_equal(old, new) else np.interp(nodes, old, new))
-        return Resolution.of_nodes(axes, self.resolution.degree)
-
-
-class _ReducedForecast:
-    """A reduced model that is kept from call to call, and so outside any `with` block."""
-
-    def __init__(self, plan: SolvePlan, resolution: Resolution, rounds: dict[bytes, int]) -> None:
-        with holding_warnings() as self._warnings:
-            self.system = DiscreteSystem(plan.equation, resolution, plan.setup)
-        self._solver = TimeSolver(self.system, plan.method.tolerance)
-        self._rounds = rounds
-
-    def curves(
-        self, plan: SolvePlan, kappa_factor: float, times: Array, points: Array, enough: float
-    ) -> tuple[dict[str, Array], Array]:
-        """For the plan's α, and with κ so many times as large: the curves, and u at the points."""
-        for message in self._warnings:
-            warn(message, plan.setup.comm)
-        alpha, model, later = plan.equation.alpha, self._solver.reduced_model, times > 0
-        model.basis.first_check = self._rounds.get(times.tobytes(), 0)
-        model.grow_for(alpha, plan.times.nodes(alpha)[1:], kappa_factor, enough)
-        self._rounds[times.tobytes()] = model.basis.expected_rounds
-        size = model.balance.columns
-        table = np.zeros((len(times), 2 * size + 1 + len(points)))
-        table[later] = self._interpolated(alpha, kappa_factor, times[later], points)
-        amounts, rates_times_t, mass, u = np.split(table, [size, 2 * size, 2 * size + 1], axis=1)
-        curves = {"mass": np.where(later, mass[:, 0], self.system.initial_mass)}
-        if (change := self._solver.final_change) is not None:
-            curves["fraction"] = (curves["mass"] - self.system.initial_mass) / change
-        rates = rates_times_t / np.where(later, times, np.nan)[:, None]
-        u[~later] = callables.sample("initial", plan.equation.initial, points)
-        return curves | model.balance.curves(amounts, rates), u
-
-    def _interpolated(
-        self, alpha: float, kappa_factor: float, times: Array, points: Array
-    ) -> Array:
-        """With no inputs and no flow the curves are smooth in log t, so a spline serves."""
-        model = self._solver.reduced_model
-
-        def table(at: Array) -> Array:
-            found = model.exactly(alpha, at, kappa_factor)
-            values = model.mass_and_values(found, at, points)
-            return np.column_stack([found.amounts, found.rates * at[:, None], values])
-
-        distinct, which = np.unique(times, return_inverse=True)
-        count = 4 + int(_TIMES_A_DECADE * np.log10(distinct[-1] / distinct[0]))
-        is_smooth = self.system.pencil.symmetric and not self.system.separated.inputs
-        if len(distinct) <= count or not is_smooth:
-            return table(distinct)[which]
-        grid = np.geomspace(distinct[0], distinct[-1], count)
-        return scipy.interpolate.CubicSpline(np.log(grid), table(grid))(np.log(times))
 
 
 def _distinct(positions: Array | None, problem: Problem) -> tuple[Array, Array]:

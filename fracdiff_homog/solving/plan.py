@@ -6,7 +6,7 @@ from ..cell.memory import dual_porosity
 from ..discrete.assembly import Setup
 from ..discrete.equation import Equation, ScaledEquation, Trait
 from ..discrete.loads import FeatureCache
-from ..discrete.probes import Points, Probes
+from ..discrete.probes import Means, Points, Probes
 from ..engines import methods
 from ..equations.homogenized import HomogenizedEquation
 from ..equations.zone_cells import ZoneCells
@@ -43,6 +43,7 @@ class SolveOptions:
     petsc_options: PetscOptions = None
     probes: Points = None
     estimate: bool = False
+    means: Means = None
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,15 @@ class SolvePlan:
     def accuracy(self) -> float:
         return self.request.accuracy or DEFAULT_ACCURACY
 
-    def with_cells(self, cells: ZoneCells, model: str = "classical") -> "SolvePlan":
+    def with_cells(
+        self, cells: ZoneCells, model: str = "classical", image_tensor: str = "estimate"
+    ) -> "SolvePlan":
         """A homogenized solve is planned before its cell problems are solved. Collective."""
         if not isinstance(self.equation, HomogenizedEquation):
             return self
-        equation = HomogenizedEquation(self.equation.problem, cells)
+        if not cells and model == "classical":  # There is nothing to homogenize.
+            return self
+        equation = HomogenizedEquation(self.equation.problem, cells, image_tensor=image_tensor)
         if model == "memory":
             tolerance = max(min(self.accuracy, dual_porosity.TOLERANCE), 1e-8)
             earliest = self.times.earliest(equation.alpha) ** equation.alpha
@@ -107,7 +112,8 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
     _check_request(request, isinstance(domain, Box), options.comm)
     method = methods.choose(options.method, options.tolerance, equation, times, request.accuracy)
     resolution = resolution_for(domain, request.cells, request.refine, request.degree, even_cells)
-    comm, probes = domain.mesher.comm(options.comm), Probes.of(options.probes, domain)
+    comm = domain.mesher.comm(options.comm)
+    probes = Probes.of(options.probes, domain, options.means)
     setup = Setup(times, comm, options.petsc_options, FeatureCache(domain.bounds, comm), probes)
     request = replace(request, refine=int(request.refine))
     plan = SolvePlan(equation, setup, method, resolution, request, options.estimate)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..engines.checkpoint import KIND, Checkpoint
+from ..equations.homogenized import HomogenizedEquation
 from ..fields import hdf5
 from ..meshes.data import CHUNK
 from ..meshes.features import distinct
@@ -16,18 +17,33 @@ from ..problem.domains import Resolution
 from .plan import SolvePlan
 
 
+def with_its_tensor(plan: SolvePlan, checkpoint: Checkpoint) -> SolvePlan:
+    """Up to release 1.1, the κ* of an image was always that of the finite elements. Collective."""
+    old = plan.equation
+    if not isinstance(old, HomogenizedEquation) or "tensor" not in old.info:
+        return plan
+    if _stored(plan, checkpoint, "image_tensor", old.image_tensor) == "estimate":
+        return plan
+    return replace(plan, equation=HomogenizedEquation(old.problem, old.cells, None, old.memories))
+
+
 def adapted(plan: SolvePlan, checkpoint: Checkpoint) -> SolvePlan:
     """Release 1.0 chose no mesh, and sampled data at the Gauss points alone. Collective."""
-
-    def is_of_release_1_0() -> bool:
-        if not _will_resume(plan, checkpoint):
-            return False
-        with hdf5.opened(Path(checkpoint.path), KIND) as (_, about):
-            return not about.get("adaptive", False)
-
-    if on_root(plan.setup.comm, is_of_release_1_0):
+    if not _stored(plan, checkpoint, "adaptive", True):
         return replace(plan, chooses_mesh=False, setup=replace(plan.setup, features=None))
     return plan
+
+
+def _stored(plan: SolvePlan, checkpoint: Checkpoint, key: str, afresh: Any) -> Any:
+    """An entry of the checkpoint's header, or None; `afresh` if there is nothing to resume."""
+
+    def look() -> Any:
+        if not _will_resume(plan, checkpoint):
+            return afresh
+        with hdf5.opened(Path(checkpoint.path), KIND) as (_, about):
+            return about.get(key)
+
+    return on_root(plan.setup.comm, look)
 
 
 def mesh_to_continue_on(

@@ -139,7 +139,8 @@ class CellCache:
             factor = _factor(*_fingerprint(old), *_fingerprint(medium))
         if not factor:
             return None
-        names = ("tensor", "estimate", "uncertainty")
+        names = ["tensor", "estimate", "uncertainty", "voigt", "reuss"]
+        names += [name for name in ("lower", "upper") if getattr(cell, name) is not None]
         return replace(cell, **{name: factor * getattr(cell, name) for name in names})
 
 

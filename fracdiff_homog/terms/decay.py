@@ -31,6 +31,6 @@ class Decay(Term):
         return TermScales(rate=self.rate**self.alpha)
 
     def assemble(self, assembly: Assembly) -> None:
-        if DECAYED.name in assembly.setup.probes.names:
+        if DECAYED.name in (output.name for output in assembly.setup.probes.outputs):
             raise InputError(f"With decay, {DECAYED.name} is a curve. Give the probe another name.")
         assembly.decay = self.rate

@@ -12,7 +12,7 @@ from ..fields.exact import norms_against
 from ..fields.mixed import MixedSolution
 from ..meshes import reference
 from ..plumbing import checks
-from ..plumbing.parallel import total
+from ..plumbing.parallel import total, warn
 from ..plumbing.types import Array
 from . import flux
 from .approximation import Approximation
@@ -72,6 +72,7 @@ def errors(fine: Solution, approximation: Any, *, t: Any = None) -> Errors:
     if isinstance(fine, MixedSolution) or isinstance(approximation, MixedSolution):
         raise InputError("Two solutions with components are compared by their components[k].")
     error = difference(fine, approximation)
+    _warn_of_another_tensor(fine, approximation)
     return Errors(
         fine.times,
         l2=error.l2,
@@ -79,6 +80,19 @@ def errors(fine: Solution, approximation: Any, *, t: Any = None) -> Errors:
         h1_semi=error.h1_semi,
         rel_h1_semi=_ratio(error.h1_semi, fine.h1_semi),
     )
+
+
+def _warn_of_another_tensor(fine: Solution, approximation: Solution | Approximation) -> None:
+    macro = approximation if isinstance(approximation, Solution) else approximation.macro
+    used = macro.info.get("tensor", "q1")
+    if "model" not in fine.info and set(used.values() if isinstance(used, dict) else [used]) - {
+        "q1"
+    }:
+        warn(
+            "u0 does not have the κ* of the finite elements, to which the fine solution tends, so "
+            "these errors stop falling with ε. To compare the two, give the image tensor='q1'.",
+            fine.nodal.space.comm,
+        )
 
 
 def difference(fine: Solution, approximation: Solution | Approximation) -> Solution:

@@ -75,6 +75,8 @@ def why_no_first_order(problem: Problem) -> str | None:
         return "for a cell that is not a box; κ* and u0 do not need one"
     if problem.domain.coordinates != CARTESIAN:
         return f"in {problem.domain.coordinates} coordinates, since a periodic cell is not round"
+    if problem.has_extra_axes:
+        return "in a body that has fewer dimensions than its image"
     return None
 
 

@@ -14,7 +14,7 @@ from ..engines.newton_stepper import StepFailure
 from ..engines.observers import Observers
 from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation, check_model
-from ..equations.zone_cells import CellMesh, ZoneCells, pulse_of, solve_cells
+from ..equations.zone_cells import CellMesh, ZoneCells, pulse_of, solve_cells, with_tensor
 from ..exceptions import InputError
 from ..fields import Solution, at_times
 from ..fields.xdmf import SeriesWriter
@@ -124,7 +124,7 @@ class Pipeline:
         shared = plan.method, plan.tolerance, self._comm, plan.petsc_options, plan.probes
         for kind, mesh in ((HomogenizedEquation, plan.homogenized), (FineEquation, plan.fine)):
             if mesh is not None:
-                options = SolveOptions(mesh, *shared, plan.output.estimate)
+                options = SolveOptions(mesh, *shared, plan.output.estimate, plan.means)
                 solves[kind.name] = plan_solve(kind(plan.problem), times, options)
         return solves
 
@@ -169,10 +169,7 @@ class Pipeline:
         }
         solved = self._cells(files) if "homogenized" in self._solves else {}
         if (cell := solved.get("")) is not None:
-            described = cell.as_dict()
-            if "kappa_eff" in described:  # A graded medium has no single tensor.
-                summary["kappa_eff"] = described["kappa_eff"]
-            summary["cell"] = described
+            summary["cell"] = cell.as_dict()
         elif solved:
             summary["cells"] = {name: each.as_dict() for name, each in solved.items()}
         dense = {name: self._solve(name, solved, files) for name in self._solves}
@@ -181,6 +178,10 @@ class Pipeline:
 
         fields: dict[str, Solution] = {}
         macro, fine = solutions.get("homogenized"), solutions.get("fine")
+        if macro is not None and isinstance(cell, CellSolution):
+            used = with_tensor(cell, macro.info.get("tensor"))
+            assert isinstance(used, CellSolution)
+            summary["kappa_eff"] = used.tensor.tolist()
         if macro is not None and fine is not None:
             summary["errors"] = {"homogenized": errors(fine, macro).as_dict()}
         if macro is not None and cell is not None and self._has_u1:
@@ -232,7 +233,9 @@ class Pipeline:
     def _solve(self, name: str, solved: ZoneCells, files: RunFiles) -> Solution:
         checkpoint = files.checkpoint(name, self._plan.output.checkpoint_seconds)
         with self._journal.timing(name):
-            plan = self._solves[name].with_cells(solved, self._plan.model)
+            # Beside a fine solution, u0 has the κ* of its correctors, which that solution tends to.
+            image_tensor = "q1" if "fine" in self._solves else "estimate"
+            plan = self._solves[name].with_cells(solved, self._plan.model, image_tensor)
             observers = Observers(None, files.xdmf(name), checkpoint, self._times)
             try:
                 return driver.run(plan, observers, self._journal.timing)

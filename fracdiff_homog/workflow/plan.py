@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ..cell import AnyCell
-from ..discrete.probes import Points
+from ..discrete.probes import Means, Points
 from ..engines.methods import DEFAULT_TOLERANCE
 from ..equations.zone_cells import CellMesh
+from ..fields.units import Units
 from ..fractional import TimeGrid
 from ..plumbing.types import Array, Cells, PetscOptions
 from ..problem import Problem
@@ -36,6 +37,7 @@ class OutputOptions:
     window_cells: Cells | None = None
     estimate: bool = True
     """Whether u and u0 get an error bar."""
+    units: Units = field(default_factory=Units)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +53,7 @@ class Plan:
     cells: Mapping[str, CellMesh | AnyCell] = field(default_factory=dict)
     """For each zone, the mesh for its cell problem or a stored solution. A sole zone is ""."""
     probes: Points = None
+    means: Means = None
     homogenized: MeshRequest | None = None
     fine: MeshRequest | None = None
     model: str = "classical"

@@ -76,7 +76,7 @@ def test_the_fine_bar_sees_an_interface_that_the_mesh_misplaces():
 @pytest.mark.parametrize("fine", [False, True])
 def test_the_bar_of_an_image_covers_its_bracket(fine):
     # A checkerboard of 1 and 9 has κ* = 3.
-    medium = fh.Medium.from_image(np.kron(np.eye(2), np.ones((2, 2))), {0: 1, 1: 9})
+    medium = fh.Medium.from_image(np.kron(np.eye(2), np.ones((2, 2))), {0: 1, 1: 9}, tensor="q1")
     problem, times = plain(2, medium=medium, eps=1 / 40, alpha=0.8, initial=1.0), fh.TimeGrid(0.1)
     if fine:
         u = fh.solve_fine(problem, times, 160, estimate=True)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -20,11 +22,12 @@ def ring(y):
     return np.abs(np.abs(y[:2] - 0.5).max(axis=0) - 0.25) > 0.125
 
 
+image = partial(fh.Medium.from_image, tensor="q1")
 MEDIA = {
-    "grains": lambda: fh.Medium.from_image(grains(0), {0: 0, 1: {"kappa": 1, "capacity": 2}}),
-    "sealed pores": lambda: fh.Medium.from_image(grains(1), {0: 0, 1: 1}),
+    "grains": lambda: image(grains(0), {0: 0, 1: {"kappa": 1, "capacity": 2}}),
+    "sealed pores": lambda: image(grains(1), {0: 0, 1: 1}),
     "sealed pores in a formula": lambda: fh.Medium.from_function(ring),
-    "mirrored": lambda: fh.Medium.from_image(grains(1)[:4, :4], {0: 0, 1: 1}, sides="mirror"),
+    "mirrored": lambda: image(grains(1)[:4, :4], {0: 0, 1: 1}, sides="mirror"),
 }
 DATA = {
     "release": {"initial": sines(2)},
@@ -47,6 +50,14 @@ def test_the_fine_solution_tends_to_the_homogenized_one(name, data):
     assert min(orders(errors)) > 0.85 and errors[-1] < 0.06
     assert fine.mass == pytest.approx(macro.mass, rel=0.01)
     assert fh.errors(fine, fh.first_order(macro, cell)).h1_semi < fh.errors(fine, macro).h1_semi / 2
+
+
+def test_a_fine_solution_is_not_compared_in_silence_with_the_estimate_of_the_tensor():
+    medium = fh.Medium.from_image(grains(0), {0: 0, 1: 1})
+    problem = plain(2, medium=medium, eps=1 / 4, alpha=0.7, **DATA["release"])
+    macro = fh.solve_homogenized(problem, fh.homogenize(medium), TIMES)
+    with pytest.warns(fh.FracdiffWarning, match="tensor='q1'"):
+        fh.errors(fh.solve_fine(problem, TIMES, 32), macro)
 
 
 def test_channels_carry_on_along_themselves_and_feel_no_wall_beside_them():

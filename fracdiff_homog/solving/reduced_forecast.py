@@ -1,0 +1,109 @@
+"""A reduced model that a fit keeps from solve to solve, for any α and any scale of κ."""
+
+import numpy as np
+import scipy
+
+from ..discrete.system import DiscreteSystem
+from ..engines.solver import TimeSolver
+from ..plumbing import callables
+from ..plumbing.parallel import holding_warnings, warn
+from ..plumbing.types import Array
+from ..problem.domains import Resolution
+from .plan import SolvePlan
+
+# Many times are interpolated from this many to a decade, which leaves about 1e-7.
+_TIMES_A_DECADE = 32
+# A basis that has converged for one α has nearly the same error for another within this distance.
+_NEAR_ORDER = 0.1
+# It is grown for a κ t^α that is smaller and larger by this factor, so that it serves the next
+# calls too; unless t would then overflow, as it does past e to this power.
+_WIDER_SPAN, _LARGEST_EXPONENT = 3.0, 600.0
+
+
+class ReducedForecast:
+    """It lives outside any `with` block, so its owner has to free its `system`. Collective.
+
+    `rounds` says, for each set of times, how many rounds the last Krylov basis took.
+    """
+
+    def __init__(self, plan: SolvePlan, resolution: Resolution, rounds: dict[bytes, int]) -> None:
+        with holding_warnings() as self._warnings:
+            self.system = DiscreteSystem(plan.equation, resolution, plan.setup)
+        self._solver, self._rounds = TimeSolver(self.system, plan.method.tolerance), rounds
+        self._is_smooth = self.system.pencil.symmetric and not self.system.separated.inputs
+        """With no inputs and no flow, the curves are smooth in log t."""
+        self.is_self_similar = self._is_smooth and not self.system.decay
+        """Whether, for one α, the curves depend on κ t^α alone."""
+        self._served: list[tuple[float, float, float, float]] = []
+        """What the basis has been grown for: α, the first and the last ln κ t^α, and the error."""
+
+    def curves(
+        self, alpha: float, kappa_factor: float, times: Array, points: Array, enough: float
+    ) -> tuple[dict[str, Array], Array]:
+        """With κ so many times as large: the curves, and u at the points.
+
+        An error that is small `enough` may be above the tolerance.
+        """
+        system, model, later = self.system, self._solver.reduced_model, times > 0
+        for message in self._warnings:
+            warn(message, system.space.comm)
+        distinct, which = np.unique(times[later], return_inverse=True)
+        self._grow(alpha, kappa_factor, distinct, enough)
+        size, means = model.balance.columns, system.means
+        table = np.zeros((len(times), 2 * size + 1 + len(means) + len(points)))
+        table[later] = self._table(alpha, kappa_factor, distinct, points)[which]
+        amounts, rates_times_t, values = (
+            table[:, :size],
+            table[:, size : 2 * size],
+            table[:, 2 * size :],
+        )
+        curves = {"mass": np.where(later, values[:, 0], system.initial_mass)}
+        if (change := self._solver.final_change) is not None:
+            curves["fraction"] = (curves["mass"] - system.initial_mass) / change
+        rates = rates_times_t / np.where(later, times, np.nan)[:, None]
+        curves |= model.balance.curves(amounts, rates)
+        for (name, mean), curve in zip(means.items(), values[:, 1:].T):
+            curves[name] = np.where(later, curve, mean.initial)
+        u = values[:, 1 + len(means) :]
+        u[~later] = callables.sample("initial", system.equation.initial, points)
+        return curves, u
+
+    def _grow(self, alpha: float, kappa_factor: float, times: Array, enough: float) -> None:
+        model = self._solver.reduced_model
+        if self.is_self_similar:
+            first, last = (np.log(kappa_factor) + alpha * np.log(times[[0, -1]])).tolist()
+            for order, earliest, latest, error in self._served:
+                is_near = abs(order - alpha) <= _NEAR_ORDER and error <= enough
+                if is_near and earliest <= first and last <= latest:
+                    return
+            first, last = first - np.log(_WIDER_SPAN), last + np.log(_WIDER_SPAN)
+            if max(-first, last) < _LARGEST_EXPONENT * alpha:
+                span = np.linspace(first, last, 2 + int((last - first) / np.log(10)))
+                model.grow_for(alpha, np.exp(span / alpha), 1.0, enough)
+                self._served.insert(0, (alpha, first, last, enough))
+                return
+        key = times.tobytes()
+        model.basis.first_check = self._rounds.get(key, 0)
+        model.grow_for(alpha, self._judged(times), kappa_factor, enough)
+        self._rounds[key] = model.basis.expected_rounds
+
+    def _judged(self, times: Array) -> Array:
+        """Of smooth curves, one time a decade shows whether the basis has converged."""
+        if not self._is_smooth:
+            return times
+        return np.unique(np.geomspace(times[0], times[-1], 2 + int(np.log10(times[-1] / times[0]))))
+
+    def _table(self, alpha: float, kappa_factor: float, times: Array, points: Array) -> Array:
+        """Columns for the amounts, their rates times t, the mass, the means and the points."""
+        model = self._solver.reduced_model
+
+        def exactly(at: Array) -> Array:
+            found = model.exactly(alpha, at, kappa_factor)
+            values = model.mass_and_values(found, at, points)
+            return np.column_stack([found.amounts, found.rates * at[:, None], values])
+
+        count = 4 + int(_TIMES_A_DECADE * np.log10(times[-1] / times[0]))
+        if len(times) <= count or not self._is_smooth:
+            return exactly(times)
+        grid = np.geomspace(times[0], times[-1], count)
+        return scipy.interpolate.CubicSpline(np.log(grid), exactly(grid))(np.log(times))
