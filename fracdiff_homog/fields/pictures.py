@@ -1,6 +1,5 @@
 """Pictures of one field: sampled on a raster for Matplotlib, or rendered by PyVista."""
 
-import math
 import os
 import shutil
 import subprocess
@@ -18,55 +17,14 @@ from ..meshes.space import Space
 from ..plumbing import atomic
 from ..plumbing.parallel import Comm, on_root, warn
 from ..plumbing.types import Array
-
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+from .units import AxisScale, Units
 
 # The relative height at which a 3-D box is sliced. It avoids the middle, which is often a plane
 # of nodes or of symmetry.
 CUT = 0.47
 
 
-@dataclass(frozen=True)
-class AxisScale:
-    """Shows values as (value − `origin`) / 10^`power`, so that tick labels stay short.
-
-    Matplotlib can do this itself, but prints the offset where it overlaps the title.
-    """
-
-    origin: float
-    power: int
-
-    @classmethod
-    def of(cls, low: float, high: float) -> "AxisScale":
-        size = max(abs(low), abs(high))
-        origin = 0.0
-        if 0 < high - low < 1e-3 * size:
-            step = 10.0 ** math.floor(math.log10(high - low))
-            origin = round(low / step) * step
-            size = high - origin
-        power = 0 if size == 0 or 0.05 <= size < 1e4 else math.floor(math.log10(size) + 1e-9)
-        return cls(origin, power)
-
-    def __call__(self, values: Any) -> Array:
-        return (np.asarray(values, dtype=float) - self.origin) / 10.0**self.power
-
-    @property
-    def _factor(self) -> str:
-        return f"10{str(self.power).translate(_SUPERSCRIPTS)}"
-
-    def label(self, name: str) -> str:
-        """The axis label for the scaled numbers, such as x₁ / 10⁻³."""
-        if self.origin:
-            name = f"({name} {'−' if self.origin > 0 else '+'} {abs(self.origin):.12g})"
-        return f"{name} / {self._factor}" if self.power else name
-
-    def inverse(self) -> str:
-        """The operation that turns the scaled numbers back into values, such as × 10⁻³."""
-        factor = f"× {self._factor}" if self.power else ""
-        return f"{factor} {self.origin:+.12g}".strip() if self.origin else factor
-
-
-def _limits(values: Array) -> tuple[float, float]:
+def limits(values: Array) -> tuple[float, float]:
     """The range to show. Values that differ by rounding alone are shown as a constant."""
     known = values[np.isfinite(values)]
     low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
@@ -114,26 +72,34 @@ class Raster:
             points[:, 2] = height
         return cls(bounds, shape, points if comm.rank == 0 else points[:0])
 
-    def draw(self, axes: Any, values: Array, title: str, letter: str = "x", **style: Any) -> None:
+    def draw(
+        self,
+        axes: Any,
+        values: Array,
+        title: str,
+        letter: str = "x",
+        units: Units = Units(),  # noqa: B008 - it is immutable
+        **style: Any,
+    ) -> None:
         """Draw values at `points` on Matplotlib axes. NaN is left grey."""
         from matplotlib import colormaps
 
         if len(self.bounds[0]) == 3:
-            title += f", {letter}₃ = {self.points[0, 2]:.3g}"
+            title += f", {letter}₃ = {units.show_length(self.points[0, 2])}"
         axes.set_title(title, fontsize="medium", y=1.0)
         axes.ticklabel_format(style="plain", useOffset=False)
-        across = AxisScale.of(*self.bounds[:, 0])
+        across = units.length_axis(*self.bounds[:, 0])
         axes.set_xlabel(across.label(f"{letter}₁"))
-        low, high = _limits(values)
+        low, high = limits(values)
         low, high = style.pop("vmin", low), style.pop("vmax", high)
-        scale = AxisScale.of(low, high)
+        scale = AxisScale.of(low, high, units.value)
         if len(self.shape) == 1:
             axes.plot(across(self.points[:, 0]), scale(values))
             margin = 0.05 * (high - low)
             axes.set(ylabel=scale.inverse(), ylim=scale([low - margin, high + margin]))
             axes.locator_params(nbins=5)
             return
-        up = AxisScale.of(*self.bounds[:, 1])
+        up = units.length_axis(*self.bounds[:, 1])
         width, height = np.ptp(self.bounds[:, :2], axis=0)
         # Draw to scale, but limit the aspect ratio so that a thin domain stays visible.
         shape = np.clip(height / width, 1 / 4, 4)
@@ -169,17 +135,25 @@ def panels(rows: int, columns: int) -> tuple[Any, Array]:
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def enlarged(axes: Array) -> Any:
+    """A figure's only axes, made large for a 3-D view, with room on the right for a key."""
+    axes[0, 0].figure.set_size_inches(7.5, 6)
+    axes[0, 0].set_position([0.05, 0.04, 0.74, 0.92])
+    return axes[0, 0]
+
+
 def save(figure: Any, path: Path) -> None:
     kind = path.suffix.lstrip(".") or "png"
     # Compress lightly: the default level takes a third of the time of making a figure.
     options = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
-    with atomic.replacing(path) as draft:
-        figure.savefig(draft, format=kind, dpi=100, **options)
+    with atomic.replacing(path) as draft:  # At 130 dots per inch a raster keeps all its pixels.
+        figure.savefig(draft, format=kind, dpi=100 if kind == "png" else 130, **options)
 
 
 def render(pieces: Sequence[Any], title: str, path: Path | None) -> bool:
     """Render PyVista datasets with an array `u`, on screen or to `path`. True if that worked.
 
+    With no title there is no colour bar either.
     Without OpenGL, VTK ends the process instead of raising, so it runs in a process of its own.
     """
     with tempfile.TemporaryDirectory() as folder:

@@ -22,3 +22,8 @@ def checked_coordinates(coordinates: str, bounds: Array) -> str:
             f"{bounds[0, 0]:g}. Keep only the half with x1 ≥ 0."
         )
     return coordinates
+
+
+def volume_dimensions(coordinates: str, dim: int) -> int:
+    """The power of length in a body's volume. A cylinder with no height counts per unit of it."""
+    return dim + {CARTESIAN: 0, CYLINDRICAL: 1, SPHERICAL: 2}[coordinates]

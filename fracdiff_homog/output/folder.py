@@ -179,10 +179,10 @@ class Folder:
         on_root(self.comm, close)
 
     def figure(self, name: str) -> Path:
-        """The path for a figure. It is recorded, so that `--overwrite` can remove it."""
-        self._state["figures"] = sorted({*self._state["figures"], f"{name}.png"})
+        """The path for a figure's file. It is recorded, so that `--overwrite` can remove it."""
+        self._state["figures"] = sorted({*self._state["figures"], name})
         on_root(self.comm, self._write_state)
-        return self.path / "figures" / f"{name}.png"
+        return self.path / "figures" / name
 
     def has(self, name: str) -> bool:
         return on_root(self.comm, (self.path / name).exists)

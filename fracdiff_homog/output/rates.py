@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from .describe import NAMES, Summary
-from .figures import NORM_TITLES, Gallery
+from .figures import Gallery
 from .folder import SUMMARY, Folder
+from .rate_figure import NORM_TITLES, draw_convergence
 from .report import write_report
 from .tables import Table, show, show_eps, to_csv
 
@@ -87,8 +88,8 @@ def write_study(folder: Folder, summary: Summary, name: str, figures: bool) -> N
     folder.write("study.tex", header + "\n".join(table.latex() for table in tables))
     if figures and len(summary["eps"]) > 1:
         panels = {norm: _figure_lines(sweeps, norm) for norm in NORM_TITLES}
-        gallery.convergence(
-            f"Errors against ε at t = {summary['times'][-1]:g}.", summary["eps"], panels
+        draw_convergence(
+            gallery, f"Errors against ε at t = {summary['times'][-1]:g}.", summary["eps"], panels
         )
     lead = (
         f"How the errors fall with the period ε, on matched meshes of "

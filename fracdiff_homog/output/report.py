@@ -20,7 +20,7 @@ def write_report(
     figures: Sequence[Figure],
     summary: Mapping[str, Any],
 ) -> None:
-    """Write report.html, with the figures embedded.
+    """Write report.html, with the figures embedded. The first of them comes before the tables.
 
     `lead` is its first paragraph, and `summary` gives the warnings, timings and versions.
     """

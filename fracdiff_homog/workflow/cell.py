@@ -10,6 +10,7 @@ from ..exceptions import InputError
 from ..media import Graded, Medium
 from ..media.layouts import VoxelLayout
 from ..output import describe
+from ..output.cell_figures import draw_effective, draw_medium, draw_memory, draw_subvolumes
 from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.report import write_report
@@ -40,11 +41,11 @@ def solve_graded_cells(
         folder.write(SUMMARY, summary)
         if output.fields:
             cell.write_xdmf(folder.path / "cell.xdmf")
-        gallery = Gallery(folder)
+        gallery = Gallery(folder, output.units)
         if output.figures:
             with progress.stage("figures"):
-                gallery.medium(medium, cell)
-                gallery.effective(cell)
+                draw_medium(gallery, medium, cell)
+                draw_effective(gallery, cell)
         lead, tables = f"Homogenization of {medium.description}.", describe.cell_tables(summary)
         write_report(folder, "Effective tensor", lead, tables, gallery.figures, summary)
         folder.finish()
@@ -110,14 +111,14 @@ def solve_cell(
                 cell.save(folder.path / "cell.h5")
             if cell.has_flux:
                 cell.write_flux(folder.path / "flux.xdmf", medium)
-        gallery = Gallery(folder)
+        gallery = Gallery(folder, output.units)
         if output.figures:
             with progress.stage("figures"):
-                gallery.medium(medium, cell)
+                draw_medium(gallery, medium, cell)
                 if "memory" in summary:
-                    gallery.memory(summary["memory"])
+                    draw_memory(gallery, summary["memory"])
                 if blocks:
-                    gallery.subvolumes(summary["subvolumes"])
+                    draw_subvolumes(gallery, summary["subvolumes"])
         lead = f"Periodic homogenization of {medium.description}."
         write_report(
             folder,

@@ -14,8 +14,11 @@ from ..equations.zone_cells import by_zone
 from ..fields import Solution
 from ..fields.hdf5 import FORMAT
 from ..fractional import TimeGrid
-from ..output.figures import NORM_TITLES, Figure, Gallery
+from ..output.cell_figures import draw_medium
+from ..output.field_figures import draw_initial
+from ..output.figures import Figure, Gallery
 from ..output.folder import SUMMARY, Destination, Folder
+from ..output.rate_figure import NORM_TITLES, draw_convergence
 from ..output.report import write_report
 from ..output.tables import Table, show, show_eps
 from ..plumbing import checks, progress
@@ -65,7 +68,7 @@ def reproduce(
         gallery = Gallery(folder)
         with journal.timing("figures"):
             used = dict.fromkeys(EXPERIMENTS[number].initial for number in numbers)
-            gallery.initial([INITIAL[text] for text in used], _DOMAIN.bounds)
+            draw_initial(gallery, [INITIAL[text] for text in used], _DOMAIN.bounds)
             _draw_rates(gallery, entries)
         drawn = [
             Figure(folder.path / name, text) for n in numbers for name, text in done[n]["figures"]
@@ -169,8 +172,13 @@ class _TableRunner:
                 with self._journal.timing("figures"), progress.stage("figures"):
                     if number != 7:  # Table 7 has the medium of table 1.
                         medium = experiments.medium(experiment.kappa)
-                        gallery.medium(
-                            medium, cell, experiment.eps, _DOMAIN.bounds, f"table{number}_medium"
+                        draw_medium(
+                            gallery,
+                            medium,
+                            cell,
+                            experiment.eps,
+                            _DOMAIN.bounds,
+                            f"table{number}_medium",
                         )
                     result = Run({}, cell, macro, fine, corrected)
                     draw_solutions(gallery, f"table{number}_solution", result, f"Table {number}. ")
@@ -269,4 +277,6 @@ def _draw_rates(gallery: Gallery, entries: Sequence[dict[str, Any]]) -> None:
         for norm in NORM_TITLES
     }
     if chains:
-        gallery.convergence("The error of U1 at t = 1 against ε.", [1 / 8, 1 / 16, 1 / 32], panels)
+        draw_convergence(
+            gallery, "The error of U1 at t = 1 against ε.", [1 / 8, 1 / 16, 1 / 32], panels
+        )

@@ -1,8 +1,11 @@
 """One run, with its folder, its figures and its report."""
 
 from ..cell import GradedSolution
-from ..meshes.coordinates import CARTESIAN
+from ..meshes.coordinates import CARTESIAN, volume_dimensions
 from ..output import curves, describe
+from ..output.cell_figures import draw_effective, draw_medium, draw_memory
+from ..output.curve_figure import draw_curves
+from ..output.field_figures import draw_fields
 from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.report import write_report
@@ -27,7 +30,7 @@ def run(plan: Plan, destination: Destination | None, comm: Comm) -> Run:
         result = pipeline.compute(folder.path)
         folder.write(SUMMARY, result.summary)  # First, so that a failure in drawing cannot lose it.
         folder.write("curves.csv", curves.as_csv(result.summary))
-        gallery = Gallery(folder)
+        gallery = Gallery(folder, plan.output.units)
         if plan.output.figures:
             with journal.timing("figures"), progress.stage("figures"):
                 _draw(gallery, plan.problem, result)
@@ -43,24 +46,28 @@ def run(plan: Plan, destination: Destination | None, comm: Comm) -> Run:
 
 def in_words(problem: Problem) -> str:
     """The sentence that opens the report of a run."""
-    period = "" if problem.eps is None else f" and period ε = {show_eps(problem.eps)}"
+    period = "" if problem.eps is None else f", with period ε = {show_eps(problem.eps)}"
     domain = problem.domain
     space = (
         f"{domain.dim}-D"
         if domain.coordinates == CARTESIAN
         else f"{domain.coordinates} coordinates"
     )
-    return (
-        f"Time-fractional diffusion in {space}, of order α = {problem.alpha:g}"
-        f"{period}. The medium: {problem.description}."
-    )
+    process = f"Time-fractional diffusion of order α = {problem.alpha:g}"
+    if problem.alpha == 1:
+        process = "Ordinary diffusion (α = 1)"
+    return f"{process} in {space}{period}. The medium: {problem.description}."
 
 
 def _draw(gallery: Gallery, problem: Problem, result: Run) -> None:
-    gallery.curves(result.summary)
+    dimensions = volume_dimensions(problem.domain.coordinates, problem.domain.dim)
+    draw_curves(gallery, result.summary, dimensions)
+    draw_solutions(gallery, "solution", result)
     for k, zone in enumerate(problem.body.periodic):
-        eps = zone.eps if problem.domain.coordinates == CARTESIAN else None
-        gallery.medium(
+        is_tiled = problem.domain.coordinates == CARTESIAN and not problem.has_extra_axes
+        eps = zone.eps if is_tiled else None
+        draw_medium(
+            gallery,
             problem.body.media[zone.name],
             result.cell,
             eps,
@@ -68,11 +75,10 @@ def _draw(gallery: Gallery, problem: Problem, result: Run) -> None:
             f"medium_{k + 1}" if k else "medium",
         )
     if isinstance(result.cell, GradedSolution):
-        gallery.effective(result.cell)
+        draw_effective(gallery, result.cell)
     memory = result.summary.get("homogenized", {}).get("memory", {})
     if "mobile" in memory:
-        gallery.memory(memory)
-    draw_solutions(gallery, "solution", result)
+        draw_memory(gallery, memory)
 
 
 def draw_solutions(gallery: Gallery, name: str, result: Run, prefix: str = "") -> None:
@@ -95,4 +101,4 @@ def draw_solutions(gallery: Gallery, name: str, result: Run, prefix: str = "") -
     if result.corrected:
         caption += " U1 has its boundary layers."
     fields = {title: field for title, field in named.items() if field is not None}
-    gallery.fields(name, prefix + caption, fields | differences, centred=differences)
+    draw_fields(gallery, name, prefix + caption, fields | differences, centred=differences)
