@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +18,21 @@ from . import schema
 
 SET_KEYS = (
     *("data", "sheet", "decimal", "name"),
-    *("time", "value", "sigma", "position", "age", "depths"),
-    *("time_scale", "position_scale", "rows", "time_range", "weight"),
+    *("time", "value", "sigma", "position", "age", "depths", "group"),
+    *("time_scale", "position_scale", "time_zero", "rows", "time_range", "weight"),
     *("curve", "parameters"),
 )
 
 
-def read_set(table: Mapping[str, Any], comm: Comm) -> Measurement:
-    """The data that a table of `SET_KEYS` describes. Only rank 0 reads the file."""
-    measurement, notes = on_root(comm, lambda: _DataSetReader(table).read())
+def read_set(table: Mapping[str, Any], comm: Comm) -> dict[str, Measurement | InputError]:
+    """The data that a table of `SET_KEYS` describes, by group. Only rank 0 reads the file.
+
+    A group whose data cannot be used has its error instead. Without `group`, all are called "".
+    """
+    groups, notes = on_root(comm, lambda: _DataSetReader(table).read())
     for note in notes:
         warn(note, comm)
-    return measurement
+    return groups
 
 
 class _DataSetReader:
@@ -46,8 +50,8 @@ class _DataSetReader:
                 "In [fit], a profile needs its age. Add age = 11, say, or name a column as time."
             )
 
-    def read(self) -> tuple[Measurement, list[str]]:
-        """The data, and the warnings about how the file was read."""
+    def read(self) -> tuple[dict[str, Measurement | InputError], list[str]]:
+        """The data of each group, and the warnings about how the file was read."""
         table = self._table
         values = self._columns("value", [2])
         sigmas = self._one_for_each_value("sigma", self._columns("sigma", []), len(values))
@@ -86,23 +90,59 @@ class _DataSetReader:
             position=names.get("position 1", "depth"),
             time_scale=self._number("time_scale"),
             position_scale=self._number("position_scale"),
-            rows=rows[kept],
-            columns=np.repeat(headings, counts)[kept],
+            has_sigma="sigma" in table,
+            weight=self._number("weight"),
         )
-        measurement = Measurement(
-            times[kept] * source.time_scale,
-            joined("value")[kept],
-            self._text("curve", ""),
-            sigma=sigma[kept] / math.sqrt(self._number("weight")),
-            positions=None if places is None else places[kept] * source.position_scale,
-            name=self._name,
-            source=source,
-        )
-        return measurement, list(dict.fromkeys(n for columns in read for n in columns.notes))
+        measured, of_rows = joined("value"), np.repeat(headings, counts)
+        curve, time_zero = self._text("curve", ""), self._time_zero()
+
+        def measurement(kept: Array, name: str) -> Measurement:
+            return Measurement(
+                times[kept] * source.time_scale,
+                measured[kept],
+                curve,
+                sigma=sigma[kept] / math.sqrt(source.weight),
+                positions=None if places is None else places[kept] * source.position_scale,
+                time_zero=time_zero,
+                name=name,
+                source=replace(source, rows=rows[kept], columns=of_rows[kept]),
+            )
+
+        notes = list(dict.fromkeys(note for columns in read for note in columns.notes))
+        if "group" not in table:
+            return {"": measurement(kept, self._name)}, notes
+        labels, faults = dict[int, str](), dict[str, str]()
+        for groups in (columns.groups for columns in read if columns.groups):
+            labels, faults = labels | groups.labels, groups.faults | faults
+        of_data = np.array([labels.get(row - 1, "") for row in rows.tolist()])
+        found: dict[str, Measurement | InputError] = {}
+        for label in dict.fromkeys(labels.values()):
+            name, own = f"{self._name}, group {label}", kept & (of_data == label)
+            try:
+                if label in faults or not own.any():
+                    raise InputError(faults.get(label, f"{name} has no data in the rows used."))
+                found[label] = measurement(own, name)
+            except InputError as error:
+                found[label] = error
+        return found, notes
 
     def _read(self, columns: Mapping[str, str | int]) -> Columns:
-        sheet, decimal = self._table.get("sheet"), self._table.get("decimal")
-        return read_columns(self._path, columns, sheet=sheet, decimal=decimal)
+        table = self._table
+        return read_columns(
+            self._path,
+            columns,
+            sheet=table.get("sheet"),
+            decimal=table.get("decimal"),
+            rows=self._range("rows"),
+            group=self._column("group", table["group"]) if "group" in table else None,
+        )
+
+    def _time_zero(self) -> float | str | None:
+        """A formula is kept as it is, since its parameters may vary."""
+        given = self._table.get("time_zero")
+        if given is None or isinstance(given, str):
+            return given and str(given)
+        return checks.number("In [fit], time_zero", given)
 
     def _text(self, key: str, default: str) -> str:
         if not isinstance(text := self._table.get(key, default), str):
@@ -138,8 +178,7 @@ class _DataSetReader:
             f"In [fit], {key} has {len(given)} entries, and value has {count}. Give one for each."
         )
 
-    def _within(self, key: str, numbers: Array) -> Array:
-        """The mask of the `numbers` that lie in the range that `key` gives."""
+    def _range(self, key: str) -> tuple[float, float]:
         given = self._table.get(key, [-math.inf, math.inf])
         if not isinstance(given, list) or len(given) != 2:
             raise InputError(
@@ -150,6 +189,11 @@ class _DataSetReader:
             end if end in (-math.inf, math.inf) else schema.number(end, f"In [fit], {key}")
             for end in given
         )
+        return first, last
+
+    def _within(self, key: str, numbers: Array) -> Array:
+        """The mask of the `numbers` that lie in the range that `key` gives."""
+        first, last = self._range(key)
         if not (inside := (first <= numbers) & (numbers <= last)).any():
             raise InputError(
                 f"In [fit], {key} = [{first:g}, {last:g}] leaves nothing of {self._name}, whose "

@@ -3,7 +3,8 @@
 import inspect
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,31 +15,36 @@ from ..fitting import Measurement, Values, Variable
 from ..output.folder import Destination
 from ..plumbing import checks
 from ..plumbing.parallel import WORLD, Comm, together
-from ..plumbing.types import PathLike
+from ..plumbing.types import Array, PathLike
 from ..problem import Problem
 from ..solving.forecast import Forecaster
 from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
 from ..workflow import fit as workflow
-from ..workflow.fit import Fit, FitPlan
-from ..workflow.simulation import Curve, Simulation
+from ..workflow.fit_groups import GroupFits, GroupPlan, fit_groups
+from ..workflow.fit_job import Fit
+from ..workflow.fit_plan import FitPlan
+from ..workflow.simulation import Curve, Instrumented, Simulation
 from . import fitting
 from .build import Case
+
+type Data = Measurement | Sequence[Measurement]
 
 
 def fit(
     model: PathLike | Callable[..., Problem],
     output: PathLike | None = None,
     *,
-    data: Measurement | Sequence[Measurement] | None = None,
+    data: Data | Mapping[Any, Data] | None = None,
     vary: Mapping[str, Sequence[float]] | None = None,
     start: Mapping[str, float] | None = None,
+    derived: Mapping[str, str | Callable[..., float]] | None = None,
     forecast: float | Sequence[float] | None = None,
     accuracy: float | None = None,
     memory: bool | None = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     comm: Comm = WORLD,
-) -> Fit:
+) -> Any:
     """Find parameters from measured data by least squares, with intervals and a forecast.
 
     - `model`: the path of a case file with a [fit] section, or a function that takes parameters by
@@ -53,17 +59,20 @@ def fit(
 
     With a function:
 
-    - `data`: one `Measurement` or several.
+    - `data`: one `Measurement`, or a list of them to be fitted together. A dictionary of those
+      gets a separate fit for each of its entries, as `group` does in a case.
     - `vary`: the lower and the upper bound of each unknown, by name.
     - `start`: starting values, by default the middle of the bounds, and the values of the
       parameters that do not vary.
+    - `derived`: quantities to report with intervals, as formulas or functions of the parameters.
     - `forecast`: one or more times to forecast; by default the last time of the data.
     - `accuracy`: the relative accuracy of the solves.
     - `memory`: whether to use the homogenized model with memory.
 
     Returns a fit with the best `values`, the `parameters` (each with its `value`, `stderr` and 95%
     `interval`), the fitted curves in `sets`, and the `summary`. If α varies, it also has `fickian`,
-    the fit at α = 1, and the `verdict` on which of the two the data support.
+    the fit at α = 1, and the `verdict` on which of the two the data support. With groups it
+    returns the `values` and `sets` of each, and their summaries as `groups`.
     """
     path = None if output is None else Path(output)
     if isinstance(model, str | os.PathLike):
@@ -71,6 +80,7 @@ def fit(
             "data": data,
             "vary": vary,
             "start": start,
+            "derived": derived,
             "forecast": forecast,
             "accuracy": accuracy,
             "memory": memory,
@@ -87,83 +97,107 @@ def fit(
     if settings is not None or not data or not vary:
         raise InputError("The fit of a function takes data and vary, and no settings.")
     with together(comm):
-        kind = "memory" if memory else "classical"
-        plan = _plan(model, checks.several(data), vary, start or {}, forecast, accuracy, kind, comm)
+        start, kind = {**(start or {})}, "memory" if memory else "classical"
+        variables = [Variable.within(name, ends, start.get(name)) for name, ends in vary.items()]
+        wanted = [] if forecast is None else checks.several(forecast)
+        times = np.unique([checks.positive("Each time to forecast", time) for time in wanted])
+        accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
+        planner = partial(
+            _FunctionPlanner, model, variables, start, derived or {}, times, accuracy, kind
+        )
+        plan: FitPlan | GroupPlan
+        if isinstance(data, Mapping):
+            groups = {str(label): _checked(each) for label, each in data.items()}
+            plan = GroupPlan(name="Fits", groups=groups, planner=planner)
+        else:
+            plan = planner(comm)(_checked(data))
     destination = None if path is None else Destination(path, {"command": "fit"}, False, overwrite)
-    return workflow.fit(plan, destination, comm)
+    return _carry_out(plan, destination, comm)
 
 
 def fit_case(
     path: Path, settings: Mapping[str, Any] | None, output: Path | None, overwrite: bool, comm: Comm
-) -> Fit:
+) -> Fit | GroupFits:
     with together(comm):
         case = Case.read(path, settings)
     plan, files = fitting.plan(case, comm)
     destination = case.destination(output, False, overwrite, command="fit")
     if destination is not None:
         destination = replace(destination, inputs=[*destination.inputs, *files, path])
+    return _carry_out(plan, destination, comm)
+
+
+def _carry_out(
+    plan: FitPlan | GroupPlan, destination: Destination | None, comm: Comm
+) -> Fit | GroupFits:
+    if isinstance(plan, GroupPlan):
+        return fit_groups(plan, destination, comm)
     return workflow.fit(plan, destination, comm)
 
 
-def _plan(
-    model: Callable[..., Problem],
-    data: list[Measurement],
-    vary: Mapping[str, Sequence[float]],
-    start: Mapping[str, float],
-    forecast: float | Sequence[float] | None,
-    accuracy: float | None,
-    kind: str,
-    comm: Comm,
-) -> FitPlan:
+def _checked(given: Data) -> list[Measurement]:
+    """With names that tell them apart."""
+    data = checks.several(given)
     for measurement in data:
         checks.kind("data", measurement, Measurement, "Measurement(times, values)")
-    if len({measurement.name for measurement in data}) < len(data):
-        data = [replace(each, name=f"{each.name} ({k})") for k, each in enumerate(data, start=1)]
-    last = max(measurement.times.max() for measurement in data)
-    wanted = checks.several(last if forecast is None else forecast) or [last]
-    times = np.unique([checks.positive("Each time to forecast", time) for time in wanted])
-    accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
-    return FitPlan(
-        name="Fit",
-        simulations=[
-            _simulation(model, each, {**start}, vary, accuracy, kind, comm) for each in data
-        ],
-        variables=[Variable.within(name, bounds, start.get(name)) for name, bounds in vary.items()],
-        forecast_times=lambda _: times,
-        accuracy=accuracy,
-    )
+    if len({measurement.name for measurement in data}) == len(data):
+        return data
+    return [replace(each, name=f"{each.name} ({k})") for k, each in enumerate(data, start=1)]
 
 
-def _simulation(
-    model: Callable[..., Problem],
-    data: Measurement,
-    start: Values,
-    varied: Collection[str],
-    accuracy: float,
-    kind: str,
-    comm: Comm,
-) -> Simulation:
-    physical = _arguments(model, "The model", {*start, *varied, *data.parameters})
+@dataclass
+class _FunctionPlanner:
+    """Makes the plan for some data. Its plans share their solvers, so they must run in turn."""
 
-    def setup(values: Values) -> tuple[Problem, Mapping[str, Any]]:
-        problem = model(**{name: values[name] for name in physical})
-        checks.kind("The model's result", problem, Problem, "Problem(...)")
-        return problem, data.probes
+    model: Callable[..., Problem]
+    variables: list[Variable]
+    start: Values
+    derived: Mapping[str, str | Callable[..., float]]
+    forecast_times: Array
+    accuracy: float
+    kind: str
+    comm: Comm
+    _forecasters: dict[int, Forecaster] = field(default_factory=dict)
 
-    return Simulation(
-        data,
-        lambda values: {**start, **values, **data.parameters},
-        physical,
-        setup,
-        _function_curve(data.curve) if callable(data.curve) else fitting.formula_curve(data.curve),
-        Forecaster(MeshRequest(degree=2, accuracy=accuracy), model=kind, comm=comm),
-        comm,
-    )
+    def __call__(self, data: Sequence[Measurement | None]) -> FitPlan:
+        times = self.forecast_times
+        return FitPlan(
+            name="Fit",
+            simulations=[self._simulation(k, each) for k, each in enumerate(data) if each],
+            variables=self.variables,
+            forecast_times=(lambda _: times) if len(times) else None,
+            accuracy=self.accuracy,
+            derived={k: _of_names(each, f"The derived {k}") for k, each in self.derived.items()},
+            parameters=lambda values: {**self.start, **values},
+        )
+
+    def _simulation(self, number: int, data: Measurement) -> Simulation:
+        known = {*self.start, *(variable.name for variable in self.variables), *data.parameters}
+        physical = _arguments(self.model, "The model", known)
+
+        def setup(values: Values) -> Instrumented:
+            problem = self.model(**{name: values[name] for name in physical})
+            checks.kind("The model's result", problem, Problem, "Problem(...)")
+            return Instrumented(problem, data.probes, data.means)
+
+        mesh = MeshRequest(degree=2, accuracy=self.accuracy)
+        return Simulation(
+            data,
+            lambda values: {**self.start, **values, **data.parameters},
+            physical,
+            setup,
+            _of_names(data.curve, "curve"),
+            fitting.time_zero_of(data),
+            self._forecasters.setdefault(number, Forecaster(mesh, model=self.kind, comm=self.comm)),
+            self.comm,
+        )
 
 
-def _function_curve(function: Callable[..., Any]) -> Curve:
-    """Wrap a user's function, which takes some of the curves and parameters by name."""
-    return lambda known: function(**{k: known[k] for k in _arguments(function, "curve", known)})
+def _of_names(given: str | Callable[..., Any], what: str) -> Curve:
+    """Wrap a formula, or a user's function that takes some of the known values by name."""
+    if not callable(given):
+        return fitting.formula_of(str(given), what)
+    return lambda known: given(**{k: known[k] for k in _arguments(given, what, known)})
 
 
 def _arguments(function: Callable[..., Any], title: str, known: Collection[str]) -> list[str]:

@@ -1,99 +1,157 @@
 """The plan of a fit from the section [fit]: its data, simulations and variables."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..exceptions import InputError
-from ..fitting import Values, Variable
+from ..fitting import Measurement, Values, Variable
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, together
 from ..plumbing.types import Array
-from ..problem import Problem
+from ..solving.forecast import Scaling
 from ..solving.plan import DEFAULT_ACCURACY
-from ..workflow.fit import FitPlan
-from ..workflow.simulation import Curve, Simulation
+from ..workflow.fit_groups import GroupData, GroupPlan
+from ..workflow.fit_plan import FitPlan
+from ..workflow.simulation import Curve, Instrumented, Simulation
 from . import formula, parameters, schema
 from .build import Case
 from .fit_data import SET_KEYS, read_set
 
 _FITTED_HEADER = "# The case with the values that `fracdiff-homog fit` found, ready for `run`.\n"
+_SHARED_KEYS = ("vary", "derived")
 
 
-def plan(case: Case, comm: Comm) -> tuple[FitPlan, list[Path]]:
+def plan(case: Case, comm: Comm) -> tuple[FitPlan | GroupPlan, list[Path]]:
     """The plan of the case's fit, and the paths of its data files."""
     with together(comm):
-        tables, vary = _tables(case.document.get("fit"))
-        variables = [_variable(case, name, bounds) for name, bounds in vary.items()]
+        section = _FitSection.of(case.document.get("fit"))
+        variables = [_variable(case, name, bounds) for name, bounds in section.vary.items()]
         case = case.with_parameters({variable.name: variable.start for variable in variables})
-        _require_fixed(case, tables, variables)
-    data = [read_set(parameters.bound(table, case.parameters), comm) for table in tables]
-    names = [measurement.name for measurement in data]
-    data = [
-        replace(each, name=f"{each.name} ({k})") if names.count(each.name) > 1 else each
+        _require_fixed(case, section.sets, variables)
+    read = [read_set(parameters.bound(table, case.parameters), comm) for table in section.sets]
+    groups = {label: _data_of(label, read) for each in read for label in each}
+    files = [Path(table["data"]) for table in section.sets]
+    if "group" not in section.sets[0]:
+        assert not isinstance(groups[""], Exception)
+        return _Planner(case, variables, comm)(groups[""]), files
+    planner = partial(_planner_of_document, case.document, case.name, variables)
+    return GroupPlan(
+        name=case.name,
+        groups=groups,
+        planner=planner,
+        figures=case.output.figures,
+        units=case.output.units,
+    ), files
+
+
+def _data_of(label: str, read: Sequence[Mapping[str, Measurement | InputError]]) -> GroupData:
+    """A group's data in each set, with names that tell them apart."""
+    data: list[Measurement | None] = []
+    for found in (each.get(label) for each in read):
+        if isinstance(found, InputError):
+            return found
+        data.append(found)
+    names = [each.name for each in data if each is not None]
+    return [
+        replace(each, name=f"{each.name} ({k})") if each and names.count(each.name) > 1 else each
         for k, each in enumerate(data, start=1)
     ]
-    if "time" not in case.document:
-        last = max(float(measurement.times.max()) for measurement in data)
-        case = Case(case.document | {"time": {"end": last}}, Path(), case.name)
 
-    def forecast_times(values: Values) -> Array:
-        fitted = case.with_parameters(values)
+
+def _planner_of_document(
+    document: dict[str, Any], name: str, variables: list[Variable], comm: Comm
+) -> "_Planner":
+    """A document can be sent to another process, where a case with its meshes cannot."""
+    return _Planner(Case(document, Path(), name), variables, comm)
+
+
+class _Planner:
+    """Makes the plan for some data. Its plans share their solvers, so they must run in turn."""
+
+    def __init__(self, case: Case, variables: list[Variable], comm: Comm) -> None:
+        self._case, self._variables, self._comm = case, variables, comm
+        self._section = _FitSection.of(case.document["fit"])
+        self._models = [
+            _SetModel(case, table.get("parameters", {}), comm) for table in self._section.sets
+        ]
+
+    def __call__(self, data: Sequence[Measurement | None]) -> FitPlan:
+        case, mesh = self._case, self._case.file.homogenized or self._case.file.fine
+        return FitPlan(
+            name=case.name,
+            simulations=[model.simulation(each) for model, each in zip(self._models, data) if each],
+            variables=self._variables,
+            forecast_times=self._forecast_times if "time" in case.document else None,
+            accuracy=(mesh.accuracy if mesh else None) or DEFAULT_ACCURACY,
+            derived={
+                name: formula_of(str(text), f"The derived {name}")
+                for name, text in self._section.derived.items()
+            },
+            parameters=case.parameters_with,
+            figures=case.output.figures,
+            units=case.output.units,
+            fitted_case=self._fitted_case,
+        )
+
+    def _forecast_times(self, values: Values) -> Array:
+        fitted = self._case.with_parameters(values)
         return np.union1d(fitted.times.save_times(fitted.problem.alpha), [fitted.times.end])
 
-    def fitted_case(values: Values) -> str:
+    def _fitted_case(self, values: Values, end: float) -> str:
         import tomli_w
 
-        document = case.with_parameters(values).document
+        document = self._case.with_parameters(values).document
+        document = document | {"time": document.get("time", {"end": end})}
         return _FITTED_HEADER + tomli_w.dumps({"format": schema.FORMAT} | document)
 
-    mesh = case.file.homogenized or case.file.fine
-    return FitPlan(
-        name=case.name,
-        simulations=[
-            _simulation(case, measurement, table.get("parameters", {}), comm)
-            for measurement, table in zip(data, tables)
-        ],
-        variables=variables,
-        forecast_times=forecast_times,
-        accuracy=(mesh.accuracy if mesh else None) or DEFAULT_ACCURACY,
-        figures=case.output.figures,
-        fitted_case=fitted_case,
-    ), [Path(table["data"]) for table in tables]
+
+@dataclass(frozen=True)
+class _FitSection:
+    sets: list[dict[str, Any]]
+    """The keys of each set of data, including those that it inherits."""
+    vary: dict[str, Any]
+    derived: dict[str, Any]
+
+    @classmethod
+    def of(cls, fit: Any) -> "_FitSection":
+        if not fit:
+            raise InputError(
+                "The case has no [fit]. Add one, with data and vary; "
+                "`fracdiff-homog init --example fit` writes an example."
+            )
+        sets, merged = [], {key: dict[str, Any]() for key in _SHARED_KEYS}
+        for shared in _listed(fit, "fit"):
+            for own in _listed(shared.get("sets", {}), "fit.sets"):
+                _require_known_keys((shared.keys() - {"sets"}) | own.keys())
+                table = {key: value for key, value in (shared | own).items() if key in SET_KEYS}
+                table["parameters"] = _table(shared, "parameters") | _table(own, "parameters")
+                sets.append(table)
+                for key, known in merged.items():
+                    for name, given in [*_table(shared, key).items(), *_table(own, key).items()]:
+                        if known.setdefault(name, given) != given:
+                            raise InputError(f"In [fit], {key} has {name} twice. Give it once.")
+        if not merged["vary"]:
+            raise InputError(
+                "[fit] does not say what to vary. Add vary = { order = [0.2, 1], D = [1e-16, 1e-8] "
+                "}, say, with names from [parameters]."
+            )
+        if len({"group" in table for table in sets}) > 1:
+            raise InputError(
+                "In [fit], only some of the sets have a group. Give it to all or none."
+            )
+        return cls(sets, **merged)
 
 
-def _tables(fit: Any) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """The keys of each set of data, including those it inherits, and the merged `vary` table."""
-    if not fit:
-        raise InputError(
-            "The case has no [fit]. Add one, with data and vary; "
-            "`fracdiff-homog init --example fit` writes an example."
-        )
-    sets, vary = [], dict[str, Any]()
-    for shared in _listed(fit, "fit"):
-        for own in _listed(shared.get("sets", {}), "fit.sets"):
-            allowed = {*SET_KEYS, "vary"}
-            if unknown := (shared.keys() - allowed - {"sets"}) | (own.keys() - allowed):
-                key = min(unknown)
-                hint = checks.suggestion(key, [*SET_KEYS, "vary", "sets"])
-                hint = hint or f" The keys there are vary, sets, {', '.join(SET_KEYS)}."
-                raise InputError(f"Unknown key {checks.brief(key)} in [fit].{hint}")
-            table = {key: value for key, value in (shared | own).items() if key in SET_KEYS}
-            table["parameters"] = _table(shared, "parameters") | _table(own, "parameters")
-            sets.append(table)
-            for name, bounds in [*_table(shared, "vary").items(), *_table(own, "vary").items()]:
-                if vary.setdefault(name, bounds) != bounds:
-                    raise InputError(f"In [fit], vary has two ranges for {name}. Give it once.")
-    if not vary:
-        raise InputError(
-            "[fit] does not say what to vary. Add vary = { order = [0.2, 1], D = [1e-16, 1e-8] }, "
-            "say, with names from [parameters]."
-        )
-    return sets, vary
+def _require_known_keys(keys: set[str]) -> None:
+    if unknown := keys - {*SET_KEYS, *_SHARED_KEYS}:
+        known = [*_SHARED_KEYS, "sets", *SET_KEYS]
+        hint = checks.suggestion(min(unknown), known) or f" The keys there are {', '.join(known)}."
+        raise InputError(f"Unknown key {checks.brief(min(unknown))} in [fit].{hint}")
 
 
 def _listed(given: Any, name: str) -> list[dict[str, Any]]:
@@ -105,7 +163,8 @@ def _listed(given: Any, name: str) -> list[dict[str, Any]]:
 
 def _table(section: Mapping[str, Any], key: str) -> dict[str, Any]:
     if not isinstance(table := section.get(key, {}), dict):
-        example = "{ D = [1e-16, 1e-8] }" if key == "vary" else "{ L = 2e-3 }"
+        examples = {"vary": "{ D = [1e-16, 1e-8] }", "derived": '{ lag = "L^2 / (6*D)" }'}
+        example = examples.get(key, "{ L = 2e-3 }")
         raise InputError(
             f"In [fit], {key} must be a table, as in {example}; it is {checks.brief(table)}."
         )
@@ -145,45 +204,71 @@ def _require_fixed(case: Case, tables: list[dict[str, Any]], variables: list[Var
                 raise InputError(f"In [fit], {key} uses {name}, which varies. Give it a number.")
 
 
-def _simulation(case: Case, data: Any, own: Mapping[str, Any], comm: Comm) -> Simulation:
-    """The simulation of one set of data. `own` has the parameters that this set overrides."""
-    own = {_known(case, name, "parameters"): given for name, given in own.items()}
+class _SetModel:
+    """The case as one set of data sees it. `own` has the parameters that this set overrides."""
 
-    def all_parameters(values: Values) -> dict[str, float]:
-        table = case.document["parameters"] | values
-        shared = parameters.evaluated({"parameters": table})
-        if not own:
+    def __init__(self, case: Case, own: Mapping[str, Any], comm: Comm) -> None:
+        self._case, self._comm = case, comm
+        self._own = {_known(case, name, "parameters"): given for name, given in own.items()}
+        with together(comm):
+            case.problem  # noqa: B018 - build it now, so that all variants share its parts
+            start = case.with_parameters(self._parameters({}))
+        self._forecaster = start.forecaster(comm)
+        solved = {k: part for k, part in case.document.items() if k not in ("fit", "parameters")}
+        self._physical = sorted(parameters.mentioned(solved, case.parameters))
+        self._alpha, self._kappa = solved.get("alpha"), solved["medium"].get("kappa")
+        rest = solved | {"alpha": None, "medium": solved["medium"] | {"kappa": None}}
+        self._others = sorted(parameters.mentioned(rest, case.parameters))
+
+    def _scaling(self, values: Values) -> Scaling | None:
+        """None unless κ is a number or a formula in the parameters alone."""
+        try:
+            alpha, kappa = parameters.bound([self._alpha, self._kappa], values)
+            numbers = schema.number(alpha, "alpha"), schema.number(kappa, "kappa")
+        except InputError:
+            return None
+        return Scaling(*numbers, tuple(values[name] for name in self._others))
+
+    def _parameters(self, values: Values) -> dict[str, float]:
+        shared = self._case.parameters_with(values)
+        if not self._own:
             return shared
-        bound = parameters.bound(own, shared)
-        table |= {
-            name: schema.number(v, f"In [fit], the parameter {name}") for name, v in bound.items()
+        own = {
+            name: schema.number(given, f"In [fit], the parameter {name}")
+            for name, given in parameters.bound(self._own, shared).items()
         }
-        return parameters.evaluated({"parameters": table})
+        return self._case.parameters_with({**values, **own})
 
-    def setup(values: Values) -> tuple[Problem, Mapping[str, Any]]:
-        varied = case.with_parameters(values)
-        return varied.problem, varied.probes
+    def _setup(self, values: Values) -> Instrumented:
+        varied = self._case.with_parameters(values)
+        return Instrumented(varied.problem, varied.probes, varied.means)
 
-    with together(comm):
-        case.problem  # noqa: B018 - build it now, so that all variants share its parts
-        start = case.with_parameters(all_parameters({}))
-    solved = {key: part for key, part in case.document.items() if key not in ("fit", "parameters")}
-    physical = sorted(parameters.mentioned(solved, case.parameters))
-    curve = formula_curve(data.curve)
-    return Simulation(data, all_parameters, physical, setup, curve, start.forecaster(comm), comm)
+    def simulation(self, data: Measurement) -> Simulation:
+        curve, solver = formula_of(str(data.curve), "curve"), self._forecaster
+        how = self._parameters, self._physical, self._setup, curve, time_zero_of(data), solver
+        return Simulation(data, *how, self._comm, self._scaling)
 
 
-def formula_curve(text: str) -> Curve:
-    """A `Curve` from a formula. It is parsed at its first use, when the curves' names are known."""
+def time_zero_of(data: Measurement) -> Callable[[Values], float]:
+    """From the parameters, in the model's units of time."""
+    given, scale = data.time_zero or 0.0, data.source.time_scale
+    if not isinstance(given, str):
+        return lambda _: scale * given
+    in_data_units = formula_of(given, "time_zero")
+    return lambda values: scale * float(in_data_units(values))
+
+
+def formula_of(text: str, what: str) -> Curve:
+    """A formula as a function of named values. It is parsed once their names are known."""
 
     @cache
     def tree(names: tuple[str, ...]) -> formula.Tree:
         variables = {formula.normalised(name): name for name in names}
         variables |= {x: f"x{i}" for i, x in enumerate("xyz", start=1) if f"x{i}" in names}
-        for name, reason in _ABSENT.items():
+        for name, reason in _ABSENT.items() if what == "curve" else ():
             if name not in names and parameters.mentioned(text, {name: None}):
                 raise InputError(f"curve = {checks.brief(text)} uses {name}, {reason}.")
-        return formula.parse(str(text), variables, "curve")
+        return formula.parse(text, variables, what)
 
     return lambda known: formula.evaluate(tree(tuple(known)), known)
 
@@ -191,5 +276,5 @@ def formula_curve(text: str) -> Curve:
 # Curves that only some problems have, each with the explanation for when it is missing.
 _ABSENT = {
     "fraction": "but this problem has no steady state that its mass moves to. Use mass or out_SIDE",
-    "u": "but the data have no position. Give one, or name a point in probes",
+    "u": "but the data have no position. Give one, or name a point in probes, or a region in means",
 }

@@ -13,7 +13,7 @@ from ..case.fit_job import fit_case
 from ..cell.constraints.periodic import resolve_backend
 from ..exceptions import InputError
 from ..media import Graded, Medium
-from ..output import describe, rates
+from ..output import describe, group_tables, rates
 from ..output.environment import versions
 from ..output.fit_tables import fit_tables
 from ..output.folder import Destination, to_json
@@ -26,6 +26,7 @@ from ..readers import scans
 from ..workflow import paper as the_paper
 from ..workflow.cell import solve_cell, solve_graded_cells
 from ..workflow.fit import FITTED_CASE
+from ..workflow.fit_groups import GroupFits
 from ..workflow.run import run as run_plan
 from ..workflow.selfcheck import self_check
 from ..workflow.study import study as sweep
@@ -66,6 +67,9 @@ def run(terminal: Terminal, path: Path, settings: list[str], target: Target) -> 
 
 def fit(terminal: Terminal, path: Path, settings: list[str], target: Target) -> None:
     found = fit_case(path, text.parse_settings(settings), target.path, target.overwrite, WORLD)
+    if isinstance(found, GroupFits):
+        _present(terminal, found.summary, [group_tables.overview(found.summary)], target.path)
+        return
     _present(terminal, found.summary, fit_tables(found.summary, found.sets, 6), target.path)
     if target.path is not None and not terminal.json:
         terminal.say(f"The fitted case is {target.path / FITTED_CASE}, ready for `run`.")
@@ -137,7 +141,7 @@ def cell(
         )
     destination = case.destination(*astuple(target), command="cell")
     options = case.file.petsc_options
-    eps = (case.file.medium.eps or 1.0) if memory or case.model == "memory" else None
+    eps = (case.file.medium.eps or medium.eps or 1.0) if memory or case.model == "memory" else None
     summary = solve_cell(
         medium,
         case.cell_mesh,

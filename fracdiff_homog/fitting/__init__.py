@@ -10,7 +10,11 @@ It never sees a mesh. The modules, in the order in which a fit uses them:
     profiles     profile-likelihood confidence intervals
     estimate     the whole fit, from the search to the intervals
     band         the confidence band of a forecast
-    diagnosis    warnings, and the F test of α = 1
+    derived      the interval of a function of the parameters
+    milestones   the times to 50% and 90%
+    goodness     R², RMSE and χ²/ν, and why a fit is poor
+    diagnosis    other warnings, and the F test of α = 1
+    empirical    the usual empirical laws of release, to compare with
 
 With n data and p parameters, s² = S_min / (n − p) estimates the variance of one residual, and
 τ = √((S − S_min) / s²) is the profile t statistic. The 95% confidence region is τ ≤ t, where t is
@@ -18,8 +22,10 @@ the quantile of Student's distribution with n − p degrees of freedom.
 """
 
 from .band import band
+from .derived import derived_interval
 from .diagnosis import Objection, Verdict, autocorrelation, objections, parameter_warnings, verdict
 from .estimate import Estimate, Parameter, estimate, estimate_nested
+from .goodness import Goodness
 from .measurement import DataOrigin, FittedData, Forecast, Measurement
 from .squares import SumOfSquares, Values
 from .variables import Variable
@@ -29,6 +35,7 @@ __all__ = [
     "Estimate",
     "FittedData",
     "Forecast",
+    "Goodness",
     "Measurement",
     "Objection",
     "Parameter",
@@ -38,6 +45,7 @@ __all__ = [
     "Verdict",
     "autocorrelation",
     "band",
+    "derived_interval",
     "estimate",
     "estimate_nested",
     "objections",

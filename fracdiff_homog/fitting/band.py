@@ -2,7 +2,8 @@
 
 The envelope is taken over the ends of the profile intervals, and over the points of the contour
 τ = t at which the linearized model expects a forecast to be highest or lowest. Each curve is a true
-solution, so the band never leaves what the model can do, such as releasing more than all.
+solution, or lies between two, so the band never leaves what the model can do, such as releasing
+more than all.
 """
 
 from collections.abc import Iterator
@@ -20,13 +21,19 @@ from .squares import ModelFunction
 _NEARLY_EXTREME = 0.98
 # Neighbouring points of a forecast have nearly the same extremes, so longer ones are thinned.
 _MOST_POINTS = 100
-# A point counts as lying on the contour if τ / t is this close to 1. Each try costs a solve.
-_CONTOUR_TOLERANCE = 0.02
+# Each try at the contour costs a solve. So any τ / t in this range will do, and the curve of a
+# point beyond the contour is drawn back in proportion. The tries aim at its middle.
+_NEAR_CONTOUR, _AIM = (0.98, 1.06), 1.02
 _MOST_CONTOUR_TRIES = 5
 
 
-def band(estimate: Estimate, forecast: ModelFunction) -> tuple[Array, Array, Array]:
-    """The forecast at the optimum, and the band's lower and upper edge."""
+def band(
+    estimate: Estimate, forecast: ModelFunction, scalars: int = 0
+) -> tuple[Array, Array, Array]:
+    """The forecast at the optimum, and the band's lower and upper edge.
+
+    Its last `scalars` entries are no points of a curve, but quantities of their own.
+    """
     optimum = estimate.optimum
     best = forecast(estimate.values)
 
@@ -39,10 +46,15 @@ def band(estimate: Estimate, forecast: ModelFunction) -> tuple[Array, Array, Arr
     with np.errstate(invalid="ignore"):  # A rate may be infinite at t = 0.
         gradients = optimum.squares.jacobian(curve, optimum.point, optimum.scales)
     gradients = np.where(np.isfinite(gradients), gradients, 0)
+    of_curve, of_scalars = np.split(gradients, [len(gradients) - scalars])
+    parts = [of_curve[:: 1 + len(of_curve) // _MOST_POINTS], *of_scalars[:, None]]
+    gradients = np.concatenate([part / (np.abs(part).max(initial=0.0) or 1.0) for part in parts])
     interval_ends = [end.point for ends in estimate.ends for end in ends]
     curves = [best, *map(curve, interval_ends)]
     for step in _steps_to_extremes(optimum, gradients, interval_ends):
-        curves.append(curve(_on_contour(optimum, step)))
+        point, ratio = _near_contour(optimum, step)
+        with np.errstate(invalid="ignore"):
+            curves.append(best + (curve(point) - best) / max(ratio, 1.0))
     return best, np.fmin.reduce(curves), np.fmax.reduce(curves)
 
 
@@ -52,7 +64,6 @@ def _steps_to_extremes(optimum: Optimum, gradients: Array, solved: list[Array]) 
     `gradients` has a row for each point of the forecast. Extremes that one of the `solved` sets of
     parameters already reaches are skipped, and the others are covered greedily.
     """
-    gradients = gradients[:: 1 + len(gradients) // _MOST_POINTS]
     gradients = np.concatenate([gradients, -gradients])
     steps = np.array([_furthest_step(optimum, gradient) for gradient in gradients])
     changes = gradients @ steps.T  # Entry (i, k) is how far step k moves point i.
@@ -94,21 +105,22 @@ def _furthest_step(optimum: Optimum, gradient: Array) -> Array:
     return step * scales
 
 
-def _on_contour(optimum: Optimum, step: Array) -> Array:
-    """The point with τ = t along a step from the optimum, or as far as the bounds allow."""
-    inside, exponent, last_factor, last_ratio = optimum.point, 1.0, None, 1.0
+def _near_contour(optimum: Optimum, step: Array) -> tuple[Array, float]:
+    """A point with τ ≈ t along a step from the optimum, or as far as the bounds allow, and τ/t."""
+    found, step = (optimum.point, 0.0), _AIM * step
+    exponent, last_factor, last_ratio = 1.0, None, 1.0
     for _ in range(_MOST_CONTOUR_TRIES):
         point = optimum.squares.clipped(optimum.point + step)
         ratio = optimum.tau(point) / optimum.quantile
-        if ratio < 1 + _CONTOUR_TOLERANCE:
-            inside = point
+        if ratio < _NEAR_CONTOUR[1]:
+            found = point, ratio
         is_flat = ratio < 0.01  # S hardly changes along this step, so no contour is in reach.
-        if is_flat or abs(ratio - 1) < _CONTOUR_TOLERANCE:
+        if is_flat or _NEAR_CONTOUR[0] < ratio < _NEAR_CONTOUR[1]:
             break
         # τ grows like a power of the step: the first in a linear model, and a higher one where the
         # step leaves a curved valley. The clips limit our trust in that.
         if last_factor is not None and np.isfinite([ratio, last_ratio]).all():
             exponent = np.clip(np.log(ratio / last_ratio) / np.log(last_factor), 1, 2)
-        last_factor, last_ratio = np.clip(ratio, 0.5, 10) ** (-1 / exponent), ratio
+        last_factor, last_ratio = np.clip(ratio / _AIM, 0.5, 10) ** (-1 / exponent), ratio
         step = step * last_factor
-    return inside
+    return found

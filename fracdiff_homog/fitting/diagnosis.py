@@ -36,11 +36,14 @@ def parameter_warnings(estimate: Estimate) -> Iterator[str]:
                 f"The data do not determine {name}, which may be anything from {low:.3g} to "
                 f"{high:.3g}: {_why_undetermined(estimate, name)}, or add data of another kind."
             )
-        elif found.value in (variable.lower, variable.upper):
+        elif variable in estimate.on_bounds:
             side = "lower" if found.value == variable.lower else "upper"
+            advice = "If it can lie beyond, widen the bounds."
+            if found.value == variable.physical_limit:
+                advice = "That is ordinary diffusion, and the model's physical limit."
             yield (
                 f"{name} is on its {side} bound of {found.value:g}, so go by its interval, not "
-                "its standard error. If it can lie beyond, widen the bounds."
+                f"its standard error. {advice}"
             )
         elif variable.logarithmic and not all(found.closed):
             side, open_end = ("upper", high) if found.closed[0] else ("lower", low)
@@ -86,10 +89,8 @@ def objections(
         )
         found.append(Objection("the data are of one age", warning))
 
-    residuals = [(fitted.data.values - fitted.value) / fitted.data.sigma for fitted in sets]
-    noise = np.linalg.norm(np.concatenate(residuals))
-    signal = np.linalg.norm(np.concatenate([_about_its_mean(fitted) for fitted in sets]))
-    series = [own[rows] for own, fitted in zip(residuals, sets) for rows in fitted.data.series()]
+    noise = np.linalg.norm(np.concatenate([fitted.residuals for fitted in sets]))
+    signal = np.linalg.norm(np.concatenate([fitted.about_mean(fitted.value) for fitted in sets]))
     if noise < accuracy * signal:
         warning = (
             f"The data are met to {noise / signal:.1g}, closer than accuracy = "
@@ -97,22 +98,21 @@ def objections(
             "intervals this narrow."
         )
         found.append(Objection("the gain may be the mesh's error", warning))
-    elif (r := autocorrelation(series)) is not None:
+    elif (r := autocorrelation(residual_series(sets))) is not None:
         # In AR(1) noise, n data are worth n (1 − r) / (1 + r) independent ones.
         warning = (
             f"Neighbouring residuals are correlated (r = {r:.2f}): the model misses something, "
             "or the noise drifts. Standard errors, intervals and bands are too narrow, by a "
-            f"factor of {np.sqrt((1 + r) / (1 - r)):.2g} or more."
+            f"factor of {min(np.sqrt((1 + r) / (1 - r)), 50):.2g} or more."
         )
         clause = "the residuals come in runs, which the test does not allow for"
         found.append(Objection(clause, warning))
     return found
 
 
-def _about_its_mean(fitted: FittedData) -> Array:
-    """The fitted curve less its weighted mean, in units of the data's standard deviations."""
-    sigma = fitted.data.sigma
-    return (fitted.value - np.average(fitted.value, weights=(sigma.min() / sigma) ** 2)) / sigma
+def residual_series(sets: Sequence[FittedData]) -> list[Array]:
+    """The residuals of each curve or profile, in order along it."""
+    return [fitted.residuals[rows] for fitted in sets for rows in fitted.data.series()]
 
 
 def autocorrelation(series: Sequence[Array]) -> float | None:
@@ -133,14 +133,25 @@ class Verdict:
     """Whether the data support α < 1."""
 
     supported: bool | None
-    """None if α < 1 fits better, but the assumptions of the test are not met."""
+    """None if there is no verdict, because the assumptions of the test are not met."""
     p_value: float
     text: str
 
 
-def verdict(free: Estimate, fickian: Estimate, against: Sequence[Objection] = ()) -> Verdict:
-    """The F test of the fit at α = 1 against the `free` one. An objection leaves it undecided."""
+def verdict(
+    free: Estimate, fickian: Estimate, against: Sequence[Objection] = (), is_poor: bool = False
+) -> Verdict:
+    """The F test of the fit at α = 1 against the `free` one.
+
+    It says nothing if the free fit `is_poor`, or if a bound holds the other back. An objection
+    only keeps a gain from counting as support.
+    """
     p = _p_value(free, fickian)
+    if is_poor:
+        return Verdict(None, p, "The fit is poor, so there is no verdict on α.")
+    if held := " and ".join(variable.name for variable in fickian.on_bounds):
+        text = f"There is no verdict on α, since the fit at α = 1 has {held} on a bound."
+        return Verdict(None, p, f"{text} Widen that bound, or hold {held} fixed.")
     p_text = f"p = {p:.2g}" if p >= 1e-6 else "p < 1e-6"
     if p >= 1 - CONFIDENCE_LEVEL:
         return Verdict(False, p, f"The data do not support α < 1: α = 1 fits as well ({p_text}).")

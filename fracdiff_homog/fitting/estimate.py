@@ -13,6 +13,7 @@ from .optimum import Optimum
 from .profiles import IntervalEnd, LowerMinimumFound, profile_intervals
 from .search import search
 from .squares import SumOfSquares, Values
+from .variables import Variable
 
 type WarmUp = Callable[[Values], object]
 
@@ -84,9 +85,18 @@ class Estimate:
     @property
     def aic(self) -> float:
         """Akaike's criterion, n ln(S/n) + 2p. The lower, the better."""
-        count = len(self.residuals)
-        misfit = count * math.log(self.squares / count) if self.squares else -math.inf
-        return misfit + 2 * len(self.values)
+        return aic(self.squares, len(self.residuals), len(self.values))
+
+    @property
+    def on_bounds(self) -> list[Variable]:
+        """The variables whose best value is one of their bounds."""
+        variables, values = self.optimum.squares.variables, self.values
+        return [each for each in variables if values[each.name] in (each.lower, each.upper)]
+
+    @property
+    def scatter(self) -> float:
+        """s, the estimated standard deviation of one residual, in units of sigma."""
+        return math.sqrt(self.optimum.variance) * self.optimum.squares.data_norm
 
     def as_dict(self) -> dict[str, Any]:
         parameters = {
@@ -104,6 +114,10 @@ class Estimate:
     def __repr__(self) -> str:
         shown = (f"{k} = {p.value:.4g} ± {p.stderr:.2g}" for k, p in self.parameters.items())
         return f"<Estimate {', '.join(shown)}>"
+
+
+def aic(squares: float, rows: int, parameters: int) -> float:
+    return (rows * math.log(squares / rows) if squares else -math.inf) + 2 * parameters
 
 
 def estimate(

@@ -25,10 +25,16 @@ class DataOrigin:
     time_scale: float = 1.0
     position_scale: float = 1.0
     """The file's times and positions were multiplied by these two factors."""
+    start: float = 0.0
+    """The time that has been subtracted from all the times."""
     rows: Array | None = None
     """For each datum, the number of its row."""
     columns: Array | None = None
     """For each datum, the heading of its column."""
+    has_sigma: bool | None = None
+    """Whether the user gave standard deviations; None until the `Measurement` has seen them."""
+    weight: float = 1.0
+    """The standard deviations were divided by the root of this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +46,23 @@ class Measurement:
     value, it may use u there. By default it is u, or without positions `fraction`.
 
     `sigma` is each value's standard deviation, up to a common factor. `parameters` are those that
-    differ for this set, such as its thickness. `probes` names points, whose u become curves.
+    differ for this set, such as its thickness. `probes` names points, whose u become curves, and
+    `means` names regions, each by a function of x that is true in it, whose mean u do.
+
+    `time_zero` is the time at which the model's clock starts. Given as a number, it leaves out the
+    earlier data. Given as the name of a parameter that varies, it is fitted as a lag.
     """
 
     times: Any
     values: Any
     curve: str | Callable[..., Any] = ""
     _: KW_ONLY
-    sigma: Any = 1.0
+    sigma: Any = None
     positions: Any = None
     parameters: Mapping[str, float] = field(default_factory=dict)
     probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    means: Mapping[str, Callable[[Array], Any]] = field(default_factory=dict)
+    time_zero: float | str | None = None
     name: str = "the data"
     source: DataOrigin = DataOrigin()
 
@@ -61,7 +73,11 @@ class Measurement:
         fields = vars(self)  # The dataclass is frozen, so its fields cannot be assigned.
         fields["values"] = values
         fields["times"] = self._for_each_value("times")
-        fields["sigma"] = self._for_each_value("sigma")
+        if self.source.has_sigma is None:
+            fields["source"] = replace(self.source, has_sigma=self.sigma is not None)
+        fields["sigma"] = (
+            np.ones(len(values)) if self.sigma is None else self._for_each_value("sigma")
+        )
         if self.positions is not None:
             fields["positions"] = self._for_each_value("positions").reshape(len(values), -1)
             self.require(np.isfinite(self.positions).all(axis=1), "the position is not finite.")
@@ -70,12 +86,16 @@ class Measurement:
         self.require(
             np.isfinite([values, self.times, self.sigma]).all(0), "a number is not finite."
         )
+        self.require(self.sigma >= 0, "sigma is negative. Give it a value, or leave that out.")
+        if self.time_zero is not None:
+            if not isinstance(self.time_zero, str):
+                checks.number(f"In {self.name}, time_zero", self.time_zero)
+            return
         self.require(
             self.times >= 0,
-            "the time is negative, and the model starts at 0. Leave that out; in a case, with "
-            "time_range = [0, inf].",
+            "the time is negative, and the model starts at 0. Give the time at which it starts as "
+            "time_zero; 0 leaves out all that is earlier.",
         )
-        self.require(self.sigma > 0, "sigma is not positive. Give it a value, or leave that out.")
         if not (self.times > 0).any():
             raise InputError(f"In {self.name}, no time is after 0. Is that the right column?")
 
@@ -122,6 +142,14 @@ class Measurement:
             ),
         )
 
+    def since(self, zero: float) -> "Measurement":
+        """The data on a clock that starts at the time `zero`."""
+        heading = self.source.time
+        if zero:
+            heading += f" {'−' if zero > 0 else '+'} {abs(zero) / self.source.time_scale:.6g}"
+        source = replace(self.source, time=heading, start=zero)
+        return replace(self, times=elapsed(self.times, zero), time_zero=0.0, source=source)
+
     @property
     def is_profiles(self) -> bool:
         """Whether these are profiles in space at a few times, rather than curves in time."""
@@ -152,7 +180,9 @@ class Measurement:
         """
         if self.is_profiles:
             places = self._profile_positions(bounds)
-            ages = np.union1d(evenly_chosen(np.unique(self.times), _MOST_LINES), wanted[-1:])
+            ages = np.union1d(
+                evenly_chosen(np.unique(self.times.clip(0)), _MOST_LINES), wanted[-1:]
+            )
             return [(np.full(len(places), age), places) for age in ages]
         first = self.times[self.times > 0].min(initial=wanted[-1])
         last = self.times.max()
@@ -209,6 +239,20 @@ class FittedData:
     value: Array
     fickian: Array | None
     forecasts: list[Forecast]
+
+    @property
+    def residuals(self) -> Array:
+        return (self.data.values - self.value) / self.data.sigma
+
+    def about_mean(self, curve: Array) -> Array:
+        """Values at the data's rows less their weighted mean, in units of sigma."""
+        sigma = self.data.sigma
+        return (curve - np.average(curve, weights=(sigma.min() / sigma) ** 2)) / sigma
+
+
+def elapsed(times: Array, zero: float) -> Array:
+    """The times since `zero`. One that differs from it by rounding alone becomes 0."""
+    return np.where(np.abs(times - zero) <= 1e-12 * abs(zero), 0.0, times - zero)
 
 
 def evenly_chosen(items: Array, most: int) -> Array:

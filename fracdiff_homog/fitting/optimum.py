@@ -39,7 +39,10 @@ class Optimum:
         # cost half as much, though, and so take the first steps.
         point = squares.minimize(start, _ONE_SIDED_TOLERANCE)
         point = squares.minimize(point, _FINAL_TOLERANCE, central=True)
-        point = _snapped_to_bounds(squares, point)
+        return cls.at(squares, _snapped_to_bounds(squares, point))
+
+    @classmethod
+    def at(cls, squares: SumOfSquares, point: Array) -> Self:
         scales = squares.scales(point)
         jacobian = squares.jacobian(squares.residuals, point, scales, central=True)
         return cls(squares, point, squares(point), scales, np.linalg.qr(jacobian, mode="r"))
@@ -47,7 +50,8 @@ class Optimum:
     @property
     def variance(self) -> float:
         """s² = S / (n − p), the estimated variance of one residual."""
-        return max(self.minimum, _MODEL_PRECISION**2) / self.squares.degrees_of_freedom
+        changeable = self.minimum - self.squares.constant_part
+        return max(changeable, _MODEL_PRECISION**2) / self.squares.degrees_of_freedom
 
     @property
     def quantile(self) -> float:

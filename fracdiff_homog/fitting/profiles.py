@@ -55,14 +55,14 @@ def profile_intervals(
     """The lower and the upper end for each variable. It may raise `LowerMinimumFound`, if asked."""
     return [
         (
-            _interval_end(optimum, k, -1, stop_at_lower_minimum),
-            _interval_end(optimum, k, +1, stop_at_lower_minimum),
+            interval_end(optimum, k, -1, stop_at_lower_minimum),
+            interval_end(optimum, k, +1, stop_at_lower_minimum),
         )
         for k in range(len(optimum.point))
     ]
 
 
-def _interval_end(optimum: Optimum, k: int, side: int, stop_at_lower_minimum: bool) -> IntervalEnd:
+def interval_end(optimum: Optimum, k: int, side: int, stop_at_lower_minimum: bool) -> IntervalEnd:
     """The lower (`side` = −1) or upper (+1) end for variable k."""
     squares, target, centre = optimum.squares, optimum.quantile, optimum.point[k]
     bound = squares.upper[k] if side > 0 else squares.lower[k]

@@ -41,8 +41,13 @@ class SumOfSquares:
         observed: Array,
         sigma: Array,
         coarse_model: ModelFunction | None = None,
+        constant_residuals: Array | Sequence[float] = (),
     ) -> None:
-        """The `coarse_model` is a cheaper version of the model, good to a few percent."""
+        """The `coarse_model` is a cheaper version of the model, good to a few percent.
+
+        `constant_residuals` are those of the rows that no variable can change, such as a release
+        of 0 at t = 0. They are part of S, but are no degrees of freedom.
+        """
         self.variables = variables
         self.model = model
         self._coarse_model = coarse_model or model
@@ -52,7 +57,9 @@ class SumOfSquares:
         self.upper = self.point({v.name: v.upper for v in variables})
         self.start = self.point({v.name: v.start for v in variables})
         self.data_norm = float(np.linalg.norm(observed / sigma)) or 1.0
-        self.degrees_of_freedom = len(observed) - len(variables)
+        self.constant_residuals = constant_residuals
+        self.constant_part = float(np.sum(np.square(constant_residuals))) / self.data_norm**2
+        self.degrees_of_freedom = len(observed) - len(constant_residuals) - len(variables)
 
     def holding(self, held: Values) -> "SumOfSquares":
         """S as a function of the other variables, with these held at the given values."""
@@ -62,6 +69,7 @@ class SumOfSquares:
             self.observed,
             self.sigma,
             lambda values: self._coarse_model({**values, **held}),
+            self.constant_residuals,
         )
 
     def coarse(self) -> "SumOfSquares":

@@ -19,6 +19,8 @@ class Variable:
     upper: float
     start: float
     logarithmic: bool
+    physical_limit: float | None = None
+    """A value that it cannot pass whatever its bounds, as an order cannot pass 1."""
 
     @classmethod
     def within(cls, name: str, bounds: Any, start: float | None = None) -> Self:

@@ -7,29 +7,84 @@ from typing import Any
 import numpy as np
 
 from ..fitting import DataOrigin, FittedData
+from ..fitting.empirical import LAWS
 from ..fitting.measurement import evenly_chosen
+from ..fitting.milestones import LEVELS
 from ..plumbing.types import Array
 from .tables import Table, show, show_error, show_within, to_csv
 
 Summary = Mapping[str, Any]
+SetsByGroup = Mapping[Any, Sequence[FittedData]]
+"""A fit without groups has the one label None."""
 
 _MOST_DIGITS = 6
 
 
 def fit_tables(summary: Summary, sets: Sequence[FittedData], most_rows: int) -> list[Table]:
     points = sum(described["points"] for described in summary["sets"])
-    tables = [_parameters(f"Best fit to {points:,} data", summary)]
+    quality = f"R² {show_r2(summary['r2'])}, RMSE {summary['rmse']:.3g}"
+    if "reduced_chi2" in summary:
+        quality += f", χ²/ν {summary['reduced_chi2']:.3g}"
+    quality += ": the fit is poor." if summary["poor"] else "."
+    tables = [_parameters(f"Best fit to {points:,} data", summary, [quality])]
     if len(correlations := summary["correlations"]) > 1:
         rows = [[name, *map(_correlation, row.values())] for name, row in correlations.items()]
         tables.append(Table("Correlations", ["", *correlations], rows))
     if fickian := summary.get("fickian"):
         notes = [*fickian["warnings"], summary["verdict"]["text"]]
         tables.append(_parameters("The same at α = 1", fickian, notes))
+    if summary["derived"]:
+        tables.append(_derived(summary["derived"], sets[0].data.source))
+    if "empirical" in summary:
+        tables.append(_empirical(summary))
     for fitted, described in zip(sets, summary["sets"]):
         title = f"Forecast of {fitted.data.source.value}"
         title += f" in {fitted.data.name}" if len(sets) > 1 else ""
         tables += [_forecast(title, fitted, line, most_rows) for line in described["forecast"]]
     return tables
+
+
+def verdict_text(summary: Summary) -> str:
+    """What a fit says of α, unless it is poor, which comes first."""
+    if "verdict" in summary:
+        return summary["verdict"]["text"]
+    return "The fit is poor." if summary["poor"] else ""
+
+
+def show_r2(r2: float) -> str:
+    """With enough nines to show how far it is from 1."""
+    return show(r2, f"z.{int(np.clip(1.5 - np.log10(max(1 - r2, 1e-9)), 3, 7)) if r2 > 0 else 3}f")
+
+
+def show_interval(found: Summary) -> tuple[str, str]:
+    """A value and its interval, in the digits that the width of that allows."""
+    low, high = found["interval"]
+    error = (high - low) / 5
+    return _digits(found["value"], error), f"{_digits(low, error)} to {_digits(high, error)}"
+
+
+def _derived(derived: Summary, source: DataOrigin) -> Table:
+    rows = [[name, *show_interval(found)] for name, found in derived.items()]
+    note = ""
+    if any(name.partition(" ")[0] in LEVELS for name in derived):
+        note = "By t50 and t90 the fraction is 50% and 90%."
+        if source.time_scale != 1:
+            note += " They are in the case's units of time."
+    return Table("Derived", ["", "value", "95% interval"], rows, note)
+
+
+def _empirical(summary: Summary) -> Table:
+    def row(name: str, formula: str, parameters: Mapping[str, float], fit: Summary) -> list[str]:
+        values = ", ".join(f"{key} = {value:.3g}" for key, value in parameters.items())
+        return [name, formula, values, show(fit["squares"], ".4g"), show(fit["aic"], ".1f")]
+
+    ours = {name: found["value"] for name, found in summary["parameters"].items()}
+    rows = [row("this model", "", ours, summary)] + [
+        row(LAWS[name].title, law["formula"], law["parameters"], law)
+        for name, law in summary["empirical"].items()
+    ]
+    note = "All are fitted to the same rows, and the lowest AIC is the best."
+    return Table("Empirical laws", ["", "fraction", "parameters", "squares", "AIC"], rows, note)
 
 
 def _parameters(title: str, estimate: Summary, notes: Sequence[str] = ()) -> Table:
@@ -98,7 +153,7 @@ def _place(x: Sequence[float], source: DataOrigin) -> str:
     return ", ".join(f"{coordinate / source.position_scale:.4g}" for coordinate in x)
 
 
-def residuals_csv(sets: Sequence[FittedData]) -> str:
+def residuals_csv(groups: SetsByGroup) -> str:
     def columns(fitted: FittedData) -> dict[str, Any]:
         data = fitted.data
         return {
@@ -113,13 +168,16 @@ def residuals_csv(sets: Sequence[FittedData]) -> str:
             "fickian": fitted.fickian,
         }
 
-    return _stacked([columns(fitted) for fitted in sets])
+    return _stacked(
+        [{"group": label} | columns(fitted) for label, sets in groups.items() for fitted in sets]
+    )
 
 
-def forecast_csv(sets: Sequence[FittedData]) -> str:
+def forecast_csv(groups: SetsByGroup) -> str:
     return _stacked(
         [
             {
+                "group": label,
                 "set": fitted.data.name,
                 **_where(line.times, line.positions),
                 "fit": line.value,
@@ -127,6 +185,7 @@ def forecast_csv(sets: Sequence[FittedData]) -> str:
                 "upper": line.upper,
                 "fickian": line.fickian,
             }
+            for label, sets in groups.items()
             for fitted in sets
             for line in fitted.forecasts
         ]

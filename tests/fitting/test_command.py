@@ -120,7 +120,8 @@ def test_ordinary_diffusion_ends_on_the_bound_and_gets_no_support(cli):
     result = cli("fit", write_case(FILM + FIT), "--json").json
     assert result["parameters"]["order"]["value"] == 1
     assert result["verdict"]["supported"] is False
-    assert any("order is on its upper bound" in warning for warning in result["warnings"])
+    (warning,) = [warning for warning in result["warnings"] if "on its upper bound" in warning]
+    assert "physical limit" in warning and "widen" not in warning
     assert result["squares"] == pytest.approx(result["fickian"]["squares"], rel=1e-3)
 
 
@@ -154,7 +155,8 @@ def test_weights_ranges_and_rows_in_any_order(cli):
     keys = 'time = "t"\nvalue = 2\nsigma = "sd"\nrows = [3, inf]\ntime_range = [0, 5000]'
     result = cli("fit", write_case(FILM + FIT + keys), "--json").json
     truth = {"order": 0.7, "D": 1e-12}
-    agrees(result, lambda **p: released(60 * minutes[:-1], **p), values[:-1], truth, sigma[:-1])
+    used = (minutes > 0) & (minutes < 9000)  # The row at t = 0 is no degree of freedom.
+    agrees(result, lambda **p: released(60 * minutes[used], **p), values[used], truth, sigma[used])
 
 
 @pytest.mark.parametrize("form", ["fit.sets", "fit"])
@@ -338,7 +340,7 @@ def test_a_bad_fit_is_refused_and_writes_nothing(setting, words, observed, cli):
     ("row", "keys", "words"),
     [
         ("-1,1,1", "", "row 3: the time is negative"),
-        ("1,1,0", "sigma = 3", "row 3: sigma is not positive"),
+        ("1,1,-1", "sigma = 3", "row 3: sigma is negative"),
         ("1,1,2", "position = [3, 1]\ntime = 1", "has 2 coordinates"),
         ("1,1,2", "position = 3\ntime = 1", "row 3: the position is outside"),
     ],

@@ -1,0 +1,184 @@
+"""A separate fit for each of many groups of data, shared among the ranks or the cores.
+
+The groups are fitted in batches. Those of a batch share their meshes and Krylov bases. The batches
+are the same however many processes there are, and so the results are too.
+"""
+
+import math
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+from ..exceptions import FracdiffError, SolverError
+from ..fields.units import Units
+from ..fitting import FittedData, Measurement
+from ..output import fit_tables, group_tables
+from ..output.figures import Gallery
+from ..output.folder import SUMMARY, Destination, Folder
+from ..output.group_figures import draw_groups
+from ..output.report import write_report
+from ..plumbing import limits, progress
+from ..plumbing.parallel import Comm, holding_warnings, warn
+from .fit import FORECAST, RESIDUALS
+from .fit_job import FitJob
+from .fit_plan import FitPlan
+from .journal import Journal
+
+FITS = "fits.csv"
+
+type GroupData = Sequence[Measurement | None] | FracdiffError
+"""A group's data in each of the sets, or why they cannot be used."""
+type Planner = Callable[[Sequence[Measurement | None]], FitPlan]
+
+# A batch has at most this many groups, and fewer while that leaves fewer batches than this.
+_LARGEST_BATCH, _FEWEST_BATCHES = 24, 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupPlan:
+    name: str
+    groups: Mapping[str, GroupData]
+    planner: Callable[[Comm], Planner]
+    """It is called once for each batch, in the process that fits it."""
+    figures: bool = True
+    units: Units | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class GroupFits:
+    """The results of a fit for each group. `print` shows their table."""
+
+    summary: dict[str, Any]
+    """What `fit --json` prints."""
+    sets: dict[str, list[FittedData]]
+    """For each group that was fitted: its data, with the fitted curves and the forecasts."""
+
+    @property
+    def groups(self) -> dict[str, dict[str, Any]]:
+        """For each group, the summary of its fit, or else the `error` that stopped it."""
+        return self.summary["groups"]
+
+    @property
+    def values(self) -> dict[str, dict[str, float]]:
+        """For each group that was fitted, the best value of each parameter that varies."""
+        return {
+            label: {
+                name: found["value"] for name, found in self.groups[label]["parameters"].items()
+            }
+            for label in self.sets
+        }
+
+    def __repr__(self) -> str:
+        return f"<GroupFits: {group_tables.lead(self.summary)}>"
+
+    def __str__(self) -> str:
+        return group_tables.overview(self.summary).text()
+
+    def _repr_html_(self) -> str:
+        return group_tables.overview(self.summary).html()
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """What comes back from the process that fitted a group."""
+
+    summary: dict[str, Any]
+    sets: list[FittedData]
+    error: FracdiffError | None = None
+
+
+def fit_groups(plan: GroupPlan, destination: Destination | None, comm: Comm) -> GroupFits:
+    journal = Journal(comm)
+    if destination is not None:
+        destination = replace(destination, products=[FITS, RESIDUALS, FORECAST])
+    with Folder.claim(destination, comm) as folder:
+        with journal.timing("fit"), progress.stage("groups"):
+            outcomes = _all_outcomes(plan, comm)
+        errors = {label: each.error for label, each in outcomes.items() if each.error}
+        if len(errors) == len(outcomes):  # Then the fault is the case's, most likely.
+            raise next(iter(errors.values()))
+        summary = {
+            "groups": {label: each.summary for label, each in outcomes.items()},
+            "poor": [label for label, each in outcomes.items() if each.summary.get("poor")],
+            "failed": list(errors),
+        }
+        for message in group_tables.warnings(summary):
+            warn(message, comm)
+        sets = {label: each.sets for label, each in outcomes.items() if each.error is None}
+        result = GroupFits(journal.summary(summary), sets)
+        return result if folder is None else _write(result, plan, folder, journal)
+
+
+def _write(result: GroupFits, plan: GroupPlan, folder: Folder, journal: Journal) -> GroupFits:
+    folder.write(SUMMARY, result.summary)  # First, so that a failure in drawing cannot lose it.
+    folder.write(FITS, group_tables.as_csv(result.summary))
+    folder.write(RESIDUALS, fit_tables.residuals_csv(result.sets))
+    folder.write(FORECAST, fit_tables.forecast_csv(result.sets))
+    gallery = Gallery(folder, plan.units)
+    if plan.figures:
+        with journal.timing("figures"), progress.stage("figures"):
+            draw_groups(gallery, result.groups, result.sets)
+        result = replace(result, summary=journal.summary(result.summary))
+        folder.write(SUMMARY, result.summary)
+    lead, table = group_tables.lead(result.summary), group_tables.overview(result.summary)
+    write_report(folder, plan.name, lead, [table], gallery.figures, result.summary)
+    folder.finish()
+    return result
+
+
+def _all_outcomes(plan: GroupPlan, comm: Comm) -> dict[str, _Outcome]:
+    """On every rank, in the order of the groups. The progress is that of rank 0's share."""
+    groups = list(plan.groups.items())
+    size = min(math.ceil(len(groups) / _FEWEST_BATCHES), _LARGEST_BATCH)
+    batches = [dict(groups[first : first + size]) for first in range(0, len(groups), size)]
+    own, found = batches[comm.rank :: comm.size], dict[str, _Outcome]()
+    progress.advance(0, count := sum(map(len, own)))
+    for outcomes in _on_all_cores(plan.planner, own):
+        found |= outcomes
+        progress.advance(len(found), count)
+    for outcomes in comm.allgather(found) if comm.size > 1 else ():
+        found |= outcomes
+    return {label: found[label] for label in plan.groups}
+
+
+def _on_all_cores(
+    planner: Callable[[Comm], Planner], batches: Sequence[Mapping[str, GroupData]]
+) -> Iterator[dict[str, _Outcome]]:
+    """Each batch's outcomes, as they come. PETSc allows no threads, so these are processes."""
+    import joblib
+
+    workers, done = min(limits.cores(), len(batches)), set[str]()
+    if workers > 1:
+        parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+        try:
+            for outcomes in parallel(joblib.delayed(_fit_batch)(planner, each) for each in batches):
+                done |= outcomes.keys()
+                yield outcomes
+        except pickle.PicklingError:  # The user's function holds something like a DOLFINx mesh.
+            pass
+    yield from (_fit_batch(planner, each) for each in batches if not done & each.keys())
+
+
+def _fit_batch(
+    planner: Callable[[Comm], Planner], batch: Mapping[str, GroupData]
+) -> dict[str, _Outcome]:
+    outcomes, plan_for = {}, None
+    for label, data in batch.items():
+        try:
+            if isinstance(data, FracdiffError):
+                raise data
+            with holding_warnings() as held, progress.muted():
+                plan_for = plan_for or planner(MPI.COMM_SELF)
+                fit = FitJob(plan_for(data), MPI.COMM_SELF).run()
+        except Exception as error:  # Whatever stops one group must not stop the others.
+            if not isinstance(error, FracdiffError):
+                error, plan_for = SolverError(f"{type(error).__name__}: {error}"), None
+            outcomes[label] = _Outcome({"error": str(error)}, [], type(error)(str(error)))
+            continue
+        # Without the user's functions, which could not be sent to the other ranks.
+        sets = [replace(each, data=replace(each.data, curve="", means={})) for each in fit.sets]
+        outcomes[label] = _Outcome(fit.summary | {"warnings": list(dict.fromkeys(held))}, sets)
+    return outcomes

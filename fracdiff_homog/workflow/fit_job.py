@@ -1,0 +1,199 @@
+"""One fit: the estimates, their intervals, the test of α = 1, and the forecasts."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import fitting
+from ..exceptions import InputError
+from ..fitting import Estimate, FittedData, Goodness, Parameter, SumOfSquares, Values, Verdict
+from ..output import fit_tables
+from ..plumbing import progress
+from ..plumbing.parallel import Comm, holding_warnings, together, warn
+from ..plumbing.types import Array
+from .fit_errors import numerical_objections
+from .fit_forecast import SetForecast
+from .fit_plan import FitPlan
+from .fit_rows import prepare_rows
+from .orders import at_alpha_one, sets_alpha
+from .simulation import Simulation
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """The results of a fit. `print` shows its tables."""
+
+    summary: dict[str, Any]
+    """What `fit --json` prints."""
+    best: Estimate
+    """The least-squares estimate, with all parameters free."""
+    fickian: Estimate | None
+    """The fit at α = 1, if α varies."""
+    verdict: Verdict | None
+    """Whether the data support α < 1 against ordinary diffusion, if α varies."""
+    sets: list[FittedData]
+    """Each set of data, with its fitted curve and its forecast."""
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The best value of each parameter that varies, by name."""
+        return self.best.values
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Each parameter that varies, with its `value`, `stderr` and 95% `interval`."""
+        return self.best.parameters
+
+    @property
+    def derived(self) -> dict[str, dict[str, Any]]:
+        """The `value` and the 95% `interval` of each derived quantity, and of t50 and t90."""
+        return self.summary["derived"]
+
+    def __repr__(self) -> str:
+        return repr(self.best).replace("Estimate", "Fit", 1)
+
+    def __str__(self) -> str:
+        return "\n".join(
+            table.text() for table in fit_tables.fit_tables(self.summary, self.sets, 6)
+        )
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in fit_tables.fit_tables(self.summary, self.sets, 12))
+
+
+class FitJob:
+    """Carries out a plan. The constructor checks it, before any search and any file is written."""
+
+    def __init__(self, plan: FitPlan, comm: Comm) -> None:
+        self._plan, self._comm, self._simulations = plan, comm, plan.simulations
+        start = {variable.name: variable.start for variable in plan.variables}
+        self.forecast_times(start)
+        for name in plan.derived:
+            self._derived_value(name, start)
+        self._coarse = [simulation.rough() for simulation in plan.simulations]
+        self._earlier_bases = self._bases
+        pairs = list(zip(plan.simulations, self._coarse))
+        constant = np.concatenate([prepare_rows(*pair, plan.variables) for pair in pairs])
+        self._forecasts = [SetForecast(*pair, self.forecast_times) for pair in pairs]
+        sets = [simulation.data for simulation in plan.simulations]
+        observed = np.concatenate([data.values for data in sets])
+        if (count := len(observed) - len(constant)) <= len(plan.variables):
+            besides = (
+                f", besides {len(constant)} that no parameter changes" if len(constant) else ""
+            )
+            raise InputError(
+                f"A fit of {len(plan.variables)} parameters needs more than that many data, and "
+                f"there are {count}{besides}. Vary fewer, or add data."
+            )
+        self._orders = [v for v in plan.variables if sets_alpha(v, plan.simulations, start)]
+        self._fickian_orders = at_alpha_one(self._orders, plan.simulations, start)
+        # The data determine ln κ + α ln t best. The valley of the sum of squares is therefore
+        # straight in (ln κ, α), so α is never searched on a logarithmic scale.
+        variables = [
+            replace(v, logarithmic=False, physical_limit=self._fickian_orders.get(v.name))
+            if v in self._orders
+            else v
+            for v in plan.variables
+        ]
+        sigma = np.concatenate([data.sigma for data in sets])
+        model, rough = partial(_measured, plan.simulations), partial(_measured, self._coarse)
+        self._squares = SumOfSquares(variables, model, observed, sigma, rough, constant)
+
+    def forecast_times(self, values: Values) -> Array:
+        if self._plan.forecast_times is not None:
+            return self._plan.forecast_times(values)
+        return np.array([max(simulation.times(values).max() for simulation in self._simulations)])
+
+    @property
+    def _bases(self) -> int:
+        return sum(each.forecaster.rebuilds for each in (*self._simulations, *self._coarse))
+
+    def run(self) -> Fit:
+        fickian = verdict = None
+        if self._fickian_orders:
+            best, fickian = fitting.estimate_nested(
+                self._squares, self._fickian_orders, self._warm_up
+            )
+        else:
+            best = fitting.estimate(self._squares, warm_up=self._warm_up)
+        at_one = None if fickian is None else fickian.values | self._fickian_orders
+        with progress.stage("forecast"):
+            sets = [forecast.fitted(best, at_one) for forecast in self._forecasts]
+        goodness, accuracy = Goodness.of(best, sets), self._plan.accuracy
+        objections = fitting.objections(sets, accuracy, bool(self._orders) and len(best.values) > 1)
+        with progress.stage("error bar"), holding_warnings() as of_run:
+            objections += numerical_objections(self._simulations, best, accuracy)
+        gravest = [*goodness.warnings(best, sets), *(each.warning for each in objections)]
+        self._warn(best, [*gravest, *fitting.parameter_warnings(best), *of_run])
+
+        summary = best.as_dict() | goodness.as_dict() | {"derived": self._derived(best)}
+        if len(sets) == 1 and (empirical := self._forecasts[0].empirical(best)):
+            summary["empirical"] = empirical
+        if fickian is not None:
+            verdict = fitting.verdict(best, fickian, objections, goodness.poor)
+            summary["fickian"] = fickian.as_dict() | {
+                "warnings": list(fitting.parameter_warnings(fickian))
+            }
+            summary["verdict"] = asdict(verdict)
+        summary["sets"] = [
+            self._set_summary(*each, best.values) for each in zip(sets, self._simulations)
+        ]
+        summary["solves"] = sum(each.solves for each in (*self._simulations, *self._coarse))
+        summary["bases"] = self._bases - self._earlier_bases
+        return Fit(summary, best, fickian, verdict, sets)
+
+    def _warm_up(self, values: Values) -> None:
+        for forecast in self._forecasts:
+            forecast.warm_up(values)
+
+    def _warn(self, best: Estimate, messages: list[str]) -> None:
+        """Give these warnings, and then those of the plan and of the solves at the optimum."""
+        if self._orders and not self._fickian_orders:
+            messages.append('There is no fit at α = 1. For one, let alpha be a parameter: "order".')
+        for simulation in self._simulations:
+            simulation.measured(best.values)
+            messages += simulation.warnings
+        for message in dict.fromkeys(messages):
+            warn(message, self._comm)
+
+    def _derived_value(self, name: str, values: Values) -> float:
+        parameters = self._plan.parameters(values)
+        with together(self._comm), np.errstate(all="ignore"):
+            return float(self._plan.derived[name](parameters))
+
+    def _derived(self, best: Estimate) -> dict[str, dict[str, Any]]:
+        """The user's own quantities, and each set's times to 50% and 90%."""
+        found = {}
+        for name in self._plan.derived:
+            with progress.stage(f"interval of {name}"):
+                interval = fitting.derived_interval(best, partial(self._derived_value, name))
+            found[name] = {"value": self._derived_value(name, best.values), "interval": [*interval]}
+        for forecast, simulation in zip(self._forecasts, self._simulations):
+            suffix = f" of {simulation.data.name}" if len(self._simulations) > 1 else ""
+            for name, time in forecast.milestones.items():
+                found.setdefault(name + suffix, time)
+        return found
+
+    def _set_summary(
+        self, fitted: FittedData, simulation: Simulation, values: Values
+    ) -> dict[str, Any]:
+        wanted, lines = self.forecast_times(values), fitted.forecasts
+        if fitted.data.is_profiles:
+            shown = [line for line in lines if line.times[0] == wanted[-1]]
+        else:
+            shown = [line.at(np.isin(line.times, wanted)) for line in lines]
+        return {
+            "name": fitted.data.name,
+            "column": fitted.data.source.value,
+            "points": len(fitted.value),
+            "rms": float(np.sqrt(np.mean((fitted.data.values - fitted.value) ** 2))),
+            "time_zero": simulation.zero(values) / fitted.data.source.time_scale,
+            "forecast": [line.as_dict() for line in shown],
+        }
+
+
+def _measured(simulations: Sequence[Simulation], values: Values) -> Array:
+    return np.concatenate([simulation.measured(values) for simulation in simulations])

@@ -1,0 +1,84 @@
+"""The rows of a fit: which of them are used, how much each weighs, and which tell nothing."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..exceptions import FracdiffError
+from ..fitting import Measurement, Values, Variable
+from ..plumbing.parallel import Comm, warn
+from ..plumbing.types import Array
+from .simulation import Simulation
+
+# Where each variable is put within its range, to see which rows it changes. They are irrational,
+# so that no two variables cancel.
+_PROBE_SHARES = np.sqrt([2, 3, 5, 7, 11, 13, 17]) % 1
+
+
+def prepare_rows(simulation: Simulation, rough: Simulation, variables: Sequence[Variable]) -> Array:
+    """Give both simulations the data that can be used. Collective.
+
+    Returns the residuals of the rows that no variable can change.
+    """
+    start = {variable.name: variable.start for variable in variables}
+    zeros = [
+        rough.zero(start | {variable.name: end})
+        for variable in variables
+        for end in (variable.lower, variable.upper)
+    ]
+    rough.data = rough.usable_data(start, has_lag=max(zeros) > min(zeros))
+    is_constant = _constant_rows(rough, variables, start, min(zeros))
+    simulation.data = rough.data = data = _with_positive_sigma(rough.data, is_constant, rough.comm)
+    return ((data.values - rough.measured(start)) / data.sigma)[is_constant]
+
+
+def _constant_rows(
+    simulation: Simulation, variables: Sequence[Variable], start: Values, earliest_zero: float
+) -> Array:
+    """The mask of the rows that the initial or the boundary values fix.
+
+    Other rows may be just as still while the values are far off, so only these are tried.
+    """
+    data = simulation.data
+    is_constant = data.times <= earliest_zero
+    if data.positions is not None:
+        bounds = simulation.problem(start).domain.bounds
+        distances = np.abs(data.positions[:, None] - bounds) / np.ptp(bounds, axis=0)
+        is_constant |= distances.min(axis=(1, 2)) < 1e-9
+    at_start, size = simulation.measured(start), np.abs(data.values).max()
+    for probe in _probes(variables):
+        if is_constant.any():
+            with suppress(FracdiffError):
+                is_constant &= np.abs(simulation.measured(probe) - at_start) <= 1e-12 * size
+    return is_constant
+
+
+def _probes(variables: Sequence[Variable]) -> list[Values]:
+    """Values near the start, where the problem is surely valid, and values far from it."""
+    near, far = {}, {}
+    for variable, share in zip(variables, np.resize(_PROBE_SHARES, len(variables))):
+        low, here, high = map(variable.coordinate, (variable.lower, variable.start, variable.upper))
+        there = low + share * (high - low)
+        near[variable.name] = variable.value(here + (there - here) / 100)
+        far[variable.name] = variable.value(there)
+    return [near, far]
+
+
+def _with_positive_sigma(data: Measurement, is_constant: Array, comm: Comm) -> Measurement:
+    """A sigma of 0 comes from replicates that happen to agree. It would outweigh all other rows."""
+    if not (is_zero := data.sigma == 0).any():
+        return data
+    if is_zero.all():
+        warn(f"In {data.name}, sigma is 0 throughout, so all rows have the same weight.", comm)
+        sigma = np.full(len(is_zero), data.source.weight**-0.5)
+        return replace(data, sigma=sigma, source=replace(data.source, has_sigma=False))
+    least = data.sigma[~is_zero].min()
+    if count := np.count_nonzero(is_zero & ~is_constant):
+        warn(
+            f"In {data.name}, sigma is 0 in {count} {'rows' if count > 1 else 'row'}, where the "
+            f"least of the others, {least * data.source.weight**0.5:.3g}, stands in for it.",
+            comm,
+        )
+    return replace(data, sigma=np.where(is_zero, least, data.sigma))
