@@ -1,21 +1,74 @@
 """What a fit costs beside a run, and how often its 95% intervals hold the truth.
 
-    python benchmarks/fit.py [cost] [coverage] [--curves 200]
+    python benchmarks/fit.py [NAME ...] [--curves 200] [--effluent CSV] [--library CSV]
 
-Run nothing else during `cost`. docs/fitting.md has the figures.
+Run nothing else meanwhile, but for `coverage`. docs/fitting.md has the figures.
 """
 
 import argparse
+import itertools
+import shutil
+import sys
 import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
 from pymittagleffler import mittag_leffler
-from run import HERE, command, compare
+from timing import HERE, command, compare, measure
 
 CASE = HERE.parent / "fracdiff_homog/examples/fit.toml"
 KAPPA, RADIUS, NOISE, ORDER = 5e-12, 1e-3, 0.8, 0.75
+
+# A pulse of 3.102 pore volumes through a column with a store, from a poor start.
+COLUMN = """
+alpha = 1
+parameters = { D = 0.3, b = 0.4, w = 10 }
+domain.size = [1]
+boundary = { x1_min = { inflow = "t < 3.102" }, x1_max = { outflow = true } }
+time.save = { to = 8, count = 81 }
+output.probes = { outlet = [1] }
+
+[medium]
+kappa = "D"
+velocity = [1]
+capacity = "b"
+stores = [{ capacity = "1 - b", rate = "w / (1 - b)" }]
+
+[fit]
+data = "effluent.csv"
+curve = "outlet"
+vary = { D = [1e-3, 10], b = [0.1, 0.99], w = [0.01, 100] }
+"""
+
+# A film that dries. The data are made with its parameters, and the fit starts far from them.
+DRYING = """
+alpha = "order"
+initial = 1
+parameters = { order = 1, D = 1e-12, beta = 1.5 }
+medium.kappa = "D * exp(beta*u)"
+domain.size = [1e-4]
+boundary = { x1_min = { value = 0 }, x1_max = { flux = 0 } }
+time.save = { from = 120, to = 7200, count = 60 }
+fit = { data = "drying.csv", vary = { order = [0.3, 1], D = [1e-14, 1e-10], beta = [-3, 5] } }
+"""
+
+# Release from unit spheres.
+LIBRARY = """
+alpha = "order"
+initial = 1
+parameters = { order = 1, D = 1e-3 }
+medium.kappa = "D"
+domain = { coordinates = "spherical", size = [1] }
+output.figures = false
+
+[fit]
+data = "library.csv"
+group = 1
+time = 3
+value = 4
+vary = { order = [0.05, 1], D = [1e-8, 100] }
+"""
 
 
 def released(hours: np.ndarray, order: float = ORDER) -> np.ndarray:
@@ -53,19 +106,64 @@ def cost(_: argparse.Namespace) -> None:
     compare("10,000 rows against 100", *walls)
 
 
+def column(options: argparse.Namespace) -> None:
+    """Whole commands: the fit of a breakthrough curve with a store, against one run of it."""
+    if options.effluent is None:
+        print("  Skipped: name a CSV file of pore volumes and C/C0 with --effluent.")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copy(options.effluent, Path(folder, "effluent.csv"))
+        (case := Path(folder, "column.toml")).write_text(COLUMN, "utf-8")
+        fit = command("fit", case, repeats=3)
+        best = [f"--set=parameters.{k}={p['value']}" for k, p in fit.said["parameters"].items()]
+        run = command("run", case, *best, repeats=5)
+    compare("fit against run", fit.wall, run.wall, note=f"{fit.said['solves']} solves")
+
+
+def drying(_: argparse.Namespace) -> None:
+    """Whole commands: the fit of α, D and β in κ = D exp(βu), against one run of it."""
+    with tempfile.TemporaryDirectory() as folder:
+        (case := Path(folder, "drying.toml")).write_text(DRYING, "utf-8")
+        run = command("run", case, repeats=5)
+        exact = run.said["homogenized"]["curves"]["fraction"]
+        noisy = np.random.default_rng(0).normal(exact, 0.003)
+        np.savetxt(Path(folder, "drying.csv"), np.c_[run.said["times"], noisy], delimiter=",")
+        start = (f"--set=parameters.{each}" for each in ("order=0.8", "D=5e-12", "beta=0"))
+        fit = command("fit", case, *start)
+    found = ", ".join(f"{k} = {p['value']:.4g}" for k, p in fit.said["parameters"].items())
+    compare("fit against run", fit.wall, run.wall, note=f"{fit.said['solves']} solves; {found}")
+
+
+def library(options: argparse.Namespace) -> None:
+    """Whole commands: a fit for each curve, with intervals, against loops for the optima alone."""
+    if options.library is None:
+        print("  Skipped: name a CSV file of release curves with --library.")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copy(options.library, Path(folder, "library.csv"))
+        (case := Path(folder, "library.toml")).write_text(LIBRARY, "utf-8")
+        own = command("fit", case)
+    for form in ("series", "transform"):
+        loop = measure(sys.executable, HERE / "plain_library.py", options.library, 1, 3, 4, form)
+        excess = max(own.said["groups"][k]["squares"] / s - 1 for k, s in loop.said.items())
+        note = f"our squares exceed its by at most {excess:.0e}"
+        compare(f"ours against a loop over the {form}", own.wall, loop.wall, note=note)
+
+
 def coverage(options: argparse.Namespace) -> None:
     """Whole fits of seeded noisy curves of 15 points, from the example's poor start."""
     import fracdiff_homog as fh
 
     warnings.simplefilter("ignore", fh.FracdiffWarning)
     hours, end = np.geomspace(0.25, 72, 15), np.array([720.0])
-    for order in (ORDER, 1.0):
+    for order, origin in itertools.product((ORDER, 1.0), ([], [0.0])):
         truth = {"order": order, "D": KAPPA * (72 * 3600) ** (ORDER - order)}
         curve, counts = released(hours, order), np.zeros(4)
         for seed in range(options.curves):
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, "data.csv")
-                write_data(path, hours, curve + np.random.default_rng(seed).normal(0, NOISE, 15))
+                noisy = np.random.default_rng(seed).normal(curve, NOISE)
+                write_data(path, np.r_[origin, hours], np.r_[origin, noisy])
                 fit = fh.fit(CASE, settings={"fit.data": str(path)})
             band = fit.sets[0].forecasts[0]
             ranges = [
@@ -77,17 +175,20 @@ def coverage(options: argparse.Namespace) -> None:
             counts += [*held, fit.verdict.p_value < 0.05]
         alpha, kappa, forecast, supported = counts / options.curves
         print(
-            f"  α = {order}: held α in {alpha:.1%}, κ in {kappa:.1%}, the release at 30 days in "
+            f"  α = {order}, {'with' if origin else 'without'} a row at t = 0: "
+            f"held α in {alpha:.1%}, κ in {kappa:.1%}, the release at 30 days in "
             f"{forecast:.1%}; α < 1 supported in {supported:.1%}",
             flush=True,
         )
 
 
 def main() -> None:
-    benchmarks = {each.__name__: each for each in (cost, coverage)}
+    benchmarks = {each.__name__: each for each in (cost, column, drying, library, coverage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(benchmarks)}")
     parser.add_argument("--curves", type=int, default=200)
+    parser.add_argument("--effluent", type=Path, help="a breakthrough curve, for `column`")
+    parser.add_argument("--library", type=Path, help="a table of release curves, for `library`")
     options = parser.parse_args()
     if unknown := set(options.names) - set(benchmarks):
         parser.error(f"there is no benchmark {unknown.pop()}")

@@ -17,7 +17,7 @@ from unittest import mock
 import numpy as np
 import scipy
 import tifffile
-from run import command, compare
+from timing import command, compare
 
 import fracdiff_homog as fh
 

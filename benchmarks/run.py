@@ -7,30 +7,22 @@ Run nothing else meanwhile. docs/performance.md says what each benchmark measure
 
 import argparse
 import compileall
-import json
-import os
-import shutil
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
-from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from scans import voxels
+from timing import COMMAND, HERE, TWO_RANKS, Measurement, command, compare, measure
 
-HERE = Path(__file__).parent
-COMMAND = (sys.executable, "-m", "fracdiff_homog")
 CASE = HERE.parent / "demos/paper.toml"
 FINE_ALONE = (
     "--set=homogenized=",
     *(f"--set=output.{part}=false" for part in ("fields", "figures", "estimate")),
 )
 RESULTS = Path("results/benchmarks")
-TWO_RANKS = (shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun", "-n", 2)
 
 FILM = """
 alpha = 0.8
@@ -51,56 +43,14 @@ fine.cells = 256
 output = { fields = false, figures = false, estimate = false }
 """
 
-# A pulse of 3.102 pore volumes through a column with a store, from a poor start.
-COLUMN = """
-alpha = 1
-parameters = { D = 0.3, b = 0.4, w = 10 }
-domain.size = [1]
-boundary = { x1_min = { inflow = "t < 3.102" }, x1_max = { outflow = true } }
-time.save = { to = 8, count = 81 }
-output.probes = { outlet = [1] }
-
-[medium]
-kappa = "D"
-velocity = [1]
-capacity = "b"
-stores = [{ capacity = "1 - b", rate = "w / (1 - b)" }]
-
-[fit]
-data = "effluent.csv"
-curve = "outlet"
-vary = { D = [1e-3, 10], b = [0.1, 0.99], w = [0.01, 100] }
+SWELLING = """
+alpha = 0.7
+initial = "sin(pi*x1) * sin(pi*x2)"
+medium = { kappa = "(1 + 0.5*sin(2*pi*y1)*sin(2*pi*y2)) * exp(2*u)", eps = 0.125 }
+time.end = 0.1
+fine.cells = 128
+output = { fields = false, figures = false, estimate = false }
 """
-
-TAUFACTOR = """
-import json, sys, taufactor, tifffile
-solver = taufactor.Solver((tifffile.imread(sys.argv[1]) == 0).astype("float32"), device="cpu")
-solver.solve(verbose=False)
-print(json.dumps({"tau": float(solver.tau[0])}))
-"""
-
-
-@dataclass(frozen=True)
-class Measurement:
-    wall: float
-    gigabytes: float
-    """The peak of the largest process."""
-    said: Any
-
-
-def measure(*command: object, repeats: int = 1) -> Measurement:
-    """The run with the median time."""
-    runs = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        job = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True)
-        output = job.stdout.read()
-        _, status, usage = os.wait4(job.pid, 0)
-        if status:
-            sys.exit(f"{command} failed.")
-        said = json.loads(output[min(i for i in map(output.find, "[{") if i >= 0) :])
-        runs.append(Measurement(time.perf_counter() - start, usage.ru_maxrss * 1024e-9, said))
-    return sorted(runs, key=lambda run: run.wall)[repeats // 2]
 
 
 @cache
@@ -112,18 +62,6 @@ def baseline(cells: int = 512, steps: int = 100) -> Measurement:
 @cache
 def ours(*options: object, launcher: tuple[object, ...] = (), repeats: int = 1) -> Measurement:
     return measure(*launcher, sys.executable, HERE / "solve.py", *options, repeats=repeats)
-
-
-def command(*arguments: object, repeats: int = 1) -> Measurement:
-    with tempfile.TemporaryDirectory() as folder:
-        return measure(*COMMAND, *arguments, "-o", folder, "--overwrite", "--json", repeats=repeats)
-
-
-def compare(label: str, theirs: float, own: float, unit: str = "s", note: str = "") -> None:
-    print(
-        f"  {label:<44}{theirs:9.2f} {unit:<3}{own:8.2f} {unit:<3}{theirs / own:7.2f}×  {note}",
-        flush=True,
-    )
 
 
 def fine(_: argparse.Namespace) -> None:
@@ -263,18 +201,22 @@ def plume(_: argparse.Namespace) -> None:
     compare("memory", base.gigabytes, own.gigabytes, "GB")
 
 
-def column(options: argparse.Namespace) -> None:
-    """Whole commands: the fit of a breakthrough curve with a store, against one run of it."""
-    if options.effluent is None:
-        print("  Skipped: name a CSV file of pore volumes and C/C0 with --effluent.")
-        return
+def newton(_: argparse.Namespace) -> None:
+    """A nonlinear medium on 128², as whole commands: 400 L1 steps by plain Newton, against ours."""
+    few, base = (measure(sys.executable, HERE / "plain_newton.py", n) for n in (200, 400))
+    # The two project the initial value differently, so each has a limit of its own.
+    base_error = (few.said["mass"] - base.said["mass"]) / (2**1.3 - 1)
     with tempfile.TemporaryDirectory() as folder:
-        shutil.copy(options.effluent, Path(folder, "effluent.csv"))
-        (case := Path(folder, "column.toml")).write_text(COLUMN, "utf-8")
-        fit = command("fit", case, repeats=3)
-        best = [f"--set=parameters.{k}={p['value']}" for k, p in fit.said["parameters"].items()]
-        run = command("run", case, *best, repeats=5)
-    compare("fit against run", fit.wall, run.wall, note=f"{fit.said['solves']} solves")
+        (case := Path(folder, "swelling.toml")).write_text(SWELLING, "utf-8")
+        tight = command("run", case, "--set=time.accuracy=1e-6")
+        own = command("run", case, repeats=5)
+        with_bar = command("run", case, "--set=output.estimate=true", repeats=3)
+    error = own.said["fine"]["mass"][-1] - tight.said["fine"]["mass"][-1]
+    note = f"the steps leave {abs(base_error):.1e} and {abs(error):.1e} in the mass"
+    compare("whole command", base.wall, own.wall, note=note)
+    compare("the same with our error bar", base.wall, with_bar.wall)
+    steps = f"{tight.said['fine']['steps']} against {own.said['fine']['steps']} steps"
+    compare(f"our memory, {steps}", tight.gigabytes, own.gigabytes, "GB")
 
 
 def period(_: argparse.Namespace) -> None:
@@ -303,47 +245,6 @@ def paper(_: argparse.Namespace) -> None:
     compare("whole command", 5 * baseline(512, 100).wall, command("paper").wall)
 
 
-def scan(image: Path, ranks: int, *options: str, repeats: int = 1) -> Measurement:
-    """With label 0 as pore. The memory is that of the largest rank, times the ranks."""
-    cell = ("cell", image, "--phase=0=1", "--phase=1:=0", "--sides=mirror", "--json", *options)
-    run = measure(*(TWO_RANKS if ranks == 2 else ()), *COMMAND, *cell, repeats=repeats)
-    return replace(run, gigabytes=ranks * run.gigabytes)
-
-
-def voxels(options: argparse.Namespace) -> None:
-    """κ* of an image, against TauFactor's one direction; and of the image mirrored to twice its
-    sides, against the image."""
-    import numpy as np
-    import tifffile
-
-    if options.image is None:
-        print("  Skipped: name a segmented TIFF stack with --image.")
-        return
-    scan(options.image, 1, "--crop=0:64,0:64,0:64")  # Compiles the kernels.
-    other = Measurement(float("nan"), float("nan"), None)
-    if options.taufactor:
-        other = measure(options.taufactor, "-c", TAUFACTOR, options.image)
-        print(f"  TauFactor: τ = {other.said['tau']:.5f}, {other.gigabytes:.2f} GB")
-
-    def show(label: str, theirs: float, own: float, run: Measurement) -> None:
-        taus = (run.said.get(f"tortuosity_{scheme}") for scheme in ("fv", "fe"))
-        note = ", ".join(f"τ = {tau[2]:.7f}" for tau in taus if tau)
-        compare(label, theirs, own, note=f"{run.gigabytes:.2f} GB in all, {note}")
-
-    one = ("--direction=3", "--scheme=fv")
-    usual = {ranks: scan(options.image, ranks, *one, repeats=3) for ranks in (1, 2)}
-    for ranks, run in usual.items():
-        show(f"one direction, fv, {ranks} rank(s)", other.wall, run.wall, run)
-    whole = scan(options.image, 2)
-    show("both bounds in all directions, 2 ranks", other.wall, whole.wall, whole)
-    with tempfile.TemporaryDirectory() as folder:
-        image, mirrored = tifffile.imread(options.image), Path(folder, "mirrored.tif")
-        tifffile.imwrite(mirrored, np.pad(image, [(0, n) for n in image.shape], "symmetric"))
-        for ranks, run in usual.items():
-            large = scan(mirrored, ranks, *one)
-            show(f"mirrored against itself, {ranks} rank(s)", large.wall, run.wall, large)
-
-
 def main() -> None:
     benchmarks = {
         each.__name__: each
@@ -356,7 +257,7 @@ def main() -> None:
             release,
             signals,
             plume,
-            column,
+            newton,
             period,
             cube,
             paper,
@@ -366,7 +267,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(benchmarks)}")
     parser.add_argument("--release", type=Path, help="a checkout of an earlier release")
-    parser.add_argument("--effluent", type=Path, help="a measured breakthrough curve")
     parser.add_argument("--image", type=Path)
     parser.add_argument("--taufactor", metavar="PYTHON", help="a Python that imports taufactor")
     options = parser.parse_args()
