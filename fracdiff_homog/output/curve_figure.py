@@ -105,7 +105,7 @@ def _legend_text(output: Output, solve: str, solves: list[str]) -> str:
 def _suits_log_axis(times: Array) -> bool:
     """Whether the times span several decades, and would crowd at the left of a linear axis."""
     later = times[times > 0]
-    return len(later) > 1 and later[-1] > 300 * later[0] and np.median(later) < later[-1] / 5
+    return len(later) > 1 and later[-1] > 50 * later[0] and np.median(later) < later[-1] / 5
 
 
 def _draw(axes: Any, panel: Panel, summary: Summary, units: Units) -> None:
