@@ -49,7 +49,7 @@ class ArnoldiBasis(KrylovBasis):
         return self._shifts
 
     def _next_check(self, rounds: int) -> int:
-        return rounds + max(2, rounds // 5)
+        return rounds + max(6, rounds // 5)  # A check costs as much as many rounds.
 
     def _exact_response(self, alpha: float, times: Array, modes: Modes) -> Array:
         found = LaplaceResponse(alpha, self._decay, self.prepared_inputs(times), modes)
@@ -73,7 +73,7 @@ class ArnoldiBasis(KrylovBasis):
         squares = np.cumsum((y[:, ::-1] / (self.floor or 1.0)) ** 2, axis=1)[:, ::-1]
         tails = self.floor * np.sqrt(np.c_[squares, 0 * norms][:, self._sizes])
         is_enough = np.all(tails <= tolerance * np.maximum(norms, self.floor)[:, None], axis=0)
-        self.expected_rounds = self._pencil.comm.bcast(int(is_enough.argmax()) + latest + 2)
+        self.expected_rounds = self._pencil.comm.bcast(int(is_enough.argmax()) + latest + 5)
         return y, tails[:, -1 - latest], self.floor
 
     def _reaches(self, sigma: float, tolerance: float) -> bool:
