@@ -14,6 +14,7 @@ from ..exceptions import FracdiffError
 from ..plumbing.types import Array
 from .estimate import Estimate
 from .optimum import Optimum
+from .profiles import IntervalEnd
 from .squares import ModelFunction
 
 # Each step costs solves. So one step serves all the points of a forecast that it takes this share
@@ -49,29 +50,54 @@ def band(
     of_curve, of_scalars = np.split(gradients, [len(gradients) - scalars])
     parts = [of_curve[:: 1 + len(of_curve) // _MOST_POINTS], *of_scalars[:, None]]
     gradients = np.concatenate([part / (np.abs(part).max(initial=0.0) or 1.0) for part in parts])
-    interval_ends = [end.point for ends in estimate.ends for end in ends]
-    curves = [best, *map(curve, interval_ends)]
-    for step in _steps_to_extremes(optimum, gradients, interval_ends):
-        point, ratio = _near_contour(optimum, step)
+    ends = [end for both in estimate.ends for end in both]
+    centres = [optimum.point, *(end.point for end in ends)]
+    curves = [best, *map(curve, centres[1:])]
+    for step in _steps_to_extremes(optimum, gradients, ends):
+        which, step = _along_a_bound(optimum, step, centres)
+        point, ratio = _near_contour(optimum, centres[which], step)
         with np.errstate(invalid="ignore"):
-            curves.append(best + (curve(point) - best) / max(ratio, 1.0))
+            curves.append(curves[which] + (curve(point) - curves[which]) / max(ratio, 1.0))
     return best, np.fmin.reduce(curves), np.fmax.reduce(curves)
 
 
-def _steps_to_extremes(optimum: Optimum, gradients: Array, solved: list[Array]) -> Iterator[Array]:
+def _along_a_bound(optimum: Optimum, step: Array, centres: list[Array]) -> tuple[int, Array]:
+    """Which of the `centres` to step from, and the step. The first of them is the optimum.
+
+    A step that ends on a bound has to stay there when it is shortened: a forecast at α = 1 may be
+    far from that at 0.99. So it starts from the end of that variable's interval, if that is there.
+    """
+    squares, factor = optimum.squares, optimum.covariance_factor
+    for k in np.flatnonzero(step).tolist():
+        which, bound = (
+            (2 * k + 2, squares.upper[k]) if step[k] > 0 else (2 * k + 1, squares.lower[k])
+        )
+        ends = np.array([optimum.point[k] + step[k], centres[which][k]])
+        if (np.abs(ends - bound) <= 1e-6 * abs(step[k])).all():
+            valley = factor @ factor[k]
+            return which, step - valley * (step[k] / valley[k])
+    return 0, step
+
+
+def _steps_to_extremes(
+    optimum: Optimum, gradients: Array, ends: list[IntervalEnd]
+) -> Iterator[Array]:
     """A few steps from the optimum that take each point of the forecast nearly to both extremes.
 
-    `gradients` has a row for each point of the forecast. Extremes that one of the `solved` sets of
-    parameters already reaches are skipped, and the others are covered greedily.
+    `gradients` has a row for each point of the forecast. Extremes that one of the intervals' `ends`
+    already reaches are skipped, and the others are covered greedily. An end that lies on a bound
+    is where the way to an extreme starts, since the truth often lies on that bound too.
     """
     gradients = np.concatenate([gradients, -gradients])
     steps = np.array([_furthest_step(optimum, gradient) for gradient in gradients])
     changes = gradients @ steps.T  # Entry (i, k) is how far step k moves point i.
     extremes = changes.diagonal()
-    reached = (gradients @ (solved - optimum.point).T).max(axis=1)
+    by_ends = gradients @ np.array([end.point - optimum.point for end in ends]).T
+    start = by_ends[:, [not end.closed for end in ends]].max(axis=1, initial=0.0)
+    enough = np.minimum(start + _NEARLY_EXTREME * (extremes - start), extremes)
     depends_on_parameters = extremes > 1e-9 * extremes.max()
-    uncovered = depends_on_parameters & (reached < _NEARLY_EXTREME * extremes)
-    covers = changes >= _NEARLY_EXTREME * extremes[:, None]
+    uncovered = depends_on_parameters & (by_ends.max(axis=1) < enough)
+    covers = changes >= enough[:, None]
     while uncovered.any():
         k = np.argmax(covers[uncovered].sum(axis=0))
         yield steps[k]
@@ -105,13 +131,18 @@ def _furthest_step(optimum: Optimum, gradient: Array) -> Array:
     return step * scales
 
 
-def _near_contour(optimum: Optimum, step: Array) -> tuple[Array, float]:
-    """A point with τ ≈ t along a step from the optimum, or as far as the bounds allow, and τ/t."""
-    found, step = (optimum.point, 0.0), _AIM * step
+def _near_contour(optimum: Optimum, centre: Array, step: Array) -> tuple[Array, float]:
+    """A point with τ ≈ t along a step from a centre, or as far as the bounds allow.
+
+    The second result is its share of the way to the contour, which from the optimum is τ/t.
+    """
+    found, step, inner = (centre, 0.0), _AIM * step, optimum.tau(centre) ** 2
+    if (room := optimum.quantile**2 - inner) <= 0:
+        return found
     exponent, last_factor, last_ratio = 1.0, None, 1.0
     for _ in range(_MOST_CONTOUR_TRIES):
-        point = optimum.squares.clipped(optimum.point + step)
-        ratio = optimum.tau(point) / optimum.quantile
+        point = optimum.squares.clipped(centre + step)
+        ratio = np.sqrt(max(optimum.tau(point) ** 2 - inner, 0.0) / room)
         if ratio < _NEAR_CONTOUR[1]:
             found = point, ratio
         is_flat = ratio < 0.01  # S hardly changes along this step, so no contour is in reach.

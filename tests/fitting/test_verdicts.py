@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from fitting.films import ODD, ONLY_D, RELEASE, TIMES, film_case, fit, released, table
 from pytest import approx
+from scipy import optimize, stats
 
 import fracdiff_homog as fh
 
@@ -150,3 +151,19 @@ def test_a_slow_phase_that_the_classical_model_leaves_out_is_named():
     found = fit(case, table(TIMES, released(1), 0.003))
     assert any("error of homogenization is large" in warning for warning in found["warnings"])
     assert not Path("results").exists()
+
+
+def test_a_band_reaches_its_extreme_along_the_bound_at_order_one():
+    """With α just below 1 at the optimum, the latest release is highest at α = 1 with a large D."""
+    times, late = np.geomspace(1e-3, 0.1, 12), 0.6
+    values = released(0.96, times**0.985) + 0.008 * (-1) ** np.arange(12)
+    summary = fit(BOTH + f"[time]\nend = {late}", table(times, values))
+    order = summary["parameters"]["order"]
+    assert order["value"] < order["interval"][1] == 1
+    allowed = summary["squares"] * (1 + stats.t.ppf(0.975, 10) ** 2 / 10)
+    at_one = summary["fickian"]["parameters"]["D"]["value"]
+    largest = optimize.brentq(
+        lambda D: sum((released(D, times) - values) ** 2) - allowed, at_one, 9
+    )
+    low, high = (released(D, [late])[0] for D in (at_one, largest))
+    assert summary["sets"][0]["forecast"][0]["upper"] == approx([high], abs=0.1 * (high - low))
