@@ -42,8 +42,9 @@ LAYERS = [
 def nodes_of(layer):
     """Each node of its code, with its file."""
     for path in (SOURCE / layer).rglob("*.py"):
+        name = path.relative_to(SOURCE)
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            yield path.relative_to(SOURCE), node
+            yield name, node
 
 
 def imported_by(layer):

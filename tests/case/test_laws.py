@@ -69,6 +69,7 @@ def test_a_parameter_called_tau_keeps_its_meaning():
     assert problem_of('"tau + y1"', "parameters.tau = 2").medium.kappa(Y) == pytest.approx(2 + Y[0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("lines", "mass"),
     [
@@ -94,6 +95,7 @@ def test_a_shape_takes_a_factor_and_the_run_has_u1_and_its_flux(cli):
     assert errors["flux"]["rel_l2"][1] < 0.1
 
 
+@pytest.mark.long
 def test_a_pulsing_case_has_its_cell_and_u1(cli):
     medium = '[medium]\nkappa = "0.05*(1 + 0.9*sin(2*pi*(y1 - tau)))"\neps = 0.25\neta = "1/32"\n'
     text = FILM.replace("[0.01, 0.1, 1]", "[0.24]\ntime.accuracy = 0.03").replace("false", "true")
@@ -105,6 +107,7 @@ def test_a_pulsing_case_has_its_cell_and_u1(cli):
     cli("run", case, "--set=medium.eta=").refuses("tau", "Give the period eta")
 
 
+@pytest.mark.long
 def test_a_run_that_blows_up_keeps_its_curves_and_its_fields(cli):
     text = 'alpha = 1\ninitial = 1\nsource = "u^2"\nmedium.kappa = 1\ndomain.size = [1]\n'
     text += "boundary.rest.flux = 0\ntime.save = [0.25, 2]\n"

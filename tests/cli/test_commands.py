@@ -66,6 +66,7 @@ def test_a_missing_file_gets_a_suggestion(cli):
     cli("run", "cas.toml").refuses("no file cas.toml", "Did you mean 'case.toml'")
 
 
+@pytest.mark.long
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     command = [*COMMAND, "run", write_case(), "--set=time.steps=3000", "--set=time.method=full"]

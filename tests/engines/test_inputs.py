@@ -112,6 +112,7 @@ def test_the_fine_solve_follows_a_signal_too():
     assert_allclose(u.mass, PUBLISHED[0][2], rtol=2e-3)
 
 
+@pytest.mark.long
 def test_a_fit_recovers_kappa_and_alpha_from_a_driven_slab():
     times = np.linspace(0.2, 5, 25)
     mass = sum(bend * mass_after(1, times, t) for t, bend in enumerate([1, -1, -0.8, 0.8]))

@@ -72,6 +72,7 @@ assert MPI.COMM_WORLD.allreduce(1) == 2
 """
 
 
+@pytest.mark.long
 def test_one_rank_may_show_any_result_alone():
     case = "alpha = 1\ninitial = 1\n[medium]\nkappa = 1\ndim = 1\n[time]\nsave = [0.1, 0.2]\n"
     Path("case.toml").write_text(case + "[domain]\nsize = [1]\n")

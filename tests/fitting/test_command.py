@@ -177,6 +177,7 @@ def test_two_sets_with_their_own_thickness_and_a_parameter_of_the_curve(form, cl
     assert [each["column"] for each in result["sets"]] == ["thin", "thick"]
 
 
+@pytest.mark.long
 def test_a_thickness_is_found_from_the_amount_released(cli):
     def model(L, D):
         return 1e4 * L * released(60 * MINUTES, 0.7, D, L)
@@ -193,6 +194,7 @@ def test_a_thickness_is_found_from_the_amount_released(cli):
     assert result.fickian is None and "fickian" not in result.summary
 
 
+@pytest.mark.long
 def test_one_phase_of_a_laminate_is_found(observed):
     medium = {"shape": "laminate", "phases": {"slow": "D", "quick": 4e-12}, "fraction": [0.5, 0.5]}
     result = fh.fit("case.toml", settings={"medium": medium})

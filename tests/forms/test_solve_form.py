@@ -116,6 +116,7 @@ def test_a_saddle_point_with_raviart_thomas_elements():
     assert solution.components[2].mass == pytest.approx([decayed], rel=0.03)  # The mesh's error.
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("how", ["conditional", "update", "smooth"])
 def test_no_step_passes_over_a_short_pulse(how):
     (u, v, t), options, width = on_interval(start=0.0), {}, 2.0**-14

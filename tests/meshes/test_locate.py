@@ -36,6 +36,7 @@ def test_a_linear_field_and_its_gradient_are_exact_anywhere(name):
     assert not space.evaluate(field, points + 1.001)[1].any()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_graded_grids_are_evaluated_exactly_in_any_units_and_after_reading_back(ranks):
     launch(ranks, [sys.executable, Path(__file__).with_name("graded.py")])

@@ -24,6 +24,7 @@ def test_one_two_and_three_ranks_agree():
             assert_allclose(other[name], values, rtol=rtol, atol=1e-13, err_msg=name)
 
 
+@pytest.mark.long
 def test_vtk_reads_every_time_of_a_two_rank_run():
     done = launch(2, [*COMMAND, "run", write_case(), "-o", "out", "--set=output.figures=true"])
     assert done.stdout.count("The results are in") == 1

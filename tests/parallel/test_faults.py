@@ -58,6 +58,7 @@ def test_a_fault_on_one_rank_of_a_script(where, fault, message):
     fails_once(launch(2, [sys.executable, "script.py"], timeout=60, check=False), message)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("settings", "variables", "message", "status"),
     [

@@ -125,6 +125,7 @@ def test_h5py_works_after_dolfinx_has_loaded_petsc_for_numba(imports):
     assert launch(1, [sys.executable, "-c", code]).stdout.strip() == "7"
 
 
+@pytest.mark.long
 @either_order
 def test_pyvista_reads_our_xdmf_after_a_solve(imports):
     pytest.importorskip("vtkmodules.vtkIOXdmf2", reason="Debian's VTK has no XDMF reader")
@@ -149,6 +150,7 @@ def test_the_libxml2_of_vtks_wheel_is_loaded_early_but_not_vtk_itself(imports):
     assert not [name for name in loaded if name.startswith("libvtkCommon")]
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not Path(sys.prefix, "conda-meta").is_dir(), reason="needs conda's compiler")
 def test_a_conda_environment_compiles_forms_with_nothing_on_path(monkeypatch):
     monkeypatch.delenv("CC", raising=False)

@@ -115,6 +115,7 @@ def linear_twin(**data):
     return film(lambda x: x[0], **usual | data)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "data",
     [

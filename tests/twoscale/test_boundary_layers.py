@@ -76,6 +76,7 @@ def test_a_reservoir_and_the_body_end_at_their_common_mean(side):
     assert_allclose(corrected.evaluate([[0, 0.3, 1]]), (0.5 + 0.5) / 1.5, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_run_writes_it_on_a_window_at_a_side_where_it_meets_the_value():
     settings = {"homogenized.boundary_layers": True, "medium.eps": 1 / 64, "medium.cells": 32}
     run = fh.run_case(ROOT / "demos/shifted_cell.toml", "out", settings=settings)
@@ -85,6 +86,7 @@ def test_a_run_writes_it_on_a_window_at_a_side_where_it_meets_the_value():
     assert list(read_with_vtk("out/corrected.xdmf")) == run.summary["times"]
 
 
+@pytest.mark.long
 def test_where_it_does_not_apply_it_is_refused():
     both = case(fh.Medium.from_function(wave), 1 / 4, times=(1,), cells=8)
     for change, words in (

@@ -53,6 +53,7 @@ def test_its_error_falls_with_the_period_in_the_limit_of_double_porosity():
 HEAVY = fh.Medium.square({"kappa": 1e-4, "capacity": 5}, {"kappa": 1, "capacity": 0.5})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "both",
     [

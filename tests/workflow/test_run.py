@@ -117,6 +117,7 @@ def test_a_folder_that_cannot_be_written_is_named(cli):
         cli("run", "case.toml", "-o", "locked").refuses("Cannot write", "Permission denied")
 
 
+@pytest.mark.long
 def test_a_full_disk_gets_one_message_and_the_run_resumes(cli):
     fh.run_case(write_case())  # Compile first: the limit on file sizes would hit the compiler.
     script = (

@@ -53,6 +53,7 @@ def test_a_slow_disc_from_a_mesh_has_the_first_rate_of_a_cylinder():
     assert_allclose(found.capacities[0], 4 / root**2 * np.pi * 0.35**2, rtol=6e-3)
 
 
+@pytest.mark.long
 def test_a_large_image_is_taken_as_finite_volumes(monkeypatch):
     monkeypatch.setitem(dual_porosity._MESH_VOXELS, 2, 0)
     medium = fh.Medium.from_image(STRIPES, PHASES, spacing=[128, 1])

@@ -94,6 +94,7 @@ if cell.corrector_field.comm.rank == 1:
 """
 
 
+@pytest.mark.long
 def test_on_two_ranks_neither_reads_the_whole_of_a_large_image():
     core = np.tile(CORE, (1, 1, 66))
     tifffile.imwrite("a.tif", core.T)

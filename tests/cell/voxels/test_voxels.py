@@ -154,7 +154,12 @@ def factorised():
 
 
 @pytest.mark.parametrize(
-    "ranks", [1, pytest.param(2, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.slow)]
+    "ranks",
+    [
+        pytest.param(1, marks=pytest.mark.long),
+        pytest.param(2, marks=pytest.mark.slow),
+        pytest.param(3, marks=pytest.mark.slow),
+    ],
 )
 def test_the_matrix_free_solver_agrees_with_a_factorisation(ranks, factorised):
     for name, found in json.loads(launch(ranks, [sys.executable, RANDOM_IMAGES]).stdout).items():
