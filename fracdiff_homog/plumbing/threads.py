@@ -1,5 +1,6 @@
 """Threads, for array work that releases the interpreter's lock. They must not call MPI or PETSc."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -9,7 +10,10 @@ from . import limits
 
 
 def mapped[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """The results in order, computed on the cores that this process may use."""
+    """The results in order, computed on the cores that this process may use.
+
+    The function must not call this one in turn, since it would wait for its own thread.
+    """
     items = list(items)
     if len(items) < 2 or (cores := limits.cores()) == 1:
         return [function(item) for item in items]
@@ -28,3 +32,7 @@ def blas_on_one() -> Iterator[None]:
 @cache
 def _pool(cores: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores, thread_name_prefix="fracdiff")
+
+
+# A forked process has none of its parent's threads, and would wait for them for ever.
+os.register_at_fork(after_in_child=_pool.cache_clear)
