@@ -161,7 +161,7 @@ def test_a_checkpoint_with_stores_continues_on_other_ranks():
 @pytest.mark.slow
 def test_a_fit_finds_the_slow_phase_and_the_order_from_a_fine_solve(cli):
     def film(order, slow):
-        medium = fh.Medium.from_image(pores, {0: slow, 1: 1e-10})
+        medium = fh.Medium.from_image(pores, {0: slow, 1: 1e-10}, tensor="q1")
         return case(medium, 2.5e-5, order, size=[1e-3, 2.5e-5], boundary=sides).problem
 
     pores, times = np.pad(np.zeros((4, 4), int), 2, constant_values=1), np.geomspace(1e3, 1e7, 9)
@@ -177,7 +177,10 @@ def test_a_fit_finds_the_slow_phase_and_the_order_from_a_fine_solve(cli):
     text = """alpha = 0.85
         initial = 1
         parameters.slow = 1e-15
-        medium = { image = "pores.npy", phases = { 0 = "slow", 1 = 1e-10 }, eps = 2.5e-5 }
+        medium.image = "pores.npy"
+        medium.phases = { 0 = "slow", 1 = 1e-10 }
+        medium.tensor = "q1"
+        medium.eps = 2.5e-5
         domain.size = [1e-3, 2.5e-5]
         boundary = { x1_max.value = 0, rest.flux = 0 }
         homogenized.model = "memory"
