@@ -53,6 +53,8 @@ def pytest_collection_modifyitems(items):
         if not path.exists():
             raise pytest.UsageError(f"{path} has moved. Correct DIFFER_BETWEEN_STACKS.")
     for item in items:
+        if item.get_closest_marker("exhaustive"):
+            item.add_marker(pytest.mark.slow)
         if any(item.path.is_relative_to(path) for path in paths):
             item.add_marker(pytest.mark.stack)
 

@@ -121,7 +121,7 @@ def test_an_unknown_key_for_a_law_points_to_the_right_one(key, words, cli):
     cli("run", write_case(FILM + "medium.kappa = 1"), "--set", f"{key}=1").refuses(words)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_tells_a_kappa_that_depends_on_u_from_anomalous_diffusion():
     """The data are from finite volumes in Kirchhoff's variable, and SciPy's BDF."""
     D, beta, length, cells = 1e-12, 1.5, 1e-4, 200

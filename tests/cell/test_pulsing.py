@@ -112,7 +112,7 @@ def test_in_2d_u0_and_u1_converge_at_a_fixed_rho():
     assert rates["homogenized"]["l2"][0] > 0.8 and rates["first_order"]["h1_semi"][0] > 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:By t = ")
 def test_closed_sides_feel_the_antisymmetric_part():
     sides = {"x1_min": fh.Dirichlet(1.0), "x1_max": fh.Dirichlet(0.0), "rest": fh.Flux()}

@@ -198,7 +198,7 @@ def test_the_error_bar_of_u0_covers_the_fine_solution_and_u1_follows_it(name, mo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["rate", "order"])
+@pytest.mark.parametrize("kind", ["rate", pytest.param("order", marks=pytest.mark.exhaustive)])
 def test_a_fit_finds_a_store_from_a_poor_start(kind):
     times, truth = np.geomspace(1e-3, 30, 30), {"rate": 0.7, "order": 0.4}[kind]
     exact = inverse(uptake(1, [fh.Store(0.8, **{kind: truth})], 2.0), times)

@@ -26,7 +26,9 @@ def homogenized(problem, times, *cells, **options):
 
 
 @pytest.mark.parametrize(
-    "draws", [{1: 12, 2: 2}, pytest.param({1: 30, 2: 12, 3: 3}, marks=pytest.mark.slow)], ids=len
+    "draws",
+    [{1: 12, 2: 2}, pytest.param({1: 30, 2: 12, 3: 3}, marks=pytest.mark.exhaustive)],
+    ids=len,
 )
 def test_random_slabs_and_boxes_over_ten_decades_are_right_or_warn(draws):
     warned = []

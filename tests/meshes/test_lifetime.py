@@ -16,7 +16,7 @@ from support import launch
     [
         (1, KEPT + 8),
         pytest.param(2, KEPT + 8, marks=pytest.mark.long),
-        pytest.param(2, 1000, marks=pytest.mark.slow),
+        pytest.param(2, 1000, marks=pytest.mark.exhaustive),
     ],
 )
 def test_the_results_of_a_long_sweep_all_stay_usable(ranks, count):

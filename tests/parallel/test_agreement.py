@@ -12,11 +12,12 @@ from support import COMMAND, distance, launch, mesh_disc, read_with_vtk, write_c
 
 
 @pytest.mark.long
-def test_one_two_and_three_ranks_agree():
+@pytest.mark.parametrize("counts", [(1, 2), pytest.param((1, 3), marks=pytest.mark.exhaustive)])
+def test_one_rank_and_several_agree(counts):
     mesh_disc("disc.msh", h=0.12, radius=0.3, hole=True)
-    for ranks in (1, 2, 3):
+    for ranks in counts:
         launch(ranks, [sys.executable, Path(__file__).with_name("survey.py"), f"{ranks}.json"])
-    alone, *others = (json.loads(Path(f"{ranks}.json").read_text()) for ranks in (1, 2, 3))
+    alone, *others = (json.loads(Path(f"{ranks}.json").read_text()) for ranks in counts)
     for other in others:
         assert other.keys() == alone.keys()
         for name, values in alone.items():

@@ -168,7 +168,7 @@ def sizes_of(right):
     return {name: np.maximum(np.abs(right[name]), floor) for name, floor in floors.items()}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_is_right_or_warns_and_few_warn():
     warned = 0
     for seed in SEEDS:

@@ -158,7 +158,7 @@ def factorised():
     [
         pytest.param(1, marks=pytest.mark.long),
         pytest.param(2, marks=pytest.mark.slow),
-        pytest.param(3, marks=pytest.mark.slow),
+        pytest.param(3, marks=pytest.mark.exhaustive),
     ],
 )
 def test_the_matrix_free_solver_agrees_with_a_factorisation(ranks, factorised):
