@@ -10,6 +10,7 @@ import numpy as np
 from ..fields import Solution, pictures
 from ..fields.pictures import Raster
 from ..fields.units import AxisScale
+from ..fitting.measurement import evenly_chosen
 from ..media import Microstructure
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.data import midpoints
@@ -47,7 +48,7 @@ def draw_fields(
 
 
 def _some_times(field: Solution, most: int) -> list[int]:
-    return np.unique(np.rint(np.linspace(0, len(field.times) - 1, most)).astype(int)).tolist()
+    return evenly_chosen(np.arange(len(field.times)), most).tolist()
 
 
 def _sampled(field: Solution, points: Array, which: list[int]) -> Array:
