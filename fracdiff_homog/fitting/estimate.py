@@ -126,13 +126,16 @@ def estimate(
     """Minimize S and find the intervals. Without a `start`, the whole range is searched for one.
 
     A model may refine its mesh when it is asked for new times, which would change S after the fit.
-    So `warm_up` is called once near the optimum, to ask for everything that will be needed later.
+    So `warm_up` is called near the optimum, to ask for everything that will be needed later. That
+    comes before any other accurate solve, so that the mesh is chosen only once.
     """
-    if start is None:
-        with progress.stage("search"):
-            start = search(squares)
-    if warm_up is not None:
-        warm_up(squares.values(start))
+    with progress.stage("search"):
+        starts = search(squares) if start is None else [start]
+        if warm_up is not None:
+            warm_up(squares.values(starts[0]))
+        start = min(starts, key=squares)
+        if warm_up is not None and start is not starts[0]:
+            warm_up(squares.values(start))
     with progress.stage("intervals"):
         for round_number in range(1, _MOST_ROUNDS + 1):
             may_restart = round_number < _MOST_ROUNDS
@@ -160,7 +163,7 @@ def estimate_nested(
     poor = _POOR_START_FACTOR * free.optimum.minimum if len(start) > 1 else _FAR_OFF
     if len(start) > 0 and restricted(start) > poor:
         with progress.stage("search"):
-            start = search(restricted, start)
+            start = min(search(restricted, start), key=restricted)
     nested = estimate(restricted, start)
 
     # Holding variables cannot lower S. If it did, the free fit had stopped in a local minimum.

@@ -25,8 +25,11 @@ _COARSE_MODEL_ERROR = 0.01**2
 _LOWEST_SHARE_OF_START = 1e-5
 
 
-def search(squares: SumOfSquares, *hints: Array) -> Array:
-    """Sample the whole range, minimize from the most promising samples, and return the best."""
+def search(squares: SumOfSquares, *hints: Array) -> list[Array]:
+    """Sample the whole range, and minimize from the most promising samples.
+
+    Returns the lowest minimum, and after it any that the coarse model cannot tell from that.
+    """
     coarse = squares.coarse()
     samples = [*hints, squares.start, *_along_axes(squares), *_quasi_random(squares)]
     scores = np.array([_scores(coarse, sample) for sample in samples])
@@ -35,8 +38,7 @@ def search(squares: SumOfSquares, *hints: Array) -> Array:
     promising = np.unique(np.argsort(scores, axis=0, kind="stable")[:tries])
     minima = [coarse.minimize(samples[k], _TOLERANCE, _MOST_STEPS) for k in promising]
     sums = [coarse(point) for point in minima]
-    tied = [point for point, s in zip(minima, sums) if s <= min(sums) + _COARSE_MODEL_ERROR]
-    return min(tied, key=squares)
+    return [minima[k] for k in np.argsort(sums) if sums[k] <= min(sums) + _COARSE_MODEL_ERROR]
 
 
 def _scores(squares: SumOfSquares, point: Array) -> tuple[float, float]:

@@ -23,6 +23,9 @@ _LARGEST_RESIDUAL = 1e100
 _LEAST_EFFECT, _WANTED_EFFECT = 0.01, 0.1
 # After a step that gains less than this many times the tolerance, the Jacobian has hardly changed.
 _SHORT_STEP = 30
+# Steps below this share of the scales would only follow the small jumps of a model that chooses
+# its own time steps.
+_SHORTEST_STEP = 1e-6
 
 
 class SumOfSquares:
@@ -70,6 +73,12 @@ class SumOfSquares:
             self.sigma,
             lambda values: self._coarse_model({**values, **held}),
             self.constant_residuals,
+        )
+
+    def with_model(self, model: ModelFunction) -> "SumOfSquares":
+        """S of another model of the same data."""
+        return SumOfSquares(
+            self.variables, model, self.observed, self.sigma, None, self.constant_residuals
         )
 
     def coarse(self) -> "SumOfSquares":
@@ -187,11 +196,12 @@ class SumOfSquares:
             nonlocal last_jacobian, last_gain
             point = unscaled(scaled)
             residuals = self.residuals(point)
+            room = (self.lower - point) / scales, (self.upper - point) / scales
             is_near = last_gain < _SHORT_STEP * relative_tolerance and not central
-            if is_near and _gain(last_jacobian, residuals) <= relative_tolerance:
+            if is_near and _gain(last_jacobian, residuals, room) <= relative_tolerance:
                 raise _Converged(point)
             jacobian = self.jacobian(self.residuals, point, self.scales(point), central) * scales
-            last_jacobian, last_gain = jacobian, _gain(jacobian, residuals)
+            last_jacobian, last_gain = jacobian, _gain(jacobian, residuals, room)
             if last_gain <= relative_tolerance:
                 raise _Converged(point)
             return jacobian
@@ -204,7 +214,7 @@ class SumOfSquares:
                     scaled_jacobian,
                     bounds=(1 + (self.lower - start) / scales, 1 + (self.upper - start) / scales),
                     ftol=relative_tolerance,
-                    xtol=1e-9,
+                    xtol=_SHORTEST_STEP,
                     gtol=1e-15,
                     max_nfev=most_steps,
                 )
@@ -213,10 +223,13 @@ class SumOfSquares:
         return unscaled(found.x)
 
 
-def _gain(jacobian: Array, residuals: Array) -> float:
-    """The share of S that a Gauss–Newton step would remove."""
-    removable = jacobian @ np.linalg.lstsq(jacobian, residuals)[0]
-    return float(removable @ removable / ((residuals @ residuals) or 1.0))
+def _gain(jacobian: Array, residuals: Array, bounds: tuple[Array, Array]) -> float:
+    """The share of S that a Gauss–Newton step would remove, within the `bounds` on that step."""
+    if not (size := np.linalg.norm(residuals)):
+        return 0.0
+    step = scipy.optimize.lsq_linear(jacobian / size, -residuals / size, bounds, "bvls").x
+    change = jacobian @ step / size
+    return float(-change @ (change + 2 * residuals / size))
 
 
 class _Converged(Exception):
