@@ -1,13 +1,15 @@
 """A minimum of the sum of squares, and the statistics of the model linearized around it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import scipy
 
 from ..plumbing.types import Array
+from .curvature import quadratic_squares
 from .squares import SumOfSquares
 
 CONFIDENCE_LEVEL = 0.95
@@ -29,8 +31,8 @@ class Optimum:
     """The value of S at `point`."""
     scales: Array
     """The typical size of each coordinate there: see `SumOfSquares.scales`."""
-    r_factor: Array
-    """R of the Jacobian J = QR. It has |R d| = |J d|, and is small however many data there are."""
+    jacobian: Array
+    """J, that of the residuals."""
 
     @classmethod
     def from_start(cls, squares: SumOfSquares, start: Array) -> Self:
@@ -45,7 +47,22 @@ class Optimum:
     def at(cls, squares: SumOfSquares, point: Array) -> Self:
         scales = squares.scales(point)
         jacobian = squares.jacobian(squares.residuals, point, scales, central=True)
-        return cls(squares, point, squares(point), scales, np.linalg.qr(jacobian, mode="r"))
+        return cls(squares, point, squares(point), scales, jacobian)
+
+    @cached_property
+    def r_factor(self) -> Array:
+        """R of J = QR. It has |R d| = |J d|, and is small however many data there are."""
+        return np.linalg.qr(self.jacobian, mode="r")
+
+    @cached_property
+    def quadratic(self) -> Self:
+        """The same optimum of a quadratic model, whose S costs no solve."""
+        # It is sampled one standard error away along each principal axis, or at most one scale.
+        axes = self.covariance_factor
+        axes = axes / np.abs(axes / self.scales[:, None]).max(axis=0, initial=1.0)
+        return replace(
+            self, squares=quadratic_squares(self.squares, self.point, self.jacobian, axes)
+        )
 
     @property
     def variance(self) -> float:

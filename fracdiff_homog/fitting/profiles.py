@@ -1,7 +1,8 @@
 """Profile-likelihood intervals: move one variable, and refit the others, until τ reaches t.
 
 Unlike value ± t · stderr, they follow a curved valley of S, and respect the bounds. Each end is the
-root of τ(offset) = t, found by the secant method, with bisection once the root is bracketed.
+root of τ(offset) = t, found by the secant method, with bisection once the root is bracketed. The
+search starts from the same end in the quadratic model.
 """
 
 import math
@@ -15,6 +16,8 @@ from .optimum import Optimum
 _MOST_SAMPLES = 40
 # An end is found when τ is this close to t, and the next secant step is this short, relatively.
 _TOLERANCE = 0.02
+# No model of the optimum is trusted beyond so many scales.
+_LONGEST_FIRST_STEP = 2
 # Until the root is bracketed, the offset grows by at most this factor, so that each refit starts
 # near its minimum.
 _MOST_GROWTH = 4
@@ -64,14 +67,25 @@ def profile_intervals(
 
 def interval_end(optimum: Optimum, k: int, side: int, stop_at_lower_minimum: bool) -> IntervalEnd:
     """The lower (`side` = −1) or upper (+1) end for variable k."""
+    # The linearized model gives the direction of the valley and the distance to the end.
+    covariances = optimum.covariance_factor @ optimum.covariance_factor[k]
+    step = side * optimum.quantile * covariances / math.sqrt(covariances[k])
+    if abs(step[k]) < _LONGEST_FIRST_STEP * optimum.scales[k]:
+        curved = _follow_profile(optimum.quadratic, k, step, False).point - optimum.point
+        if side * curved[k] > 0:
+            step = curved
+    return _follow_profile(optimum, k, step, stop_at_lower_minimum)
+
+
+def _follow_profile(
+    optimum: Optimum, k: int, step: Array, stop_at_lower_minimum: bool
+) -> IntervalEnd:
+    """The end of variable k's interval, starting from a `step` that is expected to reach it."""
     squares, target, centre = optimum.squares, optimum.quantile, optimum.point[k]
+    side, direction = np.sign(step[k]), step / abs(step[k])
     bound = squares.upper[k] if side > 0 else squares.lower[k]
     to_bound = abs(bound - centre)
-
-    # The linearized model gives the first offset, and the direction of the valley.
-    covariances = optimum.covariance_factor @ optimum.covariance_factor[k]
-    direction = side * covariances / covariances[k]
-    offset = min(target * math.sqrt(covariances[k]), 2 * optimum.scales[k], to_bound)
+    offset = min(abs(step[k]), _LONGEST_FIRST_STEP * optimum.scales[k], to_bound)
 
     inside = last = _ProfileSample(0.0, 0.0, optimum.point)
     outside: _ProfileSample | None = None
@@ -83,8 +97,9 @@ def interval_end(optimum: Optimum, k: int, side: int, stop_at_lower_minimum: boo
         if stop_at_lower_minimum and optimum.is_beaten_by(squares(point)):
             raise LowerMinimumFound(point)
         previous, last = last, _ProfileSample(offset, optimum.tau(point), point)
-        if last.tau < target:
+        if last.tau < 2 * target:
             direction = (point - inside.point) / (offset - inside.offset)
+        if last.tau < target:
             inside = last
         else:
             outside = last
