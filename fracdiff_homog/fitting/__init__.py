@@ -7,6 +7,7 @@ It never sees a mesh. The modules, in the order in which a fit uses them:
     squares      the sum of squares S, its Jacobian, and local minimization
     search       a global search for a starting point
     optimum      the minimum, with the covariance of the linearized model
+    curvature    a quadratic model, which guesses where the confidence region ends
     profiles     profile-likelihood confidence intervals
     estimate     the whole fit, from the search to the intervals
     band         the confidence band of a forecast
@@ -21,7 +22,7 @@ With n data and p parameters, s² = S_min / (n − p) estimates the variance of 
 the quantile of Student's distribution with n − p degrees of freedom.
 """
 
-from .band import band
+from .band import Prediction, band
 from .derived import derived_interval
 from .diagnosis import Objection, Verdict, autocorrelation, objections, parameter_warnings, verdict
 from .estimate import Estimate, Parameter, estimate, estimate_nested
@@ -39,6 +40,7 @@ __all__ = [
     "Measurement",
     "Objection",
     "Parameter",
+    "Prediction",
     "SumOfSquares",
     "Values",
     "Variable",

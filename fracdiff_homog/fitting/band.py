@@ -6,16 +6,19 @@ solution, or lies between two, so the band never leaves what the model can do, s
 more than all.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from ..exceptions import FracdiffError
 from ..plumbing.types import Array
 from .estimate import Estimate
 from .optimum import Optimum
 from .profiles import IntervalEnd
-from .squares import ModelFunction
+from .squares import Values
 
 # Each step costs solves. So one step serves all the points of a forecast that it takes this share
 # of the way to their extremes.
@@ -28,37 +31,44 @@ _NEAR_CONTOUR, _AIM = (0.98, 1.06), 1.02
 _MOST_CONTOUR_TRIES = 5
 
 
-def band(
-    estimate: Estimate, forecast: ModelFunction, scalars: int = 0
-) -> tuple[Array, Array, Array]:
-    """The forecast at the optimum, and the band's lower and upper edge.
+class Prediction(NamedTuple):
+    """One solve gives both, so a try at the contour and its curve cost no more than the curve."""
 
-    Its last `scalars` entries are no points of a curve, but quantities of their own.
-    """
-    optimum = estimate.optimum
-    best = forecast(estimate.values)
+    measured: Array
+    """The model at the rows of the data."""
+    forecasts: Sequence[Array]
+    """Curves, or single quantities, each with a scale of its own."""
+
+
+def band(estimate: Estimate, predict: Callable[[Values], Prediction]) -> list[Array]:
+    """For each forecast, three rows: its values at the optimum, and its lower and upper edge."""
+    optimum, at_best = estimate.optimum, predict(estimate.values)
+    best, splits = np.concatenate(at_best.forecasts), np.cumsum([*map(len, at_best.forecasts)])[:-1]
+    # These solves reach other times than the fit's, so their numerical error is not quite the same.
+    offset = optimum.squares.model(estimate.values) - at_best.measured
+    squares = optimum.squares.with_model(lambda values: predict(values).measured + offset)
 
     def curve(point: Array) -> Array:
         try:
-            return forecast(optimum.squares.values(point))
+            return np.concatenate(predict(squares.values(point)).forecasts)
         except FracdiffError:  # The envelope ignores NaN, so it skips what cannot be solved.
             return np.full(len(best), np.nan)
 
     with np.errstate(invalid="ignore"):  # A rate may be infinite at t = 0.
-        gradients = optimum.squares.jacobian(curve, optimum.point, optimum.scales)
+        gradients = squares.jacobian(curve, optimum.point, optimum.scales)
     gradients = np.where(np.isfinite(gradients), gradients, 0)
-    of_curve, of_scalars = np.split(gradients, [len(gradients) - scalars])
-    parts = [of_curve[:: 1 + len(of_curve) // _MOST_POINTS], *of_scalars[:, None]]
+    parts = [part[:: 1 + len(part) // _MOST_POINTS] for part in np.split(gradients, splits)]
     gradients = np.concatenate([part / (np.abs(part).max(initial=0.0) or 1.0) for part in parts])
     ends = [end for both in estimate.ends for end in both]
     centres = [optimum.point, *(end.point for end in ends)]
     curves = [best, *map(curve, centres[1:])]
     for step in _steps_to_extremes(optimum, gradients, ends):
         which, step = _along_a_bound(optimum, step, centres)
-        point, ratio = _near_contour(optimum, centres[which], step)
+        step = _first_try(optimum.quadratic, centres[which], step)
+        point, ratio = _near_contour(replace(optimum, squares=squares), centres[which], step)
         with np.errstate(invalid="ignore"):
             curves.append(curves[which] + (curve(point) - curves[which]) / max(ratio, 1.0))
-    return best, np.fmin.reduce(curves), np.fmax.reduce(curves)
+    return np.hsplit(np.array([best, np.fmin.reduce(curves), np.fmax.reduce(curves)]), splits)
 
 
 def _along_a_bound(optimum: Optimum, step: Array, centres: list[Array]) -> tuple[int, Array]:
@@ -131,12 +141,25 @@ def _furthest_step(optimum: Optimum, gradient: Array) -> Array:
     return step * scales
 
 
+def _first_try(quadratic: Optimum, centre: Array, step: Array) -> Array:
+    """The step, scaled to end where the quadratic model expects the contour."""
+    inner = quadratic.tau(centre) ** 2
+
+    def miss(share: float) -> float:
+        tau = quadratic.tau(quadratic.squares.clipped(centre + share * step))
+        return tau**2 - inner - _AIM**2 * (quadratic.quantile**2 - inner)
+
+    if miss(0.1) < 0 < miss(2.0):
+        return step * scipy.optimize.brentq(miss, 0.1, 2.0, rtol=1e-3)
+    return step * _AIM
+
+
 def _near_contour(optimum: Optimum, centre: Array, step: Array) -> tuple[Array, float]:
     """A point with τ ≈ t along a step from a centre, or as far as the bounds allow.
 
     The second result is its share of the way to the contour, which from the optimum is τ/t.
     """
-    found, step, inner = (centre, 0.0), _AIM * step, optimum.tau(centre) ** 2
+    found, inner = (centre, 0.0), optimum.tau(centre) ** 2
     if (room := optimum.quantile**2 - inner) <= 0:
         return found
     exponent, last_factor, last_ratio = 1.0, None, 1.0

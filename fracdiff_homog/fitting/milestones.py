@@ -11,13 +11,11 @@ LEVELS = {"t50": 0.5, "t90": 0.9}
 
 # The times are looked for up to this many steps of three decades beyond the data, either way.
 _MOST_EXTENSIONS = 5
-# The grid reaches this factor beyond them, to hold the ends of their intervals.
-_MARGIN = 20.0
 _TIMES_A_DECADE = 8
 
 
-def grid_around(fraction: Callable[[Array], Array], first: float, last: float) -> Array:
-    """Times that enclose those at which `fraction` reaches the levels, if it ever does.
+def rough_times(fraction: Callable[[Array], Array], first: float, last: float) -> Array:
+    """About when `fraction` reaches each level; NaN if it never does.
 
     The search starts between `first` and `last`.
     """
@@ -32,10 +30,14 @@ def grid_around(fraction: Callable[[Array], Array], first: float, last: float) -
         if not (is_earlier or is_later):
             break
         first, last = first / (1e3 if is_earlier else 1), last * (1e3 if is_later else 1)
-    reached = found[np.isfinite(found) & (found > 0)]
-    if not len(reached):
+    return np.where(np.isfinite(found) & (found > 0), found, np.nan)
+
+
+def grid_around(times: Array, margin: float) -> Array:
+    """Times that reach the factor `margin` beyond these, of which any may be NaN."""
+    if np.isnan(times).all():
         return np.empty(0)
-    return _log_grid(reached.min() / _MARGIN, reached.max() * _MARGIN, _TIMES_A_DECADE)
+    return _log_grid(np.nanmin(times) / margin, np.nanmax(times) * margin, _TIMES_A_DECADE)
 
 
 def _log_grid(first: float, last: float, to_a_decade: int) -> Array:

@@ -1,6 +1,8 @@
-"""What a fit says of one set of data: its forecast, its times to 50% and 90%, and rival laws."""
+"""What a fit says of each set of data: its forecast, its times to 50% and 90%, and rival laws."""
 
+import itertools
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from .. import fitting
 from ..exceptions import FracdiffError
-from ..fitting import Estimate, FittedData, Forecast, Values, Variable, milestones
+from ..fitting import Estimate, FittedData, Forecast, Prediction, Values, Variable, milestones
 from ..fitting.empirical import empirical_fits
 from ..fitting.measurement import elapsed
 from ..plumbing.types import Array
@@ -16,6 +18,10 @@ from .simulation import Simulation
 
 type Line = tuple[Array, Array | None]
 """The times and the positions of a curve or a profile."""
+
+# The solves reach this factor beyond the times to 50% and 90%, to hold their intervals. Later times
+# cost steps, so the wide margin is taken only if the narrow one does not hold them.
+_NARROW_MARGIN, _WIDE_MARGIN = 3.0, 100.0
 
 
 class SetForecast:
@@ -25,7 +31,7 @@ class SetForecast:
         self, simulation: Simulation, rough: Simulation, wanted: Callable[[Values], Array]
     ) -> None:
         self._simulation, self._rough, self._wanted = simulation, rough, wanted
-        self._milestone_grid = np.empty(0)
+        self._rough_milestones = np.full(len(milestones.LEVELS), np.nan)
         self.milestones: dict[str, dict[str, Any]] = {}
         """The times to 50% and 90% with their intervals, once it has been `fitted`."""
 
@@ -33,59 +39,69 @@ class SetForecast:
         """Solve for all the times that will be needed, so that the mesh is chosen to suit them."""
         rough, times = self._rough, self._rough.times(values)
         if "fraction" in rough.curves(values, times, rough.data.positions):
-            self._milestone_grid = milestones.grid_around(
+            self._rough_milestones = milestones.rough_times(
                 lambda grid: rough.curves(values, grid, None)["fraction"],
                 times[times > 0].min(),
                 times.max(),
             )
-        line, zero = _joined(self._lines(values)), self._simulation.zero(values)
         try:
-            self._predicted(values, line, zero)
+            self.predictor(values, _NARROW_MARGIN)(values)
         except FracdiffError:  # The grid may reach beyond given steps, which the forecast does not.
-            if not len(self._milestone_grid):
+            if np.isnan(self._rough_milestones).all():
                 raise
-            self._milestone_grid = np.empty(0)
-            self._predicted(values, line, zero)
+            self._rough_milestones[:] = np.nan
+            self.predictor(values, _NARROW_MARGIN)(values)
 
     def _lines(self, values: Values) -> list[Line]:
         simulation = self._simulation
         data = simulation.data.since(simulation.zero(values))
         return data.forecast_lines(self._wanted(values), simulation.problem(values).domain.bounds)
 
-    def _predicted(self, values: Values, line: Line, zero: float) -> Array:
-        """The curve on a line whose times count from `zero`, and then ln t of each milestone."""
-        simulation, grid, (times, positions) = self._simulation, self._milestone_grid, line
-        times = np.r_[elapsed(times, simulation.zero(values) - zero), grid]
-        if positions is not None:
-            positions = np.r_[positions, np.tile(positions[0], (len(grid), 1))]
-        curves, count = simulation.curves(values, times, positions), len(line[0])
-        fraction = curves.get("fraction", np.zeros(len(times)))[count:]
-        reading = simulation.reading(values, curves, times, positions)[:count]
-        return np.r_[reading, milestones.log_times(grid, fraction)]
+    def predictor(self, best: Values, margin: float) -> Callable[[Values], Prediction]:
+        """Its forecasts are the lines that suit the `best` values, and ln t of each milestone."""
+        simulation, data = self._simulation, self._simulation.data
+        (line_times, line_positions), zero = _joined(self._lines(best)), simulation.zero(best)
+        grid = milestones.grid_around(self._rough_milestones, margin)
+        positions = None
+        if data.positions is not None:
+            anywhere = np.tile(data.positions[0], (len(grid), 1))
+            positions = np.r_[data.positions, line_positions, anywhere]
+        splits = np.cumsum([len(data.times), len(line_times)])
 
-    def fitted(self, best: Estimate, at_one: Values | None) -> FittedData:
-        """`at_one` are the values of the fit at α = 1."""
-        simulation, lines, count = (
-            self._simulation,
-            self._lines(best.values),
-            len(milestones.LEVELS),
-        )
-        line, zero = _joined(lines), simulation.zero(best.values)
-        band = np.array(fitting.band(best, lambda v: self._predicted(v, line, zero), count))
+        def predict(values: Values) -> Prediction:
+            of_lines = elapsed(line_times, simulation.zero(values) - zero)
+            times = np.r_[simulation.times(values), of_lines, grid]
+            curves = simulation.curves(values, times, positions)
+            measured, lines, _ = np.split(
+                simulation.reading(values, curves, times, positions), splits
+            )
+            fraction = curves.get("fraction", np.zeros(len(times)))[splits[-1] :]
+            return Prediction(measured, [lines, *milestones.log_times(grid, fraction)[:, None]])
+
+        return predict
+
+    def holds_milestones(self, bands: Sequence[Array]) -> bool:
+        """Whether the bands of its `predictor` have both ends for each milestone that exists."""
+        return bool(np.isfinite(bands[1:])[~np.isnan(self._rough_milestones)].all())
+
+    def fitted(self, best: Values, at_one: Values | None, bands: Sequence[Array]) -> FittedData:
+        """From the bands of its `predictor`. `at_one` are the values of the fit at α = 1."""
+        simulation, lines, fickian = self._simulation, self._lines(best), None
         self.milestones = {
             name: {"value": value, "interval": interval}
             for name, (value, *interval) in zip(
-                milestones.LEVELS, np.exp(band[:, -count:]).T.tolist()
+                milestones.LEVELS, np.exp(bands[1:])[:, :, 0].tolist()
             )
             if 0 < value < np.inf
         }
-        fickian = None if at_one is None else self._predicted(at_one, line, zero)[:-count]
-        value, lower, upper = band[:, :-count]
-        whole = Forecast(*line, value, lower, upper, fickian)
+        if at_one is not None:
+            fickian = self.predictor(best, _NARROW_MARGIN)(at_one).forecasts[0]
+        value, lower, upper = bands[0]
+        whole = Forecast(*_joined(lines), value, lower, upper, fickian)
         ends = np.cumsum([len(times) for times, _ in lines])
         return FittedData(
-            simulation.data.since(zero),
-            simulation.measured(best.values),
+            simulation.data.since(simulation.zero(best)),
+            simulation.measured(best),
             None if at_one is None else simulation.measured(at_one),
             [whole.at(part) for part in np.split(np.arange(ends[-1]), ends[:-1])],
         )
@@ -127,6 +143,27 @@ class SetForecast:
         except FracdiffError:  # The data are of another curve.
             return {}
         return empirical_fits(data, reading, own, self.milestones["t50"]["value"])
+
+
+def fitted_sets(
+    sets: Sequence[SetForecast], best: Estimate, at_one: Values | None
+) -> list[FittedData]:
+    """All sets find their bands together, since each try at the contour has to solve for all."""
+    bands = _bands(sets, best, _NARROW_MARGIN)
+    if not all(each.holds_milestones(own) for each, own in zip(sets, bands)):
+        with suppress(FracdiffError):  # As when given steps end too soon.
+            bands = _bands(sets, best, _WIDE_MARGIN)
+    return [each.fitted(best.values, at_one, own) for each, own in zip(sets, bands)]
+
+
+def _bands(sets: Sequence[SetForecast], best: Estimate, margin: float) -> list[Sequence[Array]]:
+    predictors = [each.predictor(best.values, margin) for each in sets]
+
+    def predict(values: Values) -> Prediction:
+        measured, forecasts = zip(*(predictor(values) for predictor in predictors))
+        return Prediction(np.concatenate(measured), [*itertools.chain(*forecasts)])
+
+    return [*itertools.batched(fitting.band(best, predict), 1 + len(milestones.LEVELS))]
 
 
 def _mass_change(simulation: Simulation, values: Values) -> tuple[float, float]:

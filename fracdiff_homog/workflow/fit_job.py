@@ -15,7 +15,7 @@ from ..plumbing import progress
 from ..plumbing.parallel import Comm, holding_warnings, together, warn
 from ..plumbing.types import Array
 from .fit_errors import numerical_objections
-from .fit_forecast import SetForecast
+from .fit_forecast import SetForecast, fitted_sets
 from .fit_plan import FitPlan
 from .fit_rows import prepare_rows
 from .orders import at_alpha_one, sets_alpha
@@ -121,7 +121,7 @@ class FitJob:
             best = fitting.estimate(self._squares, warm_up=self._warm_up)
         at_one = None if fickian is None else fickian.values | self._fickian_orders
         with progress.stage("forecast"):
-            sets = [forecast.fitted(best, at_one) for forecast in self._forecasts]
+            sets = fitted_sets(self._forecasts, best, at_one)
         goodness, accuracy = Goodness.of(best, sets), self._plan.accuracy
         objections = fitting.objections(sets, accuracy, bool(self._orders) and len(best.values) > 1)
         with progress.stage("error bar"), holding_warnings() as of_run:

@@ -72,6 +72,15 @@ def test_derived_values_and_the_times_to_50_and_90_percent_have_the_intervals_of
     assert late == approx(np.log(80 / np.pi**2) / np.pi**2 / D["value"], rel=1e-3)
 
 
+def test_the_time_to_50_percent_keeps_an_interval_that_spans_decades():
+    t = np.geomspace(10, 100, 8)
+    found = fit(ONLY_D, table(t, released(1e-6, t), 0.016))
+    low, high = found["parameters"]["D"]["interval"]
+    assert found["parameters"]["D"]["value"] > 4 * low > 1e-8
+    half = optimize.brentq(lambda t: released(1, [t])[0] - 0.5, 0.01, 1)
+    assert found["derived"]["t50"]["interval"] == approx([half / high, half / low], rel=0.02)
+
+
 def test_a_derived_value_of_two_parameters_has_its_profile_interval():
     def film(D):
         return fh.Problem(domain=fh.Box([1.0]), medium=D, alpha=1, initial=1)

@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 from fracdiff_homog import InputError, fitting
 from fracdiff_homog.fitting import SumOfSquares, Variable
+from fracdiff_homog.fitting.profiles import profile_intervals
 
 from closed_forms import inverse
 
@@ -18,6 +19,13 @@ def squares_of(model, observed, sigma=1.0, **variables):
     """Each variable is (lower, upper, start)."""
     within = [Variable.within(name, given[:2], given[2]) for name, given in variables.items()]
     return SumOfSquares(within, lambda v: model(**v), observed, sigma * np.ones(len(observed)))
+
+
+def band_of(found, forecast, bias=0.0):
+    def predict(values):
+        return fitting.Prediction(found.optimum.squares.model(values) + bias, [forecast(values)])
+
+    return fitting.band(found, predict)[0]
 
 
 def release(order, D, top=1.0, times=TIMES):
@@ -54,7 +62,7 @@ def test_a_weighted_line_has_the_textbook_errors_intervals_and_band(unit):
     assert list(fitting.parameter_warnings(found)) == []
 
     later = np.linspace(0, 20, 41)
-    _, lower, upper = fitting.band(found, lambda v: v["a"] + v["b"] * later)
+    _, lower, upper = band_of(found, lambda v: v["a"] + v["b"] * later)
     rows = np.column_stack([later, np.ones(41)])
     half = t * np.sqrt(np.sum(rows @ covariance * rows, axis=1))
     assert (upper - lower) / 2 / unit == pytest.approx(half, rel=0.021)
@@ -91,10 +99,49 @@ def test_intervals_and_band_are_those_of_the_whole_confidence_region(order):
     assert found.parameters["D"].interval == pytest.approx(ends, rel=0.01, abs=0)
     later = np.geomspace(60, 1e7, 30)
     curves = np.array([release(*point, times=later) for point in contour])
-    _, lower, upper = fitting.band(found, lambda v: release(**v, times=later))
+    _, lower, upper = band_of(found, lambda v: release(**v, times=later))
     slack = 0.05 * np.ptp(curves, axis=0) + 1e-6
     assert (abs(lower - curves.min(axis=0)) < slack).all()
     assert (abs(upper - curves.max(axis=0)) < slack).all()
+
+
+def test_a_band_ignores_that_its_solves_have_another_numerical_error():
+    wide = (-10, 10, 0.0)
+    found = fitting.estimate(squares_of(lambda a, b: a + b * X, X + 0.1 * NOISE, a=wide, b=wide))
+    plain, biased = (band_of(found, lambda v: v["a"] + v["b"] * X, bias) for bias in (0, 0.05))
+    assert biased == pytest.approx(plain)
+
+
+def test_a_valley_that_is_a_parabola_costs_one_refit_for_each_end():
+    """The residuals are quadratic, so the first guess at each end is right."""
+    solves = []
+
+    def model(a, b):
+        solves.append((a, b))
+        return a + (b - 3 * a**2) * X
+
+    wide = (-10, 10, 1.0)
+    optimum = fitting.estimate(squares_of(model, 1 + X + 0.3 * NOISE, a=wide, b=wide)).optimum
+    solves.clear()
+    (low, high), _ = profile_intervals(optimum, stop_at_lower_minimum=False)
+    assert len(set(solves)) <= 2 * 4  # The guess, and the slope along the other variable.
+    (_, a), covariance = np.polyfit(X, 1 + X + 0.3 * NOISE, 1, cov=True)
+    half = stats.t.ppf(0.975, 13) * np.sqrt(covariance[1, 1])
+    assert (a - low.coordinate, high.coordinate - a) == pytest.approx((half, half), rel=0.005)
+
+
+def test_a_minimum_on_a_bound_is_recognized_at_once():
+    solves = []
+
+    def model(a, b):
+        solves.append((a, b))
+        return a + b * X
+
+    observed = 2 * X + NOISE
+    squares = squares_of(model, observed, a=(-10, 10, 1.0), b=(0, 1, 1.0))
+    best = np.array([np.mean(observed - X), 1.0])
+    assert squares.minimize(best, 1e-8) == pytest.approx(best)
+    assert len(set(solves)) == 3
 
 
 @pytest.mark.parametrize("lowest", [1e-20, 0.0])
