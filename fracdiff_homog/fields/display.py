@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ..plumbing.thinning import evenly_chosen
+
 MOST_ROWS = 12
 
 
@@ -47,7 +49,7 @@ def series(
     """
     named = list(columns)
     count = len(named[0][1]) if named else 0
-    shown = np.rint(np.linspace(0, count - 1, min(count, MOST_ROWS))).astype(int)
+    shown = evenly_chosen(np.arange(count), MOST_ROWS)
     bars = [(errors or {}).get(name, np.full(count, np.nan)) for name, _ in named]
     rows = [[number(values[k], bar[k]) for (_, values), bar in zip(named, bars)] for k in shown]
     note = f"{len(shown)} of {count:,} rows." if len(shown) < count else ""

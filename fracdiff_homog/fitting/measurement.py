@@ -8,6 +8,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..plumbing import checks
+from ..plumbing.thinning import evenly_chosen
 from ..plumbing.types import Array
 
 # A forecast is drawn as smooth lines. More lines than this would crowd its figure.
@@ -253,8 +254,3 @@ class FittedData:
 def elapsed(times: Array, zero: float) -> Array:
     """The times since `zero`. One that differs from it by rounding alone becomes 0."""
     return np.where(np.abs(times - zero) <= 1e-12 * abs(zero), 0.0, times - zero)
-
-
-def evenly_chosen(items: Array, most: int) -> Array:
-    """At most `most` evenly spaced items, which include the first and the last."""
-    return items[np.unique(np.rint(np.linspace(0, len(items) - 1, most)).astype(int))]

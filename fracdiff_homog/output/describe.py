@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..model_error.periodic import FEW_PERIODS
+from ..plumbing.thinning import evenly_chosen
 from ..plumbing.types import Array
 from . import curves
 from .graded import profile_table
@@ -287,7 +288,7 @@ class _TimeRows:
 
     def __init__(self, times: list[float], most: int) -> None:
         self.times, self.most = times, most
-        self._shown = np.unique(np.rint(np.linspace(0, len(times) - 1, most)).astype(int))
+        self._shown = evenly_chosen(np.arange(len(times)), most)
         self.note = "summary.json has all the times." if len(self._shown) < len(times) else ""
 
     def table(self, title: str, columns: Mapping[str, list[str]]) -> Table:

@@ -10,12 +10,12 @@ import numpy as np
 from ..fields import Solution, pictures
 from ..fields.pictures import Raster
 from ..fields.units import AxisScale
-from ..fitting.measurement import evenly_chosen
 from ..media import Microstructure
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.data import midpoints
 from ..plumbing import callables
 from ..plumbing.parallel import on_root, warn
+from ..plumbing.thinning import evenly_chosen
 from ..plumbing.types import Array
 from .cell_figures import cutting_planes
 from .figures import Gallery

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..fitting import DataOrigin, FittedData
 from ..fitting.empirical import LAWS
-from ..fitting.measurement import evenly_chosen
 from ..fitting.milestones import LEVELS
+from ..plumbing.thinning import evenly_chosen
 from ..plumbing.types import Array
 from .tables import Table, show, show_error, show_within, to_csv
 
