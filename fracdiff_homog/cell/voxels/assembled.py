@@ -24,6 +24,8 @@ class AssembledSolver:
     `kappa_ratio` is the largest κ over the least. `precise` says that χ is wanted, not only κ*.
     """
 
+    levels = None  # PETSc's multigrid has none to share with the next direction.
+
     def __init__(
         self, network: Network, kappa_ratio: float, precise: bool, options: PetscOptions
     ) -> None:

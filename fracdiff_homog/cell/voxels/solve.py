@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -18,11 +18,18 @@ from .correctors import VoxelCorrectors
 from .network import Network
 from .stencils import STENCILS
 
+if TYPE_CHECKING:
+    from .multigrid import MultigridHierarchy
+
 # Beyond this contrast, the assembled solver's correction for rounding is needed.
 _MOST_CONTRAST = 1e9
 
 
 class NetworkSolver(Protocol):
+    @property
+    def levels(self) -> "MultigridHierarchy | None":
+        """Its coarse levels, if it has any that the next direction can use."""
+
     def corrector(self, direction: int) -> Array:
         """χ_j on the padded slab."""
 
@@ -63,7 +70,7 @@ def solve(
             continue
         network = Network(layout, STENCILS[scheme], mirror, group[0], comm)
         solver = _solver(network, kappa_ratio, keep and scheme == "q1", petsc_options, levels)
-        levels = getattr(solver, "levels", None)
+        levels = solver.levels
         found = {}
         for j in group:
             with progress.stage(f"direction {j + 1}"):
@@ -85,7 +92,11 @@ def contrast_of(layout: VoxelLayout, mirror: bool, comm: Comm) -> float:
 
 
 def _solver(
-    network: Network, kappa_ratio: float, precise: bool, options: PetscOptions, levels: Any
+    network: Network,
+    kappa_ratio: float,
+    precise: bool,
+    options: PetscOptions,
+    levels: "MultigridHierarchy | None",
 ) -> NetworkSolver:
     size = network.comm.allreduce(np.count_nonzero(network.free))
     if options or size <= DIRECT_LIMIT[network.dim] or kappa_ratio > _MOST_CONTRAST:
