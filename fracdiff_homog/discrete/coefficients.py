@@ -30,7 +30,7 @@ class StoreRates:
     rates: Array
     capacities: Array
     sources: Array
-    bottomless: bool = False
+    is_fractional: bool = False
     """Whether they stand for a store of fractional order, which never fills. Their capacities then
     depend on the span of times, and only what they gain or lose counts as mass."""
 

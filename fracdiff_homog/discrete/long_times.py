@@ -47,7 +47,7 @@ def final_mass_change(system: "DiscreteSystem", final: float | None) -> float | 
 def final_mass(system: "DiscreteSystem") -> float | None:
     """That of a linear system, if it has a limit."""
     algebraic, pencil = system.algebraic, system.pencil
-    if algebraic.varies_in_time or system.never_settles or system.decay:
+    if algebraic.varies_in_time or system.has_fractional_store or system.decay:
         return None
     assert algebraic.steady is not None
     comm, load, closed = pencil.comm, algebraic.steady, pencil.has_constant_nullspace

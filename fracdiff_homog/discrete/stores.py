@@ -47,9 +47,9 @@ class StoreLayers:
         return np.concatenate([stores.rates for stores, _ in self._zones])
 
     @property
-    def bottomless(self) -> Array:
+    def is_fractional(self) -> Array:
         """The mask of the rows that stand for a store of fractional order."""
-        return np.concatenate([[each.bottomless] * len(each.rates) for each, _ in self._zones])
+        return np.concatenate([[each.is_fractional] * len(each.rates) for each, _ in self._zones])
 
     def at_nodes(self, name: str, f: Any) -> Array:
         """The projection of a number or a function of x."""

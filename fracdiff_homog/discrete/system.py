@@ -100,10 +100,10 @@ class DiscreteSystem:
         if assembly.stores is not None:
             self._add_stores(Exchange(assembly.stores, assembly.sinks, self.space.owned))
         self._time_span = assembly.time_span
-        bottomless = np.empty(0, bool) if assembly.stores is None else assembly.stores.bottomless
-        self._bottomless = np.repeat([False, *bottomless], self.space.owned)
-        self.never_settles = any(bottomless)
-        """Whether it has a store of fractional order, which never fills."""
+        fractional = [] if assembly.stores is None else assembly.stores.is_fractional.tolist()
+        self._in_fractional_store = np.repeat([False, *fractional], self.space.owned)
+        self.has_fractional_store = any(fractional)
+        """Such a store never fills, so there is no final state."""
         self.capacity = float(total(self.space.comm, self.bounded_weights.sum()))
         self.loads = [
             LoadVector.of(load, len(self.weights), self.setup.inputs) for load in assembly.loads
@@ -148,9 +148,10 @@ class DiscreteSystem:
         in_reservoirs = self.unknowns.at_reservoirs([r.volume * r.value for r in self.reservoirs])
         self.initial_on_unknowns = restrict(initial) + in_reservoirs
         self.initial_on_fixed = initial[self.fixed_nodes]
-        sums = np.array([initial[~self._bottomless].sum(), initial[self._bottomless].sum()])
+        in_store = self._in_fractional_store
+        sums = np.array([initial[~in_store].sum(), initial[in_store].sum()])
         counted, uncounted = total(self.space.comm, sums).tolist()
-        self.uncounted_mass: float = uncounted
+        self.fractional_store_mass: float = uncounted
         """What the stores of fractional order hold at first. The mass is `weights`·u, less as
         much of this as has not decayed."""
         self.initial_mass: float = counted
@@ -231,7 +232,9 @@ class DiscreteSystem:
     @property
     def bounded_weights(self) -> Array:
         """`weights` without the stores of fractional order, whose capacity has no bound."""
-        return np.where(self._bottomless, 0.0, self.weights) if self.never_settles else self.weights
+        if not self.has_fractional_store:
+            return self.weights
+        return np.where(self._in_fractional_store, 0.0, self.weights)
 
     @property
     def mass_weights(self) -> Array | None:

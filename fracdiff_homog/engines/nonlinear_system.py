@@ -88,7 +88,7 @@ class NonlinearSystem(Evolution):
         )
         left, (held, drive) = np.exp(-self.decay * t), sums[:, :-1]
         drive += balance.drive + sum(g(np.array([t]))[0] * own for g, own, _ in balance.inputs)
-        mass = sums[0, -1] - left * system.uncounted_mass
+        mass = sums[0, -1] - left * system.fractional_store_mass
         return np.array([[*(left * balance.start - held), mass, left], [*drive, 0.0, 0.0]])
 
     def linearise(
@@ -123,7 +123,12 @@ class NonlinearSystem(Evolution):
         system = self._system
         has_source = any(form.output for form in system.nonlinear_forms)
         is_closed = system.pencil.has_constant_nullspace
-        if system.algebraic.varies_in_time or system.never_settles or self.decay or has_source:
+        if (
+            system.algebraic.varies_in_time
+            or system.has_fractional_store
+            or self.decay
+            or has_source
+        ):
             return None
         if is_closed and (not system.reservoirs or any(each.steady.any() for each in system.loads)):
             return None

@@ -153,7 +153,7 @@ class ReducedModel:
         if known is None or known[0] != size or not np.array_equal(known[1], points):
             known = self._projected = size, points, self._output_matrix(points)
         values = np.c_[np.ones(len(times)), self._factors(times), found.coefficients] @ known[2]
-        values[:, 0] -= self.system.uncounted_mass * np.exp(-self.system.decay * times)
+        values[:, 0] -= self.system.fractional_store_mass * np.exp(-self.system.decay * times)
         return values
 
     def _factors(self, times: Array) -> Array:

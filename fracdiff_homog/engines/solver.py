@@ -178,8 +178,10 @@ class TimeSolver:
             "initial_mass": system.initial_mass,
             **system.equation.info,
         }
-        if system.uncounted_mass:
+        if system.fractional_store_mass:
             nodes, saved = (f(system.equation.alpha) for f in (times.nodes, times.save_times))
-            left = system.uncounted_mass * np.interp(saved, nodes, np.exp(-system.decay * nodes))
+            left = system.fractional_store_mass * np.interp(
+                saved, nodes, np.exp(-system.decay * nodes)
+            )
             info["uncounted_mass"] = {"times": saved.tolist(), "values": left.tolist()}
         return info if coordinates == CARTESIAN else info | {"coordinates": coordinates}

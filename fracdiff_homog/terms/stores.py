@@ -72,4 +72,4 @@ class Stores(Term):
             return StoreRates(np.array([store.rate]), np.array([store.capacity]), np.zeros(1))
         shortest, longest = (t**self.alpha for t in assembly.rely_on_time_span())
         rates, shares = sum_of_stores(store.order / self.alpha, shortest, longest, _TOLERANCE)
-        return StoreRates(rates, store.capacity * shares, np.zeros(len(rates)), bottomless=True)
+        return StoreRates(rates, store.capacity * shares, np.zeros(len(rates)), is_fractional=True)
