@@ -11,7 +11,8 @@ LEVELS = {"t50": 0.5, "t90": 0.9}
 
 # The times are looked for up to this many steps of three decades beyond the data, either way.
 _MOST_EXTENSIONS = 5
-_TIMES_A_DECADE = 8
+# A front that a flow carries bends the curve within a few percent of t.
+_TIMES_A_DECADE = 64
 
 
 def rough_times(fraction: Callable[[Array], Array], first: float, last: float) -> Array:
