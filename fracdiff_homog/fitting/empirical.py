@@ -96,9 +96,11 @@ def _fit(
     best, _, details, *_ = scipy.optimize.leastsq(residuals, start, full_output=True, factor=1.0)
     tau, n, values = unpacked(best)
     squares = float(details["fvec"] @ details["fvec"])
+    own = {name: float(value) for name, value in law.parameters(tau, n).items()}
+    values = {f"{name} of curve" if name in own else name: value for name, value in values.items()}
     return {
         "formula": law.formula,
-        "parameters": values | {k: float(v) for k, v in law.parameters(tau, n).items()},
+        "parameters": values | own,
         "squares": squares,
         "aic": aic(squares, len(data.values), _independent(residuals, start)),
     }

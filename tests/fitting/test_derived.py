@@ -114,6 +114,12 @@ LAWS = {
 }
 
 
+def test_a_parameter_of_the_curve_may_have_the_name_of_a_laws():
+    keys = 'vary = { D = [1e-9, 100], k = [0.1, 100] }\ncurve = "k * fraction"'
+    found = fit(RELEASE.replace("top", "k") + keys, table(TIMES, -2 * np.expm1(-9 * TIMES)))
+    assert found["empirical"]["first_order"]["parameters"] == approx({"k of curve": 2, "k": 9})
+
+
 @pytest.mark.parametrize("kind", ["fraction", "amplitude", "uptake"])
 def test_the_empirical_laws_are_scipys_fits_to_the_same_rows(kind):
     has_top = kind != "fraction"
