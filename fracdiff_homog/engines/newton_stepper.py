@@ -215,6 +215,8 @@ class NewtonStepper:
         size, since_start, miss, step, before = system.norms(
             u, u - system.initial, u - predicted, u - last, last
         )
+        if not np.isfinite(size).all():
+            raise NoConvergence("the norm of u overflows")
         recent = self._norms[0] * (self.time / t) ** _FADING
         norms = np.maximum([recent, *self._norms[1:]], [size, size, since_start])
         error = relative(_ERROR_CONSTANT * miss, _sizes(norms), self._tolerance * size)

@@ -191,6 +191,13 @@ def test_a_blow_up_says_when_and_keeps_what_came_before():
     assert t.value == pytest.approx(1, abs=0.01) and u.x.array.min() > 1e3
 
 
+def test_growth_beyond_floating_point_stops_with_our_error():
+    """The square of 1e150 e^t overflows at t = 9.5."""
+    u, v, _ = on_interval(start=1e150)
+    with pytest.raises(fh.SolverError, match=r"stopped at t = 9\.[45].*blows up"):
+        fh.solve_form((fh.caputo(u, 1) - u) * v * dx, u, [20])
+
+
 def test_a_given_step_that_has_no_solution_is_split_with_a_warning():
     u, v, _ = on_interval()
     with pytest.warns(fh.FracdiffWarning, match="were split"):
