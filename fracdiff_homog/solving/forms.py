@@ -24,6 +24,7 @@ from ..fractional.controller import Schedule
 from ..fractional.grid import STEP_ACCURACY, checked_accuracy
 from ..meshes.space import Space
 from ..plumbing import checks, jit
+from ..plumbing.parallel import anywhere, warn
 from ..plumbing.types import Array, PathLike, PetscOptions
 
 
@@ -55,7 +56,8 @@ def solve_form(
       states one.
     - `update`: called with each time before F is assembled, to set other Constants and Functions,
       such as the values of `bcs`. Times may repeat, or go back.
-    - `switches`: times at which what `update` sets jumps. Those of F's own conditionals are found.
+    - `switches`: times at which what `update` sets jumps. Without them the steps may pass over a
+      pulse. Those of F's own conditionals are found.
     - `mpc`: a finalized `dolfinx_mpc.MultiPointConstraint`, such as a periodic one.
     - `tolerance`: that of Newton's method and of the compressed history.
     - `petsc_options`, `watch`, `xdmf`, `checkpoint`: as for `solve_fine`.
@@ -93,6 +95,12 @@ def solve_form(
         raise
     system.leave_at(stepper.time, stepper.u)
     followers.close()
+    if not anywhere(system.comm, any((each.u != system.initial).any() for each in stepper.saved)):
+        warn(
+            "u never changed. If the form has a Constant for time, give it as t. If update sets "
+            "a pulse, give its start and its end as switches, since the steps may pass over it.",
+            system.comm,
+        )
     return result()
 
 

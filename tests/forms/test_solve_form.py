@@ -198,6 +198,19 @@ def test_growth_beyond_floating_point_stops_with_our_error():
         fh.solve_form((fh.caputo(u, 1) - u) * v * dx, u, [20])
 
 
+def test_a_pulse_that_the_steps_pass_over_gets_a_warning_and_its_cure_works():
+    u, v, source = on_interval(start=0.0)
+
+    def update(t):
+        source.value = float(0.51 < t < 0.511)
+
+    F = (fh.caputo(u, 1) - source) * v * dx
+    with pytest.warns(fh.FracdiffWarning, match="never changed.*switches"):
+        fh.solve_form(F, u, [1], update=update)
+    solution = fh.solve_form(F, u, [1], update=update, switches=[0.51, 0.511])
+    assert solution.mass == pytest.approx([1e-3], rel=1e-3)
+
+
 def test_a_given_step_that_has_no_solution_is_split_with_a_warning():
     u, v, _ = on_interval()
     with pytest.warns(fh.FracdiffWarning, match="were split"):
