@@ -233,6 +233,7 @@ class Problem:
             dispersivity=checked_dispersivity(self.dispersivity, [*filter(None, zones)]),
         )
         if self.velocity is not None:
+            self._check_outlet()
             return
         if any(any(self.dispersivity_in(zone)) for zone in zones):
             raise InputError("dispersivity has no effect without a flow. Give the velocity too.")
@@ -242,6 +243,17 @@ class Problem:
                     f"There is an {type(condition).__name__.lower()} on {side_name(side)}, but no "
                     "flow. Give the velocity, or give that side a value or a flux."
                 )
+
+    def _check_outlet(self) -> None:
+        conditions = self.boundary.values()
+        has_outlet = any(isinstance(each, Outflow | Dirichlet) for each in conditions)
+        if any(isinstance(each, Inflow) for each in conditions) and not (
+            has_outlet or REST in self.boundary
+        ):
+            warn(
+                "There is an inflow but no outflow, and sides without a condition are held at "
+                "u = 0. Give the outlet outflow = true, or value = 0 if that is meant."
+            )
 
     def _check_laws(self) -> None:
         zones = [zone.name for zone in self.body.zones if zone.name]

@@ -332,6 +332,13 @@ def test_what_is_not_supported_is_refused_by_name(given, words):
         fh.solve(column(**given), GRID, 8)
 
 
+def test_a_forgotten_outlet_gets_a_warning():
+    with pytest.warns(fh.FracdiffWarning, match="inflow but no outflow"):
+        column(boundary={"x1_min": fh.Inflow(1)})
+    with warnings.catch_warnings(action="error"):
+        column(boundary={"x1_min": fh.Inflow(1), "x1_max": fh.Dirichlet(0)})
+
+
 def test_a_porous_medium_has_no_fine_solve_with_a_flow():
     problem = column(domain=fh.Box([1, 1]), medium=POROUS, eps=0.5, velocity=[1, 0])
     with pytest.raises(fh.InputError, match="flow through impermeable phases"):
