@@ -75,7 +75,9 @@ class Case:
         document = text.read_document(path)
         text.override(document, settings or {})
         parameters.check_settings(settings or {}, document)
-        return cls(document, path.parent, path.stem)
+        case = cls(document, path.parent, path.stem)
+        parameters.warn_of_misplaced_keys(document, schema.TOP_LEVEL_VALUES)
+        return case
 
     def parameters_with(self, values: Mapping[str, float]) -> dict[str, float]:
         """All the parameters, when some have these values."""

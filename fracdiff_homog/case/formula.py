@@ -253,7 +253,8 @@ class _Parser:
         known = [*self._variables, *self._constants]
         if name in _FUNCTIONS:
             raise self._refusal(f"has the function {name} without an argument. Write {name}(…)")
-        advice = f"It may use {', '.join(known)}.{checks.suggestion(name, known)}"
+        hint = " It cannot vary in time." if name == "t" else checks.suggestion(name, known)
+        advice = f"It may use {', '.join(known)}.{hint}"
         raise self._refusal(f"has the unknown name {checks.brief(name)}. {advice}")
 
     def _function(self, name: str, count: int) -> Callable[..., Any]:

@@ -2,12 +2,13 @@
 
 import keyword
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from ..exceptions import InputError
 from ..fields.curves import DECAYED, Kind, Output
 from ..plumbing import checks
+from ..plumbing.parallel import warn
 from . import formula
 
 _VARIABLE = re.compile("[txyz]|[xy][123]")
@@ -117,3 +118,13 @@ def check_settings(settings: Mapping[str, Any], document: Mapping[str, Any]) -> 
                 raise InputError(
                     f"Cannot set {key}: nothing in the case uses it.{checks.suggestion(name, used)}"
                 )
+
+
+def warn_of_misplaced_keys(document: Mapping[str, Any], keys: Collection[str]) -> None:
+    """Below [parameters], a line such as decay = 1e-5 is no longer one of the case's `keys`."""
+    table = document.get("parameters", {})
+    for name in sorted((table.keys() & keys) - mentioned(dict(document), table)):
+        warn(
+            f"{name} stands under [parameters], where nothing uses it. To give the case's {name}, "
+            "move the line above the first section."
+        )

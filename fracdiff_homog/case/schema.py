@@ -270,6 +270,10 @@ class CaseFile(Section):
     petsc_options: dict[str, str | bool | int | float] = {}
 
 
+TOP_LEVEL_VALUES = ("alpha", "initial", "source", "reaction", "decay")
+"""The keys of the physics that stand above the first section."""
+
+
 def validate(document: dict[str, Any]) -> CaseFile:
     if _whole(document.get("format", FORMAT), "format") != FORMAT:
         raise InputError(

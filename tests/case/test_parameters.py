@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -82,3 +83,11 @@ def test_a_bad_parameter_is_refused(line, words, cli):
 @pytest.mark.parametrize("key", ["swelling", "boundary.x1_min.voltage"])
 def test_physics_that_we_lack_is_named_as_such(key, cli):
     cli("run", write_case(CASE), "--set", f"{key}=1").refuses("is not modelled")
+
+
+def test_a_key_that_slipped_under_the_parameters_gets_a_warning():
+    slipped = CASE.replace("height = 3", "height = 3\ndecay = 1e-5")
+    with pytest.warns(fh.FracdiffWarning, match=r"decay stands under \[parameters\]"):
+        Case.read(Path(write_case(slipped)))
+    with warnings.catch_warnings(action="error"):
+        assert Case.read(Path(write_case('decay = "decay"' + slipped))).problem.decay == 1e-5

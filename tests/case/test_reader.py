@@ -81,7 +81,7 @@ def test_paths_are_relative_to_the_case_and_may_come_from_windows(written, encod
         ('"2 + sin', '"2 + s*sin', ["unknown name 's'", "y1"]),
         ('"2 + sin', '[[1, "y1"], [0, 1]] # ', ["not symmetric"]),
         ('"2 + sin', "[1, 2] # ", ["wrong shape"]),
-        ('"sin(pi', '"t*sin(pi', ["initial", "unknown name 't'"]),
+        ('"sin(pi', '"t*sin(pi', ["initial", "unknown name 't'", "cannot vary in time"]),
         ('"sin(pi', '"sqrt(x1-0.5)*sin(pi', ["initial is not finite"]),
         ("cells = 16", "cells = 1000000", ["estimated", "GB"]),
         ("cells = 8", "cells = 1000000", ["cell problem", "GB"]),
