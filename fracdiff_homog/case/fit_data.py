@@ -109,6 +109,11 @@ class _DataSetReader:
             )
 
         notes = list(dict.fromkeys(note for columns in read for note in columns.notes))
+        if "time" in names and names.get("sigma") == names["time"]:
+            notes.append(
+                f"In [fit], sigma is the column of times in {self._name}. It names a column, and "
+                "is no number; where all rows have the same error, leave it out."
+            )
         if "group" not in table:
             return {"": measurement(kept, self._name)}, notes
         labels, faults = dict[int, str](), dict[str, str]()

@@ -11,7 +11,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..fitting import Measurement, Values, Variable
 from ..plumbing import checks
-from ..plumbing.parallel import Comm, together
+from ..plumbing.parallel import Comm, together, warn
 from ..plumbing.types import Array
 from ..solving.forecast import Scaling
 from ..solving.plan import DEFAULT_ACCURACY
@@ -33,6 +33,7 @@ def plan(case: Case, comm: Comm) -> tuple[FitPlan | GroupPlan, list[Path]]:
         variables = [_variable(case, name, bounds) for name, bounds in section.vary.items()]
         case = case.with_parameters({variable.name: variable.start for variable in variables})
         _require_fixed(case, section.sets, variables)
+    _warn_of_unshifted_signals(case, section.sets, comm)
     read = [read_set(parameters.bound(table, case.parameters), comm) for table in section.sets]
     groups = {label: _data_of(label, read) for each in read for label in each}
     files = [Path(table["data"]) for table in section.sets]
@@ -47,6 +48,22 @@ def plan(case: Case, comm: Comm) -> tuple[FitPlan | GroupPlan, list[Path]]:
         figures=case.output.figures,
         units=case.output.units,
     ), files
+
+
+def _warn_of_unshifted_signals(case: Case, sets: list[dict[str, Any]], comm: Comm) -> None:
+    """A lag that varies is meant to move the data against the signal, and a number seldom is."""
+    shifted = [
+        table.get("data")
+        for table in sets
+        if table.get("time_zero") and not isinstance(table["time_zero"], str)
+    ]
+    for name, signal in case.document.get("signals", {}).items():
+        if "data" in signal and signal["data"] in shifted:
+            warn(
+                f"time_zero shifts the data but not the signal {name}, which comes from the same "
+                "file. Remove time_zero, and choose the rows to fit with time_range.",
+                comm,
+            )
 
 
 def _data_of(label: str, read: Sequence[Mapping[str, Measurement | InputError]]) -> GroupData:
@@ -275,6 +292,7 @@ def formula_of(text: str, what: str) -> Curve:
 
 # Curves that only some problems have, each with the explanation for when it is missing.
 _ABSENT = {
-    "fraction": "but this problem has no steady state that its mass moves to. Use mass or out_SIDE",
+    "fraction": "but this problem has no steady state that its mass moves to, as with decay or "
+    "data that vary in time. Use mass, out_SIDE or the name of a probe",
     "u": "but the data have no position. Give one, or name a point in probes, or a region in means",
 }

@@ -21,6 +21,8 @@ _LARGE_CHI2, _CHANCE = 4.0, 1e-3
 # Data are S-shaped if they take this share of the time to their midpoint for the first half of
 # that way. Diffusion takes ¼ or less, and a constant rate ½.
 _LATE_RISE = 0.4
+# Data that are this many times as large as their best fit, or as small, may be in other units.
+_OTHER_UNITS = 10.0
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,9 @@ def _likely_causes(estimate: Estimate, sets: Sequence[FittedData]) -> Iterator[s
         if estimate.values[variable.name] != variable.physical_limit:
             yield f"{variable.name} is held back by its bound"
     for fitted in sets:
+        low, high = sorted([np.abs(fitted.value).max(), np.abs(fitted.data.values).max()])
+        if high > _OTHER_UNITS * low:
+            yield "the data have other units (give time_scale, or a factor such as 100 in curve)"
         if fitted.data.positions is None:
             yield from _faults_of_a_curve(fitted)
     if autocorrelation(residual_series(sets)) is None:

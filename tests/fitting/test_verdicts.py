@@ -30,6 +30,22 @@ def test_a_flat_line_through_rising_data_is_poor_and_the_clock_is_blamed():
     )
 
 
+def test_percentages_against_a_fraction_are_blamed_on_their_units():
+    assert "other units" in fit(ONLY_D, table(TIMES, 100 * released(1)))["warnings"][0]
+
+
+def test_a_sigma_that_is_the_column_of_times_gets_a_warning():
+    with pytest.warns(fh.FracdiffWarning, match="sigma is the column of times"):
+        fit(ONLY_D + "sigma = 1", table(TIMES, released(1), 0.003))
+
+
+def test_time_zero_with_a_signal_from_the_same_log_gets_a_warning():
+    more = '[signals]\nlogged = { data = "data.csv" }\n[boundary]\nrest.value = "logged"'
+    keys = 'curve = "top * mass"\nvary = { top = [0.1, 10] }\ntime_zero = 0.005'
+    with pytest.warns(fh.FracdiffWarning, match="not the signal logged"):
+        fit(film_case("", more) + keys, table(TIMES, TIMES))
+
+
 def test_an_s_shaped_release_is_poor_and_gets_no_verdict():
     t = np.linspace(0, 30, 16)
     found = fit(BOTH, table(t, 1 / (1 + np.exp(-(t - 15) / 2)), 0.01))

@@ -192,9 +192,9 @@ def test_a_blow_up_says_when_and_keeps_what_came_before():
 
 
 def test_growth_beyond_floating_point_stops_with_our_error():
-    """The square of 1e150 e^t overflows at t = 9.5."""
+    """The sum of the squares of 1e150 e^t at five nodes overflows at t = 8.7."""
     u, v, _ = on_interval(start=1e150)
-    with pytest.raises(fh.SolverError, match=r"stopped at t = 9\.[45].*blows up"):
+    with pytest.raises(fh.SolverError, match=r"stopped at t = 8\.[67].*blows up"):
         fh.solve_form((fh.caputo(u, 1) - u) * v * dx, u, [20])
 
 
