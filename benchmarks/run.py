@@ -144,10 +144,8 @@ def release(options: argparse.Namespace) -> None:
     if options.release is None:
         print("  Skipped: name a checkout of an earlier release with --release.")
         return
-    examples, solve = (
-        HERE.parent / "fracdiff_homog/examples",
-        (sys.executable, "-P", HERE / "solve.py"),
-    )
+    examples = Path(options.release, "fracdiff_homog/examples")  # Ours may have newer keys.
+    solve = (sys.executable, "-P", HERE / "solve.py")
     with tempfile.TemporaryDirectory() as folder:
         cli, out = (sys.executable, "-P", *COMMAND[1:]), ("-o", folder, "--overwrite", "--json")
         commands = {
