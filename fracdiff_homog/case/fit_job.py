@@ -23,6 +23,7 @@ from ..workflow import fit as workflow
 from ..workflow.fit_groups import GroupFits, GroupPlan, fit_groups
 from ..workflow.fit_job import Fit
 from ..workflow.fit_plan import FitPlan
+from ..workflow.journal import Journal
 from ..workflow.simulation import Curve, Instrumented, Simulation
 from . import fitting
 from .build import Case
@@ -96,6 +97,7 @@ def fit(
         )
     if settings is not None or not data or not vary:
         raise InputError("The fit of a function takes data and vary, and no settings.")
+    journal = Journal(comm)
     with together(comm):
         start, kind = {**(start or {})}, "memory" if memory else "classical"
         variables = [Variable.within(name, ends, start.get(name)) for name, ends in vary.items()]
@@ -112,27 +114,28 @@ def fit(
         else:
             plan = planner(comm)(_checked(data))
     destination = None if path is None else Destination(path, {"command": "fit"}, False, overwrite)
-    return _carry_out(plan, destination, comm)
+    return _carry_out(plan, destination, journal, comm)
 
 
 def fit_case(
     path: Path, settings: Mapping[str, Any] | None, output: Path | None, overwrite: bool, comm: Comm
 ) -> Fit | GroupFits:
+    journal = Journal(comm)
     with together(comm):
         case = Case.read(path, settings)
     plan, files = fitting.plan(case, comm)
     destination = case.destination(output, False, overwrite, command="fit")
     if destination is not None:
         destination = replace(destination, inputs=[*destination.inputs, *files, path])
-    return _carry_out(plan, destination, comm)
+    return _carry_out(plan, destination, journal, comm)
 
 
 def _carry_out(
-    plan: FitPlan | GroupPlan, destination: Destination | None, comm: Comm
+    plan: FitPlan | GroupPlan, destination: Destination | None, journal: Journal, comm: Comm
 ) -> Fit | GroupFits:
     if isinstance(plan, GroupPlan):
-        return fit_groups(plan, destination, comm)
-    return workflow.fit(plan, destination, comm)
+        return fit_groups(plan, destination, journal, comm)
+    return workflow.fit(plan, destination, journal, comm)
 
 
 def _checked(given: Data) -> list[Measurement]:

@@ -12,6 +12,7 @@ from ..fields.errorbar import ErrorBar
 from ..output import folder
 from ..plumbing.parallel import WORLD, Comm, on_root, together, warn
 from ..plumbing.types import PathLike
+from ..workflow.journal import Journal
 from ..workflow.pipeline import Run, load_cell
 from ..workflow.run import run
 from .build import Case
@@ -38,11 +39,12 @@ def run_case(
     Returns a run with `summary`, `cell`, `homogenized`, `fine`, `first_order`, `modified` and
     `corrected`. A part that the case does not ask for is None. `print` shows its tables.
     """
+    journal = Journal(comm)
     with together(comm):
         read = Case.read(Path(case), settings)
     plan = read.plan(comm)
     path = None if output is None else Path(output)
-    result = run(plan, read.destination(path, resume, overwrite, command="run"), comm)
+    result = run(plan, read.destination(path, resume, overwrite, command="run"), journal, comm)
     # Resuming a finished run gives only its summary, so read its fields from the folder.
     return load(path, comm) if path and not (result.fine or result.homogenized) else result
 

@@ -27,6 +27,7 @@ from ..workflow import paper as the_paper
 from ..workflow.cell import solve_cell, solve_graded_cells
 from ..workflow.fit import FITTED_CASE
 from ..workflow.fit_groups import GroupFits
+from ..workflow.journal import Journal
 from ..workflow.run import run as run_plan
 from ..workflow.selfcheck import self_check
 from ..workflow.study import study as sweep
@@ -59,9 +60,11 @@ def _read(path: Path, settings: list[str]) -> Case:
 
 
 def run(terminal: Terminal, path: Path, settings: list[str], target: Target) -> None:
+    journal = Journal(WORLD)
     case = _read(path, settings)
     plan = case.plan(WORLD)
-    summary = run_plan(plan, case.destination(*astuple(target), command="run"), WORLD).summary
+    destination = case.destination(*astuple(target), command="run")
+    summary = run_plan(plan, destination, journal, WORLD).summary
     _present(terminal, summary, describe.run_tables(summary, 6), target.path)
 
 
@@ -120,6 +123,7 @@ def cell(
     blocks: bool,
     target: Target,
 ) -> None:
+    journal = Journal(WORLD)
     with together(WORLD):
         medium, output = case.medium, case.output
     if isinstance(medium, Graded):
@@ -131,7 +135,9 @@ def cell(
             medium = medium.within(case.domain.bounds)
         asked = {"scheme": scheme, "directions": directions, **case.graded_options}
         destination = case.destination(*astuple(target), command="cell")
-        summary = solve_graded_cells(medium, case.cell_mesh, asked, output, destination, WORLD)
+        summary = solve_graded_cells(
+            medium, case.cell_mesh, asked, output, destination, journal, WORLD
+        )
         _present(terminal, summary, describe.cell_tables(summary), target.path)
         return
     if not isinstance(medium, Medium):
@@ -150,6 +156,7 @@ def cell(
         options,
         output,
         destination,
+        journal,
         WORLD,
         eps,
         blocks,
@@ -167,6 +174,7 @@ def study(
     cells_per_period: int,
     target: Target,
 ) -> None:
+    journal = Journal(WORLD)
     case = _read(path, settings)
     plan = case.plan(WORLD)
     eps = [formula.constant(value, "--eps") for value in periods]
@@ -174,7 +182,7 @@ def study(
     alphas = [formula.constant(value, "--alpha") for value in orders]
     asked = {"eps": eps, "alpha": alphas, "cells_per_period": cells_per_period}
     destination = case.destination(*astuple(target), command="study", study=asked)
-    summary = sweep(plan, eps, alphas, cells_per_period, destination, WORLD)
+    summary = sweep(plan, eps, alphas, cells_per_period, destination, journal, WORLD)
     _present(terminal, summary, rates.study_tables(summary), target.path)
 
 

@@ -27,10 +27,10 @@ def solve_graded_cells(
     options: dict[str, Any],
     output: OutputOptions,
     destination: Destination | None,
+    journal: Journal,
     comm: Comm,
 ) -> dict[str, Any]:
     """Compute κ*(x) of a graded medium, and return the summary. `options` go to `homogenize`."""
-    journal = Journal(comm)
     check_request(medium.frozen[0], mesh.cells, mesh.degree)
     with Folder.claim(destination, comm) as folder:
         with journal.timing("cell"):
@@ -60,6 +60,7 @@ def solve_cell(
     petsc_options: PetscOptions,
     output: OutputOptions,
     destination: Destination | None,
+    journal: Journal,
     comm: Comm,
     memory_at: float | None = None,
     blocks: bool = False,
@@ -70,7 +71,6 @@ def solve_cell(
     `memory_at` is an ε for which to add the memory's rates and capacities. `blocks` adds the κ* of
     subvolumes. `pulse` has the α and ρ of a medium that is periodic in time.
     """
-    journal = Journal(comm)
     if memory_at is not None and directions is not None:
         raise InputError("The memory needs all directions. Leave --direction out.")
     is_written = destination is not None and (output.fields or output.figures)

@@ -16,8 +16,7 @@ from .journal import Journal
 FITTED_CASE, RESIDUALS, FORECAST = "fitted.toml", "residuals.csv", "forecast.csv"
 
 
-def fit(plan: FitPlan, destination: Destination | None, comm: Comm) -> Fit:
-    journal = Journal(comm)
+def fit(plan: FitPlan, destination: Destination | None, journal: Journal, comm: Comm) -> Fit:
     with journal.timing("fit"):
         job = FitJob(plan, comm)
     if destination is not None:

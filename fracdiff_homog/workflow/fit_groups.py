@@ -90,8 +90,9 @@ class _Outcome:
     error: FracdiffError | None = None
 
 
-def fit_groups(plan: GroupPlan, destination: Destination | None, comm: Comm) -> GroupFits:
-    journal = Journal(comm)
+def fit_groups(
+    plan: GroupPlan, destination: Destination | None, journal: Journal, comm: Comm
+) -> GroupFits:
     if destination is not None:
         destination = replace(destination, products=[FITS, RESIDUALS, FORECAST])
     with Folder.claim(destination, comm) as folder:

@@ -11,7 +11,10 @@ from ..plumbing import parallel
 
 
 class Journal:
-    """Collects the timings and the warnings of one job."""
+    """Collects the timings and the warnings of one job.
+
+    Open it before the job's files are read, so that it has the warnings about them.
+    """
 
     def __init__(self, comm: parallel.Comm) -> None:
         self._comm, self._start = comm, time.perf_counter()

@@ -19,8 +19,7 @@ from .pipeline import Pipeline, Run
 from .plan import Plan
 
 
-def run(plan: Plan, destination: Destination | None, comm: Comm) -> Run:
-    journal = Journal(comm)
+def run(plan: Plan, destination: Destination | None, journal: Journal, comm: Comm) -> Run:
     pipeline = Pipeline(plan, comm, journal)
     with Folder.claim(destination, comm) as folder:
         if folder is None:

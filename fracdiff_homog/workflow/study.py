@@ -80,7 +80,8 @@ def convergence_study(
         model=model,
         boundary_layers=boundary_layers,
     )
-    return study(plan, list(eps), checks.several(alpha or []), cells_per_period, None, comm)
+    alphas = checks.several(alpha or [])
+    return study(plan, list(eps), alphas, cells_per_period, None, Journal(comm), comm)
 
 
 def observed_rates(eps: Sequence[float], errors: Sequence[float | None]) -> list[float]:
@@ -96,10 +97,10 @@ def study(
     alphas: Sequence[float],
     cells_per_period: int,
     destination: Destination | None,
+    journal: Journal,
     comm: Comm,
 ) -> dict[str, Any]:
     """Run a plan for each α and ε, and return the summary of the study."""
-    journal = Journal(comm)
     if (reason := why_no_first_order(plan.problem)) is not None:
         raise InputError(f"A study follows the error of U1, and there is none {reason}.")
     eps = [checks.positive("eps", value) for value in eps]

@@ -79,3 +79,15 @@ def test_a_terminal_gets_a_progress_bar():
             while True:
                 shown += os.read(ours, 4096)
     assert job.returncode == 0 and b"fine problem" in shown and b"%" in shown
+
+
+@pytest.mark.parametrize("command", ["run", "fit"])
+def test_the_summary_and_the_report_keep_a_warning_about_the_case(command, cli):
+    cli("init", "bead.toml", "--example", "fit")
+    case = Path("bead.toml")
+    case.write_text(case.read_text("utf-8").replace("order = 1", "decay = 1\norder = 1"), "utf-8")
+    stored = cli(command, case, "--set=output.figures=false", "-o", "out", "--json").json[
+        "warnings"
+    ]
+    assert any("decay stands under [parameters]" in message for message in stored)
+    assert "decay stands under [parameters]" in Path("out/report.html").read_text("utf-8")
