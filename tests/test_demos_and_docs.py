@@ -25,6 +25,7 @@ SLOW = {
     "allen_cahn.py",
     "anisotropic.py",
     "apparent_order.py",
+    "first_order.py",
     "fit.py",
     "image_to_release.py",
     "manufactured.py",

@@ -130,6 +130,7 @@ def test_a_stopped_run_resumes_on_two_ranks(sample):
     assert_ends_as_the_finished_sample(sample, "out")
 
 
+@pytest.mark.long
 def test_a_stopped_run_of_an_image_keeps_the_tensor_that_it_began_with():
     shutil.copytree(SAMPLES / "image/stopped", "out")
     shutil.copy(SAMPLES / "image/case.toml", ".")

@@ -137,6 +137,7 @@ values = st.recursive(
 )
 
 
+@pytest.mark.long
 @settings(max_examples=800)
 @given(st.dictionaries(st.sampled_from(KEYS), values, min_size=1, max_size=2))
 def test_any_value_under_any_key_gives_a_plan_or_our_error(changes):

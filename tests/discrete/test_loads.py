@@ -35,6 +35,7 @@ def test_a_narrow_slug_keeps_its_mass(dim, width, cells):
     assert mass(dim, cells, initial=slug) == pytest.approx(1, rel=2e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cells", [None, 2])
 @pytest.mark.parametrize(
     ("dim", "datum", "total"),

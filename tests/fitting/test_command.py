@@ -159,6 +159,7 @@ def test_weights_ranges_and_rows_in_any_order(cli):
     agrees(result, lambda **p: released(60 * minutes[used], **p), values[used], truth, sigma[used])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", ["fit.sets", "fit"])
 def test_two_sets_with_their_own_thickness_and_a_parameter_of_the_curve(form, cli):
     def model(burst, **physical):
@@ -205,6 +206,7 @@ def test_one_phase_of_a_laminate_is_found(observed):
     agrees(result.summary, model, observed, {"order": 0.7, "D": 6e-13})
 
 
+@pytest.mark.long
 def test_profiles_of_two_ages_tell_the_order_and_one_age_does_not(cli):
     microns, ages = np.tile([20.0, 50, 70, 80, 90, 97], 2), np.repeat([20.0, 2000], 6)
     values = left(1e-6 * microns, 60 * ages) + 0.005 * NOISE[0]
@@ -224,6 +226,7 @@ def test_profiles_of_two_ages_tell_the_order_and_one_age_does_not(cli):
     assert "α and κ cannot be told apart" in said.err and "data support" not in said.out
 
 
+@pytest.mark.long
 def test_columns_of_replicates_or_of_depths(cli):
     values = left(np.repeat([5e-5, 9e-5], 12), np.tile(60 * MINUTES, 2)) + 0.005 * NOISE.ravel()
     write_data({"t": MINUTES, "deep": values[:12], "shallow": values[12:]})
@@ -257,6 +260,7 @@ def test_a_rate_with_a_gain_leaves_out_its_row_at_time_0(cli):
     assert len(result["warnings"]) == 1 and "no value at t = 0" in result["warnings"][0]
 
 
+@pytest.mark.long
 def test_a_drift_or_data_without_noise_withhold_the_verdict(cli):
     minutes = np.linspace(5, 5000, 60)
     for drift, words in ((np.sin(minutes / 300), "are correlated"), (0, "Lower accuracy")):

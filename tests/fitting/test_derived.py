@@ -81,6 +81,7 @@ def test_the_time_to_50_percent_keeps_an_interval_that_spans_decades():
     assert found["derived"]["t50"]["interval"] == approx([half / high, half / low], rel=0.02)
 
 
+@pytest.mark.long
 def test_the_times_to_50_and_90_percent_follow_a_sharp_front():
     """Until the front nears the outlet at t = 1, all that has flowed in is still there."""
 
@@ -93,6 +94,7 @@ def test_the_times_to_50_and_90_percent_follow_a_sharp_front():
     assert [found["t50"]["value"], found["t90"]["value"]] == approx([0.5, 0.9], rel=2e-5)
 
 
+@pytest.mark.long
 def test_a_derived_value_of_two_parameters_has_its_profile_interval():
     def film(D):
         return fh.Problem(domain=fh.Box([1.0]), medium=D, alpha=1, initial=1)

@@ -84,6 +84,7 @@ def test_a_sigma_of_zero_takes_the_least_of_the_others():
     assert "reduced_chi2" not in fit(ONLY_D + "sigma = 3", table(times, values, sd=0 * sigma))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", [0, 0.7])
 def test_a_row_that_no_parameter_changes_is_no_degree_of_freedom(first):
     def film(order, D, burst=0):

@@ -29,8 +29,11 @@ def test_chosen_steps_meet_the_accuracy_without_much_to_spare(kind, alpha, accur
 
 
 @pytest.mark.long
-def test_two_ranks_have_the_same_orders_and_errors():
-    alone, shared = (json.loads(launch(n, [*SCRIPT, json.dumps(CASES)]).stdout) for n in (1, 2))
+@pytest.mark.parametrize(
+    "cases", [CASES[-1:], pytest.param(CASES[:-1], marks=pytest.mark.exhaustive)]
+)
+def test_two_ranks_have_the_same_orders_and_errors(cases):
+    alone, shared = (json.loads(launch(n, [*SCRIPT, json.dumps(cases)]).stdout) for n in (1, 2))
     for name, (order, rough, tight) in shared.items():
         assert rough < 1e-3 and tight < 1e-5
         assert_allclose([order, rough, tight], alone[name], rtol=1e-3, atol=1e-8)
@@ -38,7 +41,12 @@ def test_two_ranks_have_the_same_orders_and_errors():
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("kind", "alpha"), [("one order", 1.0), ("two orders", 0.3), ("pair", 0.7)]
+    ("kind", "alpha"),
+    [
+        pytest.param("one order", 1.0, marks=pytest.mark.slow),
+        pytest.param("two orders", 0.3, marks=pytest.mark.exhaustive),
+        ("pair", 0.7),
+    ],
 )
 def test_a_killed_solve_resumes_on_other_ranks(kind, alpha):
     command = [*SCRIPT, "resumable", kind, alpha]

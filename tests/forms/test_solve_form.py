@@ -182,6 +182,7 @@ def test_a_wave_goes_round_a_periodic_domain():
     assert fh.errors(fh.solve_form(F, u, [0.3], mpc=mpc), exact).rel_l2 < 1e-3
 
 
+@pytest.mark.long
 def test_a_blow_up_says_when_and_keeps_what_came_before():
     u, v, t = on_interval()
     with pytest.raises(fh.SolverError, match=r"stopped at t = (0\.99|1[,.]).*blows up") as failure:

@@ -47,8 +47,10 @@ def fails_once(done, message, status=None):
     ("where", "fault", "message"),
     [
         ("kappa", RAISES, "kappa raised ZeroDivisionError: boom"),
-        ("source", RAISES, "source raised ZeroDivisionError: boom"),
-        ("source", "return np.nan", "source is not finite"),
+        pytest.param(
+            "source", RAISES, "source raised ZeroDivisionError: boom", marks=pytest.mark.long
+        ),
+        pytest.param("source", "return np.nan", "source is not finite", marks=pytest.mark.long),
         pytest.param("watch", RAISES, "ZeroDivisionError: boom", marks=pytest.mark.long),
         pytest.param("script", RAISES, "ZeroDivisionError: boom", marks=pytest.mark.long),
     ],

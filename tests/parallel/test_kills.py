@@ -28,7 +28,9 @@ def stepped_case(method, seconds):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["full", "compressed"])
+@pytest.mark.parametrize(
+    "method", [pytest.param("full", marks=pytest.mark.exhaustive), "compressed"]
+)
 def test_twenty_kills_change_nothing(method):
     unbroken, chance = fh.run_case(stepped_case(method, 0.004)).fine, random.Random(0)
     for kill in range(20):

@@ -19,6 +19,7 @@ def python(script, ranks=1, **options):
     return launch(ranks, [sys.executable, "-c", script], timeout=90, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "then",
     [

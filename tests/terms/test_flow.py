@@ -145,7 +145,7 @@ def test_the_chosen_mesh_follows_a_plume_that_no_probe_watches(flux, alpha, end)
     assert_allclose(found, wanted, rtol=0, atol=1e-3 * wanted.max())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @coarse_on_purpose()
 def test_a_plume_to_six_digits(monkeypatch):
     monkeypatch.setenv("FRACDIFF_HOMOG_NODES", "600000")

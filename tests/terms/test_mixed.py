@@ -182,8 +182,11 @@ def test_each_is_right_or_warns_and_few_warn():
 
 
 @pytest.mark.slow
-def test_with_given_steps_no_error_bar_is_below_a_third_of_the_error():
-    for seed in SEEDS[:14]:
+@pytest.mark.parametrize(
+    "seeds", [SEEDS[:4], pytest.param(SEEDS[4:14], marks=pytest.mark.exhaustive)]
+)
+def test_with_given_steps_no_error_bar_is_below_a_third_of_the_error(seeds):
+    for seed in seeds:
         body = Body.random(seed)
         (u, _), right = body.solve(steps=[20, 300][seed % 2]), body.curves()
         for name, size in sizes_of(right).items():

@@ -45,11 +45,12 @@ MASSES = {
     ("fisher", 1.0): [0.011368, 0.038459, 0.23631],
     ("fisher", 0.6): [0.030231, 0.079602, 0.69519],
 }
+QUICKEST = [("uptake", 0.6), ("release", 0.6), ("langmuir", 1.0)]
 
 
 @pytest.mark.parametrize(
     ("name", "alpha"),
-    [pytest.param(*key, marks=[pytest.mark.long] if key[1] == 1 else []) for key in MASSES],
+    [pytest.param(*key, marks=[] if key in QUICKEST else [pytest.mark.long]) for key in MASSES],
 )
 def test_the_table_is_met_with_defaults_and_the_mass_balances(name, alpha):
     solution = fh.solve(film(alpha=alpha, **PROBLEMS[name]), TIMES)
@@ -58,7 +59,13 @@ def test_the_table_is_met_with_defaults_and_the_mass_balances(name, alpha):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "alpha"), MASSES)
+@pytest.mark.parametrize(
+    ("name", "alpha"),
+    [
+        pytest.param(*key, marks=[] if key in QUICKEST else [pytest.mark.exhaustive])
+        for key in MASSES
+    ],
+)
 def test_the_error_bar_is_honest_with_chosen_and_with_given_steps(name, alpha):
     problem = film(alpha=alpha, **PROBLEMS[name])
     true = fh.solve(problem, TIMES, accuracy=1e-5).mass

@@ -20,7 +20,7 @@ def rates(problem, eps, cells=8, times=None):
     return study["rates"]["corrected"], study["rates"]["first_order"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_on_the_shifted_cell_it_has_the_full_rates(cli):
     options = ["--set=homogenized.boundary_layers=true", "--json", "--alpha=0.5", "--alpha=0.9"]
     periods = [f"--eps=1/{n}" for n in (8, 16, 32)]
@@ -42,6 +42,7 @@ SIDES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sides", SIDES)
 @pytest.mark.parametrize(
     "medium", [fh.Medium.from_function(wave), shifted_square(0.0, 0.375)], ids=["smooth", "porous"]

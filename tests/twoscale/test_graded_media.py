@@ -113,6 +113,7 @@ def test_the_fine_mesh_follows_interfaces_that_move():
     assert rate == pytest.approx([1 / (quick / 100 + 1 - quick)], rel=1e-6)
 
 
+@pytest.mark.long
 def test_graded_porosity_and_capacity_agree_with_a_fine_solve():
     medium = fh.Graded(
         lambda x, y: 1.0 * ((np.abs(y[0] - 0.5) > 0.25) | (np.abs(y[1] - 0.5) > 0.1 + 0.25 * x[0])),

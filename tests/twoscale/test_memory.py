@@ -67,7 +67,8 @@ HEAVY = fh.Medium.square({"kappa": 1e-4, "capacity": 5}, {"kappa": 1, "capacity"
         ),
         case(dead_ends(), 1 / 16, 0.9, (0.01, 0.1, 1)),
         pytest.param(
-            case(fh.Medium.square(1e-4, 1, 1 / 8, dim=3), 1 / 8, cells=8), marks=pytest.mark.slow
+            case(fh.Medium.square(1e-4, 1, 1 / 8, dim=3), 1 / 8, cells=8),
+            marks=pytest.mark.exhaustive,
         ),
     ],
     ids=["a capacity and a source", "a reaction and a film", "dead ends", "3-D"],
@@ -190,6 +191,7 @@ def test_a_fit_finds_the_slow_phase_and_the_order_from_a_fine_solve(cli):
     assert_allclose(slow, 1e-16, rtol=0.02)
 
 
+@pytest.mark.long
 def test_a_run_keeps_its_memory_and_needs_eps(cli):
     text = """alpha = 0.8
         initial = 1

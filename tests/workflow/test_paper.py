@@ -74,6 +74,7 @@ def test_all_nine_tables_match_an_independent_recomputation(cli):
         assert_allclose(computed["rel_l2"], np.divide(expected["l2"], expected["fine_l2"]), 1e-4)
 
 
+@pytest.mark.long
 def test_the_quick_version_gives_table_1_roughly_and_its_figures(cli):
     result = cli("paper", "--quick", "--table", 1, "-o", "out")
     assert result.status == 0 and not result.err and "2.1235e-09" in result.out

@@ -134,6 +134,7 @@ def test_a_hexagon_without_its_true_lattice_is_refused(options, words):
         fh.Medium.from_mesh(cell_file("hexagon", 0.1, skew=0.5), PHASES, **options)
 
 
+@pytest.mark.long
 def test_a_hexagon_has_u0_but_neither_u1_nor_a_fine_solve(cli):
     cell_file("hexagon", 0.04, declared=True)
     case = write_case("""alpha = 0.8

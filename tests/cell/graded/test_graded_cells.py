@@ -19,6 +19,7 @@ def means(a, b):
     return np.einsum("in,ij->nij", [2 / (1 / a + 1 / b), (a + b) / 2], np.eye(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "second",
     [

@@ -170,6 +170,7 @@ def test_the_matrix_free_solver_agrees_with_a_factorisation(ranks, factorised):
         assert found["c"] == pytest.approx(exact["c"], rel=1e-14)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sides", ["periodic", "mirror"])
 def test_threads_that_share_many_blocks_give_the_digits_of_one(monkeypatch, sides):
     image = np.random.default_rng(0).random((20, 21, 30)) < 0.7

@@ -138,6 +138,7 @@ WORDS += [b"\n", b",", b"*", b"$", b'"', b"x", b"=", b"\xff\xff\xff\x7f", b"\0",
 edits = st.tuples(st.integers(0, 10**6), st.sampled_from([*WORDS, "drop", "repeat"]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sample", OWN, indirect=True)
 @pytest.mark.filterwarnings("ignore")
 @settings(max_examples=120)
