@@ -85,6 +85,7 @@ def test_a_run_has_the_mass_of_the_table_and_its_files_keep_it(lines, mass, cli)
     assert fh.Solution.read_xdmf("out/homogenized.xdmf").mass.tolist() == said["mass"]
 
 
+@pytest.mark.long
 def test_a_shape_takes_a_factor_and_the_run_has_u1_and_its_flux(cli):
     medium = '[medium]\nshape = "laminate"\nphases = { a = 1, b = 4 }\nkappa_factor = "1 + u"\n'
     text = f"{FILM}fine.cells = 64\nhomogenized.cells = 16\n{medium}eps = 0.125\n"

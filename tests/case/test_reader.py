@@ -38,6 +38,7 @@ def norms(path):
     return summary["kappa_eff"], summary["fine"]["l2"], summary["homogenized"]["l2"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", SAVED)
 def test_a_file_as_people_save_it_gives_the_clean_result(way):
     Path("saved.toml").write_bytes(SAVED[way])

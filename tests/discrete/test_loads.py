@@ -73,6 +73,7 @@ def test_a_slug_too_narrow_to_be_found_gets_a_warning():
         mass(1, initial=lambda x: abs(x[0] - 0.3) < 1e-9)
 
 
+@pytest.mark.long
 def test_data_too_rough_to_be_integrated_get_a_warning():
     with pytest.warns(fh.FracdiffWarning, match="source has jumps or narrow features"):
         mass(3, 2, source=lambda x: abs(x[0] + x[1] - 1) < 1e-3)

@@ -8,6 +8,7 @@ from support import distance, plain, sines
 TIMES = fh.TimeGrid(1.0, 5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["full", "krylov"])
 def test_3d_takes_multigrid_and_options_override_it(method):
     problem = plain(3, alpha=0.5, initial=1.0)

@@ -147,6 +147,7 @@ def test_the_example_of_init_finds_its_values_and_its_fitted_case_runs(cli):
     cli("fit", folder / "fitted.toml", "-o", folder, "--overwrite").refuses("your input")
 
 
+@pytest.mark.long
 def test_weights_ranges_and_rows_in_any_order(cli):
     minutes = np.r_[MINUTES[::-1], 0, MINUTES[:11], 9000]
     sigma = np.linspace(0.2, 1, 25)
@@ -245,6 +246,7 @@ def test_columns_of_replicates_or_of_depths(cli):
     agrees(result, lambda **p: released(twice, **p), values.ravel(), {"order": 0.7, "D": 1e-12})
 
 
+@pytest.mark.long
 def test_a_rate_with_a_gain_leaves_out_its_row_at_time_0(cli):
     def model(order, D, gain):
         """The derivative of the release, by central differences."""

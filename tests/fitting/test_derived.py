@@ -122,6 +122,7 @@ def test_a_parameter_of_the_curve_may_have_the_name_of_a_laws():
     assert found["empirical"]["first_order"]["parameters"] == approx({"k of curve": 2, "k": 9})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["fraction", "amplitude", "uptake"])
 def test_the_empirical_laws_are_scipys_fits_to_the_same_rows(kind):
     has_top = kind != "fraction"

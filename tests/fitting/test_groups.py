@@ -87,6 +87,7 @@ def test_dates_count_from_the_first_of_each_group():
     assert found["a"] == approx(found["b"]) and found["b"]["D"] == approx(1e-4, rel=0.02)
 
 
+@pytest.mark.long
 def test_a_dictionary_of_data_gets_a_fit_for_each_entry():
     def film(D):
         return fh.Problem(domain=fh.Box([1.0]), medium=D, alpha=1, initial=1)

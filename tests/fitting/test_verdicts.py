@@ -73,6 +73,7 @@ def test_r2_rmse_and_chi2_are_those_of_the_textbook():
     assert warning.startswith("χ²/ν")
 
 
+@pytest.mark.long
 def test_a_sigma_of_zero_takes_the_least_of_the_others():
     times, sigma = np.r_[0, TIMES], np.r_[0, 0.01 * np.ones(12)]
     values = np.r_[0, released(1) + 0.01 * np.random.default_rng(0).normal(size=12)]
@@ -135,6 +136,7 @@ def following(t):
     return 1 - np.exp(-t / 2) - lag @ (8 / ODD**2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "value", ["1 - exp(-t/2)", pytest.param("1 - exp(-t/2 + 1e-9*x*t)", marks=pytest.mark.long)]
 )

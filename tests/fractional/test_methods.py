@@ -22,6 +22,7 @@ def oscillating(**data):
     return fh.Problem(domain=fh.Box([1.0, 1.0]), medium=wavy(), eps=0.5, **data)
 
 
+@pytest.mark.long
 @settings(max_examples=40)
 @given(
     alpha=st.floats(0.05, 1),

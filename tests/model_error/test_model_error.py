@@ -59,6 +59,7 @@ def test_where_no_slab_can_be_solved_it_is_cruder_but_of_the_right_size(name):
     assert (ratios > 1 / 5).all() and (ratios < 5).all()
 
 
+@pytest.mark.long
 def test_without_eps_the_output_says_that_nothing_can_be_said(cli):
     case = write_case('alpha = 1\ninitial = 1\nmedium.kappa = "2 + sin(2*pi*y1)"\ntime.end = 0.1')
     error = cli("run", case, "--json").json["homogenized"]["error"]

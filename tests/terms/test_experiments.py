@@ -61,6 +61,7 @@ def test_the_standard_set_ups_give_their_tabulated_curves(name, accuracy):
     assert_allclose(u.curves[curve], exact, rtol=1e-6 if accuracy else 1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["krylov", "compressed", "full"])
 @pytest.mark.parametrize("name", TABLE)
 def test_so_does_a_fine_solve_by_steps(name, method):

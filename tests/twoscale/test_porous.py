@@ -35,6 +35,7 @@ DATA = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("data", DATA)
 @pytest.mark.parametrize("name", MEDIA)
 def test_the_fine_solution_tends_to_the_homogenized_one(name, data):

@@ -62,6 +62,7 @@ def test_a_curved_cell_is_matched_as_the_fine_mesh_sees_it():
     assert summary["rates"]["first_order"]["h1_semi"] == pytest.approx([1], abs=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("command", "owner", "method", "stop_after", "left"),
     [
