@@ -137,9 +137,7 @@ def following(t):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "value", ["1 - exp(-t/2)", pytest.param("1 - exp(-t/2 + 1e-9*x*t)", marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize("value", ["1 - exp(-t/2)", "1 - exp(-t/2 + 1e-9*x*t)"])
 def test_the_error_of_the_steps_is_small_or_warned_of(value):
     """The second value is no product, and so has to take the steps."""
     t = np.geomspace(1, 1000, 20)

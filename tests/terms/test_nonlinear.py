@@ -45,6 +45,7 @@ MASSES = {
     ("fisher", 1.0): [0.011368, 0.038459, 0.23631],
     ("fisher", 0.6): [0.030231, 0.079602, 0.69519],
 }
+# Their reference solves are among the cheapest, so the shorter test runs take these.
 QUICKEST = [("uptake", 0.6), ("release", 0.6), ("langmuir", 1.0)]
 
 
