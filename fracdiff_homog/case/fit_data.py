@@ -13,11 +13,11 @@ from ..fitting import DataOrigin, Measurement
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, on_root, warn
 from ..plumbing.types import Array
-from ..readers.tables import Columns, read_columns
+from ..readers.tables import MISSING, Columns, read_columns
 from . import schema
 
 SET_KEYS = (
-    *("data", "sheet", "decimal", "name"),
+    *("data", "sheet", "decimal", "missing", "name"),
     *("time", "value", "sigma", "position", "age", "depths", "group"),
     *("time_scale", "position_scale", "time_zero", "rows", "time_range", "weight"),
     *("curve", "parameters"),
@@ -132,12 +132,13 @@ class _DataSetReader:
         return found, notes
 
     def _read(self, columns: Mapping[str, str | int]) -> Columns:
-        table = self._table
+        table, codes = self._table, checks.several(self._table.get("missing", MISSING))
         return read_columns(
             self._path,
             columns,
             sheet=table.get("sheet"),
             decimal=table.get("decimal"),
+            missing=[schema.number(code, "In [fit], each code in missing") for code in codes],
             rows=self._range("rows"),
             group=self._column("group", table["group"]) if "group" in table else None,
         )

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, ValidationInfo
 from ..engines.methods import DEFAULT_TOLERANCE
 from ..exceptions import InputError
 from ..plumbing import checks
+from ..readers.tables import MISSING
 from . import formula
 
 FORMAT = 1
@@ -143,7 +144,7 @@ class OneMedium(Section):
     box: Corners | None = None
     lattice: list[Numbers] | None = None
     fraction: Numbers | None = None
-    sides: Word = "periodic"
+    sides: Word = "auto"
     dim: Whole | None = None
     eps: Number | None = None
     cells: Cells = None
@@ -192,7 +193,9 @@ class SignalSection(Section):
     value: NameOrNumber = 2
     sheet: NameOrNumber = None
     decimal: str | None = None
+    missing: Numbers = [*MISSING]
     time_scale: Number = 1.0
+    time_zero: Number = 0.0
     interpolation: Word = "linear"
 
 
@@ -216,7 +219,7 @@ class FineSection(Section):
 
 class HomogenizedSection(FineSection):
     degree: Whole = 2
-    model: Word = "classical"
+    model: Word = "auto"
     boundary_layers: bool = False
 
 

@@ -3,14 +3,18 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from ..exceptions import InputError
+from ..fitting.measurement import elapsed
 from ..plumbing import checks
 from ..plumbing.parallel import warn
+from ..plumbing.types import Array
 from ..problem import Signal
 from ..readers.tables import read_columns
 from .schema import SignalSection
 
-_OF_FILES = {"data", "time", "value", "sheet", "decimal"}
+_OF_FILES = {"data", "time", "value", "sheet", "decimal", "missing"}
 
 
 def build_signals(sections: Mapping[str, SignalSection]) -> dict[str, Signal]:
@@ -24,17 +28,27 @@ def build_signals(sections: Mapping[str, SignalSection]) -> dict[str, Signal]:
 
 
 def _build_signal(section: SignalSection) -> Signal:
-    given, scale = section.model_fields_set, checks.positive("time_scale", section.time_scale)
+    scale = checks.positive("time_scale", section.time_scale)
+    times, values = _rows(section)
+    on_models_clock = elapsed(scale * np.asarray(times), scale * section.time_zero)
+    return Signal(on_models_clock, values, section.interpolation)
+
+
+def _rows(section: SignalSection) -> tuple[Array | list[float], Array | list[float]]:
+    given = section.model_fields_set
     if section.data is not None and not given & {"times", "values"}:
-        wanted = {"time": section.time, "value": section.value}
         found = read_columns(
-            Path(section.data), wanted, sheet=section.sheet, decimal=section.decimal
+            Path(section.data),
+            {"time": section.time, "value": section.value},
+            sheet=section.sheet,
+            decimal=section.decimal,
+            missing=section.missing,
         )
         for note in found.notes:
             warn(note)
-        return Signal(scale * found.values["time"], found.values["value"], section.interpolation)
+        return found.values["time"], found.values["value"]
     if section.times is None or section.values is None or given & _OF_FILES:
         raise InputError(
             'give either times and values, or data = "log.csv" with its columns time and value.'
         )
-    return Signal([scale * t for t in section.times], section.values, section.interpolation)
+    return section.times, section.values

@@ -4,6 +4,6 @@
 data in it, and `values` turns each wanted column into numbers. `columns` runs those steps.
 """
 
-from .columns import Columns, read_columns
+from .columns import MISSING, Columns, read_columns
 
-__all__ = ["Columns", "read_columns"]
+__all__ = ["MISSING", "Columns", "read_columns"]

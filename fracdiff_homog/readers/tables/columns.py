@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ...exceptions import InputError
-from ...plumbing import limits
+from ...plumbing import checks, limits
 from ...plumbing.textfiles import existing
 from . import cells, text, values, workbook
 from .groups import RowGroups
@@ -19,6 +19,9 @@ from .region import DataRegion, clear_unwanted_rows, locate
 from .row_numbers import check_row_numbers
 from .split_rows import check_rows
 from .table import RawTable
+
+MISSING = (-9999.0, -999.25, -999.0)
+"""What loggers, well logs and weather stations write where they have no value."""
 
 _ALL_ROWS = (-math.inf, math.inf)
 # Formats that are not read, as their first bytes identify them.
@@ -52,13 +55,15 @@ def read_columns(
     *,
     sheet: str | int | None = None,
     decimal: str | None = None,
+    missing: Sequence[float] = MISSING,
     rows: tuple[float, float] = _ALL_ROWS,
     group: str | int | None = None,
 ) -> Columns:
     """Read the column of each role, given by name or by number from 1, in the file's order.
 
-    All values are finite: a row that lacks one is left out, and the notes say so. Only the role
-    "time" may hold dates or h:mm:ss, which become seconds. `group` is a column of labels.
+    All values are finite: a row that lacks one, or has one of the codes `missing` in its place, is
+    left out, and the notes say so. Only the role "time" may hold dates or h:mm:ss, which become
+    seconds. `group` is a column of labels.
 
     Nothing outside the first and the last of `rows` is refused or noted. The result may have such
     rows all the same, for the caller to leave out.
@@ -71,6 +76,7 @@ def read_columns(
         _check_choice("group", "column", group)
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
+    codes = {checks.number("Each code in missing", code) for code in checks.several(missing)}
     if not columns:
         raise InputError(f"Name at least one column of {path}.")
 
@@ -90,7 +96,7 @@ def read_columns(
             table, region = text.find_table(source, content, names, decimal, find)
             if sheet is not None:
                 table.note("a text file has no sheets, so sheet was not used.")
-        return _numbers_of(table, region, columns, decimal, group)
+        return _numbers_of(table, region, columns, decimal, codes, group)
 
     # The whole table is tried first, since its other rows may settle the decimal mark, and have
     # the first date. Groups refuse no cell, so they would not notice the header of a second table.
@@ -105,6 +111,7 @@ def _numbers_of(
     region: DataRegion,
     columns: Mapping[str, str | int],
     decimal: str | None,
+    codes: set[float],
     group: str | int | None,
 ) -> Columns:
     groups = None if group is None or not region.rows else RowGroups.of(table, region, group)
@@ -112,11 +119,14 @@ def _numbers_of(
     _repeat_merged_cells(table, region)
     for column in sorted(table.column_notes.keys() & region.columns.values()):
         table.note(table.column_notes[column])
-    found = {role: values.numbers(table, region, role, decimal, groups) for role in columns}
+    found = {role: values.numbers(table, region, role, decimal, codes, groups) for role in columns}
     missing = np.isnan(list(found.values()))
     rows, complete = np.array(region.rows, dtype=int), ~missing.any(axis=0)
     if not complete.any():
-        raise InputError(f"{table.source} has numbers only in rows that are marked as comments.")
+        raise InputError(
+            f"{table.source} has numbers only in rows that are marked as comments, or that have "
+            "a code for a gap. If such a code is a real value, set missing = []."
+        )
     if table.separator is not None:
         by_name = any(isinstance(column, str) for column in columns.values())
         check_rows(table, region, rows[complete].tolist(), by_name)

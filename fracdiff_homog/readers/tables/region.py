@@ -43,10 +43,11 @@ def locate(table: RawTable, columns: Mapping[str, str | int]) -> DataRegion:
     end = _extend_edge(table, wanted, last, range(last + 1, len(table.rows)))
 
     above = [row for row in range(start) if table.filled(row)]
-    header, units = _header_rows(table, wanted, above, max(named_in, default=None))
+    header, units = _header_rows(table, wanted, above, max(named_in, default=None), first)
     names = {role: _name(table, header, units, place) for role, place in places.items()}
-    looks_like_data = _is_data if named_in else _has_number
-    if header is not None and looks_like_data(table, header, wanted):
+    if header is not None and (
+        _is_data(table, header, wanted) if named_in else _has_datum(table, header, wanted, first)
+    ):
         table.note(f"took row {header + 1} as the header, though it has numbers.")
     for role, name in columns.items():
         if isinstance(name, str) and len(name) == 1 and name.swapcase() == names[role]:
@@ -132,8 +133,12 @@ def _is_data(table: RawTable, row: int, wanted: list[int]) -> bool:
     return all(cells.read(table.cell(row, column)) for column in wanted)
 
 
-def _has_number(table: RawTable, row: int, wanted: list[int]) -> bool:
-    return any(cells.is_number(table.cell(row, column)) for column in wanted)
+def _has_datum(table: RawTable, row: int, wanted: list[int], like: int) -> bool:
+    """Whether a wanted cell has a plain number, or one in the unit that it has in row `like`."""
+    return any(
+        cells.is_number(table.cell(row, column)) or _same_unit(table, row, like, column)
+        for column in wanted
+    )
 
 
 def _numbered_samples(table: RawTable, first: int, last: int) -> bool:
@@ -218,8 +223,7 @@ def _extend_edge(table: RawTable, wanted: list[int], edge: int, onward: range) -
             continue
         # Text at the left is a label, as in 'Mean, 12.5' or 'Temperature, 25'.
         numeric = cells.resembles_number(given[0]) and (
-            _has_number(table, row, wanted)
-            or any(_same_unit(table, row, edge, column) for column in wanted)
+            _has_datum(table, row, wanted, edge)
             or (len(given) > 1 and all(map(cells.resembles_number, given)))
         )
         if numeric and not _is_summary(table, row, wanted, edge):
@@ -230,13 +234,16 @@ def _extend_edge(table: RawTable, wanted: list[int], edge: int, onward: range) -
 
 
 def _header_rows(
-    table: RawTable, wanted: list[int], above: list[int], named: int | None
+    table: RawTable, wanted: list[int], above: list[int], named: int | None, first: int
 ) -> tuple[int | None, int | None]:
     """The row of headings and the row of units, among the filled rows above the data."""
 
     def are_units(row: int) -> bool:
         texts = [_heading(table, row, column) for column in wanted]
         return any(texts) and all(map(_UNIT.fullmatch, texts))
+
+    def has_datum(row: int) -> bool:
+        return _has_datum(table, row, wanted, first)
 
     if named is not None:
         following = [row for row in above if row > named][:1]
@@ -246,11 +253,11 @@ def _header_rows(
     if not rows:
         return None, None
     if len(rows) > 1 and all(_heading(table, rows[-2], column) for column in wanted):
-        if are_units(rows[-1]) and not _has_number(table, rows[-2], wanted):
+        if are_units(rows[-1]) and not has_datum(rows[-2]):
             return rows[-2], rows[-1]
         wide = len(table.filled(rows[-2])) >= len(table.filled(rows[-1]))
-        if wide and _has_number(table, rows[-1], wanted):
-            return (None if _has_number(table, rows[-2], wanted) else rows[-2]), None
+        if wide and has_datum(rows[-1]):
+            return (None if has_datum(rows[-2]) else rows[-2]), None
     return rows[-1], None
 
 

@@ -86,10 +86,11 @@ def _is_table_below_settings(lines: list[str], rows: list[int], separator: str) 
 
 
 def _table(source: str, lines: list[str], separator: str) -> RawTable:
-    rows = _split_at_spaces(lines) if separator == " " else _split_as_csv(source, lines, separator)
+    table = RawTable(source, [], separator, ends_within_line=bool(lines[-1].strip()))
+    table.rows = _split_at_spaces(lines) if separator == " " else _split_as_csv(table, lines)
     if _lacks_heading_of_row_numbers(lines, separator):
-        rows[0] = ["", *_split(lines[0], separator)]
-    return RawTable(source, rows, separator, ends_within_line=bool(lines[-1].strip()))
+        table.rows[0] = ["", *_split(lines[0], separator)]
+    return table
 
 
 def _lacks_heading_of_row_numbers(lines: list[str], separator: str) -> bool:
@@ -172,7 +173,8 @@ def _separator(sample: list[str]) -> str:
     return max(", ", key=characters.__getitem__)
 
 
-def _split_as_csv(source: str, lines: list[str], separator: str) -> list[list[Cell]]:
+def _split_as_csv(table: RawTable, lines: list[str]) -> list[list[Cell]]:
+    source, separator = table.source, str(table.separator)
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     rows: list[list[Cell]] = []
     try:
@@ -180,11 +182,16 @@ def _split_as_csv(source: str, lines: list[str], separator: str) -> list[list[Ce
             rows.append([*row])
             if reader.line_num > len(rows):
                 within = lines[len(rows) : reader.line_num]
-                if any(len(_numbers(line, separator)) > 1 for line in within):
+                # Ditto marks pair up as quotes, and would hide the numbers between them.
+                most = max(len(_numbers(line.replace('"', ""), separator)) for line in within)
+                if most > 1:
                     raise InputError(
                         f'{source}, row {len(rows)}: a quote (") is left open, and takes in the '
                         "rows of data below it. Close it or remove it."
                     )
+                if most:
+                    last = reader.line_num
+                    table.note(f'read rows {len(rows)}-{last} as one, since quotes (") join them.')
                 rows += [[] for _ in within]
     except csv.Error:
         raise InputError(

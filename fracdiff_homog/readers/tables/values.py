@@ -19,20 +19,28 @@ _CURE = 'Say which with decimal = "." or decimal = ",".'
 
 
 def numbers(
-    table: RawTable, region: DataRegion, role: str, decimal: str | None, groups: RowGroups | None
+    table: RawTable,
+    region: DataRegion,
+    role: str,
+    decimal: str | None,
+    codes: set[float],
+    groups: RowGroups | None,
 ) -> np.ndarray:
     """The role's number in each of the region's rows, and NaN where it is missing.
 
-    With `groups`, a cell that cannot be read is a fault of its own group alone.
+    `codes` are the numbers that mark a gap. With `groups`, a cell that cannot be read is a fault
+    of its own group alone.
     """
     column = table.column(region.columns[role], region.rows)
     if (values := _plain_numbers(column, decimal)) is not None:
-        return values
+        return np.where(np.isin(values, [*codes]), np.nan, values)
     name = cells.quoted(region.names[role])
     readings = {}
     for row, cell in zip(region.rows, column):
         if reading := cells.read(cell):
-            readings[row] = reading
+            # A code need not have the unit or the decimal mark of the values around it.
+            if reading.unit or not {reading.point, reading.comma} <= {*codes, None}:
+                readings[row] = reading
         elif not cells.is_missing(cell):
             error = table.error(
                 row, f"{cells.quoted(cell)} in {name} {cells.why_unreadable(cell)}."
@@ -57,6 +65,8 @@ def numbers(
         _check_thousands(table, readings, found, name, mark)
     _check_stored_as_text(table, dict(zip(region.rows, column)), found, name)
     values = np.array([found.get(row, np.nan) for row in region.rows])
+    if unit not in (CLOCK, DURATION, DATE):
+        values[np.isin(values, [*codes])] = np.nan
     if unit == DATE and groups is not None:
         table.note(f"read {name} as seconds since the earliest date of each group.")
         labels = np.array([groups.labels.get(row, "") for row in region.rows])
