@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,6 +42,8 @@ class Checkpoint:
 
     path: PathLike
     seconds: float = 300.0
+    defaults: int = field(default=hdf5.DEFAULTS, kw_only=True, repr=False)
+    """For the package's own use."""
 
     def __post_init__(self) -> None:
         if self.seconds != np.inf and checks.number("checkpoint seconds", self.seconds) < 0:
@@ -50,7 +52,7 @@ class Checkpoint:
     def beside(self, label: object) -> "Checkpoint":
         """One for another solve of the same job. It is not part of the public API."""
         path = Path(self.path)
-        return Checkpoint(path.with_stem(f"{path.stem}-{label}"), self.seconds)
+        return replace(self, path=path.with_stem(f"{path.stem}-{label}"))
 
 
 class CheckpointClock:
@@ -129,7 +131,7 @@ class Checkpointer:
         }
         if system.decay:
             self._identity["decay"] = system.decay
-        self._moments = self._take_moments()
+        self._moments, self._defaults = self._take_moments(), policy.defaults
 
     def _take_moments(self) -> dict[str, list[float]]:
         """A fingerprint of the problem that does not depend on the partition: the products of its
@@ -213,6 +215,7 @@ class Checkpointer:
         about = {"steps": steps, "identity": self._identity, "moments": self._moments}
         about["adaptive"] = self._system.setup.features is not None
         about["image_tensor"] = getattr(self._system.equation, "image_tensor", None)
+        about["defaults"] = self._defaults
         file = hdf5.DataFile(self._comm, self._path, KIND, layout, about)
         hdf5.write_mesh(file, space)
         file.write_shared("ledger", balance)
