@@ -57,12 +57,56 @@ def test_a_stopped_nonlinear_run_resumes_on_two_ranks():
     assert_has_filled("nonlinear", "out")
 
 
-def test_a_stopped_run_of_a_scan_keeps_its_sides_and_its_model():
+def test_the_plain_keys_of_a_stored_scan_keep_their_meaning():
     shutil.copytree(SAMPLES / "scan", ".", dirs_exist_ok=True)
-    found, expected = (
-        fh.run_case("case.toml", "stopped", resume=True).summary,
-        summary_in("finished"),
-    )
+    case = Path("finished/case.toml")
+    case.write_text(case.read_text("utf-8").replace("/data/scan", ".."), "utf-8")
+    run = fh.load("finished")
+    stored = run.summary["cell"]
+    assert stored["kappa_eff"] == stored["upper"] == run.cell.tensor.tolist()
+    assert stored["tortuosity"] == run.cell.tortuosity_fe.tolist()
+    assert run.homogenized.problem.medium.sides == "periodic"
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"medium.sides": "periodic", "homogenized.model": "classical"}],
+    ids=["as it was", "written out"],
+)
+def test_a_stopped_run_of_a_scan_keeps_its_sides_and_its_model(settings):
+    shutil.copytree(SAMPLES / "scan", ".", dirs_exist_ok=True)
+    found = fh.run_case("case.toml", "stopped", settings=settings, resume=True).summary
+    expected = summary_in("finished")
     assert found["homogenized"]["resumed_at_step"] == 20
     assert (found["cell"]["sides"], found["homogenized"]["model"]) == ("periodic", "classical")
     assert_allclose(found["homogenized"]["mass"], expected["homogenized"]["mass"], rtol=1e-7)
+
+
+def test_the_same_case_run_afresh_is_mirrored_and_has_memory(cli):
+    shutil.copytree(SAMPLES / "scan", ".", dirs_exist_ok=True)
+    cli("run", "case.toml", "-o", "stopped", "--resume", "--set=medium.sides=mirror").refuses(
+        "sides"
+    )
+    found = cli("run", "case.toml", "-o", "stopped", "--overwrite", "--json").json
+    assert (found["cell"]["sides"], found["homogenized"]["model"]) == ("mirror", "memory")
+    assert fh.load("stopped").homogenized.problem.medium.sides == "mirror"
+
+
+def test_a_checkpoint_in_python_keeps_its_sides_and_its_model_however_often_it_is_resumed():
+    shutil.copytree(SAMPLES / "scan", ".", dirs_exist_ok=True)
+    medium = fh.Medium.from_image("scan.npy", {0: 1, 1: 1e-5}, along=1)
+    film = fh.Problem(domain=fh.Box([1]), medium=medium, eps=0.05, alpha=0.8, initial=1.0)
+    times = fh.TimeGrid(1, 40, save=[0.25, 1])
+    checkpoint = fh.Checkpoint("stopped/checkpoints/homogenized.h5")
+    for step in (20, 40):
+        u = fh.solve(film, times, 8, method="compressed", checkpoint=checkpoint)
+        assert u.info["resumed_at_step"] == step
+        assert_allclose(u.mass, summary_in("finished")["homogenized"]["mass"], rtol=1e-7)
+
+
+def test_a_stopped_run_with_the_memory_of_a_scan_keeps_its_stores(cli):
+    shutil.copytree(SAMPLES / "scan", ".", dirs_exist_ok=True)
+    resume = ("-o", "with-memory/stopped", "--resume", "--set=homogenized.model=memory", "--json")
+    found = cli("run", "case.toml", *resume).json["homogenized"]
+    assert found["resumed_at_step"] == 20
+    assert_allclose(found["mass"], summary_in("with-memory/finished")["homogenized"]["mass"], 1e-5)

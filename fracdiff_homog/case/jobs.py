@@ -16,6 +16,7 @@ from ..workflow.journal import Journal
 from ..workflow.pipeline import Run, load_cell
 from ..workflow.run import run
 from .build import Case
+from .resuming import as_begun
 
 
 def run_case(
@@ -42,8 +43,9 @@ def run_case(
     journal = Journal(comm)
     with together(comm):
         read = Case.read(Path(case), settings)
-    plan = read.plan(comm)
     path = None if output is None else Path(output)
+    read = as_begun(read, path, comm) if resume else read
+    plan = read.plan(comm)
     result = run(plan, read.destination(path, resume, overwrite, command="run"), journal, comm)
     # Resuming a finished run gives only its summary, so read its fields from the folder.
     return load(path, comm) if path and not (result.fine or result.homogenized) else result
@@ -77,7 +79,10 @@ def load(path: PathLike, comm: Comm = WORLD) -> Run:
         if stored and problem is None and on_root(comm, partial(folder.is_our_case, case)):
             try:
                 with together(comm):
-                    problem = Case.read(case).problem
+                    read = Case.read(case)
+                read = as_begun(read, path, comm)
+                with together(comm):
+                    problem = read.problem
             except InputError as error:
                 warn(f"The fields of {path} come without their problem. {error}", comm)
     cell = None

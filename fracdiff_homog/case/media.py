@@ -115,12 +115,11 @@ def _one_medium(section: OneMedium, domain: DomainInfo, clock: Clock) -> Microst
         others = " or ".join(kind for kind, keys in _KINDS.items() if key in keys)
         raise InputError(f"In [medium], {key} goes with {others}, not with {kinds[0]}. Remove it.")
     phases = _phases(section)
-    sides = section.sides
     if section.image is not None:
         return Medium.from_image(
             Path(section.image),
             phases,
-            sides=sides,
+            sides=section.sides,
             axes=section.axes,
             spacing=section.spacing,
             field=section.field,
@@ -135,7 +134,7 @@ def _one_medium(section: OneMedium, domain: DomainInfo, clock: Clock) -> Microst
         return Medium.from_mesh(
             section.mesh,
             phases,
-            sides=sides,
+            sides=_sides(section),
             box=section.box,
             lattice=section.lattice,
             field=section.field,
@@ -143,6 +142,11 @@ def _one_medium(section: OneMedium, domain: DomainInfo, clock: Clock) -> Microst
     if section.shape is not None:
         return _shape(section.shape, phases, section.fraction, _cell_dim(section, domain, 2))
     return _of_formulas(section, domain, clock)
+
+
+def _sides(section: OneMedium) -> str:
+    """Those of a formula or a mesh, which is made to be a cell."""
+    return "periodic" if section.sides == "auto" else section.sides
 
 
 def _cell_dim(section: OneMedium, domain: DomainInfo, implied: int) -> int:
@@ -177,7 +181,7 @@ def _of_formulas(section: OneMedium, domain: DomainInfo, clock: Clock) -> Micros
     elif (factors := whole.factorised()) is not None:
         kappa = factors[0].of_places(kinds)
     elif whole.is_pulsing:
-        if section.sampling or section.sides != "periodic" or kinds != "y":
+        if section.sampling or _sides(section) != "periodic" or kinds != "y":
             raise InputError(
                 "A kappa that uses y and tau takes no sampling, no sides, and no capacity that "
                 "varies with x."
@@ -188,7 +192,7 @@ def _of_formulas(section: OneMedium, domain: DomainInfo, clock: Clock) -> Micros
         kappa = whole.of_state(kinds, clock)
     if kinds == "x":
         return Bulk(kappa, capacity)
-    how = {"capacity": capacity, "sampling": section.sampling or "gauss", "sides": section.sides}
+    how = {"capacity": capacity, "sampling": section.sampling or "gauss", "sides": _sides(section)}
     return (Graded if kinds == "xy" else Medium.from_function)(kappa, dim, **how)
 
 

@@ -152,6 +152,8 @@ class _SpaceTimeCell:
             for j, e in enumerate(np.eye(dim)):
                 self._e.value[:] = e
                 loads[j, m] = self._periodic.vector(self._load)
+        # Each load sums to 0. Along a laminate it is all rounding, whose sum no χ could balance.
+        loads -= total(self._comm, loads.sum(axis=-1))[..., None] * self._weights / self._capacity
         voigt, resistance = total(self._comm, moments)
         solver = self._solver(phases)
         chi = np.array([solver.solve(-load.ravel()).reshape(load.shape) for load in loads])

@@ -99,9 +99,17 @@ class CellSolution:
         return -np.log(self.macmullin) / np.log(self.fluid_porosity)
 
     @property
+    def _kappa_eff(self) -> Array:
+        """The κ* of the plain keys. An image's `tensor` is only a bound, so it is its estimate."""
+        return self.tensor if self.morphology.voxel_size is None else self.estimate
+
+    @property
     def tortuosity(self) -> Array:
-        """τ_i = ⟨κ⟩_ii / κ*_ii, which is φ κ_pore / κ*_ii for pores in a solid; ∞ if blocked."""
-        return self._tortuosity(self.tensor)
+        """τ_i = ⟨κ⟩_ii / κ*_ii, which is φ κ_pore / κ*_ii for pores in a solid; ∞ if blocked.
+
+        It is that of `estimate` for an image, and otherwise that of `tensor`.
+        """
+        return self._tortuosity(self._kappa_eff)
 
     @property
     def tortuosity_estimate(self) -> Array:
@@ -116,7 +124,7 @@ class CellSolution:
     @property
     def tortuosity_fe(self) -> Array | None:
         """τ by finite elements; None if they were not used."""
-        return None if self.info["scheme"] == "fv" else self.tortuosity
+        return None if self.info["scheme"] == "fv" else self._tortuosity(self.tensor)
 
     def _tortuosity(self, tensor: Array) -> Array:
         diagonal = np.diag(tensor)
@@ -130,7 +138,8 @@ class CellSolution:
 
     @property
     def _symmetric_part(self) -> Array:
-        return (whole_tensor(self) + self.tensor.T) / 2
+        whole_tensor(self)  # It refuses a κ* that lacks a direction.
+        return (self._kappa_eff + self._kappa_eff.T) / 2
 
     @property
     def principal_axes(self) -> Array:
@@ -161,7 +170,8 @@ class CellSolution:
         tortuosities = ("tortuosity", "tortuosity_estimate", "tortuosity_fv", "tortuosity_fe")
         of_fluid = ("macmullin", "bruggeman", "fluid_tortuosity")
         found = {k: getattr(self, k) for k in _ESTIMATE + _MATRICES + tortuosities + of_fluid}
-        result = {"kappa_eff": found.pop("tensor"), **found}
+        del found["tensor"]
+        result = {"kappa_eff": self._kappa_eff, **found}
         if not np.isnan(self.tensor).any():
             result |= {name: getattr(self, name) for name in ("principal_values", "principal_axes")}
         result = {name: value.tolist() for name, value in result.items() if value is not None}

@@ -119,7 +119,10 @@ def cell(
     ] = None,
     sides: Annotated[
         str | None,
-        typer.Option(metavar="periodic|mirror", help="Mirror a sample that is not periodic."),
+        typer.Option(
+            metavar="auto|periodic|mirror",
+            help="By default an image is mirrored, unless its opposite faces match.",
+        ),
     ] = None,
     scheme: Annotated[
         str,

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..case import formula, text
 from ..case.build import Case
 from ..case.fit_job import fit_case
+from ..case.resuming import as_begun
 from ..cell.constraints.periodic import resolve_backend
 from ..exceptions import InputError
 from ..media import Graded, Medium
@@ -54,14 +55,15 @@ def _present(terminal: Terminal, document: Any, tables: Sequence[Table], path: P
         terminal.say(f"The results are in {path}. Open report.html in a browser{fields}.")
 
 
-def _read(path: Path, settings: list[str]) -> Case:
+def _read(path: Path, settings: list[str], target: Target) -> Case:
     with together(WORLD):
-        return Case.read(path, text.parse_settings(settings))
+        case = Case.read(path, text.parse_settings(settings))
+    return as_begun(case, target.path, WORLD) if target.resume else case
 
 
 def run(terminal: Terminal, path: Path, settings: list[str], target: Target) -> None:
     journal = Journal(WORLD)
-    case = _read(path, settings)
+    case = _read(path, settings, target)
     plan = case.plan(WORLD)
     destination = case.destination(*astuple(target), command="run")
     summary = run_plan(plan, destination, journal, WORLD).summary
@@ -175,7 +177,7 @@ def study(
     target: Target,
 ) -> None:
     journal = Journal(WORLD)
-    case = _read(path, settings)
+    case = _read(path, settings, target)
     plan = case.plan(WORLD)
     eps = [formula.constant(value, "--eps") for value in periods]
     eps = eps or [plan.problem.period / k for k in (1, 2, 4)]

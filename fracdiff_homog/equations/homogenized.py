@@ -32,7 +32,7 @@ from ..meshes.space import Space
 from ..plumbing import checks
 from ..plumbing.types import Array
 from ..problem import Problem
-from ..problem.nonlinear import law_of
+from ..problem.nonlinear import law_of, source_law
 from ..problem.zones import Zone
 from ..terms.diffusion import SkewDiffusion
 from ..terms.dual_porosity import DualPorosity
@@ -41,7 +41,7 @@ from .effective import effective_coefficients, furthest_coefficients
 from .of_problem import ProblemEquation
 from .zone_cells import ZoneCells, has_pulse, pulse_of, tensor_choice, with_tensor
 
-MODELS = ("classical", "memory")
+MODELS = ("auto", "classical", "memory")
 
 
 class HomogenizedEquation(ProblemEquation):
@@ -115,16 +115,22 @@ class HomogenizedEquation(ProblemEquation):
         """Those with a microstructure that percolates."""
         return [z for z in self.problem.body.periodic if not self.effective[z.name].is_impermeable]
 
+    @property
+    def zones_with_period(self) -> list[Zone]:
+        """The conducting ones whose ε is known, which sets the rates of a memory."""
+        return [zone for zone in self.conducting_zones if zone.eps is not None]
+
     def for_problem(self, problem: Problem) -> Self:
         return type(self)(problem, self.cells, self.effective, self.memories, self.image_tensor)
 
     def with_memory(self, tolerance: float, earliest: float, **how: bool) -> Self:
         """For times from t^α = `earliest` on. `how` goes to `memory_of`. Collective."""
         memories = {}
-        for zone in self.conducting_zones:
+        for zone in self.zones_with_period:
             medium, cell = self.problem.body.media[zone.name].frozen[0], self.cells[zone.name]
             assert isinstance(cell, CellSolution)
-            found = memory_of(medium, cell, tolerance, **how).for_period(zone.period)
+            matched = {"matched": (self._choices[zone.name] or self.image_tensor) == "q1"}
+            found = memory_of(medium, cell, tolerance, **matched | how).for_period(zone.period)
             memories[zone.name] = found.slower_than(self.quickest_rate(zone, earliest))
         return type(self)(self.problem, self.cells, self.effective, memories, self.image_tensor)
 
@@ -203,17 +209,28 @@ def _skew_terms(problem: Problem, cells: ZoneCells, pulsing: list[str]) -> list[
 
 
 def check_model(problem: Problem, model: str) -> None:
-    if checks.choice("model", model, MODELS) == "classical":
+    if checks.choice("model", model, MODELS) != "memory":
         return
-    if problem.is_nonlinear:
-        raise InputError(
-            "The model with memory is linear, and here a coefficient depends on u or on time. "
-            "Leave model out, and give the slow phase as stores; or solve the fine problem."
-        )
-    if problem.body.is_graded:
-        raise InputError(
-            "The model with memory is for periodic media, and this one is graded. Leave model "
-            "out, or divide the body into layers that each have a periodic medium."
-        )
+    if (reason := why_no_memory(problem)) is not None:
+        raise InputError(f"{reason} If no phase is slow, leave model out.")
     if any(zone.eps is None for zone in problem.body.periodic):
         raise InputError("The model with memory needs eps, which sets its rates. Give it.")
+
+
+def why_no_memory(problem: Problem) -> str | None:
+    """With the cure; None if the model serves. A zone with no microstructure may have any law."""
+    laws = [source_law(problem.source)]
+    for zone in problem.body.periodic:
+        laws += [law_of(k, getattr(problem, k), zone.name) for k in ("kappa_factor", "isotherm")]
+        laws.append(zone.medium.varying)
+    if any(law is not None for law in laws):
+        return (
+            "The model with memory is linear, and here a coefficient depends on u or on time. "
+            "Solve the fine problem, or give κ* as kappa and the slow phase as stores."
+        )
+    if problem.body.is_graded:
+        return (
+            "The model with memory is for periodic media, and this one is graded. Solve the fine "
+            "problem, or divide the body into layers that each have a periodic medium."
+        )
+    return None

@@ -25,6 +25,8 @@ from ..plumbing.textfiles import existing
 from ..plumbing.types import Array
 
 FORMAT = 1
+DEFAULTS = 2
+"""Which defaults a run has. One that records none has those of release 1.2 and before."""
 Layout = dict[str, tuple[tuple[int, ...], type]]
 """The shape and type of each dataset."""
 

@@ -16,6 +16,7 @@ from ..plumbing.parallel import WORLD
 from ..plumbing.types import Array
 from ..readers import scans
 from . import phases as labelling
+from .faces import SliceDifferences
 from .image_facts import VoxelSize, axis_order, voxel_size
 from .layouts import Box, Core, Shape, VoxelLayout, count_phases
 from .phases import Phases, PhaseSpecs
@@ -110,6 +111,7 @@ def image_layout(
     source: Any,
     specs: PhaseSpecs | None,
     *,
+    sides: str,
     axes: str | None,
     along: int | Sequence[int] | None,
     spacing: Sequence[float] | None,
@@ -118,15 +120,17 @@ def image_layout(
     raw: str | None,
     crop: scans.Crop | None,
     outside: Any,
-) -> tuple[VoxelLayout, VoxelSize]:
-    """The layout for `Medium.from_image`, which explains the arguments, and its voxels' size."""
+) -> tuple[VoxelLayout, VoxelSize, str]:
+    """The layout for `Medium.from_image`, which explains the arguments; its voxels' size; and its
+    sides, with "auto" decided.
+    """
     is_file = isinstance(source, str | os.PathLike)
     name = Path(source).absolute().name if is_file else "the array"
     volume = scans.open_volume(Path(source).absolute() if is_file else source, field, raw, axes)
     cropped = scans.box_of(crop, volume.shape)
-    sides, voxel = voxel_size(volume, spacing, size)
+    ratios, voxel = voxel_size(volume, spacing, size)
     volume.turn(order := axis_order(along, len(cropped)))
-    box, voxel_sides = tuple(cropped[axis] for axis in order), np.take(sides, order)
+    box, voxel_sides = tuple(cropped[axis] for axis in order), np.take(ratios, order)
     voxel = replace(voxel, sides=tuple(voxel.sides[axis] for axis in order))
     # Without phases the image is still read, so that the error can list its labels.
     phases = Phases.read(specs, len(box)) if specs else None
@@ -144,8 +148,11 @@ def image_layout(
     stays_in_file = is_file and WORLD.size > 1 and math.prod(shape) > HELD_WHOLE
     counts = np.zeros(len(names) + 1)
     slice_areas = [np.zeros(count) for count in shape]
+    differences = SliceDifferences(shape, phases) if phases and sides == "auto" else None
     for start, index in image.pieces(WORLD.size if stays_in_file else 1):
         counts += count_phases(index, len(counts))
+        if differences is not None:
+            differences.add(index, start)
         if outside is not None:
             _add_slice_areas(slice_areas, index >= 0, start)
     core = None if outside is None else _core(slice_areas, math.prod(shape), outside, name)
@@ -159,9 +166,11 @@ def image_layout(
     if core is not None:
         description += f"; {1 - core.share:.1%} is outside the core"
     lengths = tuple((voxel_sides * shape / (voxel_sides[0] * shape[0])).tolist())
+    sides = sides if differences is None else differences.sides
     if stays_in_file:
-        return ScanLayout(image, counts, phases, lengths, description, core), voxel
-    return VoxelLayout(index, phases, lengths, description, core), voxel  # One piece was all of it.
+        return ScanLayout(image, counts, phases, lengths, description, core), voxel, sides
+    # One piece was all of it.
+    return VoxelLayout(index, phases, lengths, description, core), voxel, sides
 
 
 def _phase_reader(

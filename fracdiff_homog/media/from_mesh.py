@@ -28,6 +28,7 @@ def tagged_mesh(given: Any, cell_tags: Any, field: str | None) -> tuple[MeshFile
         return read_mesh(Path(given), field), Path(given).name
     import dolfinx  # Files need none of it.
 
+    from ..meshes.space import cell_numbers
     from ..meshes.ufl_functions import whole_mesh
 
     checks.kind("The cell's mesh", given, dolfinx.mesh.Mesh, "a file, or from DOLFINx")
@@ -40,7 +41,7 @@ def tagged_mesh(given: Any, cell_tags: Any, field: str | None) -> tuple[MeshFile
         tags[cell_tags.indices[is_owned]] = cell_tags.values[is_owned]
     mesh = whole_mesh(name, given)
     # In the order of the input, so that the partition leaves no trace.
-    numbers = np.concatenate(given.comm.allgather(topology.original_cell_index[: len(tags)]))
+    numbers = np.concatenate(given.comm.allgather(cell_numbers(given)))
     order, tags = np.argsort(numbers), np.concatenate(given.comm.allgather(tags))
     groups = {str(tag): tags[order] == tag for tag in np.unique(tags)}
     return MeshFile(mesh.subset(order), groups, np.empty((0, mesh.dim))), name

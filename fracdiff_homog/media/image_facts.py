@@ -30,6 +30,7 @@ class ImageFacts:
     tensor: str | None
     """Which κ* a homogenized solve takes, if the user has chosen one of `TENSORS`."""
     has_stated_axes: bool
+    has_stated_sides: bool
 
 
 def voxel_size(

@@ -90,7 +90,7 @@ class Medium:
         image: PathLike | Array,
         phases: PhaseSpecs | None = None,
         *,
-        sides: str = "periodic",
+        sides: str = "auto",
         axes: str | None = None,
         spacing: Sequence[float] | None = None,
         field: str | None = None,
@@ -109,6 +109,9 @@ class Medium:
         voxel's length, or its lengths along x1, x2, x3; `spacing` gives only their ratios. `field`
         names the array, if the file has several.
 
+        `sides` is "periodic", "mirror", or "auto": periodic if the opposite faces match about as
+        well as the neighbouring slices that differ most, and otherwise mirrored.
+
         `raw` gives the shape and type of a raw file, as in "500x500x400:uint8", with x1 fastest.
         `crop` reads only a box of voxels: "0:200,:,50:250", or [(0, 200), …], along x1, x2, x3.
         `outside` is the label of the air round a core, which counts in neither porosity nor area.
@@ -117,9 +120,10 @@ class Medium:
         body runs through the pages. `tensor` says which κ* a homogenized solve takes: "estimate",
         the lower bound "fv", or the upper bound "q1", which a fine solution tends to.
         """
-        layout, voxel = image_layout(
+        layout, voxel, taken = image_layout(
             image,
             phases,
+            sides=checks.choice("sides", sides, ("auto", *SIDES)),
             axes=axes,
             along=along,
             spacing=spacing,
@@ -131,8 +135,8 @@ class Medium:
         )
         if tensor is not None and checks.choice("tensor", tensor, TENSORS) == "fv":
             conductivity.require_diagonal(layout.phases.kappa, "Leave tensor out.")
-        facts = ImageFacts(voxel, tensor, has_stated_axes=axes is not None or along is not None)
-        return cls(layout, Period(layout.size, sides), facts)
+        facts = ImageFacts(voxel, tensor, axes is not None or along is not None, sides != "auto")
+        return cls(layout, Period(layout.size, taken), facts)
 
     @classmethod
     def from_mesh(
@@ -203,9 +207,16 @@ class Medium:
         return self.period.sides
 
     @property
+    def has_chosen_mirrors(self) -> bool:
+        """Whether `sides="auto"` has mirrored it. It is not part of the public API."""
+        return self.period.mirror and self.image is not None and not self.image.has_stated_sides
+
+    @property
     def description(self) -> str:
-        """What the medium is; for an image, also which axis was read as which direction."""
-        return self.layout.description + ("; mirrored sides" if self.period.mirror else "")
+        """What the medium is; for an image, also how its axes and its sides are taken."""
+        if self.period.mirror:
+            return f"{self.layout.description}; mirrored sides"
+        return self.layout.description + ("" if self.image is None else "; periodic sides")
 
     @property
     def eps(self) -> float | None:

@@ -4,18 +4,42 @@ import operator
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, reduce
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..cell import GradedSolution, homogenize
+from ..cell import CellSolution, GradedSolution, homogenize
 from ..equations.homogenized import HomogenizedEquation
 from ..error_control.comparison import Comparison
 from ..error_control.estimate import ErrorEstimate
 from ..error_control.reference import SampledOutputs
-from ..plumbing.parallel import holding_warnings, on_root
+from ..media import Medium
+from ..plumbing.parallel import Comm, holding_warnings, on_root
 from ..plumbing.types import Array
 from . import gradients
 from .periodic import FEW_PERIODS, PeriodicModelError
+
+_frozen_cells = WeakKeyDictionary[GradedSolution, dict[object, tuple[Medium, CellSolution]]]()
+
+
+def frozen_cell(
+    cell: GradedSolution, x: tuple[float, ...], comm: Comm
+) -> tuple[Medium, CellSolution]:
+    """The periodic medium at x, and its cell problem, which is solved once. Collective."""
+    known = _frozen_cells.setdefault(cell, {})
+    if x not in known:
+        medium = cell.medium.at(x)
+        with holding_warnings():
+            solved = homogenize(
+                medium,
+                cell.info["cells"],
+                degree=cell.info["degree"],
+                # A cylinder or sphere needs an isotropic κ*, to within its uncertainty.
+                estimate=cell.medium.dim > len(x),
+                comm=comm,
+            )
+        known[x] = medium, solved
+    return known[x]
 
 
 class GradedModelError:
@@ -41,16 +65,7 @@ class GradedModelError:
         for points in dict.fromkeys(zip(*places)):
             media, cells = {}, dict(self._equation.cells)
             for (zone, cell), x in zip(self._zones, points):
-                media[zone.name] = cell.medium.at(x)
-                with holding_warnings():
-                    cells[zone.name] = homogenize(
-                        media[zone.name],
-                        cell.info["cells"],
-                        degree=cell.info["degree"],
-                        # A cylinder or sphere needs an isotropic κ*, to within its uncertainty.
-                        estimate=cell.medium.dim > len(x),
-                        comm=self._comm,
-                    )
+                media[zone.name], cells[zone.name] = frozen_cell(cell, x, self._comm)
             problem = replace(self._problem, medium=self._problem.body.medium_with(media))
             comparison = self._comparison.of(HomogenizedEquation(problem, cells))
             bodies.append((comparison, PeriodicModelError(comparison, self._sampled)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..cell import CellSolution
 from ..cell.memory.dual_porosity import with_correctors
-from ..equations.homogenized import HomogenizedEquation
+from ..equations.homogenized import HomogenizedEquation, why_no_memory
 from ..equations.scales import has_uniform_capacity, least_diffusivity
 from ..error_control.comparison import Comparison
 from ..error_control.estimate import ErrorEstimate
@@ -28,11 +28,13 @@ WORTH_A_WARNING = 0.03
 """An error of 5% should get a warning. This is lower, since the estimate can fall short."""
 FEW_PERIODS = 3.0
 """Homogenization does not hold before a front has crossed this many."""
+ROUGH_MEMORY = 0.03
+"""The tolerance of a memory that only shows how much it matters."""
 MEMORY_ADVICE = "Slow phases or dead ends lag behind the rest. Set model = 'memory'."
 _LAG_ADVICE = "Slow phases or dead ends lag behind the rest. Solve the fine problem."
 
-# The tolerances of the memory, and of the solve in time, by which the lack of memory is weighed.
-_ROUGH_MEMORY, _ROUGH_IN_TIME = 0.03, 3e-4
+# The tolerance of the solve in time by which the lack of memory is weighed.
+_ROUGH_IN_TIME = 3e-4
 # How far off the estimates from a coarse cell or a coarse slab may be, relatively.
 _UNCERTAINTY = 0.1
 
@@ -107,7 +109,7 @@ class PeriodicModelError:
     def advice(self, causes: Mapping[str, float], periods: float) -> str:
         """From the size of each cause, and the periods crossed, at the worst time."""
         if causes.get("memory", -1.0) >= causes["sides"]:
-            return _LAG_ADVICE if self._problem.is_nonlinear else MEMORY_ADVICE
+            return _LAG_ADVICE if why_no_memory(self._problem) else MEMORY_ADVICE
         has_fine = (
             self._problem.domain.coordinates == CARTESIAN and not self._problem.has_extra_axes
         )
@@ -124,12 +126,12 @@ class PeriodicModelError:
 
     def of_missing_memory(self) -> Array:
         """The change in the outputs when a rough memory is added."""
-        if self._problem.is_nonlinear and self._zones:
-            return self._on_all_outputs(ErrorEstimate.within(self._by_lag())).size
         if self._equation.memories is not None or not self._zones:
             return np.zeros_like(self._sampled.values)
+        if self._problem.is_nonlinear:
+            return self._on_all_outputs(ErrorEstimate.within(self._by_lag())).size
         comparison, earliest = self._comparison, self._times[0] ** self._problem.alpha
-        with_memory = self._equation.with_memory(_ROUGH_MEMORY, earliest, rough=True)
+        with_memory = self._equation.with_memory(ROUGH_MEMORY, earliest, rough=True)
         lag = 0.0  # The share of the capacity that does not keep up with the quickest change.
         for zone in self._zones:
             memory, rate = (
@@ -148,7 +150,7 @@ class PeriodicModelError:
         with: the share of the capacity that lags behind the front, or behind the slowest mode.
         """
         spreading, lags = self._spreading_times(self._times), np.zeros(len(self._times))
-        memories = self._equation.with_memory(_ROUGH_MEMORY, spreading.min(), rough=True).memories
+        memories = self._equation.with_memory(ROUGH_MEMORY, spreading.min(), rough=True).memories
         for zone in self._zones:
             tensor, capacity, _ = self._equation.constants(zone)
             slowest = np.pi**2 * np.diag(tensor) @ np.ptp(zone.bounds, axis=0) ** -2.0 / capacity

@@ -134,7 +134,8 @@ def _used_tensor(cell: Summary, choice: str | None) -> list[Table]:
     """The estimate of κ*, and also the tensor that the run used, if its digits differ."""
     if "profile" in cell:
         return [profile_table(cell)]
-    used, best, errors = (_matrix(cell[key]) for key in ("kappa_eff", "estimate", "uncertainty"))
+    keys = ("upper" if "upper" in cell else "kappa_eff", "estimate", "uncertainty")
+    used, best, errors = (_matrix(cell[key]) for key in keys)
     tables, diagonal = [tensor_table(cell)], np.diag(errors)
     shown = [[*map(show_within, np.diag(tensor), diagonal)] for tensor in (used, best)]
     if "lower" in cell and "upper" in cell:
@@ -302,8 +303,8 @@ def _solution_tables(title: str, part: Summary, periodic: bool, by_time: _TimeRo
     if "accuracy" in part:
         method += f" chosen for {part['accuracy']:g}"
     title += f": {part['nodes']:,} nodes, {method}, {part['method']}"
-    if part.get("model") == "memory":
-        title += ", with memory"
+    if periodic and "model" in part:
+        title += ", with memory" if part["model"] == "memory" else ", classical model"
     table = by_time.table(title, _solution_columns(part, by_time.times, periodic))
     tables = [replace(table, note=f"{_model_note(part, by_time.times)} {by_time.note}".strip())]
     if columns := list(curves.columns(part).items()):

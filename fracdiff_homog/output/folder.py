@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..exceptions import InputError
-from ..fields.hdf5 import FORMAT, require_format
+from ..fields.hdf5 import DEFAULTS, FORMAT, require_format
 from ..plumbing import atomic
 from ..plumbing.parallel import Comm, on_root
 from .lock import LOCK, locked
@@ -22,6 +22,8 @@ CASE_NAMES = ("case.toml", "case-as-run.toml")
 STATE, SUMMARY = "state.json", "summary.json"
 COMPANIONS = "the files beside its mesh"
 """A key of `Destination.identity`. Release 1.0 did not record it, so its absence is no change."""
+FORMER_DEFAULTS = {"sides": "periodic", "model": "classical", "missing": []}
+"""Those of a state without `defaults`, whose identity leaves them out."""
 
 _TABLES = ("curves.csv", "study.csv", "study.tex")
 _RESULTS = (SUMMARY, "report.html", *_TABLES, *(f"{name}.xdmf" for name in SERIES))
@@ -77,6 +79,7 @@ class Folder:
         self.path, self.comm, self.case_text = destination.path, comm, destination.case_text
         self._state: dict[str, Any] = {
             "format": FORMAT,
+            "defaults": DEFAULTS,
             "identity": json.loads(to_json(destination.identity)),
             "finished": False,
             "figures": [],
@@ -109,16 +112,19 @@ class Folder:
                     f"The results would replace your input {min(clashes)}. Use another -o."
                 )
             old = read_json(path / STATE) if (path / STATE).exists() else None
-            if destination.resume and old is not None and self._holds_results(old):
+            if destination.resume and old is not None and _holds_results(path, old):
                 new = self._state["identity"]
                 known = {COMPANIONS: new.get(COMPANIONS)} | old["identity"]
+                if "defaults" not in old:
+                    new = _without_former_defaults(new)
+                    known = {"homogenized": {}} | known if "homogenized" in new else known
                 if changes := _changes(known, new):
                     raise InputError(
                         f"Cannot resume: {path} holds a different case ({'; '.join(changes[:3])}). "
                         "Undo that, or start again with --overwrite or another -o."
                     )
                 return old
-            if self._holds_results(old) and not destination.overwrite:
+            if _holds_results(path, old) and not destination.overwrite:
                 unfinished = old is not None and not old["finished"]
                 raise InputError(
                     f"{path} already holds results. Pass --overwrite to replace them"
@@ -131,14 +137,6 @@ class Folder:
             self._write_state()
             self._write_case()
         return self._state
-
-    def _holds_results(self, state: object) -> bool:
-        """Whether there is anything to lose. `state` is the folder's state file, or None."""
-        if state is None:
-            return any((self.path / name).exists() for name in _RESULTS + _DATA + _WORK)
-        work = (file for name in _WORK for file in (self.path / name).rglob("*.*"))
-        has_work = any(file.name != LOCK for file in work)
-        return has_work or any((self.path / name).exists() for name in _RESULTS)
 
     def _clear(self, state: dict[str, Any] | None) -> None:
         """Remove what an earlier run wrote, and nothing else."""
@@ -194,6 +192,30 @@ class Folder:
         """Write text as it is, and anything else as JSON."""
         text = content if isinstance(content, str) else to_json(content)
         on_root(self.comm, lambda: atomic.write_text(self.path / name, text))
+
+
+def _holds_results(path: Path, state: object) -> bool:
+    """Whether there is anything to lose. `state` is the folder's state file, or None."""
+    if state is None:
+        return any((path / name).exists() for name in _RESULTS + _DATA + _WORK)
+    work = (file for name in _WORK for file in (path / name).rglob("*.*"))
+    has_work = any(file.name != LOCK for file in work)
+    return has_work or any((path / name).exists() for name in _RESULTS)
+
+
+def has_former_defaults(path: Path) -> bool:
+    """Whether the folder holds results of a run that began with `FORMER_DEFAULTS`."""
+    state = read_json(path / STATE) if (path / STATE).exists() else None
+    return state is not None and "defaults" not in state and _holds_results(path, state)
+
+
+def _without_former_defaults(part: Any) -> Any:
+    if isinstance(part, list):
+        return [*map(_without_former_defaults, part)]
+    if not isinstance(part, dict):
+        return part
+    kept = [key for key in part if (key, part[key]) not in FORMER_DEFAULTS.items()]
+    return {key: _without_former_defaults(part[key]) for key in kept}
 
 
 def is_our_case(path: Path) -> bool:

@@ -15,7 +15,8 @@ from ..fractional import TimeGrid
 from ..plumbing.parallel import WORLD, Comm
 from ..plumbing.types import Cells, PathLike, PetscOptions
 from ..problem import Problem
-from . import driver
+from . import driver, resuming
+from .model_choice import with_model
 from .plan import MeshRequest, SolveOptions, plan_solve
 
 
@@ -54,6 +55,7 @@ def solve_fine(
     `watch(t, u)` is called on every rank after each step, with a Function that is reused. `xdmf`
     names a file that gets each save time as it is reached. `checkpoint` makes the run resumable.
     """
+    problem, _, checkpoint = resuming.as_begun(problem, "", checkpoint, comm)
     mesh = MeshRequest(cells, degree, refine, accuracy)
     options = SolveOptions(mesh, method, tolerance, comm, petsc_options, probes, estimate, means)
     return driver.solve(FineEquation(problem), times, options, Observers(watch, xdmf, checkpoint))
@@ -86,12 +88,14 @@ def solve_homogenized(
     across which κ* does not conduct take no boundary condition.
 
     With `model="memory"`, ⟨c⟩ gives way to the capacity c*(z) of `cell_memory`, so that slow phases
-    and dead ends lag behind u0. The mass then includes what they hold.
+    and dead ends lag behind u0. The mass then includes what they hold. "auto" takes that model
+    where ε is known and it changes a curve by more than `accuracy`.
 
     `cell` is the solution of the medium's cell; for layers and regions, a dictionary of those by
     "layer 1", … or by region; or None to have them solved. The other arguments are those of
     `solve_fine`.
     """
+    problem, model, checkpoint = resuming.as_begun(problem, model, checkpoint, comm)
     mesh = MeshRequest(cells, degree, refine, accuracy)
     options = SolveOptions(mesh, method, tolerance, comm, petsc_options, probes, estimate, means)
     plan = plan_solve(HomogenizedEquation(problem), times, options)
@@ -100,14 +104,22 @@ def solve_homogenized(
         solved = solve_cells(problem, {}, plan.setup.comm, petsc_options, plan.accuracy)
     else:
         solved = by_zone(problem, cell)
-    return driver.run(plan.with_cells(solved, model), Observers(watch, xdmf, checkpoint))
+    return driver.run(
+        with_model(plan.with_cells(solved), model), Observers(watch, xdmf, checkpoint)
+    )
 
 
 def solve(
-    problem: Problem, times: TimeGrid, cells: Cells | None = None, **options: Any
+    problem: Problem,
+    times: TimeGrid,
+    cells: Cells | None = None,
+    *,
+    model: str = "auto",
+    **options: Any,
 ) -> Solution:
     """Solve a problem, with any microstructure homogenized.
 
-    It is `solve_homogenized` with no cell solution to give, and takes the same options.
+    It is `solve_homogenized` with no cell solution to give, and takes the same options. Only its
+    `model` is "auto" by default, so that a forecast has the tail of any slow phases.
     """
-    return solve_homogenized(problem, None, times, cells, **options)
+    return solve_homogenized(problem, None, times, cells, model=model, **options)

@@ -13,6 +13,7 @@ from ..equations.zone_cells import ZoneCells
 from ..error_control import tuning
 from ..exceptions import InputError
 from ..fractional import TimeGrid
+from ..media import Medium
 from ..plumbing import checks, limits
 from ..plumbing.parallel import WORLD, Comm, warn
 from ..plumbing.types import Cells, PetscOptions
@@ -70,21 +71,25 @@ class SolvePlan:
     def accuracy(self) -> float:
         return self.request.accuracy or DEFAULT_ACCURACY
 
-    def with_cells(
-        self, cells: ZoneCells, model: str = "classical", image_tensor: str = "estimate"
-    ) -> "SolvePlan":
+    @property
+    def earliest(self) -> float:
+        """t^α at the first time that is solved for."""
+        return self.times.earliest(self.equation.alpha) ** self.equation.alpha
+
+    def with_cells(self, cells: ZoneCells, image_tensor: str = "estimate") -> "SolvePlan":
         """A homogenized solve is planned before its cell problems are solved. Collective."""
-        if not isinstance(self.equation, HomogenizedEquation):
-            return self
-        if not cells and model == "classical":  # There is nothing to homogenize.
+        if not (cells and isinstance(self.equation, HomogenizedEquation)):
             return self
         equation = HomogenizedEquation(self.equation.problem, cells, image_tensor=image_tensor)
-        if model == "memory":
-            tolerance = max(min(self.accuracy, dual_porosity.TOLERANCE), 1e-8)
-            earliest = self.times.earliest(equation.alpha) ** equation.alpha
-            equation = equation.with_memory(tolerance, earliest)
-        plan = replace(self, equation=equation)
-        if equation.store_count and not plan.chooses_mesh:
+        return replace(self, equation=equation)
+
+    def with_memory(self, **how: bool) -> "SolvePlan":
+        """A plan that has its cells, for the model with memory. Collective."""
+        assert isinstance(self.equation, HomogenizedEquation)
+        _warn_of_doubled_period(self)
+        tolerance = max(min(self.accuracy, dual_porosity.TOLERANCE), 1e-8)
+        plan = replace(self, equation=self.equation.with_memory(tolerance, self.earliest, **how))
+        if not plan.chooses_mesh:
             plan.require_memory(plan.resolution)
         return plan
 
@@ -119,6 +124,8 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
     plan = SolvePlan(equation, setup, method, resolution, request, options.estimate)
     if isinstance(equation, ScaledEquation) and times.save_times(equation.alpha)[-1] > 0:
         plan = _with_error_control(plan)
+    if equation.resolves_periods:
+        _warn_of_doubled_period(plan)
     # A chosen mesh is checked once it is known. One that must resolve periods is at least this.
     if not plan.chooses_mesh or equation.resolves_periods:
         plan.require_memory(resolution)
@@ -127,6 +134,22 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
         layered = resolution.fitted_to_layers(domain.mesher, body.axis, body.planes(body.axis))
         return replace(plan, resolution=layered)
     return plan
+
+
+def _warn_of_doubled_period(plan: SolvePlan) -> None:
+    """For a solve that depends on ε: who has not asked for mirrors may mean the image's length."""
+    for zone in plan.equation.problem.body.periodic:
+        if (
+            isinstance(zone.medium, Medium)
+            and zone.medium.has_chosen_mirrors
+            and not zone.medium.eps
+        ):
+            warn(
+                "The image is mirrored, so the period eps holds it twice, and it is taken to be "
+                "eps/2 long. If that is right, give sides = 'mirror'; if not, double eps, or give "
+                "voxel_size in its place.",
+                plan.setup.comm,
+            )
 
 
 def _check_request(request: MeshRequest, is_box: bool, comm: Comm) -> None:

@@ -1,5 +1,6 @@
 """Resuming a checkpoint of an earlier release, which discretized the same problem otherwise."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,22 +10,65 @@ import numpy as np
 from ..engines.checkpoint import KIND, Checkpoint
 from ..equations.homogenized import HomogenizedEquation
 from ..fields import hdf5
+from ..media import Medium
 from ..meshes.data import CHUNK
 from ..meshes.features import distinct
-from ..plumbing.parallel import chunks, on_root
-from ..problem import Box
+from ..plumbing import checks
+from ..plumbing.parallel import Comm, chunks, on_root
+from ..problem import Box, Problem
 from ..problem.domains import Resolution
 from .plan import SolvePlan
 
 
+def as_begun(
+    problem: Problem, model: str, checkpoint: Checkpoint | None, comm: Comm
+) -> tuple[Problem, str, Checkpoint | None]:
+    """Up to release 1.2, images were periodic and the model classical by default. Collective."""
+    checkpoint = with_its_defaults(checkpoint, comm)
+    if checkpoint is None or checkpoint.defaults == hdf5.DEFAULTS:
+        return problem, model, checkpoint
+    periodic = {
+        name: replace(medium, period=replace(medium.period, sides="periodic"))
+        for name, medium in problem.body.media.items()
+        if isinstance(medium, Medium) and medium.has_chosen_mirrors
+    }
+    if periodic:
+        medium = problem.body.medium_with(periodic)
+        problem = replace(problem, medium=medium, eps=getattr(medium, "eps", None) or problem.eps)
+    return problem, "classical" if model == "auto" else model, checkpoint
+
+
+def with_its_defaults(checkpoint: Checkpoint | None, comm: Comm) -> Checkpoint | None:
+    """Those that its file records, so that the files which replace it do too. Collective."""
+    if checkpoint is None:
+        return None
+    checks.kind("checkpoint", checkpoint, Checkpoint, "Checkpoint(path)")
+    return replace(checkpoint, defaults=on_root(comm, lambda: _defaults_of(Path(checkpoint.path))))
+
+
+def _defaults_of(path: Path) -> int:
+    """Beside the checkpoint may lie those of the solves that choose the mesh, named by its size."""
+    names = re.compile(rf"{re.escape(path.stem)}(-\d+)?{re.escape(path.suffix)}")
+    for file in path.parent.glob("*"):
+        if names.fullmatch(file.name):
+            with hdf5.opened(file, KIND) as (_, about):
+                return int(about.get("defaults", 1))
+    return hdf5.DEFAULTS
+
+
 def with_its_tensor(plan: SolvePlan, checkpoint: Checkpoint) -> SolvePlan:
-    """Up to release 1.1, the κ* of an image was always that of the finite elements. Collective."""
+    """An image had the κ* of its finite elements up to release 1.1, and their memory up to 1.2.
+
+    Collective.
+    """
     old = plan.equation
     if not isinstance(old, HomogenizedEquation) or "tensor" not in old.info:
         return plan
-    if _stored(plan, checkpoint, "image_tensor", old.image_tensor) == "estimate":
+    if _stored(plan, checkpoint, "image_tensor", old.image_tensor) != "estimate":
+        plan = plan.with_cells(old.cells, image_tensor="q1")
+    elif checkpoint.defaults == hdf5.DEFAULTS:
         return plan
-    return replace(plan, equation=HomogenizedEquation(old.problem, old.cells, None, old.memories))
+    return plan if old.memories is None else plan.with_memory(matched=True)
 
 
 def adapted(plan: SolvePlan, checkpoint: Checkpoint) -> SolvePlan:

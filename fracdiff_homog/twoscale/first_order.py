@@ -191,7 +191,8 @@ class FirstOrder(Approximation):
             return None
         assert isinstance(self.cell, CellSolution)
         medium = self.problem.medium
-        memory = memory_of(medium, self.cell, used["tolerance"]).for_period(self._eps)
+        memory = memory_of(medium, self.cell, used["tolerance"], matched=used.get("matched", True))
+        memory = memory.for_period(self._eps)
         if len(memory.rates) < count or not np.allclose(memory.rates[:count], used["rates"], 1e-3):
             raise InputError("u0 has the memory of another cell solution. Pass the one it had.")
         return memory.shapes(medium.period.fold(points, self._eps)[0])[:, :count]

@@ -24,7 +24,8 @@ from ..output import curves, describe
 from ..plumbing import atomic, progress
 from ..plumbing.parallel import Comm, on_root
 from ..plumbing.types import Array
-from ..solving import driver
+from ..solving import driver, resuming
+from ..solving.model_choice import with_model
 from ..solving.plan import SolveOptions, SolvePlan, plan_solve
 from ..twoscale import boundary_layers, errors, flux, space_time_errors
 from ..twoscale.approximation import Approximation
@@ -230,12 +231,19 @@ class Pipeline:
                 cell.write_xdmf(stored)
         return {"": cell}
 
+    def _homogenized_plan(self, solved: ZoneCells) -> SolvePlan:
+        """Beside a fine solution u0 is the paper's, with the κ* that this solution tends to."""
+        plan, model = self._solves["homogenized"], self._plan.model
+        if "fine" not in self._solves:
+            return with_model(plan.with_cells(solved), model)
+        plan = plan.with_cells(solved, image_tensor="q1")
+        return plan.with_memory() if model == "memory" else plan
+
     def _solve(self, name: str, solved: ZoneCells, files: RunFiles) -> Solution:
         checkpoint = files.checkpoint(name, self._plan.output.checkpoint_seconds)
+        checkpoint = resuming.with_its_defaults(checkpoint, self._comm)
         with self._journal.timing(name):
-            # Beside a fine solution, u0 has the κ* of its correctors, which that solution tends to.
-            image_tensor = "q1" if "fine" in self._solves else "estimate"
-            plan = self._solves[name].with_cells(solved, self._plan.model, image_tensor)
+            plan = self._solves[name] if name == "fine" else self._homogenized_plan(solved)
             observers = Observers(None, files.xdmf(name), checkpoint, self._times)
             try:
                 return driver.run(plan, observers, self._journal.timing)

@@ -56,7 +56,7 @@ class Plan:
     means: Means = None
     homogenized: MeshRequest | None = None
     fine: MeshRequest | None = None
-    model: str = "classical"
+    model: str = "auto"
     boundary_layers: bool = False
     theta: float | None = None
     """The time θ in the modified approximation. By default it is the first save time after 0."""

@@ -31,8 +31,8 @@ from .modes import CellModeSolver, reduced
 from .pencils import CellPencil, Fields
 
 TOLERANCE = 1e-3
-# By dimension: an image with more voxels than this is solved by finite volumes, without a mesh.
-_MESH_VOXELS = {1: math.inf, 2: 300_000, 3: 40_000}
+# By dimension: an image that needs more nodes than this is solved by finite volumes, with no mesh.
+_MESH_NODES = {1: math.inf, 2: 300_000, 3: 40_000}
 # A store that changes c*(z) by less than this share of ⟨c⟩ counts as being at equilibrium.
 _NEGLIGIBLE_LAG = 1e-7
 
@@ -51,6 +51,8 @@ class Memory:
     """The share of the volume whose source goes to each store."""
     eps: float
     tolerance: float
+    matched: bool = True
+    """Whether it was solved on the very elements of the correctors."""
     _shapes: Callable[[], Fields] | None = None
 
     def capacity(self, z: Any) -> Array:
@@ -79,7 +81,8 @@ class Memory:
 
     def as_dict(self) -> dict[str, Any]:
         lists = {name: getattr(self, name).tolist() for name in ("rates", "capacities", "sources")}
-        return {"mobile": self.mobile, **lists, "eps": self.eps, "tolerance": self.tolerance}
+        how = {"eps": self.eps, "tolerance": self.tolerance, "matched": self.matched}
+        return {"mobile": self.mobile, **lists, **how}
 
     def __repr__(self) -> str:
         slowest = f", the slowest {self.rates[0]:.4g}" if len(self.rates) else ""
@@ -104,7 +107,10 @@ def cell_memory(
     if medium.varying is not None:
         raise InputError("A medium that varies in time has no memory of this kind.")
     cell.corrector_field.require_medium(medium)
-    return memory_of(medium, cell, tolerance).for_period(checks.positive("eps", eps))
+    matched = medium.image is not None and medium.image.tensor == "q1"
+    return memory_of(medium, cell, tolerance, matched=matched).for_period(
+        checks.positive("eps", eps)
+    )
 
 
 class MemoryRequest(NamedTuple):
@@ -113,20 +119,31 @@ class MemoryRequest(NamedTuple):
     tolerance: float
     other: bool
     rough: bool
+    matched: bool
 
 
 def memory_of(
-    medium: Medium, cell: CellSolution, tolerance: float, other: bool = False, rough: bool = False
+    medium: Medium,
+    cell: CellSolution,
+    tolerance: float,
+    other: bool = False,
+    rough: bool = False,
+    matched: bool = False,
 ) -> Memory:
     """The memory for ε = 1, which is computed once for each cell solution. Collective.
 
     With `other`, a second discretisation of the cell is used, so that the difference shows the
     error of the first. With `rough`, there is one linear solve for each shift. Neither has shapes.
+    An image gets elements of degree 2, unless they are to be `matched` to those of a fine solve.
     """
     trace = float(np.trace(whole_tensor(cell)))
     if not trace:
         raise InputError("No pore of the medium percolates, so it has no memory to speak of.")
-    request, known = MemoryRequest(tolerance, other, rough), cell.corrector_field.cache.memories
+    matched = matched or medium.image is None or cell.info["degree"] == 2
+    request, known = (
+        MemoryRequest(tolerance, other, rough, matched),
+        cell.corrector_field.cache.memories,
+    )
     if request not in known:
         with progress.stage("memory of the cell"):
             memory = _solve(medium, with_correctors(medium, cell), request)
@@ -171,6 +188,7 @@ def _solve(medium: Medium, cell: CellSolution, request: MemoryRequest) -> Memory
         sources=modes.overlaps * modes.means,
         eps=1 / medium.period.scale(1.0),
         tolerance=request.tolerance,
+        matched=request.matched,
         _shapes=shapes,
     )
 
@@ -181,14 +199,17 @@ def _discretise(
     """The cell's M and K, and the number of nodes along its longest side."""
     chi, comm = cell.corrector_field.correctors(), cell.corrector_field.comm
     degree, shape = cell.info["degree"], cell_shape(cell)
+    nodes = math.prod(shape) * (1 if request.matched else 2**medium.dim)
     # A rough memory takes few solves, so a mesh stops paying at a smaller size.
-    is_large = math.prod(shape) > _MESH_VOXELS[medium.dim] / (8 if request.rough else 1)
+    is_large = nodes > _MESH_NODES[medium.dim] / (8 if request.rough else 1)
     if is_large and isinstance(medium.layout, VoxelLayout) and isinstance(chi, VoxelCorrectors):
         scheme = "q1" if request.other else "fv"
         return pencils.on_voxels(medium, chi, scheme, comm), max(shape) * degree
     # The second discretisation has degree 1 in place of 2, or else a lumped mass matrix.
     lumped = request.other and degree == 1
-    if request.other:
+    if not request.matched:  # Degree 1 has no node inside a phase that is one voxel thick.
+        degree = 2
+    elif request.other:
         degree = 1
     problem = pencils.on_mesh(medium, chi, shape, degree, lumped, comm)
     if request.rough and medium.dim == 3:  # A factorisation does not pay for one solve.

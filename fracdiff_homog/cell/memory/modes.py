@@ -129,7 +129,9 @@ class CellModeSolver:
                     loads = next_loads or loads
                 progress.advance(len(space))
             modes = self._ritz_modes()
-            if rough or len(space) == size_before:
+            if rough:
+                return self._with_slowest(modes, shifts[0], rtol)
+            if len(space) == size_before:
                 return modes
             if self._comm.bcast(modes.errors_of(modes_before)[1].max() <= tolerance):
                 return modes
@@ -137,6 +139,18 @@ class CellModeSolver:
             f"The memory of the cell did not converge with {len(space)} vectors. "
             "Lower the contrast."
         )
+
+    def _with_slowest(self, modes: CellModes, sigma: float, rtol: float) -> CellModes:
+        """Go on to longer shifts while the slowest mode outlasts them.
+
+        The shifts come from the rates of the nodes, and a thin barrier has no node of its own.
+        """
+        longest = _LARGEST_SHIFT / self._pencil.mean_rate
+        while len(modes.rates) and sigma * modes.rates[0] < 1 and sigma < longest:
+            sigma = min(10**_DECADES_PER_SHIFT / modes.rates[0], longest)
+            self._space.shift_and_invert(sigma, [self._load], rtol, deflate=self._without_constants)
+            modes = self._ritz_modes()
+        return modes
 
     def _ritz_modes(self) -> CellModes:
         """Rayleigh–Ritz on the functions v − ⟨g v⟩, for the basis vectors v."""

@@ -55,7 +55,7 @@ def test_a_slow_disc_from_a_mesh_has_the_first_rate_of_a_cylinder():
 
 @pytest.mark.long
 def test_a_large_image_is_taken_as_finite_volumes(monkeypatch):
-    monkeypatch.setitem(dual_porosity._MESH_VOXELS, 2, 0)
+    monkeypatch.setitem(dual_porosity._MESH_NODES, 2, 0)
     medium = fh.Medium.from_image(STRIPES, PHASES, spacing=[128, 1])
     found = fh.cell_memory(medium, fh.homogenize(medium))
     assert_allclose(found.capacity(Z), channel_beside_a_slow_layer(Z), rtol=8e-3)
