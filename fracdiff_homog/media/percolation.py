@@ -24,6 +24,8 @@ class Pores:
     """The mask of the voxels or elements that belong to a percolating cluster."""
     span: Array
     """The orthogonal projector on the directions that percolate, which is the range of κ*."""
+    count: int
+    """How many networks percolate without touching each other."""
 
 
 def mirrored_pores(cluster: Array, faces: Sequence[tuple[Array, Array]]) -> Pores:
@@ -34,7 +36,8 @@ def mirrored_pores(cluster: Array, faces: Sequence[tuple[Array, Array]]) -> Pore
     crossing = [np.setdiff1d(np.intersect1d(lower, upper), [0]) for lower, upper in faces]
     is_open = np.zeros(cluster.max() + 1, dtype=bool)
     is_open[np.concatenate(crossing)] = True
-    return Pores(is_open[cluster], np.diag([float(len(found) > 0) for found in crossing]))
+    span = np.diag([float(len(found) > 0) for found in crossing])
+    return Pores(is_open[cluster], span, int(is_open.sum()))
 
 
 def periodic_pores(cluster: Array, contacts: Sequence[tuple[Array, Array]], steps: Array) -> Pores:
@@ -56,6 +59,7 @@ def periodic_pores(cluster: Array, contacts: Sequence[tuple[Array, Array]], step
     is_open = np.zeros(cluster.max() + 1, dtype=bool)
     copy_of: dict[int, Array] = {}
     windings: set[tuple[int, ...]] = set()
+    count = 0
     for start in neighbours:
         if start in copy_of:
             continue
@@ -72,7 +76,8 @@ def periodic_pores(cluster: Array, contacts: Sequence[tuple[Array, Array]], step
                     windings.add(tuple(copy - copy_of[neighbour]))
                     percolates = True
         is_open[queue] = percolates
-    return Pores(is_open[cluster], projector(np.array(sorted(windings)).reshape(-1, dim)))
+        count += percolates
+    return Pores(is_open[cluster], projector(np.array(sorted(windings)).reshape(-1, dim)), count)
 
 
 def projector(directions: Array) -> Array:

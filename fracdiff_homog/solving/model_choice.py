@@ -2,10 +2,14 @@
 
 import numpy as np
 
+from ..cell import CellSolution
+from ..cell.memory.dual_porosity import spread_of_networks
 from ..discrete.equation import Trait
 from ..equations.homogenized import HomogenizedEquation, why_no_memory
 from ..error_control.report import percent
 from ..exceptions import InputError
+from ..media import Medium
+from ..meshes.coordinates import CARTESIAN
 from ..model_error.lag import lagging_share
 from ..model_error.periodic import FEW_PERIODS, ROUGH_MEMORY, WORTH_A_WARNING
 from ..plumbing.parallel import holding_warnings
@@ -35,18 +39,31 @@ def needs_memory(plan: SolvePlan) -> bool:
 
 
 def require_no_lag(plan: SolvePlan) -> None:
-    """Refuse a problem that has slow phases, and no model with memory. Collective.
+    """Refuse a lag that neither model has: of separate networks, or of slow phases in a problem
+    that has no model with memory. Collective.
 
     Fronts within a few periods do not count: there no homogenized model holds, and a warning says
     so. A lesser lag is a part of the model's error, as that of the sides is.
     """
-    equation = plan.equation
+    equation, most = plan.equation, max(plan.accuracy, WORTH_A_WARNING)
     if not isinstance(equation, HomogenizedEquation):
         return
+    for zone in equation.conducting_zones:
+        medium, cell = zone.medium, equation.cells[zone.name]
+        if isinstance(medium, Medium) and isinstance(cell, CellSolution):
+            is_round = equation.domain.coordinates != CARTESIAN
+            axes = range(medium.dim if is_round else equation.domain.dim)
+            if (spread := spread_of_networks(medium, cell, axes)) > most:
+                raise InputError(
+                    "The pores form networks that never touch, and each drains at its own pace. "
+                    f"One homogenized u0 for all would be too quick by {percent(spread)}. Use a "
+                    "larger sample, solve each network alone, or solve the fine problem. To take "
+                    "one u0 all the same, set model = 'classical' or 'memory'."
+                )
     if (reason := why_no_memory(equation.problem)) is None:
         return
     lag = lagging_share(equation, plan.setup, _NEGLIGIBLE * plan.accuracy, FEW_PERIODS)
-    if lag > max(plan.accuracy, WORTH_A_WARNING):
+    if lag > most:
         raise InputError(
             f"Slow phases or dead ends lag behind the rest with {percent(lag)} of the capacity, "
             f"which the classical model leaves out. {reason} To take the classical model all the "

@@ -161,6 +161,33 @@ def test_without_slow_phases_those_problems_are_solved_even_at_early_times(name)
     assert u.mass == approx(fh.solve_homogenized(problem, None, times, 8).mass, rel=1e-12)
 
 
+def channels(second, kind):
+    """Two along x1, with solid between them."""
+    if kind == "formula":
+        rows = np.array([1, 0, second, 0])
+        return fh.Medium.from_function(lambda y: rows[(4 * y[1]).astype(int) % 4])
+    image = np.tile(np.repeat([1, 0, 2, 0], 16 if kind == "large image" else 1), (4, 1))
+    return fh.Medium.from_image(
+        np.tile(image, (160 if kind == "large image" else 1, 1)), {0: 0, 1: 1, 2: second}
+    )
+
+
+@pytest.mark.parametrize("kind", ["image", "large image", "formula"])
+def test_networks_that_never_touch_are_refused_unless_they_drain_alike(kind):
+    """With κ = 1 and ½, their mean time of exit is 3/2, where that of u0 is 4/3."""
+    with pytest.raises(fh.InputError, match=r"never touch.*by 1[23]%"):
+        fh.solve(film(channels(0.5, kind), eps=None, **SHEET), TIMES)
+    u = fh.solve(film(channels(1.0, kind), eps=None, **SHEET), TIMES)
+    assert u.mass == approx(0.125 / 2 * left_in_stripes(1.0, 1e-9, u.times), rel=1e-3)
+
+
+def test_pores_that_cross_a_thin_scan_but_not_the_film_are_refused():
+    sheet = np.zeros((8, 8, 1), int)
+    sheet[:, :2] = sheet[3:6, 4:7] = 1
+    with pytest.raises(fh.InputError, match="never touch"):
+        fh.solve(film(fh.Medium.from_image(sheet, {0: 0, 1: 1}, along=1), eps=None), TIMES)
+
+
 def test_a_laminate_that_pulses_as_a_whole_has_the_mean_of_its_tensors():
     """Its correctors do not depend on τ, and that along the layers is 0."""
     medium = WITHOUT_MEMORY["pulsing"](0.2).medium

@@ -8,7 +8,7 @@ Take the modes ψ_k of the cell among the functions with ⟨g ψ⟩ = 0, their r
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from ...fields import display
 from ...media import Medium
 from ...media.layouts import VoxelLayout
 from ...plumbing import checks, progress
-from ...plumbing.parallel import holding_warnings
+from ...plumbing.parallel import holding_warnings, total
 from ...plumbing.types import Array
 from ..corrector_field import whole_tensor
 from ..homogenization import homogenize
@@ -35,6 +35,9 @@ TOLERANCE = 1e-3
 _MESH_NODES = {1: math.inf, 2: 300_000, 3: 40_000}
 # A store that changes c*(z) by less than this share of ⟨c⟩ counts as being at equilibrium.
 _NEGLIGIBLE_LAG = 1e-7
+# A network that is blocked along an axis never drains. It counts as taking this many times as long
+# as u0, so that it matters by its share of the capacity, and a stray pore does not.
+_LONGEST_EXIT = 10.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -150,6 +153,29 @@ def memory_of(
         known[request] = replace(memory, rates=memory.rates / trace)
     memory = known[request]
     return replace(memory, rates=memory.rates * trace).for_period(1.0)
+
+
+def spread_of_networks(medium: Medium, cell: CellSolution, axes: Sequence[int]) -> float:
+    """By what share the mean time of exit along any of these axes exceeds that of u0. Collective.
+
+    u0 has all pores at one value, but networks that never touch drain each at its own pace. With
+    the share s_k of the capacity and g_k of the transport, a network takes s_k/g_k times as long.
+    """
+    comm, mirror = cell.corrector_field.comm, medium.period.mirror
+    if cell.porosity == 1 or medium.layout.discrete(cell_shape(cell)).networks(mirror, comm) < 2:
+        return 0.0
+    request = MemoryRequest(TOLERANCE, other=False, rough=True, matched=True)
+    problem, _ = _discretise(medium, with_correctors(medium, cell), request)
+    count = comm.allreduce(int(problem.components.max(initial=0)) + 1, op=max)
+
+    def shares(values: Array) -> Array:
+        sums = total(comm, np.bincount(problem.components, values, count))
+        return sums / sums.sum()
+
+    s = shares(problem.pencil.M(np.ones(len(problem.components))))
+    gs = [shares(problem.transport([j])) for j in axes if cell.tensor[j, j] > 0]
+    times = [s / np.maximum(g, s / _LONGEST_EXIT) for g in gs]
+    return max((float(np.nansum(s * each)) - 1 for each in times), default=0.0)
 
 
 def with_correctors(medium: Medium, cell: CellSolution) -> CellSolution:

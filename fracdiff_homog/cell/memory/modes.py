@@ -80,7 +80,8 @@ class CellModeSolver:
         self._component_capacities = np.maximum(
             self._component_sums(self._node_capacities), np.finfo(float).tiny
         )
-        g = problem.transport / total(self._comm, problem.transport.sum())
+        g = problem.transport(range(self._pencil.dim))
+        g /= total(self._comm, g.sum())
         self._load = g - self._node_capacities * self._per_capacity(g)
 
     def _component_sums(self, values: Array) -> Array:

@@ -1,6 +1,6 @@
 """The mass and stiffness matrices of diffusion inside one cell, on a mesh or on voxels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -35,8 +35,8 @@ class CellPencil:
     """
 
     pencil: Pencil
-    transport: Array
-    """The load vector (g, v) of g = Σ_j κ (e_j + ∇χ_j)·(e_j + ∇χ_j), up to a constant factor."""
+    transport: Callable[[Sequence[int]], Array]
+    """For some j, the load (g, v) of g = Σ_j κ (e_j + ∇χ_j)·(e_j + ∇χ_j), up to a factor."""
     volumes: Array
     """The load vector (1, v), over the open pores."""
     components: Array
@@ -74,23 +74,24 @@ def on_mesh(
     components = periodic.restrict(of_node) / periodic.restrict(np.ones(space.owned))
     return CellPencil(
         pencil=Pencil(mass, stiffness, space.dim, has_constant_nullspace=True, options=None),
-        transport=periodic.restrict(_transport(cell, chi)),
+        transport=lambda axes: periodic.restrict(_transport(cell, chi, axes)),
         volumes=periodic.vector(jit.form(v * ufl.dx, comm)) / layout.volume,
         components=np.rint(components).astype(int),
         fields=partial(_mesh_fields, space, periodic),
     )
 
 
-def _transport(cell: DiscreteCell, chi: Correctors) -> Array:
+def _transport(cell: DiscreteCell, chi: Correctors, axes: Sequence[int]) -> Array:
     """(g, v) on the owned nodes."""
     space, medium = cell.space, cell.coefficients
     e_j, chi_j = fem.Constant(space.mesh, np.zeros(space.dim)), fem.Function(space.V)
     gradient, v = e_j + ufl.grad(chi_j), ufl.TestFunction(space.V)
     energy = jit.form(ufl.dot(medium.kappa * gradient, gradient) * v * medium.dx, space.comm)
     load = np.zeros(space.owned)
-    for j, values in enumerate(chi.values(space.points[: space.owned]).T):
+    values = chi.values(space.points[: space.owned])
+    for j in axes:
         e_j.value[:] = np.eye(space.dim)[j]
-        chi_j.x.array[:] = space.with_ghosts(values)
+        chi_j.x.array[:] = space.with_ghosts(values[:, j])
         load += vector(space, energy)
     return load
 
@@ -108,5 +109,5 @@ def on_voxels(medium: Medium, chi: VoxelCorrectors, scheme: str, comm: Comm) -> 
 
     pencil = VoxelPencil(layout.voxels(chi.shape), scheme, mirror, comm)
     return CellPencil(
-        pencil, pencil.transport(chi), pencil.volumes, pencil.components, pencil.fields
+        pencil, partial(pencil.transport, chi), pencil.volumes, pencil.components, pencil.fields
     )

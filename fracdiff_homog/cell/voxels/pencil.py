@@ -1,6 +1,6 @@
 """M and K of a large image, for the memory of its cell. The capacity is lumped at the nodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -86,12 +86,12 @@ class VoxelPencil(Pencil):
             network.on_nodes(network.components.numbers, np.maximum)[network.free].astype(int) - 1
         )
 
-    def transport(self, chi: VoxelCorrectors) -> Array:
+    def transport(self, chi: VoxelCorrectors, axes: Sequence[int]) -> Array:
         """g = Σ_j κ (e_j + ∇χ_j)·(e_j + ∇χ_j) at the voxels' centres, summed at the nodes."""
         network, index = self._network, self._layout.slab(self.comm)[1]
         kappa = conductivity.as_matrices(self._layout.phases.kappa, self.dim) / network.kappa_scale
         energy = np.zeros(index.shape, chi.chi[0].dtype)
-        for j in range(self.dim):
+        for j in axes:
             own = chi.total_gradient(j)
             for a, b in np.argwhere(kappa.any(axis=0)):
                 energy += lookup(kappa[:, a, b].astype(energy.dtype), index) * own[a] * own[b]

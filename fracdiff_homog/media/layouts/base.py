@@ -142,6 +142,10 @@ class PhaseLayout(IndexedLayout):
     def span(self, mirror: bool, comm: Comm) -> Array:
         return self.pores(mirror).span
 
+    def networks(self, mirror: bool, comm: Comm) -> int:
+        """How many percolate without touching each other. Collective."""
+        return self.pores(mirror).count
+
     def shares(self, mirror: bool, comm: Comm) -> tuple[Array, Array]:
         """The phases' volume fractions, and those of their percolating parts. Collective."""
         return self.fractions(), self.fractions(self.pores(mirror).open)

@@ -89,7 +89,7 @@ class MeshLayout(PhaseLayout):
             contacts = [(cluster[seam.ours], cluster[seam.theirs]) for seam in tiling.seams]
             found = periodic_pores(cluster, contacts, tiling.seam_steps)
         # The directions were found in the basis of the lattice, and are wanted in that of y.
-        return Pores(found.open, projector(found.span @ tiling.vectors))
+        return Pores(found.open, projector(found.span @ tiling.vectors), found.count)
 
     def _cluster_of_elements(self) -> Array:
         """A number from 1 for each set of conducting elements joined by facets; 0 for the solid."""

@@ -115,6 +115,9 @@ class VoxelLayout(PhaseLayout):
     def span(self, mirror: bool, comm: Comm) -> Array:
         return self.clusters(mirror, comm).span
 
+    def networks(self, mirror: bool, comm: Comm) -> int:
+        return self.clusters(mirror, comm).count
+
     def shares(self, mirror: bool, comm: Comm) -> tuple[Array, Array]:
         def count() -> Array:
             _, index = self.slab(comm)
@@ -128,7 +131,7 @@ class VoxelLayout(PhaseLayout):
 
     def _find_pores(self, mirror: bool) -> Pores:
         found = self.clusters(mirror, MPI.COMM_SELF)
-        return Pores(np.ascontiguousarray(found.numbers.T > 0), found.span)
+        return Pores(np.ascontiguousarray(found.numbers.T > 0), found.span, found.count)
 
     def _cached[T](self, name: Hashable, comm: Comm, compute: Callable[[], T]) -> T:
         """The result of a collective computation, kept by this rank's number and their count.
