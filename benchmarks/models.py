@@ -66,7 +66,7 @@ def model_part(label: str, medium: Callable[[], fh.Medium], repeats: int) -> Non
     """The cell, u0 and its error bar, with no files. Each run has a medium of its own."""
 
     def solve() -> fh.Solution:
-        return fh.solve(draining(medium(), 1 / 16), TIMES, estimate=True)
+        return fh.solve(draining(medium(), 1 / 16), TIMES, model="classical", estimate=True)
 
     with_it = timed(solve, repeats)[0]
     with mock.patch("fracdiff_homog.solving.assessment.model_error", return_value=None):

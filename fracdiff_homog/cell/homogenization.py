@@ -163,7 +163,7 @@ def homogenize(  # type: ignore[misc]
     )
     return CellSolution(
         tensor=tensor,
-        estimate=best,
+        estimate=snap_to_exact(best, means.voigt),
         uncertainty=uncertainty,
         lower=lower,
         upper=upper,

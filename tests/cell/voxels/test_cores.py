@@ -66,7 +66,8 @@ def test_the_local_flux_is_largest_in_the_bottleneck_and_has_the_mean_of_kappa(c
     channel[5:7] = np.arange(9) == 4
     np.save("a.npy", channel)
     options = ("--phase", "0=0", "--phase", "1=1e-9", "--sides", "mirror", "--scheme", scheme)
-    tensor = cli("cell", "a.npy", *options, "-o", "out", "--json").json["kappa_eff"]
+    found = cli("cell", "a.npy", *options, "-o", "out", "--json").json
+    tensor = found["lower" if scheme == "fv" else "upper"]
     (grid,) = read_with_vtk("out/flux.xdmf").values()
     along = grid["flux_1"][:, 0]
     assert_allclose([along.mean(), along.max()], [tensor[0][0], 9 * tensor[0][0]], rtol=1e-6)
