@@ -28,6 +28,7 @@ alpha = 0.8
 initial = 1
 medium = { shape = "square", phases = { inclusion = 1e-5, matrix = 1 }, eps = "1/16" }
 time = { end = 100, save = [0.01, 0.1, 1, 10, 100] }
+homogenized.model = "classical"
 output.figures = false
 """
 

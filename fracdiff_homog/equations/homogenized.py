@@ -219,7 +219,7 @@ def check_model(problem: Problem, model: str) -> None:
 
 def why_no_memory(problem: Problem) -> str | None:
     """With the cure; None if the model serves. A zone with no microstructure may have any law."""
-    laws = [source_law(problem.source)]
+    laws: list[object] = [source_law(problem.source)]
     for zone in problem.body.periodic:
         laws += [law_of(k, getattr(problem, k), zone.name) for k in ("kappa_factor", "isotherm")]
         laws.append(zone.medium.varying)

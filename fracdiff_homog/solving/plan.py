@@ -138,6 +138,7 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
 
 def _warn_of_doubled_period(plan: SolvePlan) -> None:
     """For a solve that depends on ε: who has not asked for mirrors may mean the image's length."""
+    assert plan.equation.problem is not None
     for zone in plan.equation.problem.body.periodic:
         if (
             isinstance(zone.medium, Medium)
