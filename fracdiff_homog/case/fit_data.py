@@ -141,6 +141,7 @@ class _DataSetReader:
             missing=[schema.number(code, "In [fit], each code in missing") for code in codes],
             rows=self._range("rows"),
             group=self._column("group", table["group"]) if "group" in table else None,
+            time_by_default="time" not in table,
         )
 
     def _time_zero(self) -> float | str | None:

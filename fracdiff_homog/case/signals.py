@@ -43,6 +43,7 @@ def _rows(section: SignalSection) -> tuple[Array | list[float], Array | list[flo
             sheet=section.sheet,
             decimal=section.decimal,
             missing=section.missing,
+            time_by_default="time" not in given,
         )
         for note in found.notes:
             warn(note)

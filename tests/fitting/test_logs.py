@@ -51,6 +51,15 @@ def test_a_code_for_a_gap_is_not_fitted(code, keys):
     assert found["parameters"]["D"]["value"] == approx(1, rel=2e-3)
 
 
+def test_row_numbers_are_times_only_if_the_user_says_so():
+    data = table(range(6), released(0.02, np.arange(6)), sd=np.ones(6)).removeprefix("t")
+    with pytest.raises(fh.InputError, match=r"row numbers.* set time = 1"):
+        fit(ONLY_D, data)
+    with pytest.warns(fh.FracdiffWarning, match="row numbers"):
+        found = fit(ONLY_D + "time = 1", data)
+    assert found["parameters"]["D"]["value"] == approx(0.02, rel=2e-3)
+
+
 SIGNAL = 'rh = { data = "data.csv", value = "rh", interpolation = "hold" }'
 SORPTION = film_case("", f'[boundary]\nrest.value = "rh"\n[signals]\n{SIGNAL}') + 'curve = "mass"\n'
 VARY = "vary = { D = [1e-3, 100] }\n"

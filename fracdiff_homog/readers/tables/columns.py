@@ -58,12 +58,14 @@ def read_columns(
     missing: Sequence[float] = MISSING,
     rows: tuple[float, float] = _ALL_ROWS,
     group: str | int | None = None,
+    time_by_default: bool = False,
 ) -> Columns:
     """Read the column of each role, given by name or by number from 1, in the file's order.
 
     All values are finite: a row that lacks one, or has one of the codes `missing` in its place, is
     left out, and the notes say so. Only the role "time" may hold dates or h:mm:ss, which become
-    seconds. `group` is a column of labels.
+    seconds. `group` is a column of labels. `time_by_default` says that the user did not choose
+    the column of times.
 
     Nothing outside the first and the last of `rows` is refused or noted. The result may have such
     rows all the same, for the caller to leave out.
@@ -96,6 +98,7 @@ def read_columns(
             table, region = text.find_table(source, content, names, decimal, find)
             if sheet is not None:
                 table.note("a text file has no sheets, so sheet was not used.")
+        check_row_numbers(table, region, columns, time_by_default)
         return _numbers_of(table, region, columns, decimal, codes, group)
 
     # The whole table is tried first, since its other rows may settle the decimal mark, and have
@@ -115,7 +118,6 @@ def _numbers_of(
     group: str | int | None,
 ) -> Columns:
     groups = None if group is None or not region.rows else RowGroups.of(table, region, group)
-    check_row_numbers(table, region, columns)
     _repeat_merged_cells(table, region)
     for column in sorted(table.column_notes.keys() & region.columns.values()):
         table.note(table.column_notes[column])

@@ -1,7 +1,7 @@
 """The row numbers that pandas and R write before the first column, unless they are told not to.
 
 They look like the times 0, 1, 2, … under an empty heading, which people also write. So they are
-refused only where the choice of columns is surely wrong, and otherwise noted.
+refused where the choice of columns is surely wrong or was left to the default, and otherwise noted.
 """
 
 import re
@@ -22,7 +22,9 @@ _TIME_HEADING = re.compile(
 )
 
 
-def check_row_numbers(table: RawTable, region: DataRegion, chosen: Mapping[str, str | int]) -> None:
+def check_row_numbers(
+    table: RawTable, region: DataRegion, chosen: Mapping[str, str | int], time_by_default: bool
+) -> None:
     """Refuse or note a choice of columns by number that overlooks the row numbers."""
     if region.header is None or (numbers := _row_numbers(table, region, region.header)) is None:
         return
@@ -39,6 +41,12 @@ def check_row_numbers(table: RawTable, region: DataRegion, chosen: Mapping[str, 
     # Rows may have been filtered out or sorted, but most numbers still follow one another.
     steps = np.diff(np.unique(numbers))
     if chosen.get("time") == 1 and (time_columns or 2 * np.sum(steps == 1) > len(steps)):
+        if time_by_default:
+            raise table.error(
+                region.header,
+                f"{cause}. Choose time and value by their headings, or set time = 1 if these are "
+                "the times.",
+            )
         table.note(f"{cause}, and was read as the time. If that is wrong, set time and value.")
 
 

@@ -246,7 +246,7 @@ def _check_stored_as_text(
     One that expects commas keeps 0.9 as text, but turns 1.234 into the number 1234.
     """
     texts = [row for row in found if isinstance(column[row], str) and not found[row].is_integer()]
-    stored = {row: abs(cell) for row, cell in column.items() if isinstance(cell, float)}
+    stored = {row: abs(value) for row, value in found.items() if isinstance(column[row], float)}
     large = [row for row, value in stored.items() if value >= 1000]
     if texts and large and all(value.is_integer() for value in stored.values()):
         least = min(large, key=stored.__getitem__)

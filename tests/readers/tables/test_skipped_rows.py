@@ -38,7 +38,7 @@ def test_a_code_for_a_gap_is_skipped_however_it_is_written(text):
 
 def test_a_workbook_has_codes_too():
     book = Workbook()
-    for row in [("t", "m"), (0, -999.25), (1, 0.5), (2, "-9999"), (3, 0.7)]:
+    for row in [("t", "m"), (0, "-999,25"), (1, "0,5"), (2, -9999), (3, "0,7")]:
         book.active.append(row)
     book.save("a.xlsx")
     assert read_columns("a.xlsx", NUMBERED).rows.tolist() == [3, 5]
