@@ -10,8 +10,9 @@ from contextlib import ExitStack, contextmanager
 from types import TracebackType
 from typing import Any, Self
 
-from ..exceptions import FracdiffError, FracdiffWarning
+from ..exceptions import FracdiffError, FracdiffWarning, Interrupted
 from ..plumbing import launch, progress
+from . import termination
 
 
 class Terminal:
@@ -25,7 +26,7 @@ class Terminal:
         self.json, self._solves, self._resumes = json, solves, resumes
         self._prints = launch.launched()[0] == 0
         self._is_parallel = False
-        self._cleanup = ExitStack()
+        self._cleanup, self._signals = ExitStack(), ExitStack()
         self._warned: set[str] = set()
 
     def __enter__(self) -> Self:
@@ -50,6 +51,10 @@ class Terminal:
             self._cleanup.callback(_restore_output, usual)
         if self._prints and self._solves and sys.stderr.isatty():
             self._show_progress()
+        try:
+            self._signals.enter_context(termination.unwinding())
+        except Interrupted as stop:
+            self.__exit__(type(stop), stop, None)
         return self
 
     def _show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
@@ -83,6 +88,10 @@ class Terminal:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
+        try:
+            self._signals.close()
+        except Interrupted as stop:
+            error = stop
         self._cleanup.close()
         if error is None:
             return

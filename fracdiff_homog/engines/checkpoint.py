@@ -78,6 +78,8 @@ class CheckpointClock:
         finally:
             for number, handler in usual.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if self._signal:  # It came after the last step.
+            signal.raise_signal(self._signal)
 
     def tick(self, save: Callable[[], None], is_last: bool, where: str) -> None:
         """After each step: `save` if that is due, and stop if a signal has come."""
