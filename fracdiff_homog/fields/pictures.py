@@ -5,7 +5,8 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ from .units import AxisScale, Units
 # The relative height at which a 3-D box is sliced. It avoids the middle, which is often a plane
 # of nodes or of symmetry.
 CUT = 0.47
+# What PyVista can write.
+_RASTER_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
 def limits(values: Array) -> tuple[float, float]:
@@ -122,6 +125,17 @@ class Raster:
         axes.locator_params(nbins=4)
 
 
+@contextmanager
+def own_style() -> Iterator[None]:
+    """Matplotlib's defaults in place of the user's, since margins and labels rely on them."""
+    from matplotlib import style
+
+    # A $ in a user's label is no formula. In the vector file, text stays text that can be edited.
+    ours = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "fracdiff-homog"}
+    with style.context(["default", ours]):
+        yield
+
+
 def panels(rows: int, columns: int) -> tuple[Any, Array]:
     """A figure that needs no display, and its axes."""
     from matplotlib.figure import Figure
@@ -188,6 +202,11 @@ def _has_display() -> bool:
     return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
 
 
+def _in_notebook() -> bool:
+    """A kernel has loaded IPython already."""
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
 def plot(
     space: Space,
     title: str,
@@ -195,26 +214,45 @@ def plot(
     sample: Callable[[Array], Array],
     path: Path | None,
 ) -> None:
-    """Draw one field, with PyVista if possible and otherwise with Matplotlib. Collective.
+    """Draw one field: to `path`, or else in a window, in the notebook or to u.png. Collective.
 
     `piece` gives this rank's part as a PyVista dataset, and `sample` gives the values at points.
     """
-    fallback = path or Path("u.png")
-    if space.dim > 1 and fallback.suffix.lower() in (".png", ".jpg", ".jpeg", ".tif", ".tiff"):
-        pieces = space.comm.gather(piece())
-        target = path if _has_display() else fallback
-        if on_root(space.comm, lambda: render([p for p in pieces if p.n_cells], title, target)):
-            if path is None and target is not None:
-                warn(f"There is no display, so the picture is in {fallback}.", space.comm)
-            return
-    raster = Raster.over(space.bounds, space.comm)
-    values = sample(raster.points)
+    comm = space.comm
 
-    def draw() -> None:
+    def rendered(target: Path | None) -> bool:
+        pieces = comm.gather(piece())
+        return on_root(comm, lambda: render([p for p in pieces if p.n_cells], title, target))
+
+    def write(target: Path) -> None:
+        """With PyVista if possible, and otherwise with Matplotlib."""
+        if space.dim > 1 and target.suffix.lower() in _RASTER_SUFFIXES and rendered(target):
+            return
+        raster = Raster.over(space.bounds, comm)
+        values = sample(raster.points)
+        on_root(comm, lambda: _save_raster(raster, values, title, target))
+
+    if path is not None:
+        write(path)
+    elif space.dim > 1 and on_root(comm, _has_display) and rendered(None):
+        pass
+    elif on_root(comm, _in_notebook):
+        with tempfile.TemporaryDirectory() as folder:
+            write(picture := Path(folder, "u.png"))
+            on_root(comm, lambda: _show_inline(picture))
+    else:
+        write(Path("u.png"))
+        warn("No window could be opened, so the picture is in u.png.", comm)
+
+
+def _save_raster(raster: Raster, values: Array, title: str, path: Path) -> None:
+    with own_style():
         figure, axes = panels(1, 1)
         raster.draw(axes[0, 0], values, title)
-        save(figure, fallback)
+        save(figure, path)
 
-    on_root(space.comm, draw)
-    if path is None:
-        warn(f"No window could be opened, so the picture is in {fallback}.", space.comm)
+
+def _show_inline(picture: Path) -> None:
+    from IPython.display import Image, display
+
+    display(Image(picture.read_bytes()))

@@ -207,7 +207,8 @@ class Solution:
     def plot(self, t: float | None = None, path: PathLike | None = None) -> None:
         """Show u(t) in a PyVista window, or save the picture to `path`.
 
-        Without a display and a `path`, it is saved as u.png. Without OpenGL, Matplotlib draws it.
+        Without a window and a `path`, a notebook shows it inline, and a script saves it as u.png.
+        Without OpenGL, Matplotlib draws it.
         """
         index = self.nodal.index(t)
         pictures.plot(

@@ -52,11 +52,7 @@ class Gallery:
 
 
 def _save(rows: int, columns: int, draw: Callable[[Array], object], paths: list[Path]) -> None:
-    import matplotlib as mpl
-
-    # A $ in a user's label is no formula. In the vector file, text stays text that can be edited.
-    style = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "fracdiff-homog"}
-    with mpl.rc_context(style), warnings.catch_warnings():
+    with pictures.own_style(), warnings.catch_warnings():
         # The font may lack the letters of a user's label. The vector file shows them correctly.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure, axes = pictures.panels(rows, columns)

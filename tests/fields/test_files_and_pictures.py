@@ -1,4 +1,7 @@
+import io
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -89,6 +92,19 @@ def test_plot_gives_a_picture_without_a_display_and_without_opengl(dim, opengl, 
         solution.plot()
     assert len(np.unique(PIL.Image.open("u.png").convert("L"))) > 30
     assert [path.name for path in Path().iterdir()] == ["u.png"]
+
+
+@pytest.mark.filterwarnings("error::fracdiff_homog.FracdiffWarning")
+def test_plot_shows_inline_in_a_notebook(monkeypatch):
+    shown, shell = [], SimpleNamespace(kernel=object())
+    ipython = SimpleNamespace(get_ipython=lambda: shell, display=shown.append, Image=io.BytesIO)
+    solution = fh.solve_fine(plain(alpha=0.5, initial=sines(1)), fh.TimeGrid(1.0), 4)
+    for name in ("IPython", "IPython.display"):
+        monkeypatch.setitem(sys.modules, name, ipython)
+    ipython.version_info = (9, 0)  # Matplotlib looks at it.
+    solution.plot()
+    (picture,) = shown
+    assert len(np.unique(PIL.Image.open(picture).convert("L"))) > 30 and not any(Path().iterdir())
 
 
 def test_a_time_that_was_not_saved_gets_a_list_of_those_that_were():

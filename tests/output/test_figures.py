@@ -163,3 +163,15 @@ def test_data_show_their_sigma(drawn, cli):
     assert cli("fit", write_case(case), "-o", "out").status == 0
     (bars,) = drawn["fit_1"].axes[0].containers[0].lines[2]
     assert [np.ptp(bar[:, 1]) for bar in bars.get_segments()] == pytest.approx(2e-3 * times)
+
+
+def test_a_users_matplotlibrc_changes_no_picture():
+    import matplotlib as mpl
+
+    case = "alpha = 1\ninitial = 1\nmedium.kappa = 1\ndomain.size = [1]\ntime.save = [0.001, 0.1]"
+    theirs = {"axes.formatter.use_mathtext": True, "text.usetex": True, "font.size": 30}
+    for folder, settings in ("plain", {}), ("styled", theirs):
+        with mpl.rc_context(settings):
+            fh.run_case(write_case(case), folder).homogenized.plot(path=f"{folder}/u.png")
+    for name in "figures/curves.png", "figures/solution.png", "u.png":
+        assert Path("plain", name).read_bytes() == Path("styled", name).read_bytes()
