@@ -45,7 +45,12 @@ def final_mass_change(system: "DiscreteSystem", final: float | None) -> float | 
 
 
 def final_mass(system: "DiscreteSystem") -> float | None:
-    """That of a linear system, if it has a limit."""
+    u = steady_state(system)
+    return None if u is None else float(total(system.space.comm, system.weights @ u))
+
+
+def steady_state(system: "DiscreteSystem") -> Array | None:
+    """u on the owned nodes, if a linear system has a limit."""
     algebraic, pencil = system.algebraic, system.pencil
     if algebraic.varies_in_time or system.has_fractional_store or system.decay:
         return None
@@ -65,9 +70,7 @@ def final_mass(system: "DiscreteSystem") -> float | None:
         u, arrived = _long_steps(system, load, drains=in_one_piece and not closed)
         if not arrived:
             return None
-    return float(
-        total(comm, system.weights @ system.owned(system.expand(u, system.fixed_values(0.0))))
-    )
+    return system.owned(system.expand(u, system.fixed_values(0.0)))
 
 
 def _long_steps(system: "DiscreteSystem", load: Array, drains: bool) -> tuple[Array, bool]:
