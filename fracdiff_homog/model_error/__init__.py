@@ -9,7 +9,7 @@ import numpy as np
 from ..error_control.comparison import Comparison
 from ..error_control.fronts import layer_widths, local_depths
 from ..error_control.reference import SampledOutputs
-from ..error_control.report import percent
+from ..error_control.report import notable, percent
 from ..plumbing.parallel import holding_warnings, warn
 from ..plumbing.types import Array
 from .graded import GradedModelError
@@ -47,9 +47,9 @@ def model_error(comparison: Comparison, sampled: SampledOutputs, always: bool) -
     error = reduce(operator.add, causes.values()).size
     # Only the mass's error is really estimated. The other curves' errors are scaled from it, and
     # are too rough to warn of.
-    shares = sampled.relative(error)[0]
-    if shares.max() > WORTH_A_WARNING:
-        of_mass = error[0] / np.maximum(np.abs(sampled.mass), np.finfo(float).tiny)
+    shares = notable(error, sampled, comparison.reference, WORTH_A_WARNING)[0]
+    if shares.any():
+        of_mass = (shares > 0) * error[0] / np.maximum(np.abs(sampled.mass), np.finfo(float).tiny)
         worst = int((of_mass if of_mass.max() > WORTH_A_WARNING else shares).argmax())
         sizes = {name: float(cause.size[0, worst]) for name, cause in causes.items()}
         warn(
@@ -78,7 +78,7 @@ def _warn_of_flow(comparison: Comparison, sampled: SampledOutputs) -> None:
         return
     with holding_warnings():
         lag = PeriodicModelError(comparison, sampled).of_missing_memory()
-    if (shares := sampled.relative(np.abs(lag))[0]).max() > WORTH_A_WARNING:
+    if (shares := notable(np.abs(lag), sampled, comparison.reference, WORTH_A_WARNING)[0]).any():
         warn(
             _how_far_off(shares.max(), comparison.reference.times[shares.argmax()]) + MEMORY_ADVICE,
             comm,

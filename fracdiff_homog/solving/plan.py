@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from ..cell.memory import dual_porosity
 from ..discrete.assembly import Setup
 from ..discrete.equation import Equation, ScaledEquation, Trait
-from ..discrete.loads import FeatureCache
+from ..discrete.features import FeatureCache
 from ..discrete.probes import Means, Points, Probes
 from ..engines import methods
 from ..equations.homogenized import HomogenizedEquation

@@ -17,7 +17,7 @@ import numpy as np
 
 from ...exceptions import InputError
 from ...fields import display
-from ...media import Medium
+from ...media import Medium, conductivity
 from ...media.layouts import VoxelLayout
 from ...plumbing import checks, progress
 from ...plumbing.parallel import holding_warnings, total
@@ -110,10 +110,7 @@ def cell_memory(
     if medium.varying is not None:
         raise InputError("A medium that varies in time has no memory of this kind.")
     cell.corrector_field.require_medium(medium)
-    matched = medium.image is not None and medium.image.tensor == "q1"
-    return memory_of(medium, cell, tolerance, matched=matched).for_period(
-        checks.positive("eps", eps)
-    )
+    return memory_of(medium, cell, tolerance).for_period(checks.positive("eps", eps))
 
 
 class MemoryRequest(NamedTuple):
@@ -142,7 +139,7 @@ def memory_of(
     trace = float(np.trace(whole_tensor(cell)))
     if not trace:
         raise InputError("No pore of the medium percolates, so it has no memory to speak of.")
-    matched = matched or medium.image is None or cell.info["degree"] == 2
+    matched = matched or _keeps_its_elements(medium, cell)
     request, known = (
         MemoryRequest(tolerance, other, rough, matched),
         cell.corrector_field.cache.memories,
@@ -153,6 +150,14 @@ def memory_of(
         known[request] = replace(memory, rates=memory.rates / trace)
     memory = known[request]
     return replace(memory, rates=memory.rates * trace).for_period(1.0)
+
+
+def _keeps_its_elements(medium: Medium, cell: CellSolution) -> bool:
+    """All but an image do, and an image whose elements the user has asked for."""
+    if medium.image is None or medium.image.tensor == "q1" or cell.info["degree"] == 2:
+        return True
+    assert isinstance(medium.layout, VoxelLayout)
+    return cell.info["scheme"] == "q1" and conductivity.is_diagonal(medium.layout.phases.kappa)
 
 
 def spread_of_networks(medium: Medium, cell: CellSolution, axes: Sequence[int]) -> float:
