@@ -35,6 +35,16 @@ def read_set(table: Mapping[str, Any], comm: Comm) -> dict[str, Measurement | In
     return groups
 
 
+def groups_share_a_clock(table: Mapping[str, Any]) -> bool:
+    """They do not if their times are dates, which count from the earliest of each group."""
+    if "group" not in table or "age" in table:
+        return True
+    whole = {key: given for key, given in table.items() if key != "group"}
+    time = {"time": table.get("time", 1)}
+    apart, as_one = (_DataSetReader(each).numbers(time) for each in (table, whole))
+    return np.array_equal(apart.values["time"], as_one.values["time"])
+
+
 class _DataSetReader:
     def __init__(self, table: Mapping[str, Any]) -> None:
         self._table = table
@@ -59,7 +69,7 @@ class _DataSetReader:
         shared |= {f"position {i}": c for i, c in enumerate(self._columns("position", []), start=1)}
         # Read each column of values separately, so that a blank in one drops no row of the others.
         read = [
-            self._read(shared | {"value": value} | ({} if sigma is None else {"sigma": sigma}))
+            self.numbers(shared | {"value": value} | ({} if sigma is None else {"sigma": sigma}))
             for value, sigma in zip(values, sigmas)
         ]
         counts = [len(columns.rows) for columns in read]
@@ -131,7 +141,7 @@ class _DataSetReader:
                 found[label] = error
         return found, notes
 
-    def _read(self, columns: Mapping[str, str | int]) -> Columns:
+    def numbers(self, columns: Mapping[str, str | int]) -> Columns:
         table, codes = self._table, checks.several(self._table.get("missing", MISSING))
         return read_columns(
             self._path,

@@ -9,6 +9,7 @@ from ..exceptions import InputError
 from ..fitting import Values, Variable
 from . import parameters, schema
 from .build import Case
+from .fit_data import groups_share_a_clock
 
 
 def on_clocks_of_sets(
@@ -56,6 +57,12 @@ def _start_in_log(
 
     A lag is there to move the data against the signal, so it must not move both.
     """
+    if not groups_share_a_clock(parameters.bound(table, case.parameters)):
+        raise InputError(
+            f"In [fit], each group's dates count from its own first one, and the signal {signal} "
+            "from the first in the file. Write the times as numbers, or fit each group as a set "
+            "with its own rows and time_zero."
+        )
     zero: Callable[[Values], float] = partial(_number, case, table, "time_zero", 0.0)
     lags = [v for v in variables if zero({v.name: v.lower}) != zero({v.name: v.upper})]
     for lag in lags:

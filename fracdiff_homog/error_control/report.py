@@ -71,7 +71,7 @@ def notable(
     must also be above the limit beside what the curve has been.
     """
     kinds = np.array([output.kind for output in reference.outputs])
-    is_rate, is_amount = kinds == Kind.RATE, np.isin(kinds, [Kind.LOSS, Kind.GAIN])
+    is_rate, is_amount = kinds == Kind.RATE, (kinds == Kind.LOSS) | (kinds == Kind.GAIN)
     values, now = sampled.values, np.abs(sampled.values)
     highest, moved = np.maximum.accumulate(now, axis=1), np.maximum.accumulate(sampled.moved)
     swings = np.minimum(values.max(axis=1), -values.min(axis=1)) > _SWING * highest[:, -1]

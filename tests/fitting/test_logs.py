@@ -109,6 +109,14 @@ def test_groups_shift_the_log_too_and_its_skipped_rows_are_noted():
     assert values == approx([1, 2], rel=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*as seconds since")
+def test_groups_that_start_on_other_dates_cannot_share_a_log():
+    dates = [f"2025-01-31 12:00:{second:02}" for second in range(6)]
+    text = table(dates, np.arange(6.0), rh=[1] * 6, step=[1, 1, 1, 2, 2, 2])
+    with pytest.raises(fh.InputError, match="each group's dates count from its own"):
+        fit(SORPTION + VARY + 'group = "step"', text)
+
+
 @pytest.mark.long
 def test_a_lag_moves_the_data_against_the_log():
     keys = 'time_zero = "100 + lag"\nvary = { D = [1e-3, 100], lag = [0, 0.02] }'
