@@ -21,6 +21,7 @@ from . import display, hdf5, pictures
 from .curves import Curves
 from .errorbar import ErrorBar
 from .nodal import Nodal, Times
+from .restart import saved_field
 from .stores import StoreValues
 from .xdmf import SERIES, SeriesWriter, data_path, field_names
 
@@ -78,7 +79,7 @@ class Solution:
 
     def at(self, t: float | None = None) -> fem.Function:
         """u at the saved time `t`, as a new DOLFINx Function."""
-        return self.nodal.space.function(self.nodal.values[self.nodal.index(t)])
+        return saved_field(self.nodal, self.nodal.index(t), self.problem, self.curves, self.info)
 
     def evaluate(self, x: Array, t: Times = None) -> Array:
         """The values of u at any points.
