@@ -1,7 +1,7 @@
 """The coefficients κ, c and φ: in one zone of the domain, and on a mesh as UFL."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, Self
 
@@ -94,6 +94,8 @@ class Coefficients:
     """Gives the same coefficients on a mesh of that block."""
     stores: Sequence[tuple[Array, StoreRates]] = ()
     """For each zone that has stores, the mask of its cells too."""
+    added_outflow: Mapping[str, Array] = field(default_factory=dict)
+    """By the keys of sides, what adds to q·n at their Gauss points to make a flow conservative."""
 
     @property
     def weight(self) -> Any:

@@ -33,10 +33,7 @@ def matrices(
     stiffness_forms: Sequence[MediumForm],
     additions: Sequence[Any] = (),
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """M and K, with one pattern of non-zeros.
-
-    The `additions` to K are bilinear forms, or SciPy CSR matrices on this rank's nodes.
-    """
+    """M and K, with one pattern of non-zeros. The `additions` go to K."""
     mass = compat.create_matrix(_compiled(space, coefficients, mass_forms[0]))
     for form in mass_forms:
         _add(mass, space, coefficients, form)
@@ -44,14 +41,19 @@ def matrices(
     stiffness = mass.duplicate()
     for form in stiffness_forms:
         _add(stiffness, space, coefficients, form)
+    return mass, with_additions(stiffness, space, additions)
+
+
+def with_additions(matrix: PETSc.Mat, space: Space, additions: Sequence[Any]) -> PETSc.Mat:
+    """The matrix itself, assembled with these bilinear forms, or CSR matrices on this rank."""
     for addition in additions:
         if isinstance(addition, ufl.Form):
-            compat.assemble_matrix(jit.form(addition, space.comm), stiffness)
+            compat.assemble_matrix(jit.form(addition, space.comm), matrix)
         else:
             indices = (part.astype(PETSc.IntType) for part in (addition.indptr, addition.indices))
-            stiffness.setValuesLocalCSR(*indices, addition.data, PETSc.InsertMode.ADD)
-    stiffness.assemble()
-    return mass, stiffness
+            matrix.setValuesLocalCSR(*indices, addition.data, PETSc.InsertMode.ADD)
+    matrix.assemble()
+    return matrix
 
 
 def vector(space: Space, form: fem.Form) -> Array:

@@ -9,10 +9,12 @@ import numpy as np
 from ..exceptions import InputError
 from ..fields import Solution
 from ..fields.curves import DECAYED, Kind, Output
+from ..meshes.ufl_functions import UflFunction, is_ufl
 from ..plumbing import callables, checks
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array
 from ..problem.domains import Domain
+from ..problem.mesh_domains import extent_of
 
 Points = Mapping[str, Sequence[float] | float] | None
 Means = Mapping[str, Callable[[Array], Any]] | None
@@ -45,7 +47,9 @@ class Probes:
                     f"reaches from {checks.point(low)} to {checks.point(high)}. Check its units."
                 )
             points.append(np.clip(point, low, high))
-        return cls(tuple(given), np.reshape(points, (-1, domain.dim)), _checked(means, given))
+        return cls(
+            tuple(given), np.reshape(points, (-1, domain.dim)), _checked(means, given, domain)
+        )
 
     @property
     def outputs(self) -> list[Output]:
@@ -70,7 +74,9 @@ class Probes:
                 )
 
 
-def _checked(means: Any, probes: Mapping[str, Any]) -> dict[str, Callable[[Array], Any]]:
+def _checked(
+    means: Any, probes: Mapping[str, Any], domain: Domain
+) -> dict[str, Callable[[Array], Any]]:
     means = {} if means is None else means
     checks.kind("means", means, Mapping, "a dictionary of names and functions of x")
     for name, region in means.items():
@@ -81,7 +87,10 @@ def _checked(means: Any, probes: Mapping[str, Any]) -> dict[str, Callable[[Array
                 f"The mean {name} needs a function of x that is true in its region, such as "
                 f"lambda x: x[0] < 1e-6, not {checks.brief(region)}."
             )
-    return dict(means)
+    return {
+        name: UflFunction(f"The region of {name}", f, extent_of(domain)) if is_ufl(f) else f
+        for name, f in means.items()
+    }
 
 
 def _is_free(name: str) -> bool:

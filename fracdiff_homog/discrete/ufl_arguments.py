@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from ufl.domain import extract_domains
 
 from ..exceptions import InputError
@@ -66,20 +65,6 @@ def require_conditions(bcs: Any, space: Space) -> list[fem.DirichletBC]:
         ):
             raise InputError("One of bcs is on another space than V. Make it with V.")
     return conditions
-
-
-def literal(value: Any) -> Array:
-    """The numbers in an expression that has no mesh, such as `ufl.as_matrix` makes."""
-    shape = value.ufl_shape
-    return np.reshape([float(value((0.0,) * 3, {}, index)) for index in np.ndindex(shape)], shape)
-
-
-def mesh_of(name: str, value: Any) -> Mesh:
-    domains = set(extract_domains(value))
-    if len(domains) != 1:
-        raise InputError(f"{name} mixes functions on different meshes. Interpolate them onto one.")
-    domain = domains.pop()
-    return Mesh(domain.ufl_cargo(), domain)
 
 
 def _require_own_mesh(name: str, value: Any, space: Space) -> None:

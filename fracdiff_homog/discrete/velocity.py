@@ -7,17 +7,25 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
 from ..exceptions import InputError
 from ..meshes import reference
+from ..meshes.facets import FacetRule, exterior
+from ..meshes.quadrature import radial_weight
 from ..meshes.space import Space
-from ..meshes.ufl_functions import is_ufl
-from ..plumbing import callables, checks, jit
-from ..plumbing.parallel import Comm, together
+from ..meshes.ufl_functions import UflFunction, is_ufl, without_ufl
+from ..plumbing import callables, jit
+from ..plumbing.parallel import Comm, largest, together
 from ..plumbing.types import Array
-from . import ufl_arguments
+from ..problem.domains import Domain
+from ..problem.mesh_domains import extent_of
+from .matrices import vector
+
+# A flow that is this share of another is what rounding and the pressure's solver leave on a wall.
+_CLOSED = 1e-6
 
 
 class Velocity(ABC):
@@ -28,24 +36,26 @@ class Velocity(ABC):
     def at(self, points: Array, comm: Comm) -> Array:
         """A row for each of this rank's points. Collective."""
 
+    def outward(self, rule: FacetRule, comm: Comm) -> Array:
+        """q·n at the points of a rule. Collective."""
+        return np.sum(self.at(rule.points, comm) * rule.normals, axis=1)
+
     @property
     def is_uniform(self) -> bool:
         return bool(self.components) and not any(map(callable, self.components))
 
     @staticmethod
-    def of(given: Any, dim: int) -> "Velocity":
+    def of(given: Any, domain: Domain) -> "Velocity":
         """From the `velocity` of a problem. Collective."""
         if isinstance(given, tuple):
             return _ByComponents(given)
         if not is_ufl(given):
+            dim = domain.dim
             return _ByComponents(tuple(_Component(given, axis, dim) for axis in range(dim)))
-        if ufl.algorithms.extract_arguments(given):
-            raise InputError("velocity holds a trial or a test function. It must be known.")
-        if isinstance(given, fem.Constant):
-            return _ByComponents(tuple(given.value.ravel().tolist()))
-        if not extract_domains(given):
-            return _ByComponents(tuple(ufl_arguments.literal(given).ravel().tolist()))
-        return _OnOwnMesh(given, dim)
+        found = without_ufl("velocity", given, extent_of(domain))
+        if extract_coefficients(given):
+            return ComputedVelocity(found, given, domain.coordinates)
+        return _OfUfl(found) if callable(found) else _ByComponents(tuple(np.ravel(found).tolist()))
 
 
 @dataclass(frozen=True)
@@ -78,30 +88,48 @@ class _Component:
         return rows[self.axis]
 
 
-class _OnOwnMesh(Velocity):
-    """UFL, as it is now. The solve may refine its mesh or use another, so it is evaluated by
-    position, from a copy in a discontinuous space.
-    """
+class _OfUfl(Velocity):
+    """It has no `components`, since no mesh should follow a flux that jumps at every facet."""
 
-    def __init__(self, expression: Any, dim: int) -> None:
-        mesh = ufl_arguments.mesh_of("velocity", expression)
-        if mesh.topology.dim != dim:
-            raise InputError(f"velocity lives on a mesh that is not {dim}-D, as the domain is.")
-        element = reference.ufl_discontinuous(mesh.topology.cell_type.name, 3 if dim < 3 else 2)
-        self._space = space = Space(fem.functionspace(mesh, element))
-        compiled = jit.expression(expression, space.element.points, space.comm)
-        self._values = np.zeros((space.local, dim))
-        if space.cell_count:
-            values = compiled.eval(mesh, np.arange(space.cell_count, dtype=np.int32))
-            self._values[space.dofmap.ravel()] = values.reshape(-1, dim)
+    def __init__(self, function: UflFunction) -> None:
+        self._function = function
 
     def at(self, points: Array, comm: Comm) -> Array:
-        values, inside = self._space.evaluate(self._values, points)
         with together(comm):
-            # A point just outside, as on a curved side, has the value on the boundary.
-            if (lost := ~(inside | values.any(axis=1)) | ~np.isfinite(values).all(axis=1)).any():
-                raise InputError(
-                    f"velocity has no finite value at {checks.point(points[lost.argmax()])}. Its "
-                    "mesh must cover the whole domain."
-                )
-        return values
+            rows = callables.call("velocity", self._function, callables.padded(points))
+            rows = rows.reshape(points.shape[::-1])
+            return np.column_stack([callables.scalars("velocity", row, points) for row in rows])
+
+
+class ComputedVelocity(_OfUfl):
+    """UFL with Functions in it, which may conserve mass only in the weak sense. Collective."""
+
+    def __init__(self, function: UflFunction, expression: Any, coordinates: str) -> None:
+        super().__init__(function)
+        if len(domains := set(extract_domains(expression))) > 1:
+            raise InputError(
+                "velocity mixes Functions on several meshes. Interpolate them onto one."
+            )
+        domain = domains.pop()
+        self.space = space = Space.on(Mesh(domain.ufl_cargo(), domain), 1)
+        """The linear elements of its own mesh, which the space of any pressure includes."""
+        q = expression if expression.ufl_shape else ufl.as_vector([expression])
+        weight = radial_weight(coordinates, ufl.SpatialCoordinate(domain)[0])
+        form = weight * ufl.dot(q, ufl.grad(ufl.TestFunction(space.V))) * ufl.dx(domain)
+        self.losses = vector(space, jit.form(form, space.comm))
+        """(q, ∇v): the flow that leaves the mesh, or vanishes, at each of their owned nodes."""
+        self._shares = self._missing_shares(coordinates)
+
+    def _missing_shares(self, coordinates: str) -> Array:
+        """On its nodes, by how much of itself q·n falls short of the `losses`."""
+        space, losses = self.space, self.space.with_ghosts(self.losses)
+        is_open = np.abs(losses) > _CLOSED * largest(space.comm, losses)
+        vertices = space.dofmap[:, reference.facet_vertices(space.geometry.kind)]
+        rule = FacetRule.on(space, exterior(space) & is_open[vertices].all(axis=2), coordinates)
+        outward = rule.ds * self.outward(rule, space.comm)
+        net, gross = (space.summed(rule.basis @ each) for each in (outward, np.abs(outward)))
+        return np.divide(losses - net, gross, out=0 * gross, where=gross > _CLOSED * np.abs(losses))
+
+    def shortfall(self, rule: FacetRule, outward: Array) -> Array:
+        """What the weak form adds to `outward`, or q·n, on its mesh's boundary. Collective."""
+        return np.abs(outward) * self.space.evaluate(self._shares[:, None], rule.points)[0][:, 0]

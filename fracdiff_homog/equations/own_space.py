@@ -20,13 +20,14 @@ from ..discrete.loads import Load
 from ..exceptions import InputError
 from ..media import conductivity
 from ..meshes.space import Space
-from ..meshes.ufl_functions import is_ufl
+from ..meshes.ufl_functions import is_ufl, without_ufl
 from ..plumbing import callables, checks, jit
 from ..plumbing.parallel import together
 from ..plumbing.types import Array
 from ..problem.data import TimeSplit, checked_in_time, varies_in_time, warn_if_meant_for_u
 from ..problem.domains import Resolution
 from ..problem.mesh_domains import SpaceDomain
+from ..problem.restart import carried_stores
 from ..terms.diffusion import Diffusion, Storage
 from ..terms.source import Source
 
@@ -60,6 +61,7 @@ class OwnSpaceEquation(Equation):
             raise InputError("initial must not depend on t.")
         space = Space(V)
         self.alpha, self.initial, self.domain = checks.order(alpha), initial, SpaceDomain(space)
+        carried_stores(initial, self.alpha, {}, {})  # It has none, so this can only refuse.
         conditions = ufl_arguments.require_conditions(bcs, space)
         if update is not None:
             callables.call("update", update, 0.0)
@@ -168,7 +170,7 @@ def _as_ufl(space: Space, name: str, value: Any) -> Any:
         cells = np.arange(space.cell_count, dtype=np.int32)
         samples = jit.expression(value, space.geometry.middle, space.comm).eval(space.mesh, cells)
     else:  # Literal numbers, such as ufl.as_matrix makes.
-        return _as_ufl(space, name, ufl_arguments.literal(value))
+        return _as_ufl(space, name, without_ufl(name, value, space.bounds))
     with together(space.comm):
         samples = conductivity.checked(name, samples.reshape(-1, *value.ufl_shape))
         if not conductivity.magnitude(samples).all():

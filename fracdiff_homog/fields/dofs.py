@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, la
 
+from ..meshes.space import cell_numbers
 from ..plumbing.types import Array
 from . import hdf5
 
@@ -18,7 +19,7 @@ class DofOrder:
     def __init__(self, V: fem.FunctionSpace, layers: int = 1) -> None:
         topology, self._map = V.mesh.topology, V.dofmap.index_map
         cells = topology.index_map(topology.dim)
-        self._cell_ids = np.array(topology.original_cell_index[: cells.size_local], np.int64)
+        self._cell_ids = cell_numbers(V.mesh)
         self._dofmap, self._block = V.dofmap.list[: cells.size_local], V.dofmap.index_map_bs
         self._layers, self._cell_total = layers, cells.size_global
         self.identity = [layers, self._cell_total, self._map.size_global, self._block]

@@ -8,6 +8,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..meshes import reference
 from ..meshes.data import CHUNK
+from ..meshes.facets import extent_of
 from ..meshes.quadrature import radial_weight
 from ..meshes.ufl_functions import UflFunction, is_ufl
 from ..plumbing import callables
@@ -57,7 +58,7 @@ def _of_place_and_time(solution: Solution, exact: Any, t: Any) -> Callable[[Arra
     if is_ufl(exact):
         nodal = solution.nodal
         time = nodal.time if t is None else t
-        return UflFunction("exact", exact, nodal.space.bounds, solution.mesh, time).at
+        return UflFunction("exact", exact, extent_of(nodal.space), time).at
     return exact if varies_in_time(exact) else lambda x, _: exact(x)
 
 

@@ -12,6 +12,7 @@ import scipy
 from ..plumbing.types import Array
 from . import reference
 from .coordinates import CARTESIAN
+from .cover import Extent
 from .quadrature import radial_weight
 from .space import Space
 
@@ -53,6 +54,14 @@ def exterior(space: Space) -> Array:
     flags.array[mesh.exterior_facet_indices(space.mesh.topology)] = 1
     flags.scatter_forward()
     return flags.array[numbers] > 0
+
+
+def extent_of(space: Space) -> Extent:
+    """Collective."""
+    cells = space.geometry
+    return Extent(
+        cells, space.bounds, lambda: cells.points[cells.facet_corners(exterior(space))], space.mesh
+    )
 
 
 def nodes_on(space: Space, mask: Array) -> Array:

@@ -36,7 +36,7 @@ class Locator:
         self.mesh, count = mesh, len(mesh.cells)
         self._jacobians = np.empty((count, mesh.dim, mesh.dim))
         self._low, self._high = np.empty((2, count, mesh.dim))
-        self._affine = True
+        self.is_affine = True
         slopes = reference.basis_gradients(mesh.element, mesh.middle)[0]
         for part in chunks(count, CHUNK):
             nodes = mesh.points[mesh.cells[part].T]
@@ -46,12 +46,12 @@ class Locator:
             bends = np.abs(offsets - np.tensordot(mesh.element.points, jacobians, (1, 2)))
             bend = bends.max(axis=0)
             straight = bend <= 1e-12 * (high - low) + ROUNDING * np.maximum(high, -low)
-            self._affine &= bool(straight.all())
+            self.is_affine &= bool(straight.all())
             # A curved side may bulge beyond its nodes.
             bulge = np.where(straight | (mesh.element.degree == 1), 0, 2 * bend)
             self._low[part], self._high[part] = low - bulge, high + bulge
         self._inverses = np.linalg.inv(self._jacobians)
-        self._grid = TensorGrid.of(mesh, self._low, self._high) if self._affine else None
+        self._grid = TensorGrid.of(mesh, self._low, self._high) if self.is_affine else None
         self.reach = float(np.linalg.norm(self._high - self._low, axis=1).max(initial=0.0)) / 2
 
     def __call__(self, points: Array) -> Found:
@@ -106,7 +106,7 @@ class Locator:
         return BoxTree(self._low, self._high, self._centres.indices)
 
     def inverse_jacobians(self, cells: Array, places: Array) -> Array:
-        if self._affine:
+        if self.is_affine:
             return self._inverses[cells]
         slopes = reference.basis_gradients(self.mesh.element, places)
         return np.linalg.inv(self._offsets(cells).transpose(0, 2, 1) @ slopes)
@@ -117,7 +117,7 @@ class Locator:
         Positions are taken relative to the cell's first node, so that a tiny cell loses no digits.
         """
         targets = points - self.mesh.points[self.mesh.cells[cells, 0]]
-        if self._affine:
+        if self.is_affine:
             unclamped = _times(self._inverses[cells], targets)
             places = self._clamp(unclamped)
             misses = _times(self._jacobians[cells], unclamped - places)

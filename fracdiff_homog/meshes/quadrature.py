@@ -48,6 +48,13 @@ class Quadrature:
         key = ("coefficient", self.centres, self.degree, shape)
         return fem.Function(self.space.derived(key, lambda V: fem.functionspace(V.mesh, element)))
 
+    def as_ufl(self, values: Array) -> fem.Function:
+        """From the values at each cell's points, or from one for each cell. Collective."""
+        shape = values.shape[2:]
+        coefficient = Quadrature(self.space, centres=values.shape[1] == 1).coefficient(shape)
+        fill(coefficient, slice(self.space.cell_count), values.reshape(-1, *shape))
+        return coefficient
+
     def batches(self) -> Iterator[tuple[slice, Array]]:
         """Consecutive slices of this rank's cells, each with the positions of its points."""
         for cells in chunks(self.space.cell_count, CHUNK):

@@ -73,7 +73,7 @@ class Space:
         )
         self.dofmap: Array = self._dofmap_with_ghosts[: self.cell_count]
         self.geometry = MeshData(whole.element, whole.points, whole.cells[: self.cell_count])
-        self.cell_ids = np.array(mesh.topology.original_cell_index[: self.cell_count], np.int64)
+        self.cell_ids = cell_numbers(mesh)
         """Each cell's number in the input, which does not depend on the number of ranks."""
         self.grid: UniformGrid | None = None
         """The grid, if all cells are equal boxes. `distribute.grid_space` sets it."""
@@ -313,6 +313,17 @@ class Space:
         return evaluate
 
 
+def cell_numbers(mesh: Any) -> Array:
+    """For the cells that this rank owns, numbers from 0 that no partition changes. Collective."""
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    try:
+        return np.array(mesh.topology.original_cell_index[: cells.size_local], np.int64)
+    except RuntimeError:  # A submesh has none, but its nodes keep their numbers in the input.
+        nodes = mesh.geometry.input_global_indices[compat.geometry_dofmap(mesh)[: cells.size_local]]
+        order = np.lexsort(np.concatenate(mesh.comm.allgather(nodes)).T)
+        return np.argsort(order)[slice(*cells.local_range)]
+
+
 def _require_double(mesh: Any) -> None:
     if mesh.geometry.x.dtype != np.float64:
         raise InputError(
@@ -323,7 +334,7 @@ def _require_double(mesh: Any) -> None:
 
 def _numbering(V: fem.FunctionSpace) -> list[int]:
     """Checksums of the order of this rank's cells and nodes."""
-    parts = (V.mesh.topology.original_cell_index, V.dofmap.list, V.dofmap.index_map.ghosts)
+    parts = (cell_numbers(V.mesh), V.dofmap.list, V.dofmap.index_map.ghosts)
     return [zlib.crc32(np.ascontiguousarray(part).reshape(-1).data) for part in parts]
 
 

@@ -4,22 +4,26 @@ The expression is evaluated with NumPy, so a formula of the coordinates stays ex
 it is looked up in a copy of its values, which is made when it is given.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import scipy
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
-from ufl.algorithms.analysis import extract_constants, has_type
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import has_type
+from ufl.domain import extract_unique_domain
+from ufl.pullback import IdentityPullback
 
 from ..exceptions import InputError
-from ..plumbing import checks, compat, jit, limits
+from ..plumbing import compat, jit, limits
+from ..plumbing.parallel import anywhere
 from ..plumbing.types import Array
 from . import reference
+from .cover import Extent, require_cover
 from .data import MeshData
 from .locate import Locator
 
@@ -44,13 +48,45 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     classes.NotCondition: np.logical_not,
     classes.Real: np.real,
     classes.Conj: np.real,
+    classes.Imag: np.imag,
     classes.Ln: np.log,
     classes.Erf: lambda x: scipy.special.erf(x),
+    classes.BesselJ: lambda order, x: scipy.special.jv(order, x),
+    classes.BesselY: lambda order, x: scipy.special.yv(order, x),
+    classes.BesselI: lambda order, x: scipy.special.iv(order, x),
+    classes.BesselK: lambda order, x: scipy.special.kv(order, x),
     **{
         getattr(classes, name.title()): getattr(np, name)
         for name in "sqrt exp sin cos tan sinh cosh tanh asin acos atan".split()  # noqa: SIM905
     },
 }
+# What is known cell by cell. Once derivatives are expanded, a Grad is one of a Function.
+_FIELDS = (
+    classes.Coefficient,
+    classes.Grad,
+    classes.CellDiameter,
+    classes.CellVolume,
+    classes.Circumradius,
+    classes.MinCellEdgeLength,
+    classes.MaxCellEdgeLength,
+)
+_STRUCTURE = (
+    classes.Indexed,
+    classes.ComponentTensor,
+    classes.IndexSum,
+    classes.ListTensor,
+    classes.MultiIndex,
+    classes.Variable,
+    classes.Label,
+    classes.SpatialCoordinate,
+    classes.RealValue,
+    classes.Zero,
+    classes.Identity,
+    fem.Constant,
+)
+# In a cell that is not affine, a gradient or a field with a Piola map is no polynomial. Its copy
+# then has this many more degrees, and is far nearer to it than the elements are to the truth.
+_MORE_DEGREES = 2
 
 
 def is_ufl(datum: Any) -> bool:
@@ -58,17 +94,15 @@ def is_ufl(datum: Any) -> bool:
     return hasattr(datum, "ufl_shape") or hasattr(datum, "ufl_domain")
 
 
-def without_ufl(name: str, datum: Any, bounds: Array, mesh: Any = None) -> Any:
+def without_ufl(name: str, datum: Any, where: Extent | Array) -> Any:
     """A number, an array or a function of x in place of UFL; any other datum as it is. Collective.
 
-    It will be asked for in the box `bounds`, and on the DOLFINx `mesh` if that is known.
+    `where` is the place in which it will be asked for, or the corners of a box.
     """
     if not is_ufl(datum):
         return datum
-    function = UflFunction(name, datum, bounds, mesh)
-    if has_type(datum, classes.SpatialCoordinate) or extract_coefficients(datum):
-        return function
-    return function(np.zeros((3, 1)))[..., 0].tolist()
+    function = UflFunction(name, datum, where)
+    return function(np.zeros((3, 1)))[..., 0].tolist() if function.is_uniform else function
 
 
 class UflFunction:
@@ -76,104 +110,160 @@ class UflFunction:
 
     text = "a UFL expression"
 
-    def __init__(
-        self, name: str, expression: Any, bounds: Array, mesh: Any = None, time: Any = None
-    ) -> None:
+    def __init__(self, name: str, expression: Any, where: Extent | Array, time: Any = None) -> None:
         if isinstance(expression, ufl.Form) or has_type(expression, classes.Argument):
             raise InputError(
                 f"{name} must be a known expression, with no dx and no trial or test function. "
                 "For a weak form of your own, use solve_form."
             )
+        if isinstance(expression, classes.Condition):
+            expression = ufl.conditional(expression, 1.0, 0.0)
+        if expression.ufl_free_indices:
+            raise InputError(f"{name} has free indices. Make it a tensor with ufl.as_tensor.")
         self._name, self._time, self.shape = name, time, expression.ufl_shape
-        whole = expand_derivatives(expression)
-        self._entries = [expand_indices(whole[i] if i else whole) for i in np.ndindex(self.shape)]
-        self._constants = {each: np.array(each.value) for each in extract_constants(expression)}
+        self._dim = (where.bounds if isinstance(where, Extent) else where).shape[1]
+        self._expression = expand_derivatives(expression)
         # In the order of the tree, which is the same on all ranks.
-        nodes = [node for entry in self._entries for node in unique_pre_traversal(entry)]
-        self._fields = {
-            field: _FieldCopy(name, field, bounds, mesh)
-            for field in dict.fromkeys(filter(_is_field, nodes))
-        }
+        nodes = list(_nodes(self._expression, set()))
+        for node in nodes:
+            _require_values(name, node)
+        self._constants = {k: np.array(k.value) for k in nodes if isinstance(k, fem.Constant)}
+        self._fields = {k: _FieldCopy(name, k, where) for k in nodes if isinstance(k, _FIELDS)}
         self.is_local = any(field.is_local for field in self._fields.values())
         """Whether each rank knows it only on its own part of the mesh."""
+        self.is_uniform = not (self._fields or has_type(expression, classes.SpatialCoordinate))
 
     def __call__(self, x: Array) -> Array:
         return self.at(x, 0.0)
 
     def at(self, x: Array, t: float | Array) -> Array:
         """Its entries, with the points along the last axis."""
-        known = dict(self._constants)
+        given = self._constants | {node: field(x) for node, field in self._fields.items()}
         if self._time is not None:
-            known[self._time] = np.asarray(t)
-        values = [
-            np.broadcast_to(self._value(each, x, known), x.shape[1]) for each in self._entries
-        ]
-        return np.reshape(values, (*self.shape, x.shape[1])).astype(float)
+            given[self._time] = np.asarray(t)
+        known: dict[Any, Any] = {}
 
-    def _value(self, node: Any, x: Array, known: dict[Any, Any]) -> Any:
-        if node not in known:
-            known[node] = self._evaluated(node, x, known)
-        return known[node]
+        def value(node: Any, entry: tuple[int, ...], indices: dict[int, int]) -> Any:
+            """One entry of a node, for these values of the free indices."""
+            key = id(node), entry, *(indices[i] for i in node.ufl_free_indices)
+            if key in known:
+                return known[key]
+            operands = node.ufl_operands
+            match node:
+                case classes.Indexed():
+                    inner = [
+                        int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()]
+                        for i in operands[1]
+                    ]
+                    found = value(operands[0], tuple(inner), indices)
+                case classes.ComponentTensor():
+                    bound = {i.count(): k for i, k in zip(operands[1], entry)}
+                    found = value(operands[0], (), indices | bound)
+                case classes.IndexSum():
+                    i, count = node.index().count(), node.dimension()
+                    found = sum(value(operands[0], entry, indices | {i: k}) for k in range(count))
+                case classes.ListTensor():
+                    found = value(operands[entry[0]], entry[1:], indices)
+                case classes.Variable() | classes.Restricted():
+                    found = value(operands[0], entry, indices)
+                case classes.SpatialCoordinate():
+                    found = x[self._axis(node, *entry)]
+                case classes.ConstantValue():
+                    found = float(node.evaluate(None, {}, entry, None))
+                case _ if type(node) in _OPERATORS:
+                    values = [value(k, entry if k.ufl_shape else (), indices) for k in operands]
+                    found = _OPERATORS[type(node)](*values)
+                case _:
+                    found = given[node][entry]
+            known[key] = found
+            return found
 
-    def _evaluated(self, node: Any, x: Array, known: dict[Any, Any]) -> Any:
-        if isinstance(node, classes.ScalarValue | classes.Zero):
-            return float(node)
-        if isinstance(node, classes.SpatialCoordinate):
-            return x
-        if isinstance(node, classes.Identity):
-            return np.eye(node.ufl_shape[0])
-        if node in self._fields:
-            return self._fields[node](x)
-        if isinstance(node, classes.Indexed):
-            tensor, indices = node.ufl_operands
-            return self._value(tensor, x, known)[tuple(map(int, indices))]
-        if isinstance(node, classes.Variable):
-            return self._value(node.ufl_operands[0], x, known)
-        if type(node) not in _OPERATORS:
+        entries = [value(self._expression, entry, {}) for entry in np.ndindex(self.shape)]
+        known.clear()  # `value` refers to itself, so its arrays would wait for the collector.
+        rows = [np.broadcast_to(each, x.shape[1]) for each in entries]
+        return np.reshape(rows, (*self.shape, x.shape[1])).astype(float)
+
+    def _axis(self, coordinates: Any, axis: int) -> int:
+        if axis >= self._dim:
             raise InputError(
-                f"{self._name} has a {type(node).__name__}, which cannot be evaluated on another "
-                "mesh. Interpolate it into a Function, and give that."
+                f"{self._name} uses x[{axis}] of a {len(coordinates)}-D mesh, and is needed in "
+                f"{self._dim}-D. Make the dimensions agree; a Medium takes its own as dim."
             )
-        return _OPERATORS[type(node)](*(self._value(each, x, known) for each in node.ufl_operands))
+        return axis
 
 
-def _is_field(node: Any) -> bool:
-    return isinstance(node, fem.Function | classes.Grad)
+def _nodes(node: Any, seen: set[Any]) -> Iterator[Any]:
+    """Each node once. A field counts as one."""
+    if node not in seen:
+        seen.add(node)
+        yield node
+        for operand in () if isinstance(node, _FIELDS) else node.ufl_operands:
+            yield from _nodes(operand, seen)
+
+
+def _require_values(name: str, node: Any) -> None:
+    """Refuse a node that has no value at a mere point."""
+    what = f"a {type(node).__name__}"
+    if isinstance(node, classes.Restricted):  # Both sides agree on what is no field.
+        if not any(isinstance(each, _FIELDS) for each in _nodes(node, set())):
+            return
+        what = "a restriction to one side of a facet"
+    elif isinstance(node, _FIELDS):
+        if all(map(_has_values, extract_coefficients(node))):
+            return
+        what = "a coefficient that is at quadrature points, or not of float64"
+    elif type(node) in _OPERATORS or isinstance(node, _STRUCTURE):
+        return
+    raise InputError(
+        f"{name} has {what}, which cannot be evaluated at any point. Interpolate or project it "
+        "into a Function, and give that."
+    )
+
+
+def _has_values(function: Any) -> bool:
+    if not isinstance(function, fem.Function):
+        return False
+    return function.dtype == np.float64 and not function.ufl_element().is_quadrature
 
 
 class _FieldCopy:
-    """A Function or its gradient, cell by cell. Making it is collective.
+    """A Function, a derivative of one, or a size of cells, cell by cell. Making it is collective.
 
     On the solve's own mesh each rank keeps only its cells. On another mesh any point may be asked
     of any rank, so each keeps all of them, as it does those of a mesh file.
     """
 
-    def __init__(self, name: str, field: Any, bounds: Array, solve_mesh: Any) -> None:
-        (function,) = extract_coefficients(field)
-        mesh = function.function_space.mesh
-        degree = max(function.function_space.ufl_element().embedded_superdegree, 1)
-        self._element = reference.lagrange(mesh.topology.cell_type.name, degree)
-        self._shape, self.is_local = field.ufl_shape, mesh is solve_mesh
-        geometry = own_cells(mesh)
-        shape = (len(geometry.cells), len(self._element.points), int(np.prod(self._shape)))
-        compiled, self._values = (
-            jit.expression(field, self._element.points, mesh.comm),
-            np.empty(shape),
-        )
-        if len(geometry.cells):
-            cells = np.arange(len(geometry.cells), dtype=np.int32)
+    def __init__(self, name: str, field: Any, where: Extent | Array) -> None:
+        extent = where if isinstance(where, Extent) else Extent.of_box(where)
+        domain = extract_unique_domain(field)
+        mesh = Mesh(domain.ufl_cargo(), domain)
+        self._shape = field.ufl_shape
+        self.is_local = extent.mesh is not None and extent.mesh.ufl_domain() == domain
+        own = own_cells(mesh)
+        self._locate = Locator(own if self.is_local else whole_mesh(name, mesh))
+        if not self.is_local:
+            require_cover(name, self._locate, extent)
+        elements = [function.ufl_element() for function in extract_coefficients(field)]
+        degree = max([1, *(element.embedded_superdegree for element in elements)])
+        is_plain = all(isinstance(element.pullback, IdentityPullback) for element in elements)
+        is_mapped = isinstance(field, classes.Grad) or not is_plain
+        if is_mapped and anywhere(mesh.comm, not self._locate.is_affine):
+            degree += _MORE_DEGREES
+        self._element = reference.lagrange(own.kind, degree)
+        compiled = jit.expression(field, self._element.points, mesh.comm)
+        shape = (len(own.cells), len(self._element.points), int(np.prod(self._shape)))
+        self._values = np.empty(shape)
+        if len(own.cells):
+            cells = np.arange(len(own.cells), dtype=np.int32)
             self._values[:] = compiled.eval(mesh, cells).reshape(shape)
         if not self.is_local:
-            geometry = whole_mesh(name, mesh)
             self._values = np.concatenate(mesh.comm.allgather(self._values))
-            _require_cover(name, geometry, bounds)
-        self._dim, self._locate = geometry.dim, Locator(geometry)
 
     def __call__(self, x: Array) -> Array:
         """A point outside the cells has the value at the nearest point of them."""
-        if not len(self._values):
+        if not (len(self._values) and x.shape[1]):
             return np.ones((*self._shape, x.shape[1]))
-        cells, places, _ = self._locate(np.ascontiguousarray(x[: self._dim].T))
+        cells, places, _ = self._locate(np.ascontiguousarray(x[: self._locate.mesh.dim].T))
         basis = reference.basis(self._element, places)
         return np.einsum("nj,njk->kn", basis, self._values[cells]).reshape(*self._shape, -1)
 
@@ -203,18 +293,3 @@ def whole_mesh(name: str, mesh: Any) -> MeshData:
         for part in (own.points[: nodes.size_local], numbers[own.cells])
     )
     return MeshData(own.element, points, cells)
-
-
-def _require_cover(name: str, mesh: MeshData, bounds: Array) -> None:
-    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    slack = 0.02 * np.ptp(bounds, axis=0)  # Meshes of one curved domain differ a little.
-    if (
-        len(low) != len(slack)
-        or (low > bounds[0] + slack).any()
-        or (high < bounds[1] - slack).any()
-    ):
-        raise InputError(
-            f"{name} is a Function on a mesh from {checks.point(low)} to {checks.point(high)}, and "
-            f"is needed from {checks.point(bounds[0])} to {checks.point(bounds[1])}. Give it on a "
-            "mesh that covers that."
-        )

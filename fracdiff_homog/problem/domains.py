@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -126,8 +126,6 @@ class Mesher(ABC):
     """Makes the meshes of one domain."""
 
     refinable = True
-    given_mesh: Any = None
-    """The user's DOLFINx mesh, if every solve is on that."""
 
     @abstractmethod
     def sample_points(self) -> Array:

@@ -3,6 +3,7 @@
 import os
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
@@ -15,6 +16,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.coordinates import CARTESIAN, checked_coordinates
+from ..meshes.cover import Extent
 from ..meshes.data import MeshData
 from ..meshes.distribute import distribute
 from ..meshes.refine import refine
@@ -78,6 +80,19 @@ def as_domain(domain: Any) -> Domain:
     return domain if isinstance(domain, Box | MeshDomain) else MeshDomain(domain)
 
 
+def extent_of(domain: Domain, bounds: Array | None = None, region: str = "") -> Extent:
+    """All of a domain, or its part within some `bounds` and in a `region`. Collective."""
+    if isinstance(domain, Box):
+        return Extent.of_box(domain.bounds if bounds is None else bounds)
+    whole = domain.mesher.extent()
+    if bounds is None:
+        return whole
+    centres = whole.cells.centres
+    inside = ((bounds[0] <= centres) & (centres <= bounds[1])).all(axis=1)
+    inside &= domain.mesher.regions.get(region, True)
+    return replace(whole, cells=replace(whole.cells, cells=whole.cells.cells[inside], sides={}))
+
+
 class UnstructuredMesher(Mesher):
     """A mesher for a given mesh of `count` cells.
 
@@ -88,12 +103,15 @@ class UnstructuredMesher(Mesher):
     side_names: list[str]
 
     def __init__(self, geometry: MeshData, count: int, regions: dict[str, Array]) -> None:
-        self._geometry, self._count, self._regions = geometry, count, regions
+        self._geometry, self._count, self.regions = geometry, count, regions
         self._spaces: WeakValueDictionary[Resolution, Space] = WeakValueDictionary()
 
     @abstractmethod
     def widest(self) -> Array:
         """The largest extent of any cell along each axis, before refinement."""
+
+    @abstractmethod
+    def extent(self) -> Extent: ...
 
     @abstractmethod
     def cells_of(self, region: str, space: Space, resolution: Resolution) -> Array:
@@ -119,17 +137,17 @@ class UnstructuredMesher(Mesher):
     def require_partition(self, names: Sequence[str]) -> None:
         """Require the named regions to cover every cell exactly once."""
         for name in names:
-            if name not in self._regions:
+            if name not in self.regions:
                 raise InputError(
                     f"The mesh has no region named {checks.brief(name)}. It has "
-                    f"{', '.join(self._regions) or 'none'}.{checks.suggestion(name, self._regions)}"
+                    f"{', '.join(self.regions) or 'none'}.{checks.suggestion(name, self.regions)}"
                 )
-        counts = sum((self._regions[name] for name in names), np.zeros(len(self._geometry.cells)))
+        counts = sum((self.regions[name] for name in names), np.zeros(len(self._geometry.cells)))
         comm = self.comm(MPI.COMM_SELF)
         for wrong, fault in ((counts == 0, "no medium"), (counts > 1, "more than one medium")):
             if anywhere(comm, wrong.any()):
                 among = [
-                    n for n, cells in self._regions.items() if anywhere(comm, cells[wrong].any())
+                    n for n, cells in self.regions.items() if anywhere(comm, cells[wrong].any())
                 ]
                 raise InputError(
                     f"Some elements of the mesh have {fault}: they are in "
@@ -151,6 +169,9 @@ class FileMesher(UnstructuredMesher):
     def widest(self) -> Array:
         return self._geometry.widest()
 
+    def extent(self) -> Extent:
+        return Extent.of_mesh(self._geometry)
+
     def replicated_bytes(self, resolution: Resolution) -> float:
         """The refined mesh with its hash keys and side masks: some 80 bytes per node of a cell."""
         cells = self._count * 2.0 ** (self._geometry.dim * min(resolution.refine, 100))
@@ -159,7 +180,7 @@ class FileMesher(UnstructuredMesher):
     def cells_of(self, region: str, space: Space, resolution: Resolution) -> Array:
         # Each refinement gives a cell 2^dim children with consecutive numbers.
         ancestors = space.cell_ids // 2 ** (space.dim * resolution.refine)
-        return self._regions[region][ancestors]
+        return self.regions[region][ancestors]
 
     def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
         data = self._level(resolution.refine)
@@ -183,7 +204,7 @@ class GivenMesher(UnstructuredMesher):
     def __init__(
         self, mesh: dolfinx.mesh.Mesh, facet_tags: Any, cell_tags: Any, names: Mapping[str, int]
     ) -> None:
-        self._given, self._facet_tags, self.given_mesh = Space.on(mesh, 1), facet_tags, mesh
+        self._given, self._facet_tags = Space.on(mesh, 1), facet_tags
         regions = {} if cell_tags is None else _tagged_cells(self._given, cell_tags, names)
         count = mesh.topology.index_map(mesh.topology.dim).size_global
         super().__init__(self._given.geometry, count, regions)
@@ -200,11 +221,14 @@ class GivenMesher(UnstructuredMesher):
     def widest(self) -> Array:
         return self._given.widest
 
+    def extent(self) -> Extent:
+        return facets.extent_of(self._given)
+
     def comm(self, comm: Comm) -> Comm:
         return self._given.comm
 
     def cells_of(self, region: str, space: Space, resolution: Resolution) -> Array:
-        return self._regions[region]
+        return self.regions[region]
 
     def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
         sides = facets.box_sides(space)

@@ -11,7 +11,7 @@ from ..exceptions import InputError
 from ..media import Graded, Medium
 from ..media.state import Pulsing
 from ..meshes.coordinates import CARTESIAN
-from ..meshes.ufl_functions import is_ufl, without_ufl
+from ..meshes.ufl_functions import UflFunction, is_ufl, without_ufl
 from ..plumbing import callables, checks
 from ..plumbing.parallel import warn
 from .data import (
@@ -30,8 +30,9 @@ from .data import (
     warn_if_meant_for_u,
 )
 from .flow import checked_dispersivity, checked_velocity
-from .mesh_domains import as_domain
+from .mesh_domains import as_domain, extent_of
 from .nonlinear import checked_by_zone, law_of, source_law
+from .restart import Restart, StoresByZone, carried_stores
 from .stores import Store, checked_stores
 from .zones import Body
 
@@ -65,9 +66,11 @@ class Problem:
     alpha: float
     """The order of the time derivative, in (0, 1]. 1 is ordinary diffusion."""
     eps: float | None = None
-    """ε, the length of the medium's period along x1. The homogenized problem does not need it."""
+    """ε, the length of the medium's period along x1. The homogenized problem does not need it,
+    and an image with a `voxel_size` has its own."""
     initial: Any = 0.0
-    """The initial value a: a number or a function of x. It may jump, since it is projected."""
+    """The initial value a: a number or a function of x. It may jump, since it is projected. A
+    solution's `at(t)` brings its stores along, and is refused if it would lose its run's memory."""
     source: Any = 0.0
     """The source f: a number, a function of x or of (x, t), a `Signal` or a `Separable`. One that
     depends on the solution takes three arguments: lambda x, t, u: 4 * u * (1 - u)."""
@@ -103,6 +106,7 @@ class Problem:
     def __post_init__(self) -> None:
         checks.kind("boundary", self.boundary, Mapping, "a dictionary of sides and conditions")
         self.__dict__.update(domain=as_domain(self.domain))
+        initial = self.initial
         self.__dict__.update(
             {name: self._as_datum(name, getattr(self, name)) for name in VOLUME_DATA},
             alpha=checks.order(self.alpha),
@@ -110,7 +114,7 @@ class Problem:
             eta=None if self.eta is None else checks.positive("eta", self.eta),
             boundary=MappingProxyType(
                 {
-                    side if callable(side) else str(side): self._with_data(side, condition)
+                    self._as_side(side): self._with_data(side, condition)
                     for side, condition in self.boundary.items()
                 }
             ),
@@ -132,16 +136,30 @@ class Problem:
         self._check_laws()
         self._check_data()
         self._check_boundary()
+        if carried := carried_stores(initial, self.alpha, self.stores_by_zone, self.boundary):
+            values = [self._as_datum("initial", each) for each in carried]
+            self.__dict__.update(initial=Restart(self.initial, self.stores_by_zone, values))
+
+    def _as_side(self, side: Any) -> Any:
+        return self._as_datum("The marker of a side", side) if callable(side) else str(side)
 
     def _as_datum(self, name: str, given: Any) -> Any:
         """With plain functions in place of UFL, and a `Separable` in place of a `Signal`."""
         if isinstance(given := as_datum(given), Separable):
-            if not any(is_ufl(f) for _, f in given.terms):
+            if not any(is_ufl(part) for term in given.terms for part in term):
                 return given
-            return Separable((g, self._as_datum(name, f)) for g, f in given.terms)
-        if is_ufl(given) and getattr(given, "ufl_shape", None):
+            terms = [
+                (self._as_datum(name, g) if is_ufl(g) else g, self._as_datum(name, f))
+                for g, f in given.terms
+            ]
+            if any(isinstance(g, UflFunction) for g, _ in terms):
+                raise InputError(f"{name} has UFL in x for a g(t). Give each pair as (g, f).")
+            return Separable(terms)
+        if not is_ufl(given):
+            return given
+        if getattr(given, "ufl_shape", None):
             raise InputError(f"{name} must be a scalar, and has the shape {given.ufl_shape}.")
-        return without_ufl(name, given, self.domain.bounds, self.domain.mesher.given_mesh)
+        return without_ufl(name, given, extent_of(self.domain))
 
     def _with_data(self, side: Any, condition: Any) -> Any:
         if not isinstance(condition, Dirichlet | Flux | Transfer | Inflow):
@@ -210,6 +228,11 @@ class Problem:
         """Those with a capacity. It is not part of the public API."""
         given = self.stores.get(zone, ()) if isinstance(self.stores, Mapping) else self.stores
         return tuple(store for store in given if store.capacity)
+
+    @property
+    def stores_by_zone(self) -> StoresByZone:
+        """For the zones that have any. It is not part of the public API."""
+        return {zone.name: own for zone in self.body.zones if (own := self.stores_in(zone.name))}
 
     def _check_stores(self) -> None:
         zones = [zone.name for zone in self.body.zones]

@@ -10,12 +10,12 @@ from ..exceptions import InputError
 from ..media import Bulk, Graded, Medium, Microstructure, state
 from ..meshes.data import midpoints
 from ..meshes.space import Space
-from ..meshes.ufl_functions import without_ufl
+from ..meshes.ufl_functions import is_ufl, without_ufl
 from ..plumbing import checks
 from ..plumbing.parallel import anywhere
 from ..plumbing.types import Array
 from .domains import Domain, Resolution
-from .mesh_domains import MeshDomain
+from .mesh_domains import MeshDomain, extent_of
 
 # The layers' thicknesses must add up to the domain's length within this relative error.
 _THICKNESS_TOLERANCE = 1e-6
@@ -165,6 +165,7 @@ def _zone(name: str, medium: Any, eps: float | None, bounds: Array, domain: Doma
     if isinstance(medium, Layers | Regions):
         raise InputError(f"The medium of {name} has layers or regions of its own. List them all.")
     if isinstance(medium, Medium):
+        eps = medium.eps if eps is None else eps
         if medium.layout.core is not None:
             raise InputError(
                 "A core with an outside does not fill space, so it has κ* but no problem in time. "
@@ -186,15 +187,15 @@ def _zone(name: str, medium: Any, eps: float | None, bounds: Array, domain: Doma
             )
         medium = Bulk(medium)
     if isinstance(medium, Bulk):
-        medium = _placed(medium, bounds, domain)
+        medium = _placed(medium, name, bounds, domain)
     return Zone(name, medium, None if eps is None else checks.positive("eps", eps), bounds)
 
 
-def _placed(bulk: Bulk, bounds: Array, domain: Domain) -> Bulk:
+def _placed(bulk: Bulk, zone: str, bounds: Array, domain: Domain) -> Bulk:
     """With plain functions of x for coefficients that are UFL, or depend on u or t."""
     kappa, capacity = (
-        without_ufl(name, getattr(bulk, name), bounds, domain.mesher.given_mesh)
-        for name in ("kappa", "capacity")
+        without_ufl(name, given, extent_of(domain, bounds, zone)) if is_ufl(given) else given
+        for name, given in (("kappa", bulk.kappa), ("capacity", bulk.capacity))
     )
     if (varying := state.of_state("kappa", kappa, 1)) is not None:
         size = np.ptp(bounds, axis=0)

@@ -3,33 +3,34 @@
     −(u q, ∇v) + (D ∇u, ∇v),    D = a_T |q| I + (a_L − a_T) q qᵀ/|q|.
 
 The first form is div(u q) by parts. It equals q·∇u, since q has no divergence, and conserves mass
-exactly even where a computed q has a little. What crosses a side is left to that side's condition.
+exactly even where q has a little. What crosses a side is left to that side's condition.
 """
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from ..discrete.assembly import Assembly
 from ..discrete.coefficients import kappa_on_cells
 from ..discrete.equation import Drift, Term, TermScales, Trait
 from ..discrete.sides import Side
-from ..discrete.velocity import Velocity
+from ..discrete.velocity import ComputedVelocity, Velocity
 from ..exceptions import InputError
 from ..meshes.data import CHUNK
-from ..meshes.quadrature import Quadrature, fill
+from ..meshes.quadrature import Quadrature
 from ..plumbing.parallel import WORLD, anywhere, chunks, largest
 from ..plumbing.types import Array
 from ..problem.domains import Domain
 from ..problem.zones import Body
-from .continuity import require_continuity
+from .continuity import require_continuity, require_weak_continuity
+from .projection import projected
 
 # Galerkin's method can oscillate once |q| h/κ exceeds this, with h the distance between nodes.
 _CELL_PECLET = 2.0
+STILL = 1e-8
+"""A speed below this share of the greatest is none, but for rounding."""
 
 
 @dataclass(frozen=True)
@@ -74,17 +75,21 @@ class Advection(Term):
         lengths = np.array(self.dispersivities)[zones]
         q = self._on_cells(quadrature)
         self._require_open_pores(assembly, q)
-        flux = _as_ufl(quadrature, q)
-        require_continuity(assembly, self.velocity, q, flux, self.walls)
+        if isinstance(self.velocity, ComputedVelocity):
+            require_weak_continuity(assembly, self.velocity, q, self.walls)
+            q, added = projected(assembly, self.velocity, q, self.walls)
+            assembly.coefficients = medium = replace(medium, added_outflow=added)
+        else:
+            require_continuity(assembly, self.velocity, q, self.walls)
 
         u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-        carried = u * flux
+        carried = u * quadrature.as_ufl(q)
         if np.any(self.dispersivities):
             dispersion = _dispersion(q, lengths[:, None])
             if medium.span is not None:  # It does not open a direction that the pores block.
                 span = medium.span[..., None, :, :]
                 dispersion = span @ dispersion @ span
-            carried -= _as_ufl(quadrature, dispersion) * ufl.grad(u)
+            carried -= quadrature.as_ufl(dispersion) * ufl.grad(u)
             most = medium.largest_kappa + largest(space.comm, dispersion)
             assembly.coefficients = replace(medium, largest_kappa=most)
         form = -medium.weight * ufl.dot(carried, ufl.grad(v)) * quadrature.dx
@@ -103,13 +108,13 @@ class Advection(Term):
 
     def _require_open_pores(self, assembly: Assembly, q: Array) -> None:
         medium, comm = assembly.coefficients, assembly.space.comm
-        slight = 1e-8 * largest(comm, q)
+        slight = STILL * largest(comm, q)
         solid = np.zeros(len(q), bool) if medium.open_cells is None else ~medium.open_cells
         if anywhere(comm, (np.abs(q[solid]) > slight).any()):
             raise InputError(
                 "A flow through impermeable phases is not supported: the velocity is not 0 where "
                 "kappa is. For a porous medium, solve the homogenized problem alone, whose "
-                "velocity is the Darcy flux; for a layer, give it a small kappa."
+                "velocity is the Darcy flux; for a layer, give it a dispersivity or a kappa."
             )
         if medium.span is not None and anywhere(comm, (np.abs(q - q @ medium.span) > slight).any()):
             raise InputError(
@@ -147,11 +152,3 @@ def _dispersion_along_axes(q: Array, lengths: Array) -> Array:
     share = (q / np.where(speed > 0, speed, 1.0)) ** 2
     along, across = np.maximum(lengths, 1e-200).T[..., None]
     return speed / (share / along + (1 - share) / across)
-
-
-def _as_ufl(quadrature: Quadrature, values: Array) -> Any:
-    """From the values at each cell's Gauss points, or from one for each cell."""
-    space, shape = quadrature.space, values.shape[2:]
-    coefficient: fem.Function = Quadrature(space, centres=values.shape[1] == 1).coefficient(shape)
-    fill(coefficient, slice(space.cell_count), values.reshape(-1, *shape))
-    return coefficient

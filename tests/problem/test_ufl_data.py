@@ -99,11 +99,21 @@ def test_every_datum_of_a_problem_may_be_ufl(square, on_own_mesh):
     assert distance(expected, found) < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore:Through the mesh")
+def test_a_condition_may_mark_a_side_or_the_region_of_a_mean(square):
+    x = ufl.SpatialCoordinate(square)
+    sides = {x[0] < 1e-9: fh.Flux(2), "rest": fh.Flux()}
+    problem = fh.Problem(domain=fh.Box([1, 1]), medium=1.0, alpha=1, initial=x[0], boundary=sides)
+    u = fh.solve(problem, TIMES, 4, means={"left": x[0] < 0.5})
+    assert_allclose([*u.mass, u.curves["left"][0]], [0.5, 0.7, 2.5, 0.25], rtol=1e-6)
+
+
 def test_what_cannot_be_evaluated_is_refused_by_name(square):
     f, small = function(square, lambda x: 1 + x[0]), fh.Box([1.0, 1.0])
     for words, data in {
         "covers that": {"domain": fh.Box([2.0, 1.0]), "medium": f},
-        "CellDiameter": {"domain": small, "medium": 1.0, "initial": ufl.CellDiameter(square)},
+        "FacetArea": {"domain": small, "medium": 1.0, "initial": ufl.FacetArea(square)},
+        "for a g": {"domain": small, "medium": 1.0, "source": fh.Separable([(f, 1)])},
         "must be a scalar": {"domain": small, "medium": 1.0, "source": ufl.grad(f)},
     }.items():
         with pytest.raises(fh.InputError, match=words):

@@ -322,7 +322,7 @@ PLATES = fh.Medium.laminate([0, 1])
         ({"velocity": lambda x: np.sqrt(x[0] - 2)}, "not finite"),
         ({"dispersivity": -1}, "0 or more"),
         ({"dispersivity": {"sand": 1}}, "no layer or region"),
-        ({"medium": 0, "dispersivity": 1}, "molecular diffusion"),
+        ({"medium": 0}, "a flow with a dispersivity"),
         ({"medium": fh.Layers([(0.5, 1), (0.5, 0)])}, "through impermeable phases"),
         ({"domain": fh.Box([1, 1]), "medium": PLATES, "velocity": [1, 0]}, "no pore"),
     ],
