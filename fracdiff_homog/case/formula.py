@@ -67,7 +67,7 @@ def maximum(*values: Any) -> Any:
     return reduce(np.maximum, values)
 
 
-AND, _OR, _NOT = map(_as_float, (np.logical_and, np.logical_or, np.logical_not))
+AND, OR, _NOT = map(_as_float, (np.logical_and, np.logical_or, np.logical_not))
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _PLAIN = "sin cos tan sinh cosh tanh exp expm1 log log10 log2 log1p sqrt cbrt abs sign floor ceil"
 _INVERSES = "arcsin arccos arctan arcsinh arccosh arctanh asin acos atan asinh acosh atanh"
@@ -93,7 +93,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: np.negative,
     ast.Not: _NOT,
     ast.And: AND,
-    ast.Or: _OR,
+    ast.Or: OR,
     ast.Lt: _as_float(np.less),
     ast.LtE: _as_float(np.less_equal),
     ast.Gt: _as_float(np.greater),

@@ -33,6 +33,9 @@ class OfSpace:
     def __call__(self, x: Array) -> Any:
         return formula.evaluate(self.tree, dict(zip("123", x)))
 
+    def landmarks(self, box: Array) -> Array:
+        return switches.landmarks(self.tree, box)
+
 
 @dataclass(frozen=True)
 class OfBothScales:
@@ -57,6 +60,9 @@ class OfTime:
     def switch_times(self, end: float) -> Array:
         return switches.switch_times(self.tree, end)
 
+    def peak_times(self, end: float) -> Array:
+        return switches.peak_times(self.tree, end)
+
 
 @dataclass(frozen=True)
 class OfSpaceAndTime:
@@ -67,6 +73,9 @@ class OfSpaceAndTime:
 
     def switch_times(self, end: float) -> Array:
         return switches.switch_times(self.tree, end)
+
+    def landmarks(self, box: Array) -> Array:
+        return switches.landmarks(self.tree, box)
 
 
 @dataclass(frozen=True)
@@ -150,6 +159,7 @@ def of_domain(
             uses_t="t" in uses(tree),
             text=value,
             switch_times=partial(switches.switch_times, tree),
+            landmarks=partial(switches.landmarks, tree),
         )
     if "t" not in uses(tree):
         return tree if isinstance(tree, float) else OfSpace(tree, value)

@@ -94,7 +94,11 @@ class KappaFormula:
             "u" in whole.variables,
             self.text,
             lambda end: np.concatenate([switches.switch_times(e, end) for e in whole.entries]),
+            whole.landmarks,
         )
+
+    def landmarks(self, box: Array) -> Array:
+        return np.concatenate([switches.landmarks(entry, box) for entry in self.entries])
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,9 @@ class _OfArguments:
     @property
     def text(self) -> str:
         return self.kappa.text
+
+    def landmarks(self, box: Array) -> Array:
+        return self.kappa.landmarks(box)
 
     def __call__(self, *given: Array) -> Any:
         values: dict[str, Any] = {}

@@ -33,6 +33,8 @@ class OfState:
     text: str = ""
     switch_times: Callable[[float], Array] = _no_switches
     """Those up to some time at which it is known to jump or to bend."""
+    landmarks: Callable[[Array], Array] | None = None
+    """Those of its formula, if it has one."""
     is_periodic: bool = False
     """Whether it oscillates in time with a known period."""
 
@@ -90,6 +92,10 @@ class Frozen:
     @property
     def text(self) -> str:
         return self.kappa.text
+
+    @property
+    def landmarks(self) -> Callable[[Array], Array] | None:
+        return self.kappa.landmarks
 
     def __call__(self, x: Array, y: Array | None = None) -> Any:
         return self.kappa(*([x] if y is None else [x, y]), self.t, np.full(x.shape[1], self.u))
