@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import ufl
@@ -10,6 +11,7 @@ import ufl
 from ..fields.curves import Output
 from ..fractional import TimeGrid
 from ..meshes import facets
+from ..meshes.adaptive import Elements
 from ..meshes.quadrature import Quadrature
 from ..plumbing import jit
 from ..plumbing.parallel import Comm
@@ -18,13 +20,15 @@ from ..problem.domains import Resolution
 from . import sides
 from .coefficients import StoreRates
 from .equation import Equation
-from .fixed_nodes import FixedNodes, SideValue
-from .loads import Assemble, FeatureCache, InputCache, Load, VolumeLoad
+from .features import FeatureCache
+from .fixed_nodes import FixedNodes, SideValue, fix_sides
+from .loads import Assemble, InputCache, Load, VolumeLoad
 from .matrices import MediumForm, vector
 from .nonlinear import Mirror, NonlinearForm
 from .probes import Probes
+from .sampling import Sampler
 from .stores import StoreLayers
-from .time_scales import shortest_time
+from .time_scales import all_courses, courses, face_of, shortest_time, telling_times
 from .unknowns import ReservoirNodes
 
 
@@ -33,7 +37,6 @@ class Setup:
     """What all the discretizations of one solve share."""
 
     times: TimeGrid
-    """Data that vary in time are looked at on some of these."""
     comm: Comm
     petsc_options: PetscOptions
     features: FeatureCache | None
@@ -67,7 +70,6 @@ class Assembly:
         self.coefficients = equation.coefficients(space, resolution).in_coordinates(
             domain.coordinates, space
         )
-        self.sample_times = setup.times.samples(equation.alpha)
         self.facets = self._locate_sides(equation, resolution)
         """Those of each side that has any on this mesh."""
 
@@ -122,8 +124,7 @@ class Assembly:
     def add_stores(self, cells: Array, stores: Sequence[StoreRates]) -> None:
         """On the cells of this mask."""
         if self.stores is None:
-            features = self.setup.features
-            self.stores = StoreLayers(self.space, self.coefficients, features, self.sample_times)
+            self.stores = StoreLayers(self.space, self.coefficients, self.sampler)
         self.stores.add(cells, stores)
 
     def rely_on_time_span(self) -> tuple[float, float]:
@@ -134,14 +135,42 @@ class Assembly:
 
     def source_load(self) -> Assemble:
         """f ↦ (φ f, v), and each store's share of f."""
-        on_mesh = self.volume_load(self.coefficients.porosity, self.sample_times)
+        on_mesh = self.volume_load(self.coefficients.porosity)
         return on_mesh if self.stores is None else self.stores.with_sources(on_mesh)
 
     def initial_load(self) -> Assemble:
         """a ↦ (c a, v). The stores start at the same value."""
-        on_mesh = self.volume_load(self.coefficients.capacity, [])
+        on_mesh = self.volume_load(self.coefficients.capacity)
         return on_mesh if self.stores is None else self.stores.with_capacities(on_mesh)
 
-    def volume_load(self, factor: Any, times: list[float]) -> VolumeLoad:
-        weight = self.coefficients.weight * factor
-        return VolumeLoad(Quadrature(self.space), weight, self.setup.features, times)
+    def volume_load(self, factor: Any) -> VolumeLoad:
+        return VolumeLoad(Quadrature(self.space), self.coefficients.weight * factor, self.sampler)
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        """For data in the volume."""
+        cells = Elements.of_cells(Quadrature(self.space))
+        return Sampler(cells, self.setup.features, self.setup.times)
+
+    def sampler_on(self, side: sides.Side, mask: Array) -> Sampler | None:
+        """For data on these facets of a side. In 1-D a side is a point, and needs none."""
+        if self.space.dim == 1:
+            return None
+        face, elements = face_of(side, self._equation.domain), Elements.of_facets(self.space, mask)
+        return Sampler(elements, self.setup.features, self.setup.times, face)
+
+    @cached_property
+    def telling_times(self) -> list[float]:
+        """Those at which the equation's data show what they can do."""
+        found = [course for _, course in all_courses(self._equation, self.setup)]
+        return self.space.comm.bcast(telling_times(found, self.setup.times.end))
+
+    def fixed_sides(self) -> FixedNodes:
+        """The nodes and the values of all the `side_values`."""
+        setup, found = self.setup, list[Any]()
+        for each in self.side_values:
+            found += courses(
+                each.name, each.value, face_of(each.side, self._equation.domain), setup
+            )
+        times, coordinates = telling_times(found, setup.times.end), self.coefficients.coordinates
+        return fix_sides(self.space, self.side_values, coordinates, times, setup.inputs)

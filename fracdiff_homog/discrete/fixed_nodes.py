@@ -99,8 +99,6 @@ def fix_sides(
 
     varies, jumps = any(varies_in_time(side.value) for side in sides), np.zeros(len(sides))
     separated = _separated(space, sides, owner, inputs) if varies else None
-    if separated is not None:  # A short pulse may lie between the times.
-        times = [*times, *(g.peak_time(times[-1]) for g, _ in separated.inputs)]
     for t in times if varies else times[:1]:
         g = values(t)
         slack = 1e-6 * largest(space.comm, g)

@@ -32,7 +32,7 @@ class RegionMean:
     ) -> Self:
         """Collective."""
         what, comm = f"The region of {name}", assembly.space.comm
-        load = assembly.volume_load(assembly.coefficients.porosity, [])
+        load = assembly.volume_load(assembly.coefficients.porosity)
         with holding_warnings() as doubts:
             weights = load(what, region)
         if not (volume := float(total(comm, weights.sum()))) > 0:

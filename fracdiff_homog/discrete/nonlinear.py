@@ -5,6 +5,7 @@ To UFL the coefficient and its derivative in u are only data, so another law com
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,17 @@ from petsc4py import PETSc
 from ..fields.curves import Output
 from ..fractional.evolution import OutOfRange
 from ..meshes import reference
+from ..meshes.adaptive import Subdivision
 from ..meshes.quadrature import Quadrature
-from ..plumbing import compat, jit
+from ..plumbing import callables, compat, jit
 from ..plumbing.parallel import anywhere, largest, together
 from ..plumbing.types import Array
 from ..problem.nonlinear import ValueRange
 from .matrices import VectorAssembler
 
-Law = Callable[[float, Array], Array]
-"""(t, u) ↦ a coefficient, for u with a row of Gauss points for each of some cells."""
+Law = Callable[..., Array]
+"""(t, u) ↦ a coefficient, for u with a row of Gauss points for each cell. One that is `subdivided`
+also takes (t, u, x), for u at other points x."""
 
 # The step of the difference quotient for a law's slope, relative to u and to its largest value.
 _STEP, _LEAST_STEP = 1e-6, 1e-12
@@ -37,7 +40,8 @@ class NonlinearForm:
     """`form`(coefficient, u, v), which adds to the left-hand side. Collective.
 
     If it `is_storage`, it stands under the derivative in time. What its negative adds to the mass
-    is counted as the `output`.
+    is counted as the `output`. A law with jumps in x is integrated on the pieces of cells that
+    `subdivided` gives for each time.
     """
 
     def __init__(
@@ -51,10 +55,12 @@ class NonlinearForm:
         uses_t: bool = False,
         is_storage: bool = False,
         output: Output | None = None,
+        subdivided: Callable[[float], Subdivision | None] | None = None,
     ) -> None:
         self._space = space = quadrature.space
         self._law, self._uses_u, self.uses_t = law, uses_u, uses_t
         self.is_storage, self.output = is_storage, output
+        self._subdivided = None if subdivided is None else lru_cache(maxsize=1)(subdivided)
         self._basis = reference.basis(space.element, quadrature.places).T
         self._u, self._factor = fem.Function(space.V), fem.Constant(space.mesh, 1.0)
         self._value, self._slope = quadrature.coefficient(shape), quadrature.coefficient(shape)
@@ -80,9 +86,9 @@ class NonlinearForm:
     def add_jacobian(self, matrix: PETSc.Mat, factor: float, t: float, u: Array) -> None:
         least_step = _LEAST_STEP * (largest(self._space.comm, u) or 1.0)
 
-        def slope(t: float, at: Array) -> Array:
+        def slope(t: float, at: Array, *x: Array) -> Array:
             step = np.maximum(_STEP * np.abs(at), least_step)
-            rise = self._law(t, at + step) - self._law(t, at - step)
+            rise = self._law(t, at + step, *x) - self._law(t, at - step, *x)
             return (rise.T / (2 * step.T)).T
 
         self._set(t, u, self._value, self._law)
@@ -94,9 +100,14 @@ class NonlinearForm:
     def _set(self, t: float, u: Array, coefficient: fem.Function, law: Law) -> None:
         self._u.x.array[:] = u
         fault, shape = None, (-1, *coefficient.ufl_shape)
+        pieces = self._subdivided(t if self.uses_t else 0.0) if self._subdivided else None
         with together(self._space.comm):
             try:
-                values = law(t, u.take(self._space.dofmap) @ self._basis)
+                values = law(t, at := u.take(self._space.dofmap) @ self._basis)
+                if pieces is not None and len(pieces.cells):
+                    on_pieces = law(t, pieces.interpolated(at), callables.padded(pieces.points))
+                    values = np.array(values)
+                    values[pieces.cells] = pieces.projected(on_pieces)
                 coefficient.x.array.reshape(shape)[self._rows] = values.reshape(shape)
             except InvalidValue as error:
                 fault = str(error)

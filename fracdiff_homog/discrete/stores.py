@@ -15,21 +15,17 @@ from ..plumbing import compat, jit
 from ..plumbing.linear import LinearSolver
 from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array
+from ..problem.restart import Restart
 from .coefficients import Coefficients, StoreRates
-from .loads import Assemble, FeatureCache, VolumeLoad
+from .loads import Assemble, VolumeLoad
+from .sampling import Sampler
 
 
 class StoreLayers:
     """Its arrays have a row for each store, and a column for each owned node. Collective."""
 
-    def __init__(
-        self,
-        space: Space,
-        coefficients: Coefficients,
-        features: FeatureCache | None,
-        times: Sequence[float],
-    ) -> None:
-        self._on_cells = partial(_Lumping, space, coefficients, features=features, times=times)
+    def __init__(self, space: Space, coefficients: Coefficients, sampler: Sampler) -> None:
+        self._on_cells = partial(_Lumping, space, coefficients, sampler=sampler)
         self._zones: list[tuple[StoreRates, _Lumping]] = []
 
     def add(self, cells: Array, stores: Sequence[StoreRates]) -> None:
@@ -57,8 +53,23 @@ class StoreLayers:
         return np.vstack([np.tile(row, (count, 1)) for row, count in rows])
 
     def with_capacities(self, on_mesh: Assemble) -> Assemble:
-        """Extends a load on u to the stores, with the factor β_k for each."""
-        return self._extended(on_mesh, lambda stores: stores.capacities)
+        """Extends a load on u to the stores, with the factor β_k for each.
+
+        The user's stores come last, and those of a `Restart` have values of their own.
+        """
+        level = self._extended(on_mesh, lambda stores: stores.capacities)
+
+        def assemble(name: str, f: Any) -> Array:
+            if not isinstance(f, Restart):
+                return level(name, f)
+            amounts = level(name, f.field).reshape(1 + len(self.rates), -1)
+            for row, (stores, lumping), values in zip(
+                amounts[::-1], self._zones[::-1], f.store_values[::-1]
+            ):
+                row[:] = stores.capacities[0] * lumping.load(name, values)
+            return amounts.ravel()
+
+        return assemble
 
     def with_sources(self, on_mesh: Assemble) -> Assemble:
         """The same with the factor s_k."""
@@ -86,14 +97,13 @@ class _Lumping:
         space: Space,
         coefficients: Coefficients,
         cells: Array,
-        features: FeatureCache | None,
-        times: Sequence[float],
+        sampler: Sampler,
     ) -> None:
         self._space, self._quadrature = space, Quadrature(space)
         inside = Quadrature(space, centres=True).coefficient()
         fill(inside, slice(space.cell_count), cells)
         self._inside = coefficients.weight * inside
-        self._consistent = VolumeLoad(self._quadrature, self._inside, features, times)
+        self._consistent = VolumeLoad(self._quadrature, self._inside, sampler)
         points, weights = self._quadrature.rule
         squares = weights @ reference.basis(space.element, points) ** 2
         shares = np.outer(space.geometry.volumes * cells, squares / squares.sum())

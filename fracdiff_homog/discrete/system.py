@@ -16,16 +16,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..exceptions import InputError
 from ..fields.curves import DECAYED, MASS
 from ..fractional.system import DominantReservoir, InputVectors, LinearSystem, Pencil
 from ..plumbing.linear import Product
-from ..plumbing.parallel import anywhere, total, warn
+from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array
 from ..problem.domains import Resolution
 from .assembly import Assembly, Setup, Sink
 from .equation import Equation, Trait
 from .exchange import Exchange, ExchangePencil
-from .fixed_nodes import SeparatedValues, fix_sides
+from .fixed_nodes import SeparatedValues
 from .loads import LoadVector
 from .long_times import estimate_rounding
 from .matrices import matrices
@@ -34,8 +35,8 @@ from .time_scales import shortest_time
 from .unknowns import Unknowns, index_set
 
 # As multiples of what the body holds: the volume of a reservoir from which u is counted, and that
-# of a second one whose change rounding spoils.
-_DOMINANT_VOLUME, _SPOILT_VOLUME = 1e2, 1e6
+# of a second one whose change rounding spoils by some 1e-4.
+_DOMINANT_VOLUME, _SPOILT_VOLUME = 1e2, 1e10
 
 
 @contextmanager
@@ -69,13 +70,7 @@ class DiscreteSystem:
         self.sinks, self.reservoirs = assembly.sinks, assembly.reservoirs
         self.decay, self.resolution_warnings = assembly.decay, assembly.resolution_warnings
         self.outputs = [MASS, *assembly.outputs, *([DECAYED] if self.decay else [])]
-        self.fixed = assembly.fixed_nodes or fix_sides(
-            self.space,
-            assembly.side_values,
-            coefficients.coordinates,
-            assembly.sample_times,
-            self.setup.inputs,
-        )
+        self.fixed = assembly.fixed_nodes or assembly.fixed_sides()
         if self.decay:
             self.fixed = self.fixed.with_steady_part_as_input()
         self.fixed_nodes = np.flatnonzero(self.fixed.mask)
@@ -218,11 +213,10 @@ class DiscreteSystem:
         for other in self.reservoirs:
             is_spoilt = other.value != (largest.value if can_count_from_it else 0.0)
             if is_spoilt and other.volume > _SPOILT_VOLUME * self.capacity:
-                warn(
+                raise InputError(
                     f"The reservoir at {other.side} holds {other.volume / self.capacity:.0e} times "
-                    "what the body does, so rounding may spoil the amounts and their rates. If it "
-                    "hardly changes, give the side its value alone.",
-                    self.space.comm,
+                    "what the body does, so rounding would spoil the amounts and their rates. It "
+                    "hardly changes: give the side its value alone."
                 )
         if not can_count_from_it:
             return None

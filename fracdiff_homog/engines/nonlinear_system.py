@@ -118,8 +118,8 @@ class NonlinearSystem(Evolution):
             tables.append(self.balance.table(own, decayed, share) if self.decay else own)
         return {"mass": accounts[:, size], **self.balance.curves(*tables)}
 
-    def final_mass(self) -> float | None:
-        """That at the steady state, if there is one which the data alone determine."""
+    def steady_state(self) -> Evaluation | None:
+        """The limit, if there is one which the data alone determine."""
         system = self._system
         has_source = any(form.output for form in system.nonlinear_forms)
         is_closed = system.pencil.has_constant_nullspace
@@ -138,7 +138,7 @@ class NonlinearSystem(Evolution):
                 steady = self._after_long_steps()
         except OutOfRange:
             return None
-        return None if steady is None else float(steady.accounts()[0, -2])
+        return steady
 
     def _uniform_limit(self) -> Evaluation | None:
         """The usual case, in which all open sides have one value."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..discrete.long_times import final_mass, final_mass_change
 from ..discrete.system import DiscreteSystem
 from ..discrete.time_scales import stops_for_steps
 from ..fields import Solution
@@ -19,6 +18,7 @@ from ..meshes.coordinates import CARTESIAN
 from ..plumbing.parallel import largest, warn
 from ..plumbing.types import Array
 from .checkpoint import Checkpoint
+from .fraction import final_change
 from .methods import FEWEST_STEPS, Method
 from .newton_stepper import NewtonStepper, StepFailure, Stepping
 from .nonlinear_system import NonlinearSystem
@@ -46,13 +46,7 @@ class TimeSolver:
     @cached_property
     def final_change(self) -> float | None:
         """M_∞, of which the curve `fraction` is a share; None if there is no such curve."""
-        system = self.system
-        if not system.equation.sides:
-            return None
-        final = (
-            NonlinearSystem(system).final_mass() if system.nonlinear_forms else final_mass(system)
-        )
-        return final_mass_change(system, final)
+        return final_change(self.system)
 
     def solve(
         self, times: TimeGrid, method: Method, observers: Observers | None = None
@@ -99,6 +93,8 @@ class TimeSolver:
             failure.solution = result() if stepper.saved else None
             raise
         evolution.solver.destroy()
+        if stepping.nodes is None and system.setup.features is not None:
+            system.setup.features.require_intake()
         return result()
 
     def _stepping(self, times: TimeGrid, method: Method) -> Stepping:
@@ -174,6 +170,7 @@ class TimeSolver:
         system, coordinates = self.system, self.system.equation.domain.coordinates
         info: dict[str, Any] = {"method": method.name, "steps": times.steps}
         info |= {
+            "alpha": system.equation.alpha,
             "nodes": system.space.size,
             "initial_mass": system.initial_mass,
             **system.equation.info,

@@ -18,7 +18,7 @@ from ..terms.diffusion import Diffusion
 from ..terms.isotherm import Isotherm
 from ..terms.varying_diffusion import VaryingDiffusion, ZoneKappa
 
-Ranges = Callable[[float], ValueRange]
+Ranges = Callable[..., ValueRange]
 
 
 def diffusion_term(problem: Problem, ranges: Ranges, averaged: Collection[str] = ()) -> Term:

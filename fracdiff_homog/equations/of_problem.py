@@ -31,18 +31,15 @@ from ..terms.reaction import Reaction
 from ..terms.source import Source
 from ..terms.stores import Stores
 from . import laws, scales
+from .pure_dispersion import bulk_media
 
 # By dimension. Checkpoints of release 1.0 were written on this grid, so it must not change.
 _EVEN_CELLS = {1: 256, 2: 64, 3: 12}
 
 
-def stated_terms(problem: Problem, ranges: laws.Ranges) -> list[Term]:
+def stated_terms(problem: Problem, ranges: laws.Ranges, velocity: Velocity | None) -> list[Term]:
     """A term for each thing that the user has stated, in the order of their curves."""
-    terms: list[Term] = []
-    velocity = None
-    if problem.velocity is not None:
-        velocity = Velocity.of(problem.velocity, problem.domain.dim)
-        terms.append(_stated_flow(problem, velocity))
+    terms: list[Term] = [] if velocity is None else [_stated_flow(problem, velocity)]
     terms += [boundary_term(*each, velocity) for each in conditions_of(problem)]
     if not is_zero(problem.reaction):
         terms.append(Reaction(problem.reaction))
@@ -91,6 +88,7 @@ class ProblemEquation(ScaledEquation):
         self.store_count += sum(term.store_count for term in stores)
         decay = [Decay(problem.decay, problem.alpha)] if problem.decay else []
         ranges = cache(partial(value_range, problem))
+        velocity = None if problem.velocity is None else Velocity.of(problem.velocity, self.domain)
         self.terms = [
             Storage(),
             *laws.isotherm_terms(problem, ranges),
@@ -98,19 +96,18 @@ class ProblemEquation(ScaledEquation):
             *decay,
             *medium_terms,
             *stores,
-            *stated_terms(problem, ranges),
+            *stated_terms(problem, ranges, velocity),
         ]
         self.sides = [side for side, _ in conditions_of(problem)]
         self._bulk = {
-            zone.name: _bulk_coefficients(zone.medium, problem.domain.dim)
-            for zone in problem.body.zones
-            if isinstance(zone.medium, Bulk)
+            name: _bulk_coefficients(medium, problem.domain.dim)
+            for name, medium in bulk_media(problem, velocity).items()
         }
         if not problem.body.periodic and all(each.is_impermeable for each in self._bulk.values()):
-            advice = "Give a positive one"
-            if problem.velocity is not None:
-                advice += ": beside a dispersivity, that of molecular diffusion, however small"
-            raise InputError(f"kappa is 0, so nothing can diffuse. {advice}.")
+            raise InputError(
+                "kappa is 0, so nothing can diffuse. Give a positive one, or a flow with a "
+                "dispersivity."
+            )
 
     @abstractmethod
     def _microstructure(self, zone: Zone, space: Space) -> ZoneCoefficients: ...

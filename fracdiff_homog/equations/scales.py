@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,25 @@ class ZoneScales:
     """(axis, x) ↦ κ/c at each x, if the medium is a laminate across that axis."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Profile:
+    """A function of x that varies and jumps where κ and c do."""
+
+    sample: Callable[[Array], tuple[Array, Array]]
+    medium: Any
+    dim: int
+
+    def __call__(self, x: Array) -> Array:
+        return conductivity.jump_indicator(*self.sample(x[: self.dim].T))
+
+    @property
+    def landmarks(self) -> Callable[[Array], Array] | None:
+        """Those of their formulas, if they have any."""
+        given = (self.medium.kappa, self.medium.capacity) if isinstance(self.medium, Bulk) else ()
+        formulas = [each.landmarks for each in given if getattr(each, "landmarks", None)]
+        return (lambda box: np.concatenate([each(box) for each in formulas])) if formulas else None
+
+
 def of_smooth_zone(coefficients: ZoneCoefficients, zone: Zone, domain: Domain) -> ZoneScales:
     """For coefficients that are constant, or vary on the scale of the domain."""
     sample, profile = coefficients.sample_outside, None
@@ -47,9 +67,7 @@ def of_smooth_zone(coefficients: ZoneCoefficients, zone: Zone, domain: Domain) -
     else:
         tensors, capacity = sample(zone.bounds[0] + _spread_points(np.ptp(zone.bounds, axis=0)))
 
-        def profile(x: Array) -> Array:
-            return conductivity.jump_indicator(*sample(x[: domain.dim].T))
-
+        profile = _Profile(sample, zone.medium, domain.dim)
     count, level = _SMOOTH_GRID[domain.dim]
     return ZoneScales(
         widths=np.ptp(domain.bounds, axis=0) / count,

@@ -1,34 +1,21 @@
 """What data do between the nodes of the user's time steps, where the steps do not look."""
 
-from typing import Any
-
 import numpy as np
 
+from ..discrete.assembly import Setup
 from ..discrete.equation import Equation
-from ..discrete.time_scales import weighted_means
+from ..discrete.time_scales import all_courses
 from ..plumbing.types import Array
-from ..problem.data import TimeSplit, checked_in_time
 from . import tuning
 
 
 class DataHistory:
-    """The data of an equation at many times between some nodes. It does not communicate.
+    """The data of an equation at many times between some nodes. Collective."""
 
-    A datum that does not separate is represented by a few weighted means over the domain's
-    bounding box and its faces.
-    """
-
-    def __init__(self, equation: Equation, nodes: Array) -> None:
-        splits = [
-            TimeSplit.of(term.name, datum)
-            for term in equation.terms
-            for datum in term.scales(equation.domain).data
-        ]
-        of_time = [g for split in splits for g, _ in split.products]
-        general = [split.general for split in splits if split.general is not None]
-        self._times = _times_between(nodes, [*of_time, *general])
-        columns = [checked_in_time("the data", g)(self._times)[:, None] for g in of_time]
-        columns += [weighted_means(f, equation.domain.bounds, self._times) for f in general]
+    def __init__(self, equation: Equation, setup: Setup, nodes: Array) -> None:
+        found = [course for _, course in all_courses(equation, setup, between_steps=True)]
+        self._times = _times_between(nodes, [course.landmarks(nodes[-1]) for course in found])
+        columns = [course(self._times).reshape(len(self._times), -1) for course in found]
         values = np.hstack([np.zeros((len(self._times), 1)), *columns])
         sizes = np.abs(values).max(axis=0)
         self._values = values[:, sizes > 0] / sizes[sizes > 0]
@@ -61,12 +48,11 @@ class DataHistory:
         return nodes
 
 
-def _times_between(nodes: Array, functions: list[Any]) -> Array:
-    """The nodes after 0, times within each step, and those on both sides of each known switch."""
+def _times_between(nodes: Array, landmarks: list[Array]) -> Array:
+    """The nodes after 0, times within each step, and those on both sides of each landmark."""
     count = int(np.clip(tuning.DATA_SAMPLES // len(nodes), tuning.SPLITTING, 64))
     count -= count % tuning.SPLITTING
     within = np.linspace(nodes[:-1], nodes[1:], count + 1)[1:].ravel()
-    known = [f.switch_times(nodes[-1]) for f in functions if hasattr(f, "switch_times")]
-    switches = np.concatenate([np.empty(0), *known])
+    switches = np.concatenate([np.empty(0), *landmarks])
     times = np.unique(np.r_[within, switches * (1 - 1e-8), switches * (1 + 1e-8)])
     return times[(times > 0) & (times <= nodes[-1])]

@@ -1,16 +1,17 @@
 """Where the data, the sides and the medium make u change within a short distance, in a box."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..discrete.assembly import Setup
 from ..discrete.equation import Drift, ScaledEquation, TermScales
-from ..discrete.time_scales import shortest_time
+from ..discrete.sides import Side
+from ..discrete.time_scales import face_of, shortest_time
 from ..exceptions import InputError
 from ..meshes.data import midpoints
+from ..meshes.features import Features
 from ..plumbing import callables
 from ..plumbing.types import Array
 from ..problem.data import TimeSplit
@@ -83,7 +84,9 @@ class Fronts:
         assert setup.features is not None
         self._medium, self._features = equation.medium_scales, setup.features
         self._bounds, dim = equation.domain.bounds, equation.domain.dim
-        self._times = setup.times.samples(equation.alpha)
+        self._domain, self._times = equation.domain, setup.times
+        self.widths = np.full(dim, np.inf)
+        """Along each axis, how wide an element may be anywhere, for the sake of data that move."""
         self._tightening = accuracy / tuning.GRADING_ACCURACY
         first = shortest_time(equation, setup)
         own = kappa_factor(equation, first) * self._medium.diffusivity
@@ -125,24 +128,30 @@ class Fronts:
         down, up = self.layer_widths[axis]
         return position, factor * min(below, up), factor * min(above, down)
 
-    def _functions(self, datum: Any) -> Iterator[tuple[Any, tuple[float, ...]]]:
-        """The functions of x in a datum, each with the time to give it, if it takes one."""
+    def _add_datum(self, datum: Any, side: Side | None = None, face: Array | None = None) -> None:
+        """One in the volume, or one of a side on one of its faces."""
         split = TimeSplit.of("a datum", datum)
-        yield from ((f, ()) for _, f in split.steady + split.products if callable(f))
-        if split.general is not None:
-            yield from ((split.general, (t,)) for t in self._times)
+        for _, f in split.steady + split.products:
+            self._add_features(self._features(f, face))
+        if split.general is None:
+            return
+        timeline = self._features.in_time(split.general, self._times, face_of(side, self._domain))
+        # What moves has no place to be graded to. But the nodes of a side must not miss it.
+        looks = timeline.at_looks(face)
+        self._add_features(found := Features.joined(looks, 2 if timeline.survey.moves else 1))
+        if timeline.survey.moves and side is not None:
+            narrowest = [rows[:, 1].min(initial=np.inf) for rows in found.narrow]
+            self.widths = np.minimum(self.widths, narrowest)
 
-    def _add_datum(self, datum: Any, face: Array | None = None) -> None:
-        for f, time in self._functions(datum):
-            found = self._features(f, *time, side=face)
-            self._varies |= found.varies
-            for axis, depth in enumerate(self._depths):
-                new = np.setdiff1d(found.planes[axis], self.planes[axis]).tolist()
-                self.planes[axis] += new
-                if len(new) <= tuning.MOST_FRONTS:
-                    self._fronts[axis] += [self._front(axis, plane) for plane in new]
-                for position, width in found.peaks[axis]:
-                    self._fronts[axis].append((position, max(width, depth), max(width, depth)))
+    def _add_features(self, found: Features) -> None:
+        self._varies |= found.varies
+        for axis, depth in enumerate(self._depths):
+            new = np.setdiff1d(found.planes[axis], self.planes[axis]).tolist()
+            self.planes[axis] += new
+            if len(new) <= tuning.MOST_FRONTS:
+                self._fronts[axis] += [self._front(axis, plane) for plane in new]
+            for position, width in found.peaks[axis]:
+                self._fronts[axis].append((position, max(width, depth), max(width, depth)))
 
     def _add_face(self, axis: int, end: int, name: str, terms: list[TermScales]) -> None:
         face = self._bounds.copy()
@@ -159,11 +168,11 @@ class Fronts:
             if term.starts_front:
                 self._fronts[axis].append(self._front(axis, face[0, axis], factor))
             for datum in term.data:
-                self._add_datum(datum, face)
+                self._add_datum(datum, term.side, face)
 
     def _add_marked_part(self, marker: Any, face: Array) -> bool:
         """Grade toward the edges of the part of a face that is marked. Says if any part is."""
-        lengths, found = np.ptp(self._bounds, axis=0), self._features(marker, side=face)
+        lengths, found = np.ptp(self._bounds, axis=0), self._features(marker, face)
         size = tuning.JUNCTION_SIZE * self._tightening * min(self._depths.min(), lengths.min())
         has_edges = False
         for axis, planes in enumerate(found.planes):

@@ -72,6 +72,7 @@ def graded_sequence(
         coarsest, level = np.minimum(widths, medium.widths) if medium.couples_axes else widths, 4
     else:
         coarsest = medium.widths
+    coarsest = np.minimum(coarsest, fronts.widths * level)
     varies_in_3d = sum(not fronts.is_constant(axis) for axis in range(domain.dim)) == 3
     size, growth = np.multiply(
         (tuning.GRADING_3D if varies_in_3d else tuning.GRADING)[degree], level

@@ -112,12 +112,6 @@ class TimeGrid:
         """The first node after 0, or `end` if only 0 is saved."""
         return float(np.r_[self.nodes(alpha), self.end][1])
 
-    def samples(self, alpha: float) -> list[float]:
-        """A few of the nodes after 0, at which to look at data that vary in time."""
-        nodes = self.nodes(alpha)
-        which = np.ceil(np.array([0.01, 0.13, 0.55, 1.0]) * (len(nodes) - 1)).astype(int)
-        return np.unique(nodes[which]).tolist()
-
     def save_times(self, alpha: float) -> Array:
         times = self.nodes(alpha) if self.save == "all" else np.array(self.save)
         if len(times) > limits.SAVED_TIMES:

@@ -73,9 +73,7 @@ class Pieces:
             lags = times[:, None] - high + (high - low) * (1 - local) / 2
             changes = np.abs(counted[piece] - values[last, -1:])
             paces = np.divide(changes, lags, out=np.zeros_like(lags), where=lags > 0).max(axis=1)
-            np.minimum(
-                scales, np.divide(extent, paces, out=times.copy(), where=paces > 0), out=scales
-            )
+            np.divide(extent, paces, out=scales, where=paces * scales > extent)
         return scales
 
 
@@ -83,7 +81,8 @@ class Input:
     """A function of time alone, for an array of times.
 
     `switches(end)` gives the times up to `end` at which it is known to jump or to bend. Any others
-    are searched for. If it `is_table`, it is linear between those, and there are no others.
+    are searched for, and the search also visits the times of `peaks(end)`. If it `is_table`, it is
+    linear between its switches, and there are no others.
     """
 
     def __init__(
@@ -91,8 +90,10 @@ class Input:
         function: Callable[[Array], Array],
         switches: Callable[[float], Array] | None = None,
         is_table: bool = False,
+        peaks: Callable[[float], Array] | None = None,
     ) -> None:
         self._function, self._switches, self._is_table = function, switches, is_table
+        self._peaks = peaks
         self._found = np.empty(0)
         """Times within the pulses that the search has found."""
         self._searched = (np.inf, 0.0)
@@ -123,11 +124,15 @@ class Input:
         pieces = self.pieces(times)
         return pieces.coefficients[pieces.ending_at(times)].sum(axis=1)
 
-    def peak_time(self, end: float) -> float:
-        """The middle of the piece on which |g| is largest."""
+    def telling_times(self, end: float) -> Array:
+        """When g is least, and when greatest."""
         pieces = self.pieces(np.array([end]))
-        largest = np.abs(pieces.values).min(axis=1).argmax()
-        return float(pieces.edges[largest : largest + 2].mean())
+        piece, point = np.divmod([pieces.values.argmin(), pieces.values.argmax()], ORDER)
+        return pieces.edges[piece] + np.diff(pieces.edges)[piece] * (1 + POINTS[point]) / 2
+
+    def is_unseen(self, end: float) -> bool:
+        """Whether g was never seen to differ from 0, though it may between the samples."""
+        return self._switches is None and not self.pieces(np.array([end])).values.any()
 
     def landmarks(self, end: float) -> Array:
         """Its switches, its jumps and its turning points. Steps that end on each miss no pulse."""
@@ -189,12 +194,18 @@ class Input:
         stages.append(np.geomspace(1e-12 * first, 1e-3 * first, 20_000))
         for start in np.arange(np.log(first), np.log(last)):
             stages.append(np.exp(start + (np.arange(count) + 0.37) / count))
-        sizes, found = np.maximum.accumulate(np.abs(pieces.values).max(axis=1)), []
-        for times in (stage[stage < last] for stage in stages):
+        sizes = np.maximum.accumulate(np.abs(pieces.values).max(axis=1))
+
+        def is_missed(times: Array) -> Array:
             numbers = pieces.ending_at(times)
-            misses = np.abs(self(times) - pieces.at(numbers, times)) > 1e-6 * sizes[numbers]
-            changes = np.flatnonzero(np.diff(misses, prepend=False, append=False))
+            return np.abs(self(times) - pieces.at(numbers, times)) > 1e-6 * sizes[numbers]
+
+        found = []
+        for times in (stage[stage < last] for stage in stages):
+            changes = np.flatnonzero(np.diff(is_missed(times), prepend=False, append=False))
             found += [times[changes[changes < len(times)]], times[changes[changes > 0] - 1]]
+        if self._peaks is not None and len(peaks := self._peaks(last)):
+            found.append(peaks[is_missed(peaks)])
         return np.concatenate(found)
 
 

@@ -5,42 +5,138 @@ that those points determine, by adaptive subdivision. The Gauss points then get 
 projection, so that the ordinary forms give the right load vector, and with it the right mass.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache, reduce
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Self
 
 import basix
 import numpy as np
 
-from ..plumbing.parallel import chunks, together, total
+from ..plumbing.parallel import Comm, anywhere, chunks, together, total
 from ..plumbing.types import Array
 from . import reference
-from .data import MeshData, grid_points
+from .data import MeshData
 from .features import Features, Function
 from .quadrature import Quadrature
-
-# Sample points stay this far inside a cell or piece. They then see a jump close to its boundary,
-# but not one that lies on it and so does no harm.
-_INSET = 1e-9
-# The five-point Gauss–Lobatto rule on [0, 1].
-_LOBATTO = 0.5 + (0.5 - _INSET) * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
-_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
-# Applied to the values at the Lobatto points, this gives the Legendre coefficient of degree 4.
-_HIGHEST = np.linalg.inv(np.polynomial.legendre.legvander(2 * _LOBATTO - 1, 4))[4]
+from .space import Space
+from .subcells import INSET, Subcells, may_hide_feature
 
 # f counts as resolved where a polynomial matches it to this relative error.
 _RESOLVED = 1e-3
-# Subdivision stops at the tight relative error. Once the next round would need more than
-# `_CHEAP_POINTS` evaluations, as along a curved jump, the loose one is enough.
-_TIGHT_TOLERANCE, _LOOSE_TOLERANCE, _CHEAP_POINTS = 1e-10, 1e-5, 30_000
-# It also stops after this many evaluations or rounds, and reports the error that is left.
-_MOST_POINTS, _MOST_ROUNDS = 6_000_000, 60
 # The error of a piece's mean is estimated as this multiple of its highest Legendre coefficient.
 _ERROR_PER_COEFFICIENT = 0.3
 # A piece is not halved once its width is down to this many rounding errors of its coordinates.
 _NARROWEST = 64
-# Closer than this to a cell's boundary, `reference.basis` would round a point onto it.
-_BASIS_ROUNDING = 1e-13
+_CHEAP_POINTS, _MOST_ROUNDS = 30_000, 60
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Subdivision stops at the `tight` relative error. Once the next round would need many points,
+    as along a curved jump, the `loose` one is enough. After `most_points` it reports what is left.
+    """
+
+    tight: float
+    loose: float
+    most_points: int
+
+
+ONCE = Effort(1e-10, 1e-5, 6_000_000)
+REPEATED = Effort(1e-7, 5e-5, 2_000_000)
+"""For data that are integrated at every step, whose points are kept."""
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """The cells of a space, or some of its facets, with a Gauss rule of this degree."""
+
+    space: Space
+    mesh: MeshData
+    nodes: Array
+    """For each, the nodes of the space by which it has neighbours."""
+    degree: int
+
+    @classmethod
+    def of_cells(cls, quadrature: Quadrature) -> Self:
+        space = quadrature.space
+        return cls(space, space.geometry, space.dofmap, quadrature.degree)
+
+    @classmethod
+    def of_facets(cls, space: Space, mask: Array) -> Self:
+        """In the order of `FacetRule`, and with its points. For two dimensions or three."""
+        facets, cells = np.nonzero(mask.T)
+        vertices = reference.facet_vertices(space.geometry.kind)
+        kind = {2: "interval", 3: "triangle", 4: "quadrilateral"}[vertices.shape[1]]
+        corners = space.geometry.cells[cells[:, None], vertices[facets]]
+        mesh = _Surface(reference.lagrange(kind, 1), space.geometry.points, corners)
+        return cls(space, mesh, space.dofmap[cells], 2 * space.degree + 2)
+
+    @cached_property
+    def rule(self) -> tuple[Array, Array]:
+        return reference.gauss(self.mesh.kind, self.degree)
+
+    @cached_property
+    def at_gauss_points(self) -> Array:
+        return self.polynomials(self.rule[0])
+
+    def polynomials(self, places: Array) -> Array:
+        """Those that the Gauss points determine, orthonormal on the reference cell: a row each."""
+        legendre, cell = basix.PolynomialType.legendre, basix.CellType[self.mesh.kind]
+        flat = np.ascontiguousarray(places.reshape(-1, places.shape[-1]))
+        values = basix.tabulate_polynomials(legendre, cell, self.degree // 2, flat)
+        return values.reshape(len(values), *places.shape[:-1])
+
+
+class _Surface(MeshData):
+    """A mesh of one dimension less than its points have."""
+
+    def weights(self, rule: tuple[Array, Array], cells: slice | Array = slice(None)) -> Array:
+        spans = self.jacobians(rule[0], cells)
+        return np.sqrt(np.linalg.det(spans.swapaxes(-1, -2) @ spans)) * rule[1]
+
+
+class Subdivision:
+    """The rough elements, in pieces that resolve a function. Its arrays have a row for each piece,
+    and are kept for as long as it serves.
+    """
+
+    def __init__(self, elements: Elements, pieces: Subcells) -> None:
+        self._elements, self.pieces = elements, pieces
+        self.cells, self._rows = np.unique(pieces.cells, return_inverse=True)
+
+    @cached_property
+    def _rule(self) -> tuple[Array, Array]:
+        return self.pieces.rule()
+
+    @cached_property
+    def points(self) -> Array:
+        """Those of all the pieces, as one list."""
+        return self.pieces.points(self._rule[0]).reshape(-1, self._elements.mesh.dim)
+
+    @cached_property
+    def volumes(self) -> Array:
+        return self.pieces.volumes(self._rule[1])
+
+    @cached_property
+    def _polynomials(self) -> Array:
+        return self._elements.polynomials(self._rule[0])
+
+    def projected(self, values: Array) -> Array:
+        """From f at the `points`, its projection at the Gauss points of the `cells`."""
+        weights, to_gauss = self._rule[1], self._elements.at_gauss_points
+        of_pieces = np.einsum(
+            "knq,nq->nk", self._polynomials, weights * values.reshape(weights.shape)
+        )
+        moments = np.zeros((len(self.cells), len(to_gauss)))
+        np.add.at(moments, self._rows, of_pieces)
+        return moments @ to_gauss
+
+    def interpolated(self, u: Array) -> Array:
+        """A finite-element function at the `points`, from its values at all Gauss points."""
+        elements = self._elements
+        moments = u[self.cells] @ (elements.at_gauss_points * elements.rule[1]).T
+        return np.einsum("knq,nk->nq", self._polynomials, moments[self._rows]).ravel()
 
 
 @dataclass(frozen=True)
@@ -48,259 +144,167 @@ class Sampled:
     """The values that stand for f at the Gauss points, and how well they integrate it."""
 
     values: Array
-    """Shape (cells, Gauss points)."""
+    """Shape (elements, Gauss points)."""
     size: float
     """∫ |f| over the mesh, the scale for the errors below."""
-    error: float
+    error: float = 0.0
     """The estimated error of ∫ f, relative to `size`."""
-    gain: float
+    gain: float = 0.0
     """The error that plain Gauss quadrature would have made, relative to `size`."""
     singular_share: float = 0.0
     """The fraction of `size` that lies at singularities, in pieces too narrow to be halved."""
+    subdivision: Subdivision | None = None
+    """If any element is rough, and it was asked for."""
+
+    def without_negatives(self, weights: Array) -> Array:
+        """For an f ≥ 0, whose projection dips below 0 at a jump. Each element keeps its mean."""
+        clipped = np.maximum(self.values, 0.0)
+        before, after = np.maximum(self.values @ weights, 0.0), clipped @ weights
+        return clipped * np.divide(before, after, out=after, where=after > 0)[:, None]
 
 
-def sample(quadrature: Quadrature, f: Function, features: Features) -> Sampled:
-    """Values at the Gauss points that integrate f accurately. Collective."""
-    mesh, comm = quadrature.space.geometry, quadrature.space.comm
-    places, weights = quadrature.rule
-    degree = quadrature.degree // 2
-    polynomials = _polynomials(mesh.kind, degree, places)
-    corners = mesh.middle + (1 - _INSET) * (reference.vertices(mesh.kind) - mesh.middle)
-    # A cell is rough if the polynomial through its Gauss values misses f at its corners.
-    extrapolate = (polynomials * weights).T @ _polynomials(mesh.kind, degree, corners)
+def sample(
+    elements: Elements,
+    f: Function,
+    features: Features,
+    effort: Effort = ONCE,
+    earlier: Subdivision | None = None,
+) -> Sampled:
+    """Values at the Gauss points that integrate f accurately. Collective.
 
+    An `earlier` subdivision is used again if it resolves f, as it does while a dose stays in place.
+    """
+    comm, volumes, weights = elements.space.comm, elements.mesh.volumes, elements.rule[1]
+    values, is_rough = _at_gauss_points(elements, f, features)
+    sizes = np.abs(values) @ weights / weights.sum() * volumes
+    if not anywhere(comm, is_rough.any()):
+        return Sampled(values, float(total(comm, sizes.sum())))
+    volume, plain = float(total(comm, volumes.sum())), values.copy()
+
+    def verdict_beside(cells: Array) -> _Verdict:
+        return _Verdict(float(total(comm, np.delete(sizes, cells).sum())), volume, effort, comm)
+
+    subdivision = None
+    if earlier is not None and not anywhere(comm, np.delete(is_rough, earlier.cells).any()):
+        with together(comm):
+            on_pieces = f(earlier.points).reshape(-1, earlier.pieces.point_count)
+        verdict = verdict_beside(earlier.cells)
+        verdict.judge(earlier.pieces, on_pieces, earlier.volumes, features)
+        if verdict.error <= effort.loose * verdict.size:
+            subdivision, values[earlier.cells] = earlier, earlier.projected(on_pieces)
+    if subdivision is None:
+        rough, kept = np.flatnonzero(is_rough), list[Subcells]()
+        verdict, values[rough] = verdict_beside(rough), 0.0
+
+        def keep(pieces: Subcells, on_pieces: Array) -> None:
+            kept.append(pieces)
+            for part, batch in pieces.batches():
+                own = Subdivision(elements, batch)
+                values[own.cells] += own.projected(on_pieces[part])
+
+        _subdivide(Subcells.whole(elements.mesh, rough), f, features, verdict, keep)
+        subdivision = Subdivision(elements, Subcells.joined(kept))
+    gain = float(total(comm, np.abs((values - plain) @ weights) @ volumes / weights.sum()))
+    shares = np.array([verdict.error, gain, verdict.singular]) / (verdict.size or 1.0)
+    return replace(Sampled(values, verdict.size, *shares.tolist()), subdivision=subdivision)
+
+
+def _at_gauss_points(elements: Elements, f: Function, features: Features) -> tuple[Array, Array]:
+    """f there, and the mask of the elements on which that does not resolve it."""
+    mesh, space, (places, weights) = elements.mesh, elements.space, elements.rule
+    corners = mesh.middle + (1 - INSET) * (reference.vertices(mesh.kind) - mesh.middle)
+    # An element is rough if the polynomial through its Gauss values misses f at its corners.
+    extrapolate = (elements.at_gauss_points * weights).T @ elements.polynomials(corners)
     values, misfit = np.empty((len(mesh.cells), len(places))), np.empty(len(mesh.cells))
-    with together(comm):
+    with together(space.comm):
         for cells in chunks(len(mesh.cells), 16_384):
             found = f(mesh.map(np.r_[places, corners], cells)).reshape(len(misfit[cells]), -1)
             values[cells] = found[:, : len(places)]
             misses = np.abs(values[cells] @ extrapolate - found[:, len(places) :])
             misfit[cells] = reduce(np.maximum, misses.T)
     magnitudes = np.abs(values) @ weights / weights.sum()
-    mean = np.divide(*total(comm, np.array([magnitudes.sum(), len(magnitudes)])))
+    mean = np.divide(*total(space.comm, np.array([magnitudes.sum(), len(magnitudes)])))
     # Linear polynomials miss even a smooth f by more, so they get a looser threshold.
-    threshold = _RESOLVED if degree > 1 else 10 * _RESOLVED
+    threshold = _RESOLVED if elements.degree > 3 else 10 * _RESOLVED
     rough = misfit > threshold * np.maximum(magnitudes, mean)
     if any(map(len, features.narrow)):
-        rough |= _may_hide_feature(mesh.points[mesh.corners], features, 0.5).any(axis=1)
+        rough |= may_hide_feature(mesh.points[mesh.corners], features, 0.5).any(axis=1)
     if features.oblique:
         # A curved jump may enter a cell between its points, so add the rough cells' neighbours.
-        space = quadrature.space
-        rough = space.marked(space.dofmap[rough])[space.dofmap].any(axis=1)
-    rough = np.flatnonzero(rough)
-    if not comm.allreduce(len(rough)):
-        return Sampled(values, float(mean), 0.0, 0.0)
-
-    volumes, smooth = mesh.volumes, np.ones(len(magnitudes), dtype=bool)
-    smooth[rough] = False
-    size_of_smooth, volume = total(
-        comm, np.array([magnitudes[smooth] @ volumes[smooth], volumes.sum()])
-    )
-    moments, size, error, singular = _moments(
-        quadrature, f, features, rough, size_of_smooth, volume
-    )
-    projected = moments @ polynomials
-    gain = np.abs((projected - values[rough]) @ weights) @ volumes[rough] / weights.sum()
-    values[rough] = projected
-    scale = size or 1.0
-    return Sampled(values, size, error / scale, float(total(comm, gain)) / scale, singular / scale)
+        rough = space.marked(elements.nodes[rough])[elements.nodes].any(axis=1)
+    return values, rough
 
 
-def _moments(
-    quadrature: Quadrature,
-    f: Function,
-    features: Features,
-    cells: Array,
-    size_of_smooth: float,
-    volume: float,
-) -> tuple[Array, float, float, float]:
-    """Integrate f against the orthonormal polynomials p_k on these cells, by adaptive subdivision.
+@dataclass
+class _Verdict:
+    """How well some pieces integrate f. Its sums are over all ranks."""
 
-    `size_of_smooth` is ∫ |f| over the other cells, and `volume` that of the whole mesh. Returns the
-    moments ∫ f p_k on the reference cell, ∫ |f| over the mesh, the estimated error of ∫ f, and the
-    part of ∫ |f| in pieces that are still rough but too narrow to be halved.
+    settled: float
+    """∫ |f| over all but these pieces."""
+    volume: float
+    """That of the whole mesh."""
+    effort: Effort
+    comm: Comm
+    size: float = 0.0
+    """∫ |f| over the whole mesh."""
+    error: float = 0.0
+    singular: float = 0.0
+    """The part of `size` in pieces that are still rough, but too narrow to be halved."""
 
-    Pieces are halved only along the axes on which f is rough, so a jump across a plane of the grid
-    costs no more in 3-D than in 1-D.
-    """
-    mesh, comm, degree = quadrature.space.geometry, quadrature.space.comm, quadrature.degree // 2
-    pieces = _Subcells.whole(mesh, cells)
-    moments = np.zeros((len(cells), len(_polynomials(mesh.kind, degree, mesh.middle))))
-    size, points_used, singular = size_of_smooth, 0.0, 0.0
-    for rounds in range(_MOST_ROUNDS + 1):
-        with together(comm):
-            values, volumes = pieces.evaluate(f)
-        magnitudes = np.abs(values) @ _rule(mesh.dim)[1]
-        pending, count = total(comm, np.array([magnitudes @ volumes, len(magnitudes)]))
-        points_used += count * values.shape[1]
-        roughness = _roughness(values, mesh.dim)
-        split = roughness > _RESOLVED * np.maximum(magnitudes, (size + pending) / volume)[:, None]
-        may_hide = pieces.may_hide(features)
+    def judge(self, pieces: Subcells, values: Array, volumes: Array, features: Features) -> Array:
+        """The mask of the axes along which each piece should be cut.
+
+        Those are only the axes on which f is rough, so a jump across a plane of the grid costs no
+        more in 3-D than in 1-D.
+        """
+        magnitudes, roughness = pieces.magnitudes(values), pieces.roughness(values)
+        self.size = self.settled + float(total(self.comm, magnitudes @ volumes))
+        split = roughness > _RESOLVED * np.maximum(magnitudes, self.size / self.volume)[:, None]
         can_split = pieces.widths > _NARROWEST * pieces.rounding[:, None]
         stuck = split.any(axis=1) & ~(split & can_split).any(axis=1)
-        singular += float(total(comm, magnitudes[stuck] @ volumes[stuck]))
-        split, may_hide = split & can_split, may_hide & can_split
-
+        split, may_hide = split & can_split, pieces.may_hide(features) & can_split
         # The errors of pieces along a plane jump have one sign, and add up. Along a curved jump
         # their signs vary, so they are added in quadrature.
         errors = _ERROR_PER_COEFFICIENT * volumes * (roughness * split).max(axis=1)
         aligned = split.sum(axis=1) == 1
-        sums = [errors[aligned].sum(), ((errors[~aligned] / (size + pending or 1)) ** 2).sum()]
-        split |= may_hide
-        children = (2 ** split.sum(axis=1))[split.any(axis=1)].sum()
-        added, squares, hidden, next_pieces = total(
-            comm, np.array([*sums, may_hide.sum(), children])
-        )
-        error = added + np.sqrt(squares) * (size + pending)
-        next_points = next_pieces * values.shape[1]
-        tolerance = _LOOSE_TOLERANCE if next_points > _CHEAP_POINTS else _TIGHT_TOLERANCE
-        reached = not hidden and error <= tolerance * (size + pending)
-        if (
-            reached
-            or not next_points
-            or points_used + next_points > _MOST_POINTS
-            or rounds == _MOST_ROUNDS
-        ):
-            pieces.add_moments(moments, values, degree)
-            return moments, size + pending, np.inf if hidden else error, singular
+        sums = [errors[aligned].sum(), ((errors[~aligned] / (self.size or 1)) ** 2).sum()]
+        sums += [may_hide.sum(), magnitudes[stuck] @ volumes[stuck]]
+        added, squares, hidden, singular = total(self.comm, np.array(sums))
+        self.error = np.inf if hidden else added + np.sqrt(squares) * self.size
+        self.singular += singular
+        return split | may_hide
 
+
+def _subdivide(
+    pieces: Subcells,
+    f: Function,
+    features: Features,
+    verdict: _Verdict,
+    keep: Callable[[Subcells, Array], None],
+) -> None:
+    """Divide the pieces until they resolve f, and give each final one to `keep`, with f on it."""
+    comm, effort, used = verdict.comm, verdict.effort, 0.0
+    for rounds in range(_MOST_ROUNDS + 1):
+        values = np.empty((len(pieces.cells), pieces.point_count))
+        volumes = np.empty(len(pieces.cells))
+        with together(comm):
+            for part, batch in pieces.batches():
+                places, weights = batch.rule()
+                points = batch.points(places).reshape(-1, batch.mesh.dim)
+                values[part], volumes[part] = (
+                    f(points).reshape(weights.shape),
+                    batch.volumes(weights),
+                )
+        split = verdict.judge(pieces, values, volumes, features)
         done = ~split.any(axis=1)
-        pieces.select(done).add_moments(moments, values[done], degree)
-        size += float(total(comm, magnitudes[done] @ volumes[done]))
-        pieces = pieces.select(~done).halved(split[~done])
-    raise AssertionError("The last round returns.")
-
-
-@dataclass(frozen=True)
-class _Subcells:
-    """Pieces of some cells, as boxes in the unit cube.
-
-    The cube is the reference cell, or is mapped onto a simplex by the Duffy transformation.
-    """
-
-    mesh: MeshData
-    cells: Array
-    row: Array
-    """For each piece, the index of its cell in `cells`."""
-    low: Array
-    widths: Array
-    rounding: Array
-    """For each piece, the distance in the unit cube below which its points cannot be told apart."""
-
-    @classmethod
-    def whole(cls, mesh: MeshData, cells: Array) -> "_Subcells":
-        shape = (len(cells), mesh.dim)
-        corners = mesh.points[mesh.corners[cells]]
-        magnitude = (np.abs(corners).max(axis=1) / np.ptp(corners, axis=1)).max(axis=1)
-        rounding = np.maximum(4 * np.finfo(float).eps * magnitude, _BASIS_ROUNDING)
-        return cls(mesh, cells, np.arange(len(cells)), np.zeros(shape), np.ones(shape), rounding)
-
-    def select(self, which: Array | slice) -> "_Subcells":
-        own = (self.row, self.low, self.widths, self.rounding)
-        return _Subcells(self.mesh, self.cells, *(each[which] for each in own))
-
-    def halved(self, split: Array) -> "_Subcells":
-        """Halve each piece along the axes that the mask `split` marks."""
-        row, low, widths, rounding = self.row, self.low, self.widths / (1 + split), self.rounding
-        for axis, along in enumerate(np.eye(self.mesh.dim)):
-            along_axis = split[:, axis]
-            row, low = (
-                np.r_[row, row[along_axis]],
-                np.r_[low, low[along_axis] + widths[along_axis] * along],
-            )
-            widths, split = np.r_[widths, widths[along_axis]], np.r_[split, split[along_axis]]
-            rounding = np.r_[rounding, rounding[along_axis]]
-        return _Subcells(self.mesh, self.cells, row, low, widths, rounding)
-
-    def _batches(self) -> Iterator[tuple[slice, "_Subcells"]]:
-        for part in chunks(len(self.row), 100_000 // len(_LOBATTO) ** self.mesh.dim):
-            yield part, self.select(part)
-
-    def _places(self, unit: Array) -> tuple[Array, Array]:
-        """The reference coordinates and Jacobians of unit-cube points, mapped into each piece."""
-        widths, margin = self.widths[:, None], self.rounding[:, None, None]
-        # Rounding must not carry a point onto the edge, where f may have a pole.
-        places = self.low[:, None] + np.clip(widths * unit, margin, widths - margin)
-        jacobian = np.ones(places.shape[:2]) * self.widths.prod(axis=1)[:, None]
-        if reference.is_simplex(self.mesh.kind):
-            for axis in range(1, self.mesh.dim):
-                left = 1 - places[..., :axis].sum(axis=-1)
-                places[..., axis] *= left
-                jacobian *= left
-        return places, jacobian
-
-    def _points(self, places: Array) -> Array:
-        phi = reference.basis(self.mesh.element, places.reshape(-1, self.mesh.dim))
-        nodes = self.mesh.points[self.mesh.cells[self.cells[self.row]]]
-        return phi.reshape(*places.shape[:2], nodes.shape[1]) @ nodes
-
-    def evaluate(self, f: Function) -> tuple[Array, Array]:
-        """f at each piece's Lobatto points, and the pieces' volumes."""
-        unit, weights = _rule(self.mesh.dim)
-        values, shares = np.empty((len(self.row), len(unit))), np.empty(len(self.row))
-        for part, batch in self._batches():
-            places, jacobian = batch._places(unit)
-            values[part] = f(batch._points(places).reshape(-1, self.mesh.dim)).reshape(
-                -1, len(unit)
-            )
-            shares[part] = jacobian @ weights
-        whole = basix.cell.volume(basix.CellType[self.mesh.kind])
-        return values, shares / whole * self.mesh.volumes[self.cells[self.row]]
-
-    def may_hide(self, features: Features) -> Array:
-        """The mask of the axes along which a piece is long enough to miss a narrow feature."""
-        dim = self.mesh.dim
-        split = np.zeros((len(self.row), dim), dtype=bool)
-        if len(self.row) and any(map(len, features.narrow)):
-            corners = self._points(self._places(grid_points([np.array([0.0, 1.0])] * dim))[0])
-            cube = corners.reshape(-1, *[2] * dim, dim)
-            edges = [
-                np.abs(np.diff(cube, axis=1 + k)).reshape(len(cube), -1, dim) for k in range(dim)
-            ]
-            longest = np.argmax([edge.max(axis=1) for edge in edges], axis=0)
-            piece, axis = np.nonzero(_may_hide_feature(corners, features, 2.0))
-            split[piece, longest[piece, axis]] = True
-        return split
-
-    def add_moments(self, moments: Array, values: Array, degree: int) -> None:
-        unit, weights = _rule(self.mesh.dim)
-        for part, batch in self._batches():
-            places, jacobian = batch._places(unit)
-            p = _polynomials(self.mesh.kind, degree, places.reshape(-1, self.mesh.dim))
-            weighted = values[part] * jacobian * weights
-            np.add.at(
-                moments,
-                batch.row,
-                np.einsum("knq,nq->nk", p.reshape(-1, *jacobian.shape), weighted),
-            )
-
-
-def _may_hide_feature(corners: Array, features: Features, most: float) -> Array:
-    """By cell and axis: whether it meets a narrow feature and is over `most` times as wide."""
-    low, high = (reduce(end, corners.swapaxes(0, 1)) for end in (np.minimum, np.maximum))
-    result = np.zeros(low.shape, dtype=bool)
-    for axis, rows in enumerate(features.narrow):
-        extent = high[:, axis] - low[:, axis]
-        for position, width in rows[most * rows[:, 1] < extent.max(initial=0.0)]:
-            meets = (low[:, axis] < position + width / 4) & (high[:, axis] > position - width / 4)
-            result[:, axis] |= meets & (extent > most * width)
-    return result
-
-
-def _roughness(values: Array, dim: int) -> Array:
-    """The size of the highest Legendre coefficient along each axis of each piece."""
-    cube = values.reshape(-1, *[len(_LOBATTO)] * dim)
-    lines = len(_LOBATTO) ** (dim - 1)
-    tails = [np.tensordot(cube, _HIGHEST, (1 + k, 0)).reshape(-1, lines) for k in range(dim)]
-    return np.column_stack([np.abs(tail).max(axis=1) for tail in tails])
-
-
-@cache
-def _rule(dim: int) -> tuple[Array, Array]:
-    return grid_points([_LOBATTO] * dim), grid_points([_WEIGHTS] * dim).prod(axis=1)
-
-
-def _polynomials(kind: str, degree: int, places: Array) -> Array:
-    """Orthonormal on the reference cell: shape (polynomials, points)."""
-    legendre, cell = basix.PolynomialType.legendre, basix.CellType[kind]
-    return basix.tabulate_polynomials(legendre, cell, degree, np.ascontiguousarray(places))
+        sums = [values.size, (2 ** split[~done].sum(axis=1)).sum() * pieces.point_count]
+        sums.append(pieces.magnitudes(values[done]) @ volumes[done])
+        points_now, points_next, settled = total(comm, np.array(sums))
+        used += points_now
+        tolerance = effort.loose if points_next > _CHEAP_POINTS else effort.tight
+        is_spent = used + points_next > effort.most_points or rounds == _MOST_ROUNDS
+        if verdict.error <= tolerance * verdict.size or not points_next or is_spent:
+            return keep(pieces, values)
+        keep(pieces.select(done), values[done])
+        verdict.settled += settled
+        pieces = pieces.select(~done).divided(split[~done], features)

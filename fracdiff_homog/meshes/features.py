@@ -3,11 +3,14 @@
 Meshes put nodes on the jumps, and quadrature looks more closely at the bumps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ..plumbing import callables
+from ..plumbing.thinning import evenly_chosen
 from ..plumbing.types import Array
 
 Function = Callable[[Array], Array]
@@ -26,8 +29,12 @@ _MOST_OUTLIERS = 4
 _MOST_JUMPS = 4096
 # A grid is graded toward at most this many peaks along an axis. With more, it is graded to none.
 _MOST_PEAKS = 12
-# A function that seems to be 0 everywhere may be searched again with this many times the points.
+# A closer search scatters this many times the points. So many more go on its lines
+# too, if the function seems to be constant.
 _CLOSER_LOOK = 17
+# By dimension: a spot is narrower than this share of the box, so that lines and Gauss points may
+# miss it. Each gets lines of its own, up to some number.
+_SPOT, _MOST_SPOTS = {1: 2 / 16_381, 2: 0.01, 3: 0.03}, 64
 # Jumps below this fraction of the function's range are ignored.
 _NEGLIGIBLE = 1e-4
 # A bump is narrow if its width is below this fraction of the box.
@@ -48,17 +55,41 @@ class Features:
     """The mask of the axes along which it is not constant."""
     oblique: bool = False
     """Whether it also jumps across a surface that is curved, or not normal to an axis."""
+    spots: tuple[Array, ...] = ()
+    """A point on each bump that is so small that only a landmark or luck has led to it."""
 
     @classmethod
     def none(cls, dim: int) -> "Features":
         rows = [np.empty((0, 2))] * dim
         return cls([np.empty(0)] * dim, rows, list(rows), np.zeros(dim, dtype=bool))
 
+    @property
+    def is_smooth(self) -> bool:
+        return not (self.oblique or any(map(len, [*self.planes, *self.narrow])))
 
-def scan(f: Function, bounds: Array, suspicious: bool = False) -> Features:
+    @classmethod
+    def joined(cls, parts: "Sequence[Features]", least: int = 1) -> "Features":
+        """Those of several functions. Planes and peaks count if at `least` so many have them."""
+
+        def shared(name: str) -> list[Array]:
+            by_axis = zip(*(getattr(each, name) for each in parts))
+            found = [np.unique(np.concatenate(a), axis=0, return_counts=True) for a in by_axis]
+            return [rows[counts >= (1 if name == "narrow" else least)] for rows, counts in found]
+
+        return cls(
+            shared("planes"),
+            shared("narrow"),
+            shared("peaks"),
+            np.logical_or.reduce([each.varies for each in parts]),
+            any(each.oblique for each in parts),
+            tuple(spot for each in parts for spot in each.spots),
+        )
+
+
+def scan(f: Function, bounds: Array, seeds: Array | None = None, closer: bool = False) -> Features:
     """The features of f in the box with the corners `bounds`, which may be flat, as a side is.
 
-    With `suspicious`, a function that is 0 at all the usual points is searched more densely.
+    `seeds` are points at which f may have a spot. A `closer` search takes many more samples.
     """
     low, size = bounds[0], bounds[1] - bounds[0]
 
@@ -70,13 +101,17 @@ def scan(f: Function, bounds: Array, suspicious: bool = False) -> Features:
     result = Features.none(dim)
     if not axes:  # The side of a 1-D domain is a point.
         return replace(result, varies=_varies(unit, dim))
-    for effort in (1, _CLOSER_LOOK):
-        outliers = _outliers(unit, dim, effort) if len(axes) > 1 else np.empty((0, dim))
-        bases = np.r_[outliers, _scattered(_LINES if len(axes) > 1 else 1, dim)]
-        lines = [
-            _LineSamples(unit, bases, axis, _POINTS_ON_LINE[len(axes)] * effort) for axis in axes
-        ]
-        if not suspicious or any(np.nan_to_num(each.values).any() for each in lines):
+    efforts = (1, _CLOSER_LOOK) if closer else (1,)
+    outliers, candidates = _outliers(unit, dim, efforts[-1] if len(axes) > 1 else 0)
+    if seeds is not None:
+        candidates = np.r_[candidates, (seeds - low) / np.where(size > 0, size, 1.0)]
+    spots = _spots(unit, candidates, axes)
+    outliers = np.r_[spots, outliers]
+    bases = np.r_[outliers, scattered(_LINES if len(axes) > 1 else 1, dim)]
+    for effort in efforts:
+        count = _POINTS_ON_LINE[len(axes)] * effort
+        lines = [_LineSamples(unit, bases, axis, count, len(spots)) for axis in axes]
+        if any(each.vary for each in lines):
             break
     oblique = False
     for each in lines:
@@ -94,12 +129,20 @@ def scan(f: Function, bounds: Array, suspicious: bool = False) -> Features:
         oblique |= not planar.all()
         result.varies[each.axis] = each.vary
     result.varies[:] |= _varies(unit, dim) | oblique
-    return replace(result, oblique=oblique)
+    return replace(result, oblique=oblique, spots=tuple(low + spots * size))
+
+
+def landmarks_of(f: Any, bounds: Array, start: float, end: float) -> Array | None:
+    """Rows (x, t) at which a formula switches or peaks. None if f is no formula."""
+    if (find := getattr(f, "landmarks", None)) is None:
+        return None
+    dim = bounds.shape[1]
+    return np.delete(find(np.c_[callables.padded(bounds).T, [start, end]]), np.s_[dim:3], axis=1)
 
 
 def _varies(f: Function, dim: int) -> Array:
     """The mask of the axes along which f changes in the unit box."""
-    points = _scattered(512, dim)
+    points = scattered(512, dim)
     values = f(points)
     moved = [f(np.where(along, np.roll(points, 1, axis=0), points)) for along in np.eye(dim)]
     return ~np.all(np.abs(moved - values) <= 1e-13 * np.abs(values).max(), axis=1)
@@ -111,34 +154,66 @@ def distinct(positions: Array, gap: float) -> Array:
     return positions[np.diff(positions, prepend=-np.inf) > gap]
 
 
-def _scattered(count: int, dim: int) -> Array:
+def scattered(count: int, dim: int) -> Array:
     """A low-discrepancy sequence in the unit box, from powers of the generalised golden ratio."""
     ratio = (1.6180339887498949, 1.3247179572447460, 1.2207440846057595)[dim - 1]
     turns = np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dim + 1)) + 0.5
     return turns - np.floor(turns)
 
 
-def _outliers(f: Function, dim: int, effort: int) -> Array:
-    """A point in each of a few small regions where f is far from its median."""
-    points = _scattered(_SCATTERED * effort, dim)
+def _outliers(f: Function, dim: int, effort: int) -> tuple[Array, Array]:
+    """A point in each of a few small regions where f is far from its median; and more such points,
+    for all of those regions.
+    """
+    if not len(points := scattered(_SCATTERED * effort, dim)):
+        return points, points
     values = np.nan_to_num(f(points))
     heights = np.abs(values - np.median(values[::16]))
-    standing = np.flatnonzero(heights > 0.1 * heights.max())
+    standing = every = np.flatnonzero(heights > 0.1 * heights.max())
+    if len(standing) >= 0.25 * len(points):
+        return points[:0], points[:0]
     outliers: list[Array] = []
-    while 0 < len(standing) < 0.25 * len(points) and len(outliers) < _MOST_OUTLIERS:
+    while len(standing) and len(outliers) < _MOST_OUTLIERS:
         outliers.append(points[standing[heights[standing].argmax()]])
         standing = standing[np.abs(points[standing] - outliers[-1]).max(axis=1) > 0.15]
-    return np.reshape(outliers, (-1, dim))
+    return np.reshape(outliers, (-1, dim)), points[evenly_chosen(every, _SCATTERED // 4)]
+
+
+def _spots(f: Function, points: Array, axes: list[int]) -> Array:
+    """One of these points on each spot: there f is above or below its values on both sides, and
+    nearly as much so as four times further away. A smooth f differs far more from those. The rim of
+    a large region is no spot, though a line may only graze it.
+    """
+    if not len(points):
+        return points
+    points, width = np.clip(points, 1e-9, 1 - 1e-9), _SPOT[len(axes)]
+    values, (heights, edges) = f(points), np.zeros((2, len(points)))
+    for axis in axes:
+        beside = np.tile(points, (4, 1, 1))
+        beside[..., axis] += width * np.array([[-1], [1], [-4], [4]])
+        # Beyond the box, the other side counts twice.
+        beside = np.where((beside < 0) | (beside > 1), 2 * points - beside, beside)
+        rises = np.nan_to_num(values - f(beside.reshape(-1, points.shape[1])).reshape(4, -1))
+        near, far = np.abs(rises[:2]).min(axis=0), np.abs(rises[2:]).min(axis=0)
+        is_spot = (np.sign(rises[0]) == np.sign(rises[1])) & (near > far / 2)
+        heights = np.maximum(heights, np.where(is_spot & (near > 1e-9 * np.abs(values)), near, 0))
+        edges = np.maximum(edges, np.where(is_spot, 0, np.abs(rises[:2]).max(axis=0) - near))
+    heights[edges > heights / 2] = 0
+    order = np.argsort(-heights)[: np.count_nonzero(heights > _NEGLIGIBLE * heights.max())]
+    _, first = np.unique(np.floor(points[order] / width), axis=0, return_index=True)
+    return points[order[np.sort(first)[:_MOST_SPOTS]]]
 
 
 class _LineSamples:
     """Samples of f along lines parallel to an axis, through the points `bases` of the unit box."""
 
-    def __init__(self, f: Function, bases: Array, axis: int, count: int) -> None:
+    def __init__(self, f: Function, bases: Array, axis: int, count: int, hit: int) -> None:
+        """The first `hit` lines have a sample at their very base."""
         self._f, self._bases, self.axis, self._step = f, bases, axis, 1 / count
         # Each line's points are offset differently, so that together they find a slab that is
         # thinner than the step.
         stagger = (np.arange(len(bases))[:, None] + 0.37) / len(bases)
+        stagger[:hit, 0] = -bases[:hit, axis] * count % 1
         self._places = np.clip((np.arange(count + 2) - stagger) / count, 1e-9, 1 - 1e-9)
         self.values = self._at(bases, self._places)
         known = self.values[np.isfinite(self.values)]
@@ -199,8 +274,13 @@ class _LineSamples:
         sharp = inner > self._range * (self._step / _NARROW) ** 2
         on_line, k = np.nonzero(sharp & (inner >= curvatures[:, :-2]) & (inner > curvatures[:, 2:]))
         widths = self._step * np.sqrt(self._range / inner[on_line, k])
-        bumps = np.column_stack([self._places[on_line, k + 2], widths])
-        return np.r_[between, bumps], np.r_[line[thin], on_line]
+        at, step = self._places[on_line, k + 2], self._step
+        while (is_thin := widths < 2 * step).any() and step > 1e-10:  # Shorter steps measure those.
+            step /= 4
+            closer = self._at(self._bases[on_line[is_thin]], at[is_thin, None] + [-step, 0, step])
+            curvature = np.nan_to_num(np.abs(np.diff(closer, 2)[:, 0])) / self._range
+            widths[is_thin] = np.minimum(widths[is_thin], step / np.sqrt(curvature + 1e-300))
+        return np.r_[between, np.column_stack([at, widths])], np.r_[line[thin], on_line]
 
 
 def _merged(rows: Array, flags: Array) -> tuple[Array, Array, Array]:

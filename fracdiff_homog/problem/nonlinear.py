@@ -10,6 +10,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..media.state import OfState, of_state, required_arguments
 from ..meshes.data import midpoints
+from ..meshes.features import landmarks_of, scattered
 from ..plumbing import callables
 from ..plumbing.types import Array
 from .data import Flux, Outflow, is_zero, varies_in_time
@@ -17,6 +18,9 @@ from .zones import require_zone_names
 
 if TYPE_CHECKING:
     from .problem import Problem
+
+# At so many more points the initial value is looked at, since it may have a narrow peak.
+_SCATTERED = 20_000
 
 
 def checked_by_zone(name: str, given: Any, zones: Sequence[str]) -> Any:
@@ -68,16 +72,16 @@ class ValueRange:
         return self.low + (self.high - self.low or 1e-9 * self.scale) * np.linspace(0, 1, count)
 
 
-def value_range(problem: "Problem", end: float) -> ValueRange:
-    """Up to the time `end`, from samples. It does not communicate."""
-    found = np.concatenate([np.empty(0), *_values(problem, end)])
+def value_range(problem: "Problem", end: float, *times: float) -> ValueRange:
+    """Up to the time `end`, from samples that include these `times`. It does not communicate."""
+    found = np.concatenate([np.empty(0), *_values(problem, [*np.linspace(0, end, 24), *times])])
     found = found[np.isfinite(found)] if np.isfinite(found).any() else np.zeros(1)
     fluxes = [each.value for each in problem.boundary.values() if isinstance(each, Flux)]
     is_driven = not all(map(is_zero, [problem.source, *fluxes]))
     return ValueRange(float(found.min()), float(found.max()), is_driven)
 
 
-def _values(problem: "Problem", end: float) -> Iterator[Array]:
+def _values(problem: "Problem", times: Sequence[float]) -> Iterator[Array]:
     bounds, dim = problem.domain.bounds, problem.domain.dim
     inside = bounds[0] + midpoints(np.ptp(bounds, axis=0), [(255, 31, 11)[dim - 1]] * dim)
     faces = {
@@ -85,24 +89,26 @@ def _values(problem: "Problem", end: float) -> Iterator[Array]:
         for axis in range(dim)
         for name, corner in zip(("min", "max"), bounds)
     }
-    yield _sampled(problem.initial, inside)
+    dense = bounds[0] + np.ptp(bounds, axis=0) * scattered(_SCATTERED, dim)
+    yield _sampled(problem.initial, np.r_[inside, dense, _landmarks(problem.initial, bounds)])
     for side, condition in (
         {name: problem.condition_on(name) for name in faces} | dict(problem.boundary)
     ).items():
         if isinstance(condition, Flux | Outflow):
             continue
         points, value = faces.get(side, np.concatenate([*faces.values()])), condition.value
-        if not varies_in_time(value):
+        box = np.array([points.min(axis=0), points.max(axis=0)])
+        shapes = [f for _, f in getattr(value, "terms", [(1.0, value)])]
+        points = np.concatenate([points, *(_landmarks(f, box, max(times)) for f in shapes)])
+        if varies_in_time(value):
+            yield from (_sampled(value, points, t) for t in dict.fromkeys(times))
+        else:
             yield _sampled(value, points)
-            continue
-        switches = [
-            g.switch_times(end)
-            for g, _ in getattr(value, "terms", [])
-            if hasattr(g, "switch_times")
-        ]
-        times = np.unique(np.concatenate([np.linspace(0, end, 24), *switches]))
-        for t in np.r_[times, (times[1:] + times[:-1]) / 2][:: 1 + len(times) // 50]:
-            yield _sampled(value, points, t)
+
+
+def _landmarks(f: Any, bounds: Array, end: float = 0.0) -> Array:
+    found = landmarks_of(f, bounds, 0.0, end)
+    return bounds[:0] if found is None else found[:, :-1]
 
 
 def _sampled(datum: Any, points: Array, *time: float) -> Array:

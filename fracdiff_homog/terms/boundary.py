@@ -10,6 +10,7 @@ from ..discrete.assembly import Assembly, Sink
 from ..discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
 from ..discrete.fixed_nodes import SideValue
 from ..discrete.loads import Assemble, Load
+from ..discrete.sampling import Sampler
 from ..discrete.sides import Side, SideFacets
 from ..discrete.unknowns import ReservoirNodes
 from ..discrete.velocity import Velocity
@@ -77,12 +78,13 @@ class BoundaryTerm(Term):
     def _add_sink(self, assembly: Assembly, name: str, rule: FacetRule) -> None:
         """Add ⟨u, v⟩ to K, with the weights of the rule."""
         assembly.stiffness_additions.append(((rule.basis * rule.ds).tocsr() @ rule.basis.T).tocsr())
-        uptake = _surface_load(assembly.space, rule)("", 1.0)
+        uptake = _surface_load(assembly.space, rule, None)("", 1.0)
         assembly.sinks.append(Sink(name, self._loss, uptake))
 
-    def _add_load(self, assembly: Assembly, rule: FacetRule) -> None:
+    def _add_load(self, assembly: Assembly, facets: SideFacets, rule: FacetRule) -> None:
         """Add ⟨g, v⟩ to F, likewise."""
-        integrate = _surface_load(assembly.space, rule)
+        sampler = None if is_zero(self.value) else assembly.sampler_on(self.side, facets.conducting)
+        integrate = _surface_load(assembly.space, rule, sampler)
         assembly.loads.append(Load(self.name, self.value, integrate, self._loss))
 
 
@@ -123,7 +125,7 @@ class NeumannTerm(BoundaryTerm, LoadTerm):
 
     def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
         if not is_zero(self.value):
-            self._add_load(assembly, _rule_on_open_part(assembly, facets))
+            self._add_load(assembly, facets, _rule_on_open_part(assembly, facets))
 
 
 @dataclass(frozen=True)
@@ -143,17 +145,20 @@ class RobinTerm(BoundaryTerm, LoadTerm):
 
     def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
         space, rule = assembly.space, _rule_on_open_part(assembly, facets)
-        h, huge = self._sampled(space, rule.points), _huge_transfer(assembly)
+        h, huge = self._sampled(assembly, facets, rule), _huge_transfer(assembly)
         if not anywhere(space.comm, (h < huge).any()):
             assembly.side_values.append(SideValue(self.side, facets.conducting, self.value))
         elif anywhere(space.comm, h.any()):
             rule = replace(rule, ds=rule.ds * np.minimum(h, huge))
             self._add_sink(assembly, "the transfer", rule)
-            self._add_load(assembly, rule)
+            self._add_load(assembly, facets, rule)
 
-    def _sampled(self, space: Space, points: Array) -> Array:
-        name = f"the transfer on {self.side.words}"
-        with together(space.comm):
+    def _sampled(self, assembly: Assembly, facets: SideFacets, rule: FacetRule) -> Array:
+        name, points = f"the transfer on {self.side.words}", rule.points
+        sampler = assembly.sampler_on(self.side, facets.conducting)
+        if callable(self.coefficient) and sampler is not None:
+            return sampler.of_coefficient(name, self.coefficient).ravel()
+        with together(assembly.space.comm):
             h = callables.sample(name, self.coefficient, points)
             if (h < 0).any():
                 raise InputError(f"In places, {name} is negative. It must be 0 or more.")
@@ -201,6 +206,7 @@ class DanckwertsTerm(BoundaryTerm, LoadTerm):
         q = self.velocity.at(rule.points, space.comm)
         outward, speeds = np.sum(q * rule.normals, axis=1), np.linalg.norm(q, axis=1)
         outward[np.abs(outward) < _TANGENTIAL * speeds] = 0.0
+        outward += assembly.coefficients.added_outflow.get(self.side.key, 0.0)
         leaving, entering = (rule.ds * np.maximum(sign * outward, 0.0) for sign in (1, -1))
         sums = np.array([leaving.sum(), entering.sum(), rule.ds @ speeds])
         out, into, passing = total(space.comm, sums)
@@ -217,7 +223,7 @@ class DanckwertsTerm(BoundaryTerm, LoadTerm):
         if out:
             self._add_sink(assembly, "the outflow", replace(rule, ds=leaving))
         if not is_zero(self.value):
-            self._add_load(assembly, replace(rule, ds=entering))
+            self._add_load(assembly, facets, replace(rule, ds=entering))
 
 
 def boundary_term(side: Side, condition: Condition, velocity: Velocity | None) -> BoundaryTerm:
@@ -245,13 +251,16 @@ def _rule_on_open_part(assembly: Assembly, facets: SideFacets) -> FacetRule:
     return replace(rule, ds=rule.ds * np.divide(*total(space.comm, np.array(areas))))
 
 
-def _surface_load(space: Space, rule: FacetRule) -> Assemble:
+def _surface_load(space: Space, rule: FacetRule, sampler: Sampler | None) -> Assemble:
     """g ↦ ⟨g, v⟩."""
 
     def integrate(name: str, g: Any, *time: float) -> Array:
-        with together(space.comm):
-            values = callables.sample(name, g, rule.points, *time)
-        return space.summed(rule.basis @ (rule.ds * values))[: space.owned]
+        if sampler is not None and callable(g) and (not time or sampler.is_rough(g)):
+            values = sampler.at(name, g, *time) if time else sampler.of_space(name, g)
+        else:
+            with together(space.comm):
+                values = callables.sample(name, g, rule.points, *time)
+        return space.summed(rule.basis @ (rule.ds * values.ravel()))[: space.owned]
 
     return integrate
 

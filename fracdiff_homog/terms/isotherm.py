@@ -86,7 +86,7 @@ class Isotherm(StateTerm):
         assembly.mirrors.append((self.name, mask, mirror))
         inside = Quadrature(space, centres=True).coefficient()
         fill(inside, slice(space.cell_count), mask)
-        load = assembly.volume_load(inside * medium.capacity, [])
+        load = assembly.volume_load(inside * medium.capacity)
 
         def initial(a: Any) -> Array:
             theta = _Composed(partial(mirror.odd, self._at), a)

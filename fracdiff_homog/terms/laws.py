@@ -24,8 +24,8 @@ LEAST_SHARE = 0.01
 @dataclass(frozen=True)
 class StateTerm(Term):
     body: Body = field(compare=False)
-    values: Callable[[float], ValueRange] = field(compare=False)
-    """The range of the data, up to some time."""
+    values: Callable[..., ValueRange] = field(compare=False)
+    """The range of the data up to some time. Any more times are among those that it looks at."""
 
     @property
     def traits(self) -> Trait:
@@ -36,7 +36,8 @@ class StateTerm(Term):
 
     def _range(self, assembly: Assembly) -> ValueRange:
         """The same on all ranks, though each may know only its own part of a Function."""
-        found = assembly.space.comm.allgather(self.values(assembly.setup.times.end))
+        own = self.values(assembly.setup.times.end, *assembly.telling_times)
+        found = assembly.space.comm.allgather(own)
         return replace(found[0], low=min(r.low for r in found), high=max(r.high for r in found))
 
     def _places(self, zone: int) -> Array:
@@ -60,12 +61,29 @@ def require_valid(name: str, fault: str, is_good: Array, u: Array) -> None:
         raise InvalidValue(f"{name} {fault} at u = {u.flat[is_good.argmin()]:.4g}")
 
 
-@dataclass(frozen=True)
-class AtTypicalValue:
-    """A datum that stands for a law at some value of u."""
+@dataclass(frozen=True, eq=False)
+class AtTypicalValues:
+    """A datum that stands for a law. It has a row for each of a few values of u, since a dose may
+    show only at u = 0, a loss only above it, and logistic growth only between the two ends.
+    """
 
-    function: Callable[[Array, float], Array]
-    switch_times: Callable[[float], Array]
+    function: Callable[[Array, float, Array], Array]
+    """Of x, t and u."""
+    law: OfState
+    values: ValueRange
 
     def __call__(self, x: Array, t: float) -> Array:
-        return self.function(x, t)
+        u = self.values.low + self.values.scale * np.array([1 / 3, 0, 1][: 1 + 2 * self.law.uses_u])
+        return self.function(np.tile(x, len(u)), t, u.repeat(x.shape[1])).reshape(len(u), -1)
+
+    @property
+    def uses_t(self) -> bool:
+        return self.law.uses_t
+
+    @property
+    def switch_times(self) -> Callable[[float], Array]:
+        return self.law.switch_times
+
+    @property
+    def landmarks(self) -> Callable[[Array], Array] | None:
+        return self.law.landmarks

@@ -1,7 +1,7 @@
 """A source that depends on the solution:  (φ f(x, t, u), v)."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..plumbing import callables
 from ..plumbing.parallel import together
 from ..plumbing.types import Array
 from ..problem.domains import Domain
-from .laws import AtTypicalValue, StateTerm, evaluated, require_valid
+from .laws import AtTypicalValues, StateTerm, evaluated, require_valid
 
 
 @dataclass(frozen=True)
@@ -36,19 +36,16 @@ class NonlinearSource(StateTerm):
     def scales(self, domain: Domain) -> TermScales:
         return self._scales
 
+    def _at(self, x: Array, t: float, u: Array) -> Array:
+        return evaluated(self.name, self.f, t, u, x)
+
     @cached_property
     def _scales(self) -> TermScales:
-        values = self.values(0.0)
-        samples, u = values.samples(), values.low + values.scale / 3
+        samples = (values := self.values(0.0)).samples()
         slopes = np.abs(np.diff(self._table(0.0, samples), axis=0).T / np.diff(samples))
         rate = np.median(slopes[np.isfinite(slopes)]) if np.isfinite(slopes).any() else 0.0
-
-        def at_typical_u(x: Array, t: float) -> Array:
-            return evaluated(self.name, self.f, t, np.full(x.shape[1], u), x)
-
-        datum = AtTypicalValue(at_typical_u, self.f.switch_times)
-        data = [datum if self.f.uses_t else lambda x: at_typical_u(x, 0.0)]
-        return TermScales(data=data, rate=float(rate) / self.capacity)
+        datum = AtTypicalValues(self._at, self.f, values)
+        return TermScales(data=[datum], rate=float(rate) / self.capacity)
 
     def assemble(self, assembly: Assembly) -> None:
         space, medium, quadrature = (
@@ -61,15 +58,23 @@ class NonlinearSource(StateTerm):
             mirror = Mirror.around(values, lambda u: np.isfinite(self._table(end, u)).any(axis=1))
         x = callables.padded(space.geometry.map(quadrature.places))
 
-        def law(t: float, u: Array) -> Array:
-            f = mirror.odd(lambda at: evaluated(self.name, self.f, t, at, x), u)
+        def law(t: float, u: Array, x: Array = x) -> Array:
+            f = mirror.odd(partial(self._at, x, t), u)
             require_valid(self.name, "is not finite", np.isfinite(f), u)
             return f
+
+        sampler, (datum,), subdivided = assembly.sampler, self._scales.data, None
+        if sampler.is_rough(datum):
+            subdivided = partial(sampler.subdivision, self.name, datum)
 
         def form(f: Any, u: Any, v: Any) -> ufl.Form:
             return -medium.weight * medium.porosity * f * v * quadrature.dx
 
         produced = Output("produced", Kind.GAIN)
-        assembly.nonlinear_forms.append(NonlinearForm(quadrature, law, form, output=produced))
+        assembly.nonlinear_forms.append(
+            NonlinearForm(
+                quadrature, law, form, uses_t=self.f.uses_t, output=produced, subdivided=subdivided
+            )
+        )
         assembly.mirrors.append((self.name, np.ones(space.cell_count, bool), mirror))
         assembly.outputs.append(produced)

@@ -9,11 +9,11 @@ from dolfinx import fem
 
 from ..discrete.assembly import Assembly
 from ..discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
-from ..exceptions import InputError
+from ..discrete.sampling import Sampler
 from ..fields.curves import Kind, Output
 from ..meshes.quadrature import Quadrature, fill
-from ..plumbing import callables, checks
-from ..plumbing.parallel import anywhere, together
+from ..plumbing import callables
+from ..plumbing.parallel import anywhere
 from ..problem.domains import Domain
 
 
@@ -39,7 +39,7 @@ class Reaction(Term):
             Quadrature(assembly.space),
             assembly.stores,
         )
-        if (k := self._as_ufl(quadrature)) is None:
+        if (k := self._as_ufl(quadrature, assembly.sampler)) is None:
             return
 
         def form(u: Any, v: Any) -> ufl.Form:
@@ -50,18 +50,11 @@ class Reaction(Term):
             on_stores = stores.capacities * np.maximum(stores.at_nodes("reaction", self.rate), 0.0)
         assembly.add_sink(self.name, Output("reacted", Kind.LOSS), form, on_stores)
 
-    def _as_ufl(self, quadrature: Quadrature) -> Any:
+    def _as_ufl(self, quadrature: Quadrature, sampler: Sampler) -> Any:
         """k as a coefficient; None if it is 0 everywhere."""
         space = quadrature.space
         if not callable(self.rate):
             return fem.Constant(space.mesh, float(self.rate)) if self.rate else None
         k = quadrature.coefficient()
-        with together(space.comm):
-            for cells, points in quadrature.batches():
-                fill(k, cells, values := callables.sample("reaction", self.rate, points))
-                if (values < 0).any():
-                    raise InputError(
-                        f"reaction is negative at {checks.point(points[values.argmin()])}. It must "
-                        "be 0 or more: growth is not modelled."
-                    )
+        fill(k, slice(space.cell_count), sampler.of_coefficient("reaction", self.rate).ravel())
         return k if anywhere(space.comm, k.x.array.any()) else None

@@ -4,6 +4,7 @@ If κ = k(y) g(u, t), Kirchhoff's transform shows that the homogenized coefficie
 with the correctors of k. So one term serves the fine and the homogenized equation.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -16,14 +17,16 @@ from ..discrete.assembly import Assembly
 from ..discrete.coefficients import kappa_at_points
 from ..discrete.equation import TermScales, Trait
 from ..discrete.nonlinear import Mirror, NonlinearForm
+from ..exceptions import InputError
 from ..media import conductivity
 from ..media.state import OfState
 from ..meshes.quadrature import Quadrature
+from ..plumbing import checks
 from ..plumbing.parallel import together
 from ..plumbing.types import Array
 from ..problem.domains import Domain
 from .diffusion import diffusion_form
-from .laws import LEAST_SHARE, AtTypicalValue, StateTerm, evaluated, require_valid
+from .laws import LEAST_SHARE, AtTypicalValues, StateTerm, evaluated, require_valid
 
 
 def _is_conductivity(kappa: Array) -> Array:
@@ -99,34 +102,45 @@ class VaryingDiffusion(StateTerm):
 
     @cached_property
     def _scales(self) -> TermScales:
-        return TermScales(kappa_factor=cache(lambda t: self._extremes(t)[0]))
+        return TermScales(kappa_factor=cache(self._least))
 
-    def _extremes(self, end: float) -> tuple[float, float]:
-        """The least and the greatest κ that matter until `end`, as multiples of the medium's."""
-        found: list[tuple[float, float]] = []
-        for k, zone in enumerate(self.zones):
-            uses_t, samples = any(law.uses_t for law in zone.laws), self.values(end).samples()
-            times = (end or 1.0) * (np.arange(8) + 0.5) / 8 if uses_t else [0.0]
-            ratios = np.mean([zone.ratios(self._places(k), t, samples) for t in times], axis=0)
+    def _ratios(self, zone: int, end: float, times: Sequence[float] | Array) -> Array:
+        """κ as a multiple of the medium's: by time, by value of u until `end`, and by place."""
+        kappa, places, samples = self.zones[zone], self._places(zone), self.values(end).samples()
+        uses_t = any(law.uses_t for law in kappa.laws)
+        return np.array([kappa.ratios(places, t, samples) for t in (times if uses_t else [0.0])])
+
+    def _least(self, end: float) -> float:
+        """The least such multiple that matters until `end`. A burst adds to the depth of a front,
+        so a few times do.
+        """
+        times, found = (end or 1.0) * (np.arange(8) + 0.5) / 8, []
+        for k in range(len(self.zones)):
+            ratios = self._ratios(k, end, times).mean(axis=0)
             if len(ratios := ratios[ratios > 0]):
-                found.append((max(ratios.min(), LEAST_SHARE * ratios.mean()), ratios.max()))
-        least, most = np.transpose(found or [(1.0, 1.0)])
-        return float(least.min()), float(most.max())
+                found.append(max(ratios.min(), LEAST_SHARE * ratios.mean()))
+        return float(min(found, default=1.0))
+
+    def _greatest(self, end: float, times: Sequence[float]) -> float:
+        found = [np.nan_to_num(self._ratios(k, end, times)) for k in range(len(self.zones))]
+        return max(float(each.max(initial=0.0)) for each in found) or 1.0
 
     def in_time(self, domain: Domain) -> Sequence[Any]:
-        values = self.values(0.0)
+        return self._in_time
+
+    @cached_property
+    def _in_time(self) -> list[AtTypicalValues]:
         return [
-            AtTypicalValue(
-                partial(self._size, zone, values.low + values.scale / 3), law.switch_times
-            )
+            AtTypicalValues(partial(self._size, zone, law), law, self.values(0.0))
             for zone in self.zones
             for law in zone.laws
             if law.uses_t and not law.is_periodic
         ]
 
-    def _size(self, zone: ZoneKappa, u: float, x: Array, t: float) -> Array:
-        ones = np.ones(x.shape[1])
-        return conductivity.magnitude(zone.at(ones, x[: self.body.domain.dim].T, t, u * ones))
+    def _size(self, zone: ZoneKappa, law: OfState, x: Array, t: float, u: Array) -> Array:
+        if law is zone.factor:
+            return evaluated(self.name, law, t, u)
+        return conductivity.magnitude(law(x[: self.body.domain.dim].T, np.float64(t), u))
 
     def assemble(self, assembly: Assembly) -> None:
         space, medium, quadrature = (
@@ -135,17 +149,20 @@ class VaryingDiffusion(StateTerm):
             Quadrature(assembly.space),
         )
         numbers, values = self.body.zone_of_cells(space, assembly.resolution), self._range(assembly)
-        own, t = kappa_at_points(space, medium, len(quadrature.places)), assembly.sample_times[-1]
+        own, t = kappa_at_points(space, medium, len(quadrature.places)), assembly.setup.times.end
         is_open = (
             np.ones(space.cell_count, bool) if medium.open_cells is None else medium.open_cells
         )
-        parts, is_matrix = [], own.ndim > 2
+        parts, is_matrix, times = [], own.ndim > 2, assembly.telling_times
         with together(space.comm):
             for k, zone in enumerate(self.zones):
                 places, cells = self._places(k), (numbers == k) & is_open
                 mirror = Mirror.around(values, partial(_has_kappa, zone, places, t))
                 assembly.mirrors.append((self.name, cells, mirror))
                 parts.append(_KappaOnCells(zone, mirror, quadrature, cells, own))
+                _require_closed(
+                    zone, quadrature, (numbers == k) & ~is_open, times, values.samples(3)
+                )
                 is_matrix |= zone.at(np.ones(1), places[:1], t, np.zeros(1)).ndim > 1
         shape = (space.dim, space.dim) if is_matrix else ()
 
@@ -165,13 +182,29 @@ class VaryingDiffusion(StateTerm):
         assembly.nonlinear_forms.append(
             NonlinearForm(quadrature, law, form, shape, uses_u=uses_u, uses_t=uses_t)
         )
-        least, most = space.comm.bcast(self._extremes(assembly.setup.times.end))
+        least, most = space.comm.bcast((self._least(t), self._greatest(t, times)))
         assembly.coefficients = replace(
             medium,
             kappa_factor=least,
             diffusivity=(least * medium.diffusivity[0], most * medium.diffusivity[1]),
             largest_kappa=most * medium.largest_kappa,
         )
+
+
+def _require_closed(
+    zone: ZoneKappa, quadrature: Quadrature, cells: Array, times: Sequence[float], values: Array
+) -> None:
+    """Cells in which κ was 0 at one state are left out, so it has to stay 0 there."""
+    if zone.whole is None or not cells.any():
+        return
+    x = quadrature.space.geometry.centres[cells]
+    for t, u in itertools.product(times, values):
+        sizes = conductivity.magnitude(zone.whole(x, np.float64(t), np.full(len(x), u)))
+        if (sizes > 0).any():
+            raise InputError(
+                f"At {checks.point(x[np.argmax(sizes > 0)])}, kappa is 0 at some times or values "
+                "of u, as in a solid, and positive at others. Add a small positive number to it."
+            )
 
 
 def _has_kappa(zone: ZoneKappa, places: Array, t: float, values: Array) -> Array:
