@@ -17,6 +17,10 @@ class SolverError(FracdiffError, RuntimeError):
     """A computation failed on valid input: a solver diverged, say, or the disk is full."""
 
 
+class NoReducedModel(SolverError):
+    """The reduced model cannot finish a linear problem, which steps may still solve."""
+
+
 class FracdiffWarning(UserWarning):
     """The run goes on, but its result may not mean what was intended."""
 

@@ -1,6 +1,6 @@
 """Which engine solves an equation in time, by the traits of its terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..discrete.equation import Equation, Trait
 from ..exceptions import InputError
@@ -31,6 +31,10 @@ class Method:
     """That of the steps, if they are chosen."""
     is_checked: bool = True
     """Whether their error is estimated."""
+    may_reduce: bool = True
+    """Whether the reduced model may serve in the solves that this one is compared with."""
+    fallback: "Method | None" = None
+    """What takes over if the reduced model cannot finish, here or in those solves."""
 
     @property
     def uses_newton(self) -> bool:
@@ -61,6 +65,18 @@ def choose(
 
     Steps are chosen for the mesh's `accuracy`, unless the times state their own.
     """
+    method = _cheapest(name, tolerance, equation, times, accuracy)
+    if name == "krylov" or method.uses_newton:
+        return method
+    stepped = method
+    if not method.steps_on_mesh:
+        stepped = _cheapest("compressed", tolerance, equation, times, accuracy)
+    return replace(method, fallback=replace(stepped, may_reduce=False))
+
+
+def _cheapest(
+    name: str, tolerance: float, equation: Equation, times: TimeGrid, accuracy: float | None
+) -> Method:
     checks.kind("times", times, TimeGrid, "TimeGrid(end=..., steps=..., save=...)")
     checks.choice("method", name, METHODS)
     checked_tolerance(tolerance)

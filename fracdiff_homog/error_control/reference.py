@@ -91,11 +91,11 @@ class ReferenceSolver:
         self.times = self._saved[self._which]
         if method.uses_newton:
             self._grids = [_chosen_steps(equation, times, self.times, method)]
-        elif equation.has(Trait.SEPARABLE):
+        elif equation.has(Trait.SEPARABLE) and method.may_reduce:
             exact = TimeGrid(times.end, save=self.times, accuracy=times.accuracy)
             self._grids = [ReferenceGrid(exact, Method("krylov", tolerance), np.inf)]
         else:
-            self._grids = _other_steps(equation, times, self.times, tolerance)
+            self._grids = _other_steps(equation, setup, self.times, method)
 
     def sample(
         self,
@@ -211,7 +211,7 @@ def _chosen_steps(
 
 
 def _other_steps(
-    equation: Equation, users: TimeGrid, times: Array, tolerance: float
+    equation: Equation, setup: Setup, times: Array, method: Method
 ) -> list[ReferenceGrid]:
     """Grids that cover the times in order: finer than the user's at first, and coarser later if
     the data are smooth enough for that.
@@ -219,12 +219,16 @@ def _other_steps(
 
     def through(nodes: Array, save: Array, *richardson_data: float) -> ReferenceGrid:
         grid = TimeGrid.from_nodes(nodes, save)
-        return ReferenceGrid(
-            grid, methods.choose("auto", tolerance, equation, grid), *richardson_data
+        own = methods.choose(
+            "auto" if method.may_reduce else "compressed", method.tolerance, equation, grid
         )
+        return ReferenceGrid(grid, own, *richardson_data)
 
-    nodes, grids = users.nodes(equation.alpha), []
-    thinned, data = np.union1d(nodes[:: tuning.THINNING], nodes[-1:]), DataHistory(equation, nodes)
+    nodes, grids = setup.times.nodes(equation.alpha), []
+    thinned, data = (
+        np.union1d(nodes[:: tuning.THINNING], nodes[-1:]),
+        DataHistory(equation, setup, nodes),
+    )
     early = times <= nodes[min(tuning.EARLY_STEPS, len(nodes) - 1)]
     if not data.is_seen_by(thinned):
         early[:] = True

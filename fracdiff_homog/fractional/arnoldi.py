@@ -6,10 +6,8 @@ small system is therefore stable, whatever the size of the basis.
 
 import numpy as np
 
-from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .krylov import KrylovBasis, row_norms
-from .laplace import LaplaceResponse
 from .modal import CoupledModes, Modes, Response
 from .system import LinearSystem
 
@@ -24,8 +22,6 @@ class ArnoldiBasis(KrylovBasis):
     def __init__(self, system: LinearSystem, tolerance: float) -> None:
         super().__init__(system, tolerance)
         self._modes: CoupledModes | None = None
-        self._largest = 0.0
-        """About the largest norm that u has had, in the last response that was exact."""
 
     def modes(self) -> tuple[Modes, Array]:
         if self._modes is None or len(self._modes.data) != len(self.space):
@@ -51,12 +47,6 @@ class ArnoldiBasis(KrylovBasis):
     def _next_check(self, rounds: int) -> int:
         return rounds + max(6, rounds // 5)  # A check costs as much as many rounds.
 
-    def _exact_response(self, alpha: float, times: Array, modes: Modes) -> Array:
-        found = LaplaceResponse(alpha, self._decay, self.prepared_inputs(times), modes)
-        y = found.inverted(0)[0]
-        self._largest = found.size
-        return y
-
     def _solve_with_errors(
         self, respond: Response, rounds: int, tolerance: float
     ) -> tuple[Array, Array, float]:
@@ -76,17 +66,6 @@ class ArnoldiBasis(KrylovBasis):
         self.expected_rounds = self._pencil.comm.bcast(int(is_enough.argmax()) + latest + 5)
         return y, tails[:, -1 - latest], self.floor
 
-    def _reaches(self, sigma: float, tolerance: float) -> bool:
-        """A front that runs out of the basis vanishes, and may do so on two bases alike. So the
-        residual of one long implicit step, which spans the whole path, has to be small too.
-        """
-        pencil, space = self._pencil, self.space
-        for load in self._loads:
-            u = space.solve(sigma, load)
-            residual = load - pencil.M(u) - sigma * pencil.K(u)
-            error = pencil.solve(self._shifts[-1], residual, self._rtol, brief=True)
-            error *= min(1.0, self._shifts[-1] / sigma)  # As if solved with the step's own σ.
-            squares = total(pencil.comm, np.array([error @ pencil.M(error), u @ pencil.M(u)]))
-            if squares[0] > tolerance * squares[1]:
-                return False
+    def _may_miss_part(self, y: Array) -> bool:
+        """A front that runs out of the basis vanishes, and may do so on two bases alike."""
         return True

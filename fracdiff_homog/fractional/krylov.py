@@ -15,12 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..exceptions import SolverError
+from ..exceptions import NoReducedModel, SolverError
 from ..plumbing import progress
-from ..plumbing.parallel import anywhere
+from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array
 from . import l1
 from .convolution import ExactInputs
+from .laplace import LaplaceResponse
 from .modal import Modes, Response, l1_response
 from .subspace import Subspace
 from .system import LinearSystem
@@ -69,6 +70,8 @@ class KrylovBasis(ABC):
             self.space.extend(ones)
         if self.offset:
             self._loads[0] -= self.offset * self._pencil.M(ones)
+        self._largest = 0.0
+        """About the largest norm that u has had, in the last response from the Laplace domain."""
         self._shifts: list[float] = []
         self._sizes: list[int] = []
         """The size of the basis after each round."""
@@ -101,10 +104,26 @@ class KrylovBasis(ABC):
         """
 
     @abstractmethod
-    def _exact_response(self, alpha: float, times: Array, modes: Modes) -> Array: ...
+    def _may_miss_part(self, y: Array) -> bool:
+        """Whether these solutions can have converged though u went where the basis does not."""
+
+    def _exact_response(self, alpha: float, times: Array, modes: Modes) -> Array:
+        found = LaplaceResponse(alpha, self._decay, self.prepared_inputs(times), modes)
+        y = found.inverted(0)[0]
+        self._largest = found.size
+        return y
 
     def _reaches(self, sigma: float, tolerance: float) -> bool:
-        """Whether the basis extends as far as u does by t^α = σ, once it has stopped changing u."""
+        """Whether the residual is small for one implicit step that spans all that u does."""
+        pencil, space = self._pencil, self.space
+        for load in self._loads:
+            u = space.solve(sigma, load)
+            residual = load - pencil.M(u) - sigma * pencil.K(u)
+            error = pencil.solve(self._shifts[-1], residual, self._rtol, brief=True)
+            error *= min(1.0, self._shifts[-1] / sigma)  # As if solved with the step's own σ.
+            squares = total(pencil.comm, np.array([error @ pencil.M(error), u @ pencil.M(u)]))
+            if squares[0] > tolerance * squares[1]:
+                return False
         return True
 
     def solve(
@@ -125,6 +144,7 @@ class KrylovBasis(ABC):
             max(self.first_check, 3),
         )
         latest = nodes[wanted[-1]] ** system.alpha
+        span = min(latest, self._decay**-system.alpha) if self._decay else latest
         while True:
             if (rounds := len(self._sizes)) >= next_check:
                 next_check = self._next_check(rounds)
@@ -133,7 +153,7 @@ class KrylovBasis(ABC):
                     if not test.passes(change, rounds):
                         break
                 else:
-                    if self._reaches(latest, test.tolerance):
+                    if not self._may_miss_part(y) or self._reaches(span, test.tolerance):
                         return y
                 if test.has_stalled(change, rounds):
                     test.tolerance = self.reached = 3 * change.of_data
@@ -182,11 +202,10 @@ class KrylovBasis(ABC):
                 f"{10.0 ** math.ceil(math.log10(10 * error)):g} or more, lower the largest "
                 "kappa, or raise the first save time."
             )
-        return SolverError(
+        return NoReducedModel(
             f"The Krylov basis reached {self._sizes[-1]} vectors with an estimated error of "
             f"{change.of_solution:.1e}, above the tolerance {self._tolerance:g}. Raise the "
-            "tolerance, narrow the range of save times, or give steps and use the method "
-            "'compressed'."
+            "tolerance, narrow the range of save times, or use the method 'compressed'."
         )
 
     def _grow(self) -> Iterator[int]:

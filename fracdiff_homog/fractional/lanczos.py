@@ -5,12 +5,14 @@ import numpy as np
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .krylov import KrylovBasis, row_norms
-from .laplace import LaplaceResponse
 from .modal import Modes, Response, exact_response
 from .system import LinearSystem
 
 # A solution that has decayed below this share of the data may never converge relatively to itself.
 _DECAYED = 1e-5
+# Once a pulse has decayed, the rounding of the inversion is all that is left. So the error of a
+# mass is at least the tolerance of this share of the most that there has been.
+_FADED = 0.01
 
 
 class LanczosBasis(KrylovBasis):
@@ -40,10 +42,13 @@ class LanczosBasis(KrylovBasis):
         return rounds + 1 + rounds // 8
 
     def _exact_response(self, alpha: float, times: Array, modes: Modes) -> Array:
-        inputs = self.prepared_inputs(times)
         if self._decay:
-            return LaplaceResponse(alpha, self._decay, inputs, modes).inverted(0)[0]
-        return exact_response(alpha, inputs, modes)[0]
+            return super()._exact_response(alpha, times, modes)
+        return exact_response(alpha, self.prepared_inputs(times), modes)[0]
+
+    def _may_miss_part(self, y: Array) -> bool:
+        """A pulse that has decayed by the next save time shows only in the amounts."""
+        return bool(self._inputs and row_norms(y[-1:])[0] < _DECAYED * self._largest)
 
     def _solve_with_errors(
         self, respond: Response, rounds: int, tolerance: float
@@ -56,7 +61,8 @@ class LanczosBasis(KrylovBasis):
             Modes(np.r_[rates, old_rates], np.r_[vectors.T @ data, old_vectors.T @ data[:earlier]])
         )
         y = both[:, :size] @ vectors.T
-        floor = _DECAYED * max(row_norms(y).max(), np.linalg.norm(data[:, 0]))
+        self.floor = _FADED * self._largest if self._inputs else 0.0
+        floor = _DECAYED * max(self._largest, row_norms(y).max(), np.linalg.norm(data[:, 0]))
         change = y.copy()
         change[:, :earlier] -= both[:, size:] @ old_vectors.T
         return y, row_norms(change), floor

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..exceptions import SolverError
+from ..exceptions import NoReducedModel
 from ..plumbing.types import Array
 from .contour import Hyperbola, hyperbola, window_ends
 from .convolution import ExactInputs
@@ -130,7 +130,7 @@ class _TransformedSystem:
             if all(contour.inverts(each) for each in after_steps if each.any()):
                 sizes = [contour.size_of(each) for each in after_steps]
                 return _Transforms(contour, free, of_loads, float(self._amplitudes @ sizes))
-        raise SolverError(
+        raise NoReducedModel(
             "The solution oscillates too fast in time to be found exactly: the flow is too strong "
-            "beside the diffusion. Raise kappa or the dispersivity, or give steps."
+            "beside the diffusion. Raise kappa or the dispersivity, or use the method 'compressed'."
         )

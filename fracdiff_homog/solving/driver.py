@@ -11,9 +11,11 @@ from functools import partial
 import numpy as np
 
 from ..discrete.equation import Equation, ScaledEquation
-from ..discrete.loads import FeatureCache, InputCache
+from ..discrete.features import FeatureCache
+from ..discrete.loads import InputCache
 from ..discrete.probes import Probes
 from ..discrete.system import discretize
+from ..discrete.time_scales import unseen_in_time
 from ..engines import Checkpoint
 from ..engines.newton_stepper import StepFailure
 from ..engines.observers import Observers
@@ -22,6 +24,7 @@ from ..equations.of_problem import ProblemEquation
 from ..error_control.comparison import Comparison
 from ..error_control.reference import ReferenceSolver
 from ..error_control.refinement import RefinementResult, refine_until
+from ..exceptions import NoReducedModel
 from ..fields import Solution
 from ..fields.errorbar import ErrorBar
 from ..fractional import TimeGrid
@@ -47,7 +50,15 @@ def run(
     plan: SolvePlan, observers: Observers | None = None, timing: Timing = nullcontext
 ) -> Solution:
     """`timing` is entered, by name, for the work that only serves the error bar. Collective."""
-    observers = observers or Observers()
+    try:
+        return _run(plan, observers or Observers(), timing)
+    except NoReducedModel:
+        if plan.method.fallback is None:
+            raise
+        return _run(replace(plan, method=plan.method.fallback), observers or Observers(), timing)
+
+
+def _run(plan: SolvePlan, observers: Observers, timing: Timing) -> Solution:
     if observers.checkpoint is not None:
         plan = resuming.with_its_tensor(plan, observers.checkpoint)
     comparison = comparison_for(plan) if plan.chooses_mesh or plan.checks_error else None
@@ -66,7 +77,23 @@ def run(
                 assessment = Assessment(plan, comparison, solver, solution, chosen)
         with timing("error_bar"), progress.stage("error bar"):  # With the matrices freed.
             solution.error = assessment.finish(partial(timing, "model_error"))
+    _doubt_unseen_data(plan, solution)
     return solution
+
+
+def _doubt_unseen_data(plan: SolvePlan, solution: Solution) -> None:
+    """A function that was 0 wherever it was tried may have any size elsewhere. Collective."""
+    timed, features = unseen_in_time(plan.equation, plan.setup), plan.setup.features
+    for name in timed:
+        warn(
+            f"At every point and time that was tried, {name} is 0. If it acts very briefly, put a "
+            "save time within that pulse; if it is meant to be 0, give the number 0.",
+            plan.setup.comm,
+        )
+    if solution.error is not None and (timed or (features is not None and features.unseen)):
+        bar, unknown = solution.error, np.full(len(solution.times), np.nan)
+        parts, curves = {**bar.parts, "data": unknown}, dict.fromkeys(bar.curves, unknown)
+        solution.error = replace(bar, parts=parts, curves=curves)
 
 
 @contextmanager
