@@ -44,11 +44,6 @@ def final_mass_change(system: "DiscreteSystem", final: float | None) -> float | 
     return final - initial
 
 
-def final_mass(system: "DiscreteSystem") -> float | None:
-    u = steady_state(system)
-    return None if u is None else float(total(system.space.comm, system.weights @ u))
-
-
 def steady_state(system: "DiscreteSystem") -> Array | None:
     """u on the owned nodes, if a linear system has a limit."""
     algebraic, pencil = system.algebraic, system.pencil

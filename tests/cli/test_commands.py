@@ -56,7 +56,7 @@ def test_a_blocked_direction_is_null_in_json_and_infinite_in_the_table(cli):
     assert "∞" in cli("cell", "case.toml").out
     assert cli("cell", "case.toml", "--direction", 2, "--json").json["kappa_eff"] == [
         [None, None],
-        [None, 0.5],
+        [None, pytest.approx(0.5, rel=1e-14)],
     ]
     cli("cell", "case.toml", "--direction", 3).refuses("direction")
 

@@ -32,10 +32,17 @@ def test_what_a_vast_reservoir_gives_keeps_its_digits(size, far, power):
     assert u.info["nodes"] < 3000
 
 
-def test_a_second_vast_reservoir_with_another_value_gets_a_warning():
-    cell = film(x1_min=fh.Reservoir(1e4, 1.0), x1_max=fh.Reservoir(1e5))
-    with pytest.warns(fh.FracdiffWarning, match=r"x1_min holds 1e\+08 times.*value alone"):
-        fh.solve(cell, TIMES, cells=32)
+def test_a_second_vast_reservoir_acts_as_its_value_until_it_is_refused():
+    def cell(size):
+        return film(x1_min=fh.Reservoir(size * LENGTH, 1.0), x1_max=fh.Reservoir(size * LENGTH))
+
+    def out(z):
+        return -np.sqrt(KAPPA / z) / np.tanh(LENGTH * np.sqrt(z / KAPPA))
+
+    u = fh.solve(cell(1e9), TIMES)
+    assert_allclose(u.curves["out_x1_min"], inverse(out, ALPHA, u.times), rtol=1e-3)
+    with pytest.raises(fh.InputError, match=r"holds 1e\+11 times.*value alone"):
+        fh.solve(cell(1e11), TIMES, cells=32)
 
 
 def test_a_solution_that_has_reacted_away_beside_a_reservoir_is_not_refused(monkeypatch):
