@@ -25,6 +25,7 @@ class NewtonCheckpointer:
     ) -> None:
         self.clock, self._comm, self._order = CheckpointClock(policy, comm), comm, order
         self._identity = {"method": STEPPER, "mesh": order.identity, **identity}
+        self._defaults = policy.defaults
 
     def read(self) -> tuple[dict[str, Any], Iterator[Array]] | None:
         """What `write` was given, if there is a file."""
@@ -53,7 +54,7 @@ class NewtonCheckpointer:
         self, numbers: dict[str, Any], vectors: list[Array], fingerprint: Mapping[str, Array]
     ) -> None:
         about: dict[str, Any] = {"identity": self._identity, "state": numbers}
-        about["ranks"] = self._comm.size
+        about["ranks"], about["defaults"] = self._comm.size, self._defaults
         about["moments"] = self._moments(fingerprint)
         layout = self._order.layout("vectors", len(vectors))
         file = hdf5.DataFile(self._comm, self.clock.path, KIND, layout, about)

@@ -18,7 +18,7 @@ from ..exceptions import SolverError
 from ..fields import Solution
 from ..fields.dofs import DofOrder
 from ..fractional.controller import ChosenSteps, Controller, GivenSteps, Progress, Schedule, Stuck
-from ..fractional.evolution import Derivative, Evaluation, Evolution, relative
+from ..fractional.evolution import Derivative, Evaluation, Evolution, Singular, relative
 from ..fractional.grid import SAME_TIME
 from ..fractional.newton import Newton, NoConvergence
 from ..fractional.trajectory import Saved, Trajectory
@@ -78,6 +78,8 @@ class NewtonStepper:
         self._saves = stepping.schedule.saves
         self._newton = Newton(system, snes_options(stepping.petsc_options))
         self._resumed_at = 0
+        self._singularity: NoConvergence | None = None
+        """Why the present step has last failed, if that was for a singular Jacobian."""
         self._begin(stepping.accuracy, 1)
 
     def _begin(self, aim: float, number: int) -> None:
@@ -154,7 +156,7 @@ class NewtonStepper:
                 self._step()
             except Stuck as error:
                 self._newton.free()
-                raise self._failure(str(error)) from None
+                raise self._failure(error) from None
             self._follower.stepped(now.time, self.u)
             for t in self._saves[len(self.saved) : self._saves_reached()]:
                 self._save(float(t))
@@ -187,10 +189,11 @@ class NewtonStepper:
                     continue
                 found += self._companion_step(t, smooth, found[0].u - guesses[0], norms)
             except NoConvergence as cause:
+                self._singularity = cause if isinstance(cause.__cause__, Singular) else None
                 controller.shorten(t, f"Newton's method fails, because {cause}")
                 continue
             controller.advance(t)
-            self._norms = norms
+            self._norms, self._singularity = norms, None
             for trajectory, evaluation in zip(self._trajectories, found):
                 trajectory.push(t, evaluation)
             return
@@ -219,8 +222,9 @@ class NewtonStepper:
             raise NoConvergence("the norm of u overflows")
         recent = self._norms[0] * (self.time / t) ** _FADING
         norms = np.maximum([recent, *self._norms[1:]], [size, size, since_start])
-        error = relative(_ERROR_CONSTANT * miss, _sizes(norms), self._tolerance * size)
-        return norms, error, relative(np.where(before > 0, step, 0.0), self._norms[1])
+        noise = system.rounding @ norms[0]
+        error = relative(_ERROR_CONSTANT * miss, _sizes(norms), noise + self._tolerance * size)
+        return norms, error, relative(np.where(before > noise, step, 0.0), self._norms[1], noise)
 
     def _companion_step(
         self, t: float, smooth: int, correction: Array, norms: Array
@@ -245,7 +249,8 @@ class NewtonStepper:
         self.saved.append(found[0])
         for other in found[1:]:
             distance, size = self._system.norms(found[0].u - other.u, other.u)
-            noise = self._tolerance * size
+            rounding = self._controller.progress.steps * self._system.rounding @ self._norms[0]
+            noise = rounding + self._tolerance * size
             self.errors.append(_SAFETY * relative(distance, _sizes(self._norms), noise))
             self.companion.append(other)
 
@@ -272,9 +277,16 @@ class NewtonStepper:
                 self._system.comm,
             )
 
-    def _failure(self, cause: str) -> StepFailure:
+    def _failure(self, cause: Stuck) -> StepFailure:
         peak = largest(self._system.comm, self.u)
         kept = " The times saved before it are kept." if self.saved else ""
+        if self._singularity is not None:
+            return StepFailure(
+                f"The system is singular at t = {self.time:.6g}: {self._singularity}. Give each "
+                "unknown an equation, and hold what is free with one of bcs, such as a pressure at "
+                "one point or a body that can move as a whole. If a coefficient is 0 at this u, "
+                f"add a small number to it.{kept}"
+            )
         return StepFailure(
             f"The solve stopped at t = {self.time:.6g}, where even the shortest step is no use: "
             f"{cause}. |u| reaches {peak:.3g} there. Unless it blows up, check that the "
@@ -331,6 +343,8 @@ class NewtonStepper:
         self.companion = [Saved(next(vectors), *np.array(each)) for each in companion]
         for trajectory, own in zip(self._trajectories, numbers["trajectories"]):
             trajectory.restore(own, vectors)
+        if self._norms.shape[1] != len(self._system.norm_weights):  # A vector was one field.
+            self._norms = self._system.norms(self.u, self.u, self.u - self._system.initial)
         self._resumed_at = self._controller.progress.steps
 
 

@@ -6,9 +6,12 @@ There are two ways to carry the history of a term ∂^α e(u), and both keep it 
   it. The history is that of u.
 - If the form only multiplies the term by things that are constant in time, the derivative can be
   taken out of the integral. The history is that of the assembled amount, which conserves it.
+
+Anything else is refused, since neither way would keep its meaning.
 """
 
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import basix.ufl
@@ -17,6 +20,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from ..exceptions import InputError
@@ -24,12 +28,13 @@ from ..meshes.ufl_functions import is_ufl
 from ..plumbing import checks
 
 
-def caputo(expression: Any, alpha: float) -> Any:
+def caputo(expression: Any, alpha: float | fem.Constant) -> Any:
     """The Caputo derivative in time of a UFL expression, for use in a form for `solve_form`.
 
     - `expression`: of the unknown Function u, such as u, a part of it, grad(u) or u**2. It may
       have any shape.
-    - `alpha`: the order, a number in (0, 1]. 1 is the ordinary derivative.
+    - `alpha`: the order, a number in (0, 1]. 1 is the ordinary derivative. A Constant is read when
+      the solve starts.
 
     A form may have any number of these, with different orders. For an order that differs by
     subdomain, give each subdomain's measure its own term.
@@ -53,24 +58,39 @@ def caputo(expression: Any, alpha: float) -> Any:
             "mixed space."
         )
     if isinstance(alpha, fem.Constant):
-        alpha = alpha.value.tolist()
-    elif is_ufl(alpha):
+        return CaputoTerm(expression, alpha)
+    if is_ufl(alpha):
         raise InputError(
-            "The order of caputo must be a number. For one that differs by subdomain, add terms "
-            "such as caputo(u, 0.5) * v * dx(1) + caputo(u, 0.8) * v * dx(2)."
+            "The order of caputo must be a number or a Constant. For one that differs by "
+            "subdomain, add terms such as caputo(u, 0.5) * v * dx(1) + caputo(u, 0.8) * v * dx(2)."
         )
-    return CaputoTerm(expression, checks.order(alpha))
+    return CaputoTerm(expression, _order(alpha))
+
+
+def _order(alpha: Any) -> float:
+    alpha = alpha.value.tolist() if isinstance(alpha, fem.Constant) else alpha
+    if checks.number("alpha", alpha) > 1:
+        raise InputError(
+            f"The order of caputo must lie in (0, 1], not {alpha}. Write a higher one as a system "
+            "in a mixed space: make the rate w a second unknown, with the equation "
+            "caputo(u, 1) = w. Then the order 1.5 of u is caputo(w, 0.5)."
+        )
+    return checks.order(alpha)
 
 
 class CaputoTerm(ufl.Coefficient):
     """To UFL it is an unknown function of the right shape, which `split_form` replaces."""
 
-    def __init__(self, expression: Any, alpha: float) -> None:
+    def __init__(self, expression: Any, alpha: float | fem.Constant) -> None:
         domain, shape = extract_domains(expression)[0], expression.ufl_shape
         cell = domain.ufl_coordinate_element().cell_type
         element = basix.ufl.element("Lagrange", cell, 3, shape=shape or None)
         super().__init__(ufl.FunctionSpace(domain, element))
         self.expression, self.alpha = expression, alpha
+
+    def __ne__(self, other: object) -> bool:
+        """`diff` asks this, and if so puts 0 in its own place before `split_form` can judge it."""
+        return other is not self and other not in set(unique_pre_traversal(self.expression))
 
     @property
     def _cpp_object(self) -> Any:
@@ -86,17 +106,23 @@ class SplitForm:
     amounts: dict[float, ufl.Form] = field(default_factory=dict)
     constant_parts: list[Any] = field(default_factory=list)
     """The Functions and Constants that were moved past a derivative, and so must not change."""
+    constant_orders: list[fem.Constant] = field(default_factory=list)
 
 
 def split_form(F: ufl.Form, u: fem.Function, t: fem.Constant | None) -> SplitForm:
     """Collective."""
+    _require_plain_derivatives(F, u)
+    # While the terms are opaque, `diff` cannot take the rate of a variable for that variable.
+    F = expand_derivatives(F)
     if not (terms := _terms_in(F)):
         raise InputError(
             "The form has no derivative in time. Add one, as in caputo(u, 0.5) * v * dx."
         )
     split, replacements = SplitForm(F), {}
+    split.constant_orders = [each.alpha for each in terms if isinstance(each.alpha, fem.Constant)]
+    tested = [term for each in _nodes(F, ufl.classes.Condition) for term in _terms_in(each)]
     for term in terms:
-        expression, alpha = term.expression, term.alpha
+        expression, alpha = expand_derivatives(term.expression), _order(term.alpha)
         if u not in extract_coefficients(expression):
             raise InputError(
                 "A caputo in the form does not hold u. It has to be the very Function that "
@@ -105,9 +131,17 @@ def split_form(F: ufl.Form, u: fem.Function, t: fem.Constant | None) -> SplitFor
         if _is_linear(expression, u) and not _holds(expression, t):
             if alpha not in split.rates:
                 split.rates[alpha] = fem.Function(u.function_space)
-            replacements[term] = ufl.replace(expression, {u: split.rates[alpha]})
+            # Not just u replaced, since an entry of a vector may be free of u, and has no rate.
+            replacements[term] = expand_derivatives(
+                ufl.derivative(expression, u, split.rates[alpha])
+            )
             split.constant_parts += [part for part in _parts_of(expression) if part is not u]
             continue
+        if term in tested:
+            raise InputError(
+                "The caputo of an expression that is nonlinear or holds t stands in a condition, "
+                "which is not supported. Make the expression a second unknown in a mixed space."
+            )
         stand_in = CaputoTerm(expression, alpha)
         factor = expand_derivatives(ufl.derivative(F, term, stand_in))
         others = [part for part in _parts_of(factor) if part is not stand_in]
@@ -123,6 +157,33 @@ def split_form(F: ufl.Form, u: fem.Function, t: fem.Constant | None) -> SplitFor
         replacements[term] = ufl.zero(*expression.ufl_shape)
     split.rest = expand_derivatives(ufl.replace(F, replacements))
     return split
+
+
+def all_parts(F: ufl.Form) -> list[Any]:
+    """Its Functions and Constants, with those within its caputos."""
+    inner = [part for term in _terms_in(F) for part in _parts_of(term.expression)]
+    return [p for p in dict.fromkeys([*_parts_of(F), *inner]) if not isinstance(p, CaputoTerm)]
+
+
+def _require_plain_derivatives(F: ufl.Form, u: fem.Function) -> None:
+    """UFL's `diff` and `derivative` hold a caputo fixed. That is right for the rate of u beside u,
+    as in a Lagrangian, and wrong for anything else that the caputo depends on.
+    """
+    for node in _nodes(F, ufl.classes.VariableDerivative | ufl.classes.CoefficientDerivative):
+        operand, by = node.ufl_operands[:2]
+        variables = by.ufl_operands if isinstance(by, ufl.classes.ExprList) else [by]
+        for term, variable in product(_terms_in(operand), variables):
+            is_rate = _holds(variable, u) and _is_linear(term.expression, u)
+            if variable in set(unique_pre_traversal(term.expression)) and not is_rate:
+                raise InputError(
+                    "diff or derivative is taken of a caputo, with respect to something in it. "
+                    "Take it inside instead, as in caputo(diff(energy, c), alpha)."
+                )
+
+
+def _nodes(F: ufl.Form, kind: Any) -> list[Any]:
+    trees = (unique_pre_traversal(integral.integrand()) for integral in F.integrals())
+    return [node for tree in trees for node in tree if isinstance(node, kind)]
 
 
 def _terms_in(value: Any) -> list[CaputoTerm]:

@@ -1,5 +1,6 @@
 """The times at which the data of a form switch or peak, so that no step passes over a pulse."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,42 +8,55 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..fractional.inputs import Input
+from ..fractional.inputs import Input, turning_points
 from ..meshes.ufl_functions import UflFunction
 from ..plumbing.types import Array
+from .moving import peak_times
+from .parts import Parts, plain
+from .update import Samples
 
 
-def landmarks(forms: Sequence[ufl.Form], t: Any, end: float) -> Array:
-    """Those of each part of the forms that depends on the Constant `t` alone."""
-    found, seen = [np.empty(0)], set[Any]()
+def landmarks(
+    forms: Sequence[ufl.Form], unknowns: Sequence[Any], t: Any, samples: Samples, end: float
+) -> Array:
+    """Those of what depends on `t` or is set by `update`, but not on the `unknowns`. Collective."""
+    parts = Parts(unknowns[0].function_space.mesh, unknowns, t, samples.constants)
+    found, seen, by_measure = [samples.stops], set[Any](), defaultdict(list)
     for form in forms:
         for integral in expand_derivatives(form).integrals():
-            for part in _functions_of_time(integral.integrand(), t, seen):
+            for part in _functions_of_time(plain(integral.integrand()), parts, seen):
                 found.append(_as_input(part, t).landmarks(end))
+            measure = integral.integral_type(), integral.subdomain_id(), str(integral.metadata())
+            by_measure[measure].append(integral)
+    tables = {constant: (samples.times, values) for constant, values in samples.constants.items()}
+    series = [
+        each for table in samples.constants.values() for each in table.reshape(len(table), -1).T
+    ]
+    edges = np.unique(np.r_[0, end, *(turning_points(samples.times, each) for each in series)])
+    found += [peak_times(integrals, parts, tables, edges) for integrals in by_measure.values()]
     return np.concatenate(found)
 
 
-def _functions_of_time(node: Any, t: Any, seen: set[Any]) -> Iterator[Any]:
-    """The largest such parts; and each comparison in them, which finds a pulse of any length."""
-    terminals = extract_type(node, classes.Terminal)
-    if node in seen or node is t or not any(each is t for each in terminals):
+def _functions_of_time(node: Any, parts: Parts, seen: set[Any]) -> Iterator[Any]:
+    """The largest parts that depend on t alone; and each comparison and smooth step in them, which
+    finds a pulse of any length, even if its two ends are in different terms.
+    """
+    if node in seen or node is parts.t or "t" not in parts.kinds(node):
         return
     seen.add(node)
-    if not all(isinstance(each, _UNIFORM) for each in terminals) or _has_indices(node):
+    if parts.kinds(node) != {"t"} or _has_indices(node):
         for operand in node.ufl_operands:
-            yield from _functions_of_time(operand, t, seen)
+            yield from _functions_of_time(operand, parts, seen)
         return
     if not isinstance(node, classes.Condition):
         yield node
     for each in unique_pre_traversal(node):
+        if isinstance(each, classes.Tanh | classes.Erf | classes.Atan):
+            each = ufl.gt(each.ufl_operands[0], 0)
         if isinstance(each, classes.LT | classes.LE | classes.GT | classes.GE):
             yield ufl.conditional(each, 1.0, 0.0)
-
-
-_UNIFORM = (classes.ConstantValue, classes.Constant, classes.MultiIndex, classes.Label)
 
 
 def _has_indices(node: Any) -> bool:

@@ -14,6 +14,9 @@ import numpy as np
 from ..plumbing.parallel import Comm, total
 from ..plumbing.types import Array
 
+ROUNDING = 1e-14
+"""The relative error that rounding may leave in a sum of some tens of terms."""
+
 
 class Derivative(NamedTuple):
     """∂^α z = `weight` · z + `known`."""
@@ -38,6 +41,10 @@ class OutOfRange(ArithmeticError):
     """The system has no value at this u, which may only be a poor guess. The text says why."""
 
 
+class Singular(OutOfRange):
+    """The equations do not determine u. The text says how that shows."""
+
+
 class Evolution(ABC):
     """All methods are collective, and raise on all ranks alike."""
 
@@ -53,6 +60,12 @@ class Evolution(ABC):
     initial_accounts: Array = np.empty(0)
     norm_weights: Array
     """A row for each field in u. Each field has its own norm, since each has its own units."""
+    fields: Array | int = 0
+    """The field of each entry of u."""
+    rounding: Array = np.array([[ROUNDING]])
+    """Times the norms of the fields, the noise in each. A field that is 0 holds the rounding errors
+    of those that it depends on.
+    """
 
     @abstractmethod
     def evaluate(self, t: float, u: Array, derivatives: Sequence[Derivative]) -> Evaluation: ...
@@ -69,8 +82,6 @@ class Evolution(ABC):
             return np.sqrt(total(self.comm, np.square(vectors) @ self.norm_weights.T))
 
 
-def relative(errors: Array, sizes: Array, noise: Array | float = 0.0) -> float:
-    """The largest error of any field beyond the `noise`, as a share of that field's size."""
-    # A field that is 0 holds the rounding errors of the others.
-    beyond = np.maximum(errors - noise - 1e-14 * sizes.max(), 0.0)
-    return float((beyond / np.maximum(sizes, 1e-150)).max())
+def relative(errors: Array, sizes: Array, noise: Array) -> float:
+    """The largest error of any field beyond its `noise`, as a share of that field's size."""
+    return float((np.maximum(errors - noise, 0.0) / np.maximum(sizes, 1e-150)).max())

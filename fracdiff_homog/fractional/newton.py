@@ -3,6 +3,7 @@
 A factorisation is kept from step to step while the iteration converges well with it, and Broyden's
 update makes up for its age. If that fails, the Jacobian is renewed at each iteration, and the
 updates are damped. All tests are on J⁻¹R, which has the units of u whatever those of R are.
+Each field of u counts in proportion to its own size.
 """
 
 import math
@@ -16,14 +17,14 @@ from ..exceptions import SolverError
 from ..plumbing.linear import set_options
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
-from .evolution import Derivative, Evaluation, Evolution, OutOfRange, relative
+from .evolution import ROUNDING, Derivative, Evaluation, Evolution, OutOfRange, relative
 
 # A factorisation is renewed once an update is more than this share of the one before, or a weight
 # has changed by this factor.
 _SLOW_RATE, _WEIGHT_CHANGE = 0.3, 3.0
 _MOST_ITERATIONS, _MOST_DAMPED_ITERATIONS, _MOST_HALVINGS = 14, 40, 12
 # With a new Jacobian, an update below this share of u that does not shrink is rounding.
-_ROUNDING = 1e-7
+MOST_ROUNDING = 1e-7
 
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -78,14 +79,15 @@ class Newton:
         self._error: BaseException | None = None
         self._updates: list[Array] = []
         """Those since the Jacobian was renewed."""
-        self._last_size = np.inf
+        self._last_size = self._last_length = np.inf
         self._u.array[:] = guess
         self._snes.solve(None, self._u)
         if self._error is None and self._is_converged:
             return self._evaluation
         self._inverse = None
         if self._error is None or isinstance(self._error, OutOfRange | SolverError):
-            raise NoConvergence(str(self._error or "its updates do not shrink").rstrip("."))
+            cause = str(self._error or "its updates do not shrink").rstrip(".")
+            raise NoConvergence(cause) from self._error
         raise self._error
 
     # What follows is called by SNES. An exception must not pass through PETSc, so it is kept, and
@@ -129,20 +131,24 @@ class Newton:
         assert self._inverse is not None
         self.iterations += 1
         update = self._with_broyden(self._inverse(residual))
-        self._size = self._relative(update)
-        return self._shortened(update) if self._damped and self._size > _ROUNDING else update
-
-    def _relative(self, update: Array) -> float:
         u = self._evaluation.u
         own, before, after = self._system.norms(update, u, u - update)
-        return relative(own, np.maximum(before, after))
+        sizes = np.maximum(before, after)
+        self._noise = self._system.rounding @ sizes
+        self._size = relative(own, sizes, self._noise)
+        # Progress is judged against all that flows into a field. In its own scale, one that tends
+        # to 0 would show none.
+        self._scales = np.where(self._noise > 0, self._noise / ROUNDING, np.inf)
+        self._length = relative(own, self._scales, self._noise)
+        if not self._updates:
+            self._broyden_scales = self._scales[self._system.fields]
+        return self._shortened(update) if self._damped and self._length > MOST_ROUNDING else update
 
     def _with_broyden(self, update: Array) -> Array:
         """Broyden's rank-one corrections of J⁻¹ need only the earlier updates (Kelley, 1995)."""
         for earlier, later in zip(self._updates, [*self._updates[1:], None]):
-            overlap, square = total(
-                self._system.comm, np.array([earlier @ update, earlier @ earlier])
-            )
+            scaled, other = earlier / self._broyden_scales, update / self._broyden_scales
+            overlap, square = total(self._system.comm, np.array([scaled @ other, scaled @ scaled]))
             share = overlap / square if square else 0.0
             if later is not None:
                 update = update + share * later
@@ -154,16 +160,14 @@ class Newton:
         """Halved until the next update would be smaller: Deuflhard's natural monotonicity test."""
         assert self._inverse is not None
         u, cause = self._evaluation.u, OutOfRange("its updates do not shrink")
-        own, before, after = self._system.norms(update, u, u - update)
-        sizes = np.maximum(before, after)
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
             try:
                 following = self._inverse(self._evaluate(u - share * update).residual)
             except OutOfRange as error:
                 cause = error
                 continue
-            size = relative(self._system.norms(following)[0], sizes)
-            if size <= (1 - share / 4) * relative(own, sizes):
+            size = relative(self._system.norms(following)[0], self._scales, self._noise)
+            if size <= (1 - share / 4) * self._length:
                 return share * update
         raise cause
 
@@ -173,10 +177,11 @@ class Newton:
         if iteration == 0:
             return _Reason.ITERATING
         size, rate = self._size, self._size / self._last_size
-        self._last_size = size
+        shrinking = self._length / self._last_length if self._length else 0.0
+        self._last_size, self._last_length = size, self._length
         # While the updates shrink at this rate, their sum is what is left of the error.
         left = size * rate / (1 - rate) if 0 < rate < 0.5 else size
-        has_stalled = self._is_new and size < _ROUNDING and rate > 0.9
+        has_stalled = self._is_new and size < MOST_ROUNDING and rate > 0.9
         if left <= self._tolerance or has_stalled:
             self._is_converged = True
             return _Reason.CONVERGED_SNORM_RELATIVE
@@ -186,9 +191,9 @@ class Newton:
                 if iteration < _MOST_DAMPED_ITERATIONS
                 else _Reason.DIVERGED_MAX_IT
             )
-        if rate > _SLOW_RATE:
+        if shrinking > _SLOW_RATE:
             self._inverse = None
-        is_hopeless = not rate < 2 or iteration >= _MOST_ITERATIONS
+        is_hopeless = not shrinking < 2 or iteration >= _MOST_ITERATIONS
         return _Reason.DIVERGED_MAX_IT if is_hopeless else _Reason.ITERATING
 
     def free(self) -> None:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from ..exceptions import InputError, SolverError
 from . import compat
-from .parallel import warn
+from .parallel import largest, warn
 from .types import Array, PetscOptions
 
 # Up to this many unknowns, by dimension, a factorisation is faster than multigrid.
@@ -30,6 +30,11 @@ _FEW_SOLVES_LIMIT = 1000
 _MOST_BACKWARD_ERROR = 1e-9
 _FACTORISATIONS = ("lu", "cholesky")
 _NEED_SYMMETRY = {"cg", "minres", "cholesky", "icc"}
+# MUMPS's work space, in percent above its own estimate. That is too low for small distributed
+# matrices, and cannot foresee pivoting. If it runs out, it gets four times as much.
+_ROOM, _FIRST_ROOM, _MOST_ROOM = "mat_mumps_icntl_14", 100, 100_000
+# A matrix counts as symmetric if it differs from its transpose by no more than rounding could.
+_ASYMMETRY = 1e-10
 # An iterative solve with a Jacobian need be no better than that Jacobian is.
 _NEWTON_RTOL = 1e-6
 # Chebyshev's smoother and smoothed aggregates need real eigenvalues, and diverge in a strong flow.
@@ -44,8 +49,16 @@ _READ_LATER = "view|monitor|converged"
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
+_ZERO_PIVOTS = (
+    PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT,
+    PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT,
+)
 
 _prefixes = (f"fracdiff{count}_" for count in itertools.count())
+
+
+class SingularMatrix(SolverError):
+    """A factorisation has met a pivot of 0."""
 
 
 def is_direct(size: int, dim: int, petsc_options: PetscOptions, stretched: bool = False) -> bool:
@@ -62,10 +75,12 @@ def default_options(
     stretched: bool = False,
     brief: bool = False,
     symmetric: bool = True,
+    pivoting: bool = False,
 ) -> dict[str, Any]:
     """PETSc options for Cholesky or LU where that is faster, and otherwise for multigrid.
 
     `stretched` says that the mesh has long, thin elements, and `brief` that few solves will follow.
+    Only MUMPS does the `pivoting` that a saddle point needs.
     """
     size, ranks = matrix.getSize()[0], matrix.comm.size
     if not is_direct(size, dim, petsc_options, stretched):
@@ -75,14 +90,13 @@ def default_options(
         return multigrid | ({"ksp_type": "cg"} if symmetric else _NOT_SYMMETRIC)
     direct = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     native_limit = _FEW_SOLVES_LIMIT if brief and dim == 2 else _NATIVE_LIMIT
-    if ranks == 1 and dim < 3 and size <= native_limit:
+    if ranks == 1 and dim < 3 and size <= native_limit and not pivoting:
         return direct | {"pc_factor_mat_ordering_type": "nd"}
     # ICNTL(7) is MUMPS's ordering. 2 is approximate minimum fill, the fastest in 1-D and 2-D, and
     # 7 leaves the choice to MUMPS, which takes nested dissection in 3-D.
     mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2 if dim < 3 else 7}
-    if ranks > 1:
-        # Double the work space, since MUMPS underestimates it for small distributed matrices.
-        mumps["mat_mumps_icntl_14"] = 100
+    if ranks > 1 or pivoting:
+        mumps[_ROOM] = _FIRST_ROOM
     return direct | mumps
 
 
@@ -91,7 +105,8 @@ class LinearSolver:
 
     `what` names the problem in messages. The user's `petsc_options` override `defaults`. `build`
     receives the preconditioner, to set up what options cannot express. If the caller has scaled the
-    matrix, the system that is solved is (`unit` · `matrix`) x = b.
+    matrix, the system that is solved is (`unit` · `matrix`) x = b. A `symmetric` matrix is taken to
+    be positive `definite`, unless that is denied.
     """
 
     def __init__(
@@ -104,6 +119,7 @@ class LinearSolver:
         build: Callable[[PETSc.PC], None] | None = None,
         unit: float = 1.0,
         symmetric: bool = True,
+        definite: bool = True,
     ) -> None:
         self.what, self._unit, self._symmetric = what, unit, symmetric
         self.comm = matrix.comm.tompi4py()
@@ -111,7 +127,7 @@ class LinearSolver:
         self._x, self._b = matrix.createVecs()
         self._verified = self.retargeted = False
         if symmetric:
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            matrix.setOption(PETSc.Mat.Option.SPD if definite else PETSc.Mat.Option.SYMMETRIC, True)
         elif wrong := set(map(str, self._given.values())) & _NEED_SYMMETRY:
             raise InputError(
                 f"petsc_options asks for {min(wrong)}, which needs a symmetric matrix, and that of "
@@ -133,7 +149,7 @@ class LinearSolver:
         own.scale(1 / self._unit)
 
     def _configure(self, options: Mapping[str, Any]) -> None:
-        database = PETSc.Options(self.ksp.getOptionsPrefix())
+        database, self._options = PETSc.Options(self.ksp.getOptionsPrefix()), dict(options)
         for key, value in options.items():
             database[key] = value
         try:
@@ -181,8 +197,8 @@ class LinearSolver:
     def solve(self, rhs: Array, guess: Array | None = None) -> Array:
         # Scale the right-hand side to 1. At α = 1 a solution can decay by hundreds of orders of
         # magnitude, and the squared residuals in CG would underflow.
-        largest = float(np.abs(rhs).max(initial=0.0))
-        scale = self.comm.allreduce(largest if np.isfinite(largest) else np.inf, MPI.MAX)
+        peak = float(np.abs(rhs).max(initial=0.0))
+        scale = self.comm.allreduce(peak if np.isfinite(peak) else np.inf, MPI.MAX)
         if scale == np.inf:
             raise SolverError(f"NaN or infinity arose in {self.what}. Check the size of its data.")
         if scale < np.finfo(float).tiny:
@@ -196,10 +212,25 @@ class LinearSolver:
         except PETSc.Error as error:
             raise self._failure(str(error).strip().splitlines()[-1]) from error
         if (reason := self.ksp.getConvergedReason()) <= 0:
-            raise self._failure(f"{_REASONS[reason]} after {self.ksp.its} iterations")
+            failed = self.ksp.getPC().getFailedReason()
+            if failed == PETSc.PC.FailedReason.FACTOR_OUTMEMORY and self._make_room():
+                return self.solve(rhs, guess)
+            kind = SingularMatrix if failed in _ZERO_PIVOTS else SolverError
+            raise self._failure(f"{_REASONS[reason]} after {self.ksp.its} iterations", kind)
         if not self._verified and not self.iterates:
             self._verify()
         return self._x.array_r * (scale / self._unit)
+
+    def _make_room(self) -> bool:
+        """Factorise again with more work space for MUMPS, unless it has the most."""
+        if (room := 4 * max(int(self._options.get(_ROOM, 0)), _FIRST_ROOM)) > _MOST_ROOM:
+            return False
+        operators = self.ksp.getOperators()
+        self.ksp.reset()
+        self.ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        self.ksp.setOperators(*operators)
+        self._configure(self._options | {_ROOM: room})
+        return True
 
     def _verify(self) -> None:
         """Check a direct solver's first answer, since `preonly` always reports convergence."""
@@ -212,13 +243,13 @@ class LinearSolver:
             raise self._failure(f"its answer has a backward error of {backward_error:.1e}")
         self._verified = True
 
-    def _failure(self, cause: str) -> SolverError:
+    def _failure(self, cause: str, kind: type[SolverError] = SolverError) -> SolverError:
         advice = (
             f"Change or remove petsc_options {self._given}."
             if self._given
             else "Check the contrast and the mesh, or set petsc_options (pc_type = 'lu', say)."
         )
-        return SolverError(
+        return kind(
             f"The linear solver ({self.description}) did not converge on {self.what}: "
             f"{cause}. {advice}"
         )
@@ -238,16 +269,26 @@ def solver_for(
     brief: bool = False,
     symmetric: bool = True,
 ) -> LinearSolver:
-    """The default solver for a matrix, which is scaled in place.
+    """The default solver for a matrix, which is scaled in place."""
+    defaults = default_options(matrix, dim, petsc_options, stretched, brief, symmetric)
+    return _scaled_solver(matrix, what, defaults, petsc_options, rtol, symmetric=symmetric)
 
-    PETSc has absolute thresholds, for pivots among others, so the matrix is scaled to order 1. The
-    factor is a power of 2, which causes no rounding.
+
+def _scaled_solver(
+    matrix: PETSc.Mat,
+    what: str,
+    defaults: dict[str, Any],
+    petsc_options: PetscOptions,
+    rtol: float,
+    **kind: Any,
+) -> LinearSolver:
+    """PETSc has absolute thresholds, for pivots among others, so the matrix is scaled to order 1.
+    The factor is a power of 2, which causes no rounding.
     """
     unit = _unit_of(matrix)
     matrix.scale(1 / unit)
-    defaults = default_options(matrix, dim, petsc_options, stretched, brief, symmetric)
-    defaults["pc_factor_zeropivot"] = 0.0
-    return LinearSolver(matrix, what, defaults, petsc_options, rtol, unit=unit, symmetric=symmetric)
+    defaults = defaults | {"pc_factor_zeropivot": 0.0}
+    return LinearSolver(matrix, what, defaults, petsc_options, rtol, unit=unit, **kind)
 
 
 def _unit_of(matrix: PETSc.Mat) -> float:
@@ -255,12 +296,21 @@ def _unit_of(matrix: PETSc.Mat) -> float:
 
 
 class JacobianSolver:
-    """Solves with one Jacobian after another. With `pivoting` they may be saddle points."""
+    """Solves with one Jacobian after another, none of which need be definite.
+
+    With `pivoting` they may be saddle points. Without `multigrid` even large ones are factorised.
+    """
 
     def __init__(
-        self, dim: int, petsc_options: PetscOptions, stretched: bool = False, pivoting: bool = False
+        self,
+        dim: int,
+        petsc_options: PetscOptions,
+        stretched: bool = False,
+        pivoting: bool = False,
+        multigrid: bool = True,
     ) -> None:
         self._dim, self._stretched, self._pivoting = dim, stretched, pivoting
+        self._preferred = {} if multigrid else {"pc_type": "lu"}
         self._options = {k: v for k, v in _cleaned(petsc_options).items() if not _is_snes(k)}
         self._solver: LinearSolver | None = None
         self.description = "none"
@@ -272,13 +322,24 @@ class JacobianSolver:
             matrix.destroy()
             return self._solver
         self.destroy()
-        options = self._options
-        if self._pivoting and "pc_type" not in options:
-            options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"} | options
         # Newton's method corrects an inexact solve, so the user's word on symmetry is enough.
-        symmetric = bool(set(map(str, options.values())) & _NEED_SYMMETRY)
-        how = options, _NEWTON_RTOL, self._stretched, self._pivoting, symmetric
-        self._solver = solver_for(matrix, self._dim, "a time step", *how)
+        symmetric = bool(set(map(str, self._options.values())) & _NEED_SYMMETRY)
+        defaults = default_options(
+            matrix,
+            self._dim,
+            self._preferred | self._options,
+            self._stretched,
+            symmetric=symmetric,
+            pivoting=self._pivoting,
+        )
+        if defaults["pc_type"] == "gamg" and _is_symmetric(matrix):
+            # Its eigenvalues are real, which suits the usual multigrid. CG needs them positive too.
+            defaults = {key: value for key, value in defaults.items() if key not in _NOT_SYMMETRIC}
+            defaults["ksp_type"] = "fgmres"
+        how = defaults, self._options, _NEWTON_RTOL
+        self._solver = _scaled_solver(
+            matrix, "a time step", *how, symmetric=symmetric, definite=False
+        )
         self.description = self._solver.description
         return self._solver
 
@@ -286,6 +347,14 @@ class JacobianSolver:
         if self._solver is not None:
             self._solver.destroy()
         self._solver = None
+
+
+def _is_symmetric(matrix: PETSc.Mat) -> bool:
+    """By one product with A and with Aᵀ, which needs no copy of the matrix."""
+    product, comm = Product(matrix), matrix.comm.tompi4py()
+    x = np.random.default_rng(comm.rank).normal(size=matrix.getLocalSize()[0])
+    image = product(x)
+    return largest(comm, image - product.transposed(x)) <= _ASYMMETRY * largest(comm, image)
 
 
 def _is_snes(key: str) -> bool:

@@ -17,7 +17,6 @@ from ..fields import Solution
 from ..fields.dofs import DofOrder
 from ..fields.mixed import Components, MixedSolution
 from ..fields.xdmf import SeriesWriter
-from ..forms.schedule import landmarks
 from ..forms.system import FormSystem
 from ..fractional import TimeGrid
 from ..fractional.controller import Schedule
@@ -55,9 +54,10 @@ def solve_form(
     - `accuracy`: the relative error in u that the solver's own steps may leave, unless `times`
       states one.
     - `update`: called with each time before F is assembled, to set other Constants and Functions,
-      such as the values of `bcs`. Times may repeat, or go back.
-    - `switches`: times at which what `update` sets jumps. Without them the steps may pass over a
-      pulse. Those of F's own conditionals are found.
+      such as the values of `bcs`. It must depend on t alone: it is first called at thousands of
+      times, to find its pulses, and times may repeat or go back.
+    - `switches`: times at which what `update` sets jumps. Only a pulse that is shorter than 1/2,000
+      of the run may need them.
     - `mpc`: a finalized `dolfinx_mpc.MultiPointConstraint`, such as a periodic one.
     - `tolerance`: that of Newton's method and of the compressed history.
     - `petsc_options`, `watch`, `xdmf`, `checkpoint`: as for `solve_fine`.
@@ -71,8 +71,8 @@ def solve_form(
     system = FormSystem(F, u, bcs, t, update, mpc, petsc_options)
     alpha = min(system.orders)  # The lowest order sets the singularity at t = 0.
     saves, nodes = grid.save_times(alpha), None if grid.steps is None else grid.nodes(alpha)
-    if nodes is None and t is not None:
-        stops += [*landmarks([system.split.rest, *system.split.amounts.values()], t, grid.end)]
+    if nodes is None:
+        stops += [*system.stops(saves, grid.end, bool(stops))]
     schedule = Schedule(grid.end, saves, np.array(stops), grid.end / methods.FEWEST_STEPS)
     stepping = Stepping(schedule, nodes, grid.accuracy or accuracy, tolerance, petsc_options)
 
@@ -98,7 +98,7 @@ def solve_form(
     if not anywhere(system.comm, any((each.u != system.initial).any() for each in stepper.saved)):
         warn(
             "u never changed. If the form has a Constant for time, give it as t. If update sets "
-            "a pulse, give its start and its end as switches, since the steps may pass over it.",
+            "a very brief pulse, give its start and its end as switches.",
             system.comm,
         )
     return result()

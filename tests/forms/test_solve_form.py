@@ -199,17 +199,18 @@ def test_growth_beyond_floating_point_stops_with_our_error():
         fh.solve_form((fh.caputo(u, 1) - u) * v * dx, u, [20])
 
 
-def test_a_pulse_that_the_steps_pass_over_gets_a_warning_and_its_cure_works():
+@pytest.mark.long
+def test_a_pulse_between_the_samples_gets_a_warning_and_its_cure_works():
     u, v, source = on_interval(start=0.0)
 
     def update(t):
-        source.value = float(0.51 < t < 0.511)
+        source.value = float(0.51 < t < 0.510001)
 
     F = (fh.caputo(u, 1) - source) * v * dx
     with pytest.warns(fh.FracdiffWarning, match="never changed.*switches"):
         fh.solve_form(F, u, [1], update=update)
-    solution = fh.solve_form(F, u, [1], update=update, switches=[0.51, 0.511])
-    assert solution.mass == pytest.approx([1e-3], rel=1e-3)
+    solution = fh.solve_form(F, u, [1], update=update, switches=[0.51, 0.510001])
+    assert solution.mass == pytest.approx([1e-6], rel=1e-3)
 
 
 def test_a_given_step_that_has_no_solution_is_split_with_a_warning():
@@ -252,7 +253,12 @@ REFUSED = {
     "does not hold u": lambda u, v, t: fh.caputo(u.copy(), 0.5) * v * dx,
     "second unknown": lambda u, v, t: t * fh.caputo(u**2, 0.5) * v * dx,
     "differs by subdomain": lambda u, v, t: fh.caputo(u, u) * v * dx,
-    "must lie in": lambda u, v, t: fh.caputo(u, 1.5) * v * dx,
+    "must lie in.*as a system": lambda u, v, t: fh.caputo(u, 1.5) * v * dx,
+    "no block form.*mixed_element": lambda u, v, t: [fh.caputo(u, 1) * v * dx, u * v * dx],
+    "MixedFunctionSpace": lambda u, v, t: sum(
+        fh.caputo(u, 1) * each * dx
+        for each in ufl.TestFunctions(ufl.MixedFunctionSpace(u.function_space, u.function_space))
+    ),
     "another mesh": lambda u, v, t: fh.caputo(u, 1) * on_interval()[1] * dx(u.function_space.mesh),
     "another space": lambda u, v, t: (
         fh.caputo(u, 1) * ufl.TestFunction(fem.functionspace(u.function_space.mesh, ("P", 2))) * dx
