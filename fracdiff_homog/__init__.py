@@ -111,7 +111,7 @@ def __getattr__(name: str) -> object:
             module = import_module(f"{__name__}.{part}")
             if name in module.__all__:
                 if "dolfinx" in _sys.modules:
-                    _launch.require_real_doubles()
+                    _launch.start()
                 globals()[name] = getattr(module, name)
                 return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

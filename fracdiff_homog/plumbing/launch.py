@@ -2,7 +2,9 @@
 
 import ctypes
 import os
+import signal
 import sys
+import threading
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
@@ -16,6 +18,8 @@ from ..exceptions import InputError, SolverError
 _OPEN_MPI = ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
 _PMI = ("PMI_SIZE", "PMI_RANK")
 _SRUN = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 # If Numba is installed, importing this module loads PETSc with RTLD_GLOBAL. The symbols of PETSc's
 # HDF5 and libxml2 then take precedence in every library that is loaded later.
@@ -46,6 +50,10 @@ def _launcher() -> tuple[str, str] | None:
     return next((names for names in known if _count(names[0]) is not None), None)
 
 
+def has_launcher() -> bool:
+    return _launcher() is not None
+
+
 def launched() -> tuple[int, int]:
     """(rank, size) according to mpirun or srun, or (0, 1) without one."""
     if (names := _launcher()) is None:
@@ -56,7 +64,7 @@ def launched() -> tuple[int, int]:
 def share_cores() -> None:
     """Under MPI, limit BLAS libraries that load from now on to one thread for each rank."""
     if launched()[1] > 1:
-        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        for name in THREAD_VARIABLES:
             os.environ.setdefault(name, "1")
 
 
@@ -107,6 +115,9 @@ def start() -> None:
     """Load MPI, PETSc and DOLFINx, and check that they were built as we need them."""
     start_mpi()
     require_real_doubles()
+    # PETSc has put in a handler that reports SIGTERM as a crash. Python still knows the one before.
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
 
 
 @cache

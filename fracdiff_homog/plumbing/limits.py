@@ -57,8 +57,8 @@ def _ranks() -> int:
 
 
 def _count(variable: str) -> int:
-    """The number in an environment variable, or 0 if it holds none."""
-    text = os.environ.get(variable, "")
+    """The first number in an environment variable, or 0 if it holds none."""
+    text = os.environ.get(variable, "").partition(",")[0].strip()
     return int(text) if text.isdecimal() else 0
 
 
@@ -103,7 +103,8 @@ def cores() -> int:
 def _allowed_cores() -> int:
     import joblib
 
-    return int(joblib.cpu_count())
+    # joblib sees the quota of a container, but not that of a group within it or on the host.
+    return min([int(joblib.cpu_count()), *map(math.ceil, cgroups.cpu_limits())])
 
 
 def return_freed_memory() -> None:

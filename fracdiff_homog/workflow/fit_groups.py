@@ -6,8 +6,10 @@ are the same however many processes there are, and so the results are too.
 
 import math
 import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -20,7 +22,7 @@ from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.group_figures import draw_groups
 from ..output.report import write_report
-from ..plumbing import limits, progress
+from ..plumbing import progress, workers
 from ..plumbing.parallel import Comm, holding_warnings, warn
 from .fit import FORECAST, RESIDUALS
 from .fit_job import FitJob
@@ -137,30 +139,21 @@ def _all_outcomes(plan: GroupPlan, comm: Comm) -> dict[str, _Outcome]:
     batches = [dict(groups[first : first + size]) for first in range(0, len(groups), size)]
     own, found = batches[comm.rank :: comm.size], dict[str, _Outcome]()
     progress.advance(0, count := sum(map(len, own)))
-    for outcomes in _on_all_cores(plan.planner, own):
-        found |= outcomes
-        progress.advance(len(found), count)
+
+    def collect(outcomes: Iterable[dict[str, _Outcome]]) -> None:
+        for each in outcomes:
+            found.update(each)
+            progress.advance(len(found), count)
+
+    fit_batch = partial(_fit_batch, plan.planner)
+    if (processes := min(workers.available(), len(own))) > 1:
+        # The user's function may hold something that cannot be sent, like a DOLFINx mesh.
+        with suppress(pickle.PicklingError), workers.results(fit_batch, own, processes) as results:
+            collect(results)
+    collect(fit_batch(batch) for batch in own if not found.keys() & batch)
     for outcomes in comm.allgather(found) if comm.size > 1 else ():
         found |= outcomes
     return {label: found[label] for label in plan.groups}
-
-
-def _on_all_cores(
-    planner: Callable[[Comm], Planner], batches: Sequence[Mapping[str, GroupData]]
-) -> Iterator[dict[str, _Outcome]]:
-    """Each batch's outcomes, as they come. PETSc allows no threads, so these are processes."""
-    import joblib
-
-    workers, done = min(limits.cores(), len(batches)), set[str]()
-    if workers > 1:
-        parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
-        try:
-            for outcomes in parallel(joblib.delayed(_fit_batch)(planner, each) for each in batches):
-                done |= outcomes.keys()
-                yield outcomes
-        except pickle.PicklingError:  # The user's function holds something like a DOLFINx mesh.
-            pass
-    yield from (_fit_batch(planner, each) for each in batches if not done & each.keys())
 
 
 def _fit_batch(

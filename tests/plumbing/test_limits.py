@@ -34,6 +34,11 @@ V1, V2 = "cgroup cgroup rw,memory", "cgroup2 cgroup2 rw"
     ids=["container", "own", "ancestor", "v1", "v1 container", "v1 hidden ancestor", "none"],
 )
 def test_the_lowest_limit_of_the_own_cgroup_counts(group, root, system, files, expected):
+    write_cgroups(group, root, system, files)
+    assert min(cgroups.memory_limits(Path()), default=None) == expected
+
+
+def write_cgroups(group, root, system, files):
     for name, content in files.items():
         Path("tree", name).parent.mkdir(parents=True, exist_ok=True)
         Path("tree", name).write_text(f"{content}\n")
@@ -41,7 +46,22 @@ def test_the_lowest_limit_of_the_own_cgroup_counts(group, root, system, files, e
     Path("mountinfo").write_text(
         f"1 0 8:1 / / rw - ext4 /dev/sda1 rw\n2 1 0:9 {root} tree rw shared:4 - {system}\n"
     )
-    assert min(cgroups.memory_limits(Path()), default=None) == expected
+
+
+def test_the_quota_of_a_cgroup_limits_the_cores():
+    write_cgroups("0::/a/b", "/", V2, {"a/cpu.max": "250000 100000", "a/b/cpu.max": "max 100000"})
+    assert cgroups.cpu_limits(Path()) == [2.5]
+    files = {"c/cpu.cfs_quota_us": 3000, "c/cpu.cfs_period_us": 1000}
+    files |= {"cpu.cfs_quota_us": -1, "cpu.cfs_period_us": 1000}
+    write_cgroups("3:cpu,cpuacct:/c", "/", "cgroup cgroup rw,cpu,cpuacct", files)
+    assert cgroups.cpu_limits(Path()) == [3]
+
+
+@pytest.mark.parametrize(("given", "cores"), [("3", 3), ("3,2", 3), ("16", 8), ("", 8)])
+def test_omp_num_threads_only_lowers_the_cores(monkeypatch, given, cores):
+    monkeypatch.setattr(limits, "_allowed_cores", lambda: 8)
+    monkeypatch.setenv("OMP_NUM_THREADS", given)
+    assert limits.cores() == cores
 
 
 def test_a_system_without_cgroups_has_no_such_limit():
