@@ -1,6 +1,6 @@
 """What a fit costs beside a run, and how often its 95% intervals hold the truth.
 
-    python benchmarks/fit.py [NAME ...] [--curves 200] [--effluent CSV] [--library CSV]
+    python benchmarks/fit.py [NAME ...] [--curves 400] [--effluent CSV] [--library CSV]
 
 Run nothing else meanwhile, but for `coverage`. docs/fitting.md has the figures.
 """
@@ -10,10 +10,10 @@ import itertools
 import shutil
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
+from plain_library import transform
 from pymittagleffler import mittag_leffler
 from timing import HERE, command, compare, measure
 
@@ -130,7 +130,10 @@ def drying(_: argparse.Namespace) -> None:
         np.savetxt(Path(folder, "drying.csv"), np.c_[run.said["times"], noisy], delimiter=",")
         start = (f"--set=parameters.{each}" for each in ("order=0.8", "D=5e-12", "beta=0"))
         fit = command("fit", case, *start)
-    found = ", ".join(f"{k} = {p['value']:.4g}" for k, p in fit.said["parameters"].items())
+    found = ", ".join(
+        "{} from {:.4g} to {:.4g}".format(k, *p["interval"])
+        for k, p in fit.said["parameters"].items()
+    )
     compare("fit against run", fit.wall, run.wall, note=f"{fit.said['solves']} solves; {found}")
 
 
@@ -151,42 +154,50 @@ def library(options: argparse.Namespace) -> None:
 
 
 def coverage(options: argparse.Namespace) -> None:
-    """Whole fits of seeded noisy curves of 15 points, from the example's poor start."""
-    import fracdiff_homog as fh
-
-    warnings.simplefilter("ignore", fh.FracdiffWarning)
-    hours, end = np.geomspace(0.25, 72, 15), np.array([720.0])
-    for order, origin in itertools.product((ORDER, 1.0), ([], [0.0])):
-        truth = {"order": order, "D": KAPPA * (72 * 3600) ** (ORDER - order)}
-        curve, counts = released(hours, order), np.zeros(4)
-        for seed in range(options.curves):
-            with tempfile.TemporaryDirectory() as folder:
-                path = Path(folder, "data.csv")
-                noisy = np.random.default_rng(seed).normal(curve, NOISE)
-                write_data(path, np.r_[origin, hours], np.r_[origin, noisy])
-                fit = fh.fit(CASE, settings={"fit.data": str(path)})
-            band = fit.sets[0].forecasts[0]
-            ranges = [
-                *(fit.parameters[k].interval for k in truth),
-                (band.lower[-1], band.upper[-1]),
-            ]
-            truths = [*truth.values(), released(end, order)[0]]
-            held = [low <= value <= high for value, (low, high) in zip(truths, ranges)]
-            counts += [*held, fit.verdict.p_value < 0.05]
-        alpha, kappa, forecast, supported = counts / options.curves
+    """The statistics of seeded noisy curves of the example's bead, with its closed form."""
+    for (points, rho), order in itertools.product([(15, 0), (60, 0.8), (15, 0.8)], (ORDER, 1.0)):
+        rows = np.arange(points)
+        mixing = np.linalg.cholesky(rho ** np.abs(rows[:, None] - rows))
+        noises = np.random.default_rng(0).normal(0, NOISE, (options.curves, points)) @ mixing.T
+        found = np.mean([trial(order, noise) for noise in noises], axis=0)
         print(
-            f"  α = {order}, {'with' if origin else 'without'} a row at t = 0: "
-            f"held α in {alpha:.1%}, κ in {kappa:.1%}, the release at 30 days in "
-            f"{forecast:.1%}; α < 1 supported in {supported:.1%}",
+            f"  α = {order}, {points} points, ρ = {rho}: held α in {found[0]:.1%}, κ in "
+            f"{found[1]:.1%}, the release at 30 days in {found[2]:.1%}; α = 1 rejected in "
+            f"{found[3]:.1%}; widened in {found[4]:.0%}, on average {found[5]:.2f} times",
             flush=True,
         )
+
+
+def trial(order: float, noise: np.ndarray) -> list[float]:
+    from fracdiff_homog import fitting
+
+    def bead(times: np.ndarray, values: fitting.Values) -> np.ndarray:
+        return 100 * transform(times, values["order"], values["D"] / RADIUS**2)
+
+    times, late = 3600 * np.geomspace(0.25, 72, len(noise)), np.array([30 * 86400.0])
+    truth = {"order": order, "D": KAPPA * (72 * 3600) ** (ORDER - order)}
+    data, bounds = fitting.Measurement(times, bead(times, truth) + noise), [(0.2, 1), (1e-16, 1e-8)]
+    squares = fitting.SumOfSquares(
+        [fitting.Variable.within(name, ends, truth[name]) for name, ends in zip(truth, bounds)],
+        lambda values: bead(times, values),
+        data.values,
+        data.sigma,
+        sequencings=fitting.sequencings([data], times == 0),
+    )
+    free, at_one = fitting.estimate(squares, squares.start), squares.holding({"order": 1.0})
+    fickian = fitting.estimate(at_one, at_one.point({"D": KAPPA * (72 * 3600) ** (ORDER - 1)}))
+    (band,) = fitting.band(free, lambda v: fitting.Prediction(bead(times, v), [bead(late, v)]))
+    ranges = [*(each.interval for each in free.parameters.values()), band[1:, 0]]
+    truths, widening = [*truth.values(), bead(late, truth)[0]], max(free.widenings)
+    held = [low <= value <= high for value, (low, high) in zip(truths, ranges)]
+    return [*held, fitting.verdict(free, fickian).p_value < 0.05, widening > 1.01, widening]
 
 
 def main() -> None:
     benchmarks = {each.__name__: each for each in (cost, column, drying, library, coverage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(benchmarks)}")
-    parser.add_argument("--curves", type=int, default=200)
+    parser.add_argument("--curves", type=int, default=400)
     parser.add_argument("--effluent", type=Path, help="a breakthrough curve, for `column`")
     parser.add_argument("--library", type=Path, help="a table of release curves, for `library`")
     options = parser.parse_args()

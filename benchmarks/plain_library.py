@@ -42,9 +42,10 @@ def squares(times: np.ndarray, values: np.ndarray) -> float:
     return 2 * least_squares(residuals, [0.8, np.log(1e-3)], bounds=bounds).cost
 
 
-released = {"series": series, "transform": transform}[sys.argv[5]]
-group, time, value = (int(number) - 1 for number in sys.argv[2:5])
-curves = defaultdict(list)
-for row in list(csv.reader(Path(sys.argv[1]).read_text("utf-8").splitlines()))[1:]:
-    curves[row[group]].append((float(row[time]), float(row[value])))
-print(json.dumps({label: squares(*np.transpose(rows)) for label, rows in curves.items()}))
+if __name__ == "__main__":
+    released = {"series": series, "transform": transform}[sys.argv[5]]
+    group, time, value = (int(number) - 1 for number in sys.argv[2:5])
+    curves = defaultdict(list)
+    for row in list(csv.reader(Path(sys.argv[1]).read_text("utf-8").splitlines()))[1:]:
+        curves[row[group]].append((float(row[time]), float(row[value])))
+    print(json.dumps({label: squares(*np.transpose(rows)) for label, rows in curves.items()}))

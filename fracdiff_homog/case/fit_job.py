@@ -68,7 +68,8 @@ def fit(
     - `derived`: quantities to report with intervals, as formulas or functions of the parameters.
     - `forecast`: one or more times to forecast; by default the last time of the data.
     - `accuracy`: the relative accuracy of the solves.
-    - `memory`: whether to use the homogenized model with memory.
+    - `memory`: whether to use the homogenized model with memory. By default it is used where ε is
+      known and memory matters.
 
     Returns a fit with the best `values`, the `parameters` (each with its `value`, `stderr` and 95%
     `interval`), the fitted curves in `sets`, and the `summary`. If α varies, it also has `fickian`,
@@ -99,7 +100,8 @@ def fit(
         raise InputError("The fit of a function takes data and vary, and no settings.")
     journal = Journal(comm)
     with together(comm):
-        start, kind = {**(start or {})}, "memory" if memory else "classical"
+        start = {**(start or {})}
+        kind = "auto" if memory is None else "memory" if memory else "classical"
         variables = [Variable.within(name, ends, start.get(name)) for name, ends in vary.items()]
         wanted = [] if forecast is None else checks.several(forecast)
         times = np.unique([checks.positive("Each time to forecast", time) for time in wanted])
@@ -212,6 +214,8 @@ def _arguments(function: Callable[..., Any], title: str, known: Collection[str])
         if name in known:
             taken.append(name)
         elif argument.default is argument.empty:
+            if title == "curve" and name in fitting.ABSENT:
+                raise InputError(f"curve takes {name}, {fitting.ABSENT[name]}.")
             raise InputError(
                 f"{title} takes {name}, which has no value. There are {', '.join(sorted(known))}."
                 + checks.suggestion(name, known)

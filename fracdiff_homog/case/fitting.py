@@ -11,7 +11,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..fitting import Measurement, Values, Variable
 from ..plumbing import checks
-from ..plumbing.parallel import Comm, together, warn
+from ..plumbing.parallel import Comm, together
 from ..plumbing.types import Array
 from ..solving.forecast import Scaling
 from ..solving.plan import DEFAULT_ACCURACY
@@ -21,6 +21,8 @@ from ..workflow.simulation import Curve, Instrumented, Simulation
 from . import formula, parameters, schema
 from .build import Case
 from .fit_data import SET_KEYS, read_set
+from .fit_signals import on_clocks_of_sets, parameters_of_set
+from .signals import build_signals
 
 _FITTED_HEADER = "# The case with the values that `fracdiff-homog fit` found, ready for `run`.\n"
 _SHARED_KEYS = ("vary", "derived")
@@ -33,13 +35,14 @@ def plan(case: Case, comm: Comm) -> tuple[FitPlan | GroupPlan, list[Path]]:
         variables = [_variable(case, name, bounds) for name, bounds in section.vary.items()]
         case = case.with_parameters({variable.name: variable.start for variable in variables})
         _require_fixed(case, section.sets, variables)
-    _warn_of_unshifted_signals(case, section.sets, comm)
     read = [read_set(parameters.bound(table, case.parameters), comm) for table in section.sets]
     groups = {label: _data_of(label, read) for each in read for label in each}
     files = [Path(table["data"]) for table in section.sets]
     if "group" not in section.sets[0]:
         assert not isinstance(groups[""], Exception)
         return _Planner(case, variables, comm)(groups[""]), files
+    with together(comm):  # For their notes, which the groups' own fits would hold back.
+        build_signals(case.file.signals)
     planner = partial(_planner_of_document, case.document, case.name, variables)
     return GroupPlan(
         name=case.name,
@@ -48,22 +51,6 @@ def plan(case: Case, comm: Comm) -> tuple[FitPlan | GroupPlan, list[Path]]:
         figures=case.output.figures,
         units=case.output.units,
     ), files
-
-
-def _warn_of_unshifted_signals(case: Case, sets: list[dict[str, Any]], comm: Comm) -> None:
-    """A lag that varies is meant to move the data against the signal, and a number seldom is."""
-    shifted = [
-        table.get("data")
-        for table in sets
-        if table.get("time_zero") and not isinstance(table["time_zero"], str)
-    ]
-    for name, signal in case.document.get("signals", {}).items():
-        if "data" in signal and signal["data"] in shifted:
-            warn(
-                f"time_zero shifts the data but not the signal {name}, which comes from the same "
-                "file. Remove time_zero, and choose the rows to fit with time_range.",
-                comm,
-            )
 
 
 def _data_of(label: str, read: Sequence[Mapping[str, Measurement | InputError]]) -> GroupData:
@@ -93,9 +80,14 @@ class _Planner:
     def __init__(self, case: Case, variables: list[Variable], comm: Comm) -> None:
         self._case, self._variables, self._comm = case, variables, comm
         self._section = _FitSection.of(case.document["fit"])
+        with together(comm):
+            cases = on_clocks_of_sets(case, self._section.sets, variables)
         self._models = [
-            _SetModel(case, table.get("parameters", {}), comm) for table in self._section.sets
+            _SetModel(own, table["parameters"], comm)
+            for own, table in zip(cases, self._section.sets)
         ]
+        if all(each.document == cases[0].document for each in cases):
+            self._case = cases[0]  # So that the fitted case has its signals shifted too.
 
     def __call__(self, data: Sequence[Measurement | None]) -> FitPlan:
         case, mesh = self._case, self._case.file.homogenized or self._case.file.fine
@@ -247,14 +239,7 @@ class _SetModel:
         return Scaling(*numbers, tuple(values[name] for name in self._others))
 
     def _parameters(self, values: Values) -> dict[str, float]:
-        shared = self._case.parameters_with(values)
-        if not self._own:
-            return shared
-        own = {
-            name: schema.number(given, f"In [fit], the parameter {name}")
-            for name, given in parameters.bound(self._own, shared).items()
-        }
-        return self._case.parameters_with({**values, **own})
+        return parameters_of_set(self._case, self._own, values)
 
     def _setup(self, values: Values) -> Instrumented:
         varied = self._case.with_parameters(values)
@@ -282,7 +267,7 @@ def formula_of(text: str, what: str) -> Curve:
     def tree(names: tuple[str, ...]) -> formula.Tree:
         variables = {formula.normalised(name): name for name in names}
         variables |= {x: f"x{i}" for i, x in enumerate("xyz", start=1) if f"x{i}" in names}
-        for name, reason in _ABSENT.items() if what == "curve" else ():
+        for name, reason in ABSENT.items() if what == "curve" else ():
             if name not in names and parameters.mentioned(text, {name: None}):
                 raise InputError(f"curve = {checks.brief(text)} uses {name}, {reason}.")
         return formula.parse(text, variables, what)
@@ -291,8 +276,9 @@ def formula_of(text: str, what: str) -> Curve:
 
 
 # Curves that only some problems have, each with the explanation for when it is missing.
-_ABSENT = {
-    "fraction": "but this problem has no steady state that its mass moves to, as with decay or "
-    "data that vary in time. Use mass, out_SIDE or the name of a probe",
+ABSENT = {
+    "fraction": "but this problem has no steady state that its mass moves straight to: it rises "
+    "and falls, or there is decay, or the data vary in time. Use mass, out_SIDE, reservoir_SIDE "
+    "or the name of a probe, over the dose if you want a share",
     "u": "but the data have no position. Give one, or name a point in probes, or a region in means",
 }

@@ -7,6 +7,7 @@ It never sees a mesh. The modules, in the order in which a fit uses them:
     squares      the sum of squares S, its Jacobian, and local minimization
     search       a global search for a starting point
     optimum      the minimum, with the covariance of the linearized model
+    noise        how much wider all intervals are if the noise drifts
     curvature    a quadratic model, which guesses where the confidence region ends
     profiles     profile-likelihood confidence intervals
     estimate     the whole fit, from the search to the intervals
@@ -19,7 +20,8 @@ It never sees a mesh. The modules, in the order in which a fit uses them:
 
 With n data and p parameters, s² = S_min / (n − p) estimates the variance of one residual, and
 τ = √((S − S_min) / s²) is the profile t statistic. The 95% confidence region is τ ≤ t, where t is
-the quantile of Student's distribution with n − p degrees of freedom.
+the quantile of Student's distribution with n − p degrees of freedom. Drift and bounds raise t, by
+another factor for each quantity: see `Optimum.quantile`.
 """
 
 from .band import Prediction, band
@@ -28,6 +30,7 @@ from .diagnosis import Objection, Verdict, autocorrelation, objections, paramete
 from .estimate import Estimate, Parameter, estimate, estimate_nested
 from .goodness import Goodness
 from .measurement import DataOrigin, FittedData, Forecast, Measurement
+from .noise import sequencings
 from .squares import SumOfSquares, Values
 from .variables import Variable
 
@@ -52,5 +55,6 @@ __all__ = [
     "estimate_nested",
     "objections",
     "parameter_warnings",
+    "sequencings",
     "verdict",
 ]

@@ -62,10 +62,11 @@ def band(estimate: Estimate, predict: Callable[[Values], Prediction]) -> list[Ar
     ends = [end for both in estimate.ends for end in both]
     centres = [optimum.point, *(end.point for end in ends)]
     curves = [best, *map(curve, centres[1:])]
-    for step in _steps_to_extremes(optimum, gradients, ends):
+    true = replace(optimum, squares=squares)
+    for step, quantile in _steps_to_extremes(optimum, gradients, ends):
         which, step = _along_a_bound(optimum, step, centres)
-        step = _first_try(optimum.quadratic, centres[which], step)
-        point, ratio = _near_contour(replace(optimum, squares=squares), centres[which], step)
+        step = _first_try(optimum.quadratic, centres[which], step, quantile)
+        point, ratio = _near_contour(true, centres[which], step, quantile)
         with np.errstate(invalid="ignore"):
             curves.append(curves[which] + (curve(point) - curves[which]) / max(ratio, 1.0))
     return np.hsplit(np.array([best, np.fmin.reduce(curves), np.fmax.reduce(curves)]), splits)
@@ -91,15 +92,17 @@ def _along_a_bound(optimum: Optimum, step: Array, centres: list[Array]) -> tuple
 
 def _steps_to_extremes(
     optimum: Optimum, gradients: Array, ends: list[IntervalEnd]
-) -> Iterator[Array]:
+) -> Iterator[tuple[Array, float]]:
     """A few steps from the optimum that take each point of the forecast nearly to both extremes.
 
-    `gradients` has a row for each point of the forecast. Extremes that one of the intervals' `ends`
-    already reaches are skipped, and the others are covered greedily. An end that lies on a bound
-    is where the way to an extreme starts, since the truth often lies on that bound too.
+    Each comes with the τ at which it ends. `gradients` has a row for each point of the forecast.
+    Extremes that one of the intervals' `ends` already reaches are skipped, and the others are
+    covered greedily. An end that lies on a bound is where the way to an extreme starts, since the
+    truth often lies on that bound too.
     """
+    quantiles = 2 * [*map(optimum.quantile, gradients)]
     gradients = np.concatenate([gradients, -gradients])
-    steps = np.array([_furthest_step(optimum, gradient) for gradient in gradients])
+    steps = np.array([_furthest_step(optimum, *each) for each in zip(gradients, quantiles)])
     changes = gradients @ steps.T  # Entry (i, k) is how far step k moves point i.
     extremes = changes.diagonal()
     by_ends = gradients @ np.array([end.point - optimum.point for end in ends]).T
@@ -110,11 +113,11 @@ def _steps_to_extremes(
     covers = changes >= enough[:, None]
     while uncovered.any():
         k = np.argmax(covers[uncovered].sum(axis=0))
-        yield steps[k]
+        yield steps[k], quantiles[k]
         uncovered &= ~covers[:, k]
 
 
-def _furthest_step(optimum: Optimum, gradient: Array) -> Array:
+def _furthest_step(optimum: Optimum, gradient: Array, quantile: float) -> Array:
     """The step d that maximizes gradient · d in the ellipsoid |J d| ≤ t s, within the bounds.
 
     This is an active-set method: the variable that exceeds its bound the most is fixed on it, and
@@ -130,7 +133,7 @@ def _furthest_step(optimum: Optimum, gradient: Array) -> Array:
         # Fixing variables slices the ellipsoid. The slice has its own centre and a smaller radius.
         inverse = np.linalg.pinv(jacobian[:, free], 1e-10)
         step[free] = -inverse @ jacobian[:, ~free] @ step[~free]
-        radius = np.sqrt(max(optimum.quantile**2 - np.sum((jacobian @ step) ** 2), 0))
+        radius = np.sqrt(max(quantile**2 - np.sum((jacobian @ step) ** 2), 0))
         direction = (gradient * scales)[free] @ inverse
         step[free] += radius * inverse @ direction / (np.linalg.norm(direction) or 1.0)
         excess = np.abs(step - np.clip(step, low, high))
@@ -141,26 +144,28 @@ def _furthest_step(optimum: Optimum, gradient: Array) -> Array:
     return step * scales
 
 
-def _first_try(quadratic: Optimum, centre: Array, step: Array) -> Array:
+def _first_try(quadratic: Optimum, centre: Array, step: Array, quantile: float) -> Array:
     """The step, scaled to end where the quadratic model expects the contour."""
     inner = quadratic.tau(centre) ** 2
 
     def miss(share: float) -> float:
         tau = quadratic.tau(quadratic.squares.clipped(centre + share * step))
-        return tau**2 - inner - _AIM**2 * (quadratic.quantile**2 - inner)
+        return tau**2 - inner - _AIM**2 * (quantile**2 - inner)
 
     if miss(0.1) < 0 < miss(2.0):
         return step * scipy.optimize.brentq(miss, 0.1, 2.0, rtol=1e-3)
     return step * _AIM
 
 
-def _near_contour(optimum: Optimum, centre: Array, step: Array) -> tuple[Array, float]:
+def _near_contour(
+    optimum: Optimum, centre: Array, step: Array, quantile: float
+) -> tuple[Array, float]:
     """A point with τ ≈ t along a step from a centre, or as far as the bounds allow.
 
     The second result is its share of the way to the contour, which from the optimum is τ/t.
     """
     found, inner = (centre, 0.0), optimum.tau(centre) ** 2
-    if (room := optimum.quantile**2 - inner) <= 0:
+    if (room := quantile**2 - inner) <= 0:
         return found
     exponent, last_factor, last_ratio = 1.0, None, 1.0
     for _ in range(_MOST_CONTOUR_TRIES):

@@ -12,7 +12,7 @@ import numpy as np
 from ..plumbing.types import Array
 from .estimate import Estimate
 from .optimum import Optimum
-from .profiles import interval_end
+from .profiles import interval_ends
 from .squares import SumOfSquares, Values
 from .variables import Variable
 
@@ -52,7 +52,7 @@ def derived_interval(estimate: Estimate, g: Callable[[Values], float]) -> tuple[
         constant_residuals=squares.constant_residuals,
     )
     extended = Optimum.at(tied, np.r_[optimum.point, 0.0])
-    ends = [interval_end(extended, len(optimum.point), side, False) for side in (-1, 1)]
+    ends = interval_ends(extended, len(optimum.point), optimum.quantile(gradient), False)
     found = [g(squares.values(end.point[:-1])) for end in ends]
     found = [value for value in (*known, *found) if math.isfinite(value)]
     return float(min(found)), float(max(found))

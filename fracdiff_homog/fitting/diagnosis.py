@@ -14,9 +14,11 @@ from .optimum import CONFIDENCE_LEVEL
 
 # Two parameters whose correlation is above this are reported as standing in for each other.
 _STRONG_CORRELATION = 0.95
-# A weaker autocorrelation of the residuals widens the intervals by less than about a third.
+# A weaker autocorrelation of the residuals hardly shows to the eye.
 _LEAST_AUTOCORRELATION = 0.3
 _NORMAL_QUANTILE_99 = 2.33
+# Runs that are over this share of the data's own spread are taken for a misfit, and not for drift.
+_LARGEST_DRIFT = 0.1
 # If freeing α lowers S by less than this many variances s², both fits found the same minimum.
 _NO_GAIN = 1e-3
 
@@ -98,15 +100,16 @@ def objections(
             "intervals this narrow."
         )
         found.append(Objection("the gain may be the mesh's error", warning))
-    elif (r := autocorrelation(residual_series(sets))) is not None:
-        # In AR(1) noise, n data are worth n (1 − r) / (1 + r) independent ones.
-        warning = (
-            f"Neighbouring residuals are correlated (r = {r:.2f}): the model misses something, "
-            "or the noise drifts. Standard errors, intervals and bands are too narrow, by a "
-            f"factor of {min(np.sqrt((1 + r) / (1 - r)), 50):.2g} or more."
-        )
-        clause = "the residuals come in runs, which the test does not allow for"
-        found.append(Objection(clause, warning))
+    elif (r := autocorrelation(series := residual_series(sets))) is not None:
+        # Drift is rough: its steps from row to row do not come in runs.
+        is_smooth = autocorrelation([np.diff(each) for each in series if len(each) > 1]) is not None
+        if is_smooth or noise > _LARGEST_DRIFT * signal:
+            warning = (
+                f"Neighbouring residuals are correlated (r = {r:.2f}), in runs too "
+                f"{'smooth' if is_smooth else 'large'} for noise that drifts: the model misses "
+                "something. The intervals are widened as for drift, but take the model to be right."
+            )
+            found.append(Objection("the model misses something", warning))
     return found
 
 
@@ -166,14 +169,13 @@ def _p_value(free: Estimate, fickian: Estimate) -> float:
 
     α = 1 lies on the boundary of its range. If it is the truth, half of all fits end on it and
     gain nothing, so the usual p is halved. For k orders, the mean of the F tests with k and k − 1
-    degrees of freedom is an upper bound on p.
+    degrees of freedom is an upper bound on p. Drift counts as for the order that it affects most.
     """
-    gain = (fickian.optimum.minimum - free.optimum.minimum) / free.optimum.variance
+    optimum = free.optimum
+    gain = (fickian.optimum.minimum - optimum.minimum) / optimum.variance
     if not gain > _NO_GAIN:
         return 1.0
-    orders = len(free.values) - len(fickian.values)
-    freedom = free.optimum.squares.degrees_of_freedom
-    tails = [
-        float(scipy.special.fdtrc(k, freedom, gain / k)) for k in (orders - 1, orders) if k > 0
-    ]
-    return sum(tails) / 2
+    orders = np.eye(len(free.values))[[name not in fickian.values for name in free.values]]
+    factor, freedom = max(map(optimum.widening, orders))
+    counts = [k for k in (len(orders) - 1, len(orders)) if k > 0]
+    return sum(float(scipy.special.fdtrc(k, freedom, gain / factor**2 / k)) for k in counts) / 2

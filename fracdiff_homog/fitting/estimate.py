@@ -62,7 +62,8 @@ class Estimate:
     def parameters(self) -> dict[str, Parameter]:
         found = {}
         variables = self.optimum.squares.variables
-        for variable, error, (low, high) in zip(variables, self.optimum.standard_errors, self.ends):
+        errors = self.optimum.standard_errors * self.widenings
+        for variable, error, (low, high) in zip(variables, errors, self.ends):
             value = self.values[variable.name]
             found[variable.name] = Parameter(
                 value=value,
@@ -71,6 +72,11 @@ class Estimate:
                 closed=(bool(low.closed), bool(high.closed)),
             )
         return found
+
+    @property
+    def widenings(self) -> list[float]:
+        """The factor by which drift enlarges each standard error."""
+        return [self.optimum.widening(axis)[0] for axis in np.eye(len(self.values))]
 
     @property
     def correlations(self) -> dict[str, dict[str, float]]:
@@ -109,6 +115,7 @@ class Estimate:
             "degrees_of_freedom": self.optimum.squares.degrees_of_freedom,
             "correlations": self.correlations,
             "aic": self.aic,
+            "widening": max(self.widenings, default=1.0),
         }
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""The times at which a fraction reaches 50% and 90%."""
+"""The times at which a curve has made 50% and 90% of its whole change."""
 
 from collections.abc import Callable
 
@@ -13,6 +13,32 @@ LEVELS = {"t50": 0.5, "t90": 0.9}
 _MOST_EXTENSIONS = 5
 # A front that a flow carries bends the curve within a few percent of t.
 _TIMES_A_DECADE = 64
+# A curve has settled once it stays within this share of its change for a decade of t^α. A tail
+# falls as 1/t^α or faster, so two decades later it is too small to move t90.
+_SETTLED, _LATER = 1e-3, 100.0
+# Times stay far enough below overflow to be multiplied further.
+_LATEST = 1e250
+
+
+def is_direct(shares: Array) -> bool:
+    """Whether a curve stays between its ends, as nearly as t90 asks. A pulse does not."""
+    return bool((np.abs(shares - 0.5) <= 1.5 - max(LEVELS.values())).all())
+
+
+def time_at_rest(
+    shares_at: Callable[[Array], Array], first: float, last: float, reach: float, alpha: float
+) -> float:
+    """A time at which a curve has its final value; NaN unless it moves directly to one.
+
+    `shares_at` takes the last of its times for the end. That is `reach` times `last`, in t^α.
+    """
+    end = min(last**alpha * reach, _LATEST**alpha)
+    powers = _log_grid(first**alpha, end, 4)
+    found = shares_at(powers ** (1 / alpha))
+    settled = powers[1 + np.flatnonzero(np.abs(np.r_[0, found[1:]] - 1) > _SETTLED)[-1]]
+    if not is_direct(found) or 10 * settled > end:
+        return np.nan
+    return float(min(_LATER * settled, end) ** (1 / alpha))
 
 
 def rough_times(fraction: Callable[[Array], Array], first: float, last: float) -> Array:
@@ -20,14 +46,20 @@ def rough_times(fraction: Callable[[Array], Array], first: float, last: float) -
 
     The search starts between `first` and `last`.
     """
-    found = np.full(len(LEVELS), np.nan)
+    found, earliest = np.full(len(LEVELS), np.nan), np.inf
     for _ in range(_MOST_EXTENSIONS + 1):
         times = _log_grid(first, last, 2)
         try:
-            found = np.exp(log_times(times, fraction(times)))
+            curve = fraction(times)
         except FracdiffError:  # As when given steps end before these times.
             break
-        is_earlier, is_later = (found == 0).any(), np.isinf(found).any()
+        found = np.exp(log_times(times, curve))
+        # After a burst, the curve is no lower however early.
+        is_earlier, is_later = (
+            (found == 0).any() and curve[0] < 0.99 * earliest,
+            np.isinf(found).any(),
+        )
+        earliest = curve[0]
         if not (is_earlier or is_later):
             break
         first, last = first / (1e3 if is_earlier else 1), last * (1e3 if is_later else 1)

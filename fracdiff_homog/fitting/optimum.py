@@ -10,6 +10,7 @@ import scipy
 
 from ..plumbing.types import Array
 from .curvature import quadratic_squares
+from .noise import Noise
 from .squares import SumOfSquares
 
 CONFIDENCE_LEVEL = 0.95
@@ -21,6 +22,9 @@ _LEAST_ANGLE = 1e-5
 _FINAL_TOLERANCE, _ONE_SIDED_TOLERANCE = 1e-8, 1e-5
 # Another minimum counts as lower only if S falls by this share of s². Less has no statistical use.
 _SIGNIFICANT_GAIN = 0.02
+# The truth may lie on a bound that is within this many half-widths of an interval. That is a little
+# over 1, since the bound itself widens the confidence region.
+_REACH_OF_A_BOUND = 1.15
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Optimum:
     """The typical size of each coordinate there: see `SumOfSquares.scales`."""
     jacobian: Array
     """J, that of the residuals."""
+    noise: Noise
 
     @classmethod
     def from_start(cls, squares: SumOfSquares, start: Array) -> Self:
@@ -47,7 +52,13 @@ class Optimum:
     def at(cls, squares: SumOfSquares, point: Array) -> Self:
         scales = squares.scales(point)
         jacobian = squares.jacobian(squares.residuals, point, scales, central=True)
-        return cls(squares, point, squares(point), scales, jacobian)
+        noise = Noise.plain(len(point), squares.degrees_of_freedom)
+        found = cls(squares, point, squares(point), scales, jacobian, noise)
+        if not (squares.sequencings and len(point) and np.isfinite(found.minimum)):
+            return found
+        s = math.sqrt(found.variance)
+        residuals, basis = squares.residuals(point) / s, jacobian @ found.covariance_factor / s
+        return replace(found, noise=Noise.of(residuals, basis, squares.sequencings))
 
     @cached_property
     def r_factor(self) -> Array:
@@ -70,11 +81,41 @@ class Optimum:
         changeable = self.minimum - self.squares.constant_part
         return max(changeable, _MODEL_PRECISION**2) / self.squares.degrees_of_freedom
 
-    @property
-    def quantile(self) -> float:
-        """Student's t, for a two-sided interval at the confidence level."""
-        freedom = self.squares.degrees_of_freedom
-        return float(scipy.special.stdtrit(freedom, (1 + CONFIDENCE_LEVEL) / 2))
+    def widening(self, gradient: Array) -> tuple[float, float]:
+        """For a quantity with this gradient: the factor by which drift enlarges its standard
+        error, and the degrees of freedom of that error.
+        """
+        return self.noise.widening(self._direction(gradient))
+
+    def quantile(self, gradient: Array) -> float:
+        """The τ at which the interval of a quantity with this gradient ends.
+
+        That is Student's t, widened for drift. But if the truth lies on the bound of a variable
+        that has the correlation r with the quantity, τ² has two degrees of freedom, and not one, in
+        about the share arcsin |r| / 2π of all fits (Self and Liang's cone, in a plane). Those
+        all miss on one side, which has only half of the risk to spend, so they count twice.
+        """
+        correlations = np.abs(self._directions_to_bounds @ self._direction(gradient))
+        of_others = correlations[correlations < 1 - _LEAST_ANGLE**2]
+        return self._quantile(gradient, 1 + np.arcsin(of_others).sum() / np.pi)
+
+    def _quantile(self, gradient: Array, count: float) -> float:
+        factor, freedom = self.widening(gradient)
+        return factor * math.sqrt(count * scipy.special.fdtri(count, freedom, CONFIDENCE_LEVEL))
+
+    def _direction(self, gradient: Array) -> Array:
+        """As a unit vector, in the coordinates in which S is round."""
+        direction = gradient @ self.covariance_factor
+        return direction / (np.linalg.norm(direction) or 1.0)
+
+    @cached_property
+    def _directions_to_bounds(self) -> Array:
+        """A row for each variable that the data determine, and allow to be on a bound."""
+        axes, errors = np.eye(len(self.point)), self.standard_errors
+        room = np.minimum(self.point - self.squares.lower, self.squares.upper - self.point)
+        reach = _REACH_OF_A_BOUND * errors * [self._quantile(axis, 1) for axis in axes]
+        near = axes[(room < reach) & np.isfinite(errors)]
+        return np.reshape([*map(self._direction, near)], near.shape)
 
     def tau(self, point: Array) -> float:
         """τ = √((S − S_min) / s²). In a linear model it is the distance in standard errors."""
@@ -84,7 +125,7 @@ class Optimum:
         """Whether this value of S shows that the minimum is only a local one."""
         return sum_of_squares < self.minimum - _SIGNIFICANT_GAIN * self.variance
 
-    @property
+    @cached_property
     def covariance_factor(self) -> Array:
         """W, where W Wᵀ = s² (JᵀJ)⁻¹ is the covariance. It is huge, but finite, if J lacks rank."""
         norms = self._column_norms
@@ -94,7 +135,9 @@ class Optimum:
 
     @property
     def standard_errors(self) -> Array:
-        """One for each coordinate; ∞ if it has no effect, or if others can compensate for it."""
+        """One for each coordinate, if the noise is independent; ∞ if it has no effect, or if
+        others can compensate for it.
+        """
         errors = np.linalg.norm(self.covariance_factor, axis=1)
         errors_with_others_fixed = math.sqrt(self.variance) / self._column_norms
         has_effect = self._column_norms * self.scales > _MODEL_PRECISION
@@ -105,7 +148,9 @@ class Optimum:
     def correlations(self) -> Array:
         factor = self.covariance_factor
         directions = factor / np.linalg.norm(factor, axis=1, keepdims=True)
-        return np.clip(directions @ directions.T, -1, 1)
+        covariances = directions @ self.noise.mean_inflation @ directions.T
+        sizes = np.sqrt(np.maximum(covariances.diagonal(), _LEAST_ANGLE**2))
+        return np.clip(covariances / np.outer(sizes, sizes), -1, 1)
 
     @property
     def _column_norms(self) -> Array:

@@ -57,31 +57,36 @@ def profile_intervals(
 ) -> list[tuple[IntervalEnd, IntervalEnd]]:
     """The lower and the upper end for each variable. It may raise `LowerMinimumFound`, if asked."""
     return [
-        (
-            interval_end(optimum, k, -1, stop_at_lower_minimum),
-            interval_end(optimum, k, +1, stop_at_lower_minimum),
-        )
-        for k in range(len(optimum.point))
+        interval_ends(optimum, k, optimum.quantile(axis), stop_at_lower_minimum)
+        for k, axis in enumerate(np.eye(len(optimum.point)))
     ]
 
 
-def interval_end(optimum: Optimum, k: int, side: int, stop_at_lower_minimum: bool) -> IntervalEnd:
-    """The lower (`side` = −1) or upper (+1) end for variable k."""
+def interval_ends(
+    optimum: Optimum, k: int, target: float, stop_at_lower_minimum: bool
+) -> tuple[IntervalEnd, IntervalEnd]:
+    """The lower and the upper end for variable k, at which τ reaches the `target`."""
+
+    def end(step: Array) -> IntervalEnd:
+        if abs(step[k]) < _LONGEST_FIRST_STEP * optimum.scales[k]:
+            curved = (
+                _follow_profile(optimum.quadratic, k, target, step, False).point - optimum.point
+            )
+            if step[k] * curved[k] > 0:
+                step = curved
+        return _follow_profile(optimum, k, target, step, stop_at_lower_minimum)
+
     # The linearized model gives the direction of the valley and the distance to the end.
     covariances = optimum.covariance_factor @ optimum.covariance_factor[k]
-    step = side * optimum.quantile * covariances / math.sqrt(covariances[k])
-    if abs(step[k]) < _LONGEST_FIRST_STEP * optimum.scales[k]:
-        curved = _follow_profile(optimum.quadratic, k, step, False).point - optimum.point
-        if side * curved[k] > 0:
-            step = curved
-    return _follow_profile(optimum, k, step, stop_at_lower_minimum)
+    upward = target * covariances / math.sqrt(covariances[k])
+    return end(-upward), end(upward)
 
 
 def _follow_profile(
-    optimum: Optimum, k: int, step: Array, stop_at_lower_minimum: bool
+    optimum: Optimum, k: int, target: float, step: Array, stop_at_lower_minimum: bool
 ) -> IntervalEnd:
     """The end of variable k's interval, starting from a `step` that is expected to reach it."""
-    squares, target, centre = optimum.squares, optimum.quantile, optimum.point[k]
+    squares, centre = optimum.squares, optimum.point[k]
     side, direction = np.sign(step[k]), step / abs(step[k])
     bound = squares.upper[k] if side > 0 else squares.lower[k]
     to_bound = abs(bound - centre)
@@ -93,7 +98,7 @@ def _follow_profile(
         if inside.offset == to_bound:
             return IntervalEnd(side * math.inf, False, inside.point)
         guess = squares.clipped(inside.point + direction * (offset - inside.offset))
-        point = _refitted(optimum, k, guess, inside.point)
+        point = _refitted(optimum, k, target, guess, inside.point)
         if stop_at_lower_minimum and optimum.is_beaten_by(squares(point)):
             raise LowerMinimumFound(point)
         previous, last = last, _ProfileSample(offset, optimum.tau(point), point)
@@ -118,7 +123,7 @@ def _follow_profile(
     return IntervalEnd(inside.point[k], closed, inside.point)
 
 
-def _refitted(optimum: Optimum, k: int, guess: Array, neighbour: Array) -> Array:
+def _refitted(optimum: Optimum, k: int, target: float, guess: Array, neighbour: Array) -> Array:
     """The best point with variable k as in `guess`.
 
     The others start from `guess`. If that is far outside the confidence region, they may instead
@@ -127,7 +132,7 @@ def _refitted(optimum: Optimum, k: int, guess: Array, neighbour: Array) -> Array
     variable = optimum.squares.variables[k]
     others = optimum.squares.holding({variable.name: variable.value(guess[k])})
     start = np.delete(guess, k)
-    if optimum.tau(guess) > 2 * optimum.quantile:
+    if optimum.tau(guess) > 2 * target:
         start = min(start, np.delete(neighbour, k), key=others)
     return np.insert(others.minimize(start, _REFIT_TOLERANCE, _MOST_REFIT_STEPS), k, guess[k])
 

@@ -8,6 +8,7 @@ import scipy
 
 from ..exceptions import FracdiffError
 from ..plumbing.types import Array
+from .noise import Sequencing
 from .variables import Variable
 
 type Values = Mapping[str, float]
@@ -45,11 +46,13 @@ class SumOfSquares:
         sigma: Array,
         coarse_model: ModelFunction | None = None,
         constant_residuals: Array | Sequence[float] = (),
+        sequencings: Sequence[Sequencing] = (),
     ) -> None:
         """The `coarse_model` is a cheaper version of the model, good to a few percent.
 
         `constant_residuals` are those of the rows that no variable can change, such as a release
-        of 0 at t = 0. They are part of S, but are no degrees of freedom.
+        of 0 at t = 0. They are part of S, but are no degrees of freedom. Along the
+        `sequencings` of the other rows, the noise may drift.
         """
         self.variables = variables
         self.model = model
@@ -61,6 +64,7 @@ class SumOfSquares:
         self.start = self.point({v.name: v.start for v in variables})
         self.data_norm = float(np.linalg.norm(observed / sigma)) or 1.0
         self.constant_residuals = constant_residuals
+        self.sequencings = sequencings
         self.constant_part = float(np.sum(np.square(constant_residuals))) / self.data_norm**2
         self.degrees_of_freedom = len(observed) - len(constant_residuals) - len(variables)
 
@@ -73,6 +77,7 @@ class SumOfSquares:
             self.sigma,
             lambda values: self._coarse_model({**values, **held}),
             self.constant_residuals,
+            self.sequencings,
         )
 
     def with_model(self, model: ModelFunction) -> "SumOfSquares":

@@ -26,7 +26,8 @@ def fit_tables(summary: Summary, sets: Sequence[FittedData], most_rows: int) -> 
     if "reduced_chi2" in summary:
         quality += f", χ²/ν {summary['reduced_chi2']:.3g}"
     quality += ": the fit is poor." if summary["poor"] else "."
-    tables = [_parameters(f"Best fit to {points:,} data", summary, [quality])]
+    memory = ", with memory" if summary.get("model") == "memory" else ""
+    tables = [_parameters(f"Best fit to {points:,} data{memory}", summary, [quality])]
     if len(correlations := summary["correlations"]) > 1:
         rows = [[name, *map(_correlation, row.values())] for name, row in correlations.items()]
         tables.append(Table("Correlations", ["", *correlations], rows))
@@ -67,7 +68,7 @@ def _derived(derived: Summary, source: DataOrigin) -> Table:
     rows = [[name, *show_interval(found)] for name, found in derived.items()]
     note = ""
     if any(name.partition(" ")[0] in LEVELS for name in derived):
-        note = "By t50 and t90 the fraction is 50% and 90%."
+        note = "By t50 and t90 the fitted curve has made 50% and 90% of its whole change."
         if source.time_scale != 1:
             note += " They are in the case's units of time."
     return Table("Derived", ["", "value", "95% interval"], rows, note)
@@ -101,6 +102,8 @@ def _parameters(title: str, estimate: Summary, notes: Sequence[str] = ()) -> Tab
     note = f"Sum of squares {estimate['squares']:.4g}, AIC {show(estimate['aic'], '.1f')}."
     if not all(all(found["closed"]) for found in estimate["parameters"].values()):
         note += " An end in brackets is set by a bound, not by the data."
+    if (widening := round(estimate["widening"], 1)) > 1:
+        note += f"\nThe errors are up to {widening:g} times those of even, independent noise."
     columns = ["", "value", "std. error", "95% interval"] if rows else [""]
     return Table(title, columns, rows, "\n".join([note, *notes]))
 

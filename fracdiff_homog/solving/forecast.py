@@ -18,7 +18,7 @@ from ..engines.methods import DEFAULT_TOLERANCE
 from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation, check_model
 from ..equations.zone_cells import CellMesh
-from ..exceptions import InputError, SolverError
+from ..exceptions import InputError, NoReducedModel, SolverError
 from ..fractional import TimeGrid
 from ..fractional.grid import SAME_TIME
 from ..fractional.krylov import spread
@@ -29,6 +29,7 @@ from ..problem import Problem
 from ..problem.domains import Resolution
 from .driver import run
 from .kept_mesh import FrontSizes, KeptMesh
+from .model_choice import needs_memory, require_no_lag
 from .plan import MeshRequest, SolveOptions, SolvePlan, plan_solve
 from .reduced_forecast import ReducedForecast
 from .reuse import CellCache, kappa_scale_factor
@@ -69,7 +70,7 @@ class Forecaster:
         mesh: MeshRequest | None = None,
         *,
         fine: bool = False,
-        model: str = "classical",
+        model: str = "auto",
         cells: Mapping[str, CellMesh | CellSolution] | None = None,
         steps: TimeGrid | None = None,
         step_accuracy: float | None = None,
@@ -80,6 +81,10 @@ class Forecaster:
         mesh = mesh or MeshRequest(degree=1 if fine else 2)
         self._options = SolveOptions(mesh, "auto", tolerance, comm, petsc_options)
         self._fine, self._model, self._steps, self._is_rough = fine, model, steps, False
+        self.has_memory = model == "memory"
+        """With "auto", memory is taken for good once it is needed, so the curves jump only once."""
+        self._falls_back = False
+        """Likewise it keeps to steps, once the reduced model has failed."""
         self._step_accuracy, self._stepped = step_accuracy, SteppedForecast(is_checked=True)
         self._cells = CellCache(cells or {}, comm, petsc_options, mesh.accuracy)
         self._inputs = InputCache()
@@ -98,8 +103,8 @@ class Forecaster:
 
     @property
     def generation(self) -> int:
-        """How often it has changed its mesh or its steps, each of which makes the curves jump."""
-        return self._mesh_changes + self._stepped.changes
+        """How often it has changed its mesh, steps or model, which makes the curves jump."""
+        return self._mesh_changes + self._stepped.changes + self.has_memory + self._falls_back
 
     def rough(self) -> "Forecaster":
         """Another, right to a few percent, for a look at values that may be far off."""
@@ -134,15 +139,9 @@ class Forecaster:
         with holding_warnings() as warnings:
             plan = self._plan(problem, times, probes, means)
             fronts = FrontSizes.of(plan) if plan.chooses_mesh else None
-            resolution, factor = self._mesh_for(plan, fronts), None
             points = np.r_[plan.setup.probes.points, places]
             enough = _BELOW_ACCURACY * plan.accuracy
-            if plan.times.steps is None and not plan.method.uses_newton:
-                factor, curves, u = self._exactly(
-                    plan, resolution, times, points, 0 if smooth else enough
-                )
-            else:
-                curves, u = self._stepped.curves(plan, resolution, times, points)
+            factor, curves, u = self._solve(plan, fronts, times, points, 0 if smooth else enough)
         mesh = self._meshes[0] if self._meshes else None
         self.warnings = list(dict.fromkeys([*(mesh.warnings if mesh else []), *warnings]))
         readout = _Readout(
@@ -161,6 +160,22 @@ class Forecaster:
             precedent = _Precedent(scaling.others, self._reduced[0], scaling.kappa / factor, *how)
             self._precedents = [precedent, *self._precedents[: 2 * _KEPT[1]]]
         return readout.curves(curves, u)
+
+    def _solve(
+        self, plan: SolvePlan, fronts: FrontSizes | None, times: Array, points: Array, enough: float
+    ) -> tuple[float | None, dict[str, Array], Array]:
+        """As `_exactly`, or else by steps, and then with no factor."""
+        if plan.times.steps is None and not plan.method.uses_newton:
+            try:
+                if not self._falls_back:
+                    return self._exactly(plan, self._mesh_for(plan, fronts), times, points, enough)
+            except NoReducedModel:
+                if plan.method.fallback is None:
+                    raise
+                # A search fails at values that are far off, and need not be smooth.
+                self._falls_back, self._precedents = not self._is_rough, []
+            plan = replace(plan, method=plan.method.fallback or plan.method)
+        return None, *self._stepped.curves(plan, self._mesh_for(plan, fronts), times, points)
 
     def similar(self, scaling: Scaling, times: Array, smooth: bool) -> dict[str, Array] | None:
         """The curves of a problem that differs from an earlier one only in α and in a constant κ.
@@ -201,8 +216,19 @@ class Forecaster:
         """
         with holding_warnings():
             plan = self._plan(problem, times, None, None)
-        is_homogenized = bool(problem.body.periodic) and not self._fine
-        return plan.chooses_mesh and plan.times.steps is None and not is_homogenized
+        return plan.chooses_mesh and plan.times.steps is None and not self.homogenizes(problem)
+
+    def homogenizes(self, problem: Problem) -> bool:
+        return bool(problem.body.periodic) and not self._fine
+
+    def is_autonomous(self, problem: Problem) -> bool:
+        """Whether the problem is linear, with data that are constant in time."""
+        with holding_warnings():
+            equation = self._equation(problem)
+        return not equation.input_count and equation.has(Trait.AUTONOMOUS | Trait.SEPARABLE)
+
+    def _equation(self, problem: Problem) -> FineEquation | HomogenizedEquation:
+        return FineEquation(problem) if self._fine else HomogenizedEquation(problem)
 
     def errors(
         self, problem: Problem, times: Array, probes: Points, positions: Array | None, means: Means
@@ -216,6 +242,8 @@ class Forecaster:
         at_places = {f"u at {checks.point(place)}, {k}": place for k, place in enumerate(judged)}
         with holding_warnings() as self.warnings:
             plan = self._plan(problem, times, {**(probes or {}), **at_places}, means)
+            if self._model == "auto":  # Only here, since a search passes through any values.
+                require_no_lag(plan)
             resolution = self._mesh_for(plan, FrontSizes.of(plan) if plan.chooses_mesh else None)
             later = np.unique(times[times > 0])
             saves = plan.times.with_save(later[spread(len(later), _MOST_JUDGED_TIMES)])
@@ -236,7 +264,7 @@ class Forecaster:
 
     def _plan(self, problem: Problem, times: Array, probes: Points, means: Means) -> SolvePlan:
         """With constant data and no flow, one time a decade is enough to choose a mesh by."""
-        equation = FineEquation(problem) if self._fine else HomogenizedEquation(problem)
+        equation = self._equation(problem)
         if not self._fine:
             check_model(problem, self._model)
         first, last = times[times > 0].min(), times.max()
@@ -256,7 +284,11 @@ class Forecaster:
             plan = replace(plan, request=replace(plan.request, accuracy=_ROUGH_ACCURACY))
         if self._is_rough:
             plan = replace(plan, method=replace(plan.method, accuracy=_ROUGH_ACCURACY))
-        return plan if self._fine else plan.with_cells(self._cells(problem), self._model)
+        if self._fine:
+            return plan
+        plan = plan.with_cells(self._cells(problem))
+        self.has_memory = self.has_memory or (self._model == "auto" and needs_memory(plan))
+        return plan.with_memory() if self.has_memory else plan
 
     def _mesh_for(self, plan: SolvePlan, fronts: FrontSizes | None) -> Resolution:
         if fronts is None:

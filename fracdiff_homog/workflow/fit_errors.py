@@ -19,7 +19,7 @@ _STANDARD_ERRORS = 2.0
 _CAUSES = {
     "mesh": ("the mesh", "Raise cells, or leave it out and lower accuracy"),
     "time": ("the time steps", "Raise steps, or leave it out and lower the accuracy in [time]"),
-    "model": ("homogenization", "Try model = 'memory' in [homogenized], or fit the fine problem"),
+    "model": ("homogenization", "Fit the fine problem, or try model = 'memory' in [homogenized]"),
     "cell": ("the uncertainty of κ*", "Raise cells for the medium"),
 }
 

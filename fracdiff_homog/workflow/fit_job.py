@@ -76,7 +76,8 @@ class FitJob:
         self._coarse = [simulation.rough() for simulation in plan.simulations]
         self._earlier_bases = self._bases
         pairs = list(zip(plan.simulations, self._coarse))
-        constant = np.concatenate([prepare_rows(*pair, plan.variables) for pair in pairs])
+        prepared = [prepare_rows(*pair, plan.variables) for pair in pairs]
+        is_constant, constant = map(np.concatenate, zip(*prepared))
         self._forecasts = [SetForecast(*pair, self.forecast_times) for pair in pairs]
         sets = [simulation.data for simulation in plan.simulations]
         observed = np.concatenate([data.values for data in sets])
@@ -100,7 +101,10 @@ class FitJob:
         ]
         sigma = np.concatenate([data.sigma for data in sets])
         model, rough = partial(_measured, plan.simulations), partial(_measured, self._coarse)
-        self._squares = SumOfSquares(variables, model, observed, sigma, rough, constant)
+        sequencings = fitting.sequencings(sets, is_constant)
+        self._squares = SumOfSquares(
+            variables, model, observed, sigma, rough, constant, sequencings
+        )
 
     def forecast_times(self, values: Values) -> Array:
         if self._plan.forecast_times is not None:
@@ -138,6 +142,9 @@ class FitJob:
                 "warnings": list(fitting.parameter_warnings(fickian))
             }
             summary["verdict"] = asdict(verdict)
+        solvers = [(each.forecaster, each.problem(best.values)) for each in self._simulations]
+        if memories := [each.has_memory for each, problem in solvers if each.homogenizes(problem)]:
+            summary["model"] = "memory" if any(memories) else "classical"
         summary["sets"] = [
             self._set_summary(*each, best.values) for each in zip(sets, self._simulations)
         ]

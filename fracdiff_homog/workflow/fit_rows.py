@@ -17,10 +17,12 @@ from .simulation import Simulation
 _PROBE_SHARES = np.sqrt([2, 3, 5, 7, 11, 13, 17]) % 1
 
 
-def prepare_rows(simulation: Simulation, rough: Simulation, variables: Sequence[Variable]) -> Array:
+def prepare_rows(
+    simulation: Simulation, rough: Simulation, variables: Sequence[Variable]
+) -> tuple[Array, Array]:
     """Give both simulations the data that can be used. Collective.
 
-    Returns the residuals of the rows that no variable can change.
+    Returns the mask of the rows that no variable can change, and their residuals.
     """
     start = {variable.name: variable.start for variable in variables}
     zeros = [
@@ -31,7 +33,7 @@ def prepare_rows(simulation: Simulation, rough: Simulation, variables: Sequence[
     rough.data = rough.usable_data(start, has_lag=max(zeros) > min(zeros))
     is_constant = _constant_rows(rough, variables, start, min(zeros))
     simulation.data = rough.data = data = _with_positive_sigma(rough.data, is_constant, rough.comm)
-    return ((data.values - rough.measured(start)) / data.sigma)[is_constant]
+    return is_constant, ((data.values - rough.measured(start)) / data.sigma)[is_constant]
 
 
 def _constant_rows(

@@ -105,7 +105,10 @@ def observed():
 def test_a_start_a_thousand_times_off_gives_both_fits_and_a_verdict(start, observed, cli):
     result = cli("fit", "case.toml", "--json", f"--set=parameters.D={start}").json
     agrees(result, lambda **p: released(60 * MINUTES, **p), observed, {"order": 0.7, "D": 1e-12})
-    agrees(result["fickian"], lambda D: released(60 * MINUTES, 1, D), observed, {"D": 5e-14})
+    at_one = result["fickian"]  # It misses the data in runs, which widens its error.
+    assert at_one["widening"] > 1 == pytest.approx(result["widening"])
+    at_one["parameters"]["D"]["stderr"] /= at_one["widening"]
+    agrees(at_one, lambda D: released(60 * MINUTES, 1, D), observed, {"D": 5e-14})
     assert result["verdict"]["supported"] and result["aic"] < result["fickian"]["aic"]
     assert result["correlations"]["order"]["D"] < -0.9 and result["warnings"] == []
     (forecast,) = result["sets"][0]["forecast"]
@@ -263,7 +266,7 @@ def test_a_rate_with_a_gain_leaves_out_its_row_at_time_0(cli):
 
 
 @pytest.mark.long
-def test_a_drift_or_data_without_noise_withhold_the_verdict(cli):
+def test_a_smooth_misfit_or_data_without_noise_withhold_the_verdict(cli):
     minutes = np.linspace(5, 5000, 60)
     for drift, words in ((np.sin(minutes / 300), "are correlated"), (0, "Lower accuracy")):
         write_data({"t": minutes, "y": released(60 * minutes) + drift})

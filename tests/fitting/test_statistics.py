@@ -88,6 +88,10 @@ def test_intervals_and_band_are_those_of_the_whole_confidence_region(order):
     assert found.parameters["order"].interval == pytest.approx((low, high), abs=2e-4)
     assert found.parameters["order"].closed == (True, order < 1)
 
+    if order == 1:  # The truth may lie on that bound, with which κ is correlated.
+        count = 1 + np.arcsin(abs(found.correlations["order"]["D"])) / np.pi
+        limit = found.squares * (1 + count * stats.f.ppf(0.95, count, 13) / 13)
+        low = optimize.brentq(lambda alpha: lowest(alpha).fun, 0.4, best)
     contour = []
     for alpha in (
         low + (high - low) * (1 - np.cos(np.linspace(0.02, 3.12 if order < 1 else np.pi, 25))) / 2

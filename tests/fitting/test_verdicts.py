@@ -39,13 +39,6 @@ def test_a_sigma_that_is_the_column_of_times_gets_a_warning():
         fit(ONLY_D + "sigma = 1", table(TIMES, released(1), 0.003))
 
 
-def test_time_zero_with_a_signal_from_the_same_log_gets_a_warning():
-    more = '[signals]\nlogged = { data = "data.csv" }\n[boundary]\nrest.value = "logged"'
-    keys = 'curve = "top * mass"\nvary = { top = [0.1, 10] }\ntime_zero = 0.005'
-    with pytest.warns(fh.FracdiffWarning, match="not the signal logged"):
-        fit(film_case("", more) + keys, table(TIMES, TIMES))
-
-
 def test_an_s_shaped_release_is_poor_and_gets_no_verdict():
     t = np.linspace(0, 30, 16)
     found = fit(BOTH, table(t, 1 / (1 + np.exp(-(t - 15) / 2)), 0.01))
@@ -165,9 +158,29 @@ def test_a_slow_phase_that_the_classical_model_leaves_out_is_named():
     )
     case = ONLY_D.replace('kappa = "D"', medium).replace("[1]", "[1, 1]")
     case = case.replace("[fit]", "[boundary]\nx2_min.flux = 0\nx2_max.flux = 0\n[fit]")
-    found = fit(case, table(TIMES, released(1), 0.003))
+    classical = case.replace("[fit]", '[homogenized]\nmodel = "classical"\n[fit]')
+    found = fit(classical, table(TIMES, released(1), 0.003))
+    assert found["model"] == "classical"
     assert any("error of homogenization is large" in warning for warning in found["warnings"])
     assert not Path("results").exists()
+
+
+@pytest.mark.long
+def test_a_fit_takes_the_model_with_memory_where_a_phase_is_slow():
+    """The data are of the fine problem at α = 1, whose tail the classical model takes for α < 1."""
+
+    def film(order, D):
+        medium = fh.Medium.square(inclusion=1e-4 * D, matrix=D)
+        sides = {"x2_min": fh.Flux(0.0), "x2_max": fh.Flux(0.0)}
+        body = {"domain": fh.Box([1, 1 / 16]), "initial": 1.0, "boundary": sides}
+        return fh.Problem(medium=medium, eps=1 / 16, alpha=order, **body)
+
+    t = np.geomspace(0.02, 3, 10)
+    fine = fh.solve_fine(film(1, 1), fh.TimeGrid(3, save=t), accuracy=0.01).curves["fraction"]
+    vary = {"order": (0.5, 1), "D": (0.1, 10)}
+    found = fh.fit(film, data=fh.Measurement(t, fine), vary=vary, accuracy=0.01)
+    assert found.summary["model"] == "memory" and ", with memory" in str(found)
+    assert found.values == approx({"order": 1, "D": 1}, rel=0.05)
 
 
 def test_a_band_reaches_its_extreme_along_the_bound_at_order_one():
@@ -177,7 +190,8 @@ def test_a_band_reaches_its_extreme_along_the_bound_at_order_one():
     summary = fit(BOTH + f"[time]\nend = {late}", table(times, values))
     order = summary["parameters"]["order"]
     assert order["value"] < order["interval"][1] == 1
-    allowed = summary["squares"] * (1 + stats.t.ppf(0.975, 10) ** 2 / 10)
+    # That release goes nearly wholly with α, whose bound then adds half a degree of freedom.
+    allowed = summary["squares"] * (1 + 1.5 * stats.f.ppf(0.95, 1.5, 10) / 10)
     at_one = summary["fickian"]["parameters"]["D"]["value"]
     largest = optimize.brentq(
         lambda D: sum((released(D, times) - values) ** 2) - allowed, at_one, 9

@@ -92,3 +92,13 @@ def test_a_profile_in_depth(value):
     assert_allclose(curves["bar"][[0, 3]], exact[[0, 3]], atol=3e-3)
     with pytest.raises(fh.InputError, match="outside the domain"):
         forecast(wall, ages, positions=100 * depths[:, None])
+
+
+@pytest.mark.long
+def test_steps_go_on_where_the_reduced_model_fails(monkeypatch):
+    monkeypatch.setattr("fracdiff_homog.fractional.krylov._MOST_ROUNDS", 3)
+    forecast = Forecaster()
+    for kappa in (1e-18, 1.1e-18):
+        found = forecast(replace(BEAD, medium=kappa), TIMES)["fraction"]
+        assert_allclose(found, fraction(1, kappa=kappa), atol=1e-3)
+    assert forecast.rebuilds <= 1
