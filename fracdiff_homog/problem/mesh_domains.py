@@ -53,7 +53,7 @@ class MeshDomain:
     ) -> None:
         self.mesher: UnstructuredMesher
         if isinstance(mesh, str | os.PathLike):
-            self.mesher = FileMesher(read_mesh(Path(mesh), field))
+            self.mesher = FileMesher(read_mesh(Path(mesh), field, coordinates))
         elif isinstance(mesh, dolfinx.mesh.Mesh):
             self.mesher = GivenMesher(mesh, facet_tags, cell_tags, names or {})
         else:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...exceptions import InputError
+from ...meshes.coordinates import CARTESIAN
 from ...plumbing.textfiles import existing
 from . import abaqus, gmsh, med, medit, other_formats, vtk, xdmf
 from .assemble import MeshFile, assemble
@@ -36,7 +37,7 @@ def companions_of(path: Path, field: str | None = None) -> list[Path]:
     return reader(path, field).companions if reader in (abaqus.read, xdmf.read) else []
 
 
-def read_mesh(path: Path, field: str | None = None) -> MeshFile:
+def read_mesh(path: Path, field: str | None = None, coordinates: str = CARTESIAN) -> MeshFile:
     """The cells of the highest dimension in a file. `field` names the cell data that hold tags."""
     path, suffix = existing(path), path.suffix.lower()
     if suffix in _GEOMETRIES:
@@ -50,7 +51,13 @@ def read_mesh(path: Path, field: str | None = None) -> MeshFile:
         raise InputError(f"{path} is empty. Copy or export it again.")
     require_size(path, stored=stored)
     try:
-        return assemble(READERS.get(suffix, other_formats.read)(path, field), path)
+        raw = READERS.get(suffix, other_formats.read)(path, field)
+        if raw.is_axisymmetric and coordinates == CARTESIAN:
+            raise UnsupportedMesh(
+                'is axisymmetric. Give the domain coordinates = "cylindrical"; for a plane body or '
+                "a cell, mesh it with plane elements."
+            )
+        return assemble(raw, path)
     except TruncatedMesh as fault:
         raise InputError(f"{path} is truncated: {fault}. Copy or export it again.") from None
     except DamagedMesh as fault:

@@ -39,8 +39,7 @@ def read(path: Path, field: str | None) -> RawMesh:
     raw = RawMesh(mesh.points, [block for blocks in mesh.blocks.values() for block, _ in blocks])
     raw.companions = included
     _warn_if_cut_short(deck, raw, path)
-    if any("AX" in c["TYPE"].upper() for c in deck if c.keyword == "ELEMENT"):
-        warn(f'{path} is axisymmetric. It is taken as plane, unless coordinates = "cylindrical".')
+    raw.is_axisymmetric = any("AX" in c["TYPE"].upper() for c in deck if c.keyword == "ELEMENT")
 
     _add_regions(raw, mesh, model)
     _add_sides(raw, mesh, model)

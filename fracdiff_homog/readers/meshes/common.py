@@ -79,6 +79,8 @@ class RawMesh:
     """The other files that were read."""
     unlisted: set[str] = field(default_factory=set)
     """Groups that the writing program made for itself. They can be asked for, but only by name."""
+    is_axisymmetric: bool = False
+    """Whether its elements stand for rings round the x2 axis."""
 
 
 class Numbering:

@@ -223,3 +223,11 @@ def test_a_resumed_case_notices_a_change_in_a_file_that_its_deck_includes(cli):
     assert cli(*command).json["kappa_eff"][0][0] == pytest.approx(20 / 11)
     write("nodes.inp", nodes([0, 1, 3]))
     cli(*command, "--resume").refuses("different case", "beside its mesh")
+
+
+def test_rings_are_not_taken_for_a_plane():
+    corners = "*Node\n1, 1., 0.\n2, 2., 0.\n3, 2., 1.\n4, 1., 1.\n"
+    Path("ring.inp").write_text(corners + "*Element, type=DCAX4\n1, 1, 2, 3, 4\n")
+    with pytest.raises(fh.InputError, match=r"axisymmetric.*cylindrical"):
+        fh.MeshDomain("ring.inp")
+    assert fh.MeshDomain("ring.inp", coordinates="cylindrical").coordinates == "cylindrical"
