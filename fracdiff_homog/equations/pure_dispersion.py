@@ -28,10 +28,10 @@ _POINTS = {1: 1024, 2: 64, 3: 16}
 def bulk_media(problem: Problem, velocity: Velocity | None) -> dict[str, Bulk]:
     """Those of the zones without a microstructure, by name. Collective.
 
-    If the flow passes anywhere that has κ = 0 and a dispersivity, no such place is a solid.
+    If the flow passes anywhere that has κ = 0 and an a_L, no such place is a solid.
     """
     media = {z.name: z.medium for z in problem.body.zones if isinstance(z.medium, Bulk)}
-    lengths = {name: max(problem.dispersivity_in(name)) for name in media}
+    lengths = {name: problem.dispersivity_in(name)[0] for name in media}
     zones = [zone for zone in problem.body.zones if lengths.get(zone.name)]
     if velocity is None or not zones:
         return media

@@ -323,6 +323,7 @@ PLATES = fh.Medium.laminate([0, 1])
         ({"dispersivity": -1}, "0 or more"),
         ({"dispersivity": {"sand": 1}}, "no layer or region"),
         ({"medium": 0}, "a flow with a dispersivity"),
+        ({"medium": 0, "dispersivity": [0, 1]}, "kappa is 0"),
         ({"medium": fh.Layers([(0.5, 1), (0.5, 0)])}, "through impermeable phases"),
         ({"domain": fh.Box([1, 1]), "medium": PLATES, "velocity": [1, 0]}, "no pore"),
     ],
