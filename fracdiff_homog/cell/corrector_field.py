@@ -104,9 +104,11 @@ class CorrectorField:
         if medium.sides != self.period.sides or not (
             ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-9, atol=0)
         ):
+            sides = f", or give it sides = {self.period.sides!r}"
             raise InputError(
                 f"The cell solution is of another medium ({self.description}) than the "
-                f"problem's ({medium.description}). Homogenize the problem's medium."
+                f"problem's ({medium.description}). Homogenize the problem's medium"
+                f"{sides if medium.sides != self.period.sides else ''}."
             )
 
 

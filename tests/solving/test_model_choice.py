@@ -76,6 +76,47 @@ def test_memory_is_taken_if_it_changes_a_curve_by_the_accuracy(slow, accuracy, m
     assert u.mass == approx(left_in_stripes(slow, 1 / 32, u.times), rel=2 * accuracy)
 
 
+@pytest.mark.parametrize(
+    "seed", [k if k < 4 else pytest.param(k, marks=pytest.mark.exhaustive) for k in range(60)]
+)
+def test_the_default_is_within_the_accuracy_of_memory_in_random_company(seed):
+    rng = np.random.default_rng(seed)
+
+    def decades(low, high):
+        return 10 ** rng.uniform(low, high)
+
+    length, kappa, alpha = decades(-4, -2), decades(-13, -9), rng.choice([0.6, 0.85, 1])
+    slow = {"kappa": kappa * decades(-4, 0), "capacity": decades(-1, 1)}
+    image = np.roll(np.pad(np.ones((rng.integers(1, 6),) * 2, int), 2), rng.integers(4), 0)
+    rate = kappa / length**2
+    end = rate ** (-1 / alpha) * decades(-1, 0.5)
+    pulse = fh.Signal([0, 0.8 * end, 0.81 * end], [1, 1, 0])
+    sides = [
+        fh.Dirichlet(0.0),
+        fh.Dirichlet(pulse),
+        fh.Reservoir(length),
+        fh.Transfer(rate * length),
+    ]
+    others = [
+        {},
+        {"reaction": rate * decades(0, 2)},
+        {"decay": 3 / end},
+        {"source": rate},
+        {"stores": [fh.Store(2.0, rate=rate)]},
+    ]
+    problem = film(
+        fh.Medium.from_image(image, {0: kappa, 1: slow}, along=1),
+        domain=fh.Box([length]),
+        eps=length * decades(-3, -1.3),
+        alpha=alpha,
+        boundary={"x1_max": sides[rng.integers(4)], "rest": fh.Flux(0.0)},
+        **others[rng.integers(5)],
+    )
+    times = fh.TimeGrid(end, save=end * np.array([decades(-3, -1), 0.82, 1]))
+    found, right = (fh.solve(problem, times, model=model) for model in ("auto", "memory"))
+    assert found.mass == approx(right.mass, rel=1.5e-3)
+
+
 def test_a_slow_phase_that_is_one_voxel_thick_has_its_tail():
     u = fh.solve(film(stripes(1e-5, voxels=1)), fh.TimeGrid(1e3, save=[100, 1e3]))
     assert u.mass == approx(left_in_stripes(1e-5, 1 / 32, u.times), rel=5e-3)

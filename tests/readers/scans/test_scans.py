@@ -222,7 +222,7 @@ def test_cell_takes_a_folder_or_a_pattern(cli):
     save_slices("my [best] scan", VOLUME)
     for source in ("my [best] scan/", "my [best] scan/scan2_*.png"):
         result = cli("cell", source, "--phase=0=1", "--phase=200=10", "--json").json
-        assert_allclose(result["kappa_eff"], tensor(VOLUME), rtol=1e-7)
+        assert_allclose(result["upper"], tensor(VOLUME), rtol=1e-7)
 
 
 def test_a_file_of_an_unknown_kind_is_told_the_kinds(cli):
