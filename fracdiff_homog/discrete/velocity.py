@@ -53,9 +53,11 @@ class Velocity(ABC):
             dim = domain.dim
             return _ByComponents(tuple(_Component(given, axis, dim) for axis in range(dim)))
         found = without_ufl("velocity", given, extent_of(domain))
+        if not callable(found):
+            return _ByComponents(tuple(np.ravel(found).tolist()))
         if extract_coefficients(given):
             return ComputedVelocity(found, given, domain.coordinates)
-        return _OfUfl(found) if callable(found) else _ByComponents(tuple(np.ravel(found).tolist()))
+        return _OfUfl(found)
 
 
 @dataclass(frozen=True)
