@@ -99,7 +99,8 @@ def test_a_checkpoint_in_python_keeps_its_sides_and_its_model_however_often_it_i
     times = fh.TimeGrid(1, 40, save=[0.25, 1])
     checkpoint = fh.Checkpoint("stopped/checkpoints/homogenized.h5")
     for step in (20, 40):
-        u = fh.solve(film, times, 8, method="compressed", checkpoint=checkpoint)
+        with pytest.warns(fh.FracdiffWarning, match="earlier release"):
+            u = fh.solve(film, times, 8, method="compressed", checkpoint=checkpoint)
         assert u.info["resumed_at_step"] == step
         assert_allclose(u.mass, summary_in("finished")["homogenized"]["mass"], rtol=1e-7)
 

@@ -14,7 +14,7 @@ from ..media import Medium
 from ..meshes.data import CHUNK
 from ..meshes.features import distinct
 from ..plumbing import checks
-from ..plumbing.parallel import Comm, chunks, on_root
+from ..plumbing.parallel import Comm, chunks, on_root, warn
 from ..problem import Box, Problem
 from ..problem.domains import Resolution
 from .plan import SolvePlan
@@ -32,6 +32,12 @@ def as_begun(
         for name, medium in problem.body.media.items()
         if isinstance(medium, Medium) and medium.has_chosen_mirrors
     }
+    if periodic or (model == "auto" and problem.body.periodic):
+        warn(
+            f"An earlier release began the run of {checkpoint.path}, so it goes on with periodic "
+            "sides and the classical model by default. To start afresh, name another checkpoint.",
+            comm,
+        )
     if periodic:
         medium = problem.body.medium_with(periodic)
         problem = replace(problem, medium=medium, eps=getattr(medium, "eps", None) or problem.eps)
