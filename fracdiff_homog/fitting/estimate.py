@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ class Estimate:
 
     @property
     def widenings(self) -> list[float]:
-        """The factor by which drift enlarges each standard error."""
+        """Each standard error over that of even, independent noise and an exact model."""
         return [self.optimum.widening(axis)[0] for axis in np.eye(len(self.values))]
 
     @property
@@ -103,6 +103,12 @@ class Estimate:
     def scatter(self) -> float:
         """s, the estimated standard deviation of one residual, in units of sigma."""
         return math.sqrt(self.optimum.variance) * self.optimum.squares.data_norm
+
+    def allowing_for(self, shift: float) -> "Estimate":
+        """With intervals that also hold an error of the model, whose norm is `shift` times s."""
+        # An interval reaches about two standard deviations.
+        optimum = replace(self.optimum, noise=self.optimum.noise.plus((shift / 2) ** 2))
+        return replace(self, optimum=optimum, ends=profile_intervals(optimum, False))
 
     def as_dict(self) -> dict[str, Any]:
         parameters = {

@@ -99,6 +99,11 @@ class Noise:
         differ = _differ([columns[own[0].rows] for own in by_set])
         return cls([_part(columns, own) for own in (by_set if differ else [orders])])
 
+    def plus(self, variance: float) -> Self:
+        """With an error of so many s² more, in every direction."""
+        more = variance * np.eye(len(self.mean_inflation))[None]
+        return replace(self, parts=[*self.parts, _Part(np.ones(1), more, np.inf)])
+
     @property
     def mean_inflation(self) -> Array:
         return np.sum([np.tensordot(p, inflations, 1) for p, inflations, _ in self.parts], axis=0)

@@ -103,7 +103,7 @@ def _parameters(title: str, estimate: Summary, notes: Sequence[str] = ()) -> Tab
     if not all(all(found["closed"]) for found in estimate["parameters"].values()):
         note += " An end in brackets is set by a bound, not by the data."
     if (widening := round(estimate["widening"], 1)) > 1:
-        note += f"\nThe errors are up to {widening:g} times those of even, independent noise."
+        note += f"\nThe errors are up to {widening:g} times those of independent noise alone."
     columns = ["", "value", "std. error", "95% interval"] if rows else [""]
     return Table(title, columns, rows, "\n".join([note, *notes]))
 

@@ -4,12 +4,12 @@ An error e in the model's curve moves no parameter by more than ‖e‖/s standa
 the scatter of one residual. It moves them by less, as far as they cannot make up for it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ..fitting import Estimate, Objection
-from ..plumbing.parallel import warn
+from ..plumbing.parallel import Comm, warn
 from .simulation import Simulation
 
 # An error counts from this many standard errors on, which is about half of an interval.
@@ -24,10 +24,10 @@ _CAUSES = {
 }
 
 
-def numerical_objections(
+def large_errors(
     simulations: Sequence[Simulation], best: Estimate, accuracy: float
-) -> Iterator[Objection]:
-    """One for each cause that matters. The warnings of a run at the optimum are given too."""
+) -> dict[str, float]:
+    """‖e‖/s for each cause that matters. The warnings of a run at the optimum are given too."""
     squares: dict[str, float] = {}
     for simulation in simulations:
         if _is_plainly_small(simulation, best, accuracy):
@@ -36,17 +36,21 @@ def numerical_objections(
             squares[cause] = squares.get(cause, 0.0) + np.sum((error / simulation.data.sigma) ** 2)
         for message in simulation.warnings:
             warn(message, simulation.comm)
-    for cause, square in squares.items():
-        if (shift := np.sqrt(square) / best.scatter) > _STANDARD_ERRORS:
-            name, cure = _CAUSES[cause]
-            warning = (
-                f"The error of {name} is large beside the residuals: it may move the parameters by "
-                f"up to {shift:.0f} standard errors, which the intervals leave out. {cure}."
-            )
-            if cause == "cell":  # It scales κ, and so cannot pass for α < 1.
-                warn(warning, simulations[0].comm)
-            else:
-                yield Objection(f"the gain may be the error of {name}", warning)
+    shifts = {cause: float(np.sqrt(square)) / best.scatter for cause, square in squares.items()}
+    return {cause: shift for cause, shift in shifts.items() if shift > _STANDARD_ERRORS}
+
+
+def numerical_objections(shifts: Mapping[str, float], comm: Comm) -> Iterator[Objection]:
+    for cause, shift in shifts.items():
+        name, cure = _CAUSES[cause]
+        warning = (
+            f"The error of {name} is large beside the residuals: it may move the parameters by up "
+            f"to {shift:.0f} times what the noise does, and the intervals are wider for it. {cure}."
+        )
+        if cause == "cell":  # It scales κ, and so cannot pass for α < 1.
+            warn(warning, comm)
+        else:
+            yield Objection(f"the gain may be the error of {name}", warning)
 
 
 def _is_plainly_small(simulation: Simulation, best: Estimate, accuracy: float) -> bool:

@@ -14,7 +14,7 @@ from ..output import fit_tables
 from ..plumbing import progress
 from ..plumbing.parallel import Comm, holding_warnings, together, warn
 from ..plumbing.types import Array
-from .fit_errors import numerical_objections
+from .fit_errors import large_errors, numerical_objections
 from .fit_forecast import SetForecast, fitted_sets
 from .fit_plan import FitPlan
 from .fit_rows import prepare_rows
@@ -124,12 +124,17 @@ class FitJob:
         else:
             best = fitting.estimate(self._squares, warm_up=self._warm_up)
         at_one = None if fickian is None else fickian.values | self._fickian_orders
+        accuracy, tested = self._plan.accuracy, best
+        with progress.stage("error bar"), holding_warnings() as of_run:
+            shifts = large_errors(self._simulations, best, accuracy)
+            numerical = list(numerical_objections(shifts, self._comm))
+            if shift := sum(shifts.values()):
+                best, fickian = best.allowing_for(shift), fickian and fickian.allowing_for(shift)
         with progress.stage("forecast"):
             sets = fitted_sets(self._forecasts, best, at_one)
-        goodness, accuracy = Goodness.of(best, sets), self._plan.accuracy
+        goodness = Goodness.of(best, sets)
         objections = fitting.objections(sets, accuracy, bool(self._orders) and len(best.values) > 1)
-        with progress.stage("error bar"), holding_warnings() as of_run:
-            objections += numerical_objections(self._simulations, best, accuracy)
+        objections += numerical
         gravest = [*goodness.warnings(best, sets), *(each.warning for each in objections)]
         self._warn(best, [*gravest, *fitting.parameter_warnings(best), *of_run])
 
@@ -137,7 +142,7 @@ class FitJob:
         if len(sets) == 1 and (empirical := self._forecasts[0].empirical(best)):
             summary["empirical"] = empirical
         if fickian is not None:
-            verdict = fitting.verdict(best, fickian, objections, goodness.poor)
+            verdict = fitting.verdict(tested, fickian, objections, goodness.poor)
             summary["fickian"] = fickian.as_dict() | {
                 "warnings": list(fitting.parameter_warnings(fickian))
             }

@@ -148,6 +148,7 @@ def test_a_coarse_mesh_that_would_pass_for_anomalous_diffusion_gets_no_verdict()
     found = fit(BOTH.replace("[fit]", "[homogenized]\ncells = 4\ndegree = 1\n[fit]"), data)
     assert any("error of the mesh is large" in warning for warning in found["warnings"])
     assert not found["verdict"]["supported"]
+    assert all(p["interval"][0] <= 1 <= p["interval"][1] for p in found["parameters"].values())
     found = fit(BOTH.replace("[fit]", "[homogenized]\ncells = 200\n[fit]"), data)
     assert not any("mesh" in warning for warning in found["warnings"])
 
