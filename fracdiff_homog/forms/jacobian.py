@@ -15,16 +15,18 @@ from petsc4py import PETSc
 
 from ..fractional.evolution import ROUNDING, OutOfRange, Singular
 from ..fractional.newton import MOST_ROUNDING
-from ..plumbing.linear import JacobianSolver, Product, SingularMatrix
-from ..plumbing.parallel import total
+from ..plumbing.linear import JacobianSolver, LinearSolver, Product, SingularMatrix
+from ..plumbing.parallel import largest, total
 from ..plumbing.types import Array, PetscOptions
 
-# Rounding alone keeps the condition number of a singular matrix finite, at 1e15 or more. That of a
-# matrix which Newton's method can still work with is below this.
+# Rounding keeps the condition number of a singular matrix finite, at 1e15 or more.
 _MOST_CONDITION = 1e14
 # In a closed body it also gets there bit by bit, as the steps grow. That is no fault of the system,
 # so it counts only if it was below this the last time.
-_SOUND_CONDITION = 1e10
+_SOUND_CONDITION = 1e9
+# A field has no part in a null vector if it is below this share of the largest.
+_NO_PART = 1e-3
+_NO_INVERSE = "its matrix has no inverse"
 # Each sweep about halves the logarithm of what is left of the imbalance between blocks.
 _SWEEPS = 20
 
@@ -66,16 +68,24 @@ class Jacobian:
         rows, columns = of_rows[self.fields], of_columns[self.fields]
         _scale(matrix, rows, columns)
         row_sums *= np.outer(of_columns, rows)
-        if self._condition < _SOUND_CONDITION:
-            self._require_no_free_constant(matrix, row_sums)
+        whole = row_sums.sum(axis=0)
+        condition = self._condition_of_constants(matrix, whole)
         # The other unknowns keep their rows, since multigrid needs whole nodes.
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         matrix.setDiagonal(_vector(matrix, ~self._free), PETSc.InsertMode.ADD)
         if self._motions is not None:
             matrix.setNearNullSpace(_span(matrix, self._motions / columns))
-        solve = self.solver.factorised(matrix).solve
-        self.rounding = self._rounding(solve, row_sums) * np.outer(of_columns, 1 / of_columns)
-        return lambda residual: self._free * columns * solve(rows * residual)
+        solver = self.solver.factorised(matrix)
+        try:
+            # A field's terms leave errors of about ε |J| |u| in the residual, with random signs.
+            # J⁻¹ takes those to each field (Skeel, 1979).
+            errors = [solver.solve(self._random.normal(size=len(s)) * s) for s in row_sums]
+            self._condition = max(condition, self._condition_from(sum(errors), solver, whole))
+        except SingularMatrix:
+            raise Singular(_NO_INVERSE) from None
+        gains = np.transpose([*map(self._sizes, errors)])
+        self.rounding = _rounding(gains) * np.outer(of_columns, 1 / of_columns)
+        return lambda residual: self._free * columns * solver.solve(rows * residual)
 
     def _row_sums(self, matrix: PETSc.Mat) -> Array:
         """|J| times the mask of each field."""
@@ -87,31 +97,50 @@ class Jacobian:
         absolute.destroy()
         return sums
 
-    def _require_no_free_constant(self, matrix: PETSc.Mat, row_sums: Array) -> None:
-        """The usual way to be singular, and one that an iterative solver would not report."""
-        signed, whole = np.abs([*map(Product(matrix), self.masks)]), row_sums.sum(axis=0)
-        is_felt = total(self._comm, (_MOST_CONDITION * signed > whole).sum(axis=1)) > 0
-        if (is_loose := ~is_felt & (total(self._comm, self.masks @ self._free) > 0)).any():
-            field = f"component {is_loose.argmax()} of u" if len(self.masks) > 1 else "u"
-            raise Singular(f"adding a constant to {field} changes no equation")
+    def _sizes(self, vector: Array) -> Array:
+        return np.sqrt(total(self._comm, self.masks @ vector**2) / self._counts)
 
-    def _rounding(self, solve: Callable[[Array], Array], row_sums: Array) -> Array:
-        """A field's terms leave errors of about ε |J| |u| in the residual, with random signs. J⁻¹
-        takes those to each field, so this also estimates the condition number (Skeel, 1979).
+    def _condition_of_constants(self, matrix: PETSc.Mat, whole: Array) -> float:
+        """The usual way to be singular, and one that an iterative solver would not report."""
+        conditions = []
+        for k, mask in enumerate(self.masks):
+            field = f"component {k} of u" if len(self.masks) > 1 else "u"
+            cause = f"adding a constant to {field} changes no equation"
+            conditions.append(self._condition_along(mask * self._free, matrix, whole, cause))
+        return max(conditions)
+
+    def _condition_from(self, z: Array, solver: LinearSolver, whole: Array) -> float:
+        """z is J⁻¹ of something random, and so is near a null vector if there is one. If it may
+        be, a step of inverse iteration tells.
         """
-        try:
-            errors = [solve(self._random.normal(size=len(each)) * each) for each in row_sums]
-        except SingularMatrix:
-            raise Singular("its matrix has no inverse") from None
-        gains = np.sqrt(total(self._comm, self.masks @ np.square(errors).T) / self._counts)
-        if not gains.max() < (_MOST_CONDITION if self._condition < _SOUND_CONDITION else np.inf):
-            raise Singular("its matrix has no inverse")
-        self._condition = gains.max()
-        # The estimate may be far too high where J is ill-conditioned, and must not excuse a real
-        # error. Newton's method ends only once a field's own rounding is below MOST_ROUNDING.
-        shares = ROUNDING * gains / np.maximum(ROUNDING * gains.diagonal() / MOST_ROUNDING, 1)
-        np.fill_diagonal(shares, ROUNDING)
-        return shares
+        matrix = solver.ksp.getOperators()[0]
+        condition = self._condition_along(self._main_part(z), matrix, whole, _NO_INVERSE)
+        if self._condition < _SOUND_CONDITION < condition:
+            z = self._main_part(solver.solve(self._main_part(z)))
+            return max(condition, self._condition_along(z, matrix, whole, _NO_INVERSE))
+        return condition
+
+    def _main_part(self, z: Array) -> Array:
+        """Where one field drives the next, their condition numbers would otherwise multiply."""
+        sizes = self._sizes(z)
+        return z * (sizes >= _NO_PART * sizes.max())[self.fields]
+
+    def _condition_along(self, z: Array, matrix: PETSc.Mat, whole: Array, cause: str) -> float:
+        """How far the terms of J z cancel, if `whole` is |J| 1. A null vector is `Singular`."""
+        left = largest(self._comm, Product(matrix)(z) / np.where(whole > 0, whole, np.inf))
+        condition = largest(self._comm, z) / max(left, 1e-300)
+        if not condition < _MOST_CONDITION and self._condition < _SOUND_CONDITION:
+            raise Singular(cause)
+        return condition
+
+
+def _rounding(gains: Array) -> Array:
+    """The estimate may be far too high where J is ill-conditioned, and must not excuse a real
+    error. Newton's method ends only once a field's own rounding is below MOST_ROUNDING.
+    """
+    shares = ROUNDING * gains / np.maximum(ROUNDING * gains.diagonal() / MOST_ROUNDING, 1)
+    np.fill_diagonal(shares, ROUNDING)
+    return shares
 
 
 def _parts(V: fem.FunctionSpace) -> list[Array]:

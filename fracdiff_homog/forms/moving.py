@@ -5,7 +5,6 @@ part of it reach beyond its values at the ends, a pulse may hide, and the interv
 pulse is found however brief it is.
 """
 
-import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -40,6 +39,11 @@ _CANCELLED = 1e-13
 # That follows about a thousand oscillations.
 _MOST_INTERVALS_PER_POINT = 10_000
 
+_FACET_TYPES = {
+    2: basix.CellType.interval,
+    3: basix.CellType.triangle,
+    4: basix.CellType.quadrilateral,
+}
 _NONLINEAR = (
     classes.MathFunction
     | classes.BesselFunction
@@ -64,12 +68,10 @@ def peak_times(
     if not any(_mixes(node, parts) for node in unique_pre_traversal(whole)):
         return np.empty(0)
     integrand = _Integrand(expand_indices(whole), parts, tables)
-    points = _at_quadrature_points(integrand.known, integrals, parts.mesh)
+    batches = _at_quadrature_points(integrand.known, integrals, parts.mesh)
     found, comm = [np.empty(0)], parts.mesh.comm
     with np.errstate(all="ignore"):
-        searches = [
-            _search(integrand, points[rows].T, edges) for rows in chunks(len(points), _BATCH)
-        ]
+        searches = [_search(integrand, known, edges) for known in batches]
     if anywhere(comm, not all(is_finished for _, is_finished in searches)):
         warn(
             "The form varies too fast in x and t to be searched to the end, so the steps may pass "
@@ -176,8 +178,10 @@ def _size(node: Any, sizes: dict[Any, Array], points: Array, values: Array, coun
     return sizes[node][points]
 
 
-def _at_quadrature_points(known: list[Any], integrals: Sequence[Any], domain: Any) -> Array:
-    """A row of the known parts for each of this rank's points at which they differ."""
+def _at_quadrature_points(
+    known: list[Any], integrals: Sequence[Any], domain: Any
+) -> Iterator[Array]:
+    """In batches, a column of the known parts for each of this rank's points. Collective."""
     first, cell = integrals[0], domain.basix_cell()
     estimate = max(estimate_total_polynomial_degree(each.integrand()) for each in integrals)
     degree = first.metadata().get("quadrature_degree", estimate)
@@ -193,16 +197,17 @@ def _at_quadrature_points(known: list[Any], integrals: Sequence[Any], domain: An
     # The coordinate ties the expression to the mesh, even if nothing else does.
     listed = ufl.as_vector([ufl.SpatialCoordinate(domain)[0], *numbers])
     compiled = jit.expression(listed, places, domain.comm)
-    values = compiled.eval(domain, cells) if len(cells) else np.empty(0)
-    values = values.reshape(len(cells), len(places), len(known) + 1)[..., 1:]
+    counts = np.ones((len(cells), len(places)), dtype=bool)
     if first.integral_type() == "exterior_facet":
         domain.topology.create_connectivity(dim - 1, dim)
-        facets = domain.topology.connectivity(dim, dim - 1).array
+        per_cell = len(basix.topology(cell)[-2])
+        facets = domain.topology.connectivity(dim, dim - 1).array.reshape(-1, per_cell)[cells]
         is_outer = np.isin(facets, mesh.exterior_facet_indices(domain.topology))
-        per_cell = len(basix.topology(cell)[dim - 1])
-        is_outer = is_outer[: len(cells) * per_cell].repeat(len(places) // per_cell)
-        values = values[is_outer.reshape(values.shape[:2])]
-    return np.unique(values.reshape(math.prod(values.shape[:-1]), len(known)), axis=0)
+        counts = is_outer.repeat(len(places) // per_cell, axis=1)
+    cells = cells[counts.any(axis=1)]
+    for batch in chunks(len(cells), _BATCH // len(places) + 1):
+        values = compiled.eval(domain, cells[batch]).reshape(-1, len(places), len(known) + 1)
+        yield np.unique(values[counts[cells[batch]]][:, 1:], axis=0).T
 
 
 def _on_facets(cell: basix.CellType, degree: int) -> Array:
@@ -210,6 +215,6 @@ def _on_facets(cell: basix.CellType, degree: int) -> Array:
     vertices, facets = basix.geometry(cell), basix.topology(cell)[-2]
     if (dim := vertices.shape[1] - 1) == 0:
         return vertices
-    own = basix.make_quadrature(basix.cell.sub_entity_type(cell, dim, 0), degree)[0]
+    own = basix.make_quadrature(_FACET_TYPES[len(facets[0])], degree)[0]
     corners = vertices[np.array(facets)]
     return np.concatenate([each[0] + own @ (each[1 : dim + 1] - each[0]) for each in corners])

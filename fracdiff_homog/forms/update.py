@@ -73,7 +73,7 @@ class Update:
         """Its last call was with t, and u has changed since."""
         before = self._values()
         self(t)
-        if (self._distances(self._arrays, before) > _REPEATABLE * self._distances(before)).any():
+        if (self._distances(self._values(), before) > _REPEATABLE * self._distances(before)).any():
             raise _not_of_time_alone(t)
 
     def sample(self, set_time: Callable[[float], None], first: float, end: float) -> Samples:
@@ -94,17 +94,19 @@ class Update:
             stops += [jumps[-1], times[smooth], times[smooth + 1]]
             revisited += [*peaks, *(peaks + 1), *sudden, *(sudden + 1)]
         # A value that is set only from some time on would stay so when a step is taken again.
-        record.departures[0] = 0.0
+        record.departures[0] = 0.0  # Even if the second traverse found it otherwise.
         for n in sorted({*revisited, len(times) - 1}, reverse=True):
             set_time(times[n])
-            misses = np.abs(self._distances(self._arrays, start) - record.departures[n])
+            misses = np.abs(self._distances(self._values(), start) - record.departures[n])
             if (misses > _REPEATABLE * sizes).any():
                 for array, values in zip(self._arrays, start):
                     array[:] = values
                 raise _not_of_time_alone(times[n])
         return Samples(np.concatenate(stops), times, record.constants, _briefest(jumps, times))
 
-    def _traverse(self, set_time: Callable[[float], None], times: Array, start: Any) -> _Record:
+    def _traverse(
+        self, set_time: Callable[[float], None], times: Array, start: list[Array]
+    ) -> _Record:
         squares, last = np.zeros((2, len(times), len(start))), start
         tables: dict[Any, list[Array]] = {each: [] for each in self._data if hasattr(each, "value")}
         for n, t in enumerate(times):
@@ -124,7 +126,7 @@ class Update:
 
         def at(t: float) -> list[Array]:
             set_time(t)
-            return [self._arrays[k].copy()]
+            return self._values()[k : k + 1]
 
         before, after = at(low), at(high)
         for _ in range(_MOST_HALVINGS):
@@ -139,7 +141,8 @@ class Update:
         return low
 
     def _values(self) -> list[Array]:
-        return [each.copy() for each in self._arrays]
+        """A copy, with 0 for a pole such as that of 1/√t."""
+        return [np.where(np.isfinite(each), each, 0.0) for each in self._arrays]
 
     def _distances(self, these: list[Array], those: list[Array] | None = None) -> Array:
         """From 0, if there are no others."""

@@ -95,6 +95,15 @@ def test_a_spot_may_come_at_a_time_that_a_function_gives():
     assert fh.solve_form(F, u, [1.0], t=t).mass == approx([np.pi * 0.2e-4 * erf(2.5)], rel=2e-3)
 
 
+@pytest.mark.long
+def test_or_sweep_over_the_faces_of_a_cube():
+    cube = mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2)
+    V, x = fem.functionspace(cube, ("P", 1)), ufl.SpatialCoordinate(cube)
+    u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(cube, 0.0)
+    F = fh.caputo(u, 1) * v * dx - bell(t - 0.7 - 1e-5 * x[2], 1e-5) * v * ds
+    assert fh.solve_form(F, u, [1.0], t=t).mass == approx([6], rel=2e-3)
+
+
 def test_the_two_smooth_ends_of_a_pulse_may_be_in_different_terms():
     rod = Rod()
     on, off = (5e3 * rod.v * ufl.tanh((rod.t - t) / 1e-5) * dx for t in (0.4321, 0.4322))
@@ -117,8 +126,11 @@ def test_time_may_stand_on_an_inner_facet():
         ),
         pytest.param(lambda t: 1e6 * (1e-5 < t < 1.1e-5), 1, marks=pytest.mark.long),
         pytest.param(lambda t: 1e4 / np.cosh(np.pi * 1e4 * (t - 0.37)), 1, marks=pytest.mark.long),
+        pytest.param(
+            lambda t: np.power(t, -0.2) + 1e3 * (0.3 < t < 0.301), 2.25, marks=pytest.mark.long
+        ),
     ],
-    ids=["box", "on a ramp", "early", "smooth"],
+    ids=["box", "on a ramp", "early", "smooth", "after a pole"],
 )
 def test_a_pulse_that_update_sets_is_found(rate, dose):
     rod = Rod()

@@ -121,7 +121,7 @@ def test_a_pressure_with_no_reference_is_called_singular(options):
 
 
 def test_so_is_a_body_that_can_turn_round_the_one_point_that_is_held():
-    square = mesh.create_unit_square(WORLD, 6, 6)
+    square = mesh.create_unit_square(WORLD, 30, 30)
     V = fem.functionspace(square, ("Lagrange", 1, (2,)))
     u, v = fem.Function(V), ufl.TestFunction(V)
     corner = fem.locate_dofs_geometrical(V, lambda x: x[0] + x[1] < 1e-9)
@@ -129,6 +129,28 @@ def test_so_is_a_body_that_can_turn_round_the_one_point_that_is_held():
     F = inner(fh.caputo(strain, 0.5) + strain - ufl.Identity(2), grad(v)) * dx
     with pytest.raises(fh.SolverError, match=r"singular.*no inverse.*move as a whole"):
         fh.solve_form(F, u, [1.0], [fem.dirichletbc(np.zeros(2), corner, V)])
+
+
+def test_a_chain_of_ill_conditioned_fields_is_not():
+    """Each of three potentials is the source of the next, and they have the shape sin πx."""
+    line = mesh.create_unit_interval(WORLD, 2000)
+    W = rescaled.space(line, *[("P", 1, ())] * 4)
+    w = fem.Function(W)
+    w.sub(0).interpolate(lambda x: np.sin(np.pi * x[0]))
+    u, v = ufl.split(w), ufl.TestFunctions(W)
+    F = (fh.caputo(u[0], 1) + u[0]) * v[0] * dx
+    F += sum(u[k].dx(0) * v[k].dx(0) - u[k - 1] * v[k] for k in (1, 2, 3)) * dx
+    bcs = [rescaled.held(W.sub(k), lambda x: np.isclose(x[0] % 1, 0)) for k in (1, 2, 3)]
+    mass = fh.solve_form(F, w, [1.0], bcs).mass[0]
+    assert mass == approx(2 / np.pi / np.e / np.pi ** np.arange(0, 8, 2), rel=1e-3)
+
+
+def test_nor_is_a_closed_body_on_very_long_steps():
+    V = fem.functionspace(mesh.create_unit_interval(WORLD, 200), ("P", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    u.interpolate(lambda x: 2 * x[0])
+    found = fh.solve_form((fh.caputo(u, 1) * v + u.dx(0) * v.dx(0)) * dx, u, [1e12])
+    assert found.mass == approx(1) and found.info["steps"] < 100
 
 
 def test_unknowns_outside_the_form_may_be_held():
