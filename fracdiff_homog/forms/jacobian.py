@@ -59,6 +59,7 @@ class Jacobian:
 
     def inverse(self, matrix: PETSc.Mat) -> Callable[[Array], Array]:
         """r ↦ J⁻¹ r. It takes the matrix over."""
+        PETSc.garbage_cleanup(matrix.comm)  # On several ranks, nothing else frees the last vectors.
         _scale(matrix, self._free, self._free)
         row_sums = self._row_sums(matrix)
         blocks = total(self._comm, self.masks @ row_sums.T)
@@ -80,7 +81,9 @@ class Jacobian:
             # A field's terms leave errors of about ε |J| |u| in the residual, with random signs.
             # J⁻¹ takes those to each field (Skeel, 1979).
             errors = [solver.solve(self._random.normal(size=len(s)) * s) for s in row_sums]
-            self._condition = max(condition, self._condition_from(sum(errors), solver, whole))
+            self._condition = max(
+                condition, self._condition_from(np.sum(errors, axis=0), solver, whole)
+            )
         except SingularMatrix:
             raise Singular(_NO_INVERSE) from None
         gains = np.transpose([*map(self._sizes, errors)])
