@@ -34,6 +34,7 @@ DIFFER_BETWEEN_STACKS = [
     "terms/test_nonlinear.py",
     "test_demos_and_docs.py",
     "test_samples.py",
+    "test_samples_1_2.py",
 ]
 
 settings.register_profile(

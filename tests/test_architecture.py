@@ -126,7 +126,7 @@ def test_no_two_classes_share_a_name():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_no_part_uses_the_underscore_names_of_another(layer):
-    own, used = {"_cpp_object"}, {}  # DOLFINx has no other way to that one.
+    own, used = {"_cpp_object", "_exit"}, {}  # DOLFINx and os have no other names for these.
     for path, node in nodes_of(layer):
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             own.add(node.name)

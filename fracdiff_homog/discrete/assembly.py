@@ -70,6 +70,11 @@ class Assembly:
         self.coefficients = equation.coefficients(space, resolution).in_coordinates(
             domain.coordinates, space
         )
+        cells = Elements.of_cells(Quadrature(space))
+        self.sampler = Sampler(cells, setup.features, setup.times)
+        """For data in the volume."""
+        self.samplers = [self.sampler]
+        """With those of the sides."""
         self.facets = self._locate_sides(equation, resolution)
         """Those of each side that has any on this mesh."""
 
@@ -146,18 +151,13 @@ class Assembly:
     def volume_load(self, factor: Any) -> VolumeLoad:
         return VolumeLoad(Quadrature(self.space), self.coefficients.weight * factor, self.sampler)
 
-    @cached_property
-    def sampler(self) -> Sampler:
-        """For data in the volume."""
-        cells = Elements.of_cells(Quadrature(self.space))
-        return Sampler(cells, self.setup.features, self.setup.times)
-
     def sampler_on(self, side: sides.Side, mask: Array) -> Sampler | None:
         """For data on these facets of a side. In 1-D a side is a point, and needs none."""
         if self.space.dim == 1:
             return None
         face, elements = face_of(side, self._equation.domain), Elements.of_facets(self.space, mask)
-        return Sampler(elements, self.setup.features, self.setup.times, face)
+        self.samplers.append(Sampler(elements, self.setup.features, self.setup.times, face))
+        return self.samplers[-1]
 
     @cached_property
     def telling_times(self) -> list[float]:

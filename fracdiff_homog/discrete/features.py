@@ -18,8 +18,6 @@ from .survey import Survey, finite_values
 # to be 0 gets a closer look.
 _ROWS, _ROWS_OF_FORMULA, _CLOSER_LOOK = 256, 32, 16
 _POINTS_IN_MEAN = 256
-# The steps and the survey each integrate a datum in their own rough way, and may differ by this.
-_INTAKE_SLACK = 0.1
 
 
 class FeatureCache:
@@ -30,8 +28,6 @@ class FeatureCache:
         # Each entry has f itself, so that its id stays its own.
         self._found: dict[tuple[int, bytes], tuple[Any, Features]] = {}
         self._timelines: dict[tuple[int, bytes], Timeline] = {}
-        self.unseen: set[str] = set()
-        """The names of the functions of x that were 0 wherever they were tried."""
 
     def __call__(self, f: Any, side: Array | None = None) -> Features:
         """Those of a function of x: in the whole box, or between the corners of a `side`."""
@@ -63,31 +59,37 @@ class FeatureCache:
             rows = min(rows, times.steps // 4 + 1)
         known = self._timelines.get(key := (id(f), box.tobytes()))
         if known is None or known.end < times.end or known.rows < rows:
-            known = self._timelines[key] = Timeline(f, box, times, rows, self._comm)
+            known = self._timelines[key] = Timeline(f, box, self.bounds, times, rows, self._comm)
         return known
-
-    def require_intake(self) -> None:
-        for timeline in self._timelines.values():
-            timeline.require_intake()
 
 
 class Timeline:
-    """A function of x and t in a box: its survey, its features, and how much of it a solve took."""
+    """A function of x and t in a box: its survey, and its features at any time."""
 
-    def __init__(self, f: Any, box: Array, times: TimeGrid, rows: int, comm: Comm) -> None:
+    def __init__(
+        self, f: Any, box: Array, domain: Array, times: TimeGrid, rows: int, comm: Comm
+    ) -> None:
+        """The `box` is that of the `domain`, or one of its faces."""
         self._f, self.box, self.end, self.rows, self._comm = f, box, times.end, rows, comm
         self._is_formula = getattr(f, "landmarks", None) is not None
         saves = np.empty(0) if times.steps is not None else np.array(times.save)
-        self.survey = on_root(comm, partial(self._surveyed, saves))
+        self.survey, self._is_unseen = on_root(comm, partial(self._surveyed, domain, saves))
         self._at_looks: dict[bytes, list[Features]] = {}
-        self._name, self._taken = "", dict[float, float]()
+        self._latest_spots: tuple[Array, ...] = ()
 
-    def _surveyed(self, saves: Array) -> Survey:
-        with_rows = partial(Survey.of, self._f, self.box, self.end, saves)
-        if self._is_formula:
-            return with_rows(_ROWS_OF_FORMULA)
-        survey = with_rows(self.rows)
-        return with_rows(_CLOSER_LOOK * self.rows) if survey.is_zero else survey
+    def _surveyed(self, domain: Array, saves: Array) -> tuple[Survey, bool]:
+        """The survey, and whether f was never seen to differ from 0 though it may."""
+        f, end = self._f, self.end
+        survey = Survey.of(
+            f, self.box, end, saves, _ROWS_OF_FORMULA if self._is_formula else self.rows
+        )
+        # A side's function that is 0 there alone, as an exact solution often is, hides nothing.
+        if not (survey.is_zero and Survey.of(f, domain, end, saves, 1).is_zero):
+            return survey, False
+        if (marks := landmarks_of(f, self.box, 0.0, end)) is not None:
+            return survey, bool(len(marks))
+        survey = Survey.of(f, self.box, end, saves, _CLOSER_LOOK * self.rows)
+        return survey, survey.is_zero
 
     def __call__(self, times: Array) -> Array:
         """A row for each time, with a weighted mean of f and its value at each witness.
@@ -113,10 +115,7 @@ class Timeline:
         return np.minimum(np.r_[self.survey.looks, self.survey.extreme_times], end)
 
     def is_unseen(self, end: float) -> bool:
-        if not self.survey.is_zero:
-            return False
-        marks = landmarks_of(self._f, self.box, 0.0, end)
-        return marks is None or bool(len(marks))  # Without any, a formula has nowhere to hide.
+        return self._is_unseen
 
     def indicator(self, points: Array, t: float) -> Array:
         """f, or for a law of u a function that jumps and peaks wherever that does."""
@@ -126,43 +125,29 @@ class Timeline:
         """In the whole box, or on a face of it."""
         box = self.box if face is None else face
         if (key := box.tobytes()) not in self._at_looks:
-            seeds, closer = np.clip(self.survey.witnesses, *box), not self._is_formula
+            seeds = np.clip(self.survey.witnesses, *box)
             self._at_looks[key] = on_root(
-                self._comm, lambda: [self._scan(t, box, seeds, closer) for t in self.survey.looks]
+                self._comm, lambda: [self._scan(t, box, seeds) for t in self.survey.looks]
             )
         return self._at_looks[key]
 
     def features(self, t: float) -> Features:
         """They are searched for anew if they move, or are so small that the survey cannot tell."""
         known = Features.joined(self.at_looks())
-        if len(self.survey.rows) == 1 or not (self.survey.moves or known.spots):
+        if len(self.survey.rows) == 1:
+            return self.at_looks()[0]
+        if not (self.survey.moves or known.spots):
             return known
-        spots = np.reshape(known.spots, (-1, self.box.shape[1]))
-        return on_root(self._comm, partial(self._scan, t, self.box, spots, False, bool(len(spots))))
+        seeds = np.reshape([*known.spots, *self._latest_spots], (-1, self.box.shape[1]))
+        found = on_root(self._comm, partial(self._scan, t, self.box, seeds, bool(known.spots)))
+        self._latest_spots = found.spots or self._latest_spots
+        return found
 
-    def _scan(self, t: float, box: Array, seeds: Array, closer: bool, ask: bool = True) -> Features:
-        """To `ask` a formula for its landmarks costs more than the scan, and only spots need it."""
-        if ask and (marks := landmarks_of(self._f, box, t, t)) is not None:
+    def _scan(self, t: float, box: Array, seeds: Array, for_spots: bool = True) -> Features:
+        """Spots cost more than the rest: the landmarks of a formula, or else a closer look."""
+        if for_spots and (marks := landmarks_of(self._f, box, t, t)) is not None:
             seeds = np.r_[seeds, marks[:, :-1]]
-        return _scan(partial(self.indicator, t=t), box, seeds, closer)
-
-    def took(self, name: str, t: float, mean: float) -> None:
-        """A solve has found this mean of |f| over the box."""
-        self._name, self._taken[t] = name, mean
-
-    def require_intake(self) -> None:
-        """Refuse a function of which chosen steps have taken in less than the survey saw."""
-        taken, self._taken = self._taken, {}
-        if self._is_formula or len(taken) < 2:
-            return
-        times, means = np.transpose(sorted(taken.items()))
-        amount, least = np.trapezoid(means, times), self.survey.least_amount(times[0], times[-1])
-        if amount < (1 - _INTAKE_SLACK) * least:
-            raise InputError(
-                f"Part of {self._name} is too narrow to be followed: the solve took in at most "
-                f"{amount / least:.0%} of it. Widen that part and lower it in proportion, or write "
-                "it as a formula in a case file."
-            )
+        return _scan(partial(self.indicator, t=t), box, seeds, for_spots and not self._is_formula)
 
 
 def _scan(values: Any, box: Array, seeds: Array | None, closer: bool) -> Features:

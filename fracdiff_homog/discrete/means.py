@@ -14,9 +14,13 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..fields import Solution
+from ..meshes.adaptive import Elements
+from ..meshes.quadrature import Quadrature
 from ..plumbing.parallel import holding_warnings, total, warn
 from ..plumbing.types import Array
 from .assembly import Assembly
+from .loads import VolumeLoad
+from .sampling import Sampler
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,13 @@ class RegionMean:
     ) -> Self:
         """Collective."""
         what, comm = f"The region of {name}", assembly.space.comm
-        load = assembly.volume_load(assembly.coefficients.porosity)
+        quadrature, medium, setup = (
+            Quadrature(assembly.space),
+            assembly.coefficients,
+            assembly.setup,
+        )
+        sampler = Sampler(Elements.of_cells(quadrature), setup.features, setup.times)
+        load = VolumeLoad(quadrature, medium.weight * medium.porosity, sampler)
         with holding_warnings() as doubts:
             weights = load(what, region)
         if not (volume := float(total(comm, weights.sum()))) > 0:

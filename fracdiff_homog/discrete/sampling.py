@@ -17,6 +17,8 @@ from .features import FeatureCache, Timeline
 
 # A total that is uncertain by more than this share of ∫ |f| gets a warning.
 _TRUSTED = 5e-4
+# The samples of the search may overstate a total by this share, beyond their standard errors.
+_SLACK = 0.02
 
 
 class Sampler:
@@ -35,14 +37,17 @@ class Sampler:
         self._elements, self._features, self._times, self._side = elements, features, times, side
         self._is_rough: dict[int, bool] = {}
         self._latest: dict[int, adaptive.Subdivision] = {}
-        self._doubted: set[str] = set()
-        self.gain = 0.0
-        """The largest error that the Gauss points alone would have made, as a share of ∫ |f|."""
+        self.doubts: dict[str, float] = {}
+        """For each datum that is not trusted, the share by which its total may be off."""
+        self.lost: dict[str, float] = {}
+        """For each datum of which the search saw more than was integrated, the share that lacks."""
+        self.has_corrected = False
+        """Whether any values differ from those at the Gauss points."""
 
     def of_space(self, name: str, f: Callable[[Array], Any]) -> Array:
         found = self._once(name, f, partial(callables.sample_integrand, name, f))
-        if found.size == 0 and self._features is not None:
-            self._features.unseen.add(name)
+        if found.size == 0 and self._features is not None and not self._features(f).varies.any():
+            self.doubts[name] = np.inf
             warn(
                 f"{name} is 0 at every point that was tried. If it has a very narrow peak, widen "
                 "that; if it is meant to be 0, give the number 0.",
@@ -69,8 +74,9 @@ class Sampler:
             with together(elements.space.comm):
                 values = integrand(elements.mesh.map(elements.rule[0]))
             return adaptive.Sampled(values.reshape(-1, len(elements.rule[1])), np.nan)
-        found = adaptive.sample(elements, integrand, self._features(f, self._side))
-        self._check(name, found)
+        features = self._features(f, self._side)
+        found = adaptive.sample(elements, integrand, features)
+        self._check(name, found, features.least_mean)
         return found
 
     def is_rough(self, f: Any) -> bool:
@@ -96,17 +102,11 @@ class Sampler:
         return self._at(name, law, t, partial(self._timeline(law).indicator, t=t)).subdivision
 
     def _at(self, name: str, f: Any, t: float, integrand: Function) -> adaptive.Sampled:
-        timeline, earlier = self._timeline(f), self._latest.get(id(f))
-        features = timeline.features(t)
+        features, earlier = self._timeline(f).features(t), self._latest.get(id(f))
         found = adaptive.sample(self._elements, integrand, features, adaptive.REPEATED, earlier)
         if found.subdivision is not None:
             self._latest[id(f)] = found.subdivision
-        self._check(name, found)
-        lengths = np.ptp(timeline.box, axis=0)
-        if np.count_nonzero(lengths) == self._elements.mesh.middle.size and np.isclose(
-            self._volume / lengths[lengths > 0].prod(), 1.0
-        ):
-            timeline.took(name, t, found.size / self._volume)
+        self._check(name, found, features.least_mean)
         return found
 
     def _timeline(self, f: Any) -> Timeline:
@@ -114,20 +114,29 @@ class Sampler:
         return self._features.in_time(f, self._times, self._side)
 
     @cached_property
-    def _volume(self) -> float:
-        return float(total(self._elements.space.comm, self._elements.mesh.volumes.sum()))
+    def _box_volume(self) -> float:
+        """That of the box or face in which data are searched, if the elements fill it; else 0."""
+        assert self._features is not None
+        mesh, box = self._elements.mesh, self._features.bounds if self._side is None else self._side
+        lengths = np.ptp(box, axis=0)[np.ptp(box, axis=0) > 0]
+        volume = float(total(self._elements.space.comm, mesh.volumes.sum()))
+        is_filled = len(lengths) == mesh.middle.size and np.isclose(volume / lengths.prod(), 1.0)
+        return volume if is_filled else 0.0
 
-    def _check(self, name: str, found: adaptive.Sampled) -> None:
-        self.gain = max(self.gain, found.gain)
+    def _check(self, name: str, found: adaptive.Sampled, least_mean: float) -> None:
+        if found.size < (1 - _SLACK) * (least := least_mean * self._box_volume):
+            self.lost[name] = max(self.lost.get(name, 0.0), 1 - found.size / least)
+        self.has_corrected |= found.gain > 0
         if found.singular_share > _TRUSTED:
             raise InputError(
                 f"{name} is too singular to be integrated: it must be square-integrable, as "
                 "x^(-1/4) is and 1/x is not. Look for a division by zero, or cut the peak off."
             )
-        if found.error > _TRUSTED and name not in self._doubted:
-            self._doubted.add(name)
+        if found.error > _TRUSTED and name not in self.doubts:
             warn(
                 f"{name} has jumps or narrow features that cannot be integrated on this mesh, so "
                 "its total may be wrong. Use a mesh that follows them, or smooth them.",
                 self._elements.space.comm,
             )
+        if found.error > _TRUSTED:
+            self.doubts[name] = max(self.doubts.get(name, 0.0), found.error)

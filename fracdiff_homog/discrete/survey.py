@@ -52,8 +52,6 @@ class Survey:
     """The mean of |f| in each row."""
     changes: Array
     """The mean of its change from each row to the next."""
-    amounts: Array
-    """Each set's own estimate of the mean of ∫ |f| dt, up to the end of each row."""
 
     @classmethod
     def of(cls, f: Any, bounds: Array, end: float, marked: Array, even_rows: int) -> Self:
@@ -62,9 +60,9 @@ class Survey:
         landmarks = landmarks_of(f, bounds, 0.0, end)
         if landmarks is None:
             landmarks = np.empty((0, bounds.shape[1] + 1))
-        times, spans = np.full((1, _SETS), end), np.zeros(1)
+        times = np.full((1, _SETS), end)
         if getattr(f, "uses_t", True) and end > 0:
-            times, spans = _rows(end, even_rows, switches, np.unique(landmarks[:, -1]), marked)
+            times = _rows(end, even_rows, switches, np.unique(landmarks[:, -1]), marked)
         points = _sets(bounds, np.unique(landmarks[:, :-1], axis=0))
         values = _sampled(f, points, times)
         largest = np.maximum(values.max(axis=(0, 1, 3)), -values.min(axis=(0, 1, 3)))
@@ -74,7 +72,6 @@ class Survey:
         factors = np.sqrt(np.arange(1, len(scales) + 1)) / scales[0]
         extremes = [values.min(axis=(2, 3)).argmin(), values.max(axis=(2, 3)).argmax()]
         series = values.reshape(len(times), _SETS, -1)
-        inside = np.abs(factors @ values[..., :_POINTS_IN_SET]).mean(axis=2)
 
         def snapshot(t: float) -> Array:
             return (_sampled(f, points, np.full((1, _SETS), t)) * scales[:, None]).reshape(
@@ -98,7 +95,6 @@ class Survey:
             times[:, [0, -1]],
             np.abs(series).mean(axis=(1, 2)),
             np.abs(np.diff(series, axis=0)).mean(axis=(1, 2)),
-            np.cumsum(spans[:, None] * inside, axis=0),
         )
 
     @property
@@ -115,14 +111,6 @@ class Survey:
             scales[k] = min(t, peaks[last] / pace) if pace else t
         return scales
 
-    def least_amount(self, start: float, end: float) -> float:
-        """What the mean of ∫ |f| dt over this span is at least: four standard errors less."""
-        within = np.flatnonzero((self.rows[:, 0] >= start) & (self.rows[:, 1] <= end))[1:-1]
-        if not len(within):
-            return 0.0
-        by_set = self.amounts[within[-1]] - self.amounts[within[0] - 1]
-        return float(by_set.mean() - 4 * by_set.std() / np.sqrt(_SETS))
-
 
 def finite_values(f: Any, x: Array, *time: float) -> Array:
     """A row for each datum that f stands for, with 0 where it is not finite."""
@@ -131,10 +119,8 @@ def finite_values(f: Any, x: Array, *time: float) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _rows(
-    end: float, even_rows: int, switches: Array, landmarks: Array, marked: Array
-) -> tuple[Array, Array]:
-    """The times, with a column for each set; and the length of time that each row stands for."""
+def _rows(end: float, even_rows: int, switches: Array, landmarks: Array, marked: Array) -> Array:
+    """The times, with a column for each set."""
     switches, landmarks, marked = (
         evenly_chosen(each[(each > 0) & (each <= end)], _MOST_MARKS)
         for each in (switches, landmarks, marked)
@@ -144,9 +130,7 @@ def _rows(
     spread = np.r_[np.linspace(0, 1, even_rows + 1), np.geomspace(_EARLIEST, 1, _EARLY_ROWS)]
     edges = np.unique(np.r_[end * spread, switches, landmarks, marked])
     staggered = edges[:-1, None] + np.outer(np.diff(edges), (np.arange(_SETS) + 0.5) / _SETS)
-    times = np.r_[staggered, shared.repeat(_SETS).reshape(-1, _SETS)]
-    spans = np.r_[np.diff(edges), np.zeros(len(shared))][np.argsort(times[:, 0])]
-    return np.sort(times, axis=0), spans
+    return np.sort(np.r_[staggered, shared.repeat(_SETS).reshape(-1, _SETS)], axis=0)
 
 
 def _sets(bounds: Array, landmarks: Array) -> Array:

@@ -68,6 +68,7 @@ class DiscreteSystem:
         self.connected = coefficients.open_cells is None and coefficients.span is None
         """Whether nothing in the coefficients cuts the domain into parts."""
         self.sinks, self.reservoirs = assembly.sinks, assembly.reservoirs
+        self.samplers = assembly.samplers
         self.decay, self.resolution_warnings = assembly.decay, assembly.resolution_warnings
         self.outputs = [MASS, *assembly.outputs, *([DECAYED] if self.decay else [])]
         self.fixed = assembly.fixed_nodes or assembly.fixed_sides()

@@ -93,8 +93,6 @@ class TimeSolver:
             failure.solution = result() if stepper.saved else None
             raise
         evolution.solver.destroy()
-        if stepping.nodes is None and system.setup.features is not None:
-            system.setup.features.require_intake()
         return result()
 
     def _stepping(self, times: TimeGrid, method: Method) -> Stepping:

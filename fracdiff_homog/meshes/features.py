@@ -57,6 +57,8 @@ class Features:
     """Whether it also jumps across a surface that is curved, or not normal to an axis."""
     spots: tuple[Array, ...] = ()
     """A point on each bump that is so small that only a landmark or luck has led to it."""
+    least_mean: float = 0.0
+    """The mean of |f| over the samples, less four standard errors."""
 
     @classmethod
     def none(cls, dim: int) -> "Features":
@@ -102,7 +104,9 @@ def scan(f: Function, bounds: Array, seeds: Array | None = None, closer: bool = 
     if not axes:  # The side of a 1-D domain is a point.
         return replace(result, varies=_varies(unit, dim))
     efforts = (1, _CLOSER_LOOK) if closer else (1,)
-    outliers, candidates = _outliers(unit, dim, efforts[-1] if len(axes) > 1 else 0)
+    points = scattered(_SCATTERED * efforts[-1] if len(axes) > 1 else 0, dim)
+    values = np.nan_to_num(unit(points)) if len(points) else np.empty(0)
+    outliers, candidates = _outliers(points, values)
     if seeds is not None:
         candidates = np.r_[candidates, (seeds - low) / np.where(size > 0, size, 1.0)]
     spots = _spots(unit, candidates, axes)
@@ -129,7 +133,9 @@ def scan(f: Function, bounds: Array, seeds: Array | None = None, closer: bool = 
         oblique |= not planar.all()
         result.varies[each.axis] = each.vary
     result.varies[:] |= _varies(unit, dim) | oblique
-    return replace(result, oblique=oblique, spots=tuple(low + spots * size))
+    sizes = np.abs(values if len(values) else np.nan_to_num(lines[0].values[-1, 1:-1]))
+    least = sizes.mean() - 4 * np.hypot.reduce(sizes - sizes.mean()) / len(sizes)
+    return replace(result, oblique=oblique, spots=tuple(low + spots * size), least_mean=least)
 
 
 def landmarks_of(f: Any, bounds: Array, start: float, end: float) -> Array | None:
@@ -161,13 +167,12 @@ def scattered(count: int, dim: int) -> Array:
     return turns - np.floor(turns)
 
 
-def _outliers(f: Function, dim: int, effort: int) -> tuple[Array, Array]:
+def _outliers(points: Array, values: Array) -> tuple[Array, Array]:
     """A point in each of a few small regions where f is far from its median; and more such points,
     for all of those regions.
     """
-    if not len(points := scattered(_SCATTERED * effort, dim)):
+    if not len(points):
         return points, points
-    values = np.nan_to_num(f(points))
     heights = np.abs(values - np.median(values[::16]))
     standing = every = np.flatnonzero(heights > 0.1 * heights.max())
     if len(standing) >= 0.25 * len(points):
@@ -176,7 +181,9 @@ def _outliers(f: Function, dim: int, effort: int) -> tuple[Array, Array]:
     while len(standing) and len(outliers) < _MOST_OUTLIERS:
         outliers.append(points[standing[heights[standing].argmax()]])
         standing = standing[np.abs(points[standing] - outliers[-1]).max(axis=1) > 0.15]
-    return np.reshape(outliers, (-1, dim)), points[evenly_chosen(every, _SCATTERED // 4)]
+    return np.reshape(outliers, (-1, points.shape[1])), points[
+        evenly_chosen(every, _SCATTERED // 4)
+    ]
 
 
 def _spots(f: Function, points: Array, axes: list[int]) -> Array:

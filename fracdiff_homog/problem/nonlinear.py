@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # At so many more points the initial value is looked at, since it may have a narrow peak.
 _SCATTERED = 20_000
+# Values that differ by less than this share are one value, as those of a projected constant are.
+_ROUNDING = 1e-9
 
 
 def checked_by_zone(name: str, given: Any, zones: Sequence[str]) -> Any:
@@ -78,7 +80,8 @@ def value_range(problem: "Problem", end: float, *times: float) -> ValueRange:
     found = found[np.isfinite(found)] if np.isfinite(found).any() else np.zeros(1)
     fluxes = [each.value for each in problem.boundary.values() if isinstance(each, Flux)]
     is_driven = not all(map(is_zero, [problem.source, *fluxes]))
-    return ValueRange(float(found.min()), float(found.max()), is_driven)
+    low, high = float(found.min()), float(found.max())
+    return ValueRange(low, high if high - low > _ROUNDING * abs(high) else low, is_driven)
 
 
 def _values(problem: "Problem", times: Sequence[float]) -> Iterator[Array]:

@@ -15,7 +15,6 @@ from ..discrete.features import FeatureCache
 from ..discrete.loads import InputCache
 from ..discrete.probes import Probes
 from ..discrete.system import discretize
-from ..discrete.time_scales import unseen_in_time
 from ..engines import Checkpoint
 from ..engines.newton_stepper import StepFailure
 from ..engines.observers import Observers
@@ -34,6 +33,7 @@ from ..problem import Box, Problem
 from ..problem.domains import Resolution
 from . import resuming
 from .assessment import Assessment
+from .data_error import add_data_error, require_intake
 from .plan import SolveOptions, SolvePlan, plan_solve
 
 Timing = Callable[[str], AbstractContextManager[object]]
@@ -70,30 +70,19 @@ def _run(plan: SolvePlan, observers: Observers, timing: Timing) -> Solution:
                 for message in solver.system.resolution_warnings:
                     warn(message, plan.setup.comm)
             solution = _solution(plan, solver, chosen, observers)
+            require_intake(solver.system.samplers)
             if comparison is None or not plan.checks_error:
                 solution.error = ErrorBar({"mesh": np.zeros(1)}) if plan.estimate else None
                 return solution
             with timing("error_bar"):
                 assessment = Assessment(plan, comparison, solver, solution, chosen)
+                doubts = [
+                    share for each in solver.system.samplers for share in each.doubts.values()
+                ]
         with timing("error_bar"), progress.stage("error bar"):  # With the matrices freed.
             solution.error = assessment.finish(partial(timing, "model_error"))
-    _doubt_unseen_data(plan, solution)
+    add_data_error(plan, solution, doubts)
     return solution
-
-
-def _doubt_unseen_data(plan: SolvePlan, solution: Solution) -> None:
-    """A function that was 0 wherever it was tried may have any size elsewhere. Collective."""
-    timed, features = unseen_in_time(plan.equation, plan.setup), plan.setup.features
-    for name in timed:
-        warn(
-            f"At every point and time that was tried, {name} is 0. If it acts very briefly, put a "
-            "save time within that pulse; if it is meant to be 0, give the number 0.",
-            plan.setup.comm,
-        )
-    if solution.error is not None and (timed or (features is not None and features.unseen)):
-        bar, unknown = solution.error, np.full(len(solution.times), np.nan)
-        parts, curves = {**bar.parts, "data": unknown}, dict.fromkeys(bar.curves, unknown)
-        solution.error = replace(bar, parts=parts, curves=curves)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Data that act only in a small place or for a short time, with nothing set."""
 
 from pathlib import Path
+from warnings import catch_warnings
 
 import numpy as np
 import pytest
@@ -203,6 +204,32 @@ def test_a_function_that_was_never_seen_to_act_has_no_error_bar(source):
     with pytest.warns(fh.FracdiffWarning, match="was tried"):
         u = fh.solve(body, fh.TimeGrid(1.0), estimate=True)
     assert np.isnan(u.error.mass).all() and np.isnan(u.error.curves["produced"]).all()
+
+
+def test_a_function_that_is_0_on_its_side_alone_is_trusted():
+    sides = {"x1_min": fh.Dirichlet(lambda x, t: x[0] * t), "x1_max": fh.Dirichlet(1.0)}
+    slab = fh.Problem(domain=fh.Box([1]), medium=1, alpha=1, boundary=sides)
+    u = fh.solve(slab, fh.TimeGrid(10.0), estimate=True)
+    assert u.mass == approx([0.5], rel=1e-3) and not u.error.unknown
+
+
+@LONG
+def test_a_speck_that_moves_is_followed():
+    def speck(x, t):
+        return 1.0 + 1e6 * (np.hypot(x[0] - 0.2 - 0.6 * t, x[1] - 0.3 - 0.37 * t) < 2e-3)
+
+    body = fh.Problem(domain=fh.Box([1, 1]), medium=1, alpha=1, boundary=CLOSED, source=speck)
+    assert fh.solve(body, fh.TimeGrid(1.0, 40), 2).mass == approx([1 + 4 * np.pi], rel=2e-3)
+
+
+@LONG
+def test_data_of_which_the_solve_loses_a_part_are_refused():
+    def dust(x):
+        return np.hypot(x[0] * 23.3 % 1 - 0.5, (x[1] + 0.31 * x[0]) * 19.7 % 1 - 0.5) < 0.1
+
+    body = fh.Problem(domain=fh.Box([1, 1]), medium=1, alpha=1, boundary=CLOSED, initial=dust)
+    with catch_warnings(action="ignore"), pytest.raises(fh.InputError, match="more narrow parts"):
+        fh.solve(body, fh.TimeGrid(1.0), 2)
 
 
 def test_a_save_time_within_a_pulse_reveals_it():
