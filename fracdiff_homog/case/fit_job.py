@@ -2,9 +2,10 @@
 
 import inspect
 import os
+import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,19 @@ from .build import Case
 type Data = Measurement | Sequence[Measurement]
 
 
+def _in_turn[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """PETSc crashes if two threads call it, as those of a user's joblib loop would."""
+    lock = threading.RLock()
+
+    @wraps(function)
+    def locked(*args: P.args, **keywords: P.kwargs) -> R:
+        with lock:
+            return function(*args, **keywords)
+
+    return locked
+
+
+@_in_turn
 def fit(
     model: PathLike | Callable[..., Problem],
     output: PathLike | None = None,

@@ -7,7 +7,7 @@ It never sees a mesh. The modules, in the order in which a fit uses them:
     squares      the sum of squares S, its Jacobian, and local minimization
     search       a global search for a starting point
     optimum      the minimum, with the covariance of the linearized model
-    noise        how much wider all intervals are if the noise drifts
+    noise        how much wider the intervals are if the noise drifts
     curvature    a quadratic model, which guesses where the confidence region ends
     profiles     profile-likelihood confidence intervals
     estimate     the whole fit, from the search to the intervals

@@ -165,7 +165,9 @@ def test_a_bleached_spot_gives_d_and_its_width():
     found = fh.fit("frap.toml")
     assert found.values == approx({"D": 4e-12, "w": 3e-6}, rel=0.03)
     assert found.sets[0].value == approx(np.r_[0, recovery(**found.values)], abs=1e-4)
-    assert "empirical" not in found.summary and found.derived == {}
+    assert "empirical" not in found.summary
+    t = np.array([found.derived[name]["value"] for name in ("t50", "t90")])
+    assert recovery(**found.values) / (1 - found.values["w"] / 2e-5) == approx([0.5, 0.9], rel=1e-3)
 
 
 @pytest.mark.parametrize(

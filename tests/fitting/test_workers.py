@@ -82,7 +82,7 @@ def test_each_worker_takes_one_thread_and_none_is_left():
     assert seen and all(int(pid) != process.pid and threads == "1" for pid, threads, _ in seen)
 
 
-@pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
 def test_groups_are_fitted_inside_a_users_joblib_loop(backend):
     loop = f"joblib.Parallel(2, backend='{backend}')(joblib.delayed(fit)(k) for k in range(2))"
     out, err = start(f"print(*sum({loop}, []))").communicate(timeout=180)
