@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fracdiff_homog as fh
 
+import rough_problems
 from support import COMMAND, ROOT, launch
 
 SAMPLES = ROOT / "tests/samples/release-1.2"
@@ -111,3 +113,15 @@ def test_a_stopped_run_with_the_memory_of_a_scan_keeps_its_stores(cli):
     found = cli("run", "case.toml", *resume).json["homogenized"]
     assert found["resumed_at_step"] == 20
     assert_allclose(found["mass"], summary_in("with-memory/finished")["homogenized"]["mass"], 1e-5)
+
+
+@pytest.mark.parametrize("name", rough_problems.PROBLEMS)
+def test_a_checkpoint_resumes_though_its_data_are_now_integrated_better(name):
+    shutil.copy(SAMPLES / f"rough-data/{name}.h5", "state.h5")
+    problem, checkpoint = rough_problems.PROBLEMS[name](), fh.Checkpoint("state.h5")
+    with pytest.raises(fh.InputError, match="different problem"):
+        rough_problems.solve(replace(problem, initial=1.0), checkpoint=checkpoint)
+    resumed = rough_problems.solve(problem, checkpoint=checkpoint)
+    assert resumed.info["resumed_at_step"] == 4
+    # Its first steps had a flux that was 5% too large.
+    assert_allclose(resumed.mass, rough_problems.solve(problem).mass, rtol=0.05)

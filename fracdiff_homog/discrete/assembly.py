@@ -75,6 +75,7 @@ class Assembly:
         """For data in the volume."""
         self.samplers = [self.sampler]
         """With those of the sides."""
+        self.has_corrected_flow = False
         self.facets = self._locate_sides(equation, resolution)
         """Those of each side that has any on this mesh."""
 

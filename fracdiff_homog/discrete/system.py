@@ -68,7 +68,7 @@ class DiscreteSystem:
         self.connected = coefficients.open_cells is None and coefficients.span is None
         """Whether nothing in the coefficients cuts the domain into parts."""
         self.sinks, self.reservoirs = assembly.sinks, assembly.reservoirs
-        self.samplers = assembly.samplers
+        self.samplers, self._has_corrected_flow = assembly.samplers, assembly.has_corrected_flow
         self.decay, self.resolution_warnings = assembly.decay, assembly.resolution_warnings
         self.outputs = [MASS, *assembly.outputs, *([DECAYED] if self.decay else [])]
         self.fixed = assembly.fixed_nodes or assembly.fixed_sides()
@@ -223,6 +223,11 @@ class DiscreteSystem:
             return None
         to_fixed = self.lift(np.ones(len(self.fixed_nodes)))[1]
         return DominantReservoir(largest.value, self.unknowns.restrict(self.uptake) - to_fixed)
+
+    @property
+    def has_corrected_data(self) -> bool:
+        """Whether any data have been given other values than they have at the Gauss points."""
+        return self._has_corrected_flow or any(each.has_corrected for each in self.samplers)
 
     @property
     def bounded_weights(self) -> Array:

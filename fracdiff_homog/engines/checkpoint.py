@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 KIND = "checkpoint"
 # A run that took longer than this records that it finished, so that a resumed job skips it.
 _WORTH_KEEPING_SECONDS = 30.0
+# Up to release 1.2, rough data and computed velocities were taken as they are at the Gauss points.
+# The fingerprint of such a problem may have moved by this share since.
+_CORRECTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,10 @@ class Checkpoint:
     def __post_init__(self) -> None:
         if self.seconds != np.inf and checks.number("checkpoint seconds", self.seconds) < 0:
             raise InputError(f"checkpoint seconds must not be negative; it is {self.seconds}.")
+
+    def slack(self, has_corrected_data: bool) -> float:
+        """By how much its file may differ from the same problem. It is not public."""
+        return _CORRECTION if has_corrected_data and self.defaults != hdf5.DEFAULTS else 0.0
 
     def beside(self, label: object) -> "Checkpoint":
         """One for another solve of the same job. It is not part of the public API."""
@@ -133,7 +140,7 @@ class Checkpointer:
         }
         if system.decay:
             self._identity["decay"] = system.decay
-        self._moments, self._defaults = self._take_moments(), policy.defaults
+        self._moments, self._policy = self._take_moments(), policy
 
     def _take_moments(self) -> dict[str, list[float]]:
         """A fingerprint of the problem that does not depend on the partition: the products of its
@@ -192,9 +199,11 @@ class Checkpointer:
         # On another number of ranks the cell problem rounds differently. That moves κ* by less than
         # 1e-9, but the rates of the memory's stores, which are eigenvalues, by far more.
         slack = 1e-9 if self._system.layers == 1 else 1e-4
+        of_data = max(slack, self._policy.slack(self._system.has_corrected_data))
         for key, ours in self._moments.items():
             theirs, size = about["moments"][key], np.abs(ours).max()
-            if len(theirs) != len(ours) or np.abs(np.subtract(theirs, ours)).max() > slack * size:
+            allowed = size * (slack if key == "time grid" else of_data)
+            if len(theirs) != len(ours) or np.abs(np.subtract(theirs, ours)).max() > allowed:
                 changed.append(key)
         if changed:
             raise different_problem(self._path, changed[0])
@@ -217,7 +226,7 @@ class Checkpointer:
         about = {"steps": steps, "identity": self._identity, "moments": self._moments}
         about["adaptive"] = self._system.setup.features is not None
         about["image_tensor"] = getattr(self._system.equation, "image_tensor", None)
-        about["defaults"] = self._defaults
+        about["defaults"] = self._policy.defaults
         file = hdf5.DataFile(self._comm, self._path, KIND, layout, about)
         hdf5.write_mesh(file, space)
         file.write_shared("ledger", balance)

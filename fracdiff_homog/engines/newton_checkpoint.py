@@ -25,7 +25,7 @@ class NewtonCheckpointer:
     ) -> None:
         self.clock, self._comm, self._order = CheckpointClock(policy, comm), comm, order
         self._identity = {"method": STEPPER, "mesh": order.identity, **identity}
-        self._defaults = policy.defaults
+        self._policy = policy
 
     def read(self) -> tuple[dict[str, Any], Iterator[Array]] | None:
         """What `write` was given, if there is a file."""
@@ -45,16 +45,20 @@ class NewtonCheckpointer:
         with hdf5.opened(path, KIND) as (file, _):
             return about["state"], iter(self._order.read(file, "vectors"))
 
-    def require_same(self, fingerprint: Mapping[str, Array]) -> None:
+    def require_same(self, fingerprint: Mapping[str, Array], has_corrected_data: bool) -> None:
+        of_data = self._policy.slack(has_corrected_data)
         for name, ours in self._moments(fingerprint).items():
-            if not np.abs(np.subtract(ours, self._stored[name])).max() <= _SAME * ours[1]:
+            if of_data and name == "equation":  # Its terms cancel, so any share of it may differ.
+                continue
+            slack = _SAME if name == "list of times" else max(_SAME, of_data)
+            if not np.abs(np.subtract(ours, self._stored[name])).max() <= slack * ours[1]:
                 raise different_problem(self.clock.path, name)
 
     def write(
         self, numbers: dict[str, Any], vectors: list[Array], fingerprint: Mapping[str, Array]
     ) -> None:
         about: dict[str, Any] = {"identity": self._identity, "state": numbers}
-        about["ranks"], about["defaults"] = self._comm.size, self._defaults
+        about["ranks"], about["defaults"] = self._comm.size, self._policy.defaults
         about["moments"] = self._moments(fingerprint)
         layout = self._order.layout("vectors", len(vectors))
         file = hdf5.DataFile(self._comm, self.clock.path, KIND, layout, about)

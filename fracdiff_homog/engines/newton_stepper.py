@@ -139,7 +139,7 @@ class NewtonStepper:
             keeper = NewtonCheckpointer(checkpoint, self._system.comm, order, self._identity())
             if (stored := keeper.read()) is not None:
                 self._restore(*stored)
-                keeper.require_same(self._fingerprint())
+                keeper.require_same(self._fingerprint(), self._system.has_corrected_data)
         with keeper.clock.catching_signals() if keeper else nullcontext():
             self._finish_pass(keeper)
             while (aim := self._next_aim()) is not None:

@@ -41,6 +41,10 @@ class NonlinearSystem(Evolution):
         self.initial = system.owned(system.expand(system.start(), system.fixed_values(0.0)))
         self._data = lru_cache(maxsize=1)(self._data_at)
 
+    @property
+    def has_corrected_data(self) -> bool:
+        return self._system.has_corrected_data
+
     def _scattered(self, on_unknowns: Array) -> Array:
         whole = np.zeros(len(self._system.weights))
         whole[self._unknowns.nodes] = on_unknowns

@@ -67,6 +67,11 @@ class Evolution(ABC):
     of those that it depends on.
     """
 
+    @property
+    def has_corrected_data(self) -> bool:
+        """Whether any data have been given other values than they have at the Gauss points."""
+        return False
+
     @abstractmethod
     def evaluate(self, t: float, u: Array, derivatives: Sequence[Derivative]) -> Evaluation: ...
 

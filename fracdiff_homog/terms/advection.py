@@ -79,6 +79,7 @@ class Advection(Term):
             require_weak_continuity(assembly, self.velocity, q, self.walls)
             q, added = projected(assembly, self.velocity, q, self.walls)
             assembly.coefficients = medium = replace(medium, added_outflow=added)
+            assembly.has_corrected_flow = True
         else:
             require_continuity(assembly, self.velocity, q, self.walls)
 
