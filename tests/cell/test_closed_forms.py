@@ -6,6 +6,7 @@ import fracdiff_homog as fh
 from fracdiff_homog.cell.constraints.periodic import mpc_module
 from fracdiff_homog.plumbing import jit
 
+from square_grids import centred_square, tensor_by_elements, tensor_by_volumes
 from support import orders, perrins
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cell is not resolved")
@@ -59,10 +60,10 @@ def test_the_corrector_of_a_smooth_laminate_is_a_sine_of_mean_zero():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_the_square_inclusion_has_the_reference_value_on_32_cells(backend):
+def test_the_square_inclusion_on_32_cells_has_the_value_of_independent_elements(backend):
     cell = fh.homogenize(fh.Medium.square(10, 1), 32, constraints=backend)
     assert cell.info["backend"] == backend
-    assert_allclose(cell.tensor, 1.5462466317243 * np.eye(2), rtol=1e-12)
+    assert_allclose(cell.tensor, tensor_by_elements(centred_square(10, 32)) * np.eye(2), rtol=1e-12)
 
 
 def test_the_square_inclusion_converges_to_obnosov_at_the_rate_of_its_corners():
@@ -76,8 +77,9 @@ def test_the_square_inclusion_converges_to_obnosov_at_the_rate_of_its_corners():
 
 def test_the_bracket_holds_the_square_inclusion():
     cell = fh.homogenize(fh.Medium.square(10, 1), 32, scheme="both")
-    assert cell.lower[0, 0] == pytest.approx(1.5397413110275, rel=1e-12)
-    assert cell.upper[0, 0] == pytest.approx(1.5462466317243, rel=1e-12)
+    kappa = centred_square(10, 32)
+    assert cell.lower[0, 0] == pytest.approx(tensor_by_volumes(kappa), rel=1e-12)
+    assert cell.upper[0, 0] == pytest.approx(tensor_by_elements(kappa), rel=1e-12)
     assert cell.lower[0, 0] < OBNOSOV < cell.upper[0, 0]
 
 

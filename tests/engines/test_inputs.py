@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import fracdiff_homog as fh
 from fracdiff_homog.case import functions
 
+import closed_forms
 from closed_forms import inverse
 from support import write_case
 
@@ -17,12 +18,23 @@ pytestmark = pytest.mark.filterwarnings("error::fracdiff_homog.FracdiffWarning")
 CLOSED = {"rest": fh.Flux(0.0)}
 SLAB = "alpha = 1\n[medium]\nkappa = {}\n[domain]\nsize = [{}]\n[boundary]\n{}\n[time]\n{}\n"
 YEAR = 'end = "365 * 86400"'
-RAMPS = fh.Signal([0, 1, 2, 3], [0, 1, 1, 0.2]), [0.5, 1.5, 2.5, 10]
+RAMPS = fh.Signal([0, 1, 2, 3], [0, 1, 1, 0.2]), np.array([0.5, 1.5, 2.5, 10])
 PULSE = fh.Signal([0, 0.01], [1, 0], "hold"), [0.005, 0.02, 1, 100]
-PUBLISHED = [
-    (*RAMPS, [0.30514918, 0.85162244, 0.67295303, 0.19889666]),
-    (*PULSE, [0.17566611, 0.061464772, 0.0010750135, 3.185539e-7]),
-]
+
+
+def mass_after(power, times, since):
+    """The slab's response to (t − since)^power / power!, or for power −1 its rate after a step."""
+    later = np.maximum(times - since, 1e-30)
+    found = inverse(lambda z: np.tanh(np.sqrt(z)) / z ** (0.5 + power / 0.7), 0.7, later)
+    return np.where(times > since, found, 0.0)
+
+
+def mass_under_ramps(times):
+    return sum(bend * mass_after(1, times, t) for t, bend in enumerate([1, -1, -0.8, 0.8]))
+
+
+def mass_under_pulse(times):
+    return mass_after(0, times, 0) - mass_after(0, times, 0.01)
 
 
 def run(text):
@@ -38,18 +50,13 @@ def slab(value, dim=1, **data):
 
 
 @pytest.mark.parametrize("accuracy", [None, 1e-7])
-@pytest.mark.parametrize(("signal", "times", "mass"), PUBLISHED)
+@pytest.mark.parametrize(
+    ("signal", "times", "mass"), [(*RAMPS, mass_under_ramps), (*PULSE, mass_under_pulse)]
+)
 def test_a_table_on_a_side_gives_the_inverse_laplace_transform(signal, times, mass, accuracy):
     u = fh.solve(slab(signal), fh.TimeGrid(times[-1], save=times), accuracy=accuracy)
-    assert_allclose(u.mass, mass, rtol=1e-6 if accuracy else 1e-3)
+    assert_allclose(u.mass, mass(u.times), rtol=1e-6 if accuracy else 1e-3)
     assert_allclose(u.curves["out_x1_min"], -u.mass, atol=1e-9)
-
-
-def mass_after(power, times, since):
-    """The slab's response to (t − since)^power / power!, or for power −1 its rate after a step."""
-    later = np.maximum(times - since, 1e-30)
-    found = inverse(lambda z: np.tanh(np.sqrt(z)) / z ** (0.5 + power / 0.7), 0.7, later)
-    return np.where(times > since, found, 0.0)
 
 
 def test_a_long_noisy_log_is_a_sum_of_delayed_ramps_and_so_is_its_rate():
@@ -109,13 +116,13 @@ def test_both_engines_give_the_same_steps_with_memory_a_reservoir_and_a_reaction
 def test_the_fine_solve_follows_a_signal_too():
     medium = fh.Medium.laminate([0.75, 1.5], [0.5, 0.5], dim=1)  # κ* = 1.
     u = fh.solve_fine(slab(RAMPS[0], medium=medium, eps=1 / 200), fh.TimeGrid(10, save=RAMPS[1]))
-    assert_allclose(u.mass, PUBLISHED[0][2], rtol=2e-3)
+    assert_allclose(u.mass, mass_under_ramps(RAMPS[1]), rtol=2e-3)
 
 
 @pytest.mark.long
 def test_a_fit_recovers_kappa_and_alpha_from_a_driven_slab():
     times = np.linspace(0.2, 5, 25)
-    mass = sum(bend * mass_after(1, times, t) for t, bend in enumerate([1, -1, -0.8, 0.8]))
+    mass = mass_under_ramps(times)
     result = fh.fit(
         lambda order, D: slab(RAMPS[0], medium=D, alpha=order),
         data=fh.Measurement(
@@ -126,7 +133,29 @@ def test_a_fit_recovers_kappa_and_alpha_from_a_driven_slab():
     assert_allclose([result.parameters[name].value for name in ("order", "D")], [0.7, 1], rtol=5e-3)
 
 
-# κ, length, sides, end, steps, a curve, and its last value by a sine series.
+def swing(tau):
+    """The mean of a slab over its faces' cos ωt, after whole cycles, at ω (L/2)² / κ = τ."""
+    return (np.tanh(np.sqrt(1j * tau)) / np.sqrt(1j * tau)).real
+
+
+def filled(tau):
+    """The mean of a slab at κ t / L² = τ after a unit step on its one open face."""
+    return closed_forms.slab([tau])[0, 0]
+
+
+def passed(t):
+    """What has crossed a unit slab after a unit step on one face, with u = 0 on the other."""
+    return inverse(lambda z: 1 / (np.sqrt(z) * np.sinh(np.sqrt(z))), 1, [t])[0]
+
+
+def film_fluxes(s, kappa, length, transfer):
+    """Transfer functions from u behind a film to the fluxes there and at the far face."""
+    q = np.sqrt(s / kappa)
+    far = 1 / (np.sinh(q * length) / (kappa * q) + np.cosh(q * length) / transfer)
+    return far * np.cosh(q * length), far
+
+
+# κ, length, sides, end, steps, a curve, and its last value.
 DRIVEN = {
     "cycle": (
         1e-13,
@@ -135,7 +164,7 @@ DRIVEN = {
         YEAR,
         365,
         "mass",
-        1.358e-4,
+        2e-4 * (0.6 + 0.3 * swing(2 * np.pi / 86400 * 1e-4**2 / 1e-13)),
     ),
     "day": (
         1e-10,
@@ -144,7 +173,7 @@ DRIVEN = {
         YEAR,
         200,
         "mass",
-        7.96e-5,
+        0.1 * (filled(1e-8 * 365 * 86400) - filled(1e-8 * 364 * 86400)),
     ),
     "pulse": (
         1,
@@ -153,7 +182,7 @@ DRIVEN = {
         "end = 1",
         100,
         "out_x1_max",
-        0.0079977,
+        passed(1 - 0.111) - passed(1 - 0.119),
     ),
     "switch": (
         0.12,
@@ -162,7 +191,7 @@ DRIVEN = {
         "end = 1",
         200,
         "mass",
-        0.3691064,
+        filled(0.12 * (1 - 0.1083)),
     ),
 }
 
@@ -188,13 +217,15 @@ def test_the_rate_soon_after_a_late_switch():
     sides = 'x1_min = { transfer = 1e-4, value = "t > 30*86400" }'
     save = 'save = ["30*86400 + 60", "30*86400 + 300", "30*86400 + 600"]'
     u = run(SLAB.format(1e-9, 1e-3, sides, save))
-    assert_allclose(u.curves["rate_x1_max"], [6.588e-8, 8.815e-7, 9.841e-7], rtol=3e-3)
+    exact = inverse(lambda s: film_fluxes(s, 1e-9, 1e-3, 1e-4)[1], 1, [60, 300, 600])
+    assert_allclose(u.curves["rate_x1_max"], exact, rtol=3e-3)
 
 
 def test_the_rate_after_years_of_daily_cycles():
     sides = 'x1_min = { transfer = 1, value = "1 + sin(2*pi*t)" }'
     u = run(SLAB.format(0.01, 1, sides, "save = [365, 1825]"))
-    assert_allclose(u.curves["rate_x1_min"], -0.1349575, rtol=2e-3)
+    steady, cyclic = 1 / (1 / 0.01 + 1), film_fluxes(2j * np.pi, 0.01, 1, 1)[0].imag
+    assert_allclose(u.curves["rate_x1_min"], -steady - cyclic, rtol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -245,7 +276,7 @@ save = [0.5, 1.5, 2.5, 10]
 )
 def test_a_case_takes_a_table_inline_or_from_a_logger(table, formula):
     Path("log.csv").write_text("min;T;RH\n0;20,5;0\n60;20,1;100\n120;20;100\n180;20;20\n")
-    assert_allclose(run(SIGNALS.format(table, formula)).mass, PUBLISHED[0][2], rtol=1e-3)
+    assert_allclose(run(SIGNALS.format(table, formula)).mass, mass_under_ramps(RAMPS[1]), rtol=1e-3)
 
 
 def test_a_run_is_not_resumed_once_its_log_has_changed():

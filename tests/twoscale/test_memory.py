@@ -13,22 +13,29 @@ from fracdiff_homog.solving.forecast import Forecaster
 import experiments
 from closed_forms import inverse
 from media_cases import case, dead_ends
+from square_grids import centred_square, remaining_mass
 from support import launch, mesh_disc, write_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::fracdiff_homog.FracdiffWarning")
 TIMES = (0.01, 0.1, 1, 10, 100)
+# The mass at these times, by the inclusions' κ. The first test derives it, with none of our code.
+FINE = {
+    1e-5: [0.594445, 0.288360, 0.159934, 0.0545826, 0.00573821],
+    1e-3: [0.566547, 0.165856, 0.0169174, 0.00240963, 0.000375944],
+}
 
 
-@pytest.mark.parametrize(
-    "kappa, fine",
-    [
-        (1e-5, [0.594445, 0.288360, 0.159934, 0.0545826, 0.00573821]),
-        (1e-3, [0.566547, 0.165856, 0.0169174, 0.00240963, 0.000375944]),
-    ],
-)
-def test_slow_inclusions_give_the_mass_of_an_independent_fine_solve(kappa, fine):
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kappa", FINE)
+def test_the_reference_masses_are_those_of_bilinear_elements_on_256_cells_a_side(kappa):
+    quarter = np.tile(centred_square(kappa, 16), (8, 8))
+    assert_allclose(remaining_mass(quarter, 0.8, TIMES), FINE[kappa], rtol=1e-5)
+
+
+@pytest.mark.parametrize("kappa", FINE)
+def test_slow_inclusions_give_the_mass_of_an_independent_fine_solve(kappa):
     u0 = case(fh.Medium.square(kappa, 1), 1 / 16, times=TIMES).homogenized(model="memory")
-    assert_allclose(u0.mass, fine, rtol=5e-3)
+    assert_allclose(u0.mass, FINE[kappa], rtol=5e-3)
 
 
 @pytest.mark.slow
@@ -203,7 +210,7 @@ def test_a_run_keeps_its_memory_and_needs_eps(cli):
         homogenized = { model = "memory" }"""
     assert "with memory" in cli("run", write_case(text), "-o", "out").out
     run = fh.load("out")
-    assert_allclose(run.homogenized.mass, 0.159934, rtol=5e-3)
+    assert_allclose(run.homogenized.mass, FINE[1e-5][2], rtol=5e-3)
     again = fh.first_order(run.homogenized, run.cell).on(run.first_order)
     assert fh.errors(run.first_order, again).rel_l2.max() < 1e-6
     cli("run", "case.toml", "--set", "medium.eps=").refuses("memory needs eps")

@@ -19,6 +19,12 @@ def means(a, b):
     return np.einsum("in,ij->nij", [2 / (1 / a + 1 / b), (a + b) / 2], np.eye(2))
 
 
+def assert_diagonal(found, exact, rtol):
+    """κ*₁₂ sums terms of the size of κ*₂₂ that cancel, so it keeps a few roundings of that."""
+    assert_allclose(found[..., [0, 1], [0, 1]], exact[..., [0, 1], [0, 1]], rtol=rtol)
+    assert (abs(found[..., [0, 1], [1, 0]]) < 16 * np.spacing(exact[..., 1, 1:])).all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "second",
@@ -54,11 +60,11 @@ def test_in_si_units_over_six_decades_with_a_jump_and_a_capacity():
     )
     cell = fh.homogenize(medium, 4, domain=fh.Box([length, 1e-4]), accuracy=1e-6)
     x = X * [[length], [1e-4]]
-    assert_allclose(cell.tensor_at(x), means(1e-10, slow(x)), rtol=1e-6, atol=1e-28)
+    assert_diagonal(cell.tensor_at(x), means(1e-10, slow(x)), rtol=1e-6)
     assert_allclose(cell.capacity_at(x), 0.65 + x[0] / length / 2, rtol=1e-6)
     assert np.isnan(cell.tensor_at([3e-3, 0.0])).all()
     here = fh.homogenize(medium.at(x[:, 0]), 4)
-    assert_allclose(here.tensor, means(1e-10, slow(x))[0], rtol=1e-9, atol=1e-28)
+    assert_diagonal(here.tensor, means(1e-10, slow(x))[0], rtol=1e-9)
 
 
 def test_a_product_takes_one_cell_problem_however_its_factor_jumps():
