@@ -18,10 +18,10 @@ RUN apt-get update \
 
 # Behind a proxy, mount its CA bundle in the build and name it: --build-arg PIP_CERT=/path.
 ARG PIP_CERT=/etc/ssl/certs/ca-certificates.crt
-# What Debian lacks: one dependency, and the tests' reference for Mittag-Leffler functions.
+# What Debian lacks or has too old, and the tests' reference for Mittag-Leffler functions.
 RUN python3 -m venv --system-site-packages --without-pip /opt/venv \
  && /opt/venv/bin/python -m pip install --no-cache-dir --no-deps \
-        pymittagleffler==0.3.0 imagecodecs==2026.11.11
+        chardet==7.8.0 filelock==4.7.0 imagecodecs==2026.11.11 pymittagleffler==0.3.0
 COPY . /opt/fracdiff-homog
 RUN /opt/venv/bin/python -m pip install --no-cache-dir --no-deps --no-build-isolation \
         /opt/fracdiff-homog \

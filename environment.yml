@@ -14,6 +14,8 @@ dependencies:
   - pip
   # The dependencies in pyproject.toml, but for imagecodecs. Its conda builds and DOLFINx's can
   # need different versions of Blosc, so pip brings it.
+  - chardet>=7.4.3
+  - filelock>=4
   - h5py
   - jinja2
   - joblib

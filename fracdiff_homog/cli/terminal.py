@@ -30,6 +30,8 @@ class Terminal:
         self._warned: set[str] = set()
 
     def __enter__(self) -> Self:
+        if self._prints:  # Print ? for what the terminal cannot encode.
+            sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
         try:
             if self._solves:
                 # FFCx imports Numba if it can, which is slow. It needs it only for custom kernels,
@@ -122,11 +124,10 @@ class Terminal:
         raise SystemExit(status)
 
     def say(self, text: str) -> None:
-        """End the progress bar and print text, with ? for what the terminal cannot encode."""
+        """End the progress bar and print text."""
         self._cleanup.close()
         if self._prints:
-            encoding = sys.stdout.encoding or "utf-8"
-            print(text.encode(encoding, "replace").decode(encoding))
+            print(text)
 
     def show(self, tables: Iterable[Any]) -> None:
         for table in tables:

@@ -1,13 +1,11 @@
-"""Just-in-time compilation of UFL and Numba code, with a cache that survives kills and damage."""
+"""Just-in-time compilation of UFL and Numba code, with a cache that processes can share."""
 
-import fcntl
-import hashlib
 import os
 import shutil
 import sysconfig
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,21 +15,25 @@ from mpi4py import MPI
 import dolfinx
 import ffcx.naming
 from dolfinx import fem
+from filelock import FileLock
 
 from ..exceptions import SolverError
 from .parallel import Comm
 from .types import Array
+
+# Far longer than any compilation takes. Past it, the error names the lock, and nothing hangs.
+_LOCK_SECONDS = 1800
 
 _loaded: dict[str, Any] = {}
 """The compiled kernels that this process has loaded, by FFCx signature. They hold no mesh."""
 
 
 def form(integral: Any, comm: Comm) -> fem.Form:
-    return _compile(comm, lambda options: fem.form(integral, jit_options=options))
+    return _compile(comm, lambda: fem.form(integral))
 
 
 def expression(value: Any, points: Array, comm: Comm) -> fem.Expression:
-    return _compile(comm, lambda options: fem.Expression(value, points, comm, jit_options=options))
+    return _compile(comm, lambda: fem.Expression(value, points, comm))
 
 
 def integrate(compiled: fem.Form, comm: Comm) -> float:
@@ -57,8 +59,7 @@ def compiled[**P, T](function: Callable[P, T]) -> Callable[P, T]:
 
     def call(*arguments: P.args, **_: P.kwargs) -> T:
         if (types := tuple(map(numba.typeof, arguments))) not in seen:
-            stored = Path(dispatcher.stats.cache_path)
-            with _locked_cache(folder, True), _verified_cache(stored, function.__name__):
+            with FileLock(folder / f"{function.__name__}.lock", _LOCK_SECONDS):
                 dispatcher.compile(types)
             seen.add(types)
         return dispatcher(*arguments)
@@ -66,44 +67,10 @@ def compiled[**P, T](function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-@contextmanager
-def _verified_cache(folder: Path, name: str) -> Iterator[None]:
-    """Delete a function's damaged files from Numba's cache, and afterwards store their checksums.
-
-    Numba compiles again what is missing, but trusts what is there. Catching its errors would not
-    do: damaged machine code loads without one, and then crashes or gives wrong numbers.
-    """
-    pattern = f"*.{name}-*.nb[ic]"
-    for file in folder.glob(pattern):
-        if not _matches_checksum(file):
-            file.unlink(missing_ok=True)
-    yield
-    for file in folder.glob(pattern):
-        if not _matches_checksum(file):
-            with suppress(OSError):  # On a full disk, the next run just compiles again.
-                _checksum_path(file).write_bytes(_checksum(file))
-
-
-def _matches_checksum(file: Path) -> bool:
+def _compile(comm: Comm, build: Callable[[], Any]) -> Any:
     try:
-        return _checksum_path(file).read_bytes() == _checksum(file)
-    except OSError:
-        return False
-
-
-def _checksum(file: Path) -> bytes:
-    return hashlib.sha256(file.read_bytes()).hexdigest().encode()
-
-
-def _checksum_path(file: Path) -> Path:
-    return file.with_name(f"{file.name}.sha256")
-
-
-def _compile(comm: Comm, build: Callable[[dict[str, Any]], Any]) -> Any:
-    folder = _cache_folder()
-    try:
-        with _reusing_loaded_kernels(folder, comm):
-            return build({"cache_dir": folder})
+        with _reusing_loaded_kernels(comm):
+            return build()
     except Exception as error:  # DOLFINx raises on all ranks, but not always the same type.
         compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
         headers = Path(sysconfig.get_path("include"), "Python.h")
@@ -117,7 +84,7 @@ def _compile(comm: Comm, build: Callable[[dict[str, Any]], Any]) -> Any:
 
 
 @contextmanager
-def _reusing_loaded_kernels(folder: Path, comm: Comm) -> Iterator[None]:
+def _reusing_loaded_kernels(comm: Comm) -> Iterator[None]:
     """Make DOLFINx read its disk cache only for kernels that this process has not yet loaded.
 
     DOLFINx has no hook for this. Its own way to bind a compiled form to a new mesh differs between
@@ -129,7 +96,9 @@ def _reusing_loaded_kernels(folder: Path, comm: Comm) -> Iterator[None]:
         key = ffcx.naming.compute_signature([source], repr(options))
         # Compiling is collective, so if one rank lacks the kernel, all have to take part.
         if not comm.allreduce(key in _loaded, MPI.LAND):
-            with _locked_cache(folder, comm.rank == 0):
+            folder = _cache_folder() / key  # One for each kernel, so that none waits for another.
+            options["jit_options"] = {"cache_dir": folder}
+            with _locked(folder) if comm.rank == 0 else nullcontext():
                 _loaded[key] = compiler(mesh_comm, source, **options)
         return _loaded[key]
 
@@ -150,20 +119,14 @@ def _cache_folder() -> Path:
 
 
 @contextmanager
-def _locked_cache(folder: Path, compiles: bool) -> Iterator[None]:
-    """Lock the cache if this rank `compiles`, and remove what killed compilations left there.
+def _locked(folder: Path) -> Iterator[None]:
+    """Lock a kernel's folder, and remove what a killed compilation left there.
 
     FFCx takes a C file without its `.c.cached` marker to mean that another process is compiling it,
     and waits. A lock ends with its process, so once we hold the lock every such file is stale.
     """
-    if not compiles:
-        yield
-        return
-    with (folder / "lock").open("a") as lock:
-        with suppress(OSError):  # Without locks, as on some clusters, nothing is deleted.
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            names = set(os.listdir(folder))  # noqa: PTH208 - iterdir is ten times slower
-            for name in names:
-                if name.endswith(".c") and f"{name}.cached" not in names:
-                    (folder / name).unlink()
+    with FileLock(folder / "lock", _LOCK_SECONDS):
+        for source in folder.glob("*.c"):
+            if not source.with_suffix(".c.cached").exists():
+                source.unlink()
         yield

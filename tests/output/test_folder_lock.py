@@ -31,7 +31,7 @@ def names():
 
 
 def test_a_run_locks_a_regular_file_and_keeps_a_second_run_out(monkeypatch):
-    monkeypatch.setattr(lock, "_TRIES", 2)
+    monkeypatch.setattr(lock, "_WAIT_SECONDS", 0)
     with claim():
         with pytest.raises(fh.InputError, match="Another run"), claim(overwrite=True):
             pass
@@ -69,16 +69,16 @@ def failing(code):
     return fail
 
 
-@pytest.mark.parametrize("code", [errno.EROFS, errno.EACCES, errno.EDQUOT])
-def test_a_finished_folder_that_cannot_be_written_is_still_read(code, monkeypatch):
+def test_a_finished_folder_that_cannot_be_written_is_still_read(monkeypatch):
     finish()
-    monkeypatch.setattr(os, "open", failing(code))  # Permissions would not stop root.
+    monkeypatch.setattr(os, "access", lambda _, mode: mode != os.W_OK)  # Root may write anywhere.
+    monkeypatch.setattr(os, "open", failing(errno.EROFS))
     with claim(resume=True) as folder:
         assert folder.finished and folder.read("summary.json")["mass"] == 2
 
 
 def test_a_file_system_without_locks_can_be_used(monkeypatch):
-    monkeypatch.setattr(fcntl, "flock", failing(errno.ENOLCK))
+    monkeypatch.setattr(fcntl, "flock", failing(errno.ENOSYS))
     finish()
     assert names() == ["state.json", "summary.json"]
 

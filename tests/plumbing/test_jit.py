@@ -3,7 +3,6 @@ import sys
 from pathlib import Path
 
 import dolfinx
-import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
@@ -21,11 +20,6 @@ from fracdiff_homog.plumbing import jit
 def scaled(x):
     return 1234.5 * x
 """
-DAMAGES = {
-    "empty": lambda content: b"",
-    "truncated": lambda content: content[: len(content) // 2],
-    "garbage": lambda content: np.random.default_rng(0).bytes(len(content)),
-}
 
 
 def test_a_form_seen_before_takes_its_new_mesh_and_data_without_the_compiler(monkeypatch):
@@ -53,36 +47,18 @@ def write_times():
     return {file: file.stat().st_mtime_ns for file in Path().rglob("*.nb[ic]")}
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc", "nbc.sha256"])
-@pytest.mark.parametrize("damage", DAMAGES)
-def test_a_damaged_file_in_the_cache_of_numba_is_replaced_once(load_kernel, damage, suffix):
-    load_kernel()(2.0)
-    (file,) = Path().rglob(f"*.{suffix}")
-    file.write_bytes(damaged := DAMAGES[damage](file.read_bytes()))
+def test_a_kernel_of_numba_is_compiled_once(load_kernel):
     assert load_kernel()(2.0) == 2469
-    assert file.read_bytes() != damaged
-    repaired = write_times()
+    assert (compiled := write_times())
     assert load_kernel()(2.0) == 2469
-    assert write_times() == repaired
-
-
-def test_cached_machine_code_that_was_altered_but_still_loads_is_not_run(load_kernel):
-    load_kernel()(2.0)
-    (file,) = Path().rglob("*.nbc")
-    right, wrong = np.float64(1234.5).tobytes(), np.float64(1.0).tobytes()
-    if right not in file.read_bytes():
-        pytest.skip("This processor's code does not hold the constant in one piece.")
-    file.write_bytes(file.read_bytes().replace(right, wrong))
-    assert load_kernel()(2.0) == 2469
+    assert write_times() == compiled
 
 
 @pytest.mark.slow
-def test_two_ranks_replace_a_damaged_cache(tmp_path):
+def test_two_ranks_fill_and_then_share_the_cache_of_numba(tmp_path):
     Path("kernel.py").write_text(KERNEL + "assert scaled(2.0) == 2469")
     command, cache = [sys.executable, "kernel.py"], {"XDG_CACHE_HOME": str(tmp_path)}
     launch(2, command, **cache)
-    for suffix, damage in (("nbi", "empty"), ("nbc", "truncated"), ("nbi", "garbage")):
-        (file,) = Path().rglob(f"*.{suffix}")
-        file.write_bytes(damaged := DAMAGES[damage](file.read_bytes()))
-        launch(2, command, **cache)
-        assert file.read_bytes() != damaged
+    assert (compiled := write_times())
+    launch(2, command, **cache)
+    assert write_times() == compiled
