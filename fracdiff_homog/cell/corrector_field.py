@@ -3,9 +3,10 @@
 This is the part of a `CellSolution` that only the package uses.
 """
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,31 +19,11 @@ from ..media.state import Pulsing
 from ..plumbing.parallel import Comm, together
 from ..plumbing.types import Array
 from .correctors import Correctors, MeshCorrectors
-
-if TYPE_CHECKING:
-    from .boundary_layers.layer import BoundaryLayer, CellCut
-    from .memory.dual_porosity import Memory, MemoryRequest
-    from .solution import CellSolution
-    from .voxels.solve import Potential
+from .voxels.solve import Potential
 
 # Saved cell solutions hold their medium's signature, so its formula must never change.
 _SIGNATURE_POINTS = 20_000
 _signatures_of_constant_media: WeakKeyDictionary[Medium, list[float]] = WeakKeyDictionary()
-
-
-@dataclass
-class DerivedResults:
-    """What has been computed from a cell solution so far.
-
-    A fit rescales κ and reuses the cell solution, with this cache. So what is kept here must not
-    depend on the scale of κ.
-    """
-
-    memories: "dict[MemoryRequest, Memory]" = field(default_factory=dict)
-    """The rates of each are divided by the trace of κ*."""
-    boundary_layers: "dict[CellCut, BoundaryLayer | None]" = field(default_factory=dict)
-    cell_with_correctors: "CellSolution | None" = None
-    """The same cell solved again, if its correctors were not kept and were needed later."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +36,17 @@ class CorrectorField:
     chi: Correctors | None
     """The finite element correctors, if they were kept."""
     comm: Comm
-    potentials: "dict[int, Potential]" = field(default_factory=dict)
+    potentials: dict[int, Potential] = field(default_factory=dict)
     """The finite-volume corrector of each direction, if they were kept for `write_flux`."""
-    cache: DerivedResults = field(default_factory=DerivedResults)
+    _derived: dict[Hashable, Any] = field(default_factory=dict)
+
+    def derived[T](self, key: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, cached under `key`. It must not depend on the scale of κ, since a fit
+        rescales κ* and keeps the correctors.
+        """
+        if key not in self._derived:
+            self._derived[key] = compute()
+        return self._derived[key]
 
     def correctors(self) -> Correctors:
         if self.chi is None:
@@ -110,13 +99,6 @@ class CorrectorField:
                 f"problem's ({medium.description}). Homogenize the problem's medium"
                 f"{sides if medium.sides != self.period.sides else ''}."
             )
-
-
-def whole_tensor(cell: "CellSolution") -> Array:
-    """κ*, for a use that needs all of its entries."""
-    if np.isnan(cell.tensor).any():
-        raise InputError("This needs the whole of κ*. Homogenize in all directions.")
-    return cell.tensor
 
 
 def signature(medium: Medium) -> list[float]:

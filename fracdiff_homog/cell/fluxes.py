@@ -8,7 +8,7 @@ import numpy as np
 
 from ..fields import hdf5, xdmf
 from ..media import Medium, conductivity
-from ..media.layouts import VoxelLayout
+from ..media.layouts import VoxelLayout, rasterized
 from ..media.slabs import Slabs, lookup
 from ..plumbing.parallel import on_root, together
 from ..plumbing.types import Array
@@ -30,7 +30,7 @@ def of_elements(path: Path, medium: Medium, chi: Correctors) -> None:
     """Write the flux of finite elements at the centre of each."""
     directions = list(range(medium.dim))
     if isinstance(chi, VoxelCorrectors):
-        image = medium.layout.voxels(chi.shape)
+        image = rasterized(medium.layout, chi.shape)
         on_voxels = (_of_voxels(image, chi, j) for j in directions)
         _write_on_voxels(path, medium, chi.slabs, directions, on_voxels)
         return

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..media import Graded, Medium, Microstructure, conductivity
-from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout
+from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout, rasterized
 from ..media.state import Pulsing
 from ..plumbing import checks, progress
 from ..plumbing.parallel import WORLD, Comm, together, warn
 from ..plumbing.types import Array, Cells, PetscOptions
-from ..problem.mesh_domains import as_domain
+from ..problem.domains import as_domain
 from . import contrast
 from .averages import CellAverages, averages
 from .constraints.periodic import resolve_backend
@@ -205,7 +205,7 @@ def _discretised(layout: Layout, shape: tuple[int, ...], finite_volumes: bool) -
     """The medium as it is solved: on voxels, on a mesh that follows its phases, or as it is."""
     if not (finite_volumes or isinstance(layout, VoxelLayout)):
         return layout.discrete(shape) if layout.piecewise else layout
-    image = layout.voxels(shape)
+    image = rasterized(layout, shape)
     if finite_volumes:
         conductivity.require_diagonal(image.phases.kappa, "Use the scheme 'q1'.")
     return image

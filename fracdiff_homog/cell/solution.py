@@ -15,7 +15,7 @@ from ..plumbing import callables, checks
 from ..plumbing.parallel import WORLD, Comm, on_root, together
 from ..plumbing.types import Array, PathLike
 from . import fluxes
-from .corrector_field import CorrectorField, whole_tensor
+from .corrector_field import CorrectorField
 from .correctors import KIND, MeshCorrectors
 from .morphology import Morphology
 from .uncertainty import brackets
@@ -278,6 +278,13 @@ class CellSolution:
     @property
     def has_correctors(self) -> bool:
         return self.corrector_field.chi is not None
+
+
+def whole_tensor(cell: CellSolution) -> Array:
+    """κ*, for a use that needs all of its entries."""
+    if np.isnan(cell.tensor).any():
+        raise InputError("This needs the whole of κ*. Homogenize in all directions.")
+    return cell.tensor
 
 
 def cell_shape(cell: CellSolution) -> tuple[int, ...]:

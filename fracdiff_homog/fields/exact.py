@@ -15,8 +15,7 @@ from ..plumbing import callables
 from ..plumbing.parallel import chunks, together, total
 from ..plumbing.types import Array
 from ..problem.data import varies_in_time
-from .mixed import MixedSolution
-from .solution import Solution
+from .solution import MixedSolution, Solution
 
 # The exact solution is interpolated on each cell with this many more degrees than the computed one
 # has, so that the interpolation's own error does not show.

@@ -1,22 +1,16 @@
-"""Solutions in a space that is not scalar Lagrange: vector-valued, mixed or discontinuous."""
+"""The scalar components of functions that may be vector-valued, mixed or discontinuous."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..exceptions import InputError
 from ..meshes import reference
 from ..meshes.space import Space
 from ..plumbing import jit
-from ..plumbing.types import Array, PathLike
-from .nodal import Times
-from .solution import Solution
-from .xdmf import SeriesWriter, field_names
+from ..plumbing.types import Array
+from .xdmf import field_names
 
 
 class Components:
@@ -63,76 +57,3 @@ def _is_continuous(element: Any) -> bool:
     if element.is_mixed:
         return all(map(_is_continuous, element.sub_elements))
     return bool(element.sobolev_space == ufl.H1)
-
-
-class MixedSolution(Solution):
-    """What `solve_form` gives for a vector-valued, mixed or discontinuous u.
-
-    `at` gives the whole Function, and the norms are those of all components together. `mass` and
-    `evaluate` have an axis for the components. For a picture, take one of the `components`.
-    """
-
-    def __init__(
-        self,
-        components: Sequence[Solution],
-        info: Mapping[str, Any],
-        whole: tuple[fem.FunctionSpace, Array] | None = None,
-    ) -> None:
-        first = components[0].nodal
-        super().__init__(first.space, first.times, first.values, info=info)
-        self.components = list(components)
-        """A scalar solution for each entry of u, in UFL's order."""
-        self._whole = whole
-        """Its space, and its owned degrees of freedom at each time."""
-
-    @property
-    def function_space(self) -> fem.FunctionSpace:
-        if self._whole is None:
-            raise InputError("A file holds only the components. Take components[k].at(t).")
-        return self._whole[0]
-
-    def at(self, t: float | None = None) -> fem.Function:
-        function = fem.Function(self.function_space, name="u")
-        assert self._whole is not None
-        owned = self._whole[1][self.nodal.index(t)]
-        function.x.array[: len(owned)] = owned
-        function.x.scatter_forward()
-        return function
-
-    def evaluate(self, x: Array, t: Times = None) -> Array:
-        return np.stack([each.evaluate(x, t) for each in self.components], axis=-2)
-
-    @cached_property
-    def l2(self) -> Array:
-        return np.linalg.norm([each.l2 for each in self.components], axis=0)
-
-    @cached_property
-    def h1_semi(self) -> Array:
-        return np.linalg.norm([each.h1_semi for each in self.components], axis=0)
-
-    @cached_property
-    def mass(self) -> Array:
-        return np.column_stack([each.mass for each in self.components])
-
-    def write_xdmf(self, path: PathLike) -> None:
-        """The components are the fields u_0, u_1, …; a single one is u."""
-        first = self.components[0].nodal
-        SeriesWriter(
-            Path(path),
-            first.space,
-            self.times,
-            np.hstack([each.nodal.values for each in self.components]),
-            names=field_names(len(self.components)),
-            weights=first.weights,
-            about={"info": self.info},
-        )
-
-    def to_pyvista(self, t: float | None = None) -> Any:
-        grids = [each.to_pyvista(t) for each in self.components]
-        grids[0].point_data["u"] = np.squeeze(np.column_stack([grid["u"] for grid in grids]))
-        return grids[0]
-
-    def plot(self, t: float | None = None, path: PathLike | None = None) -> None:
-        if len(self.components) > 1:
-            raise InputError("A picture shows one component. Take components[k].plot().")
-        self.components[0].plot(t, path)

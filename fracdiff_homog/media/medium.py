@@ -16,7 +16,7 @@ from . import conductivity, shapes, state
 from .from_image import image_layout
 from .from_mesh import mesh_layout, tagged_mesh
 from .image_facts import TENSORS, ImageFacts
-from .layouts import FunctionLayout, Layout, VoxelLayout
+from .layouts import FunctionLayout, Layout, VoxelLayout, rasterized
 from .oscillating import OscillatingCoefficients
 from .period import SIDES, Period
 from .phases import PhaseSpecs
@@ -228,7 +228,9 @@ class Medium:
 
     def voxelized(self, cells: Cells) -> Self:
         """The sample as an image of `cells` voxels a side, by the values at their centres."""
-        return self._of(self.layout.voxels(checks.counts("cells", cells, self.dim)), self.sides)
+        return self._of(
+            rasterized(self.layout, checks.counts("cells", cells, self.dim)), self.sides
+        )
 
     def kappa(self, y: Array) -> Array:
         """κ at points of shape (3, n), for ε = 1: shape (n,), or (dim, dim, n)."""

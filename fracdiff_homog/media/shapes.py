@@ -12,7 +12,7 @@ from ..exceptions import InputError
 from ..meshes.data import MeshData, grid
 from ..plumbing import checks
 from ..plumbing.types import Array
-from .layouts import IndexedLayout, Interfaces, MeshLayout, Shape, VoxelLayout, rasterized
+from .layouts import IndexedLayout, Interfaces, MeshLayout, Shape
 from .phases import Phases, PhaseSpecs
 
 type PhaseFunction = Callable[[Array], Array]
@@ -59,9 +59,6 @@ class ShapeLayout(IndexedLayout):
 
     def discrete(self, shape: Shape) -> MeshLayout:
         return MeshLayout(*self._build_mesh(shape), self.phases, self.size, self.description)
-
-    def voxels(self, shape: Shape) -> VoxelLayout:
-        return rasterized(self, shape)
 
 
 class RoundLayout(ShapeLayout):

@@ -19,8 +19,13 @@ from .space import Space
 _FACET_KINDS = {2: "interval", 3: "triangle", 4: "quadrilateral"}
 
 
+def side_name(axis: int, end: int) -> str:
+    """Of a box's lower (0) or upper (1) side across an axis, which counts from 0."""
+    return f"x{axis + 1}_{('min', 'max')[end]}"
+
+
 def side_names(dim: int) -> list[str]:
-    return [f"x{axis + 1}_{end}" for axis in range(dim) for end in ("min", "max")]
+    return [side_name(axis, end) for axis, end in np.ndindex(dim, 2)]
 
 
 def box_sides(space: Space) -> dict[str, Array]:

@@ -9,13 +9,11 @@ that does not depend on ε.
 
 import math
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..cell import CellSolution, Memory, homogenize
 from ..cell.boundary_layers.strip import Strip
-from ..cell.corrector_field import CorrectorField
 from ..cell.memory.dual_porosity import memory_of
 from ..equations.scales import least_diffusivity
 from ..fractional.lanczos import LanczosBasis
@@ -35,11 +33,6 @@ _CELLS, _PERIODS = {1: (64, 1024), 2: (16, 32, 64), 3: (8, 16)}, {1: 8, 2: 6, 3:
 _ALIKE = 1.4
 
 
-# The coarse cell of each cell solution, by its correctors. Scaling κ, as a fit does,
-# changes neither the correctors nor the relative errors found here, so the entry still serves.
-_coarse_cells: "WeakKeyDictionary[CorrectorField, CoarseCell | None]" = WeakKeyDictionary()
-
-
 @dataclass(frozen=True)
 class CoarseCell:
     """The medium on a coarse grid, homogenized on that very grid."""
@@ -51,9 +44,7 @@ class CoarseCell:
     @classmethod
     def of(cls, medium: Medium, true: CellSolution) -> "CoarseCell | None":
         """None if no grid that can be afforded shows the medium. Collective."""
-        if true.corrector_field not in _coarse_cells:
-            _coarse_cells[true.corrector_field] = cls._find(medium, true)
-        return _coarse_cells[true.corrector_field]
+        return true.corrector_field.derived("coarse cell", lambda: cls._find(medium, true))
 
     @classmethod
     def _find(cls, medium: Medium, true: CellSolution) -> "CoarseCell | None":

@@ -1,8 +1,7 @@
 """The problem as the user states it, as validated and immutable data."""
 
 from .data import Dirichlet, Flux, Inflow, Outflow, Reservoir, Separable, Transfer
-from .domains import Box
-from .mesh_domains import MeshDomain
+from .domains import Box, MeshDomain
 from .problem import Problem
 from .signals import Signal
 from .stores import Store

@@ -1,33 +1,23 @@
-"""The macroscopic domain and how it is meshed: the interface, and the box.
+"""The macroscopic domain: a box, or a mesh."""
 
-Domains that are given by a mesh are in mesh_domains.py.
-"""
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
+import dolfinx
 import numpy as np
 
 from ..exceptions import InputError
 from ..meshes import facets
 from ..meshes.coordinates import CARTESIAN, checked_coordinates
-from ..meshes.data import midpoints
-from ..meshes.distribute import grid_space
+from ..meshes.cover import Extent
 from ..meshes.space import Space
 from ..plumbing import checks
-from ..plumbing.parallel import Comm
-from ..plumbing.types import Array, Cells
-
-if TYPE_CHECKING:
-    from .mesh_domains import MeshDomain
-
-type Domain = Box | MeshDomain
-
-# By degree: multigrid does badly once the widest element is this many times the narrowest.
-_STRETCHED_RATIO = {1: 10, 2: 3}
+from ..plumbing.types import Array, Cells, PathLike
+from ..readers.meshes import read_mesh
+from .meshers import BoxMesher, FileMesher, GivenMesher, Resolution, SpaceMesher, UnstructuredMesher
 
 
 @dataclass(frozen=True, init=False)
@@ -74,82 +64,76 @@ class Box:
         return facets.side_names(self.dim)
 
     @property
-    def mesher(self) -> "BoxMesher":
+    def mesher(self) -> BoxMesher:
         return BoxMesher(self.origin, self.size)
 
 
-@dataclass(frozen=True)
-class Resolution:
-    """How to mesh a domain: `cells` for a box, `refine` for a mesh file."""
+class MeshDomain:
+    """A domain given by a mesh file or by a DOLFINx mesh.
 
-    cells: tuple[int, ...] = ()
-    refine: int = 0
-    degree: int = 1
-    nodes: tuple[tuple[float, ...], ...] = ()
-    """A box's node positions along each axis, unless they are evenly spaced."""
+    The sides and the regions of a file are known by their physical names or their tags. In any
+    mesh, x1_min, x1_max, … name the facets that lie on the bounding box.
 
-    @classmethod
-    def of_nodes(cls, axes: Sequence[Array], degree: int) -> "Resolution":
-        """The resolution of a box with these node positions along each axis."""
-        nodes = tuple(tuple(axis.tolist()) for axis in axes)
-        return cls(tuple(len(axis) - 1 for axis in axes), 0, degree, nodes)
+    - `mesh`: the path of a mesh file, or a DOLFINx mesh with float64 coordinates.
+    - `facet_tags`, `cell_tags`: the tags of a DOLFINx mesh's sides and regions.
+    - `names`: a name for each of those tags, as in {"inlet": 1}.
+    - `coordinates`: as for a `Box`.
+    - `field`: which array of a file holds the cell tags, if it has several.
+    """
 
-    def fitted_to_layers(self, box: "BoxMesher", axis: int, planes: Array) -> "Resolution":
-        """The same number of cells, placed so that nodes lie on the `planes` across `axis`."""
-        axes = box.axes(self)
-        stops = np.r_[axes[axis][0], planes, axes[axis][-1]]
-        count = self.cells[axis]
-        if count < len(stops) - 1:
-            raise InputError(f"{len(stops) - 1} layers need as many cells, not {count}. Raise it.")
-        widths = np.diff(stops)
-        shares = np.maximum(np.floor((count - len(widths)) * widths / widths.sum()), 1)
-        # Each cell that is left over goes to the layer whose cells are widest.
-        while shares.sum() < count:
-            shares[(widths / shares).argmax()] += 1
-        axes[axis] = np.interp(np.arange(count + 1), np.r_[0, np.cumsum(shares)], stops)
-        return self.of_nodes(axes, self.degree)
-
-    def halved(self) -> "Resolution":
-        """This grid with every element halved. It must have explicit `nodes`."""
-        axes = [np.union1d(axis, np.convolve(axis, [0.5, 0.5], "valid")) for axis in self.nodes]
-        return self.of_nodes(axes, self.degree)
-
-    @property
-    def stretched(self) -> bool:
-        """Whether grading makes some elements so long and thin that multigrid does badly."""
-        widths = [np.diff(axis) for axis in self.nodes]
-        ratio = _STRETCHED_RATIO[min(self.degree, 2)]
-        return len(widths) > 1 and max(map(max, widths)) > ratio * min(map(min, widths))
+    def __init__(
+        self,
+        mesh: PathLike | dolfinx.mesh.Mesh,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        names: Mapping[str, int] | None = None,
+        *,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        coordinates: str = CARTESIAN,
+        field: str | None = None,
+    ) -> None:
+        self.mesher: UnstructuredMesher
+        if isinstance(mesh, str | os.PathLike):
+            self.mesher = FileMesher(read_mesh(Path(mesh), field, coordinates))
+        elif isinstance(mesh, dolfinx.mesh.Mesh):
+            self.mesher = GivenMesher(mesh, facet_tags, cell_tags, names or {})
+        else:
+            raise InputError(
+                "domain must be a Box, a MeshDomain, the path of a mesh file or a dolfinx mesh; "
+                f"it is a {type(mesh).__name__}."
+            )
+        self.bounds = self.mesher.bounds
+        self.dim: int = self.bounds.shape[1]
+        self.side_names = list(dict.fromkeys(self.mesher.side_names + facets.side_names(self.dim)))
+        self.coordinates = checked_coordinates(coordinates, self.bounds)
 
 
-class Mesher(ABC):
-    """Makes the meshes of one domain."""
+class SpaceDomain(MeshDomain):
+    """The mesh of a user's function space. It has no named sides, and no other space."""
 
-    refinable = True
+    def __init__(self, space: Space) -> None:
+        self.mesher, self.bounds, self.dim = SpaceMesher(space), space.bounds, space.dim
+        self.side_names, self.coordinates = [], CARTESIAN
 
-    @abstractmethod
-    def sample_points(self) -> Array:
-        """Some points of the domain at which data can be checked, the same on all ranks."""
 
-    @abstractmethod
-    def nodes(self, resolution: Resolution) -> float:
-        """About how many nodes the mesh would have."""
+type Domain = Box | MeshDomain
 
-    @abstractmethod
-    def space(self, resolution: Resolution, comm: Comm) -> Space:
-        """The finite element space at this resolution. Collective."""
 
-    @abstractmethod
-    def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
-        """The facet masks of the whole boundary and of its named parts."""
+def as_domain(domain: Any) -> Domain:
+    """What a user gave as a domain, with a path or a DOLFINx mesh wrapped in a `MeshDomain`."""
+    return domain if isinstance(domain, Box | MeshDomain) else MeshDomain(domain)
 
-    def replicated_bytes(self, resolution: Resolution) -> float:
-        """The memory for data of which every rank would hold a full copy."""
-        return 0.0
 
-    def comm(self, comm: Comm) -> Comm:
-        """The communicator that the mesh will have, if `comm` is requested."""
-        return comm
+def extent_of(domain: Domain, bounds: Array | None = None, region: str = "") -> Extent:
+    """All of a domain, or its part within some `bounds` and in a `region`. Collective."""
+    if isinstance(domain, Box):
+        return Extent.of_box(domain.bounds if bounds is None else bounds)
+    whole = domain.mesher.extent()
+    if bounds is None:
+        return whole
+    centres = whole.cells.centres
+    inside = ((bounds[0] <= centres) & (centres <= bounds[1])).all(axis=1)
+    inside &= domain.mesher.regions.get(region, True)
+    return replace(whole, cells=replace(whole.cells, cells=whole.cells.cells[inside], sides={}))
 
 
 def resolution_for(
@@ -166,30 +150,3 @@ def resolution_for(
             "refine applies to boxes and mesh files. Refine a dolfinx mesh beforehand."
         )
     return Resolution((), refine, degree)
-
-
-@dataclass(frozen=True)
-class BoxMesher(Mesher):
-    """Meshes a box with a tensor grid."""
-
-    origin: tuple[float, ...]
-    size: tuple[float, ...]
-
-    def sample_points(self) -> Array:
-        return self.origin + midpoints(self.size, [8] * len(self.size))
-
-    def nodes(self, resolution: Resolution) -> float:
-        return math.prod(float(resolution.degree) * count + 1 for count in resolution.cells)
-
-    def axes(self, resolution: Resolution) -> list[Array]:
-        if resolution.nodes:
-            return [np.array(axis) for axis in resolution.nodes]
-        sides = zip(self.origin, self.size, resolution.cells)
-        return [np.linspace(low, low + length, count + 1) for low, length, count in sides]
-
-    def space(self, resolution: Resolution, comm: Comm) -> Space:
-        return grid_space(self.axes(resolution), resolution.degree, comm)
-
-    def sides(self, space: Space, resolution: Resolution) -> tuple[Array, dict[str, Array]]:
-        sides = facets.box_sides(space)
-        return np.any(list(sides.values()), axis=0), sides

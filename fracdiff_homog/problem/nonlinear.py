@@ -1,28 +1,12 @@
-"""Checks of what makes a problem nonlinear or vary in time, and the range of values of its data."""
+"""The laws that make a problem nonlinear or vary in time, as the user gives them."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from ..exceptions import InputError
 from ..media.state import OfState, of_state, required_arguments
-from ..meshes.data import midpoints
-from ..meshes.features import landmarks_of, scattered
-from ..plumbing import callables
-from ..plumbing.types import Array
-from .data import Flux, Outflow, is_zero, varies_in_time
 from .zones import require_zone_names
-
-if TYPE_CHECKING:
-    from .problem import Problem
-
-# At so many more points the initial value is looked at, since it may have a narrow peak.
-_SCATTERED = 20_000
-# Values that differ by less than this share are one value, as those of a projected constant are.
-_ROUNDING = 1e-9
 
 
 def checked_by_zone(name: str, given: Any, zones: Sequence[str]) -> Any:
@@ -52,74 +36,3 @@ def source_law(source: Any) -> OfState | None:
     """The source as a function of x, t and u, if it depends on u."""
     is_law = isinstance(source, OfState) or len(required_arguments(source)) > 2
     return of_state("source", source, 1) if is_law else None
-
-
-@dataclass(frozen=True)
-class ValueRange:
-    """That of the initial and the boundary values. Without a source or a flux, u stays within it,
-    or goes toward 0.
-    """
-
-    low: float
-    high: float
-    is_driven: bool
-    """Whether there is a source or a flux."""
-
-    @property
-    def scale(self) -> float:
-        return self.high - self.low or abs(self.high) or 1.0
-
-    def samples(self, count: int = 33) -> Array:
-        """Evenly spread. If the range is a single value, they rise from it a little."""
-        return self.low + (self.high - self.low or 1e-9 * self.scale) * np.linspace(0, 1, count)
-
-
-def value_range(problem: "Problem", end: float, *times: float) -> ValueRange:
-    """Up to the time `end`, from samples that include these `times`. It does not communicate."""
-    found = np.concatenate([np.empty(0), *_values(problem, [*np.linspace(0, end, 24), *times])])
-    found = found[np.isfinite(found)] if np.isfinite(found).any() else np.zeros(1)
-    fluxes = [each.value for each in problem.boundary.values() if isinstance(each, Flux)]
-    is_driven = not all(map(is_zero, [problem.source, *fluxes]))
-    low, high = float(found.min()), float(found.max())
-    return ValueRange(low, high if high - low > _ROUNDING * abs(high) else low, is_driven)
-
-
-def _values(problem: "Problem", times: Sequence[float]) -> Iterator[Array]:
-    bounds, dim = problem.domain.bounds, problem.domain.dim
-    inside = bounds[0] + midpoints(np.ptp(bounds, axis=0), [(255, 31, 11)[dim - 1]] * dim)
-    faces = {
-        f"x{axis + 1}_{name}": np.unique(np.where(np.arange(dim) == axis, corner, inside), axis=0)
-        for axis in range(dim)
-        for name, corner in zip(("min", "max"), bounds)
-    }
-    dense = bounds[0] + np.ptp(bounds, axis=0) * scattered(_SCATTERED, dim)
-    yield _sampled(problem.initial, np.r_[inside, dense, _landmarks(problem.initial, bounds)])
-    for side, condition in (
-        {name: problem.condition_on(name) for name in faces} | dict(problem.boundary)
-    ).items():
-        if isinstance(condition, Flux | Outflow):
-            continue
-        points, value = faces.get(side, np.concatenate([*faces.values()])), condition.value
-        box = np.array([points.min(axis=0), points.max(axis=0)])
-        shapes = [f for _, f in getattr(value, "terms", [(1.0, value)])]
-        points = np.concatenate([points, *(_landmarks(f, box, max(times)) for f in shapes)])
-        if varies_in_time(value):
-            yield from (_sampled(value, points, t) for t in dict.fromkeys(times))
-        else:
-            yield _sampled(value, points)
-
-
-def _landmarks(f: Any, bounds: Array, end: float = 0.0) -> Array:
-    found = landmarks_of(f, bounds, 0.0, end)
-    return bounds[:0] if found is None else found[:, :-1]
-
-
-def _sampled(datum: Any, points: Array, *time: float) -> Array:
-    """A function need not be defined in the whole box around the domain."""
-    try:
-        found = (
-            callables.call("", datum, callables.padded(points), *time) if callable(datum) else datum
-        )
-        return callables.real("", found).ravel()
-    except InputError:
-        return np.empty(0)

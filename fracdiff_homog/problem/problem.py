@@ -29,8 +29,8 @@ from .data import (
     varies_in_time,
     warn_if_meant_for_u,
 )
+from .domains import as_domain, extent_of
 from .flow import checked_dispersivity, checked_velocity
-from .mesh_domains import as_domain, extent_of
 from .nonlinear import checked_by_zone, law_of, source_law
 from .restart import Restart, StoresByZone, carried_stores
 from .stores import Store, checked_stores

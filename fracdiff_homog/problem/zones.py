@@ -14,8 +14,8 @@ from ..meshes.ufl_functions import is_ufl, without_ufl
 from ..plumbing import checks
 from ..plumbing.parallel import anywhere
 from ..plumbing.types import Array
-from .domains import Domain, Resolution
-from .mesh_domains import MeshDomain, extent_of
+from .domains import Domain, MeshDomain, extent_of
+from .meshers import Resolution
 
 # The layers' thicknesses must add up to the domain's length within this relative error.
 _THICKNESS_TOLERANCE = 1e-6

@@ -9,7 +9,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..fields import Solution, display
 from ..fields.exact import norms_against
-from ..fields.mixed import MixedSolution
+from ..fields.solution import MixedSolution
 from ..meshes import reference
 from ..plumbing import checks
 from ..plumbing.parallel import total, warn

@@ -1,6 +1,6 @@
 import numpy as np
 
-from fracdiff_homog.problem.domains import Resolution
+from fracdiff_homog.problem.meshers import Resolution
 
 
 def test_quadratic_elements_count_as_stretched_sooner_than_linear_ones():

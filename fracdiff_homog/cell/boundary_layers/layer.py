@@ -12,6 +12,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ...media import Medium
+from ...meshes.facets import side_name
 from ...meshes.space import Space
 from ...plumbing import limits, progress
 from ...plumbing.linear import solver_for
@@ -82,11 +83,12 @@ def boundary_layer(
     length = medium.period.lengths(1.0)[axis]
     # After rounding, sides that cut the cell at the same place have the same key.
     cut = CellCut(axis, end, round(position / length % 1, 10) % 1 * length, condition)
-    known = cell.corrector_field.cache.boundary_layers
-    if cut not in known:
-        with progress.stage(f"boundary layer at x{axis + 1}_{('min', 'max')[end]}"):
-            known[cut] = _solve_until_decayed(medium, cell, cut)
-    return known[cut]
+
+    def solve() -> BoundaryLayer | None:
+        with progress.stage(f"boundary layer at {side_name(axis, end)}"):
+            return _solve_until_decayed(medium, cell, cut)
+
+    return cell.corrector_field.derived(cut, solve)
 
 
 def _solve_until_decayed(medium: Medium, cell: CellSolution, cut: CellCut) -> BoundaryLayer | None:

@@ -22,9 +22,8 @@ from ...media.layouts import VoxelLayout
 from ...plumbing import checks, progress
 from ...plumbing.parallel import holding_warnings, total
 from ...plumbing.types import Array
-from ..corrector_field import whole_tensor
 from ..homogenization import homogenize
-from ..solution import CellSolution, cell_shape
+from ..solution import CellSolution, cell_shape, whole_tensor
 from ..voxels.correctors import VoxelCorrectors
 from . import pencils
 from .modes import CellModeSolver, reduced
@@ -140,15 +139,14 @@ def memory_of(
     if not trace:
         raise InputError("No pore of the medium percolates, so it has no memory to speak of.")
     matched = matched or _keeps_its_elements(medium, cell)
-    request, known = (
-        MemoryRequest(tolerance, other, rough, matched),
-        cell.corrector_field.cache.memories,
-    )
-    if request not in known:
+    request = MemoryRequest(tolerance, other, rough, matched)
+
+    def for_unit_trace() -> Memory:
         with progress.stage("memory of the cell"):
             memory = _solve(medium, with_correctors(medium, cell), request)
-        known[request] = replace(memory, rates=memory.rates / trace)
-    memory = known[request]
+        return replace(memory, rates=memory.rates / trace)
+
+    memory = cell.corrector_field.derived(request, for_unit_trace)
     return replace(memory, rates=memory.rates * trace).for_period(1.0)
 
 
@@ -185,20 +183,15 @@ def spread_of_networks(medium: Medium, cell: CellSolution, axes: Sequence[int]) 
 
 def with_correctors(medium: Medium, cell: CellSolution) -> CellSolution:
     """The cell solution itself, or the same solved again if it has no correctors. Collective."""
-    if cell.has_correctors:
-        return cell
-    cache = cell.corrector_field.cache
-    if cache.cell_with_correctors is None:
+    field, shape, degree = cell.corrector_field, cell_shape(cell), cell.info["degree"]
+
+    def solve() -> CellSolution:
         with holding_warnings():
-            cache.cell_with_correctors = homogenize(
-                medium,
-                cell_shape(cell),
-                degree=cell.info["degree"],
-                scheme="q1",
-                estimate=False,
-                comm=cell.corrector_field.comm,
+            return homogenize(
+                medium, shape, degree=degree, scheme="q1", estimate=False, comm=field.comm
             )
-    return cache.cell_with_correctors
+
+    return cell if cell.has_correctors else field.derived("with correctors", solve)
 
 
 def _solve(medium: Medium, cell: CellSolution, request: MemoryRequest) -> Memory:

@@ -11,7 +11,7 @@ from dolfinx import fem
 from ...discrete.matrices import vector
 from ...fractional.system import Pencil
 from ...media import Medium
-from ...media.layouts import Shape, VoxelLayout
+from ...media.layouts import Shape, VoxelLayout, rasterized
 from ...meshes.space import Space
 from ...plumbing import jit
 from ...plumbing.parallel import Comm
@@ -50,7 +50,7 @@ def on_mesh(
 ) -> CellPencil:
     layout = medium.layout.discrete(shape) if medium.layout.piecewise else medium.layout
     if isinstance(layout, VoxelLayout):
-        layout = layout.voxels(shape)
+        layout = rasterized(layout, shape)
     cell = DiscreteCell(layout, medium.period, shape, degree, comm)
     space = cell.space
     u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
@@ -107,7 +107,7 @@ def on_voxels(medium: Medium, chi: VoxelCorrectors, scheme: str, comm: Comm) -> 
     assert isinstance(layout, VoxelLayout)
     from ..voxels.pencil import VoxelPencil  # Imported late, since it loads Numba.
 
-    pencil = VoxelPencil(layout.voxels(chi.shape), scheme, mirror, comm)
+    pencil = VoxelPencil(rasterized(layout, chi.shape), scheme, mirror, comm)
     return CellPencil(
         pencil, partial(pencil.transport, chi), pencil.volumes, pencil.components, pencil.fields
     )

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,6 @@ from ...plumbing.parallel import Comm
 from ...plumbing.types import Array
 from ..percolation import Pores
 from ..phases import Phases
-
-if TYPE_CHECKING:
-    from .voxels import VoxelLayout
 
 Shape = tuple[int, ...]
 """The number of voxels or elements along each axis."""
@@ -74,10 +71,6 @@ class Layout(ABC):
     @abstractmethod
     def discrete(self, shape: Shape) -> "PhaseLayout":
         """The layout as elements of constant phase: its own, or else a grid of `shape`."""
-
-    @abstractmethod
-    def voxels(self, shape: Shape) -> "VoxelLayout":
-        """The layout as an image, in which each voxel takes the value at its centre."""
 
     def interfaces(self) -> Interfaces:
         return Interfaces([np.empty(0)] * self.dim, oblique=True)

@@ -1,6 +1,5 @@
 """A cell whose κ(y) and c(y) are functions or constants."""
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +9,8 @@ from ...meshes import features
 from ...meshes.data import midpoints
 from ...plumbing.types import Array
 from .. import conductivity
-from ..phases import Phases
 from .base import Interfaces, Layout, Shape
-from .voxels import VoxelLayout
+from .voxels import VoxelLayout, rasterized
 
 # By dimension: the points along each axis at which κ is checked, and searched for zeros.
 _PROBES = {1: 4096, 2: 128, 3: 32}
@@ -58,11 +56,5 @@ class FunctionLayout(Layout):
         planes = [np.sort(np.round(positions, 13) % 1) for positions in found.planes]
         return Interfaces(planes, found.oblique)
 
-    def voxels(self, shape: Shape) -> VoxelLayout:
-        """Each voxel is a phase of its own."""
-        phases = Phases.of(*self.sample(midpoints(self.size, shape)))
-        index = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        return VoxelLayout(index, phases, self.size, self.description)
-
     def discrete(self, shape: Shape) -> VoxelLayout:
-        return self.voxels(shape)
+        return rasterized(self, shape)

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ...exceptions import InputError
 from ...meshes.data import MeshData
 from ...meshes.locate import INSIDE, Locator
 from ...plumbing.graphs import components
@@ -12,8 +11,7 @@ from ...plumbing.types import Array
 from ..percolation import Pores, mirrored_pores, periodic_pores, projector
 from ..phases import Phases
 from ..tiling import Tiling
-from .base import Interfaces, PhaseLayout, Shape
-from .voxels import VoxelLayout, rasterized
+from .base import Interfaces, PhaseLayout
 
 
 class MeshLayout(PhaseLayout):
@@ -45,11 +43,6 @@ class MeshLayout(PhaseLayout):
 
     def with_phases(self, phases: Phases) -> "MeshLayout":
         return MeshLayout(self._mesh, self.index, phases, self.size, self.description, self.tiling)
-
-    def voxels(self, shape: Shape) -> VoxelLayout:
-        if not self.is_box:
-            raise InputError("A cell that is not a box has no voxels. Use the scheme 'q1'.")
-        return rasterized(self, shape)
 
     @cached_property
     def _locator(self) -> Locator:

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ...exceptions import InputError
 from ...meshes.data import MeshData, midpoints, uniform_grid
 from ...plumbing import threads
 from ...plumbing.parallel import Comm, together, total
@@ -16,7 +17,7 @@ from ..clusters import Clusters, find_clusters
 from ..percolation import Pores
 from ..phases import Phases
 from ..slabs import Slabs, batches, lookup
-from .base import Core, IndexedLayout, Interfaces, PhaseLayout, Shape
+from .base import Core, IndexedLayout, Interfaces, Layout, PhaseLayout, Shape
 
 Box = tuple[slice, ...]
 """A range of voxels along each axis."""
@@ -68,14 +69,11 @@ class VoxelLayout(PhaseLayout):
     def interfaces(self) -> Interfaces:
         planes = []
         for axis, count in enumerate(self.shape):
-            layers = np.moveaxis(self.index, axis, 0)
+            slices = np.moveaxis(self.index, axis, 0)
             # For k = 0 this compares the two opposite faces, which meet in a periodic medium.
-            jumps = [k for k in range(count) if (layers[k] != layers[k - 1]).any()]
+            jumps = [k for k in range(count) if (slices[k] != slices[k - 1]).any()]
             planes.append(np.array(jumps) * (self.size[axis] / count))
         return Interfaces(planes)
-
-    def voxels(self, shape: Shape) -> "VoxelLayout":
-        return self if shape == self.shape else rasterized(self, shape)
 
     def mesh(self) -> MeshData:
         return uniform_grid(self.size, self.shape)
@@ -144,10 +142,18 @@ class VoxelLayout(PhaseLayout):
         return self._results_by_rank[key]
 
 
-def rasterized(layout: IndexedLayout, shape: Shape) -> VoxelLayout:
-    """An image of a layout, in which each voxel takes the phase at its centre."""
-    index = layout.phase_at(midpoints(layout.size, shape)).reshape(shape)
-    return VoxelLayout(index, layout.phases, layout.size, layout.description, layout.core)
+def rasterized(layout: Layout, shape: Shape) -> VoxelLayout:
+    """A layout as an image, in which each voxel takes the value at its centre."""
+    if isinstance(layout, VoxelLayout) and shape == layout.shape:
+        return layout
+    if not layout.is_box:
+        raise InputError("A cell that is not a box has no voxels. Use the scheme 'q1'.")
+    centres = midpoints(layout.size, shape)
+    if isinstance(layout, IndexedLayout):
+        index, phases = layout.phase_at(centres), layout.phases
+    else:  # Each voxel is a phase of its own.
+        index, phases = np.arange(len(centres), dtype=np.int32), Phases.of(*layout.sample(centres))
+    return VoxelLayout(index.reshape(shape), phases, layout.size, layout.description, layout.core)
 
 
 def count_phases(index: Array, rows: int, among: Array | None = None) -> Array:

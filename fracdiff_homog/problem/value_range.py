@@ -1,0 +1,92 @@
+"""The range of a problem's initial and boundary values."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..meshes.data import midpoints
+from ..meshes.facets import side_name
+from ..meshes.features import landmarks_of, scattered
+from ..plumbing import callables
+from ..plumbing.types import Array
+from .data import Flux, Outflow, is_zero, varies_in_time
+from .problem import Problem
+
+# At so many more points the initial value is looked at, since it may have a narrow peak.
+_SCATTERED = 20_000
+# Values that differ by less than this share are one value, as those of a projected constant are.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class ValueRange:
+    """That of the initial and the boundary values. Without a source or a flux, u stays within it,
+    or goes toward 0.
+    """
+
+    low: float
+    high: float
+    is_driven: bool
+    """Whether there is a source or a flux."""
+
+    @property
+    def scale(self) -> float:
+        return self.high - self.low or abs(self.high) or 1.0
+
+    def samples(self, count: int = 33) -> Array:
+        """Evenly spread. If the range is a single value, they rise from it a little."""
+        return self.low + (self.high - self.low or 1e-9 * self.scale) * np.linspace(0, 1, count)
+
+
+def value_range(problem: Problem, end: float, *times: float) -> ValueRange:
+    """Up to the time `end`, from samples that include these `times`. It does not communicate."""
+    found = np.concatenate([np.empty(0), *_values(problem, [*np.linspace(0, end, 24), *times])])
+    found = found[np.isfinite(found)] if np.isfinite(found).any() else np.zeros(1)
+    fluxes = [each.value for each in problem.boundary.values() if isinstance(each, Flux)]
+    is_driven = not all(map(is_zero, [problem.source, *fluxes]))
+    low, high = float(found.min()), float(found.max())
+    return ValueRange(low, high if high - low > _ROUNDING * abs(high) else low, is_driven)
+
+
+def _values(problem: Problem, times: Sequence[float]) -> Iterator[Array]:
+    bounds, dim = problem.domain.bounds, problem.domain.dim
+    inside = bounds[0] + midpoints(np.ptp(bounds, axis=0), [(255, 31, 11)[dim - 1]] * dim)
+    faces = {
+        side_name(axis, end): np.unique(np.where(np.arange(dim) == axis, corner, inside), axis=0)
+        for axis in range(dim)
+        for end, corner in enumerate(bounds)
+    }
+    dense = bounds[0] + np.ptp(bounds, axis=0) * scattered(_SCATTERED, dim)
+    yield _sampled(problem.initial, np.r_[inside, dense, _landmarks(problem.initial, bounds)])
+    for side, condition in (
+        {name: problem.condition_on(name) for name in faces} | dict(problem.boundary)
+    ).items():
+        if isinstance(condition, Flux | Outflow):
+            continue
+        points, value = faces.get(side, np.concatenate([*faces.values()])), condition.value
+        box = np.array([points.min(axis=0), points.max(axis=0)])
+        shapes = [f for _, f in getattr(value, "terms", [(1.0, value)])]
+        points = np.concatenate([points, *(_landmarks(f, box, max(times)) for f in shapes)])
+        if varies_in_time(value):
+            yield from (_sampled(value, points, t) for t in dict.fromkeys(times))
+        else:
+            yield _sampled(value, points)
+
+
+def _landmarks(f: Any, bounds: Array, end: float = 0.0) -> Array:
+    found = landmarks_of(f, bounds, 0.0, end)
+    return bounds[:0] if found is None else found[:, :-1]
+
+
+def _sampled(datum: Any, points: Array, *time: float) -> Array:
+    """A function need not be defined in the whole box around the domain."""
+    try:
+        found = (
+            callables.call("", datum, callables.padded(points), *time) if callable(datum) else datum
+        )
+        return callables.real("", found).ravel()
+    except InputError:
+        return np.empty(0)
