@@ -15,7 +15,8 @@ from .exceptions import FracdiffError, FracdiffWarning, InputError, SolverError
 from .plumbing import launch as _launch
 
 if TYPE_CHECKING:
-    from .case import fit, load, run_case
+    from .calibration import fit
+    from .case import load, run_case
     from .cell import CellSolution, GradedSolution, Memory, cell_memory, homogenize, subvolumes
     from .engines import Checkpoint
     from .fields import Solution
@@ -98,7 +99,10 @@ __all__ = [
 ]
 
 # Searched in this order, the lightest first.
-_PARTS = "fitting media problem fractional fields engines forms cell solving twoscale workflow case"
+_PARTS = (
+    "fitting media problem fractional fields engines forms cell solving twoscale workflow case "
+    "calibration"
+)
 
 _launch.share_cores()
 _launch.order_imports()

@@ -35,6 +35,7 @@ LAYERS = [
     "output",
     "workflow",
     "case",
+    "calibration",
     "cli",
 ]
 

@@ -25,7 +25,6 @@ from ..plumbing.textfiles import existing
 from ..problem import Box, Layers, MeshDomain, Problem, Regions, Signal
 from ..readers import scans
 from ..readers.meshes import companions_of
-from ..solving.forecast import Forecaster
 from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
 from ..twoscale.approximation import checked_window
 from ..workflow.plan import OutputOptions, Plan, Theorem
@@ -230,31 +229,13 @@ class Case:
         accuracy = (self.file.homogenized or schema.HomogenizedSection()).accuracy
         return {"accuracy": accuracy or DEFAULT_ACCURACY, "petsc_options": self.file.petsc_options}
 
-    def _cells(self, comm: Comm) -> dict[str, CellMesh | CellSolution]:
+    def cells(self, comm: Comm) -> dict[str, CellMesh | CellSolution]:
         return {
             name: CellSolution.load(own.solution, comm)
             if own.solution
             else CellMesh(own.cells, own.degree)
             for name, own in zone_sections(self.file.medium).items()
         }
-
-    def forecaster(self, comm: Comm) -> Forecaster:
-        """The solver for a fit: of the homogenized problem, unless the case has only [fine]."""
-        file, time = self.file, self.file.time or schema.TimeSection()
-        fine = file.fine is not None and file.homogenized is None
-        section = (file.fine if fine else file.homogenized) or schema.HomogenizedSection()
-        stepped = time.steps is not None or time.nodes is not None
-        return Forecaster(
-            _mesh_request(section),
-            model=self.model,
-            fine=fine,
-            cells=self._cells(comm),
-            steps=self.times if stepped else None,
-            step_accuracy=time.accuracy,
-            tolerance=time.tolerance,
-            comm=comm,
-            petsc_options=file.petsc_options,
-        )
 
     @property
     def output(self) -> OutputOptions:
@@ -287,13 +268,13 @@ class Case:
             method=time.method,
             tolerance=time.tolerance,
             petsc_options=file.petsc_options,
-            cells=self._cells(comm),
+            cells=self.cells(comm),
             probes=self.probes,
             means=self.means,
-            homogenized=None if homogenized is None else _mesh_request(homogenized),
+            homogenized=None if homogenized is None else mesh_request(homogenized),
             model=self.model,
             boundary_layers=homogenized is not None and homogenized.boundary_layers,
-            fine=None if file.fine is None else _mesh_request(file.fine),
+            fine=None if file.fine is None else mesh_request(file.fine),
             theta=None if theta is None else checks.positive("theta", theta),
             theorem=None if theorem is None else Theorem(**dict(theorem)),
             output=self._output_with_window(problem),
@@ -344,5 +325,5 @@ def _digest(files: list[Path]) -> str:
     return digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
-def _mesh_request(section: schema.FineSection) -> MeshRequest:
+def mesh_request(section: schema.FineSection) -> MeshRequest:
     return MeshRequest(section.cells, section.degree, section.refine, section.accuracy)

@@ -7,16 +7,19 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ..calibration.api import fit_case
+from ..calibration.groups import GroupFits
+from ..calibration.report import group_tables
+from ..calibration.report.folder import FITTED_CASE
+from ..calibration.report.tables import fit_tables
 from ..case import formula, text
 from ..case.build import Case
-from ..case.fit_job import fit_case
 from ..case.resuming import as_begun
 from ..cell.constraints.periodic import resolve_backend
 from ..exceptions import InputError
 from ..media import Graded, Medium
-from ..output import describe, group_tables, rates
+from ..output import describe, rates
 from ..output.environment import versions
-from ..output.fit_tables import fit_tables
 from ..output.folder import Destination, to_json
 from ..output.tables import Table
 from ..plumbing import limits
@@ -26,8 +29,6 @@ from ..readers import meshes as mesh_files
 from ..readers import scans
 from ..workflow import paper as the_paper
 from ..workflow.cell import solve_cell, solve_graded_cells
-from ..workflow.fit import FITTED_CASE
-from ..workflow.fit_groups import GroupFits
 from ..workflow.journal import Journal
 from ..workflow.run import run as run_plan
 from ..workflow.selfcheck import self_check

@@ -1,4 +1,4 @@
-"""Whole jobs, from a plan to its files: a run, a fit, a cell, a study over ε, and the paper."""
+"""Whole jobs, from a plan to its files: a run, a cell, a study over ε, and the paper."""
 
 from .study import convergence_study
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import erfc
 
 import fracdiff_homog as fh
-from fracdiff_homog.solving.forecast import Forecaster
+from fracdiff_homog.calibration.model.forward import ForwardModel
 
 import experiments
 from closed_forms import inverse
@@ -28,7 +28,7 @@ def fraction(alpha, times=TIMES, kappa=1e-18, radius=RADIUS, transfer=np.inf):
 
 
 def test_another_order_or_scale_of_kappa_needs_no_new_basis():
-    forecast = Forecaster()
+    forecast = ForwardModel()
     for alpha, kappa in ((1, 1e-18), (0.8, 3e-18), (0.5, 1e-15), (1, 2e-19)):
         curves = forecast(replace(BEAD, alpha=alpha, medium=kappa), TIMES)
         assert_allclose(curves["fraction"], fraction(alpha, kappa=kappa), rtol=1e-4)
@@ -36,7 +36,7 @@ def test_another_order_or_scale_of_kappa_needs_no_new_basis():
 
 
 def test_the_scale_of_a_microstructure_is_recognised_and_a_change_of_shape_too():
-    forecast = Forecaster()
+    forecast = ForwardModel()
     for scale, share in ((1, 0.5), (7, 0.5), (7, 0.500001)):
         medium = fh.Medium.laminate([1e-18 * scale, 3e-18 * scale], [share, 1 - share], dim=1)
         kappa = 1e-18 * scale / (share + (1 - share) / 3)
@@ -45,7 +45,7 @@ def test_the_scale_of_a_microstructure_is_recognised_and_a_change_of_shape_too()
 
 
 def test_the_mesh_stretches_with_the_body_and_is_chosen_again_for_thinner_fronts():
-    forecast = Forecaster()
+    forecast = ForwardModel()
     for radius, h in ((RADIUS, 1e-12), (1.3 * RADIUS, 1e-12), (1.3 * RADIUS, 4e-13)):
         domain = fh.Box([radius], coordinates="spherical")
         curves = forecast(replace(BEAD, domain=domain, boundary={"rest": fh.Transfer(h)}), TIMES)
@@ -57,7 +57,7 @@ def test_the_mesh_stretches_with_the_body_and_is_chosen_again_for_thinner_fronts
 
 
 def test_the_mesh_is_chosen_again_when_a_layer_slows_that_is_not_the_slowest():
-    forecast, times = Forecaster(), np.array([1e2, 1e3])
+    forecast, times = ForwardModel(), np.array([1e2, 1e3])
     for kappa in (1e-12, 1e-20):
         medium = fh.Layers([(RADIUS / 2, 1e-21), (None, kappa)])
         curves = forecast(replace(BEAD, medium=medium), times)
@@ -67,7 +67,7 @@ def test_the_mesh_is_chosen_again_when_a_layer_slows_that_is_not_the_slowest():
 def test_ten_thousand_times_are_as_right_as_a_few():
     sides = {"x1_min": fh.Dirichlet(1.0)}
     membrane = fh.Problem(domain=fh.Box([1e-3]), medium=1e-10, alpha=0.9, boundary=sides)
-    forecast, times = Forecaster(), np.linspace(0, 1e5, 10_001)
+    forecast, times = ForwardModel(), np.linspace(0, 1e5, 10_001)
     forecast(membrane, times)
     rate = forecast(replace(membrane, medium=2e-10), times)["rate_x1_max"]
 
@@ -85,7 +85,7 @@ def test_a_profile_in_depth(value):
         domain=fh.Box([1.0]), medium=1e-12, alpha=1, boundary={"x1_min": fh.Dirichlet(value)}
     )
     depths, ages = np.array([0.01, 0, 0.03, 0.01, 0.02]), np.array([3e8, 3e8, 3e8, 1e8, 0])
-    forecast = Forecaster(steps=fh.TimeGrid(3e8, 1000))
+    forecast = ForwardModel(steps=fh.TimeGrid(3e8, 1000))
     curves = forecast(wall, ages, {"bar": 0.01}, depths[:, None])
     exact = 3 * erfc(depths / np.sqrt(4e-12 * np.maximum(ages, 1)))
     assert_allclose(curves["u"], exact, atol=3e-3)
@@ -97,7 +97,7 @@ def test_a_profile_in_depth(value):
 @pytest.mark.long
 def test_steps_go_on_where_the_reduced_model_fails(monkeypatch):
     monkeypatch.setattr("fracdiff_homog.fractional.krylov._MOST_ROUNDS", 3)
-    forecast = Forecaster()
+    forecast = ForwardModel()
     for kappa in (1e-18, 1.1e-18):
         found = forecast(replace(BEAD, medium=kappa), TIMES)["fraction"]
         assert_allclose(found, fraction(1, kappa=kappa), atol=1e-3)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog.solving.forecast import Forecaster
+from fracdiff_homog.calibration.model.forward import ForwardModel
 
 import experiments
 from closed_forms import inverse
@@ -105,7 +105,7 @@ def test_a_sphere_in_si_units_follows_the_closed_form_also_in_a_forecast():
     cell = fh.homogenize(CUBES, 8, estimate=False)
     memory, domain = fh.cell_memory(CUBES, cell, 2e-5), fh.Box([1e-3], coordinates="spherical")
     bead = fh.Problem(domain=domain, medium=CUBES, eps=2e-5, alpha=0.9, initial=1.0)
-    times, forecast = np.geomspace(1e2, 1e8, 7), Forecaster(model="memory", cells={"": cell})
+    times, forecast = np.geomspace(1e2, 1e8, 7), ForwardModel(model="memory", cells={"": cell})
 
     def exact(alpha):
         def transform(z):

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..fields.units import Units
-from ..fitting import FittedData
-from ..plumbing.types import Array
-from .figures import Gallery
-from .fit_figures import Abscissa, plot_data, short, within_data
+from ...fields.units import Units
+from ...fitting import FittedData
+from ...output.figures import Gallery
+from ...plumbing.types import Array
+from .figures import Abscissa, plot_data, short, within_data
 
 Fits = Mapping[str, Mapping[str, Any]]
 

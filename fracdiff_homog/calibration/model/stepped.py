@@ -9,22 +9,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..discrete.equation import ScaledEquation
-from ..discrete.system import discretize
-from ..engines.methods import Method
-from ..engines.solver import TimeSolver
-from ..error_control import tuning
-from ..error_control.fronts import local_depths
-from ..error_control.reference import ReferenceSolver
-from ..plumbing.types import Array
-from ..problem.domains import Resolution
-from .plan import SolvePlan
+from ...discrete.equation import ScaledEquation
+from ...discrete.system import discretize
+from ...engines.methods import Method
+from ...engines.solver import TimeSolver
+from ...error_control import tuning
+from ...error_control.fronts import local_depths
+from ...error_control.reference import ReferenceSolver
+from ...plumbing.types import Array
+from ...problem.meshers import Resolution
+from ...solving.plan import SolvePlan
 
 # Steps that leave the error e in a scheme of order 2 leave about e^(3/2) in one of order 3.
 _ORDER_RATIO = 2 / 3
 
 
-class SteppedForecast:
+class SteppedCurves:
     """Collective."""
 
     def __init__(self, is_checked: bool) -> None:

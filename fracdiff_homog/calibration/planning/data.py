@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import InputError
-from ..fitting import DataOrigin, Measurement
-from ..plumbing import checks
-from ..plumbing.parallel import Comm, on_root, warn
-from ..plumbing.types import Array
-from ..readers.tables import MISSING, Columns, read_columns
-from . import schema
+from ...case import schema
+from ...exceptions import InputError
+from ...fitting import DataOrigin, Measurement
+from ...plumbing import checks
+from ...plumbing.parallel import Comm, on_root, warn
+from ...plumbing.types import Array
+from ...readers.tables import MISSING, Columns, read_columns
 
 SET_KEYS = (
     *("data", "sheet", "decimal", "missing", "name"),

@@ -5,11 +5,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..exceptions import InputError
-from ..fitting import Values, Variable
-from . import parameters, schema
-from .build import Case
-from .fit_data import groups_share_a_clock
+from ...case import parameters, schema
+from ...case.build import Case
+from ...exceptions import InputError
+from ...fitting import Values, Variable
+from .data import groups_share_a_clock
 
 
 def on_clocks_of_sets(

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..cell import AnyCell, CellSolution, GradedSolution
-from ..cell.graded.sampling import ACCURACY
-from ..discrete.equation import Equation, Trait
-from ..discrete.system import DiscreteSystem
-from ..equations.of_problem import ProblemEquation
-from ..equations.zone_cells import CellMesh, ZoneCells, has_pulse, pulse_of, solve_cells
-from ..media import Graded, Medium, Microstructure, conductivity
-from ..media.layouts import FunctionLayout, MeshLayout
-from ..meshes.quadrature import Quadrature
-from ..plumbing.parallel import Comm, holding_warnings, together, warn
-from ..plumbing.types import Array, PetscOptions
-from ..problem import Problem
+from ...cell import AnyCell, CellSolution, GradedSolution
+from ...cell.graded.sampling import ACCURACY
+from ...discrete.equation import Equation, Trait
+from ...discrete.system import DiscreteSystem
+from ...equations.of_problem import ProblemEquation
+from ...equations.zone_cells import CellMesh, ZoneCells, has_pulse, pulse_of, solve_cells
+from ...media import Graded, Medium, Microstructure, conductivity
+from ...media.layouts import FunctionLayout, MeshLayout
+from ...meshes.quadrature import Quadrature
+from ...plumbing.parallel import Comm, holding_warnings, together, warn
+from ...plumbing.types import Array, PetscOptions
+from ...problem import Problem
 
 
 def kappa_scale_factor(system: DiscreteSystem, other: Equation) -> float | None:

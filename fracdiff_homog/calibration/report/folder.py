@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-from ..output import fit_tables
-from ..output.figures import Gallery
-from ..output.fit_figures import draw_fit
-from ..output.folder import SUMMARY, Destination, Folder
-from ..output.report import write_report
-from ..plumbing import progress
-from ..plumbing.parallel import Comm
-from .fit_job import Fit, FitJob
-from .fit_plan import FitPlan
-from .journal import Journal
+from ...output.figures import Gallery
+from ...output.folder import SUMMARY, Destination, Folder
+from ...output.report import write_report
+from ...plumbing import progress
+from ...plumbing.parallel import Comm
+from ...workflow.journal import Journal
+from ..job import Fit, FitJob
+from ..plan import FitPlan
+from . import tables as fit_tables
+from .figures import draw_fit
 
 FITTED_CASE, RESIDUALS, FORECAST = "fitted.toml", "residuals.csv", "forecast.csv"
 

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import InputError
-from ..fitting import Measurement, Values, Variable
-from ..plumbing import checks
-from ..plumbing.parallel import Comm, together
-from ..plumbing.types import Array
-from ..solving.forecast import Scaling
-from ..solving.plan import DEFAULT_ACCURACY
-from ..workflow.fit_groups import GroupData, GroupPlan
-from ..workflow.fit_plan import FitPlan
-from ..workflow.simulation import Curve, Instrumented, Simulation
-from . import formula, parameters, schema
-from .build import Case
-from .fit_data import SET_KEYS, read_set
-from .fit_signals import on_clocks_of_sets, parameters_of_set
-from .signals import build_signals
+from ...case import formula, parameters, schema
+from ...case.build import Case, mesh_request
+from ...case.signals import build_signals
+from ...exceptions import InputError
+from ...fitting import Measurement, Values, Variable
+from ...plumbing import checks
+from ...plumbing.parallel import Comm, together
+from ...plumbing.types import Array
+from ...solving.plan import DEFAULT_ACCURACY
+from ..groups import GroupData, GroupPlan
+from ..model.forward import ForwardModel, Scaling
+from ..plan import FitPlan
+from ..simulation import Curve, Instrumented, Simulation
+from .data import SET_KEYS, read_set
+from .signals import on_clocks_of_sets, parameters_of_set
 
 _FITTED_HEADER = "# The case with the values that `fracdiff-homog fit` found, ready for `run`.\n"
 _SHARED_KEYS = ("vary", "derived")
@@ -222,7 +222,7 @@ class _SetModel:
         with together(comm):
             case.problem  # noqa: B018 - build it now, so that all variants share its parts
             start = case.with_parameters(self._parameters({}))
-        self._forecaster = start.forecaster(comm)
+        self._forecaster = _forward_model(start, comm)
         solved = {k: part for k, part in case.document.items() if k not in ("fit", "parameters")}
         self._physical = sorted(parameters.mentioned(solved, case.parameters))
         self._alpha, self._kappa = solved.get("alpha"), solved["medium"].get("kappa")
@@ -249,6 +249,24 @@ class _SetModel:
         curve, solver = formula_of(str(data.curve), "curve"), self._forecaster
         how = self._parameters, self._physical, self._setup, curve, time_zero_of(data), solver
         return Simulation(data, *how, self._comm, self._scaling)
+
+
+def _forward_model(case: Case, comm: Comm) -> ForwardModel:
+    """That of the homogenized problem, unless the case has only [fine]."""
+    file, time = case.file, case.file.time or schema.TimeSection()
+    fine = file.fine is not None and file.homogenized is None
+    section = (file.fine if fine else file.homogenized) or schema.HomogenizedSection()
+    return ForwardModel(
+        mesh_request(section),
+        model=case.model,
+        fine=fine,
+        cells=case.cells(comm),
+        steps=None if time.steps is None and time.nodes is None else case.times,
+        step_accuracy=time.accuracy,
+        tolerance=time.tolerance,
+        comm=comm,
+        petsc_options=file.petsc_options,
+    )
 
 
 def time_zero_of(data: Measurement) -> Callable[[Values], float]:

@@ -17,17 +17,18 @@ from mpi4py import MPI
 from ..exceptions import FracdiffError, SolverError
 from ..fields.units import Units
 from ..fitting import FittedData, Measurement
-from ..output import fit_tables, group_tables
 from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
-from ..output.group_figures import draw_groups
 from ..output.report import write_report
 from ..plumbing import progress, workers
 from ..plumbing.parallel import Comm, holding_warnings, warn
-from .fit import FORECAST, RESIDUALS
-from .fit_job import FitJob
-from .fit_plan import FitPlan
-from .journal import Journal
+from ..workflow.journal import Journal
+from .job import FitJob
+from .plan import FitPlan
+from .report import group_tables
+from .report import tables as fit_tables
+from .report.folder import FORECAST, RESIDUALS
+from .report.group_figures import draw_groups
 
 FITS = "fits.csv"
 

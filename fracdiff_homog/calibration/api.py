@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..case.build import Case
 from ..exceptions import InputError
 from ..fitting import Measurement, Values, Variable
 from ..output.folder import Destination
@@ -18,16 +19,15 @@ from ..plumbing import checks
 from ..plumbing.parallel import WORLD, Comm, together
 from ..plumbing.types import Array, PathLike
 from ..problem import Problem
-from ..solving.forecast import Forecaster
 from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
-from ..workflow import fit as workflow
-from ..workflow.fit_groups import GroupFits, GroupPlan, fit_groups
-from ..workflow.fit_job import Fit
-from ..workflow.fit_plan import FitPlan
 from ..workflow.journal import Journal
-from ..workflow.simulation import Curve, Instrumented, Simulation
-from . import fitting
-from .build import Case
+from .groups import GroupFits, GroupPlan, fit_groups
+from .job import Fit
+from .model.forward import ForwardModel
+from .plan import FitPlan
+from .planning import of_case as fitting
+from .report import folder as workflow
+from .simulation import Curve, Instrumented, Simulation
 
 type Data = Measurement | Sequence[Measurement]
 
@@ -176,7 +176,7 @@ class _FunctionPlanner:
     accuracy: float
     kind: str
     comm: Comm
-    _forecasters: dict[int, Forecaster] = field(default_factory=dict)
+    _forecasters: dict[int, ForwardModel] = field(default_factory=dict)
 
     def __call__(self, data: Sequence[Measurement | None]) -> FitPlan:
         times = self.forecast_times
@@ -207,7 +207,9 @@ class _FunctionPlanner:
             setup,
             _of_names(data.curve, "curve"),
             fitting.time_zero_of(data),
-            self._forecasters.setdefault(number, Forecaster(mesh, model=self.kind, comm=self.comm)),
+            self._forecasters.setdefault(
+                number, ForwardModel(mesh, model=self.kind, comm=self.comm)
+            ),
             self.comm,
         )
 

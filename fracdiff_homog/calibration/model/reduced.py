@@ -3,13 +3,13 @@
 import numpy as np
 import scipy
 
-from ..discrete.system import DiscreteSystem
-from ..engines.solver import TimeSolver
-from ..plumbing import callables
-from ..plumbing.parallel import holding_warnings, warn
-from ..plumbing.types import Array
-from ..problem.domains import Resolution
-from .plan import SolvePlan
+from ...discrete.system import DiscreteSystem
+from ...engines.solver import TimeSolver
+from ...plumbing import callables
+from ...plumbing.parallel import holding_warnings, warn
+from ...plumbing.types import Array
+from ...problem.meshers import Resolution
+from ...solving.plan import SolvePlan
 
 # Many times are interpolated from this many to a decade, which leaves about 1e-7.
 _TIMES_A_DECADE = 32
@@ -20,7 +20,7 @@ _NEAR_ORDER = 0.1
 _WIDER_SPAN, _LARGEST_EXPONENT = 3.0, 600.0
 
 
-class ReducedForecast:
+class ReducedCurves:
     """It lives outside any `with` block, so its owner has to free its `system`. Collective.
 
     `rounds` says, for each set of times, how many rounds the last Krylov basis took.

@@ -10,30 +10,30 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..cell import CellSolution
-from ..discrete.equation import Trait
-from ..discrete.loads import InputCache
-from ..discrete.probes import Means, Points, Probes
-from ..engines.methods import DEFAULT_TOLERANCE
-from ..equations.fine import FineEquation
-from ..equations.homogenized import HomogenizedEquation, check_model
-from ..equations.zone_cells import CellMesh
-from ..exceptions import InputError, NoReducedModel, SolverError
-from ..fractional import TimeGrid
-from ..fractional.grid import SAME_TIME
-from ..fractional.krylov import spread
-from ..plumbing import checks
-from ..plumbing.parallel import WORLD, Comm, holding_warnings
-from ..plumbing.types import Array, PetscOptions
-from ..problem import Problem
-from ..problem.domains import Resolution
-from .driver import run
-from .kept_mesh import FrontSizes, KeptMesh
-from .model_choice import needs_memory, require_no_lag
-from .plan import MeshRequest, SolveOptions, SolvePlan, plan_solve
-from .reduced_forecast import ReducedForecast
-from .reuse import CellCache, kappa_scale_factor
-from .stepped_forecast import SteppedForecast
+from ...cell import CellSolution
+from ...discrete.equation import Trait
+from ...discrete.loads import InputCache
+from ...discrete.probes import Means, Points, Probes
+from ...engines.methods import DEFAULT_TOLERANCE
+from ...equations.fine import FineEquation
+from ...equations.homogenized import HomogenizedEquation, check_model
+from ...equations.zone_cells import CellMesh
+from ...exceptions import InputError, NoReducedModel, SolverError
+from ...fractional import TimeGrid
+from ...fractional.grid import SAME_TIME
+from ...fractional.krylov import spread
+from ...plumbing import checks
+from ...plumbing.parallel import WORLD, Comm, holding_warnings
+from ...plumbing.types import Array, PetscOptions
+from ...problem import Problem
+from ...problem.meshers import Resolution
+from ...solving.driver import run
+from ...solving.model_choice import needs_memory, require_no_lag
+from ...solving.plan import MeshRequest, SolveOptions, SolvePlan, plan_solve
+from .mesh import FrontSizes, KeptMesh
+from .reduced import ReducedCurves
+from .scaling import CellCache, kappa_scale_factor
+from .stepped import SteppedCurves
 
 # By dimension: how many meshes are kept, and how many reduced models. A search comes back to them,
 # and so does the next of many curves.
@@ -58,7 +58,7 @@ class Scaling(NamedTuple):
     """It is equal for two calls only if all else is: the problem, its probes and the positions."""
 
 
-class Forecaster:
+class ForwardModel:
     """It keeps its mesh while that resolves the fronts, so that curves are smooth in the data, and
     its reduced model while only α and the scale of κ change. Collective.
 
@@ -85,11 +85,11 @@ class Forecaster:
         """With "auto", memory is taken for good once it is needed, so the curves jump only once."""
         self._falls_back = False
         """Likewise it keeps to steps, once the reduced model has failed."""
-        self._step_accuracy, self._stepped = step_accuracy, SteppedForecast(is_checked=True)
+        self._step_accuracy, self._stepped = step_accuracy, SteppedCurves(is_checked=True)
         self._cells = CellCache(cells or {}, comm, petsc_options, mesh.accuracy)
         self._inputs = InputCache()
         self._meshes: list[KeptMesh] = []
-        self._reduced: list[ReducedForecast] = []
+        self._reduced: list[ReducedCurves] = []
         self._precedents: list[_Precedent] = []
         """In each of the three, the latest comes first."""
         self._rounds: dict[bytes, int] = {}
@@ -97,7 +97,7 @@ class Forecaster:
         self.rebuilds = 0
         """How many reduced models it has built."""
         self._mesh_changes = 0
-        self._rough: Forecaster | None = None
+        self._rough: ForwardModel | None = None
         self.warnings: list[str] = []
         """Those of the last call."""
 
@@ -106,14 +106,14 @@ class Forecaster:
         """How often it has changed its mesh, steps or model, which makes the curves jump."""
         return self._mesh_changes + self._stepped.changes + self.has_memory + self._falls_back
 
-    def rough(self) -> "Forecaster":
+    def rough(self) -> "ForwardModel":
         """Another, right to a few percent, for a look at values that may be far off."""
         if self._rough is not None:
             return self._rough
         other, tolerance = copy.copy(self), max(self._options.tolerance, _ROUGH_TOLERANCE)
         other._is_rough, other._options = True, replace(self._options, tolerance=tolerance)
         other._meshes, other._reduced, other._precedents = [], [], []
-        other._rounds, other._stepped = {}, SteppedForecast(is_checked=False)
+        other._rounds, other._stepped = {}, SteppedCurves(is_checked=False)
         self._rough = other
         return other
 
@@ -327,7 +327,7 @@ class Forecaster:
             known.system.free()
         while len(self._reduced) >= _KEPT[dim]:
             self._reduced.pop().system.free()
-        self._reduced.insert(0, ReducedForecast(plan, resolution, self._rounds))
+        self._reduced.insert(0, ReducedCurves(plan, resolution, self._rounds))
         self.rebuilds += 1
         return 1.0, *self._reduced[0].curves(alpha, 1.0, times, points, enough)
 
@@ -352,7 +352,7 @@ class _Precedent:
     """A call that showed a mesh and a reduced model to serve. They do for similar problems too."""
 
     others: Hashable
-    model: ReducedForecast
+    model: ReducedCurves
     kappa: float
     """The model's own."""
     mesh: KeptMesh | None

@@ -10,15 +10,15 @@ import numpy as np
 from .. import fitting
 from ..exceptions import InputError
 from ..fitting import Estimate, FittedData, Goodness, Parameter, SumOfSquares, Values, Verdict
-from ..output import fit_tables
 from ..plumbing import progress
 from ..plumbing.parallel import Comm, holding_warnings, together, warn
 from ..plumbing.types import Array
-from .fit_errors import large_errors, numerical_objections
-from .fit_forecast import SetForecast, fitted_sets
-from .fit_plan import FitPlan
-from .fit_rows import prepare_rows
+from .errors import large_errors, numerical_objections
+from .forecast import SetForecast, fitted_sets
 from .orders import at_alpha_one, sets_alpha
+from .plan import FitPlan
+from .report import tables as fit_tables
+from .rows import prepare_rows
 from .simulation import Simulation
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..fitting import DataOrigin, FittedData
-from ..fitting.empirical import LAWS
-from ..fitting.milestones import LEVELS
-from ..plumbing.thinning import evenly_chosen
-from ..plumbing.types import Array
-from .tables import Table, show, show_error, show_within, to_csv
+from ...fitting import DataOrigin, FittedData
+from ...fitting.empirical import LAWS
+from ...fitting.milestones import LEVELS
+from ...output.tables import Table, show, show_error, show_within, to_csv
+from ...plumbing.thinning import evenly_chosen
+from ...plumbing.types import Array
 
 Summary = Mapping[str, Any]
 SetsByGroup = Mapping[Any, Sequence[FittedData]]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..fields.units import AxisScale, Units
-from ..fitting import FittedData, Forecast, Measurement
-from ..plumbing.types import Array
-from .figures import Gallery
+from ...fields.units import AxisScale, Units
+from ...fitting import FittedData, Forecast, Measurement
+from ...output.figures import Gallery
+from ...plumbing.types import Array
 
 _BEST, _FICKIAN, _DATA = "C0", "C1", "0.15"
 # More data than this are drawn small and pale, behind the fit.

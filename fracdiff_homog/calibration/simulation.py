@@ -14,7 +14,7 @@ from ..plumbing import progress
 from ..plumbing.parallel import Comm, holding_warnings, together, warn
 from ..plumbing.types import Array
 from ..problem import Problem
-from ..solving.forecast import Forecaster, Scaling
+from .model.forward import ForwardModel, Scaling
 
 type Curve = Callable[[Mapping[str, Any]], Any]
 """Computes the measured quantity from a mapping with the curves, the parameters, t and x1 … x3."""
@@ -46,7 +46,7 @@ class Simulation:
     curve: Curve
     time_zero: Callable[[Values], float]
     """From the values of all parameters: the data's time at which the model's clock starts."""
-    forecaster: Forecaster
+    forecaster: ForwardModel
     comm: Comm
     scaling: Callable[[Values], Scaling | None] = lambda _: None
     """From the values of all parameters, if α and κ can be had without building the problem."""

@@ -5,15 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from ..discrete.time_scales import shortest_time
-from ..equations.of_problem import ProblemEquation
-from ..error_control.fronts import layer_widths, local_depths
-from ..error_control.refinement import refine_until
-from ..plumbing.types import Array
-from ..problem import Box
-from ..problem.domains import Resolution
-from .driver import comparison_for, halved_as_asked
-from .plan import SolvePlan
+from ...discrete.time_scales import shortest_time
+from ...equations.of_problem import ProblemEquation
+from ...error_control.fronts import layer_widths, local_depths
+from ...error_control.refinement import refine_until
+from ...plumbing.types import Array
+from ...problem import Box
+from ...problem.meshers import Resolution
+from ...solving.driver import comparison_for, halved_as_asked
+from ...solving.plan import SolvePlan
 
 # By dimension. A mesh is chosen for fronts this much thinner than those of the present problem, so
 # that it serves the next ones too; and it is kept until they are this much thicker.

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from .fit_tables import show_interval, show_r2, verdict_text
-from .tables import Table, to_csv
+from ...output.tables import Table, to_csv
+from .tables import show_interval, show_r2, verdict_text
 
 Summary = Mapping[str, Any]
 

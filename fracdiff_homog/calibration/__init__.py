@@ -1,0 +1,5 @@
+"""Fits."""
+
+from .api import fit
+
+__all__ = ["fit"]

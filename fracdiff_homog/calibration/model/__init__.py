@@ -1,0 +1,1 @@
+"""A fit's forward model: the curves of one problem after another. Start at forward.py."""

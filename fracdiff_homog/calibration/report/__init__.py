@@ -1,0 +1,1 @@
+"""The results of a fit as tables and figures, and in their folder."""
