@@ -4,6 +4,9 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import functools
+import gc
+import importlib.metadata
 import json
 from dataclasses import dataclass
 
@@ -37,6 +40,9 @@ DIFFER_BETWEEN_STACKS = [
     "test_samples_1_2.py",
 ]
 
+# For each form that is compiled, setuptools lists the entry points of all packages six times.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -45,6 +51,23 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem(collector, name, obj):
+    """A marker with `but=[ids]` leaves out those cases of a parametrized test."""
+    items = yield
+    for mark in getattr(obj, "pytestmark", ()) if name.startswith("test_") else ():
+        for case in mark.kwargs.get("but", ()):
+            found = [item for item in items if item.name == f"{name}[{case}]"]
+            if not found:
+                pytest.fail(f"{collector.nodeid}::{name} has no case {case!r}.", pytrace=False)
+            found[0].own_markers = [each for each in found[0].own_markers if each is not mark]
+    return items
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection of garbage walks through thousands of tests.
 
 
 @pytest.hookimpl(tryfirst=True)

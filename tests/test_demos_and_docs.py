@@ -87,6 +87,14 @@ def test_a_demo_script_finds_what_it_should(script, monkeypatch):
         pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
     monkeypatch.setattr(sys, "argv", [script.name, "--quick"])
     assert FACTS[script.name](runpy.run_path(str(script)))
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive(but=["first_order.py", "gmsh_domain.py", "own_space.py"])
+@pytest.mark.parametrize("script", SCRIPTS, ids=name_of)
+def test_a_demo_script_runs_on_two_ranks(script):
+    if "gmsh" in script.name:
+        pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
     assert launch(2, [sys.executable, script, "--quick"]).stdout
 
 

@@ -82,7 +82,7 @@ def sine_problem(eps, eta):
 @pytest.mark.filterwarnings("ignore:By t = ")
 @pytest.mark.parametrize(
     ("eps", "eta", "mass"),
-    [(1 / 4, 1 / 32, 0.5284), pytest.param(1 / 8, 1 / 320, 0.5324, marks=pytest.mark.slow)],
+    [(1 / 4, 1 / 32, 0.5284), pytest.param(1 / 8, 1 / 320, 0.5324, marks=pytest.mark.exhaustive)],
 )
 def test_the_fine_and_the_homogenized_mass_are_those_of_an_independent_solve(eps, eta, mass):
     problem, times = sine_problem(eps, eta), fh.TimeGrid(0.25, accuracy=0.01)

@@ -102,6 +102,7 @@ def test_each_pair_of_phases_has_its_own_interface():
     assert measured(coated_ball(), SIDES[0]) == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.exhaustive(but=["mirror"])
 @pytest.mark.long
 @pytest.mark.parametrize("sides", ["periodic", "mirror"])
 def test_two_ranks_give_the_same_surfaces_in_metres(sides):

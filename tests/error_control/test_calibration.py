@@ -109,7 +109,13 @@ def ratios(family, draws):
     return np.array(found)
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("family", range(len(FAMILIES)))
+def test_no_bar_of_the_first_draws_is_below_half_the_error(family):
+    assert (ratios(family, 2) >= 0.5).all()
+
+
+@pytest.mark.exhaustive
 def test_nine_bars_in_ten_lie_between_1_and_3_times_the_error_and_none_below_half():
     by_family = [ratios(k, draws) for k, (*_, draws) in enumerate(FAMILIES)]
     found = np.concatenate(by_family)

@@ -49,7 +49,7 @@ def test_the_bar_is_honest_on_a_coarse_mesh_or_with_few_steps(coarse_mesh, few_s
     assert len(found) > 40 and is_honest(found).all(), found
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_with_both_the_bar_is_never_too_small_and_too_large_only_where_the_two_cancel():
     found = np.concatenate([coarse_run(seed, True, True) for seed in range(40)])
     assert found.min() >= 1 / 3 and is_honest(found).mean() > 0.97

@@ -14,12 +14,12 @@ from support import write_case
 
 CASES = media_cases.varied()
 QUICK = ("contrast 100", "touching holes", "an early front", "a blocked direction")
+IN_CI = ("slow inclusions", "a source", "a film", "a period cut short", "micrometres")
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
-)
+@pytest.mark.long(but=QUICK)
+@pytest.mark.exhaustive(but=QUICK + IN_CI)
+@pytest.mark.parametrize("name", CASES)
 def test_it_is_within_a_factor_of_3_and_warns_of_5_percent(name):
     with warnings.catch_warnings(action="ignore"):
         fine = CASES[name].fine().mass

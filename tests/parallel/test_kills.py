@@ -28,14 +28,13 @@ def stepped_case(method, seconds):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "method", [pytest.param("full", marks=pytest.mark.exhaustive), "compressed"]
-)
-def test_twenty_kills_change_nothing(method):
+@pytest.mark.exhaustive(but=["compressed-3"])
+@pytest.mark.parametrize(("method", "kills"), [("compressed", 3), ("compressed", 20), ("full", 20)])
+def test_kills_change_nothing(method, kills):
     unbroken, chance = fh.run_case(stepped_case(method, 0.004)).fine, random.Random(0)
-    for kill in range(20):
+    for kill in range(kills):
         interrupt(
-            2 if kill < 6 or kill == 12 else 1,
+            2 if kill < 0.3 * kills or kill == 12 else 1,
             RUN,
             signal.SIGKILL,
             CHECKPOINT,
@@ -49,7 +48,7 @@ def test_twenty_kills_change_nothing(method):
             )
     launch(1, RUN)
     resumed = fh.load("out")
-    assert resumed.summary["fine"]["resumed_at_step"] >= 20
+    assert resumed.summary["fine"]["resumed_at_step"] >= kills
     assert distance(unbroken, resumed.fine) < 1e-10 and not CHECKPOINT.exists()
 
 
@@ -78,6 +77,7 @@ stores = [{ capacity = 0.5, rate = 2 }]
 """
 
 
+@pytest.mark.exhaustive(but=["nonlinear"])
 @pytest.mark.long
 @pytest.mark.parametrize(
     "text",

@@ -29,6 +29,7 @@ def aquifer(domain, velocity, **given):
     return fh.Problem(domain=domain, velocity=velocity, **usual | given)
 
 
+@pytest.mark.exhaustive(but=["8-block", "12-rough"])
 @pytest.mark.long
 @pytest.mark.parametrize(("count", "K"), [(24, block), (8, block), (12, rough)])
 def test_a_darcy_flux_from_a_linear_pressure_conserves_mass(count, K):

@@ -136,6 +136,7 @@ def plume(flux, alpha):
     return problem, right
 
 
+@pytest.mark.exhaustive(but=["flux1-0.5-0.01"])
 @pytest.mark.slow
 @pytest.mark.parametrize(("flux", "alpha", "end"), [([1, 0], 1, 0.3), ([0.8, 0.6], 0.5, 0.01)])
 def test_the_chosen_mesh_follows_a_plume_that_no_probe_watches(flux, alpha, end):

@@ -182,13 +182,11 @@ def test_each_is_right_or_warns_and_few_warn():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "seeds", [SEEDS[:4], pytest.param(SEEDS[4:14], marks=pytest.mark.exhaustive)]
-)
-def test_with_given_steps_no_error_bar_is_below_a_third_of_the_error(seeds):
-    for seed in seeds:
-        body = Body.random(seed)
-        (u, _), right = body.solve(steps=[20, 300][seed % 2]), body.curves()
-        for name, size in sizes_of(right).items():
-            error = np.abs(u.curves[name] - right[name]) - 2e-5 * size  # Less the reference's own.
-            assert np.all(u.error.curves[name] >= error / 3), (seed, name)
+@pytest.mark.exhaustive(but=[0, 2])
+@pytest.mark.parametrize("seed", SEEDS[:14])
+def test_with_given_steps_no_error_bar_is_below_a_third_of_the_error(seed):
+    body = Body.random(seed)
+    (u, _), right = body.solve(steps=[20, 300][seed % 2]), body.curves()
+    for name, size in sizes_of(right).items():
+        error = np.abs(u.curves[name] - right[name]) - 2e-5 * size  # Less the reference's own.
+        assert np.all(u.error.curves[name] >= error / 3), name

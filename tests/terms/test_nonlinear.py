@@ -45,14 +45,10 @@ MASSES = {
     ("fisher", 1.0): [0.011368, 0.038459, 0.23631],
     ("fisher", 0.6): [0.030231, 0.079602, 0.69519],
 }
-# Their reference solves are among the cheapest, so the shorter test runs take these.
-QUICKEST = [("uptake", 0.6), ("release", 0.6), ("langmuir", 1.0)]
 
 
-@pytest.mark.parametrize(
-    ("name", "alpha"),
-    [pytest.param(*key, marks=[] if key in QUICKEST else [pytest.mark.long]) for key in MASSES],
-)
+@pytest.mark.long(but=["uptake-0.6", "release-0.6", "langmuir-1.0"])
+@pytest.mark.parametrize(("name", "alpha"), MASSES)
 def test_the_table_is_met_with_defaults_and_the_mass_balances(name, alpha):
     solution = fh.solve(film(alpha=alpha, **PROBLEMS[name]), TIMES)
     assert_allclose(solution.mass, MASSES[name, alpha], rtol=1e-3)
@@ -60,13 +56,8 @@ def test_the_table_is_met_with_defaults_and_the_mass_balances(name, alpha):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "alpha"),
-    [
-        pytest.param(*key, marks=[] if key in QUICKEST else [pytest.mark.exhaustive])
-        for key in MASSES
-    ],
-)
+@pytest.mark.exhaustive(but=["release-0.6"])
+@pytest.mark.parametrize(("name", "alpha"), MASSES)
 def test_the_error_bar_is_honest_with_chosen_and_with_given_steps(name, alpha):
     problem = film(alpha=alpha, **PROBLEMS[name])
     true = fh.solve(problem, TIMES, accuracy=1e-5).mass
@@ -101,9 +92,12 @@ def test_barenblatts_front_moves_where_kappa_vanishes():
     assert solution.mass == pytest.approx([solution.info["initial_mass"]], rel=1e-8)
 
 
+@pytest.mark.exhaustive(but=["Freundlich"])
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "theta", [lambda u: u + 2 * u**0.7, lambda u: u**0.5, lambda u: u + 200 * u / (1 + 100 * u)]
+    "theta",
+    [lambda u: u + 2 * u**0.7, lambda u: u**0.5, lambda u: u + 200 * u / (1 + 100 * u)],
+    ids=["Freundlich", "a root", "Langmuir"],
 )
 def test_steep_isotherms_meet_the_similarity_solution(theta):
     """With z = x/√t and the flux q = −u′, q dq/dθ = z q/2. Philip's iteration solves that."""
@@ -233,11 +227,14 @@ def test_u0_and_u1_of_a_nonlinear_laminate_converge():
     assert rates["flux"]["l2"][0] > 0.9
 
 
+@pytest.mark.exhaustive(but=["release"])
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Through the model")
-@pytest.mark.parametrize("data", [PROBLEMS["release"], PROBLEMS["langmuir"]])
-def test_the_bar_of_u0_covers_its_distance_from_the_fine_solution(data):
-    problem = film(medium=fh.Medium.laminate([1, 0.1], dim=1), eps=1 / 16, alpha=0.7, **data)
+@pytest.mark.parametrize("name", ["release", "langmuir"])
+def test_the_bar_of_u0_covers_its_distance_from_the_fine_solution(name):
+    problem = film(
+        medium=fh.Medium.laminate([1, 0.1], dim=1), eps=1 / 16, alpha=0.7, **PROBLEMS[name]
+    )
     times = fh.TimeGrid(1.0, save=[0.1, 1])
     macro = fh.solve(problem, times, estimate=True)
     ratios = macro.error.mass / np.abs(macro.mass - fh.solve_fine(problem, times).mass)

@@ -42,6 +42,7 @@ SIDES = {
 }
 
 
+@pytest.mark.exhaustive(but=["smooth-values", "porous-fluxes", "smooth-values that vary"])
 @pytest.mark.long
 @pytest.mark.parametrize("sides", SIDES)
 @pytest.mark.parametrize(

@@ -38,6 +38,7 @@ def test_slow_inclusions_give_the_mass_of_an_independent_fine_solve(kappa):
     assert_allclose(u0.mass, FINE[kappa], rtol=5e-3)
 
 
+@pytest.mark.exhaustive(but=["0.001", "10.0"])
 @pytest.mark.slow
 @pytest.mark.parametrize("kappa", 10.0 ** np.array([-7, -5, -3, -2, -1, 1, 3]))
 def test_it_is_never_worse_than_the_classical_model(kappa):

@@ -35,6 +35,14 @@ DATA = {
 }
 
 
+@pytest.mark.exhaustive(
+    but=[
+        "grains-source and flux",
+        "sealed pores-release",
+        "sealed pores in a formula-source and flux",
+        "mirrored-release",
+    ]
+)
 @pytest.mark.long
 @pytest.mark.parametrize("data", DATA)
 @pytest.mark.parametrize("name", MEDIA)

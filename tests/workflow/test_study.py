@@ -17,7 +17,7 @@ PERIODS = [word for n in (4, 8, 16, 32) for word in ("--eps", f"1/{n}")]
 SMALL = ("--eps", "1/2", "--eps", "1/4", "--cells-per-period", 8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_cell_of_table_2_has_the_rate_1(cli):
     symmetric = "medium.kappa=10 + 9*sin(2*pi*y1*y2*(1-y1)*(1-y2))"
     summary = cli("study", SHIFTED, *PERIODS, "--set", symmetric, "--json").json

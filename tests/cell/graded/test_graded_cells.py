@@ -25,6 +25,7 @@ def assert_diagonal(found, exact, rtol):
     assert (abs(found[..., [0, 1], [1, 0]]) < 16 * np.spacing(exact[..., 1, 1:])).all()
 
 
+@pytest.mark.exhaustive(but=["two axes", "a jump", "a narrow band"])
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "second",

@@ -125,6 +125,7 @@ def test_a_slanted_channel_conducts_along_itself_only():
     assert cell.principal_values[1] < 1e-15 < 0.1 < cell.principal_values[0]
 
 
+@pytest.mark.exhaustive(but=["0-periodic", "1e-06-mirror"])
 @pytest.mark.slow
 @pytest.mark.parametrize("sides", ["periodic", "mirror"])
 @pytest.mark.parametrize("weak", [0, 1e-6])
@@ -153,14 +154,9 @@ def factorised():
     return runpy.run_path(str(RANDOM_IMAGES))["results"](petsc_options={"pc_type": "cholesky"})
 
 
-@pytest.mark.parametrize(
-    "ranks",
-    [
-        pytest.param(1, marks=pytest.mark.long),
-        pytest.param(2, marks=pytest.mark.slow),
-        pytest.param(3, marks=pytest.mark.exhaustive),
-    ],
-)
+@pytest.mark.exhaustive(but=["2"])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_the_matrix_free_solver_agrees_with_a_factorisation(ranks, factorised):
     for name, found in json.loads(launch(ranks, [sys.executable, RANDOM_IMAGES]).stdout).items():
         exact = factorised[name]
@@ -170,6 +166,7 @@ def test_the_matrix_free_solver_agrees_with_a_factorisation(ranks, factorised):
         assert found["c"] == pytest.approx(exact["c"], rel=1e-14)
 
 
+@pytest.mark.exhaustive(but=["periodic"])
 @pytest.mark.long
 @pytest.mark.parametrize("sides", ["periodic", "mirror"])
 def test_threads_that_share_many_blocks_give_the_digits_of_one(monkeypatch, sides):
