@@ -12,7 +12,7 @@ RUN apt-get update \
         libgl1-mesa-dri python3-h5py python3-jinja2 python3-matplotlib python3-meshio python3-numba \
         python3-pil python3-psutil python3-pydantic python3-rich python3-scipy \
         python3-threadpoolctl python3-tifffile python3-tomli-w python3-typer python3-hatchling \
-        python3-joblib python3-mrcfile python3-openpyxl \
+        python3-isodate python3-joblib python3-mrcfile python3-openpyxl \
         python3-hypothesis python3-pytest python3-pytest-xdist \
  && rm -rf /var/lib/apt/lists/*
 

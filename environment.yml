@@ -17,6 +17,7 @@ dependencies:
   - chardet>=7.4.3
   - filelock>=4
   - h5py
+  - isodate
   - jinja2
   - joblib
   - matplotlib-base

@@ -206,7 +206,6 @@ WITH_SIDES = {
     "gzip.nrrd": lambda name, v: nrrd(name, v, gzip.compress(flat(v)), encoding="gz"),
     "bzip2.nrrd": lambda name, v: nrrd(name, v, bz2.compress(flat(v)), encoding="bzip2"),
     "text.nrrd": lambda name, v: nrrd(name, v, _in_text(v), encoding="ASCII"),
-    "hex.nrrd": lambda name, v: nrrd(name, v, flat(v).hex("\n", 35), encoding="hex"),
     "detached.nhdr": detached_nrrd,
     "list.nhdr": lambda name, v: nrrd(
         name, v, "", f"spacings: {words(SIDES)}", "data file: LIST", *_raw_slices(v)

@@ -11,7 +11,7 @@ from typing import Any
 from ..exceptions import InputError
 from ..plumbing import checks, limits
 from ..plumbing.parallel import warn
-from ..plumbing.textfiles import decode, existing
+from ..plumbing.textfiles import WESTERN, decode, existing
 
 # Undoes what a word processor makes of quotes, spaces and minus signs.
 _TYPOGRAPHY = str.maketrans(
@@ -78,8 +78,8 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def parse_document(content: bytes, name: str) -> dict[str, Any]:
-    text, guessed = decode(content)
-    if guessed and any(not line.partition("#")[0].isascii() for line in text.split("\n")):
+    text, encoding = decode(content)
+    if encoding == WESTERN and not re.sub("#.*", "", text).isascii():
         warn(
             f"{name} is not UTF-8, so it is read as Windows-1252. If that is wrong, "
             "save it as UTF-8."

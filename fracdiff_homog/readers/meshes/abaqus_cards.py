@@ -12,8 +12,6 @@ from ...plumbing.textfiles import decode, existing
 from ...plumbing.types import Array
 from .common import DamagedMesh, UnsupportedMesh, as_integers, parse_numbers, require_size
 
-_MOST_FILES = 10_000
-
 UNREAD_GENERATORS = (
     *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
     *("IMPORT", "SYMMETRICMODELGENERATION"),
@@ -106,7 +104,7 @@ class _DeckReader:
         """`within` lists the files whose *Include led to this one."""
         self.files.append(file)
         self._bytes += file.stat().st_size
-        if file.resolve() in within or len(within) > 20 or len(self.files) > _MOST_FILES:
+        if file.resolve() in within:
             raise DamagedMesh(f"it includes {file.name} without end")
         require_size(self._path, stored=3 * self._bytes)  # Its lines are kept, as strings.
         text = decode(file.read_bytes())[0]

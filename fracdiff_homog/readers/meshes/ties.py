@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from ...plumbing.graphs import components
 from ...plumbing.types import Array
 from .common import DamagedMesh, ElementBlock, RawMesh, UnsupportedMesh, concatenated
 
@@ -45,7 +46,7 @@ def join(
         nodes = np.union1d(*(_nodes_on(surface, cells) for surface in pair))
         tree = scipy.spatial.KDTree(raw.points[nodes])
         twins.append(nodes[tree.query_pairs(near, output_type="ndarray")])
-    component = _components(np.concatenate(twins), len(raw.points))
+    component = components(len(raw.points), *np.concatenate(twins).T)
     same = np.unique(component, return_index=True)[1][component]
 
     for first, second in ties:
@@ -83,12 +84,6 @@ _EDGES = {
 }
 
 
-def _components(pairs: Array, count: int) -> Array:
-    """The connected component of each of `count` vertices, which the `pairs` join."""
-    graph = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
-
-
 def _require_joined(bodies: dict[str, list[ElementBlock]], points: Array, near: float) -> None:
     """Refuse two bodies whose bounding boxes touch, unless shared nodes connect them."""
     nodes = [
@@ -96,8 +91,7 @@ def _require_joined(bodies: dict[str, list[ElementBlock]], points: Array, near: 
     ]
     # The graph's vertices are the bodies and then the nodes. Edges join bodies to their nodes.
     owners = np.repeat(np.arange(len(nodes)), list(map(len, nodes)))
-    pairs = np.column_stack([owners, len(nodes) + concatenated(nodes)])
-    component = _components(pairs, len(nodes) + len(points))
+    component = components(len(nodes) + len(points), owners, len(nodes) + concatenated(nodes))
     boxes = [(points[own].min(axis=0) - near, points[own].max(axis=0)) for own in nodes]
     for (i, first), (j, second) in itertools.combinations(enumerate(bodies), 2):
         if component[i] == component[j]:

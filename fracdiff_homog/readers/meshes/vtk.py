@@ -1,18 +1,13 @@
 """VTK's .vtu and legacy .vtk, by VTK's own readers. meshio drops voxels and pixels."""
 
-import base64
-import io
-import math
 import re
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ...plumbing.textfiles import decode
 from ...plumbing.types import Array
+from ..vtk_calls import VtkError, raising_vtk_errors, read_legacy
 from .common import (
     SHAPES,
     DamagedMesh,
@@ -44,11 +39,22 @@ _HIDDEN = 32
 
 
 def read(path: Path, field: str | None) -> RawMesh:
-    if not (arrays := _arrays(path)):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    try:
+        grid = _xml_grid(path) if path.suffix.lower() == ".vtu" else _legacy_grid(path)
+    except VtkError as error:
+        raise UnsupportedMesh(
+            f"cannot be read: VTK says {str(error)[:200]!r}. Copy or export it again."
+        ) from None
+    if not grid.GetNumberOfCells() or not grid.GetNumberOfPoints():
         return RawMesh(np.empty((0, 3)), [])
-    fields = {name[5:]: [values] for name, values in arrays.items() if name.startswith("cell ")}
+    data, cells = grid.GetCellData(), grid.GetCells()
+    arrays = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
+    fields = {array.GetName(): [vtk_to_numpy(array)] for array in arrays if array.GetName()}
     types, offsets, nodes = (
-        arrays[name].astype(np.int64) for name in ("types", "offsets", "nodes")
+        vtk_to_numpy(array).astype(np.int64)
+        for array in (_cell_types(grid), cells.GetOffsetsArray(), cells.GetConnectivityArray())
     )
     sizes = np.diff(offsets)
     if {len(sizes), *(len(values) for (values,) in fields.values())} != {len(types)}:
@@ -68,7 +74,7 @@ def read(path: Path, field: str | None) -> RawMesh:
             if chosen is not None:
                 block.groups = rows_by_tag(fields[chosen][0][rows].ravel())
             blocks.append(block)
-    return RawMesh(arrays["points"], blocks)
+    return RawMesh(vtk_to_numpy(grid.GetPoints().GetData()).copy(), blocks)
 
 
 def _block(code: int, nodes: Array) -> ElementBlock:
@@ -85,77 +91,46 @@ def _block(code: int, nodes: Array) -> ElementBlock:
     return ElementBlock(shape, nodes)
 
 
-def _arrays(path: Path) -> dict[str, Array]:
-    """What vtk_script.py reads from a checked copy of the file, in a process of its own."""
-    checked = _checked_xml if path.suffix.lower() == ".vtu" else _checked_legacy
-    with tempfile.NamedTemporaryFile(suffix=path.suffix) as clean:
-        clean.write(checked(path.read_bytes(), path))
-        clean.flush()
-        # -P keeps the script's folder, which has a vtk.py, off the path.
-        command = [sys.executable, "-P", str(Path(__file__).with_name("vtk_script.py")), clean.name]
-        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
-    if done.returncode:
-        said = done.stderr.decode(errors="replace").replace(clean.name, path.name).strip()
-        cause = f"says {said.splitlines()[-1][:200]!r}" if said else "crashes on it"
-        raise UnsupportedMesh(f"cannot be read: VTK {cause}. Copy or export it again.")
-    with np.load(io.BytesIO(done.stdout)) as arrays:
-        return dict(arrays)
+def _xml_grid(path: Path) -> Any:
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
-
-def _checked_xml(content: bytes, path: Path) -> bytes:
-    """The content, cleaned for VTK, after checks that it is complete and not too large."""
-    if b"<AppendedData" not in content:
-        content = re.sub(r"^<\?xml.*?>", "", decode(content)[0].lstrip()).encode()
-    if b"<VTKFile" not in content:
-        raise UnsupportedMesh("is not in VTK's XML format. Export it again.")
-    if b"</VTKFile>" not in content:
+    content = path.read_bytes()
+    if b"<VTKFile" in content and b"</VTKFile>" not in content:
         raise TruncatedMesh("it lacks the closing </VTKFile>")
-    head, _, tail = content.partition(b"<AppendedData")
     nodes, cells = (
-        sum(map(int, re.findall(rb"NumberOf%b\s*=\s*[\"']\s*(\d{1,30})" % what, head)))
+        sum(map(int, re.findall(rb"NumberOf%b\s*=\s*.\s*(\d{1,30})" % what, content)))
         for what in (b"Points", b"Cells")
     )
     require_size(path, nodes, cells)
-    if re.search(rb"<VTKFile[^>]*compressor=.\w", head):
-        require_size(path, stored=_unpacked_bytes(head, tail))
-    return content
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    with raising_vtk_errors():
+        reader.Update()
+    return reader.GetOutput()
 
 
-def _unpacked_bytes(head: bytes, tail: bytes) -> int:
-    """The size of all arrays when decompressed.
+def _legacy_grid(path: Path) -> Any:
+    """It may hold any kind of grid, which becomes an unstructured one."""
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter
+    from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
-    A compressed array begins with its number of blocks, their size, and the size of the last.
-    """
-    order = ">" if re.search(rb"byte_order=.Big", head) else "<"
-    word = np.dtype(order + ("u8" if re.search(rb"header_type=.UInt64", head) else "u4"))
-    encoding, _, appended = tail.partition(b"_")
-    offsets = map(int, re.findall(rb"<DataArray[^>]*offset=.\s*(\d{1,30})", head))
-    starts = [appended[offset : offset + 32] for offset in offsets]
-    inline = re.findall(rb"<DataArray[^>]*format=.binary[^>]*(?<!/)>\s*([^<\s]{1,32})", head)
-    try:
-        if b"raw" not in encoding:
-            starts, inline = [], inline + starts
-        starts += [base64.b64decode(start[: 4 * word.itemsize]) for start in inline]
-        headers = [np.frombuffer(start, word, 3).tolist() for start in starts]
-    except ValueError:
-        raise DamagedMesh("a compressed array has no header") from None
-    if any(blocks * word.itemsize > len(head) + len(tail) for blocks, _, _ in headers):
-        raise DamagedMesh("a compressed array states more blocks than it holds")
-    return sum(max(blocks - 1, 0) * size + (last or size) for blocks, size, last in headers)
-
-
-def _checked_legacy(content: bytes, path: Path) -> bytes:
-    """The content, cleaned for VTK, after checks that it is complete and not too large."""
-    if not re.search(rb"(?im)^BINARY\s", content[:1000]):
-        content = f"{decode(content)[0].lstrip()}\n".encode()
-    for count in re.findall(rb"(?im)^\s*(?:POINTS|POINT_DATA) +(\d{1,30})", content):
-        require_size(path, nodes=int(count))
-    for count in re.findall(
-        rb"(?im)^\s*(?:CELLS|POLYGONS|CELL_TYPES|CELL_DATA) +(\d{1,30})", content
-    ):
-        require_size(path, elements=int(count))
-    for sides in re.findall(rb"(?im)^\s*DIMENSIONS +(\d{1,30}) +(\d{1,30}) +(\d{1,30})", content):
-        require_size(path, *[math.prod(map(int, sides))] * 2)
-    if re.search(rb"(?i)DATASET\s+UNSTR", content) and not re.search(rb"(?i)CELL_TYPES", content):
+    content = path.read_bytes()
+    if re.search(rb"(?i)DATASET\s+UNSTR", content) and b"CELL_TYPES" not in content.upper():
         raise TruncatedMesh("it ends before its CELL_TYPES")
-    return content
+    for count in re.findall(rb"(?im)^(?:POINTS|CELLS) +(\d{1,30})", content):
+        require_size(path, nodes=int(count))
+    grid = read_legacy(vtkDataSetReader(), content)
+    if grid.IsA("vtkUnstructuredGrid"):
+        return grid
+    require_size(path, grid.GetNumberOfPoints(), grid.GetNumberOfCells())
+    unstructured = vtkAppendFilter()
+    unstructured.AddInputData(grid)
+    unstructured.Update()
+    return unstructured.GetOutput()
+
+
+def _cell_types(grid: Any) -> Any:
+    try:
+        return grid.GetCellTypes()
+    except TypeError:  # In older versions of VTK, GetCellTypes has another meaning.
+        return grid.GetCellTypesArray()

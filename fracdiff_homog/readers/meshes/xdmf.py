@@ -1,7 +1,6 @@
 """XDMF, as DOLFINx writes it, with a grid for each set of tags, and as meshio and others do."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -93,16 +92,13 @@ def read(path: Path, field: str | None) -> RawMesh:
     return raw
 
 
-def _grids(parent: Element, depth: int = 0) -> Iterator[Element]:
+def _grids(parent: Element) -> Iterator[Element]:
     """The uniform grids, with only the first of a series in time."""
     grids = parent.findall("Grid")
     if parent.get("CollectionType") == "Temporal":
         grids = grids[:1]
     for grid in grids:
-        if grid.find("Grid") is None:
-            yield grid
-        elif depth < 10:
-            yield from _grids(grid, depth + 1)
+        yield from [grid] if grid.find("Grid") is None else _grids(grid)
 
 
 def _tagged(cells: GridBlocks, values: Array) -> list[ElementBlock]:
@@ -193,7 +189,7 @@ class _XdmfFile:
             yield name, values
 
     def _array(self, item: Element | None) -> Array:
-        """The values of a DataItem, which may be in the XML, in HDF5 or in a binary file."""
+        """The values of a DataItem, which may be in the XML or in HDF5."""
         if item is not None and (target := item.get("Reference")):
             target = (item.text or "" if target == "XML" else target).strip()
             try:
@@ -213,39 +209,28 @@ class _XdmfFile:
         require_size(self._path, nodes=max(shape), stored=8 * size)
         text, stored_as = (item.text or "").strip(), item.get("Format", "XML").upper()
         if stored_as == "HDF":
-            values = self._dataset(text, size)
+            values = self._dataset(text)
         elif stored_as == "BINARY":
-            values = self._binary(item, text, size)
+            raise UnsupportedMesh("has its arrays in raw binary files. Save it with HDF5.")
         else:
             values = parse_numbers(text, "a DataItem")
         if values.size != size:
             raise DamagedMesh(f"a DataItem has {values.size} values, and states {size}")
         return values.reshape(shape)
 
-    def _companion(self, name: str) -> Path:
-        """A file that holds arrays, which is noted as one of the mesh's."""
-        if (file := existing(self._path.parent / name)) not in self.companions:
-            self.companions.append(file)
-        return file
-
-    def _dataset(self, address: str, size: int) -> Array:
+    def _dataset(self, address: str) -> Array:
         import h5py
 
         name, _, key = address.rpartition(":")
-        file = self._companion(name)
+        if (file := existing(self._path.parent / name)) not in self.companions:
+            self.companions.append(file)
         try:
             with h5py.File(file, "r") as store:
                 data = store.get(key)
                 if not isinstance(data, h5py.Dataset) or data.dtype.kind not in "iuf":
                     raise DamagedMesh(f"{file.name} has no array {key[:80]}")
-                if data.size != size:
-                    raise DamagedMesh(
-                        f"{key} in {file.name} has {data.size} values, and not {size}"
-                    )
                 if data.is_virtual:  # Its missing parts would be read as zeros.
-                    raise UnsupportedMesh(
-                        f"uses the virtual dataset {key}. Save it as a plain one."
-                    )
+                    raise UnsupportedMesh(f"uses the virtual dataset {key}. Save a plain one.")
                 return np.asarray(data[()])
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             if "truncated" in str(error):
@@ -254,18 +239,6 @@ class _XdmfFile:
                 f"has its arrays in {file.name}, which cannot be read ({str(error)[:200]}). Close "
                 "any program that writes it, or export it again."
             ) from None
-
-    def _binary(self, item: Element, name: str, size: int) -> Array:
-        kinds = {"Float": "f", "Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}
-        kind, width = item.get("NumberType", item.get("DataType", "Float")), item.get("Precision")
-        width = "1" if kind.endswith("Char") else width or "4"
-        code = kinds.get(kind, "") + width
-        if not re.fullmatch("f[48]|[iu][1248]", code) or item.get("Seek", "0") != "0":
-            raise UnsupportedMesh("has binary data of an unusual layout. Save it with HDF5.")
-        dtype = np.dtype((">" if item.get("Endian") == "Big" else "<") + code)
-        if (file := self._companion(name)).stat().st_size < size * dtype.itemsize:
-            raise TruncatedMesh(f"{file.name}, which holds an array, ends too soon")
-        return np.fromfile(file, dtype, size)
 
 
 def _mixed_topology(data: list[int]) -> GridBlocks:

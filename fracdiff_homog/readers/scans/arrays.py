@@ -12,7 +12,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...plumbing.types import Array
 from .blocks import DataBlock, ForwardReader, scan_of_blocks
-from .errors import damaged, unsupported
+from .errors import damaged
 from .scan import Box, ScanRequest, StoredScan, choose_image
 
 
@@ -42,8 +42,6 @@ def open_npz(request: ScanRequest) -> StoredScan:
     headers = {}
     with zipfile.ZipFile(request.path) as archive:
         for member in archive.infolist():
-            if member.flag_bits & 1:
-                raise unsupported(request.path, "is encrypted", "Save it without a password.")
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
                     headers[member.filename[:-4]] = _npy_header(file)

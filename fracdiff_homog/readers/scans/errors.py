@@ -68,25 +68,19 @@ def as_input_errors(path: Path) -> Iterator[None]:
         raise damaged(path, cause) from error
 
 
-def require_size(source: object, shape: Sequence[int], item_bytes: int, cure: str) -> None:
-    """Refuse an image that is too large, before any of it is read."""
+def require_size(source: object, shape: Sequence[int], voxel_bytes: int, cure: str) -> None:
+    """Refuse an image that is too large, before any of it is read. Every rank reads it all."""
     voxels = math.prod(map(int, shape))
-    name = f"{source}, of {shape_text(shape)} voxels,"
-    estimate = voxels * (2 * item_bytes + 12)
+    name, estimate = f"{source}, of {shape_text(shape)} voxels,", voxels * voxel_bytes
     if voxels > limits.IMAGE_VOXELS:
         raise InputError(
             f"{name} is past the limit of {limits.IMAGE_VOXELS:,} voxels, and reading it would "
             f"take an estimated {estimate / 1e9:,.1f} GB of memory. {cure}"
         )
-    limits.require_memory(f"Reading {name}", 0, cure, whole=estimate)  # Every rank reads it all.
+    limits.require_memory(f"Reading {name}", 0, cure, whole=estimate)
 
 
 def require_decodable(source: object, shape: Sequence[int], item_bytes: int) -> None:
     """Refuse a page or array that has to be decoded whole, even for a crop, and is too large."""
     cure = "Its format is decoded whole, even for a crop. Bin it, or save it as a stack of slices."
-    if math.prod(map(int, shape)) > limits.IMAGE_VOXELS:
-        require_size(source, shape, item_bytes, cure)
-    estimate = 2 * item_bytes * math.prod(map(int, shape))
-    limits.require_memory(
-        f"Reading {source}, of {shape_text(shape)} voxels,", 0, cure, whole=estimate
-    )
+    require_size(source, shape, 2 * item_bytes, cure)

@@ -20,12 +20,7 @@ from .hdf5_axes import (
     voxel_sides,
 )
 from .hdf5_datasets import datasets, missing_file_error, scan_of_dataset
-from .scan import (
-    ScanRequest,
-    StoredScan,
-    choose_image,
-    without_axis,
-)
+from .scan import ScanRequest, StoredScan, choose_image, without_axis
 
 
 def open_hdf5(request: ScanRequest) -> StoredScan:
@@ -86,7 +81,7 @@ def _refuse_broken_links(nxdata: list[Any], request: ScanRequest) -> None:
         signal = text(group.attrs.get("signal", "data"))
         link = group.get(signal, getlink=True)
         if hasattr(link, "filename") and group.get(signal) is None:
-            raise missing_file_error(request.path, link.filename, "beside it")
+            raise missing_file_error(request.path, link.filename)
 
 
 def _images(found: dict[str, Any]) -> list[str]:

@@ -1,6 +1,6 @@
 """What MetaImage and NRRD share: a header of text, and values after it or in other files."""
 
-import codecs
+import io
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -28,20 +28,12 @@ class TextHeader:
         self.end = 0
         """Where the lines that were read so far end, in bytes."""
         with path.open("rb") as file:
-            content = file.read(limits.HEADER_BYTES)
-        self._is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        self._is_utf16 |= 0 in content[:2]
-        self._content = decode(content)[0].encode() if self._is_utf16 else content
-        self.lines = self._lines()
+            self.lines = self._lines(file.read(limits.HEADER_BYTES))
 
-    def _lines(self) -> Iterator[str]:
-        # Binary values may contain any byte, so only the first line's kind of ending counts.
-        first = re.search(rb"\r*\n|\r", self._content)
-        ending = b"\r" if first and first[0] == b"\r" else b"\n"
-        while self.end < len(self._content):
-            stop = self._content.find(ending, self.end) + 1 or len(self._content)
-            line, self.end = self._content[self.end : stop], stop
-            yield decode(b"  " + line)[0].replace("\ufeff", "").strip()
+    def _lines(self, content: bytes) -> Iterator[str]:
+        for line in io.BytesIO(content):
+            self.end += len(line)
+            yield decode(line)[0].strip()
 
     def add(self, name: str, value: str) -> str:
         """Record a field, and return its key."""
@@ -68,7 +60,7 @@ class TextHeader:
         )
 
     def numbers(self, name: str, count: int) -> list[float]:
-        words = self.text(name).replace("−", "-").split()
+        words = self.text(name).split()
         try:
             if len(words) == count or (self._ignores_spare_words and len(words) > count):
                 return [float(word) for word in words[:count]]
@@ -85,12 +77,6 @@ class TextHeader:
 
     def integer_or_zero(self, name: str, least: int) -> int:
         return 0 if self.get(name) is None else self.integers(name, 1, least)[0]
-
-    def attached(self, text: bool) -> DataBlock:
-        """The values that follow the header."""
-        if self._is_utf16 and not text:
-            raise damaged(self.path, "its binary values were saved as UTF-16 text")
-        return DataBlock(self.path, self.end)
 
     def data_file(self, name: str) -> Path:
         """The file of this name. If it has moved with the header, it is found beside that."""
@@ -116,23 +102,15 @@ def _key(name: str) -> str:
     return "".join(name.lower().split())
 
 
-def scan_of_text(
-    blocks: Sequence[DataBlock], shape: Sequence[int], dtype: np.dtype, hexadecimal: bool = False
-) -> StoredScan:
-    """Values in decimal, or their bytes in hexadecimal. `shape` has the slowest axis first."""
+def scan_of_text(blocks: Sequence[DataBlock], shape: Sequence[int], dtype: np.dtype) -> StoredScan:
+    """Values in decimal. `shape` has the slowest axis first."""
 
     def slabs(box: Box) -> Iterator[Array]:
         source = blocks[0].path
         require_decodable(source, shape, 32)
-        text = " ".join(_text(block) for block in blocks)
-        if hexadecimal:
-            values = np.frombuffer(bytes.fromhex("".join(text.split())), dtype)
-        else:
-            try:
-                values = np.array(text.replace(",", " ").replace("−", "-").split(), dtype=float)
-            except ValueError as error:
-                raise damaged(source, f"its values are not all numbers: {error}") from None
-            values = values.astype(dtype) if dtype.kind == "f" else values
+        text = b" ".join(b.path.read_bytes()[b.start + max(b.skip, 0) :] for b in blocks)
+        values = np.array(text.replace(b",", b" ").split(), dtype=float)
+        values = values.astype(dtype) if dtype.kind == "f" else values
         if len(values) < math.prod(shape):
             raise damaged(source, f"it has {len(values):,} of {math.prod(shape):,} values")
         if len(values) > math.prod(shape):
@@ -145,15 +123,6 @@ def scan_of_text(
     if not blocks:
         raise EOFError("it lists no data file")
     return StoredScan(tuple(shape), dtype, slabs, files=[block.path for block in blocks])
-
-
-def _text(block: DataBlock) -> str:
-    cure = "Save it as binary."
-    limits.require_memory(f"Reading {block.path}", 0, cure, whole=8 * block.path.stat().st_size)
-    content = block.path.read_bytes()
-    if 0 in content[:4]:  # UTF-16. The header's length was counted in UTF-8, so convert.
-        content = decode(content)[0].encode()
-    return decode(content[block.start + max(block.skip, 0) :])[0]
 
 
 def listed_fastest_first(

@@ -121,7 +121,7 @@ def _blocks(header: TextHeader, sizes: list[int], binary: bool) -> list[DataBloc
     name, skip = header.text("ElementDataFile"), header.integer_or_zero("HeaderSize", -1)
     compression = "zlib" if _flag(header, "CompressedData", False) else None
     if name.upper() == "LOCAL":
-        files = [header.attached(text=not binary)]
+        files = [DataBlock(header.path, header.end)]
     elif listed := re.fullmatch(r"LIST(?:\s+(\d)D?)?", name.upper()):
         if 0 < int(listed[1] or 0) < len(sizes) - 1:
             raise unsupported(header.path, "has several files to a slice", "Save it as one .mha.")

@@ -36,14 +36,14 @@ def open_nrrd(request: ScanRequest) -> StoredScan:
     dim = header.integers("dimension", 1)[0]
     sizes = header.integers("sizes", dim)
     encoding = header.text("encoding").lower()
-    if encoding not in (*_BINARY, *_DECIMAL, "hex"):
+    if encoding not in (*_BINARY, *_DECIMAL):
         raise unsupported(request.path, f"has the encoding {encoding[:20]!r}", "Use raw or gzip.")
     dtype = _dtype(header, encoding)
     blocks = _blocks(header, sizes[-1], encoding)
     if encoding in _BINARY:
         scan = scan_of_blocks(blocks, sizes[::-1], dtype, check_exact_size)
     else:
-        scan = scan_of_text(blocks, sizes[::-1], dtype, encoding == "hex")
+        scan = scan_of_text(blocks, sizes[::-1], dtype)
 
     vectors = _vectors(header, dim)
     kinds = (header.get("kinds") or "domain " * dim).lower().split()
@@ -101,7 +101,7 @@ def _dtype(header: TextHeader, encoding: str) -> np.dtype:
 def _blocks(header: TextHeader, slices: int, encoding: str) -> list[DataBlock]:
     name = header.get("data file")
     if name is None:
-        blocks = [header.attached(text=encoding not in _BINARY)]
+        blocks = [DataBlock(header.path, header.end)]
     elif name.split()[:1] == ["LIST"]:
         blocks = [DataBlock(header.data_file(line)) for line in header.lines if line]
     elif found := re.fullmatch(r"(.*%.*?)" + r"\s+(-?[0-9]{1,9})" * 3 + r"(\s+\d)?", name):
@@ -134,7 +134,7 @@ def _vectors(header: TextHeader, dim: int) -> list[list[float] | None]:
     try:
         vectors = [
             [float(part) for part in inside.split(",")] if inside else None
-            for inside in re.findall(r"\(([^()]+)\)|none", text.lower().replace("−", "-"))
+            for inside in re.findall(r"\(([^()]+)\)|none", text.lower())
         ]
     except ValueError:
         raise wrong from None

@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -50,12 +49,7 @@ def _listed(source: Path, suffixes: Collection[str] | None) -> list[Path]:
         names = sorted(file.name for file in folder.iterdir() if not file.is_dir())
     except OSError as error:
         raise InputError(f"Cannot list {folder}: {error.strerror}. Check its name.") from None
-    matching = [
-        folder / name
-        for name in names
-        if fnmatchcase(*(unicodedata.normalize("NFC", text) for text in (name, pattern)))
-        and not name.startswith(".")
-    ]
+    matching = [folder / n for n in names if fnmatchcase(n, pattern) and not n.startswith(".")]
     files = [
         file for file in matching if suffixes is None or file.name.lower().endswith(tuple(suffixes))
     ]

@@ -14,6 +14,7 @@ from .errors import as_input_errors, require_decodable, require_size
 from .scan import Box, StoredScan, slab_ranges
 
 _INTEGERS = [np.dtype(name) for name in ("u1", "i1", "u2", "i2", "u4", "i4", "i8")]
+_WORKING_BYTES = 12  # For each voxel, while its label is turned into a phase.
 _ROUNDING = 1e-5
 """Headers hold directions and lengths to about six digits."""
 
@@ -110,7 +111,8 @@ class OrientedScan:
         """The labels in a box, in the smallest type that holds them."""
         scan = self._scan
         cure = "Read a part of it with `crop`, or bin it."
-        require_size(self._path, [s.stop - s.start for s in box], scan.dtype.itemsize, cure)
+        voxel_bytes = 2 * scan.dtype.itemsize + _WORKING_BYTES
+        require_size(self._path, [s.stop - s.start for s in box], voxel_bytes, cure)
         require_decodable(self._path, scan.decoded_whole, scan.dtype.itemsize)
         for caution in self._cautions:
             warn(caution)

@@ -1,70 +1,32 @@
 """What the readers of .vti and of legacy .vtk images share."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...exceptions import InputError
-from ...plumbing import limits
-from ...plumbing.textfiles import decode
 from ...plumbing.types import Array
 from .calibration import VoxelSides
 from .colours import one_channel
 from .errors import damaged, unsupported
 from .scan import Box, ScanRequest, StoredScan, choose_array
 
-HEAD_BYTES = 4096
+_HEAD_BYTES = 4096
 _MARKERS = ("vtkGhostType", "vtkValidPointMask")
 """Arrays that VTK adds for its own use."""
 
 
 def head_of(path: Path) -> str:
     with path.open("rb") as file:
-        return decode(file.read(HEAD_BYTES))[0]
-
-
-def is_utf16(path: Path) -> bool:
-    with path.open("rb") as file:
-        return 0 in file.read(4)
-
-
-def content_of(path: Path) -> bytes:
-    cure = "Save it as a binary .vti."
-    limits.require_memory(f"Reading {path}", 0, cure, whole=4 * path.stat().st_size)
-    return path.read_bytes()
-
-
-def plain_text(path: Path) -> str:
-    return decode(content_of(path))[0].strip().replace("−", "-").replace("\u00a0", " ") + "\n"
-
-
-@contextmanager
-def raising_vtk_errors(path: Path) -> Iterator[None]:
-    """VTK prints its errors and goes on. Make them an exception."""
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-
-    usual, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
-    vtkOutputWindow.SetInstance(window)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
-        yield
-    finally:
-        vtkOutputWindow.SetInstance(usual)
-        vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_INFO)
-    said = (window.GetOutput() or "").strip().splitlines()
-    if said:
-        # VTK writes "vtkReader (0x…): message", of which only the message is of use.
-        line = next((line for line in said if "): " in line), said[-1])
-        raise damaged(path, line.split("): ")[-1])
+        return file.read(_HEAD_BYTES).decode(errors="replace")
 
 
 def header_numbers(text: str, count: int, name: str, path: Path) -> list[float]:
     """VTK reads 0,5 as 0, or goes on with a default, so the geometry is read here."""
     try:
-        if len(values := [float(word) for word in text.replace("−", "-").split()]) == count:
+        if len(values := [float(word) for word in text.split()]) == count:
             return values
     except ValueError:
         pass

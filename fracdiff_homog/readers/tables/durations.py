@@ -1,6 +1,9 @@
 """Durations as programs and loggers spell them in text."""
 
 import re
+from datetime import timedelta
+
+import isodate
 
 _UNIT_SECONDS = {
     **dict.fromkeys(("w", "wk", "week", "weeks"), 604800.0),
@@ -18,12 +21,6 @@ _CLOCK = r"(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:[.,]\d+
 _DAYS_AND_CLOCK = re.compile(rf"(?P<days>-?\d{{1,6}}) ?(?:days?|d),? ?\+?{_CLOCK}", re.I)
 # A clock alone, or as in .NET ("2.03:00:00") and Slurm ("2-03:00:00"). The sign is for the whole.
 _SIGNED_CLOCK = re.compile(rf"(?P<sign>[-+]?)(?:(?P<days>\d{{1,4}})[.-](?=\d\d:))?{_CLOCK}")
-# ISO 8601: "P2DT3H0M0S". Years and months have no fixed length, and are not read.
-_ISO_8601 = re.compile(
-    rf"(?P<sign>-?)P(?=.)(?:(?P<days>-?{_DECIMAL})D)?"
-    rf"(?:T(?=.)(?:(?P<hours>{_DECIMAL})H)?(?:(?P<minutes>{_DECIMAL})M)?"
-    rf"(?:(?P<seconds>{_DECIMAL})S)?)?"
-)
 # Two or more amounts with units: "1h30m", "0h 1m05s", "1 d, 3 h".
 _AMOUNT = re.compile(rf"({_DECIMAL}) ?([a-z]+)", re.I)
 _AMOUNTS = re.compile(rf"-?(?:\d{{1,9}} ?[a-z]+[,:]? ?){{1,5}}{_DECIMAL} ?[a-z]+", re.I)
@@ -42,9 +39,10 @@ def clock_seconds(text: str) -> float | None:
 
 def duration_seconds(text: str) -> float | None:
     """The seconds in a duration. One number with one unit, as in "30 min", does not count."""
-    for pattern in (_DAYS_AND_CLOCK, _SIGNED_CLOCK, _ISO_8601):
-        if found := pattern.fullmatch(text):
-            return _total(found)
+    if found := _DAYS_AND_CLOCK.fullmatch(text) or _SIGNED_CLOCK.fullmatch(text):
+        return _total(found)
+    if text.startswith(("P", "-P")):
+        return _iso_seconds(text)
     if not _AMOUNTS.fullmatch(text):
         return None
     total, previous_length = 0.0, float("inf")
@@ -55,6 +53,15 @@ def duration_seconds(text: str) -> float | None:
         total += length * float(amount.replace(",", "."))
         previous_length = length
     return -total if text.startswith("-") else total
+
+
+def _iso_seconds(text: str) -> float | None:
+    """As in "P2DT3H0M0S". Years and months have no fixed length, and "PT" is a heading."""
+    try:
+        duration = isodate.parse_duration(text)
+    except (ValueError, OverflowError):
+        return None
+    return duration.total_seconds() if isinstance(duration, timedelta) and text != "PT" else None
 
 
 def _total(found: re.Match[str]) -> float:

@@ -7,6 +7,7 @@ from datetime import date, time, timedelta
 from typing import Any
 
 from openpyxl.cell.read_only import ReadOnlyCell
+from openpyxl.styles.numbers import is_date_format
 from openpyxl.utils.cell import range_boundaries
 from openpyxl.utils.datetime import to_excel
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
@@ -15,7 +16,7 @@ from ...exceptions import InputError
 from ...plumbing import limits
 from . import cells
 from .cells import Cell
-from .number_formats import FormatKind, format_kind, interpret
+from .number_formats import LOCAL_FORMATS, interpret
 from .table import CellRange, RawTable
 
 type Position = tuple[int, int]
@@ -98,14 +99,10 @@ def _content(cell: Any, epoch: Any) -> Cell:
         return str(value)
     if isinstance(value, bool):
         return str(value).upper()
-    kind = format_kind(cell.style_array.numFmtId, cell.number_format)
+    code = LOCAL_FORMATS.get(cell.style_array.numFmtId, cell.number_format)
     if isinstance(value, date | time | timedelta):  # Strict workbooks store times as ISO text.
-        if isinstance(value, timedelta):
-            kind = FormatKind.ELAPSED
-        elif kind in (FormatKind.NUMBER, FormatKind.PERCENT):
-            kind = FormatKind.CALENDAR
-        value = to_excel(value, epoch)
-    return interpret(float(value), kind, epoch)
+        value, code = to_excel(value, epoch), code if is_date_format(code) else "yyyy-mm-dd"
+    return interpret(float(value), code, epoch)
 
 
 def _cell_range(reference: str) -> CellRange:

@@ -1,6 +1,5 @@
 """Text files: their encoding, their separator, and their cells."""
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -9,13 +8,14 @@ from contextlib import suppress
 
 from ...exceptions import InputError
 from ...plumbing import limits
-from ...plumbing.textfiles import decode
+from ...plumbing.textfiles import WESTERN, decode
 from . import cells
 from .cells import Cell
 from .region import DataRegion, loose_name
 from .table import RawTable
 
-_CODE_PAGES = "cp1252 utf-8 cp1250 cp1251 cp1253 cp932 gbk cp949 cp950 mac_roman cp850"
+_CODE_PAGES = f"{WESTERN} utf-8 cp1250 cp1251 cp1253 cp932 gbk cp949 cp950 mac_roman cp850".split()
+_HEADER_BYTES = 100_000
 _SEPARATOR_LINE = re.compile(r'"?sep=([^\w\n"])"?[,;\t ]*$', re.I | re.M)
 # A quoted text, or a word with the unit that follows it: time (min), t / s.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\d)\]][^)\]]{0,30}[)\]]| / \S+)?)')
@@ -113,31 +113,23 @@ def _lacks_heading_of_row_numbers(lines: list[str], separator: str) -> bool:
 
 
 def _decoded(source: str, content: bytes, names: Sequence[str]) -> str:
-    """The file's text. `names` are the wanted headings, which help to identify the code page."""
-    text, guessed = _decode_without_marks(content)
+    text, _ = decode(content, _code_page(content[:_HEADER_BYTES], names))
     if len(re.findall(r"[\x00-\x08]", text[:4000])) > len(text[:4000]) / 4:
         raise InputError(f"{source} is not text, or is cut short. Save it again as CSV or .xlsx.")
     if re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.I):
         raise InputError(f"{source} is HTML or XML. Open it and save it as CSV or .xlsx.")
     if not text.strip():
         raise InputError(f"{source} is empty. Export the data again.")
-    # Digits are the same in all code pages, so the right one is that which spells the names.
-    if guessed and not all(name.isascii() for name in names):
-        for page in _CODE_PAGES.split():
-            start = loose_name(content[:100_000].decode(page, "replace"))
-            if all(loose_name(name) in start for name in names):
-                return _decode_without_marks(content.decode(page, "replace").encode())[0]
     return text
 
 
-def _decode_without_marks(content: bytes) -> tuple[str, bool]:
-    """The text without any byte-order mark, and whether its encoding had to be guessed.
+def _code_page(start: bytes, names: Sequence[str]) -> str:
+    """The code page in which the file has the wanted headings.
 
-    A logger that opens its file anew for each row writes such a mark each time.
+    A table has too few letters for chardet to tell: it takes "Größe" and "質量" for Chinese.
     """
-    text, guessed = decode(content)
-    in_windows_1252 = codecs.BOM_UTF8.decode("cp1252")
-    return text.replace("\ufeff", "").replace(in_windows_1252, ""), guessed
+    texts = ((page, loose_name(start.decode(page, "replace"))) for page in _CODE_PAGES)
+    return next((p for p, text in texts if all(loose_name(n) in text for n in names)), WESTERN)
 
 
 def _sample(lines: list[str]) -> list[str]:

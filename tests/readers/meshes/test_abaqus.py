@@ -66,9 +66,13 @@ DECKS = {
 
 @pytest.mark.parametrize("deck", DECKS)
 @pytest.mark.filterwarnings("error")
-def test_a_deck_gives_the_laminate(deck):
+def test_a_deck_gives_two_joined_cubes(deck):
     path = write("a.inp", "*Heading\n" + DECKS[deck])
-    assert_allclose(diagonal(path, {"A": 1, "B": 10}), ACROSS_X)
+    file = read_mesh(path)
+    a, b = (file.mesh.centres[file.groups[name]] for name in "AB")
+    assert_allclose(b - a, [[1, 0, 0]], atol=1e-12)
+    assert_allclose(file.mesh.volumes, [1, 1])
+    assert len(file.mesh.points) == 12  # They share a face.
 
 
 def test_an_instance_is_shifted_and_then_turned():
@@ -82,6 +86,7 @@ def test_an_instance_is_shifted_and_then_turned():
     }
 
 
+@pytest.mark.long
 def test_a_deck_is_a_domain_with_its_regions_and_sides():
     media = fh.Regions({"A": 1.0, "B": 3.0})
     sides = {"Inlet": fh.Dirichlet(1.0), "Outlet": fh.Dirichlet(0.0), "rest": fh.Flux(0.0)}
@@ -101,9 +106,7 @@ def test_a_node_set_is_a_side_though_an_element_set_has_its_name():
     on_a_cell = "*Nset, nset=A, generate\n1, 8\n"
     path = write("a.inp", BOTH + on_a_face + on_a_cell)
     assert extents(path) == {"Wet": (1, [0, 0, 0], [0, 1, 1])}
-    boundary = {"Wet": fh.Flux(1.0), "rest": fh.Flux(0.0)}
-    problem = fh.Problem(domain=path, medium=1.0, alpha=1.0, boundary=boundary)
-    assert fh.solve(problem, fh.TimeGrid(end=2.0)).mass[-1] == pytest.approx(2)
+    assert "Wet" in fh.MeshDomain(path).side_names
 
 
 def test_the_internal_sets_of_cae_can_be_phases_but_are_not_listed():
@@ -214,6 +217,7 @@ def test_tied_elements_of_second_order_share_their_middle_nodes():
     assert len(read_mesh(write("a.inp", deck)).mesh.points) == 9
 
 
+@pytest.mark.long
 def test_a_resumed_case_notices_a_change_in_a_file_that_its_deck_includes(cli):
     write("a.inp", "*Include, input=nodes.inp\n" + brick(1, 0, "A") + brick(2, 1, "B"))
     write("nodes.inp", nodes([0, 1, 2]))

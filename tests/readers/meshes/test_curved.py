@@ -112,6 +112,7 @@ def test_a_collapsed_element_gives_its_corners():
         assert volumes("a.xdmf") == {"0": 1}
 
 
+@pytest.mark.long
 def test_a_disc_of_eight_node_quadrilaterals_meets_perrins():
     path = mesh_disc("a.msh", h=0.08, RecombineAll=1, **INCOMPLETE)
     cell = fh.homogenize(fh.Medium.from_mesh(path, {"matrix": 1, "disc": 10}), degree=2)

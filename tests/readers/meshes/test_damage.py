@@ -1,6 +1,5 @@
 """Every reader of meshes, on files that are cut, garbled, too large or saved by an editor."""
 
-import base64
 import contextlib
 import re
 import warnings
@@ -59,10 +58,10 @@ def sample(folder, request):
 
 
 @pytest.mark.parametrize("sample", ALL, indirect=True)
+@pytest.mark.parametrize("cuts", [12, pytest.param(150, marks=pytest.mark.exhaustive)])
 @pytest.mark.filterwarnings("ignore:.*which may mean")
-def test_a_cut_file_is_pointed_out_unless_it_ends_where_a_whole_one_could(sample):
+def test_a_cut_file_is_pointed_out_unless_it_ends_where_a_whole_one_could(sample, cuts):
     name, content = sample
-    cuts = 8 if name.endswith(".vtk") else 150  # VTK takes a process for each.
     for end in range(0, len(content.rstrip()) - 1, 1 + len(content) // cuts):
         try:
             with warnings.catch_warnings():
@@ -138,7 +137,7 @@ WORDS += [b"\n", b",", b"*", b"$", b'"', b"x", b"=", b"\xff\xff\xff\x7f", b"\0",
 edits = st.tuples(st.integers(0, 10**6), st.sampled_from([*WORDS, "drop", "repeat"]))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("sample", OWN, indirect=True)
 @pytest.mark.filterwarnings("ignore")
 @settings(max_examples=120)
@@ -177,12 +176,11 @@ def test_stated_sizes_are_checked_before_reading(sample, pattern, monkeypatch):
             read_mesh(write(name, re.sub(pattern, rb"\g<1>" + size, content)))
 
 
-@pytest.mark.parametrize("sample", [name for name in ALL if "binary" not in name], indirect=True)
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_file_saved_by_an_editor_gives_the_same(sample, encoding):
+@pytest.mark.parametrize("sample", [name for name in OWN if "binary" not in name], indirect=True)
+def test_a_file_saved_by_an_editor_gives_the_same(sample):
     name, content = sample
     expected = volumes(write(name, content))
-    Path(name).write_text(content.decode().strip(), encoding=encoding, newline="\r\n")
+    Path(name).write_text(content.decode().strip(), encoding="utf-8-sig", newline="\r\n")
     assert volumes(name) == expected
 
 
@@ -222,19 +220,7 @@ def test_a_format_that_is_left_to_meshio_says_so():
         assert volumes(write("a.off", "OFF\n3 1 0\n0 0 0\n2 0 0\n0 1 0\n3 0 1 2\n")) == {"0": 1}
 
 
-@pytest.mark.parametrize("sample", ["binary.vtu"], indirect=True)
-def test_the_unpacked_size_of_a_compressed_array_is_checked(sample, monkeypatch):
-    name, content = sample
-    monkeypatch.setenv("FRACDIFF_HOMOG_MEMORY_GB", "1")
-    for blocks, size, words in ((2**31, 8, "more blocks than"), (100, 2**30, "GB of memory")):
-        header = base64.b64encode(np.array([blocks, size, 0], "<u4").tobytes())
-        changed = re.sub(rb'(format="binary"[^>]*>\s*)\S{16}', rb"\g<1>" + header, content)
-        with pytest.raises(fh.InputError, match=words):
-            read_mesh(write(name, changed))
-
-
-def test_a_file_on_which_vtk_crashes_is_refused():
-    pyvista.ImageData(dimensions=(3, 3, 3)).cast_to_unstructured_grid().save("a.vtk", binary=False)
-    text = Path("a.vtk").read_text().replace("Version 5.1", "Version 99999999999")
-    with pytest.raises(fh.InputError, match="VTK"):
-        read_mesh(write("a.vtk", text))
+def test_a_legacy_vtk_file_that_is_cut_after_a_digit_is_refused():
+    pyvista.ImageData(dimensions=(3, 2, 2)).cast_to_structured_grid().save("a.vtk", binary=False)
+    with pytest.raises(fh.InputError, match="VTK says"):
+        read_mesh(write("a.vtk", Path("a.vtk").read_text().rstrip()[:-6]))

@@ -20,6 +20,7 @@ def tensor(path, phases=PHASES, degree=1, **options):
     return fh.homogenize(fh.Medium.from_mesh(path, phases, **options), degree=degree).tensor
 
 
+@pytest.mark.long
 def test_a_meshed_disc_meets_perrins():
     expected = perrins(10, FRACTION) * np.eye(2)
     assert_allclose(tensor(mesh_disc("a.msh", h=0.0125)), expected, rtol=1e-3, atol=1e-5)
@@ -55,12 +56,6 @@ def test_other_formats_and_origins_give_the_same(name):
     cells = [("triangle", raw.cells_dict["triangle"])]
     meshio.write(name, meshio.Mesh(raw.points + np.array([-7, 3, 0]), cells, cell_data=tags))
     assert_allclose(tensor(name, {1: 1, 2: 10}), tensor("a.msh"), atol=1e-11)
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_mesh_saved_by_a_windows_editor_gives_the_same(encoding):
-    Path("b.msh").write_text(mesh_disc("a.msh").read_text(), encoding=encoding, newline="\r\n")
-    assert (tensor("b.msh") == tensor("a.msh")).all()
 
 
 def test_quadrilaterals_among_triangles_are_taken():
@@ -112,6 +107,7 @@ def test_a_boundary_that_the_mesh_lacks_gets_a_list_of_those_it_has():
         plain(2, domain=mesh_disc("a.msh", hole=True), alpha=0.5, boundary={"inlet": fh.Flux(1)})
 
 
+@pytest.mark.long
 def test_a_flux_through_a_named_curved_side_enters_whole():
     domain = fh.MeshDomain(mesh_disc("a.msh", h=0.1, hole=True, ElementOrder=2))
     sides = {"rim": fh.Flux(1.0), 11: fh.Flux(lambda x: x[1] ** 2), "rest": fh.Flux(0.0)}

@@ -106,6 +106,7 @@ def test_element_data_may_hold_the_tags(version, binary):
         assert volumes("a.msh") == volumes("a.msh", "grain") == {"5": 3, "8": 1}
 
 
+@pytest.mark.long
 def test_unnamed_groups_that_share_a_curve_give_the_whole_side():
     with gmsh_session() as gmsh:
         gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)

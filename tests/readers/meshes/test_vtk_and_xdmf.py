@@ -158,7 +158,7 @@ def test_several_sets_of_tags_are_told_apart():
     assert set(read_mesh(path, "halves").mesh.sides) == {"6", "ends:5", "ends:6", "floor:5"}
 
 
-@pytest.mark.parametrize("stored_as", ["XML", "Binary", "HDF"])
+@pytest.mark.parametrize("stored_as", ["XML", "HDF"])
 def test_a_mixed_topology_from_meshio(stored_as):
     points = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (2, 0.0)])
     cells = [("line", [[3, 0]]), ("quad", [[0, 1, 2, 3]]), ("triangle", [[1, 4, 2]])]

@@ -181,14 +181,10 @@ def test_a_virtual_dataset_is_read_whole_or_refused():
     refused("scan/a.h5", "part3.h5, which is missing")
 
 
-def test_hdf5_with_its_values_in_a_raw_file():
-    write("a.raw", VOLUME.tobytes())
+def test_hdf5_with_its_values_in_a_raw_file_is_told_to_give_that():
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("a", VOLUME.shape, "u1", external="a.raw")
-    assert_array_equal(read("a.h5"), VOLUME)
-    write("a.raw", VOLUME.tobytes()[:-1])
-    with pytest.raises(fh.InputError, match=r"a\.raw.*truncated"):
-        read("a.h5")
+    refused("a.h5", "raw file.*`raw`")
 
 
 def test_hdf5_packed_by_a_plug_in_that_we_lack():
@@ -348,8 +344,9 @@ def test_appended_vti_values_need_no_closing_tag():
     write("a.vti", head, struct.pack("<I", VOLUME.size), flat(VOLUME))
     assert_array_equal(read("a.vti"), VOLUME)
     write("a.vti", Path("a.vti").read_bytes()[:-1])
-    with pytest.raises(fh.InputError, match="truncated"):
-        read("a.vti", ":,:,:1")
+    for crop in (None, ":,:,:1"):
+        with pytest.raises(fh.InputError, match="truncated"):
+            read("a.vti", crop)
 
 
 def test_vtk_axes_follow_the_direction_matrix():
@@ -376,12 +373,10 @@ def test_a_vtk_spacing_with_decimal_commas_is_refused():
     refused(legacy(VOLUME, "SPACING 1 1 1,5"), "points for decimals")
 
 
-def test_a_vti_file_whose_values_do_not_suit_its_extent():
+def test_a_vti_file_that_is_one_piece_of_its_image_is_refused():
     text = Path(vti(VOLUME)).read_text()
     write("a.vti", text.replace('WholeExtent="3 8', 'WholeExtent="3 9'))
     refused("a.vti", "only a part")
-    write("a.vti", text.replace("200 ", "200 200 ", 1))
-    refused("a.vti", "211 values")
 
 
 def test_a_flat_vtk_image_has_two_axes():

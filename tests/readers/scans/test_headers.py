@@ -210,16 +210,26 @@ def test_a_data_file_is_found_beside_its_header_or_named():
 
 
 @pytest.mark.parametrize(
-    "name", ["detached.mhd", "list.nhdr", "text.mha", "text.nrrd", "text.vtk", "text.vti"]
+    ("name", "encoding"),
+    [
+        *((name, "utf-8-sig") for name in ("detached.mhd", "list.nhdr", "text.mha", "text.nrrd")),
+        ("text.vti", "utf-8-sig"),
+        ("text.vtk", "ascii"),
+    ],
 )
-@pytest.mark.parametrize(
-    ("encoding", "ending"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", " \r")]
-)
-def test_a_header_as_editors_save_it(name, encoding, ending):
+def test_a_header_as_windows_saves_it(name, encoding):
     written(name)
-    write(name, Path(name).read_text().replace("\n", ending).encode(encoding))
+    write(name, Path(name).read_text().replace("\n", "\r\n").encode(encoding))
     assert_array_equal(read(name), VOLUME)
     assert_allclose(sides_of(name), SIDES)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_header_may_name_a_file_with_accents(encoding):
+    write("grès 5µm.raw", flat(VOLUME))
+    metaimage("a.mhd", VOLUME, "", file="grès 5µm.raw")
+    write("a.mhd", Path("a.mhd").read_text("utf-8").encode(encoding))
+    assert_array_equal(read("a.mhd"), VOLUME)
 
 
 def result_or_our_error(name, **options):
@@ -239,6 +249,7 @@ ODD = ["", "0", "-1", "1", "2", "4", "1e99", "nan", "9" * 30, "0,5", "none", "(0
        "MET_DOUBLE"]  # fmt: skip
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", [n for n in WRITERS if re.search(r"\.(mh.|nrrd|nhdr)|text.vt", n)])
 @settings(max_examples=40)
 @given(st.lists(st.tuples(st.integers(0, 119), st.sampled_from(ODD)), min_size=1, max_size=3))

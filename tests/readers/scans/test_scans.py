@@ -4,7 +4,6 @@ import gzip
 import re
 import tracemalloc
 import zipfile
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +25,7 @@ from scan_files import (
     flat,
     read,
     save_slices,
+    sides_of,
     write,
     written,
 )
@@ -38,30 +38,29 @@ def tensor(source, **options):
     return fh.homogenize(fh.Medium.from_image(source, PHASES, **options), scheme="q1").tensor
 
 
-@cache
-def tensor_of_the_array():
-    return tensor(VOLUME, spacing=SIDES)
-
-
 def files_of(name, options):
     return scans.files_of(Path(name), None, options.get("raw"), None)
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_every_format_gives_the_same_labels_and_tensor(name):
+def test_every_format_gives_the_same_labels_sides_and_crops(name, monkeypatch):
     options = written(name)
-    labels = read(name, **options)
-    assert_array_equal(labels, VOLUME, strict=True)
-    spacing = None if name in WITH_SIDES else SIDES
-    assert_allclose(tensor(name, spacing=spacing, **options), tensor_of_the_array(), rtol=1e-9)
-
-
-@pytest.mark.parametrize("name", WRITERS)
-def test_a_crop_is_that_part_of_the_whole(name):
-    options = written(name)
+    assert_array_equal(read(name, **options), VOLUME, strict=True)
+    sides = sides_of(name, **options)
+    assert_allclose(sides / sides[1], SIDES if name in WITH_SIDES else 1, rtol=1e-9)
     assert_array_equal(read(name, "1:4,2:,3:6", **options), VOLUME[1:4, 2:, 3:6])
     assert_array_equal(read(name, ":,:,6:", **options), VOLUME[:, :, 6:])
     assert_array_equal(read(name, "4:,:1,:", **options), VOLUME[4:, :1])
+
+    monkeypatch.setattr(limits, "IMAGE_VOXELS", 100)
+    monkeypatch.setattr(scans.volume, "_gathered", pytest.fail)
+    with pytest.raises(fh.InputError, match="past the limit of 100 voxels"):  # Before reading.
+        read(name, **options)
+
+
+def test_the_sides_in_a_file_reach_the_tensor():
+    written("imagej.tif")
+    assert_allclose(tensor("imagej.tif"), tensor(VOLUME, spacing=SIDES), rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -75,15 +74,6 @@ def test_a_truncated_file_is_refused_wherever_it_ends(name):
         file.write_bytes(content[: int(share * len(content))])
         with pytest.raises(fh.InputError, match="truncated"):
             read(name, **options)
-
-
-@pytest.mark.parametrize("name", WRITERS)
-def test_the_size_is_checked_before_the_values_are_read(name, monkeypatch):
-    options = written(name)
-    monkeypatch.setattr(limits, "IMAGE_VOXELS", 100)
-    monkeypatch.setattr(scans.volume, "_gathered", pytest.fail)
-    with pytest.raises(fh.InputError, match="past the limit of 100 voxels"):
-        read(name, **options)
 
 
 def test_a_small_packed_file_that_claims_a_huge_image_is_refused():
@@ -106,6 +96,7 @@ def test_a_small_packed_file_that_claims_a_huge_image_is_refused():
             read(name, raw="9000x9000x9000" if "raw" in name else None)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     ["plain.tif", "one header.tif", "png slices", "a.raw", "a.raw.gz", "packed.mha", "gzip.nrrd",

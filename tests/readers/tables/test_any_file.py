@@ -5,6 +5,7 @@ from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from openpyxl import Workbook
@@ -36,6 +37,7 @@ def grids(cells):
     return st.lists(st.lists(cells, max_size=4), max_size=7)
 
 
+@pytest.mark.exhaustive
 @settings(max_examples=300)
 @given(grids(CELLS | st.text(max_size=3)), st.sampled_from(",;\t "), CHOICES, DECIMALS)
 def test_any_text_gives_numbers_or_a_message(rows, separator, columns, decimal):
@@ -52,6 +54,7 @@ def test_any_bytes_give_numbers_or_a_message(content, columns):
 TYPED = st.floats() | st.datetimes() | st.times() | st.timedeltas(timedelta(-9), timedelta(9))
 
 
+@pytest.mark.exhaustive
 @settings(max_examples=40)
 @given(grids(CELLS | TYPED), CHOICES, st.integers(0, 4000))
 def test_any_workbook_whole_or_damaged_gives_numbers_or_a_message(rows, columns, place):
@@ -71,6 +74,7 @@ NUMBERS = st.builds(
 )
 
 
+@pytest.mark.long
 @settings(max_examples=200)
 @given(
     st.lists(st.tuples(NUMBERS, NUMBERS), min_size=1, max_size=6),

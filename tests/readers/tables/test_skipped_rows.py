@@ -66,9 +66,10 @@ def test_a_first_row_with_a_unit_is_not_taken_for_the_header():
     assert found.names == {"time": "t", "value": "m"} and "skipped row 2" in found.notes[0]
 
 
-def test_each_row_with_a_datum_is_read_or_named():
+@pytest.mark.parametrize("count", [60, pytest.param(1000, marks=pytest.mark.exhaustive)])
+def test_each_row_with_a_datum_is_read_or_named(count):
     chance, odd = random.Random(0), ["NA", "", "-", "start", '"', '"a', "#", "Mean", "-9999", "%"]
-    for _ in range(1000):
+    for _ in range(count):
         label, unit = chance.choice([[], ["A"]]), chance.choice(["", "%"])
         top = chance.choice([[], [[*label, "t", "m"]], [["Run 7"], [*label, "t", "m"]]])
         body = [[*label, f"{7 * k + 20}", f"{k}.75{unit}"] for k in range(5)]

@@ -226,8 +226,10 @@ def test_a_unit_in_a_format_does_not_make_a_time(number_format):
 )
 def test_the_built_in_formats_of_east_asia_and_thailand(format_ids, stored, expected):
     """A file gives only their numbers, which are those of ECMA-376, Part 1, §18.8.30."""
+    save_days(stored, "h:mm")
+    saved = Path("a.xlsx").read_bytes()
     for each in format_ids:
-        save_days(stored, "h:mm")
+        Path("a.xlsx").write_bytes(saved)
         rewrite(
             lambda xml, k=each: xml.replace('numFmtId="20"', f'numFmtId="{k}"'), "xl/styles.xml"
         )
