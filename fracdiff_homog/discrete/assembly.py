@@ -16,7 +16,7 @@ from ..meshes.quadrature import Quadrature
 from ..plumbing import jit
 from ..plumbing.parallel import Comm
 from ..plumbing.types import Array, PetscOptions
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from . import sides
 from .coefficients import StoreRates
 from .equation import Equation

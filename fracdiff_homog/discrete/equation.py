@@ -12,7 +12,8 @@ from ..meshes.space import Space
 from ..plumbing.parallel import Comm
 from ..plumbing.types import Array, Cells
 from ..problem import Problem
-from ..problem.domains import Domain, Resolution
+from ..problem.domains import Domain
+from ..problem.meshers import Resolution
 from .coefficients import Coefficients
 from .sides import Side
 

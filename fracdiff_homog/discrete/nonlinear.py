@@ -21,7 +21,7 @@ from ..meshes.quadrature import Quadrature
 from ..plumbing import callables, compat, jit
 from ..plumbing.parallel import anywhere, largest, together
 from ..plumbing.types import Array
-from ..problem.nonlinear import ValueRange
+from ..problem.value_range import ValueRange
 from .matrices import VectorAssembler
 
 Law = Callable[..., Array]

@@ -13,8 +13,7 @@ from ..meshes.ufl_functions import UflFunction, is_ufl
 from ..plumbing import callables, checks
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array
-from ..problem.domains import Domain
-from ..problem.mesh_domains import extent_of
+from ..problem.domains import Domain, extent_of
 
 Points = Mapping[str, Sequence[float] | float] | None
 Means = Mapping[str, Callable[[Array], Any]] | None

@@ -22,7 +22,7 @@ from ..fractional.system import DominantReservoir, InputVectors, LinearSystem, P
 from ..plumbing.linear import Product
 from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from .assembly import Assembly, Setup, Sink
 from .equation import Equation, Trait
 from .exchange import Exchange, ExchangePencil

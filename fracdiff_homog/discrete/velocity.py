@@ -20,8 +20,7 @@ from ..meshes.ufl_functions import UflFunction, is_ufl, without_ufl
 from ..plumbing import callables, jit
 from ..plumbing.parallel import Comm, largest, together
 from ..plumbing.types import Array
-from ..problem.domains import Domain
-from ..problem.mesh_domains import extent_of
+from ..problem.domains import Domain, extent_of
 from .matrices import vector
 
 # A flow that is this share of another is what rounding and the pressure's solver leave on a wall.

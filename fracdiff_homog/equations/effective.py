@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..cell import AnyCell, CellSolution, GradedSolution
-from ..cell.corrector_field import whole_tensor
+from ..cell.solution import whole_tensor
 from ..discrete.coefficients import ZoneCoefficients, span_of
 from ..exceptions import InputError
 from ..meshes.coordinates import CARTESIAN, SPHERICAL

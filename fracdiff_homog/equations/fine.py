@@ -26,7 +26,7 @@ from ..meshes.space import Space
 from ..plumbing.parallel import Comm, warn
 from ..plumbing.types import Array, Cells
 from ..problem import Problem
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from ..problem.zones import Zone
 from . import scales
 from .homogenized import HomogenizedEquation

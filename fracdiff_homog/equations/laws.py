@@ -12,7 +12,8 @@ from ..media.state import Frozen, OfState
 from ..plumbing import callables
 from ..plumbing.types import Array
 from ..problem import Problem
-from ..problem.nonlinear import ValueRange, law_of
+from ..problem.nonlinear import law_of
+from ..problem.value_range import ValueRange
 from ..problem.zones import Zone
 from ..terms.diffusion import Diffusion
 from ..terms.isotherm import Isotherm

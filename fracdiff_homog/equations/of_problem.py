@@ -19,8 +19,9 @@ from ..plumbing import checks
 from ..plumbing.types import Cells
 from ..problem import Dirichlet, Inflow, Outflow, Problem
 from ..problem.data import is_zero
-from ..problem.domains import Resolution
-from ..problem.nonlinear import source_law, value_range
+from ..problem.meshers import Resolution
+from ..problem.nonlinear import source_law
+from ..problem.value_range import value_range
 from ..problem.zones import Zone
 from ..terms.advection import Advection
 from ..terms.boundary import boundary_term

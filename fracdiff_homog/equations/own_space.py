@@ -25,8 +25,8 @@ from ..plumbing import callables, checks, jit
 from ..plumbing.parallel import together
 from ..plumbing.types import Array
 from ..problem.data import TimeSplit, checked_in_time, varies_in_time, warn_if_meant_for_u
-from ..problem.domains import Resolution
-from ..problem.mesh_domains import SpaceDomain
+from ..problem.domains import SpaceDomain
+from ..problem.meshers import Resolution
 from ..problem.restart import carried_stores
 from ..terms.diffusion import Diffusion, Storage
 from ..terms.source import Source

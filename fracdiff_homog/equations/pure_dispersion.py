@@ -14,7 +14,7 @@ from ..meshes.data import midpoints
 from ..plumbing.parallel import WORLD, anywhere, largest, together
 from ..plumbing.types import Array
 from ..problem import Box, Problem
-from ..problem.mesh_domains import extent_of
+from ..problem.domains import extent_of
 from ..problem.zones import Zone
 from ..terms.advection import STILL
 

@@ -12,7 +12,7 @@ from ..engines.solver import TimeSolver
 from ..plumbing.parallel import holding_warnings
 from ..plumbing.types import Array
 from ..problem import Box
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from . import tuning
 from .mesh_sequence import MeshSequence, graded_sequence
 from .reference import ReferenceSolver

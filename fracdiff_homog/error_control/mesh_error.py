@@ -11,7 +11,7 @@ from ..plumbing import limits
 from ..plumbing.parallel import holding_warnings
 from ..plumbing.types import Array
 from ..problem import Box
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from . import tuning
 from .comparison import Comparison
 from .estimate import ErrorEstimate

@@ -11,7 +11,8 @@ from ..meshes.grading import Axis
 from ..plumbing import limits
 from ..plumbing.types import Array
 from ..problem import Box
-from ..problem.domains import Domain, Resolution
+from ..problem.domains import Domain
+from ..problem.meshers import Resolution
 from . import tuning
 from .fronts import Fronts
 

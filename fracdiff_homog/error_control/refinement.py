@@ -11,7 +11,7 @@ from ..engines.solver import TimeSolver
 from ..plumbing import progress
 from ..plumbing.parallel import holding_warnings
 from ..plumbing.types import Array
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from . import tuning
 from .comparison import Comparison
 from .estimate import ErrorEstimate

@@ -30,7 +30,7 @@ from ..fractional import TimeGrid
 from ..plumbing import progress
 from ..plumbing.parallel import warn
 from ..problem import Box, Problem
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from . import resuming
 from .assessment import Assessment
 from .data_error import add_data_error, require_intake

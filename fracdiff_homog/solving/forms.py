@@ -15,7 +15,8 @@ from ..engines.newton_stepper import NewtonStepper, StepFailure, Stepping
 from ..engines.observers import Followers, Observers, Watch
 from ..fields import Solution
 from ..fields.dofs import DofOrder
-from ..fields.mixed import Components, MixedSolution
+from ..fields.mixed import Components
+from ..fields.solution import MixedSolution
 from ..fields.xdmf import SeriesWriter
 from ..forms.system import FormSystem
 from ..fractional import TimeGrid

@@ -18,7 +18,8 @@ from ..plumbing import checks, limits
 from ..plumbing.parallel import WORLD, Comm, warn
 from ..plumbing.types import Cells, PetscOptions
 from ..problem import Box
-from ..problem.domains import Resolution, resolution_for
+from ..problem.domains import resolution_for
+from ..problem.meshers import Resolution
 
 DEFAULT_ACCURACY = 1e-3
 

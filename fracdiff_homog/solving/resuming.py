@@ -16,7 +16,7 @@ from ..meshes.features import distinct
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, chunks, on_root, warn
 from ..problem import Box, Problem
-from ..problem.domains import Resolution
+from ..problem.meshers import Resolution
 from .plan import SolvePlan
 
 

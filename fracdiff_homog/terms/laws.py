@@ -13,7 +13,7 @@ from ..media.state import OfState
 from ..meshes.data import midpoints
 from ..plumbing import callables
 from ..plumbing.types import Array
-from ..problem.nonlinear import ValueRange
+from ..problem.value_range import ValueRange
 from ..problem.zones import Body
 
 # A mesh is graded for a diffusivity of at least this share of the mean one. Where it is less, as
