@@ -1,6 +1,6 @@
 """Speed and memory, as ratios beside a baseline measured in the same run.
 
-    python benchmarks/run.py [NAME ...] [--image SCAN.tif] [--taufactor PYTHON]
+    python benchmarks/run.py [NAME ...] [--release CHECKOUT] [--image SCAN.tif] [--taufactor PYTHON]
 
 Run nothing else meanwhile. docs/performance.md says what each benchmark measures.
 """
@@ -79,12 +79,24 @@ def fine(_: argparse.Namespace) -> None:
     )
 
 
-def demo(_: argparse.Namespace) -> None:
-    """The baseline against all of demos/paper.toml, with fields, figures and the error bar."""
-    base, whole = baseline(512, 100), command("run", CASE, repeats=3)
-    compare(
-        "whole command", base.wall, whole.wall, note=f"{whole.wall / base.wall:.2f} of its time"
-    )
+def demo(options: argparse.Namespace) -> None:
+    """The baseline, or an earlier release, against all of demos/paper.toml."""
+    if options.release is None:
+        other, own = baseline(512, 100).wall, command("run", CASE, repeats=3).wall
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            run = (*COMMAND, "run", CASE, "-o", folder, "--overwrite", "--json")
+            other, own = in_turns(options.release, run, rounds=7)
+    compare("whole command", other, own, note=f"{own / other:.2f} of its time")
+
+
+def in_turns(release: Path, arguments: tuple[object, ...], rounds: int) -> list[float]:
+    """The median times of an earlier release and of us, after a round that fills the caches."""
+    environments = [("PYTHONSAFEPATH=1", f"PYTHONPATH={path}") for path in (release, HERE.parent)]
+    seconds = [
+        [measure("env", *each, *arguments).wall for each in environments] for _ in range(1 + rounds)
+    ]
+    return [*map(statistics.median, zip(*seconds[1:]))]
 
 
 def large(_: argparse.Namespace) -> None:
@@ -145,9 +157,9 @@ def release(options: argparse.Namespace) -> None:
         print("  Skipped: name a checkout of an earlier release with --release.")
         return
     examples = Path(options.release, "fracdiff_homog/examples")  # Ours may have newer keys.
-    solve = (sys.executable, "-P", HERE / "solve.py")
+    solve = (sys.executable, HERE / "solve.py")
     with tempfile.TemporaryDirectory() as folder:
-        cli, out = (sys.executable, "-P", *COMMAND[1:]), ("-o", folder, "--overwrite", "--json")
+        cli, out = COMMAND, ("-o", folder, "--overwrite", "--json")
         commands = {
             "the paper's demo": (*cli, "run", CASE, *out),
             "its fine problem alone": (*cli, "run", CASE, *FINE_ALONE, *out),
@@ -160,14 +172,7 @@ def release(options: argparse.Namespace) -> None:
             phases = ("--phase=0=1", "--phase=1:=0", "--sides=mirror", "--crop=0:128,0:128,0:128")
             commands["κ* of 128³ voxels"] = (*cli, "cell", options.image, *phases, "--json")
         for label, arguments in commands.items():
-            rounds = [
-                [
-                    measure("env", f"PYTHONPATH={source}", *arguments).wall
-                    for source in (options.release, HERE.parent)
-                ]
-                for _ in range(4)
-            ]
-            compare(label, *map(statistics.median, zip(*rounds[1:])))  # The first fills the caches.
+            compare(label, *in_turns(options.release, arguments, rounds=3))
 
 
 def signals(_: argparse.Namespace) -> None:
@@ -272,7 +277,8 @@ def main() -> None:
         parser.error(f"there is no benchmark {unknown.pop()}")
 
     # Warm the caches: of bytecode, which an installed package has, and of compiled forms.
-    compileall.compile_dir(HERE.parent / "fracdiff_homog", quiet=1)
+    for source in filter(None, (HERE.parent, options.release)):
+        compileall.compile_dir(source / "fracdiff_homog", quiet=1)
     baseline(16, 2)
     command("run", CASE, "--set=fine.cells=64", "--set=homogenized={}")
     command("paper", "--quick", "--table=5")
