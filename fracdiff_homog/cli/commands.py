@@ -7,11 +7,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..calibration.api import fit_case
-from ..calibration.groups import GroupFits
-from ..calibration.report import group_tables
-from ..calibration.report.folder import FITTED_CASE
-from ..calibration.report.tables import fit_tables
 from ..case import formula, text
 from ..case.build import Case
 from ..case.resuming import as_begun
@@ -72,9 +67,16 @@ def run(terminal: Terminal, path: Path, settings: list[str], target: Target) -> 
 
 
 def fit(terminal: Terminal, path: Path, settings: list[str], target: Target) -> None:
-    found = fit_case(path, text.parse_settings(settings), target.path, target.overwrite, WORLD)
+    # Imported here, so that the other commands start sooner.
+    from .. import calibration
+    from ..calibration.groups import GroupFits
+    from ..calibration.report.folder import FITTED_CASE
+    from ..calibration.report.tables import fit_tables, group_table
+
+    overrides = text.parse_settings(settings)
+    found = calibration.fit(path, target.path, settings=overrides, overwrite=target.overwrite)
     if isinstance(found, GroupFits):
-        _present(terminal, found.summary, [group_tables.overview(found.summary)], target.path)
+        _present(terminal, found.summary, [group_table(found.summary)], target.path)
         return
     _present(terminal, found.summary, fit_tables(found.summary, found.sets, 6), target.path)
     if target.path is not None and not terminal.json:

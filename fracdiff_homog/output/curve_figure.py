@@ -10,8 +10,9 @@ import numpy as np
 from ..fields.curves import MASS, Kind, Output
 from ..fields.units import AxisScale, Units
 from ..plumbing.types import Array
-from .curves import Summary, by_solve, is_idle
+from .curves import by_solve, is_idle
 from .figures import Gallery
+from .tables import Summary
 
 # A curve gets a panel of its own if it would fill less than this share of the height of another.
 _FLATTENED = 1 / 15
@@ -136,8 +137,10 @@ def _draw(axes: Any, panel: Panel, summary: Summary, units: Units) -> None:
             axes.fill_between(x, *band, color=colour, alpha=0.25, linewidth=0)
     if legend:
         axes.legend(legend.values(), legend, frameon=False, fontsize="small")
+    axes.locator_params(nbins=5)
     axes.ticklabel_format(axis="y", style="plain", useOffset=False)
     axes.set(xlabel=across.label("time"), ylabel=up.label(panel.title))
-    axes.set(xscale="log" if logarithmic else "linear")
+    if logarithmic:
+        axes.set(xscale="log")
     if is_decay:
         axes.set(yscale="log", ylim=(finite.min() / 2, finite.max() * 2))

@@ -1,15 +1,10 @@
 """The curves of a run's summary: as CSV and as a table."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from ..fields.curves import MASS, Kind, Output, flows_through
 from ..plumbing.types import Array
-from .tables import show_within, to_csv
-
-Summary = Mapping[str, Any]
+from .tables import Summary, show_within, to_csv
 
 
 def by_solve(summary: Summary) -> dict[str, dict[str, Array]]:

@@ -13,9 +13,7 @@ from ..plumbing.types import Array
 from . import curves
 from .graded import profile_table
 from .porous import has_porous_phases, porous_tables
-from .tables import Table, show, show_error, show_within
-
-Summary = Mapping[str, Any]
+from .tables import Summary, Table, show, show_error, show_within
 
 NAMES = {
     "homogenized": "u0",

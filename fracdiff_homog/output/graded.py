@@ -1,14 +1,11 @@
 """κ*(x) of a graded medium, as a table."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from .tables import Table, show, show_within
+from .tables import Summary, Table, show, show_within
 
 
-def profile_table(cell: Mapping[str, Any]) -> Table:
+def profile_table(cell: Summary) -> Table:
     profile = {name: np.array(values, dtype=float) for name, values in cell["profile"].items()}
     x, tensors = profile["x"], profile["kappa_eff"]
     error = cell["interpolation_error"] + (cell["cell_error"] or 0.0)

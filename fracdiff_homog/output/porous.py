@@ -1,15 +1,13 @@
 """A cell's volume fractions, its surfaces and the numbers of its pore fluid, as tables."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..media.image_facts import VOXELS
-from .tables import Table, show, show_error, show_within
-
-Summary = Mapping[str, Any]
+from .tables import Summary, Table, show, show_error, show_within
 
 _MOST_INTERFACES = 15
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .describe import NAMES, Summary
+from .describe import NAMES
 from .figures import Gallery
 from .folder import SUMMARY, Folder
 from .rate_figure import NORM_TITLES, draw_convergence
 from .report import write_report
-from .tables import Table, show, show_eps, to_csv
+from .tables import Summary, Table, show, show_eps, to_csv
 
 
 def _sweeps(summary: Summary) -> list[Summary]:

@@ -4,11 +4,14 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ..fields import display
+
+Summary = Mapping[str, Any]
+"""summary.json, or a part of it."""
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..cell import cell_memory, homogenize, subvolumes
+from ..cell import AnyCell, GradedSolution, cell_memory, homogenize, subvolumes
 from ..cell.request import check_request
 from ..equations.zone_cells import CellMesh
 from ..exceptions import InputError
-from ..media import Graded, Medium
+from ..media import Graded, Medium, Microstructure
 from ..media.layouts import VoxelLayout
 from ..output import describe
 from ..output.cell_figures import draw_effective, draw_medium, draw_memory, draw_subvolumes
@@ -41,14 +41,7 @@ def solve_graded_cells(
         folder.write(SUMMARY, summary)
         if output.fields:
             cell.write_xdmf(folder.path / "cell.xdmf")
-        gallery = Gallery(folder, output.units)
-        if output.figures:
-            with progress.stage("figures"):
-                draw_medium(gallery, medium, cell)
-                draw_effective(gallery, cell)
-        lead, tables = f"Homogenization of {medium.description}.", describe.cell_tables(summary)
-        write_report(folder, "Effective tensor", lead, tables, gallery.figures, summary)
-        folder.finish()
+        _report(folder, medium, cell, summary, output)
     return summary
 
 
@@ -111,22 +104,28 @@ def solve_cell(
                 cell.save(folder.path / "cell.h5")
             if cell.has_flux:
                 cell.write_flux(folder.path / "flux.xdmf", medium)
-        gallery = Gallery(folder, output.units)
-        if output.figures:
-            with progress.stage("figures"):
-                draw_medium(gallery, medium, cell)
-                if "memory" in summary:
-                    draw_memory(gallery, summary["memory"])
-                if blocks:
-                    draw_subvolumes(gallery, summary["subvolumes"])
-        lead = f"Periodic homogenization of {medium.description}."
-        write_report(
-            folder,
-            "Effective tensor",
-            lead,
-            describe.cell_tables(summary),
-            gallery.figures,
-            summary,
-        )
-        folder.finish()
+        _report(folder, medium, cell, summary, output)
     return summary
+
+
+def _report(
+    folder: Folder,
+    medium: Microstructure,
+    cell: AnyCell,
+    summary: dict[str, Any],
+    output: OutputOptions,
+) -> None:
+    """Draw the figures, write the report, and finish the folder."""
+    gallery = Gallery(folder, output.units)
+    if output.figures:
+        with progress.stage("figures"):
+            draw_medium(gallery, medium, cell)
+            if isinstance(cell, GradedSolution):
+                draw_effective(gallery, cell)
+            if "memory" in summary:
+                draw_memory(gallery, summary["memory"])
+            if "subvolumes" in summary:
+                draw_subvolumes(gallery, summary["subvolumes"])
+    lead, tables = f"Homogenization of {medium.description}.", describe.cell_tables(summary)
+    write_report(folder, "Effective tensor", lead, tables, gallery.figures, summary)
+    folder.finish()

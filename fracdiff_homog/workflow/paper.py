@@ -56,9 +56,8 @@ def reproduce(
         }
         runner = _TableRunner([n for n in numbers if n not in done], quick, folder, journal, comm)
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "The fine mesh is too coarse"
-            )  # --quick's text says so.
+            # The text of --quick says so already.
+            warnings.filterwarnings("ignore", "The fine mesh is too coarse")
             done |= runner.compute()
         entries = [_entry(number, done) for number in numbers]
         results = {"quick": quick, "tables": entries}

@@ -248,12 +248,10 @@ class Pipeline:
             try:
                 return driver.run(plan, observers, self._journal.timing)
             except StepFailure as failure:
-                if files.folder is not None and (solved_so_far := failure.solution) is not None:
-                    so_far = {"curves": solved_so_far.curves.as_dict()}
-                    text = curves.as_csv({"times": solved_so_far.times, name: so_far})
-                    on_root(
-                        self._comm, partial(atomic.write_text, files.folder / "curves.csv", text)
-                    )
+                if files.folder is not None and (solution := failure.solution) is not None:
+                    so_far = {"times": solution.times, name: {"curves": solution.curves.as_dict()}}
+                    path, text = files.folder / "curves.csv", curves.as_csv(so_far)
+                    on_root(self._comm, partial(atomic.write_text, path, text))
                 raise
 
     def _approximations(
