@@ -41,12 +41,7 @@ if TYPE_CHECKING:
         Transfer,
     )
     from .solving import solve, solve_fine, solve_form, solve_homogenized, solve_subdiffusion
-    from .twoscale import (
-        errors,
-        first_order,
-        flux_errors,
-        space_time_errors,
-    )
+    from .twoscale import errors, first_order, flux_errors, space_time_errors
     from .workflow import convergence_study
 
 __all__ = [

@@ -27,7 +27,7 @@ def imported_by(path):
     """The files that its relative imports name, wherever in it they stand."""
     for dots, name, names in IMPORT.findall(path.read_text("utf-8")):
         module = path.parents[len(dots) - 1].joinpath(*name.split("."))
-        for each in re.findall(r"\w+", names):
+        for each in re.findall(r"(\w+)(?: as \w+)?", names):
             stems = module / each, module
             files = (k for stem in stems for k in (stem.with_suffix(".py"), stem / "__init__.py"))
             yield next(file for file in files if file.exists())

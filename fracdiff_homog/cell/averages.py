@@ -40,7 +40,7 @@ def _of_phases(layout: PhaseLayout, mirror: bool, comm: Comm) -> CellAverages:
     phases = layout.phases
     shares, open_shares = layout.shares(mirror, comm)
     conducting = phases.conducts & (shares > 0)
-    mean, resistance = _moments(phases.kappa[conducting], shares[conducting], layout.dim)
+    mean, resistance = moments(phases.kappa[conducting], shares[conducting], layout.dim)
     kappa = phases.kappa[shares > 0]
     is_constant = bool(conducting.any() and (kappa == kappa[0]).all())
     porosity, open_porosity = 1.0, 1.0
@@ -60,20 +60,20 @@ def _of_function(
     mesh = uniform_grid(layout.size, shape)
     points, weights = reference.gauss(mesh.kind, gauss_degree(layout.dim, degree))
     cells = np.arange(len(mesh.cells))[share(len(mesh.cells), comm)]
-    moments, capacity, varies = np.zeros((2, layout.dim, layout.dim)), 0.0, False
+    sums, capacity, varies = np.zeros((2, layout.dim, layout.dim)), 0.0, False
     with together(comm):
         first_kappa = layout.sample(mesh.map(points[:1], slice(1)))[0]
         for batch in chunks(len(cells), CHUNK):
             kappa, c = layout.sample(mesh.map(points, cells[batch]))
             shares = np.resize(weights, len(c)) / len(mesh.cells)
-            moments += _moments(kappa[c > 0], shares[c > 0], layout.dim)
+            sums += moments(kappa[c > 0], shares[c > 0], layout.dim)
             capacity += shares @ c
             varies = varies or bool((kappa != first_kappa).any())
-    mean, resistance = total(comm, moments)
+    mean, resistance = total(comm, sums)
     capacity = float(total(comm, np.array(capacity)))
     is_constant = not anywhere(comm, varies)
     if is_constant and first_kappa.any():  # One sample avoids the rounding of a long sum.
-        mean, resistance = _moments(first_kappa, np.ones(1), layout.dim)
+        mean, resistance = moments(first_kappa, np.ones(1), layout.dim)
     voigt, reuss, uniform = _bounds(mean, resistance, is_constant, mirror, porosity=1.0)
     return CellAverages(voigt, reuss, capacity, 1.0, 1.0, {}, uniform)
 
@@ -89,7 +89,7 @@ def _bounds(
     return mean, reuss, is_constant
 
 
-def _moments(kappa: Array, shares: Array, dim: int) -> Array:
+def moments(kappa: Array, shares: Array, dim: int) -> Array:
     """Σ share · κ and Σ share · κ⁻¹."""
     inverse = 1 / kappa if kappa.ndim == 1 else np.linalg.inv(kappa)
     sums = np.array([(values.T * shares).sum(axis=-1) for values in (kappa, inverse)])

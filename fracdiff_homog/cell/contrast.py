@@ -119,7 +119,7 @@ class EnergyMinimiser:
             raise SolverError(f"{error} The contrast of kappa is {self._contrast:.1e}.") from error
 
     def _dot(self, a: Array, b: Array) -> float:
-        return float(total(self._comm, np.array([a @ b]))[0])
+        return float(total(self._comm, a @ b))
 
     def _failure(self) -> SolverError:
         return SolverError(

@@ -16,9 +16,11 @@ from ..media import Medium, Microstructure, conductivity
 from ..media.layouts import FunctionLayout
 from ..media.period import Period
 from ..media.state import Pulsing
+from ..meshes.data import kronecker_points
 from ..plumbing.parallel import Comm, together
 from ..plumbing.types import Array
-from .correctors import Correctors, MeshCorrectors
+from .correctors import MeshCorrectors
+from .voxels.correctors import Correctors
 from .voxels.solve import Potential
 
 # Saved cell solutions hold their medium's signature, so its formula must never change.
@@ -120,8 +122,7 @@ def _can_change(medium: Medium) -> bool:
 
 def _weighted_sums(medium: Medium) -> list[float]:
     dim, n = medium.dim, np.arange(1, _SIGNATURE_POINTS + 1)
-    # The multiples of irrational numbers, modulo 1, fill the cell evenly (a Kronecker sequence).
-    y = np.outer(n, np.sqrt([2, 3, 5])[:dim]) % 1 * medium.period.size
+    y = kronecker_points(_SIGNATURE_POINTS, dim) * medium.period.size
     kappa, capacity = medium.layout.sample(y)
     if isinstance(medium.varying, Pulsing):  # Its mean over time does not tell it apart.
         kappa = kappa + medium.varying.checked(y, 0.31) + medium.varying.checked(y, 0.57) / 2

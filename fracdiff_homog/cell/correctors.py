@@ -1,9 +1,9 @@
-"""The correctors χ_j on the sample: on a DOLFINx mesh, or on the corners of voxels."""
+"""The correctors χ_j on a DOLFINx mesh. Those of an image are in voxels/correctors.py."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import Any, Self
 from xml.etree import ElementTree as ET
 
 import numpy as np
@@ -17,23 +17,10 @@ from ..plumbing.types import Array
 KIND = "cell solution"
 
 
-class Correctors(Protocol):
-    """χ_1 … χ_d as functions of the points y of the sample. All methods are collective."""
-
-    def values(self, y: Array) -> Array:
-        """χ_j(y), shape (points, j)."""
-
-    def gradients(self, y: Array) -> Array:
-        """∂χ_j/∂y_i, shape (points, j, i)."""
-
-    def functions(self) -> list[fem.Function]: ...
-
-    def write(self, path: Path, about: Mapping[str, Any]) -> tuple[hdf5.DataFile, ET.Element]:
-        """The data file, and the XDMF grid that its `kappa` and `chi_j` lie on."""
-
-
 @dataclass(frozen=True)
 class MeshCorrectors:
+    """χ_1 … χ_d as functions of the points y of the sample. All methods are collective."""
+
     space: Space
     chi: Array
     """The nodal values of χ_j, in a row for each j."""
@@ -51,9 +38,11 @@ class MeshCorrectors:
         return replace(self, chi=np.tensordot(weights, self.by_phase, 1), by_phase=None)
 
     def values(self, y: Array) -> Array:
+        """χ_j(y), shape (points, j)."""
         return self.space.evaluate(self.chi.T, y)[0]
 
     def gradients(self, y: Array) -> Array:
+        """∂χ_j/∂y_i, shape (points, j, i)."""
         return self.space.evaluate(self.chi.T, y, gradient=True)[0]
 
     def functions(self) -> list[fem.Function]:
@@ -63,6 +52,7 @@ class MeshCorrectors:
         return self.space.derived("correctors", build)
 
     def write(self, path: Path, about: Mapping[str, Any]) -> tuple[hdf5.DataFile, ET.Element]:
+        """The data file, and the XDMF grid that its `kappa` and `chi_j` lie on."""
         space, layout = self.space, hdf5.mesh_layout(self.space)
         layout |= {f"chi_{j + 1}": ((space.size,), np.float64) for j in range(space.dim)}
         layout["kappa"] = (layout["cell_ids"][0], np.float64)

@@ -10,11 +10,10 @@ from ..fields import hdf5, xdmf
 from ..media import Medium, conductivity
 from ..media.layouts import VoxelLayout, rasterized
 from ..media.slabs import Slabs, lookup
-from ..plumbing.parallel import on_root, together
+from ..plumbing.parallel import together
 from ..plumbing.types import Array
-from .correctors import Correctors, MeshCorrectors
 from .voxels import solve as voxels
-from .voxels.correctors import VoxelCorrectors, grid_file, grid_shape
+from .voxels.correctors import Correctors, VoxelCorrectors, grid_file, grid_shape
 
 KIND = "cell flux"
 
@@ -34,12 +33,11 @@ def of_elements(path: Path, medium: Medium, chi: Correctors) -> None:
         on_voxels = (_of_voxels(image, chi, j) for j in directions)
         _write_on_voxels(path, medium, chi.slabs, directions, on_voxels)
         return
-    assert isinstance(chi, MeshCorrectors)
     space, mesh = chi.space, chi.space.geometry
     with together(space.comm):
         kappa = conductivity.as_matrices(medium.layout.sample(mesh.centres)[0], medium.dim)
-    layout = hdf5.mesh_layout(space)
-    layout |= {f"flux_{j + 1}": ((space.cell_total, 3), np.float64) for j in directions}
+    names = [f"flux_{j + 1}" for j in directions]
+    layout = hdf5.mesh_layout(space) | dict.fromkeys(names, ((space.cell_total, 3), np.float64))
     file = hdf5.DataFile(space.comm, xdmf.data_path(path), KIND, layout, {})
     hdf5.write_mesh(file, space)
     gradients = space.gradients_at(mesh.middle)
@@ -47,7 +45,7 @@ def of_elements(path: Path, medium: Medium, chi: Correctors) -> None:
     for j in directions:
         gradient = gradients(chi.chi[j], slice(None))[:, 0] + np.eye(medium.dim)[j]
         fluxes[j, :, : medium.dim] = np.einsum("nij,nj->ni", kappa, gradient)
-    _publish(path, file, xdmf.mesh_grid(file, space), directions, fluxes)
+    _publish(path, file, xdmf.mesh_grid(file, space), names, fluxes)
 
 
 def _of_voxels(layout: VoxelLayout, chi: VoxelCorrectors, direction: int) -> Array:
@@ -64,23 +62,16 @@ def _of_voxels(layout: VoxelLayout, chi: VoxelCorrectors, direction: int) -> Arr
 def _write_on_voxels(
     path: Path, medium: Medium, slabs: Slabs, directions: list[int], fluxes: Iterable[Array]
 ) -> None:
-    layout: hdf5.Layout = {
-        f"flux_{j + 1}": ((*grid_shape(slabs), 3), np.float32) for j in directions
-    }
+    names = [f"flux_{j + 1}" for j in directions]
+    layout: hdf5.Layout = dict.fromkeys(names, ((*grid_shape(slabs), 3), np.float32))
     file = grid_file(xdmf.data_path(path), KIND, medium.layout.size, slabs, layout, {})
-    _publish(path, file, xdmf.voxel_grid(file), directions, fluxes)
+    _publish(path, file, xdmf.voxel_grid(file), names, fluxes)
 
 
 def _publish(
-    path: Path,
-    file: hdf5.DataFile,
-    grid: ET.Element,
-    directions: list[int],
-    fluxes: Iterable[Array],
+    path: Path, file: hdf5.DataFile, grid: ET.Element, names: list[str], fluxes: Iterable[Array]
 ) -> None:
-    for j, flux in zip(directions, fluxes):
-        name = f"flux_{j + 1}"
+    for name, flux in zip(names, fluxes):
         file.write(name, flux)
-        xdmf.add_field(grid, file, name, name, "Cell")
     file.publish()
-    on_root(file.comm, lambda: xdmf.write_xml(path, grid))
+    xdmf.write_steady(path, file, grid, dict.fromkeys(names, "Cell"))

@@ -1,6 +1,5 @@
 """`homogenize`: choose a solver for the medium's cell problem, solve, and gather the result."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..media import Graded, Medium, Microstructure, conductivity
-from ..media.layouts import Layout, MeshLayout, PhaseLayout, VoxelLayout, rasterized
+from ..media.layouts import Layout, PhaseLayout, VoxelLayout, rasterized
 from ..media.state import Pulsing
 from ..plumbing import checks, progress
 from ..plumbing.parallel import WORLD, Comm, together, warn
@@ -25,7 +24,7 @@ from .graded.solution import GradedSolution
 from .morphology import Morphology
 from .pulsing import homogenize_pulsing
 from .request import check_request
-from .schemes import CellSolver, SchemeResult, choose_solver, snap_to_exact
+from .schemes import VOXELS, CellSolver, SchemeResult, snap_to_exact
 from .solution import CellSolution
 from .uncertainty import brackets
 from .uncertainty.estimate import UncertaintyEstimator
@@ -84,9 +83,9 @@ def homogenize(  # type: ignore[misc]
                 "A medium that is periodic in time is homogenized in all directions, by finite "
                 "elements. Leave out directions, scheme and constraints."
             )
-        shape = check_request(medium, cells, degree)[0]
-        how = int(degree), alpha, rho, estimate, comm, petsc_options
-        return homogenize_pulsing(medium, shape, *how)
+        shape, _, axes = check_request(medium, cells, degree)
+        how = shape, int(degree), axes, "prolongation", comm, petsc_options
+        return homogenize_pulsing(medium, CellSolver(medium.period, *how), alpha, rho, estimate)
     if alpha is not None or rho is not None:
         raise InputError("alpha and rho are for a Medium.pulsing. No other κ* depends on them.")
     _require_no_state(medium)
@@ -124,8 +123,10 @@ def homogenize(  # type: ignore[misc]
         medium_signature = signature(medium)
     means = averages(layout, medium.period.mirror, shape, int(degree), comm)
     any_backend = constraints == "auto"
-    solver_type = choose_solver(layout, schemes, int(degree), any_backend)
-    solver = solver_type(medium.period, shape, int(degree), axes, backend, comm, petsc_options)
+    # An image needs a mesh only for degree 2, or if the user has named a kind of constraint.
+    if schemes == ["fv"] or (isinstance(layout, VoxelLayout) and degree == 1 and any_backend):
+        backend = VOXELS
+    solver = CellSolver(medium.period, shape, int(degree), axes, backend, comm, petsc_options)
     solver.check_size(layout, schemes)
 
     keep_correctors = correctors and len(axes) == medium.dim
@@ -173,7 +174,7 @@ def homogenize(  # type: ignore[misc]
         porosity=means.porosity,
         open_porosity=means.open_porosity,
         volume_fractions=means.volume_fractions,
-        info=_info(medium, layout, solver, schemes),
+        info=solver.info(medium, layout, schemes),
         corrector_field=corrector_field,
         morphology=Morphology.of(medium, layout, comm),
     )
@@ -186,19 +187,6 @@ def _require_no_state(medium: object) -> None:
             "homogenize k, and give g as the problem's kappa_factor. Any other has only the fine "
             "solve."
         )
-
-
-def _info(medium: Medium, layout: Layout, solver: CellSolver, schemes: list[str]) -> dict[str, Any]:
-    elements = layout.index.size if isinstance(layout, MeshLayout) else math.prod(solver.shape)
-    return {
-        "medium": medium.description,
-        "sides": medium.sides,
-        "scheme": "both" if len(schemes) > 1 else schemes[0],
-        "degree": solver.degree,
-        "cells": list(solver.shape),
-        "elements": elements,
-        "backend": solver.name,
-    }
 
 
 def _discretised(layout: Layout, shape: tuple[int, ...], finite_volumes: bool) -> Layout:

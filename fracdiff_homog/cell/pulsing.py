@@ -9,7 +9,7 @@ mode by (2πik)^α. The problem is solved by finite elements in y and Fourier co
 once by GMRES. The preconditioner has the mean κ, which makes it diagonal in the modes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,20 +18,21 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..exceptions import InputError
-from ..media import Medium, conductivity
-from ..media.layouts import Shape
+from ..media import Medium
 from ..media.state import Pulsing
 from ..meshes.quadrature import Quadrature, fill
 from ..plumbing import checks, jit, progress
 from ..plumbing.linear import LinearSolver, Product, solver_for
-from ..plumbing.parallel import Comm, together, total, warn
-from ..plumbing.types import Array, PetscOptions
+from ..plumbing.parallel import together, total, warn
+from ..plumbing.types import Array
 from ..terms.diffusion import diffusion_form, storage_form
+from . import averages
 from .cell_problem import cell_form
 from .constraints.periodic import Prolongation
 from .corrector_field import CorrectorField, signature
 from .correctors import MeshCorrectors
 from .discrete_cell import DiscreteCell
+from .schemes import CellSolver
 from .solution import CellSolution
 
 # The phases are doubled from the first number until κ* changes by less than this share, or by
@@ -45,14 +46,7 @@ _WORTH_A_WARNING = 0.02
 
 
 def homogenize_pulsing(
-    medium: Medium,
-    shape: Shape,
-    degree: int,
-    alpha: float | None,
-    rho: float | None,
-    estimate: bool,
-    comm: Comm,
-    petsc_options: PetscOptions,
+    medium: Medium, solver: CellSolver, alpha: float | None, rho: float | None, estimate: bool
 ) -> CellSolution:
     """The phases are chosen on a mesh half as fine, which also tells the error of ours."""
     if alpha is None or rho is None:
@@ -62,27 +56,27 @@ def homogenize_pulsing(
         )
     if rho != np.inf and checks.number("rho", rho) < 0:
         raise InputError(f"rho = eps²/eta^alpha must not be negative; it is {rho:g}.")
-    how = degree, checks.order(alpha), float(rho), comm, petsc_options
+    alpha, rho, comm = checks.order(alpha), float(rho), solver.comm
+    half = replace(solver, shape=tuple(max(count // 2, 2) for count in solver.shape))
     with progress.stage("cell problem"):
-        coarse = _SpaceTimeCell(medium, tuple(max(count // 2, 2) for count in shape), *how)
+        coarse = _SpaceTimeCell(medium, half, alpha, rho)
         phases, rough = _FIRST_PHASES, coarse.solve(_FIRST_PHASES).tensor
         of_phases = np.full_like(rough, np.inf)
         while phases < _MOST_PHASES[medium.dim] and of_phases.max() > _SETTLED * rough.max():
             phases, before = 2 * phases, rough
             rough = coarse.solve(phases).tensor
             of_phases = np.abs(rough - before)
-        found = _SpaceTimeCell(medium, shape, *how).solve(phases)
+        found = _SpaceTimeCell(medium, solver, alpha, rho).solve(phases)
     # The order is 2 × degree for a smooth κ, and 1 where it has jumps that the mesh misses.
     change = found.tensor - rough
-    best, uncertainty = found.tensor + change / (4**degree - 1), np.abs(change) + of_phases
+    best, uncertainty = found.tensor + change / (4**solver.degree - 1), np.abs(change) + of_phases
     if estimate and (share := (np.diag(uncertainty) / np.diag(best)).max()) > _WORTH_A_WARNING:
         warn(
             f"κ* of the pulsing medium is uncertain by {share:.1%}. Raise cells, or smooth the "
             "jumps of kappa in y and in tau.",
             comm,
         )
-    info = {"medium": medium.description, "sides": medium.sides, "scheme": "q1", "degree": degree}
-    info |= {"cells": list(shape), "elements": int(np.prod(shape)), "backend": "prolongation"}
+    pulse = {"alpha": alpha, "rho": min(rho, 1e300), "phases": phases}
     return CellSolution(
         tensor=found.tensor,
         estimate=best,
@@ -95,7 +89,7 @@ def homogenize_pulsing(
         porosity=1.0,
         open_porosity=1.0,
         volume_fractions={},
-        info=info | {"alpha": how[1], "rho": min(how[2], 1e300), "phases": phases},
+        info=solver.info(medium, medium.layout, ["q1"]) | pulse,
         corrector_field=CorrectorField(
             medium.period, medium.description, signature(medium), found.correctors, comm
         ),
@@ -114,18 +108,10 @@ class _SpaceTimeResult:
 class _SpaceTimeCell:
     """On one mesh. Its unknowns have a row for each phase τ = (m + ½)/N. Collective."""
 
-    def __init__(
-        self,
-        medium: Medium,
-        shape: Shape,
-        degree: int,
-        alpha: float,
-        rho: float,
-        comm: Comm,
-        petsc_options: PetscOptions,
-    ) -> None:
+    def __init__(self, medium: Medium, solver: CellSolver, alpha: float, rho: float) -> None:
         assert isinstance(medium.varying, Pulsing)
-        self._kappa, self._alpha, self._options = medium.varying, alpha, petsc_options
+        self._kappa, self._alpha, self._options = medium.varying, alpha, solver.petsc_options
+        shape, degree, comm = solver.shape, solver.degree, solver.comm
         self._cell = cell = DiscreteCell(medium.layout, medium.period, shape, degree, comm)
         space, self._comm = cell.space, cell.space.comm
         nowhere = np.zeros(space.local, dtype=bool)
@@ -181,9 +167,7 @@ class _SpaceTimeCell:
                 kappa = self._kappa.checked(points, tau)
                 fill(coefficient, cells, kappa / self._cell.kappa_scale)
                 shares = np.resize(quadrature.rule[1], len(points)) / space.cell_total
-                inverse = 1 / kappa if kappa.ndim == 1 else np.linalg.inv(kappa)
-                sums = np.array([np.tensordot(shares, each, 1) for each in (kappa, inverse)])
-                moments += conductivity.as_matrices(sums, space.dim)
+                moments += averages.moments(kappa, shares, space.dim)
         return moments
 
     def _solver(self, phases: int) -> LinearSolver:

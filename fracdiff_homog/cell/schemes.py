@@ -1,19 +1,24 @@
 """The two schemes, finite elements ("q1") and finite volumes ("fv"), on a mesh or on voxels."""
 
-from abc import ABC, abstractmethod
+import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from ..media.layouts import Layout, Shape, VoxelLayout
+from ..media import Medium
+from ..media.layouts import Layout, MeshLayout, Shape, VoxelLayout
 from ..media.period import Period
 from ..plumbing.parallel import Comm
 from ..plumbing.types import Array, PetscOptions
 from . import cell_problem
-from .correctors import Correctors
 from .discrete_cell import DiscreteCell
 from .voxels import index_limits
 from .voxels import solve as voxels
+from .voxels.correctors import Correctors
+
+VOXELS = "voxels"
+"""The backend for Q1 elements on the voxels of an image, which need no mesh."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class SchemeResult:
 
 
 @dataclass(frozen=True)
-class CellSolver(ABC):
+class CellSolver:
     """How the cell problems of a medium are solved. Finite volumes are always on voxels."""
 
     period: Period
@@ -35,16 +40,22 @@ class CellSolver(ABC):
     degree: int
     axes: list[int]
     backend: str
+    """`VOXELS`, or how the sides of a mesh are constrained."""
     comm: Comm
     petsc_options: PetscOptions
 
-    @property
-    @abstractmethod
-    def name(self) -> str:
-        """What the result reports as its backend."""
-
-    @abstractmethod
-    def _finite_elements(self, layout: Layout, keep: bool) -> SchemeResult: ...
+    def info(self, medium: Medium, layout: Layout, schemes: list[str]) -> dict[str, Any]:
+        """That of a `CellSolution`. `layout` is the medium's as it was solved."""
+        elements = layout.index.size if isinstance(layout, MeshLayout) else math.prod(self.shape)
+        return {
+            "medium": medium.description,
+            "sides": medium.sides,
+            "scheme": "both" if len(schemes) > 1 else schemes[0],
+            "degree": self.degree,
+            "cells": list(self.shape),
+            "elements": elements,
+            "backend": self.backend,
+        }
 
     def check_size(self, layout: Layout, schemes: list[str]) -> None:
         """Refuse an image that is too large for any of the schemes, before the first is solved."""
@@ -53,7 +64,7 @@ class CellSolver(ABC):
         if not layout.span(self.period.mirror, self.comm).any():
             return  # Nothing percolates, so nothing will be solved.
         for scheme in schemes:
-            if scheme == "fv" or isinstance(self, VoxelSolver):
+            if scheme == "fv" or self.backend == VOXELS:
                 index_limits.check_image(layout, scheme, self.period.mirror, self.comm)
 
     def solve(self, layout: Layout, scheme: str, keep: bool = False) -> SchemeResult:
@@ -61,10 +72,12 @@ class CellSolver(ABC):
         span = layout.span(self.period.mirror, self.comm)
         if not span.any():
             solved = SchemeResult(np.zeros_like(span))
-        elif scheme == "fv":
-            solved = self._on_network(layout, "fv", keep)
+        elif scheme == "fv" or self.backend == VOXELS:
+            solved = self._on_network(layout, scheme, keep)
         else:
-            solved = self._finite_elements(layout, keep)
+            cell = DiscreteCell(layout, self.period, self.shape, self.degree, self.comm)
+            tensor, chi = cell_problem.solve(cell, self.axes, self.backend, self.petsc_options)
+            solved = SchemeResult(tensor, chi)
         return replace(solved, tensor=self.with_known_structure(solved.tensor, span))
 
     def _on_network(self, layout: Layout, scheme: str, keep: bool) -> SchemeResult:
@@ -75,9 +88,6 @@ class CellSolver(ABC):
         if scheme == "fv":
             return SchemeResult(tensor, potentials=potentials)
         return SchemeResult(tensor, voxels.correctors(layout, potentials) if keep else None)
-
-    def on_voxels(self) -> "VoxelSolver":
-        return VoxelSolver(**vars(self))
 
     def with_known_structure(self, tensor: Array, span: Array | None = None) -> Array:
         """The tensor made symmetric, and diagonal for mirrors, with NaN where it was not asked for.
@@ -95,37 +105,6 @@ class CellSolver(ABC):
             tensor = np.where(np.outer(percolates, percolates), tensor, 0.0)
         asked = np.isin(range(dim), self.axes)
         return np.where(np.outer(asked, asked), (tensor + tensor.T) / 2, np.nan)
-
-
-class MeshSolver(CellSolver):
-    """Finite elements on a DOLFINx mesh."""
-
-    @property
-    def name(self) -> str:
-        return self.backend
-
-    def _finite_elements(self, layout: Layout, keep: bool) -> SchemeResult:
-        cell = DiscreteCell(layout, self.period, self.shape, self.degree, self.comm)
-        return SchemeResult(*cell_problem.solve(cell, self.axes, self.backend, self.petsc_options))
-
-
-class VoxelSolver(CellSolver):
-    """Q1 elements on the voxels of an image, which need no mesh."""
-
-    @property
-    def name(self) -> str:
-        return "voxels"
-
-    def _finite_elements(self, layout: Layout, keep: bool) -> SchemeResult:
-        return self._on_network(layout, "q1", keep)
-
-
-def choose_solver(
-    layout: Layout, schemes: list[str], degree: int, any_backend: bool
-) -> type[CellSolver]:
-    """An image needs a mesh only for degree 2, or if the user has named a kind of constraint."""
-    is_q1_image = isinstance(layout, VoxelLayout) and degree == 1 and any_backend
-    return VoxelSolver if is_q1_image or schemes == ["fv"] else MeshSolver
 
 
 def snap_to_exact(tensor: Array, voigt: Array) -> Array:

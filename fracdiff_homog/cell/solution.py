@@ -12,7 +12,7 @@ from ..fields import display, hdf5, xdmf
 from ..media import Medium
 from ..media.period import Period
 from ..plumbing import callables, checks
-from ..plumbing.parallel import WORLD, Comm, on_root, together
+from ..plumbing.parallel import WORLD, Comm, together
 from ..plumbing.types import Array, PathLike
 from . import fluxes
 from .corrector_field import CorrectorField
@@ -189,10 +189,8 @@ class CellSolution:
         """Write κ and the correctors for ParaView. The .h5 file beside it is what `save` writes."""
         self.corrector_field.correctors()
         file, grid = self._write(xdmf.data_path(Path(path)))
-        xdmf.add_field(grid, file, "kappa", "kappa", "Cell")
-        for j in range(len(self.tensor)):
-            xdmf.add_field(grid, file, f"chi_{j + 1}", f"chi_{j + 1}", "Node")
-        on_root(self.corrector_field.comm, lambda: xdmf.write_xml(Path(path), grid))
+        on_nodes = {f"chi_{j + 1}": "Node" for j in range(len(self.tensor))}
+        xdmf.write_steady(Path(path), file, grid, {"kappa": "Cell", **on_nodes})
 
     @property
     def has_flux(self) -> bool:

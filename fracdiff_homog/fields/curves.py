@@ -51,8 +51,8 @@ class Output:
     """Whether it follows from the user's data alone, as the amount through a `Flux` side does."""
 
     @classmethod
-    def of_side(cls, kind: Kind, side: str, prescribed: bool = False) -> Self:
-        return cls(f"{_PREFIXES[kind]}_{side}", kind, side, prescribed)
+    def of_side(cls, kind: Kind, side: str) -> Self:
+        return cls(f"{_PREFIXES[kind]}_{side}", kind, side)
 
     @classmethod
     def named(cls, name: str) -> Self:

@@ -92,10 +92,8 @@ class DataFile:
                         file.seek(self._offsets[name] + before * piece.itemsize)
                         for received in pieces:
                             file.write(received.data)
-            finally:
-                for (
-                    _
-                ) in pieces:  # Even after an error, receive the rest, or the senders would hang.
+            finally:  # Even after an error, receive the rest, or the senders would hang.
+                for _ in pieces:
                     pass
 
     def _received(self, own: Array, sizes: list[int]) -> Iterator[Array]:
@@ -190,10 +188,8 @@ def rows_of_cells(file: Any, space: Space) -> Array:
 
 def rows_of_nodes(file: Any, space: Space, cell_rows: Array) -> Array:
     """The row of each node of `space` in a file, given the rows of its cells. Collective."""
-    rows, found = np.zeros(space.local), np.zeros(space.local)
     nodes = space.dofmap[:, reference.vtk_order(space.geometry.kind, space.degree)]
-    rows[nodes], found[nodes] = pick(file["cells"], cell_rows), 1
-    return np.rint(space.summed(rows) / space.summed(found)).astype(np.int64)
+    return space.labelled(nodes, pick(file["cells"], cell_rows))
 
 
 def pick(dataset: Any, rows: Array, *leading: int) -> Array:

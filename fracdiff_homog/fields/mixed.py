@@ -22,9 +22,8 @@ class Components:
     def __init__(self, V: fem.FunctionSpace, most_degree: float = np.inf) -> None:
         element, kind = V.ufl_element(), V.mesh.topology.cell_type.name
         degree = int(min(max(element.embedded_superdegree, 1), most_degree))
-        own = (reference.ufl_lagrange if _is_continuous(element) else reference.ufl_discontinuous)(
-            kind, degree
-        )
+        family = reference.ufl_lagrange if _is_continuous(element) else reference.ufl_discontinuous
+        own = family(kind, degree)
         self._u, count = fem.Function(V), int(np.prod(V.value_shape))
         self.names = field_names(count)
         self.is_plain = element == own

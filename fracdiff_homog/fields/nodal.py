@@ -46,7 +46,7 @@ class Nodal:
         return Norms(self.space, self.open_cells, self.coordinates)
 
     @property
-    def layers(self) -> Array:
+    def states(self) -> Array:
         """A row for each time, in which u is followed by the values of each store, if any."""
         if self.stored is None:
             return self.values

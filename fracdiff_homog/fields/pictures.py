@@ -23,6 +23,8 @@ from .units import AxisScale, Units
 # The relative height at which a 3-D box is sliced. It avoids the middle, which is often a plane
 # of nodes or of symmetry.
 CUT = 0.47
+# Along the longer side of a raster.
+_PIXELS = 320
 # What PyVista can write.
 _RASTER_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
@@ -50,21 +52,15 @@ class Raster:
     points: Array
 
     @classmethod
-    def over(
-        cls,
-        bounds: Array,
-        comm: Comm,
-        pixels: int = 320,
-        planes: tuple[float, float] | None = None,
-    ) -> "Raster":
-        """A raster with `pixels` along the longer side of the box with the corners `bounds`.
+    def over(cls, bounds: Array, comm: Comm, planes: tuple[float, float] | None = None) -> "Raster":
+        """The raster of the box with the corners `bounds`.
 
         `planes` is (x3, spacing), for a family of parallel planes. If it is given, a 3-D box is
         sliced at the one nearest to the usual height.
         """
         size = bounds[1] - bounds[0]
-        counts = np.maximum(np.rint(pixels * size[:2] / size[:2].max()), 32).astype(int)
-        shape = (6 * pixels,) if len(size) == 1 else tuple(counts.tolist())
+        counts = np.maximum(np.rint(_PIXELS * size[:2] / size[:2].max()), 32).astype(int)
+        shape = (6 * _PIXELS,) if len(size) == 1 else tuple(counts.tolist())
         points = bounds[0] + midpoints(size, (*shape, 1)[: len(size)])
         if len(size) == 3:
             height = bounds[0, 2] + CUT * size[2]

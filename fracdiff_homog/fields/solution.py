@@ -137,7 +137,7 @@ class Solution:
             Path(path),
             self.nodal.space,
             self.times,
-            self.nodal.layers,
+            self.nodal.states,
             open_cells=self.nodal.open_cells,
             weights=weights,
             about={"info": self.info, "curves": curves, "unbounded": self.curves.unbounded},

@@ -26,11 +26,11 @@ class StoreValues:
         if "store_weights" not in file:
             return None
 
-        def layers(name: str) -> Array:
+        def by_store(name: str) -> Array:
             return np.array([hdf5.pick(file[name], rows, k) for k in range(len(file[name]))])
 
-        values = np.array([layers(f"stores/{k}") for k in range(times)])
-        return cls(values, layers("store_weights")[:, :owned])
+        values = np.array([by_store(f"stores/{k}") for k in range(times)])
+        return cls(values, by_store("store_weights")[:, :owned])
 
     @property
     def amounts(self) -> Array:

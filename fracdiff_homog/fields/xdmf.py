@@ -49,7 +49,7 @@ def _item(parent: ET.Element, file: hdf5.DataFile, dataset: str) -> None:
     ).text = f"{file.path.name}:/{dataset}"
 
 
-def add_field(grid: ET.Element, file: hdf5.DataFile, name: str, dataset: str, on: str) -> None:
+def _add_field(grid: ET.Element, file: hdf5.DataFile, name: str, dataset: str, on: str) -> None:
     """Show a dataset as the field `name` of a grid. `on` is "Node" or "Cell"."""
     shape = file.layout[dataset][0]
     kind = "Vector" if len(shape) in (2, 4) else "Scalar"
@@ -82,11 +82,17 @@ def voxel_grid(file: hdf5.DataFile) -> ET.Element:
     return grid
 
 
-def write_xml(path: Path, grid: ET.Element) -> None:
-    """Write the XML that describes a grid, or a collection of grids in time."""
-    if grid.get("GridType") == "Uniform":
-        # `pyvista.read` fails on a file without any time, so a steady field gets the time 0.
-        ET.SubElement(grid, "Time", Value="0")
+def write_steady(
+    path: Path, file: hdf5.DataFile, grid: ET.Element, centres: Mapping[str, str]
+) -> None:
+    """Write the XML for datasets that lie on a grid, each on "Node" or "Cell". Collective."""
+    for name, on in centres.items():
+        _add_field(grid, file, name, name, on)
+    ET.SubElement(grid, "Time", Value="0")  # `pyvista.read` fails on a file without any time.
+    on_root(file.comm, lambda: _write_xml(path, grid))
+
+
+def _write_xml(path: Path, grid: ET.Element) -> None:
     root = ET.Element("Xdmf", Version="3.0")
     domain = ET.SubElement(root, "Domain")
     ET.SubElement(domain, "Information", Name="fracdiff-homog format", Value=str(hdf5.FORMAT))
@@ -172,16 +178,16 @@ class SeriesWriter:
             owned = values[k * self._space.local :][: self._space.owned]
             self._file.write(f"{name}/{self._count}", values if self._on == "Cell" else owned)
         for row in range(self._stores):
-            layer = values[(row + 1) * self._space.local :][: self._space.owned]
-            self._file.write(f"stores/{self._count}", layer, row)
+            store = values[(row + 1) * self._space.local :][: self._space.owned]
+            self._file.write(f"stores/{self._count}", store, row)
         self._count += 1
         self._file.write_shared("complete", np.array([self._count]))
 
     def _update_xml(self) -> None:
-        on_root(self._space.comm, self._write_xml)
+        on_root(self._space.comm, self._list_times)
         self._xml_written_at = time.monotonic()
 
-    def _write_xml(self) -> None:
+    def _list_times(self) -> None:
         if not self._count:
             self._path.unlink(missing_ok=True)
             return
@@ -192,8 +198,8 @@ class SeriesWriter:
             grid = mesh_grid(self._file, self._space)
             ET.SubElement(grid, "Time", Value=repr(t))
             for name in self._names:
-                add_field(grid, self._file, name, f"{name}/{k}", self._on)
+                _add_field(grid, self._file, name, f"{name}/{k}", self._on)
             if "open" in self._file.layout:
-                add_field(grid, self._file, "open", "open", "Cell")
+                _add_field(grid, self._file, "open", "open", "Cell")
             series.append(grid)
-        write_xml(self._path, series)
+        _write_xml(self._path, series)

@@ -78,8 +78,8 @@ def _face_labels(
         own = planes[-1:] if end else planes[:1]
         return np.where(own > 0, own.astype(np.int64) + offset, 0).ravel()
 
-    # The halo exchange brings the top plane of the rank below. For the first rank it wraps round,
-    # and brings the top plane of the whole image.
+    # The padding holds the top plane of the rank below. For the first rank it wraps round,
+    # and holds the top plane of the whole image.
     nothing = np.empty(0, dtype=np.int64)
     bottom, below = face(0, 0), nothing
     if labels.size:

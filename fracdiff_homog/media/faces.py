@@ -31,11 +31,11 @@ class SliceDifferences:
         """Count a slab that begins at `start` along the last axis. Slabs must come in order."""
         slab = lookup(self._classes, index.T).T
         for axis, counts in enumerate(self._counts[:-1]):
-            counts += _by_slice(slab != np.roll(slab, 1, axis), axis)
+            counts += count_by_slice(slab != np.roll(slab, 1, axis), axis)
         if start == 0:
             self._first = self._last = slab[..., :1].copy()
         along, before = self._counts[-1], np.concatenate([self._last, slab[..., :-1]], axis=-1)
-        along[start : start + slab.shape[-1]] = _by_slice(slab != before, slab.ndim - 1)
+        along[start : start + slab.shape[-1]] = count_by_slice(slab != before, slab.ndim - 1)
         self._last = slab[..., -1:].copy()
         along[0] = np.count_nonzero(self._first != self._last)
 
@@ -46,5 +46,5 @@ class SliceDifferences:
         return "periodic" if match else "mirror"
 
 
-def _by_slice(mask: Array, axis: int) -> Array:
+def count_by_slice(mask: Array, axis: int) -> Array:
     return mask.sum(axis=tuple(k for k in range(mask.ndim) if k != axis))

@@ -16,7 +16,7 @@ from ..plumbing.parallel import WORLD
 from ..plumbing.types import Array
 from ..readers import scans
 from . import phases as labelling
-from .faces import SliceDifferences
+from .faces import SliceDifferences, count_by_slice
 from .image_facts import VoxelSize, axis_order, voxel_size
 from .layouts import Box, Core, Shape, VoxelLayout, count_phases
 from .phases import Phases, PhaseSpecs
@@ -199,9 +199,8 @@ def _add_slice_areas(areas: list[Array], inside: Array, start: int) -> None:
     The mask is a slab of the image that begins at `start` along the last axis.
     """
     for axis, area in enumerate(areas):
-        others = tuple(k for k in range(inside.ndim) if k != axis)
         first = start if axis == inside.ndim - 1 else 0
-        area[first : first + inside.shape[axis]] += inside.sum(axis=others)
+        area[first : first + inside.shape[axis]] += count_by_slice(inside, axis)
 
 
 def _core(areas: list[Array], voxels: int, outside: str, name: str) -> Core:

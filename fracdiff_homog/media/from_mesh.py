@@ -17,7 +17,7 @@ from . import lattices
 from . import phases as labelling
 from .layouts import MeshLayout
 from .phases import Phases, PhaseSpecs
-from .tiling import MATCH
+from .tiling import MATCH, Tiling
 
 
 def tagged_mesh(given: Any, cell_tags: Any, field: str | None) -> tuple[MeshFile, str]:
@@ -78,7 +78,8 @@ def mesh_layout(
         vectors = np.round(tiling.vectors, 11) * length + 0.0  # Adding 0.0 turns −0 into 0.
         where = f"on the lattice {', '.join(map(checks.point, vectors))}"
     description = f"{name}: {len(index)} elements ({mesh.kind}) {where}"
-    layout = MeshLayout(mesh, index, Phases.read(specs or {}, mesh.dim), size, description, tiling)
+    phases = Phases.read(specs or {}, mesh.dim)
+    layout = MeshLayout(tiling or Tiling.of_box(mesh, size), index, phases, size, description)
 
     # Finding the pores also checks that opposite faces cover each other, so it is always done.
     percolates = layout.pores(mirror).span.any()
@@ -92,7 +93,7 @@ def mesh_layout(
 
 def _corners(mesh: MeshData, box: Any, name: str) -> tuple[Array, Array]:
     """The lower and upper corners of the given `box`, or else of the mesh's bounding box."""
-    lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    lower, upper = mesh.bounds
     if box is None:
         return lower, upper
     corners = np.asarray(box, dtype=float)

@@ -10,12 +10,13 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..meshes import features
+from ..meshes.data import kronecker_points
 from ..plumbing import callables, checks
 from ..plumbing.types import Array, Cells
 from . import conductivity, state
 from .medium import Medium
 from .oscillating import OscillatingCoefficients
-from .period import Period
+from .period import SIDES, Period
 from .variation import NUDGE, Variation
 
 # The fine-scale coefficients are searched for interfaces so many periods at a time. The number is
@@ -50,7 +51,7 @@ class Graded:
     def __post_init__(self) -> None:
         self.__dict__.update(dim=int(checks.choice("dim", self.dim, (1, 2, 3))))
         checks.choice("sampling", self.sampling, ("gauss", "centre", "center"))
-        checks.choice("sides", self.sides, ("periodic", "mirror"))
+        checks.choice("sides", self.sides, SIDES)
         if len(state.required_arguments(self.kappa)) <= 2:
             _require_two_arguments("kappa", self.kappa)
         state.require_steady_capacity(self.capacity, 2)
@@ -103,7 +104,7 @@ class Graded:
         if key not in self._by_bounds:
             kappa = self.kappa
             if (varying := state.of_state("kappa", kappa, 2)) is not None:
-                y = np.outer(np.arange(1, 200), np.sqrt([2, 3, 5])[: self.dim]) % 1
+                y = kronecker_points(199, self.dim)
                 x = bounds[0] + y[::-1, : bounds.shape[1]] * np.ptp(bounds, axis=0)
                 kappa = state.frozen(varying, x, y)
             placed = replace(self, kappa=kappa, _bounds=bounds.copy())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..plumbing import checks
 from ..plumbing.types import Array
 from .layouts import IndexedLayout, Interfaces, MeshLayout, Shape
 from .phases import Phases, PhaseSpecs
+from .tiling import Tiling
 
 type PhaseFunction = Callable[[Array], Array]
 """Points y ↦ the phase at each."""
@@ -21,25 +22,19 @@ type MeshBuilder = Callable[[Shape], tuple[MeshData, Array]]
 """About how many elements along each axis ↦ a mesh that follows the shape, and its phases."""
 
 
+@dataclass(eq=False)
 class ShapeLayout(IndexedLayout):
     """A ready-made cell: an exact geometry, and meshes fitted to it."""
 
-    def __init__(
-        self,
-        description: str,
-        dim: int,
-        phases: Phases,
-        phase_at: PhaseFunction,
-        build_mesh: MeshBuilder,
-        planes: list[list[float]] | None = None,
-    ) -> None:
-        """`planes` are the positions of the interfaces along each axis, if all of them are flat."""
-        self.size = (1.0,) * dim
-        self.description = description
-        self.phases = phases
-        self._phase_at = phase_at
-        self._build_mesh = build_mesh
-        self._planes = planes
+    description: str
+    size: tuple[float, ...]
+    phases: Phases
+    _phase_at: PhaseFunction
+    _build_mesh: MeshBuilder
+    _planes: list[list[float]] | None = None
+    """The positions of the interfaces along each axis, if all of them are flat."""
+    gap: float | None = None
+    """If they are curved, the narrowest width that a mesh has to resolve."""
 
     def interfaces(self) -> Interfaces:
         if self._planes is None:
@@ -58,14 +53,9 @@ class ShapeLayout(IndexedLayout):
         return self._phase_at(y)
 
     def discrete(self, shape: Shape) -> MeshLayout:
-        return MeshLayout(*self._build_mesh(shape), self.phases, self.size, self.description)
-
-
-class RoundLayout(ShapeLayout):
-    """A shape whose meshes only approximate its outline."""
-
-    gap: float
-    """The narrowest width that a mesh has to resolve."""
+        mesh, index = self._build_mesh(shape)
+        tiling = Tiling.of_box(mesh, self.size)
+        return MeshLayout(tiling, index, self.phases, self.size, self.description)
 
 
 def laminate(layers: PhaseSpecs, fractions: Sequence[float] | None, dim: int) -> ShapeLayout:
@@ -104,9 +94,8 @@ def ball(inclusion: Any, matrix: Any, fraction: float, dim: int) -> ShapeLayout:
     phases = Phases.read({"matrix": matrix, "inclusion": inclusion}, dim)
     name = f"a {'disc' if dim == 2 else 'sphere'} of fraction {fraction:g}"
     build_mesh = partial(_ball_mesh, radius, fraction)
-    layout = RoundLayout(name, dim, phases, _within(radius, 2), build_mesh)
-    layout.gap = min(1 - 2 * radius, radius)
-    return layout
+    gap = min(1 - 2 * radius, radius)
+    return ShapeLayout(name, (1.0,) * dim, phases, _within(radius, 2), build_mesh, gap=gap)
 
 
 def _ball_mesh(radius: float, fraction: float, shape: Shape) -> tuple[MeshData, Array]:
@@ -153,7 +142,7 @@ def _rectilinear(
         mesh = grid([_nodes(along, count) for along, count in zip(planes, shape)])
         return mesh, phase(mesh.centres)
 
-    return ShapeLayout(name, len(planes), phases, phase, build_mesh, planes)
+    return ShapeLayout(name, (1.0,) * len(planes), phases, phase, build_mesh, planes)
 
 
 def _nodes(planes: list[float], count: int) -> Array:

@@ -48,10 +48,10 @@ class Slabs:
     def padded(self, own: Array, mirror: bool) -> Array:
         """This rank's slab with a halo of one voxel all round, which is 0 beyond a mirror."""
         padded = np.pad(own, 1)
-        self.exchange(padded, mirror)
+        self.update_ghosts(padded, mirror)
         return padded
 
-    def exchange(self, padded: Array, mirror: bool) -> None:
+    def update_ghosts(self, padded: Array, mirror: bool) -> None:
         """Update the halo of a padded slab from its neighbours. Collective."""
         if not mirror:  # Within its planes, a periodic slab is its own neighbour.
             for axis in range(1, padded.ndim):

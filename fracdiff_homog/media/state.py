@@ -42,16 +42,19 @@ class OfState:
         return self.function(*arguments)
 
 
-def required_arguments(function: Any) -> list[str]:
-    """The names of those without a default. Empty if it is no function."""
+def positional_parameters(function: Any) -> list[inspect.Parameter]:
+    """Empty if it is no function, or has no signature."""
     if not callable(function) or hasattr(function, "ufl_shape"):
         return []
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return []
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return [p.name for p in positional if p.default is p.empty]
+    return [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+
+
+def required_arguments(function: Any) -> list[str]:
+    return [p.name for p in positional_parameters(function) if p.default is p.empty]
 
 
 def of_state(name: str, given: Any, points: int) -> OfState | None:

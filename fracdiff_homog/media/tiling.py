@@ -100,7 +100,7 @@ class Tiling:
             return []
         faces = self.outline.subset(lower | upper)
         step = np.eye(self.mesh.dim, dtype=int)[axis]
-        ours, theirs = faces.twins(self.vectors[axis], self.tolerance)
+        ours, theirs = faces.matching(self.vectors[axis], self.tolerance)
         matching = Seam(step, faces.cells[ours], faces.cells[theirs])
         if 2 * len(ours) >= len(faces.cells):
             return [matching]
@@ -122,7 +122,7 @@ class Tiling:
         seams = []
         unmatched = np.ones(len(self.outline.cells), dtype=bool)
         for step in steps:
-            ours, theirs = self.outline.twins(step @ self.vectors, self.tolerance)
+            ours, theirs = self.outline.matching(step @ self.vectors, self.tolerance)
             seams.append(Seam(step, self.outline.cells[ours], self.outline.cells[theirs]))
             unmatched[ours] = unmatched[theirs] = False
         rest = self.outline.subset(unmatched)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..meshes import features
+from ..meshes.data import kronecker_points
 from ..plumbing.types import Array
 from . import conductivity
 
@@ -38,9 +39,9 @@ class Variation:
         """`values` gives κ(x, y) and c(x, y), for x in the box with the corners `bounds`."""
         self._values = values
         self._bounds = bounds
-        self.places = bounds[0] + _quasi_random(_X_POINTS, bounds.shape[1]) * np.ptp(bounds, axis=0)
+        self.places = places_in(bounds, _X_POINTS)
         """Points x that are spread over the box."""
-        self._y = _quasi_random(_Y_POINTS, dim)
+        self._y = places_in(np.outer([0, 1], np.ones(dim)), _Y_POINTS)
         kappa, capacity = self.table(self.places)
         if not capacity.any():
             raise InputError("kappa is 0 everywhere, so nothing can diffuse. Give a positive one.")
@@ -150,9 +151,9 @@ class Variation:
         return self.features.oblique or any(len(found) > len(abrupt) for found, abrupt in pairs)
 
 
-def _quasi_random(count: int, dim: int) -> Array:
-    """Points spread evenly over the unit cube: multiples of irrational numbers, modulo 1."""
-    return np.outer(np.arange(1, count + 1), np.sqrt([2, 3, 7])[:dim]) % 1
+def places_in(bounds: Array, count: int) -> Array:
+    """Points spread evenly over the box between two corners."""
+    return bounds[0] + kronecker_points(count, bounds.shape[1], (2, 3, 7)) * np.ptp(bounds, axis=0)
 
 
 def _indicator(kappa: Array, capacity: Array) -> Array:

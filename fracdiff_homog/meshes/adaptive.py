@@ -6,7 +6,7 @@ projection, so that the ordinary forms give the right load vector, and with it t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Self
 
@@ -67,7 +67,7 @@ class Elements:
         """In the order of `FacetRule`, and with its points. For two dimensions or three."""
         facets, cells = np.nonzero(mask.T)
         vertices = reference.facet_vertices(space.geometry.kind)
-        kind = {2: "interval", 3: "triangle", 4: "quadrilateral"}[vertices.shape[1]]
+        kind = reference.FACET_KINDS[vertices.shape[1]]
         corners = space.geometry.cells[cells[:, None], vertices[facets]]
         mesh = _Surface(reference.lagrange(kind, 1), space.geometry.points, corners)
         return cls(space, mesh, space.dofmap[cells], 2 * space.degree + 2)
@@ -181,20 +181,21 @@ def sample(
         return Sampled(values, float(total(comm, sizes.sum())))
     volume, plain = float(total(comm, volumes.sum())), values.copy()
 
-    def verdict_beside(cells: Array) -> _Verdict:
-        return _Verdict(float(total(comm, np.delete(sizes, cells).sum())), volume, effort, comm)
+    def integral_beside(cells: Array) -> _PiecewiseIntegral:
+        accepted = float(total(comm, np.delete(sizes, cells).sum()))
+        return _PiecewiseIntegral(accepted, volume, effort, comm)
 
     subdivision = None
     if earlier is not None and not anywhere(comm, np.delete(is_rough, earlier.cells).any()):
         with together(comm):
             on_pieces = f(earlier.points).reshape(-1, earlier.pieces.point_count)
-        verdict = verdict_beside(earlier.cells)
-        verdict.judge(earlier.pieces, on_pieces, earlier.volumes, features)
-        if verdict.error <= effort.loose * verdict.size:
+        integral = integral_beside(earlier.cells)
+        integral.mark(earlier.pieces, on_pieces, earlier.volumes, features)
+        if integral.error <= effort.loose * integral.size:
             subdivision, values[earlier.cells] = earlier, earlier.projected(on_pieces)
     if subdivision is None:
         rough, kept = np.flatnonzero(is_rough), list[Subcells]()
-        verdict, values[rough] = verdict_beside(rough), 0.0
+        integral, values[rough] = integral_beside(rough), 0.0
 
         def keep(pieces: Subcells, on_pieces: Array) -> None:
             kept.append(pieces)
@@ -202,11 +203,12 @@ def sample(
                 own = Subdivision(elements, batch)
                 values[own.cells] += own.projected(on_pieces[part])
 
-        _subdivide(Subcells.whole(elements.mesh, rough), f, features, verdict, keep)
+        _subdivide(Subcells.whole(elements.mesh, rough), f, features, integral, keep)
         subdivision = Subdivision(elements, Subcells.joined(kept))
     gain = float(total(comm, np.abs((values - plain) @ weights) @ volumes / weights.sum()))
-    shares = np.array([verdict.error, gain, verdict.singular]) / (verdict.size or 1.0)
-    return replace(Sampled(values, verdict.size, *shares.tolist()), subdivision=subdivision)
+    shares = np.array([integral.error, gain, integral.singular]) / (integral.size or 1.0)
+    error, gain, singular = shares.tolist()
+    return Sampled(values, integral.size, error, gain, singular, subdivision)
 
 
 def _at_gauss_points(elements: Elements, f: Function, features: Features) -> tuple[Array, Array]:
@@ -236,10 +238,10 @@ def _at_gauss_points(elements: Elements, f: Function, features: Features) -> tup
 
 
 @dataclass
-class _Verdict:
-    """How well some pieces integrate f. Its sums are over all ranks."""
+class _PiecewiseIntegral:
+    """∫ |f| and its error, as far as some pieces give them. Its sums are over all ranks."""
 
-    settled: float
+    accepted: float
     """∫ |f| over all but these pieces."""
     volume: float
     """That of the whole mesh."""
@@ -251,24 +253,24 @@ class _Verdict:
     singular: float = 0.0
     """The part of `size` in pieces that are still rough, but too narrow to be halved."""
 
-    def judge(self, pieces: Subcells, values: Array, volumes: Array, features: Features) -> Array:
+    def mark(self, pieces: Subcells, values: Array, volumes: Array, features: Features) -> Array:
         """The mask of the axes along which each piece should be cut.
 
         Those are only the axes on which f is rough, so a jump across a plane of the grid costs no
         more in 3-D than in 1-D.
         """
         magnitudes, roughness = pieces.magnitudes(values), pieces.roughness(values)
-        self.size = self.settled + float(total(self.comm, magnitudes @ volumes))
+        self.size = self.accepted + float(total(self.comm, magnitudes @ volumes))
         split = roughness > _RESOLVED * np.maximum(magnitudes, self.size / self.volume)[:, None]
         can_split = pieces.widths > _NARROWEST * pieces.rounding[:, None]
-        stuck = split.any(axis=1) & ~(split & can_split).any(axis=1)
+        unsplit = split.any(axis=1) & ~(split & can_split).any(axis=1)
         split, may_hide = split & can_split, pieces.may_hide(features) & can_split
         # The errors of pieces along a plane jump have one sign, and add up. Along a curved jump
         # their signs vary, so they are added in quadrature.
         errors = _ERROR_PER_COEFFICIENT * volumes * (roughness * split).max(axis=1)
         aligned = split.sum(axis=1) == 1
         sums = [errors[aligned].sum(), ((errors[~aligned] / (self.size or 1)) ** 2).sum()]
-        sums += [may_hide.sum(), magnitudes[stuck] @ volumes[stuck]]
+        sums += [may_hide.sum(), magnitudes[unsplit] @ volumes[unsplit]]
         added, squares, hidden, singular = total(self.comm, np.array(sums))
         self.error = np.inf if hidden else added + np.sqrt(squares) * self.size
         self.singular += singular
@@ -279,11 +281,11 @@ def _subdivide(
     pieces: Subcells,
     f: Function,
     features: Features,
-    verdict: _Verdict,
+    integral: _PiecewiseIntegral,
     keep: Callable[[Subcells, Array], None],
 ) -> None:
     """Divide the pieces until they resolve f, and give each final one to `keep`, with f on it."""
-    comm, effort, used = verdict.comm, verdict.effort, 0.0
+    comm, effort, used = integral.comm, integral.effort, 0.0
     for rounds in range(_MOST_ROUNDS + 1):
         values = np.empty((len(pieces.cells), pieces.point_count))
         volumes = np.empty(len(pieces.cells))
@@ -291,20 +293,18 @@ def _subdivide(
             for part, batch in pieces.batches():
                 places, weights = batch.rule()
                 points = batch.points(places).reshape(-1, batch.mesh.dim)
-                values[part], volumes[part] = (
-                    f(points).reshape(weights.shape),
-                    batch.volumes(weights),
-                )
-        split = verdict.judge(pieces, values, volumes, features)
+                values[part] = f(points).reshape(weights.shape)
+                volumes[part] = batch.volumes(weights)
+        split = integral.mark(pieces, values, volumes, features)
         done = ~split.any(axis=1)
         sums = [values.size, (2 ** split[~done].sum(axis=1)).sum() * pieces.point_count]
         sums.append(pieces.magnitudes(values[done]) @ volumes[done])
-        points_now, points_next, settled = total(comm, np.array(sums))
+        points_now, points_next, accepted = total(comm, np.array(sums))
         used += points_now
         tolerance = effort.loose if points_next > _CHEAP_POINTS else effort.tight
-        is_spent = used + points_next > effort.most_points or rounds == _MOST_ROUNDS
-        if verdict.error <= tolerance * verdict.size or not points_next or is_spent:
+        is_last = used + points_next > effort.most_points or rounds == _MOST_ROUNDS
+        if integral.error <= tolerance * integral.size or not points_next or is_last:
             return keep(pieces, values)
         keep(pieces.select(done), values[done])
-        verdict.settled += settled
+        integral.accepted += accepted
         pieces = pieces.select(~done).divided(split[~done], features)

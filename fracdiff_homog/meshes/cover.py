@@ -16,6 +16,7 @@ from ..plumbing.parallel import warn
 from ..plumbing.types import Array
 from .data import MeshData, grid
 from .locate import Locator
+from .outline import Outline
 
 # Facets at an angle between these stand for a curved side, as a hexagon's do for a circle.
 _FLAT, _CORNER = 1e-5, np.radians(65)
@@ -39,8 +40,7 @@ class Extent:
     @classmethod
     def of_mesh(cls, mesh: MeshData) -> Self:
         """Of one that every rank holds whole."""
-        bounds = np.array([mesh.points.min(axis=0), mesh.points.max(axis=0)])
-        return cls(mesh, bounds, lambda: mesh.points[mesh.facet_corners(mesh.exterior())])
+        return cls(mesh, mesh.bounds, lambda: mesh.points[mesh.facet_corners(mesh.exterior())])
 
     @classmethod
     def of_box(cls, bounds: Array) -> Self:
@@ -80,12 +80,9 @@ class _Gaps:
     """The parts of some cells that lie outside a mesh."""
 
     def __init__(self, locate: Locator, needed: MeshData) -> None:
-        self._locate, self._needed, mesh = locate, needed, locate.mesh
-        exterior = mesh.exterior()
-        self.corners = mesh.points[mesh.facet_corners(exterior)]
-        self._centres, normals = self.corners.mean(axis=1), _normals(self.corners)
-        from_cells = self._centres - mesh.centres[np.nonzero(exterior)[0]]
-        self._outward = normals * np.sign(np.sum(normals * from_cells, axis=1, keepdims=True))
+        self._locate, self._needed, outline = locate, needed, Outline.of(locate.mesh)
+        self.corners, self._centres = outline.corners, outline.centres
+        self._outward = outline.normals
 
     def beyond(self, width: float) -> list[list[float]]:
         """Points of them that are further than `width` from the mesh, in order.
@@ -116,7 +113,8 @@ class _Gaps:
         return nodes, np.minimum(distances, np.abs(heights))
 
 
-def _normals(corners: Array) -> Array:
+def facet_normals(corners: Array) -> Array:
+    """A unit normal, of either sign, for each row of corners."""
     return np.linalg.svd(corners - corners[:, :1])[2][:, -1]
 
 
@@ -129,7 +127,7 @@ def _bulge(corners: Array) -> float:
     count, per_facet, dim = corners.shape
     vertices = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)[1].ravel()
     entries = np.ones(len(vertices)), (np.arange(count).repeat(per_facet), vertices)
-    incidence, normals = scipy.sparse.csr_array(entries), _normals(corners)
+    incidence, normals = scipy.sparse.csr_array(entries), facet_normals(corners)
     i, j = (incidence @ incidence.T).nonzero()
     cosines, centres = np.abs(np.sum(normals[i] * normals[j], axis=1)), corners.mean(axis=1)
     rises = np.abs(np.sum((centres[j] - centres[i]) * normals[i], axis=1))

@@ -43,6 +43,11 @@ class MeshData:
         return reference.vertices(self.kind).mean(axis=0, keepdims=True)
 
     @property
+    def bounds(self) -> Array:
+        """The lower and the upper corner."""
+        return np.array([self.points.min(axis=0), self.points.max(axis=0)])
+
+    @property
     def corners(self) -> Array:
         return self.cells[:, : len(reference.vertices(self.kind))]
 
@@ -134,6 +139,11 @@ def grid_points(axes: Sequence[Array], which: Array | None = None) -> Array:
 def midpoints(size: Sequence[float] | Array, shape: Sequence[int]) -> Array:
     """The centres of a uniform grid's cells."""
     return grid_points([(np.arange(n) + 0.5) * (length / n) for length, n in zip(size, shape)])
+
+
+def kronecker_points(count: int, dim: int, primes: Sequence[int] = (2, 3, 5)) -> Array:
+    """Points spread evenly over the unit cube: multiples of the roots of primes, modulo 1."""
+    return np.outer(np.arange(1, count + 1), np.sqrt(primes)[:dim]) % 1
 
 
 def grid(axes: Sequence[Array]) -> MeshData:

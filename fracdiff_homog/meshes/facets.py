@@ -12,11 +12,9 @@ import scipy
 from ..plumbing.types import Array
 from . import reference
 from .coordinates import CARTESIAN
-from .cover import Extent
+from .cover import Extent, facet_normals
 from .quadrature import radial_weight
 from .space import Space
-
-_FACET_KINDS = {2: "interval", 3: "triangle", 4: "quadrilateral"}
 
 
 def side_name(axis: int, end: int) -> str:
@@ -78,8 +76,7 @@ def nodes_on(space: Space, mask: Array) -> Array:
 
 def normals(space: Space, mask: Array) -> Array:
     """A unit normal, of either sign, for each facet in the order of np.nonzero(mask)."""
-    corners = space.geometry.points[space.geometry.facet_corners(mask)]
-    return np.linalg.svd(corners - corners[:, :1])[2][:, -1]
+    return facet_normals(space.geometry.points[space.geometry.facet_corners(mask)])
 
 
 @dataclass(frozen=True)
@@ -117,7 +114,8 @@ class FacetRule:
         mesh, corners = space.geometry, reference.facet_vertices(space.geometry.kind)
         places, weights = np.zeros((1, 0)), np.ones(1)
         if space.dim > 1:
-            places, weights = reference.gauss(_FACET_KINDS[corners.shape[1]], 2 * space.degree + 2)
+            kind = reference.FACET_KINDS[corners.shape[1]]
+            places, weights = reference.gauss(kind, 2 * space.degree + 2)
         points, areas, nodes, values, outward = [], [], [], [], []
         for facet, vertices in enumerate(reference.vertices(mesh.kind)[corners]):
             cells = np.flatnonzero(mask[:, facet])

@@ -181,9 +181,8 @@ def _outliers(points: Array, values: Array) -> tuple[Array, Array]:
     while len(standing) and len(outliers) < _MOST_OUTLIERS:
         outliers.append(points[standing[heights[standing].argmax()]])
         standing = standing[np.abs(points[standing] - outliers[-1]).max(axis=1) > 0.15]
-    return np.reshape(outliers, (-1, points.shape[1])), points[
-        evenly_chosen(every, _SCATTERED // 4)
-    ]
+    candidates = points[evenly_chosen(every, _SCATTERED // 4)]
+    return np.reshape(outliers, (-1, points.shape[1])), candidates
 
 
 def _spots(f: Function, points: Array, axes: list[int]) -> Array:

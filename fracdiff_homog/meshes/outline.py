@@ -53,7 +53,7 @@ class Outline:
     def _tree(self) -> "scipy.spatial.KDTree":
         return scipy.spatial.KDTree(self.centres)
 
-    def twins(self, shift: Array, tolerance: float) -> tuple[Array, Array]:
+    def matching(self, shift: Array, tolerance: float) -> tuple[Array, Array]:
         """The pairs of facets whose corners coincide when the first is moved by `shift`."""
         distances, others = self._tree.query(self.centres + shift, distance_upper_bound=tolerance)
         ours = np.flatnonzero(np.isfinite(distances))

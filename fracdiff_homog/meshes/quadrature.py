@@ -41,7 +41,7 @@ class Quadrature:
         """A new coefficient, zero until it is filled. Collective."""
         kind = self.space.geometry.kind
         element = (
-            reference.ufl_cellwise_constant(kind, shape)
+            reference.ufl_discontinuous(kind, 0, shape or None)
             if self.centres
             else reference.ufl_at_gauss_points(kind, self.degree, shape)
         )

@@ -10,6 +10,8 @@ import numpy as np
 from ..plumbing.types import Array
 
 BOX_KINDS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
+FACET_KINDS = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+"""By the number of a facet's vertices."""
 
 
 @dataclass(frozen=True)
@@ -111,19 +113,11 @@ def ufl_lagrange(kind: str, degree: int, shape: tuple[int, ...] | None = None) -
 
 
 @cache
-def ufl_discontinuous(kind: str, degree: int) -> Any:
+def ufl_discontinuous(kind: str, degree: int, shape: tuple[int, ...] | None = None) -> Any:
     """Discontinuous Lagrange, with the basis functions of `ufl_lagrange` in the same order."""
     import basix.ufl
 
-    return basix.ufl.element("Lagrange", kind, degree, discontinuous=True)
-
-
-@cache
-def ufl_cellwise_constant(kind: str, shape: tuple[int, ...]) -> Any:
-    """The element with one value on each cell."""
-    import basix.ufl
-
-    return basix.ufl.element("DG", kind, 0, shape=shape or None)
+    return basix.ufl.element("Lagrange", kind, degree, shape=shape, discontinuous=True)
 
 
 @cache

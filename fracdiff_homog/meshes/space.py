@@ -66,11 +66,7 @@ class Space:
         # Copy DOLFINx's arrays, because a view would keep its objects alive after a release.
         self._first, self._ghosts = nodes.local_range[0], np.array(nodes.ghosts)
         self._dofmap_with_ghosts = np.array(V.dofmap.list)
-        self._geometry_with_ghosts = whole = MeshData(
-            mesh.ufl_domain().ufl_coordinate_element().basix_element,
-            np.array(mesh.geometry.x[:, : self.dim], order="C"),
-            np.array(compat.geometry_dofmap(mesh)),
-        )
+        self._geometry_with_ghosts = whole = local_cells(mesh)
         self.dofmap: Array = self._dofmap_with_ghosts[: self.cell_count]
         self.geometry = MeshData(whole.element, whole.points, whole.cells[: self.cell_count])
         self.cell_ids = cell_numbers(mesh)
@@ -157,7 +153,7 @@ class Space:
         return function
 
     def _ghosted_vector(self) -> la.Vector:
-        return self.derived("exchange", lambda V: la.vector(V.dofmap.index_map))
+        return self.derived("ghosted vector", lambda V: la.vector(V.dofmap.index_map))
 
     def with_ghosts(self, values: Array) -> Array:
         """The owned entries of `values`, followed by the ghosts' from their owners. Collective."""
@@ -177,11 +173,24 @@ class Space:
         vector.scatter_reverse(la.InsertMode.add)
         return self.with_ghosts(vector.array)
 
+    def assembled(self, by_cell: Array) -> Array:
+        """For each node, the sum of what its cells on all ranks hold for it. Collective."""
+        return self.summed(np.bincount(self.dofmap.ravel(), by_cell.ravel(), self.local))
+
     def marked(self, nodes: Array) -> Array:
         """The mask of the nodes that any rank lists. Collective."""
         flags = np.zeros(self.local)
         flags[nodes.ravel()] = 1
         return self.summed(flags) > 0
+
+    def labelled(self, nodes: Array, labels: Array) -> Array:
+        """The integer on each node, from labels for the nodes of each rank's cells. Collective.
+
+        A rank may own a node and none of its cells, so the ranks average what they know.
+        """
+        values, is_known = np.zeros((2, self.local))
+        values[nodes], is_known[nodes] = labels, 1
+        return np.rint(self.summed(values) / self.summed(is_known)).astype(np.int64)
 
     def global_numbers(self) -> Array:
         return np.r_[self._first + np.arange(self.owned), self._ghosts]
@@ -311,6 +320,15 @@ class Space:
             return found.reshape(len(which), len(places), self.dim)
 
         return evaluate
+
+
+def local_cells(mesh: Any) -> MeshData:
+    """A copy of this rank's cells of a DOLFINx mesh, with the ghosts last."""
+    return MeshData(
+        mesh.ufl_domain().ufl_coordinate_element().basix_element,
+        np.array(mesh.geometry.x[:, : mesh.topology.dim], dtype=float, order="C"),
+        np.array(compat.geometry_dofmap(mesh)),
+    )
 
 
 def cell_numbers(mesh: Any) -> Array:

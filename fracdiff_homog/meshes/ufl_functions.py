@@ -19,13 +19,14 @@ from ufl.domain import extract_unique_domain
 from ufl.pullback import IdentityPullback
 
 from ..exceptions import InputError
-from ..plumbing import compat, jit, limits
+from ..plumbing import jit, limits
 from ..plumbing.parallel import anywhere
 from ..plumbing.types import Array
 from . import reference
 from .cover import Extent, require_cover
 from .data import MeshData
 from .locate import Locator
+from .space import local_cells
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -270,12 +271,8 @@ class _FieldCopy:
 
 def own_cells(mesh: Any) -> MeshData:
     """The cells of a DOLFINx mesh that this rank owns."""
-    count = mesh.topology.index_map(mesh.topology.dim).size_local
-    return MeshData(
-        mesh.ufl_domain().ufl_coordinate_element().basix_element,
-        np.array(mesh.geometry.x[:, : mesh.topology.dim], dtype=float),
-        np.array(compat.geometry_dofmap(mesh)[:count]),
-    )
+    local, count = local_cells(mesh), mesh.topology.index_map(mesh.topology.dim).size_local
+    return MeshData(local.element, local.points, local.cells[:count])
 
 
 def whole_mesh(name: str, mesh: Any) -> MeshData:

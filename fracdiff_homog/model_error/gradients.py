@@ -4,8 +4,10 @@ import numpy as np
 
 from ..cell import GradedSolution
 from ..media import conductivity
+from ..media.variation import places_in
 from ..meshes import features
 from ..meshes.data import midpoints
+from ..meshes.facets import side_name
 from ..plumbing.types import Array
 from ..problem import Flux, Problem
 from ..problem.zones import Zone
@@ -53,7 +55,7 @@ def steepness(cell: GradedSolution, zone: Zone) -> float:
     the cell, by ln(κ_max/κ_min) ≥ 1, since a medium without a microstructure has no such error.
     """
     (low, high), changes = zone.bounds, []
-    x = low + np.outer(np.arange(1, 4097), np.sqrt([2, 3, 7])[: len(low)]) % 1 * (high - low)
+    x = places_in(zone.bounds, 4096)
     for step in zone.period / 2 * np.eye(len(low)):
         (a, c, _), (b, d, _) = (cell.coefficients(np.clip(x + s, low, high)) for s in (step, -step))
         changes += [np.log(conductivity.magnitude(a) / conductivity.magnitude(b)), np.log(c / d)]
@@ -98,16 +100,15 @@ def imbalance(cell: GradedSolution, zone: Zone, problem: Problem) -> float:
 
 def _is_open(problem: Problem, zone: Zone, axis: int, end: int) -> bool:
     inner = zone.bounds[end, axis] != problem.domain.bounds[end, axis]
-    return inner or not isinstance(problem.condition_on(f"x{axis + 1}_{('min', 'max')[end]}"), Flux)
+    return inner or not isinstance(problem.condition_on(side_name(axis, end)), Flux)
 
 
 def _cut(cell: GradedSolution, zone: Zone, axis: int, at: float) -> float:
     """The mean of ε χ/κ* on a plane across an axis."""
-    (low, high), medium = zone.bounds, cell.medium
-    x = low + np.outer(np.arange(1, 257), np.sqrt([2, 3, 7])[: len(low)]) % 1 * (high - low)
+    x, medium = places_in(zone.bounds, 256), cell.medium
     x[:, axis] = at
     resistance = 1 / cell.coefficients(x)[0][:, axis, axis]
-    if not cell.has_correctors or medium.dim > len(low):
+    if not cell.has_correctors or medium.dim > x.shape[1]:
         # χ is not at hand. In an even laminate of weak contrast, its mean size is ln(κ₁/κ₂)/16.
         return float(zone.period * min(medium.variation.contrast, 1.0) / 16 * resistance.mean())
     return float(np.mean(cell.corrector_field.oscillation(x, zone.period)[:, axis] * resistance))

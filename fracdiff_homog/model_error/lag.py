@@ -71,6 +71,6 @@ def _longest_time(medium: Medium, cell: CellSolution, eps: float) -> float:
     else:
         kappa, capacity = layout.sample(midpoints(layout.size, cell_shape(cell)))
     least = np.linalg.eigvalsh(conductivity.as_matrices(kappa, medium.dim))[:, 0]
-    winding = cell.tortuosity.max() if cell.porosity < 1 else 1.0
+    tortuosity = cell.tortuosity.max() if cell.porosity < 1 else 1.0
     length = medium.period.lengths(eps).max() / (2 * np.pi)
-    return float(winding * length**2 * capacity.max() / least[least > 0].min())
+    return float(tortuosity * length**2 * capacity.max() / least[least > 0].min())

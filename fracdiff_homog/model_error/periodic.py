@@ -17,6 +17,7 @@ from ..fields.curves import Kind
 from ..media import Medium
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.data import midpoints
+from ..meshes.facets import side_name
 from ..plumbing.parallel import holding_warnings
 from ..plumbing.types import Array
 from ..problem import Box, Flux
@@ -134,10 +135,8 @@ class PeriodicModelError:
         with_memory = self._equation.with_memory(ROUGH_MEMORY, earliest, rough=True)
         lag = 0.0  # The share of the capacity that does not keep up with the quickest change.
         for zone in self._zones:
-            memory, rate = (
-                (with_memory.memories or {})[zone.name],
-                self._equation.quickest_rate(zone, earliest),
-            )
+            memory = (with_memory.memories or {})[zone.name]
+            rate = self._equation.quickest_rate(zone, earliest)
             lag += (1 - memory.capacity(rate) / self._equation.constants(zone)[1]).item()
         if lag < 1e-5:  # Too little to be worth a solve.
             return lag * self._sampled.size
@@ -233,7 +232,7 @@ class PeriodicModelError:
         typical = np.sqrt(np.mean(correctors.oscillation(x, zone.period) ** 2))
         shifts = 0.0
         for axis, end in np.ndindex(len(low), 2):
-            condition = self._problem.condition_on(f"x{axis + 1}_{('min', 'max')[end]}")
+            condition = self._problem.condition_on(side_name(axis, end))
             if not (self._is_plain_box and medium.layout.is_box):
                 shifts += typical / 2 / (high - low)[axis]
             elif not (is_closed(condition) or isinstance(condition, Flux)):

@@ -22,6 +22,7 @@ from ..fractional.system import LinearSystem, Pencil
 from ..media import Medium
 from ..media.layouts import VoxelLayout
 from ..meshes.data import midpoints
+from ..meshes.facets import side_name
 from ..plumbing import callables
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
@@ -53,19 +54,17 @@ class CoarseCell:
         if isinstance(layout, VoxelLayout):
             own = layout.shape
             shapes = [tuple(n * math.ceil(tried[0] / n) for n in own)]
-            if (
-                math.prod(shapes[0]) * (1 + medium.period.mirror) ** (medium.dim - 1)
-                > tried[-1] ** medium.dim
-            ):
+            reflections = (1 + medium.period.mirror) ** (medium.dim - 1)
+            if math.prod(shapes[0]) * reflections > tried[-1] ** medium.dim:
                 return None
         for shape in shapes:
-            seen = medium.voxelized(shape) if layout.piecewise else medium
+            coarse = medium.voxelized(shape) if layout.piecewise else medium
             cell = homogenize(
-                seen, shape, scheme="q1", estimate=False, comm=true.corrector_field.comm
+                coarse, shape, scheme="q1", estimate=False, comm=true.corrector_field.comm
             )
             ours, theirs = np.diag(cell.tensor), np.diag(true.tensor)
             if np.all((ours <= _ALIKE * theirs) & (theirs <= _ALIKE * ours)):
-                return cls(seen, cell, shape)
+                return cls(coarse, cell, shape)
         return None
 
 
@@ -86,12 +85,12 @@ def along_each_axis(
     """Axes that look alike share a slab. Collective."""
     found: list[Draining] = []
     for axis in range(problem.domain.dim):
-        twins = (slab for k, slab in enumerate(found) if _alike(problem, coarse, k, axis))
-        found.append(next(twins, None) or _draining(problem, coarse, axis, times, least))
+        symmetric = (slab for k, slab in enumerate(found) if _symmetric(problem, coarse, k, axis))
+        found.append(next(symmetric, None) or _draining(problem, coarse, axis, times, least))
     return found
 
 
-def _alike(problem: Problem, coarse: CoarseCell, i: int, j: int) -> bool:
+def _symmetric(problem: Problem, coarse: CoarseCell, i: int, j: int) -> bool:
     """Whether swapping two axes leaves the sides, and a medium of scalar κ, as they are."""
     size, bounds = coarse.medium.period.size, problem.domain.bounds
     own = [
@@ -123,23 +122,16 @@ def _draining(
     ends, thin = (start, start + thickness - cut), thickness - cut
     kappa, capacity = coarse.cell.tensor[axis, axis], coarse.cell.capacity
     transfers = [eps * _transfer(problem, axis, end) for end in (0, 1)]
-    held = np.flatnonzero(transfers).tolist()
-    if not held:
-        weights = _weights(
-            Strip(coarse.medium, coarse.cells, 1, axis, ends, coarse.cell.corrector_field.comm),
-            axis,
-        )
-        missing = (capacity * thin - total(coarse.cell.corrector_field.comm, weights.sum())) / (
-            capacity * thickness
-        )
+    open_ends, comm = np.flatnonzero(transfers).tolist(), coarse.cell.corrector_field.comm
+    if not open_ends:
+        weights = _weights(Strip(coarse.medium, coarse.cells, 1, axis, ends, comm), axis)
+        missing = (capacity * thin - total(comm, weights.sum())) / (capacity * thickness)
         return Draining(np.ones(len(times)), np.full(len(times), missing), float(missing))
 
     # τ is t^α, in units of the t^α at which a front crosses one period. For a small α, t = τ^(1/α)
     # would overflow. The curves against τ hardly change below α = 0.3, so that order stands in.
-    alpha, unit = (
-        max(problem.alpha, 0.3),
-        period**2 * capacity / (kappa or coarse.cell.tensor.max()),
-    )
+    alpha = max(problem.alpha, 0.3)
+    unit = period**2 * capacity / (kappa or coarse.cell.tensor.max())
     memory = memory_of(coarse.medium, coarse.cell, 1e-3)
 
     def model(length: float, tau: Array) -> Array:
@@ -154,10 +146,8 @@ def _draining(
     scaled = np.maximum(np.minimum(tau, (thin / period / 4) ** 2), tau * (thin / thickness) ** 2)
 
     depth = math.sqrt(least_diffusivity(coarse.medium)[axis] * tau.min() * unit)
-    fronts = np.array([(ends[k], max(depth / 8, 1e-5 * period)) for k in held])
-    strip = Strip(
-        coarse.medium, coarse.cells, 1, axis, ends, coarse.cell.corrector_field.comm, fronts
-    )
+    fronts = np.array([(ends[k], max(depth / 8, 1e-5 * period)) for k in open_ends])
+    strip = Strip(coarse.medium, coarse.cells, 1, axis, ends, comm, fronts)
     at_first, fine = _fine(strip, axis, transfers, alpha, np.r_[tau, scaled], unit)
     same_time, same_stage = np.split(model(thin, np.r_[tau, scaled]) - fine, 2)
     left = model(thickness, tau)
@@ -171,7 +161,7 @@ def _draining(
 
 def _transfer(problem: Problem, axis: int, end: int) -> float:
     """At the middle of a side: infinite for a value or a reservoir, and 0 for a flux."""
-    condition = problem.condition_on(problem.domain.side_names[2 * axis + end])
+    condition = problem.condition_on(side_name(axis, end))
     if not isinstance(condition, Transfer):
         return 0.0 if isinstance(condition, Flux) else math.inf
     middle = problem.domain.bounds.mean(axis=0, keepdims=True)

@@ -1,6 +1,5 @@
 """Sources and boundary data, and how they depend on time."""
 
-import inspect
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..exceptions import InputError
+from ..media.state import positional_parameters
 from ..meshes.ufl_functions import is_ufl
 from ..plumbing import callables, checks
 from ..plumbing.parallel import warn
@@ -164,17 +164,10 @@ def warn_if_meant_for_u(name: str, datum: Any) -> None:
 
 def _time_argument(datum: Any) -> str | None:
     """The name of the argument that receives t, if there is one."""
-    if not callable(datum) or is_ufl(datum):
-        return None
-    try:
-        parameters = list(inspect.signature(datum).parameters.values())
-    except (TypeError, ValueError):
-        return None
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    if len(positional) < 2:
+    if is_ufl(datum) or len(positional := positional_parameters(datum)) < 2:
         return None
     second = positional[1]
-    is_time = second.default is inspect.Parameter.empty or second.name in ("t", "time")
+    is_time = second.default is second.empty or second.name in ("t", "time")
     return second.name if is_time else None
 
 

@@ -1,7 +1,5 @@
 """The checks of a problem's velocity and dispersivity, as the user gives them."""
 
-from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,6 @@ from ..exceptions import InputError
 from ..meshes.ufl_functions import is_ufl
 from ..plumbing import checks
 from .data import varies_in_time
-from .zones import require_zone_names
 
 
 def checked_velocity(given: Any, dim: int) -> Any:
@@ -42,15 +39,8 @@ def checked_velocity(given: Any, dim: int) -> Any:
     return tuple(part if callable(part) else checks.number("velocity", part) for part in parts)
 
 
-def checked_dispersivity(given: Any, zones: Sequence[str]) -> Any:
-    """The pair (along, across), or a mapping to one from each zone that is named."""
-    if not isinstance(given, Mapping):
-        return _checked_pair(given)
-    require_zone_names("dispersivity", given, zones, "for the whole body")
-    return MappingProxyType({str(name): _checked_pair(own) for name, own in given.items()})
-
-
-def _checked_pair(given: Any) -> tuple[float, float]:
+def checked_dispersivity(given: Any) -> tuple[float, float]:
+    """The lengths along the flow and across it."""
     lengths = [checks.number("dispersivity", length) for length in checks.several(given)]
     if len(lengths) not in (1, 2) or np.min(lengths) < 0:
         raise InputError(

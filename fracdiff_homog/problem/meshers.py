@@ -196,8 +196,7 @@ class FileMesher(UnstructuredMesher):
 
     def __init__(self, file: MeshFile) -> None:
         super().__init__(data := file.mesh, len(data.cells), file.groups)
-        self.bounds = np.array([data.points.min(axis=0), data.points.max(axis=0)])
-        self.side_names, self._levels = list(data.sides), [data]
+        self.bounds, self.side_names, self._levels = data.bounds, list(data.sides), [data]
 
     def sample_points(self) -> Array:
         return self._geometry.centres[:512]

@@ -1,28 +1,22 @@
 """The laws that make a problem nonlinear or vary in time, as the user gives them."""
 
-from collections.abc import Mapping, Sequence
-from types import MappingProxyType
+from collections.abc import Mapping
 from typing import Any
 
 from ..exceptions import InputError
 from ..media.state import OfState, of_state, required_arguments
-from .zones import require_zone_names
 
 
-def checked_by_zone(name: str, given: Any, zones: Sequence[str]) -> Any:
-    """None, a function of u and t, or a mapping to such a function from each zone that is named."""
-    if isinstance(given, Mapping):
-        require_zone_names(name, given, zones, "as one function")
-        given = MappingProxyType({str(zone): function for zone, function in given.items()})
-    for function in given.values() if isinstance(given, Mapping) else [given]:
-        law = law_of(name, function)
-        if name == "isotherm" and law is not None and law.uses_t:
-            raise InputError("An isotherm is a function of u alone, and must not depend on t.")
+def checked_law(name: str, given: Any) -> Any:
+    """None, or a function of u and t."""
+    law = law_of(name, given)
+    if name == "isotherm" and law is not None and law.uses_t:
+        raise InputError("An isotherm is a function of u alone, and must not depend on t.")
     return given
 
 
 def law_of(name: str, given: Any, zone: str = "") -> OfState | None:
-    """What `checked_by_zone` has for a zone, as a function of t and u."""
+    """The law that is given for a zone, or for all, as a function of t and u."""
     if (function := given.get(zone) if isinstance(given, Mapping) else given) is None:
         return None
     if not callable(function) or hasattr(function, "ufl_shape"):

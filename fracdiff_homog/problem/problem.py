@@ -1,8 +1,9 @@
 """The initial boundary value problem."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -31,10 +32,10 @@ from .data import (
 )
 from .domains import as_domain, extent_of
 from .flow import checked_dispersivity, checked_velocity
-from .nonlinear import checked_by_zone, law_of, source_law
+from .nonlinear import checked_law, law_of, source_law
 from .restart import Restart, StoresByZone, carried_stores
 from .stores import Store, checked_stores
-from .zones import Body
+from .zones import Body, checked_by_zone
 
 REST = "rest"
 """The name for the part of the boundary that has no condition of its own."""
@@ -234,10 +235,12 @@ class Problem:
         """For the zones that have any. It is not part of the public API."""
         return {zone.name: own for zone in self.body.zones if (own := self.stores_in(zone.name))}
 
+    def _check_by_zone(self, name: str, check: Callable[[Any], Any], instead: str) -> None:
+        self.__dict__[name] = checked_by_zone(name, getattr(self, name), self.body, check, instead)
+
     def _check_stores(self) -> None:
-        zones = [zone.name for zone in self.body.zones]
-        self.__dict__.update(stores=checked_stores(self.stores, [*filter(None, zones)], self.alpha))
-        has_order = any(store.order for zone in zones for store in self.stores_in(zone))
+        self._check_by_zone("stores", partial(checked_stores, self.alpha), "as a list")
+        has_order = any(store.order for own in self.stores_by_zone.values() for store in own)
         if has_order and not is_zero(self.reaction):
             raise InputError(
                 "A reaction with a store of fractional order is not supported, since that store "
@@ -250,15 +253,12 @@ class Problem:
         return given.get(zone, (0.0, 0.0)) if isinstance(given, Mapping) else given
 
     def _check_flow(self) -> None:
-        zones = [zone.name for zone in self.body.zones]
-        self.__dict__.update(
-            velocity=checked_velocity(self.velocity, self.domain.dim),
-            dispersivity=checked_dispersivity(self.dispersivity, [*filter(None, zones)]),
-        )
+        self.__dict__.update(velocity=checked_velocity(self.velocity, self.domain.dim))
+        self._check_by_zone("dispersivity", checked_dispersivity, "for the whole body")
         if self.velocity is not None:
             self._check_outlet()
             return
-        if any(any(self.dispersivity_in(zone)) for zone in zones):
+        if any(any(self.dispersivity_in(zone.name)) for zone in self.body.zones):
             raise InputError("dispersivity has no effect without a flow. Give the velocity too.")
         for side, condition in self.boundary.items():
             if isinstance(condition, Inflow | Outflow):
@@ -279,9 +279,8 @@ class Problem:
             )
 
     def _check_laws(self) -> None:
-        zones = [zone.name for zone in self.body.zones if zone.name]
         for name in ("kappa_factor", "isotherm"):
-            self.__dict__[name] = checked_by_zone(name, getattr(self, name), zones)
+            self._check_by_zone(name, partial(checked_law, name), "as one function")
         if self.isotherm is not None and not is_zero(self.reaction):
             raise InputError(
                 "A reaction with an isotherm is not supported, since it may or may not act on what "

@@ -1,13 +1,11 @@
 """Stores that the user states: immobile water, slow sorption, or a derivative of lower order."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any
 
 from ..exceptions import InputError
 from ..plumbing import checks
-from .zones import require_zone_names
 
 
 @dataclass(frozen=True)
@@ -36,18 +34,9 @@ class Store:
         self.__dict__.update({"capacity": capacity, name: given})
 
 
-def checked_stores(given: Any, zones: Sequence[str], alpha: float) -> Any:
-    """A tuple of stores, or a mapping to one from each zone that is named."""
-    if not isinstance(given, Mapping):
-        return _checked_list(given, alpha)
-    require_zone_names("stores", given, zones, "as a list")
-    return MappingProxyType({str(name): _checked_list(own, alpha) for name, own in given.items()})
-
-
-def _checked_list(given: Any, alpha: float) -> tuple[Store, ...]:
-    stores = (
-        tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-    )
+def checked_stores(alpha: float, given: Any) -> tuple[Store, ...]:
+    is_list = isinstance(given, Iterable) and not isinstance(given, str)
+    stores = tuple(given) if is_list else (given,)
     for store in stores:
         checks.kind("Each of the stores", store, Store, "Store(capacity, rate=…)")
         if store.order is not None and store.order > alpha:

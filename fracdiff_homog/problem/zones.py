@@ -1,7 +1,8 @@
 """Which medium lies where in the domain."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -150,15 +151,24 @@ class Body:
         return layer_of_corners[:, 0]
 
 
-def require_zone_names(what: str, names: Iterable[Any], zones: Sequence[str], instead: str) -> None:
-    """`instead` says how to give `what` if the body has a single zone."""
-    for name in map(str, names):
+def checked_by_zone(
+    what: str, given: Any, body: Body, check: Callable[[Any], Any], instead: str
+) -> Any:
+    """`check(given)`, or for a mapping by the names of zones, that of each of its values.
+
+    `instead` says how to give `what` if the body has a single zone.
+    """
+    if not isinstance(given, Mapping):
+        return check(given)
+    zones = [zone.name for zone in body.zones if zone.name]
+    for name in map(str, given):
         if name not in zones:
             known = ", ".join(zones) or f"none, so give the {what} {instead}"
             raise InputError(
                 f"{what} names {checks.brief(name)}, which is no layer or region. The medium has "
                 f"{known}.{checks.suggestion(name, zones)}"
             )
+    return MappingProxyType({str(name): check(own) for name, own in given.items()})
 
 
 def _zone(name: str, medium: Any, eps: float | None, bounds: Array, domain: Domain) -> Zone:

@@ -118,9 +118,6 @@ class Approximation(ABC):
         rows = self._values(space.points[: space.owned], which, space is self._space)
         return np.array([space.with_ghosts(row) for row in rows])
 
-    def _index(self, t: float | None) -> int:
-        return self.macro.nodal.index(t)
-
     def _field(self, space: Space, open_cells: Array | None, weights: Array | None) -> Solution:
         values = self._on(space, range(len(self.times)))
         if open_cells is not None:

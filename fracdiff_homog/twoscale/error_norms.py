@@ -16,7 +16,7 @@ from ..plumbing.parallel import total, warn
 from ..plumbing.types import Array
 from . import flux
 from .approximation import Approximation
-from .first_order import CorrectedFirstOrder, FirstOrder, kappa_times
+from .first_order import FirstOrder, kappa_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,9 +85,8 @@ def errors(fine: Solution, approximation: Any, *, t: Any = None) -> Errors:
 def _warn_of_another_tensor(fine: Solution, approximation: Solution | Approximation) -> None:
     macro = approximation if isinstance(approximation, Solution) else approximation.macro
     used = macro.info.get("tensor", "q1")
-    if "model" not in fine.info and set(used.values() if isinstance(used, dict) else [used]) - {
-        "q1"
-    }:
+    tensors = set(used.values() if isinstance(used, dict) else [used])
+    if "model" not in fine.info and tensors - {"q1"}:
         warn(
             "u0 does not have the κ* of the finite elements, to which the fine solution tends, so "
             "these errors stop falling with ε. To compare the two, give the image tensor='q1'.",
@@ -126,8 +125,6 @@ def flux_errors(fine: Solution, approximation: FirstOrder) -> FluxErrors:
     """‖σ − σ1‖ in L², for σ = −κ(x/ε) ∇u and σ1 = −κ(x/ε) (I + ∇χ) ∇u0. Collective."""
     checks.kind("fine", fine, Solution, "solve_fine")
     checks.kind("approximation", approximation, FirstOrder, "first_order")
-    if isinstance(approximation, CorrectedFirstOrder):
-        raise InputError("The corrected approximation has no flux of its own. Take that of U1.")
     return compare_fluxes(fine, approximation, lambda batch: None)
 
 

@@ -252,7 +252,7 @@ class CorrectedFirstOrder(FirstOrder):
     def __repr__(self) -> str:
         return f"<First-order approximation with boundary layers, for eps = {self._eps:g}>"
 
-    def flux(self, x: Array, t: Times = None) -> Array:
+    def require_flux(self) -> None:
         raise InputError("The corrected approximation has no flux of its own. Take that of U1.")
 
     @cached_property

@@ -42,7 +42,7 @@ def batches(approximation: FirstOrder, field: Solution) -> Iterator[FluxBatch]:
     approximation.require_flux()
     rule = gauss_places(field)
     places = rule[0]
-    which = [approximation._index(t) for t in field.times]
+    which = [approximation.macro.nodal.index(t) for t in field.times]
     on_u0_mesh = space is approximation._space
     if on_u0_mesh:
         nodal = approximation.nodal_u0_and_gradient[:, which, 1:]

@@ -8,16 +8,14 @@ from ..plumbing.types import Array
 
 def with_recovered_gradients(space: Space, rows: Array) -> Array:
     """Each row of nodal values, followed by its gradient: shape (nodes, rows, 1 + d)."""
-    nodes = space.dofmap.ravel()
-    element_counts = space.summed(np.bincount(nodes, minlength=space.local))
+    element_counts = space.assembled(np.ones(space.dofmap.shape))
     gradients_in_elements = space.gradients_at(space.element.points)
     fields = np.empty((space.local, len(rows), 1 + space.dim))
     for k, values in enumerate(rows):
         fields[:, k, 0] = values
         gradients = gradients_in_elements(values, slice(None)).reshape(-1, space.dim)
         for axis in range(space.dim):
-            sums = space.summed(np.bincount(nodes, gradients[:, axis], minlength=space.local))
-            fields[:, k, 1 + axis] = sums / element_counts
+            fields[:, k, 1 + axis] = space.assembled(gradients[:, axis]) / element_counts
     return fields
 
 

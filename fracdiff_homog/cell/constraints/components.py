@@ -26,11 +26,7 @@ class MeshComponents:
         _, self._first_cell, self._of_cell = np.unique(
             sides.component_labels(self._corners), return_index=True, return_inverse=True
         )
-        # A rank may own a node and none of its elements, so the ranks average what they know.
-        of_node, is_known = np.zeros(space.local), np.zeros(space.local)
-        of_node[space.dofmap] = self._of_cell[space.cell_ids, None]
-        is_known[space.dofmap] = 1
-        self.of_node = np.rint(space.summed(of_node) / space.summed(is_known)).astype(int)
+        self.of_node = space.labelled(space.dofmap, self._of_cell[space.cell_ids, None])
         """The component of each node, counted from 0."""
         self._volumes = vector(space, jit.form(ufl.TestFunction(space.V) * ufl.dx, space.comm))
 

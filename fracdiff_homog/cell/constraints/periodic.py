@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy
@@ -19,19 +19,6 @@ from ...plumbing.linear import Product, from_csr
 from ...plumbing.types import Array
 
 BACKENDS = ("auto", "mpc", "prolongation")
-
-
-class Constraint(Protocol):
-    """A subspace in which slaves equal their masters and some nodes are zero."""
-
-    def matrix(self, form: fem.Form) -> PETSc.Mat:
-        """A bilinear form, assembled on the subspace."""
-
-    def vector(self, form: fem.Form) -> Array:
-        """A linear form, assembled on the subspace."""
-
-    def expand(self, unknowns: Array) -> Array:
-        """The values on all nodes, from those of the subspace's unknowns."""
 
 
 @dataclass(frozen=True)
@@ -192,3 +179,8 @@ class MultiPoint:
         function.x.scatter_forward()
         self._mpc.backsubstitution(function)
         return self._space.with_ghosts(function.x.array)
+
+
+type Constraint = Prolongation | MultiPoint
+"""A subspace in which slaves equal their masters and some nodes are zero. `matrix` and `vector`
+assemble a form on it, and `expand` gives the values on all nodes from those of its unknowns."""

@@ -13,7 +13,7 @@ from ...discrete.coefficients import span_of
 from ...exceptions import InputError
 from ...media import Graded, Medium
 from ...media.variation import NUDGE
-from ...meshes.data import midpoints
+from ...meshes.data import kronecker_points, midpoints
 from ...plumbing import checks, progress
 from ...plumbing.parallel import Comm, holding_warnings, together, warn
 from ...plumbing.types import Array
@@ -182,7 +182,7 @@ class _CellSampler:
         of_means = 0.0
         if self._interfaces_move:
             # The means on the cell's grid are compared with those over many scattered points.
-            y = np.outer(np.arange(1, 2**16), np.sqrt([2, 3, 7])[: medium.dim]) % 1
+            y = kronecker_points(2**16 - 1, medium.dim, (2, 3, 7))
             c = medium.layout.sample(y)[1]
             ratios = c.mean() / cell.capacity, (c > 0).mean() / cell.open_porosity
             of_means = np.abs(np.subtract(ratios, 1)).max()
@@ -251,9 +251,8 @@ def _on_nodes(medium: Medium, cell: CellSolution) -> Array:
     shape, degree = cell.info["cells"], cell.info["degree"]
     axes = [np.linspace(0, 1, degree * count + 1) for count in shape]
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    chi = (
-        cell.corrector_field.correctors().values(nodes.reshape(-1, medium.dim)).reshape(nodes.shape)
-    )
+    correctors = cell.corrector_field.correctors()
+    chi = correctors.values(nodes.reshape(-1, medium.dim)).reshape(nodes.shape)
     if cell.porosity == 1:
         return chi
     pores = medium.layout.sample(midpoints(medium.period.size, shape))[1].reshape(shape) > 0

@@ -14,7 +14,7 @@ from ...fields import display, hdf5, xdmf
 from ...media import Graded
 from ...meshes.data import midpoints
 from ...plumbing import callables
-from ...plumbing.parallel import Comm, on_root, together
+from ...plumbing.parallel import Comm, together
 from ...plumbing.types import Array, PathLike
 from .chebyshev import ChebyshevBox, Point, group_by_box
 from .corrector_field import GradedCorrectorField, all_close
@@ -257,10 +257,7 @@ class GradedSolution:
         for name, array in arrays.items():
             file.write_shared(name, array)
         file.publish()
-        grid = xdmf.voxel_grid(file)
-        for name in fields:
-            xdmf.add_field(grid, file, name, name, "Cell")
-        on_root(self._comm, lambda: xdmf.write_xml(Path(path), grid))
+        xdmf.write_steady(Path(path), file, xdmf.voxel_grid(file), dict.fromkeys(fields, "Cell"))
 
     @classmethod
     def read(cls, path: Path, medium: Graded, comm: Comm) -> Self:

@@ -19,9 +19,8 @@ from ...plumbing.types import Array
 from ...terms.diffusion import diffusion_form, storage_form
 from ..constraints.components import MeshComponents
 from ..constraints.periodic import Prolongation
-from ..correctors import Correctors
 from ..discrete_cell import DiscreteCell
-from ..voxels.correctors import VoxelCorrectors
+from ..voxels.correctors import Correctors, VoxelCorrectors
 
 Fields = Callable[[Array], Array]
 """Evaluates some fields at points of the sample, and gives a column for each. Collective."""

@@ -115,7 +115,7 @@ class _EnrichedSpace:
         self._metric /= self.scale
         pairs = itertools.product(range(dim), repeat=2)
         terms = (self._metric[k, m] @ (self._slopes[k] * self._slopes[m]).T for k, m in pairs)
-        self.diagonal = self._assembled(reduce(np.add, terms))
+        self.diagonal = space.assembled(reduce(np.add, terms))[: space.owned]
 
     def direction(self, axis: int, cells: slice = slice(None)) -> Array:
         """e_j, as the gradient of y_j."""
@@ -136,15 +136,11 @@ class _EnrichedSpace:
 
     def weak_divergence(self, flux: Array) -> Array:
         """∫ flux·∇v on the owned nodes."""
-        return self._assembled((flux @ self._slopes.swapaxes(1, 2)).sum(axis=0))
+        by_cell = (flux @ self._slopes.swapaxes(1, 2)).sum(axis=0)
+        return self.space.assembled(by_cell)[: self.space.owned]
 
     def apply(self, u: Array) -> Array:
         return self.weak_divergence(self.flux(self.gradient(u[self.space.dofmap], self._slopes)))
-
-    def _assembled(self, by_cell: Array) -> Array:
-        space = self.space
-        sums = np.bincount(space.dofmap.ravel(), by_cell.ravel(), space.local)
-        return space.summed(sums)[: space.owned]
 
 
 def _inverse(a: Array) -> tuple[Array, Array]:

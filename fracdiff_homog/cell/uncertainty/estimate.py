@@ -15,14 +15,15 @@ import numpy as np
 
 from ...media import conductivity
 from ...media.layouts import FunctionLayout, Layout, MeshLayout, PhaseLayout, VoxelLayout
-from ...media.shapes import RoundLayout
+from ...media.shapes import ShapeLayout
 from ...plumbing import progress
 from ...plumbing.parallel import warn
 from ...plumbing.types import Array
 from ..averages import CellAverages, averages
 from ..constraints.sides import CellSides
-from ..correctors import Correctors, MeshCorrectors
-from ..schemes import CellSolver
+from ..correctors import MeshCorrectors
+from ..schemes import VOXELS, CellSolver
+from ..voxels.correctors import Correctors
 from . import brackets, enrichment, subcells
 from .brackets import TensorEstimate
 
@@ -115,7 +116,7 @@ class UncertaintyEstimator:
 
     def _from_means(self, means: subcells.MeanImages) -> TensorEstimate:
         """For a grid that does not follow the medium."""
-        upper = self.solver.on_voxels().solve(means.arithmetic, "q1").tensor
+        upper = replace(self.solver, backend=VOXELS).solve(means.arithmetic, "q1").tensor
         lower = self._lower_bound(means.harmonic)
         return brackets.middle(lower * (1 - means.lower_error), upper * (1 + means.upper_error))
 
@@ -162,7 +163,7 @@ class UncertaintyEstimator:
 
         That error is below the error of linear elements, as long as the mesh resolves the gaps.
         """
-        if not isinstance(self.source, RoundLayout):
+        if not isinstance(self.source, ShapeLayout) or self.source.gap is None:
             return False
         elements_in_gap = self.source.gap * min(self.solver.shape)
         return self.solver.degree > 1 or elements_in_gap < _ELEMENTS_IN_GAP

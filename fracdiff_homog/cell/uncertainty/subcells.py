@@ -12,7 +12,7 @@ import scipy
 from ...media import conductivity
 from ...media.layouts import Layout, Shape, VoxelLayout
 from ...media.phases import Phases
-from ...meshes.data import midpoints
+from ...meshes.data import kronecker_points, midpoints
 from ...plumbing.parallel import Comm, chunks, share, together
 from ...plumbing.types import Array
 
@@ -91,15 +91,12 @@ class SubcellSamples:
     def bounds_if_features_missed(self) -> tuple[Array, Array] | None:
         """Wide bounds on κ*, if scattered points find a feature too thin for the lattice."""
         layout = self._layout
-        places = np.outer(np.arange(1, _SCATTERED + 1), np.sqrt([2, 3, 5])[: layout.dim]) % 1
+        places = kronecker_points(_SCATTERED, layout.dim)
         with together(self._comm):
             kappa = layout.sample(places * layout.size)[0]
         size = conductivity.magnitude(kappa)
         elements = tuple((places * self._shape).astype(int).T)
-        least, most = (
-            self._coarse.least.reshape(self._shape),
-            self._coarse.most.reshape(self._shape),
-        )
+        least, most = np.reshape([self._coarse.least, self._coarse.most], (2, *self._shape))
         least = scipy.ndimage.minimum_filter(least, 3, mode="wrap")[elements]
         most = scipy.ndimage.maximum_filter(most, 3, mode="wrap")[elements]
         if not ((size < least / _OUTLIER) | (size > most * _OUTLIER)).any():

@@ -17,7 +17,7 @@ from ...plumbing import checks, progress
 from ...plumbing.parallel import WORLD, Comm, together
 from ...plumbing.types import Array
 from ..request import check_request
-from ..schemes import VoxelSolver
+from ..schemes import VOXELS, CellSolver
 
 # Each side of the image is cut into this many parts, in turn.
 _CUTS = (2, 3, 4, 6, 8)
@@ -89,7 +89,8 @@ def _solve_blocks(
 
     def solve(box: Box) -> Array:
         block = VoxelLayout(layout.part(box), layout.phases, tuple(size / size[0]), "")
-        solver = VoxelSolver(Period(block.size, "mirror"), shape, 1, axes, "", MPI.COMM_SELF, None)
+        period = Period(block.size, "mirror")
+        solver = CellSolver(period, shape, 1, axes, VOXELS, MPI.COMM_SELF, None)
         porosity = block.fractions() @ block.phases.conducts
         return np.r_[porosity, np.diag(solver.solve(block, scheme).tensor)]
 

@@ -15,6 +15,7 @@ from numba.extending import register_jitable
 
 from ...plumbing.jit import compiled
 from ...plumbing.types import Array
+from .kernels import Edges
 
 # An edge is strong if it has this share of the mean conductance at its better conducting end.
 STRONG = 0.05
@@ -35,20 +36,13 @@ def _join(parent: Array, joined: Array, i: int, j: int) -> None:
 
 
 @compiled
-def of_nodes(
-    runs: Array,
-    kinds: Array,
-    weights: Array,
-    offsets: Array,
-    partners: Array,
-    parities: Array,
-    out: Array,
-) -> Array:
+def of_nodes(runs: Array, edges: Edges, partners: Array, parities: Array, out: Array) -> Array:
     """Number the aggregates of the nodes in `runs` from 1, in `out`. Returns their first nodes.
 
     `parities` says at which node of its cube each run starts, and `partners` which neighbours of
     that node are in the cube.
     """
+    kinds, weights, offsets = edges
     low, high = runs[0, 0], runs[-1, 1]
     parent, joined = np.arange(high - low, dtype=np.int32), np.zeros(high - low, np.bool_)
     thresholds = STRONG * weights.sum(axis=1) / (len(offsets) + 1)
@@ -138,21 +132,14 @@ def _grown(array: Array, more: int) -> Array:
 
 @compiled
 def between_nodes(
-    runs: Array,
-    kinds: Array,
-    weights: Array,
-    offsets: Array,
-    aggregates: Array,
-    first: int,
-    count: int,
-    own_first: int,
-    own_count: int,
+    runs: Array, edges: Edges, aggregates: Array, first: int, count: int, own: tuple[int, int]
 ) -> Rows:
     """The edges of the `count` aggregates from `first` on, which hold the nodes of `runs`.
 
-    Aggregates are numbered from 1 over all ranks, and the last two arguments say which are this
-    rank's. Edges to another rank's are not merged. The other ends are numbered from 0.
+    Aggregates are numbered from 1 over all ranks, and `own` is this rank's first and their number.
+    Edges to another rank's are not merged. The other ends are numbered from 0.
     """
+    (kinds, weights, offsets), (own_first, own_count) = edges, own
     members, starts = _members(runs, aggregates, first, count)
     lengths, where, used = np.zeros(count, np.int32), np.full(own_count, -1, np.int64), 0
     columns = np.empty(count * (len(offsets) + 4), np.int32)

@@ -86,7 +86,7 @@ class AssembledSolver:
         """The unknowns as an array on the padded slab, with 0 at all other nodes."""
         values = np.zeros(self._network.shape, unknowns.dtype)
         values.ravel()[self._nodes] = unknowns
-        self._network.exchange(values)
+        self._network.update_ghosts(values)
         return values
 
     def corrector(self, direction: int) -> Array:

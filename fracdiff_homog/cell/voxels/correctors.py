@@ -139,6 +139,9 @@ class VoxelCorrectors:
         return cls(tuple(about["size"]), slabs, chi, file["kappa"][(*flat, slabs.planes)])
 
 
+type Correctors = MeshCorrectors | VoxelCorrectors
+
+
 def grid_shape(slabs: Slabs) -> tuple[int, ...]:
     """XDMF wants three axes, so a flat image becomes one voxel thick."""
     return (1,) * (3 - len(slabs.shape)) + slabs.shape

@@ -32,6 +32,10 @@ from .aggregation import Rows
 _BLOCK_EDGES = 600_000
 
 
+type Block = tuple[int, int, Array, Array, Array, Array]
+"""The range of its rows, and the graph's starts, middles, columns and weights."""
+
+
 class Graph:
     """This rank's rows. It is given the other ends of its edges by global numbers. Collective.
 
@@ -56,11 +60,9 @@ class Graph:
 
     def _arrange(self) -> None:
         """In each row, the edges before its middle will lead to earlier rows of the same block."""
-        given, counts = (
-            (self.starts, self.columns, self.weights),
-            np.empty((self.size, 2), np.int32),
-        )
-        threads.mapped(lambda block: _survey(*block, *given, counts, self.sums), self._blocks)
+        given = self.starts, self.columns, self.weights
+        counts = np.empty((self.size, 2), np.int32)
+        threads.mapped(lambda block: _count_edges(*block, *given, counts, self.sums), self._blocks)
         ends = np.r_[0, np.cumsum(counts, dtype=np.int64)]
         self.starts, self._middles = ends[::2].copy(), ends[1::2].copy()
         self.columns = np.empty(ends[-1], self.columns.dtype)
@@ -88,7 +90,7 @@ class Graph:
 
     def _on_blocks(self, kernel: Callable[..., None], *arrays: Array) -> None:
         rows = self.starts, self._middles, self.columns, self.weights
-        threads.mapped(lambda block: kernel(*block, *rows, *arrays), self._blocks)
+        threads.mapped(lambda block: kernel((*block, *rows), *arrays), self._blocks)
 
     def apply(self, leak: Array, u: Array) -> Array:
         self._on_blocks(_apply, leak, self.with_ghosts(u), out := np.empty_like(u))
@@ -122,7 +124,7 @@ class Graph:
 
 
 @compiled
-def _survey(
+def _count_edges(
     low: int, high: int, starts: Array, columns: Array, weights: Array, counts: Array, sums: Array
 ) -> None:
     """How many places each row needs before and after its middle, and the sums of its weights."""
@@ -146,22 +148,10 @@ def _weighted_sum(start: int, stop: int, columns: Array, weights: Array, u: Arra
     return value
 
 
-# Each kernel takes a block's first and last row, and then the graph's four arrays. The smoother's
-# diagonal leaves out the negative weights, whose sum is `negative`.
-
-
+# The smoother's diagonal leaves out the negative weights, whose sum is `negative`.
 @compiled
-def _fill(
-    low: int,
-    high: int,
-    starts: Array,
-    middles: Array,
-    columns: Array,
-    weights: Array,
-    old_starts: Array,
-    old_columns: Array,
-    old_weights: Array,
-) -> None:
+def _fill(block: Block, old_starts: Array, old_columns: Array, old_weights: Array) -> None:
+    low, high, starts, middles, columns, weights = block
     for i in range(low, high):
         before, after = starts[i], middles[i]
         for entry in range(uint64(starts[i]), uint64(starts[i + 1])):
@@ -175,17 +165,8 @@ def _fill(
 
 
 @compiled
-def _apply(
-    low: int,
-    high: int,
-    starts: Array,
-    _: Array,
-    columns: Array,
-    weights: Array,
-    leak: Array,
-    u: Array,
-    out: Array,
-) -> None:
+def _apply(block: Block, leak: Array, u: Array, out: Array) -> None:
+    low, high, starts, _, columns, weights = block
     for i in range(low, high):
         here = u[i]
         value = leak[i] * here
@@ -197,52 +178,25 @@ def _apply(
 
 
 @compiled
-def _forward(
-    low: int,
-    high: int,
-    starts: Array,
-    middles: Array,
-    columns: Array,
-    weights: Array,
-    inverses: Array,
-    load: Array,
-    u: Array,
-) -> None:
+def _forward(block: Block, inverses: Array, load: Array, u: Array) -> None:
+    low, high, starts, middles, columns, weights = block
     for i in range(low, high):
         u[i] = (load[i] + _weighted_sum(starts[i], middles[i], columns, weights, u)) * inverses[i]
 
 
 @compiled
-def _residual(
-    low: int,
-    high: int,
-    starts: Array,
-    middles: Array,
-    columns: Array,
-    weights: Array,
-    negative: Array,
-    u: Array,
-    out: Array,
-) -> None:
+def _residual(block: Block, negative: Array, u: Array, out: Array) -> None:
     """After a forward sweep, it is what that sweep left out."""
+    low, high, starts, middles, columns, weights = block
     for i in range(low, high):
         out[i] = _weighted_sum(middles[i], starts[i + 1], columns, weights, u) - negative[i] * u[i]
 
 
 @compiled
 def _backward(
-    low: int,
-    high: int,
-    starts: Array,
-    _: Array,
-    columns: Array,
-    weights: Array,
-    inverses: Array,
-    negative: Array,
-    load: Array,
-    old: Array,
-    u: Array,
+    block: Block, inverses: Array, negative: Array, load: Array, old: Array, u: Array
 ) -> None:
+    low, high, starts, _, columns, weights = block
     for i in range(high - 1, low - 1, -1):
         value = load[i] - negative[i] * u[i]
         for four in range(starts[i], starts[i + 1], 4):

@@ -21,7 +21,7 @@ def check_image(layout: VoxelLayout, scheme: str, mirror: bool, comm: Comm) -> N
     """Check a rank's nodes, before anything is solved."""
     slabs = Slabs(tuple(layout.shape[::-1]), comm)
     own_shape = (slabs.planes.stop - slabs.planes.start, *slabs.shape[1:])
-    # There is a ghost layer on each side, and for Q1 one more plane of corners on the far mirror.
+    # There is a plane of ghosts on each side, and for Q1 one more of corners on the far mirror.
     padding = 3 if mirror and scheme == "q1" else 2
     nodes = math.prod(int(count) + padding for count in own_shape)
     _check_per_rank(slabs, nodes, "nodes")

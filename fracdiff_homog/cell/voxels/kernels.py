@@ -13,14 +13,16 @@ from numba import uint64
 from ...plumbing.jit import compiled
 from ...plumbing.types import Array
 
-Offsets = tuple[int, ...]
+type Edges = tuple[Array, Array, Array]
+"""Each node's kind, each kind's weights, and the offsets to a node's neighbours."""
+type Tables = tuple[Array, Array, Array, tuple[int, ...]]
+"""Each node's kind; each kind's weights; its mass, or the inverse of its diagonal; `earlier`."""
 
 
 @compiled
-def apply(
-    runs: Array, kinds: Array, weights: Array, masses: Array, earlier: Offsets, u: Array, out: Array
-) -> float:
+def apply(runs: Array, tables: Tables, u: Array, out: Array) -> float:
     """out = A u, from differences, so that a constant gives exactly 0. Returns u·out."""
+    kinds, weights, masses, earlier = tables
     product, last = 0.0, 2 * len(earlier) - 1
     for start, stop in runs:
         for i in range(start, stop):
@@ -35,16 +37,9 @@ def apply(
 
 
 @compiled
-def forward(
-    runs: Array,
-    kinds: Array,
-    weights: Array,
-    inverses: Array,
-    earlier: Offsets,
-    load: Array,
-    u: Array,
-) -> None:
+def forward(runs: Array, tables: Tables, load: Array, u: Array) -> None:
     """A forward Gauss-Seidel sweep from u = 0. Only the nodes before the runs need be 0 yet."""
+    kinds, weights, inverses, earlier = tables
     for start, stop in runs:
         for i in range(start, stop):
             kind, value = kinds[uint64(i)], load[uint64(i)]
@@ -54,17 +49,9 @@ def forward(
 
 
 @compiled
-def backward(
-    runs: Array,
-    kinds: Array,
-    weights: Array,
-    inverses: Array,
-    earlier: Offsets,
-    excess: Array,
-    load: Array,
-    u: Array,
-) -> None:
+def backward(runs: Array, tables: Tables, excess: Array, load: Array, u: Array) -> None:
     """A backward Gauss-Seidel sweep. `excess` is the smoother's diagonal less that of A."""
+    kinds, weights, inverses, earlier = tables
     last = 2 * len(earlier) - 1
     for run in range(len(runs) - 1, -1, -1):
         for i in range(runs[run, 1] - 1, runs[run, 0] - 1, -1):
@@ -78,18 +65,10 @@ def backward(
 
 @compiled
 def restrict(
-    runs: Array,
-    kinds: Array,
-    weights: Array,
-    masses: Array,
-    earlier: Offsets,
-    load: Array,
-    u: Array,
-    aggregates: Array,
-    first: int,
-    out: Array,
+    runs: Array, tables: Tables, load: Array, u: Array, aggregates: Array, first: int, out: Array
 ) -> None:
     """Sum the residual load − A u over each aggregate. This rank's are numbered from `first`."""
+    kinds, weights, masses, earlier = tables
     last = 2 * len(earlier) - 1
     for start, stop in runs:
         for i in range(start, stop):
@@ -111,17 +90,10 @@ def prolong(runs: Array, aggregates: Array, first: int, coarse: Array, u: Array)
 
 @compiled
 def leaks(
-    runs: Array,
-    kinds: Array,
-    weights: Array,
-    masses: Array,
-    offsets: Array,
-    free: Array,
-    aggregates: Array,
-    first: int,
-    out: Array,
+    runs: Array, edges: Edges, masses: Array, free: Array, aggregates: Array, first: int, out: Array
 ) -> None:
     """Sum two things over each aggregate: the positive weights to fixed nodes, and the masses."""
+    kinds, weights, offsets = edges
     for start, stop in runs:
         for i in range(start, stop):
             kind, aggregate = kinds[uint64(i)], uint64(aggregates[uint64(i)] - first)
@@ -134,16 +106,10 @@ def leaks(
 
 @compiled
 def energy(
-    runs: Array,
-    kinds: Array,
-    energy_weights: Array,
-    offsets: Array,
-    steps: Array,
-    u: Array,
-    other_steps: Array,
-    v: Array,
+    runs: Array, edges: Edges, steps: Array, u: Array, other_steps: Array, v: Array
 ) -> float:
     """Σ w (Δy_i + Δu)(Δy_j + Δv) over the edges; `steps` and `other_steps` are Δy_i and Δy_j."""
+    kinds, energy_weights, offsets = edges
     result = 0.0
     for start, stop in runs:
         for i in range(start, stop):

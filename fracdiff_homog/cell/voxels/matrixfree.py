@@ -116,7 +116,7 @@ class MatrixFreeSolver:
         edges = network.kinds.ravel(), network.energy_weights, network.offsets
         for a, b in itertools.combinations_with_replacement(range(len(pairs)), 2):
             sums[a, b] = sums[b, a] = sum(
-                on_blocks(blocks, kernels.energy, *edges, *pairs[a], *pairs[b])
+                on_blocks(blocks, kernels.energy, edges, *pairs[a], *pairs[b])
             )
         return total(self._comm, sums)
 

@@ -61,8 +61,8 @@ class MultigridHierarchy:
         def aggregate(runs: Array) -> Array:
             starts = np.array(np.unravel_index(runs[:, 0], network.shape)) - 1
             parities = (starts[::-1].T % 2) @ 2 ** np.arange(network.dim)
-            nodes = runs, kinds, network.weights, network.offsets
-            return aggregation.of_nodes(*nodes, partners, parities, aggregates)
+            edges = kinds, network.weights, network.offsets
+            return aggregation.of_nodes(runs, edges, partners, parities, aggregates)
 
         roots = threads.mapped(aggregate, blocks)
         counts = comm.allgather(own_count := sum(map(len, roots)))
@@ -71,16 +71,17 @@ class MultigridHierarchy:
         for runs, first in zip(blocks, firsts):
             span = aggregates[runs[0, 0] : runs[-1, 1]]
             span += (span > 0) * np.int32(first - 1)
-        network.exchange(aggregates.reshape(network.shape))
+        network.update_ghosts(aggregates.reshape(network.shape))
         weights: Array = (network.weights / OVER_CORRECTION).astype(dtype)
 
-        def edges(k: int) -> aggregation.Rows:
-            nodes = blocks[k], kinds, weights, network.offsets, aggregates
-            return aggregation.between_nodes(*nodes, firsts[k], len(roots[k]), firsts[0], own_count)
+        def rows(k: int) -> aggregation.Rows:
+            edges, own = (kinds, weights, network.offsets), (firsts[0], own_count)
+            count = len(roots[k])
+            return aggregation.between_nodes(blocks[k], edges, aggregates, firsts[k], count, own)
 
         none: aggregation.Rows = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, dtype)
         lengths, columns, values = map(
-            np.concatenate, zip(none, *threads.mapped(edges, range(len(blocks))))
+            np.concatenate, zip(none, *threads.mapped(rows, range(len(blocks))))
         )
         self.graphs.append(Graph((lengths, columns, values), comm))
         first_nodes = np.concatenate([none[0], *roots])

@@ -5,7 +5,7 @@ Laplacians. With weights w on the edges, and Δ the difference along an edge, th
 make Σ w (Δy_j + Δχ_j)² least, and κ*_ij = Σ w (Δy_i + Δχ_i)(Δy_j + Δχ_j) / |Y|.
 
 Each rank holds a *slab*: some consecutive planes of the image, with the axes in reverse order. It
-is padded all round by one layer of ghost nodes, so that every neighbour of a node lies at a fixed
+is padded all round with ghost nodes, one deep, so that every neighbour of a node lies at a fixed
 offset in the flattened arrays. Nodes with the same arrangement of phases round them are of one
 *kind*, and share a row of a small table of weights.
 """
@@ -120,9 +120,9 @@ class Network:
         padded = self.slabs.padded(on_voxels, self.mirror)
         return np.pad(padded, [(0, extra) for extra in self._extra]) if any(self._extra) else padded
 
-    def exchange(self, on_nodes: Array) -> None:
-        """Update the ghost layers in place. Collective."""
-        self.slabs.exchange(on_nodes, self.mirror)
+    def update_ghosts(self, on_nodes: Array) -> None:
+        """In place. Collective."""
+        self.slabs.update_ghosts(on_nodes, self.mirror)
 
     def _mirror_planes(self, direction: int) -> list[tuple[slice | int, ...]]:
         """Indices of this rank's planes at the two mirrors across a direction.

@@ -33,7 +33,7 @@ class NetworkOperator:
         self.levels = levels or MultigridHierarchy(network, self.dtype)
         self.blocks = network.blocks_of(network.free)
         # Long voxels, or a matrix κ, give Q1 some negative weights. The smoother leaves them out of
-        # its diagonal. It then converges even though the ghost layers are a sweep out of date.
+        # its diagonal. It then converges even though the ghost nodes are a sweep out of date.
         diagonal = np.maximum(network.weights, 0).sum(axis=1) + masses
         self._excess = np.maximum(-network.weights, 0).sum(axis=1).astype(self.dtype)
         inverses = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
@@ -41,10 +41,10 @@ class NetworkOperator:
         self._operator = (*common, masses.astype(self.dtype), network.earlier_offsets)
         self._smoother = (*common, inverses.astype(self.dtype), network.earlier_offsets)
         self._aggregates = self.levels.aggregates, self.levels.first
-        network.exchange(free := network.free.astype(np.uint8))
+        network.update_ghosts(free := network.free.astype(np.uint8))
         leaks = np.zeros((2, self.levels.graphs[0].size))
-        edges = network.kinds.ravel(), network.weights, masses, network.offsets, free.ravel()
-        on_blocks(self.blocks, kernels.leaks, *edges, *self._aggregates, leaks)
+        edges = network.kinds.ravel(), network.weights, network.offsets
+        on_blocks(self.blocks, kernels.leaks, edges, masses, free.ravel(), *self._aggregates, leaks)
         self._coarse = KCycle(self.levels, leaks[0], leaks[1], network)
 
     def sweep(self, r: Array, z: Array) -> None:
@@ -55,24 +55,24 @@ class NetworkOperator:
         for runs in self.blocks[::2]:
             z[runs[0, 0] - reach : runs[0, 0]] = 0
         for blocks in (self.blocks[::2], self.blocks[1::2]):
-            on_blocks(blocks, kernels.forward, *self._smoother, r, z)
+            on_blocks(blocks, kernels.forward, self._smoother, r, z)
 
     def precondition(self, r: Array, z: Array) -> None:
         """z ≈ A⁻¹ r."""
         network, grid = self._network, z.reshape(self._network.shape)
         self.sweep(r, z)
-        network.exchange(grid)
+        network.update_ghosts(grid)
         load = np.zeros(self.levels.graphs[0].size, self.dtype)
-        on_blocks(self.blocks, kernels.restrict, *self._operator, r, z, *self._aggregates, load)
+        on_blocks(self.blocks, kernels.restrict, self._operator, r, z, *self._aggregates, load)
         on_blocks(self.blocks, kernels.prolong, *self._aggregates, self._coarse.solve(load), z)
-        network.exchange(grid)
+        network.update_ghosts(grid)
         for blocks in (self.blocks[1::2], self.blocks[::2]):
-            on_blocks(blocks, kernels.backward, *self._smoother, self._excess, r, z)
+            on_blocks(blocks, kernels.backward, self._smoother, self._excess, r, z)
 
     def multiply(self, p: Array, out: Array) -> float:
         """out = A p. Returns this rank's part of p·out."""
-        self._network.exchange(p.reshape(self._network.shape))
-        return sum(on_blocks(self.blocks, kernels.apply, *self._operator, p, out))
+        self._network.update_ghosts(p.reshape(self._network.shape))
+        return sum(on_blocks(self.blocks, kernels.apply, self._operator, p, out))
 
     def set_up(self, pc: PETSc.PC) -> None:
         """Become the preconditioner of a KSP, whose vectors hold only the unknowns."""

@@ -46,11 +46,12 @@ class VoxelPencil(Pencil):
 
     def _stiffness(self, unknowns: Array) -> Array:
         network, u = self._network, self._spread(unknowns)
-        network.exchange(u)
-        tables = (network.weights, np.zeros(len(network.weights)), network.earlier_offsets)
+        network.update_ghosts(u)
+        no_masses = np.zeros(len(network.weights))
+        tables = network.kinds.ravel(), network.weights, no_masses, network.earlier_offsets
         out = np.zeros_like(u)
         for runs in self._blocks:
-            kernels.apply(runs, network.kinds.ravel(), *tables, u.ravel(), out.ravel())
+            kernels.apply(runs, tables, u.ravel(), out.ravel())
         return self._stiffness_scale * out[network.free]
 
     def solve(self, sigma: float, load: Array, rtol: float = 1e-12, brief: bool = False) -> Array:
@@ -81,10 +82,8 @@ class VoxelPencil(Pencil):
 
     @property
     def components(self) -> Array:
-        network = self._network
-        return (
-            network.on_nodes(network.components.numbers, np.maximum)[network.free].astype(int) - 1
-        )
+        numbers = self._network.on_nodes(self._network.components.numbers, np.maximum)
+        return numbers[self._network.free].astype(int) - 1
 
     def transport(self, chi: VoxelCorrectors, axes: Sequence[int]) -> Array:
         """g = Σ_j κ (e_j + ∇χ_j)·(e_j + ∇χ_j) at the voxels' centres, summed at the nodes."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,25 +18,12 @@ from .correctors import VoxelCorrectors
 from .network import Network
 from .stencils import STENCILS
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # They load Numba.
+    from .matrixfree import MatrixFreeSolver
     from .multigrid import MultigridHierarchy
 
 # Beyond this contrast, the assembled solver's correction for rounding is needed.
 _MOST_CONTRAST = 1e9
-
-
-class NetworkSolver(Protocol):
-    @property
-    def levels(self) -> "MultigridHierarchy | None":
-        """Its coarse levels, if it has any that the next direction can use."""
-
-    def corrector(self, direction: int) -> Array:
-        """χ_j on the padded slab."""
-
-    def energies(self, correctors: dict[int, Array]) -> Array:
-        """Σ w (Δy_i + Δχ_i)(Δy_j + Δχ_j), for each pair of these correctors."""
-
-    def destroy(self) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -97,7 +84,7 @@ def _solver(
     precise: bool,
     options: PetscOptions,
     levels: "MultigridHierarchy | None",
-) -> NetworkSolver:
+) -> "AssembledSolver | MatrixFreeSolver":
     size = network.comm.allreduce(np.count_nonzero(network.free))
     if options or size <= DIRECT_LIMIT[network.dim] or kappa_ratio > _MOST_CONTRAST:
         limits.require_memory(
@@ -139,7 +126,7 @@ def _with_zero_mean(potential: Potential) -> Array:
     integrals, volumes = total(network.comm, sums)
     means = np.divide(integrals, volumes, out=np.zeros_like(volumes), where=is_free)
     chi -= lookup(means.astype(chi.dtype), component)
-    network.exchange(potential.values)
+    network.update_ghosts(potential.values)
     return potential.values
 
 

@@ -1,5 +1,6 @@
 """A cell given as a mesh, with a phase in each element."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,24 +15,15 @@ from ..tiling import Tiling
 from .base import Interfaces, PhaseLayout
 
 
+@dataclass(eq=False)
 class MeshLayout(PhaseLayout):
     """What the mesh leaves out of the cell is impermeable."""
 
-    def __init__(
-        self,
-        mesh: MeshData,
-        index: Array,
-        phases: Phases,
-        size: tuple[float, ...],
-        description: str,
-        tiling: Tiling | None = None,
-    ) -> None:
-        self._mesh = mesh
-        self.index = index
-        self.phases = phases
-        self.size = size
-        self.description = description
-        self.tiling = tiling or Tiling.of_box(mesh, size)
+    tiling: Tiling
+    index: Array
+    phases: Phases
+    size: tuple[float, ...]
+    description: str
 
     @property
     def is_box(self) -> bool:
@@ -42,26 +34,26 @@ class MeshLayout(PhaseLayout):
         return self.tiling.volume
 
     def with_phases(self, phases: Phases) -> "MeshLayout":
-        return MeshLayout(self._mesh, self.index, phases, self.size, self.description, self.tiling)
+        return replace(self, phases=phases)
 
     @cached_property
     def _locator(self) -> Locator:
-        return Locator(self._mesh)
+        return Locator(self.tiling.mesh)
 
     def element_at(self, y: Array) -> Array:
         cells, _, distances = self._locator(y)
         return np.where(distances <= INSIDE * self._locator.reach, cells, -1)
 
     def mesh(self) -> MeshData:
-        return self._mesh
+        return self.tiling.mesh
 
     def interfaces(self) -> Interfaces:
         if self.dim > 1:
             return super().interfaces()
-        return Interfaces([np.unique(self._mesh.points[self._mesh.corners])])
+        return Interfaces([np.unique(self.tiling.mesh.points[self.tiling.mesh.corners])])
 
     def fractions(self, among: Array | None = None) -> Array:
-        volumes = self._mesh.volumes / self.volume
+        volumes = self.tiling.mesh.volumes / self.volume
         weights = volumes if among is None else volumes * among
         fractions = np.bincount(self.index, weights, minlength=len(self.phases.kappa))
         unmeshed = 1 - volumes.sum()
@@ -87,7 +79,7 @@ class MeshLayout(PhaseLayout):
     def _cluster_of_elements(self) -> Array:
         """A number from 1 for each set of conducting elements joined by facets; 0 for the solid."""
         conducts = self.phases.conducts[self.index]
-        keys = self._mesh.facet_keys()
+        keys = self.tiling.mesh.facet_keys()
         elements, facets_each = keys.shape
         # After sorting, the two copies of an interior facet's key lie side by side.
         order = np.argsort(keys.ravel())

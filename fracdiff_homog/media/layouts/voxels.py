@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from mpi4py import MPI
@@ -23,26 +24,19 @@ Box = tuple[slice, ...]
 """A range of voxels along each axis."""
 
 
+@dataclass(eq=False)
 class VoxelLayout(PhaseLayout):
     """Axis i of `index` runs along y_(i+1)."""
 
-    def __init__(
-        self,
-        index: Array,
-        phases: Phases,
-        size: tuple[float, ...],
-        description: str,
-        core: Core | None = None,
-    ) -> None:
-        self.index = index
-        self.phases = phases
-        self.size = size
-        self.description = description
-        self.core = core
-        self._results_by_rank: dict[tuple[Hashable, int, int], Any] = {}
+    index: Array
+    phases: Phases
+    size: tuple[float, ...]
+    description: str
+    core: Core | None = None
+    _results_by_rank: dict[tuple[Hashable, int, int], Any] = field(default_factory=dict, init=False)
 
     def with_phases(self, phases: Phases) -> "VoxelLayout":
-        return VoxelLayout(self.index, phases, self.size, self.description, self.core)
+        return replace(self, phases=phases)
 
     @property
     def shape(self) -> Shape:
