@@ -1,50 +1,28 @@
-"""`fit` from Python: of a case file, or of a function that makes problems."""
+"""The public `fit`: of a case file, or of a function that makes problems."""
 
-import inspect
 import os
 import threading
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial, wraps
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..case.build import Case
 from ..exceptions import InputError
-from ..fitting import Measurement, Values, Variable
 from ..output.folder import Destination
-from ..plumbing import checks
 from ..plumbing.parallel import WORLD, Comm, together
-from ..plumbing.types import Array, PathLike
+from ..plumbing.types import PathLike
 from ..problem import Problem
-from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
 from ..workflow.journal import Journal
-from .groups import GroupFits, GroupPlan, fit_groups
-from .job import Fit
-from .model.forward import ForwardModel
-from .plan import FitPlan
-from .planning import of_case as fitting
-from .report import folder as workflow
-from .simulation import Curve, Instrumented, Simulation
+from .groups import fit_groups
+from .job import fit_once
+from .planning import of_case, of_function
+from .planning.of_function import Data
 
-type Data = Measurement | Sequence[Measurement]
+# PETSc crashes if two threads call it, as those of a user's joblib loop would.
+_ONE_AT_A_TIME = threading.RLock()
 
 
-def _in_turn[**P, R](function: Callable[P, R]) -> Callable[P, R]:
-    """PETSc crashes if two threads call it, as those of a user's joblib loop would."""
-    lock = threading.RLock()
-
-    @wraps(function)
-    def locked(*args: P.args, **keywords: P.kwargs) -> R:
-        with lock:
-            return function(*args, **keywords)
-
-    return locked
-
-
-@_in_turn
 def fit(
     model: PathLike | Callable[..., Problem],
     output: PathLike | None = None,
@@ -91,149 +69,37 @@ def fit(
     returns the `values` and `sets` of each, and their summaries as `groups`.
     """
     path = None if output is None else Path(output)
+    for_functions: dict[str, Any] = {
+        "data": data,
+        "vary": vary,
+        "start": start,
+        "derived": derived,
+        "forecast": forecast,
+        "accuracy": accuracy,
+        "memory": memory,
+    }
     if isinstance(model, str | os.PathLike):
-        for_functions = {
-            "data": data,
-            "vary": vary,
-            "start": start,
-            "derived": derived,
-            "forecast": forecast,
-            "accuracy": accuracy,
-            "memory": memory,
-        }
         for name, value in for_functions.items():
             if value is not None:
                 raise InputError(f"{name} goes with a function. For a case file, use settings.")
-        return fit_case(Path(model), settings, path, overwrite, comm)
-    if not callable(model):
+    elif not callable(model):
         raise InputError(
             "model must be a case file, or a function from parameters to a Problem; it is a "
             f"{type(model).__name__}."
         )
-    if settings is not None or not data or not vary:
+    elif settings is not None or not data or not vary:
         raise InputError("The fit of a function takes data and vary, and no settings.")
-    journal = Journal(comm)
-    with together(comm):
-        start = {**(start or {})}
-        kind = "auto" if memory is None else "memory" if memory else "classical"
-        variables = [Variable.within(name, ends, start.get(name)) for name, ends in vary.items()]
-        wanted = [] if forecast is None else checks.several(forecast)
-        times = np.unique([checks.positive("Each time to forecast", time) for time in wanted])
-        accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
-        planner = partial(
-            _FunctionPlanner, model, variables, start, derived or {}, times, accuracy, kind
-        )
-        plan: FitPlan | GroupPlan
-        if isinstance(data, Mapping):
-            groups = {str(label): _checked(each) for label, each in data.items()}
-            plan = GroupPlan(name="Fits", groups=groups, planner=planner)
+    with _ONE_AT_A_TIME:
+        journal = Journal(comm)
+        if isinstance(model, str | os.PathLike):
+            with together(comm):
+                case = Case.read(Path(model), settings)
+            request, files = of_case.request(case, comm)
+            if target := case.destination(path, False, overwrite, command="fit"):
+                target = replace(target, inputs=[*target.inputs, *files, Path(model)])
         else:
-            plan = planner(comm)(_checked(data))
-    destination = None if path is None else Destination(path, {"command": "fit"}, False, overwrite)
-    return _carry_out(plan, destination, journal, comm)
-
-
-def fit_case(
-    path: Path, settings: Mapping[str, Any] | None, output: Path | None, overwrite: bool, comm: Comm
-) -> Fit | GroupFits:
-    journal = Journal(comm)
-    with together(comm):
-        case = Case.read(path, settings)
-    plan, files = fitting.plan(case, comm)
-    destination = case.destination(output, False, overwrite, command="fit")
-    if destination is not None:
-        destination = replace(destination, inputs=[*destination.inputs, *files, path])
-    return _carry_out(plan, destination, journal, comm)
-
-
-def _carry_out(
-    plan: FitPlan | GroupPlan, destination: Destination | None, journal: Journal, comm: Comm
-) -> Fit | GroupFits:
-    if isinstance(plan, GroupPlan):
-        return fit_groups(plan, destination, journal, comm)
-    return workflow.fit(plan, destination, journal, comm)
-
-
-def _checked(given: Data) -> list[Measurement]:
-    """With names that tell them apart."""
-    data = checks.several(given)
-    for measurement in data:
-        checks.kind("data", measurement, Measurement, "Measurement(times, values)")
-    if len({measurement.name for measurement in data}) == len(data):
-        return data
-    return [replace(each, name=f"{each.name} ({k})") for k, each in enumerate(data, start=1)]
-
-
-@dataclass
-class _FunctionPlanner:
-    """Makes the plan for some data. Its plans share their solvers, so they must run in turn."""
-
-    model: Callable[..., Problem]
-    variables: list[Variable]
-    start: Values
-    derived: Mapping[str, str | Callable[..., float]]
-    forecast_times: Array
-    accuracy: float
-    kind: str
-    comm: Comm
-    _forecasters: dict[int, ForwardModel] = field(default_factory=dict)
-
-    def __call__(self, data: Sequence[Measurement | None]) -> FitPlan:
-        times = self.forecast_times
-        return FitPlan(
-            name="Fit",
-            simulations=[self._simulation(k, each) for k, each in enumerate(data) if each],
-            variables=self.variables,
-            forecast_times=(lambda _: times) if len(times) else None,
-            accuracy=self.accuracy,
-            derived={k: _of_names(each, f"The derived {k}") for k, each in self.derived.items()},
-            parameters=lambda values: {**self.start, **values},
-        )
-
-    def _simulation(self, number: int, data: Measurement) -> Simulation:
-        known = {*self.start, *(variable.name for variable in self.variables), *data.parameters}
-        physical = _arguments(self.model, "The model", known)
-
-        def setup(values: Values) -> Instrumented:
-            problem = self.model(**{name: values[name] for name in physical})
-            checks.kind("The model's result", problem, Problem, "Problem(...)")
-            return Instrumented(problem, data.probes, data.means)
-
-        mesh = MeshRequest(degree=2, accuracy=self.accuracy)
-        return Simulation(
-            data,
-            lambda values: {**self.start, **values, **data.parameters},
-            physical,
-            setup,
-            _of_names(data.curve, "curve"),
-            fitting.time_zero_of(data),
-            self._forecasters.setdefault(
-                number, ForwardModel(mesh, model=self.kind, comm=self.comm)
-            ),
-            self.comm,
-        )
-
-
-def _of_names(given: str | Callable[..., Any], what: str) -> Curve:
-    """Wrap a formula, or a user's function that takes some of the known values by name."""
-    if not callable(given):
-        return fitting.formula_of(str(given), what)
-    return lambda known: given(**{k: known[k] for k in _arguments(given, what, known)})
-
-
-def _arguments(function: Callable[..., Any], title: str, known: Collection[str]) -> list[str]:
-    """Which of the `known` names a function takes. It must require no others."""
-    taken = []
-    for name, argument in inspect.signature(function).parameters.items():
-        if argument.kind is argument.VAR_KEYWORD:
-            return sorted(known)
-        if name in known:
-            taken.append(name)
-        elif argument.default is argument.empty:
-            if title == "curve" and name in fitting.ABSENT:
-                raise InputError(f"curve takes {name}, {fitting.ABSENT[name]}.")
-            raise InputError(
-                f"{title} takes {name}, which has no value. There are {', '.join(sorted(known))}."
-                + checks.suggestion(name, known)
-            )
-    return taken
+            with together(comm):
+                request = of_function.request(model, **for_functions)
+            target = path and Destination(path, {"command": "fit"}, False, overwrite)
+        carry_out = fit_groups if isinstance(request.data, Mapping) else fit_once
+        return carry_out(request, target, journal, comm)

@@ -57,6 +57,6 @@ def _is_plainly_small(simulation: Simulation, best: Estimate, accuracy: float) -
     """Whether the accuracy alone shows that, which saves a run."""
     problem, times = simulation.problem(best.values), simulation.times(best.values)
     size = np.linalg.norm(simulation.measured(best.values) / simulation.data.sigma)
-    return bool(accuracy * size < best.scatter) and simulation.forecaster.meets_accuracy(
+    return bool(accuracy * size < best.scatter) and simulation.model.meets_accuracy(
         problem, times.clip(0)
     )

@@ -13,7 +13,7 @@ from .. import fitting
 from ..exceptions import FracdiffError
 from ..fitting import Estimate, FittedData, Forecast, Prediction, Values, Variable, milestones
 from ..fitting.empirical import empirical_fits
-from ..fitting.measurement import elapsed
+from ..plumbing.clocks import elapsed
 from ..plumbing.types import Array
 from .simulation import Simulation
 
@@ -69,7 +69,7 @@ class SetForecast:
         if "fraction" in curves and not np.isnan(final := _final_value(rough, values, curves)):
             shares = self._rough_shares(values, np.unique(times), np.inf)
             return np.inf if np.isfinite(final) and milestones.is_direct(shares) else np.nan
-        is_autonomous = "fraction" in curves or rough.forecaster.is_autonomous(problem)
+        is_autonomous = "fraction" in curves or rough.model.is_autonomous(problem)
         return milestones.time_at_rest(
             lambda grid: self._rough_shares(values, grid[:-1], grid[-1]),
             first,

@@ -6,7 +6,7 @@ are the same however many processes there are, and so the results are too.
 
 import math
 import pickle
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,39 +15,19 @@ from typing import Any
 from mpi4py import MPI
 
 from ..exceptions import FracdiffError, SolverError
-from ..fields.units import Units
-from ..fitting import FittedData, Measurement
-from ..output.figures import Gallery
-from ..output.folder import SUMMARY, Destination, Folder
-from ..output.report import write_report
+from ..fitting import FittedData
+from ..output.folder import Destination
 from ..plumbing import progress, workers
 from ..plumbing.parallel import Comm, holding_warnings, warn
 from ..workflow.journal import Journal
 from .job import FitJob
-from .plan import FitPlan
-from .report import group_tables
-from .report import tables as fit_tables
-from .report.folder import FORECAST, RESIDUALS
-from .report.group_figures import draw_groups
-
-FITS = "fits.csv"
-
-type GroupData = Sequence[Measurement | None] | FracdiffError
-"""A group's data in each of the sets, or why they cannot be used."""
-type Planner = Callable[[Sequence[Measurement | None]], FitPlan]
+from .plan import FitPlan, FitRequest, GroupData
+from .report import folder as report
+from .report import tables
+from .report.figures import draw_groups
 
 # A batch has at most this many groups, and fewer while that leaves fewer batches than this.
 _LARGEST_BATCH, _FEWEST_BATCHES = 24, 8
-
-
-@dataclass(frozen=True, kw_only=True)
-class GroupPlan:
-    name: str
-    groups: Mapping[str, GroupData]
-    planner: Callable[[Comm], Planner]
-    """It is called once for each batch, in the process that fits it."""
-    figures: bool = True
-    units: Units | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,13 +55,13 @@ class GroupFits:
         }
 
     def __repr__(self) -> str:
-        return f"<GroupFits: {group_tables.lead(self.summary)}>"
+        return f"<GroupFits: {tables.group_lead(self.summary)}>"
 
     def __str__(self) -> str:
-        return group_tables.overview(self.summary).text()
+        return tables.group_table(self.summary).text()
 
     def _repr_html_(self) -> str:
-        return group_tables.overview(self.summary).html()
+        return tables.group_table(self.summary).html()
 
 
 @dataclass(frozen=True)
@@ -94,13 +74,11 @@ class _Outcome:
 
 
 def fit_groups(
-    plan: GroupPlan, destination: Destination | None, journal: Journal, comm: Comm
+    request: FitRequest, destination: Destination | None, journal: Journal, comm: Comm
 ) -> GroupFits:
-    if destination is not None:
-        destination = replace(destination, products=[FITS, RESIDUALS, FORECAST])
-    with Folder.claim(destination, comm) as folder:
+    with report.claim(destination, [report.FITS], comm) as folder:
         with journal.timing("fit"), progress.stage("groups"):
-            outcomes = _all_outcomes(plan, comm)
+            outcomes = _all_outcomes(request, comm)
         errors = {label: each.error for label, each in outcomes.items() if each.error}
         if len(errors) == len(outcomes):  # Then the fault is the case's, most likely.
             raise next(iter(errors.values()))
@@ -109,33 +87,23 @@ def fit_groups(
             "poor": [label for label, each in outcomes.items() if each.summary.get("poor")],
             "failed": list(errors),
         }
-        for message in group_tables.warnings(summary):
+        for message in tables.group_warnings(summary):
             warn(message, comm)
         sets = {label: each.sets for label, each in outcomes.items() if each.error is None}
         result = GroupFits(journal.summary(summary), sets)
-        return result if folder is None else _write(result, plan, folder, journal)
+        if folder is not None:
+            report.write_results(folder, result.summary, sets)
+            folder.write(report.FITS, tables.fits_csv(summary))
+            draw = partial(draw_groups, groups=result.groups, sets=sets)
+            lead, table = tables.group_lead(summary), tables.group_table(summary)
+            report.finish(folder, request, journal, result.summary, draw, lead, [table])
+        return result
 
 
-def _write(result: GroupFits, plan: GroupPlan, folder: Folder, journal: Journal) -> GroupFits:
-    folder.write(SUMMARY, result.summary)  # First, so that a failure in drawing cannot lose it.
-    folder.write(FITS, group_tables.as_csv(result.summary))
-    folder.write(RESIDUALS, fit_tables.residuals_csv(result.sets))
-    folder.write(FORECAST, fit_tables.forecast_csv(result.sets))
-    gallery = Gallery(folder, plan.units)
-    if plan.figures:
-        with journal.timing("figures"), progress.stage("figures"):
-            draw_groups(gallery, result.groups, result.sets)
-        result = replace(result, summary=journal.summary(result.summary))
-        folder.write(SUMMARY, result.summary)
-    lead, table = group_tables.lead(result.summary), group_tables.overview(result.summary)
-    write_report(folder, plan.name, lead, [table], gallery.figures, result.summary)
-    folder.finish()
-    return result
-
-
-def _all_outcomes(plan: GroupPlan, comm: Comm) -> dict[str, _Outcome]:
+def _all_outcomes(request: FitRequest, comm: Comm) -> dict[str, _Outcome]:
     """On every rank, in the order of the groups. The progress is that of rank 0's share."""
-    groups = list(plan.groups.items())
+    assert isinstance(request.data, Mapping)
+    groups = list(request.data.items())
     size = min(math.ceil(len(groups) / _FEWEST_BATCHES), _LARGEST_BATCH)
     batches = [dict(groups[first : first + size]) for first in range(0, len(groups), size)]
     own, found = batches[comm.rank :: comm.size], dict[str, _Outcome]()
@@ -146,7 +114,7 @@ def _all_outcomes(plan: GroupPlan, comm: Comm) -> dict[str, _Outcome]:
             found.update(each)
             progress.advance(len(found), count)
 
-    fit_batch = partial(_fit_batch, plan.planner)
+    fit_batch = partial(_fit_batch, request.planner)
     if (processes := min(workers.available(), len(own))) > 1:
         # The user's function may hold something that cannot be sent, like a DOLFINx mesh.
         with suppress(pickle.PicklingError), workers.results(fit_batch, own, processes) as results:
@@ -154,23 +122,23 @@ def _all_outcomes(plan: GroupPlan, comm: Comm) -> dict[str, _Outcome]:
     collect(fit_batch(batch) for batch in own if not found.keys() & batch)
     for outcomes in comm.allgather(found) if comm.size > 1 else ():
         found |= outcomes
-    return {label: found[label] for label in plan.groups}
+    return {label: found[label] for label in request.data}
 
 
 def _fit_batch(
-    planner: Callable[[Comm], Planner], batch: Mapping[str, GroupData]
+    planner: Callable[[Comm], FitPlan], batch: Mapping[str, GroupData]
 ) -> dict[str, _Outcome]:
-    outcomes, plan_for = {}, None
+    outcomes, plan = {}, None
     for label, data in batch.items():
         try:
             if isinstance(data, FracdiffError):
                 raise data
             with holding_warnings() as held, progress.muted():
-                plan_for = plan_for or planner(MPI.COMM_SELF)
-                fit = FitJob(plan_for(data), MPI.COMM_SELF).run()
+                plan = plan or planner(MPI.COMM_SELF)
+                fit = FitJob(plan, data, MPI.COMM_SELF).run()
         except Exception as error:  # Whatever stops one group must not stop the others.
             if not isinstance(error, FracdiffError):
-                error, plan_for = SolverError(f"{type(error).__name__}: {error}"), None
+                error, plan = SolverError(f"{type(error).__name__}: {error}"), None
             outcomes[label] = _Outcome({"error": str(error)}, [], type(error)(str(error)))
             continue
         # Without the user's functions, which could not be sent to the other ranks.

@@ -1,6 +1,14 @@
-"""One fit: the estimates, their intervals, the test of α = 1, and the forecasts."""
+"""One fit, from its plan to its folder. The steps, with the modules that take them:
 
-from collections.abc import Sequence
+1. Choose the rows that can be used (rows), and find which variables set α (orders).
+2. Minimize the sum of squares and find the intervals, also at α = 1 (fitting.estimate).
+3. Widen them for the solver's own errors (errors).
+4. Forecast each set of data, with its band (forecast).
+5. Judge the fit, and test α = 1 (fitting.goodness, fitting.diagnosis).
+6. Write the folder (report).
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,15 +17,20 @@ import numpy as np
 
 from .. import fitting
 from ..exceptions import InputError
-from ..fitting import Estimate, FittedData, Goodness, Parameter, SumOfSquares, Values, Verdict
+from ..fitting import Estimate, FittedData, Measurement, Parameter, Values, Verdict
+from ..output.folder import Destination
 from ..plumbing import progress
 from ..plumbing.parallel import Comm, holding_warnings, together, warn
 from ..plumbing.types import Array
+from ..workflow.journal import Journal
 from .errors import large_errors, numerical_objections
 from .forecast import SetForecast, fitted_sets
+from .formulas import function_of
 from .orders import at_alpha_one, sets_alpha
-from .plan import FitPlan
-from .report import tables as fit_tables
+from .plan import FitPlan, FitRequest
+from .report import folder as report
+from .report import tables
+from .report.figures import draw_fit
 from .rows import prepare_rows
 from .simulation import Simulation
 
@@ -56,31 +69,54 @@ class Fit:
         return repr(self.best).replace("Estimate", "Fit", 1)
 
     def __str__(self) -> str:
-        return "\n".join(
-            table.text() for table in fit_tables.fit_tables(self.summary, self.sets, 6)
-        )
+        return "\n".join(table.text() for table in tables.fit_tables(self.summary, self.sets, 6))
 
     def _repr_html_(self) -> str:
-        return "".join(table.html() for table in fit_tables.fit_tables(self.summary, self.sets, 12))
+        return "".join(table.html() for table in tables.fit_tables(self.summary, self.sets, 12))
+
+
+def fit_once(
+    request: FitRequest, destination: Destination | None, journal: Journal, comm: Comm
+) -> Fit:
+    assert not isinstance(request.data, Mapping)
+    plan = request.planner(comm)
+    with journal.timing("fit"):
+        job = FitJob(plan, request.data, comm)
+    products = [report.FITTED_CASE] if plan.fitted_case else []
+    with report.claim(destination, products, comm) as folder:
+        with journal.timing("fit"):
+            fit = job.run()
+        fit = replace(fit, summary=journal.summary(fit.summary))
+        if folder is not None:
+            report.write_results(folder, fit.summary, {None: fit.sets})
+            if plan.fitted_case is not None:
+                end = float(job.forecast_times(fit.values)[-1])
+                folder.write(report.FITTED_CASE, plan.fitted_case(fit.values, end))
+            draw, lead = partial(draw_fit, sets=fit.sets), tables.lead(fit.summary)
+            shown = tables.fit_tables(fit.summary, fit.sets, 12)
+            report.finish(folder, request, journal, fit.summary, draw, lead, shown)
+        return fit
 
 
 class FitJob:
     """Carries out a plan. The constructor checks it, before any search and any file is written."""
 
-    def __init__(self, plan: FitPlan, comm: Comm) -> None:
-        self._plan, self._comm, self._simulations = plan, comm, plan.simulations
+    def __init__(self, plan: FitPlan, data: Sequence[Measurement | None], comm: Comm) -> None:
+        simulations = [plan.simulation(k, each) for k, each in enumerate(data) if each]
+        self._plan, self._comm, self._simulations = plan, comm, simulations
+        self._formulas = {k: function_of(f, f"The derived {k}") for k, f in plan.derived.items()}
         start = {variable.name: variable.start for variable in plan.variables}
         self.forecast_times(start)
         for name in plan.derived:
             self._derived_value(name, start)
-        self._coarse = [simulation.rough() for simulation in plan.simulations]
+        self._rough = [simulation.rough() for simulation in simulations]
         self._earlier_bases = self._bases
-        pairs = list(zip(plan.simulations, self._coarse))
+        pairs = list(zip(simulations, self._rough))
         prepared = [prepare_rows(*pair, plan.variables) for pair in pairs]
         is_constant, constant = map(np.concatenate, zip(*prepared))
         self._forecasts = [SetForecast(*pair, self.forecast_times) for pair in pairs]
-        sets = [simulation.data for simulation in plan.simulations]
-        observed = np.concatenate([data.values for data in sets])
+        sets = [simulation.data for simulation in simulations]
+        observed = np.concatenate([each.values for each in sets])
         if (count := len(observed) - len(constant)) <= len(plan.variables):
             besides = (
                 f", besides {len(constant)} that no parameter changes" if len(constant) else ""
@@ -89,8 +125,8 @@ class FitJob:
                 f"A fit of {len(plan.variables)} parameters needs more than that many data, and "
                 f"there are {count}{besides}. Vary fewer, or add data."
             )
-        self._orders = [v for v in plan.variables if sets_alpha(v, plan.simulations, start)]
-        self._fickian_orders = at_alpha_one(self._orders, plan.simulations, start)
+        self._orders = [v for v in plan.variables if sets_alpha(v, simulations, start)]
+        self._fickian_orders = at_alpha_one(self._orders, simulations, start)
         # The data determine ln κ + α ln t best. The valley of the sum of squares is therefore
         # straight in (ln κ, α), so α is never searched on a logarithmic scale.
         variables = [
@@ -99,21 +135,12 @@ class FitJob:
             else v
             for v in plan.variables
         ]
-        sigma = np.concatenate([data.sigma for data in sets])
-        model, rough = partial(_measured, plan.simulations), partial(_measured, self._coarse)
+        sigma = np.concatenate([each.sigma for each in sets])
+        model, rough = partial(_measured, simulations), partial(_measured, self._rough)
         sequencings = fitting.sequencings(sets, is_constant)
-        self._squares = SumOfSquares(
+        self._squares = fitting.SumOfSquares(
             variables, model, observed, sigma, rough, constant, sequencings
         )
-
-    def forecast_times(self, values: Values) -> Array:
-        if self._plan.forecast_times is not None:
-            return self._plan.forecast_times(values)
-        return np.array([max(simulation.times(values).max() for simulation in self._simulations)])
-
-    @property
-    def _bases(self) -> int:
-        return sum(each.forecaster.rebuilds for each in (*self._simulations, *self._coarse))
 
     def run(self) -> Fit:
         fickian = verdict = None
@@ -132,7 +159,7 @@ class FitJob:
                 best, fickian = best.allowing_for(shift), fickian and fickian.allowing_for(shift)
         with progress.stage("forecast"):
             sets = fitted_sets(self._forecasts, best, at_one)
-        goodness = Goodness.of(best, sets)
+        goodness = fitting.Goodness.of(best, sets)
         objections = fitting.objections(sets, accuracy, bool(self._orders) and len(best.values) > 1)
         objections += numerical
         gravest = [*goodness.warnings(best, sets), *(each.warning for each in objections)]
@@ -143,19 +170,27 @@ class FitJob:
             summary["empirical"] = empirical
         if fickian is not None:
             verdict = fitting.verdict(tested, fickian, objections, goodness.poor)
-            summary["fickian"] = fickian.as_dict() | {
-                "warnings": list(fitting.parameter_warnings(fickian))
-            }
+            warnings = list(fitting.parameter_warnings(fickian))
+            summary["fickian"] = fickian.as_dict() | {"warnings": warnings}
             summary["verdict"] = asdict(verdict)
-        solvers = [(each.forecaster, each.problem(best.values)) for each in self._simulations]
+        solvers = [(each.model, each.problem(best.values)) for each in self._simulations]
         if memories := [each.has_memory for each, problem in solvers if each.homogenizes(problem)]:
             summary["model"] = "memory" if any(memories) else "classical"
         summary["sets"] = [
             self._set_summary(*each, best.values) for each in zip(sets, self._simulations)
         ]
-        summary["solves"] = sum(each.solves for each in (*self._simulations, *self._coarse))
+        summary["solves"] = sum(each.solves for each in (*self._simulations, *self._rough))
         summary["bases"] = self._bases - self._earlier_bases
         return Fit(summary, best, fickian, verdict, sets)
+
+    def forecast_times(self, values: Values) -> Array:
+        if self._plan.forecast_times is not None:
+            return self._plan.forecast_times(values)
+        return np.array([max(simulation.times(values).max() for simulation in self._simulations)])
+
+    @property
+    def _bases(self) -> int:
+        return sum(each.model.cache.bases_built for each in (*self._simulations, *self._rough))
 
     def _warm_up(self, values: Values) -> None:
         for forecast in self._forecasts:
@@ -174,7 +209,7 @@ class FitJob:
     def _derived_value(self, name: str, values: Values) -> float:
         parameters = self._plan.parameters(values)
         with together(self._comm), np.errstate(all="ignore"):
-            return float(self._plan.derived[name](parameters))
+            return float(self._formulas[name](parameters))
 
     def _derived(self, best: Estimate) -> dict[str, dict[str, Any]]:
         """The user's own quantities, and each set's times to 50% and 90%."""

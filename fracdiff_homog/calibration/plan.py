@@ -1,28 +1,44 @@
-"""Everything that a fit is asked to do."""
+"""Everything that a fit is asked to do, whether by a case or from Python."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
-from ..fields.units import Units
-from ..fitting import Values, Variable
+from ..exceptions import FracdiffError
+from ..fitting import Measurement, Values, Variable
+from ..plumbing.parallel import Comm
 from ..plumbing.types import Array
-from .simulation import Curve, Simulation
+from ..workflow.plan import OutputOptions
+from .simulation import Simulation
+
+type GroupData = Sequence[Measurement | None] | FracdiffError
+"""A group's data in each of the sets, or why they cannot be used."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitPlan:
-    name: str
-    simulations: Sequence[Simulation]
+    """How to fit any data. The fits of one plan share their models, so they must run in turn."""
+
+    simulation: Callable[[int, Measurement], Simulation]
+    """From the number of a set, and its data."""
     variables: Sequence[Variable]
     forecast_times: Callable[[Values], Array] | None
     """The times to forecast, in increasing order, for given values of the parameters. Without it,
     the forecast ends with the data."""
     accuracy: float
-    derived: Mapping[str, Curve] = field(default_factory=dict)
-    """Quantities to report, each computed from the `parameters`."""
-    parameters: Callable[[Values], Values] = dict
+    derived: Mapping[str, Any]
+    """Quantities to report, each a formula or a function of the `parameters`."""
+    parameters: Callable[[Values], Values]
     """Gives the values of all parameters that the sets share, from those that vary."""
-    figures: bool = True
-    units: Units | None = None
     fitted_case: Callable[[Values, float], str] | None = None
     """The text of the case file with these values and this end, if the fit came from one."""
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    name: str
+    data: Sequence[Measurement | None] | Mapping[str, GroupData]
+    """The sets, or those of each group."""
+    planner: Callable[[Comm], FitPlan]
+    """It is called in the process that fits, since a plan's meshes cannot be sent there."""
+    output: OutputOptions = field(default_factory=OutputOptions)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..exceptions import FracdiffError
+from ..exceptions import FracdiffError, InputError
 from ..fitting import Measurement, Values, Variable
 from ..plumbing.parallel import Comm, warn
 from ..plumbing.types import Array
@@ -30,10 +30,54 @@ def prepare_rows(
         for variable in variables
         for end in (variable.lower, variable.upper)
     ]
-    rough.data = rough.usable_data(start, has_lag=max(zeros) > min(zeros))
+    rough.data = _usable_data(rough, start, has_lag=max(zeros) > min(zeros))
     is_constant = _constant_rows(rough, variables, start, min(zeros))
     simulation.data = rough.data = data = _with_positive_sigma(rough.data, is_constant, rough.comm)
     return is_constant, ((data.values - rough.measured(start)) / data.sigma)[is_constant]
+
+
+def _usable_data(simulation: Simulation, start: Values, has_lag: bool) -> Measurement:
+    """The data, checked against the model at the starting values.
+
+    Unless `time_zero` varies, as it does if the fit `has_lag`, earlier data are left out. So
+    are those at t = 0 if the curve has no value there, as a rate has not.
+    """
+    data, times = simulation.data, simulation.times(start)
+    bounds = simulation.problem(start).domain.bounds
+    if not (times > 0).any():
+        raise InputError(
+            f"In {data.name}, no time is after time_zero, which is "
+            f"{simulation.zero(start) / data.source.time_scale:g}. Give it in the data's units."
+        )
+    if not has_lag:
+        data, times = data.subset(times >= 0), times[times >= 0]
+    if data.positions is not None:
+        _require_inside(data, bounds)
+    curves = simulation.curves(start, times, data.positions, is_fitted=True)
+    finite = np.isfinite(simulation.reading(start, curves, times, data.positions))
+    data.require(
+        finite | (times == 0),
+        "the curve is not finite there, with the starting values. Change those, or the curve.",
+    )
+    if not finite.all():
+        warn(
+            f"The curve has no value at t = 0, so that is left out of {data.name}.", simulation.comm
+        )
+    return data.subset(finite)
+
+
+def _require_inside(data: Measurement, bounds: Array) -> None:
+    if data.positions.shape[1] != bounds.shape[1]:
+        raise InputError(
+            f"In {data.name}, a position has {data.positions.shape[1]} coordinates, and "
+            f"the domain is {bounds.shape[1]}-D. Give one for each direction."
+        )
+    slack = 1e-9 * np.ptp(bounds, axis=0)
+    data.require(
+        (np.abs(data.positions - np.clip(data.positions, *bounds)) <= slack).all(axis=1),
+        f"the position is outside the domain, whose x1 runs from {bounds[0, 0]:g} to "
+        f"{bounds[1, 0]:g}. Check its units; a case converts them with position_scale.",
+    )
 
 
 def _constant_rows(

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ..exceptions import InputError
-from ..fitting.measurement import elapsed
 from ..plumbing import checks
+from ..plumbing.clocks import elapsed
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array
 from ..problem import Signal

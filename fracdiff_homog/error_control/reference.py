@@ -122,7 +122,7 @@ class ReferenceSolver:
             self.all_outputs = [*system.outputs, *system.setup.probes.outputs]
             self.outputs = _with_values(self.all_outputs, solutions[0])
         values = np.hstack([self._table(s, s.nodal.companion) for s in solutions])
-        fields = np.concatenate([system.owned(u.nodal.values_with_stores) for u in solutions])
+        fields = np.concatenate([system.owned(u.nodal.states) for u in solutions])
         weights = np.abs(system.bounded_weights)
         gross, summed = (total(comm, np.abs(fields) @ w) for w in (weights, np.abs(system.weights)))
         moved = total(comm, np.array([*map(system.moved, fields)]))

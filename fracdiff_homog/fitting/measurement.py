@@ -8,6 +8,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..plumbing import checks
+from ..plumbing.clocks import elapsed
 from ..plumbing.thinning import evenly_chosen
 from ..plumbing.types import Array
 
@@ -249,8 +250,3 @@ class FittedData:
         """Values at the data's rows less their weighted mean, in units of sigma."""
         sigma = self.data.sigma
         return (curve - np.average(curve, weights=(sigma.min() / sigma) ** 2)) / sigma
-
-
-def elapsed(times: Array, zero: float) -> Array:
-    """The times since `zero`. One that differs from it by rounding alone becomes 0."""
-    return np.where(np.abs(times - zero) <= 1e-12 * abs(zero), 0.0, times - zero)

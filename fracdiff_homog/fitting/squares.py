@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import scipy
@@ -29,6 +31,7 @@ _SHORT_STEP = 30
 _SHORTEST_STEP = 1e-6
 
 
+@dataclass(eq=False)
 class SumOfSquares:
     """S = Σ ((model − observed) / sigma)², as a function of a point.
 
@@ -38,57 +41,43 @@ class SumOfSquares:
     from such points.
     """
 
-    def __init__(
-        self,
-        variables: Sequence[Variable],
-        model: ModelFunction,
-        observed: Array,
-        sigma: Array,
-        coarse_model: ModelFunction | None = None,
-        constant_residuals: Array | Sequence[float] = (),
-        sequencings: Sequence[Sequencing] = (),
-    ) -> None:
-        """The `coarse_model` is a cheaper version of the model, good to a few percent.
+    variables: Sequence[Variable]
+    model: ModelFunction
+    observed: Array
+    sigma: Array
+    coarse_model: ModelFunction | None = None
+    """A cheaper version of the model, good to a few percent."""
+    constant_residuals: Array | Sequence[float] = ()
+    """Those of the rows that no variable can change, such as a release of 0 at t = 0. They are
+    part of S, but are no degrees of freedom."""
+    sequencings: Sequence[Sequencing] = ()
+    """Along these, the noise of the other rows may drift."""
 
-        `constant_residuals` are those of the rows that no variable can change, such as a release
-        of 0 at t = 0. They are part of S, but are no degrees of freedom. Along the
-        `sequencings` of the other rows, the noise may drift.
-        """
-        self.variables = variables
-        self.model = model
-        self._coarse_model = coarse_model or model
-        self.observed = observed
-        self.sigma = sigma
+    def __post_init__(self) -> None:
+        variables, constant = self.variables, self.constant_residuals
         self.lower = self.point({v.name: v.lower for v in variables})
         self.upper = self.point({v.name: v.upper for v in variables})
         self.start = self.point({v.name: v.start for v in variables})
-        self.data_norm = float(np.linalg.norm(observed / sigma)) or 1.0
-        self.constant_residuals = constant_residuals
-        self.sequencings = sequencings
-        self.constant_part = float(np.sum(np.square(constant_residuals))) / self.data_norm**2
-        self.degrees_of_freedom = len(observed) - len(constant_residuals) - len(variables)
+        self.data_norm = float(np.linalg.norm(self.observed / self.sigma)) or 1.0
+        self.constant_part = float(np.sum(np.square(constant))) / self.data_norm**2
+        self.degrees_of_freedom = len(self.observed) - len(constant) - len(variables)
 
-    def holding(self, held: Values) -> "SumOfSquares":
+    def holding(self, held: Values) -> Self:
         """S as a function of the other variables, with these held at the given values."""
-        return SumOfSquares(
-            [variable for variable in self.variables if variable.name not in held],
-            lambda values: self.model({**values, **held}),
-            self.observed,
-            self.sigma,
-            lambda values: self._coarse_model({**values, **held}),
-            self.constant_residuals,
-            self.sequencings,
+        return replace(
+            self,
+            variables=[variable for variable in self.variables if variable.name not in held],
+            model=lambda values: self.model({**values, **held}),
+            coarse_model=lambda values: (self.coarse_model or self.model)({**values, **held}),
         )
 
-    def with_model(self, model: ModelFunction) -> "SumOfSquares":
+    def with_model(self, model: ModelFunction) -> Self:
         """S of another model of the same data."""
-        return SumOfSquares(
-            self.variables, model, self.observed, self.sigma, None, self.constant_residuals
-        )
+        return replace(self, model=model, coarse_model=None, sequencings=())
 
-    def coarse(self) -> "SumOfSquares":
+    def coarse(self) -> Self:
         """S of the coarse model."""
-        return SumOfSquares(self.variables, self._coarse_model, self.observed, self.sigma)
+        return replace(self.with_model(self.coarse_model or self.model), constant_residuals=())
 
     def point(self, values: Values) -> Array:
         return np.array([v.coordinate(values[v.name]) for v in self.variables])

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
-from fracdiff_homog.calibration.model.forward import ForwardModel
+from fracdiff_homog.calibration.model.forward import ForwardModel, Instrumented
+from fracdiff_homog.solving.plan import MeshRequest, SolveOptions
 
 import experiments
 from closed_forms import inverse
@@ -106,7 +107,8 @@ def test_a_sphere_in_si_units_follows_the_closed_form_also_in_a_forecast():
     cell = fh.homogenize(CUBES, 8, estimate=False)
     memory, domain = fh.cell_memory(CUBES, cell, 2e-5), fh.Box([1e-3], coordinates="spherical")
     bead = fh.Problem(domain=domain, medium=CUBES, eps=2e-5, alpha=0.9, initial=1.0)
-    times, forecast = np.geomspace(1e2, 1e8, 7), ForwardModel(model="memory", cells={"": cell})
+    times, options = np.geomspace(1e2, 1e8, 7), SolveOptions(MeshRequest(degree=2))
+    forecast = ForwardModel(options, model="memory", cells={"": cell})
 
     def exact(alpha):
         def transform(z):
@@ -118,8 +120,9 @@ def test_a_sphere_in_si_units_follows_the_closed_form_also_in_a_forecast():
     u0 = fh.solve_homogenized(bead, cell, fh.TimeGrid(1e8, save=times), model="memory")
     assert_allclose(u0.curves["fraction"], exact(0.9), rtol=1e-3)
     for alpha in (0.9, 0.8):
-        assert_allclose(forecast(replace(bead, alpha=alpha), times)["fraction"], exact(alpha), 1e-3)
-    assert forecast.rebuilds == 1
+        curves = forecast(lambda a=alpha: Instrumented(replace(bead, alpha=a)), times)
+        assert_allclose(curves["fraction"], exact(alpha), 1e-3)
+    assert forecast.cache.bases_built == 1
 
 
 def test_triangles_and_layers_give_what_a_grid_does():

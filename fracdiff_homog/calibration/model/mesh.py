@@ -32,28 +32,31 @@ class FrontSizes:
     equation: ProblemEquation
     depths: Array
     """Those of the fronts, as shares of the domain."""
-    layers: Array
-    """For each axis, 1 over the Péclet number; at most 1."""
+    inverse_peclet: Array
+    """For each axis, the width of a boundary layer as a share of the domain; at most 1."""
 
     @classmethod
-    def of(cls, plan: SolvePlan) -> Self:
+    def of(cls, plan: SolvePlan) -> Self | None:
+        """None if the user gives the mesh."""
+        if not plan.chooses_mesh:
+            return None
         equation = plan.equation
         assert isinstance(equation, ProblemEquation)
         lengths = np.ptp(equation.domain.bounds, axis=0)
         depths = local_depths(equation, shortest_time(equation, plan.setup))
-        layers = np.minimum(layer_widths(equation).min(axis=1) / lengths, 1.0)
-        return cls(equation, np.concatenate([*map(np.divide, depths, lengths)]), layers)
+        widths = np.minimum(layer_widths(equation).min(axis=1) / lengths, 1.0)
+        return cls(equation, np.concatenate([*map(np.divide, depths, lengths)]), widths)
 
 
 @dataclass(frozen=True, eq=False)
-class KeptMesh:
+class ChosenMesh:
     resolution: Resolution
     resolves: FrontSizes
     """The equation that it was chosen for, and the thinnest fronts."""
     warnings: list[str]
 
     @classmethod
-    def chosen_for(cls, plan: SolvePlan, fronts: FrontSizes, is_rough: bool) -> Self:
+    def of(cls, plan: SolvePlan, fronts: FrontSizes, is_rough: bool) -> Self:
         """Collective."""
         equation = fronts.equation
         thinner = _THINNER[equation.domain.dim]
@@ -61,48 +64,41 @@ class KeptMesh:
             thinner = min(thinner, _THINNER_BY_STEPS)
         elif plan.times.steps is not None or is_rough:
             thinner = 1.0
-        first, shortest = (
-            plan.times.save_times(equation.alpha)[0],
-            shortest_time(equation, plan.setup),
-        )
+        shortest = shortest_time(equation, plan.setup)
         earlier = max(shortest * thinner ** (-2 / equation.alpha), 1e-200)
         times = plan.times.with_save(np.r_[earlier, plan.times.save])
         comparison = comparison_for(replace(plan, setup=replace(plan.setup, times=times)))
-        if fronts.layers.min() < 1:
+        if fronts.inverse_peclet.min() < 1:
             comparison.accuracy /= _HIGHER_PECLET**3
         with refine_until(comparison, plan.resolution.degree, plan.require_memory) as chosen:
             errors = chosen.sampled.relative(chosen.error.size)
-        warnings, error = (
-            chosen.sampled.warnings,
-            errors[:, comparison.reference.times >= first].max(),
-        )
+        warnings, first = chosen.sampled.warnings, plan.times.save_times(equation.alpha)[0]
+        error = errors[:, comparison.reference.times >= first].max()
         if error > plan.accuracy:
             off = f"{100 * error:.2g}%"
             warnings.append(f"The mesh stopped at its budget, and the curves may be off by {off}.")
         resolution = halved_as_asked(plan, chosen.solver.system.resolution)
-        return cls(
-            resolution, replace(fronts, depths=np.minimum(fronts.depths, 1) / thinner), warnings
-        )
+        thinnest = replace(fronts, depths=np.minimum(fronts.depths, 1) / thinner)
+        return cls(resolution, thinnest, warnings)
 
-    def leeway(self, fronts: FrontSizes) -> tuple[float, float]:
+    def depth_range(self, fronts: FrontSizes) -> tuple[float, float]:
         """The least and the largest factor on the depths of these fronts with which it serves."""
         own, thicker = self.resolves.depths, _THICKER[fronts.equation.domain.dim]
         # No front counts as deeper than the domain.
         deepest = thicker * own.min() if thicker * own.min() < 1 else np.inf
         with np.errstate(divide="ignore", invalid="ignore"):
-            return float(np.nanmax(own / fronts.depths, initial=0.0)), deepest / fronts.depths[
-                own.argmin()
-            ]
+            least = float(np.nanmax(own / fronts.depths, initial=0.0))
+            return least, deepest / fronts.depths[own.argmin()]
 
     def stretched_to(self, fronts: FrontSizes) -> Resolution | None:
         """The mesh with its nodes moved to another problem's interfaces, if it suits that one."""
         own, other = self.resolves, fronts.equation
         if len(fronts.depths) != len(own.depths):
             return None
-        peclet_ratios, thicker = own.layers / fronts.layers, _THICKER[other.domain.dim]
-        if peclet_ratios.max() > _HIGHER_PECLET or peclet_ratios.min() < 1 / thicker:
+        ratios = own.inverse_peclet / fronts.inverse_peclet
+        if ratios.max() > _HIGHER_PECLET or ratios.min() < 1 / _THICKER[other.domain.dim]:
             return None
-        least, most = self.leeway(fronts)
+        least, most = self.depth_range(fronts)
         if least > 1 or most < 1:
             return None
         if not isinstance(other.domain, Box):

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy
 
+from ...discrete.equation import Trait
 from ...discrete.system import DiscreteSystem
 from ...engines.solver import TimeSolver
 from ...plumbing import callables
@@ -10,7 +11,10 @@ from ...plumbing.parallel import holding_warnings, warn
 from ...plumbing.types import Array
 from ...problem.meshers import Resolution
 from ...solving.plan import SolvePlan
+from .readout import Readout
 
+# A curve that is only shown needs a basis whose error is this share of the accuracy.
+_BELOW_ACCURACY = 1e-3
 # Many times are interpolated from this many to a decade, which leaves about 1e-7.
 _TIMES_A_DECADE = 32
 # A basis that has converged for one α has nearly the same error for another within this distance.
@@ -32,18 +36,20 @@ class ReducedCurves:
         self._solver, self._rounds = TimeSolver(self.system, plan.method.tolerance), rounds
         self._is_smooth = self.system.pencil.symmetric and not self.system.separated.inputs
         """With no inputs and no flow, the curves are smooth in log t."""
-        self.is_self_similar = self._is_smooth and not self.system.decay
+        self._is_self_similar = self._is_smooth and not self.system.decay
         """Whether, for one α, the curves depend on κ t^α alone."""
+        self.scales_with_kappa = self._is_self_similar and plan.equation.has(
+            Trait.SCALES_WITH_KAPPA
+        )
+        self._accuracy = plan.accuracy
         self._served: list[tuple[float, float, float, float]] = []
         """What the basis has been grown for: α, the first and the last ln κ t^α, and the error."""
 
     def curves(
-        self, alpha: float, kappa_factor: float, times: Array, points: Array, enough: float
-    ) -> tuple[dict[str, Array], Array]:
-        """With κ so many times as large: the curves, and u at the points.
-
-        An error that is small `enough` may be above the tolerance.
-        """
+        self, alpha: float, kappa_factor: float, times: Array, readout: Readout, smooth: bool
+    ) -> dict[str, Array]:
+        """With κ so many times as large. Only `smooth` curves need to meet the tolerance."""
+        points, enough = readout.points, 0.0 if smooth else _BELOW_ACCURACY * self._accuracy
         system, model, later = self.system, self._solver.reduced_model, times > 0
         for message in self._warnings:
             warn(message, system.space.comm)
@@ -52,11 +58,7 @@ class ReducedCurves:
         size, means = model.balance.columns, system.means
         table = np.zeros((len(times), 2 * size + 1 + len(means) + len(points)))
         table[later] = self._table(alpha, kappa_factor, distinct, points)[which]
-        amounts, rates_times_t, values = (
-            table[:, :size],
-            table[:, size : 2 * size],
-            table[:, 2 * size :],
-        )
+        amounts, rates_times_t, values = np.hsplit(table, [size, 2 * size])
         curves = {"mass": np.where(later, values[:, 0], system.initial_mass)}
         if (change := self._solver.final_change) is not None:
             curves["fraction"] = (curves["mass"] - system.initial_mass) / change
@@ -66,11 +68,11 @@ class ReducedCurves:
             curves[name] = np.where(later, curve, mean.initial)
         u = values[:, 1 + len(means) :]
         u[~later] = callables.sample("initial", system.equation.initial, points)
-        return curves, u
+        return curves | readout.curves(u)
 
     def _grow(self, alpha: float, kappa_factor: float, times: Array, enough: float) -> None:
         model = self._solver.reduced_model
-        if self.is_self_similar:
+        if self._is_self_similar:
             first, last = (np.log(kappa_factor) + alpha * np.log(times[[0, -1]])).tolist()
             for order, earliest, latest, error in self._served:
                 is_near = abs(order - alpha) <= _NEAR_ORDER and error <= enough

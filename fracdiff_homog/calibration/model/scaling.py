@@ -14,9 +14,10 @@ from ...equations.zone_cells import CellMesh, ZoneCells, has_pulse, pulse_of, so
 from ...media import Graded, Medium, Microstructure, conductivity
 from ...media.layouts import FunctionLayout, MeshLayout
 from ...meshes.quadrature import Quadrature
-from ...plumbing.parallel import Comm, holding_warnings, together, warn
-from ...plumbing.types import Array, PetscOptions
+from ...plumbing.parallel import holding_warnings, together, warn
+from ...plumbing.types import Array
 from ...problem import Problem
+from ...solving.plan import SolveOptions
 
 
 def kappa_scale_factor(system: DiscreteSystem, other: Equation) -> float | None:
@@ -80,18 +81,12 @@ def _factor(kappa: Array, rest: Array, new_kappa: Array, new_rest: Array) -> flo
     return factor if factor and np.allclose(new_kappa, factor * kappa, 1e-13, 0) else None
 
 
-class CellCache:
+class ScaledCells:
     """Solves a zone's cell problem again only if more than the scale of its κ has changed."""
 
-    def __init__(
-        self,
-        asked: Mapping[str, CellMesh | AnyCell],
-        comm: Comm,
-        petsc_options: PetscOptions,
-        accuracy: float | None,
-    ) -> None:
-        self._accuracy = accuracy or ACCURACY
-        self._asked, self._comm, self._options = asked, comm, petsc_options
+    def __init__(self, asked: Mapping[str, CellMesh | AnyCell], options: SolveOptions) -> None:
+        self._asked, self._comm, self._options = asked, options.comm, options.petsc_options
+        self._accuracy = options.mesh.accuracy or ACCURACY
         self._known: dict[str, tuple[Microstructure, AnyCell]] = {}
         self._warnings: list[str] = []
 

@@ -19,6 +19,7 @@ from ...error_control.reference import ReferenceSolver
 from ...plumbing.types import Array
 from ...problem.meshers import Resolution
 from ...solving.plan import SolvePlan
+from .readout import Readout
 
 # Steps that leave the error e in a scheme of order 2 leave about e^(3/2) in one of order 3.
 _ORDER_RATIO = 2 / 3
@@ -35,10 +36,9 @@ class SteppedCurves:
         """How often it has shortened its steps."""
 
     def curves(
-        self, plan: SolvePlan, resolution: Resolution, times: Array, points: Array
-    ) -> tuple[dict[str, Array], Array]:
-        """The curves at any times, and u at the points."""
-        saved, which = np.unique(times, return_inverse=True)
+        self, plan: SolvePlan, resolution: Resolution, times: Array, readout: Readout
+    ) -> dict[str, Array]:
+        (saved, which), points = np.unique(times, return_inverse=True), readout.points
         with discretize(plan.equation, resolution, plan.setup) as system:
             solver, method = TimeSolver(system, plan.method.tolerance), plan.method
             if plan.times.steps is None:
@@ -49,7 +49,7 @@ class SteppedCurves:
             solver.warn_beyond_laws(solution)
         curves = {name: curve[which] for name, curve in solution.curves.unchecked.items()}
         u = solution.evaluate(points.T, saved) if len(points) else np.empty((len(saved), 0))
-        return curves, u[which]
+        return curves | readout.curves(u[which])
 
     def _method(self, plan: SolvePlan) -> Method:
         aim = min(self._aim, 2 * plan.method.accuracy**_ORDER_RATIO)
@@ -58,12 +58,9 @@ class SteppedCurves:
     def _check(self, plan: SolvePlan, solver: TimeSolver) -> None:
         equation, accuracy = plan.equation, plan.method.accuracy
         assert isinstance(equation, ScaledEquation)
-        depth = local_depths(equation, plan.times.end)[0].min() / np.ptp(
-            equation.domain.bounds[:, 0]
-        )
-        regime = plan.setup.comm.bcast(
-            (round(np.log2(np.clip(depth, 1e-9, 1e9))), round(4 * equation.alpha))
-        )
+        length = np.ptp(equation.domain.bounds[:, 0])
+        depth = np.clip(local_depths(equation, plan.times.end)[0].min() / length, 1e-9, 1e9)
+        regime = plan.setup.comm.bcast((round(np.log2(depth)), round(4 * equation.alpha)))
         if not self._is_checked or regime in self._checked:
             return
         self._checked.add(regime)

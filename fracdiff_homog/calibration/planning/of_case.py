@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,11 @@ from ...fitting import Measurement, Values, Variable
 from ...plumbing import checks
 from ...plumbing.parallel import Comm, together
 from ...plumbing.types import Array
-from ...solving.plan import DEFAULT_ACCURACY
-from ..groups import GroupData, GroupPlan
-from ..model.forward import ForwardModel, Scaling
-from ..plan import FitPlan
-from ..simulation import Curve, Instrumented, Simulation
+from ...solving.plan import DEFAULT_ACCURACY, SolveOptions
+from ..model.cache import Scaling
+from ..model.forward import ForwardModel, Instrumented
+from ..plan import FitPlan, FitRequest, GroupData
+from ..simulation import Simulation
 from .data import SET_KEYS, read_set
 from .signals import on_clocks_of_sets, parameters_of_set
 
@@ -28,8 +28,8 @@ _FITTED_HEADER = "# The case with the values that `fracdiff-homog fit` found, re
 _SHARED_KEYS = ("vary", "derived")
 
 
-def plan(case: Case, comm: Comm) -> tuple[FitPlan | GroupPlan, list[Path]]:
-    """The plan of the case's fit, and the paths of its data files."""
+def request(case: Case, comm: Comm) -> tuple[FitRequest, list[Path]]:
+    """The case's fit, and the paths of its data files."""
     with together(comm):
         section = _FitSection.of(case.document.get("fit"))
         variables = [_variable(case, name, bounds) for name, bounds in section.vary.items()]
@@ -40,17 +40,13 @@ def plan(case: Case, comm: Comm) -> tuple[FitPlan | GroupPlan, list[Path]]:
     files = [Path(table["data"]) for table in section.sets]
     if "group" not in section.sets[0]:
         assert not isinstance(groups[""], Exception)
-        return _Planner(case, variables, comm)(groups[""]), files
+        return FitRequest(
+            case.name, groups[""], partial(_plan, case, variables), case.output
+        ), files
     with together(comm):  # For their notes, which the groups' own fits would hold back.
         build_signals(case.file.signals)
-    planner = partial(_planner_of_document, case.document, case.name, variables)
-    return GroupPlan(
-        name=case.name,
-        groups=groups,
-        planner=planner,
-        figures=case.output.figures,
-        units=case.output.units,
-    ), files
+    planner = partial(_plan_of_document, case.document, variables)
+    return FitRequest(case.name, groups, planner, case.output), files
 
 
 def _data_of(label: str, read: Sequence[Mapping[str, Measurement | InputError]]) -> GroupData:
@@ -67,56 +63,40 @@ def _data_of(label: str, read: Sequence[Mapping[str, Measurement | InputError]])
     ]
 
 
-def _planner_of_document(
-    document: dict[str, Any], name: str, variables: list[Variable], comm: Comm
-) -> "_Planner":
+def _plan_of_document(document: dict[str, Any], variables: list[Variable], comm: Comm) -> FitPlan:
     """A document can be sent to another process, where a case with its meshes cannot."""
-    return _Planner(Case(document, Path(), name), variables, comm)
+    return _plan(Case(document, Path(), ""), variables, comm)
 
 
-class _Planner:
-    """Makes the plan for some data. Its plans share their solvers, so they must run in turn."""
+def _plan(case: Case, variables: list[Variable], comm: Comm) -> FitPlan:
+    section, mesh = _FitSection.of(case.document["fit"]), case.file.homogenized or case.file.fine
+    with together(comm):
+        cases = on_clocks_of_sets(case, section.sets, variables)
+    sets = [_simulation(own, table["parameters"], comm) for own, table in zip(cases, section.sets)]
+    if all(each.document == cases[0].document for each in cases):
+        case = cases[0]  # So that the fitted case has its signals shifted too.
+    return FitPlan(
+        simulation=lambda number, data: sets[number](data),
+        variables=variables,
+        forecast_times=partial(_forecast_times, case) if "time" in case.document else None,
+        accuracy=(mesh.accuracy if mesh else None) or DEFAULT_ACCURACY,
+        derived=section.derived,
+        parameters=case.parameters_with,
+        fitted_case=partial(_fitted_case, case),
+    )
 
-    def __init__(self, case: Case, variables: list[Variable], comm: Comm) -> None:
-        self._case, self._variables, self._comm = case, variables, comm
-        self._section = _FitSection.of(case.document["fit"])
-        with together(comm):
-            cases = on_clocks_of_sets(case, self._section.sets, variables)
-        self._models = [
-            _SetModel(own, table["parameters"], comm)
-            for own, table in zip(cases, self._section.sets)
-        ]
-        if all(each.document == cases[0].document for each in cases):
-            self._case = cases[0]  # So that the fitted case has its signals shifted too.
 
-    def __call__(self, data: Sequence[Measurement | None]) -> FitPlan:
-        case, mesh = self._case, self._case.file.homogenized or self._case.file.fine
-        return FitPlan(
-            name=case.name,
-            simulations=[model.simulation(each) for model, each in zip(self._models, data) if each],
-            variables=self._variables,
-            forecast_times=self._forecast_times if "time" in case.document else None,
-            accuracy=(mesh.accuracy if mesh else None) or DEFAULT_ACCURACY,
-            derived={
-                name: formula_of(str(text), f"The derived {name}")
-                for name, text in self._section.derived.items()
-            },
-            parameters=case.parameters_with,
-            figures=case.output.figures,
-            units=case.output.units,
-            fitted_case=self._fitted_case,
-        )
+def _forecast_times(case: Case, values: Values) -> Array:
+    fitted = case.with_parameters(values)
+    return np.union1d(fitted.times.save_times(fitted.problem.alpha), [fitted.times.end])
 
-    def _forecast_times(self, values: Values) -> Array:
-        fitted = self._case.with_parameters(values)
-        return np.union1d(fitted.times.save_times(fitted.problem.alpha), [fitted.times.end])
 
-    def _fitted_case(self, values: Values, end: float) -> str:
-        import tomli_w
+def _fitted_case(case: Case, values: Values, end: float) -> str:
+    import tomli_w
 
-        document = self._case.with_parameters(values).document
-        document = document | {"time": document.get("time", {"end": end})}
-        return _FITTED_HEADER + tomli_w.dumps({"format": schema.FORMAT} | document)
+    document = case.with_parameters(values).document
+    document = document | {"time": document.get("time", {"end": end})}
+    return _FITTED_HEADER + tomli_w.dumps({"format": schema.FORMAT} | document)
 
 
 @dataclass(frozen=True)
@@ -213,42 +193,34 @@ def _require_fixed(case: Case, tables: list[dict[str, Any]], variables: list[Var
                 raise InputError(f"In [fit], {key} uses {name}, which varies. Give it a number.")
 
 
-class _SetModel:
-    """The case as one set of data sees it. `own` has the parameters that this set overrides."""
+def _simulation(
+    case: Case, own: Mapping[str, Any], comm: Comm
+) -> Callable[[Measurement], Simulation]:
+    """For a set that overrides the parameters in `own`. All its groups share one model."""
+    own = {_known(case, name, "parameters"): given for name, given in own.items()}
+    all_values = partial(parameters_of_set, case, own)
+    with together(comm):
+        case.problem  # noqa: B018 - build it now, so that all variants share its parts
+        start = case.with_parameters(all_values({}))
+    model = _forward_model(start, comm)
+    solved = {k: part for k, part in case.document.items() if k not in ("fit", "parameters")}
+    rest = solved | {"alpha": None, "medium": solved["medium"] | {"kappa": None}}
+    physical, others = (sorted(parameters.mentioned(d, case.parameters)) for d in (solved, rest))
 
-    def __init__(self, case: Case, own: Mapping[str, Any], comm: Comm) -> None:
-        self._case, self._comm = case, comm
-        self._own = {_known(case, name, "parameters"): given for name, given in own.items()}
-        with together(comm):
-            case.problem  # noqa: B018 - build it now, so that all variants share its parts
-            start = case.with_parameters(self._parameters({}))
-        self._forecaster = _forward_model(start, comm)
-        solved = {k: part for k, part in case.document.items() if k not in ("fit", "parameters")}
-        self._physical = sorted(parameters.mentioned(solved, case.parameters))
-        self._alpha, self._kappa = solved.get("alpha"), solved["medium"].get("kappa")
-        rest = solved | {"alpha": None, "medium": solved["medium"] | {"kappa": None}}
-        self._others = sorted(parameters.mentioned(rest, case.parameters))
-
-    def _scaling(self, values: Values) -> Scaling | None:
-        """None unless κ is a number or a formula in the parameters alone."""
-        try:
-            alpha, kappa = parameters.bound([self._alpha, self._kappa], values)
-            numbers = schema.number(alpha, "alpha"), schema.number(kappa, "kappa")
-        except InputError:
-            return None
-        return Scaling(*numbers, tuple(values[name] for name in self._others))
-
-    def _parameters(self, values: Values) -> dict[str, float]:
-        return parameters_of_set(self._case, self._own, values)
-
-    def _setup(self, values: Values) -> Instrumented:
-        varied = self._case.with_parameters(values)
+    def setup(values: Values) -> Instrumented:
+        varied = case.with_parameters(values)
         return Instrumented(varied.problem, varied.probes, varied.means)
 
-    def simulation(self, data: Measurement) -> Simulation:
-        curve, solver = formula_of(str(data.curve), "curve"), self._forecaster
-        how = self._parameters, self._physical, self._setup, curve, time_zero_of(data), solver
-        return Simulation(data, *how, self._comm, self._scaling)
+    def scaling(values: Values) -> Scaling | None:
+        """None unless κ is a number or a formula in the parameters alone."""
+        try:
+            given = parameters.bound([solved.get("alpha"), solved["medium"].get("kappa")], values)
+            alpha, kappa = map(schema.number, given, ("alpha", "kappa"))
+        except InputError:
+            return None
+        return Scaling(alpha, kappa, tuple(values[name] for name in others))
+
+    return lambda data: Simulation(data, all_values, physical, setup, model, comm, scaling)
 
 
 def _forward_model(case: Case, comm: Comm) -> ForwardModel:
@@ -257,46 +229,10 @@ def _forward_model(case: Case, comm: Comm) -> ForwardModel:
     fine = file.fine is not None and file.homogenized is None
     section = (file.fine if fine else file.homogenized) or schema.HomogenizedSection()
     return ForwardModel(
-        mesh_request(section),
+        SolveOptions(mesh_request(section), "auto", time.tolerance, comm, file.petsc_options),
         model=case.model,
         fine=fine,
         cells=case.cells(comm),
         steps=None if time.steps is None and time.nodes is None else case.times,
         step_accuracy=time.accuracy,
-        tolerance=time.tolerance,
-        comm=comm,
-        petsc_options=file.petsc_options,
     )
-
-
-def time_zero_of(data: Measurement) -> Callable[[Values], float]:
-    """From the parameters, in the model's units of time."""
-    given, scale = data.time_zero or 0.0, data.source.time_scale
-    if not isinstance(given, str):
-        return lambda _: scale * given
-    in_data_units = formula_of(given, "time_zero")
-    return lambda values: scale * float(in_data_units(values))
-
-
-def formula_of(text: str, what: str) -> Curve:
-    """A formula as a function of named values. It is parsed once their names are known."""
-
-    @cache
-    def tree(names: tuple[str, ...]) -> formula.Tree:
-        variables = {formula.normalised(name): name for name in names}
-        variables |= {x: f"x{i}" for i, x in enumerate("xyz", start=1) if f"x{i}" in names}
-        for name, reason in ABSENT.items() if what == "curve" else ():
-            if name not in names and parameters.mentioned(text, {name: None}):
-                raise InputError(f"curve = {checks.brief(text)} uses {name}, {reason}.")
-        return formula.parse(text, variables, what)
-
-    return lambda known: formula.evaluate(tree(tuple(known)), known)
-
-
-# Curves that only some problems have, each with the explanation for when it is missing.
-ABSENT = {
-    "fraction": "but this problem has no steady state that its mass moves straight to: it rises "
-    "and falls, or there is decay, or the data vary in time. Use mass, out_SIDE, reservoir_SIDE "
-    "or the name of a probe, over the dose if you want a share",
-    "u": "but the data have no position. Give one, or name a point in probes, or a region in means",
-}

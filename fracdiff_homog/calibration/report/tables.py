@@ -1,4 +1,4 @@
-"""The summary of a fit as tables, and its curves as CSV."""
+"""The summary of a fit, or of one for each group, as sentences, tables and CSV."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,12 +17,13 @@ Summary = Mapping[str, Any]
 SetsByGroup = Mapping[Any, Sequence[FittedData]]
 """A fit without groups has the one label None."""
 
-_MOST_DIGITS = 6
+_MOST_DIGITS, _MOST_FAILURES_SHOWN = 6, 5
+_VERDICTS = {True: "α < 1", False: "α = 1 will do", None: "none"}
 
 
 def fit_tables(summary: Summary, sets: Sequence[FittedData], most_rows: int) -> list[Table]:
     points = sum(described["points"] for described in summary["sets"])
-    quality = f"R² {show_r2(summary['r2'])}, RMSE {summary['rmse']:.3g}"
+    quality = f"R² {_show_r2(summary['r2'])}, RMSE {summary['rmse']:.3g}"
     if "reduced_chi2" in summary:
         quality += f", χ²/ν {summary['reduced_chi2']:.3g}"
     quality += ": the fit is poor." if summary["poor"] else "."
@@ -45,19 +46,24 @@ def fit_tables(summary: Summary, sets: Sequence[FittedData], most_rows: int) -> 
     return tables
 
 
-def verdict_text(summary: Summary) -> str:
+def lead(summary: Summary) -> str:
+    varied, names = ", ".join(summary["parameters"]), ", ".join(s["name"] for s in summary["sets"])
+    return f"A least-squares fit of {varied} to {names}. {_verdict_text(summary)}".strip()
+
+
+def _verdict_text(summary: Summary) -> str:
     """What a fit says of α, unless it is poor, which comes first."""
     if "verdict" in summary:
         return summary["verdict"]["text"]
     return "The fit is poor." if summary["poor"] else ""
 
 
-def show_r2(r2: float) -> str:
+def _show_r2(r2: float) -> str:
     """With enough nines to show how far it is from 1."""
     return show(r2, f"z.{int(np.clip(1.5 - np.log10(max(1 - r2, 1e-9)), 3, 7)) if r2 > 0 else 3}f")
 
 
-def show_interval(found: Summary) -> tuple[str, str]:
+def _show_interval(found: Summary) -> tuple[str, str]:
     """A value and its interval, in the digits that the width of that allows."""
     low, high = found["interval"]
     error = (high - low) / 5
@@ -65,7 +71,7 @@ def show_interval(found: Summary) -> tuple[str, str]:
 
 
 def _derived(derived: Summary, source: DataOrigin) -> Table:
-    rows = [[name, *show_interval(found)] for name, found in derived.items()]
+    rows = [[name, *_show_interval(found)] for name, found in derived.items()]
     note = ""
     if any(name.partition(" ")[0] in LEVELS for name in derived):
         note = "By t50 and t90 the fitted curve has made 50% and 90% of its whole change."
@@ -210,3 +216,71 @@ def _stacked(blocks: Sequence[Mapping[str, Any]]) -> str:
             yield from zip(*(np.broadcast_to(block[k], len(block["t"])).tolist() for k in names))
 
     return to_csv(names, rows())
+
+
+def _fitted(summary: Summary) -> list[Summary]:
+    return [fit for fit in summary["groups"].values() if "error" not in fit]
+
+
+def group_lead(summary: Summary) -> str:
+    fits = _fitted(summary)
+    text = f"{len(fits)} of {len(summary['groups'])} groups fitted, {len(summary['poor'])} poorly."
+    if "verdict" in fits[0]:
+        supported = sum(bool(fit.get("verdict", {}).get("supported")) for fit in fits)
+        text += f" The data of {supported} support α < 1."
+    return text
+
+
+def group_warnings(summary: Summary) -> Iterator[str]:
+    if poor := summary["poor"]:
+        yield f"The fit is poor for {_groups(poor)}. The warnings of each say why that may be."
+    failed = summary["failed"]
+    for label in failed[:_MOST_FAILURES_SHOWN]:
+        yield f"The group {label} has no fit. {summary['groups'][label]['error']}"
+    if others := failed[_MOST_FAILURES_SHOWN:]:
+        yield f"There is no fit for {_groups(others)} either."
+
+
+def _groups(labels: Sequence[str]) -> str:
+    return f"the {'groups' if len(labels) > 1 else 'group'} {', '.join(labels)}"
+
+
+def group_table(summary: Summary) -> Table:
+    names, rows = list(_fitted(summary)[0]["parameters"]), []
+    for label, fit in summary["groups"].items():
+        if "error" in fit:
+            rows.append([label, *["–"] * (2 * len(names) + 1), "failed"])
+            continue
+        values = [text for name in names for text in _show_interval(fit["parameters"][name])]
+        verdict = _VERDICTS[fit["verdict"]["supported"]] if "verdict" in fit else ""
+        rows.append([label, *values, _show_r2(fit["r2"]), "poor fit" if fit["poor"] else verdict])
+    headings = [text for name in names for text in (name, "95% interval")]
+    note = f"{group_lead(summary)} fits.csv has the warnings of each."
+    return Table("A fit for each group", ["group", *headings, "R²", "verdict"], rows, note)
+
+
+def fits_csv(summary: Summary) -> str:
+    fits = _fitted(summary)
+    quantities = [
+        (kind, name)
+        for kind in ("parameters", "derived")
+        for name in dict.fromkeys(name for fit in fits for name in fit[kind])
+    ]
+    numbers = [k for k in ("squares", "r2", "rmse", "reduced_chi2", "aic") if k in fits[0]]
+    laws = list(dict.fromkeys(name for fit in fits for name in fit.get("empirical", {})))
+
+    def row(label: str, fit: Summary) -> Iterator[Any]:
+        yield label
+        for kind, name in quantities:
+            found = fit.get(kind, {}).get(name)
+            yield from [None] * 3 if found is None else [found["value"], *found["interval"]]
+        yield from map(fit.get, numbers)
+        yield from (fit.get("empirical", {}).get(name, {}).get("aic") for name in laws)
+        if "error" in fit:
+            yield from ["The fit failed.", fit["error"]]
+        else:
+            yield from [_verdict_text(fit), " ".join(fit["warnings"])]
+
+    ranges = [name + end for _, name in quantities for end in ("", "_lower", "_upper")]
+    columns = ["group", *ranges, *numbers, *(f"aic_{name}" for name in laws), "verdict", "warnings"]
+    return to_csv(columns, (list(row(*each)) for each in summary["groups"].items()))

@@ -1,0 +1,76 @@
+"""The plan of a fit from a user's function, which makes a problem of its parameters."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...fitting import Measurement, Values, Variable
+from ...plumbing import checks
+from ...plumbing.parallel import Comm
+from ...problem import Problem
+from ...solving.plan import DEFAULT_ACCURACY, MeshRequest, SolveOptions
+from ..formulas import arguments
+from ..model.forward import ForwardModel, Instrumented
+from ..plan import FitPlan, FitRequest
+from ..simulation import Simulation
+
+type Data = Measurement | Sequence[Measurement]
+
+
+def request(
+    model: Callable[..., Problem],
+    data: Data | Mapping[Any, Data],
+    vary: Mapping[str, Sequence[float]],
+    start: Values | None,
+    derived: Mapping[str, Any] | None,
+    forecast: float | Sequence[float] | None,
+    accuracy: float | None,
+    memory: bool | None,
+) -> FitRequest:
+    """From the arguments of `fit`."""
+    fixed, accuracy = {**(start or {})}, DEFAULT_ACCURACY if accuracy is None else accuracy
+    kind = "auto" if memory is None else "memory" if memory else "classical"
+    variables = [Variable.within(name, ends, fixed.get(name)) for name, ends in vary.items()]
+    wanted = [] if forecast is None else checks.several(forecast)
+    times = np.unique([checks.positive("Each time to forecast", time) for time in wanted])
+
+    def simulation(data: Measurement, forward: ForwardModel, comm: Comm) -> Simulation:
+        physical = arguments(model, "The model", {*fixed, *vary, *data.parameters})
+
+        def setup(values: Values) -> Instrumented:
+            problem = model(**{name: values[name] for name in physical})
+            checks.kind("The model's result", problem, Problem, "Problem(...)")
+            return Instrumented(problem, data.probes, data.means)
+
+        return Simulation(
+            data, lambda v: {**fixed, **v, **data.parameters}, physical, setup, forward, comm
+        )
+
+    def planner(comm: Comm) -> FitPlan:
+        options = SolveOptions(MeshRequest(degree=2, accuracy=accuracy), comm=comm)
+        models = defaultdict[int, ForwardModel](lambda: ForwardModel(options, model=kind))
+        return FitPlan(
+            simulation=lambda k, data: simulation(data, models[k], comm),
+            variables=variables,
+            forecast_times=(lambda _: times) if len(times) else None,
+            accuracy=accuracy,
+            derived=derived or {},
+            parameters=lambda values: {**fixed, **values},
+        )
+
+    if isinstance(data, Mapping):
+        return FitRequest("Fits", {str(k): _checked(each) for k, each in data.items()}, planner)
+    return FitRequest("Fit", _checked(data), planner)
+
+
+def _checked(given: Data) -> list[Measurement]:
+    """With names that tell them apart."""
+    data = checks.several(given)
+    for measurement in data:
+        checks.kind("data", measurement, Measurement, "Measurement(times, values)")
+    if len({measurement.name for measurement in data}) == len(data):
+        return data
+    return [replace(each, name=f"{each.name} ({k})") for k, each in enumerate(data, start=1)]
