@@ -117,14 +117,3 @@ def cli(capfd):
         return Outcome(stop.value.code, *capfd.readouterr())
 
     return invoke
-
-
-# TEMPORARY (tests): logs the CPU time of each test that anyone runs.
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_protocol(item):
-    start = sum(os.times()[:4])
-    try:
-        return (yield)
-    finally:
-        with open("/tmp/tests/cpu.log", "a") as log:  # noqa: PTH123
-            log.write(f"{sum(os.times()[:4]) - start:.2f}\t{item.nodeid}\n")

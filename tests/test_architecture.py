@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 import fracdiff_homog as fh
-from fracdiff_homog.discrete.equation import Term
+from fracdiff_homog.discrete.term import Term
 
 from support import ROOT
 
@@ -113,6 +113,12 @@ def test_the_reaction_appears_only_where_it_is_defined_stated_or_reported():
     assert {name for name in files if not name.startswith(stated_or_reported)} == {
         "terms/reaction.py"
     }
+
+
+def test_the_engines_leave_decay_to_the_kernel():
+    paths = [path for layer in ("engines", "fractional") for path in (SOURCE / layer).rglob("*.py")]
+    names = {path.name for path in paths if "decay" in path.read_text("utf-8").lower()}
+    assert names == {"kernel.py", "l1.py", "laplace.py"}
 
 
 def test_no_two_classes_share_a_name():

@@ -9,18 +9,6 @@ from support import ROOT
 
 SOURCE = ROOT / "fracdiff_homog"
 IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*|[^#\n]*)", re.MULTILINE)
-# The circles that are left, each with its reason.
-KNOWN = {
-    "discrete/assembly.py discrete/equation.py discrete/time_scales.py": (
-        "A term is handed the assembly, which is made from the equation that lists the terms."
-    ),
-    "discrete/long_times.py discrete/system.py": (
-        "The system asks for an estimate of its rounding, which takes the whole system."
-    ),
-    "engines/checkpoint.py engines/observers.py engines/recorder.py engines/stepper.py": (
-        "The stepper calls the checkpointer, which stores the stepper's state and its records."
-    ),
-}
 
 
 def imported_by(path):
@@ -44,8 +32,8 @@ def circles(folder):
     return {" ".join(group) for k in range(count) if len(group := names[labels == k]) > 1}
 
 
-def test_there_are_no_circles_but_the_known_ones():
-    assert circles(SOURCE) == set(KNOWN)
+def test_there_are_no_circles():
+    assert not circles(SOURCE)
 
 
 def test_a_circle_through_a_package_and_through_late_imports_is_found(tmp_path):

@@ -100,6 +100,6 @@ def fit(
         else:
             with together(comm):
                 request = of_function.request(model, **for_functions)
-            target = path and Destination(path, {"command": "fit"}, False, overwrite)
+            target = Destination(path, {"command": "fit"}, False, overwrite) if path else None
         carry_out = fit_groups if isinstance(request.data, Mapping) else fit_once
         return carry_out(request, target, journal, comm)

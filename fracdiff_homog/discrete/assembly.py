@@ -1,48 +1,48 @@
 """What terms add their parts to, on one mesh."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum, auto
 from typing import Any
 
 import ufl
 
+from ..exceptions import InputError
 from ..fields.curves import Output
-from ..fractional import TimeGrid
-from ..meshes import facets
+from ..fractional.kernel import Kernel
 from ..meshes.adaptive import Elements
 from ..meshes.quadrature import Quadrature
+from ..meshes.space import Space
 from ..plumbing import jit
-from ..plumbing.parallel import Comm
-from ..plumbing.types import Array, PetscOptions
+from ..plumbing.types import Array
+from ..problem.domains import Domain
 from ..problem.meshers import Resolution
-from . import sides
-from .coefficients import StoreRates
-from .equation import Equation
-from .features import FeatureCache
+from .coefficients import Coefficients, StoreRates
 from .fixed_nodes import FixedNodes, SideValue, fix_sides
-from .loads import Assemble, InputCache, Load, VolumeLoad
+from .loads import Assemble, Load, VolumeLoad
 from .matrices import MediumForm, vector
 from .nonlinear import Mirror, NonlinearForm
-from .probes import Probes
 from .sampling import Sampler
+from .setup import Setup, face_of
+from .sides import Side, SideFacets
 from .stores import StoreLayers
-from .time_scales import all_courses, courses, face_of, shortest_time, telling_times
 from .unknowns import ReservoirNodes
 
 
-@dataclass(frozen=True)
-class Setup:
-    """What all the discretizations of one solve share."""
+class Phase(IntEnum):
+    """Terms are assembled phase by phase, so that their order in the list cannot matter."""
 
-    times: TimeGrid
-    comm: Comm
-    petsc_options: PetscOptions
-    features: FeatureCache | None
-    """Without it, data are sampled at the Gauss points and not integrated adaptively."""
-    probes: Probes
-    inputs: InputCache = field(default_factory=InputCache)
+    KERNEL = auto()
+    """The derivative in time."""
+    STORAGE = auto()
+    """The unknowns, and what they hold."""
+    DIFFUSION = auto()
+    FLOW = auto()
+    """These two say how quickly the medium conducts."""
+    ACTION = auto()
+    """All that acts on those: sinks, sources and sides."""
 
 
 @dataclass(frozen=True)
@@ -59,25 +59,41 @@ class Sink:
     """The same for the stores, where it is diagonal: a row for each."""
 
 
+@dataclass(frozen=True)
+class DataTimes:
+    """What the data of all terms do in time. Each is found only if a term asks. Collective."""
+
+    shortest: Callable[[], float]
+    """The age of the youngest front at any save time."""
+    telling: Callable[[], list[float]]
+    """The times at which they show what they can do."""
+
+
 class Assembly:
     """A term reads the mesh and the coefficients here, and appends to the lists. Collective."""
 
-    def __init__(self, equation: Equation, resolution: Resolution, setup: Setup) -> None:
-        domain = equation.domain
-        self.alpha, self.resolution, self.setup = equation.alpha, resolution, setup
-        self._equation = equation
-        self.space = space = domain.mesher.space(resolution, setup.comm)
-        self.coefficients = equation.coefficients(space, resolution).in_coordinates(
-            domain.coordinates, space
-        )
+    def __init__(
+        self,
+        domain: Domain,
+        resolution: Resolution,
+        space: Space,
+        coefficients: Coefficients,
+        side_facets: Mapping[Side, SideFacets],
+        alpha: float,
+        setup: Setup,
+        data_times: DataTimes,
+    ) -> None:
+        self._domain, self.resolution, self.space = domain, resolution, space
+        self.coefficients, self.setup, self.data_times = coefficients, setup, data_times
+        self.facets = side_facets
+        """Those of each side that has any on this mesh."""
+        self.kernel, self.phase = Kernel(alpha), Phase.KERNEL
         cells = Elements.of_cells(Quadrature(space))
         self.sampler = Sampler(cells, setup.features, setup.times)
         """For data in the volume."""
         self.samplers = [self.sampler]
         """With those of the sides."""
         self.has_corrected_flow = False
-        self.facets = self._locate_sides(equation, resolution)
-        """Those of each side that has any on this mesh."""
 
         self.mass_forms: list[MediumForm] = []
         self.stiffness_forms: list[MediumForm] = []
@@ -94,24 +110,12 @@ class Assembly:
         """Given instead of `side_values`, by conditions that are stated node by node."""
         self.reservoirs: list[ReservoirNodes] = []
         self.stores: StoreLayers | None = None
-        self.decay = 0.0
-        """The rate that tempers the derivative in time."""
         self.outputs: list[Output] = []
         """The curves, in the order in which they are reported."""
         self.resolution_warnings: list[str] = []
         """Signs that the mesh is too coarse. They do not count if it was graded for the fronts."""
         self.time_span = 0.0, math.inf
         """The time scales for which what has been assembled is valid."""
-
-    def _locate_sides(
-        self, equation: Equation, resolution: Resolution
-    ) -> dict[sides.Side, sides.SideFacets]:
-        if not equation.sides:
-            return {}
-        exterior, named = equation.domain.mesher.sides(self.space, resolution)
-        if equation.problem is not None and equation.problem.has_axis:
-            exterior = exterior & ~facets.box_sides(self.space)["x1_min"]
-        return sides.locate(equation.sides, self.space, self.coefficients, exterior, named)
 
     def add_sink(
         self,
@@ -129,14 +133,16 @@ class Assembly:
 
     def add_stores(self, cells: Array, stores: Sequence[StoreRates]) -> None:
         """On the cells of this mask."""
+        if self.phase != Phase.STORAGE:
+            raise InputError("A term that adds stores must have phase = Phase.STORAGE.")
         if self.stores is None:
             self.stores = StoreLayers(self.space, self.coefficients, self.sampler)
         self.stores.add(cells, stores)
 
     def rely_on_time_span(self) -> tuple[float, float]:
         """The shortest and the longest time that matter, for a term that is valid only there."""
-        shortest = shortest_time(self._equation, self.setup)
-        self.time_span = shortest / (1 + self.decay * shortest), self.setup.times.end
+        shortest = self.data_times.shortest()
+        self.time_span = shortest / (1 + self.kernel.decay * shortest), self.setup.times.end
         return self.time_span
 
     def source_load(self) -> Assemble:
@@ -152,26 +158,18 @@ class Assembly:
     def volume_load(self, factor: Any) -> VolumeLoad:
         return VolumeLoad(Quadrature(self.space), self.coefficients.weight * factor, self.sampler)
 
-    def sampler_on(self, side: sides.Side, mask: Array) -> Sampler | None:
+    def sampler_on(self, side: Side, mask: Array) -> Sampler | None:
         """For data on these facets of a side. In 1-D a side is a point, and needs none."""
         if self.space.dim == 1:
             return None
-        face, elements = face_of(side, self._equation.domain), Elements.of_facets(self.space, mask)
+        face, elements = face_of(side, self._domain), Elements.of_facets(self.space, mask)
         self.samplers.append(Sampler(elements, self.setup.features, self.setup.times, face))
         return self.samplers[-1]
 
-    @cached_property
-    def telling_times(self) -> list[float]:
-        """Those at which the equation's data show what they can do."""
-        found = [course for _, course in all_courses(self._equation, self.setup)]
-        return self.space.comm.bcast(telling_times(found, self.setup.times.end))
-
     def fixed_sides(self) -> FixedNodes:
-        """The nodes and the values of all the `side_values`."""
-        setup, found = self.setup, list[Any]()
-        for each in self.side_values:
-            found += courses(
-                each.name, each.value, face_of(each.side, self._equation.domain), setup
-            )
-        times, coordinates = telling_times(found, setup.times.end), self.coefficients.coordinates
-        return fix_sides(self.space, self.side_values, coordinates, times, setup.inputs)
+        """The nodes and the values of all the `side_values`. At a corner the later side holds."""
+        setup, order = self.setup, list(self.facets)
+        sides = sorted(self.side_values, key=lambda each: order.index(each.side))
+        found = (setup.courses(s.name, s.value, face_of(s.side, self._domain)) for s in sides)
+        times = setup.telling_times(itertools.chain.from_iterable(found))
+        return fix_sides(self.space, sides, self.coefficients.coordinates, times, setup.inputs)

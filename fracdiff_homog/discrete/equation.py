@@ -1,112 +1,24 @@
-"""What `discretize`, the engines and error control ask of an equation and of its terms."""
+"""What `discretize`, the engines and error control ask of an equation."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from enum import Flag, auto
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..exceptions import InputError
+from ..meshes.facets import box_sides
 from ..meshes.space import Space
 from ..plumbing.parallel import Comm
 from ..plumbing.types import Array, Cells
 from ..problem import Problem
 from ..problem.domains import Domain
 from ..problem.meshers import Resolution
+from .assembly import Assembly, DataTimes
 from .coefficients import Coefficients
-from .sides import Side
-
-if TYPE_CHECKING:
-    from .assembly import Assembly
-
-
-class Trait(Flag):
-    """What a term promises. It has only those that it declares, so a new one starts with none."""
-
-    LINEAR = auto()
-    """It is linear in u."""
-    SYMMETRIC = auto()
-    """What it adds to M and K is symmetric. Every term's symmetric part is semi-definite."""
-    AUTONOMOUS = auto()
-    """What it adds to M and K does not depend on t."""
-    SEPARABLE = auto()
-    """What it adds to F is a sum Σ g_i(t) F_i, whose vectors are assembled once."""
-    HOMOGENIZABLE = auto()
-    """It keeps its form as ε → 0, with the effective coefficients in place of the medium's."""
-    SCALES_WITH_KAPPA = auto()
-    """What it adds to K and F is proportional to κ, so that scaling κ only rescales time."""
-    HAS_JACOBIAN = auto()
-    """What is nonlinear in it, or varies in time, is given as `NonlinearForm`s."""
-
-
-SELF_ADJOINT = Trait.LINEAR | Trait.SYMMETRIC | Trait.AUTONOMOUS
-"""A linear, symmetric operator that is constant in time."""
-
-
-@dataclass(frozen=True)
-class Drift:
-    """How a term moves fronts. Each field has a row for each of some points, a column an axis."""
-
-    speeds: Array
-    """The distance in a unit of t^α, with its sign."""
-    diffusivity: Array
-    """What it adds to κ/c."""
-
-
-@dataclass(frozen=True)
-class TermScales:
-    """Where a term makes u change within a short distance, so that a mesh has to be fine."""
-
-    data: Sequence[Any] = ()
-    """Its numbers and functions of x, or of x and t. A mesh follows their jumps and peaks."""
-    rate: float = 0.0
-    """A front stops deepening at t^α = 1/rate."""
-    added_capacity: Callable[[float], float] | None = None
-    """From z = 1/t^α, the capacity that it adds by then, as a multiple of the medium's."""
-    side: Side | None = None
-    """The side on which it acts, unless it acts in the volume."""
-    starts_front: bool = False
-    """Whether anything passes that side."""
-    drift: Drift | None = None
-    kappa_factor: Callable[[float], float] | None = None
-    """From a time, the least κ that matters until then, as a multiple of the medium's."""
-
-
-class Term(ABC):
-    """One term of the weak form, or one boundary condition. It knows of no other term."""
-
-    @property
-    @abstractmethod
-    def name(self) -> str:
-        """For messages, such as "the source"."""
-
-    @abstractmethod
-    def assemble(self, assembly: "Assembly") -> None:
-        """Add its part of M, K and F, and its curves. Collective."""
-
-    @property
-    def traits(self) -> Trait:
-        return Trait(0)
-
-    @property
-    def input_count(self) -> int:
-        """How many vectors it adds to F that each have their own function of time."""
-        return 0
-
-    def in_time(self, domain: Domain) -> Sequence[Any]:
-        """Its data, as far as chosen steps must not pass over their pulses."""
-        return self.scales(domain).data
-
-    def scales(self, domain: Domain) -> TermScales:
-        raise InputError(
-            f"No mesh can be chosen or checked for {self.name}, whose length scales are not known. "
-            "Give cells, and ask for no error bar."
-        )
-
-    def lacking(self, trait: Trait) -> str:
-        """Why it does not have a trait, as the end of a sentence."""
-        return f"{self.name} is not known to be {(trait.name or '').lower().replace('_', ' ')}."
+from .setup import Setup
+from .sides import Side, locate
+from .term import Term, Trait
 
 
 @dataclass(frozen=True)
@@ -167,6 +79,22 @@ class Equation(ABC):
     @property
     def input_count(self) -> int:
         return sum(term.input_count for term in self.terms)
+
+    def assembled(self, resolution: Resolution, setup: Setup, times: DataTimes) -> Assembly:
+        """With the parts of all its terms. Collective."""
+        domain, space = self.domain, self.domain.mesher.space(resolution, setup.comm)
+        medium = self.coefficients(space, resolution).in_coordinates(domain.coordinates, space)
+        located = {}
+        if self.sides:
+            exterior, named = domain.mesher.sides(space, resolution)
+            if self.problem is not None and self.problem.has_axis:
+                exterior = exterior & ~box_sides(space)["x1_min"]
+            located = locate(self.sides, space, medium, exterior, named)
+        assembly = Assembly(domain, resolution, space, medium, located, self.alpha, setup, times)
+        for term in sorted(self.terms, key=lambda term: term.phase):
+            assembly.phase = term.phase
+            term.assemble(assembly)
+        return assembly
 
     def has(self, traits: Trait) -> bool:
         return all(traits in term.traits for term in self.terms)

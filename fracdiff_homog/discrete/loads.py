@@ -19,7 +19,6 @@ from ..plumbing.types import Array
 from ..problem.data import TimeSplit, checked_in_time
 from ..problem.signals import Signal
 from . import ufl_arguments
-from .features import FeatureCache as FeatureCache
 from .matrices import vector
 from .sampling import Sampler
 

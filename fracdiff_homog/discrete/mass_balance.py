@@ -24,7 +24,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..fields.curves import DECAYED, Kind, Output
-from ..fractional import l1
 from ..fractional.inputs import Input
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
@@ -75,20 +74,20 @@ class MassBalance:
         self._system, self._offset = system, algebraic.offset[0]
         self._accounts = accounts = self._open_accounts(solve)
         self.size = len(accounts)
-        self.columns = 2 * self.size + 1 if system.decay else self.size
+        self.columns = 2 * self.size + 1
         """How many a table of amounts has."""
         rows = [account.row for account in accounts.values()]
         self.rows = np.reshape(rows, (self.size, system.pencil.local_size))
         start = np.array([account.start for account in accounts.values()])
         drive = np.array([account.drive for account in accounts.values()])
-        drive += sum(self.booked(load.output, load.steady) for load in system.loads)
+        drive += sum(self.shares_of(load.output, load.steady) for load in system.loads)
         if separated or not system.fixed.varies:
             mass_lift, stiffness_lift = self._of_fixed_values(system.separated_values.steady)
             start, drive = start - mass_lift, drive + stiffness_lift
         comm = system.space.comm
         self.start, self.drive = total(comm, start), total(comm, drive)
         self.inputs = [
-            InputAmounts(g, total(comm, self.booked(load.output, vector)), np.zeros(self.size))
+            InputAmounts(g, total(comm, self.shares_of(load.output, vector)), np.zeros(self.size))
             for load in system.loads
             for g, vector in load.inputs
         ]
@@ -150,15 +149,15 @@ class MassBalance:
             adjoint_weight=weight,
         )
 
-    def booked(self, counted_as: Output | None, vector: Array) -> Array:
+    def shares_of(self, counted_as: Output | None, vector: Array) -> Array:
         """This rank's part of what a load, with this curve of its own, drives into each account."""
-        booked = np.zeros(self.size)
+        shares = np.zeros(self.size)
         for k, (output, account) in enumerate(self._accounts.items()):
             if account.adjoint_weight is not None:
-                booked[k] = account.adjoint_weight @ vector
+                shares[k] = account.adjoint_weight @ vector
             if output == counted_as or (output is _ALL_SINKS and counted_as in self._sinks):
-                booked[k] += vector.sum() if output.kind is Kind.GAIN else -vector.sum()
-        return booked
+                shares[k] += vector.sum() if output.kind is Kind.GAIN else -vector.sum()
+        return shares
 
     def _of_fixed_values(self, g: Array) -> Array:
         return self._lifts(g, g - self._offset)
@@ -170,14 +169,27 @@ class MassBalance:
         ]
         return np.reshape(parts, (self.size, 2)).T
 
-    def of_steps(self, surviving: Array, nodes: Array) -> Array:
-        """The L1 scheme's table, from the formula at every node without the factor on z(0)."""
-        if not (decay := self._system.decay):
-            return surviving
-        share = -np.expm1(-decay * nodes)
-        surviving = surviving - np.outer(share, self.start)
-        from_nothing = np.r_[0 * surviving[:1], surviving[1:]]
-        return self.table(surviving, l1.Steps(1.0, nodes, decay).decayed(from_nothing), share)
+    def needs(self, wanted: Array, count: int) -> Array:
+        """The mask of the nodes in time at which `of_steps` needs the formula, for those wanted."""
+        return np.isin(np.arange(count), wanted) | (not self._system.kernel.keeps_constants)
+
+    def of_steps(self, amounts: Array, nodes: Array) -> Array:
+        """The L1 scheme's table, from the formula at the nodes without the factor on z(0)."""
+        kernel = self._system.kernel
+        surviving = amounts - np.outer(kernel.loss(nodes), self.start)
+        lost = kernel.steps(nodes).lost(np.r_[np.zeros((1, self.size)), surviving[1:]])
+        return self.table(surviving, lost, kernel.loss(nodes))
+
+    def exactly(
+        self, times: Array, start: Array, change: Array, slopes: Array, lost: Array
+    ) -> tuple[Array, Array]:
+        """The tables of the amounts and of their rates, where the formula is `start` times the
+        survival, and a `change`. That has these `slopes`, and so much has been `lost` of it.
+        """
+        kernel = self._system.kernel
+        left, gone = np.outer(kernel.survival(times), start), kernel.loss(times)
+        amounts = self.table(left + change, np.outer(gone, start) + lost, gone)
+        return amounts, self.table(slopes, kernel.loss_rate(change), 0.0)
 
     def varying(self, t: float, u: Array) -> Array:
         """This rank's part of what else a step adds to `rows` u, and to the drive."""
@@ -188,27 +200,25 @@ class MassBalance:
         parts[1] += [0.0 if a.residual is None else a.residual @ u for a in self._accounts.values()]
         for load in self._system.loads:
             if load.general is not None and t > 0:
-                parts[1] += self.booked(load.output, load.general(t))
+                parts[1] += self.shares_of(load.output, load.general(t))
         return parts
 
-    def table(self, surviving: Array, decayed: Array, decayed_share: Array) -> Array:
-        """With decay: the whole amounts, what has decayed of each, and 1 − e^(−λt); or rates."""
-        return np.c_[surviving + decayed, decayed, decayed_share]
+    def table(self, surviving: Array, lost: Array | float, lost_share: Array | float) -> Array:
+        """A row for each time: the whole amounts, what has been lost of each, and the kernel's
+        loss. Of rates, only the first count.
+        """
+        nothing = np.zeros_like(surviving)
+        return np.c_[surviving + lost, nothing + lost, np.zeros(len(nothing)) + lost_share]
 
     def curves(self, amounts: Array, rates: Array) -> dict[str, Array]:
-        """By name, from a column for each account; with decay, from a `table`."""
-        amount, rate = (
-            self._balanced(amounts[:, : self.size]),
-            self._balanced(rates[:, : self.size]),
+        """By name, from two `table`s."""
+        amount, rate = (self._balanced(each[:, : self.size]) for each in (amounts, rates))
+        decayed, share = self._balanced(amounts[:, self.size : -1]), amounts[:, -1]
+        amount[DECAYED] = self._system.initial_mass * share + sum(
+            decayed[each] if each.kind is Kind.GAIN else -decayed[each]
+            for each in decayed
+            if each is not _ALL_SINKS
         )
-        decayed, share = dict.fromkeys(amount, np.zeros(1)), np.zeros(1)
-        if self._system.decay:
-            decayed, share = self._balanced(amounts[:, self.size : -1]), amounts[:, -1]
-            amount[DECAYED] = self._system.initial_mass * share + sum(
-                decayed[each] if each.kind is Kind.GAIN else -decayed[each]
-                for each in decayed
-                if each is not _ALL_SINKS
-            )
         reservoirs = {reservoir.side: reservoir for reservoir in self._system.reservoirs}
         curves = {}
         for output in self._system.outputs:

@@ -23,20 +23,24 @@ from ..plumbing.linear import Product
 from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array
 from ..problem.meshers import Resolution
-from .assembly import Assembly, Setup, Sink
-from .equation import Equation, Trait
+from .assembly import Assembly, Sink
+from .equation import Equation
 from .exchange import Exchange, ExchangePencil
 from .fixed_nodes import SeparatedValues
 from .loads import LoadVector
-from .long_times import estimate_rounding
 from .matrices import matrices
 from .means import RegionMean
-from .time_scales import shortest_time
+from .setup import Setup
+from .term import Trait
+from .time_scales import data_times, shortest_time
 from .unknowns import Unknowns, index_set
 
 # As multiples of what the body holds: the volume of a reservoir from which u is counted, and that
 # of a second one whose change rounding spoils by some 1e-4.
 _DOMINANT_VOLUME, _SPOILT_VOLUME = 1e2, 1e10
+# The columns of K sum to 0 within this share of its diagonal. A sink's uptake may have been
+# integrated by another rule than its form, and differ by this share.
+_ROUNDING_OF_K, _SAME_UPTAKE = 1e-13, 1e-6
 
 
 @contextmanager
@@ -55,24 +59,24 @@ class DiscreteSystem:
 
     def __init__(self, equation: Equation, resolution: Resolution, setup: Setup) -> None:
         self.equation, self.resolution, self.setup = equation, resolution, setup
-        self._assemble(Assembly(equation, resolution, setup))
-        self.rounding = estimate_rounding(self, setup.times.end**equation.alpha)
-        """The relative error that rounding in K may cause by the last time."""
+        self._assemble(equation.assembled(resolution, setup, data_times(equation, setup)))
 
     def _assemble(self, assembly: Assembly) -> None:
         """The assembly is not kept, since coefficients at all Gauss points are large."""
-        for term in self.equation.terms:
-            term.assemble(assembly)
         self.space, coefficients = assembly.space, assembly.coefficients
         self.open_cells, self.diffusivity = coefficients.open_cells, coefficients.diffusivity
         self.connected = coefficients.open_cells is None and coefficients.span is None
         """Whether nothing in the coefficients cuts the domain into parts."""
         self.sinks, self.reservoirs = assembly.sinks, assembly.reservoirs
         self.samplers, self._has_corrected_flow = assembly.samplers, assembly.has_corrected_flow
-        self.decay, self.resolution_warnings = assembly.decay, assembly.resolution_warnings
-        self.outputs = [MASS, *assembly.outputs, *([DECAYED] if self.decay else [])]
+        self.kernel, self.resolution_warnings = assembly.kernel, assembly.resolution_warnings
+        self.outputs = [
+            MASS,
+            *assembly.outputs,
+            *([] if self.kernel.keeps_constants else [DECAYED]),
+        ]
         self.fixed = assembly.fixed_nodes or assembly.fixed_sides()
-        if self.decay:
+        if not self.kernel.keeps_constants:
             self.fixed = self.fixed.with_steady_part_as_input()
         self.fixed_nodes = np.flatnonzero(self.fixed.mask)
         self.has_fixed_nodes = anywhere(self.space.comm, len(self.fixed_nodes))
@@ -112,6 +116,7 @@ class DiscreteSystem:
         whole = matrices(space, assembly.coefficients, *forms)
         self.weights = Product(whole[0])(np.ones(space.owned))
         """∫ c φ_i on the owned nodes."""
+        self._require_counted_losses(Product(whole[1]))
         rows, columns = index_set(space, self.fixed_nodes), index_set(space, np.arange(space.owned))
         self._M_b, self._K_b = (Product(matrix.createSubMatrix(rows, columns)) for matrix in whole)
         self._K_rows, symmetric = self._K_b, self.equation.has(Trait.SYMMETRIC)
@@ -125,6 +130,18 @@ class DiscreteSystem:
         closed = not (self.has_fixed_nodes or self.sinks)
         options, stretched = self.setup.petsc_options, self.resolution.stretched
         self.pencil = Pencil(mass, stiffness, space.dim, closed, options, stretched, symmetric)
+
+    def _require_counted_losses(self, K: Product) -> None:
+        """The engines and the mass balance take it that Kᵀ·1 is what the sinks take up."""
+        uptake = sum((sink.uptake for sink in self.sinks), np.zeros(self.space.owned))
+        missing = K.transposed(np.ones(self.space.owned)) - uptake
+        sums = np.abs([missing, K.matrix.getDiagonal().array, uptake]).sum(axis=1)
+        uncounted, diagonal, counted = total(self.space.comm, sums)
+        if uncounted > _ROUNDING_OF_K * diagonal + _SAME_UPTAKE * counted:
+            raise InputError(
+                "A term adds a form to K that takes mass from the body or gives it some, and no "
+                "curve counts that. Add the form with add_sink."
+            )
 
     def _add_stores(self, exchange: Exchange) -> None:
         self.layers, self.exchange = 1 + exchange.store_count, exchange
@@ -164,7 +181,7 @@ class DiscreteSystem:
 
         self.algebraic = LinearSystem(
             self.pencil,
-            self.equation.alpha,
+            self.kernel,
             start,
             steady,
             tuple(
@@ -175,7 +192,6 @@ class DiscreteSystem:
             general_load if general else None,
             (lambda t: self.lift(self.fixed_values(t))) if fixed.varies else None,
             self._dominant_reservoir(),
-            self.decay,
         )
         """The same system as bare matrices and vectors, which is what the engines solve."""
         self.separated = self._with_values_as_inputs(self.algebraic)
@@ -210,7 +226,7 @@ class DiscreteSystem:
         if largest is None or largest.volume < _DOMINANT_VOLUME * self.capacity:
             return None
         # With decay its value does not last, and a flow does not leave a constant quite alone.
-        can_count_from_it = self.pencil.symmetric and not self.decay
+        can_count_from_it = self.pencil.symmetric and self.kernel.keeps_constants
         for other in self.reservoirs:
             is_spoilt = other.value != (largest.value if can_count_from_it else 0.0)
             if is_spoilt and other.volume > _SPOILT_VOLUME * self.capacity:

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-from ..discrete.equation import Equation, Trait
+from ..discrete.equation import Equation
+from ..discrete.term import Trait
 from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..fractional.grid import STEP_ACCURACY
 from ..fractional.history import CompressedHistory, FullHistory, History
+from ..fractional.kernel import Kernel
 from ..plumbing import checks, limits
 from ..plumbing.types import Array
 
@@ -44,10 +46,10 @@ class Method:
     def steps_on_mesh(self) -> bool:
         return self.name != "krylov"
 
-    def history(self, alpha: float, nodes: Array, size: int, decay: float) -> History:
+    def history(self, kernel: Kernel, nodes: Array, size: int) -> History:
         if self.name == "full":
-            return FullHistory(alpha, nodes, size, decay)
-        return CompressedHistory(alpha, nodes, size, self.tolerance, decay)
+            return FullHistory(kernel, nodes, size)
+        return CompressedHistory(kernel, nodes, size, self.tolerance)
 
     def require_memory(self, alpha: float, nodes: Array, unknowns: float) -> None:
         if self.name == "full":

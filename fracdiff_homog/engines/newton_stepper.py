@@ -297,7 +297,7 @@ class NewtonStepper:
         stepping, nodes = self._stepping, self._stepping.nodes
         return {
             "alpha": list(self._system.orders),
-            "decay": self._system.decay,
+            **self._system.kernels[0].stored_rate,
             "tolerance": stepping.tolerance,
             "accuracy": stepping.accuracy if nodes is None else None,
             "number of steps": None if nodes is None else len(nodes) - 1,

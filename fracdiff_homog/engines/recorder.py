@@ -1,15 +1,13 @@
 """From solutions at the nodes of a time grid to the fields at the save times."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..discrete.system import DiscreteSystem
 from ..fractional.grid import TimeGrid, interpolation
 from ..plumbing.types import Array
-
-if TYPE_CHECKING:
-    from .observers import Followers
+from .observers import Followers
 
 
 class Recorder:
@@ -19,7 +17,7 @@ class Recorder:
     """
 
     def __init__(
-        self, system: DiscreteSystem, times: TimeGrid, info: dict[str, Any], followers: "Followers"
+        self, system: DiscreteSystem, times: TimeGrid, info: dict[str, Any], followers: Followers
     ) -> None:
         self._system, self.info, self._followers = system, info, followers
         alpha, space = system.equation.alpha, system.space

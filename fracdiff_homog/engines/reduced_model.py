@@ -1,8 +1,8 @@
 """The reduced model: the system on one rational Krylov basis, solved from small matrices.
 
 Any time costs the same, and inputs are followed exactly. Another α, or a multiple of K, needs no
-new basis. The quick case is a symmetric system without decay, whose modes are Mittag-Leffler
-functions of time. Any other is solved in the Laplace domain.
+new basis. The quick case is a symmetric system with Caputo's kernel, whose modes are
+Mittag-Leffler functions of time. Any other is solved in the Laplace domain.
 """
 
 from dataclasses import replace
@@ -17,8 +17,8 @@ from ..fractional import TimeGrid
 from ..fractional.arnoldi import ArnoldiBasis
 from ..fractional.krylov import KrylovBasis
 from ..fractional.lanczos import LanczosBasis
-from ..fractional.laplace import LaplaceResponse
-from ..fractional.modal import Modes, exact_response, l1_response
+from ..fractional.laplace import solve_exactly
+from ..fractional.modal import l1_response
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .recorder import Recorder
@@ -64,7 +64,7 @@ class ReducedModel:
         """Make the basis serve these times: to its tolerance, or to an error that is `enough`."""
         if kappa_factor != 1:  # Only κ t^α counts. The clip keeps the times within floating point.
             times = np.exp(np.clip(np.log(times) + np.log(kappa_factor) / alpha, -690, 690))
-        system = replace(self.system.separated, alpha=alpha)
+        system = replace(self.system.separated, kernel=self.system.kernel.of_order(alpha))
         self.basis.solve(system, np.r_[0, times], 1 + np.arange(len(times)), False, enough)
 
     def exactly(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> ReducedSolution:
@@ -74,31 +74,11 @@ class ReducedModel:
             data = modes.data.copy()
             data[:, 1] *= kappa_factor
             modes = replace(modes, rates=kappa_factor * modes.rates, data=data)
-        if self.system.decay or not self.system.pencil.symmetric:
-            return self._by_laplace(alpha, times, modes)
-        y, slopes = exact_response(alpha, self.basis.prepared_inputs(times), modes)
-        coefficients = y[:, : modal.size] @ modal.ritz_vectors.T
-        return ReducedSolution(
-            coefficients, modal.at_offset + modal.change(y), modal.change(slopes)
-        )
-
-    def _by_laplace(self, alpha: float, times: Array, modes: Modes) -> ReducedSolution:
-        modal, balance, decay = self._modal, self.balance, self.system.decay
-        response = LaplaceResponse(alpha, decay, self.basis.prepared_inputs(times), modes)
-        y, slopes, *integrals = response.inverted(*((0, 1, -1) if decay else (0, 1)))
-        coefficients = y[:, : modal.size] @ modal.ritz_vectors.T
-        if not decay:
-            amounts = modal.at_offset + modal.change(y)
-            return ReducedSolution(coefficients, amounts, modal.change(slopes))
-        left, gone = np.exp(-decay * times), -np.expm1(-decay * times)
-        surviving = np.outer(left, balance.start) + modal.change(y)
-        decayed = np.outer(gone, balance.start) + decay * modal.change(integrals[0])
-        rates = modal.change(slopes) - decay * np.outer(left, balance.start)
-        return ReducedSolution(
-            coefficients,
-            balance.table(surviving, decayed, gone),
-            balance.table(rates, decay * surviving, decay * left),
-        )
+        kernel = self.system.kernel.of_order(alpha)
+        found = solve_exactly(kernel, self.basis.prepared_inputs(times), modes)
+        changes = map(modal.change, (found.y, found.slopes, found.lost))
+        tables = modal.balance.exactly(times, modal.at_offset, *changes)
+        return ReducedSolution(found.y[:, : modal.size] @ modal.ritz_vectors.T, *tables)
 
     def solve(self, times: TimeGrid, recorder: Recorder) -> dict[str, Array]:
         """Give the fields to the recorder, and return the curves of the mass balance."""
@@ -140,10 +120,10 @@ class ReducedModel:
             for each in balance.inputs:
                 if each.mass_lift.any():
                     amounts[0] -= each.signal(nodes[:1])[0] * each.mass_lift
-        wanted = np.arange(1, len(nodes)) if system.decay else stencil.wanted
+        wanted = np.flatnonzero(balance.needs(stencil.which, len(nodes))[1:]) + 1
         if len(wanted) and balance.size:
             signals = [each.signal for each in balance.inputs]
-            respond = l1_response(alpha, nodes, wanted, signals, system.decay)
+            respond = l1_response(system.kernel, nodes, wanted, signals)
             amounts[wanted] = modal.at_offset + modal.change(respond(modal.modes))
         return balance.curves(*stencil.combined(balance.of_steps(amounts, nodes)))
 
@@ -153,7 +133,7 @@ class ReducedModel:
         if known is None or known[0] != size or not np.array_equal(known[1], points):
             known = self._projected = size, points, self._output_matrix(points)
         values = np.c_[np.ones(len(times)), self._factors(times), found.coefficients] @ known[2]
-        values[:, 0] -= self.system.fractional_store_mass * np.exp(-self.system.decay * times)
+        values[:, 0] -= self.system.fractional_store_mass * self.system.kernel.survival(times)
         return values
 
     def _factors(self, times: Array) -> Array:

@@ -18,7 +18,8 @@ from ..meshes.coordinates import CARTESIAN
 from ..plumbing.parallel import largest, warn
 from ..plumbing.types import Array
 from .checkpoint import Checkpoint
-from .fraction import final_change
+from .final_state import final_change
+from .long_times import estimate_rounding
 from .methods import FEWEST_STEPS, Method
 from .newton_stepper import NewtonStepper, StepFailure, Stepping
 from .nonlinear_system import NonlinearSystem
@@ -38,6 +39,8 @@ class TimeSolver:
 
     def __init__(self, system: DiscreteSystem, tolerance: float) -> None:
         self.system, self._tolerance = system, tolerance
+        self.rounding = estimate_rounding(system)
+        """The relative error that rounding in K may cause by the last time."""
 
     @cached_property
     def reduced_model(self) -> ReducedModel:
@@ -176,7 +179,7 @@ class TimeSolver:
         if system.fractional_store_mass:
             nodes, saved = (f(system.equation.alpha) for f in (times.nodes, times.save_times))
             left = system.fractional_store_mass * np.interp(
-                saved, nodes, np.exp(-system.decay * nodes)
+                saved, nodes, system.kernel.survival(nodes)
             )
             info["uncounted_mass"] = {"times": saved.tolist(), "values": left.tolist()}
         return info if coordinates == CARTESIAN else info | {"coordinates": coordinates}

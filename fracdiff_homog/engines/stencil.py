@@ -36,11 +36,6 @@ class TimeStencil:
         slopes[times == 0] = np.nan
         return cls(nodes, which, values, slopes)
 
-    @property
-    def wanted(self) -> Array:
-        """The nodes after 0 that it uses."""
-        return np.setdiff1d(self.which, [0])
-
     def combined(self, at_nodes: Array) -> tuple[Array, Array]:
         """The values and the derivatives of some columns. A NaN of weight 0 does no harm."""
         weights = np.array([self.values, self.slopes])[..., None]

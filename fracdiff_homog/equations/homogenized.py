@@ -25,7 +25,7 @@ import numpy as np
 from ..cell import AnyCell, CellSolution, Memory
 from ..cell.memory.dual_porosity import memory_of
 from ..discrete.coefficients import StoreRates, ZoneCoefficients
-from ..discrete.equation import Term, Trait
+from ..discrete.term import Term, Trait
 from ..exceptions import InputError
 from ..media.state import Pulsing
 from ..meshes.space import Space

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..discrete.equation import Term
+from ..discrete.term import Term
 from ..media import Bulk, Graded, conductivity
 from ..media.oscillating import OscillatingCoefficients
 from ..media.state import Frozen, OfState

@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 
 from ..discrete.coefficients import Coefficients, ZoneCoefficients, uniform, zoned
-from ..discrete.equation import MediumScales, ScaledEquation, Term
+from ..discrete.equation import MediumScales, ScaledEquation
 from ..discrete.sides import conditions_of
+from ..discrete.term import Term
 from ..discrete.velocity import Velocity
 from ..exceptions import InputError
 from ..media import Bulk, conductivity

@@ -14,9 +14,10 @@ from dolfinx import fem
 from ..discrete import ufl_arguments
 from ..discrete.assembly import Assembly
 from ..discrete.coefficients import Coefficients
-from ..discrete.equation import SELF_ADJOINT, Equation, Term, Trait
+from ..discrete.equation import Equation
 from ..discrete.fixed_nodes import FixedNodes
 from ..discrete.loads import Load
+from ..discrete.term import SELF_ADJOINT, Term, Trait
 from ..exceptions import InputError
 from ..media import conductivity
 from ..meshes.space import Space

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..discrete.assembly import Setup
 from ..discrete.equation import Equation
+from ..discrete.setup import Setup
 from ..discrete.time_scales import all_courses
 from ..plumbing.types import Array
 from . import tuning

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..discrete.assembly import Setup
 from ..discrete.equation import ScaledEquation
+from ..discrete.setup import Setup
 from ..discrete.system import discretize
 from ..engines.solver import TimeSolver
 from ..plumbing.parallel import holding_warnings

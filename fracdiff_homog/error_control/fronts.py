@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..discrete.assembly import Setup
-from ..discrete.equation import Drift, ScaledEquation, TermScales
+from ..discrete.equation import ScaledEquation
+from ..discrete.setup import Setup, face_of
 from ..discrete.sides import Side
-from ..discrete.time_scales import face_of, shortest_time
+from ..discrete.term import Drift, TermScales
+from ..discrete.time_scales import shortest_time
 from ..exceptions import InputError
 from ..meshes.data import midpoints
 from ..meshes.features import Features

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..discrete.assembly import Setup
 from ..discrete.equation import ScaledEquation
+from ..discrete.setup import Setup
 from ..meshes.grading import Axis
 from ..plumbing import limits
 from ..plumbing.types import Array

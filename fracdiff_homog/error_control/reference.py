@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..discrete.assembly import Setup
-from ..discrete.equation import Equation, Trait
+from ..discrete.equation import Equation
+from ..discrete.setup import Setup
+from ..discrete.term import Trait
 from ..discrete.time_scales import time_scales
 from ..engines import Checkpoint, methods
 from ..engines.methods import Method

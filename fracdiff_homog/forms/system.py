@@ -14,6 +14,7 @@ from ..discrete import ufl_arguments
 from ..discrete.matrices import VectorAssembler
 from ..exceptions import InputError
 from ..fractional.evolution import Derivative, Evaluation, Evolution
+from ..fractional.kernel import Kernel
 from ..plumbing import checks, compat, jit
 from ..plumbing.parallel import anywhere, warn
 from ..plumbing.types import Array, PetscOptions
@@ -46,7 +47,7 @@ class FormSystem(Evolution):
         self._rechecks_update, self._fixed = False, list[ufl_arguments.FixedCoefficients]()
         self._set_time(0.0)
         self._split = split = split_form(F, u, t)
-        self.orders = [*split.rates, *split.amounts]
+        self.kernels = [Kernel(alpha) for alpha in (*split.rates, *split.amounts)]
         self._fix(
             "The order",
             split.constant_orders,

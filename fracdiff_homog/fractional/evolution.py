@@ -13,6 +13,7 @@ import numpy as np
 
 from ..plumbing.parallel import Comm, total
 from ..plumbing.types import Array
+from .kernel import Kernel
 
 ROUNDING = 1e-14
 """The relative error that rounding may leave in a sum of some tens of terms."""
@@ -49,9 +50,8 @@ class Evolution(ABC):
     """All methods are collective, and raise on all ranks alike."""
 
     comm: Comm
-    orders: Sequence[float]
-    """α_k, for each amount."""
-    decay = 0.0
+    kernels: Sequence[Kernel]
+    """One for each amount."""
     conserves = True
     """Whether it may conserve something, which then shows any error that Newton's method leaves."""
     initial: Array
@@ -66,6 +66,10 @@ class Evolution(ABC):
     """Times the norms of the fields, the noise in each. A field that is 0 holds the rounding errors
     of those that it depends on.
     """
+
+    @property
+    def orders(self) -> list[float]:
+        return [kernel.alpha for kernel in self.kernels]
 
     @property
     def has_corrected_data(self) -> bool:

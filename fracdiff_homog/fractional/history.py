@@ -13,7 +13,7 @@ import numpy as np
 
 from ..plumbing.types import Array
 from . import l1
-from .exponentials import sum_of_exponentials
+from .kernel import Kernel
 
 
 class History(ABC):
@@ -21,6 +21,9 @@ class History(ABC):
 
     steps = 0
     """How many increments have been pushed."""
+
+    def __init__(self, kernel: Kernel, nodes: Array) -> None:
+        self._kernel, self._nodes = kernel, nodes
 
     @abstractmethod
     def memory(self) -> Array:
@@ -33,6 +36,19 @@ class History(ABC):
     def state(self) -> Array:
         """The vectors that hold the past, one a row: a view of them."""
 
+    def integrate(self, derivatives: Array) -> Array:
+        """Take all the steps from z = 0, after which z has these derivatives. A row for each node.
+
+        It is the fractional integral that inverts the scheme exactly, and makes a flux an amount.
+        """
+        steps = self._kernel.steps(self._nodes)
+        z = np.zeros((len(self._nodes), derivatives.shape[1]))
+        for n, sigma in enumerate(steps.shifts if derivatives.any() else []):
+            added = sigma * (derivatives[n] - self.memory())
+            self.push(steps.increment(n, added, 0 * added))
+            z[n + 1] = steps.survival[n] * z[n] + added
+        return z
+
     def restore(self, steps: int, state: Iterable[Array]) -> None:
         """Continue from the `state` after that many steps."""
         self.steps = steps
@@ -43,9 +59,10 @@ class History(ABC):
 class FullHistory(History):
     """Keeps every increment: exact, with N vectors and O(N²) work."""
 
-    def __init__(self, alpha: float, nodes: Array, size: int, decay: float = 0.0) -> None:
-        self._alpha, self._nodes, self._widths, self._decay = alpha, nodes, np.diff(nodes), decay
-        self._increments = np.empty((self.vectors(alpha, nodes), size))
+    def __init__(self, kernel: Kernel, nodes: Array, size: int) -> None:
+        super().__init__(kernel, nodes)
+        self._widths = np.diff(nodes)
+        self._increments = np.empty((self.vectors(kernel.alpha, nodes), size))
 
     @staticmethod
     def vectors(alpha: float, nodes: Array) -> int:
@@ -54,7 +71,7 @@ class FullHistory(History):
     def memory(self) -> Array:
         past = self.state()
         gaps = self._nodes[self.steps + 1] - self._nodes[1 : len(past) + 1]
-        return l1.weights(self._alpha, gaps, self._widths[: len(past)], self._decay) @ past
+        return self._kernel.weights(gaps, self._widths[: len(past)]) @ past
 
     def push(self, increment: Array) -> None:
         self._increments[self.steps : self.steps + 1] = increment
@@ -74,12 +91,9 @@ class CompressedHistory(History):
 
     BLOCK = 16
 
-    def __init__(
-        self, alpha: float, nodes: Array, size: int, tolerance: float, decay: float = 0.0
-    ) -> None:
-        self._alpha, self._nodes, self._decay = alpha, nodes, decay
-        rates, self._weights = _kernel(alpha, nodes, tolerance)
-        self._rates = rates + decay
+    def __init__(self, kernel: Kernel, nodes: Array, size: int, tolerance: float) -> None:
+        super().__init__(kernel, nodes)
+        self._rates, self._weights = _exponentials(kernel, nodes, tolerance)
         self._store = np.zeros((len(self._rates) + self.BLOCK, size))
         self._modes, self._recent = np.split(self._store, [len(self._rates)])
         self._far = np.empty((self.BLOCK, size))
@@ -87,12 +101,12 @@ class CompressedHistory(History):
 
     @classmethod
     def vectors(cls, alpha: float, nodes: Array, tolerance: float) -> int:
-        return len(_kernel(alpha, nodes, tolerance)[0]) + 2 * cls.BLOCK
+        return len(_exponentials(Kernel(alpha), nodes, tolerance)[0]) + 2 * cls.BLOCK
 
     def _open_block(self) -> None:
         first = self.steps - self.steps % self.BLOCK
         t = self._block = self._nodes[first : first + self.BLOCK + 1]
-        self._near = l1.memory_matrix(self._alpha, t, self._decay)
+        self._near = self._kernel.memory_matrix(t)
         fading = np.exp(-np.outer(t[1:] - t[0], self._rates))
         np.matmul(self._weights * fading, self._modes, out=self._far[: len(fading)])
 
@@ -107,7 +121,7 @@ class CompressedHistory(History):
             t, s = self._block, self._rates[:, None]
             self._modes *= np.exp(-s * (t[-1] - t[0]))
             self._modes += (
-                np.exp(-s * (t[-1] - t[1:])) * l1.mean_decay(s * np.diff(t))
+                np.exp(-s * (t[-1] - t[1:])) * l1.mean_survival(s * np.diff(t))
             ) @ self._recent
             self._open_block()
 
@@ -119,7 +133,7 @@ class CompressedHistory(History):
         self._open_block()
 
 
-def _kernel(alpha: float, nodes: Array, tolerance: float) -> tuple[Array, Array]:
+def _exponentials(kernel: Kernel, nodes: Array, tolerance: float) -> tuple[Array, Array]:
     """The modes are first read a whole step after the first block, so earlier steps don't count."""
     later = np.diff(nodes)[CompressedHistory.BLOCK :]
-    return sum_of_exponentials(alpha, later.min(initial=nodes[-1]), nodes[-1], tolerance)
+    return kernel.exponentials(later.min(initial=nodes[-1]), nodes[-1], tolerance)

@@ -21,7 +21,8 @@ from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array
 from . import l1
 from .convolution import ExactInputs
-from .laplace import LaplaceResponse
+from .kernel import Kernel
+from .laplace import solve_exactly
 from .modal import Modes, Response, l1_response
 from .subspace import Subspace
 from .system import LinearSystem
@@ -33,13 +34,30 @@ _DECADES_A_SHIFT, _DECADES_IF_CHEAP, _CHEAP_SIZE = 3, 2, 30_000
 # Rounding can stop the convergence, as on strongly graded meshes. The basis has stalled if it has
 # had this many rounds, its error is below this size, and two checks fail to halve that error.
 _ROUNDING, _ROUNDS_BEFORE_STALL = 1e-7, 60
+# The error at a stall wavers from check to check, so this multiple of it is accepted.
+_STALL_MARGIN = 3
+# Above this error, a failure is not put down to rounding.
+_MOST_ROUNDING = 1e-3
+# An error estimate compares with the basis of two rounds before.
+_FIRST_CHECK = 3
+# A check is first made at about so many times, and with given steps on about so many of them.
+_FEW_TIMES, _FEW_STEPS = 12, 40
+# An input that varies keeps modes alive that are this many times quicker than the first save time.
+_QUICKER_MODES = 100
+# Of a past that is so many of the kernel's horizons away, nothing is left.
+_HORIZONS = 30
+# Beyond these σ, times the fastest and the mean rate of K, M + σK is all but M, or singular.
+_LEAST_SHIFT, _MOST_SHIFT = 0.3, 1e12
+# The σ that serves a t^α best is this share of it. One within this factor of that does nearly as
+# well, and a shift serves earlier times better than later ones by about as much.
+_BEST_SHIFT, _NEAR_SHIFT = 0.2, 10
 
 
 class KrylovBasis(ABC):
     """A growing basis for the data of a system. It serves any α and times, growing if it must."""
 
     _STRICT_CHECKS = 8
-    """A solution that has decayed may never converge relatively to itself. After so many checks
+    """A solution that has faded may never converge relatively to itself. After so many checks
     that fail for that reason alone, its error counts against a share of the data."""
     _CHEAP_TIMES = 0
     """Up to so many times, a check at all of them costs little more than one at a few."""
@@ -60,7 +78,7 @@ class KrylovBasis(ABC):
         lifts = [0 * steady if each.mass_lift is None else each.mass_lift for each in system.inputs]
         self._loads = np.array([system.initial, steady, *(e.load for e in system.inputs), *lifts])
         """In the order of the columns of `Modes.data`."""
-        self._inputs, self._decay = [each.signal for each in system.inputs], system.decay
+        self._inputs = [each.signal for each in system.inputs]
         self._prepared: dict[bytes, ExactInputs] = {}
         self.space = Subspace(self._pencil)
         # The constant comes first and has the rate 0 exactly, which conserves mass to rounding.
@@ -100,18 +118,17 @@ class KrylovBasis(ABC):
         self, respond: Response, rounds: int, tolerance: float
     ) -> tuple[Array, Array, float]:
         """The coefficients of the solutions, an estimate of each one's error, and the norm below
-        which a solution counts as decayed.
+        which a solution counts as faded.
         """
 
     @abstractmethod
     def _may_miss_part(self, y: Array) -> bool:
         """Whether these solutions can have converged though u went where the basis does not."""
 
-    def _exact_response(self, alpha: float, times: Array, modes: Modes) -> Array:
-        found = LaplaceResponse(alpha, self._decay, self.prepared_inputs(times), modes)
-        y = found.inverted(0)[0]
+    def _exact_response(self, kernel: Kernel, times: Array, modes: Modes) -> Array:
+        found = solve_exactly(kernel, self.prepared_inputs(times), modes, y_alone=True)
         self._largest = found.size
-        return y
+        return found.y
 
     def _reaches(self, sigma: float, tolerance: float) -> bool:
         """Whether the residual is small for one implicit step that spans all that u does."""
@@ -137,14 +154,14 @@ class KrylovBasis(ABC):
         """
         if not self._pencil.size:  # A mesh can be so coarse that every node is fixed.
             return np.empty((len(wanted), 0))
-        responses = self._responses(system.alpha, nodes, wanted, stepped)
+        responses = self._responses(system.kernel, nodes, wanted, stepped)
         self._shifts = _shifts(system, nodes, wanted, stepped, self._shifts)
         test, next_check = (
             _StoppingTest(max(self._tolerance, enough), self._STRICT_CHECKS),
-            max(self.first_check, 3),
+            max(self.first_check, _FIRST_CHECK),
         )
-        latest = nodes[wanted[-1]] ** system.alpha
-        span = min(latest, self._decay**-system.alpha) if self._decay else latest
+        latest = nodes[wanted[-1]] ** system.kernel.alpha
+        span = min(latest, system.kernel.horizon)
         while True:
             if (rounds := len(self._sizes)) >= next_check:
                 next_check = self._next_check(rounds)
@@ -156,7 +173,7 @@ class KrylovBasis(ABC):
                     if not self._may_miss_part(y) or self._reaches(span, test.tolerance):
                         return y
                 if test.has_stalled(change, rounds):
-                    test.tolerance = self.reached = 3 * change.of_data
+                    test.tolerance = self.reached = _STALL_MARGIN * change.of_data
                     next_check = rounds
                     continue
                 if rounds >= _MOST_ROUNDS:
@@ -176,25 +193,25 @@ class KrylovBasis(ABC):
         return self._prepared[key]
 
     def _responses(
-        self, alpha: float, nodes: Array, wanted: Array, stepped: bool
+        self, kernel: Kernel, nodes: Array, wanted: Array, stepped: bool
     ) -> list[Response]:
         """The modal response, after a cheaper one at fewer times that is tested first."""
-        few = wanted[spread(len(wanted), 12)]
+        few = wanted[spread(len(wanted), _FEW_TIMES)]
         if stepped:
-            coarse = np.linspace(np.r_[0, few[:-1]], few, 2 + 40 // len(few)).round().astype(int)
+            coarse = (
+                np.linspace(np.r_[0, few[:-1]], few, 2 + _FEW_STEPS // len(few)).round().astype(int)
+            )
             coarse = np.unique(coarse)
             return [
-                l1_response(
-                    alpha, nodes[coarse], np.searchsorted(coarse, few), self._inputs, self._decay
-                ),
-                l1_response(alpha, nodes, wanted, self._inputs, self._decay),
+                l1_response(kernel, nodes[coarse], np.searchsorted(coarse, few), self._inputs),
+                l1_response(kernel, nodes, wanted, self._inputs),
             ]
         stages = [few, wanted] if len(wanted) > max(len(few), self._CHEAP_TIMES) else [wanted]
-        return [partial(self._exact_response, alpha, nodes[which]) for which in stages]
+        return [partial(self._exact_response, kernel, nodes[which]) for which in stages]
 
     def _failure(self, change: "_Change", sigma: float) -> SolverError:
         error, rounding = change.of_data, np.finfo(float).eps * sigma * self._pencil.mean_rate
-        if _ROUNDING <= error < min(1e-3, rounding):
+        if _ROUNDING <= error < min(_MOST_ROUNDING, rounding):
             return SolverError(
                 f"Rounding stops the solution in time at an error of {error:.1e}, above the "
                 f"tolerance {self._tolerance:g}. A high contrast in kappa does that, most of all "
@@ -236,7 +253,7 @@ class _Change(NamedTuple):
     of_solution: float
     """Relatively to each solution."""
     of_data: float
-    """The same, but a solution that has decayed counts as a small share of the data."""
+    """The same, but a solution that has faded counts as a small share of the data."""
 
 
 class _StoppingTest:
@@ -278,24 +295,28 @@ def _shifts(
 
     Those that are `known`, and so may be factorised already, stand in for any near them.
     """
-    low, high = nodes[wanted[[0, -1]]] ** system.alpha
-    if system.inputs:  # An input that varies keeps fast modes alive.
+    alpha = system.kernel.alpha
+    low, high = nodes[wanted[[0, -1]]] ** alpha
+    if system.inputs:
         if stepped:
-            low = min(low, max(low / 100, l1.shifts(system.alpha, nodes).max()))
+            low = min(low, max(low / _QUICKER_MODES, l1.shifts(alpha, nodes).max()))
         else:
             recent = min(each.signal.time_scales(nodes[wanted]).min() for each in system.inputs)
-            low = min(low / 100, recent**system.alpha)
-    if system.decay:  # Nothing is remembered for much longer than it lives.
-        low, high = np.minimum([low, high], np.array([1, 30]) * system.decay**-system.alpha)
-    # Below this range M + σK is M to all purposes; above it, singular if K is.
+            low = min(low / _QUICKER_MODES, recent**alpha)
+    low, high = np.minimum([low, high], np.array([1, _HORIZONS]) * system.kernel.horizon)
     if fastest := system.pencil.fastest_rate:
-        low, high = np.clip([low, high], 0.3 / fastest, 1e12 / system.pencil.mean_rate)
+        low, high = np.clip(
+            [low, high], _LEAST_SHIFT / fastest, _MOST_SHIFT / system.pencil.mean_rate
+        )
     cheap = system.pencil.dim < 3 and system.pencil.size < _CHEAP_SIZE
     decades = _DECADES_IF_CHEAP if cheap else _DECADES_A_SHIFT
     count = max(1, math.ceil(math.log10(high / low) / decades - 1e-6))
-    # A shift serves earlier times better than later ones, and the last time has no larger shift to
-    # help it. So the range is stretched at that end.
-    if count > 1:
-        high *= 10
-    shifts = [0.2 * float(sigma) for sigma in np.geomspace(low, high, 2 * count + 1)[1::2]]
-    return sorted({next((old for old in known if 0.1 < old / new < 10), new) for new in shifts})
+    if count > 1:  # The last time has no larger shift to help it.
+        high *= _NEAR_SHIFT
+    shifts = [_BEST_SHIFT * float(sigma) for sigma in np.geomspace(low, high, 2 * count + 1)[1::2]]
+    return sorted(
+        {
+            next((old for old in known if 1 / _NEAR_SHIFT < old / new < _NEAR_SHIFT), new)
+            for new in shifts
+        }
+    )

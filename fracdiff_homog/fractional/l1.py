@@ -14,7 +14,7 @@ So the scheme is exact both for a steady state and for pure decay.
 import math
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..plumbing.types import Array
 
@@ -29,13 +29,14 @@ class Steps:
         widths = np.diff(nodes)
         if np.ptp(widths) <= 8 * np.finfo(float).eps * nodes[-1]:  # So that they share one σ.
             widths[:] = nodes[-1] / len(widths)
+        self._decay = decay
         self.survival = np.exp(-decay * widths)
         """The share of what was held at the start of each step that has not decayed by its end."""
-        self._kept = mean_decay(decay * widths)
+        self._kept = mean_survival(decay * widths)
         """The same share of what is added evenly during the step."""
         if decay and alpha < 1:
             own_weights = (
-                decay ** (alpha - 1) * special.gammainc(1 - alpha, decay * widths) / widths
+                decay ** (alpha - 1) * scipy.special.gammainc(1 - alpha, decay * widths) / widths
             )
             self.shifts = self._kept / own_weights
         else:
@@ -45,8 +46,10 @@ class Steps:
         """Δz for the history: what the step has added, before any of it decayed."""
         return (new - self.survival[n] * old) / self._kept[n]
 
-    def decayed(self, values: Array) -> Array:
+    def lost(self, values: Array) -> Array:
         """λ ∫ z from 0 to each node, for z with a row for each node."""
+        if not self._decay:  # z need not even be known at all the nodes.
+            return np.zeros_like(values)
         added = (values[1:] - self.survival[:, None] * values[:-1]) / self._kept[:, None]
         return np.r_[0 * values[:1], np.cumsum(added - np.diff(values, axis=0), axis=0)]
 
@@ -74,16 +77,16 @@ def _mean_tempered_kernel(alpha: float, start: Array, width: Array) -> Array:
     changes, and a Gauss rule is exact.
     """
     a, end = 1 - alpha, start + width
-    lower = special.gammainc(a, end) - special.gammainc(a, start)
-    upper = special.gammaincc(a, start) - special.gammaincc(a, end)
-    difference = np.where(special.gammainc(a, end) < 0.5, lower, upper) / width
+    lower = scipy.special.gammainc(a, end) - scipy.special.gammainc(a, start)
+    upper = scipy.special.gammaincc(a, start) - scipy.special.gammaincc(a, end)
+    difference = np.where(scipy.special.gammainc(a, end) < 0.5, lower, upper) / width
     points, shares = np.polynomial.legendre.leggauss(5)
     x = start[:, None] + np.outer(width, (1 + points) / 2)
     gauss = (np.exp(-x) * x**-alpha) @ shares / (2 * math.gamma(a))
     return np.where(width < 0.1 * np.minimum(start, 1.0), gauss, difference)
 
 
-def mean_decay(x: Array) -> Array:
+def mean_survival(x: Array) -> Array:
     """(1 − e^(−x)) / x: the mean of e^(−s) over 0 ≤ s ≤ x."""
     x = np.maximum(x, 1e-300)
     return -np.expm1(-x) / x

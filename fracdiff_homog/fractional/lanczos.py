@@ -5,14 +5,19 @@ import numpy as np
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .krylov import KrylovBasis, row_norms
-from .modal import Modes, Response, exact_response
+from .modal import Modes, Response
 from .system import LinearSystem
 
-# A solution that has decayed below this share of the data may never converge relatively to itself.
-_DECAYED = 1e-5
-# Once a pulse has decayed, the rounding of the inversion is all that is left. So the error of a
+# A solution that has faded below this share of the data may never converge relatively to itself.
+_FADED = 1e-5
+# Once a pulse has faded, the rounding of the inversion is all that is left. So the error of a
 # mass is at least the tolerance of this share of the most that there has been.
-_FADED = 0.01
+_LEFT_OF_PULSE = 0.01
+# The smallest Ritz value has settled once a round lowers it to no less than this share. From these
+# σλ on, M + σK then acts like K: for one that has settled, and for one that still falls.
+_SETTLED, _LIKE_K, _LIKE_K_IF_FALLING = 0.95, 0.03, 3.0
+# This share of the largest eigenvalue keeps the projected K positive definite under rounding.
+_LIFT = 1e-13
 
 
 class LanczosBasis(KrylovBasis):
@@ -41,14 +46,9 @@ class LanczosBasis(KrylovBasis):
     def _next_check(self, rounds: int) -> int:
         return rounds + 1 + rounds // 8
 
-    def _exact_response(self, alpha: float, times: Array, modes: Modes) -> Array:
-        if self._decay:
-            return super()._exact_response(alpha, times, modes)
-        return exact_response(alpha, self.prepared_inputs(times), modes)[0]
-
     def _may_miss_part(self, y: Array) -> bool:
-        """A pulse that has decayed by the next save time shows only in the amounts."""
-        return bool(self._inputs and row_norms(y[-1:])[0] < _DECAYED * self._largest)
+        """A pulse that has faded by the next save time shows only in the amounts."""
+        return bool(self._inputs and row_norms(y[-1:])[0] < _FADED * self._largest)
 
     def _solve_with_errors(
         self, respond: Response, rounds: int, tolerance: float
@@ -61,8 +61,8 @@ class LanczosBasis(KrylovBasis):
             Modes(np.r_[rates, old_rates], np.r_[vectors.T @ data, old_vectors.T @ data[:earlier]])
         )
         y = both[:, :size] @ vectors.T
-        self.floor = _FADED * self._largest if self._inputs else 0.0
-        floor = _DECAYED * max(self._largest, row_norms(y).max(), np.linalg.norm(data[:, 0]))
+        self.floor = _LEFT_OF_PULSE * self._largest if self._inputs else 0.0
+        floor = _FADED * max(self._largest, row_norms(y).max(), np.linalg.norm(data[:, 0]))
         change = y.copy()
         change[:, :earlier] -= both[:, size:] @ old_vectors.T
         return y, row_norms(change), floor
@@ -78,7 +78,7 @@ class LanczosBasis(KrylovBasis):
         before, slowest = (
             self._diagonalised(size)[0][self._constants :].min() for size in self._sizes[-2:]
         )
-        large = 0.03 if slowest > 0.95 * before else 3.0
+        large = _LIKE_K if slowest > _SETTLED * before else _LIKE_K_IF_FALLING
         needed = 1 + sum(sigma * slowest < large for sigma in self._shifts)
         self._useful_count = max(self._useful_count, needed)
         return self._shifts[: self._useful_count]
@@ -95,8 +95,8 @@ class LanczosBasis(KrylovBasis):
         stiffness = self.space.stiffness[first:size, first:size]
         if stiffness.any():
             # The singular values of a Cholesky factor give the small eigenvalues to twice as many
-            # digits as `eigh` would. The lift keeps the matrix positive definite under rounding.
-            lift = 1e-13 * max(stiffness.max(), self._pencil.fastest_rate)
+            # digits as `eigh` would.
+            lift = _LIFT * max(stiffness.max(), self._pencil.fastest_rate)
             factor = np.linalg.cholesky(stiffness + lift * np.eye(size - first))
             vectors[first:, first:], singular, _ = np.linalg.svd(factor)
             rates[first:] = np.maximum(singular**2 - lift, 0.0)

@@ -17,10 +17,35 @@ from ..exceptions import NoReducedModel
 from ..plumbing.types import Array
 from .contour import Hyperbola, hyperbola, window_ends
 from .convolution import ExactInputs
-from .modal import Modes
+from .kernel import Kernel
+from .modal import CoupledModes, Modes, exact_response
 
 # The narrowest contour has some 30,000 points, and serves Péclet numbers of about a million.
 _MOST_HALVINGS = 8
+
+
+class ExactResponse(NamedTuple):
+    """Each array has a row for each time and a column for each mode, just before that time."""
+
+    y: Array
+    slopes: Array
+    lost: Array
+    """What the kernel has lost of y since t = 0."""
+    size: float
+    """About the largest norm that y has had, if the error is relative to that; otherwise 0."""
+
+
+def solve_exactly(
+    kernel: Kernel, inputs: ExactInputs, modes: Modes, y_alone: bool = False
+) -> ExactResponse:
+    """By Mittag-Leffler functions where they serve, since they are several times quicker."""
+    if kernel.keeps_constants and not isinstance(modes, CoupledModes):
+        y, slopes = exact_response(kernel.alpha, inputs, modes)
+        return ExactResponse(y, slopes, np.zeros_like(y), 0.0)
+    response = LaplaceResponse(kernel, inputs, modes)
+    orders = (0,) if y_alone else (0, 1) if kernel.keeps_constants else (0, 1, -1)
+    found = np.pad(response.inverted(*orders), ((0, 3 - len(orders)), (0, 0), (0, 0)))
+    return ExactResponse(found[0], found[1], kernel.loss_rate(found[2]), response.size)
 
 
 class _Transforms(NamedTuple):
@@ -37,9 +62,9 @@ class _Transforms(NamedTuple):
 class LaplaceResponse:
     """Its arrays have a row for each time and a column for each mode, just before that time."""
 
-    def __init__(self, alpha: float, decay: float, inputs: ExactInputs, modes: Modes) -> None:
-        self._decay, self._inputs = decay, inputs
-        self._system = _TransformedSystem(alpha, decay, modes, inputs.largest)
+    def __init__(self, kernel: Kernel, inputs: ExactInputs, modes: Modes) -> None:
+        self._kernel, self._inputs = kernel, inputs
+        self._system = _TransformedSystem(kernel, modes, inputs.largest)
         self._shape = len(inputs.times), len(modes.data)
 
     @property
@@ -66,7 +91,7 @@ class LaplaceResponse:
         return found
 
     def _add_constant_data(self, found: Array, orders: tuple[int, ...]) -> None:
-        times, decay = self._inputs.times, self._decay
+        times, decay = self._inputs.times, self._kernel.decay
         for last in window_ends(times, times[-1]):
             contour, free, (steady, *_), _ = self._system.in_window(last)
             if not (free.any() or steady.any()):
@@ -78,7 +103,7 @@ class LaplaceResponse:
                 if order < 0:
                     values[rows] += _imaginary(weights, self._system.free(s[:, 0] + decay) / s)
                 else:  # Kept apart, the factor keeps its digits after many half-lives.
-                    left = np.exp(-decay * times[rows, None])
+                    left = self._kernel.survival(times[rows, None])
                     values[rows] += left * _imaginary(weights, (s - decay) ** order * free)
 
 
@@ -90,8 +115,8 @@ def _imaginary(a: Array, b: Array) -> Array:
 class _TransformedSystem:
     """It finds, for each window of times, the widest contour that inverts its transforms."""
 
-    def __init__(self, alpha: float, decay: float, modes: Modes, largest_inputs: Array) -> None:
-        self._alpha, self._decay, self._modes = alpha, decay, modes
+    def __init__(self, kernel: Kernel, modes: Modes, largest_inputs: Array) -> None:
+        self._kernel, self._modes, alpha = kernel, modes, kernel.alpha
         self._amplitudes = np.r_[1.0, 1.0, largest_inputs]
         # s^α = −λ has a root on the principal sheet only if λ is far enough from the real axis.
         opposite = -modes.eigenvalues.astype(complex)
@@ -103,11 +128,11 @@ class _TransformedSystem:
         return max(each.size for each in self._found.values())
 
     def free(self, s: Array) -> Array:
-        z = s**self._alpha
+        z = s**self._kernel.alpha
         return self._modes.resolvent(z, self._modes.data[:, 0]) * (z / s)[:, None]
 
     def _of_loads(self, s: Array) -> list[Array]:
-        modes, z = self._modes, (s + self._decay) ** self._alpha
+        modes, z = self._modes, self._kernel.symbol(s)
         transforms = [modes.resolvent(z, modes.data[:, 1])]
         for load, lift in zip(*(columns.T for columns in modes.input_columns())):
             transforms.append(modes.resolvent(z, load))

@@ -39,7 +39,7 @@ def mittag_leffler(x: Array, alpha: float, beta: float) -> Array:
     It is the inverse transform of s^(α−β) / (s^α + x) at t = 1. A fit asks for it at ever new α,
     and this is some thirty times quicker than a routine for all complex arguments.
     """
-    ordinary = l1.mean_decay(x) if beta == alpha + 1 else np.exp(-x)
+    ordinary = l1.mean_survival(x) if beta == alpha + 1 else np.exp(-x)
     if alpha == 1:
         return ordinary
     if beta == alpha:

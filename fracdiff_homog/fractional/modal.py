@@ -14,10 +14,10 @@ import numpy as np
 import scipy
 
 from ..plumbing.types import Array
-from . import l1
 from .convolution import ExactInputs
 from .history import CompressedHistory
 from .inputs import Input
+from .kernel import Kernel
 from .mittag_leffler import mittag_leffler
 
 
@@ -105,11 +105,9 @@ Response = Callable[[Modes], Array]
 """y, with a row for each wanted time and a column for each mode."""
 
 
-def l1_response(
-    alpha: float, nodes: Array, wanted: Array, inputs: Sequence[Input], decay: float = 0.0
-) -> Response:
+def l1_response(kernel: Kernel, nodes: Array, wanted: Array, inputs: Sequence[Input]) -> Response:
     """The L1 scheme on `nodes`, reported at nodes[wanted]."""
-    nodes, steps = nodes[: wanted[-1] + 1], l1.Steps(alpha, nodes, decay)
+    nodes, steps = nodes[: wanted[-1] + 1], kernel.steps(nodes)
     factors = np.column_stack([np.ones(len(nodes) - 1), *(g(nodes[1:]) for g in inputs)])
     rows = {int(node): row for row, node in enumerate(wanted)}
 
@@ -117,7 +115,7 @@ def l1_response(
         # w = y + Σ m_i g_i solves the same problem with no m_i, and with the loads b_i + K m_i.
         of_inputs, lifts = modes.input_columns()
         w, loads = modes.data[:, 0], np.c_[modes.data[:, 1], of_inputs + modes.product(lifts)]
-        history = CompressedHistory(alpha, nodes, len(w), tolerance=1e-14, decay=decay)
+        history = CompressedHistory(kernel, nodes, len(w), tolerance=1e-14)
         result = np.empty((len(wanted), len(w)))
         for n, (sigma, factor) in enumerate(zip(steps.shifts, factors), start=1):
             rhs = steps.survival[n - 1] * w + sigma * (loads @ factor - history.memory())

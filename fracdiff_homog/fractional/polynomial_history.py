@@ -7,20 +7,19 @@ exactly against the derivative of that:
     degree 2   the L1-2 scheme (Gao, Sun and Zhang, 2014), of order 3 − α; at α = 1 BDF2
     degree 3   order 4 − α; at α = 1 BDF3
 
-With decay at the rate λ, the polynomial stands for w = z′ + λz, as in `l1.py`. It is written in
+The polynomial stands for w, which is z′ plus the rate at which the kernel loses z. It is written in
 powers of x, which runs back from 0 at the end of its step to 1 at the start.
 """
 
-import math
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..plumbing.types import Array
-from .exponentials import sum_of_exponentials
+from .kernel import Kernel
 
 MOST_DEGREE = 3
 _POWERS = np.arange(MOST_DEGREE)
@@ -35,17 +34,11 @@ class PolynomialHistory:
     """
 
     def __init__(
-        self,
-        alpha: float,
-        initial: Array,
-        span: tuple[float, float],
-        tolerance: float,
-        decay: float = 0.0,
+        self, kernel: Kernel, initial: Array, span: tuple[float, float], tolerance: float
     ) -> None:
         """`span` is the shortest step that there may be, and the end of the run."""
-        self._alpha, self._decay, self._faded = alpha, decay, 3 - np.log(tolerance)
-        rates, self._kernel_weights = sum_of_exponentials(alpha, *span, tolerance)
-        self._rates = rates + decay
+        self._kernel, self._faded = kernel, 3 - np.log(tolerance)
+        self._rates, self._kernel_weights = kernel.exponentials(*span, tolerance)
         self._value = np.array(initial, dtype=float)
         self._widths: list[float] = []
         """Those of the last steps, the latest first."""
@@ -56,7 +49,7 @@ class PolynomialHistory:
 
     def derivative(self, width: float, degree: int) -> tuple[float, Array]:
         """(weight, known) with ∂^α z = weight · z + known at the end of the coming step."""
-        self._step = step = _step(self._alpha, self._decay, (width, *self._widths)[:degree])
+        self._step = step = _step(self._kernel, (width, *self._widths)[:degree])
         weight = float(step.on_means[0] / step.kept)
         known = step.on_means[1:] @ self._means[: degree - 1] - weight * step.survival * self._value
         if len(self._rates) and self._widths:
@@ -78,6 +71,12 @@ class PolynomialHistory:
         self._polynomial = step.from_means @ means[: len(step.from_means)]
         self._means, self._value = means[: MOST_DEGREE - 1], np.array(value)
         self._set_widths([step.width, *self._widths][: MOST_DEGREE - 1])
+
+    def integrate(self, derivative: Array, width: float, degree: int) -> Array:
+        """Take the step after which z has this derivative, and return z."""
+        weight, known = self.derivative(width, degree)
+        self.push(value := (derivative - known) / weight)
+        return value
 
     def _set_widths(self, widths: list[float]) -> None:
         self._widths = widths
@@ -115,21 +114,21 @@ class _Step(NamedTuple):
 
 
 @lru_cache(maxsize=8)  # The histories of one run all take the same steps.
-def _step(alpha: float, decay: float, widths: tuple[float, ...]) -> _Step:
+def _step(kernel: Kernel, widths: tuple[float, ...]) -> _Step:
     """For the step of the first width, after steps of the others."""
     width, powers = widths[0], _POWERS[: len(widths)]
-    moments = _moments(decay * np.array(widths))
+    moments = _moments(kernel.loss_rate(np.array(widths)))
     from_means = np.linalg.inv(_mean_powers(widths, moments))
-    exponents, x = powers + 1 - alpha, max(decay * width, 1e-30)
-    of_kernel = special.poch(1 - alpha, powers) * special.gammainc(exponents, x) / x**exponents
-    on_means = width ** (1 - alpha) * of_kernel @ from_means
-    return _Step(width, math.exp(-decay * width), width * moments[0, 0], from_means, on_means)
+    on_means = kernel.moments(width, powers) @ from_means
+    return _Step(width, float(kernel.survival(width)), width * moments[0, 0], from_means, on_means)
 
 
 def _moments(rate: Array) -> Array:
     """∫ x^k e^(−rate x) dx from 0 to 1, with k along a new last axis."""
     rate, exponents = np.maximum(rate, 1e-30)[..., None], _POWERS + 1.0
-    return special.gamma(exponents) * special.gammainc(exponents, rate) * rate**-exponents
+    return (
+        scipy.special.gamma(exponents) * scipy.special.gammainc(exponents, rate) * rate**-exponents
+    )
 
 
 def _mean_powers(widths: tuple[float, ...], moments: Array) -> Array:

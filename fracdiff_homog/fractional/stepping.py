@@ -6,7 +6,6 @@ import numpy as np
 
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
-from . import l1
 from .history import History
 from .subspace import Subspace
 from .system import LinearSystem, Pencil
@@ -26,7 +25,7 @@ class Stepper:
     def __init__(self, system: LinearSystem, nodes: Array, history: History) -> None:
         self.system, self.nodes, self.history = system, nodes, history
         self.amount = system.initial.copy()
-        self._steps = l1.Steps(system.alpha, nodes, system.decay)
+        self._steps = system.kernel.steps(nodes)
         self._solver = _StepSolver(system.pencil, self._steps.shifts)
 
     def advance(self) -> Array:

@@ -15,6 +15,7 @@ from ..plumbing.linear import LinearSolver, Product, solver_for
 from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array, PetscOptions
 from .inputs import Input
+from .kernel import Kernel
 
 
 class Operator(Protocol):
@@ -171,7 +172,7 @@ class LinearSystem:
     """
 
     pencil: Pencil
-    alpha: float
+    kernel: Kernel
     initial: Array
     steady: Array | None = None
     """The part of F that is constant in time."""
@@ -182,8 +183,6 @@ class LinearSystem:
     lifting: Callable[[float], tuple[Array, Array]] | None = None
     """t ↦ (M_b g, K_b g), if g varies in time and is not among the `inputs`."""
     dominant_reservoir: DominantReservoir | None = None
-    decay: float = 0.0
-    """λ, if the derivative is the tempered one, e^(−λt) ∂^α e^(λt). That of a constant is not 0."""
 
     @property
     def varies_in_time(self) -> bool:
@@ -208,7 +207,7 @@ class LinearSystem:
     def uniform_limit(self) -> float:
         """The constant that solves K u = `steady`, as when all open sides have one value; or 0."""
         pencil = self.pencil
-        if pencil.has_constant_nullspace or self.steady is None or self.decay:
+        if pencil.has_constant_nullspace or self.steady is None or not self.kernel.keeps_constants:
             return 0.0
         flux = pencil.K(np.ones(pencil.local_size))
         overlap, square = total(pencil.comm, np.array([flux @ self.steady, flux @ flux]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..plumbing.types import Array
 from .evolution import Derivative, Evaluation, Evolution
+from .kernel import Kernel
 from .polynomial_history import PolynomialHistory
 
 # Within the first L1 steps u is too far from a parabola, and a rate is the slope of its step.
@@ -18,7 +19,7 @@ class Saved(NamedTuple):
 
     u: Array
     accounts: Array
-    """With decay they are followed by λ times their integrals in time."""
+    """Unless the kernel keeps constants, they are followed by what has been lost of each."""
     rates: Array
     """The derivatives of those."""
 
@@ -32,21 +33,24 @@ class Trajectory:
     def __init__(
         self, system: Evolution, degree: int, span: tuple[float, float], tolerance: float
     ) -> None:
-        self._degree, self._decay = degree, system.decay
+        self._degree, self._kernel = degree, system.kernels[0]
         self._histories = [
-            PolynomialHistory(alpha, amount, span, tolerance, system.decay)
-            for alpha, amount in zip(system.orders, system.initial_amounts)
+            PolynomialHistory(kernel, amount, span, tolerance)
+            for kernel, amount in zip(system.kernels, system.initial_amounts)
         ]
         nothing = np.zeros_like(system.initial_accounts)
-        self._integrals: list[PolynomialHistory] = []
-        """The same scheme inverts the derivative for the accounts, so that they balance."""
-        if len(nothing):
-            alpha = system.orders[0]
-            self._integrals.append(PolynomialHistory(alpha, nothing, span, tolerance, system.decay))
-        if system.decay:
-            self._integrals.append(PolynomialHistory(1.0, nothing, span, tolerance))
+        kernels = [self._kernel, *([] if self._kernel.keeps_constants else [Kernel(1.0)])]
+        self._integrals = [
+            PolynomialHistory(kernel, nothing, span, tolerance)
+            for kernel in kernels
+            if len(nothing)
+        ]
+        """For the accounts, and for any loss of them. The same scheme inverts the derivative, so
+        that they balance."""
         self._times, self._values = [0.0], [system.initial]
-        self._accounts = [np.r_[system.initial_accounts, nothing if system.decay else []]]
+        self._accounts = [
+            np.concatenate([system.initial_accounts, *[nothing] * (len(kernels) - 1)])
+        ]
         self.initial = Saved(system.initial, self._accounts[0], np.nan * self._accounts[0])
 
     @property
@@ -70,18 +74,14 @@ class Trajectory:
         accounts = np.empty(0)
         if self._integrals:
             held, drive = evaluation.accounts()
-            accounts = held + self._integrated(self._integrals[0], drive)
-        if self._decay:
-            accounts = np.r_[accounts, self._integrated(self._integrals[1], self._decay * accounts)]
+            accounts = held + self._integrals[0].integrate(drive, *self._step)
+        for losses in self._integrals[1:]:
+            lost = losses.integrate(self._kernel.loss_rate(accounts), *self._step)
+            accounts = np.r_[accounts, lost]
         kept = self._degree + 1
         self._times = [*self._times[-kept:], t]
         self._values = [*self._values[-kept:], evaluation.u]
         self._accounts = [*self._accounts[-kept:], accounts]
-
-    def _integrated(self, history: PolynomialHistory, derivative: Array) -> Array:
-        weight, known = history.derivative(*self._step)
-        history.push(integral := (derivative - known) / weight)
-        return integral
 
     def at(self, t: float, smooth: int) -> Saved:
         """Within the last step. The L1 scheme is linear there; the others take one more point

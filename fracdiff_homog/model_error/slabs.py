@@ -16,6 +16,7 @@ from ..cell import CellSolution, Memory, homogenize
 from ..cell.boundary_layers.strip import Strip
 from ..cell.memory.dual_porosity import memory_of
 from ..equations.scales import least_diffusivity
+from ..fractional.kernel import Kernel
 from ..fractional.lanczos import LanczosBasis
 from ..fractional.mittag_leffler import inverse_transform
 from ..fractional.system import LinearSystem, Pencil
@@ -215,7 +216,9 @@ def _fine(
     mass, stiffness = periodic.reduce(strip.M.matrix), periodic.reduce(strip.K.matrix)
     stiffness.scale(unit)
     pencil = Pencil(mass, stiffness, strip.space.dim, False, None, stretched=True)
-    system = LinearSystem(pencil, alpha, periodic.restrict(strip.M(np.ones(strip.space.owned))))
+    system = LinearSystem(
+        pencil, Kernel(alpha), periodic.restrict(strip.M(np.ones(strip.space.owned)))
+    )
     times, which = np.unique(np.minimum(tau, 1e40) ** (1 / alpha), return_inverse=True)
     basis = LanczosBasis(system, 1e-4)
     y = basis.solve(system, np.r_[0, times], 1 + np.arange(len(times)), stepped=False)

@@ -46,7 +46,7 @@ class Assessment:
         self._plan, self._comparison, self._solution = plan, comparison, solution
         self._sampled = chosen.sampled if chosen else comparison.reference.sample(solver, solution)
         self._chosen_error = chosen.error if chosen else None
-        self._resolution, self._rounding = solver.system.resolution, solver.system.rounding
+        self._resolution, self._rounding = solver.system.resolution, solver.rounding
         self._final_change = solver.final_change
 
     def finish(self, model_timing: Callable[[], AbstractContextManager[object]]) -> ErrorBar | None:

@@ -150,8 +150,8 @@ def _solution(
 ) -> Solution:
     """The solve by which the mesh was chosen may already be the one that was asked for."""
     solution = chosen.sampled.solution if chosen else None
-    is_dear = plan.method.uses_newton and observers.watch is None
-    if chosen and solution is not None and (is_dear or not observers.follow):
+    is_costly = plan.method.uses_newton and observers.watch is None
+    if chosen and solution is not None and (is_costly or not observers.follow):
         for message in chosen.sampled.warnings:
             warn(message, plan.setup.comm)
     else:

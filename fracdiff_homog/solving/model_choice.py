@@ -4,7 +4,7 @@ import numpy as np
 
 from ..cell import CellSolution
 from ..cell.memory.dual_porosity import spread_of_networks
-from ..discrete.equation import Trait
+from ..discrete.term import Trait
 from ..equations.homogenized import HomogenizedEquation, why_no_memory
 from ..error_control.report import percent
 from ..exceptions import InputError

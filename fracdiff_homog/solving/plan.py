@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field, replace
 
 from ..cell.memory import dual_porosity
-from ..discrete.assembly import Setup
-from ..discrete.equation import Equation, ScaledEquation, Trait
+from ..discrete.equation import Equation, ScaledEquation
 from ..discrete.features import FeatureCache
 from ..discrete.probes import Means, Points, Probes
+from ..discrete.setup import Setup
+from ..discrete.term import Trait
 from ..engines import methods
 from ..equations.homogenized import HomogenizedEquation
 from ..equations.zone_cells import ZoneCells

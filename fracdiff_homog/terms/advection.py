@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 import ufl
 
-from ..discrete.assembly import Assembly
+from ..discrete.assembly import Assembly, Phase
 from ..discrete.coefficients import kappa_on_cells
-from ..discrete.equation import Drift, Term, TermScales, Trait
 from ..discrete.sides import Side
+from ..discrete.term import Drift, Term, TermScales, Trait
 from ..discrete.velocity import ComputedVelocity, Velocity
 from ..exceptions import InputError
 from ..meshes.data import CHUNK
@@ -45,7 +45,7 @@ class Advection(Term):
     body: Body = field(compare=False)
     capacity: float = field(compare=False)
     """The least of the zones' typical c."""
-    name = "the flow"
+    name, phase = "the flow", Phase.FLOW
 
     @property
     def traits(self) -> Trait:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..discrete.assembly import Assembly, Sink
-from ..discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
 from ..discrete.fixed_nodes import SideValue
 from ..discrete.loads import Assemble, Load
 from ..discrete.sampling import Sampler
 from ..discrete.sides import Side, SideFacets
+from ..discrete.term import SELF_ADJOINT, Term, TermScales, Trait
 from ..discrete.unknowns import ReservoirNodes
 from ..discrete.velocity import Velocity
 from ..exceptions import InputError
@@ -268,7 +268,7 @@ def _surface_load(space: Space, rule: FacetRule, sampler: Sampler | None) -> Ass
 def _huge_transfer(assembly: Assembly) -> float:
     """The h from which the surface resists so little that u on it is the value beyond."""
     medium, size = assembly.coefficients, np.ptp(assembly.space.bounds, axis=0).max()
-    earliest = assembly.setup.times.earliest(assembly.alpha) ** assembly.alpha
+    earliest = assembly.setup.times.earliest(alpha := assembly.kernel.alpha) ** alpha
     depth = np.sqrt(medium.diffusivity[0] * earliest)
     if not depth:
         return np.inf

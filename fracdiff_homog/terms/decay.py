@@ -6,10 +6,10 @@ which puts s + λ for s in the Laplace domain. Whatever is held then decays like
 α: in the body, in its stores and in its reservoirs. So it has no form of its own.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from ..discrete.assembly import Assembly
-from ..discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
+from ..discrete.assembly import Assembly, Phase
+from ..discrete.term import SELF_ADJOINT, Term, TermScales, Trait
 from ..exceptions import InputError
 from ..fields.curves import DECAYED
 from ..problem.domains import Domain
@@ -17,11 +17,9 @@ from ..problem.domains import Domain
 
 @dataclass(frozen=True)
 class Decay(Term):
-    """It comes before the stores, whose span of times it can shorten."""
-
     rate: float
     alpha: float = field(compare=False)
-    name = "the decay"
+    name, phase = "the decay", Phase.KERNEL
 
     @property
     def traits(self) -> Trait:
@@ -33,4 +31,4 @@ class Decay(Term):
     def assemble(self, assembly: Assembly) -> None:
         if DECAYED.name in (output.name for output in assembly.setup.probes.outputs):
             raise InputError(f"With decay, {DECAYED.name} is a curve. Give the probe another name.")
-        assembly.decay = self.rate
+        assembly.kernel = replace(assembly.kernel, decay=self.rate)

@@ -5,9 +5,9 @@ from typing import Any
 
 import ufl
 
-from ..discrete.assembly import Assembly
+from ..discrete.assembly import Assembly, Phase
 from ..discrete.coefficients import Coefficients
-from ..discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
+from ..discrete.term import SELF_ADJOINT, Term, TermScales, Trait
 from ..meshes.quadrature import Quadrature, fill
 from ..plumbing.types import Array
 from ..problem.domains import Domain
@@ -37,7 +37,7 @@ class MediumTerm(Term):
 class Storage(MediumTerm):
     """c ∂^α u, with Caputo's derivative. It gives the mass matrix M."""
 
-    name = "the storage"
+    name, phase = "the storage", Phase.STORAGE
 
     def assemble(self, assembly: Assembly) -> None:
         assembly.mass_forms.append(storage_form)
@@ -47,7 +47,7 @@ class Storage(MediumTerm):
 class Diffusion(MediumTerm):
     """−div(κ ∇u)."""
 
-    name = "the diffusion"
+    name, phase = "the diffusion", Phase.DIFFUSION
 
     def assemble(self, assembly: Assembly) -> None:
         assembly.stiffness_forms.append(diffusion_form)

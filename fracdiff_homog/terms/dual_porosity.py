@@ -5,15 +5,13 @@ Each store v_k stands for a slow part of the medium, which lags behind u.
 
 from dataclasses import dataclass
 
-from ..discrete.assembly import Assembly
+from ..discrete.assembly import Assembly, Phase
 from .diffusion import MediumTerm
 
 
 @dataclass(frozen=True)
 class DualPorosity(MediumTerm):
-    """It comes before the terms that also act on the stores."""
-
-    name = "the memory of the cells"
+    name, phase = "the memory of the cells", Phase.STORAGE
 
     def assemble(self, assembly: Assembly) -> None:
         for cells, stores in assembly.coefficients.stores:

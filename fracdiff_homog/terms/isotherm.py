@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..discrete.assembly import Assembly
-from ..discrete.equation import TermScales
+from ..discrete.assembly import Assembly, Phase
 from ..discrete.nonlinear import Mirror, NonlinearForm
+from ..discrete.term import TermScales
 from ..exceptions import InputError
 from ..media.state import OfState
 from ..meshes.quadrature import Quadrature, fill
@@ -31,7 +31,7 @@ class Isotherm(StateTerm):
     theta: OfState
     zone: int
     alpha: float
-    name = "the isotherm"
+    name, phase = "the isotherm", Phase.STORAGE
 
     def _at(self, u: Array) -> Array:
         return evaluated(self.name, self.theta, 0.0, u)

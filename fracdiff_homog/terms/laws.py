@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..discrete.assembly import Assembly
-from ..discrete.equation import Term, Trait
 from ..discrete.nonlinear import InvalidValue
+from ..discrete.term import Term, Trait
 from ..exceptions import InputError
 from ..media.state import OfState
 from ..meshes.data import midpoints
@@ -36,7 +36,7 @@ class StateTerm(Term):
 
     def _range(self, assembly: Assembly) -> ValueRange:
         """The same on all ranks, though each may know only its own part of a Function."""
-        own = self.values(assembly.setup.times.end, *assembly.telling_times)
+        own = self.values(assembly.setup.times.end, *assembly.data_times.telling())
         found = assembly.space.comm.allgather(own)
         return replace(found[0], low=min(r.low for r in found), high=max(r.high for r in found))
 

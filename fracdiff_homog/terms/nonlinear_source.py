@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 
 from ..discrete.assembly import Assembly
-from ..discrete.equation import TermScales
 from ..discrete.nonlinear import Mirror, NonlinearForm
+from ..discrete.term import TermScales
 from ..fields.curves import Kind, Output
 from ..media.state import OfState
 from ..meshes.quadrature import Quadrature

@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 
 from ..discrete.assembly import Assembly
-from ..discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
 from ..discrete.sampling import Sampler
+from ..discrete.term import SELF_ADJOINT, Term, TermScales, Trait
 from ..fields.curves import Kind, Output
 from ..meshes.quadrature import Quadrature, fill
 from ..plumbing import callables

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..discrete.assembly import Assembly
-from ..discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
 from ..discrete.loads import Load
+from ..discrete.term import SELF_ADJOINT, Term, TermScales, Trait
 from ..fields.curves import Kind, Output
 from ..problem.data import TimeSplit
 from ..problem.domains import Domain

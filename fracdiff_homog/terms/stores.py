@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..discrete.assembly import Assembly
+from ..discrete.assembly import Assembly, Phase
 from ..discrete.coefficients import StoreRates
-from ..discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
+from ..discrete.term import SELF_ADJOINT, Term, TermScales, Trait
 from ..exceptions import InputError
 from ..fractional.exponentials import sum_of_stores
 from ..plumbing.parallel import anywhere
@@ -25,7 +25,7 @@ _TOLERANCE, _USUAL_COUNT = 1e-9, 45
 
 @dataclass(frozen=True)
 class Stores(Term):
-    """Those of one zone. It comes before the terms that also act on stores."""
+    """Those of one zone."""
 
     stores: tuple[Store, ...]
     zone: int
@@ -33,7 +33,7 @@ class Stores(Term):
     body: Body = field(compare=False)
     capacity: float = field(compare=False)
     """A typical c of the zone's medium."""
-    name = "the stores"
+    name, phase = "the stores", Phase.STORAGE
 
     @property
     def traits(self) -> Trait:

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..discrete.assembly import Assembly
+from ..discrete.assembly import Assembly, Phase
 from ..discrete.coefficients import kappa_at_points
-from ..discrete.equation import TermScales, Trait
 from ..discrete.nonlinear import Mirror, NonlinearForm
+from ..discrete.term import TermScales, Trait
 from ..exceptions import InputError
 from ..media import conductivity
 from ..media.state import OfState
@@ -80,7 +80,7 @@ class VaryingDiffusion(StateTerm):
     """−div(κ(x, t, u) ∇u). It takes the place of `Diffusion`."""
 
     zones: tuple[ZoneKappa, ...]
-    name = "kappa"
+    name, phase = "kappa", Phase.DIFFUSION
 
     @property
     def traits(self) -> Trait:
@@ -153,7 +153,7 @@ class VaryingDiffusion(StateTerm):
         is_open = (
             np.ones(space.cell_count, bool) if medium.open_cells is None else medium.open_cells
         )
-        parts, is_matrix, times = [], own.ndim > 2, assembly.telling_times
+        parts, is_matrix, times = [], own.ndim > 2, assembly.data_times.telling()
         with together(space.comm):
             for k, zone in enumerate(self.zones):
                 places, cells = self._places(k), (numbers == k) & is_open

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import fracdiff_homog as fh
 from fracdiff_homog.calibration.model.scaling import kappa_scale_factor
-from fracdiff_homog.discrete.equation import SELF_ADJOINT, Term, TermScales, Trait
 from fracdiff_homog.discrete.system import discretize
+from fracdiff_homog.discrete.term import SELF_ADJOINT, Term, TermScales, Trait
 from fracdiff_homog.equations.fine import FineEquation
 from fracdiff_homog.fields.curves import Kind, Output
 from fracdiff_homog.solving import driver

@@ -9,13 +9,14 @@ from scipy import integrate
 
 from fracdiff_homog.fractional import l1
 from fracdiff_homog.fractional.inputs import Input
+from fracdiff_homog.fractional.kernel import Kernel
 from fracdiff_homog.fractional.polynomial_history import PolynomialHistory
 
 UNEVEN = np.r_[0, np.cumsum(10 ** np.random.default_rng(0).uniform(-3, -1, 40))]
 
 
 def derivatives(z, alpha, degree, nodes, decay=0.0):
-    history = PolynomialHistory(alpha, np.array([z(0.0)]), (1e-14, nodes[-1]), 1e-11, decay)
+    history = PolynomialHistory(Kernel(alpha, decay), np.array([z(0.0)]), (1e-14, nodes[-1]), 1e-11)
     found = []
     for n, (width, t) in enumerate(zip(np.diff(nodes), nodes[1:]), 1):
         history.derivative(3 * width, 1)  # A step that is tried and dropped leaves no trace.

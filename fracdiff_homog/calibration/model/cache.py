@@ -85,14 +85,14 @@ class ModelCache:
     def mesh_for(self, plan: SolvePlan, fronts: FrontSizes | None) -> Resolution:
         """Use a mesh that resolves the fronts; without those, the plan's own."""
         for entry in self.entries:
-            if fronts is None and entry.mesh is None:
-                resolution: Resolution | None = plan.resolution
+            if entry.mesh and fronts:
+                resolution = entry.mesh.stretched_to(fronts)
             else:
-                resolution = entry.mesh and fronts and entry.mesh.stretched_to(fronts)
+                resolution = None if entry.mesh or fronts else plan.resolution
             if resolution is not None:
                 self._use(entry)
                 return resolution
-        mesh = fronts and ChosenMesh.of(plan, fronts, self._is_rough)
+        mesh = ChosenMesh.of(plan, fronts, self._is_rough) if fronts else None
         self._add(Entry(mesh), plan)
         return mesh.resolution if mesh else plan.resolution
 

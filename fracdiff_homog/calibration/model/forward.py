@@ -11,9 +11,9 @@ import numpy as np
 import scipy
 
 from ...cell import CellSolution
-from ...discrete.equation import Trait
 from ...discrete.loads import InputCache
 from ...discrete.probes import Means, Points
+from ...discrete.term import Trait
 from ...equations.fine import FineEquation
 from ...equations.homogenized import HomogenizedEquation, check_model
 from ...equations.zone_cells import CellMesh

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from ...discrete.equation import Trait
 from ...discrete.system import DiscreteSystem
+from ...discrete.term import Trait
 from ...engines.solver import TimeSolver
 from ...plumbing import callables
 from ...plumbing.parallel import holding_warnings, warn
@@ -36,7 +36,7 @@ class ReducedCurves:
         self._solver, self._rounds = TimeSolver(self.system, plan.method.tolerance), rounds
         self._is_smooth = self.system.pencil.symmetric and not self.system.separated.inputs
         """With no inputs and no flow, the curves are smooth in log t."""
-        self._is_self_similar = self._is_smooth and not self.system.decay
+        self._is_self_similar = self._is_smooth and self.system.kernel.keeps_constants
         """Whether, for one α, the curves depend on κ t^α alone."""
         self.scales_with_kappa = self._is_self_similar and plan.equation.has(
             Trait.SCALES_WITH_KAPPA

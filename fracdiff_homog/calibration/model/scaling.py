@@ -7,8 +7,9 @@ import numpy as np
 
 from ...cell import AnyCell, CellSolution, GradedSolution
 from ...cell.graded.sampling import ACCURACY
-from ...discrete.equation import Equation, Trait
+from ...discrete.equation import Equation
 from ...discrete.system import DiscreteSystem
+from ...discrete.term import Trait
 from ...equations.of_problem import ProblemEquation
 from ...equations.zone_cells import CellMesh, ZoneCells, has_pulse, pulse_of, solve_cells
 from ...media import Graded, Medium, Microstructure, conductivity
