@@ -81,6 +81,8 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     "ln": (np.log, 1, 1),
     "where": (np.where, 3, 3),
 }
+STEPS = frozenset(_FUNCTIONS[name][0] for name in ("tanh", "arctan", "erf", "erfc", "exp"))
+"""Smooth steps are made of these, and are steepest where the argument is 0."""
 BUILT_IN = frozenset([*_CONSTANTS, *_FUNCTIONS])
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,

@@ -54,7 +54,8 @@ class _Lines:
 class _Marks(NamedTuple):
     switches: Array
     turns: Array
-    """Where any part of the formula turns from rising to falling, or back."""
+    """Where any part of the formula turns from rising to falling or back, or is a smooth step at
+    its steepest."""
 
     @classmethod
     def joined(cls, parts: "list[_Marks]") -> "_Marks":
@@ -67,7 +68,7 @@ def switch_times(tree: Tree, end: float) -> Array:
 
 
 def peak_times(tree: Tree, end: float) -> Array:
-    """Likewise those at which any part of it has a maximum or a minimum."""
+    """Likewise those at which any part of it has a maximum, a minimum or a smooth step."""
     return _marks_in_time(tree, end).turns.imag
 
 
@@ -154,6 +155,8 @@ def _marks(tree: Tree, lines: _Lines, least: int = 1) -> _Marks:
     if tree.function in formula.COMPARISONS:
         smooth = Call(np.subtract, tree.arguments, tree.uses)
     own = _turning_points(partial(lines.values, smooth), places, np.r_[turns, switches])
+    if tree.function in formula.STEPS:
+        own = np.r_[own, _bisected(lambda at: lines.values(tree.arguments[0], at) > 0, places)]
     if (branch_of := _branch_of(tree.function)) is not None:
 
         def branch(at: Array) -> Array:

@@ -95,7 +95,7 @@ class Terminal:
         except Interrupted as stop:
             error = stop
         self._cleanup.close()
-        if error is None:
+        if error is None or isinstance(error, BrokenPipeError):  # Typer ends that one quietly.
             return
         status = getattr(error, "exit_status", 1)
         if isinstance(error, FracdiffError):

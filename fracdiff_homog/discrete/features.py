@@ -15,7 +15,7 @@ from ..plumbing.types import Array
 from .survey import Survey, finite_values
 
 # The even rows of a survey. A formula needs few, since it says where it acts. A function that seems
-# to be 0 gets a closer look.
+# to be 0, or has very brief pulses, gets a closer look.
 _ROWS, _ROWS_OF_FORMULA, _CLOSER_LOOK = 256, 32, 16
 _POINTS_IN_MEAN = 256
 
@@ -84,10 +84,11 @@ class Timeline:
             f, self.box, end, saves, _ROWS_OF_FORMULA if self._is_formula else self.rows
         )
         # A side's function that is 0 there alone, as an exact solution often is, hides nothing.
-        if not (survey.is_zero and Survey.of(f, domain, end, saves, 1).is_zero):
+        is_zero = survey.is_zero and Survey.of(f, domain, end, saves, 1).is_zero
+        if not (is_zero or survey.is_too_coarse):
             return survey, False
         if (marks := landmarks_of(f, self.box, 0.0, end)) is not None:
-            return survey, bool(len(marks))
+            return survey, is_zero and bool(len(marks))
         survey = Survey.of(f, self.box, end, saves, _CLOSER_LOOK * self.rows)
         return survey, survey.is_zero
 

@@ -1,6 +1,7 @@
 """The brief pulses in sampled data, and the times at which steps have to end to see them all."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -17,8 +18,11 @@ ValueAt = Callable[[int, int, float], float]
 """(set, column, t) ↦ the datum."""
 
 
-def stops_in_pulses(times: Array, series: Array, switches: Array, value: ValueAt) -> Array:
-    """As few times as lie in all the brief pulses that no known switch begins or ends.
+def stops_in_pulses(
+    times: Array, series: Array, switches: Array, value: ValueAt
+) -> tuple[Array, float]:
+    """As few times as lie in all the brief pulses that no known switch begins or ends, with the
+    times at which those jump; and how long the briefest lasts.
 
     `times` has a column for each set, and `series` the values by row, set and column, of size 1.
     """
@@ -31,30 +35,28 @@ def stops_in_pulses(times: Array, series: Array, switches: Array, value: ValueAt
     pulses = pulses[passed[:, 0] == passed[:, 1]]
     pulses = pulses[np.argsort(pulses[:, 0])]
     starts, earliest_end = pulses[:, 0], np.minimum.accumulate(pulses[::-1, 1])[::-1]
-    stops, i = list[float](), 0
+    stops, briefest, i = list[float](), np.inf, 0
     while i < len(pulses):  # Those up to j all begin before any of them ends.
         j = int(np.searchsorted(starts, earliest_end[i], side="right"))
         stops.append((starts[j - 1] + earliest_end[i]) / 2)
-        if starts[j - 1] == earliest_end[i]:  # A single sample does not tell how brief it is.
-            stops += _edges(pulses[i + pulses[i:j, 1].argmin()], value)
-        i = j
-    return np.array(stops)
+        edges, jumps = _edges(pulses[i + pulses[i:j, 1].argmin()], value)
+        # A single sample does not tell how brief a pulse is, so it gets its edges in any case.
+        stops += edges[jumps | (starts[j - 1] == earliest_end[i])].tolist()
+        briefest, i = min(briefest, edges[1] - edges[0]), j
+    return np.array(stops), briefest
 
 
-def _edges(pulse: Array, value: ValueAt) -> list[float]:
-    """The first time within it and the first beyond it, by bisection."""
+def _edges(pulse: Array, value: ValueAt) -> tuple[Array, Array]:
+    """The first time within it and the first beyond it, and whether it jumps at each."""
     first, last, before, after, column, half, k = pulse
-
-    def is_above(t: float) -> bool:
-        return value(int(k), int(column), t) > half
-
-    edges = []
-    for low, high in ((before, first), (last, after))[int(before == 0) :]:
-        at_low = is_above(low)
-        while low < (middle := (low + high) / 2) < high:
-            low, high = (middle, high) if is_above(middle) == at_low else (low, middle)
-        edges.append(high)
-    return edges
+    at, edges, jumps = partial(value, int(k), int(column)), np.zeros(2), np.zeros(2, bool)
+    for side, (low, high) in enumerate([(before, first), (last, after)]):
+        if low > 0:
+            is_above = at(low) > half
+            while low < (middle := (low + high) / 2) < high:
+                low, high = (middle, high) if (at(middle) > half) == is_above else (low, middle)
+            edges[side], jumps[side] = high, abs(at(high) - at(low)) > NEGLIGIBLE
+    return edges, jumps
 
 
 def _brief_pulses(times: Array, values: Array, longest: float) -> Array:

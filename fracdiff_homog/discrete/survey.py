@@ -39,6 +39,8 @@ class Survey:
     """The factors with which those add up to one function that has the features of all."""
     stops: Array
     """Its switches, and a time in each brief pulse. Steps that end on all of them miss nothing."""
+    is_too_coarse: bool
+    """Whether it has met a pulse so brief that others like it may lie between its times."""
     looks: Array
     """A few times such that at any other it is a combination of these, unless it `moves`."""
     moves: bool
@@ -85,9 +87,11 @@ class Survey:
             )
 
         looks, where, moves = _looks(times, series, snapshot)
+        stops, briefest = stops_in_pulses(times, series, switches, value)
         return cls(
             factors * scales,
-            np.union1d(switches, stops_in_pulses(times, series, switches, value)),
+            np.union1d(switches, stops),
+            briefest < end / (even_rows * _SETS),
             np.array(looks or [end]),
             moves,
             np.reshape([points[k, j % points.shape[1]] for k, j in where], (-1, bounds.shape[1])),

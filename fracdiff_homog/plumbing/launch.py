@@ -115,9 +115,10 @@ def start() -> None:
     """Load MPI, PETSc and DOLFINx, and check that they were built as we need them."""
     start_mpi()
     require_real_doubles()
-    # PETSc has put in a handler that reports SIGTERM as a crash. Python still knows the one before.
+    # PETSc has put in a handler that reports these as crashes. Python still knows the ones before.
     if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
+        for number in (signal.SIGTERM, signal.SIGPIPE):
+            signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
 
 
 @cache

@@ -68,6 +68,38 @@ def test_a_dose_in_a_closed_film_is_given_in_full(source, end, right):
     assert run([end], source=source).mass == approx([right], rel=2e-3, abs=0)
 
 
+def window(of, start, end, edge):
+    return f"(tanh(({of} - {start})/{edge}) - tanh(({of} - {end})/{edge}))/2"
+
+
+@pytest.mark.parametrize(
+    ("changes", "right"),
+    [
+        ({"source": window("t", 40000, 40002, 0.1)}, 2e-4),
+        ({"source": window("t", 40000, 40002, 0.1) + " - 1e-20*u"}, 2e-4),
+        ({"source": "1/(1 + exp(400000 - 10*t)) - (1 + erf(10*(t - 40002)))/2"}, 2e-4),
+        ({"side": f'{{ flux = "{window("t", 40000, 40002, 0.1)}" }}'}, 2.0),
+        ({"source": window("x", 3.1e-5, 3.1001e-5, 1e-11)}, 86400e-9),
+    ],
+    ids=["in time", "with a term in u", "logistic and erf", "on a side", "in space"],
+)
+def test_a_dose_with_smooth_edges_is_given_in_full(changes, right):
+    assert run([86400], **changes).mass == approx([right], rel=2e-3, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("is_on", "days", "seconds"),
+    [(lambda t: t < 30, 1, 30), pytest.param(lambda t: t % 86400 < 60, 10, 600, marks=LONG)],
+    ids=["once", "daily"],
+)
+def test_a_python_dose_that_is_switched_has_its_whole_duration(is_on, days, seconds):
+    def source(x, t):
+        return is_on(t) * (x[0] < 5e-4)
+
+    body = fh.Problem(domain=fh.Box([1e-3]), medium=1e-10, alpha=1, boundary=CLOSED, source=source)
+    assert fh.solve(body, fh.TimeGrid(86400 * days)).mass == approx([5e-4 * seconds], rel=2e-3)
+
+
 def test_a_bleached_spot_recovers():
     """The values are those of an independent finite-volume solve."""
     u = run(
