@@ -143,9 +143,9 @@ def _shares(
     fixed = meeting > 0
     shares = np.array([mask[fixed] for mask in masks], dtype=float)
     if anywhere(space.comm, (meeting > 1).any()):
-        corners = space.with_ghosts(meeting) > 1
+        at_corner = (space.with_ghosts(meeting) > 1).take(space.dofmap.T).any(axis=0)
         for share, side in zip(shares, sides):
-            near = side.facets & corners[space.dofmap].any(axis=1)[:, None]
+            near = side.facets & at_corner[:, None]
             areas = space.summed(facets.FacetRule.on(space, near, coordinates).squares)
             share *= np.where(meeting > 1, areas[: space.owned], 1.0)[fixed]
         shares /= shares.sum(axis=0)

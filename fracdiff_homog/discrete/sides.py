@@ -75,7 +75,7 @@ def locate(
     exterior: Array,
     named: Mapping[str, Array],
 ) -> dict[Side, SideFacets]:
-    """The facets of each side that has any, among the `exterior` ones. Collective."""
+    """The facets of each side that has any, among the `exterior` ones, in order. Collective."""
     masks: dict[Side, Array] = {}
     for side in sides:
         if side.is_remainder:
@@ -98,8 +98,9 @@ def locate(
             if anywhere(space.comm, mask.any()):
                 masks[side] = mask
     return {
-        side: SideFacets(mask, _conducting(space, coefficients, mask))
-        for side, mask in masks.items()
+        side: SideFacets(masks[side], _conducting(space, coefficients, masks[side]))
+        for side in sides
+        if side in masks
     }
 
 

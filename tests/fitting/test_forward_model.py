@@ -66,7 +66,7 @@ def test_a_problem_is_built_only_if_more_than_order_and_kappa_have_changed(mesh)
         model.check_bead(kappa, alpha)
     assert model.built == 1
     model.check_bead(1e-18, radius=1.2 * RADIUS)
-    model.check_bead(2e-18)
+    model.check_bead(2e-18, radius=1.2 * RADIUS)
     assert (model.built, model.cache.bases_built) == (2, 2)
 
 
