@@ -90,7 +90,7 @@ class Subcells:
         one, and otherwise in the middle.
         """
         shares = np.full(self.low.shape, 0.5)
-        if not any(map(len, features.planes)):
+        if not (len(shares) and any(map(len, features.planes))):
             return shares
         cube = self._corners().reshape(len(shares), *[2] * self.dim, self.mesh.dim)
         for k, axis in np.ndindex(self.dim, self.mesh.dim):

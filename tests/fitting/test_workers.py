@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -47,7 +48,11 @@ def start(last_lines, act="pass"):
 def started(command):
     variables = UNLIMITED | {"OMP_NUM_THREADS": "2"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command, env=variables, start_new_session=True, **pipes)
+    # A job in the background of a shell inherits a Ctrl-C that is ignored.
+    hears = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen(
+        command, env=variables, start_new_session=True, preexec_fn=hears, **pipes
+    )
 
 
 def wait_until(holds):
