@@ -52,7 +52,7 @@ class Terminal:
             os.dup2(2, 1)
             self._cleanup.callback(_restore_output, usual)
         if self._prints and self._solves and sys.stderr.isatty():
-            self._show_progress()
+            self._cleanup.enter_context(progress.bar())
         try:
             self._signals.enter_context(termination.unwinding())
         except Interrupted as stop:
@@ -63,29 +63,6 @@ class Terminal:
         if self._prints and str(message) not in self._warned:
             self._warned.add(str(message))
             print(f"Warning: {message}", file=sys.stderr)
-
-    def _show_progress(self) -> None:
-        from rich import progress as bars
-        from rich.console import Console
-
-        bar = bars.Progress(
-            bars.TextColumn("{task.description}", markup=False),
-            bars.BarColumn(),
-            bars.TaskProgressColumn(),
-            bars.TimeElapsedColumn(),
-            console=Console(stderr=True),
-            transient=True,
-            refresh_per_second=4,
-        )
-        tasks = {"": self._cleanup.enter_context(bar).add_task("starting", total=None)}
-
-        def update(label: str, done: int, total: int | None) -> None:
-            if label not in tasks:
-                bar.remove_task(tasks.popitem()[1])
-                tasks[label] = bar.add_task(label, total=None)
-            bar.update(tasks[label], completed=done, total=total)
-
-        self._cleanup.enter_context(progress.listening(update))
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None

@@ -9,6 +9,7 @@ from ..discrete.equation import ScaledEquation
 from ..discrete.setup import Setup
 from ..discrete.system import discretize
 from ..engines.solver import TimeSolver
+from ..plumbing import progress
 from ..plumbing.parallel import holding_warnings
 from ..plumbing.types import Array
 from ..problem import Box
@@ -45,7 +46,9 @@ class Comparison:
 
     def outputs_on(self, resolution: Resolution) -> Array:
         if resolution not in self.known:
-            with holding_warnings(), self.solver_on(resolution) as solver:
+            nodes = self.equation.domain.mesher.nodes(resolution)
+            stage = progress.stage(f"{nodes:,.0f} nodes")
+            with stage, holding_warnings(), self.solver_on(resolution) as solver:
                 self.known[resolution] = self.reference.sample(solver).values
         return self.known[resolution]
 

@@ -23,7 +23,7 @@ from ..fractional import TimeGrid
 from ..fractional.controller import Schedule
 from ..fractional.grid import STEP_ACCURACY, checked_accuracy
 from ..meshes.space import Space
-from ..plumbing import checks, jit
+from ..plumbing import checks, jit, progress
 from ..plumbing.parallel import anywhere, warn
 from ..plumbing.types import Array, PathLike, PetscOptions
 
@@ -89,7 +89,8 @@ def solve_form(
         return solution
 
     try:
-        stepper.run(checkpoint, DofOrder(V))
+        with progress.stage("time steps"):
+            stepper.run(checkpoint, DofOrder(V))
     except StepFailure as failure:
         failure.solution = result() if stepper.saved else None
         system.leave_at(stepper.time, stepper.u)
