@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from enum import IntEnum, auto
 from typing import Any
 
+import numpy as np
+import scipy
 import ufl
 
 from ..exceptions import InputError
@@ -23,7 +25,8 @@ from .coefficients import Coefficients, StoreRates
 from .fixed_nodes import FixedNodes, SideValue, fix_sides
 from .loads import Assemble, Load, VolumeLoad
 from .matrices import MediumForm, vector
-from .nonlinear import Mirror, NonlinearForm
+from .nonlinear import NonlinearPart
+from .reach import Reach
 from .sampling import Sampler
 from .setup import Setup, face_of
 from .sides import Side, SideFacets
@@ -98,11 +101,14 @@ class Assembly:
         self.mass_forms: list[MediumForm] = []
         self.stiffness_forms: list[MediumForm] = []
         self.stiffness_additions: list[Any] = []
-        self.nonlinear_forms: list[NonlinearForm] = []
+        self.nonlinear_parts: list[NonlinearPart] = []
         self.nonlinear_initial: list[Callable[[Any], Array]] = []
         """From an initial datum, what each of those that are storage holds at t = 0."""
-        self.mirrors: list[tuple[str, Array, Mirror]] = []
-        """Each law by name, with the mask of its cells and the values of u for which it holds."""
+        self.reach: Reach | None = None
+        """That of all the laws of u."""
+        self.is_lumped = False
+        """Whether storage, sinks and sources in u act at the nodes, which keeps u within its data
+        at a sharp front."""
         self.sinks: list[Sink] = []
         self.loads: list[Load] = []
         self.side_values: list[SideValue] = []
@@ -126,10 +132,17 @@ class Assembly:
     ) -> None:
         """Add form(u, v) to K, and report form(u, 1) as a loss of mass."""
         u, v = ufl.TrialFunction(self.space.V), ufl.TestFunction(self.space.V)
-        self.stiffness_additions.append(form(u, v))
         uptake = vector(self.space, jit.form(form(v, 1.0), self.space.comm))
-        self.sinks.append(Sink(name, output, uptake, on_stores))
+        self.add_assembled_sink(Sink(name, output, uptake, on_stores), form(u, v))
         self.outputs.append(output)
+
+    def add_assembled_sink(self, sink: Sink, addition: Any) -> None:
+        """`addition` is its part of K: a form, or a CSR matrix on this rank."""
+        if self.is_lumped:
+            diagonal = np.pad(sink.uptake, (0, self.space.local - self.space.owned))
+            addition = scipy.sparse.diags_array(diagonal, format="csr")
+        self.stiffness_additions.append(addition)
+        self.sinks.append(sink)
 
     def add_stores(self, cells: Array, stores: Sequence[StoreRates]) -> None:
         """On the cells of this mask."""

@@ -268,28 +268,18 @@ def _extremes(
 
 def kappa_on_cells(space: Space, coefficients: Coefficients) -> Array:
     """The least κ_ii in each cell, for each axis."""
-    values = _on_cells(space, coefficients.kappa)
+    values = at_points(space, coefficients.kappa)
     along = np.diagonal(values, axis1=2, axis2=3) if values.ndim > 2 else values[..., None]
     least = coefficients.kappa_factor * along.min(axis=1)
     return np.broadcast_to(least, (space.cell_count, space.dim))
 
 
-def kappa_at_points(space: Space, coefficients: Coefficients, count: int) -> Array:
-    """At the `count` Gauss points of each cell: matrices, unless κ is isotropic. Collective."""
-    values = _on_cells(space, coefficients.kappa)
-    if values.ndim > 2 and not anywhere(
-        space.comm, (values != values[..., :1, :1] * np.eye(space.dim)).any()
-    ):
-        values = values[..., 0, 0]
-    return np.broadcast_to(values, (space.cell_count, count, *values.shape[2:]))
-
-
-def _on_cells(space: Space, kappa: Any) -> Array:
+def at_points(space: Space, coefficient: Any) -> Array:
     """A row for each cell, or one for all, with a value for each of its points, or one for all."""
-    if isinstance(kappa, fem.Constant):
-        return np.asarray(kappa.value[None, None])
-    values = kappa.x.array.reshape(-1, *kappa.ufl_shape)
-    return np.asarray(values[kappa.function_space.dofmap.list[: space.cell_count]])
+    if isinstance(coefficient, fem.Constant):
+        return np.asarray(coefficient.value[None, None])
+    values = coefficient.x.array.reshape(-1, *coefficient.ufl_shape)
+    return np.asarray(values[coefficient.function_space.dofmap.list[: space.cell_count]])
 
 
 def span_of(tensor: Array) -> Array | None:

@@ -9,7 +9,7 @@ from typing import Any
 from ..exceptions import InputError
 from ..meshes.facets import box_sides
 from ..meshes.space import Space
-from ..plumbing.parallel import Comm
+from ..plumbing.parallel import Comm, anywhere, together
 from ..plumbing.types import Array, Cells
 from ..problem import Problem
 from ..problem.domains import Domain
@@ -91,10 +91,17 @@ class Equation(ABC):
                 exterior = exterior & ~box_sides(space)["x1_min"]
             located = locate(self.sides, space, medium, exterior, named)
         assembly = Assembly(domain, resolution, space, medium, located, self.alpha, setup, times)
+        assembly.is_lumped = space.degree == 1 and self.has_sharp_fronts(setup)
         for term in sorted(self.terms, key=lambda term: term.phase):
             assembly.phase = term.phase
             term.assemble(assembly)
         return assembly
+
+    def has_sharp_fronts(self, setup: Setup) -> bool:
+        """Collective."""
+        with together(setup.comm):
+            is_sharp = any(term.makes_sharp_fronts(setup.times.end) for term in self.terms)
+        return anywhere(setup.comm, is_sharp)
 
     def has(self, traits: Trait) -> bool:
         return all(traits in term.traits for term in self.terms)

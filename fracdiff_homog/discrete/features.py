@@ -118,9 +118,9 @@ class Timeline:
     def is_unseen(self, end: float) -> bool:
         return self._is_unseen
 
-    def indicator(self, points: Array, t: float) -> Array:
+    def indicator(self, points: Array, t: float, name: str = "") -> Array:
         """f, or for a law of u a function that jumps and peaks wherever that does."""
-        return self.survey.weights @ finite_values(self._f, callables.padded(points), t)
+        return self.survey.weights @ finite_values(self._f, callables.padded(points), t, name=name)
 
     def at_looks(self, face: Array | None = None) -> list[Features]:
         """In the whole box, or on a face of it."""

@@ -103,7 +103,7 @@ class VolumeLoad:
             return self._of_ufl(name, f)
         if time:
             points, product = self._as_matrix
-            if sampler.is_rough(f):
+            if sampler.is_rough(name, f):
                 return product(sampler.at(name, f, *time).ravel())
             with together(comm):
                 values = callables.sample(name, f, points, *time)

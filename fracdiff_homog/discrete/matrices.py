@@ -34,14 +34,26 @@ def matrices(
     additions: Sequence[Any] = (),
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
     """M and K, with one pattern of non-zeros. The `additions` go to K."""
-    mass = compat.create_matrix(_compiled(space, coefficients, mass_forms[0]))
-    for form in mass_forms:
-        _add(mass, space, coefficients, form)
-    mass.assemble()
+    mass = matrix_of(space, coefficients, mass_forms)
     stiffness = mass.duplicate()
     for form in stiffness_forms:
         _add(stiffness, space, coefficients, form)
     return mass, with_additions(stiffness, space, additions)
+
+
+def matrix_of(space: Space, coefficients: Coefficients, forms: Sequence[MediumForm]) -> PETSc.Mat:
+    matrix = compat.create_matrix(_compiled(space, coefficients, forms[0]))
+    for form in forms:
+        _add(matrix, space, coefficients, form)
+    matrix.assemble()
+    return matrix
+
+
+def lump(matrix: PETSc.Mat) -> None:
+    """Move the sum of each row to the diagonal. The pattern stays."""
+    sums = matrix.getRowSum()
+    matrix.zeroEntries()
+    matrix.setDiagonal(sums)
 
 
 def with_additions(matrix: PETSc.Mat, space: Space, additions: Sequence[Any]) -> PETSc.Mat:

@@ -79,14 +79,14 @@ class Sampler:
         self._check(name, found, features.least_mean)
         return found
 
-    def is_rough(self, f: Any) -> bool:
+    def is_rough(self, name: str, f: Any) -> bool:
         """Whether the Gauss points may ever miss part of a function of x and t."""
         if self._features is None:
             return False
         if id(f) not in self._is_rough:
             timeline = self._timeline(f)
             features = Features.joined(timeline.at_looks())
-            looks = (partial(timeline.indicator, t=t) for t in timeline.survey.looks)
+            looks = (partial(timeline.indicator, t=t, name=name) for t in timeline.survey.looks)
             self._is_rough[id(f)] = not features.is_smooth or any(
                 adaptive.sample(self._elements, look, features).gain > _TRUSTED / 5
                 for look in looks
@@ -99,7 +99,9 @@ class Sampler:
 
     def subdivision(self, name: str, law: Any, t: float) -> adaptive.Subdivision | None:
         """One that resolves a law at some values of u, unless the Gauss points do."""
-        return self._at(name, law, t, partial(self._timeline(law).indicator, t=t)).subdivision
+        return self._at(
+            name, law, t, partial(self._timeline(law).indicator, t=t, name=name)
+        ).subdivision
 
     def _at(self, name: str, f: Any, t: float, integrand: Function) -> adaptive.Sampled:
         features, earlier = self._timeline(f).features(t), self._latest.get(id(f))

@@ -116,9 +116,9 @@ class Survey:
         return scales
 
 
-def finite_values(f: Any, x: Array, *time: float) -> Array:
+def finite_values(f: Any, x: Array, *time: float, name: str = "") -> Array:
     """A row for each datum that f stands for, with 0 where it is not finite."""
-    values = callables.real("", callables.call("", f, x, *time))
+    values = callables.real(name, callables.call(name, f, x, *time))
     values = np.broadcast_to(values, (len(values) if values.ndim > 1 else 1, x.shape[1]))
     return np.where(np.isfinite(values), values, 0.0)
 

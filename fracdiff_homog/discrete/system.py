@@ -4,7 +4,7 @@
 
 u holds the free unknowns, and g the Dirichlet values on the fixed nodes. M_b and K_b are the
 columns of the whole matrices that belong to those nodes. Terms that are nonlinear or vary in time
-add forms of their own, to M u or to K u.
+add parts of their own, to M u or to K u.
 """
 
 import copy
@@ -28,7 +28,7 @@ from .equation import Equation
 from .exchange import Exchange, ExchangePencil
 from .fixed_nodes import SeparatedValues
 from .loads import LoadVector
-from .matrices import matrices
+from .matrices import lump, matrices
 from .means import RegionMean
 from .setup import Setup
 from .term import Trait
@@ -83,7 +83,8 @@ class DiscreteSystem:
         self.unknowns = Unknowns(self.space, self.fixed.mask, self.open_cells, self.reservoirs)
         self.mesh_unknowns = self.unknowns
         """The same without those of any stores."""
-        self.nonlinear_forms, self.mirrors = assembly.nonlinear_forms, assembly.mirrors
+        self.nonlinear_parts, self.reach = assembly.nonlinear_parts, assembly.reach
+        self.is_lumped = assembly.is_lumped
         self._initial_load, self._nonlinear_initial = (
             assembly.initial_load(),
             assembly.nonlinear_initial,
@@ -114,6 +115,8 @@ class DiscreteSystem:
         space = self.space
         forms = assembly.mass_forms, assembly.stiffness_forms, assembly.stiffness_additions
         whole = matrices(space, assembly.coefficients, *forms)
+        if self.is_lumped:
+            lump(whole[0])
         self.weights = Product(whole[0])(np.ones(space.owned))
         """∫ c φ_i on the owned nodes."""
         self._require_counted_losses(Product(whole[1]))
@@ -322,7 +325,7 @@ class DiscreteSystem:
     def padded(self, load: Array) -> Array:
         """On all layers, from a load that may have only the first."""
         missing = self.layers * self.space.owned - len(load)
-        return np.pad(load, (0, missing)) if missing else load
+        return np.concatenate([load, np.zeros(missing)]) if missing else load
 
     def with_ghosts(self, values: Array) -> Array:
         if self.layers == 1:
@@ -345,8 +348,8 @@ class DiscreteSystem:
 
     def nonlinear_storage(self, u: Array) -> Array:
         """What that adds to M u, on the owned nodes, for u on all nodes."""
-        forms = [form for form in self.nonlinear_forms if form.is_storage]
-        held = (form.vector(0.0, u[: self.space.local]) for form in forms)
+        parts = [part for part in self.nonlinear_parts if part.is_storage]
+        held = (part.vector(0.0, u[: self.space.local]) for part in parts)
         return self.padded(sum(held, np.zeros(self.space.owned)))
 
     def moved(self, u: Array) -> float:
@@ -374,3 +377,5 @@ class DiscreteSystem:
         self.pencil.release()
         for product in (self.pencil.M, self.pencil.K, self._M_b, self._K_b, self._K_rows):
             product.matrix.destroy()
+        for part in self.nonlinear_parts:
+            part.free()

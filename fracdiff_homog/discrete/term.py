@@ -29,7 +29,7 @@ class Trait(Flag):
     SCALES_WITH_KAPPA = auto()
     """What it adds to K and F is proportional to κ, so that scaling κ only rescales time."""
     HAS_JACOBIAN = auto()
-    """What is nonlinear in it, or varies in time, is given as `NonlinearForm`s."""
+    """What is nonlinear in it, or varies in time, is given as `NonlinearPart`s."""
 
 
 SELF_ADJOINT = Trait.LINEAR | Trait.SYMMETRIC | Trait.AUTONOMOUS
@@ -69,6 +69,8 @@ class Term(ABC):
     """One term of the weak form, or one boundary condition. It knows of no other term."""
 
     phase = Phase.ACTION
+    amplifies_errors = False
+    """Whether an error may grow or travel through it, so that chosen steps have to be checked."""
 
     @property
     @abstractmethod
@@ -87,6 +89,10 @@ class Term(ABC):
     def input_count(self) -> int:
         """How many vectors it adds to F that each have their own function of time."""
         return 0
+
+    def makes_sharp_fronts(self, end: float) -> bool:
+        """Whether it has a law so steep that by this time elements of degree 2 would ring."""
+        return False
 
     def in_time(self, domain: Domain) -> Sequence[Any]:
         """Its data, as far as chosen steps must not pass over their pulses."""

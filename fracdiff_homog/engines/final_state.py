@@ -56,7 +56,7 @@ def final_change(system: DiscreteSystem) -> float | None:
 
 def _may_settle(system: DiscreteSystem) -> bool:
     """Whether the data alone can determine a limit, and one that differs from the start."""
-    algebraic, has_source = system.algebraic, any(form.output for form in system.nonlinear_forms)
+    algebraic, has_source = system.algebraic, any(part.output for part in system.nonlinear_parts)
     if algebraic.varies_in_time or system.has_fractional_store or has_source:
         return False
     if system.pencil.has_constant_nullspace:  # Its mass stays, or grows for ever.
@@ -78,7 +78,7 @@ def _final_state(system: DiscreteSystem, euler: ImplicitEuler) -> State | None:
             return uniform
     except OutOfRange:
         return None
-    if any(form.uses_t for form in system.nonlinear_forms):
+    if any(part.uses_t for part in system.nonlinear_parts):
         return None
     comm, settled, rate = system.space.comm, settling_time(system), _mean_rate(system)
     drains = in_one_piece and not system.pencil.has_constant_nullspace

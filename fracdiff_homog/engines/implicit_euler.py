@@ -35,7 +35,7 @@ class ImplicitEuler(ABC):
 
     @staticmethod
     def of(system: DiscreteSystem) -> "ImplicitEuler":
-        return _Nonlinear(system) if system.nonlinear_forms else _Linear(system)
+        return _Nonlinear(system) if system.nonlinear_parts else _Linear(system)
 
     @abstractmethod
     def step(self, state: State, sigma: float) -> State:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..discrete.system import DiscreteSystem
+from ..discrete.tables import TABLE_ERROR
 from ..exceptions import InputError, SolverError
 from ..plumbing.parallel import total
 
@@ -28,10 +29,16 @@ def settling_time(system: DiscreteSystem) -> float:
 
 
 def estimate_rounding(system: DiscreteSystem) -> float:
-    """The relative error from rounding in K by the end. A large one is refused. Collective."""
+    """The relative error from rounding, in K or in a law's table, by the end. A large one is
+    refused. Collective.
+    """
     pencil, last = system.pencil, system.setup.times.end**system.kernel.alpha
-    if not pencil.size or system.nonlinear_forms:
-        return 0.0  # Newton's method does not converge where rounding would matter.
+    if (
+        system.nonlinear_parts
+    ):  # Newton's method does not converge where rounding in K would matter.
+        return 4 * TABLE_ERROR * any(part.graph for part in system.nonlinear_parts)
+    if not pencil.size:
+        return 0.0
     sigma = min(last, settling_time(system))
     error = float(np.finfo(float).eps * sigma * pencil.mean_rate)
     if error < _HARMLESS:

@@ -6,6 +6,7 @@ from ..discrete.equation import Equation
 from ..discrete.term import Trait
 from ..exceptions import InputError
 from ..fractional import TimeGrid
+from ..fractional.controller import StepPlan
 from ..fractional.grid import STEP_ACCURACY
 from ..fractional.history import CompressedHistory, FullHistory, History
 from ..fractional.kernel import Kernel
@@ -33,6 +34,12 @@ class Method:
     """That of the steps, if they are chosen."""
     is_checked: bool = True
     """Whether their error is estimated."""
+    repeated: StepPlan | None = None
+    """For a fit: the steps of a problem nearby, if there are any yet."""
+    aim: float | None = None
+    """The accuracy to choose steps for, if a solve on another mesh has found it."""
+    needs_time_error: bool = True
+    """If not, the first solve on any mesh is the only one that is checked."""
     may_reduce: bool = True
     """Whether the reduced model may serve in the solves that this one is compared with."""
     fallback: "Method | None" = None

@@ -15,6 +15,8 @@ from .checkpoint import KIND, Checkpoint, CheckpointClock, different_problem
 STEPPER = "newton"
 # On another number of ranks, a residual and the κ* in it round differently, by far less than this.
 _SAME = 1e-6
+# Up to release 1.2 laws were taken at the Gauss points, which moves the amounts by less than this.
+_OTHER_SCHEME = 1e-3
 
 
 class NewtonCheckpointer:
@@ -45,8 +47,10 @@ class NewtonCheckpointer:
         with hdf5.opened(path, KIND) as (file, _):
             return about["state"], iter(self._order.read(file, "vectors"))
 
-    def require_same(self, fingerprint: Mapping[str, Array], has_corrected_data: bool) -> None:
-        of_data = self._policy.slack(has_corrected_data)
+    def require_same(
+        self, fingerprint: Mapping[str, Array], has_corrected_data: bool, has_same_scheme: bool
+    ) -> None:
+        of_data = self._policy.slack(has_corrected_data) or _OTHER_SCHEME * (not has_same_scheme)
         for name, ours in self._moments(fingerprint).items():
             if of_data and name == "equation":  # Its terms cancel, so any share of it may differ.
                 continue

@@ -1,14 +1,14 @@
 """Newton's stepper: for a system that is nonlinear or varies in time, and for steps of its own.
 
-Given steps take the L1 scheme. Chosen ones take the scheme of degree 2, and a companion solution
-of degree 3 follows on the same steps. Their difference is the error of the first, with all that it
-has grown or faded by since it was made. If it exceeds the accuracy, the run starts again with
-shorter steps.
+Given steps take the L1 scheme, and chosen ones the degrees 2 to 5. If those are checked, a
+companion solution of one order more follows on the same steps. Their difference is the error of the
+first, with all that it has grown or faded by since it was made. If it exceeds the accuracy, the run
+starts again with shorter steps.
 """
 
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,11 +17,20 @@ import numpy as np
 from ..exceptions import SolverError
 from ..fields import Solution
 from ..fields.dofs import DofOrder
-from ..fractional.controller import ChosenSteps, Controller, GivenSteps, Progress, Schedule, Stuck
+from ..fractional.controller import (
+    ChosenSteps,
+    Controller,
+    GivenSteps,
+    Progress,
+    RepeatedSteps,
+    Schedule,
+    StepPlan,
+    Stuck,
+)
 from ..fractional.evolution import Derivative, Evaluation, Evolution, Singular, relative
 from ..fractional.grid import SAME_TIME
 from ..fractional.newton import Newton, NoConvergence
-from ..fractional.trajectory import Saved, Trajectory
+from ..fractional.trajectory import Saved, Step, Trajectory
 from ..plumbing import limits, progress
 from ..plumbing.linear import snes_options
 from ..plumbing.parallel import largest, warn
@@ -30,12 +39,12 @@ from .checkpoint import Checkpoint
 from .newton_checkpoint import NewtonCheckpointer
 from .observers import Followers
 
-# The local error of BDF2 on even steps, as a share of its distance from the predictor.
-_ERROR_CONSTANT = 2 / 9
+# A predictor multiplies the noise in its values by about this much.
+_AMPLIFICATION = 10.0
 # The companion is solved to this share of the error that a step may have.
 _COMPANION_SHARE = 0.03
 # And the solution to this share, unless a conserved amount or a fit would show what is left.
-_NEWTON_SHARE = 1e-3
+_NEWTON_SHARE = 1e-2
 # The companion has an error too, so its distance may fall short of the true error by this factor.
 _SAFETY = 1.25
 # Another pass aims this far below the accuracy, so that no third is needed.
@@ -67,7 +76,11 @@ class Stepping:
     tolerance: float
     petsc_options: PetscOptions = None
     checked: bool = True
-    """Whether chosen steps have a companion. If not, they take its scheme alone."""
+    """Whether chosen steps have a companion."""
+    repeated: StepPlan | None = None
+    """For a fit: those of a problem nearby, if there are any yet."""
+    aim: float | None = None
+    """The accuracy to choose steps for, if a solve on another mesh has found it."""
 
 
 class NewtonStepper:
@@ -80,24 +93,26 @@ class NewtonStepper:
         self._resumed_at = 0
         self._singularity: NoConvergence | None = None
         """Why the present step has last failed, if that was for a singular Jacobian."""
-        self._begin(stepping.accuracy, 1)
+        self._begin(stepping.aim or stepping.accuracy, 1)
 
     def _begin(self, aim: float, number: int) -> None:
         """Set up a pass whose steps are chosen for the accuracy `aim`."""
         system, stepping = self._system, self._stepping
         self._aim, self._pass, self._controller = aim, number, self._new_controller(aim)
-        degrees = [1] if stepping.nodes is not None else [2, 3] if stepping.checked else [3]
         span = self._controller.shortest / 10, stepping.schedule.end
         self._tolerance = stepping.tolerance
         """That of Newton's method and of the history, which must lie below any step's error."""
         if isinstance(self._controller, ChosenSteps):
             self._tolerance = max(min(self._tolerance, self._controller.tolerance), 1e-13)
         self._newton_tolerance = self._tolerance / (10 if system.conserves else 1)
-        if isinstance(self._controller, ChosenSteps) and stepping.checked and not system.conserves:
+        is_strict = system.conserves or stepping.repeated is not None
+        if isinstance(self._controller, ChosenSteps) and not is_strict:
             self._newton_tolerance = max(
                 self._newton_tolerance, _NEWTON_SHARE * self._controller.tolerance
             )
-        self._trajectories = [Trajectory(system, k, span, self._tolerance) for k in degrees]
+        self._trajectories = [main := Trajectory(system, span, self._tolerance)]
+        if stepping.nodes is None and stepping.checked:
+            self._trajectories.append(Trajectory(system, span, self._tolerance, main))
         self._norms = system.norms(system.initial).repeat(3, axis=0) * [[1], [1], [0]]
         """For each field: the recent size of u, its peak, and its greatest change."""
         self.saved: list[Saved] = []
@@ -108,14 +123,22 @@ class NewtonStepper:
             self._save(0.0)
 
     def _new_controller(self, aim: float) -> Controller:
-        if self._stepping.nodes is not None:
-            return GivenSteps(self._stepping.nodes)
-        return ChosenSteps(self._stepping.schedule, aim, max(self._system.orders))
+        stepping, alpha = self._stepping, max(self._system.orders)
+        if stepping.nodes is not None:
+            return GivenSteps(stepping.nodes)
+        if stepping.repeated is not None:
+            return RepeatedSteps(stepping.schedule, aim, alpha, stepping.repeated)
+        return ChosenSteps(stepping.schedule, aim, alpha)
 
     @property
     def u(self) -> Array:
         """At the last step that was taken."""
         return self._trajectories[0].u
+
+    @property
+    def plan(self) -> StepPlan | None:
+        """The steps to repeat next time, if it was given any to repeat."""
+        return self._controller.plan if isinstance(self._controller, RepeatedSteps) else None
 
     @property
     def time(self) -> float:
@@ -137,9 +160,11 @@ class NewtonStepper:
         keeper = None
         if checkpoint is not None and order is not None:
             keeper = NewtonCheckpointer(checkpoint, self._system.comm, order, self._identity())
-            if (stored := keeper.read()) is not None:
-                self._restore(*stored)
-                keeper.require_same(self._fingerprint(), self._system.has_corrected_data)
+            stored = keeper.read()
+            # A run that had no companion cannot give one to a run that needs it.
+            if stored is not None and len(stored[0]["trajectories"]) >= len(self._trajectories):
+                is_same = self._restore(*stored)
+                keeper.require_same(self._fingerprint(), self._system.has_corrected_data, is_same)
         with keeper.clock.catching_signals() if keeper else nullcontext():
             self._finish_pass(keeper)
             while (aim := self._next_aim()) is not None:
@@ -175,27 +200,29 @@ class NewtonStepper:
         if controller.progress.steps >= limits.STEPS:
             raise Stuck(f"it has taken {limits.STEPS:,} steps")
         while True:
-            t, smooth = controller.next_time(), controller.progress.smooth_steps
-            predicted = main.predicted(t, smooth)
+            step = controller.next_step()
+            rivals = controller.rival_degrees(step)
+            predicted = main.predicted(step, [max(step.degree, 2), *rivals])
+            guess, predicted = predicted[0], predicted[1:]
             try:
-                guesses = [main.predicted(t, smooth, points=4), main.u]
+                derivatives = main.derivatives(step)
                 found = [
-                    self._solve(t, main.derivatives(t, smooth), guesses, self._newton_tolerance)
+                    self._solve(step.end, derivatives, [guess, main.u], self._newton_tolerance)
                 ]
-                norms, error, change = self._measured(t, found[0].u, predicted)
-                if not controller.accepts(t, error, change):
-                    if smooth > 2 and (norms[0] > 3 * self._norms[1]).any():
+                norms, misses, change = self._measured(step.end, found[0].u, predicted)
+                if not controller.accepts(step, dict(zip(rivals, misses)), change):
+                    if step.smooth > 2 and (norms[0] > 3 * self._norms[1]).any():
                         self._look_ahead()
                     continue
-                found += self._companion_step(t, smooth, found[0].u - guesses[0], norms)
+                found += self._companion_step(step, found[0], found[0].u - guess, norms)
             except NoConvergence as cause:
                 self._singularity = cause if isinstance(cause.__cause__, Singular) else None
-                controller.shorten(t, f"Newton's method fails, because {cause}")
+                controller.shorten(step.end, f"Newton's method fails, because {cause}")
                 continue
-            controller.advance(t)
+            controller.advance(step)
             self._norms, self._singularity = norms, None
             for trajectory, evaluation in zip(self._trajectories, found):
-                trajectory.push(t, evaluation)
+                trajectory.push(evaluation)
             return
 
     def _look_ahead(self) -> None:
@@ -204,7 +231,7 @@ class NewtonStepper:
         """
         t, main = self._controller.next_stop(), self._trajectories[0]
         with suppress(NoConvergence):
-            ahead = self._solve(t, main.derivatives(t, 0), [main.u], 0.01).u
+            ahead = self._solve(t, main.derivatives(Step(t, 1, 0)), [main.u], 0.01).u
             self._norms[1:] = np.maximum(self._norms[1:], _OF_OUTLOOK * self._system.norms(ahead))
 
     def _solve(
@@ -212,22 +239,28 @@ class NewtonStepper:
     ) -> Evaluation:
         return self._newton.solve(self._controller.data_time(t), derivatives, guesses, tolerance)
 
-    def _measured(self, t: float, u: Array, predicted: Array) -> tuple[Array, float, float]:
-        """The norms after a step to t, its relative error, and its relative change."""
+    def _measured(self, t: float, u: Array, predicted: Array) -> tuple[Array, list[float], float]:
+        """The norms after a step to t; and, relatively, u's distance from each of the `predicted`
+        values, and its change.
+        """
         system, last = self._system, self.u
-        size, since_start, miss, step, before = system.norms(
-            u, u - system.initial, u - predicted, u - last, last
+        size, since_start, step, before, *misses = system.norms(
+            u, u - system.initial, u - last, last, *(u - predicted)
         )
         if not np.isfinite(size).all():
             raise NoConvergence("the norm of u overflows")
         recent = self._norms[0] * (self.time / t) ** _FADING
         norms = np.maximum([recent, *self._norms[1:]], [size, size, since_start])
         noise = system.rounding @ norms[0]
-        error = relative(_ERROR_CONSTANT * miss, _sizes(norms), noise + self._tolerance * size)
-        return norms, error, relative(np.where(before > noise, step, 0.0), self._norms[1], noise)
+        sizes, blur = _sizes(norms), _AMPLIFICATION * (noise + self._tolerance * size)
+        # While u dies away its errors die no faster, so they add up over each factor of e.
+        left = np.divide(norms[0], norms[1], out=np.ones(len(size)), where=norms[1] > 0)
+        sizes = sizes / (1 - np.log(np.maximum(left, _FAINT))) ** max(system.orders)
+        change = relative(np.where(before > noise, step, 0.0), self._norms[1], noise)
+        return norms, [relative(miss, sizes, blur) for miss in misses], change
 
     def _companion_step(
-        self, t: float, smooth: int, correction: Array, norms: Array
+        self, step: Step, leaders: Evaluation, correction: Array, norms: Array
     ) -> list[Evaluation]:
         """It needs about the same `correction` of its predictor as the solution did."""
         if len(self._trajectories) == 1:
@@ -236,16 +269,12 @@ class NewtonStepper:
         companion = self._trajectories[1]
         shares = np.divide(_sizes(norms), norms[0], out=np.ones(len(norms[0])), where=norms[0] > 0)
         tolerance = _COMPANION_SHARE * self._controller.tolerance * min(shares.min(), 1.0)
-        guesses = [companion.predicted(t, smooth, points=4) + correction, companion.u]
+        guesses = [companion.predicted(step, [max(step.degree, 2)])[0] + correction, companion.u]
         tolerance = max(tolerance, self._newton_tolerance)
-        return [self._solve(t, companion.derivatives(t, smooth), guesses, tolerance)]
+        return [self._solve(step.end, companion.derivatives(step, leaders), guesses, tolerance)]
 
     def _save(self, t: float) -> None:
-        if t == 0:
-            found = [each.initial for each in self._trajectories]
-        else:
-            smooth = self._controller.progress.smooth_steps
-            found = [each.at(t, smooth) for each in self._trajectories]
+        found = [each.at(t) if t else each.initial for each in self._trajectories]
         self.saved.append(found[0])
         for other in found[1:]:
             distance, size = self._system.norms(found[0].u - other.u, other.u)
@@ -320,6 +349,7 @@ class NewtonStepper:
         states = [trajectory.state() for trajectory in self._trajectories]
         numbers = {
             "pass": [self._aim, self._pass],
+            "system": self._system.state(),
             "progress": asdict(self._controller.progress),
             "trajectories": [own for own, _ in states],
             "norms": self._norms.tolist(),
@@ -334,7 +364,9 @@ class NewtonStepper:
         ]
         keeper.write(numbers, vectors, self._fingerprint())
 
-    def _restore(self, numbers: dict[str, Any], vectors: Iterator[Array]) -> None:
+    def _restore(self, numbers: dict[str, Any], vectors: Iterator[Array]) -> bool:
+        """Returns whether the discrete equations are those that wrote the checkpoint."""
+        self._stepping = replace(self._stepping, checked=len(numbers["trajectories"]) > 1)
         self._begin(*numbers["pass"])
         self._controller.progress = Progress(**numbers["progress"])
         self._norms, self.errors = np.array(numbers["norms"]), numbers["errors"]
@@ -346,6 +378,10 @@ class NewtonStepper:
         if self._norms.shape[1] != len(self._system.norm_weights):  # A vector was one field.
             self._norms = self._system.norms(self.u, self.u, self.u - self._system.initial)
         self._resumed_at = self._controller.progress.steps
+        is_same = self._system.restore(numbers.get("system"), self.u)
+        if not is_same and isinstance(self._controller, ChosenSteps):
+            self._controller.restart()
+        return is_same
 
 
 def _sizes(norms: Array) -> Array:

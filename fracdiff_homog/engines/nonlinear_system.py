@@ -1,19 +1,24 @@
-"""A discrete system, with its nonlinear forms and its mass balance, for Newton's stepper."""
+"""A discrete system, with its nonlinear parts and its mass balance, for Newton's stepper."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..discrete.mass_balance import MassBalance
 from ..discrete.system import DiscreteSystem
+from ..discrete.tables import GraphCoordinates
 from ..fields.curves import Output
-from ..fractional.evolution import Derivative, Evaluation, Evolution
+from ..fractional.evolution import Derivative, Evaluation, Evolution, OutOfRange
 from ..fractional.trajectory import Saved
 from ..plumbing.linear import JacobianSolver
-from ..plumbing.parallel import total
+from ..plumbing.parallel import largest, together, total
 from ..plumbing.types import Array
+
+# As shares of the reach: how far u may stray beyond it unseen, and be driven beyond an end at which
+# a law fails.
+_STRAY, _NOTABLE = 1e-9, 1e-3
 
 
 class NonlinearSystem(Evolution):
@@ -35,6 +40,11 @@ class NonlinearSystem(Evolution):
         self.initial_accounts = np.r_[np.zeros(self.balance.size), system.initial_mass, 1.0]
         self.initial = system.owned(system.expand(system.start(), system.fixed_values(0.0)))
         self._data = lru_cache(maxsize=1)(self._data_at)
+        # In 1-D a new Jacobian costs less than the iterations that it saves.
+        self.renews_jacobian = system.is_lumped or (
+            system.space.dim == 1 and bool(system.nonlinear_parts)
+        )
+        self._set_coordinates()
 
     @property
     def has_corrected_data(self) -> bool:
@@ -53,23 +63,96 @@ class NonlinearSystem(Evolution):
         )
         return mass_lift, algebraic.load(t) - stiffness_lift
 
+    def _set_coordinates(self) -> None:
+        graphs = [part.graph for part in self._system.nonlinear_parts if part.graph]
+        with together(self.comm):
+            self._graph = GraphCoordinates(graphs, len(self.initial))
+
+    def coordinates(self, u: Array) -> Array:
+        return self._graph.of(u)
+
+    def values(self, coordinates: Array) -> Array:
+        return self._graph.inverse(coordinates)
+
+    def admits(self, t: float, u: Array) -> bool:
+        """Not if the data have driven it beyond the reach of the laws, which then grows."""
+        if (reach := self._system.reach) is None:
+            return True
+        (low, high), edges = reach.ends, reach.edges
+        slack = _STRAY * (high - low)
+        outside = total(self.comm, np.array([(u < low - slack).sum(), (u > high + slack).sum()]))
+        for end in np.flatnonzero(outside).tolist():
+            sign, edge = 2 * end - 1, reach.ends[end]
+            beyond = np.where(sign * self._push(t, u, edge) > 0, sign * (u - edge), 0.0)
+            if (furthest := largest(self.comm, beyond.clip(min=0))) <= slack:
+                continue
+            reach.grow(end, edge + sign * furthest)
+            if reach.edges == edges and furthest > _NOTABLE * (high - low):
+                raise OutOfRange(reach.faults[end])
+        if reach.edges != edges:
+            self._set_coordinates()
+        return reach.edges == edges
+
+    def _push(self, t: float, u: Array, level: float) -> Array:
+        """At each node, which way the data would move u if it had this level everywhere.
+
+        By the comparison principle, u passes that level only where they push it.
+        """
+        system, restrict = self._system, self._unknowns.restrict
+        flat = np.full(system.layers * system.space.local, level)
+        gain = sum((load.at(t) for load in system.loads), np.zeros(len(u)))
+        for part in system.nonlinear_parts:
+            if part.output is not None:
+                gain = gain - system.padded(part.vector(t, flat[: system.space.local]))
+        if not system.kernel.keeps_constants:
+            held = level * system.weights + system.nonlinear_storage(flat)
+            gain = gain - held / system.kernel.horizon
+        push = self._unknowns.expand(restrict(gain) - level * self._row_sums)
+        push[system.fixed_nodes] = system.fixed_values(t) - level
+        return push
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        """Those of the whole K on the unknowns, without their rounding."""
+        system, pencil = self._system, self._system.pencil
+        sums = (
+            pencil.K(np.ones(pencil.local_size)) + system.lift(np.ones(len(system.fixed_nodes)))[1]
+        )
+        return np.where(np.abs(sums) > 1e-12 * np.abs(pencil.diagonal), sums, 0.0)
+
+    def state(self) -> Any:
+        return self._system.reach and self._system.reach.ends
+
+    def restore(self, state: Any, u: Array) -> bool:
+        if (reach := self._system.reach) is None:
+            return True
+        for end, value in enumerate(state or ()):
+            while (2 * end - 1) * (value - reach.ends[end]) > 0 and not reach.faults[end]:
+                reach.grow(end, value)
+        self._set_coordinates()
+        return state is not None
+
     def evaluate(self, t: float, u: Array, derivatives: Sequence[Derivative]) -> Evaluation:
         system, restrict, x = self._system, self._unknowns.restrict, u[self._unknowns.nodes]
         (weight, known), (mass_lift, load) = derivatives[0], self._data(t)
         on_nodes = system.expand(x, system.fixed_values(t))
         stored = system.nonlinear_storage(on_nodes)
-        loads = [
-            (form.output, -system.padded(form.vector(t, on_nodes[: system.space.local])))
-            for form in system.nonlinear_forms
-            if not form.is_storage
-        ]
-        amount = system.pencil.M(x) + mass_lift + restrict(stored)
-        flow = system.pencil.K(x)
+        amount, flow, loads = (
+            system.pencil.M(x) + mass_lift + restrict(stored),
+            system.pencil.K(x),
+            [],
+        )
+        for part in system.nonlinear_parts:
+            if not part.is_storage:
+                vector = system.padded(part.vector(t, on_nodes[: system.space.local]))
+                loads.append((part.output, -vector))
+                if part.output is None:
+                    flow += restrict(vector)
+                else:
+                    load = load - restrict(vector)
         if system.pencil.has_constant_nullspace:  # 1ᵀK = 0, which rounding spoils over long times.
             flow -= total(self.comm, flow.sum()) / system.pencil.size
         residual = weight * amount + known[self._unknowns.nodes] + flow - load
-        for _, vector in loads:
-            residual -= restrict(vector)
         u = system.owned(on_nodes)
         accounts = partial(self._accounts, t, u, stored, loads)
         return Evaluation(u, self._scattered(residual), [self._scattered(amount)], accounts)
@@ -77,7 +160,7 @@ class NonlinearSystem(Evolution):
     def _accounts(
         self, t: float, u: Array, stored: Array, loads: list[tuple[Output | None, Array]]
     ) -> Array:
-        """To the balance, nonlinear forms are loads that happen to depend on u."""
+        """To the balance, nonlinear parts are loads that happen to depend on u."""
         system, balance, x = self._system, self.balance, u[self._unknowns.nodes]
         held, drive = balance.varying(t, x)
         held = held + balance.rows @ x + balance.shares_of(None, stored)
@@ -96,17 +179,17 @@ class NonlinearSystem(Evolution):
         system, pencil, sigma = self._system, self._system.pencil, 1 / derivatives[0].weight
         if not pencil.size:
             return np.zeros_like
-        matrix = pencil.shifted(sigma)
-        if system.nonlinear_forms:
-            on_nodes, whole = system.space.with_ghosts(u), system.nonlinear_forms[0].new_matrix()
-            for form in system.nonlinear_forms:
-                form.add_jacobian(whole, 1.0 if form.is_storage else sigma, t, on_nodes)
-            whole.assemble()
-            reduced = system.mesh_unknowns.reduce(whole)
-            matrix.axpy(1.0, reduced, PETSc.Mat.Structure.SUBSET)
-            reduced.destroy()
-        solver, nodes = self.solver.factorised(matrix), self._unknowns.nodes
-        return lambda r: self._unknowns.expand(pencil.solve_by(solver, sigma, sigma * r[nodes]))
+        matrix, on_nodes = pencil.shifted(sigma), system.space.with_ghosts(u)
+        for part in system.nonlinear_parts:
+            factor = 1.0 if part.is_storage else sigma
+            part.add_jacobian(matrix, system.mesh_unknowns, factor, t, on_nodes)
+        solver, nodes, slopes = (
+            self.solver.factorised(matrix),
+            self._unknowns.nodes,
+            self._graph.slope(u),
+        )
+        expand = self._unknowns.expand
+        return lambda r: slopes * expand(pencil.solve_by(solver, sigma, sigma * r[nodes]))
 
     def mass(self, evaluation: Evaluation) -> float:
         return float(evaluation.accounts()[0, self.balance.size])

@@ -13,9 +13,8 @@ from ..fields.curves import Curves
 from ..fields.dofs import DofOrder
 from ..fields.stores import StoreValues
 from ..fractional import TimeGrid
-from ..fractional.controller import Schedule
+from ..fractional.controller import Schedule, StepPlan
 from ..meshes.coordinates import CARTESIAN
-from ..plumbing.parallel import largest, warn
 from ..plumbing.types import Array
 from .checkpoint import Checkpoint
 from .final_state import final_change
@@ -28,9 +27,6 @@ from .recorder import Recorder
 from .reduced_model import ReducedModel
 from .stepper import step_through
 
-# A coarse mesh overshoots a steep front by a few percent, which does no harm.
-_NOTABLE_EXCESS = 0.1
-
 
 class TimeSolver:
     """Solves one system for any times. Its reduced model is built once, to `tolerance`, and grows
@@ -41,6 +37,8 @@ class TimeSolver:
         self.system, self._tolerance = system, tolerance
         self.rounding = estimate_rounding(system)
         """The relative error that rounding in K may cause by the last time."""
+        self.steps: StepPlan | None = None
+        """Those of the last solve, if its method had any to repeat."""
 
     @cached_property
     def reduced_model(self) -> ReducedModel:
@@ -83,6 +81,8 @@ class TimeSolver:
             info["solver"] = evolution.solver.description
             saves = stepping.schedule.saves[: len(stepper.saved)]
             values = np.array([system.with_ghosts(each.u) for each in stepper.saved])
+            if system.is_lumped and system.reach:  # Interpolation in time rings at a front.
+                values = values.clip(*system.reach.ends)
             solution = self._solution(saves, values, info, evolution.curves(stepper.saved))
             if stepper.companion:
                 curves = evolution.curves(stepper.companion)
@@ -96,6 +96,7 @@ class TimeSolver:
             failure.solution = result() if stepper.saved else None
             raise
         evolution.solver.destroy()
+        self.steps = stepper.plan
         return result()
 
     def _stepping(self, times: TimeGrid, method: Method) -> Stepping:
@@ -107,7 +108,7 @@ class TimeSolver:
         else:
             nodes = times.nodes(equation.alpha)
         how = method.accuracy, method.tolerance, setup.petsc_options, method.is_checked
-        return Stepping(schedule, nodes, *how)
+        return Stepping(schedule, nodes, *how, method.repeated, method.aim)
 
     def _solution(
         self, times: Array, values: Array, info: dict[str, Any], curves: dict[str, Array]
@@ -131,19 +132,6 @@ class TimeSolver:
         solution.curves.unchecked |= {k: mean.read(solution) for k, mean in system.means.items()}
         return solution
 
-    def warn_beyond_laws(self, solution: Solution) -> None:
-        """If u has gone well beyond the values for which a law is valid."""
-        space, later = self.system.space, solution.nodal.values[solution.times > 0]
-        for name, cells, mirror in self.system.mirrors:
-            excess = mirror.excess(later[:, np.unique(space.dofmap[cells])])
-            if (excess := largest(space.comm, np.array(excess))) > _NOTABLE_EXCESS:
-                warn(
-                    f"u leaves the values from {mirror.low:.4g} to {mirror.high:.4g}, for which "
-                    f"{name} is valid, by {excess:.0%} of its range, and {name} was reflected "
-                    "there. Refine the mesh if u only overshoots, or else extend the formula.",
-                    space.comm,
-                )
-
     def add_fraction(self, solution: Solution) -> None:
         """Apart from `solve`, since the steady state may cost a factorisation."""
         if self.final_change is not None:
@@ -157,7 +145,7 @@ class TimeSolver:
 
         The stopping test is in L², and overstates the error of a mean some ten times.
         """
-        if self.system.nonlinear_forms:
+        if self.system.nonlinear_parts:
             return self._tolerance * gross
         basis, system = self.reduced_model.basis, self.system
         offset = abs(basis.offset)

@@ -5,10 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..discrete.term import Term
 from ..media import Bulk, Graded, conductivity
 from ..media.oscillating import OscillatingCoefficients
-from ..media.state import Frozen, OfState
+from ..media.state import Frozen, OfState, Pulsing
 from ..plumbing import callables
 from ..plumbing.types import Array
 from ..problem import Problem
@@ -42,6 +44,8 @@ def zone_kappa(problem: Problem, zone: Zone, is_averaged: bool = False) -> ZoneK
     medium, factor = zone.medium, law_of("kappa_factor", problem.kappa_factor, zone.name)
     if (varying := medium.varying) is None or is_averaged:
         return ZoneKappa(None, factor)
+    if isinstance(medium, Bulk) and (g := _as_factor(varying, factor)) is not None:
+        return ZoneKappa(None, g)
     if isinstance(varying, Frozen):
         law = varying.kappa
     else:
@@ -54,6 +58,24 @@ def zone_kappa(problem: Problem, zone: Zone, is_averaged: bool = False) -> ZoneK
     return ZoneKappa(
         whole, factor, lambda x: medium.tiled(zone.period).sample(x)[0], medium.piecewise
     )
+
+
+def _as_factor(frozen: Frozen | Pulsing, other: OfState | None) -> OfState | None:
+    """A scalar κ that can do without its points is its frozen value times a factor g(u, t)."""
+    if not isinstance(frozen, Frozen):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            (value,) = np.ravel(frozen.kappa(None, frozen.t, np.array([frozen.u]))).astype(float)
+    except Exception:  # It uses them, or is a matrix.
+        return None
+    laws = [frozen.kappa, *([other] if other else [])]
+
+    def factor(t: float, u: Array) -> Array:
+        return frozen.kappa(None, t, u) / value * (other(t, u) if other else 1.0)
+
+    uses_t, uses_u = any(law.uses_t for law in laws), any(law.uses_u for law in laws)
+    return replace(laws[-1], function=factor, uses_t=uses_t, uses_u=uses_u) if value > 0 else None
 
 
 def _in_domain(zone: Zone, law: OfState, x: Array, t: float, u: Array) -> Array:

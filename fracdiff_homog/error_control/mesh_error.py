@@ -90,7 +90,7 @@ class MeshError:
             return (higher if nodes(higher) <= most else None), higher.degree / mesh.degree
         if nodes(mesh) < tuning.CHEAP_NODES:
             graded = self._comparison.meshes(mesh.degree, self._widths(mesh))
-            for level in (4, 2):
+            for level in (2,) if self._comparison.reference.uses_newton else (4, 2):
                 if graded.node_count(level) <= tuning.CHEAP_NODES:
                     return graded.at(level), level
         return None, 1

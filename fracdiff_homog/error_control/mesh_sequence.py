@@ -38,9 +38,9 @@ class MeshSequence:
         ]
         return Resolution.of_nodes(nodes, self.degree)
 
-    def node_count(self, level: int) -> float:
+    def node_count(self, level: float) -> float:
         if not self.axes:
-            return self.domain.mesher.nodes(self.at(level))
+            return self.domain.mesher.nodes(self.at(math.ceil(min(level, 2.0**60))))
         counts = [1 if axis is None else axis.count * level for axis in self.axes]
         return math.prod(self.degree * count + 1.0 for count in counts)
 

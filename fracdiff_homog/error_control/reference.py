@@ -89,7 +89,7 @@ class ReferenceSolver:
         if len(later) > most:
             youngest_front = time_scales(equation, setup).argmin()
             self._which = later[np.union1d(spread(len(later), max(most, 16)), [youngest_front])]
-        self.times = self._saved[self._which]
+        self.times, self.uses_newton = self._saved[self._which], method.uses_newton
         if method.uses_newton:
             self._grids = [_chosen_steps(equation, times, self.times, method)]
         elif equation.has(Trait.SEPARABLE) and method.may_reduce:
@@ -118,6 +118,7 @@ class ReferenceSolver:
         else:
             with holding_warnings():
                 solutions = [solver.solve(grid.times, grid.method) for grid in self._grids]
+        self._learn_from(solutions[0])
         system, comm = solver.system, solver.system.space.comm
         if not self.outputs:
             self.all_outputs = [*system.outputs, *system.setup.probes.outputs]
@@ -134,6 +135,10 @@ class ReferenceSolver:
         sizes, noises = self._sizes_and_noises(values, moved, peak, noise, system.capacity)
         if solutions[0].nodal.companion is not None:
             noises += tuning.COMPANION_ERROR * np.abs(self._table(solutions[0]) - values)
+        if self.uses_newton:
+            is_rate = [output.kind is Kind.RATE for output in self.outputs]
+            amount = self._faint_amount(values, moved) / tuning.FAINT_AMOUNT
+            sizes[is_rate] = np.maximum(sizes[is_rate], tuning.FAINT_RATE * amount / self.times)
         sizes[0] = np.minimum(
             np.maximum(np.abs(values[0]), tuning.CANCELLED * gross),
             np.maximum(np.abs(values[0] - system.initial_mass), tuning.CANCELLED * moved),
@@ -146,6 +151,13 @@ class ReferenceSolver:
         return SampledOutputs(
             values, sizes, noises, users, moved, ambient * system.capacity, excess, held
         )
+
+    def _learn_from(self, solution: Solution) -> None:
+        """Steps that have been checked on one mesh need the same care on the next."""
+        if (aim := solution.info.get("steps_chosen_for")) is not None:
+            method = self._grids[0].method
+            method = replace(method, aim=aim, is_checked=method.needs_time_error)
+            self._grids[0] = replace(self._grids[0], method=method)
 
     def _sizes_and_noises(
         self, values: Array, moved: Array, peak: Array, noise: Array, capacity: float
@@ -178,7 +190,7 @@ class ReferenceSolver:
             for _ in np.intersect1d(grid.times.save, self.times)
         ]
         error = richardson(difference, *np.transpose(by_time))
-        if self._grids[0].method.uses_newton:  # The noise is the companion's own error.
+        if self.uses_newton:  # The noise is the companion's own error.
             return error + ErrorEstimate.within(sampled.noise)
         # It is at least the noise, of which a smaller difference is a part.
         return error + ErrorEstimate.within(np.maximum(sampled.noise - error.size, 0.0))
@@ -205,9 +217,9 @@ def _chosen_steps(
 ) -> ReferenceGrid:
     """Those of the user's own solve; or, beside given steps, ones that are more accurate."""
     if users.steps is None:
-        return ReferenceGrid(users, replace(method, is_checked=True), np.inf)
+        return ReferenceGrid(users, method, np.inf)
     accuracy = float(np.clip(users.steps ** (equation.alpha - 2), *tuning.BESIDE_GIVEN_STEPS))
-    method = replace(method, accuracy=accuracy, is_checked=True)
+    method = replace(method, accuracy=accuracy, is_checked=True, needs_time_error=True)
     return ReferenceGrid(TimeGrid(times[-1], save=times), method, np.inf)
 
 

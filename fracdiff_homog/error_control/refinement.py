@@ -1,21 +1,24 @@
 """Refining a mesh until its error is within the accuracy, or the budget of nodes is spent."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from ..engines import Checkpoint
 from ..engines.solver import TimeSolver
-from ..plumbing import progress
-from ..plumbing.parallel import holding_warnings
+from ..plumbing import limits, progress
+from ..plumbing.parallel import Comm, holding_warnings, on_root
 from ..plumbing.types import Array
 from ..problem.meshers import Resolution
 from . import tuning
 from .comparison import Comparison
 from .estimate import ErrorEstimate
 from .mesh_error import MeshError
+from .mesh_sequence import MeshSequence
 from .reference import SampledOutputs
 from .richardson import observed_order, richardson
 
@@ -30,6 +33,8 @@ class RefinementResult:
     warnings: list[str]
     """Those of its assembly, which have been held back."""
     follows_fronts: bool
+    needed_nodes: float
+    """At least so many would reach the accuracy, if it has not been reached."""
 
 
 @contextmanager
@@ -71,10 +76,27 @@ def refine_until(
                 )
             excess = sampled.relative(error.size).max() / comparison.accuracy
             finer = None if excess <= 1 else meshes.finer_level(level, _refinement(excess, order))
+            # Each step of Newton's is dear, so it spends none on a mesh that cannot be enough.
+            needed = meshes.node_count(level * excess ** (1 / (2 * degree))) if excess > 1 else 0
+            if comparison.reference.uses_newton and needed > limits.chosen_nodes(meshes.domain.dim):
+                finer = None
+            finer = _begun_level(meshes, level, checkpoint, comparison.setup.comm) or finer
             if finer is None:
-                yield RefinementResult(solver, sampled, error, warnings, meshes.follows_fronts)
+                graded = meshes.follows_fronts
+                yield RefinementResult(solver, sampled, error, warnings, graded, needed)
                 return
         level = finer
+
+
+def _begun_level(
+    meshes: MeshSequence, level: int, checkpoint: Checkpoint | None, comm: Comm
+) -> int | None:
+    """The next one that has a checkpoint, which another release may have chosen."""
+    if checkpoint is None or not meshes.axes:
+        return None
+    finer = range(level + 1, math.ceil(level * tuning.REFINEMENT_RANGE[1]) + 1)
+    paths = {k: Path(checkpoint.beside(round(meshes.node_count(k))).path) for k in finer}
+    return on_root(comm, lambda: next((k for k in finer if paths[k].exists()), None))
 
 
 def _order(levels: list[int], outputs: list[Array], sampled: SampledOutputs, degree: int) -> float:

@@ -73,8 +73,11 @@ CANCELLED = 0.01
 FAINT_AMOUNT = 1e-3
 """An amount counts as at least this share of the largest; otherwise the tail that has crossed a
 membrane before the lag time would set the mesh."""
+FAINT_RATE = 0.3
+"""On chosen steps a rate counts as at least this share of that amount over the time. Each mesh has
+its own steps, and their errors in a rate that has died down would pass for the mesh's."""
 FAINT_VALUE = 0.03
-"""Likewise u at a probe or in a reservoir, as a share of the largest u."""
+"""u at a probe or in a reservoir counts as at least this share of the largest u."""
 ROUNDING = 1e-12
 """Errors below this share of the most that the body ever holds are rounding."""
 

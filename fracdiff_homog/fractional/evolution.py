@@ -7,7 +7,7 @@ A step replaces each derivative by weight · z + known, which leaves equations f
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,8 @@ class Evolution(ABC):
     """One for each amount."""
     conserves = True
     """Whether it may conserve something, which then shows any error that Newton's method leaves."""
+    renews_jacobian = False
+    """Whether each iteration should have a new one."""
     initial: Array
     """u(0)."""
     initial_amounts: Sequence[Array]
@@ -76,6 +78,26 @@ class Evolution(ABC):
         """Whether any data have been given other values than they have at the Gauss points."""
         return False
 
+    def coordinates(self, u: Array) -> Array:
+        """What Newton's method iterates on: a rising function of each entry of u, in its units."""
+        return u
+
+    def values(self, coordinates: Array) -> Array:
+        """Their inverse."""
+        return coordinates
+
+    def admits(self, t: float, u: Array) -> bool:
+        """Whether a u that solves the equations stands. If not, they have changed on seeing it."""
+        return True
+
+    def state(self) -> Any:
+        """What a checkpoint has to record of such changes."""
+        return None
+
+    def restore(self, state: Any, u: Array) -> bool:
+        """Returns whether the checkpoint was written for the same discrete equations."""
+        return True
+
     @abstractmethod
     def evaluate(self, t: float, u: Array, derivatives: Sequence[Derivative]) -> Evaluation: ...
 
@@ -83,7 +105,9 @@ class Evolution(ABC):
     def linearise(
         self, t: float, u: Array, derivatives: Sequence[Derivative]
     ) -> Callable[[Array], Array]:
-        """Factorise J = ∂R/∂u, and return r ↦ J⁻¹ r. An earlier result no longer serves."""
+        """Factorise the derivative J of R by the `coordinates`, and return r ↦ J⁻¹ r. An earlier
+        result no longer serves.
+        """
 
     def norms(self, *vectors: Array) -> Array:
         """A row for each vector, and a column for each field."""

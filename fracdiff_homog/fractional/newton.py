@@ -69,10 +69,17 @@ class Newton:
         change = np.array([each.weight for each in derivatives]) / self._weights
         if max(change.max(), 1 / change.min()) > _WEIGHT_CHANGE:
             self._inverse = None
-        try:
-            return self._iterate(guesses[0], damped=False)
-        except NoConvergence:
-            return self._iterate(guesses[-1], damped=True)
+        while True:
+            try:
+                found = self._iterate(guesses[0], damped=False)
+            except NoConvergence:
+                found = self._iterate(guesses[-1], damped=True)
+            try:
+                if self._system.admits(t, found.u):
+                    return found
+            except OutOfRange as error:
+                raise NoConvergence(str(error)) from error
+            self._inverse, guesses = None, [found.u, guesses[-1]]
 
     def _iterate(self, guess: Array, damped: bool) -> Evaluation:
         self._damped, self._is_converged = damped, False
@@ -80,7 +87,7 @@ class Newton:
         self._updates: list[Array] = []
         """Those since the Jacobian was renewed."""
         self._last_size = self._last_length = np.inf
-        self._u.array[:] = guess
+        self._u.array[:] = self._system.coordinates(guess)
         self._snes.solve(None, self._u)
         if self._error is None and self._is_converged:
             return self._evaluation
@@ -96,19 +103,21 @@ class Newton:
     def _function(self, _: Any, u: PETSc.Vec, residual: PETSc.Vec) -> None:
         try:
             if self._error is None:
-                self._evaluation = self._evaluate(u.array_r.copy())
+                self._iterate_now = u.array_r.copy()
+                self._evaluation = self._evaluate(self._iterate_now)
         except BaseException as error:
             self._error = error
         residual.array[:] = 0.0 if self._error else self._evaluation.residual
 
-    def _evaluate(self, u: Array) -> Evaluation:
+    def _evaluate(self, coordinates: Array) -> Evaluation:
+        u = self._system.values(coordinates)
         evaluation = self._system.evaluate(self._t, u, self._derivatives)
         if not math.isfinite(total(self._system.comm, evaluation.residual @ evaluation.residual)):
             raise OutOfRange("the residual is not finite")
         return evaluation
 
     def _renew_if_due(self, *_: Any) -> None:
-        self._is_new = self._damped or self._inverse is None
+        self._is_new = self._damped or self._inverse is None or self._system.renews_jacobian
         if not self._is_new:
             return
         self._updates, self.factorisations = [], self.factorisations + 1
@@ -131,7 +140,7 @@ class Newton:
         assert self._inverse is not None
         self.iterations += 1
         update = self._with_broyden(self._inverse(residual))
-        u = self._evaluation.u
+        u = self._system.coordinates(self._evaluation.u)
         own, before, after = self._system.norms(update, u, u - update)
         sizes = np.maximum(before, after)
         self._noise = self._system.rounding @ sizes
@@ -159,7 +168,7 @@ class Newton:
     def _shortened(self, update: Array) -> Array:
         """Halved until the next update would be smaller: Deuflhard's natural monotonicity test."""
         assert self._inverse is not None
-        u, cause = self._evaluation.u, OutOfRange("its updates do not shrink")
+        u, cause = self._iterate_now, OutOfRange("its updates do not shrink")
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
             try:
                 following = self._inverse(self._evaluate(u - share * update).residual)

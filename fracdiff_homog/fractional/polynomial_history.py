@@ -5,12 +5,13 @@ exactly against the derivative of that:
 
     degree 1   the L1 scheme, of order 2 − α; at α = 1 the implicit Euler method
     degree 2   the L1-2 scheme (Gao, Sun and Zhang, 2014), of order 3 − α; at α = 1 BDF2
-    degree 3   order 4 − α; at α = 1 BDF3
+    degree k   order k + 1 − α; at α = 1 BDFk
 
 The polynomial stands for w, which is z′ plus the rate at which the kernel loses z. It is written in
 powers of x, which runs back from 0 at the end of its step to 1 at the start.
 """
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -21,8 +22,9 @@ import scipy
 from ..plumbing.types import Array
 from .kernel import Kernel
 
-MOST_DEGREE = 3
-_POWERS = np.arange(MOST_DEGREE)
+MOST_DEGREE = 5
+_POWERS = np.arange(MOST_DEGREE + 1)  # The defect of a step takes one degree more.
+_BINOMIALS = np.array([[math.comb(p, j) for j in _POWERS] for p in _POWERS])
 
 
 class PolynomialHistory:
@@ -47,16 +49,34 @@ class PolynomialHistory:
         self._polynomial = np.empty((0, len(initial)))
         self._modes = np.empty((0, len(initial)))
 
-    def derivative(self, width: float, degree: int) -> tuple[float, Array]:
-        """(weight, known) with ∂^α z = weight · z + known at the end of the coming step."""
+    def derivative(
+        self, width: float, degree: int, defect: Array | None = None
+    ) -> tuple[float, Array]:
+        """(weight, known) with ∂^α z = weight · z + known at the end of the coming step.
+
+        A `defect` is added to that step's polynomial.
+        """
         self._step = step = _step(self._kernel, (width, *self._widths)[:degree])
-        weight = float(step.on_means[0] / step.kept)
+        self._defect, weight = defect, float(step.on_means[0] / step.kept)
         known = step.on_means[1:] @ self._means[: degree - 1] - weight * step.survival * self._value
+        if defect is not None:
+            known += _step(self._kernel, (width, *self._widths)[: len(defect)]).moments @ defect
         if len(self._rates) and self._widths:
             fading = self._kernel_weights * np.exp(-self._rates * width)
             known += fading[: len(self._modes)] @ self._modes
             known += fading @ self._into_modes @ self._polynomial
         return weight, known
+
+    def defect(self, value: Array) -> Array:
+        """What one more degree would add to the coming step's polynomial, if z ends at `value`."""
+        own, count = self._step.from_means, len(self._step.from_means) + 1
+        higher = _step(self._kernel, (self._step.width, *self._widths)[:count]).from_means.copy()
+        higher[: len(own), : len(own)] -= own
+        return higher @ self._means_with(value)[: len(higher)]
+
+    def _means_with(self, value: Array) -> Array:
+        step = self._step
+        return np.concatenate([[(value - step.survival * self._value) / step.kept], self._means])
 
     def push(self, value: Array) -> None:
         """End the step of the last call of `derivative` with z = `value`."""
@@ -67,23 +87,20 @@ class PolynomialHistory:
             modes[: len(self._modes)] += self._modes[:count]
             modes *= np.exp(-self._rates[:count, None] * step.width)
             self._modes = modes
-        means = np.concatenate([[(value - step.survival * self._value) / step.kept], self._means])
-        self._polynomial = step.from_means @ means[: len(step.from_means)]
-        self._means, self._value = means[: MOST_DEGREE - 1], np.array(value)
-        self._set_widths([step.width, *self._widths][: MOST_DEGREE - 1])
-
-    def integrate(self, derivative: Array, width: float, degree: int) -> Array:
-        """Take the step after which z has this derivative, and return z."""
-        weight, known = self.derivative(width, degree)
-        self.push(value := (derivative - known) / weight)
-        return value
+        means, degree = self._means_with(value), len(step.from_means)
+        self._polynomial = step.from_means @ means[:degree]
+        if self._defect is not None:
+            own, self._polynomial = self._polynomial, self._defect.copy()
+            self._polynomial[:degree] += own
+        kept = min(degree + 1, MOST_DEGREE)  # The next step may have one degree more.
+        self._means, self._value = means[:kept], np.array(value)
+        self._set_widths([step.width, *self._widths][:kept])
 
     def _set_widths(self, widths: list[float]) -> None:
         self._widths = widths
         if len(self._rates) and widths:
-            self._into_modes = (
-                widths[0] * _moments(self._rates * widths[0])[:, : len(self._polynomial)]
-            )
+            count = len(self._polynomial)
+            self._into_modes = widths[0] * _moments(self._rates * widths[0], count)
             """What each coefficient of the last step adds to each mode, by the end of that step."""
 
     def state(self) -> tuple[dict[str, Any], list[Array]]:
@@ -111,33 +128,33 @@ class _Step(NamedTuple):
     """From the means of w over this step and those before, its polynomial."""
     on_means: Array
     """From the same, what this step adds to the derivative at its end."""
+    moments: Array
+    """From its polynomial, likewise."""
 
 
 @lru_cache(maxsize=8)  # The histories of one run all take the same steps.
 def _step(kernel: Kernel, widths: tuple[float, ...]) -> _Step:
     """For the step of the first width, after steps of the others."""
-    width, powers = widths[0], _POWERS[: len(widths)]
-    moments = _moments(kernel.loss_rate(np.array(widths)))
-    from_means = np.linalg.inv(_mean_powers(widths, moments))
-    on_means = kernel.moments(width, powers) @ from_means
-    return _Step(width, float(kernel.survival(width)), width * moments[0, 0], from_means, on_means)
+    width, count = widths[0], len(widths)
+    weighted = _moments(kernel.loss_rate(np.array(widths)), count)
+    from_means = np.linalg.inv(_mean_powers(widths, weighted))
+    moments, survival = kernel.moments(width, _POWERS[:count]), float(kernel.survival(width))
+    return _Step(width, survival, width * weighted[0, 0], from_means, moments @ from_means, moments)
 
 
-def _moments(rate: Array) -> Array:
-    """∫ x^k e^(−rate x) dx from 0 to 1, with k along a new last axis."""
-    rate, exponents = np.maximum(rate, 1e-30)[..., None], _POWERS + 1.0
+def _moments(rate: Array, count: int) -> Array:
+    """∫ x^k e^(−rate x) dx from 0 to 1, with k < `count` along a new last axis."""
+    rate, exponents = np.maximum(rate, 1e-30)[..., None], _POWERS[:count] + 1.0
     return (
         scipy.special.gamma(exponents) * scipy.special.gammainc(exponents, rate) * rate**-exponents
     )
 
 
 def _mean_powers(widths: tuple[float, ...], moments: Array) -> Array:
-    """The weighted mean of 1, x and x² over each step, with x that of the first, the latest."""
-    lengths = np.divide(widths, widths[0])
-    gaps = np.cumsum(lengths) - lengths
-    first, second = (
-        lengths * moments[:, 1] / moments[:, 0],
-        lengths**2 * moments[:, 2] / moments[:, 0],
+    """The weighted mean of 1, x, x², … over each step, with x that of the first, the latest."""
+    lengths, powers = np.divide(widths, widths[0])[:, None], _POWERS[: len(widths)]
+    gaps, within = lengths.cumsum(axis=0) - lengths, lengths**powers * moments / moments[:, :1]
+    shifts = _BINOMIALS[: len(widths), : len(widths)] * gaps[..., None] ** abs(
+        powers[:, None] - powers
     )
-    powers = [np.ones(len(widths)), gaps + first, gaps**2 + 2 * gaps * first + second]
-    return np.transpose(powers[: len(widths)])
+    return (shifts @ within[..., None])[..., 0]

@@ -1,7 +1,7 @@
 """One solution of an `Evolution` as it is stepped: its histories, and its last few values."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -24,16 +24,34 @@ class Saved(NamedTuple):
     """The derivatives of those."""
 
 
-class Trajectory:
-    """By the scheme of this `degree`. `smooth` is the number of steps since the start or a jump.
+class Step(NamedTuple):
+    end: float
+    degree: int
+    smooth: int
+    """The number of steps before it, since the start or a jump. The first of those holds that
+    jump, so no later polynomial reaches back across it."""
 
-    The first step after a jump holds that jump, so no later polynomial reaches back across it.
+    @property
+    def has_defect(self) -> bool:
+        return self.smooth > self.degree
+
+
+class Trajectory:
+    """A companion has a `leader`, which takes each step first. It adds the leader's defects to its
+    own scheme, and so gains an order with no loss of stability: deferred correction.
     """
 
     def __init__(
-        self, system: Evolution, degree: int, span: tuple[float, float], tolerance: float
+        self,
+        system: Evolution,
+        span: tuple[float, float],
+        tolerance: float,
+        leader: Self | None = None,
     ) -> None:
-        self._degree, self._kernel = degree, system.kernels[0]
+        self._kernel, self._leader = system.kernels[0], leader
+        self._has_companion, self._integral_defects = False, dict[int, Array]()
+        if leader is not None:
+            leader._has_companion = True
         self._histories = [
             PolynomialHistory(kernel, amount, span, tolerance)
             for kernel, amount in zip(system.kernels, system.initial_amounts)
@@ -57,40 +75,59 @@ class Trajectory:
     def u(self) -> Array:
         return self._values[-1]
 
-    def predicted(self, t: float, smooth: int, points: int = 3) -> Array:
-        """u at a later time, from the polynomial through its last values."""
-        count = min(max(smooth, 1), points, len(self._times))
-        return _lagrange(self._times[-count:], t)[0] @ np.array(self._values[-count:])
+    def predicted(self, step: Step, degrees: Sequence[int]) -> Array:
+        """u at its end, from polynomials of these degrees through the last values: a row each."""
+        counts = [min(max(step.smooth, 1), k + 1, len(self._times)) for k in degrees]
+        weights = np.zeros((len(counts), max(counts)))
+        for row, count in zip(weights, counts):
+            row[-count:] = _lagrange(self._times[-count:], step.end)[0]
+        return weights @ np.array(self._values[-max(counts) :])
 
-    def derivatives(self, t: float, smooth: int) -> list[Derivative]:
-        """For a step to t."""
-        self._step = t - self._times[-1], min(max(smooth, 1), self._degree)
-        return [Derivative(*history.derivative(*self._step)) for history in self._histories]
+    def derivatives(self, step: Step, leaders: Evaluation | None = None) -> list[Derivative]:
+        """A companion needs what its leader has found for this step."""
+        self._step, width, found = step, step.end - self._times[-1], []
+        for k, history in enumerate(self._histories):
+            defect = None
+            if self._leader and leaders and step.has_defect:
+                defect = self._leader._histories[k].defect(leaders.amounts[k])
+            found.append(Derivative(*history.derivative(width, step.degree, defect)))
+        return found
 
-    def push(self, t: float, evaluation: Evaluation) -> None:
+    def push(self, evaluation: Evaluation) -> None:
         """End the step of the last call of `derivatives`. Collective."""
         for history, amount in zip(self._histories, evaluation.amounts):
             history.push(amount)
         accounts = np.empty(0)
         if self._integrals:
             held, drive = evaluation.accounts()
-            accounts = held + self._integrals[0].integrate(drive, *self._step)
-        for losses in self._integrals[1:]:
-            lost = losses.integrate(self._kernel.loss_rate(accounts), *self._step)
-            accounts = np.r_[accounts, lost]
-        kept = self._degree + 1
-        self._times = [*self._times[-kept:], t]
+            accounts = held + self._integrated(0, drive)
+        if len(self._integrals) > 1:
+            accounts = np.r_[accounts, self._integrated(1, self._kernel.loss_rate(accounts))]
+        kept = self._step.degree + 2
+        self._times = [*self._times[-kept:], self._step.end]
         self._values = [*self._values[-kept:], evaluation.u]
         self._accounts = [*self._accounts[-kept:], accounts]
 
-    def at(self, t: float, smooth: int) -> Saved:
+    def _integrated(self, which: int, derivative: Array) -> Array:
+        """Take the step after which that integral has this derivative."""
+        step, history = self._step, self._integrals[which]
+        defect = self._leader._integral_defects[which] if self._leader and step.has_defect else None
+        weight, known = history.derivative(step.end - self._times[-1], step.degree, defect)
+        value = (derivative - known) / weight
+        if self._has_companion and step.has_defect:
+            self._integral_defects[which] = history.defect(value)
+        history.push(value)
+        return value
+
+    def at(self, t: float) -> Saved:
         """Within the last step. The L1 scheme is linear there; the others take one more point
         than their polynomials have, so that their rates are as accurate as their values.
         """
-        if self._degree == 1:
+        degree, smooth = self._step.degree, self._step.smooth + 1
+        if degree == 1:
             for_values, for_rates = 2, 3 if smooth > _FIRST_STEPS else 2
         else:
-            for_values = for_rates = int(np.clip(smooth, 2, self._degree + 2))
+            for_values = for_rates = min(smooth, degree + 2)
         weights = _lagrange(self._times[-for_values:], t)[0]
         slopes = _lagrange(self._times[-for_rates:], t)[1]
         return Saved(
@@ -122,9 +159,12 @@ class Trajectory:
 
 def _lagrange(times: list[float], t: float) -> tuple[Array, Array]:
     """The weights on values at `times` that give their interpolant at t, and its derivative."""
-    weights, slopes = np.ones(len(times)), np.zeros(len(times))
+    weights, slopes = [], []
     for i, own in enumerate(times):
+        weight, slope = 1.0, 0.0
         for other in times[:i] + times[i + 1 :]:
-            slopes[i] = (slopes[i] * (t - other) + weights[i]) / (own - other)
-            weights[i] *= (t - other) / (own - other)
-    return weights, slopes
+            slope = (slope * (t - other) + weight) / (own - other)
+            weight *= (t - other) / (own - other)
+        weights.append(weight)
+        slopes.append(slope)
+    return np.array(weights), np.array(slopes)

@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,18 +104,25 @@ class Frozen:
         return self.kappa(*([x] if y is None else [x, y]), self.t, np.full(x.shape[1], self.u))
 
 
-def frozen(kappa: OfState, *points: Array) -> Frozen:
-    """At the first state at which it is positive at most of these points, of shape (n, dim)."""
+def frozen(kappa: OfState, *points: Array, values: Sequence[float] = ()) -> Frozen:
+    """At the first state at which it is positive at most of these points, of shape (n, dim).
+
+    Between `values` that u takes, if it is positive anywhere at those.
+    """
 
     def score(candidate: Frozen) -> int:
         found = callables.call("kappa", candidate, *map(callables.padded, points))
         sizes = conductivity.magnitude(conductivity.shaped("kappa", found, *points[-1].shape))
         return int(np.sum(sizes > 0)) if np.all((sizes >= 0) & (sizes < 1e100)) else -1
 
-    states = itertools.product(
-        _TIMES if kappa.uses_t else [0.0], _VALUES if kappa.uses_u else [0.0]
-    )
-    return max((Frozen(kappa, np.float64(t), u) for t, u in states), key=score)
+    def best(among: Sequence[float]) -> Frozen:
+        states = itertools.product(_TIMES if kappa.uses_t else [0.0], among)
+        return max((Frozen(kappa, np.float64(t), u) for t, u in states), key=score)
+
+    if not kappa.uses_u:
+        return best([0.0])
+    known = best([float(np.mean(values)), *values]) if values else None
+    return known if known is not None and score(known) > 0 else best(_VALUES)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from numbers import Real
 from types import MappingProxyType
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -179,7 +180,12 @@ class Problem:
     def body(self) -> Body:
         """Which medium lies where. It is not part of the public API."""
         if self not in _bodies:
-            _bodies[self] = Body.of(self.medium, self.domain, self.eps)
+            sides = [
+                each for each in self.boundary.values() if not isinstance(each, Flux | Outflow)
+            ]
+            data = [self.initial, *(getattr(each, "value", None) for each in sides)]
+            values = [float(each) for each in data if isinstance(each, Real)]
+            _bodies[self] = Body.of(self.medium, self.domain, self.eps, values)
         return _bodies[self]
 
     def _check_dimensions(self) -> None:

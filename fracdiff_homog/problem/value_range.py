@@ -1,7 +1,7 @@
 """The range of a problem's initial and boundary values."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,16 +29,22 @@ class ValueRange:
 
     low: float
     high: float
-    is_driven: bool
-    """Whether there is a source or a flux."""
+    is_drained: bool
+    """Whether a sink, a source or a flux may take u toward 0."""
 
-    @property
-    def scale(self) -> float:
-        return self.high - self.low or abs(self.high) or 1.0
+    def spread(self, shares: Array) -> Array:
+        """Values at these shares of it. From one value they lead half way to 0; from 0, to 1."""
+        return self.low + (self.high - self.low or -self.low / 2 or 1.0) * shares
 
     def samples(self, count: int = 33) -> Array:
-        """Evenly spread. If the range is a single value, they rise from it a little."""
-        return self.low + (self.high - self.low or 1e-9 * self.scale) * np.linspace(0, 1, count)
+        """Evenly spread and rising. If the range is a single value, they stay near it."""
+        return np.sort(self.spread(np.linspace(0, 1 if self.high > self.low else 1e-6, count)))
+
+    def crowded(self) -> Array:
+        """Rising samples of where u may go, which crowd toward the ends to show a singularity."""
+        drained = replace(self, low=min(self.low, 0.0)) if self.is_drained else self
+        shares = np.r_[np.linspace(0, 1, 513), 1e-9, 1e-6, 1 - 1e-6, 1 - 1e-9]
+        return np.unique(drained.spread(shares))
 
 
 def value_range(problem: Problem, end: float, *times: float) -> ValueRange:
@@ -46,9 +52,10 @@ def value_range(problem: Problem, end: float, *times: float) -> ValueRange:
     found = np.concatenate([np.empty(0), *_values(problem, [*np.linspace(0, end, 24), *times])])
     found = found[np.isfinite(found)] if np.isfinite(found).any() else np.zeros(1)
     fluxes = [each.value for each in problem.boundary.values() if isinstance(each, Flux)]
-    is_driven = not all(map(is_zero, [problem.source, *fluxes]))
+    only_adds = all(not callable(f) and f >= 0 for f in [problem.source, *fluxes])
+    is_drained = bool(problem.decay) or not (only_adds and is_zero(problem.reaction))
     low, high = float(found.min()), float(found.max())
-    return ValueRange(low, high if high - low > _ROUNDING * abs(high) else low, is_driven)
+    return ValueRange(low, high if high - low > _ROUNDING * abs(high) else low, is_drained)
 
 
 def _values(problem: Problem, times: Sequence[float]) -> Iterator[Array]:
@@ -60,7 +67,8 @@ def _values(problem: Problem, times: Sequence[float]) -> Iterator[Array]:
         for end, corner in enumerate(bounds)
     }
     dense = bounds[0] + np.ptp(bounds, axis=0) * scattered(_SCATTERED, dim)
-    yield _sampled(problem.initial, np.r_[inside, dense, _landmarks(problem.initial, bounds)])
+    for start in (problem.initial, *getattr(problem.initial, "store_values", ())):
+        yield _sampled(start, np.r_[inside, dense, _landmarks(start, bounds)])
     for side, condition in (
         {name: problem.condition_on(name) for name in faces} | dict(problem.boundary)
     ).items():

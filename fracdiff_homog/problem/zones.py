@@ -1,7 +1,7 @@
 """Which medium lies where in the domain."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -85,12 +85,18 @@ class Body:
     """If the zones are layers, the axis along which they are stacked, counted from 0."""
 
     @classmethod
-    def of(cls, medium: Any, domain: Domain, eps: float | None) -> "Body":
+    def of(
+        cls, medium: Any, domain: Domain, eps: float | None, values: Sequence[float] = ()
+    ) -> "Body":
+        """`values` are some that u is known to take."""
+        axis = None
         if isinstance(medium, Layers):
-            return cls(domain, _layers(medium, domain, eps), medium.axis - 1)
-        if isinstance(medium, Regions):
-            return cls(domain, _regions(medium, domain, eps))
-        return cls(domain, (_zone("", medium, eps, domain.bounds, domain),))
+            zones, axis = _layers(medium, domain, eps), medium.axis - 1
+        elif isinstance(medium, Regions):
+            zones = _regions(medium, domain, eps)
+        else:
+            zones = (_zone("", medium, eps, domain.bounds, domain),)
+        return cls(domain, tuple(_placed(zone, domain, values) for zone in zones), axis)
 
     @property
     def periodic(self) -> list[Zone]:
@@ -196,23 +202,24 @@ def _zone(name: str, medium: Any, eps: float | None, bounds: Array, domain: Doma
                 f"from_image, Graded, Bulk, Layers or the like; it is a {type(medium).__name__}."
             )
         medium = Bulk(medium)
-    if isinstance(medium, Bulk):
-        medium = _placed(medium, name, bounds, domain)
     return Zone(name, medium, None if eps is None else checks.positive("eps", eps), bounds)
 
 
-def _placed(bulk: Bulk, zone: str, bounds: Array, domain: Domain) -> Bulk:
+def _placed(zone: Zone, domain: Domain, values: Sequence[float]) -> Zone:
     """With plain functions of x for coefficients that are UFL, or depend on u or t."""
+    bulk, bounds = zone.medium, zone.bounds
+    if not isinstance(bulk, Bulk):
+        return zone
     kappa, capacity = (
-        without_ufl(name, given, extent_of(domain, bounds, zone)) if is_ufl(given) else given
+        without_ufl(name, given, extent_of(domain, bounds, zone.name)) if is_ufl(given) else given
         for name, given in (("kappa", bulk.kappa), ("capacity", bulk.capacity))
     )
     if (varying := state.of_state("kappa", kappa, 1)) is not None:
         size = np.ptp(bounds, axis=0)
-        kappa = state.frozen(varying, bounds[0] + midpoints(size, [8] * len(size)))
+        kappa = state.frozen(varying, bounds[0] + midpoints(size, [8] * len(size)), values=values)
     if (placed := Bulk(kappa, capacity)).uniform:
         placed.sample(bounds)  # Raises if the constants are invalid.
-    return placed
+    return replace(zone, medium=placed)
 
 
 def _layers(stack: Layers, domain: Domain, eps: float | None) -> tuple[Zone, ...]:

@@ -46,6 +46,7 @@ class Assessment:
         self._plan, self._comparison, self._solution = plan, comparison, solution
         self._sampled = chosen.sampled if chosen else comparison.reference.sample(solver, solution)
         self._chosen_error = chosen.error if chosen else None
+        self._needed_nodes = chosen.needed_nodes if chosen else 0.0
         self._resolution, self._rounding = solver.system.resolution, solver.rounding
         self._final_change = solver.final_change
 
@@ -104,9 +105,11 @@ class Assessment:
         domain = self._plan.equation.domain
         if self._chosen_error is not None:
             nodes, budget = self._solution.info["nodes"], limits.chosen_nodes(domain.dim)
+            is_hopeless = budget < self._needed_nodes < np.inf
+            needs = f" It needs over {self._needed_nodes:,.0f}." if is_hopeless else ""
             return (
                 f"accuracy = {self._plan.accuracy:g} was not reached with {nodes:,} nodes, within "
-                f"its budget of {budget:,.0f}. Set {limits.NODES_VARIABLE} higher, or raise "
+                f"its budget of {budget:,.0f}.{needs} Set {limits.NODES_VARIABLE} higher, or raise "
                 "accuracy or the first save time."
             )
         if isinstance(domain, Box):

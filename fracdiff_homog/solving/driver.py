@@ -159,7 +159,6 @@ def _solution(
             solver.system.pencil.release()  # The reference solve's factorisations do not serve.
         solution = solver.solve(plan.times, plan.method, observers)
     solver.add_fraction(solution)
-    solver.warn_beyond_laws(solution)
     if plan.method.uses_newton:  # With its curves, which alone have the mass of an isotherm.
         observers.write(solution)
     plan.setup.probes.warn_if_lost(solution)

@@ -19,7 +19,7 @@ from ..plumbing import checks, limits
 from ..plumbing.parallel import WORLD, Comm, warn
 from ..plumbing.types import Cells, PetscOptions
 from ..problem import Box
-from ..problem.domains import resolution_for
+from ..problem.domains import Domain, resolution_for
 from ..problem.meshers import Resolution
 
 DEFAULT_ACCURACY = 1e-3
@@ -123,6 +123,10 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
     probes = Probes.of(options.probes, domain, options.means)
     setup = Setup(times, comm, options.petsc_options, FeatureCache(domain.bounds, comm), probes)
     request = replace(request, refine=int(request.refine))
+    if resolution.degree == 2 and equation.has_sharp_fronts(setup):
+        resolution = _of_degree_one(resolution, domain)
+    is_checked = options.estimate or any(term.amplifies_errors for term in equation.terms)
+    method = replace(method, is_checked=is_checked, needs_time_error=options.estimate)
     plan = SolvePlan(equation, setup, method, resolution, request, options.estimate)
     if isinstance(equation, ScaledEquation) and times.save_times(equation.alpha)[-1] > 0:
         plan = _with_error_control(plan)
@@ -136,6 +140,13 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
         layered = resolution.fitted_to_layers(domain.mesher, body.axis, body.planes(body.axis))
         return replace(plan, resolution=layered)
     return plan
+
+
+def _of_degree_one(mesh: Resolution, domain: Domain) -> Resolution:
+    """With the same nodes. A mesh that cannot be halved keeps its degree."""
+    if isinstance(domain, Box):
+        return Resolution(tuple(2 * count for count in mesh.cells), 0, 1)
+    return Resolution((), mesh.refine + 1, 1) if domain.mesher.refinable else mesh
 
 
 def _warn_of_doubled_period(plan: SolvePlan) -> None:

@@ -45,7 +45,7 @@ class Advection(Term):
     body: Body = field(compare=False)
     capacity: float = field(compare=False)
     """The least of the zones' typical c."""
-    name, phase = "the flow", Phase.FLOW
+    name, phase, amplifies_errors = "the flow", Phase.FLOW, True
 
     @property
     def traits(self) -> Trait:

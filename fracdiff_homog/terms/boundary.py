@@ -77,9 +77,9 @@ class BoundaryTerm(Term):
 
     def _add_sink(self, assembly: Assembly, name: str, rule: FacetRule) -> None:
         """Add ⟨u, v⟩ to K, with the weights of the rule."""
-        assembly.stiffness_additions.append(((rule.basis * rule.ds).tocsr() @ rule.basis.T).tocsr())
+        matrix = ((rule.basis * rule.ds).tocsr() @ rule.basis.T).tocsr()
         uptake = _surface_load(assembly.space, rule, None)("", 1.0)
-        assembly.sinks.append(Sink(name, self._loss, uptake))
+        assembly.add_assembled_sink(Sink(name, self._loss, uptake), matrix)
 
     def _add_load(self, assembly: Assembly, facets: SideFacets, rule: FacetRule) -> None:
         """Add ⟨g, v⟩ to F, likewise."""
@@ -255,7 +255,7 @@ def _surface_load(space: Space, rule: FacetRule, sampler: Sampler | None) -> Ass
     """g ↦ ⟨g, v⟩."""
 
     def integrate(name: str, g: Any, *time: float) -> Array:
-        if sampler is not None and callable(g) and (not time or sampler.is_rough(g)):
+        if sampler is not None and callable(g) and (not time or sampler.is_rough(name, g)):
             values = sampler.at(name, g, *time) if time else sampler.of_space(name, g)
         else:
             with together(space.comm):

@@ -4,24 +4,25 @@ The history carries the amount c θ(u) itself, so mass is conserved whatever the
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import ufl
 
 from ..discrete.assembly import Assembly, Phase
-from ..discrete.nonlinear import Mirror, NonlinearForm
+from ..discrete.matrices import lump, matrix_of
+from ..discrete.nodal_laws import NodalLaw
+from ..discrete.tables import Knots
 from ..discrete.term import TermScales
 from ..exceptions import InputError
 from ..media.state import OfState
-from ..meshes.quadrature import Quadrature, fill
 from ..plumbing import callables
 from ..plumbing.parallel import together
 from ..plumbing.types import Array
 from ..problem.domains import Domain
-from .laws import LEAST_SHARE, StateTerm, evaluated, require_valid
+from .diffusion import storage_form
+from .laws import FINEST, LEAST_SHARE, StateTerm, evaluated, indicator, varies_sharply
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class Isotherm(StateTerm):
     def _at(self, u: Array) -> Array:
         return evaluated(self.name, self.theta, 0.0, u)
 
+    def _added(self, u: Array) -> Array:
+        return self._at(u) - u
+
     def scales(self, domain: Domain) -> TermScales:
         return TermScales(added_capacity=self._added_capacity)
 
@@ -45,56 +49,44 @@ class Isotherm(StateTerm):
         slopes = slopes[(slopes > 0) & (slopes < np.inf)]
         return min(slopes.max(), slopes.mean() / LEAST_SHARE) - 1 if len(slopes) else 0.0
 
+    def makes_sharp_fronts(self, end: float) -> bool:
+        u = self.values(end).crowded()
+        with np.errstate(invalid="ignore"):
+            return varies_sharply(np.diff(self._at(u)) / np.diff(u))
+
     def _rises(self, u: Array) -> Array:
         """The mask of the values up to which θ has been finite and monotone."""
         theta = self._at(u)
         with np.errstate(invalid="ignore"):
-            rises = np.diff(theta, prepend=theta[0]) * np.diff(u, prepend=u[0]) >= 0
-        return np.logical_and.accumulate(rises & np.isfinite(theta))
+            change = np.diff(theta, prepend=theta[0]) * np.sign(u[-1] - u[0])
+            return np.logical_and.accumulate(np.isfinite(theta) & (change >= -1e-14 * abs(theta)))
 
     def assemble(self, assembly: Assembly) -> None:
-        space, medium, quadrature = (
-            assembly.space,
-            assembly.coefficients,
-            Quadrature(assembly.space),
-        )
-        values, mask = (
-            self._range(assembly),
-            self.body.zone_of_cells(space, assembly.resolution) == self.zone,
-        )
+        space, reach = assembly.space, self._reach(assembly)
+        cells = self.body.zone_of_cells(space, assembly.resolution) == self.zone
+        inside, knots = indicator(space, cells), Knots(reach, self._steps, FINEST)
         with together(space.comm):
-            self._require_rising(values.samples(257))
-            mirror, anchor = Mirror.around(values, self._rises), values.samples(3)[1:2]
-            at_anchor = self._at(anchor)
-        cells = slice(None) if mask.all() else np.flatnonzero(mask)
+            self._require_rising(np.linspace(*reach.ends, 1025))
+            self._require_rising(knots())
+        reach.add_check("the isotherm is not finite, or has stopped rising,", self._rises)
 
-        def law(t: float, u: Array) -> Array:
-            added, own = np.zeros(u.shape), u[cells]
-            theta = mirror.odd(self._at, own)
-            require_valid(self.name, "is not finite", np.isfinite(theta), own)
-            slack = 1e-9 * np.abs(at_anchor * (own - anchor))
-            require_valid(
-                self.name, "has stopped rising", (theta - at_anchor) * (own - anchor) >= -slack, own
-            )
-            added[cells] = theta - own
-            return added
-
-        def form(added: Any, u: Any, v: Any) -> ufl.Form:
-            return medium.weight * medium.capacity * added * v * quadrature.dx
-
-        assembly.nonlinear_forms.append(NonlinearForm(quadrature, law, form, is_storage=True))
-        assembly.mirrors.append((self.name, mask, mirror))
-        inside = Quadrature(space, centres=True).coefficient()
-        fill(inside, slice(space.cell_count), mask)
-        load = assembly.volume_load(inside * medium.capacity)
+        medium = replace(assembly.coefficients, tile=None)
+        medium = replace(medium, capacity=inside * medium.capacity)
+        matrix = matrix_of(space, medium, [storage_form])
+        if assembly.is_lumped:
+            lump(matrix)
+        law = NodalLaw(space, matrix, cells, knots, lambda _, u: self._added(u), is_storage=True)
+        assembly.nonlinear_parts.append(law)
+        load = assembly.volume_load(medium.capacity)
 
         def initial(a: Any) -> Array:
-            theta = _Composed(partial(mirror.odd, self._at), a)
-            return load("initial", theta if callable(a) else theta(np.zeros((3, 1)))[0]) - load(
-                "initial", a
-            )
+            added = _Composed(partial(reach.continued, self._added), a)
+            return load("initial", added if callable(a) else added(np.zeros((3, 1)))[0])
 
         assembly.nonlinear_initial.append(initial)
+
+    def _steps(self, knots: Array) -> Array:
+        return np.nan_to_num(np.diff(self._at(knots)), posinf=0.0, neginf=0.0)[None]
 
     def _require_rising(self, samples: Array) -> None:
         if not (rises := self._rises(samples)).all():
@@ -106,9 +98,9 @@ class Isotherm(StateTerm):
 
 @dataclass(frozen=True)
 class _Composed:
-    """θ(a(x))."""
+    """A law of a(x)."""
 
-    theta: Callable[[Array], Array]
+    law: Callable[[Array], Array]
     a: Any
 
     @property
@@ -117,4 +109,4 @@ class _Composed:
 
     def __call__(self, x: Array) -> Array:
         a = callables.real("initial", self.a(x) if callable(self.a) else self.a)
-        return self.theta(np.broadcast_to(a.ravel(), x.shape[1]))
+        return self.law(np.broadcast_to(a.ravel(), x.shape[1]))

@@ -1,16 +1,20 @@
 """What the terms share whose coefficients are laws of u or t."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
+from dolfinx import fem
 
 from ..discrete.assembly import Assembly
 from ..discrete.nonlinear import InvalidValue
+from ..discrete.reach import Reach
 from ..discrete.term import Term, Trait
 from ..exceptions import InputError
 from ..media.state import OfState
 from ..meshes.data import midpoints
+from ..meshes.quadrature import Quadrature, fill
+from ..meshes.space import Space
 from ..plumbing import callables
 from ..plumbing.types import Array
 from ..problem.value_range import ValueRange
@@ -19,6 +23,10 @@ from ..problem.zones import Body
 # A mesh is graded for a diffusivity of at least this share of the mean one. Where it is less, as
 # where it vanishes, there is a sharp front, which refinement has to find.
 LEAST_SHARE = 0.01
+# A front is sharp if κ or the slope of an isotherm changes with u by more than this factor.
+SHARP_RATIO = 30.0
+# Near u = 0 a table follows a root, such as Freundlich's, down to this share of the range.
+FINEST = 1e-30
 
 
 @dataclass(frozen=True)
@@ -34,11 +42,13 @@ class StateTerm(Term):
     def lacking(self, trait: Trait) -> str:
         return f"{self.name} depends on u or on time."
 
-    def _range(self, assembly: Assembly) -> ValueRange:
+    def _reach(self, assembly: Assembly) -> Reach:
         """The same on all ranks, though each may know only its own part of a Function."""
-        own = self.values(assembly.setup.times.end, *assembly.data_times.telling())
-        found = assembly.space.comm.allgather(own)
-        return replace(found[0], low=min(r.low for r in found), high=max(r.high for r in found))
+        if assembly.reach is None:
+            own = self.values(assembly.setup.times.end, *assembly.data_times.telling())
+            lows, highs = zip(*assembly.space.comm.allgather((own.low, own.high)))
+            assembly.reach = Reach(min(lows), max(highs), assembly.space.comm)
+        return assembly.reach
 
     def _places(self, zone: int) -> Array:
         """A few points of a zone's box."""
@@ -54,6 +64,18 @@ def evaluated(name: str, law: OfState, t: float, u: Array, *x: Array) -> Array:
     if values.size != 1:
         raise InputError(f"{name} must give one number for each value of u.")
     return np.full(u.shape, values.item())
+
+
+def varies_sharply(slopes: Array) -> bool:
+    """Along the first axis. What is not a number does not count."""
+    return bool((np.fmax.reduce(slopes) > SHARP_RATIO * np.fmin.reduce(slopes)).any())
+
+
+def indicator(space: Space, cells: Array) -> fem.Function:
+    """1 on the cells of this mask, and 0 on the others. Collective."""
+    inside = Quadrature(space, centres=True).coefficient()
+    fill(inside, slice(space.cell_count), cells)
+    return inside
 
 
 def require_valid(name: str, fault: str, is_good: Array, u: Array) -> None:
@@ -73,7 +95,7 @@ class AtTypicalValues:
     values: ValueRange
 
     def __call__(self, x: Array, t: float) -> Array:
-        u = self.values.low + self.values.scale * np.array([1 / 3, 0, 1][: 1 + 2 * self.law.uses_u])
+        u = self.values.spread(np.array([1 / 3, 0, 1][: 1 + 2 * self.law.uses_u]))
         return self.function(np.tile(x, len(u)), t, u.repeat(x.shape[1])).reshape(len(u), -1)
 
     @property

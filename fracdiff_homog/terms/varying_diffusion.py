@@ -1,7 +1,8 @@
 """Diffusion whose κ depends on u or on time:  (κ(x, t, u) ∇u, ∇v).
 
 If κ = k(y) g(u, t), Kirchhoff's transform shows that the homogenized coefficient is κ* g(u0, t),
-with the correctors of k. So one term serves the fine and the homogenized equation.
+with the correctors of k. So one term serves the fine and the homogenized equation. In the same
+way, that term is (k ∇Φ(u), ∇v) with a potential Φ. Any other κ is taken at the Gauss points.
 """
 
 import itertools
@@ -14,8 +15,8 @@ import numpy as np
 import ufl
 
 from ..discrete.assembly import Assembly, Phase
-from ..discrete.coefficients import kappa_at_points
-from ..discrete.nonlinear import Mirror, NonlinearForm
+from ..discrete.nonlinear import NonlinearForm, PointLaw
+from ..discrete.reach import Reach
 from ..discrete.term import TermScales, Trait
 from ..exceptions import InputError
 from ..media import conductivity
@@ -26,7 +27,16 @@ from ..plumbing.parallel import together
 from ..plumbing.types import Array
 from ..problem.domains import Domain
 from .diffusion import diffusion_form
-from .laws import LEAST_SHARE, AtTypicalValues, StateTerm, evaluated, require_valid
+from .kirchhoff import add_potential
+from .laws import (
+    LEAST_SHARE,
+    AtTypicalValues,
+    StateTerm,
+    evaluated,
+    indicator,
+    require_valid,
+    varies_sharply,
+)
 
 
 def _is_conductivity(kappa: Array) -> Array:
@@ -55,22 +65,23 @@ class ZoneKappa:
     def laws(self) -> list[OfState]:
         return [law for law in (self.whole, self.factor) if law is not None]
 
-    def at(self, medium: Array, x: Array, t: float, u: Array) -> Array:
-        """From the `medium`'s κ, for values along the first axis."""
-        kappa = medium if self.whole is None else self.whole(x, np.float64(t), u)
+    def at(self, x: Array, t: float, u: Array) -> Array:
+        """For values along the first axis. The medium's own κ counts as 1."""
+        kappa = np.ones(len(u)) if self.whole is None else self.whole(x, np.float64(t), u)
         if self.factor is None:
             return kappa
         return (kappa.T * evaluated("kappa", self.factor, t, u)).T
 
     def ratios(self, places: Array, t: float, values: Array) -> Array:
         """To the medium's κ, with a row for each value of u. NaN where there is no valid κ."""
+        places = places if self.whole else places[:1]
         own = np.ones(len(places))
         if self.reference is not None:
             own = conductivity.magnitude(self.reference(places))
             places, own = places[own > 0], own[own > 0]
         x, u = np.tile(places, (len(values), 1)), values.repeat(len(places))
         with np.errstate(all="ignore"):
-            kappa = self.at(np.ones(len(u)), x, t, u)
+            kappa = self.at(x, t, u)
             sizes = np.where(_is_conductivity(kappa), conductivity.magnitude(kappa), np.nan)
         return sizes.reshape(len(values), -1) / own
 
@@ -142,34 +153,66 @@ class VaryingDiffusion(StateTerm):
             return evaluated(self.name, law, t, u)
         return conductivity.magnitude(law(x[: self.body.domain.dim].T, np.float64(t), u))
 
+    def makes_sharp_fronts(self, end: float) -> bool:
+        u = self.values(end).crowded()
+        return any(
+            varies_sharply(zone.ratios(self._places(k), t, u[1:-1]))
+            for k, zone in enumerate(self.zones)
+            if any(law.uses_u for law in zone.laws)
+            for t in (0.4142 * end, end)
+        )
+
     def assemble(self, assembly: Assembly) -> None:
+        space, medium, reach = assembly.space, assembly.coefficients, self._reach(assembly)
+        numbers, end = self.body.zone_of_cells(space, assembly.resolution), assembly.setup.times.end
+        times = assembly.data_times.telling()
+        for k, zone in enumerate(self.zones):
+            is_valid = partial(_has_kappa, zone, self._places(k), times[:1] + times[-1:])
+            reach.add_check("kappa is negative or not finite", is_valid)
+            if zone.whole is not None:
+                continue
+            own = medium
+            if len(self.zones) > 1:
+                own = replace(
+                    medium, kappa=indicator(space, numbers == k) * medium.kappa, tile=None
+                )
+            if zone.factor is not None:
+                add_potential(assembly, own, numbers == k, zone.factor, reach)
+            else:
+                u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+                assembly.stiffness_additions.append(diffusion_form(own, u, v))
+        if any(zone.whole for zone in self.zones):
+            self._add_form(assembly, numbers, reach)
+        least, most = space.comm.bcast((self._least(end), self._greatest(end, times)))
+        assembly.coefficients = replace(
+            medium,
+            kappa_factor=least,
+            diffusivity=(least * medium.diffusivity[0], most * medium.diffusivity[1]),
+            largest_kappa=most * medium.largest_kappa,
+        )
+
+    def _add_form(self, assembly: Assembly, numbers: Array, reach: Reach) -> None:
+        """For the zones whose κ is no product."""
         space, medium, quadrature = (
             assembly.space,
             assembly.coefficients,
             Quadrature(assembly.space),
         )
-        numbers, values = self.body.zone_of_cells(space, assembly.resolution), self._range(assembly)
-        own, t = kappa_at_points(space, medium, len(quadrature.places)), assembly.setup.times.end
-        is_open = (
-            np.ones(space.cell_count, bool) if medium.open_cells is None else medium.open_cells
-        )
-        parts, is_matrix, times = [], own.ndim > 2, assembly.data_times.telling()
+        is_open = np.ones(len(numbers), bool) if medium.open_cells is None else medium.open_cells
+        zones = {k: zone for k, zone in enumerate(self.zones) if zone.whole}
+        parts, is_matrix, times = [], False, assembly.data_times.telling()
         with together(space.comm):
-            for k, zone in enumerate(self.zones):
-                places, cells = self._places(k), (numbers == k) & is_open
-                mirror = Mirror.around(values, partial(_has_kappa, zone, places, t))
-                assembly.mirrors.append((self.name, cells, mirror))
-                parts.append(_KappaOnCells(zone, mirror, quadrature, cells, own))
-                _require_closed(
-                    zone, quadrature, (numbers == k) & ~is_open, times, values.samples(3)
-                )
-                is_matrix |= zone.at(np.ones(1), places[:1], t, np.zeros(1)).ndim > 1
+            for k, zone in zones.items():
+                parts.append(_KappaOnCells(zone, quadrature, (numbers == k) & is_open))
+                values = np.linspace(*reach.ends, 3)
+                _require_closed(zone, quadrature, (numbers == k) & ~is_open, times, values)
+                is_matrix |= zone.at(self._places(k)[:1], times[-1], values[1:2]).ndim > 1
         shape = (space.dim, space.dim) if is_matrix else ()
 
-        def law(t: float, u: Array) -> Array:
+        def function(t: float, u: Array) -> Array:
             kappa = np.zeros(u.shape + shape)
             for part in parts:
-                found = part.at(t, u[part.cells].ravel())
+                found = part.at(t, u[part.cells].ravel().clip(*reach.ends))
                 found = conductivity.as_matrices(found, space.dim) if shape else found
                 kappa[part.cells] = found.reshape(-1, u.shape[1], *shape)
             return kappa
@@ -177,18 +220,10 @@ class VaryingDiffusion(StateTerm):
         def form(kappa: Any, u: Any, v: Any) -> ufl.Form:
             return diffusion_form(replace(medium, kappa=kappa, dx=quadrature.dx), u, v)
 
-        laws = [each for zone in self.zones for each in zone.laws]
-        uses_u, uses_t = any(each.uses_u for each in laws), any(each.uses_t for each in laws)
-        assembly.nonlinear_forms.append(
-            NonlinearForm(quadrature, law, form, shape, uses_u=uses_u, uses_t=uses_t)
-        )
-        least, most = space.comm.bcast((self._least(t), self._greatest(t, times)))
-        assembly.coefficients = replace(
-            medium,
-            kappa_factor=least,
-            diffusivity=(least * medium.diffusivity[0], most * medium.diffusivity[1]),
-            largest_kappa=most * medium.largest_kappa,
-        )
+        laws = [each for zone in zones.values() for each in zone.laws]
+        law = PointLaw(space.comm, function, any(each.uses_t for each in laws))
+        within = reach if any(each.uses_u for each in laws) else None
+        assembly.nonlinear_parts.append(NonlinearForm(quadrature, law, form, within, shape))
 
 
 def _require_closed(
@@ -207,28 +242,22 @@ def _require_closed(
             )
 
 
-def _has_kappa(zone: ZoneKappa, places: Array, t: float, values: Array) -> Array:
-    return np.isfinite(zone.ratios(places, t, values)).all(axis=1)
+def _has_kappa(zone: ZoneKappa, places: Array, times: Sequence[float], values: Array) -> Array:
+    """At any of these times: one that fails later is refused when it does."""
+    return np.any([np.isfinite(zone.ratios(places, t, values)).all(axis=1) for t in times], axis=0)
 
 
 class _KappaOnCells:
     """One zone's κ at the Gauss points of its cells on this rank."""
 
-    def __init__(
-        self, zone: ZoneKappa, mirror: Mirror, quadrature: Quadrature, mask: Array, own: Array
-    ) -> None:
-        self._zone, self._mirror = zone, mirror
-        self.cells = slice(None) if mask.all() else np.flatnonzero(mask)
-        self._medium, self._x = own[self.cells].reshape(-1, *own.shape[2:]), np.empty(0)
-        if zone.whole is not None:
-            mesh, places = quadrature.space.geometry, quadrature.places
-            self._x = mesh.map(
-                0 * places + mesh.middle if zone.is_piecewise else places, self.cells
-            )
+    def __init__(self, zone: ZoneKappa, quadrature: Quadrature, mask: Array) -> None:
+        self._zone, self.cells = zone, slice(None) if mask.all() else np.flatnonzero(mask)
+        mesh, places = quadrature.space.geometry, quadrature.places
+        self._x = mesh.map(0 * places + mesh.middle if zone.is_piecewise else places, self.cells)
 
     def at(self, t: float, u: Array) -> Array:
         if not len(u):
             return u
-        kappa = self._mirror.even(partial(self._zone.at, self._medium, self._x, t), u)
+        kappa = self._zone.at(self._x, t, u)
         require_valid("kappa", "is negative or not finite", _is_conductivity(kappa), u)
         return kappa

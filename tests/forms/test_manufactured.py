@@ -23,9 +23,17 @@ def test_graded_l1_steps_have_the_order_two_less_alpha(kind, alpha):
 
 @pytest.mark.parametrize("accuracy", [1e-3, pytest.param(1e-5, marks=pytest.mark.long)])
 @pytest.mark.parametrize(("kind", "alpha"), CASES)
-def test_chosen_steps_meet_the_accuracy_without_much_to_spare(kind, alpha, accuracy):
-    errors = manufactured(kind, alpha).errors([0.01, 0.1, 1], accuracy=accuracy)
-    assert accuracy / 200 < errors.max() < accuracy
+def test_chosen_steps_meet_the_accuracy(kind, alpha, accuracy):
+    assert manufactured(kind, alpha).errors([0.01, 0.1, 1], accuracy=accuracy).max() < accuracy
+
+
+@pytest.mark.parametrize("alpha", [0.7, 1.0])
+def test_their_number_grows_as_in_a_scheme_of_order_four_or_more(alpha):
+    few, many = (
+        manufactured(KINDS[0], alpha).solve([0.01, 0.1, 1], accuracy=accuracy).info["steps"]
+        for accuracy in (1e-3, 1e-6)
+    )
+    assert few < many < 1000 ** (1 / 4) * few
 
 
 @pytest.mark.long

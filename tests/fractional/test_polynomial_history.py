@@ -33,10 +33,10 @@ def test_degree_one_is_the_l1_scheme(alpha):
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.7, 1.0])
-@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("degree", [1, 2, 3, 4, 5])
 def test_the_order_is_one_more_than_the_degree_less_alpha(alpha, degree):
-    exact, grids = 24 / math.gamma(5 - alpha), (np.linspace(0, 1, n + 1) for n in (100, 200))
-    coarse, fine = (derivatives(lambda t: t**4, alpha, degree, t)[0][-1] - exact for t in grids)
+    exact, grids = 720 / math.gamma(7 - alpha), (np.linspace(0, 1, n + 1) for n in (60, 120))
+    coarse, fine = (derivatives(lambda t: t**6, alpha, degree, t)[0][-1] - exact for t in grids)
     assert np.log2(coarse / fine) == pytest.approx(degree + 1 - alpha, abs=0.1)
 
 

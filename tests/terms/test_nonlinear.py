@@ -92,8 +92,7 @@ def test_barenblatts_front_moves_where_kappa_vanishes():
     assert solution.mass == pytest.approx([solution.info["initial_mass"]], rel=1e-8)
 
 
-@pytest.mark.exhaustive(but=["Freundlich"])
-@pytest.mark.slow
+@pytest.mark.long(but=["Freundlich"])
 @pytest.mark.parametrize(
     "theta",
     [lambda u: u + 2 * u**0.7, lambda u: u**0.5, lambda u: u + 200 * u / (1 + 100 * u)],
@@ -248,10 +247,10 @@ def test_a_kappa_that_turns_negative_stops_the_solve_and_says_where():
     assert stop.value.solution.mass == pytest.approx([1])
 
 
-def test_going_far_beyond_a_law_is_warned_of():
-    problem = film(medium=lambda x, u: np.sqrt(u), source=-1.0, boundary={"rest": fh.Flux()})
-    with pytest.warns(fh.FracdiffWarning, match="kappa was reflected"):
-        assert fh.solve(problem, fh.TimeGrid(1.0), 4).mass == pytest.approx([-1])
+def test_a_sink_that_drives_u_beyond_a_law_stops_the_solve_and_says_where():
+    problem = film(1.0, medium=lambda x, u: np.sqrt(u), source=-1.0, boundary={"rest": fh.Flux()})
+    with pytest.raises(fh.SolverError, match=r"t = (1|0\.99).*kappa.*beyond u = 0"):
+        fh.solve(problem, fh.TimeGrid(2.0), 4)
 
 
 LAMINATE = {"medium": fh.Medium.laminate([1, 4], dim=1), "eps": 0.1}

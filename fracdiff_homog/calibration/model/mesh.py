@@ -32,6 +32,8 @@ class FrontSizes:
     equation: ProblemEquation
     depths: Array
     """Those of the fronts, as shares of the domain."""
+    degree: int
+    """That of the elements, which is lower where they are sharp."""
     inverse_peclet: Array
     """For each axis, the width of a boundary layer as a share of the domain; at most 1."""
 
@@ -45,7 +47,8 @@ class FrontSizes:
         lengths = np.ptp(equation.domain.bounds, axis=0)
         depths = local_depths(equation, shortest_time(equation, plan.setup))
         widths = np.minimum(layer_widths(equation).min(axis=1) / lengths, 1.0)
-        return cls(equation, np.concatenate([*map(np.divide, depths, lengths)]), widths)
+        shares = np.concatenate([*map(np.divide, depths, lengths)])
+        return cls(equation, shares, plan.resolution.degree, widths)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +96,7 @@ class ChosenMesh:
     def stretched_to(self, fronts: FrontSizes) -> Resolution | None:
         """The mesh with its nodes moved to another problem's interfaces, if it suits that one."""
         own, other = self.resolves, fronts.equation
-        if len(fronts.depths) != len(own.depths):
+        if len(fronts.depths) != len(own.depths) or fronts.degree != own.degree:
             return None
         ratios = own.inverse_peclet / fronts.inverse_peclet
         if ratios.max() > _HIGHER_PECLET or ratios.min() < 1 / _THICKER[other.domain.dim]:
