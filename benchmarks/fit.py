@@ -120,7 +120,7 @@ def column(options: argparse.Namespace) -> None:
     compare("fit against run", fit.wall, run.wall, note=f"{fit.said['solves']} solves")
 
 
-def drying(_: argparse.Namespace) -> None:
+def drying(options: argparse.Namespace) -> None:
     """Whole commands: the fit of α, D and β in κ = D exp(βu), against one run of it."""
     with tempfile.TemporaryDirectory() as folder:
         (case := Path(folder, "drying.toml")).write_text(DRYING, "utf-8")
@@ -128,8 +128,11 @@ def drying(_: argparse.Namespace) -> None:
         exact = run.said["homogenized"]["curves"]["fraction"]
         noisy = np.random.default_rng(0).normal(exact, 0.003)
         np.savetxt(Path(folder, "drying.csv"), np.c_[run.said["times"], noisy], delimiter=",")
-        start = (f"--set=parameters.{each}" for each in ("order=0.8", "D=5e-12", "beta=0"))
-        fit = command("fit", case, *start)
+        start = [f"--set=parameters.{each}" for each in ("order=0.8", "D=5e-12", "beta=0")]
+        fit = command("fit", case, *start, repeats=3)
+        if options.release is not None:
+            theirs = command("fit", case, *start, release=options.release)
+            compare("that release's fit against ours", theirs.wall, fit.wall)
     found = ", ".join(
         "{} from {:.4g} to {:.4g}".format(k, *p["interval"])
         for k, p in fit.said["parameters"].items()
@@ -200,6 +203,7 @@ def main() -> None:
     parser.add_argument("--curves", type=int, default=400)
     parser.add_argument("--effluent", type=Path, help="a breakthrough curve, for `column`")
     parser.add_argument("--library", type=Path, help="a table of release curves, for `library`")
+    parser.add_argument("--release", type=Path, help="a checkout of another release, for `drying`")
     options = parser.parse_args()
     if unknown := set(options.names) - set(benchmarks):
         parser.error(f"there is no benchmark {unknown.pop()}")

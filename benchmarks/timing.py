@@ -39,9 +39,10 @@ def measure(*command: object, repeats: int = 1) -> Measurement:
     return sorted(runs, key=lambda run: run.wall)[repeats // 2]
 
 
-def command(*arguments: object, repeats: int = 1) -> Measurement:
+def command(*arguments: object, repeats: int = 1, release: Path = HERE.parent) -> Measurement:
+    program = ("env", "PYTHONSAFEPATH=1", f"PYTHONPATH={release}", *COMMAND)
     with tempfile.TemporaryDirectory() as folder:
-        return measure(*COMMAND, *arguments, "-o", folder, "--overwrite", "--json", repeats=repeats)
+        return measure(*program, *arguments, "-o", folder, "--overwrite", "--json", repeats=repeats)
 
 
 def compare(label: str, theirs: float, own: float, unit: str = "s", note: str = "") -> None:
