@@ -37,14 +37,15 @@ def matrices(
     mass = matrix_of(space, coefficients, mass_forms)
     stiffness = mass.duplicate()
     for form in stiffness_forms:
-        _add(stiffness, space, coefficients, form)
+        _add(stiffness, space, coefficients, form, None)
     return mass, with_additions(stiffness, space, additions)
 
 
 def matrix_of(space: Space, coefficients: Coefficients, forms: Sequence[MediumForm]) -> PETSc.Mat:
-    matrix = compat.create_matrix(_compiled(space, coefficients, forms[0]))
-    for form in forms:
-        _add(matrix, space, coefficients, form)
+    compiled = [_compiled(space, coefficients, form) for form in forms]
+    matrix = compat.create_matrix(compiled[0])
+    for form, whole in zip(forms, compiled):
+        _add(matrix, space, coefficients, form, whole)
     matrix.assemble()
     return matrix
 
@@ -95,10 +96,16 @@ def _compiled(space: Space, coefficients: Coefficients, form: MediumForm) -> fem
     return jit.form(form(coefficients, u, v), space.comm)
 
 
-def _add(matrix: PETSc.Mat, space: Space, coefficients: Coefficients, form: MediumForm) -> None:
+def _add(
+    matrix: PETSc.Mat,
+    space: Space,
+    coefficients: Coefficients,
+    form: MediumForm,
+    compiled: fem.Form | None,
+) -> None:
     tile, on_tile = coefficients.tile, coefficients.on_tile
     if tile is None or on_tile is None or not tiling_pays(space, tile):
-        compat.assemble_matrix(_compiled(space, coefficients, form), matrix)
+        compat.assemble_matrix(compiled or _compiled(space, coefficients, form), matrix)
         return
     separate = _separate_cells(tile, space.degree)
     blocks = compat.assemble_matrix(_compiled(separate, on_tile(separate), form))

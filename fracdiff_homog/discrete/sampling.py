@@ -121,7 +121,7 @@ class Sampler:
         assert self._features is not None
         mesh, box = self._elements.mesh, self._features.bounds if self._side is None else self._side
         lengths = np.ptp(box, axis=0)[np.ptp(box, axis=0) > 0]
-        volume = float(total(self._elements.space.comm, mesh.volumes.sum()))
+        volume = float(total(self._elements.space.comm, self._elements.volumes.sum()))
         is_filled = len(lengths) == mesh.middle.size and np.isclose(volume / lengths.prod(), 1.0)
         return volume if is_filled else 0.0
 

@@ -38,6 +38,8 @@ class Method:
     """For a fit: the steps of a problem nearby, if there are any yet."""
     aim: float | None = None
     """The accuracy to choose steps for, if a solve on another mesh has found it."""
+    may_restart: bool = True
+    """Whether it starts again if its steps prove too long."""
     needs_time_error: bool = True
     """If not, the first solve on any mesh is the only one that is checked."""
     may_reduce: bool = True

@@ -6,7 +6,7 @@ first, with all that it has grown or faded by since it was made. If it exceeds t
 starts again with shorter steps.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -41,10 +41,9 @@ from .observers import Followers
 
 # A predictor multiplies the noise in its values by about this much.
 _AMPLIFICATION = 10.0
-# The companion is solved to this share of the error that a step may have.
-_COMPANION_SHARE = 0.03
-# And the solution to this share, unless a conserved amount or a fit would show what is left.
-_NEWTON_SHARE = 1e-2
+# A step is solved to this share of the error that it may have, unless a conserved amount or a fit
+# would show what is left.
+_NEWTON_SHARE = 0.01
 # The companion has an error too, so its distance may fall short of the true error by this factor.
 _SAFETY = 1.25
 # Another pass aims this far below the accuracy, so that no third is needed.
@@ -81,6 +80,7 @@ class Stepping:
     """For a fit: those of a problem nearby, if there are any yet."""
     aim: float | None = None
     """The accuracy to choose steps for, if a solve on another mesh has found it."""
+    may_restart: bool = True
 
 
 class NewtonStepper:
@@ -104,12 +104,6 @@ class NewtonStepper:
         """That of Newton's method and of the history, which must lie below any step's error."""
         if isinstance(self._controller, ChosenSteps):
             self._tolerance = max(min(self._tolerance, self._controller.tolerance), 1e-13)
-        self._newton_tolerance = self._tolerance / (10 if system.conserves else 1)
-        is_strict = system.conserves or stepping.repeated is not None
-        if isinstance(self._controller, ChosenSteps) and not is_strict:
-            self._newton_tolerance = max(
-                self._newton_tolerance, _NEWTON_SHARE * self._controller.tolerance
-            )
         self._trajectories = [main := Trajectory(system, span, self._tolerance)]
         if stepping.nodes is None and stepping.checked:
             self._trajectories.append(Trajectory(system, span, self._tolerance, main))
@@ -207,14 +201,16 @@ class NewtonStepper:
             try:
                 derivatives = main.derivatives(step)
                 found = [
-                    self._solve(step.end, derivatives, [guess, main.u], self._newton_tolerance)
+                    self._solve(
+                        step.end, derivatives, [guess, main.u], self._newton_tolerance(step)
+                    )
                 ]
                 norms, misses, change = self._measured(step.end, found[0].u, predicted)
                 if not controller.accepts(step, dict(zip(rivals, misses)), change):
                     if step.smooth > 2 and (norms[0] > 3 * self._norms[1]).any():
                         self._look_ahead()
                     continue
-                found += self._companion_step(step, found[0], found[0].u - guess, norms)
+                found += self._companion_step(step, found[0], found[0].u - guess)
             except NoConvergence as cause:
                 self._singularity = cause if isinstance(cause.__cause__, Singular) else None
                 controller.shorten(step.end, f"Newton's method fails, because {cause}")
@@ -224,6 +220,20 @@ class NewtonStepper:
             for trajectory, evaluation in zip(self._trajectories, found):
                 trajectory.push(evaluation)
             return
+
+    def _newton_tolerance(self, step: Step) -> float:
+        if self._system.conserves:
+            return self._tolerance / 10
+        if isinstance(self._controller, ChosenSteps) and self._stepping.repeated is None:
+            return max(self._tolerance, _NEWTON_SHARE * self._shared(step))
+        return self._tolerance
+
+    def _shared(self, step: Step) -> float:
+        """The error that a step may have, as a share of u."""
+        assert isinstance(self._controller, ChosenSteps)
+        size = self._norms[0]
+        shares = np.divide(_sizes(self._norms), size, out=np.ones(len(size)), where=size > 0)
+        return self._controller.allowed(step.end) * min(float(shares.min()), 1.0)
 
     def _look_ahead(self) -> None:
         """u is soaring, as on the flank of a Gaussian pulse. One rough step to the next stop tells
@@ -260,17 +270,14 @@ class NewtonStepper:
         return norms, [relative(miss, sizes, blur) for miss in misses], change
 
     def _companion_step(
-        self, step: Step, leaders: Evaluation, correction: Array, norms: Array
+        self, step: Step, leaders: Evaluation, correction: Array
     ) -> list[Evaluation]:
         """It needs about the same `correction` of its predictor as the solution did."""
         if len(self._trajectories) == 1:
             return []
-        assert isinstance(self._controller, ChosenSteps)
         companion = self._trajectories[1]
-        shares = np.divide(_sizes(norms), norms[0], out=np.ones(len(norms[0])), where=norms[0] > 0)
-        tolerance = _COMPANION_SHARE * self._controller.tolerance * min(shares.min(), 1.0)
         guesses = [companion.predicted(step, [max(step.degree, 2)])[0] + correction, companion.u]
-        tolerance = max(tolerance, self._newton_tolerance)
+        tolerance = max(_NEWTON_SHARE * self._shared(step), self._tolerance / 10)
         return [self._solve(step.end, companion.derivatives(step, leaders), guesses, tolerance)]
 
     def _save(self, t: float) -> None:
@@ -284,10 +291,10 @@ class NewtonStepper:
             self.companion.append(other)
 
     def _next_aim(self) -> float | None:
-        excess = max(self.errors, default=0.0) / self._stepping.accuracy
-        if excess <= 1 or self._pass == _MOST_PASSES or self._aim < 1e-9:
+        if not self._stepping.may_restart or self._pass == _MOST_PASSES or self._aim < 1e-9:
             return None
-        return self._aim / min(_OVERSHOOT * excess, _MOST_TIGHTENING)
+        aim = better_aim(self.info)
+        return aim if aim != self._aim else None
 
     def _warn(self) -> None:
         stepping, steps = self._stepping, self._controller.progress.steps
@@ -382,6 +389,14 @@ class NewtonStepper:
         if not is_same and isinstance(self._controller, ChosenSteps):
             self._controller.restart()
         return is_same
+
+
+def better_aim(info: Mapping[str, Any]) -> float | None:
+    """The accuracy to choose steps for, from the `info` of a run that had a companion."""
+    if (aim := info.get("steps_chosen_for")) is None:
+        return None
+    excess = info["time_error"] / info["accuracy"]
+    return float(aim / min(_OVERSHOOT * excess, _MOST_TIGHTENING) if excess > 1 else aim)
 
 
 def _sizes(norms: Array) -> Array:

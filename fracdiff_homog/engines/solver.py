@@ -108,7 +108,7 @@ class TimeSolver:
         else:
             nodes = times.nodes(equation.alpha)
         how = method.accuracy, method.tolerance, setup.petsc_options, method.is_checked
-        return Stepping(schedule, nodes, *how, method.repeated, method.aim)
+        return Stepping(schedule, nodes, *how, method.repeated, method.aim, method.may_restart)
 
     def _solution(
         self, times: Array, values: Array, info: dict[str, Any], curves: dict[str, Array]

@@ -32,6 +32,7 @@ class Comparison:
     ) -> None:
         self.equation, self.setup, self.reference = equation, setup, reference
         self.accuracy, self.tolerance = accuracy, tolerance
+        self.is_sparing = reference.uses_newton
         self.known: dict[Resolution, Array] = {}
 
     def of(self, equation: ScaledEquation, tolerance: float | None = None) -> "Comparison":
@@ -49,7 +50,7 @@ class Comparison:
             nodes = self.equation.domain.mesher.nodes(resolution)
             stage = progress.stage(f"{nodes:,.0f} nodes")
             with stage, holding_warnings(), self.solver_on(resolution) as solver:
-                self.known[resolution] = self.reference.sample(solver).values
+                self.known[resolution] = self.reference.sample(solver, is_final=False).values
         return self.known[resolution]
 
     @property
@@ -58,7 +59,8 @@ class Comparison:
         return np.full((len(self.reference.outputs), len(self.reference.times)), np.nan)
 
     def meshes(self, degree: int, widths: Array | None = None) -> MeshSequence:
-        return graded_sequence(self.equation, self.setup, degree, self.accuracy, widths)
+        how = degree, self.accuracy, widths, self.is_sparing
+        return graded_sequence(self.equation, self.setup, *how)
 
     def rough_mesh(self) -> Resolution:
         """A grid that is good to a few parts in 1,000: enough to weigh a change of coefficients."""

@@ -60,10 +60,12 @@ def graded_sequence(
     degree: int,
     accuracy: float,
     widths: Array | None = None,
+    is_sparing: bool = False,
 ) -> MeshSequence:
     """For a run that saves some time after 0. Collective.
 
     With `widths`, level 1 has elements at most so wide, and level 4 is the first that resolves.
+    Where every node costs many solves it `is_sparing`, and leaves more to the refinement.
     """
     domain, medium = equation.domain, equation.medium_scales
     if not isinstance(domain, Box):
@@ -71,6 +73,8 @@ def graded_sequence(
     fronts, level = Fronts(equation, setup, accuracy), medium.first_level
     if widths is not None:
         coarsest, level = np.minimum(widths, medium.widths) if medium.couples_axes else widths, 4
+    elif is_sparing and domain.dim == 1 and degree == 2 and not medium.oscillates:
+        coarsest = tuning.SPARING * medium.widths
     else:
         coarsest = medium.widths
     coarsest = np.minimum(coarsest, fronts.widths * level)

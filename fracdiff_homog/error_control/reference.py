@@ -10,6 +10,7 @@ from ..discrete.term import Trait
 from ..discrete.time_scales import time_scales
 from ..engines import Checkpoint, methods
 from ..engines.methods import Method
+from ..engines.newton_stepper import better_aim
 from ..engines.observers import Observers
 from ..engines.solver import TimeSolver
 from ..fields import Solution, at_times
@@ -103,16 +104,20 @@ class ReferenceSolver:
         solver: TimeSolver,
         solved: Solution | None = None,
         checkpoint: Checkpoint | None = None,
+        is_final: bool = True,
     ) -> SampledOutputs:
         """The user's solution on this mesh, if it is `solved` already, may serve. Collective.
 
-        A solve that may turn out to be the user's own keeps the `checkpoint`.
+        A solve that may turn out to be the user's own keeps the `checkpoint`. Unless it `is_final`
+        its companion will do, and it leaves shorter steps to the later ones if those are checked.
         """
         held: list[str] = []
         if self._grids[0].times == self._users_grid and solved is None:
             with holding_warnings() as held:
                 observers = Observers(checkpoint=checkpoint)
-                solved = solver.solve(self._users_grid, self._grids[0].method, observers)
+                method = self._grids[0].method
+                method = replace(method, may_restart=is_final or not method.needs_time_error)
+                solved = solver.solve(self._users_grid, method, observers)
         if solved is not None and self._users_grid.steps is None:
             solutions = [at_times(solved, self.times)]
         else:
@@ -154,7 +159,7 @@ class ReferenceSolver:
 
     def _learn_from(self, solution: Solution) -> None:
         """Steps that have been checked on one mesh need the same care on the next."""
-        if (aim := solution.info.get("steps_chosen_for")) is not None:
+        if (aim := better_aim(solution.info)) is not None:
             method = self._grids[0].method
             method = replace(method, aim=aim, is_checked=method.needs_time_error)
             self._grids[0] = replace(self._grids[0], method=method)

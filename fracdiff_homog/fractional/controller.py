@@ -14,11 +14,11 @@ from .trajectory import Step
 # A step's error, relative to `accuracy`. In all it counts about (age/width)^α times, where the age
 # is the time since the start or a jump. But errors fade, so that ratio is at most the second.
 _LOCAL_SHARE, _MOST_COUNTED = 0.4, 6.0
-# However early a step is, its error is at most this share of the square root of `accuracy`.
-_EARLY = 0.3
+# However early a step is, its error is at most this many times the square root of `accuracy`.
+_EARLY = 1.0
 # The first step, as a share of accuracy times the time to the next output. It has a relative error
 # of order 1, which matters later only in proportion to its width.
-_FIRST_STEP = 0.03
+_FIRST_STEP = 0.1
 # Shorter steps than this share of the first are only needed at a jump.
 _AT_JUMP = 1e-3
 # By degree. Each scheme is unstable if its steps keep growing by a little more.
@@ -196,7 +196,7 @@ class ChosenSteps(Controller):
         near = step.degree - 1, step.degree, step.degree + 1
         return [k for k in near if k in _MOST_GROWTH and k < step.smooth]
 
-    def _allowed(self, t: float) -> float:
+    def allowed(self, t: float) -> float:
         """The error of a step to t."""
         now = self.progress
         age, age_at_save = t - now.smooth_since, max(self._next_save(), t) - now.smooth_since
@@ -212,7 +212,7 @@ class ChosenSteps(Controller):
             return False
         if not misses:  # There are too few steps for an estimate.
             return True
-        allowed = self._allowed(t)
+        allowed = self.allowed(t)
         excess = {k: _ERROR_CONSTANTS[k] * miss / allowed for k, miss in misses.items()}
         is_good = excess[step.degree] <= 1
         factors = {
@@ -269,7 +269,7 @@ class RepeatedSteps(ChosenSteps):
     def accepts(self, step: Step, misses: Mapping[int, float], change: float) -> bool:
         if self._steps:
             error = _ERROR_CONSTANTS[step.degree] * misses[step.degree] if misses else 0.0
-            if error <= _REPEATED_SLACK * self._allowed(step.end):
+            if error <= _REPEATED_SLACK * self.allowed(step.end):
                 return True
         self._steps = []
         return super().accepts(step, misses, change)

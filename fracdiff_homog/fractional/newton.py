@@ -142,7 +142,7 @@ class Newton:
         update = self._with_broyden(self._inverse(residual))
         u = self._system.coordinates(self._evaluation.u)
         own, before, after = self._system.norms(update, u, u - update)
-        sizes = np.maximum(before, after)
+        self._sizes = sizes = np.maximum(before, after)
         self._noise = self._system.rounding @ sizes
         self._size = relative(own, sizes, self._noise)
         # Progress is judged against all that flows into a field. In its own scale, one that tends
@@ -190,6 +190,8 @@ class Newton:
         self._last_size, self._last_length = size, self._length
         # While the updates shrink at this rate, their sum is what is left of the error.
         left = size * rate / (1 - rate) if 0 < rate < 0.5 else size
+        if self._system.renews_jacobian and left > self._tolerance:
+            left = self._simplified_update()
         has_stalled = self._is_new and size < MOST_ROUNDING and rate > 0.9
         if left <= self._tolerance or has_stalled:
             self._is_converged = True
@@ -204,6 +206,16 @@ class Newton:
             self._inverse = None
         is_hopeless = not shrinking < 2 or iteration >= _MOST_ITERATIONS
         return _Reason.DIVERGED_MAX_IT if is_hopeless else _Reason.ITERATING
+
+    def _simplified_update(self) -> float:
+        """The size of the next one by the present Jacobian, which may save making another."""
+        assert self._inverse is not None
+        try:
+            update = self._inverse(self._evaluation.residual)
+        except BaseException as error:
+            self._error = error
+            return math.inf
+        return 2 * relative(self._system.norms(update)[0], self._sizes, self._noise)
 
     def free(self) -> None:
         for each in (self._snes, self._jacobian, self._u, self._residual):

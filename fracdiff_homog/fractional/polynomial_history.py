@@ -100,7 +100,7 @@ class PolynomialHistory:
         self._widths = widths
         if len(self._rates) and widths:
             count = len(self._polynomial)
-            self._into_modes = widths[0] * _moments(self._rates * widths[0], count)
+            self._into_modes = _into_modes(self._rates.tobytes(), widths[0], count)
             """What each coefficient of the last step adds to each mode, by the end of that step."""
 
     def state(self) -> tuple[dict[str, Any], list[Array]]:
@@ -136,10 +136,18 @@ class _Step(NamedTuple):
 def _step(kernel: Kernel, widths: tuple[float, ...]) -> _Step:
     """For the step of the first width, after steps of the others."""
     width, count = widths[0], len(widths)
-    weighted = _moments(kernel.loss_rate(np.array(widths)), count)
+    if kernel.keeps_constants:
+        weighted = 1 / (_POWERS[None, :count] + 1)
+    else:
+        weighted = _moments(kernel.loss_rate(np.array(widths)), count)
     from_means = np.linalg.inv(_mean_powers(widths, weighted))
     moments, survival = kernel.moments(width, _POWERS[:count]), float(kernel.survival(width))
     return _Step(width, survival, width * weighted[0, 0], from_means, moments @ from_means, moments)
+
+
+@lru_cache(maxsize=2)
+def _into_modes(rates: bytes, width: float, count: int) -> Array:
+    return width * _moments(np.frombuffer(rates) * width, count)
 
 
 def _moments(rate: Array, count: int) -> Array:

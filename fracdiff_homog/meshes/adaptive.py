@@ -72,6 +72,12 @@ class Elements:
         mesh = _Surface(reference.lagrange(kind, 1), space.geometry.points, corners)
         return cls(space, mesh, space.dofmap[cells], 2 * space.degree + 2)
 
+    @property
+    def volumes(self) -> Array:
+        if (grid := self.space.grid) is not None and self.mesh is self.space.geometry:
+            return np.full(len(self.nodes), grid.widths.prod())
+        return self.mesh.volumes
+
     @cached_property
     def rule(self) -> tuple[Array, Array]:
         return reference.gauss(self.mesh.kind, self.degree)
@@ -174,7 +180,7 @@ def sample(
 
     An `earlier` subdivision is used again if it resolves f, as it does while a dose stays in place.
     """
-    comm, volumes, weights = elements.space.comm, elements.mesh.volumes, elements.rule[1]
+    comm, volumes, weights = elements.space.comm, elements.volumes, elements.rule[1]
     values, is_rough = _at_gauss_points(elements, f, features)
     sizes = np.abs(values) @ weights / weights.sum() * volumes
     if not anywhere(comm, is_rough.any()):

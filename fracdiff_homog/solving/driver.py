@@ -24,7 +24,7 @@ from ..error_control.comparison import Comparison
 from ..error_control.reference import ReferenceSolver
 from ..error_control.refinement import RefinementResult, refine_until
 from ..exceptions import NoReducedModel
-from ..fields import Solution
+from ..fields import Solution, hdf5
 from ..fields.errorbar import ErrorBar
 from ..fractional import TimeGrid
 from ..plumbing import progress
@@ -64,6 +64,8 @@ def _run(plan: SolvePlan, observers: Observers, timing: Timing) -> Solution:
     comparison = comparison_for(plan) if plan.chooses_mesh or plan.checks_error else None
     if observers.checkpoint is not None:
         plan = resuming.adapted(plan, observers.checkpoint)
+        if comparison and observers.checkpoint.defaults != hdf5.DEFAULTS:
+            comparison.is_sparing = False  # Its files are for the meshes of release 1.2.
     with progress.stage(f"{plan.equation.name} problem"), _keeping_results(observers):
         with _on_its_mesh(plan, comparison, observers.checkpoint) as (solver, chosen):
             if not (chosen and chosen.follows_fronts):
