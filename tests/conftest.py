@@ -8,6 +8,7 @@ import functools
 import gc
 import importlib.metadata
 import json
+import signal
 from dataclasses import dataclass
 
 from mpi4py import MPI  # noqa: F401 - it has to load before DOLFINx
@@ -19,26 +20,8 @@ from fracdiff_homog.cli.app import app
 
 from support import ROOT
 
-# These lean on MPI, dolfinx_mpc or the libraries for files, whose versions differ between the
-# stacks. They get the marker `stack`, by which CI runs them on all three.
-DIFFER_BETWEEN_STACKS = [
-    "cell",
-    "cli",
-    "equations",
-    "fields",
-    "forms",
-    "media",
-    "meshes",
-    "parallel",
-    "plumbing",
-    "readers",
-    "problem/test_ufl_data.py",
-    "terms/test_flow.py",
-    "terms/test_nonlinear.py",
-    "test_demos_and_docs.py",
-    "test_samples.py",
-    "test_samples_1_2.py",
-]
+# A job in the background of a shell inherits a Ctrl-C that is ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # For each form that is compiled, setuptools lists the entry points of all packages six times.
 importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
@@ -72,14 +55,15 @@ def pytest_collection_finish():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    paths = [ROOT / "tests" / name for name in DIFFER_BETWEEN_STACKS]
-    for path in paths:
-        if not path.exists():
-            raise pytest.UsageError(f"{path} has moved. Correct DIFFER_BETWEEN_STACKS.")
+    lines = (ROOT / "tests/stacks.txt").read_text("utf-8").splitlines()
+    listed = tuple(f"tests/{line}" for line in lines if line and not line.startswith("#"))
+    for line in listed:
+        if not (ROOT / line.split("::")[0]).exists():
+            raise pytest.UsageError(f"{line} has moved. Correct tests/stacks.txt.")
     for item in items:
         if item.get_closest_marker("exhaustive"):
             item.add_marker(pytest.mark.slow)
-        if any(item.path.is_relative_to(path) for path in paths):
+        if item.nodeid.startswith(listed):
             item.add_marker(pytest.mark.stack)
 
 

@@ -1,14 +1,13 @@
 """An independent solver for nonlinear 1-D problems, which shares no code with the package.
 
-Cell-centred finite volumes. In time: LSODA at α = 1, and below it Grünwald's formula, extrapolated.
+Cell-centred finite volumes. In time, Grünwald's formula with Richardson's extrapolation.
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import integrate, linalg
+from scipy import linalg
 
 U = np.unique(np.r_[0, np.geomspace(1e-24, 1e-3, 6000), np.linspace(1e-3, 1, 20_000)])
 SHAPES = {"cartesian": (0, 1.0), "cylindrical": (1, 2 * np.pi), "spherical": (2, 4 * np.pi)}
@@ -75,19 +74,6 @@ class Cells:
         last = q * u[-1] if q else self.conductances[-1] * (potential[-1] - value * self.potential)
         return source - np.diff(np.r_[q * value, inner, last]) / self.volumes
 
-    def by_lsoda(self, times):
-        column, along = self.column, [table[1] for table in self.tables]
-        amounts, masses = self.laws(np.full(len(self.volumes), column.initial), [U, U])[0][1], {}
-        stops = np.union1d([0, min(column.pulse, times[-1])], times)
-        for span in itertools.pairwise(stops):
-            amounts = integrate.solve_ivp(
-                lambda _, z, value: self.gains(value, *self.laws(z, along)[0]),
-                span, amounts, "LSODA", span[1:], args=(column.value(span[1]),),
-                rtol=1e-6, atol=1e-9, lband=1, uband=1,
-            ).y[:, -1]  # fmt: skip
-            masses[span[1]] = self.volumes @ amounts
-        return np.array([masses[t] for t in times])
-
     def by_grunwald(self, times, steps):
         alpha, width, p = (
             self.column.alpha,
@@ -122,8 +108,6 @@ class Cells:
 
 def masses(column, times, cells=600, steps=400):
     """The times and the pulse must be multiples of times[-1]/`steps`."""
-    grid = Cells(column, cells)
-    if column.alpha == 1:
-        return grid.by_lsoda(times)
+    grid, steps = Cells(column, cells), steps * (3 if column.velocity else 1)
     coarse, fine = (grid.by_grunwald(times, n) for n in (steps, 2 * steps))
     return 2 * fine - coarse

@@ -72,6 +72,10 @@ _CONSTANTS = {"pi": math.pi, "e": math.e}
 _PLAIN = "sin cos tan sinh cosh tanh exp expm1 log log10 log2 log1p sqrt cbrt abs sign floor ceil"
 _INVERSES = "arcsin arccos arctan arcsinh arccosh arctanh asin acos atan asinh acosh atanh"
 # Each function, with the fewest and the most arguments that it takes.
+_NOT_ALLOWED = {
+    "t": " It cannot vary in time.",
+    "u": " It cannot depend on u. For a side that does, give a transfer, or use solve_form.",
+}
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     **{name: (getattr(np, name), 1, 1) for name in f"{_PLAIN} {_INVERSES}".split()},
     **{name: (getattr(np, name), 2, 2) for name in ("atan2", "arctan2", "hypot", "mod", "pow")},
@@ -255,7 +259,7 @@ class _Parser:
         known = [*self._variables, *self._constants]
         if name in _FUNCTIONS:
             raise self._refusal(f"has the function {name} without an argument. Write {name}(…)")
-        hint = " It cannot vary in time." if name == "t" else checks.suggestion(name, known)
+        hint = _NOT_ALLOWED.get(name) or checks.suggestion(name, known)
         advice = f"It may use {', '.join(known)}.{hint}"
         raise self._refusal(f"has the unknown name {checks.brief(name)}. {advice}")
 

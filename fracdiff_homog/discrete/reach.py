@@ -4,17 +4,20 @@ Elements of degree 2, a strong flow and Newton's iterates all stray beyond them.
 continued along its tangent, so it may be infinite at an end, or have a pole just outside.
 """
 
+import bisect
 from collections.abc import Callable
 
 from mpi4py import MPI
 
 import numpy as np
 
+from ..exceptions import InputError
 from ..plumbing.parallel import Comm, together
 from ..plumbing.types import Array
+from ..problem.value_range import ValueRange
 
-# Data of one value still need a range: this share of that value, or from 0 this much.
-_OF_ONE_VALUE, _FROM_ZERO = 1e-6, 1e-9
+# Data that are all 0 still need a range.
+_FROM_ZERO = 1e-9
 # It first grows by this share of itself, and then doubles its growth, so many times at once.
 _FIRST_GROWTH, _MOST_DOUBLINGS = 1e-3, 10
 _SAMPLES = 1025
@@ -23,10 +26,11 @@ _SAMPLES = 1025
 class Reach:
     """It grows by the same pieces whatever asks for them, so a run can be repeated. Collective."""
 
-    def __init__(self, low: float, high: float, comm: Comm) -> None:
+    def __init__(self, values: ValueRange, comm: Comm) -> None:
+        low, high = values.low, values.high
         self._first_growth = _FIRST_GROWTH * (high - low)
         if low == high:
-            low, high = sorted((low, low * (1 - _OF_ONE_VALUE) or _FROM_ZERO))
+            low, high = sorted((low, float(values.spread(np.ones(1))[0]) if low else _FROM_ZERO))
             self._first_growth = high - low
         self._comm, self._of_data = comm, (low, high)
         self.edges: tuple[float, ...] = low, high
@@ -57,7 +61,7 @@ class Reach:
         for _ in range(2):
             u = np.linspace(good, new, _SAMPLES)
             with together(self._comm):
-                counts = [np.argmin([*is_valid(u)[1:], False]) for _, is_valid in self._checks]
+                counts = [_valid_steps(is_valid, u) for _, is_valid in self._checks]
             count, which = self._comm.allreduce((min(counts), int(np.argmin(counts))), MPI.MINLOC)
             if count == _SAMPLES - 1:
                 return new
@@ -78,3 +82,18 @@ class Reach:
         if (inside == u).all():
             return law(u)
         return law(inside) + (u - inside) * self.slope(law, inside)
+
+
+def _valid_steps(is_valid: Callable[[Array], Array], u: Array) -> int:
+    """How many of the values after the first are good in a row. A law that raises an error, as a
+    table does beyond its end, has no value there.
+    """
+
+    def fails_by(last: int) -> bool:
+        try:
+            return not is_valid(u[: last + 1])[1:].all()
+        except InputError:
+            return True
+
+    steps = range(1, len(u))
+    return bisect.bisect_left(steps, True, key=fails_by) if fails_by(len(steps)) else len(steps)

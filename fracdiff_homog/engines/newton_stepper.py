@@ -326,7 +326,7 @@ class NewtonStepper:
         return StepFailure(
             f"The solve stopped at t = {self.time:.6g}, where even the shortest step is no use: "
             f"{cause}. |u| reaches {peak:.3g} there. Unless it blows up, check that the "
-            f"coefficients are finite and continuous at such values.{kept}"
+            f"coefficients are finite at such values, and that no isotherm has saturated.{kept}"
         )
 
     def _identity(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from ..fields.curves import Output
 from ..fractional.evolution import Derivative, Evaluation, Evolution, OutOfRange
 from ..fractional.trajectory import Saved
 from ..plumbing.linear import JacobianSolver
-from ..plumbing.parallel import largest, together, total
+from ..plumbing.parallel import anywhere, largest, together, total
 from ..plumbing.types import Array
 
 # As shares of the reach: how far u may stray beyond it unseen, and be driven beyond an end at which
@@ -67,6 +67,8 @@ class NonlinearSystem(Evolution):
         graphs = [part.graph for part in self._system.nonlinear_parts if part.graph]
         with together(self.comm):
             self._graph = GraphCoordinates(graphs, len(self.initial))
+        ends = self._system.reach.ends if self._system.reach else ()
+        self._at_ends = [self.coordinates(np.full(len(self.initial), each)) for each in ends]
 
     def coordinates(self, u: Array) -> Array:
         return self._graph.of(u)
@@ -80,14 +82,18 @@ class NonlinearSystem(Evolution):
             return True
         (low, high), edges = reach.ends, reach.edges
         slack = _STRAY * (high - low)
-        outside = total(self.comm, np.array([(u < low - slack).sum(), (u > high + slack).sum()]))
-        for end in np.flatnonzero(outside).tolist():
-            sign, edge = 2 * end - 1, reach.ends[end]
-            beyond = np.where(sign * self._push(t, u, edge) > 0, sign * (u - edge), 0.0)
-            if (furthest := largest(self.comm, beyond.clip(min=0))) <= slack:
+        if not anywhere(self.comm, ((u < low) | (u > high)).any()):
+            return True
+        for end, (edge, at_edge) in enumerate(zip(reach.ends, self._at_ends)):
+            sign = 2 * end - 1
+            beyond = sign * (self.coordinates(u) - at_edge)  # In u, a steep law would hide it.
+            if not anywhere(self.comm, (beyond > slack).any()):
                 continue
-            reach.grow(end, edge + sign * furthest)
-            if reach.edges == edges and furthest > _NOTABLE * (high - low):
+            is_driven = (beyond > slack) & (sign * self._push(t, u, edge) > 0)
+            furthest = edge + sign * largest(self.comm, (u - edge)[is_driven])
+            reach.grow(end, furthest)
+            is_notable = largest(self.comm, beyond[is_driven]) > _NOTABLE * (high - low)
+            if reach.edges == edges and is_notable and reach.faults[end]:
                 raise OutOfRange(reach.faults[end])
         if reach.edges != edges:
             self._set_coordinates()

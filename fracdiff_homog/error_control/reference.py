@@ -144,6 +144,7 @@ class ReferenceSolver:
             is_rate = [output.kind is Kind.RATE for output in self.outputs]
             amount = self._faint_amount(values, moved) / tuning.FAINT_AMOUNT
             sizes[is_rate] = np.maximum(sizes[is_rate], tuning.FAINT_RATE * amount / self.times)
+            sizes[is_rate] *= tuning.RATE_AT_FRONTS if system.is_lumped else 1.0
         sizes[0] = np.minimum(
             np.maximum(np.abs(values[0]), tuning.CANCELLED * gross),
             np.maximum(np.abs(values[0] - system.initial_mass), tuning.CANCELLED * moved),

@@ -78,6 +78,9 @@ membrane before the lag time would set the mesh."""
 FAINT_RATE = 0.3
 """On chosen steps a rate counts as at least this share of that amount over the time. Each mesh has
 its own steps, and their errors in a rate that has died down would pass for the mesh's."""
+RATE_AT_FRONTS = 10
+"""A rate wavers as a sharp front passes each node, and converges only like h where its amount does
+like h². So it may be off by this many times the accuracy."""
 FAINT_VALUE = 0.03
 """u at a probe or in a reservoir counts as at least this share of the largest u."""
 ROUNDING = 1e-12

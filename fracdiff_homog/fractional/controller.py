@@ -145,7 +145,7 @@ class GivenSteps(Controller):
         super().__init__(nodes[1:], 1e-12 * np.diff(nodes).min())
 
     def next_step(self) -> Step:
-        return super().next_step()._replace(degree=1)
+        return Step(self._next_time(), 1, self.progress.smooth_steps)
 
     def accepts(self, step: Step, misses: Mapping[int, float], change: float) -> bool:
         now = self.progress
@@ -247,7 +247,9 @@ class RepeatedSteps(ChosenSteps):
             old = [step.end for step in plan.steps]
             ends = np.interp(old, np.r_[0, plan.stops], np.r_[0, self._stops]).tolist()
             if ends[0] <= _REPEATED_SLACK * self._first_width():
-                self._steps = [step._replace(end=t) for step, t in zip(plan.steps, ends)]
+                self._steps = [
+                    Step(t, step.degree, step.smooth) for step, t in zip(plan.steps, ends)
+                ]
 
     @property
     def plan(self) -> StepPlan:

@@ -19,6 +19,8 @@ from .problem import Problem
 _SCATTERED = 20_000
 # Values that differ by less than this share are one value, as those of a projected constant are.
 _ROUNDING = 1e-9
+# A law's slope at a single value is taken over this share of it.
+_BESIDE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -33,17 +35,20 @@ class ValueRange:
     """Whether a sink, a source or a flux may take u toward 0."""
 
     def spread(self, shares: Array) -> Array:
-        """Values at these shares of it. From one value they lead half way to 0; from 0, to 1."""
-        return self.low + (self.high - self.low or -self.low / 2 or 1.0) * shares
+        """Values at these shares of it. From a single one they lead a little way; from 0, to 1."""
+        little = _BESIDE * (-self.low if self.is_drained else abs(self.low))
+        return self.low + (self.high - self.low or little or 1.0) * shares
 
     def samples(self, count: int = 33) -> Array:
         """Evenly spread and rising. If the range is a single value, they stay near it."""
-        return np.sort(self.spread(np.linspace(0, 1 if self.high > self.low else 1e-6, count)))
+        return np.sort(self.spread(np.linspace(0, 1 if self.high or self.low else _BESIDE, count)))
 
     def crowded(self) -> Array:
         """Rising samples of where u may go, which crowd toward the ends to show a singularity."""
         drained = replace(self, low=min(self.low, 0.0)) if self.is_drained else self
-        shares = np.r_[np.linspace(0, 1, 513), 1e-9, 1e-6, 1 - 1e-6, 1 - 1e-9]
+        shares = np.linspace(0, 1, 513)
+        if drained.low < drained.high or not drained.low:
+            shares = np.r_[shares, 1e-9, 1e-6, 1 - 1e-6, 1 - 1e-9]
         return np.unique(drained.spread(shares))
 
 

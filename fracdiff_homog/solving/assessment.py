@@ -8,16 +8,18 @@ import numpy as np
 
 from ..engines.solver import TimeSolver
 from ..equations.homogenized import HomogenizedEquation
-from ..error_control import report
+from ..error_control import report, tuning
 from ..error_control.comparison import Comparison
 from ..error_control.estimate import ErrorEstimate, shares
 from ..error_control.mesh_error import MeshError
 from ..error_control.refinement import RefinementResult
 from ..fields import Solution
+from ..fields.curves import Kind, Output
 from ..fields.errorbar import ErrorBar
 from ..model_error import model_error
 from ..plumbing import limits
 from ..plumbing.parallel import warn
+from ..plumbing.types import Array
 from ..problem import Box
 from .plan import SolvePlan
 
@@ -48,7 +50,7 @@ class Assessment:
         self._chosen_error = chosen.error if chosen else None
         self._needed_nodes = chosen.needed_nodes if chosen else 0.0
         self._resolution, self._rounding = solver.system.resolution, solver.rounding
-        self._final_change = solver.final_change
+        self._final_change, self._has_sharp_fronts = solver.final_change, solver.system.is_lumped
 
     def finish(self, model_timing: Callable[[], AbstractContextManager[object]]) -> ErrorBar | None:
         """Warn of the parts that are large, and give the error bar if it was asked for."""
@@ -75,12 +77,25 @@ class Assessment:
         mesh = self._chosen_error or MeshError(comparison).of(self._resolution, sampled)
         # `rounding` is for errors of one sign in all rows of K, and a quarter of that is usual.
         mesh += ErrorEstimate.within(self._rounding / 4 * np.abs(sampled.values))
+        if self._has_sharp_fronts:
+            mesh += ErrorEstimate.within(self._wavering(mesh.size))
         parts = {"mesh": mesh, "time": comparison.reference.time_error(self._solution, sampled)}
         if self._plan.estimate and isinstance(equation, HomogenizedEquation):
             variants = equation.uncertain_variants(comparison.reference.times[0] ** equation.alpha)
             change = comparison.unknown if variants is None else comparison.sensitivity(variants)
             parts["cell"] = ErrorEstimate.within(change)
         return parts
+
+    def _wavering(self, errors: Array) -> Array:
+        """What the bar of each rate lacks, since two meshes may agree by chance as it wavers."""
+        outputs, values = self._comparison.reference.outputs, np.abs(self._sampled.values)
+        shares, found = np.sqrt(self._sampled.relative(errors)), np.zeros_like(errors)
+        most = 0.9 * tuning.RATE_AT_FRONTS * self._plan.accuracy
+        for row, output in enumerate(outputs):
+            if output.kind is Kind.RATE and output.side is not None:
+                amount = outputs.index(Output.of_side(Kind.LOSS, output.side))
+                found[row] = np.minimum(shares[amount], most) * values[row] - errors[row]
+        return np.fmax(found, 0.0)
 
     def _warn_if_large(self, name: str, part: ErrorEstimate) -> None:
         plan, equation = self._plan, self._comparison.equation

@@ -50,7 +50,9 @@ class Isotherm(StateTerm):
         return min(slopes.max(), slopes.mean() / LEAST_SHARE) - 1 if len(slopes) else 0.0
 
     def makes_sharp_fronts(self, end: float) -> bool:
-        u = self.values(end).crowded()
+        return self._where_it_may_go(end, self._is_sharp)
+
+    def _is_sharp(self, u: Array) -> bool:
         with np.errstate(invalid="ignore"):
             return varies_sharply(np.diff(self._at(u)) / np.diff(u))
 

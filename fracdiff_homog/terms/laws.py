@@ -1,7 +1,7 @@
 """What the terms share whose coefficients are laws of u or t."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from dolfinx import fem
@@ -47,8 +47,17 @@ class StateTerm(Term):
         if assembly.reach is None:
             own = self.values(assembly.setup.times.end, *assembly.data_times.telling())
             lows, highs = zip(*assembly.space.comm.allgather((own.low, own.high)))
-            assembly.reach = Reach(min(lows), max(highs), assembly.space.comm)
+            assembly.reach = Reach(
+                replace(own, low=min(lows), high=max(highs)), assembly.space.comm
+            )
         return assembly.reach
+
+    def _where_it_may_go[T](self, end: float, look: Callable[[Array], T]) -> T:
+        """Look at values of u. Those toward 0 are left out if a law raises an error there."""
+        try:
+            return look(self.values(end).crowded())
+        except InputError:
+            return look(self.values(end).samples(513))
 
     def _places(self, zone: int) -> Array:
         """A few points of a zone's box."""

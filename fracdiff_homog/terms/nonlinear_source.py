@@ -65,7 +65,9 @@ class NonlinearSource(StateTerm):
         return np.r_[end * (np.arange(4) + 0.4142) / 4, self.f.switch_times(end)[:8] * (1 + 1e-9)]
 
     def makes_sharp_fronts(self, end: float) -> bool:
-        u = self.values(end).crowded()
+        return self._where_it_may_go(end, partial(self._is_sharp, end))
+
+    def _is_sharp(self, end: float, u: Array) -> bool:
         with np.errstate(invalid="ignore"):
             f = np.hstack([self._table(t, u) for t in self._telling_times(end)])
             steepest = np.fmax.reduce(np.abs(np.diff(f, axis=0).T / np.diff(u)), axis=1)
@@ -98,7 +100,8 @@ class NonlinearSource(StateTerm):
             weights = weights * radial * at_points(space, medium.porosity)
             times = np.array(assembly.data_times.telling() if self.f.uses_t else [0.0])
             with together(space.comm):
-                knots = Knots(reach, self._steepest(times, self.values(end).crowded()), JUMP_WIDTH)
+                rises = self._where_it_may_go(end, partial(self._steepest, times))
+                knots = Knots(reach, rises, JUMP_WIDTH)
                 knots()
             assembly.nonlinear_parts.append(LumpedSource(quadrature, weights, law, knots, produced))
             return

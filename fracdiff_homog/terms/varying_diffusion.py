@@ -154,7 +154,9 @@ class VaryingDiffusion(StateTerm):
         return conductivity.magnitude(law(x[: self.body.domain.dim].T, np.float64(t), u))
 
     def makes_sharp_fronts(self, end: float) -> bool:
-        u = self.values(end).crowded()
+        return self._where_it_may_go(end, partial(self._is_sharp, end))
+
+    def _is_sharp(self, end: float, u: Array) -> bool:
         return any(
             varies_sharply(zone.ratios(self._places(k), t, u[1:-1]))
             for k, zone in enumerate(self.zones)

@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import time
-from functools import partial
 from pathlib import Path
 
 import psutil
@@ -48,11 +47,7 @@ def start(last_lines, act="pass"):
 def started(command):
     variables = UNLIMITED | {"OMP_NUM_THREADS": "2"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    # A job in the background of a shell inherits a Ctrl-C that is ignored.
-    hears = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    return subprocess.Popen(
-        command, env=variables, start_new_session=True, preexec_fn=hears, **pipes
-    )
+    return subprocess.Popen(command, env=variables, start_new_session=True, **pipes)
 
 
 def wait_until(holds):

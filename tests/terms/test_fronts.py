@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from finite_volumes import Column, masses
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import interpolate, optimize, special
 from terms.test_nonlinear import film, imbalance
 
 import fracdiff_homog as fh
@@ -229,3 +229,19 @@ def test_a_run_whose_laws_have_grown_resumes_as_if_it_had_not_stopped(isotherm):
     )
     assert resumed.info["resumed_at_step"] > 10
     assert_allclose(resumed.evaluate([0.3]), whole.evaluate([0.3]), rtol=1e-8)
+
+
+def test_a_flux_cannot_drain_a_steep_isotherm_past_empty():
+    sides = {"x1_min": fh.Flux(-1.0), "x1_max": fh.Flux()}
+    problem = film(1.0, medium=100.0, isotherm=lambda u: u + u**0.5, boundary=sides)
+    with pytest.raises(fh.SolverError, match=r"t = 1\.9.*isotherm.*beyond u = 0"):
+        fh.solve(problem, fh.TimeGrid(10.0), 8)
+
+
+@pytest.mark.parametrize(("start", "flux"), [(300.0, 299.0), (600.0, -299.0)])
+def test_a_table_of_kappa_serves_from_one_end_almost_to_the_other(start, flux):
+    kappa = interpolate.interp1d([300, 600], [1e3, 2e3])
+    problem = film(start, medium=lambda x, u: kappa(u), boundary={"rest": fh.Flux(flux / 2)})
+    assert fh.solve(problem, fh.TimeGrid(1.0), 4).mass == pytest.approx([start + flux])
+    with pytest.raises(fh.SolverError, match=f"kappa.*beyond u = {900 - start:g}"):
+        fh.solve(problem, fh.TimeGrid(2.0), 4)

@@ -105,7 +105,7 @@ def trial(seed):
     return np.max(np.abs(mass - right) / np.maximum(right, 0.01 * right.max())), said
 
 
-@pytest.mark.long(but=["1"])
+@pytest.mark.long(but=["5"])
 @pytest.mark.parametrize("seed", range(6))
 def test_a_few_are_right_and_give_no_warning(seed):
     error, said = trial(seed)

@@ -19,7 +19,6 @@ from ...problem.meshers import Resolution
 from ...solving.plan import SolvePlan
 from .readout import Readout
 
-
 # Steps serve until the depth of the fronts has changed by this factor, or α by this much. They may
 # then be far shorter than they need be.
 _OTHER_DEPTH, _OTHER_ALPHA = 2.0, 0.2
