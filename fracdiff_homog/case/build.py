@@ -179,7 +179,7 @@ class Case:
             reaction=functions.of_domain(file.reaction, domain.dim, "reaction"),
             decay=file.decay,
             stores=build_stores(file.medium),
-            velocity=build_velocity(file.medium, domain.dim),
+            velocity=build_velocity(file.medium, domain.dim, self._clock),
             dispersivity=build_dispersivity(file.medium),
             boundary=boundary,
             **build_laws(file.medium, self._clock),

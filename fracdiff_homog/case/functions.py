@@ -12,6 +12,7 @@ from ..media.state import OfState
 from ..plumbing import checks
 from ..plumbing.types import Array
 from ..problem import Separable, Signal
+from ..problem.data import one_product
 from . import formula, switches
 from .formula import Call, Tree, apply, uses
 
@@ -166,6 +167,28 @@ def of_domain(
     if (terms := separate(tree)) is None:
         return OfSpaceAndTime(tree)
     return Separable((_of_time(g), OfSpace(f) if uses(f) else f) for g, f in terms)
+
+
+def with_one_factor(value: Any, dim: int, name: str, signals: Mapping[str, Signal]) -> Any:
+    """A datum whose numbers go with its f(x), if it is g(t) f(x). So 2 g and 3 g share their g."""
+    if (product := one_product(datum := of_domain(value, dim, name, signals))) is None:
+        return datum
+    g, f = product
+    scale, tree = _without_scale(g.tree) if isinstance(g, OfTime) else (1.0, None)
+    f = OfSpace(apply(np.multiply, scale, f.tree)) if callable(f) else scale * f
+    return Separable([(g if tree is None else _of_time(tree), f)])
+
+
+def _without_scale(tree: Tree) -> tuple[float, Tree]:
+    if isinstance(tree, Call) and tree.function is np.negative:
+        scale, rest = _without_scale(tree.arguments[0])
+        return -scale, rest
+    if isinstance(tree, Call) and tree.function is np.multiply:
+        for number, other in (tree.arguments, tree.arguments[::-1]):
+            if isinstance(number, float):
+                scale, rest = _without_scale(other)
+                return number * scale, rest
+    return 1.0, tree
 
 
 def _of_time(tree: Tree) -> Any:

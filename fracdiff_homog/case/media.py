@@ -87,11 +87,11 @@ def build_stores(section: MediumSection) -> list[Store] | dict[str, list[Store]]
     return stores.get("", {name: own for name, own in stores.items() if own} or [])
 
 
-def build_velocity(section: MediumSection, dim: int) -> list[Any] | None:
+def build_velocity(section: MediumSection, dim: int, clock: Clock) -> list[Any] | None:
     if section.velocity is None:
         return None
     components = section.velocity if isinstance(section.velocity, list) else [section.velocity]
-    return [functions.of_domain(each, dim, "velocity") for each in components]
+    return [functions.with_one_factor(each, dim, "velocity", clock.signals) for each in components]
 
 
 def build_dispersivity(section: MediumSection) -> list[float] | dict[str, list[float]]:

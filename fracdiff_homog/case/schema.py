@@ -176,26 +176,39 @@ class DomainSection(Section):
     field: str | None = None
 
 
-class ConditionSection(Section):
-    value: Any = None
-    flux: Any = None
-    transfer: Any = None
-    reservoir: Number | None = None
-    inflow: Any = None
-    outflow: bool | None = None
+class TableSection(Section):
+    """Times, given inline or as a column of a data file."""
 
-
-class SignalSection(Section):
     times: Numbers | None = None
-    values: Numbers | None = None
     data: str | None = None
     time: NameOrNumber = 1
-    value: NameOrNumber = 2
     sheet: NameOrNumber = None
     decimal: str | None = None
     missing: Numbers = [*MISSING]
     time_scale: Number = 1.0
     time_zero: Number = 0.0
+
+
+class SamplesSection(TableSection):
+    volume: Numbers | None = None
+    value: NameOrNumber = None
+
+
+class ConditionSection(Section):
+    value: Any = None
+    flux: Any = None
+    transfer: Any = None
+    reservoir: Number | None = None
+    samples: SamplesSection | None = None
+    flush: Number | None = None
+    fresh: Number | None = None
+    inflow: Any = None
+    outflow: bool | None = None
+
+
+class SignalSection(TableSection):
+    values: Numbers | None = None
+    value: NameOrNumber = 2
     interpolation: Word = "linear"
 
 
@@ -335,6 +348,8 @@ def _hint_for_unknown_key(key: str, sections: Sequence[str]) -> str:
         own = list((LayerSection if sections[1] == "layers" else OneMedium).model_fields)
     if "stores" in sections[1:] and sections[0] == "medium":
         own = list(StoreSection.model_fields)
+    if "samples" in sections[1:] and sections[0] == "boundary":
+        own = list(SamplesSection.model_fields)
     if key == "partition":
         return " For a partition coefficient P, give the medium capacity = P and kappa = P·D."
     homes = [

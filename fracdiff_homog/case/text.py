@@ -44,6 +44,9 @@ def path_keys(document: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
     for name, table in document.get("signals", {}).items():
         if "data" in table:
             yield "signals", name, "data"
+    for side, table in document.get("boundary", {}).items():
+        if "data" in table.get("samples", {}):
+            yield "boundary", side, "samples", "data"
     for keys, table in (tables | zones).items():
         yield from ((*keys, key) for key in ("image", "mesh", "solution") if key in table)
 

@@ -17,6 +17,7 @@ With decay, z(0) has the factor e^(−λt) and I^α is tempered. The formula the
 left and has not yet decayed, as if it were kept in a reservoir. λ times its integral is the rest.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -85,6 +86,8 @@ class MassBalance:
             mass_lift, stiffness_lift = self._of_fixed_values(system.separated_values.steady)
             start, drive = start - mass_lift, drive + stiffness_lift
         comm = system.space.comm
+        self.removal_shares = self._removal_shares()
+        """For each reservoir that is emptied, how each amount falls by what is taken there."""
         self.start, self.drive = total(comm, start), total(comm, drive)
         self.inputs = [
             InputAmounts(g, total(comm, self.shares_of(load.output, vector)), np.zeros(self.size))
@@ -116,14 +119,28 @@ class MassBalance:
             everywhere = np.ones(system.pencil.local_size)
             whole = self._tested_with(no_share + 1, everywhere, system.uptake)
             accounts[_ALL_SINKS] = replace(whole, stiffness_lift=no_share)  # Kᵀ·1 is the uptake.
-        gains = [output for output in system.outputs if output.kind is Kind.GAIN]
-        return accounts | {gain: self._of_loads(gain) for gain in gains}
+        others = [each for each in system.outputs if each.kind in (Kind.GAIN, Kind.TAKEN)]
+        return accounts | {output: self._of_loads(output) for output in others}
+
+    def _removal_shares(self) -> Array:
+        """What is taken stays in z. It has passed the reservoir's side too."""
+        system, removals = self._system, self._system.algebraic.removals
+        sides = [each.side for each in system.reservoirs if each.stated.is_emptied]
+        shares = np.zeros((2, len(removals), self.size))
+        for (row, removal), (k, (output, account)) in itertools.product(
+            enumerate(removals), enumerate(self._accounts.items())
+        ):
+            if account.adjoint_weight is not None:
+                shares[0, row, k] = account.adjoint_weight[system.unknowns.nodes] @ removal.place
+            shares[1, row, k] = output.side == sides[row]
+        return total(system.space.comm, shares[0]) - shares[1]
 
     def _of_loads(self, output: Output) -> _Account:
         """An account of its loads alone; for a side with a reservoir, V (u − value)."""
         system = self._system
-        own = [each for each in system.reservoirs if each.side == output.side]
-        volumes = [each.volume if each.side == output.side else 0.0 for each in system.reservoirs]
+        side = output.side if output.kind is Kind.LOSS else None
+        own = [each for each in system.reservoirs if each.side == side]
+        volumes = [each.volume if each.side == side else 0.0 for each in system.reservoirs]
         row, no_lift = -system.unknowns.at_reservoirs(volumes), np.zeros(len(system.fixed_nodes))
         return _Account(row.sum() * own[0].value if own else 0.0, row, no_lift, no_lift)
 
@@ -217,12 +234,12 @@ class MassBalance:
         amount[DECAYED] = self._system.initial_mass * share + sum(
             decayed[each] if each.kind is Kind.GAIN else -decayed[each]
             for each in decayed
-            if each is not _ALL_SINKS
+            if each is not _ALL_SINKS and each.kind is not Kind.TAKEN
         )
         reservoirs = {reservoir.side: reservoir for reservoir in self._system.reservoirs}
         curves = {}
         for output in self._system.outputs:
-            if output.kind in (Kind.LOSS, Kind.GAIN):
+            if output.kind in (Kind.LOSS, Kind.GAIN, Kind.TAKEN):
                 curves[output.name] = amount[output]
             elif output.side is not None:
                 loss = Output.of_side(Kind.LOSS, output.side)
@@ -230,8 +247,10 @@ class MassBalance:
                     curves[output.name] = rate[loss]
                 else:
                     reservoir = reservoirs[output.side]
-                    gained = (amount[loss] - decayed[loss]) / reservoir.volume
-                    curves[output.name] = reservoir.value * (1 - share) + gained
+                    gained = amount[loss] - decayed[loss]
+                    if (taken := Output.of_side(Kind.TAKEN, output.side)) in amount:
+                        gained = gained - (amount[taken] - decayed[taken])
+                    curves[output.name] = reservoir.value * (1 - share) + gained / reservoir.volume
         return curves
 
     def _balanced(self, table: Array) -> dict[Output, Array]:

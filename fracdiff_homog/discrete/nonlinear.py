@@ -37,7 +37,7 @@ class NonlinearPart(ABC):
 
     is_storage = False
     """Whether it stands under the derivative in time."""
-    uses_t = False
+    uses_t = is_linear = False
     output: Output | None = None
     """The curve that counts what its negative adds to the mass. Without one, it only moves mass."""
     graph: tuple[Knots, Array] | None = None

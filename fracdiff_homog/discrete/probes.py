@@ -94,4 +94,6 @@ def _checked(
 
 def _is_free(name: str) -> bool:
     curve = Output.named(name)
-    return name not in ("", "t", "u") and (curve.kind is Kind.PROBE or curve == DECAYED)
+    return name not in ("", "t", "u") and (
+        curve.kind in (Kind.PROBE, Kind.TAKEN) or curve == DECAYED
+    )

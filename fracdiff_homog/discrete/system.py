@@ -18,6 +18,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..fields.curves import DECAYED, MASS
+from ..fractional.removal import Removal
 from ..fractional.system import DominantReservoir, InputVectors, LinearSystem, Pencil
 from ..plumbing.linear import Product
 from ..plumbing.parallel import anywhere, total
@@ -33,7 +34,7 @@ from .means import RegionMean
 from .setup import Setup
 from .term import Trait
 from .time_scales import data_times, shortest_time
-from .unknowns import Unknowns, index_set
+from .unknowns import ReservoirNodes, Unknowns, index_set
 
 # As multiples of what the body holds: the volume of a reservoir from which u is counted, and that
 # of a second one whose change rounding spoils by some 1e-4.
@@ -195,10 +196,19 @@ class DiscreteSystem:
             general_load if general else None,
             (lambda t: self.lift(self.fixed_values(t))) if fixed.varies else None,
             self._dominant_reservoir(),
+            tuple(self._removal(each) for each in self.reservoirs if each.stated.is_emptied),
         )
         """The same system as bare matrices and vectors, which is what the engines solve."""
         self.separated = self._with_values_as_inputs(self.algebraic)
         """The same again, with Dirichlet values that separate among the inputs."""
+
+    def _removal(self, reservoir: ReservoirNodes) -> Removal:
+        own = reservoir.stated
+        place = self.unknowns.at_reservoirs([each is reservoir for each in self.reservoirs])
+        samples = (own.samples.times, own.samples.volumes) if own.samples else ((), ())
+        return Removal(
+            place, own.value, np.array(samples[0]), np.array(samples[1]), own.flush, own.fresh
+        )
 
     def _with_values_as_inputs(self, system: LinearSystem) -> LinearSystem:
         if (values := self.fixed.separated) is None:

@@ -44,6 +44,8 @@ class Drift:
     """The distance in a unit of t^α, with its sign."""
     diffusivity: Array
     """What it adds to κ/c."""
+    pace: Callable[[float], Array] | None = None
+    """If those are times a factor that varies: from a time, its least and greatest until then."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,10 @@ class Term(ABC):
     def input_count(self) -> int:
         """How many vectors it adds to F that each have their own function of time."""
         return 0
+
+    @property
+    def takes_given_steps(self) -> bool:
+        return True
 
     def makes_sharp_fronts(self, end: float) -> bool:
         """Whether it has a law so steep that by this time elements of degree 2 would ring."""

@@ -13,6 +13,7 @@ from ..meshes.space import Space
 from ..plumbing.linear import from_csr
 from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array
+from ..problem.data import Reservoir
 
 
 @dataclass(frozen=True)
@@ -21,9 +22,16 @@ class ReservoirNodes:
 
     side: str
     mask: Array
-    volume: float
-    value: float
-    """At t = 0."""
+    stated: Reservoir
+
+    @property
+    def volume(self) -> float:
+        return self.stated.volume
+
+    @property
+    def value(self) -> float:
+        """At t = 0."""
+        return self.stated.value
 
 
 class Unknowns:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,12 @@ class Velocity(ABC):
         """q·n at the points of a rule. Collective."""
         return np.sum(self.at(rule.points, comm) * rule.normals, axis=1)
 
+    def reversed(self) -> "Velocity":
+        """For one that has `components`."""
+        return _ByComponents(
+            tuple(partial(_negative, each) if callable(each) else -each for each in self.components)
+        )
+
     @property
     def is_uniform(self) -> bool:
         return bool(self.components) and not any(map(callable, self.components))
@@ -57,6 +64,10 @@ class Velocity(ABC):
         if extract_coefficients(given):
             return ComputedVelocity(found, given, domain.coordinates)
         return _OfUfl(found)
+
+
+def _negative(component: Callable[[Array], Any], x: Array) -> Array:
+    return -callables.sample("velocity", component, x.T)
 
 
 @dataclass(frozen=True)

@@ -93,6 +93,12 @@ def _cheapest(
     checked_tolerance(tolerance)
     alpha, nodes = equation.alpha, times.nodes(equation.alpha)
     equation.require(_CONSTANT, "A solve in time", unless=Trait.HAS_JACOBIAN)
+    for term in equation.terms if times.steps is not None else ():
+        if not term.takes_given_steps:
+            raise InputError(
+                f"Given steps are not supported, because {term.name} is sampled or flushed. Leave "
+                "steps out, and give accuracy if you need more."
+            )
     if name == "krylov":
         _require_separable(equation)
     elif name == "full":

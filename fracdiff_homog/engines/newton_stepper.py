@@ -219,6 +219,8 @@ class NewtonStepper:
             self._norms, self._singularity = norms, None
             for trajectory, evaluation in zip(self._trajectories, found):
                 trajectory.push(evaluation)
+            if self._system.jumps_after(step.end, self.u) and isinstance(controller, ChosenSteps):
+                controller.restart()
             return
 
     def _newton_tolerance(self, step: Step) -> float:

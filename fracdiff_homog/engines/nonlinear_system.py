@@ -15,6 +15,7 @@ from ..fractional.trajectory import Saved
 from ..plumbing.linear import JacobianSolver
 from ..plumbing.parallel import anywhere, largest, together, total
 from ..plumbing.types import Array
+from .sampling_log import SamplingLog
 
 # As shares of the reach: how far u may stray beyond it unseen, and be driven beyond an end at which
 # a law fails.
@@ -37,6 +38,11 @@ class NonlinearSystem(Evolution):
         self.solver = JacobianSolver(system.space.dim, options, stretched)
         self.norm_weights = np.abs(system.bounded_weights)[None]
         self.initial_amounts = [self._scattered(system.algebraic.initial)]
+        self._log: SamplingLog | None = None
+        if removals := system.algebraic.removals:
+            self._log = SamplingLog(removals, system.kernel, system.setup.times.end, self.comm)
+            self.kernels += self._log.kernels
+            self.initial_amounts += [0 * self.initial_amounts[0] for _ in self._log.kernels]
         self.initial_accounts = np.r_[np.zeros(self.balance.size), system.initial_mass, 1.0]
         self.initial = system.owned(system.expand(system.start(), system.fixed_values(0.0)))
         self._data = lru_cache(maxsize=1)(self._data_at)
@@ -107,9 +113,11 @@ class NonlinearSystem(Evolution):
         system, restrict = self._system, self._unknowns.restrict
         flat = np.full(system.layers * system.space.local, level)
         gain = sum((load.at(t) for load in system.loads), np.zeros(len(u)))
-        for part in system.nonlinear_parts:
-            if part.output is not None:
-                gain = gain - system.padded(part.vector(t, flat[: system.space.local]))
+        on_mesh = flat[: system.space.local]
+        parts = [p.vector(t, on_mesh) for p in system.nonlinear_parts if p.output or p.is_linear]
+        taken = system.padded(sum(parts, np.zeros(system.space.owned)))
+        # What a flow brings and takes away cancels, but for rounding.
+        gain = gain - np.where(np.abs(taken) > 1e-9 * largest(self.comm, np.array(parts)), taken, 0)
         if not system.kernel.keeps_constants:
             held = level * system.weights + system.nonlinear_storage(flat)
             gain = gain - held / system.kernel.horizon
@@ -126,13 +134,22 @@ class NonlinearSystem(Evolution):
         )
         return np.where(np.abs(sums) > 1e-12 * np.abs(pencil.diagonal), sums, 0.0)
 
+    def jumps_after(self, t: float, u: Array) -> bool:
+        return self._log is not None and self._log.stepped(t, u[self._unknowns.nodes])
+
     def state(self) -> Any:
-        return self._system.reach and self._system.reach.ends
+        reach, log = self._system.reach, self._log
+        return {
+            "reach": reach.ends if reach else [],
+            "samples": log.amounts.tolist() if log else [],
+        }
 
     def restore(self, state: Any, u: Array) -> bool:
+        if self._log is not None and state and len(state["samples"]) == len(self._log.amounts):
+            self._log.amounts[:] = state["samples"]
         if (reach := self._system.reach) is None:
             return True
-        for end, value in enumerate(state or ()):
+        for end, value in enumerate(state["reach"] if state else ()):
             while (2 * end - 1) * (value - reach.ends[end]) > 0 and not reach.faults[end]:
                 reach.grow(end, value)
         self._set_coordinates()
@@ -158,18 +175,35 @@ class NonlinearSystem(Evolution):
                     load = load - restrict(vector)
         if system.pencil.has_constant_nullspace:  # 1ᵀK = 0, which rounding spoils over long times.
             flow -= total(self.comm, flow.sum()) / system.pencil.size
+        taken, flushed = np.empty(0), []
+        if (log := self._log) is not None:
+            flushed = [log.flushed(x, each, self._unknowns.nodes) for each in derivatives[1:]]
+            amount += (removed := sum(flushed, log.sampled(t)))
+            taken = log.places @ removed
         residual = weight * amount + known[self._unknowns.nodes] + flow - load
         u = system.owned(on_nodes)
-        accounts = partial(self._accounts, t, u, stored, loads)
-        return Evaluation(u, self._scattered(residual), [self._scattered(amount)], accounts)
+        accounts = partial(self._accounts, t, u, stored, loads, taken)
+        return Evaluation(
+            u, self._scattered(residual), [*map(self._scattered, [amount, *flushed])], accounts
+        )
 
     def _accounts(
-        self, t: float, u: Array, stored: Array, loads: list[tuple[Output | None, Array]]
+        self,
+        t: float,
+        u: Array,
+        stored: Array,
+        loads: list[tuple[Output | None, Array]],
+        taken: Array,
     ) -> Array:
         """To the balance, nonlinear parts are loads that happen to depend on u."""
         system, balance, x = self._system, self.balance, u[self._unknowns.nodes]
         held, drive = balance.varying(t, x)
-        held = held + balance.rows @ x + balance.shares_of(None, stored)
+        held = (
+            held
+            + balance.rows @ x
+            + balance.shares_of(None, stored)
+            + taken @ balance.removal_shares
+        )
         drive = drive + sum(balance.shares_of(*load) for load in loads)
         sums = total(
             self.comm, np.array([[*held, system.weights @ u + stored.sum()], [*drive, 0.0]])
@@ -186,6 +220,10 @@ class NonlinearSystem(Evolution):
         if not pencil.size:
             return np.zeros_like
         matrix, on_nodes = pencil.shifted(sigma), system.space.with_ghosts(u)
+        if self._log is not None and self._log.kernels:
+            diagonal = matrix.createVecLeft()
+            diagonal.array[:] = self._log.flush[: len(diagonal.array)] / derivatives[1].weight
+            matrix.setDiagonal(diagonal, addv=True)
         for part in system.nonlinear_parts:
             factor = 1.0 if part.is_storage else sigma
             part.add_jacobian(matrix, system.mesh_unknowns, factor, t, on_nodes)

@@ -5,6 +5,7 @@ new basis. The quick case is a symmetric system with Caputo's kernel, whose mode
 Mittag-Leffler functions of time. Any other is solved in the Laplace domain.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,10 +16,14 @@ from ..discrete.system import DiscreteSystem
 from ..fields import Solution
 from ..fractional import TimeGrid
 from ..fractional.arnoldi import ArnoldiBasis
-from ..fractional.krylov import KrylovBasis
+from ..fractional.convolution import ExactInputs
+from ..fractional.grid import SAME_TIME
+from ..fractional.kernel import Kernel
+from ..fractional.krylov import KrylovBasis, spread
 from ..fractional.lanczos import LanczosBasis
 from ..fractional.laplace import solve_exactly
-from ..fractional.modal import l1_response
+from ..fractional.modal import Modes, l1_response
+from ..fractional.removal import RemovalModes, interpolant, lag_grid, samples_before, with_samples
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .recorder import Recorder
@@ -65,7 +70,21 @@ class ReducedModel:
         if kappa_factor != 1:  # Only κ t^α counts. The clip keeps the times within floating point.
             times = np.exp(np.clip(np.log(times) + np.log(kappa_factor) / alpha, -690, 690))
         system = replace(self.system.separated, kernel=self.system.kernel.of_order(alpha))
+        if system.removals:
+            times, lags = self._with_samples(times)
+            times = np.union1d(times, lags := lags[spread(len(lags), 4)] if len(lags) else times)
         self.basis.solve(system, np.r_[0, times], 1 + np.arange(len(times)), False, enough)
+        for removal in system.removals:
+            wanted = 1 + np.arange(len(lags))
+            self.basis.for_start(removal.place).solve(system, np.r_[0, lags], wanted, False, enough)
+
+    def _with_samples(self, times: Array) -> tuple[Array, Array]:
+        """These times and those of the samples before them; and a grid of the lags between."""
+        if not (samples := samples_before(times[-1], self.system.separated.removals)):
+            return times, np.empty(0)
+        own = np.array([each.time for each in samples if each.time])
+        is_new = times[np.searchsorted(times, own * (1 - SAME_TIME))] > own * (1 + SAME_TIME)
+        return (times := np.union1d(times, own[is_new])), lag_grid(samples, times)
 
     def exactly(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> ReducedSolution:
         """On the basis as it stands."""
@@ -75,10 +94,33 @@ class ReducedModel:
             data[:, 1] *= kappa_factor
             modes = replace(modes, rates=kappa_factor * modes.rates, data=data)
         kernel = self.system.kernel.of_order(alpha)
-        found = solve_exactly(kernel, self.basis.prepared_inputs(times), modes)
-        changes = map(modal.change, (found.y, found.slopes, found.lost))
-        tables = modal.balance.exactly(times, modal.at_offset, *changes)
-        return ReducedSolution(found.y[:, : modal.size] @ modal.ritz_vectors.T, *tables)
+        if self.system.separated.removals:
+            return self._with_removals(kernel, times)
+        return modal.solution(kernel, self.basis.prepared_inputs(times), modes, modal.at_offset)
+
+    def _with_removals(self, kernel: Kernel, wanted: Array) -> ReducedSolution:
+        modal, removals, offset = self._modal, self.system.separated.removals, self.basis.offset
+        places = self.basis.space.restrict(np.transpose([each.place for each in removals]))
+        modes = RemovalModes.of(
+            modal.modes, modal.ritz_vectors.T @ places, removals, offset, kernel.alpha
+        )
+        times, lags = self._with_samples(wanted)
+        found = modal.solution(kernel, self.basis.prepared_inputs(times), modes, modal.at_offset)
+        table = np.hstack([offset + found.coefficients @ places, *found])
+
+        def response(reservoir: int) -> Callable[[Array], Array]:
+            jump = modes.after_jump(reservoir)
+            own = modal.solution(kernel, ExactInputs([], lags), jump, 0 * modal.at_offset)
+            own.amounts[:, -1] = 0.0  # The kernel's loss counts from t = 0 alone.
+            return interpolant(lags, np.hstack([own.coefficients @ places, *own]))
+
+        if len(lags):
+            responses = [*map(response, range(len(removals)))]
+            table = with_samples(
+                table, times, samples_before(times[-1], removals), removals, responses
+            )
+        rows = table[np.searchsorted(times, wanted), len(removals) :]
+        return ReducedSolution(*np.hsplit(rows, [modal.size, modal.size + modal.balance.columns]))
 
     def solve(self, times: TimeGrid, recorder: Recorder) -> dict[str, Array]:
         """Give the fields to the recorder, and return the curves of the mass balance."""
@@ -181,4 +223,14 @@ class _ModalBalance:
 
     def change(self, y: Array) -> Array:
         """What the modes add to the amounts."""
-        return y[:, self.size :] - y[:, : self.size] @ self._rows.T
+        on_basis, integrals, taken = np.hsplit(y, [self.size, self.size + self.balance.size])
+        return integrals - on_basis @ self._rows.T - taken @ self.balance.removal_shares
+
+    def solution(
+        self, kernel: Kernel, inputs: ExactInputs, modes: Modes, start: Array
+    ) -> ReducedSolution:
+        """For these modes in place of its own, and amounts that have this `start`."""
+        found = solve_exactly(kernel, inputs, modes)
+        changes = map(self.change, (found.y, found.slopes, found.lost))
+        tables = self.balance.exactly(inputs.times, start, *changes)
+        return ReducedSolution(found.y[:, : self.size] @ self.ritz_vectors.T, *tables)

@@ -1,16 +1,16 @@
 """What the fine and the homogenized equation share: the terms and the zones of a `Problem`."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from ..discrete.coefficients import Coefficients, ZoneCoefficients, uniform, zoned
 from ..discrete.equation import MediumScales, ScaledEquation
-from ..discrete.sides import conditions_of
+from ..discrete.sides import Side, conditions_of
 from ..discrete.term import Term
 from ..discrete.velocity import Velocity
 from ..exceptions import InputError
@@ -18,17 +18,19 @@ from ..media import Bulk, conductivity
 from ..meshes.space import Space
 from ..plumbing import checks
 from ..plumbing.types import Cells
-from ..problem import Dirichlet, Inflow, Outflow, Problem
-from ..problem.data import is_zero
+from ..problem import Dirichlet, Inflow, Outflow, Problem, Separable, Transfer
+from ..problem.data import Condition, is_zero
+from ..problem.flow import split_velocity
 from ..problem.meshers import Resolution
 from ..problem.nonlinear import source_law
 from ..problem.value_range import value_range
 from ..problem.zones import Zone
 from ..terms.advection import Advection
-from ..terms.boundary import boundary_term
+from ..terms.boundary import RobinTerm, boundary_term
 from ..terms.decay import Decay
 from ..terms.diffusion import Storage
 from ..terms.nonlinear_source import NonlinearSource
+from ..terms.paced import Paced
 from ..terms.reaction import Reaction
 from ..terms.source import Source
 from ..terms.stores import Stores
@@ -41,8 +43,11 @@ _EVEN_CELLS = {1: 256, 2: 64, 3: 12}
 
 def stated_terms(problem: Problem, ranges: laws.Ranges, velocity: Velocity | None) -> list[Term]:
     """A term for each thing that the user has stated, in the order of their curves."""
-    terms: list[Term] = [] if velocity is None else [_stated_flow(problem, velocity)]
-    terms += [boundary_term(*each, velocity) for each in conditions_of(problem)]
+    pace = split_velocity(problem.velocity)[0]
+    terms: list[Term] = []
+    if velocity is not None:
+        terms.append(_carried(partial(_stated_flow, problem), velocity, pace))
+    terms += [_stated_side(*each, velocity, pace) for each in conditions_of(problem)]
     if not is_zero(problem.reaction):
         terms.append(Reaction(problem.reaction))
     if (f := source_law(problem.source)) is not None:
@@ -51,6 +56,23 @@ def stated_terms(problem: Problem, ranges: laws.Ranges, velocity: Velocity | Non
     elif not is_zero(problem.source):
         terms.append(Source(problem.source))
     return terms
+
+
+def _carried(term: Callable[[Velocity], Term], velocity: Velocity, pace: Any) -> Term:
+    """A term of the flow, whose velocity may be times a factor g(t)."""
+    if pace is None:
+        return term(velocity)
+    return Paced(pace, term(velocity), term(velocity.reversed()))
+
+
+def _stated_side(side: Side, condition: Condition, velocity: Velocity | None, pace: Any) -> Term:
+    if isinstance(condition, Inflow | Outflow) and velocity is not None:
+        term = partial(boundary_term, side, condition, may_turn=pace is not None)
+        return _carried(term, velocity, pace)
+    if isinstance(condition, Transfer) and isinstance(condition.coefficient, Separable):
+        ((g, h),) = condition.coefficient.terms
+        return Paced(g, RobinTerm(side, condition.value, h, is_paced=True))
+    return boundary_term(side, condition, velocity)
 
 
 def _stated_flow(problem: Problem, velocity: Velocity) -> Advection:
@@ -90,7 +112,8 @@ class ProblemEquation(ScaledEquation):
         self.store_count += sum(term.store_count for term in stores)
         decay = [Decay(problem.decay, problem.alpha)] if problem.decay else []
         ranges = cache(partial(value_range, problem))
-        velocity = None if problem.velocity is None else Velocity.of(problem.velocity, self.domain)
+        steady = split_velocity(problem.velocity)[1]
+        velocity = None if steady is None else Velocity.of(steady, self.domain)
         self.terms = [
             Storage(),
             *laws.isotherm_terms(problem, ranges),

@@ -52,7 +52,7 @@ def local_depths(equation: ScaledEquation, t: float) -> list[Array]:
     return [np.sqrt((own + more) * time) for own, more in zip(local, _added_diffusivity(equation))]
 
 
-def layer_widths(equation: ScaledEquation) -> Array:
+def layer_widths(equation: ScaledEquation, end: float) -> Array:
     """ℓ = diffusivity/speed: a row for each axis, with a column for the way down it and one for up.
 
     A front that has drifted the distance x has the depth √(ℓ x). One that is pressed against a side
@@ -61,10 +61,13 @@ def layer_widths(equation: ScaledEquation) -> Array:
     widths = np.full((equation.domain.dim, 2), np.inf)
     for drift in _drifts(equation):
         own = kappa_factor(equation, 0.0) * equation.medium_scales.diffusivity
-        diffusivity = (own + drift.diffusivity)[..., None]
-        speeds = drift.speeds[..., None] * [-1, 1]
-        found = np.divide(diffusivity, speeds, out=np.full(speeds.shape, np.inf), where=speeds > 0)
-        widths = np.minimum(widths, found.min(axis=0))
+        for pace in [1.0] if drift.pace is None else drift.pace(end):
+            diffusivity = (own + abs(pace) * drift.diffusivity)[..., None]
+            speeds = pace * drift.speeds[..., None] * [-1, 1]
+            found = np.divide(
+                diffusivity, speeds, out=np.full(speeds.shape, np.inf), where=speeds > 0
+            )
+            widths = np.minimum(widths, found.min(axis=0))
     return widths
 
 
@@ -74,7 +77,8 @@ def _drifts(equation: ScaledEquation) -> list[Drift]:
 
 
 def _added_diffusivity(equation: ScaledEquation) -> Array:
-    least = [drift.diffusivity.min(axis=0) for drift in _drifts(equation)]
+    """That of the flows which never stop."""
+    least = [drift.diffusivity.min(axis=0) for drift in _drifts(equation) if drift.pace is None]
     return sum(least, np.zeros(equation.domain.dim))
 
 
@@ -93,7 +97,7 @@ class Fronts:
         own = kappa_factor(equation, first) * self._medium.diffusivity
         diffusivity = own + _added_diffusivity(equation)
         self._depths = np.sqrt(diffusivity * spreading_time(equation, first))
-        self.layer_widths = layer_widths(equation)
+        self.layer_widths = layer_widths(equation, setup.times.end)
         self._local_depths = local_depths(equation, first)
         self.planes: list[list[float]] = [[] for _ in range(dim)]
         """Along each axis, where the data jump."""

@@ -26,11 +26,18 @@ class Kind(Enum):
     """The time derivative of the loss through a side."""
     SIDE_VALUE = auto()
     """u in the reservoir at a side."""
+    TAKEN = auto()
+    """The amount that samples and flushing have taken from that reservoir."""
     PROBE = auto()
     """u at a point, or its mean over a region."""
 
 
-_PREFIXES = {Kind.LOSS: "out", Kind.RATE: "rate", Kind.SIDE_VALUE: "reservoir"}
+_PREFIXES = {
+    Kind.LOSS: "out",
+    Kind.RATE: "rate",
+    Kind.SIDE_VALUE: "reservoir",
+    Kind.TAKEN: "sampled",
+}
 _WHOLE_BODY = {
     "mass": Kind.MASS,
     "fraction": Kind.FRACTION,

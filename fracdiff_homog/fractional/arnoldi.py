@@ -4,6 +4,8 @@ The symmetric part of K is positive semi-definite, and so is that of its Galerki
 small system is therefore stable, whatever the size of the basis.
 """
 
+from typing import Self
+
 import numpy as np
 
 from ..plumbing.types import Array
@@ -22,6 +24,11 @@ class ArnoldiBasis(KrylovBasis):
     def __init__(self, system: LinearSystem, tolerance: float) -> None:
         super().__init__(system, tolerance)
         self._modes: CoupledModes | None = None
+
+    def for_start(self, amount: Array) -> Self:
+        other = super().for_start(amount)
+        other._modes = None
+        return other
 
     def modes(self) -> tuple[Modes, Array]:
         if self._modes is None or len(self._modes.data) != len(self.space):

@@ -90,6 +90,10 @@ class Evolution(ABC):
         """Whether a u that solves the equations stands. If not, they have changed on seeing it."""
         return True
 
+    def jumps_after(self, t: float, u: Array) -> bool:
+        """It is told of each step that is kept. Returns whether that makes the data jump."""
+        return False
+
     def state(self) -> Any:
         """What a checkpoint has to record of such changes."""
         return None

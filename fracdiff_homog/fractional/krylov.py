@@ -6,12 +6,13 @@ it, and only the small system is solved in time. `lanczos.py` has what is partic
 K, and `arnoldi.py` to any other.
 """
 
+import copy
 import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -78,6 +79,7 @@ class KrylovBasis(ABC):
         lifts = [0 * steady if each.mass_lift is None else each.mass_lift for each in system.inputs]
         self._loads = np.array([system.initial, steady, *(e.load for e in system.inputs), *lifts])
         """In the order of the columns of `Modes.data`."""
+        self._places = [each.place for each in system.removals]
         self._inputs = [each.signal for each in system.inputs]
         self._prepared: dict[bytes, ExactInputs] = {}
         self.space = Subspace(self._pencil)
@@ -185,6 +187,12 @@ class KrylovBasis(ABC):
             self._sizes.append(size)
             progress.advance(size)
 
+    def for_start(self, amount: Array) -> Self:
+        """For this initial amount and no other data. It grows the same basis, by its shifts."""
+        other = copy.copy(self)
+        other._loads, other._inputs, other._prepared = np.array([amount, 0 * amount]), [], {}
+        return other
+
     def prepared_inputs(self, times: Array) -> ExactInputs:
         """The latest few are kept, since a fit asks for the same times again and again."""
         if (key := times.tobytes()) not in self._prepared:
@@ -228,7 +236,9 @@ class KrylovBasis(ABC):
     def _grow(self) -> Iterator[int]:
         """Add a vector for each load in each round, and yield the size of the basis."""
         pencil, space = self._pencil, self.space
-        loads = [load for load in self._loads if anywhere(pencil.comm, load.any())]
+        loads = [
+            load for load in (*self._loads, *self._places) if anywhere(pencil.comm, load.any())
+        ]
         loads = self._first_loads(loads)
         for turn in itertools.count():
             shifts = self._useful_shifts() if turn > 1 else self._shifts[:1]

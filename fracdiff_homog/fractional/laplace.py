@@ -18,7 +18,7 @@ from ..plumbing.types import Array
 from .contour import Hyperbola, hyperbola, window_ends
 from .convolution import ExactInputs
 from .kernel import Kernel
-from .modal import CoupledModes, Modes, exact_response
+from .modal import Modes, exact_response
 
 # The narrowest contour has some 30,000 points, and serves Péclet numbers of about a million.
 _MOST_HALVINGS = 8
@@ -39,7 +39,7 @@ def solve_exactly(
     kernel: Kernel, inputs: ExactInputs, modes: Modes, y_alone: bool = False
 ) -> ExactResponse:
     """By Mittag-Leffler functions where they serve, since they are several times quicker."""
-    if kernel.keeps_constants and not isinstance(modes, CoupledModes):
+    if kernel.keeps_constants and modes.is_diagonal:
         y, slopes = exact_response(kernel.alpha, inputs, modes)
         return ExactResponse(y, slopes, np.zeros_like(y), 0.0)
     response = LaplaceResponse(kernel, inputs, modes)
@@ -133,7 +133,7 @@ class _TransformedSystem:
 
     def _of_loads(self, s: Array) -> list[Array]:
         modes, z = self._modes, self._kernel.symbol(s)
-        transforms = [modes.resolvent(z, modes.data[:, 1])]
+        transforms = [modes.of_steady_load(z)]
         for load, lift in zip(*(columns.T for columns in modes.input_columns())):
             transforms.append(modes.resolvent(z, load))
             if lift.any():

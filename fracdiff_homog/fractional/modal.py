@@ -9,6 +9,7 @@ diagonal, so that each mode is a scalar problem with its own rate λ.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import scipy
@@ -29,6 +30,7 @@ class Modes:
     """λ."""
     data: Array
     """The initial value of y + Σ m_i g_i, then b, b_1, b_2, …, and then m_1, m_2, …"""
+    is_diagonal: ClassVar[bool] = True
 
     def input_columns(self) -> tuple[Array, Array]:
         """The b_i and the m_i."""
@@ -55,6 +57,9 @@ class Modes:
         """(z + K)⁻¹ load, with a row for each z."""
         return load / (z[:, None] + self.rates)
 
+    def of_steady_load(self, z: Array) -> Array:
+        return self.resolvent(z, self.data[:, 1])
+
 
 @dataclass(frozen=True)
 class CoupledModes(Modes):
@@ -62,6 +67,8 @@ class CoupledModes(Modes):
 
     With a flow its eigenvectors are almost parallel, so it is only made triangular.
     """
+
+    is_diagonal = False
 
     @cached_property
     def _schur(self) -> tuple[Array, Array]:

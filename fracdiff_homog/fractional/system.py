@@ -16,6 +16,7 @@ from ..plumbing.parallel import anywhere, total
 from ..plumbing.types import Array, PetscOptions
 from .inputs import Input
 from .kernel import Kernel
+from .removal import Removal
 
 
 class Operator(Protocol):
@@ -183,10 +184,11 @@ class LinearSystem:
     lifting: Callable[[float], tuple[Array, Array]] | None = None
     """t ↦ (M_b g, K_b g), if g varies in time and is not among the `inputs`."""
     dominant_reservoir: DominantReservoir | None = None
+    removals: tuple[Removal, ...] = ()
 
     @property
     def varies_in_time(self) -> bool:
-        return bool(self.inputs or self.general or self.lifting)
+        return bool(self.inputs or self.general or self.lifting or self.removals)
 
     @cached_property
     def offset(self) -> tuple[float, Array]:

@@ -65,7 +65,8 @@ def _warn_of_flow(comparison: Comparison, sampled: SampledOutputs) -> None:
     """Of the two causes that can be told with a flow: slow phases, and a flow that is too quick."""
     problem, comm = comparison.equation.problem, comparison.setup.comm
     peclet = (
-        max(zone.period for zone in problem.body.periodic) / layer_widths(comparison.equation).min()
+        max(zone.period for zone in problem.body.periodic)
+        / layer_widths(comparison.equation, comparison.setup.times.end).min()
     )
     if peclet > 1:
         warn(

@@ -40,7 +40,7 @@ def lagging_share(
         else:
             cells, weight = [(equation.problem.body.media[zone.name].frozen[0], cell)], 1.0
         # A flow sharpens a front, so that the same lag spreads it by the Péclet number more.
-        peclet = max((lengths / layer_widths(equation).min(axis=1)).max(), 1.0)
+        peclet = max((lengths / layer_widths(equation, setup.times.end).min(axis=1)).max(), 1.0)
         for medium, solved in cells:
             diffusivity = np.diag(solved.estimate)[: len(lengths)] / solved.capacity
             rate = peclet * max(1 / spreading, np.pi**2 * diffusivity @ lengths**-2.0)

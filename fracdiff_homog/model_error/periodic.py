@@ -173,7 +173,10 @@ class PeriodicModelError:
             of_mass.size / np.maximum(self._sampled.moved, np.finfo(float).tiny), 1.0
         )
         for k, output in enumerate(self._comparison.reference.outputs):
-            if output.kind in (Kind.LOSS, Kind.RATE, Kind.SIDE_VALUE) and not output.prescribed:
+            if (
+                output.kind in (Kind.LOSS, Kind.RATE, Kind.SIDE_VALUE, Kind.TAKEN)
+                and not output.prescribed
+            ):
                 uncertainty[k] = np.abs(values[k]) * share
         return ErrorEstimate(signed, uncertainty)
 

@@ -28,6 +28,7 @@ from ..plumbing import callables
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from ..problem import Flux, Problem, Transfer
+from ..problem.data import varies_in_time
 
 # By dimension: the elements to a sample that are tried in turn, and the most periods of a slab.
 _CELLS, _PERIODS = {1: (64, 1024), 2: (16, 32, 64), 3: (8, 16)}, {1: 8, 2: 6, 3: 3}
@@ -161,9 +162,9 @@ def _draining(
 
 
 def _transfer(problem: Problem, axis: int, end: int) -> float:
-    """At the middle of a side: infinite for a value or a reservoir, and 0 for a flux."""
+    """At the middle of a side: 0 for a flux; infinite for a value, a reservoir or if it varies."""
     condition = problem.condition_on(side_name(axis, end))
-    if not isinstance(condition, Transfer):
+    if not isinstance(condition, Transfer) or varies_in_time(condition.coefficient):
         return 0.0 if isinstance(condition, Flux) else math.inf
     middle = problem.domain.bounds.mean(axis=0, keepdims=True)
     middle[0, axis] = problem.domain.bounds[end, axis]

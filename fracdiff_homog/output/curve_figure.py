@@ -60,7 +60,7 @@ def _panels(summary: Summary, units: Units, dimensions: int) -> Iterator[Panel]:
     else:
         yield Panel("mass ∫ c u", units.amount(dimensions), [MASS])
     for title, unit, kinds in (
-        ("amount that has left", units.amount(dimensions), [Kind.LOSS]),
+        ("amount that has left", units.amount(dimensions), [Kind.LOSS, Kind.TAKEN]),
         ("its rate", units.rate(dimensions), [Kind.RATE]),
         ("u", units.value, [Kind.SIDE_VALUE, Kind.PROBE]),
     ):

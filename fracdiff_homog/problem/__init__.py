@@ -1,6 +1,6 @@
 """The problem as the user states it, as validated and immutable data."""
 
-from .data import Dirichlet, Flux, Inflow, Outflow, Reservoir, Separable, Transfer
+from .data import Dirichlet, Flux, Inflow, Outflow, Reservoir, Samples, Separable, Transfer
 from .domains import Box, MeshDomain
 from .problem import Problem
 from .signals import Signal
@@ -18,6 +18,7 @@ __all__ = [
     "Problem",
     "Regions",
     "Reservoir",
+    "Samples",
     "Separable",
     "Signal",
     "Store",

@@ -1,7 +1,8 @@
 """Sources and boundary data, and how they depend on time."""
 
+import itertools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -79,12 +80,38 @@ class Transfer:
 
     It models a resistance to mass or heat transfer between the body and its surroundings.
 
-    - `coefficient`: the transfer coefficient h ≥ 0, a number or a function of x.
+    - `coefficient`: the transfer coefficient h ≥ 0, a number or a function of x. For a side that
+      opens and closes, a `Signal`, or a `Separable` of one product.
     - `value`: u in the surroundings, given like the value of a `Dirichlet`.
     """
 
     coefficient: Any
     value: Any = 0.0
+
+
+@dataclass(frozen=True, init=False)
+class Samples:
+    """The samples that are drawn from a `Reservoir`. Each is replaced at once by as much liquid.
+
+    - `times`: when, in increasing order. At a sample's time the curves have the values before it.
+    - `volume`: that of each sample, or a list of them, in the measure of the reservoir's.
+    """
+
+    times: tuple[float, ...]
+    volumes: tuple[float, ...]
+
+    def __init__(
+        self, times: Sequence[float] | Array, volume: float | Sequence[float] | Array
+    ) -> None:
+        at = [checks.number("The time of a sample", t) for t in checks.several(times)]
+        volumes = [checks.number("The volume of a sample", v) for v in checks.several(volume)]
+        if not at or at[0] < 0 or any(a >= b for a, b in itertools.pairwise(at)):
+            raise InputError("The times of the samples must rise from 0 or later, with none twice.")
+        if len(volumes) not in (1, len(at)) or min(volumes) < 0:
+            raise InputError(
+                f"Give one volume for all {len(at)} samples, or one for each, of 0 or more."
+            )
+        self.__dict__.update(times=tuple(at), volumes=tuple(volumes * (len(at) // len(volumes))))
 
 
 @dataclass(frozen=True)
@@ -96,14 +123,36 @@ class Reservoir:
     - `volume`: the reservoir's volume, in the same measure as the body's. In Cartesian 1-D that is
       per unit area of the side.
     - `value`: u in the reservoir at t = 0.
+    - `samples`: the `Samples` that are drawn from it.
+    - `flush`: the volume that is replaced in each unit of clock time, as by a pump.
+    - `fresh`: u in the liquid that replaces both.
     """
 
     volume: float
     value: float = 0.0
+    samples: Samples | None = None
+    flush: float = 0.0
+    fresh: float = 0.0
 
     def __post_init__(self) -> None:
         checks.positive("The volume of a reservoir", self.volume)
         checks.number("The value at which a reservoir starts", self.value)
+        checks.number("fresh", self.fresh)
+        if checks.number("flush", self.flush) < 0:
+            raise InputError(f"flush is a volume in a unit of time, 0 or more, not {self.flush:g}.")
+        if self.samples is None:
+            return
+        checks.kind("samples", self.samples, Samples, "Samples(times, volume)")
+        if max(self.samples.volumes) > self.volume * (1 + 1e-12):
+            raise InputError(
+                f"A sample of {max(self.samples.volumes):g} is more than its reservoir of "
+                f"{self.volume:g} holds. Give both in the same measure: in 1-D, per unit area."
+            )
+
+    @property
+    def is_emptied(self) -> bool:
+        """Whether it is sampled or flushed."""
+        return bool(self.samples or self.flush)
 
 
 @dataclass(frozen=True)
@@ -147,6 +196,12 @@ def varies_in_time(datum: Any) -> bool:
 def as_datum(value: Any) -> Any:
     """A `Signal` becomes the datum that has its value everywhere."""
     return Separable([(value, 1.0)]) if isinstance(value, Signal) else value
+
+
+def one_product(datum: Any) -> tuple[Any, Any] | None:
+    """g and f, if the datum is g(t) f(x)."""
+    is_one = isinstance(datum, Separable) and len(datum.terms) == 1 and callable(datum.terms[0][0])
+    return datum.terms[0] if is_one else None
 
 
 def warn_if_meant_for_u(name: str, datum: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..meshes.ufl_functions import is_ufl
 from ..plumbing import checks
-from .data import varies_in_time
+from .data import as_datum, is_zero, one_product, varies_in_time
 
 
 def checked_velocity(given: Any, dim: int) -> Any:
@@ -25,7 +25,9 @@ def checked_velocity(given: Any, dim: int) -> Any:
         return given
     parts = [given] if callable(given) else checks.several(given)
     if any(map(varies_in_time, parts)):
-        raise InputError("A velocity that varies in time is not supported. Let it use x alone.")
+        parts = [*map(as_datum, parts)]
+        checked_velocity(split_velocity(tuple(parts))[1], dim)
+        return tuple(parts)
     if callable(given):
         return given
     if any(map(is_ufl, parts)):
@@ -37,6 +39,21 @@ def checked_velocity(given: Any, dim: int) -> Any:
             f"{len(parts)}. Give [{example}], say."
         )
     return tuple(part if callable(part) else checks.number("velocity", part) for part in parts)
+
+
+def split_velocity(given: Any) -> tuple[Any, Any]:
+    """g(t), or None if it is steady, and the steady velocity that this is a factor on."""
+    if not (isinstance(given, tuple) and any(map(varies_in_time, given))):
+        return None, given
+    products = [(None, 0.0) if is_zero(each) else one_product(each) for each in given]
+    paces = [each[0] for each, own in zip(products, given) if each and not is_zero(own)]
+    if None in products or any(g != paces[0] for g in paces):
+        raise InputError(
+            "A velocity that varies in time must be a steady one times one factor g(t), as in "
+            '["2e-5 * (t < 3600)", 0]. In Python, give a list with a Signal, or with '
+            "Separable([(g, f)]) and the same g, for each axis along which it flows."
+        )
+    return paces[0], tuple(each[1] for each in products if each)
 
 
 def checked_dispersivity(given: Any) -> tuple[float, float]:

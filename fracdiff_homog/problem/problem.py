@@ -28,6 +28,7 @@ from .data import (
     as_datum,
     is_closed,
     is_zero,
+    one_product,
     varies_in_time,
     warn_if_meant_for_u,
 )
@@ -346,7 +347,7 @@ class Problem:
                     "surface is x1_max; for a hollow body, give the inner radius as the origin."
                 )
             if isinstance(condition, Transfer):
-                _check_rate(f"The transfer on {side_name(side)}", condition.coefficient)
+                _check_transfer(f"The transfer on {side_name(side)}", condition.coefficient)
             warn_if_meant_for_u(f"the condition on {side_name(side)}", condition.value)
             if not callable(condition.value):
                 checks.number(f"The value on {side_name(side)}", condition.value)
@@ -369,6 +370,15 @@ class Problem:
         if self.eps is None:
             raise InputError("eps is missing. Give the length of the medium's period along x1.")
         return self.eps
+
+
+def _check_transfer(name: str, h: Any) -> None:
+    if (product := one_product(h)) is None and varies_in_time(h):
+        raise InputError(
+            f"{name} may vary in time only as a product g(t) h(x). In Python, give it as a Signal, "
+            "or as Separable([(g, h)])."
+        )
+    _check_rate(name, h if product is None else product[1])
 
 
 def _check_rate(name: str, rate: Any) -> None:

@@ -12,7 +12,7 @@ from ..meshes.facets import side_name
 from ..meshes.features import landmarks_of, scattered
 from ..plumbing import callables
 from ..plumbing.types import Array
-from .data import Flux, Outflow, is_zero, varies_in_time
+from .data import Flux, Outflow, Reservoir, is_zero, varies_in_time
 from .problem import Problem
 
 # At so many more points the initial value is looked at, since it may have a narrow peak.
@@ -79,6 +79,8 @@ def _values(problem: Problem, times: Sequence[float]) -> Iterator[Array]:
     ).items():
         if isinstance(condition, Flux | Outflow):
             continue
+        if isinstance(condition, Reservoir) and condition.is_emptied:
+            yield np.array([condition.fresh])
         points, value = faces.get(side, np.concatenate([*faces.values()])), condition.value
         box = np.array([points.min(axis=0), points.max(axis=0)])
         shapes = [f for _, f in getattr(value, "terms", [(1.0, value)])]

@@ -1,6 +1,7 @@
 """Boundary conditions: Dirichlet, Neumann, Robin, Danckwerts, and a stirred reservoir."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,6 +34,7 @@ from ..problem.data import (
     varies_in_time,
 )
 from ..problem.domains import Domain
+from ..problem.signals import Signal
 from .source import LoadTerm
 
 # A Robin condition counts as Dirichlet's from these Biot numbers h ℓ/κ on: for ℓ the size of the
@@ -133,6 +135,8 @@ class RobinTerm(BoundaryTerm, LoadTerm):
     """κ ∇u·n = h (g − u), which adds ⟨h u, v⟩ to K and ⟨h g, v⟩ to F."""
 
     coefficient: Any
+    is_paced: bool = False
+    """Whether it will be taken times a factor, so that its own size says nothing."""
 
     @property
     def name(self) -> str:
@@ -145,7 +149,10 @@ class RobinTerm(BoundaryTerm, LoadTerm):
 
     def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
         space, rule = assembly.space, _rule_on_open_part(assembly, facets)
-        h, huge = self._sampled(assembly, facets, rule), _huge_transfer(assembly)
+        h, huge = (
+            self._sampled(assembly, facets, rule),
+            np.inf if self.is_paced else _huge_transfer(assembly),
+        )
         if not anywhere(space.comm, (h < huge).any()):
             assembly.side_values.append(SideValue(self.side, facets.conducting, self.value))
         elif anywhere(space.comm, h.any()):
@@ -167,9 +174,12 @@ class RobinTerm(BoundaryTerm, LoadTerm):
 
 @dataclass(frozen=True)
 class ReservoirTerm(BoundaryTerm):
-    """u = w on the side, and V ∂^α w = −∫ κ ∇u·n: one more unknown, with the capacity V."""
+    """u = w on the side, and V ∂^α w = −∫ κ ∇u·n: one more unknown, with the capacity V.
 
-    volume: float
+    What samples and flushing take stays under that derivative, beside V w.
+    """
+
+    stated: Reservoir
 
     @property
     def name(self) -> str:
@@ -177,14 +187,30 @@ class ReservoirTerm(BoundaryTerm):
 
     @property
     def traits(self) -> Trait:
-        return SELF_ADJOINT | Trait.SEPARABLE | Trait.HOMOGENIZABLE | Trait.SCALES_WITH_KAPPA
+        traits = SELF_ADJOINT | Trait.SEPARABLE | Trait.HOMOGENIZABLE
+        return traits if self.stated.is_emptied else traits | Trait.SCALES_WITH_KAPPA
+
+    @property
+    def input_count(self) -> int:
+        return int(self.stated.is_emptied)
+
+    @property
+    def takes_given_steps(self) -> bool:
+        return not self.stated.is_emptied
+
+    def in_time(self, domain: Domain) -> Sequence[Any]:
+        """Each sample starts a new front."""
+        if (samples := self.stated.samples) is None:
+            return []
+        return [Signal([0, *samples.times], np.arange(len(samples.times) + 1) % 2, "hold")]
 
     def _outputs(self) -> list[Output]:
-        return [*super()._outputs(), Output.of_side(Kind.SIDE_VALUE, self.side.key)]
+        kinds = [Kind.SIDE_VALUE, *([Kind.TAKEN] if self.stated.is_emptied else [])]
+        return [*super()._outputs(), *(Output.of_side(kind, self.side.key) for kind in kinds)]
 
     def _impose(self, assembly: Assembly, facets: SideFacets) -> None:
         nodes = nodes_on(assembly.space, facets.conducting)[: assembly.space.owned]
-        assembly.reservoirs.append(ReservoirNodes(self.side.key, nodes, self.volume, self.value))
+        assembly.reservoirs.append(ReservoirNodes(self.side.key, nodes, self.stated))
 
 
 @dataclass(frozen=True)
@@ -195,6 +221,8 @@ class DanckwertsTerm(BoundaryTerm, LoadTerm):
 
     velocity: Velocity
     is_inlet: bool
+    may_turn: bool = False
+    """Whether the flow varies in time, and so may pass either way."""
 
     @property
     def name(self) -> str:
@@ -210,12 +238,12 @@ class DanckwertsTerm(BoundaryTerm, LoadTerm):
         leaving, entering = (rule.ds * np.maximum(sign * outward, 0.0) for sign in (1, -1))
         sums = np.array([leaving.sum(), entering.sum(), rule.ds @ speeds])
         out, into, passing = total(space.comm, sums)
-        if self.is_inlet and not into and (out or not is_zero(self.value)):
+        if self.is_inlet and not (into or self.may_turn) and (out or not is_zero(self.value)):
             raise InputError(
                 f"No flow enters through {self.side.words}, which has an inflow. Check the sign of "
                 "the velocity, or give that side an outflow."
             )
-        if not self.is_inlet and into > _BACKFLOW * passing:
+        if not (self.is_inlet or self.may_turn) and into > _BACKFLOW * passing:
             raise InputError(
                 f"The flow enters through {self.side.words}, which has an outflow. Check the sign "
                 "of the velocity, or give that side an inflow of 0, which lets it pass both ways."
@@ -226,19 +254,23 @@ class DanckwertsTerm(BoundaryTerm, LoadTerm):
             self._add_load(assembly, facets, replace(rule, ds=entering))
 
 
-def boundary_term(side: Side, condition: Condition, velocity: Velocity | None) -> BoundaryTerm:
+def boundary_term(
+    side: Side, condition: Condition, velocity: Velocity | None, may_turn: bool = False
+) -> BoundaryTerm:
     match condition:
         case Inflow() | Outflow():
             assert velocity is not None
-            return DanckwertsTerm(side, condition.value, velocity, isinstance(condition, Inflow))
+            return DanckwertsTerm(
+                side, condition.value, velocity, isinstance(condition, Inflow), may_turn
+            )
         case Dirichlet(value):
             return DirichletTerm(side, value)
         case Flux(value):
             return NeumannTerm(side, value)
         case Transfer(coefficient, value):
             return RobinTerm(side, value, coefficient)
-        case Reservoir(volume, value):
-            return ReservoirTerm(side, value, volume)
+        case Reservoir():
+            return ReservoirTerm(side, condition.value, condition)
 
 
 def _rule_on_open_part(assembly: Assembly, facets: SideFacets) -> FacetRule:

@@ -43,7 +43,10 @@ def require_box(problem: Problem) -> None:
         )
     if problem.velocity is not None:
         raise InputError("Boundary layers are not supported with a flow. Leave them out.")
-    if problem.is_nonlinear:
+    transfers = [
+        each.coefficient for each in problem.boundary.values() if isinstance(each, Transfer)
+    ]
+    if problem.is_nonlinear or any(map(varies_in_time, transfers)):
         raise InputError(
             "Boundary layers are not supported where a coefficient depends on u or on time. Leave "
             "them out; the modified approximation meets the conditions too."
@@ -142,7 +145,7 @@ def _balanced_reservoir(
             "Boundary layers need a reservoir that holds more than a layer one period thick. "
             "Solve the fine problem, or close that side."
         )
-    return Reservoir(float(volume), float(amount / volume))
+    return replace(reservoir, volume=float(volume), value=float(amount / volume))
 
 
 def _extended(datum: Any, bounds: Array, shift: Array | float = 0.0) -> Any:

@@ -319,7 +319,7 @@ PLATES = fh.Medium.laminate([0, 1])
         ({"velocity": None}, "inflow on x1_min, but no flow"),
         ({"velocity": None, "dispersivity": 1}, "without a flow"),
         ({"velocity": [1, 0]}, "one component for each axis"),
-        ({"velocity": lambda x, t: t}, "varies in time"),
+        ({"velocity": lambda x, t: t}, "one factor g"),
         ({"velocity": lambda x: np.sqrt(x[0] - 2)}, "not finite"),
         ({"dispersivity": -1}, "0 or more"),
         ({"dispersivity": {"sand": 1}}, "no layer or region"),

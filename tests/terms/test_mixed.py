@@ -105,7 +105,7 @@ class Body:
             u = fh.solve(self.problem(), times, probes={"outlet": self.edges[-1]}, estimate=True)
         return u, [str(each.message) for each in caught]
 
-    def _sweep(self, s, inner_value, outer_value, count):
+    def _sweep(self, s, inner_value, outer_value, count, outer_transfer=0):
         """The fluxes at both sides and u at the outlet, from no initial value, with s + λ for s.
 
         From the outlet inwards, each of the three is a linear function of u at the present node.
@@ -113,7 +113,7 @@ class Body:
         z, q = s**self.alpha, self.discharge
         kappa, *_, dispersivity = self.layers[-1]
         huge = 1e8 * (kappa * self.edges[-1] ** self.power + dispersivity * q) / np.ptp(self.edges)
-        h = huge * np.full_like(s, self.outer == "value")
+        h = huge * np.full_like(s, self.outer == "value") + outer_transfer
         slopes = np.array([h + q, h + q, np.ones_like(s)])
         constants = np.array([-h * outer_value, -h * outer_value, 0 * s])
         for k, (kappa, c, stores, dispersivity) in reversed([*enumerate(self.layers)]):

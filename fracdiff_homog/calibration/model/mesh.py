@@ -46,7 +46,7 @@ class FrontSizes:
         assert isinstance(equation, ProblemEquation)
         lengths = np.ptp(equation.domain.bounds, axis=0)
         depths = local_depths(equation, shortest_time(equation, plan.setup))
-        widths = np.minimum(layer_widths(equation).min(axis=1) / lengths, 1.0)
+        widths = np.minimum(layer_widths(equation, plan.times.end).min(axis=1) / lengths, 1.0)
         shares = np.concatenate([*map(np.divide, depths, lengths)])
         return cls(equation, shares, plan.resolution.degree, widths)
 

@@ -34,7 +34,7 @@ class ReducedCurves:
         with holding_warnings() as self._warnings:
             self.system = DiscreteSystem(plan.equation, resolution, plan.setup)
         self._solver, self._rounds = TimeSolver(self.system, plan.method.tolerance), rounds
-        self._is_smooth = self.system.pencil.symmetric and not self.system.separated.inputs
+        self._is_smooth = self.system.pencil.symmetric and not self.system.separated.varies_in_time
         """With no inputs and no flow, the curves are smooth in log t."""
         self._is_self_similar = self._is_smooth and self.system.kernel.keeps_constants
         """Whether, for one α, the curves depend on κ t^α alone."""

@@ -1,5 +1,6 @@
 """Signals that are read from a fit's own data file, and so keep the data's clock."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ def on_clocks_of_sets(
     A signal from another set's file goes by the first set that has that file. One that has a
     `time_zero` of its own keeps it.
     """
+    _require_samples_on_one_clock(case, sets)
     documents = [dict(case.document.get("signals", {})) for _ in sets]
     for name, signal in case.file.signals.items():
         if signal.data is None or "time_zero" in signal.model_fields_set:
@@ -38,6 +40,24 @@ def on_clocks_of_sets(
         else Case(case.document | {"signals": signals}, Path(), case.name)
         for signals in documents
     ]
+
+
+def _require_samples_on_one_clock(case: Case, sets: Sequence[Mapping[str, Any]]) -> None:
+    for (side, condition), table in itertools.product(case.file.boundary.items(), sets):
+        samples = condition.samples
+        if not (samples and samples.data and Path(table["data"]).samefile(samples.data)):
+            continue
+        for key in ("time_scale", "time_zero"):
+            if key in table and key not in samples.model_fields_set:
+                raise InputError(
+                    f"[fit] has a {key}, and the samples of {side} come from the same file. Give "
+                    f"them their {key} too."
+                )
+        if "group" in table:
+            raise InputError(
+                f"[fit] has groups, and the samples of {side} would have the times of all of them. "
+                "List those times, or fit each group as a case of its own."
+            )
 
 
 def parameters_of_set(case: Case, own: Mapping[str, Any], values: Values) -> dict[str, float]:
