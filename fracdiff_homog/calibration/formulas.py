@@ -1,13 +1,12 @@
 """What a user writes for a measured curve, a derived quantity or time_zero, as a function."""
 
-import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
 from ..case import formula, parameters
 from ..exceptions import InputError
-from ..plumbing import checks
+from ..plumbing import callables, checks
 
 # Curves that only some problems have, each with the explanation for when it is missing.
 _ABSENT = {
@@ -24,7 +23,7 @@ def function_of(given: Any, what: str) -> Callable[[Mapping[str, Any]], Any]:
     A formula is parsed once their names are known.
     """
     if callable(given):
-        return lambda known: given(**{k: known[k] for k in arguments(given, what, known)})
+        return callables.by_names(given, what, _ABSENT if what == "curve" else {})
     text = str(given)
 
     @cache
@@ -37,21 +36,3 @@ def function_of(given: Any, what: str) -> Callable[[Mapping[str, Any]], Any]:
         return formula.parse(text, variables, what)
 
     return lambda known: formula.evaluate(tree(tuple(known)), known)
-
-
-def arguments(function: Callable[..., Any], title: str, known: Collection[str]) -> list[str]:
-    """Which of the `known` names a function takes. It must require no others."""
-    taken = []
-    for name, argument in inspect.signature(function).parameters.items():
-        if argument.kind is argument.VAR_KEYWORD:
-            return sorted(known)
-        if name in known:
-            taken.append(name)
-        elif argument.default is argument.empty:
-            if title == "curve" and name in _ABSENT:
-                raise InputError(f"curve takes {name}, {_ABSENT[name]}.")
-            raise InputError(
-                f"{title} takes {name}, which has no value. There are {', '.join(sorted(known))}."
-                + checks.suggestion(name, known)
-            )
-    return taken

@@ -222,7 +222,21 @@ class FitJob:
             suffix = f" of {simulation.data.name}" if len(self._simulations) > 1 else ""
             for name, time in forecast.milestones.items():
                 found.setdefault(name + suffix, time)
+            for name in simulation.own(simulation.parameters(best.values)).thresholds:
+                with progress.stage(f"interval of {name}"):
+                    found[name + suffix] = self._threshold(name, simulation, best)
         return found
+
+    def _threshold(self, name: str, simulation: Simulation, best: Estimate) -> dict[str, Any]:
+        """Its time and its interval. Beyond the forecast either is infinite."""
+        end = float(self.forecast_times(best.values)[-1])
+
+        def time(values: Values) -> float:
+            return min(simulation.threshold(name, end, values), end)
+
+        value, *interval = time(best.values), *fitting.derived_interval(best, time)
+        value, *interval = (t if t < end else np.inf for t in (value, *interval))
+        return {"value": value, "interval": interval}
 
     def _set_summary(
         self, fitted: FittedData, simulation: Simulation, values: Values

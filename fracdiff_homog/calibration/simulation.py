@@ -12,6 +12,7 @@ from ..plumbing.clocks import elapsed
 from ..plumbing.parallel import Comm, holding_warnings, together
 from ..plumbing.types import Array
 from ..problem import Problem
+from ..solving.own_curves import OwnCurves
 from .formulas import function_of
 from .model.cache import Scaling
 from .model.forward import ForwardModel, Instrumented
@@ -36,6 +37,8 @@ class Simulation:
     comm: Comm
     scaling: Callable[[Values], Scaling | None] = lambda _: None
     """From the values of all parameters, if α and κ can be had without building the problem."""
+    own: Callable[[Values], OwnCurves] = lambda _: OwnCurves()
+    """From the same, the user's own curves and thresholds."""
 
     def __post_init__(self) -> None:
         self._curve = function_of(self.data.curve, "curve")
@@ -76,11 +79,18 @@ class Simulation:
         self, values: Values, curves: Mapping[str, Array], times: Array, positions: Array | None
     ) -> Array:
         """The measured quantity, from the problem's curves."""
-        known = {**self.parameters(values), **curves, "t": np.maximum(times, 0.0)}
+        parameters = self.parameters(values)
+        known = {**parameters, **self.own(parameters).with_values({**curves, "t": times.clip(0)})}
         if positions is not None:
             known |= {f"x{i}": x for i, x in enumerate(positions.T, start=1)}
         with together(self.comm), np.errstate(all="ignore"):
             return np.broadcast_to(np.asarray(self._curve(known), dtype=float) + 0.0, times.shape)
+
+    def threshold(self, name: str, end: float, values: Values) -> float:
+        """The first time at which it holds, on the model's clock; infinite if not by `end`."""
+        own = self.own(self.parameters(values))
+        curves_at = partial(self.curves, values, positions=None, is_fitted=True)
+        return own.crossing(name, own.bracket(name, curves_at, np.array([end])))
 
     def curves(
         self, values: Values, times: Array, positions: Array | None, is_fitted: bool = False

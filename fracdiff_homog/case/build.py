@@ -25,6 +25,7 @@ from ..plumbing.textfiles import existing
 from ..problem import Box, Layers, MeshDomain, Problem, Regions, Signal
 from ..readers import scans
 from ..readers.meshes import companions_of
+from ..solving.own_curves import OwnCurves
 from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
 from ..twoscale.approximation import checked_window
 from ..workflow.plan import OutputOptions, Plan, Theorem
@@ -43,6 +44,7 @@ from .media import (
     with_other_phases,
     zone_sections,
 )
+from .own_curves import build_own_curves
 from .signals import build_signals
 
 
@@ -93,7 +95,7 @@ class Case:
         for built in ("problem", "times"):
             vars(other).pop(built, None)
         if parameters.mentioned(self.document.get("signals"), changed):
-            vars(other).pop("_signals", None)
+            vars(other).pop("signals", None)
             changed |= dict.fromkeys(self.document["signals"], 0.0)  # A kappa may use them.
         section = self.document["medium"]
         thicknesses = [layer.get("thickness") for layer in section.get("layers", [])]
@@ -136,7 +138,7 @@ class Case:
     @property
     def _clock(self) -> Clock:
         eta = self.file.medium.eta
-        return Clock(self._signals, None if eta is None else checks.positive("eta", eta))
+        return Clock(self.signals, None if eta is None else checks.positive("eta", eta))
 
     @property
     def pulse(self) -> dict[str, float]:
@@ -151,7 +153,7 @@ class Case:
         return self._domain or Box([1.0] * (getattr(self.medium, "dim", self.file.medium.dim) or 2))
 
     @cached_property
-    def _signals(self) -> dict[str, Signal]:
+    def signals(self) -> dict[str, Signal]:
         parameters.check_signal_names(self.document)
         return {
             formula.normalised(k): signal for k, signal in build_signals(self.file.signals).items()
@@ -166,7 +168,7 @@ class Case:
             )
         domain = self.domain
         boundary = {
-            side: build_condition(side, given, domain.dim, self._signals)
+            side: build_condition(side, given, domain.dim, self.signals)
             for side, given in file.boundary.items()
         }
         return Problem(
@@ -175,7 +177,7 @@ class Case:
             alpha=file.alpha,
             eps=period_of(medium, file.medium.eps),
             initial=functions.of_domain(file.initial, domain.dim, "initial"),
-            source=functions.of_domain(file.source, domain.dim, "source", self._signals, True),
+            source=functions.of_domain(file.source, domain.dim, "source", self.signals, True),
             reaction=functions.of_domain(file.reaction, domain.dim, "reaction"),
             decay=file.decay,
             stores=build_stores(file.medium),
@@ -218,6 +220,14 @@ class Case:
             region = functions.of_domain(given, self.domain.dim, f"The mean {name}")
             regions[name] = region if callable(region) else functions.OfSpace(region)
         return regions
+
+    @property
+    def own_curves(self) -> OwnCurves:
+        section, sides = (
+            self.file.output or schema.OutputSection(),
+            (*self.domain.side_names, "rest"),
+        )
+        return build_own_curves(section, self.signals, sides, self.parameters)
 
     @property
     def cell_mesh(self) -> CellMesh:
@@ -271,6 +281,7 @@ class Case:
             cells=self.cells(comm),
             probes=self.probes,
             means=self.means,
+            own=self.own_curves,
             homogenized=None if homogenized is None else mesh_request(homogenized),
             model=self.model,
             boundary_layers=homogenized is not None and homogenized.boundary_layers,

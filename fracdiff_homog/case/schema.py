@@ -258,6 +258,8 @@ class OutputSection(Section):
     estimate: bool = True
     probes: dict[str, Numbers] = {}
     means: dict[str, Any] = {}
+    curves: dict[str, Any] = {}
+    thresholds: dict[str, Any] = {}
     units: UnitsSection | None = None
     checkpoint_seconds: Annotated[float, _parsed_by(_seconds)] = 300.0
     window: Corners | None = None

@@ -52,9 +52,12 @@ def _errors(summary: Summary, solve: str) -> dict[str, Array]:
 
 
 def _panels(summary: Summary, units: Units, dimensions: int) -> Iterator[Panel]:
-    """The fraction or else the mass, and then the other curves, but for what a source added."""
+    """The user's own, the fraction or else the mass, and the others but for what a source added."""
     solve, curves = next(iter(by_solve(summary).items()))
     outputs = [out for out in map(Output.named, curves) if not is_idle(out, curves[out.name])]
+    for own in (each for each in outputs if each.name in summary.get("own_curves", ())):
+        yield Panel(own.name, "", [own])
+    outputs = [each for each in outputs if each.name not in summary.get("own_curves", ())]
     if fraction := [output for output in outputs if output.kind is Kind.FRACTION]:
         yield Panel("fraction, Mₜ/M∞", "", fraction)
     else:

@@ -309,6 +309,13 @@ def _solution_tables(title: str, part: Summary, periodic: bool, by_time: _TimeRo
         table = by_time.table("Its curves", dict(columns[: by_time.most - 1]))
         is_cut = by_time.note or len(columns) >= by_time.most
         tables.append(replace(table, note="curves.csv has them all." if is_cut else ""))
+    if thresholds := part.get("thresholds"):
+        errors, rows = part.get("threshold_errors", {}), []
+        for name, t in thresholds.items():
+            is_passed, error = t is not None and t < np.inf, errors.get(name)
+            when = show_within(t, error, 6) if is_passed else "not by the end"
+            rows.append([name, when, f"{error:.1e}" if is_passed and error else ""])
+        tables.append(Table("Its thresholds", ["", "first holds at t", "±"], rows))
     return tables
 
 

@@ -1,6 +1,7 @@
 """Calling users' functions: they get points in DOLFINx's shape, and their results are checked."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -114,3 +115,38 @@ def sample(name: str, datum: Any, points: Array, *time: float) -> Array:
         return np.empty(0)
     value = call(name, datum, padded(points), *time) if callable(datum) else datum
     return scalars(name, value, points, f" and t = {time[0]:g}" if time else "")
+
+
+def by_names(
+    function: Callable[..., Any], title: str, absent: Mapping[str, str] | None = None
+) -> Callable[[Mapping[str, Any]], Any]:
+    """A function that takes some values by name, as one of all the named values."""
+    return lambda known: function(
+        **{k: known[k] for k in arguments(function, title, known, absent)}
+    )
+
+
+def arguments(
+    function: Callable[..., Any],
+    title: str,
+    known: Collection[str],
+    absent: Mapping[str, str] | None = None,
+) -> list[str]:
+    """Which of the `known` names a function takes. It must require no others.
+
+    For some of those, `absent` says why there is no value.
+    """
+    taken = []
+    for name, argument in inspect.signature(function).parameters.items():
+        if argument.kind is argument.VAR_KEYWORD:
+            return sorted(known)
+        if name in known:
+            taken.append(name)
+        elif argument.default is argument.empty:
+            if absent and name in absent:
+                raise InputError(f"{title} takes {name}, {absent[name]}.")
+            raise InputError(
+                f"{title} takes {name}, which has no value. There are {', '.join(sorted(known))}."
+                + checks.suggestion(name, known)
+            )
+    return taken

@@ -1,6 +1,6 @@
 """The public functions that solve a `Problem`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..cell import AnyCell
@@ -17,7 +17,10 @@ from ..plumbing.types import Cells, PathLike, PetscOptions
 from ..problem import Problem
 from . import driver, resuming
 from .model_choice import with_model
+from .own_curves import OwnCurves
 from .plan import MeshRequest, SolveOptions, plan_solve
+
+type Functions = Mapping[str, Callable[..., Any]] | None
 
 
 def solve_fine(
@@ -31,6 +34,8 @@ def solve_fine(
     estimate: bool = False,
     probes: Points = None,
     means: Means = None,
+    curves: Functions = None,
+    thresholds: Functions = None,
     method: str = "auto",
     tolerance: float = methods.DEFAULT_TOLERANCE,
     comm: Comm = WORLD,
@@ -48,6 +53,8 @@ def solve_fine(
     or 2. With `estimate`, the solution's `error` is an error bar on its curves.
     `probes` maps names to points at which u becomes a curve. `means` does so for the mean of u
     over regions, each given by a function of x that is true in it.
+    `curves` maps names to functions whose arguments are named after other curves and t.
+    `thresholds` does so for conditions, and `info["thresholds"]` has the first time of each.
 
     `method` is "krylov", "compressed", "full", or "auto" for the cheapest that is valid. They give
     the same answer within the relative `tolerance`. `petsc_options` override the linear solver.
@@ -57,7 +64,8 @@ def solve_fine(
     """
     problem, _, checkpoint = resuming.as_begun(problem, "", checkpoint, comm)
     mesh = MeshRequest(cells, degree, refine, accuracy)
-    options = SolveOptions(mesh, method, tolerance, comm, petsc_options, probes, estimate, means)
+    outputs = probes, estimate, means, OwnCurves.of_functions(curves, thresholds)
+    options = SolveOptions(mesh, method, tolerance, comm, petsc_options, *outputs)
     return driver.solve(FineEquation(problem), times, options, Observers(watch, xdmf, checkpoint))
 
 
@@ -74,6 +82,8 @@ def solve_homogenized(
     estimate: bool = False,
     probes: Points = None,
     means: Means = None,
+    curves: Functions = None,
+    thresholds: Functions = None,
     method: str = "auto",
     tolerance: float = methods.DEFAULT_TOLERANCE,
     comm: Comm = WORLD,
@@ -97,7 +107,8 @@ def solve_homogenized(
     """
     problem, model, checkpoint = resuming.as_begun(problem, model, checkpoint, comm)
     mesh = MeshRequest(cells, degree, refine, accuracy)
-    options = SolveOptions(mesh, method, tolerance, comm, petsc_options, probes, estimate, means)
+    outputs = probes, estimate, means, OwnCurves.of_functions(curves, thresholds)
+    options = SolveOptions(mesh, method, tolerance, comm, petsc_options, *outputs)
     plan = plan_solve(HomogenizedEquation(problem), times, options)
     check_model(problem, model)
     if cell is None:

@@ -24,16 +24,18 @@ from ..error_control.comparison import Comparison
 from ..error_control.reference import ReferenceSolver
 from ..error_control.refinement import RefinementResult, refine_until
 from ..exceptions import NoReducedModel
-from ..fields import Solution, hdf5
+from ..fields import Solution, at_times, hdf5
 from ..fields.errorbar import ErrorBar
 from ..fractional import TimeGrid
 from ..plumbing import progress
-from ..plumbing.parallel import warn
+from ..plumbing.parallel import holding_warnings, warn
+from ..plumbing.types import Array
 from ..problem import Box, Problem
 from ..problem.meshers import Resolution
 from . import resuming
 from .assessment import Assessment
 from .data_error import add_data_error, require_intake
+from .own_curves import Named
 from .plan import SolveOptions, SolvePlan, plan_solve
 
 Timing = Callable[[str], AbstractContextManager[object]]
@@ -50,12 +52,44 @@ def run(
     plan: SolvePlan, observers: Observers | None = None, timing: Timing = nullcontext
 ) -> Solution:
     """`timing` is entered, by name, for the work that only serves the error bar. Collective."""
+    observers, saves = observers or Observers(), plan.times.save_times(plan.equation.alpha)
+    if plan.own.thresholds:
+        near = [_times_around(name, plan) for name in plan.own.thresholds]
+        plan = plan.at_times(plan.times.with_save(np.concatenate([saves, *near])))
+        if observers.xdmf_times is None:
+            observers = replace(observers, xdmf_times=saves)
+    solution = _by_any_method(plan, observers, timing)
+    if plan.own.curves or plan.own.thresholds:
+        plan.own.add_to(solution)
+    return at_times(solution, saves) if plan.own.thresholds else solution
+
+
+def _times_around(threshold: str, plan: SolvePlan) -> Array:
+    """Those that the solve has to save as well, so that its accuracy covers the crossing."""
+
+    def curves_at(times: Array) -> Named:
+        grid = plan.times.with_save(times)
+        if grid.steps is None:
+            grid = TimeGrid(times[-1], save=times, accuracy=grid.accuracy)
+        search = replace(plan.at_times(grid), estimate=False, checks_error=False)
+        with holding_warnings(), progress.stage(f"the threshold {threshold}"):
+            return _by_any_method(search, Observers(), nullcontext).curves.unchecked
+
+    saves, end = plan.times.save_times(plan.equation.alpha), plan.times.end
+    with holding_warnings():
+        times = plan.own.bracket(threshold, curves_at, np.union1d(saves, [end]))["t"]
+    if len(times) > 2:  # It holds from the start, or never.
+        return times[[0, -1]]
+    return np.linspace(2 * times[0] - times[1], 2 * times[1] - times[0], 7).clip(0, end)
+
+
+def _by_any_method(plan: SolvePlan, observers: Observers, timing: Timing) -> Solution:
     try:
-        return _run(plan, observers or Observers(), timing)
+        return _run(plan, observers, timing)
     except NoReducedModel:
         if plan.method.fallback is None:
             raise
-        return _run(replace(plan, method=plan.method.fallback), observers or Observers(), timing)
+        return _run(replace(plan, method=plan.method.fallback), observers, timing)
 
 
 def _run(plan: SolvePlan, observers: Observers, timing: Timing) -> Solution:

@@ -21,6 +21,7 @@ from ..plumbing.types import Cells, PetscOptions
 from ..problem import Box
 from ..problem.domains import Domain, resolution_for
 from ..problem.meshers import Resolution
+from .own_curves import OwnCurves
 
 DEFAULT_ACCURACY = 1e-3
 
@@ -47,6 +48,7 @@ class SolveOptions:
     probes: Points = None
     estimate: bool = False
     means: Means = None
+    own: OwnCurves = field(default_factory=OwnCurves)
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class SolvePlan:
     chooses_mesh: bool = False
     checks_error: bool = False
     """Whether the errors are estimated, for the bar or only to warn of them."""
+    own: OwnCurves = field(default_factory=OwnCurves)
 
     @property
     def times(self) -> TimeGrid:
@@ -77,6 +80,9 @@ class SolvePlan:
     def earliest(self) -> float:
         """t^α at the first time that is solved for."""
         return self.times.earliest(self.equation.alpha) ** self.equation.alpha
+
+    def at_times(self, times: TimeGrid) -> "SolvePlan":
+        return replace(self, setup=replace(self.setup, times=times))
 
     def with_cells(self, cells: ZoneCells, image_tensor: str = "estimate") -> "SolvePlan":
         """A homogenized solve is planned before its cell problems are solved. Collective."""
@@ -121,13 +127,16 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
     resolution = resolution_for(domain, request.cells, request.refine, request.degree, even_cells)
     comm = domain.mesher.comm(options.comm)
     probes = Probes.of(options.probes, domain, options.means)
+    options.own.require_free_names(probes.outputs)
     setup = Setup(times, comm, options.petsc_options, FeatureCache(domain.bounds, comm), probes)
     request = replace(request, refine=int(request.refine))
     if resolution.degree == 2 and equation.has_sharp_fronts(setup):
         resolution = _of_degree_one(resolution, domain)
     is_checked = options.estimate or any(term.amplifies_errors for term in equation.terms)
     method = replace(method, is_checked=is_checked, needs_time_error=options.estimate)
-    plan = SolvePlan(equation, setup, method, resolution, request, options.estimate)
+    plan = SolvePlan(
+        equation, setup, method, resolution, request, options.estimate, own=options.own
+    )
     if isinstance(equation, ScaledEquation) and times.save_times(equation.alpha)[-1] > 0:
         plan = _with_error_control(plan)
     if equation.resolves_periods:

@@ -125,7 +125,7 @@ class Pipeline:
         shared = plan.method, plan.tolerance, self._comm, plan.petsc_options, plan.probes
         for kind, mesh in ((HomogenizedEquation, plan.homogenized), (FineEquation, plan.fine)):
             if mesh is not None:
-                options = SolveOptions(mesh, *shared, plan.output.estimate, plan.means)
+                options = SolveOptions(mesh, *shared, plan.output.estimate, plan.means, plan.own)
                 solves[kind.name] = plan_solve(kind(plan.problem), times, options)
         return solves
 
@@ -168,6 +168,8 @@ class Pipeline:
             "microstructure": bool(problem.body.periodic),
             "times": self._times.tolist(),
         }
+        if self._plan.own.curves:
+            summary["own_curves"] = list(self._plan.own.curves)
         solved = self._cells(files) if "homogenized" in self._solves else {}
         if (cell := solved.get("")) is not None:
             summary["cell"] = cell.as_dict()

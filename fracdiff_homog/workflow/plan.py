@@ -11,6 +11,7 @@ from ..fields.units import Units
 from ..fractional import TimeGrid
 from ..plumbing.types import Array, Cells, PetscOptions
 from ..problem import Problem
+from ..solving.own_curves import OwnCurves
 from ..solving.plan import MeshRequest
 
 
@@ -54,6 +55,7 @@ class Plan:
     """For each zone, the mesh for its cell problem or a stored solution. A sole zone is ""."""
     probes: Points = None
     means: Means = None
+    own: OwnCurves = field(default_factory=OwnCurves)
     homogenized: MeshRequest | None = None
     fine: MeshRequest | None = None
     model: str = "auto"

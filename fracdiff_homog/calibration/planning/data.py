@@ -1,6 +1,8 @@
 """Reading one set of data, as the keys in [fit] describe it, into a `Measurement`."""
 
+import itertools
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -18,10 +20,11 @@ from ...readers.tables import MISSING, Columns, read_columns
 
 SET_KEYS = (
     *("data", "sheet", "decimal", "missing", "name"),
-    *("time", "value", "sigma", "position", "age", "depths", "group"),
+    *("time", "value", "sigma", "position", "age", "times", "depths", "group", "each"),
     *("time_scale", "position_scale", "time_zero", "rows", "time_range", "weight"),
     *("curve", "parameters"),
 )
+_OF_TIME = ("time", "age", "times")
 
 
 def read_set(table: Mapping[str, Any], comm: Comm) -> dict[str, Measurement | InputError]:
@@ -35,9 +38,16 @@ def read_set(table: Mapping[str, Any], comm: Comm) -> dict[str, Measurement | In
     return groups
 
 
+def is_grouped(table: Mapping[str, Any]) -> bool:
+    """Whether it asks for a fit of each group of rows, or of each column."""
+    if not isinstance(each := table.get("each", False), bool):
+        raise InputError(f"In [fit], each is true or false, not {checks.brief(each)}.")
+    return each or "group" in table
+
+
 def groups_share_a_clock(table: Mapping[str, Any]) -> bool:
     """They do not if their times are dates, which count from the earliest of each group."""
-    if "group" not in table or "age" in table:
+    if "group" not in table or table.keys() & {"age", "times"}:
         return True
     whole = {key: given for key, given in table.items() if key != "group"}
     time = {"time": table.get("time", 1)}
@@ -52,10 +62,15 @@ class _DataSetReader:
             raise InputError('[fit] names no data. Add data = "release.csv", say.')
         self._path = Path(self._text("data", ""))
         self._name = self._text("name", self._path.name)
-        for one, other in (("time", "age"), ("position", "depths")):
+        for one, other in (*itertools.combinations(_OF_TIME, 2), ("position", "depths")):
             if one in table and other in table:
                 raise InputError(f"In [fit], {one} and {other} say the same. Remove one.")
-        if {"position", "depths"} & {*table} and not {"time", "age"} & {*table}:
+        if table.get("each") and table.keys() & {"group", "times", "depths"}:
+            raise InputError(
+                "In [fit], each makes a fit of each column of value, so it does not go with group, "
+                "times or depths. For a fit of each row's vessel, name its column as group."
+            )
+        if {"position", "depths"} & {*table} and not {*_OF_TIME} & {*table}:
             raise InputError(
                 "In [fit], a profile needs its age. Add age = 11, say, or name a column as time."
             )
@@ -64,8 +79,19 @@ class _DataSetReader:
         """The data of each group, and the warnings about how the file was read."""
         table = self._table
         values = self._columns("value", [2])
-        sigmas = self._one_for_each_value("sigma", self._columns("sigma", []), len(values))
-        shared = {} if "age" in table else {"time": self._column("time", table.get("time", 1))}
+        of_columns = {
+            key: self._one_for_each_value(key, self._listed(key), len(values))
+            for key in table.keys() & {"times", "depths"}
+        }
+        stated = self._stated_sigma()
+        sigmas = self._one_for_each_value(
+            "sigma", [] if stated else self._columns("sigma", []), len(values)
+        )
+        shared = (
+            {}
+            if table.keys() & {"age", "times"}
+            else {"time": self._column("time", table.get("time", 1))}
+        )
         shared |= {f"position {i}": c for i, c in enumerate(self._columns("position", []), start=1)}
         # Read each column of values separately, so that a blank in one drops no row of the others.
         read = [
@@ -78,15 +104,18 @@ class _DataSetReader:
             return np.concatenate([columns.values[role] for columns in read])
 
         rows, names = np.concatenate([columns.rows for columns in read]), read[0].names
-        times = np.full(len(rows), self._number("age")) if "age" in table else joined("time")
+        if "times" in table:
+            times = np.repeat(of_columns["times"], counts)
+        else:
+            times = np.full(len(rows), self._number("age")) if "age" in table else joined("time")
         axes = [role for role in shared if role != "time"]
         places = np.column_stack([*map(joined, axes)]) if axes else None
         if "depths" in table:
-            depths = [
-                schema.number(d, "In [fit], each depth") for d in checks.several(table["depths"])
-            ]
-            places = np.repeat(self._one_for_each_value("depths", depths, len(values)), counts)
-        sigma = joined("sigma") if "sigma" in table else np.ones(len(rows))
+            places = np.repeat(of_columns["depths"], counts)
+        if stated:
+            sigma = stated[0] + stated[1] * np.abs(joined("value"))
+        else:
+            sigma = joined("sigma") if "sigma" in table else np.ones(len(rows))
 
         kept = self._within("rows", rows) & self._within("time_range", times)
         if not kept.any():
@@ -95,7 +124,7 @@ class _DataSetReader:
             )
         headings = [columns.names["value"] for columns in read]
         source = DataOrigin(
-            time=names.get("time", "age"),
+            time=names.get("time", "age" if "age" in table else "t"),
             value=", ".join(headings),
             position=names.get("position 1", "depth"),
             time_scale=self._number("time_scale"),
@@ -121,15 +150,20 @@ class _DataSetReader:
         notes = list(dict.fromkeys(note for columns in read for note in columns.notes))
         if "time" in names and names.get("sigma") == names["time"]:
             notes.append(
-                f"In [fit], sigma is the column of times in {self._name}. It names a column, and "
-                "is no number; where all rows have the same error, leave it out."
+                f"In [fit], sigma is the column of times in {self._name}. It names a column. For "
+                "one number, write sigma = { value = 1 }."
             )
-        if "group" not in table:
+        if not is_grouped(table):
             return {"": measurement(kept, self._name)}, notes
         labels, faults = dict[int, str](), dict[str, str]()
         for groups in (columns.groups for columns in read if columns.groups):
             labels, faults = labels | groups.labels, groups.faults | faults
         of_data = np.array([labels.get(row - 1, "") for row in rows.tolist()])
+        if table.get("each"):  # Columns with one heading are told apart by their place.
+            labels = {
+                k: f"{h} ({k})" if headings.count(h) > 1 else h for k, h in enumerate(headings, 1)
+            }
+            of_data = np.repeat([*labels.values()], counts)
         found: dict[str, Measurement | InputError] = {}
         for label in dict.fromkeys(labels.values()):
             name, own = f"{self._name}, group {label}", kept & (of_data == label)
@@ -152,7 +186,21 @@ class _DataSetReader:
             rows=self._range("rows"),
             group=self._column("group", table["group"]) if "group" in table else None,
             time_by_default="time" not in table,
+            heading_times=self._listed("times"),
         )
+
+    def _stated_sigma(self) -> tuple[float, float] | None:
+        """A number and a share of the value, unless it is a column."""
+        given, name = self._table.get("sigma"), "In [fit], sigma"
+        if isinstance(given, dict) and given.keys() == {"value"}:
+            return checks.positive(name, schema.number(given["value"], name)), 0.0
+        if isinstance(given, str) and (percent := re.fullmatch(r"\s*(\d+[.,]?\d*)\s*%\s*", given)):
+            return 0.0, checks.positive(name, float(percent[1].replace(",", "."))) / 100
+        return None
+
+    def _listed(self, key: str) -> list[float]:
+        given = checks.several(self._table.get(key, []))
+        return [schema.number(each, f"In [fit], each of {key}") for each in given]
 
     def _time_zero(self) -> float | str | None:
         """A formula is kept as it is, since its parameters may vary."""
@@ -180,7 +228,7 @@ class _DataSetReader:
             return str(given)
         if type(given) is int and given >= 1:
             return given
-        instead = {"time": "age", "sigma": "weight", "position": "depths"}.get(key)
+        instead = {"time": "age", "sigma": '{ value = 0.3 } or "5%"', "position": "depths"}.get(key)
         raise InputError(
             f"In [fit], {key} is a column, by its name or its number from 1, not "
             f"{checks.brief(given)}." + (f" For a fixed number, use {instead}." if instead else "")

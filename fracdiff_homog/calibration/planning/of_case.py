@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +10,21 @@ import numpy as np
 
 from ...case import formula, parameters, schema
 from ...case.build import Case, mesh_request
+from ...case.own_curves import at_rows
 from ...case.signals import build_signals
 from ...exceptions import InputError
 from ...fitting import Measurement, Values, Variable
 from ...plumbing import checks
 from ...plumbing.parallel import Comm, together
 from ...plumbing.types import Array
+from ...problem import Signal
+from ...solving.own_curves import Named, OwnCurves
 from ...solving.plan import DEFAULT_ACCURACY, SolveOptions
 from ..model.cache import Scaling
 from ..model.forward import ForwardModel, Instrumented
 from ..plan import FitPlan, FitRequest, GroupData
 from ..simulation import Simulation
-from .data import SET_KEYS, read_set
+from .data import SET_KEYS, is_grouped, read_set
 from .signals import on_clocks_of_sets, parameters_of_set
 
 _FITTED_HEADER = "# The case with the values that `fracdiff-homog fit` found, ready for `run`.\n"
@@ -38,7 +41,7 @@ def request(case: Case, comm: Comm) -> tuple[FitRequest, list[Path]]:
     read = [read_set(parameters.bound(table, case.parameters), comm) for table in section.sets]
     groups = {label: _data_of(label, read) for each in read for label in each}
     files = [Path(table["data"]) for table in section.sets]
-    if "group" not in section.sets[0]:
+    if not is_grouped(section.sets[0]):
         assert not isinstance(groups[""], Exception)
         return FitRequest(
             case.name, groups[""], partial(_plan, case, variables), case.output
@@ -129,7 +132,7 @@ class _FitSection:
                 "[fit] does not say what to vary. Add vary = { order = [0.2, 1], D = [1e-16, 1e-8] "
                 "}, say, with names from [parameters]."
             )
-        if len({"group" in table for table in sets}) > 1:
+        if len(set(map(is_grouped, sets))) > 1:
             raise InputError(
                 "In [fit], only some of the sets have a group. Give it to all or none."
             )
@@ -188,7 +191,15 @@ def _require_fixed(case: Case, tables: list[dict[str, Any]], variables: list[Var
         if parameters.mentioned(given, varying):
             varying[name] = None
     for table in tables:
-        for key in ("age", "depths", "time_scale", "position_scale", "time_range", "weight"):
+        for key in (
+            "age",
+            "times",
+            "depths",
+            "time_scale",
+            "position_scale",
+            "time_range",
+            "weight",
+        ):
             for name in sorted(parameters.mentioned(table.get(key), varying)):
                 raise InputError(f"In [fit], {key} uses {name}, which varies. Give it a number.")
 
@@ -204,6 +215,8 @@ def _simulation(
         start = case.with_parameters(all_values({}))
     model = _forward_model(start, comm)
     solved = {k: part for k, part in case.document.items() if k not in ("fit", "parameters")}
+    output = solved.get("output", {})
+    solved["output"] = {k: part for k, part in output.items() if k not in ("curves", "thresholds")}
     rest = solved | {"alpha": None, "medium": solved["medium"] | {"kappa": None}}
     physical, others = (sorted(parameters.mentioned(d, case.parameters)) for d in (solved, rest))
 
@@ -220,7 +233,26 @@ def _simulation(
             return None
         return Scaling(alpha, kappa, tuple(values[name] for name in others))
 
-    return lambda data: Simulation(data, all_values, physical, setup, model, comm, scaling)
+    @lru_cache(maxsize=8)
+    def own_curves(*values: float) -> OwnCurves:
+        """A measured curve may use the signals too."""
+        varied = case.with_parameters(dict(zip(case.parameters, values)))
+        signals = {key: partial(_signal_at, signal) for key, signal in varied.signals.items()}
+        return replace(found := varied.own_curves, curves={**signals, **found.curves})
+
+    def simulation(data: Measurement) -> Simulation:
+        plain = Simulation(data, all_values, physical, setup, model, comm, scaling)
+        if output.keys() & {"curves", "thresholds"} or parameters.mentioned(
+            data.curve, case.signals
+        ):
+            return replace(plain, own=lambda values: own_curves(*map(values.get, case.parameters)))
+        return plain
+
+    return simulation
+
+
+def _signal_at(signal: Signal, known: Named) -> Array:
+    return at_rows(signal, known["t"])
 
 
 def _forward_model(case: Case, comm: Comm) -> ForwardModel:

@@ -9,10 +9,10 @@ import numpy as np
 
 from ...fitting import Measurement, Values, Variable
 from ...plumbing import checks
+from ...plumbing.callables import arguments
 from ...plumbing.parallel import Comm
 from ...problem import Problem
 from ...solving.plan import DEFAULT_ACCURACY, MeshRequest, SolveOptions
-from ..formulas import arguments
 from ..model.forward import ForwardModel, Instrumented
 from ..plan import FitPlan, FitRequest
 from ..simulation import Simulation

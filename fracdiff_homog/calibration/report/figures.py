@@ -30,6 +30,14 @@ def draw_fit(gallery: Gallery, sets: Sequence[FittedData]) -> None:
             "model is right; new data would scatter around it."
         )
         gallery.add(f"fit_{number}", caption, 1, 3, partial(_draw, fitted, gallery.units))
+    if len(sets) > 1 and len({(each.data.is_profiles, each.data.curve) for each in sets}) == 1:
+        gallery.add(
+            "fits",
+            "All sets of data, with their fits.",
+            1,
+            1,
+            partial(_draw_together, sets, gallery.units),
+        )
 
 
 class _Abscissa:
@@ -116,6 +124,25 @@ def _draw(fitted: FittedData, units: Units, axes: Array) -> None:
         if not data.is_profiles and 0 < np.median(x) < reach / 12:
             into.set_xscale("log", nonpositive="mask")
             into.set_xlim(x[x > 0].min() / 2, reach * 1.3)
+
+
+def _draw_together(sets: Sequence[FittedData], units: Units, axes: Array) -> None:
+    into, first = axes[0, 0], sets[0].data
+    abscissa = _Abscissa(first, units, max(each.data.times.max() for each in sets))
+    for k, fitted in enumerate(sets):
+        data, style = (
+            fitted.data,
+            {"color": f"C{k}", "markersize": 1 if len(fitted.value) > _MANY else 4},
+        )
+        into.plot(abscissa(data), data.values, "os^vD"[k % 5], label=_short(data.name, 24), **style)
+        for line in (_within_data(each, data) for each in fitted.forecasts):
+            into.plot(abscissa(line), line.value, color=f"C{k}", linewidth=1.2)
+    label = first.source.value
+    if any(each.data.source.value != label for each in sets):
+        label = first.curve if isinstance(first.curve, str) else "the curve"
+    into.set(xlabel=abscissa.label, ylabel=_short(label))
+    into.ticklabel_format(scilimits=(-3, 5))
+    into.legend(frameon=False, fontsize="small")
 
 
 def _plot_fits(into: Any, data: Measurement, line: Forecast, abscissa: _Abscissa) -> Array:

@@ -14,6 +14,7 @@ from ...plumbing import checks, limits
 from ...plumbing.textfiles import existing
 from . import cells, text, values, workbook
 from .groups import RowGroups
+from .heading_times import mark_as_headings
 from .not_found import ColumnsNotFound
 from .region import DataRegion, clear_unwanted_rows, locate
 from .row_numbers import check_row_numbers
@@ -59,13 +60,14 @@ def read_columns(
     rows: tuple[float, float] = _ALL_ROWS,
     group: str | int | None = None,
     time_by_default: bool = False,
+    heading_times: Sequence[float] = (),
 ) -> Columns:
     """Read the column of each role, given by name or by number from 1, in the file's order.
 
     All values are finite: a row that lacks one, or has one of the codes `missing` in its place, is
     left out, and the notes say so. Only the role "time" may hold dates or h:mm:ss, which become
     seconds. `group` is a column of labels. `time_by_default` says that the user did not choose
-    the column of times.
+    the column of times. `heading_times` are those of a table that has a column for each.
 
     Nothing outside the first and the last of `rows` is refused or noted. The result may have such
     rows all the same, for the caller to leave out.
@@ -88,6 +90,8 @@ def read_columns(
     def read(whole: bool) -> Columns:
         def find(table: RawTable) -> DataRegion:
             table.wanted_rows = rows
+            if heading_times and isinstance(columns.get("value"), int):
+                mark_as_headings(table, heading_times)
             if not whole:
                 clear_unwanted_rows(table, columns)
             return locate(table, columns)
