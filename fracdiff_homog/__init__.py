@@ -19,12 +19,13 @@ if TYPE_CHECKING:
     from .case import load, run_case
     from .cell import CellSolution, GradedSolution, Memory, cell_memory, homogenize, subvolumes
     from .engines import Checkpoint
-    from .fields import Solution
+    from .fields import Solution, Spectrum
     from .fitting import Measurement
     from .forms import caputo
     from .fractional import TimeGrid
     from .media import Bulk, Graded, Medium
     from .problem import (
+        DRIVE,
         Box,
         Dirichlet,
         Flux,
@@ -41,11 +42,19 @@ if TYPE_CHECKING:
         Store,
         Transfer,
     )
-    from .solving import solve, solve_fine, solve_form, solve_homogenized, solve_subdiffusion
+    from .solving import (
+        solve,
+        solve_fine,
+        solve_form,
+        solve_homogenized,
+        solve_subdiffusion,
+        spectrum,
+    )
     from .twoscale import errors, first_order, flux_errors, space_time_errors
     from .workflow import convergence_study
 
 __all__ = [
+    "DRIVE",
     "Box",
     "Bulk",
     "CellSolution",
@@ -72,6 +81,7 @@ __all__ = [
     "Signal",
     "Solution",
     "SolverError",
+    "Spectrum",
     "Store",
     "TimeGrid",
     "Transfer",
@@ -92,6 +102,7 @@ __all__ = [
     "solve_homogenized",
     "solve_subdiffusion",
     "space_time_errors",
+    "spectrum",
     "subvolumes",
 ]
 

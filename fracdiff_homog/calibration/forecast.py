@@ -63,7 +63,7 @@ class SetForecast:
     def _time_at_rest(self, values: Values, first: float) -> float:
         """NaN if the data are not of one curve in time, which moves directly to a final value."""
         rough, times, positions = self._rough, self._rough.times(values), self._rough.data.positions
-        if positions is not None and np.ptp(positions, axis=0).any():
+        if rough.data.part or (positions is not None and np.ptp(positions, axis=0).any()):
             return np.nan
         curves, problem = rough.curves(values, times, positions), rough.problem(values)
         if "fraction" in curves and not np.isnan(final := _final_value(rough, values, curves)):

@@ -43,7 +43,10 @@ class Simulation:
     def __post_init__(self) -> None:
         self._curve = function_of(self.data.curve, "curve")
         self._time_zero = function_of(self.data.time_zero, "time_zero")
-        self._solved: dict[object, tuple[dict[str, Array], list[str]]] = {}
+        self._solved: dict[object, tuple[dict[str, Array], list[str]]] = (
+            self.model.solved if self.data.part else {}
+        )
+        """The two parts of a spectrum share their solves."""
         self.solves = 0
         self.warnings: list[str] = []
         """Those of the solve behind the last call."""
@@ -80,11 +83,16 @@ class Simulation:
     ) -> Array:
         """The measured quantity, from the problem's curves."""
         parameters = self.parameters(values)
-        known = {**parameters, **self.own(parameters).with_values({**curves, "t": times.clip(0)})}
+        clock = (
+            {"hertz": times, "s": 2j * np.pi * times} if self.data.part else {"t": times.clip(0)}
+        )
+        known = {**parameters, **self.own(parameters).with_values({**clock, **curves})}
+        known |= {name: parameters[name] for name in ("hertz", "s") if name in parameters}
         if positions is not None:
             known |= {f"x{i}": x for i, x in enumerate(positions.T, start=1)}
         with together(self.comm), np.errstate(all="ignore"):
-            return np.broadcast_to(np.asarray(self._curve(known), dtype=float) + 0.0, times.shape)
+            found = (np.imag if self.data.part == "imaginary" else np.real)(self._curve(known))
+        return np.broadcast_to(np.asarray(found, dtype=float) + 0.0, times.shape)
 
     def threshold(self, name: str, end: float, values: Values) -> float:
         """The first time at which it holds, on the model's clock; infinite if not by `end`."""

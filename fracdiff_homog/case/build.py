@@ -27,9 +27,10 @@ from ..readers import scans
 from ..readers.meshes import companions_of
 from ..solving.own_curves import OwnCurves
 from ..solving.plan import DEFAULT_ACCURACY, MeshRequest
+from ..solving.spectra import checked_hertz
 from ..twoscale.approximation import checked_window
 from ..workflow.plan import OutputOptions, Plan, Theorem
-from . import formula, functions, parameters, schema, text
+from . import drive, formula, functions, parameters, schema, text
 from .conditions import build_condition
 from .laws import Clock
 from .media import (
@@ -155,6 +156,10 @@ class Case:
     @cached_property
     def signals(self) -> dict[str, Signal]:
         parameters.check_signal_names(self.document)
+        if self.file.frequency is not None:
+            if self.file.signals:
+                raise InputError("A case with [frequency] has no time for [signals]. Remove one.")
+            return {} if "drive" in self.parameters else {"drive": drive.MARKER}
         return {
             formula.normalised(k): signal for k, signal in build_signals(self.file.signals).items()
         }
@@ -171,7 +176,7 @@ class Case:
             side: build_condition(side, given, domain.dim, self.signals)
             for side, given in file.boundary.items()
         }
-        return Problem(
+        problem = Problem(
             domain=domain,
             medium=medium,
             alpha=file.alpha,
@@ -186,6 +191,21 @@ class Case:
             boundary=boundary,
             **build_laws(file.medium, self._clock),
         )
+        return problem if file.frequency is None else drive.with_drive(problem)
+
+    @property
+    def hertz(self) -> tuple[float, ...]:
+        """Those of [frequency], if there is one."""
+        if (section := self.file.frequency) is None:
+            return ()
+        for name in {"time", "theorem", "modified"} & self.file.model_fields_set:
+            raise InputError(f"A case with [frequency] has no [{name}]. Remove one of the two.")
+        if (hertz := section.hertz) is None:
+            raise InputError("[frequency] needs hertz = { from = 1e-3, to = 1e2 }, say, or a list.")
+        if isinstance(hertz, dict):
+            low, high = (checks.positive(f"In hertz, {k}", hertz.get(k, 0)) for k in ("from", "to"))
+            hertz = save_range(low, high, hertz.get("count", 51), hertz.get("spacing", "log"))
+        return tuple(checked_hertz(hertz).tolist())
 
     @cached_property
     def times(self) -> TimeGrid:
@@ -227,7 +247,10 @@ class Case:
             self.file.output or schema.OutputSection(),
             (*self.domain.side_names, "rest"),
         )
-        return build_own_curves(section, self.signals, sides, self.parameters)
+        is_spectrum = self.file.frequency is not None
+        return build_own_curves(
+            section, None if is_spectrum else self.signals, sides, self.parameters
+        )
 
     @property
     def cell_mesh(self) -> CellMesh:
@@ -260,7 +283,8 @@ class Case:
     def plan(self, comm: Comm) -> Plan:
         file = self.file
         with together(comm):
-            problem, times = self.problem, self.times
+            problem, hertz = self.problem, self.hertz
+            times = TimeGrid(1.0) if hertz else self.times
         time = file.time or schema.TimeSection()
         homogenized = file.homogenized
         if homogenized is None and file.fine is None:
@@ -275,8 +299,9 @@ class Case:
             name=self.name,
             problem=problem,
             times=times,
+            hertz=hertz,
             method=time.method,
-            tolerance=time.tolerance,
+            tolerance=(file.frequency or time).tolerance,
             petsc_options=file.petsc_options,
             cells=self.cells(comm),
             probes=self.probes,

@@ -46,7 +46,7 @@ def build_condition(
     value = 0.0 if given.value is None else given.value
     if given.reservoir is not None:
         try:
-            samples = given.samples and build_samples(given.samples)
+            samples = None if given.samples is None else build_samples(given.samples)
         except InputError as error:
             raise InputError(f"In [boundary], the samples of {side}: {error}") from None
         value = schema.number(value, f"the reservoir's value on {side}")

@@ -22,29 +22,32 @@ _NUDGE = 1 + 1e-12
 
 def build_own_curves(
     section: OutputSection,
-    signals: Mapping[str, Signal],
+    signals: Mapping[str, Signal] | None,
     sides: Collection[str],
     taken: Collection[str],
 ) -> OwnCurves:
-    """`taken` are the names of the parameters."""
-    names = [*section.probes, *section.means]
+    """`taken` are the names of the parameters. A spectrum has no `signals`, and s in place of t."""
+    names = [
+        *section.probes,
+        *section.means,
+        *(["t"] if signals is not None else {"hertz", "s"} - {*taken}),
+    ]
+    if signals is None and section.thresholds:
+        raise InputError("A spectrum has no times, and so no thresholds. Remove them.")
+    known = {k: formula.apply(partial(at_rows, g), "t") for k, g in (signals or {}).items()}
+    known |= {"drive": 1.0} if signals is None and "drive" not in taken else {}
 
     def parsed(text: Any, title: str) -> Formula:
         if not isinstance(text, str):
             raise InputError(f"In [output], {title} must be a formula in quotes.")
         words = [Output.named(word) for word in re.findall(r"\w+", text) if word not in taken]
         ours = [w.name for w in words if w.kind is not Kind.PROBE and w.side in (None, *sides)]
-        variables: dict[str, formula.Tree] = {
-            formula.normalised(k): k for k in ("t", "mass", *ours, *names)
-        }
-        variables |= {
-            key: formula.apply(partial(at_rows, signal), "t") for key, signal in signals.items()
-        }
+        variables = known | {formula.normalised(k): k for k in ("mass", *ours, *names)}
         return partial(_evaluated, formula.parse(text, variables, title), title)
 
     curves = {}
     for name, text in section.curves.items():
-        if name in taken or formula.normalised(name) in signals or not name.isidentifier():
+        if name in taken or formula.normalised(name) in known or not name.isidentifier():
             raise InputError(
                 f"In [output], a curve cannot be called {checks.brief(name)}. Rename it."
             )

@@ -223,6 +223,11 @@ class TimeSection(Section):
     save: Annotated[Any, _parsed_by(_word_or(_times))] = None
 
 
+class FrequencySection(Section):
+    hertz: Annotated[Any, _parsed_by(_times)] = None
+    tolerance: Number = DEFAULT_TOLERANCE
+
+
 class FineSection(Section):
     cells: Cells = None
     degree: Whole = 1
@@ -279,6 +284,7 @@ class CaseFile(Section):
     domain: DomainSection | None = None
     boundary: dict[str, ConditionSection] = {}
     time: TimeSection | None = None
+    frequency: FrequencySection | None = None
     homogenized: HomogenizedSection | None = None
     fine: FineSection | None = None
     modified: ModifiedSection | None = None

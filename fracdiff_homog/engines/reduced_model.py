@@ -74,9 +74,32 @@ class ReducedModel:
             times, lags = self._with_samples(times)
             times = np.union1d(times, lags := lags[spread(len(lags), 4)] if len(lags) else times)
         self.basis.solve(system, np.r_[0, times], 1 + np.arange(len(times)), False, enough)
+        if system.removals:
+            self.serve_removals(system.kernel, lags, enough)
+
+    def serve_removals(self, kernel: Kernel, lags: Array, enough: float = 0.0) -> None:
+        """Make the basis serve the response to what is taken from a reservoir, at these lags."""
+        system, wanted = replace(self.system.separated, kernel=kernel), 1 + np.arange(len(lags))
         for removal in system.removals:
-            wanted = 1 + np.arange(len(lags))
             self.basis.for_start(removal.place).solve(system, np.r_[0, lags], wanted, False, enough)
+
+    @property
+    def _places(self) -> Array:
+        """In the basis, a column for each reservoir that is emptied."""
+        removals = self.system.separated.removals
+        return self.basis.space.restrict(np.transpose([each.place for each in removals]))
+
+    def closed_loop(self, kernel: Kernel) -> Modes:
+        """The modes, with the integrals of the mass balance, and with any flushing."""
+        modal, removals = self._modal, self.system.separated.removals
+        if not removals:
+            return modal.modes
+        places = modal.ritz_vectors.T @ self._places
+        return RemovalModes.of(modal.modes, places, removals, self.basis.offset, kernel.alpha)
+
+    def read(self, y: Array) -> tuple[Array, Array]:
+        """What those add to u's coefficients in the basis, and to the amounts."""
+        return y[:, : self._modal.size] @ self._modal.ritz_vectors.T, self._modal.change(y)
 
     def _with_samples(self, times: Array) -> tuple[Array, Array]:
         """These times and those of the samples before them; and a grid of the lags between."""
@@ -100,10 +123,8 @@ class ReducedModel:
 
     def _with_removals(self, kernel: Kernel, wanted: Array) -> ReducedSolution:
         modal, removals, offset = self._modal, self.system.separated.removals, self.basis.offset
-        places = self.basis.space.restrict(np.transpose([each.place for each in removals]))
-        modes = RemovalModes.of(
-            modal.modes, modal.ritz_vectors.T @ places, removals, offset, kernel.alpha
-        )
+        places, modes = self._places, self.closed_loop(kernel)
+        assert isinstance(modes, RemovalModes)
         times, lags = self._with_samples(wanted)
         found = modal.solution(kernel, self.basis.prepared_inputs(times), modes, modal.at_offset)
         table = np.hstack([offset + found.coefficients @ places, *found])
@@ -173,7 +194,7 @@ class ReducedModel:
         """Columns for the mass, for each mean, and for u at each point. No field is formed."""
         size, known = len(self.basis.space), self._projected
         if known is None or known[0] != size or not np.array_equal(known[1], points):
-            known = self._projected = size, points, self._output_matrix(points)
+            known = self._projected = size, points, self.output_matrix(points)
         values = np.c_[np.ones(len(times)), self._factors(times), found.coefficients] @ known[2]
         values[:, 0] -= self.system.fractional_store_mass * self.system.kernel.survival(times)
         return values
@@ -183,7 +204,7 @@ class ReducedModel:
         columns = [g.just_before(times) for g, _ in self.system.separated_values.inputs]
         return np.reshape(columns, (-1, len(times))).T
 
-    def _output_matrix(self, points: Array) -> Array:
+    def output_matrix(self, points: Array) -> Array:
         """A row for the constant part of u, for each Dirichlet input, and for each basis vector."""
         system, space, values = self.system, self.system.space, self.system.separated_values
         nothing, no_values = np.zeros(system.pencil.local_size), np.zeros(len(system.fixed_nodes))

@@ -80,16 +80,8 @@ class ReferenceSolver:
         self.outputs: list[Output] = []
         """Those that it judges, once it has sampled any."""
         self.all_outputs: list[Output] = []
-        self._which = later = np.flatnonzero(self._saved > 0)
         self._drifts = any(term.scales(equation.domain).drift for term in equation.terms)
-        most = (
-            tuning.MOST_TIMES_WITH_DRIFT
-            if self._drifts or method.uses_newton
-            else tuning.MOST_TIMES
-        )
-        if len(later) > most:
-            youngest_front = time_scales(equation, setup).argmin()
-            self._which = later[np.union1d(spread(len(later), max(most, 16)), [youngest_front])]
+        self._which = self._judged(equation, setup, method)
         self.times, self.uses_newton = self._saved[self._which], method.uses_newton
         if method.uses_newton:
             self._grids = [_chosen_steps(equation, times, self.times, method)]
@@ -98,6 +90,14 @@ class ReferenceSolver:
             self._grids = [ReferenceGrid(exact, Method("krylov", tolerance), np.inf)]
         else:
             self._grids = _other_steps(equation, setup, self.times, method)
+
+    def _judged(self, equation: Equation, setup: Setup, method: Method) -> Array:
+        """The indices of the save times that it looks at."""
+        later, travels = np.flatnonzero(self._saved > 0), self._drifts or method.uses_newton
+        if len(later) <= (most := tuning.MOST_TIMES_WITH_DRIFT if travels else tuning.MOST_TIMES):
+            return later
+        youngest_front = time_scales(equation, setup).argmin()
+        return later[np.union1d(spread(len(later), max(most, 16)), [youngest_front])]
 
     def sample(
         self,

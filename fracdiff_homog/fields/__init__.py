@@ -1,5 +1,6 @@
 """Fields in time: their values, norms, files and pictures."""
 
 from .solution import Solution, at_times
+from .spectrum import Spectrum
 
-__all__ = ["Solution", "at_times"]
+__all__ = ["Solution", "Spectrum", "at_times"]

@@ -67,6 +67,30 @@ class Measurement:
     time_zero: float | str | None = None
     name: str = "the data"
     source: DataOrigin = DataOrigin()
+    part: str | None = None
+    """For half of a `spectrum`, "real" or "imaginary". Its `times` are then frequencies."""
+
+    @classmethod
+    def spectrum(
+        cls,
+        hertz: Any,
+        values: Any,
+        curve: str | Callable[..., Any],
+        sigma: Any = None,
+        **others: Any,
+    ) -> list["Measurement"]:
+        """Complex `values` at the frequencies `hertz`, as two sets of data for `fit`.
+
+        `curve` may use `hertz` and `s` = 2πi `hertz` too. By default `sigma` is in proportion to
+        the modulus of the values.
+        """
+        z, name = np.asarray(values, dtype=complex), others.pop("name", "the spectrum")
+        source = DataOrigin(time="frequency (Hz)", has_sigma=sigma is not None)
+        others |= {"sigma": np.abs(z) if sigma is None else sigma, "source": source}
+        return [
+            cls(hertz, own, curve, name=f"{name}, {part} part", part=part, **others)
+            for part, own in (("real", z.real), ("imaginary", z.imag))
+        ]
 
     def __post_init__(self) -> None:
         values = self._numbers("values", self.values)
@@ -89,6 +113,10 @@ class Measurement:
             np.isfinite([values, self.times, self.sigma]).all(0), "a number is not finite."
         )
         self.require(self.sigma >= 0, "sigma is negative. Give it a value, or leave that out.")
+        if self.part is not None:
+            self.require(self.times > 0, "the frequency must be above 0.")
+            if self.time_zero or self.positions is not None:
+                raise InputError(f"In {self.name}, a spectrum takes no time_zero and no position.")
         if self.time_zero is not None:
             if not isinstance(self.time_zero, str):
                 checks.number(f"In {self.name}, time_zero", self.time_zero)
@@ -186,6 +214,9 @@ class Measurement:
                 evenly_chosen(np.unique(self.times.clip(0)), _MOST_LINES), wanted[-1:]
             )
             return [(np.full(len(places), age), places) for age in ages]
+        if self.part is not None:
+            line = np.geomspace(self.times.min(), self.times.max(), _POINTS_OF_A_LINE)
+            return [(np.union1d(line, wanted), None)]
         first = self.times[self.times > 0].min(initial=wanted[-1])
         last = self.times.max()
         # The curve must look smooth over the data and over the forecast, on either kind of axis.

@@ -146,17 +146,24 @@ class KrylovBasis(ABC):
         return True
 
     def solve(
-        self, system: LinearSystem, nodes: Array, wanted: Array, stepped: bool, enough: float = 0.0
+        self,
+        system: LinearSystem,
+        nodes: Array,
+        wanted: Array,
+        stepped: bool,
+        enough: float = 0.0,
+        responses: list[Response] | None = None,
     ) -> Array:
         """y such that u(nodes[wanted[k]]) = offset + y[k] @ space.basis; wanted ≥ 1 increases.
 
         With `stepped` it is the L1 scheme's u, otherwise the exact one. The basis grows until its
         latest vectors change no wanted solution by more than the tolerance, relatively and in L².
-        An error that is small `enough` for this call may be above the tolerance.
+        An error that is small `enough` for this call may be above the tolerance. Other
+        `responses` on the scales of those times may take the place of u.
         """
         if not self._pencil.size:  # A mesh can be so coarse that every node is fixed.
             return np.empty((len(wanted), 0))
-        responses = self._responses(system.kernel, nodes, wanted, stepped)
+        responses = responses or self._responses(system.kernel, nodes, wanted, stepped)
         self._shifts = _shifts(system, nodes, wanted, stepped, self._shifts)
         test, next_check = (
             _StoppingTest(max(self._tolerance, enough), self._STRICT_CHECKS),

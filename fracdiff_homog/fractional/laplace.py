@@ -107,6 +107,16 @@ class LaplaceResponse:
                     values[rows] += left * _imaginary(weights, (s - decay) ** order * free)
 
 
+def impulse_transforms(kernel: Kernel, modes: Modes, s: Array) -> list[Array]:
+    """Those of the responses to an impulse of b, and of each input: a row for each s."""
+    transforms = [modes.of_steady_load(z := kernel.symbol(s))]
+    for load, lift in zip(*(columns.T for columns in modes.input_columns())):
+        transforms.append(modes.resolvent(z, load))
+        if lift.any():
+            transforms[-1] -= z[:, None] * modes.resolvent(z, lift)
+    return transforms
+
+
 def _imaginary(a: Array, b: Array) -> Array:
     """Im(a @ b), at half the cost."""
     return a.view(float) @ np.stack([b.imag, b.real], axis=1).reshape(2 * len(b), -1)
@@ -131,15 +141,6 @@ class _TransformedSystem:
         z = s**self._kernel.alpha
         return self._modes.resolvent(z, self._modes.data[:, 0]) * (z / s)[:, None]
 
-    def _of_loads(self, s: Array) -> list[Array]:
-        modes, z = self._modes, self._kernel.symbol(s)
-        transforms = [modes.of_steady_load(z)]
-        for load, lift in zip(*(columns.T for columns in modes.input_columns())):
-            transforms.append(modes.resolvent(z, load))
-            if lift.any():
-                transforms[-1] -= z[:, None] * modes.resolvent(z, lift)
-        return transforms
-
     def in_window(self, last: float) -> _Transforms:
         if last not in self._found:
             self._found[last] = self._on_widest_contour(last)
@@ -150,7 +151,7 @@ class _TransformedSystem:
             if not (contour := hyperbola(last, halvings)).encloses(self._poles):
                 continue
             s = contour.points
-            free, of_loads = self.free(s), self._of_loads(s)
+            free, of_loads = self.free(s), impulse_transforms(self._kernel, self._modes, s)
             after_steps = [free, *(each / s[:, None] for each in of_loads)]
             if all(contour.inverts(each) for each in after_steps if each.any()):
                 sizes = [contour.size_of(each) for each in after_steps]

@@ -10,7 +10,7 @@ import numpy as np
 from ..model_error.periodic import FEW_PERIODS
 from ..plumbing.thinning import evenly_chosen
 from ..plumbing.types import Array
-from . import curves
+from . import curves, spectra
 from .graded import profile_table
 from .porous import has_porous_phases, porous_tables
 from .tables import Summary, Table, show, show_error, show_within
@@ -262,6 +262,8 @@ def _tortuosity(tau: float, share: float) -> str:
 
 def run_tables(summary: Summary, most_rows: int) -> list[Table]:
     """The tables of a run. Those over time show at most `most_rows` of the times."""
+    if "hertz" in summary:
+        return spectra.tables(summary, most_rows)
     by_time = _TimeRows(summary["times"], most_rows)
     periodic = summary.get("microstructure", True)
     choice = summary.get("homogenized", {}).get("tensor")

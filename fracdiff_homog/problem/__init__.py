@@ -3,11 +3,12 @@
 from .data import Dirichlet, Flux, Inflow, Outflow, Reservoir, Samples, Separable, Transfer
 from .domains import Box, MeshDomain
 from .problem import Problem
-from .signals import Signal
+from .signals import DRIVE, Signal
 from .stores import Store
 from .zones import Layers, Regions
 
 __all__ = [
+    "DRIVE",
     "Box",
     "Dirichlet",
     "Flux",

@@ -72,3 +72,7 @@ def _column(name: str, given: Sequence[float] | Array) -> Array:
         row = int(np.isfinite(column).argmin()) + 1
         raise InputError(f"Entry {row} of a signal's {name} is not finite. Leave that row out.")
     return column
+
+
+DRIVE = Signal([0.0], [1.0])
+"""The g(t) that oscillates in a `spectrum`. In a solve in time it is 1."""

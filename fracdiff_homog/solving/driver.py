@@ -23,6 +23,7 @@ from ..equations.of_problem import ProblemEquation
 from ..error_control.comparison import Comparison
 from ..error_control.reference import ReferenceSolver
 from ..error_control.refinement import RefinementResult, refine_until
+from ..error_control.spectra import SpectrumReference
 from ..exceptions import NoReducedModel
 from ..fields import Solution, at_times, hdf5
 from ..fields.errorbar import ErrorBar
@@ -148,7 +149,8 @@ def run_from(plan: SolvePlan, variants: list[Problem]) -> list[Solution]:
 
 def comparison_for(plan: SolvePlan) -> Comparison:
     assert isinstance(plan.equation, ScaledEquation)
-    reference = ReferenceSolver(plan.equation, plan.setup, plan.method)
+    kind = SpectrumReference if plan.is_spectrum else ReferenceSolver
+    reference = kind(plan.equation, plan.setup, plan.method)
     return Comparison(plan.equation, plan.setup, reference, plan.accuracy, plan.method.tolerance)
 
 

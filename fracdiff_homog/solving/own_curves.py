@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -102,38 +103,42 @@ class OwnCurves:
         """The curves with their error bars, and the thresholds' times. Collective."""
         known, bar = {**solution.curves.unchecked, "t": solution.times}, solution.error
         errors = {MASS.name: bar.mass, **bar.curves} if bar else {}
-        # An error in one curve at a time, either way. Their effects add up.
-        moved = [
-            [known | {k: known[k] + sign * e} for sign in (-1, 1)]
-            for k, e in errors.items()
-            if k in known
-        ]
-
-        def error(of: Callable[[Named], Any]) -> Array:
-            with np.errstate(invalid="ignore"):
-                value = of(known)
-                return np.nansum(
-                    [np.fmax(*(np.abs(of(k) - value) for k in pair)) for pair in moved], 0
-                )
-
         with together(solution.nodal.space.comm):
-            solution.curves = Curves(
-                {k: v for k, v in self.with_values(known).items() if k != "t"},
-                solution.curves.unbounded,
-            )
+            curves = {k: v for k, v in self.with_values(known).items() if k != "t"}
+            solution.curves = Curves(curves, solution.curves.unbounded)
             if self.thresholds:
                 solution.info["thresholds"] = {k: self.crossing(k, known) for k in self.thresholds}
             if bar is None:
                 return
-            own = error(lambda each: np.array([self.with_values(each)[k] for k in self.curves]))
-            solution.error = replace(bar, curves={**bar.curves, **dict(zip(self.curves, own))})
+            solution.error = replace(
+                bar, curves={**bar.curves, **self.errors_of_curves(known, errors)}
+            )
             if self.thresholds:
-                times = error(
-                    lambda each: np.array([self.crossing(k, each) for k in self.thresholds])
-                )
-                solution.info["threshold_errors"] = dict(zip(self.thresholds, times.tolist()))
+                solution.info["threshold_errors"] = {
+                    k: float(_error(partial(self.crossing, k), known, errors))
+                    for k in self.thresholds
+                }
+
+    def errors_of_curves(self, known: Named, errors: Named) -> dict[str, Array]:
+        """From the `errors` of the solver's curves."""
+
+        def all_curves(known: Named) -> Array:
+            found = self.with_values(known)
+            return np.array([found[name] for name in self.curves])
+
+        return dict(zip(self.curves, _error(all_curves, known, errors))) if self.curves else {}
+
+
+def _error(of: Callable[[Named], Any], known: Named, errors: Named) -> Array:
+    """An error in one curve at a time, either way. Their effects add up."""
+    value, effects = of(known), []
+    with np.errstate(invalid="ignore"):
+        for name in errors.keys() & known.keys():
+            moved = (of({**known, name: known[name] + sign * errors[name]}) for sign in (-1, 1))
+            effects.append(np.fmax(*(np.abs(each - value) for each in moved)))
+    return np.nansum(np.sort(effects, axis=0), axis=0)
 
 
 def _evaluated(formula: Formula, known: Named) -> Array:
     with np.errstate(all="ignore"):
-        return np.broadcast_to(np.asarray(formula(known), dtype=float), known["t"].shape) + 0.0
+        return formula(known) + np.zeros(known[MASS.name].shape)

@@ -67,6 +67,8 @@ class SolvePlan:
     checks_error: bool = False
     """Whether the errors are estimated, for the bar or only to warn of them."""
     own: OwnCurves = field(default_factory=OwnCurves)
+    is_spectrum: bool = False
+    """Whether its times stand for the frequencies 1/t."""
 
     @property
     def times(self) -> TimeGrid:

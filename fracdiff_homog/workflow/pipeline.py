@@ -16,11 +16,11 @@ from ..equations.fine import FineEquation
 from ..equations.homogenized import HomogenizedEquation, check_model
 from ..equations.zone_cells import CellMesh, ZoneCells, pulse_of, solve_cells, with_tensor
 from ..exceptions import InputError
-from ..fields import Solution, at_times
+from ..fields import Solution, Spectrum, at_times
 from ..fields.xdmf import SeriesWriter
 from ..fractional import TimeGrid
 from ..media import Graded, Microstructure
-from ..output import curves, describe
+from ..output import curves, describe, spectra
 from ..plumbing import atomic, progress
 from ..plumbing.parallel import Comm, on_root
 from ..plumbing.types import Array
@@ -61,17 +61,24 @@ class Run:
     corrected: Solution | None = None
     """U1 with its boundary layers."""
 
+    @property
+    def spectrum(self) -> Spectrum | None:
+        """That of a case with [frequency]: of u0, or else of the fine solution."""
+        return (
+            next(iter(spectra.by_solve(self.summary).values())) if "hertz" in self.summary else None
+        )
+
     def __repr__(self) -> str:
         return f"<Run with {', '.join(name for name, part in vars(self).items() if part)}>"
 
     def __str__(self) -> str:
         """The tables that the command prints."""
-        if "times" not in self.summary:
+        if not self.summary.keys() & {"times", "hertz"}:
             return repr(self)
         return "\n".join(table.text() for table in describe.run_tables(self.summary, 6))
 
     def _repr_html_(self) -> str | None:
-        if "times" not in self.summary:
+        if not self.summary.keys() & {"times", "hertz"}:
             return None
         return "".join(table.html() for table in describe.run_tables(self.summary, 12))
 

@@ -48,6 +48,8 @@ class Plan:
     name: str = "run"
     problem: Problem
     times: TimeGrid
+    hertz: tuple[float, ...] = ()
+    """If there are any, it is a spectrum at these frequencies, and the `times` do not count."""
     method: str = "auto"
     tolerance: float = DEFAULT_TOLERANCE
     petsc_options: PetscOptions = None

@@ -2,7 +2,7 @@
 
 from ..cell import GradedSolution
 from ..meshes.coordinates import CARTESIAN, volume_dimensions
-from ..output import curves, describe
+from ..output import curves, describe, spectra
 from ..output.cell_figures import draw_effective, draw_medium, draw_memory
 from ..output.curve_figure import draw_curves
 from ..output.field_figures import draw_fields
@@ -17,10 +17,11 @@ from ..twoscale.error_norms import difference
 from .journal import Journal
 from .pipeline import Pipeline, Run
 from .plan import Plan
+from .spectrum import SpectrumPipeline
 
 
 def run(plan: Plan, destination: Destination | None, journal: Journal, comm: Comm) -> Run:
-    pipeline = Pipeline(plan, comm, journal)
+    pipeline = (SpectrumPipeline if plan.hertz else Pipeline)(plan, comm, journal)
     with Folder.claim(destination, comm) as folder:
         if folder is None:
             return pipeline.compute(None)
@@ -28,7 +29,7 @@ def run(plan: Plan, destination: Destination | None, journal: Journal, comm: Com
             return Run(folder.read(SUMMARY))
         result = pipeline.compute(folder.path)
         folder.write(SUMMARY, result.summary)  # First, so that a failure in drawing cannot lose it.
-        folder.write("curves.csv", curves.as_csv(result.summary))
+        folder.write("curves.csv", (spectra if plan.hertz else curves).as_csv(result.summary))
         gallery = Gallery(folder, plan.output.units)
         if plan.output.figures:
             with journal.timing("figures"), progress.stage("figures"):
@@ -59,6 +60,9 @@ def in_words(problem: Problem) -> str:
 
 
 def _draw(gallery: Gallery, problem: Problem, result: Run) -> None:
+    if "hertz" in result.summary:
+        spectra.draw_spectra(gallery, result.summary)
+        return
     dimensions = volume_dimensions(problem.domain.coordinates, problem.domain.dim)
     draw_curves(gallery, result.summary, dimensions)
     draw_solutions(gallery, "solution", result)

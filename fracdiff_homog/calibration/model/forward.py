@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -74,6 +74,8 @@ class ForwardModel:
         self.cache, self._stepped = ModelCache(is_rough=False), SteppedCurves(is_checked=True)
         self.warnings: list[str] = []
         """Those of the last call."""
+        self.solved: dict[Any, Any] = {}
+        """For the simulations that share its results."""
 
     @property
     def jumps(self) -> int:
@@ -86,6 +88,7 @@ class ForwardModel:
         other, tolerance = copy.copy(self), max(self._options.tolerance, _ROUGH_TOLERANCE)
         other._is_rough, other._options = True, replace(self._options, tolerance=tolerance)
         other.cache, other._stepped = ModelCache(is_rough=True), SteppedCurves(is_checked=False)
+        other.solved = {}
         return other
 
     def __call__(

@@ -20,11 +20,12 @@ from ...readers.tables import MISSING, Columns, read_columns
 
 SET_KEYS = (
     *("data", "sheet", "decimal", "missing", "name"),
-    *("time", "value", "sigma", "position", "age", "times", "depths", "group", "each"),
+    *("time", "frequency", "value", "sigma", "position", "age", "times", "depths", "group", "each"),
     *("time_scale", "position_scale", "time_zero", "rows", "time_range", "weight"),
     *("curve", "parameters"),
 )
 _OF_TIME = ("time", "age", "times")
+_PARTS = ("real", "imaginary")
 
 
 def read_set(table: Mapping[str, Any], comm: Comm) -> dict[str, Measurement | InputError]:
@@ -36,6 +37,21 @@ def read_set(table: Mapping[str, Any], comm: Comm) -> dict[str, Measurement | In
     for note in notes:
         warn(note, comm)
     return groups
+
+
+def parts_of(table: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A spectrum is two sets of data, whose times are its frequencies."""
+    if "frequency" not in table:
+        return [dict(table)]
+    if clashing := table.keys() & {*_OF_TIME, "each", "depths", "position", "time_zero"}:
+        raise InputError(f"In [fit], frequency does not go with {min(clashing)}. Remove one.")
+    if len(columns := checks.several(table.get("value", [2, 3]))) != 2 or "curve" not in table:
+        raise InputError(
+            "In [fit], a spectrum needs its curve, and the columns of its real and its imaginary "
+            "part, as in value = [2, 3]."
+        )
+    shared = {**table, "time": table["frequency"], "value": columns}
+    return [shared | {"part": part} for part in _PARTS]
 
 
 def is_grouped(table: Mapping[str, Any]) -> bool:
@@ -53,6 +69,16 @@ def groups_share_a_clock(table: Mapping[str, Any]) -> bool:
     time = {"time": table.get("time", 1)}
     apart, as_one = (_DataSetReader(each).numbers(time) for each in (table, whole))
     return np.array_equal(apart.values["time"], as_one.values["time"])
+
+
+def _one_part(both: Columns, part: str) -> Columns:
+    """Instruments write −Z″, and say so in its heading."""
+    if part == "real":
+        return both
+    heading = both.names["imaginary"]
+    sign = -1 if heading.startswith(("-", "−", "–")) else 1
+    values = both.values | {"value": sign * both.values["imaginary"]}
+    return replace(both, values=values, names=both.names | {"value": heading.lstrip("-−– ")})
 
 
 class _DataSetReader:
@@ -98,6 +124,16 @@ class _DataSetReader:
             self.numbers(shared | {"value": value} | ({} if sigma is None else {"sigma": sigma}))
             for value, sigma in zip(values, sigmas)
         ]
+        sizes, part = [np.abs(columns.values["value"]) for columns in read], table.get("part")
+        if part is not None:
+            shared_with_sigma = shared | (
+                {"sigma": sigmas[_PARTS.index(part)]} if sigmas[0] else {}
+            )
+            both = self.numbers(shared_with_sigma | {"value": values[0], "imaginary": values[1]})
+            read, sizes = (
+                [_one_part(both, part)],
+                [np.hypot(both.values["value"], both.values["imaginary"])],
+            )
         counts = [len(columns.rows) for columns in read]
 
         def joined(role: str) -> Array:
@@ -112,8 +148,10 @@ class _DataSetReader:
         places = np.column_stack([*map(joined, axes)]) if axes else None
         if "depths" in table:
             places = np.repeat(of_columns["depths"], counts)
+        if part is not None and "sigma" not in table:
+            stated = 0.0, 1.0
         if stated:
-            sigma = stated[0] + stated[1] * np.abs(joined("value"))
+            sigma = stated[0] + stated[1] * np.concatenate(sizes)
         else:
             sigma = joined("sigma") if "sigma" in table else np.ones(len(rows))
 
@@ -143,7 +181,8 @@ class _DataSetReader:
                 sigma=sigma[kept] / math.sqrt(source.weight),
                 positions=None if places is None else places[kept] * source.position_scale,
                 time_zero=time_zero,
-                name=name,
+                name=name if part is None else f"{name}, {part} part",
+                part=part,
                 source=replace(source, rows=rows[kept], columns=of_rows[kept]),
             )
 

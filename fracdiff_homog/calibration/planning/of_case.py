@@ -22,9 +22,10 @@ from ...solving.own_curves import Named, OwnCurves
 from ...solving.plan import DEFAULT_ACCURACY, SolveOptions
 from ..model.cache import Scaling
 from ..model.forward import ForwardModel, Instrumented
+from ..model.spectral import SpectralModel
 from ..plan import FitPlan, FitRequest, GroupData
 from ..simulation import Simulation
-from .data import SET_KEYS, is_grouped, read_set
+from .data import SET_KEYS, is_grouped, parts_of, read_set
 from .signals import on_clocks_of_sets, parameters_of_set
 
 _FITTED_HEADER = "# The case with the values that `fracdiff-homog fit` found, ready for `run`.\n"
@@ -38,6 +39,11 @@ def request(case: Case, comm: Comm) -> tuple[FitRequest, list[Path]]:
         variables = [_variable(case, name, bounds) for name, bounds in section.vary.items()]
         case = case.with_parameters({variable.name: variable.start for variable in variables})
         _require_fixed(case, section.sets, variables)
+        if any(("part" in table) != (case.file.frequency is not None) for table in section.sets):
+            raise InputError(
+                "The fit of a spectrum needs both the section [frequency], and the column of "
+                "frequencies as frequency in [fit]. Give both, or neither."
+            )
     read = [read_set(parameters.bound(table, case.parameters), comm) for table in section.sets]
     groups = {label: _data_of(label, read) for each in read for label in each}
     files = [Path(table["data"]) for table in section.sets]
@@ -75,7 +81,10 @@ def _plan(case: Case, variables: list[Variable], comm: Comm) -> FitPlan:
     section, mesh = _FitSection.of(case.document["fit"]), case.file.homogenized or case.file.fine
     with together(comm):
         cases = on_clocks_of_sets(case, section.sets, variables)
-    sets = [_simulation(own, table["parameters"], comm) for own, table in zip(cases, section.sets)]
+    sets: list[Callable[[Measurement], Simulation]] = []
+    for own, table in zip(cases, section.sets):
+        is_second = table.get("part") == "imaginary"
+        sets.append(sets[-1] if is_second else _simulation(own, table["parameters"], comm))
     if all(each.document == cases[0].document for each in cases):
         case = cases[0]  # So that the fitted case has its signals shifted too.
     return FitPlan(
@@ -98,7 +107,8 @@ def _fitted_case(case: Case, values: Values, end: float) -> str:
     import tomli_w
 
     document = case.with_parameters(values).document
-    document = document | {"time": document.get("time", {"end": end})}
+    if "frequency" not in document:
+        document = document | {"time": document.get("time", {"end": end})}
     return _FITTED_HEADER + tomli_w.dumps({"format": schema.FORMAT} | document)
 
 
@@ -122,7 +132,7 @@ class _FitSection:
                 _require_known_keys((shared.keys() - {"sets"}) | own.keys())
                 table = {key: value for key, value in (shared | own).items() if key in SET_KEYS}
                 table["parameters"] = _table(shared, "parameters") | _table(own, "parameters")
-                sets.append(table)
+                sets += parts_of(table)
                 for key, known in merged.items():
                     for name, given in [*_table(shared, key).items(), *_table(own, key).items()]:
                         if known.setdefault(name, given) != given:
@@ -252,7 +262,8 @@ def _simulation(
 
 
 def _signal_at(signal: Signal, known: Named) -> Array:
-    return at_rows(signal, known["t"])
+    """In a spectrum the only one is the drive, of 1."""
+    return at_rows(signal, known["t"]) if "t" in known else np.ones(1)
 
 
 def _forward_model(case: Case, comm: Comm) -> ForwardModel:
@@ -260,8 +271,14 @@ def _forward_model(case: Case, comm: Comm) -> ForwardModel:
     file, time = case.file, case.file.time or schema.TimeSection()
     fine = file.fine is not None and file.homogenized is None
     section = (file.fine if fine else file.homogenized) or schema.HomogenizedSection()
-    return ForwardModel(
-        SolveOptions(mesh_request(section), "auto", time.tolerance, comm, file.petsc_options),
+    return (ForwardModel if file.frequency is None else SpectralModel)(
+        SolveOptions(
+            mesh_request(section),
+            "auto",
+            (file.frequency or time).tolerance,
+            comm,
+            file.petsc_options,
+        ),
         model=case.model,
         fine=fine,
         cells=case.cells(comm),

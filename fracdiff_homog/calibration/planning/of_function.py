@@ -1,6 +1,5 @@
 """The plan of a fit from a user's function, which makes a problem of its parameters."""
 
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,6 +13,7 @@ from ...plumbing.parallel import Comm
 from ...problem import Problem
 from ...solving.plan import DEFAULT_ACCURACY, MeshRequest, SolveOptions
 from ..model.forward import ForwardModel, Instrumented
+from ..model.spectral import SpectralModel
 from ..plan import FitPlan, FitRequest
 from ..simulation import Simulation
 
@@ -51,9 +51,17 @@ def request(
 
     def planner(comm: Comm) -> FitPlan:
         options = SolveOptions(MeshRequest(degree=2, accuracy=accuracy), comm=comm)
-        models = defaultdict[int, ForwardModel](lambda: ForwardModel(options, model=kind))
+        models: dict[object, ForwardModel] = {}
+
+        def model_of(k: int, data: Measurement) -> ForwardModel:
+            """The imaginary part of a spectrum follows the real one, and shares its model."""
+            key = k - (data.part == "imaginary"), bool(data.part)
+            if key not in models:
+                models[key] = (SpectralModel if data.part else ForwardModel)(options, model=kind)
+            return models[key]
+
         return FitPlan(
-            simulation=lambda k, data: simulation(data, models[k], comm),
+            simulation=lambda k, data: simulation(data, model_of(k, data), comm),
             variables=variables,
             forecast_times=(lambda _: times) if len(times) else None,
             accuracy=accuracy,

@@ -10,6 +10,7 @@ import numpy as np
 from ...fields.units import AxisScale, Units
 from ...fitting import FittedData, Forecast, Measurement
 from ...output.figures import Gallery
+from ...output.spectra import label_nyquist
 from ...plumbing.types import Array
 
 _BEST, _FICKIAN, _DATA = "C0", "C1", "0.15"
@@ -30,7 +31,12 @@ def draw_fit(gallery: Gallery, sets: Sequence[FittedData]) -> None:
             "model is right; new data would scatter around it."
         )
         gallery.add(f"fit_{number}", caption, 1, 3, partial(_draw, fitted, gallery.units))
-    if len(sets) > 1 and len({(each.data.is_profiles, each.data.curve) for each in sets}) == 1:
+    if any(each.data.part for each in sets):
+        caption = "Nyquist's figure of the data and the fit."
+        gallery.add(
+            "nyquist", caption, 1, 1, partial(_draw_nyquist, [e for e in sets if e.data.part])
+        )
+    elif len(sets) > 1 and len({(each.data.is_profiles, each.data.curve) for each in sets}) == 1:
         gallery.add(
             "fits",
             "All sets of data, with their fits.",
@@ -55,7 +61,7 @@ class _Abscissa:
         elif data.is_profiles:
             self._scale = AxisScale(multiple=source.position_scale)
             self.label = _short(source.position)
-        elif units.time:
+        elif units.time and not data.part:
             self._scale = units.time_axis(reach)
             since = f" since {units.show_time(source.start)}" if source.start else ""
             self.label = self._scale.label(f"time{since}")
@@ -124,6 +130,13 @@ def _draw(fitted: FittedData, units: Units, axes: Array) -> None:
         if not data.is_profiles and 0 < np.median(x) < reach / 12:
             into.set_xscale("log", nonpositive="mask")
             into.set_xlim(x[x > 0].min() / 2, reach * 1.3)
+
+
+def _draw_nyquist(parts: Sequence[FittedData], axes: Array) -> None:
+    for k, (real, imaginary) in enumerate(zip(parts[::2], parts[1::2])):
+        axes[0, 0].plot(real.data.values, -imaginary.data.values, "o", color=f"C{k}", markersize=3)
+        axes[0, 0].plot(real.forecasts[0].value, -imaginary.forecasts[0].value, color=f"C{k}")
+    label_nyquist(axes[0, 0], "Z")
 
 
 def _draw_together(sets: Sequence[FittedData], units: Units, axes: Array) -> None:

@@ -169,7 +169,7 @@ def residuals_csv(groups: SetsByGroup) -> str:
             "set": data.name,
             "column": data.source.value if data.source.columns is None else data.source.columns,
             "row": data.source.rows,
-            **_where(data.times, data.positions),
+            **_where(data.times, data.positions, data.part),
             "measured": data.values,
             "sigma": data.sigma,
             "fit": fitted.value,
@@ -188,7 +188,7 @@ def forecast_csv(groups: SetsByGroup) -> str:
             {
                 "group": label,
                 "set": fitted.data.name,
-                **_where(line.times, line.positions),
+                **_where(line.times, line.positions, fitted.data.part),
                 "fit": line.value,
                 "lower": line.lower,
                 "upper": line.upper,
@@ -201,10 +201,11 @@ def forecast_csv(groups: SetsByGroup) -> str:
     )
 
 
-def _where(times: Array, positions: Array | None) -> dict[str, Array | None]:
-    """The columns t, x1, x2 and x3, with None for a coordinate that the data lack."""
+def _where(times: Array, positions: Array | None, part: str | None) -> dict[str, Array | None]:
+    """The columns t or hertz, x1, x2 and x3, with None for a coordinate that the data lack."""
     coordinates = [] if positions is None else list(positions.T)
-    return {"t": times} | dict(zip(("x1", "x2", "x3"), [*coordinates, None, None, None]))
+    when = {"t": None, "hertz": times} if part else {"t": times, "hertz": None}
+    return when | dict(zip(("x1", "x2", "x3"), [*coordinates, None, None, None]))
 
 
 def _stacked(blocks: Sequence[Mapping[str, Any]]) -> str:
@@ -213,7 +214,7 @@ def _stacked(blocks: Sequence[Mapping[str, Any]]) -> str:
 
     def rows() -> Iterator[Sequence[Any]]:
         for block in blocks:
-            yield from zip(*(np.broadcast_to(block[k], len(block["t"])).tolist() for k in names))
+            yield from zip(*(np.broadcast_to(block[k], len(block["fit"])).tolist() for k in names))
 
     return to_csv(names, rows())
 
