@@ -81,6 +81,7 @@ FACTS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("script", marked(SCRIPTS), ids=name_of)
 def test_a_demo_script_finds_what_it_should(script, monkeypatch):
     if "gmsh" in script.name:
@@ -98,6 +99,7 @@ def test_a_demo_script_runs_on_two_ranks(script):
     assert launch(2, [sys.executable, script, "--quick"]).stdout
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Through the uncertainty of κ")
 def test_the_notebook_runs_and_its_fit_finds_what_made_the_data():
     cells = json.loads((ROOT / "demos/notebook.ipynb").read_text("utf-8"))["cells"]
@@ -117,6 +119,7 @@ def test_a_demo_case_that_init_writes_too_is_the_same(case):
     assert not example.exists() or example.read_text("utf-8") == case.read_text("utf-8")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case", marked(c for c in CASES if "eps =" in c.read_text("utf-8")), ids=name_of
 )
@@ -133,6 +136,7 @@ def test_a_demo_case_of_a_periodic_medium_runs(case, cli):
     assert errors["first_order"]["h1_semi"][-1] < errors["homogenized"]["h1_semi"][-1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "page", marked(p for p in PAGES if blocks(p, "python") + blocks(p, "toml")), ids=name_of
 )

@@ -45,6 +45,7 @@ def assert_has_filled(name, folder):
     assert_allclose(found["curves"]["out_x1_min"], [-mass for mass in found["mass"]], rtol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_a_stopped_nonlinear_run_resumes_to_the_right_mass(name):
     shutil.copytree(SAMPLES / name / "stopped", "out")
@@ -115,6 +116,7 @@ def test_a_stopped_run_with_the_memory_of_a_scan_keeps_its_stores(cli):
     assert_allclose(found["mass"], summary_in("with-memory/finished")["homogenized"]["mass"], 1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", rough_problems.PROBLEMS)
 def test_a_checkpoint_resumes_though_its_data_are_now_integrated_better(name):
     shutil.copy(SAMPLES / f"rough-data/{name}.h5", "state.h5")

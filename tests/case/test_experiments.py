@@ -70,6 +70,7 @@ def test_the_curves_are_in_the_summary_the_csv_file_the_report_and_a_loaded_run(
     assert fh.load("out").homogenized.curves.as_dict() == curves and summary["warnings"] == []
 
 
+@pytest.mark.long
 def test_the_diffusion_cell_of_init_passes_what_the_closed_form_says(cli):
     def receiver(z):
         q = np.sqrt(z / 3e-12)
@@ -82,6 +83,7 @@ def test_the_diffusion_cell_of_init_passes_what_the_closed_form_says(cli):
     assert_allclose(found[1:], inverse(receiver, 0.9, summary["times"][1:]), rtol=1e-3)
 
 
+@pytest.mark.long
 def test_the_tablet_of_init_is_the_product_of_a_cylinder_and_a_slab(cli):
     cli("init", "--example", "tablet")
     run = fh.run_case("case.toml", settings={"alpha": 1, "time.save.to": 2e3})
@@ -95,6 +97,7 @@ def test_the_tablet_of_init_is_the_product_of_a_cylinder_and_a_slab(cli):
     assert_allclose(run.homogenized.curves["fraction"], 1 - left[0] * left[1], rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_kappa_in_x_needs_no_cell_and_no_eps():
     case = """alpha = 1
         reaction = "0*x"

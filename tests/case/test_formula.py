@@ -105,6 +105,7 @@ formulas = st.recursive(
 )
 
 
+@pytest.mark.long
 @settings(max_examples=500)
 @given(formulas)
 def test_separation_never_changes_a_value(text):
@@ -131,6 +132,7 @@ tokens = st.sampled_from(
 )
 
 
+@pytest.mark.long
 @settings(max_examples=1500)
 @given(st.text(max_size=20) | st.lists(tokens, max_size=12).map("".join))
 def test_any_text_gives_numbers_or_our_error(text):

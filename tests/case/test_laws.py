@@ -48,6 +48,7 @@ def test_a_product_of_a_cell_and_a_law_is_recognised(formula, expected):
     assert_allclose((k if k.ndim == 1 else k[0, 0]) * problem.kappa_factor(0.5, U[0]), expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "formula",
     [

@@ -31,6 +31,7 @@ save = "tau"
 """
 
 
+@pytest.mark.long
 def test_parameters_serve_in_numbers_formulas_phases_and_times(cli):
     result = cli("run", write_case(CASE), "--json", "--set", "parameters.L=1e-3").json
     assert result["times"][0] == pytest.approx(1e-6 / (np.pi**2 * 1.5e-9))

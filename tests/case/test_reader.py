@@ -100,6 +100,7 @@ def test_bad_input_gets_one_message_and_leaves_nothing_behind(old, new, words, c
     assert [path.name for path in Path().iterdir()] == ["case.toml"]
 
 
+@pytest.mark.long
 def test_settings_override_add_and_remove_keys(cli):
     changes = ("time.steps=", "time.save=[1]", "boundary.rest.flux=0", "initial=2", "fine=")
     summary = cli("run", write_case(), "--json", *(f"--set={change}" for change in changes)).json
@@ -151,6 +152,7 @@ def test_any_value_under_any_key_gives_a_plan_or_our_error(changes):
     check(tomli_w.dumps(document).encode())
 
 
+@pytest.mark.long
 @settings(max_examples=400)
 @given(st.integers(0, len(CASE)), st.integers(0, 400), st.binary(max_size=6))
 def test_any_damage_to_a_file_gives_a_plan_or_our_error(start, length, insert):

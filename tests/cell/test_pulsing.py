@@ -28,6 +28,7 @@ def turning(size, direction=1):
 
 
 # From an independent 1-D solve. The limits are √(1 − 0.9²) and 1.
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("alpha", "expected"), [(0.6, [0.4799, 0.7494, 0.9677]), (1.0, [0.4816, 0.9031, 0.9984])]
 )
@@ -44,6 +45,7 @@ def test_only_rho_c_over_kappa_counts():
     ) and cell.capacity == pytest.approx(4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("alpha", [0.6, 1.0])
 def test_a_weak_wave_in_2d_has_the_tensor_of_perturbation_theory_which_is_not_symmetric(alpha):
     """κ = I + δ Re(S e^(2πi(y1 − τ))) gives κ* = I − ½ δ² Re(r ā aᵀ), with a = S e1 = (1, −i)."""
@@ -55,6 +57,7 @@ def test_a_weak_wave_in_2d_has_the_tensor_of_perturbation_theory_which_is_not_sy
     assert abs(expected[0, 1]) > 0.1 and expected[0, 1] == pytest.approx(-expected[1, 0])
 
 
+@pytest.mark.long
 def test_running_time_backward_transposes_the_tensor():
     forward, back = (fh.homogenize(turning(0.7, way), [16, 2], alpha=0.5, rho=9) for way in (1, -1))
     assert_allclose(forward.tensor, back.tensor.T, atol=1e-7)
@@ -79,6 +82,7 @@ def sine_problem(eps, eta):
     )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:By t = ")
 @pytest.mark.parametrize(
     ("eps", "eta", "mass"),

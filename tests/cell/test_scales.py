@@ -36,6 +36,7 @@ MEDIA = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", SOLVERS)
 @pytest.mark.parametrize("name", MEDIA)
 def test_units_do_not_matter(name, options):

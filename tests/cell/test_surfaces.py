@@ -48,6 +48,7 @@ def test_a_ball_has_its_area(voxels, sides):
         assert measured(ball, sides)["1"] == pytest.approx(4 * np.pi * radius**2, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_area_of_a_ball_converges():
     def error(radius):
         """On average over some centres, since the voxels of any one ball are off by chance."""

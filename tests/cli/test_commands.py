@@ -43,6 +43,7 @@ def test_init_writes_a_case_that_runs_and_never_replaces_one(name, cli):
     assert "Effective tensor" in result.out and f"{case.stem}-results" in result.out
 
 
+@pytest.mark.long
 def test_json_is_all_that_reaches_standard_output():
     done = launch(
         1, [*COMMAND, "run", write_case(), "--json", "--set", 'petsc_options.ksp_view="ascii"']
@@ -81,6 +82,7 @@ def test_a_terminal_gets_a_progress_bar():
     assert job.returncode == 0 and b"fine problem" in shown and b"%" in shown
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", ["run", "fit"])
 def test_the_summary_and_the_report_keep_a_warning_about_the_case(command, cli):
     cli("init", "bead.toml", "--example", "fit")

@@ -89,6 +89,7 @@ def test_a_reservoir_on_a_side_of_a_porous_block_acts_as_in_one_dimension():
         assert_allclose(u.curves["fraction"], (1 - exact) * 1.5, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_what_is_closed_off_does_not_count_in_the_fraction():
     problem = replace(SLAB, medium=fh.Layers([(0.4, 1.0), (0.1, 0.0), (0.5, 1.0)]))
     problem = replace(problem, boundary={"x1_min": fh.Flux(0.0)})
@@ -105,6 +106,7 @@ def test_sides_that_meet_with_different_values_warn_whoever_reads_their_amounts(
         curves["out_x1_min"]
 
 
+@pytest.mark.long
 def test_the_error_bar_covers_every_curve():
     times, probes = fh.TimeGrid(1, 60, [0.3, 1]), {"inside": 0.3}
     with pytest.warns(fh.FracdiffWarning, match="Through the time steps"):
@@ -126,6 +128,7 @@ def test_the_error_bar_covers_every_curve():
         assert (ratios > 1 / 3).all() and (ratios < 10).all(), name
 
 
+@pytest.mark.long
 def test_curves_survive_a_checkpoint_and_a_file():
     problem = runpy.run_path(str(BALANCES))["PROBLEMS"]["unseparated"]
     end = runpy.run_path(str(BALANCES))["T"]

@@ -51,6 +51,7 @@ def kept(rate, duration, end):
 LONG = pytest.mark.long
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("source", "end", "right"),
     [
@@ -72,6 +73,7 @@ def window(of, start, end, edge):
     return f"(tanh(({of} - {start})/{edge}) - tanh(({of} - {end})/{edge}))/2"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("changes", "right"),
     [
@@ -100,6 +102,7 @@ def test_a_python_dose_that_is_switched_has_its_whole_duration(is_on, days, seco
     assert fh.solve(body, fh.TimeGrid(86400 * days)).mass == approx([5e-4 * seconds], rel=2e-3)
 
 
+@pytest.mark.long
 def test_a_bleached_spot_recovers():
     """The values are those of an independent finite-volume solve."""
     u = run(
@@ -108,6 +111,7 @@ def test_a_bleached_spot_recovers():
     assert u.curves["spot"] == approx([0.179, 0.285, 0.497], rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("as_function", [False, True])
 def test_a_burst_of_kappa_acts_as_its_integral_does(as_function):
     k, spread = np.pi * np.arange(0.5, 200), (1e-16 * 86400 + 2e-9 * np.sqrt(np.pi)) / 1e-8
@@ -127,6 +131,7 @@ def test_a_burst_of_kappa_acts_as_its_integral_does(as_function):
     assert u.mass == approx([right], rel=2e-3, abs=0)
 
 
+@pytest.mark.long
 def test_a_side_may_switch_in_a_nonlinear_case():
     """Until the switch it is the slab with κ = e^(2u) of the validation, at t = 0.1."""
     u = run([1000, 2000], kappa="1e-12*exp(2*u)", side='{ value = "t < 1500" }')
@@ -149,6 +154,7 @@ def disc(x, y, radius):
     return f"((x - {x})^2 + (y - {y})^2 < {radius}^2)"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("initial", "right"),
     [
@@ -166,6 +172,7 @@ def test_small_spots_in_a_formula_keep_their_mass(initial, right):
     assert run([1], initial=initial, kappa=1e-3, size=[1, 1]).mass == approx([right], rel=2e-3)
 
 
+@pytest.mark.long
 def test_small_spots_in_a_function_keep_their_mass():
     def spots(x):
         radii = [np.hypot(x[0] - 0.1 - k / 8, x[1] - 0.1 - k * 3 % 7 / 8) for k in range(7)]
@@ -191,6 +198,7 @@ def test_a_python_side_that_is_brief_fills_as_the_series_says():
     assert fh.solve(slab, fh.TimeGrid(1.0)).mass == approx([right], rel=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dim", "patch", "area"),
     [
@@ -205,6 +213,7 @@ def test_a_flux_through_a_small_patch_has_its_total(dim, patch, area):
     assert fh.solve(body, fh.TimeGrid(1.0, 7), 3).mass == approx([area], rel=5e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("where", ["reaction", "source", "transfer"])
 def test_a_small_sink_empties_a_well_stirred_body_by_its_size(where):
     """It is slow beside diffusion, so u stays uniform, and falls at the rate ∫ k."""
@@ -222,6 +231,7 @@ def test_a_small_sink_empties_a_well_stirred_body_by_its_size(where):
     assert fh.solve(body, fh.TimeGrid(1.0), 4).mass == approx([np.exp(-1)], rel=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "source",
     [
@@ -264,6 +274,7 @@ def test_data_of_which_the_solve_loses_a_part_are_refused():
         fh.solve(body, fh.TimeGrid(1.0), 2)
 
 
+@pytest.mark.long
 def test_a_save_time_within_a_pulse_reveals_it():
     def source(x, t):
         return 1e7 * (0.41 < t < 0.41 + 1e-7) + 0 * x[0]
@@ -320,6 +331,7 @@ def marked(seed, dim):
     return pytest.param(seed, dim, marks=marks)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("seed", "dim"), [marked(k, 1) for k in range(40)] + [marked(k, 2) for k in range(40, 48)]
 )

@@ -53,6 +53,7 @@ def test_a_source_of_any_shape_gives_its_total(dim, datum, total, cells):
     assert mass(dim, cells, source=datum) == pytest.approx(total, rel=5e-4)
 
 
+@pytest.mark.long
 def test_a_moving_source_gives_its_total_at_every_step():
     def spot(x, t):
         return (abs(x[0] - 0.2 - 0.6 * t) < 1e-3) / 2e-3
@@ -60,6 +61,7 @@ def test_a_moving_source_gives_its_total_at_every_step():
     assert mass(1, 8, steps=7, source=spot) == pytest.approx(1, rel=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dim", [2, 3])
 def test_simplices_in_your_own_space_get_the_right_mass_too(dim):
     make = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
@@ -98,6 +100,7 @@ def test_singular_initial_data_have_their_mass(dim, datum, total, cells):
     assert mass(dim, cells, initial=datum) == pytest.approx(total, rel=5e-4)
 
 
+@pytest.mark.long
 def test_a_singular_start_decays_as_its_sine_series_does():
     # With x = s⁴ the coefficients 2 ∫ x^(-1/4) sin(nπx) dx have a smooth integrand.
     s, weights = np.polynomial.legendre.leggauss(2000)

@@ -25,6 +25,7 @@ def recovered(width):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("changes", [{}, {"isotherm": lambda u: 1.0 * u}], ids=["linear", "Newton"])
 def test_regions_that_the_mesh_does_not_follow_meet_the_series(changes):
     means = {"spot": lambda x: x[0] < 3e-6, "wider": lambda x: x[0] < 4.321e-6}

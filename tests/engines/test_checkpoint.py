@@ -29,6 +29,7 @@ def solve(problem=PROBLEM, times=TIMES, **options):
     return fh.solve_fine(problem, times, 6, degree=2, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["full", "compressed"])
 def test_a_run_stopped_again_and_again_ends_like_an_unbroken_one(method):
     # Step 11 is just before the save time 0.05; 16 and 32 end a block of the compressed history.
@@ -42,6 +43,7 @@ def test_a_run_stopped_again_and_again_ends_like_an_unbroken_one(method):
         assert distance(unbroken, result) < 1e-10
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("change", "words"),
     [

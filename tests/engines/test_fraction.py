@@ -34,6 +34,7 @@ def curves(initial, sides, save, kappa=1, alpha=1):
     return fh.run_case(write_case(case)).homogenized.curves
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SHARES | OTHERS)
 def test_a_fraction_is_a_share_whatever_the_save_times(name):
     case = (SHARES | OTHERS)[name]

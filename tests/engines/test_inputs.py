@@ -101,6 +101,7 @@ def test_a_value_that_varies_along_the_side_too_is_exact_in_time():
     assert_allclose(u.evaluate(x, u.times)[:, 0], growth(u.times) * shape(x), rtol=1e-8)
 
 
+@pytest.mark.long
 def test_both_engines_give_the_same_steps_with_memory_a_reservoir_and_a_reaction():
     layers = fh.Layers([(0.5, fh.Medium.laminate([1, 0.01], [0.5, 0.5], dim=1), 0.05), (None, 0.3)])
     sides = {"x1_min": fh.Dirichlet(RAMPS[0]), "x1_max": fh.Reservoir(0.7)}
@@ -203,6 +204,7 @@ def test_a_formula_of_time_on_a_side_needs_no_steps(name):
     assert_allclose(u.curves[curve], right, rtol=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("factor", ["", " * cos(1e-12 * x1 * t)"], ids=["separable", "general"])
 @pytest.mark.parametrize("name", DRIVEN)
 def test_steps_that_miss_the_data_show_in_the_error_bar(name, factor):
@@ -228,6 +230,7 @@ def test_the_rate_after_years_of_daily_cycles():
     assert_allclose(u.curves["rate_x1_min"], -steady - cyclic, rtol=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dose", "total"),
     [

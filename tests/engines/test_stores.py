@@ -63,6 +63,7 @@ def test_a_power_is_a_sum_of_stores(power):
     assert len(rates) < 50 and capacities.min() > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("accuracy", [None, 1e-7])
 @pytest.mark.parametrize("alpha", [0.6, 1])
 @pytest.mark.parametrize("name", STORES)
@@ -72,6 +73,7 @@ def test_a_slab_takes_up_what_its_transform_says(name, alpha, accuracy):
     assert_allclose(u.curves["out_x1_min"], -u.mass, rtol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", STORES)
 def test_stores_start_in_equilibrium_and_one_with_an_order_holds_nothing(name):
     stores = STORES[name]
@@ -133,6 +135,7 @@ def test_a_source_acts_on_u_alone():
     assert_allclose(u.curves["u0"], expected, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_sphere_in_si_units():
     stores, kappa, radius = [fh.Store(0.15, rate=2e-4), fh.Store(1e-3, order=0.5)], 3e-11, 2e-3
     times = np.array([60, 3600, 86400 * 30.0])
@@ -185,6 +188,7 @@ def test_each_layer_of_a_case_has_its_own_and_the_results_open_again(tmp_path):
     assert_allclose(fh.load(tmp_path / "out").homogenized.mass, u.mass, rtol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["classical", "memory"])
 @pytest.mark.parametrize("name", ["one rate", "an order"])
 def test_the_error_bar_of_u0_covers_the_fine_solution_and_u1_follows_it(name, model):

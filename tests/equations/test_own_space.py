@@ -24,6 +24,7 @@ def left_side(V, value):
     return fem.dirichletbc(value, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0)), V)
 
 
+@pytest.mark.long
 def test_a_manufactured_solution_with_a_matrix_a_capacity_and_a_flux(V):
     x, v, n = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
     kappa, c = ufl.as_matrix([[2 + x[1], 0.5], [0.5, 1]]), 1 + x[0]
@@ -46,6 +47,7 @@ def test_a_manufactured_solution_with_a_matrix_a_capacity_and_a_flux(V):
     )
 
 
+@pytest.mark.long
 def test_update_sets_data_that_vary_in_time(V):
     value, source = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
 
@@ -64,6 +66,7 @@ def test_update_sets_data_that_vary_in_time(V):
     assert_allclose(solution.evaluate(POINTS), 3.0, rtol=1e-11)
 
 
+@pytest.mark.long
 def test_a_dolfinx_mesh_is_a_domain_with_tags_and_markers(V):
     facets = mesh.locate_entities_boundary(V.mesh, 1, lambda x: np.isclose(x[0], 0))
     tagged = fh.MeshDomain(V.mesh, mesh.meshtags(V.mesh, 1, facets, 7), {"wall": 7})
@@ -126,6 +129,7 @@ def test_a_form_and_a_condition_on_an_equal_space_serve(V):
     assert_allclose(steady.evaluate(POINTS), POINTS[0] * (2 - POINTS[0]), rtol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("hook", ["update", "watch"])
 @pytest.mark.parametrize("name", ["kappa", "capacity"])
 def test_a_coefficient_that_is_changed_during_the_solve_is_refused(V, name, hook):

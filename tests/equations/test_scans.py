@@ -47,6 +47,7 @@ def film(medium, size=(THICKNESS,), **more):
     return fh.Problem(domain=body, medium=medium, eps=medium.eps, alpha=1, initial=1.0, **more)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "tensor, field",
     [(None, "estimate"), ("estimate", "estimate"), ("fv", "lower"), ("q1", "upper")],
@@ -84,6 +85,7 @@ def test_a_film_has_no_fine_solve_in_a_scan():
         fh.solve_fine(problem, fh.TimeGrid(2000, save=TIMES), cells=100)
 
 
+@pytest.mark.long
 def test_beside_a_fine_solve_the_tensor_is_that_of_the_elements(cli):
     np.save("rock.npy", ROCK[:, :6, 0])
     case = CASE.replace("along = 3\n", "").replace("[1e-3]", "[12e-6, 12e-6]")

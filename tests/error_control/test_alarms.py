@@ -39,6 +39,7 @@ AT_ZERO = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::fracdiff_homog.FracdiffWarning")
 @pytest.mark.parametrize("name", AT_ZERO)
 def test_what_is_at_zero_raises_no_alarm(name):

@@ -25,6 +25,7 @@ def homogenized(problem, times, *cells, **options):
     return fh.solve_homogenized(problem, fh.homogenize(problem.medium), times, *cells, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "draws",
     [{1: 12, 2: 2}, pytest.param({1: 30, 2: 12, 3: 3}, marks=pytest.mark.exhaustive)],
@@ -64,6 +65,7 @@ def test_the_grid_is_graded_toward_a_front_of_the_initial_data():
 FAST, SLOW = 1.274e-7, 2.622e-11
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "medium",
     [
@@ -147,6 +149,7 @@ def test_a_checkpoint_of_format_1_without_cells_resumes_on_its_own_mesh():
     assert_allclose(part["mass"], [0.55, 1.3], atol=1 / 256 / 4)
 
 
+@pytest.mark.long
 def test_a_checkpoint_resumes_on_the_mesh_that_was_chosen():
     problem = replace(plain(alpha=0.5), initial=lambda x: x[0] < 0.3)
 
@@ -165,6 +168,7 @@ def test_a_checkpoint_resumes_on_the_mesh_that_was_chosen():
     assert_allclose(resumed.mass, solve().mass, rtol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("mesh_file", [False, True])
 def test_a_checkpoint_resumes_on_its_own_mesh_though_another_would_be_chosen(
     mesh_file, monkeypatch

@@ -55,6 +55,7 @@ def test_with_both_the_bar_is_never_too_small_and_too_large_only_where_the_two_c
     assert found.min() >= 1 / 3 and is_honest(found).mean() > 0.97
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("cells", "degree"), [(160, 1), (72, 2)])
 def test_a_large_mesh_is_judged_by_a_coarser_one(cells, degree):
     problem, times = plain(2, alpha=0.6, initial=1.0), fh.TimeGrid(1, save=[1e-12, 1e-9, 1e-5, 1])
@@ -87,6 +88,7 @@ def test_the_bar_of_an_image_covers_its_bracket(fine):
     assert is_honest(ratios(u, closed_forms.box([12, 12], 0.8, [0.1])[1])).tolist() == [True]
 
 
+@pytest.mark.long
 def test_a_run_shows_its_bar_and_names_the_part_that_is_large(cli):
     result = cli("run", write_case(), "-o", "out")
     assert "Through the time steps" in result.err and "Raise steps" in result.err

@@ -24,6 +24,7 @@ def test_units_ranks_and_solvers_all_give_one_result():
     assert_allclose(found, np.broadcast_to(found[0], found.shape), rtol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize(("length", "kappa"), [(1e-9, 1e-25), (1e-6, 1e-12), (1e4, 1e6)])
 def test_a_box_empties_alike_in_any_units(length, kappa, dim):
@@ -83,6 +84,7 @@ def early_and_late(slow, **options):
     return u.mass, closed_forms.inverse(transform, 0.75, times)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("slow", [1e-16, 1e-18, 1e-20])
 def test_a_high_contrast_is_carried_from_a_minute_to_a_century(slow):
     assert_allclose(*early_and_late(slow), rtol=1e-4)

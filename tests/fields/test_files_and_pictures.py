@@ -35,6 +35,7 @@ def inside_each_cell(grid):
     return (weights @ np.array(grid.points)[nodes]).T, np.array(grid["u"])[nodes] @ weights
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("kind", MESHES)
 def test_vtk_interpolates_every_element_as_we_do(kind, degree):
@@ -80,6 +81,7 @@ def test_pyvista_reads_a_cell_although_it_has_no_times(medium):
     assert_allclose(grid["kappa"], np.where(grid.cell_centers().points[:, 0] < 0.5, 1, 3))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("opengl", [True, False])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_plot_gives_a_picture_without_a_display_and_without_opengl(dim, opengl, monkeypatch):

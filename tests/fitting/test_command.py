@@ -101,6 +101,7 @@ def observed():
     return values
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("start", [1e-15, 1e-9])
 def test_a_start_a_thousand_times_off_gives_both_fits_and_a_verdict(start, observed, cli):
     result = cli("fit", "case.toml", "--json", f"--set=parameters.D={start}").json
@@ -118,6 +119,7 @@ def test_a_start_a_thousand_times_off_gives_both_fits_and_a_verdict(start, obser
     assert sorted(path.name for path in Path().iterdir()) == ["case.toml", "data.csv"]
 
 
+@pytest.mark.long
 def test_ordinary_diffusion_ends_on_the_bound_and_gets_no_support(cli):
     write_data({"t": MINUTES, "y": released(60 * MINUTES, 1, 5e-14) + 0.1 * np.log(MINUTES / 200)})
     result = cli("fit", write_case(FILM + FIT), "--json").json
@@ -128,6 +130,7 @@ def test_ordinary_diffusion_ends_on_the_bound_and_gets_no_support(cli):
     assert result["squares"] == pytest.approx(result["fickian"]["squares"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_the_example_of_init_finds_its_values_and_its_fitted_case_runs(cli):
     assert "fracdiff-homog fit bead.toml" in cli("init", "bead", "--example=fit").out
     said = cli("fit", "bead.toml")
@@ -274,6 +277,7 @@ def test_a_smooth_misfit_or_data_without_noise_withhold_the_verdict(cli):
         assert words in result["warnings"][0] and result["verdict"]["supported"] is None
 
 
+@pytest.mark.long
 def test_headings_stay_text(cli):
     time, value = r"$\nonsense{t$ 時間", "=SUM(A1)<script>alert(1)</script>"
     write_data({time: MINUTES, value: released(60 * MINUTES) + 0.5 * NOISE[0]})

@@ -13,6 +13,7 @@ import fracdiff_homog as fh
 NOISE = np.random.default_rng(1).standard_normal(40)
 
 
+@pytest.mark.long
 def test_the_clock_may_start_at_a_step_and_the_earlier_steps_are_left_out(cli):
     minutes, values = 1000 + np.r_[-5, -1, 0, TIMES], np.r_[0.9, 0.4, 0, released(1)]
     keys = "time_zero = 1000\ntime_scale = 60"
@@ -25,6 +26,7 @@ def test_the_clock_may_start_at_a_step_and_the_earlier_steps_are_left_out(cli):
     ] == approx([18])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("offset", [0, 1000])
 def test_a_lag_is_fitted_with_the_rows_before_it(offset):
     t = np.linspace(0, 0.3, 20)
@@ -44,6 +46,7 @@ def test_a_lag_is_fitted_with_the_rows_before_it(offset):
     assert forecast["value"] == approx(released(best[0], forecast["times"]), rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_rate_is_zero_before_its_lag():
     def film(D):
         sides = {"x1_min": fh.Dirichlet(1.0), "x1_max": fh.Dirichlet(0.0)}
@@ -57,6 +60,7 @@ def test_a_rate_is_zero_before_its_lag():
     assert found.values == approx({"D": 1, "lag": 0.22}, rel=0.01)
 
 
+@pytest.mark.long
 def test_derived_values_and_the_times_to_50_and_90_percent_have_the_intervals_of_d():
     """All three are constants over D, and the data end long before 90%."""
     t = np.geomspace(100, 1e4, 12)
@@ -72,6 +76,7 @@ def test_derived_values_and_the_times_to_50_and_90_percent_have_the_intervals_of
     assert late == approx(np.log(80 / np.pi**2) / np.pi**2 / D["value"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_the_time_to_50_percent_keeps_an_interval_that_spans_decades():
     t = np.geomspace(10, 100, 8)
     found = fit(ONLY_D, table(t, released(1e-6, t), 0.016))
@@ -116,6 +121,7 @@ LAWS = {
 }
 
 
+@pytest.mark.long
 def test_a_parameter_of_the_curve_may_have_the_name_of_a_laws():
     keys = 'vary = { D = [1e-9, 100], k = [0.1, 100] }\ncurve = "k * fraction"'
     found = fit(RELEASE.replace("top", "k") + keys, table(TIMES, -2 * np.expm1(-9 * TIMES)))

@@ -9,6 +9,7 @@ from fracdiff_homog.fitting import Measurement, Variable
 from fracdiff_homog.fitting.empirical import LAWS, empirical_fits
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::fracdiff_homog.FracdiffWarning")
 def test_a_law_that_is_far_from_the_model_is_at_its_optimum():
     t = np.array([1, 2, 4, 8, 24, 48, 72, 120, 168])

@@ -59,6 +59,7 @@ def test_another_order_or_scale_of_kappa_needs_no_new_basis():
     assert (model.cache.bases_built, model.jumps, model.warnings) == (1, 1, [])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("mesh", [None, MeshRequest(1000, degree=2)], ids=["chosen", "given"])
 def test_a_problem_is_built_only_if_more_than_order_and_kappa_have_changed(mesh):
     model = Model(mesh)
@@ -70,6 +71,7 @@ def test_a_problem_is_built_only_if_more_than_order_and_kappa_have_changed(mesh)
     assert (model.built, model.cache.bases_built) == (2, 2)
 
 
+@pytest.mark.long
 def test_a_kappa_beyond_the_reach_of_a_basis_gets_another_on_the_same_mesh():
     model = Model()
     for kappa in (1e-20, 1e-16, 2e-20, 2e-16):
@@ -77,6 +79,7 @@ def test_a_kappa_beyond_the_reach_of_a_basis_gets_another_on_the_same_mesh():
     assert (model.built, model.cache.bases_built, model.jumps) == (2, 2, 1)
 
 
+@pytest.mark.long
 def test_the_last_check_does_not_vouch_for_thinner_fronts_than_the_mesh_resolves():
     model = Model()
     for kappa in (1e-21, 2e-24):  # The basis would reach as far.
@@ -86,6 +89,7 @@ def test_the_last_check_does_not_vouch_for_thinner_fronts_than_the_mesh_resolves
     assert (model.built, model.jumps) == (2, 2)
 
 
+@pytest.mark.long
 def test_a_full_cache_drops_the_oldest_basis_but_keeps_its_meshes(monkeypatch):
     monkeypatch.setitem(cache._MOST_ENTRIES, 1, 3)
     model = Model()

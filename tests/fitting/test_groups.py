@@ -63,6 +63,7 @@ def test_each_group_is_fitted_and_one_that_fails_costs_no_other(library, cli):
     assert "<b>" not in page and page.count("<img") == 2
 
 
+@pytest.mark.long
 def test_a_label_on_the_first_row_of_each_group_is_enough():
     lines = [
         f"{'' if k else label};{t};{y}"
@@ -75,6 +76,7 @@ def test_a_label_on_the_first_row_of_each_group_is_enough():
     assert found.values == {label: approx({"D": best(GOOD[label])}, rel=1e-4) for label in "7C"}
 
 
+@pytest.mark.long
 def test_dates_count_from_the_first_of_each_group():
     lines = [
         f"{label},2025-03-{day:02} 10:{k:02}:00,{released(1e-4, [60 * k])[0] + NOISE[0, k]}"

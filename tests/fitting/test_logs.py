@@ -41,6 +41,7 @@ def test_a_signal_may_have_its_own_codes_and_its_own_start():
     assert run.homogenized.mass[-1] == approx(-999)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "code, keys", [(-999.25, ""), (9, "missing = 9"), (9, "[[fit.sets]]\nmissing = [8, 9]")]
 )
@@ -51,6 +52,7 @@ def test_a_code_for_a_gap_is_not_fitted(code, keys):
     assert found["parameters"]["D"]["value"] == approx(1, rel=2e-3)
 
 
+@pytest.mark.long
 def test_row_numbers_are_times_only_if_the_user_says_so():
     data = table(range(6), released(0.02, np.arange(6)), sd=np.ones(6)).removeprefix("t")
     with pytest.raises(fh.InputError, match=r"row numbers.* set time = 1"):
@@ -71,6 +73,7 @@ def log(delay=0.0):
     return table(CLOCK, released(1, CLOCK - 100 - delay), rh=(CLOCK >= 100) * 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("zero", ["100", "99.95", '"100 * top"'])
 def test_time_zero_shifts_a_log_that_the_data_share(zero):
     found = fit(SORPTION + VARY + f"time_zero = {zero}", log())
@@ -87,6 +90,7 @@ def test_the_fitted_case_keeps_the_shift_in_other_units_of_time():
     assert again.mass[-1] == approx(released(1, [0.1])[0], rel=2e-3)
 
 
+@pytest.mark.long
 def test_each_set_shifts_the_log_by_its_own_time_zero():
     """The second step goes from 1 down to 0, once the first has come to rest."""
     clock = np.r_[CLOCK, CLOCK + 10]
@@ -99,6 +103,7 @@ def test_each_set_shifts_the_log_by_its_own_time_zero():
     assert max(each["rms"] for each in found["sets"]) < 1e-3
 
 
+@pytest.mark.long
 def test_groups_shift_the_log_too_and_its_skipped_rows_are_noted():
     clock, D = np.repeat(CLOCK, 2), np.tile([1, 2], len(CLOCK))
     rh = np.r_[(clock[:-1] >= 100) * 1, -9999]

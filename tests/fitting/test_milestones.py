@@ -54,6 +54,7 @@ def exact(transform, order, times):
     return inverse(lambda z: transform(L * np.sqrt(z / D)), order, np.atleast_1d(times))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "order"),
     [
@@ -87,6 +88,7 @@ def test_the_times_are_those_of_the_measured_curve_and_may_lie_beyond_the_data(n
         assert np.log(high / low) == approx(np.log(upper / lower), rel=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("sides", "curve", "order"),
     [
@@ -104,6 +106,7 @@ def test_a_curve_that_does_not_move_directly_to_a_final_value_has_none(sides, cu
     assert found["derived"] == {}
 
 
+@pytest.mark.long
 def test_profiles_have_none_and_one_place_has_its_own():
     def u(x, t):
         return np.sum(4 / ODD * np.exp(-np.outer(t, ODD**2)) * np.sin(np.outer(x, ODD)), axis=1)
@@ -114,6 +117,7 @@ def test_profiles_have_none_and_one_place_has_its_own():
     assert u(0.5, [found["t50"]["value"], found["t90"]["value"]]) == approx([0.5, 0.1], rel=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("burst", [0.2, 0.6])
 def test_a_burst_counts(burst):
     keys = f'curve = "{burst} * (t > 0) + {1 - burst} * fraction"'

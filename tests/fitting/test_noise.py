@@ -85,6 +85,7 @@ def trial(name, order, seed):
     return *(a <= x <= b for x, (a, b) in zip(truths, ranges)), p_value < 0.05, max(free.widenings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "order", "count"),
     [
@@ -150,6 +151,7 @@ def test_the_intervals_of_a_slab_allow_for_noise_that_drifts():
     assert covered >= 25
 
 
+@pytest.mark.long
 def test_a_derived_value_is_widened_as_its_parameter_is():
     t = np.r_[0, np.linspace(0.01, 0.3, 40)]
     values = released(1, t) + np.r_[0, 0.004 * drift(np.random.default_rng(0), ROWS, 4.5)]

@@ -68,6 +68,7 @@ def test_a_weighted_line_has_the_textbook_errors_intervals_and_band(unit):
     assert (upper - lower) / 2 / unit == pytest.approx(half, rel=0.021)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("order", [0.7, 1.0])
 def test_intervals_and_band_are_those_of_the_whole_confidence_region(order):
     observed = release(order, 1e-6 / 3e4**order) + 0.02 * NOISE
@@ -148,6 +149,7 @@ def test_a_minimum_on_a_bound_is_recognized_at_once():
     assert len(set(solves)) == 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lowest", [1e-20, 0.0])
 @pytest.mark.parametrize("off", [(1e-3, 1e3), (1e3, 1e-3), (1e3, 1e3), (1e-4, 1e-3)])
 def test_a_start_where_the_curve_is_flat_finds_the_same_minimum(off, lowest):

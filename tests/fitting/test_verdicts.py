@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fracdiff_homog.FracdiffWarning"
 BOTH = RELEASE + "vary = { order = [0.2, 1], D = [1e-9, 100] }\n"
 
 
+@pytest.mark.long
 def test_no_verdict_while_the_fit_at_order_one_is_on_a_bound():
     """The data are Fickian, with a D below its bounds."""
     t = np.geomspace(1e3, 3e6, 20)
@@ -30,6 +31,7 @@ def test_a_flat_line_through_rising_data_is_poor_and_the_clock_is_blamed():
     )
 
 
+@pytest.mark.long
 def test_percentages_against_a_fraction_are_blamed_on_their_units():
     assert "other units" in fit(ONLY_D, table(TIMES, 100 * released(1)))["warnings"][0]
 
@@ -39,6 +41,7 @@ def test_a_sigma_that_is_the_column_of_times_gets_a_warning():
         fit(ONLY_D + "sigma = 1", table(TIMES, released(1), 0.003))
 
 
+@pytest.mark.long
 def test_an_s_shaped_release_is_poor_and_gets_no_verdict():
     t = np.linspace(0, 30, 16)
     found = fit(BOTH, table(t, 1 / (1 + np.exp(-(t - 15) / 2)), 0.01))
@@ -46,12 +49,14 @@ def test_an_s_shaped_release_is_poor_and_gets_no_verdict():
     assert "rise late" in found["warnings"][0]
 
 
+@pytest.mark.long
 def test_a_dense_log_that_the_model_misses_is_poor_at_a_higher_r2():
     t = np.linspace(0, 3, 400)
     found = fit(ONLY_D, table(t, -np.expm1(-2 * t), 1e-3))
     assert 0.9 < found["r2"] < 0.99 and found["poor"]
 
 
+@pytest.mark.long
 def test_r2_rmse_and_chi2_are_those_of_the_textbook():
     sigma = np.linspace(0.005, 0.02, 12)
     values = released(1) + sigma * np.random.default_rng(0).normal(size=12)
@@ -108,6 +113,7 @@ def test_a_point_on_a_side_with_a_given_value_is_no_degree_of_freedom():
     assert fit(case, table(x, u, 0.01))["degrees_of_freedom"] == 8 - 1 - 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "above", ["t,y\n0.1,0\n0.2,0\nRun 2\n", "y,t\n<0.1,1\nn/a,2\n\n", "t,y\n1,2\n3,4\n5,6\n"]
 )
@@ -153,6 +159,7 @@ def test_a_coarse_mesh_that_would_pass_for_anomalous_diffusion_gets_no_verdict()
     assert not any("mesh" in warning for warning in found["warnings"])
 
 
+@pytest.mark.long
 def test_a_slow_phase_that_the_classical_model_leaves_out_is_named():
     medium = (
         'shape = "square"\nphases = { inclusion = "1e-5*D", matrix = "D" }\neps = 0.125\ncells = 8'
@@ -184,6 +191,7 @@ def test_a_fit_takes_the_model_with_memory_where_a_phase_is_slow():
     assert found.values == approx({"order": 1, "D": 1}, rel=0.05)
 
 
+@pytest.mark.long
 def test_a_band_reaches_its_extreme_along_the_bound_at_order_one():
     """With α just below 1 at the optimum, the latest release is highest at α = 1 with a large D."""
     times, late = np.geomspace(1e-3, 0.1, 12), 0.6

@@ -67,6 +67,7 @@ KEPT = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", KEPT)
 def test_an_unusual_caputo_keeps_its_meaning(u, name):
     assert mass(KEPT[name](u), u) == approx(np.exp(-1), rel=2e-3)

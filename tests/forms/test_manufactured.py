@@ -16,17 +16,20 @@ SCRIPT = [sys.executable, Path(__file__).with_name("manufactured.py")]
 CASES = [*itertools.product(KINDS[:1], [0.3, 0.7, 1.0]), *itertools.product(KINDS[1:], [0.7])]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "alpha"), CASES)
 def test_graded_l1_steps_have_the_order_two_less_alpha(kind, alpha):
     assert observed_order(kind, alpha) == pytest.approx(2 - alpha, abs=0.12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("accuracy", [1e-3, pytest.param(1e-5, marks=pytest.mark.long)])
 @pytest.mark.parametrize(("kind", "alpha"), CASES)
 def test_chosen_steps_meet_the_accuracy(kind, alpha, accuracy):
     assert manufactured(kind, alpha).errors([0.01, 0.1, 1], accuracy=accuracy).max() < accuracy
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("alpha", [0.7, 1.0])
 def test_their_number_grows_as_in_a_scheme_of_order_four_or_more(alpha):
     few, many = (

@@ -58,6 +58,7 @@ DOSES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [name if name == "bell" else pytest.param(name, marks=pytest.mark.long) for name in DOSES],
@@ -104,12 +105,14 @@ def test_or_sweep_over_the_faces_of_a_cube():
     assert fh.solve_form(F, u, [1.0], t=t).mass == approx([6], rel=2e-3)
 
 
+@pytest.mark.long
 def test_the_two_smooth_ends_of_a_pulse_may_be_in_different_terms():
     rod = Rod()
     on, off = (5e3 * rod.v * ufl.tanh((rod.t - t) / 1e-5) * dx for t in (0.4321, 0.4322))
     assert rod.dose(on - off, t=rod.t) == approx(1, abs=2e-3)
 
 
+@pytest.mark.long
 def test_time_may_stand_on_an_inner_facet():
     rod = Rod(element=("DG", 1))
     F = (fh.caputo(rod.u, 1) + rod.u) * rod.v * dx
@@ -186,6 +189,7 @@ def test_a_pulse_that_only_luck_has_shown_gets_a_warning():
         assert rod.dose(f * rod.v * dx, update=update) == approx(1, abs=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", ["latches", "counts", "reads u", "writes u"])
 def test_an_update_that_is_no_function_of_time_is_refused(fault):
     rod = Rod()

@@ -46,6 +46,7 @@ def test_it_starts_from_u_and_leaves_the_last_values_in_u_and_t():
     assert solution.info["factorisations"] < solution.info["steps"] / 3
 
 
+@pytest.mark.long
 def test_given_steps_are_the_l1_scheme_of_the_linear_solver():
     u, v, _ = on_interval(cells=16)
     V, times = u.function_space, fh.TimeGrid(1.0, 12, [0.3, 1], grading=2)
@@ -55,6 +56,7 @@ def test_given_steps_are_the_l1_scheme_of_the_linear_solver():
     assert fh.errors(linear, fh.solve_form(F, u, times, [left])).rel_l2.max() < 1e-8
 
 
+@pytest.mark.long
 def test_orders_may_differ_by_subdomain():
     u, v, _ = on_interval(("DG", 0), cells=2)
     domain = u.function_space.mesh
@@ -66,6 +68,7 @@ def test_orders_may_differ_by_subdomain():
     assert_allclose(found.T, [erfcx(np.sqrt(TIMES)), np.exp(-TIMES)], rtol=1e-3)
 
 
+@pytest.mark.long
 def test_the_derivative_of_a_nonlinear_amount_conserves_it():
     u, v, _ = on_interval(cells=16)
     u.interpolate(lambda x: 1 + x[0])
@@ -74,6 +77,7 @@ def test_the_derivative_of_a_nonlinear_amount_conserves_it():
     assert fem.assemble_scalar(fem.form(u**2 * dx)) == pytest.approx(7 / 3, rel=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("term", ["inside", "outside", "gradient"])
 def test_a_derivative_may_hold_t_or_be_multiplied_by_it(term):
     u, v, t = on_interval(("Lagrange", 2))
@@ -104,6 +108,7 @@ def test_a_vector_turns_and_its_file_has_each_component():
     assert_allclose(read_with_vtk("turn.xdmf")[1.0]["u_1"], np.sin(1), rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_saddle_point_with_raviart_thomas_elements():
     domain = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
     parts = [basix.ufl.element("RT", "triangle", 2), basix.ufl.element("DG", "triangle", 1)]
@@ -132,6 +137,7 @@ def test_no_step_passes_over_a_short_pulse(how):
     assert mass == pytest.approx([0, 1 / np.sqrt(np.pi * 0.5)], rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_jump_that_nobody_told_of_is_found():
     u, v, _ = on_interval(start=0.0)
     V, value = u.function_space, fem.Constant(u.function_space.mesh, 0.0)
@@ -149,6 +155,7 @@ def test_a_jump_that_nobody_told_of_is_found():
     assert masses(0.3713) == pytest.approx(masses(0.0), rel=2e-3)
 
 
+@pytest.mark.long
 def test_in_si_units():
     u, v, _ = on_interval(("Lagrange", 2), 16, length=1e-6)
     times = np.array([60.0, 86400.0])

@@ -24,6 +24,7 @@ WORLD, LONG = MPI.COMM_WORLD, pytest.mark.long
 error_and_work = cache(rescaled.error_and_work)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "seed", [1, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(2, 13))]
 )
@@ -43,6 +44,7 @@ def test_nor_do_two_ranks():
         assert found[form.__name__][0] == approx(error_and_work(form, 0), rel=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dim", [1, pytest.param(2, marks=LONG)])
 @pytest.mark.parametrize(("length", "modulus", "load"), [(1e-4, 1e9, 1e6), (1e-2, 3e10, 1e7)])
 def test_a_zener_bar_creeps_alike_in_any_units(dim, length, modulus, load):
@@ -63,6 +65,7 @@ def test_a_zener_bar_creeps_alike_in_any_units(dim, length, modulus, load):
     assert tip == approx(load * length / modulus * (1 - 0.75 * erfcx(np.sqrt(t) / 8)), rel=2e-3)
 
 
+@pytest.mark.long
 def test_a_small_unknown_beside_a_large_one():
     """It is 1e-9 E_α(−5^α) for α = 0.8."""
     W = rescaled.space(mesh.create_unit_interval(WORLD, 4), ("P", 1, ()), ("P", 1, ()))
@@ -92,6 +95,7 @@ def test_the_default_solver_bends_a_beam():
     assert "gamg" in found.info["solver"] and sag[1] == approx(sag[0], rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("factorisation", ["cholesky", "lu"])
 def test_a_saddle_point_may_be_factorised_as_the_user_asks(factorisation):
     F, w, bcs, masses = rescaled.brinkman(np.array([[1e-6, 1e5], [1e3, 1e-2]]))
@@ -99,6 +103,7 @@ def test_a_saddle_point_may_be_factorised_as_the_user_asks(factorisation):
     assert found.mass[:, 0] == approx(1e-6 * masses[0][1], rel=1e-3)
 
 
+@pytest.mark.long
 def test_mumps_gets_more_room_if_it_runs_out():
     """The pivots of Darcy's law in mixed form are delayed, which MUMPS does not foresee."""
     square = mesh.create_unit_square(WORLD, 24, 24)
@@ -120,6 +125,7 @@ def test_a_pressure_with_no_reference_is_called_singular(options):
         fh.solve_form(F, w, [1.0], bcs, petsc_options=options)
 
 
+@pytest.mark.long
 def test_so_is_a_body_that_can_turn_round_the_one_point_that_is_held():
     square = mesh.create_unit_square(WORLD, 30, 30)
     V = fem.functionspace(square, ("Lagrange", 1, (2,)))
@@ -131,6 +137,7 @@ def test_so_is_a_body_that_can_turn_round_the_one_point_that_is_held():
         fh.solve_form(F, u, [1.0], [fem.dirichletbc(np.zeros(2), corner, V)])
 
 
+@pytest.mark.long
 def test_a_chain_of_ill_conditioned_fields_is_not():
     """Each of three potentials is the source of the next, and they have the shape sin πx."""
     line = mesh.create_unit_interval(WORLD, 2000)

@@ -69,6 +69,7 @@ def respond(alpha, times, functions, rates, *loads):
     return exact_response(alpha, inputs, Modes(rates, data))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.95, 1.0])
 def test_the_exact_response_to_a_pulse_and_to_a_power(alpha):
     rates, times = np.array([0.0, 1.0, 300.0, 1e7]), np.array([0.2, 0.5, 40.0])

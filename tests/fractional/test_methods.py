@@ -64,6 +64,7 @@ def test_the_scheme_is_the_papers_recurrence():
         assert_allclose(found.evaluate([np.arange(1, n) / n]), u[-1], rtol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("alpha", [0.05, 0.3, 0.9, 1.0])
 @pytest.mark.parametrize("boundary", [fh.Dirichlet(0), fh.Flux(0)])
 def test_exact_in_time_agrees_with_a_dense_eigendecomposition(alpha, boundary):
@@ -107,6 +108,7 @@ def test_exact_in_time_agrees_with_a_dense_eigendecomposition(alpha, boundary):
         assert error @ mass @ error < 1e-16 * (exact @ mass @ exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dim", "degree", "meshes"),
     [(1, 1, (16, 32, 64)), (2, 1, (8, 16, 32)), (2, 2, (4, 8, 16)), (3, 1, (4, 8, 16))],
@@ -123,6 +125,7 @@ def test_mittag_leffler_decay_converges_in_space(dim, degree, meshes):
     assert errors[-1] < 3 / meshes[-1] ** (degree + 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("alpha", "grading", "order"),
     [(0.5, 1, 1), (1.0, 1, 1), (0.2, "optimal", 1.8), (0.5, "optimal", 1.5), (0.8, "optimal", 1.2)],
@@ -138,6 +141,7 @@ def test_mittag_leffler_decay_converges_in_time(alpha, grading, order):
     assert solutions[-1].info["factorisations"] <= 8
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["full", "compressed"])
 @pytest.mark.parametrize("alpha", [0.05, 0.2, 0.9, 1.0])
 def test_the_scheme_is_exact_for_u_linear_in_time_on_any_grid(alpha, method):
@@ -187,6 +191,7 @@ def test_mass_is_conserved_between_closed_walls(options):
     )
 
 
+@pytest.mark.long
 def test_a_separable_source_is_exact_in_time():
     # u = t² x(1 − x), which degree 2 holds exactly.
     source = fh.Separable(
@@ -202,6 +207,7 @@ def test_a_separable_source_is_exact_in_time():
     assert_allclose(solution.l2, times**2 / np.sqrt(30), rtol=1e-8)
 
 
+@pytest.mark.long
 def test_the_basis_does_not_grow_with_the_steps():
     problem = oscillating(alpha=0.9, initial=INITIAL["rough"])
     few, many = (fh.solve_fine(problem, fh.TimeGrid(1.0, n), 32).info for n in (100, 10_000))

@@ -87,6 +87,7 @@ def test_a_curved_domain_must_be_covered_too():
         problem(quarter, initial=linear(ring))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Through the mesh")
 def test_the_kappa_of_a_layer_or_a_region_need_cover_only_that():
     f, whole = linear(part(lambda x: x[0] < 0.5)), part(lambda x: x[0] > 0)

@@ -11,6 +11,7 @@ from fracdiff_homog.plumbing.parallel import WORLD
 from support import launch
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("ranks", "count"),
     [

@@ -43,6 +43,7 @@ def test_norms_and_gradients_of_a_bilinear_field_are_exact(degree):
     np.testing.assert_allclose(slopes, space.geometry.map(places)[:, ::-1], atol=1e-13)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sides", ["periodic", "mirror"])
 def test_one_period_gives_the_errors_that_the_whole_mesh_gives(sides, monkeypatch):
     def kappa(y):
@@ -77,6 +78,7 @@ MEDIA = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("name", [*MEDIA, "constant"])
 def test_one_tile_gives_the_matrices_that_the_whole_mesh_gives(name, degree, monkeypatch):

@@ -17,7 +17,7 @@ QUICK = ("contrast 100", "touching holes", "an early front", "a blocked directio
 IN_CI = ("slow inclusions", "a source", "a film", "a period cut short", "micrometres")
 
 
-@pytest.mark.long(but=QUICK)
+@pytest.mark.long
 @pytest.mark.exhaustive(but=QUICK + IN_CI)
 @pytest.mark.parametrize("name", CASES)
 def test_it_is_within_a_factor_of_3_and_warns_of_5_percent(name):
@@ -32,6 +32,7 @@ def test_it_is_within_a_factor_of_3_and_warns_of_5_percent(name):
         assert true.max() < 0.05 or any("Through the model" in str(w.message) for w in caught)
 
 
+@pytest.mark.long
 def test_the_warning_names_the_cure_even_without_an_error_bar():
     with pytest.warns(fh.FracdiffWarning, match="Through the model.*model = 'memory'"):
         CASES["slow inclusions"].homogenized()

@@ -113,6 +113,7 @@ def test_a_body_that_varies_along_one_axis_gets_profiles(drawn, film):
     assert u == pytest.approx(2 * erf(1e-3 * x / np.sqrt(4e-12 * 86400)), abs=5e-3)
 
 
+@pytest.mark.long
 def test_a_report_leads_with_its_curves_and_each_figure_has_a_vector_file():
     label = "$\\frac{<a> & µg"
     settings = {"output.units.value": label}
@@ -165,6 +166,7 @@ def test_data_show_their_sigma(drawn, cli):
     assert [np.ptp(bar[:, 1]) for bar in bars.get_segments()] == pytest.approx(2e-3 * times)
 
 
+@pytest.mark.long
 def test_a_users_matplotlibrc_changes_no_picture():
     import matplotlib as mpl
 

@@ -43,6 +43,7 @@ def fails_once(done, message, status=None):
     assert done.stderr.count(message) == 1, done.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("where", "fault", "message"),
     [
@@ -95,6 +96,7 @@ def test_a_cold_cache_works_under_mpirun_even_after_a_kill_during_compilation():
     assert "Effective tensor" in launch(2, command, timeout=90, **cache).stdout
 
 
+@pytest.mark.long
 def test_the_mpirun_of_another_mpi_is_explained():
     from mpi4py import MPI
 

@@ -35,6 +35,7 @@ main()
 long = pytest.mark.long
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "place, ranks, signalled",
     [

@@ -34,6 +34,7 @@ def test_dolfinx_and_petsc_can_be_imported_after_us(then):
     assert python(f"import fracdiff_homog as fh; {then}; fh.homogenize; print(1)").stdout == "1\n"
 
 
+@pytest.mark.long
 def test_dolfinx_imported_after_us_joins_the_job():
     assert python(f"import fracdiff_homog, dolfinx; {SIZE}", ranks=2).stdout.count("2") == 2
 
@@ -55,6 +56,7 @@ def test_a_foreign_mpirun_is_explained_at_the_import_of_dolfinx_too():
     assert done.returncode == 1 and "2 separate copies" in done.stderr
 
 
+@pytest.mark.long
 def test_the_separate_copies_of_a_plain_srun_get_one_message():
     command = [*COMMAND, "run", write_case()]
     first, other = (launch(1, command, check=False, **STEP | {"SLURM_PROCID": k}) for k in "03")
@@ -81,10 +83,12 @@ def test_only_the_tasks_of_srun_itself_count(variables, expected, monkeypatch):
     assert launched() == expected
 
 
+@pytest.mark.long
 def test_an_mpirun_in_a_step_works():
     assert python(SIZE, ranks=2, **STEP).stdout.count("2") == 2
 
 
+@pytest.mark.long
 def test_an_srun_that_connects_to_mpi_works():
     # As under PMIx: MPI has all ranks, and only Slurm's variables say how many there are.
     script = (
@@ -103,6 +107,7 @@ def test_a_command_refuses_another_kind_of_number(target, dtype, word, cli, monk
     cli("run", write_case()).refuses(f"built for {word}", "double precision", status=1)
 
 
+@pytest.mark.long
 def test_a_script_is_refused_a_complex_petsc_before_it_solves():
     script = (
         "import fracdiff_homog as fh, dolfinx\n"
@@ -118,6 +123,7 @@ either_order = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.long
 @either_order
 def test_h5py_works_after_dolfinx_has_loaded_petsc_for_numba(imports):
     code = (
@@ -140,6 +146,7 @@ def test_pyvista_reads_our_xdmf_after_a_solve(imports):
     assert [float(u) for u in python(script).stdout.split()] == pytest.approx([7] * 9)
 
 
+@pytest.mark.long
 @either_order
 def test_the_libxml2_of_vtks_wheel_is_loaded_early_but_not_vtk_itself(imports):
     import vtkmodules

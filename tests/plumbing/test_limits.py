@@ -103,6 +103,7 @@ def test_what_each_rank_holds_whole_counts_once_a_rank(monkeypatch):
         limits.require_memory("This", 9e9, "Less.", whole=1e9)
 
 
+@pytest.mark.long
 def test_an_image_that_fits_once_is_refused_on_two_ranks():
     np.save("scan.npy", np.zeros((100, 100, 100), np.uint8))  # Reading it takes 14 MB.
     script = "import fracdiff_homog as fh; fh.Medium.from_image('scan.npy', {0: 1})"
@@ -122,6 +123,7 @@ def test_the_limit_holds_on_the_mesh_that_is_chosen(monkeypatch):
         fh.solve(cube, fh.TimeGrid.logarithmic(1e-6, 1, 2000))
 
 
+@pytest.mark.long
 def test_a_small_chosen_mesh_is_not_refused_for_the_size_of_an_even_one(monkeypatch):
     monkeypatch.setenv("FRACDIFF_HOMOG_MEMORY_GB", "0.04")
     layers = fh.Layers([(1 / 13, 1.0 + k % 2) for k in range(13)])

@@ -27,6 +27,7 @@ def after(problem, *times, **options):
     return fh.solve(problem, fh.TimeGrid(times[-1], save=times), probes={"spot": 0.3}, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("layered", [False, True])
 def test_stores_go_on_from_where_they_were(layered):
     stores = [fh.Store(2, rate=0.5), fh.Store(1, rate=3)]

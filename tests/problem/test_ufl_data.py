@@ -68,6 +68,7 @@ def test_a_cell_from_a_dolfinx_mesh_and_its_tags():
         fh.Medium.from_mesh(domain, {0: 1.0}, cell_tags=tags)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Through the mesh")
 @pytest.mark.parametrize("on_own_mesh", [True, False])
 def test_every_datum_of_a_problem_may_be_ufl(square, on_own_mesh):

@@ -57,6 +57,7 @@ def test_a_partition_coefficient_is_a_capacity():
     assert_allclose(u.curves["reservoir_x1_min"], 1 / 6)
 
 
+@pytest.mark.long
 def test_regions_of_a_mesh_in_cylindrical_coordinates_make_a_core_in_a_shell():
     with gmsh_session() as gmsh:
         geo = gmsh.model.geo
@@ -112,6 +113,7 @@ def test_an_isotropic_cell_serves_a_sphere_through_its_effective_tensor():
         fh.first_order(u, fh.homogenize(bead.medium, 8, estimate=False))
 
 
+@pytest.mark.long
 def test_layers_across_the_axis_serve_a_cylinder_but_not_a_sphere():
     plies = fh.Medium.from_image(np.array([[[0, 1]]]), {0: 1.0, 1: 3.0})
     u = fh.solve(round_body(plies, [1.0], "cylindrical"), fh.TimeGrid(0.1))

@@ -54,6 +54,7 @@ def left_in_stripes(slow, eps, times, alpha=0.8):
     return 2 * (np.exp(contour) * transform * (slope + 0.2645j)).imag.sum(axis=1) / times
 
 
+@pytest.mark.long
 def test_a_forecast_has_the_tail_of_its_slow_phases():
     """The values are those of a fine solve. The classical model gives 0.0147 and 0.0021."""
     medium = fh.Medium.square(inclusion=1e-5, matrix=1)
@@ -61,6 +62,7 @@ def test_a_forecast_has_the_tail_of_its_slow_phases():
     assert fh.solve(body, fh.TimeGrid(10, save=[1, 10])).mass == approx([0.1599, 0.0546], rel=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "slow, accuracy, model",
     [
@@ -76,6 +78,7 @@ def test_memory_is_taken_if_it_changes_a_curve_by_the_accuracy(slow, accuracy, m
     assert u.mass == approx(left_in_stripes(slow, 1 / 32, u.times), rel=2 * accuracy)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "seed", [k if k < 4 else pytest.param(k, marks=pytest.mark.exhaustive) for k in range(60)]
 )
@@ -148,6 +151,7 @@ def test_no_memory_is_solved_where_the_period_rules_it_out_or_is_unknown(eps, mo
     assert u.mass == approx(left_in_stripes(0.01, 1e-5, u.times), rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_layer_has_its_memory_beside_one_with_a_law_or_with_no_period():
     """The first layer is thin, and drains into the film, which it hardly changes."""
     thin = 1e-5
@@ -157,6 +161,7 @@ def test_a_layer_has_its_memory_beside_one_with_a_law_or_with_no_period():
         assert u.mass == approx(left_in_stripes(1e-5, 1 / 32, u.times), rel=3e-3)
 
 
+@pytest.mark.long
 def test_a_flow_shows_a_lag_that_diffusion_alone_would_hide():
     """Both fronts have the mean time 1/v, and the slow layer adds 2 τ/v to the variance."""
     sides = {"x1_min": fh.Inflow(1.0), "x1_max": fh.Outflow()}
@@ -188,6 +193,7 @@ WITHOUT_MEMORY = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", WITHOUT_MEMORY)
 def test_slow_phases_are_refused_where_there_is_no_model_with_memory(name):
     with pytest.raises(fh.InputError, match=r"lag behind.*fine problem.*model = 'classical'"):
@@ -213,6 +219,7 @@ def channels(second, kind):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["image", "large image", "formula"])
 def test_networks_that_never_touch_are_refused_unless_they_drain_alike(kind):
     """With κ = 1 and ½, their mean time of exit is 3/2, where that of u0 is 4/3."""

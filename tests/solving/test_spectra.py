@@ -95,6 +95,7 @@ def test_a_laminate_has_the_same_spectrum_fine_and_with_memory_as_its_mean():
         fh.spectrum(problem, 1e6, model="classical")
 
 
+@pytest.mark.long
 @pytest.mark.exhaustive(but=[0, 2, 3])
 @pytest.mark.parametrize("seed", range(40))
 def test_seeded_layers_stores_decay_and_flows_meet_finite_volumes(seed):

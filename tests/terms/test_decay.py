@@ -104,6 +104,7 @@ def everything(**more):
     return slab(sides, domain=fh.Box([1, 0.5]), stores=[fh.Store(0.5, rate=3)], **data | more)
 
 
+@pytest.mark.long
 def test_the_mass_balances_and_all_methods_agree():
     times = fh.TimeGrid(2, 200, [0.333, 2], grading=2)
     exact = fh.solve(everything(), fh.TimeGrid(2, save=times.save), cells=4).curves
@@ -129,6 +130,7 @@ def test_long_steps_find_the_steady_state_and_short_ones_have_an_honest_bar(alph
     assert 1 <= (u.error.mass / np.abs(u.mass - true))[0] < 3
 
 
+@pytest.mark.long
 def test_a_pulse_through_a_store_with_an_order():
     pulse, times = fh.Signal([0, 1], [1, 0], "hold"), np.array([0.5, 1.001, 5])
     problem = slab({"x1_min": fh.Dirichlet(pulse)}, stores=[fh.Store(0.4, order=0.3)])
@@ -143,6 +145,7 @@ def test_a_pulse_through_a_store_with_an_order():
     assert_allclose(u.mass + u.curves["decayed"], -u.curves["out_x1_min"], rtol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("decay", [0.5, 20])
 def test_the_error_bar_of_u0_covers_the_fine_solution(decay):
     medium, times = fh.Medium.laminate([1, 0.1], dim=1), fh.TimeGrid(40, save=TIMES[1:])
@@ -160,6 +163,7 @@ def test_a_front_that_decay_stops_within_a_period_is_not_told_to_wait():
         fh.solve_homogenized(problem, fh.homogenize(medium), fh.TimeGrid(1), estimate=True)
 
 
+@pytest.mark.long
 def test_a_stopped_run_resumes_only_with_its_own_decay():
     def solve(decay=0.5, **options):
         times = fh.TimeGrid(1, 40, [0.2, 1])

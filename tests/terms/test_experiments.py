@@ -137,6 +137,7 @@ def test_a_finite_cylinder(accuracy):
     assert "out_x1_min" not in u.curves
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("biot", [1e7, 1e9, 1e12, 1e30])
 @pytest.mark.parametrize("constant", [True, False], ids=["constant", "as a function of time"])
 def test_a_huge_transfer_acts_as_a_value(biot, constant):

@@ -49,6 +49,7 @@ def effluent(kappa, alpha, times):
     return closed_forms.bromwich(lambda s: closed_forms.danckwerts(s**alpha, kappa) / s, times)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("accuracy", [None, 1e-6])
 @pytest.mark.parametrize(("given", "outlet"), OUTLETS)
 def test_the_outlet_of_a_column(given, outlet, accuracy):
@@ -56,6 +57,7 @@ def test_the_outlet_of_a_column(given, outlet, accuracy):
     assert_allclose(u.curves["outlet"], outlet, rtol=0, atol=accuracy or 1e-3)
 
 
+@pytest.mark.long
 def test_a_column_in_si_units_with_dispersion_and_a_pulse():
     length, flux, porosity, dispersivity = 0.3, 2e-6, 0.4, 1e-3
     transit, pore_volumes = length * porosity / flux, np.linspace(0.1, 3, 300)
@@ -168,6 +170,7 @@ def test_a_plume_in_three_dimensions_by_multigrid():
     assert_allclose(u.evaluate(x).ravel(), right(x, 0.1), rtol=5e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["krylov", "compressed"])
 @coarse_on_purpose()
 def test_a_closed_body_keeps_its_mass_while_the_flow_turns_it(method):
@@ -189,6 +192,7 @@ def test_a_closed_body_keeps_its_mass_while_the_flow_turns_it(method):
     assert_allclose(u.curves["a"][-1], 0.5, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_well_in_a_mesh_agrees_with_radial_coordinates():
     """A quarter of an annulus, with the flux as UFL."""
     mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0.2, 0], [1, np.pi / 2]], [24, 24])
@@ -238,6 +242,7 @@ def everything():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("grading", [1, 2])
 @coarse_on_purpose()
 def test_the_engines_agree_and_the_mass_balances(grading):
@@ -253,6 +258,7 @@ def test_the_engines_agree_and_the_mass_balances(grading):
             assert_allclose(curve, first[name], rtol=1e-8, atol=1e-12, err_msg=name)
 
 
+@pytest.mark.long
 @coarse_on_purpose()
 def test_a_stopped_run_resumes():
     def solve(**options):

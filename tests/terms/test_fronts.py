@@ -82,7 +82,7 @@ def unchanged(u):
     return u
 
 
-@pytest.mark.long(but=["a soil"])
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("isotherm", "factor", "initial"),
     [
@@ -102,6 +102,7 @@ def test_with_memory_it_meets_an_independent_solver(isotherm, factor, initial):
     assert imbalance(u) < 1e-8
 
 
+@pytest.mark.long
 def test_an_isotherm_that_jumps_melts_as_in_stefans_problem():
     root = optimize.brentq(lambda z: z * np.exp(z**2) * special.erf(z) - 1 / np.sqrt(np.pi), 0, 2)
     u = fh.solve(film(isotherm=lambda u: u + (u > 0), length=2.0), fh.TimeGrid(1.0), 40)
@@ -124,6 +125,7 @@ def guarded(law, low, high):
     return checked
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("law", [np.exp, lambda u: (u - 2) ** 0.5], ids=["mild", "sharp"])
 def test_laws_are_only_asked_within_the_data(law):
     kappa, rising = guarded(law, 2, 3), guarded(law, 2, 3)
@@ -146,6 +148,7 @@ def test_decay_takes_u_below_its_data():
     assert u.evaluate([0.5]) == pytest.approx([np.exp(-4)], rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_dead_core_in_a_sphere_has_its_steady_radius():
     """Outside the radius ρ, u = k (r² − 3ρ² + 2ρ³/r)/6, and ρ = ½ for k = 12."""
     problem = fh.Problem(
@@ -199,6 +202,7 @@ def test_only_an_error_bar_costs_a_companion():
     assert_allclose(plain.mass, with_bar.mass, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_mesh_that_cannot_be_enough_is_not_tried_and_all_solves_show_progress(monkeypatch):
     monkeypatch.setenv(limits.NODES_VARIABLE, "1000")
     labels, times = set(), fh.TimeGrid(0.1, accuracy=1e-3)
@@ -210,6 +214,7 @@ def test_a_mesh_that_cannot_be_enough_is_not_tried_and_all_solves_show_progress(
     assert u.info["nodes"] < 500 and len(labels) == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("isotherm", [np.sqrt, np.expm1], ids=["sharp", "mild"])
 def test_a_run_whose_laws_have_grown_resumes_as_if_it_had_not_stopped(isotherm):
     problem = film(

@@ -188,6 +188,7 @@ def test_layers_have_laws_of_their_own_and_a_membrane_its_kirchhoff_flux():
     assert curves["fraction"] == pytest.approx([1], rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_matrix_whose_entries_depend_on_u_in_different_ways():
     sides = {"x1_min": fh.Dirichlet(1.0), "rest": fh.Flux()}
     problem = film(

@@ -66,6 +66,7 @@ def test_a_flow_that_runs_backwards_swaps_its_inlet_and_its_outlet(alpha):
     assert imbalance(turned) < 1e-9
 
 
+@pytest.mark.long
 def test_what_is_pushed_in_and_pulled_back_comes_out_again():
     sharp = column(fh.Signal([0, 0.3], [1, -1], "hold"), isotherm=lambda u: u + np.sqrt(u))
     u = fh.solve(
@@ -82,6 +83,7 @@ def test_a_side_that_opens_for_a_while_lets_a_stirred_body_exchange_for_that_lon
     assert imbalance(u) < 1e-9
 
 
+@pytest.mark.long
 def test_the_components_of_a_case_share_their_factor(cli):
     sides = "{rest={inflow=0}}"
     plane = [

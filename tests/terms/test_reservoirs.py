@@ -19,6 +19,7 @@ def film(**boundary):
     return fh.Problem(domain=fh.Box([LENGTH]), medium=KAPPA, alpha=ALPHA, boundary=boundary)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [1e3, 1e6, 1e9])
 @pytest.mark.parametrize("far, power", [(fh.Flux(0.0), 1), (fh.Dirichlet(0.0), -1)])
 def test_what_a_vast_reservoir_gives_keeps_its_digits(size, far, power):
@@ -45,6 +46,7 @@ def test_a_second_vast_reservoir_acts_as_its_value_until_it_is_refused():
         fh.solve(cell(1e11), TIMES, cells=32)
 
 
+@pytest.mark.long
 def test_a_solution_that_has_reacted_away_beside_a_reservoir_is_not_refused(monkeypatch):
     monkeypatch.setattr(krylov, "_MOST_ROUNDS", 30)
     layers = [

@@ -73,6 +73,7 @@ def test_a_well_stirred_sorbent_is_washed_out_by_its_isotherm():
     assert_allclose(u.curves["reservoir_x1_max"], values[1:], rtol=1e-3)
 
 
+@pytest.mark.long
 def test_two_reservoirs_with_decay_agree_on_both_engines():
     donor = fh.Reservoir(2.0, 1.0, fh.Samples([0.2, 1], [0.5, 2.0]), fresh=1.0)
     sides = {"x1_min": donor, "x1_max": replace(SAMPLED, flush=0.3, fresh=0.1)}
@@ -131,6 +132,7 @@ def mixed_case(seed):
     return replace(problem, boundary={**problem.boundary, "x1_max": reservoir}), body.times, u[3:]
 
 
+@pytest.mark.long
 @pytest.mark.exhaustive(but=[0, 1, 2])
 @pytest.mark.parametrize("seed", range(40))
 def test_seeded_layers_stores_and_decay_meet_the_laplace_domain(seed):
@@ -140,6 +142,7 @@ def test_seeded_layers_stores_and_decay_meet_the_laplace_domain(seed):
     assert_allclose(u.curves["reservoir_x1_max"], right, 2e-3, 2e-3 * 0.03 * np.abs(right).max())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("reservoir", [SAMPLED, FLUSHED], ids=["sampled", "flushed"])
 def test_a_stopped_run_resumes_with_what_was_taken(reservoir):
     def stop(t, _):
@@ -181,6 +184,7 @@ def test_a_case_takes_its_samples_from_a_file_on_two_ranks(method):
     assert max(found["error"]["curves"]["sampled_x1_max"]) < 1e-3
 
 
+@pytest.mark.long
 def test_a_fit_of_a_sampled_cell_finds_kappa_and_alpha():
     def model(order, D):
         return cell(SAMPLED, order, medium=D)

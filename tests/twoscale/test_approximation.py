@@ -52,6 +52,7 @@ def test_errors_are_the_norms_of_the_difference():
     )
 
 
+@pytest.mark.long
 def test_the_corrector_gives_first_order_in_h1_and_in_the_flux_where_u0_gives_none():
     medium = fh.Medium.square({"kappa": [[10, 0], [0, 4]], "capacity": 3}, 1)
     cell, times, found = fh.homogenize(medium, 8), fh.TimeGrid(0.1), []
@@ -93,6 +94,7 @@ def test_zeta_has_two_bounded_derivatives():
         assert np.abs(second).max() < 6 and np.abs(np.diff(second)).max() < 800 / n
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("p", [1, 1.7])
 def test_the_space_time_norms_of_a_mittag_leffler_mode(p):
     # e = E_½(−λ√t) sin πx sin πy has ∂^½ e = −λ e, and its H⁻¹ norm is ‖e‖/√(2π²).

@@ -71,6 +71,7 @@ def test_u1_converges_at_first_order_in_h1_away_from_the_sides():
     assert min(of_u1) > 0.9 and max(of_u0) < 0.2 and min(of_flux) > 0.9
 
 
+@pytest.mark.long
 def test_a_study_follows_a_smooth_graded_medium():
     medium = fh.Graded(lambda x, y: 2 + (0.5 + x[0]) * cos(2 * pi * y[0]), 1)
     problem = fh.Problem(domain=fh.Box([1.0]), medium=medium, alpha=0.5, initial=1.0)
@@ -79,6 +80,7 @@ def test_a_study_follows_a_smooth_graded_medium():
     assert_allclose(rates["modified"]["h1_semi"], 0.5, atol=0.1)
 
 
+@pytest.mark.long
 def test_the_steady_flux_through_a_graded_membrane_in_si_units():
     length, times = 1e-3, fh.TimeGrid(end=1e12)
 
@@ -141,6 +143,7 @@ def test_graded_porosity_and_capacity_agree_with_a_fine_solve():
     assert (of_u1 < 0.6 * of_u0).all()
 
 
+@pytest.mark.long
 def test_a_graded_shell_on_a_sphere_is_its_closed_form_as_a_plain_kappa():
     shell = fh.Graded(
         lambda x, y: where(y[0] < 0.5, 1.0, second(x)), 1, capacity=lambda x, y: y[0] + x[0]
@@ -159,6 +162,7 @@ def test_a_graded_shell_on_a_sphere_is_its_closed_form_as_a_plain_kappa():
     assert (found.error.parts["model"] > 0).all()
 
 
+@pytest.mark.long
 def test_slow_phases_show_in_the_error_bar_and_warn():
     def kappa(x, y):
         return where(np.abs(y[:2] - 0.5).max(axis=0) < 0.25, 1e-4 * (1 + 3 * x[0]), 1.0)

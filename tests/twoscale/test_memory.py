@@ -33,6 +33,7 @@ def test_the_reference_masses_are_those_of_bilinear_elements_on_256_cells_a_side
     assert_allclose(remaining_mass(quarter, 0.8, TIMES), FINE[kappa], rtol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa", FINE)
 def test_slow_inclusions_give_the_mass_of_an_independent_fine_solve(kappa):
     u0 = case(fh.Medium.square(kappa, 1), 1 / 16, times=TIMES).homogenized(model="memory")
@@ -51,6 +52,7 @@ def test_it_is_never_worse_than_the_classical_model(kappa):
     assert (memory <= classical + 5e-3).all()
 
 
+@pytest.mark.long
 def test_its_error_falls_with_the_period_in_the_limit_of_double_porosity():
     errors = []
     for eps in (1 / 4, 1 / 8, 1 / 16):
@@ -103,6 +105,7 @@ def test_u1_shows_what_the_inclusions_hold_and_survives_a_file():
 CUBES = fh.Medium.square({"kappa": 1e-16, "capacity": 2}, 1e-11, 1 / 8, dim=3)
 
 
+@pytest.mark.long
 def test_a_sphere_in_si_units_follows_the_closed_form_also_in_a_forecast():
     cell = fh.homogenize(CUBES, 8, estimate=False)
     memory, domain = fh.cell_memory(CUBES, cell, 2e-5), fh.Box([1e-3], coordinates="spherical")
@@ -125,6 +128,7 @@ def test_a_sphere_in_si_units_follows_the_closed_form_also_in_a_forecast():
     assert forecast.cache.bases_built == 1
 
 
+@pytest.mark.long
 def test_triangles_and_layers_give_what_a_grid_does():
     both = case(HEAVY, 1 / 16, times=(0.1, 1), cells=8, initial=lambda x: 1 + x[0] ** 2)
     cell, exact = both.cell(), both.homogenized(model="memory").mass

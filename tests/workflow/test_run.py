@@ -33,6 +33,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.long
 def test_a_run_leaves_the_results_of_the_contract(cli):
     assert cli("run", write_case(), "-o", "out", "--set", "output.figures=true").status == 0
     summary = json.loads(Path("out/summary.json").read_text())
@@ -49,6 +50,7 @@ def test_a_run_leaves_the_results_of_the_contract(cli):
     assert fh.run_case("out/case.toml").summary["errors"] == summary["errors"]
 
 
+@pytest.mark.long
 def test_load_gives_the_run_back_ready_for_more_work():
     run, back = fh.run_case(write_case(), "out"), fh.load("out")
     assert back.summary == run.summary
@@ -67,6 +69,7 @@ def test_a_saved_cell_solution_is_used_again_for_its_own_medium_only(cli):
     cli(*reuse, "--set", "medium.kappa=2", "--overwrite").refuses("another medium")
 
 
+@pytest.mark.long
 def test_the_theorems_norms_come_with_a_run_without_more_saved_fields():
     run = fh.run_case(write_case(CASE + "[theorem]\np = 1.5\n"), "out")
     dense = fh.run_case(write_case(), settings={"time.save": "all"})
@@ -76,6 +79,7 @@ def test_the_theorems_norms_come_with_a_run_without_more_saved_fields():
     assert list(read_with_vtk("out/fine.xdmf")) == [0.1, 0.5, 1.0]
 
 
+@pytest.mark.long
 def test_without_a_fine_mesh_u1_is_written_on_a_window_whose_size_ignores_eps():
     sizes = []
     for n in (8, 1024):
@@ -85,6 +89,7 @@ def test_without_a_fine_mesh_u1_is_written_on_a_window_whose_size_ignores_eps():
     assert sizes[0] == sizes[1] and "errors" not in run.summary
 
 
+@pytest.mark.long
 def test_results_are_replaced_only_when_asked_and_only_ours(cli):
     run = ("run", write_case(), "-o", ".")
     assert cli(*run).status == 0
@@ -135,6 +140,7 @@ def test_a_full_disk_gets_one_message_and_the_run_resumes(cli):
     assert cli(*run, "--resume").status == 0 and fh.load("out").fine is not None
 
 
+@pytest.mark.long
 def test_a_figure_that_fails_costs_no_result(monkeypatch, cli):
     monkeypatch.setattr("fracdiff_homog.fields.pictures.panels", lambda *_: 1 / 0)
     result = cli("run", write_case(), "-o", "out", "--set", "output.figures=true")

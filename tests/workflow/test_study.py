@@ -47,6 +47,7 @@ def test_a_sweep_over_alpha_is_written_as_csv_latex_and_a_figure(cli):
     assert latex.count(r"\begin{tabular}") == 6 and Path("out/figures/convergence.png").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kappa", "cells"), [(None, 2), (1.0, 8)])
 def test_a_study_warns_when_it_measures_the_mesh(kappa, cells):
     medium = fh.Medium.from_function(kappa or (lambda y: 2 + np.sin(2 * np.pi * y[0])))
@@ -56,6 +57,7 @@ def test_a_study_warns_when_it_measures_the_mesh(kappa, cells):
     assert any("hides the homogenization error" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.long
 def test_a_curved_cell_is_matched_as_the_fine_mesh_sees_it():
     problem = plain(2, medium=fh.Medium.disc(5, 1, 0.3), alpha=0.5, initial=sines(2))
     summary = fh.convergence_study(problem, fh.TimeGrid(1.0), [1 / 4, 1 / 8])

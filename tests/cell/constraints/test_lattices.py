@@ -34,6 +34,7 @@ def cell_file(shape, h, **options):
         return SCOPE["mesh_cell"](gmsh, "cell.msh", shape, h, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", ["hexagon", "rhombus", "rectangle"])
 @pytest.mark.parametrize("declared", [True, False], ids=["declared", "typed and unmatched"])
 def test_discs_on_a_hexagonal_lattice_give_one_isotropic_tensor_from_any_cell(shape, declared):
@@ -44,6 +45,7 @@ def test_discs_on_a_hexagonal_lattice_give_one_isotropic_tensor_from_any_cell(sh
     assert_allclose(cell.volume_fractions["disc"], FRACTION, rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 2])
 def test_sides_that_do_not_match_converge_at_the_usual_order(degree):
     errors = []
@@ -65,6 +67,7 @@ def test_two_ranks_agree_on_a_rhombus_whose_sides_do_not_match():
     assert_allclose(two[:4], one[:4], rtol=0, atol=1e-11)
 
 
+@pytest.mark.long
 def test_tetrahedra_that_do_not_match_give_a_laminate_exactly():
     with gmsh_session() as gmsh:
         occ = gmsh.model.occ

@@ -49,6 +49,7 @@ def test_a_graded_laminate_has_its_closed_form(second):
     assert_allclose(cell.evaluate(x, np.full(x.shape, 0.5))[0], peak, atol=1e-3)
 
 
+@pytest.mark.long
 def test_in_si_units_over_six_decades_with_a_jump_and_a_capacity():
     length = 2e-3
 
@@ -79,6 +80,7 @@ def test_a_product_takes_one_cell_problem_however_its_factor_jumps():
     assert_allclose(cell.tensor_at(X), exact, rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.long
 def test_a_laminate_of_matrices_that_turn_with_x():
     def kappa(x, y):
         off = where(y[0] < 0.5, 1.5 * x[0], 0.0)

@@ -23,6 +23,7 @@ PHASES = {0: 1e7, 1: {"kappa": 0.01, "capacity": 3}}
 STRIPES = np.tile(np.arange(256) >= 128, (2, 1)).astype(int)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "medium, cells",
     [
@@ -46,6 +47,7 @@ def test_a_slow_layer_has_the_capacity_of_a_slab(medium, cells):
     assert len(found.rates) <= 15
 
 
+@pytest.mark.long
 def test_a_slow_disc_from_a_mesh_has_the_first_rate_of_a_cylinder():
     medium = fh.Medium.from_mesh(mesh_disc("disc.msh", h=0.02), {"disc": 1e-6, "matrix": 1})
     found, root = fh.cell_memory(medium, fh.homogenize(medium, estimate=False)), 2.4048255577

@@ -54,6 +54,7 @@ def assert_holds(cell, exact):
     return max(abs(cell.tensor[0, 0] - exact[0, 0]), abs(cell.estimate[0, 0] - exact[0, 0]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("cells", "degree"), [(None, 1), (12, 1), (16, 2)])
 @pytest.mark.parametrize(
     ("medium", "exact"),
@@ -74,6 +75,7 @@ def test_known_values_lie_within_an_uncertainty_that_is_not_tenfold(medium, exac
     assert cell.uncertainty[0, 0] < 10 * assert_holds(cell, exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ratio", [100, 1e4])
 def test_anisotropy_does_not_hide_an_error(ratio):
     medium = M.square(np.diag([10, 10 * ratio]), np.diag([1, ratio]))
@@ -82,6 +84,7 @@ def test_anisotropy_does_not_hide_an_error(ratio):
     assert_holds(solved(medium, 16)[0], nearer)
 
 
+@pytest.mark.long
 def test_the_same_holds_in_three_dimensions():
     cell, _ = solved(M.from_function(cosine, 3), 8)
     assert cell.uncertainty[0, 0] < 10 * assert_holds(cell, np.diag([1 / 2, 3**-0.5, 3**-0.5]))
@@ -89,6 +92,7 @@ def test_the_same_holds_in_three_dimensions():
     assert cell.uncertainty[0, 0] < 10 * assert_holds(cell, 1.8 / 2.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("sigma", [0, 10])
 def test_a_mesh_file_has_an_uncertainty(sigma, degree):
@@ -98,6 +102,7 @@ def test_a_mesh_file_has_an_uncertainty(sigma, degree):
     assert not warned
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("medium", "exact"),
     [

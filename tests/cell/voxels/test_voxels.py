@@ -37,6 +37,7 @@ phase_sets = st.sampled_from(
 sides = st.sampled_from(["periodic", "mirror"])
 
 
+@pytest.mark.long
 @settings(max_examples=40)
 @given(st.integers(0, 999), shapes, phase_sets, sides)
 def test_the_tensor_is_symmetric_and_inside_its_bounds(seed, shape, phases, sides):
@@ -46,6 +47,7 @@ def test_the_tensor_is_symmetric_and_inside_its_bounds(seed, shape, phases, side
         assert np.linalg.eigvalsh(above - below).min() > -1e-11
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(st.integers(0, 999), shapes, phase_sets)
 def test_the_tensor_follows_shifts_tilings_and_permutations(seed, shape, phases):
@@ -62,6 +64,7 @@ def test_the_tensor_follows_shifts_tilings_and_permutations(seed, shape, phases)
         assert other.capacity == pytest.approx(cell.capacity)
 
 
+@pytest.mark.long
 @settings(max_examples=20)
 @given(st.integers(0, 999), shapes, phase_sets)
 def test_mirrored_sides_are_the_periodic_problem_on_the_mirrored_image(seed, shape, phases):
@@ -75,6 +78,7 @@ def test_mirrored_sides_are_the_periodic_problem_on_the_mirrored_image(seed, sha
         assert_allclose(a.evaluate(y), b.evaluate(y), atol=1e-9)
 
 
+@pytest.mark.long
 @settings(max_examples=20)
 @given(st.integers(0, 999), shapes, sides)
 def test_the_voxel_path_equals_the_ufl_path(seed, shape, sides):
@@ -185,6 +189,7 @@ def test_threads_that_share_many_blocks_give_the_digits_of_one(monkeypatch, side
     assert_allclose(found[0], [direct.lower, direct.upper], rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.long
 def test_hundreds_of_phases_give_the_tensor_of_the_few_values_that_they_have():
     """The corners of these voxels are of too many kinds for one 64-bit key."""
     values = np.r_[0, 1 + np.arange(400) % 7]
@@ -210,6 +215,7 @@ def test_a_rank_holds_a_cube_of_1288_voxels_and_no_more():
         voxels.solve(open_image(40_000, 40_000, 1), "fv", False, [0], False, WORLD, None)
 
 
+@pytest.mark.long
 def test_too_many_aggregates_are_refused(monkeypatch):
     """Rods of 1 × 1 give an aggregate for every 2 voxels."""
     monkeypatch.setitem(assembled.DIRECT_LIMIT, 3, 0)

@@ -36,12 +36,14 @@ def test_a_hole_is_impermeable():
     assert cell.volume_fractions["holes"] == pytest.approx(FRACTION, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "scale"), [(1e-9, 1), (1e6, 1), (1, 1e-14), (1e-9, 1e-14)])
 def test_the_result_scales(size, scale):
     scaled = tensor(mesh_disc("b.msh", size=size), {1: scale, 2: 10 * scale})
     assert_allclose(scaled / scale, tensor(mesh_disc("a.msh")), atol=1e-11)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 1)])
 def test_every_gmsh_format_gives_the_same(version, binary):
     other = mesh_disc("b.msh", version=version, Binary=binary)
@@ -49,6 +51,7 @@ def test_every_gmsh_format_gives_the_same(version, binary):
     assert set(read_mesh(other).mesh.sides) == {"11", "left"}  # The rim is inside.
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["moved.vtu", "moved.xdmf", "moved.vtk", "moved.mesh"])
 def test_other_formats_and_origins_give_the_same(name):
     raw = meshio.gmsh.read(mesh_disc("a.msh"))

@@ -264,6 +264,7 @@ def test_any_header_gives_a_result_or_our_error(name, edits):
     result_or_our_error(name)
 
 
+@pytest.mark.long
 @given(
     st.text("0157x:,- uint8be", max_size=14)
     | st.sampled_from(["5x6x7", "210", "35x6", "1x1:int8"]),
