@@ -33,6 +33,7 @@ nav:
   - Forecast:
       - docs/experiments.md
       - docs/flow.md
+      - docs/spectra.md
       - docs/nonlinear.md
       - docs/forms.md
       - docs/accuracy.md

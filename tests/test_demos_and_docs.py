@@ -113,6 +113,23 @@ def test_the_notebook_runs_and_its_fit_finds_what_made_the_data():
         assert abs(found.value - truth) < 3 * found.stderr < truth / 2
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("example", "truth"),
+    [
+        ("sampled", {"D": 3e-12, "P": 4}),
+        ("impedance", {"order": 0.8, "D": 2e-13, "R": 12, "slope": 1e-4}),
+    ],
+)
+def test_a_tutorials_fit_finds_what_made_its_data(cli, example, truth):
+    cli("init", example)
+    found = cli("fit", f"{example}.toml", "--json").json
+    assert not found["warnings"]
+    for name, value in truth.items():
+        fitted = found["parameters"][name]
+        assert abs(fitted["value"] - value) < 3 * fitted["stderr"] < 0.15 * value
+
+
 @pytest.mark.parametrize("case", CASES, ids=name_of)
 def test_a_demo_case_that_init_writes_too_is_the_same(case):
     example = ROOT / "fracdiff_homog/examples" / case.name
@@ -147,7 +164,8 @@ def test_the_examples_of_a_page_run(page, cli):
         exec(compile(code, page.name, "exec"), variables)
     for text in blocks(page, "toml"):
         Path("example.toml").write_text(text, encoding="utf-8")
-        assert fh.run_case("example.toml").summary["homogenized"]["l2"][-1] > 0
+        found = fh.run_case("example.toml").summary["homogenized"]
+        assert found["l2"][-1] > 0 if "l2" in found else found["curves"]["Z_im"][-1] < 0
     assert variables or blocks(page, "toml")
 
 

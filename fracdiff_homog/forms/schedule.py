@@ -15,11 +15,11 @@ from ..meshes.ufl_functions import UflFunction
 from ..plumbing.types import Array
 from .moving import peak_times
 from .parts import Parts, plain
-from .update import Samples
+from .update import Observed
 
 
 def landmarks(
-    forms: Sequence[ufl.Form], unknowns: Sequence[Any], t: Any, samples: Samples, end: float
+    forms: Sequence[ufl.Form], unknowns: Sequence[Any], t: Any, samples: Observed, end: float
 ) -> Array:
     """Those of what depends on `t` or is set by `update`, but not on the `unknowns`. Collective."""
     parts = Parts(unknowns[0].function_space.mesh, unknowns, t, samples.constants)

@@ -21,7 +21,7 @@ from ..plumbing.types import Array, PetscOptions
 from .caputo import all_parts, split_form
 from .jacobian import Jacobian
 from .schedule import landmarks
-from .update import Samples, Update
+from .update import Observed, Update
 
 
 class FormSystem(Evolution):
@@ -82,7 +82,7 @@ class FormSystem(Evolution):
 
     def stops(self, saves: Array, end: float, has_switches: bool) -> Array:
         """Times that chosen steps have to end on, lest they pass over a pulse in the data."""
-        samples, split = Samples(), self._split
+        samples, split = Observed(), self._split
         if self._update is not None:
             samples = self._update.sample(self._set_time, saves[saves > 0].min(initial=end), end)
             self._rechecks_update = True

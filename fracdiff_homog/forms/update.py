@@ -29,7 +29,7 @@ _REPEATABLE = 1e-6
 
 
 @dataclass(frozen=True)
-class Samples:
+class Observed:
     """What was seen of `update`."""
 
     stops: Array = field(default_factory=lambda: np.empty(0))
@@ -76,7 +76,7 @@ class Update:
         if (self._distances(self._values(), before) > _REPEATABLE * self._distances(before)).any():
             raise _not_of_time_alone(t)
 
-    def sample(self, set_time: Callable[[float], None], first: float, end: float) -> Samples:
+    def sample(self, set_time: Callable[[float], None], first: float, end: float) -> Observed:
         """From t = 0, where it is now, to `end`. `first` is the first save time after 0."""
         start, counts = self._values(), total(self._comm, np.array([*map(len, self._arrays)]))
         for count in (_SAMPLES, _FINE_SAMPLES):
@@ -102,7 +102,7 @@ class Update:
                 for array, values in zip(self._arrays, start):
                     array[:] = values
                 raise _not_of_time_alone(times[n])
-        return Samples(np.concatenate(stops), times, record.constants, _briefest(jumps, times))
+        return Observed(np.concatenate(stops), times, record.constants, _briefest(jumps, times))
 
     def _traverse(
         self, set_time: Callable[[float], None], times: Array, start: list[Array]
