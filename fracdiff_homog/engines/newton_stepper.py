@@ -356,7 +356,9 @@ class NewtonStepper:
 
     def _write(self, keeper: NewtonCheckpointer) -> None:
         states = [trajectory.state() for trajectory in self._trajectories]
+        jacobian, linearised_at = self._newton.state()
         numbers = {
+            "jacobian": jacobian,
             "pass": [self._aim, self._pass],
             "system": self._system.state(),
             "progress": asdict(self._controller.progress),
@@ -371,7 +373,7 @@ class NewtonStepper:
         vectors = [each.u for each in self.saved + self.companion] + [
             v for _, own in states for v in own
         ]
-        keeper.write(numbers, vectors, self._fingerprint())
+        keeper.write(numbers, vectors + linearised_at, self._fingerprint())
 
     def _restore(self, numbers: dict[str, Any], vectors: Iterator[Array]) -> bool:
         """Returns whether the discrete equations are those that wrote the checkpoint."""
@@ -390,6 +392,7 @@ class NewtonStepper:
         is_same = self._system.restore(numbers.get("system"), self.u)
         if not is_same and isinstance(self._controller, ChosenSteps):
             self._controller.restart()
+        self._newton.restore(numbers.get("jacobian", []), vectors)
         return is_same
 
 

@@ -7,7 +7,7 @@ Each field of u counts in proportion to its own size.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class Newton:
         self._inverse: Callable[[Array], Array] | None = None
         self._weights = np.ones(len(system.orders))
         """Those that the factorisation is for."""
+        self._linearised_at = 0.0, system.initial
         size = (len(system.initial), PETSc.DECIDE)
         self._jacobian = PETSc.Mat().createPython((size, size), object(), comm=system.comm)
         self._jacobian.setUp()
@@ -80,6 +81,20 @@ class Newton:
             except OutOfRange as error:
                 raise NoConvergence(str(error)) from error
             self._inverse, guesses = None, [found.u, guesses[-1]]
+
+    def state(self) -> tuple[list[float], list[Array]]:
+        """Where the Jacobian was taken. With it, a resumed run repeats the same iterations."""
+        if self._inverse is None or self._system.renews_jacobian:
+            return [], []
+        t, u = self._linearised_at
+        return [t, *self._weights.tolist()], [u]
+
+    def restore(self, numbers: Sequence[float], vectors: Iterator[Array]) -> None:
+        if numbers:
+            t, u, self._weights = numbers[0], next(vectors), np.array(numbers[1:])
+            derivatives = [Derivative(weight, 0 * u) for weight in self._weights]
+            self._system.evaluate(t, u, derivatives)
+            self._inverse, self._linearised_at = self._system.linearise(t, u, derivatives), (t, u)
 
     def _iterate(self, guess: Array, damped: bool) -> Evaluation:
         self._damped, self._is_converged = damped, False
@@ -122,6 +137,7 @@ class Newton:
             return
         self._updates, self.factorisations = [], self.factorisations + 1
         self._weights = np.array([each.weight for each in self._derivatives])
+        self._linearised_at = self._t, self._evaluation.u
         try:
             self._inverse = self._system.linearise(self._t, self._evaluation.u, self._derivatives)
         except BaseException as error:
