@@ -186,7 +186,9 @@ class FitJob:
     def forecast_times(self, values: Values) -> Array:
         if self._plan.forecast_times is not None:
             return self._plan.forecast_times(values)
-        return np.array([max(simulation.times(values).max() for simulation in self._simulations)])
+        times = np.concatenate([simulation.times(values) for simulation in self._simulations])
+        is_spectrum = any(simulation.data.part for simulation in self._simulations)
+        return np.unique(times) if is_spectrum else times.max(keepdims=True)
 
     @property
     def _bases(self) -> int:
