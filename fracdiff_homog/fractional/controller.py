@@ -157,9 +157,9 @@ class ChosenSteps(Controller):
     """Steps whose local errors should add up to `accuracy` at the save times.
 
     Solutions behave like t^α after the start and after each jump, so no step there is accurate.
-    But an error made at the age s counts at the age t only by s/t. So the steps start very short,
-    and grow geometrically until that weighted error holds them back. Each takes the degree that
-    allows it to be longest.
+    But until the data change, an error made at the age s counts at the age t only by s/t. So the
+    steps start very short, and grow geometrically until that weighted error holds them back. Each
+    takes the degree that allows it to be longest.
     """
 
     def __init__(self, schedule: Schedule, accuracy: float, alpha: float) -> None:
@@ -199,9 +199,13 @@ class ChosenSteps(Controller):
     def allowed(self, t: float) -> float:
         """The error of a step to t."""
         now = self.progress
-        age, age_at_save = t - now.smooth_since, max(self._next_save(), t) - now.smooth_since
+        stop = self._stops[np.searchsorted(self._stops, now.smooth_since, side="right")]
+        age, last_age = (
+            t - now.smooth_since,
+            max(min(self._next_save(), stop), t) - now.smooth_since,
+        )
         length = max(_MOST_COUNTED * (t - now.time) / age, 1.0) ** self._alpha
-        return min(self.tolerance * length * age_at_save / age, _EARLY * math.sqrt(self._accuracy))
+        return min(self.tolerance * length * last_age / age, _EARLY * math.sqrt(self._accuracy))
 
     def accepts(self, step: Step, misses: Mapping[int, float], change: float) -> bool:
         now, t = self.progress, step.end

@@ -8,6 +8,7 @@ from ..discrete.features import FeatureCache
 from ..discrete.probes import Means, Points, Probes
 from ..discrete.setup import Setup
 from ..discrete.term import Trait
+from ..discrete.time_scales import all_courses
 from ..engines import methods
 from ..equations.homogenized import HomogenizedEquation
 from ..equations.zone_cells import ZoneCells
@@ -134,7 +135,9 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
     request = replace(request, refine=int(request.refine))
     if resolution.degree == 2 and equation.has_sharp_fronts(setup):
         resolution = _of_degree_one(resolution, domain)
-    is_checked = options.estimate or any(term.amplifies_errors for term in equation.terms)
+    # What steps miss of data that vary in time does not fade, as the errors of diffusion do.
+    is_driven = times.steps is None and any(all_courses(equation, setup))
+    is_checked = options.estimate or is_driven or any(t.amplifies_errors for t in equation.terms)
     method = replace(method, is_checked=is_checked, needs_time_error=options.estimate)
     plan = SolvePlan(
         equation, setup, method, resolution, request, options.estimate, own=options.own

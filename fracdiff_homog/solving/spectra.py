@@ -159,7 +159,9 @@ def _warn_if_large(
 def _warn_of_shallow_waves(plan: SolvePlan, equation: HomogenizedEquation) -> None:
     """The error of homogenization is not in the bar. It goes like ε over a wave's depth."""
     if periods := [zone.period for zone in equation.zones_with_period]:
-        depth = min(each.min() for each in local_depths(equation, plan.times.save[0]))
+        depth = min(
+            each.min() for each in local_depths(equation, plan.times.earliest(equation.alpha))
+        )
         if depth < FEW_PERIODS * max(periods):
             warn(
                 f"At the highest frequency a wave is only {depth / max(periods):.2g} periods deep, "

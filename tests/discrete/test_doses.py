@@ -102,6 +102,26 @@ def test_a_python_dose_that_is_switched_has_its_whole_duration(is_on, days, seco
     assert fh.solve(body, fh.TimeGrid(86400 * days)).mass == approx([5e-4 * seconds], rel=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("pace", "seconds"),
+    [
+        (lambda t: np.exp(-t / 10), 10),
+        pytest.param(lambda t: t * np.exp(-t / 10), 100, marks=LONG),
+        pytest.param(lambda t: np.exp(-(((t - 300) / 50) ** 2)), 50 * np.pi**0.5, marks=LONG),
+    ],
+    ids=["fading", "rising and fading", "Gaussian"],
+)
+def test_a_smooth_dose_long_before_the_save_time_needs_no_error_bar_to_be_right(pace, seconds):
+    body = fh.Problem(
+        domain=fh.Box([1e-3]),
+        medium=lambda x, u: 1e-10 * (1 + u / 100),
+        alpha=1,
+        boundary=CLOSED,
+        source=lambda x, t: pace(t) * (x[0] < 5e-4),
+    )
+    assert fh.solve(body, fh.TimeGrid(86400)).mass == approx([5e-4 * seconds], rel=2e-3)
+
+
 @pytest.mark.long
 def test_a_bleached_spot_recovers():
     """The values are those of an independent finite-volume solve."""

@@ -64,8 +64,9 @@ def test_the_error_bar_is_honest_with_chosen_and_with_given_steps(name, alpha):
     assert_allclose(true, MASSES[name, alpha], rtol=5e-5)
     for times in (TIMES, fh.TimeGrid(1.0, 1000, TIMES.save, grading=3)):
         solution = fh.solve(problem, times, estimate=True)
-        ratios = solution.error.mass / np.abs(solution.mass - true)
-        assert (ratios > 1 / 3).all() and (ratios < 10).all(), ratios
+        error, bar = np.abs(solution.mass - true), solution.error.mass
+        # The error changes its sign, so at one time it may be far below its bar by chance.
+        assert (bar > error / 3).all() and bar.max() < 10 * error.max()
 
 
 def test_a_kappa_of_time_alone_only_changes_the_clock_at_alpha_one():

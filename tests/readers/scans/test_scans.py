@@ -105,6 +105,7 @@ def test_a_small_packed_file_that_claims_a_huge_image_is_refused():
 def test_a_crop_is_read_without_holding_the_rest(name):
     volume = np.tile(VOLUME, (40, 40, 20))
     options = written(name, volume)
+    read(name, "0:2,0:2,0:2", **options)  # Imports may grow Python's own tables by megabytes.
     tracemalloc.start()
     labels = read(name, "7:27,9:29,100:120", **options)
     peak = tracemalloc.get_traced_memory()[1]
