@@ -48,3 +48,18 @@ def test_steps_take_over_from_a_basis_that_cannot_finish(short_basis, steps, gra
 def test_a_basis_that_was_asked_for_says_that_it_cannot(short_basis):
     with pytest.raises(fh.SolverError, match="use the method 'compressed'"):
         fh.solve(SLAB, fh.TimeGrid(1.0, save=[0.01, 1.0]), method="krylov")
+
+
+@pytest.mark.long
+def test_all_of_a_pulse_into_a_closed_sphere_with_stores_decays():
+    pulse = fh.Signal([0, 8.74e7, 8.745e7], [0, 3e-10, 0], "hold")
+    bead = fh.Problem(
+        domain=fh.Box([8e-4], coordinates="spherical"),
+        medium=fh.Bulk(2.5e-13, 0.6),
+        alpha=1,
+        decay=2e-6,
+        stores=[fh.Store(0.2, rate=2e-4), fh.Store(1, rate=1e-9), fh.Store(5, rate=8e-5)],
+        boundary={"x1_max": fh.Flux(pulse)},
+    )
+    decayed = fh.solve(bead, fh.TimeGrid.logarithmic(2e4, 1.2e9, 21)).curves["decayed"]
+    assert decayed[-1] == pytest.approx(3e-10 * 5e4 * 4 * np.pi * 8e-4**2, rel=1e-3)
