@@ -76,7 +76,9 @@ def _likely_causes(estimate: Estimate, sets: Sequence[FittedData]) -> Iterator[s
         low, high = sorted([np.abs(fitted.value).max(), np.abs(fitted.data.values).max()])
         if high > _OTHER_UNITS * low:
             yield "the data have other units (give time_scale, or a factor such as 100 in curve)"
-        if fitted.data.positions is None:
+        if fitted.data.part == "imaginary" and fitted.value @ fitted.data.values < 0:
+            yield "the imaginary part has the other sign (begin its heading with -, or turn it)"
+        if fitted.data.positions is None and not fitted.data.part:
             yield from _faults_of_a_curve(fitted)
     if autocorrelation(residual_series(sets)) is None:
         yield "noise, or outliers"

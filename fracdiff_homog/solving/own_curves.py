@@ -116,8 +116,16 @@ class OwnCurves:
             if self.thresholds:
                 solution.info["threshold_errors"] = {
                     k: float(_error(partial(self.crossing, k), known, errors))
+                    + self._error_of_lines(k, known)
                     for k in self.thresholds
                 }
+
+    def _error_of_lines(self, name: str, known: Named) -> float:
+        """How far the crossing moves if its straight line runs on to the next time."""
+        after = int(self._holds(name, known).argmax())
+        fewer = {key: np.delete(curve, after) for key, curve in known.items()}
+        shift = abs(self.crossing(name, fewer) - self.crossing(name, known)) if after else 0.0
+        return shift if np.isfinite(shift) else 0.0
 
     def errors_of_curves(self, known: Named, errors: Named) -> dict[str, Array]:
         """From the `errors` of the solver's curves."""

@@ -23,7 +23,7 @@ from ..error_control.fronts import local_depths
 from ..error_control.mesh_error import MeshError
 from ..error_control.reference import SampledOutputs
 from ..error_control.refinement import refine_until
-from ..exceptions import InputError
+from ..exceptions import InputError, NoReducedModel, SolverError
 from ..fields.spectrum import Spectrum
 from ..fractional import TimeGrid
 from ..model_error.periodic import FEW_PERIODS
@@ -108,6 +108,16 @@ def require_spectrum(equation: Equation) -> None:
 
 def solve_spectrum(plan: SolvePlan) -> Spectrum:
     """Collective."""
+    try:
+        return _solved(plan)
+    except NoReducedModel as error:
+        raise SolverError(
+            f"No Krylov basis meets the tolerance {plan.method.tolerance:g} at all of these "
+            "frequencies. Raise it, to 1e-6 say, or split their range."
+        ) from error
+
+
+def _solved(plan: SolvePlan) -> Spectrum:
     comparison, mesh, error = comparison_for(plan), plan.resolution, None
     with progress.stage(f"{plan.equation.name} spectrum"):
         if plan.chooses_mesh:

@@ -106,3 +106,12 @@ def test_a_curve_that_the_problem_lacks_costs_no_other():
             "case.toml", settings={"output.curves.lost": "reacted", "output.thresholds": None}
         )
     assert np.isnan(run.homogenized.curves["lost"]).all() and run.homogenized.curves["dose"].all()
+
+
+@pytest.mark.long
+def test_the_error_of_a_threshold_covers_the_line_between_two_times():
+    slab = fh.Problem(domain=fh.Box([2e-3]), medium=1e-10, alpha=1, initial=1.0)
+    limit = {"gone": lambda mass: mass < 2e-5}
+    info = fh.solve(slab, fh.TimeGrid(1e6), thresholds=limit, estimate=True).info
+    right = np.log(800 / np.pi**2) * 4e4 / np.pi**2  # By then only the first sine is left.
+    assert abs(info["thresholds"]["gone"] - right) < info["threshold_errors"]["gone"] < 1e-3 * right

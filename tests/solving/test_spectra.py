@@ -12,6 +12,7 @@ from terms.test_mixed import Body
 from terms.test_nonlinear import film
 
 import fracdiff_homog as fh
+from fracdiff_homog.fractional import krylov
 
 from support import COMMAND, launch
 
@@ -163,3 +164,19 @@ def test_a_case_and_a_function_fit_a_spectrum_alike():
 def test_what_has_no_spectrum_is_refused_by_name(cli, setting, words):
     Path("case.toml").write_text(CASE)
     cli("run", "case.toml", f"--set={setting}").refuses(words)
+
+
+def test_a_basis_that_cannot_finish_names_a_cure_that_a_spectrum_has(monkeypatch):
+    monkeypatch.setattr(krylov, "_MOST_ROUNDS", 2)
+    with pytest.raises(fh.SolverError, match="split their range"):
+        fh.spectrum(electrode(0.7), [1e-3, 1e3])
+
+
+@pytest.mark.long
+def test_a_poor_fit_points_out_an_imaginary_part_of_the_other_sign():
+    hertz = np.geomspace(0.01, 100, 9)
+    z = impedance(hertz, 0.8).conj()
+    data = fh.Measurement.spectrum(hertz, z, "face", probes={"face": [0]})
+    with warnings.catch_warnings(record=True, action="always") as said:
+        fh.fit(lambda D: electrode(0.8, medium=D), data=data, vary={"D": (0.5, 2)})
+    assert any("has the other sign" in str(each.message) for each in said)

@@ -33,7 +33,7 @@ def fit_tables(summary: Summary, sets: Sequence[FittedData], most_rows: int) -> 
         rows = [[name, *map(_correlation, row.values())] for name, row in correlations.items()]
         tables.append(Table("Correlations", ["", *correlations], rows))
     if fickian := summary.get("fickian"):
-        notes = [*fickian["warnings"], summary["verdict"]["text"]]
+        notes = [*(f"At α = 1: {each}" for each in fickian["warnings"]), summary["verdict"]["text"]]
         tables.append(_parameters("The same at α = 1", fickian, notes))
     if summary["derived"]:
         tables.append(_derived(summary["derived"], sets[0].data.source))
