@@ -158,7 +158,7 @@ class Newton:
         update = self._with_broyden(self._inverse(residual))
         u = self._system.coordinates(self._evaluation.u)
         own, before, after = self._system.norms(update, u, u - update)
-        self._sizes = sizes = np.maximum(before, after)
+        sizes = np.maximum(before, after)
         self._noise = self._system.rounding @ sizes
         self._size = relative(own, sizes, self._noise)
         # Progress is judged against all that flows into a field. In its own scale, one that tends
@@ -231,7 +231,9 @@ class Newton:
         except BaseException as error:
             self._error = error
             return math.inf
-        return 2 * relative(self._system.norms(update)[0], self._sizes, self._noise)
+        # Against u as it is now: beside a steep law, the guess may have had far larger coordinates.
+        own, size = self._system.norms(update, self._iterate_now)
+        return 2 * relative(own, size, self._system.rounding @ size)
 
     def free(self) -> None:
         for each in (self._snes, self._jacobian, self._u, self._residual):

@@ -106,7 +106,7 @@ def trial(seed):
 
 
 @pytest.mark.long(but=["5"])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), 28])  # In 28, guesses fall below a steep isotherm.
 def test_a_few_are_right_and_give_no_warning(seed):
     error, said = trial(seed)
     assert error < 2 * ACCURACY and not said
