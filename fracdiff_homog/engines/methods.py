@@ -41,7 +41,7 @@ class Method:
     may_restart: bool = True
     """Whether it starts again if its steps prove too long."""
     needs_time_error: bool = True
-    """If not, the first solve on any mesh is the only one that is checked."""
+    """If not, later meshes go unchecked once the steps have proved good on one."""
     may_reduce: bool = True
     """Whether the reduced model may serve in the solves that this one is compared with."""
     fallback: "Method | None" = None

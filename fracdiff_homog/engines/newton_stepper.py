@@ -41,8 +41,8 @@ from .observers import Followers
 
 # A predictor multiplies the noise in its values by about this much.
 _AMPLIFICATION = 10.0
-# A step is solved to this share of the error that it may have, unless a conserved amount or a fit
-# would show what is left.
+# A step is solved to this share of its least error, unless a conserved amount or a fit would
+# show what is left.
 _NEWTON_SHARE = 0.01
 # The companion has an error too, so its distance may fall short of the true error by this factor.
 _SAFETY = 1.25
@@ -201,9 +201,7 @@ class NewtonStepper:
             try:
                 derivatives = main.derivatives(step)
                 found = [
-                    self._solve(
-                        step.end, derivatives, [guess, main.u], self._newton_tolerance(step)
-                    )
+                    self._solve(step.end, derivatives, [guess, main.u], self._newton_tolerance())
                 ]
                 norms, misses, change = self._measured(step.end, found[0].u, predicted)
                 if not controller.accepts(step, dict(zip(rivals, misses)), change):
@@ -223,19 +221,21 @@ class NewtonStepper:
                 controller.restart()
             return
 
-    def _newton_tolerance(self, step: Step) -> float:
+    def _newton_tolerance(self) -> float:
         if self._system.conserves:
             return self._tolerance / 10
         if isinstance(self._controller, ChosenSteps) and self._stepping.repeated is None:
-            return max(self._tolerance, _NEWTON_SHARE * self._shared(step))
+            return max(self._tolerance, _NEWTON_SHARE * self._least_error())
         return self._tolerance
 
-    def _shared(self, step: Step) -> float:
-        """The error that a step may have, as a share of u."""
+    def _least_error(self) -> float:
+        """The least error that is asked of a step, as a share of u. Early steps may have more, but
+        what Newton's method leaves does not fade: it stays in the amounts through the sides.
+        """
         assert isinstance(self._controller, ChosenSteps)
         size = self._norms[0]
         shares = np.divide(_sizes(self._norms), size, out=np.ones(len(size)), where=size > 0)
-        return self._controller.allowed(step.end) * min(float(shares.min()), 1.0)
+        return self._controller.tolerance * min(float(shares.min()), 1.0)
 
     def _look_ahead(self) -> None:
         """u is soaring, as on the flank of a Gaussian pulse. One rough step to the next stop tells
@@ -279,7 +279,7 @@ class NewtonStepper:
             return []
         companion = self._trajectories[1]
         guesses = [companion.predicted(step, [max(step.degree, 2)])[0] + correction, companion.u]
-        tolerance = max(_NEWTON_SHARE * self._shared(step), self._tolerance / 10)
+        tolerance = max(_NEWTON_SHARE * self._least_error(), self._tolerance / 10)
         return [self._solve(step.end, companion.derivatives(step, leaders), guesses, tolerance)]
 
     def _save(self, t: float) -> None:

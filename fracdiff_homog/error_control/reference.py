@@ -162,7 +162,9 @@ class ReferenceSolver:
         """Steps that have been checked on one mesh need the same care on the next."""
         if (aim := better_aim(solution.info)) is not None:
             method = self._grids[0].method
-            method = replace(method, aim=aim, is_checked=method.needs_time_error)
+            # Without a companion, an error of the steps would pass for one of the mesh.
+            matters = solution.info["time_error"] > tuning.SLIGHT_STEP_ERROR * method.accuracy
+            method = replace(method, aim=aim, is_checked=method.needs_time_error or matters)
             self._grids[0] = replace(self._grids[0], method=method)
 
     def _sizes_and_noises(

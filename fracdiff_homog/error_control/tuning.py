@@ -10,6 +10,8 @@ GRADING = {1: (0.07, 0.1), 2: (0.35, 0.42)}
 with the distance. Each leaves an error well below 1e-3, so that one refinement mostly suffices."""
 GRADING_3D = {1: (0.07, 0.1), 2: (0.5, 0.6)}
 """Coarser, since nodes are dear in 3-D. It leaves about 5e-4."""
+SLIGHT_STEP_ERROR = 0.2
+"""Steps whose error is below this share of the accuracy need no companion on the next mesh."""
 SPARING = 4
 """For Newton's stepper a line's elements start this much wider, away from fronts."""
 GRADING_ACCURACY = 1e-3
