@@ -187,7 +187,7 @@ def build_site(config):
     pytest.importorskip("mkdocs")
     site = Path("site").resolve()
     command = [sys.executable, "-m", "mkdocs", "build", "-f", config, "-d", site]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300)
+    return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=300)
 
 
 @pytest.mark.long

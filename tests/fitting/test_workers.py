@@ -68,7 +68,9 @@ def write_groups(count):
 def test_groups_are_fitted_under_mpirun_on_one_rank():
     mpirun = MPIRUN if MPIRUN.exists() else "mpirun"
     command = [mpirun, "-n", "1", *COMMAND, "fit", write_groups(3)]
-    done = subprocess.run(command, env=UNLIMITED, timeout=120, capture_output=True, text=True)
+    done = subprocess.run(
+        command, env=UNLIMITED, timeout=120, capture_output=True, encoding="utf-8"
+    )
     assert done.returncode == 0 and "3 of 3 groups fitted" in done.stdout
 
 
