@@ -136,7 +136,7 @@ def plan_solve(equation: Equation, times: TimeGrid, options: SolveOptions) -> So
     if resolution.degree == 2 and equation.has_sharp_fronts(setup):
         resolution = _of_degree_one(resolution, domain)
     # What steps miss of data that vary in time does not fade, as the errors of diffusion do.
-    is_driven = times.steps is None and any(all_courses(equation, setup))
+    is_driven = method.uses_newton and times.steps is None and any(all_courses(equation, setup))
     is_checked = options.estimate or is_driven or any(t.amplifies_errors for t in equation.terms)
     method = replace(method, is_checked=is_checked, needs_time_error=options.estimate)
     plan = SolvePlan(
