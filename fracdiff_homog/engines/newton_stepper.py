@@ -120,9 +120,10 @@ class NewtonStepper:
         stepping, alpha = self._stepping, max(self._system.orders)
         if stepping.nodes is not None:
             return GivenSteps(stepping.nodes)
+        schedule = replace(stepping.schedule, accuracy=stepping.accuracy)
         if stepping.repeated is not None:
-            return RepeatedSteps(stepping.schedule, aim, alpha, stepping.repeated)
-        return ChosenSteps(stepping.schedule, aim, alpha)
+            return RepeatedSteps(schedule, aim, alpha, stepping.repeated)
+        return ChosenSteps(schedule, aim, alpha)
 
     @property
     def u(self) -> Array:

@@ -49,6 +49,8 @@ class Schedule:
     stops: Array = field(default_factory=lambda: np.empty(0))
     """Times that no step may cross, such as the switches of the data."""
     longest: float = math.inf
+    accuracy: float | None = None
+    """That which was asked for, if the steps may be chosen for a tighter one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +173,8 @@ class ChosenSteps(Controller):
         self._accuracy, self._alpha, self._longest = accuracy, alpha, schedule.longest
         self.tolerance = _LOCAL_SHARE * accuracy / _MOST_COUNTED**alpha
         """The least error that is asked of any step."""
+        # It shrinks in proportion when a run is repeated, or an early error would outlast that.
+        self._most_error = _EARLY * accuracy / math.sqrt(schedule.accuracy or accuracy)
         self.restart()
 
     def data_time(self, t: float) -> float:
@@ -205,7 +209,7 @@ class ChosenSteps(Controller):
             max(min(self._next_save(), stop), t) - now.smooth_since,
         )
         length = max(_MOST_COUNTED * (t - now.time) / age, 1.0) ** self._alpha
-        return min(self.tolerance * length * last_age / age, _EARLY * math.sqrt(self._accuracy))
+        return min(self.tolerance * length * last_age / age, self._most_error)
 
     def accepts(self, step: Step, misses: Mapping[int, float], change: float) -> bool:
         now, t = self.progress, step.end
