@@ -118,6 +118,7 @@ def test_the_notebook_runs_and_its_fit_finds_what_made_the_data():
     ("example", "truth"),
     [
         ("sampled", {"D": 3e-12, "P": 4}),
+        ("migration", {"D40": 2e-14, "E": 8e4, "P": 30}),
         ("impedance", {"order": 0.8, "D": 2e-13, "R": 12, "slope": 1e-4}),
     ],
 )

@@ -20,6 +20,7 @@ from .schema import MediumSection, OneMedium, number
 # The keys that each kind of medium takes, beside those that all do.
 _KINDS = {
     "kappa": ("capacity", "sampling", "sides"),
+    "diffusivity": ("partition",),
     "image": (
         *("phases", "axes", "along", "spacing", "voxel_size"),
         *("field", "raw", "crop", "outside", "sides", "tensor"),
@@ -28,7 +29,7 @@ _KINDS = {
     "shape": ("phases", "fraction"),
 }
 _COMMON = ("dim", "eps", "cells", "degree", "solution", "thickness")
-PROBLEM_KEYS = ("stores", "dispersivity", "velocity", "kappa_factor", "isotherm", "eta")
+PROBLEM_KEYS = ("initial", "stores", "dispersivity", "velocity", "kappa_factor", "isotherm", "eta")
 """The keys of [medium] that belong to the problem, and leave the medium as it is."""
 
 
@@ -87,6 +88,19 @@ def build_stores(section: MediumSection) -> list[Store] | dict[str, list[Store]]
     return stores.get("", {name: own for name, own in stores.items() if own} or [])
 
 
+def build_initial(section: MediumSection, shared: Any, dim: int) -> Any:
+    """A layer or a region that has none of its own has that of [medium], or else the `shared`."""
+    if section.initial is not None and shared != 0:
+        raise InputError("initial is given both in [medium] and above it. Remove one.")
+    shared, zones = _first(section.initial, shared), zone_sections(section)
+    if "" in zones or all(own.initial is None for own in zones.values()):
+        return functions.of_domain(shared, dim, "initial")
+    return {
+        name: functions.of_domain(_first(own.initial, shared), dim, f"initial of {name}")
+        for name, own in zones.items()
+    }
+
+
 def build_velocity(section: MediumSection, dim: int, clock: Clock) -> list[Any] | None:
     if section.velocity is None:
         return None
@@ -141,7 +155,18 @@ def _one_medium(section: OneMedium, domain: DomainInfo, clock: Clock) -> Microst
         )
     if section.shape is not None:
         return _shape(section.shape, phases, section.fraction, _cell_dim(section, domain, 2))
-    return _of_formulas(section, domain, clock)
+    medium = _of_formulas(section, domain, clock)
+    if section.diffusivity is None:
+        return medium
+    if not isinstance(medium, Bulk):
+        raise InputError(
+            "A diffusivity cannot use y. For a microstructure, give kappa and capacity."
+        )
+    return replace(medium, partition=_first(section.partition, 1.0))
+
+
+def _kappa(section: OneMedium) -> Any:
+    return _first(section.kappa, section.diffusivity)
 
 
 def _sides(section: OneMedium) -> str:
@@ -161,17 +186,18 @@ def _of_formulas(section: OneMedium, domain: DomainInfo, clock: Clock) -> Micros
     Of a κ that is k(x, y) g(u, t), it has k.
     """
     given = 1.0 if section.capacity is None else section.capacity
-    whole = KappaFormula.read(section.kappa, functions.graded_variables(3, 3), clock)
+    whole = KappaFormula.read(_kappa(section), functions.graded_variables(3, 3), clock)
     letters = (whole.variables - STATE) | functions.letters(given, "capacity")
     implied = 3 if letters & {"x3", "y3"} else 2
-    if isinstance(section.kappa, list) and 1 <= len(section.kappa) <= 3:
-        implied = len(section.kappa)
-    kinds = "".join(sorted({letter[0] for letter in letters})) or "y"
+    if isinstance(rows := _kappa(section), list) and 1 <= len(rows) <= 3:
+        implied = len(rows)
+    kinds = "".join(sorted({letter[0] for letter in letters}))
+    kinds = kinds or ("y" if section.diffusivity is None else "x")
     is_periodic = any(letter[0] == "y" for letter in letters)
     dim = _cell_dim(section, domain if is_periodic else replace(domain, radial=False), implied)
     places = functions.graded_variables((domain.dim or dim) if kinds == "xy" else dim, dim)
     places = {name: letter for name, letter in places.items() if letter[0] in kinds}
-    whole = KappaFormula.read(section.kappa, places, clock)  # Now with only the axes that it has.
+    whole = KappaFormula.read(_kappa(section), places, clock)  # Now with only the axes that it has.
     if kinds == "xy":
         capacity = functions.coefficient(given, places, "capacity", functions.OfBothScales)
     else:
@@ -203,8 +229,8 @@ def build_laws(section: MediumSection, clock: Clock) -> dict[str, Any]:
     factors, isotherms, phases = {}, {}, set[bool]()
     for name, own in zone_sections(section).items():
         trees, texts = [], []
-        if own.kappa is not None:
-            whole = KappaFormula.read(own.kappa, functions.graded_variables(3, 3), clock)
+        if _kappa(own) is not None:
+            whole = KappaFormula.read(_kappa(own), functions.graded_variables(3, 3), clock)
             if "tau" in whole.variables:
                 phases.add(whole.is_pulsing)
             if whole.variables & STATE and (found := whole.factorised()) is not None:

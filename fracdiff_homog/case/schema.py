@@ -56,7 +56,7 @@ def _corners(value: Any, name: str) -> list[list[float]]:
 def _times(value: Any, name: str) -> list[float] | dict[str, Any]:
     """A list of times, or a range of them."""
     if not isinstance(value, dict):
-        return _numbers(value, name)
+        return [_seconds(item, name) for item in (value if isinstance(value, list) else [value])]
     for key in value:
         checks.choice(f"each key of {name}", key, ("from", "to", "count", "spacing"))
     return {
@@ -89,7 +89,9 @@ def _word_or(parse: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
             return False
         return formula.normalised(value) not in formula.parameters_of(value)
 
-    return lambda value, name: _word(value, name) if is_word(value) else parse(value, name)
+    return lambda value, name: (
+        _word(value, name) if is_word(value) and value != "inf" else parse(value, name)
+    )
 
 
 def _seconds(value: Any, name: str) -> float:
@@ -126,6 +128,9 @@ class OneMedium(Section):
     """The keys of a single medium: in [medium] itself, in a layer, or in a region."""
 
     kappa: Any = None
+    diffusivity: Any = None
+    partition: Number | None = None
+    initial: Any = None
     image: str | None = None
     mesh: str | None = None
     shape: Word | None = None
@@ -358,8 +363,6 @@ def _hint_for_unknown_key(key: str, sections: Sequence[str]) -> str:
         own = list(StoreSection.model_fields)
     if "samples" in sections[1:] and sections[0] == "boundary":
         own = list(SamplesSection.model_fields)
-    if key == "partition":
-        return " For a partition coefficient P, give the medium capacity = P and kappa = P·D."
     homes = [
         f"in [{name}]" if name else "above the first section" for name in keys if key in keys[name]
     ]

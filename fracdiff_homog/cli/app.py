@@ -263,7 +263,7 @@ def init(
     example: Annotated[
         str | None,
         typer.Option(
-            metavar="basic|tablet|diffusion_cell|fit|sampled|impedance|column|paper|porous|cube",
+            metavar="basic|tablet|diffusion_cell|fit|sampled|migration|impedance|column|paper|porous|cube",
             help="By default the one called NAME, or basic.",
         ),
     ] = None,

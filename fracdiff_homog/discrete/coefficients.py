@@ -94,6 +94,8 @@ class Coefficients:
     """Gives the same coefficients on a mesh of that block."""
     stores: Sequence[tuple[Array, StoreRates]] = ()
     """For each zone that has stores, the mask of its cells too."""
+    partition: Array | None = None
+    """For each cell, its own concentration over u, unless that is 1 in all."""
     added_outflow: Mapping[str, Array] = field(default_factory=dict)
     """By the keys of sides, what adds to q·n at their Gauss points to make a flow conservative."""
 

@@ -9,6 +9,7 @@ from typing import Any
 from ..exceptions import InputError
 from ..meshes.facets import box_sides
 from ..meshes.space import Space
+from ..plumbing import callables
 from ..plumbing.parallel import Comm, anywhere, together
 from ..plumbing.types import Array, Cells
 from ..problem import Problem
@@ -96,6 +97,15 @@ class Equation(ABC):
             assembly.phase = term.phase
             term.assemble(assembly)
         return assembly
+
+    def initial_at(self, points: Array) -> Array | None:
+        """The initial concentration at these points; None if no rank knows all of it."""
+        if getattr(self.initial, "is_local", False):
+            return None
+        values = callables.sample("initial", self.initial, points)
+        if self.problem is None or ((body := self.problem.body).partitions == 1).all():
+            return values
+        return None if body.is_distributed else values * body.partitions[body.zone_at(points)]
 
     def has_sharp_fronts(self, setup: Setup) -> bool:
         """Collective."""

@@ -1,9 +1,9 @@
 """The mean of u over a region, as for a bleached spot or a slice:
 
-    ū = ∫ w φ u dx / ∫ w φ dx,
+    ū = ∫ w φ P u dx / ∫ w φ dx,
 
-where w is 1 in the region and 0 elsewhere, and φ is the open porosity. The integrals are adaptive,
-so the mesh need not follow the region's edge.
+where w is 1 in the region and 0 elsewhere, φ is the open porosity, and P the partition coefficient.
+The integrals are adaptive, so the mesh need not follow the region's edge.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..fields import Solution
 from ..meshes.adaptive import Elements
-from ..meshes.quadrature import Quadrature
+from ..meshes.quadrature import Quadrature, fill
 from ..plumbing.parallel import holding_warnings, total, warn
 from ..plumbing.types import Array
 from .assembly import Assembly
@@ -52,8 +52,14 @@ class RegionMean:
             )
         for message in doubts:
             warn(message, comm)
+        if medium.partition is not None:
+            partition = Quadrature(assembly.space, centres=True).coefficient()
+            fill(partition, slice(assembly.space.cell_count), medium.partition)
+            load = VolumeLoad(quadrature, medium.weight * medium.porosity * partition, sampler)
+            with holding_warnings():
+                weights = load(what, region)
         if not callable(initial):
-            return cls(weights / volume, float(initial))
+            return cls(weights / volume, float(initial * total(comm, weights.sum()) / volume))
 
         with holding_warnings():  # The datum may well be 0 in all of the region.
             amount = float(total(comm, load("initial", _InRegion(initial, region)).sum()))

@@ -10,7 +10,7 @@ from ..exceptions import InputError
 from ..fields import Solution
 from ..fields.curves import DECAYED, Kind, Output
 from ..meshes.ufl_functions import UflFunction, is_ufl
-from ..plumbing import callables, checks
+from ..plumbing import checks
 from ..plumbing.parallel import warn
 from ..plumbing.types import Array
 from ..problem.domains import Domain, extent_of
@@ -54,14 +54,16 @@ class Probes:
     def outputs(self) -> list[Output]:
         return [Output(name, Kind.PROBE) for name in (*self.names, *self.means)]
 
-    def read(self, solution: Solution, initial: Any) -> dict[str, Array]:
+    def read(
+        self, solution: Solution, initial: Callable[[Array], Array | None]
+    ) -> dict[str, Array]:
         """At t = 0 they have the `initial` datum: its projection rings near a jump. Collective."""
         if not self.names:
             return {}
         values = solution.evaluate(self.points.T, solution.times)
-        if solution.times[0] == 0 and not getattr(initial, "is_local", False):
-            inside = ~np.isnan(values[0])
-            values[0, inside] = callables.sample("initial", initial, self.points[inside])
+        inside = ~np.isnan(values[0])
+        if solution.times[0] == 0 and (given := initial(self.points[inside])) is not None:
+            values[0, inside] = given
         return dict(zip(self.names, values.T))
 
     def warn_if_lost(self, solution: Solution) -> None:

@@ -66,6 +66,7 @@ class DiscreteSystem:
         """The assembly is not kept, since coefficients at all Gauss points are large."""
         self.space, coefficients = assembly.space, assembly.coefficients
         self.open_cells, self.diffusivity = coefficients.open_cells, coefficients.diffusivity
+        self.partition = coefficients.partition
         self.connected = coefficients.open_cells is None and coefficients.span is None
         """Whether nothing in the coefficients cuts the domain into parts."""
         self.sinks, self.reservoirs = assembly.sinks, assembly.reservoirs

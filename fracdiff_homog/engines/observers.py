@@ -29,6 +29,8 @@ class Observers:
     checkpoint: Checkpoint | None = None
     xdmf_times: Array | None = None
     """The save times that go to `xdmf`, unless all do."""
+    wants_lines: bool = False
+    """Whether the curves between the save times will be drawn."""
 
     def __post_init__(self) -> None:
         if self.checkpoint is not None:
@@ -81,6 +83,7 @@ class Followers:
                 known,
                 open_cells=system.open_cells,
                 weights=system.mass_weights,
+                partition=system.partition,
                 about={"info": info},
                 convert=system.with_ghosts,
             )

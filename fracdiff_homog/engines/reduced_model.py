@@ -220,7 +220,9 @@ class ReducedModel:
             columns.append(total(space.comm, fields[:, : space.owned] @ mean.weights))
         if len(points):
             numbers, u = np.arange(len(fields)), fields[:, : space.local]
-            shapes = Solution(space, numbers, u, open_cells=system.open_cells)
+            shapes = Solution(
+                space, numbers, u, open_cells=system.open_cells, partition=system.partition
+            )
             columns.append(shapes.evaluate(points.T, numbers))
         return np.column_stack(columns)
 

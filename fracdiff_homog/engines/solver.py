@@ -127,8 +127,9 @@ class TimeSolver:
             info=info,
             curves=Curves(curves, system.fixed.unbounded),
             stored=StoreValues(values[:, 1:], weights[1:]) if system.layers > 1 else None,
+            partition=system.partition,
         )
-        solution.curves.unchecked |= system.setup.probes.read(solution, equation.initial)
+        solution.curves.unchecked |= system.setup.probes.read(solution, equation.initial_at)
         solution.curves.unchecked |= {k: mean.read(solution) for k, mean in system.means.items()}
         return solution
 

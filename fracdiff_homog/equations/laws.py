@@ -88,5 +88,5 @@ def _in_domain(zone: Zone, law: OfState, x: Array, t: float, u: Array) -> Array:
         return conductivity.shaped("kappa", found, *y.shape), None
 
     if isinstance(medium, Bulk):
-        return values(x, x)[0]
+        return medium.partition * values(x, x)[0]
     return OscillatingCoefficients(medium.period, zone.period, values).sample(x)[0]

@@ -107,7 +107,7 @@ class ProblemEquation(ScaledEquation):
         """In the `averaged` zones, a medium that is periodic in time has been homogenized."""
         checks.kind("problem", problem, Problem, "Problem(...)")
         self.problem, self.alpha = problem, problem.alpha
-        self.domain, self.initial = problem.domain, problem.initial
+        self.domain, self.initial = problem.domain, problem.initial_u
         stores = _stated_stores(problem)
         self.store_count += sum(term.store_count for term in stores)
         decay = [Decay(problem.decay, problem.alpha)] if problem.decay else []
@@ -157,7 +157,9 @@ class ProblemEquation(ScaledEquation):
         else:
             found = zoned(space, zones, numbers)
         stores = [(numbers == k, zone.stores) for k, zone in enumerate(zones) if zone.stores]
-        return replace(found, stores=stores)
+        partitions = self.problem.body.partitions
+        partition = None if (partitions == 1).all() else partitions[numbers]
+        return replace(found, stores=stores, partition=partition)
 
     def even_cells(self) -> Cells:
         return self._with_all_layers([_EVEN_CELLS[self.domain.dim]] * self.domain.dim)
@@ -182,4 +184,4 @@ def _bulk_coefficients(bulk: Bulk, dim: int) -> ZoneCoefficients:
     if not bulk.uniform:
         return ZoneCoefficients(bulk.sample, sample_outside=bulk.sample_unchecked)
     kappa = conductivity.as_matrices(bulk.sample(np.zeros((1, dim)))[0], dim)[0]
-    return ZoneCoefficients.constant(np.array(kappa), float(bulk.capacity))
+    return ZoneCoefficients.constant(np.array(kappa), bulk.partition * float(bulk.capacity))

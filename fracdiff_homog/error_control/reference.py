@@ -137,6 +137,8 @@ class ReferenceSolver:
         peak = np.array([largest(comm, u) for u in fields])
         if self._drifts:  # The last trace of a pulse that has been flushed out would set the mesh.
             peak = np.maximum.accumulate(peak)
+        if system.equation.problem is not None:  # A probe may lie where the partition is least.
+            peak = peak * min(1.0, *system.equation.problem.body.partitions)
         sizes, noises = self._sizes_and_noises(values, moved, peak, noise, system.capacity)
         if solutions[0].nodal.companion is not None:
             noises += tuning.COMPANION_ERROR * np.abs(self._table(solutions[0]) - values)

@@ -34,16 +34,20 @@ class Nodal:
     """∫ c φ_i for the nodes that this rank owns."""
     stored: StoreValues | None
     coordinates: str
+    partition: Array | None = None
+    """For each cell, its own concentration over the `values`, unless that is 1 in all."""
     solve_again: Callable[[Problem], Any] | None = None
     """Solves a similar problem by the same method, on this mesh scaled to its domain."""
     companion: Curves | None = None
     """If the solver chose the steps: the curves by a scheme of higher order, on the same steps."""
+    lines: dict[str, Array] | None = None
+    """For figures: t and the curves at many times between the saved ones."""
     time: Any = None
     """The Constant that stood for t in the user's form."""
 
     @cached_property
     def norms(self) -> Norms:
-        return Norms(self.space, self.open_cells, self.coordinates)
+        return Norms(self.space, self.open_cells, self.coordinates, self.partition)
 
     @property
     def states(self) -> Array:
@@ -56,8 +60,10 @@ class Nodal:
         """The index of a saved time, or of the last one if `t` is None."""
         if t is None:
             return len(self.times) - 1
-        nearest = int(np.abs(self.times - checks.number("t", t)).argmin())
-        if abs(self.times[nearest] - t) > 1e-9 * abs(t):
+        if t == self.times[-1]:  # It may be ∞.
+            return len(self.times) - 1
+        nearest = 0 if t == np.inf else int(np.abs(self.times - checks.number("t", t)).argmin())
+        if not np.isclose(self.times[nearest], t, rtol=1e-9, atol=0):
             listed = ", ".join(f"{time:.10g}" for time in self.times[:10])
             raise InputError(
                 f"t = {t:g} was not saved. The saved times are {listed}"
@@ -76,9 +82,14 @@ class Nodal:
 
     def sample(self, points: Array, which: list[int]) -> Array:
         """u at points, with a column for each time index in `which`. NaN where there is no u."""
-        fields = self.values[which].T
-        values, inside = self.space.evaluate(fields, points, cells=self.open_cells)
+        fields, evaluate = self.values[which].T, self.space.evaluate
+        values, inside = evaluate(fields, points, cells=self.open_cells, factors=self.partition)
         return np.where(inside[:, None], values, np.nan)
+
+    def on_cells(self, index: int) -> Array:
+        """The concentration at each cell's own nodes, in shape (cells, nodes)."""
+        values = self.values[index, self.space.dofmap]
+        return values if self.partition is None else self.partition[:, None] * values
 
     def on(self, space: Space, which: list[int]) -> Array:
         """u interpolated at the nodes of another space, with a row for each index in `which`."""

@@ -19,10 +19,12 @@ from ..plumbing.types import Array
 
 
 class Norms:
-    """Norms over the `open_cells`, or over the whole mesh. Collective."""
+    """Norms over the `open_cells` or the whole mesh, with any `factors` by cell. Collective."""
 
-    def __init__(self, space: Space, open_cells: Array | None, coordinates: str) -> None:
-        self._coordinates = coordinates
+    def __init__(
+        self, space: Space, open_cells: Array | None, coordinates: str, factors: Array | None = None
+    ) -> None:
+        self._coordinates, self._factors = coordinates, factors
         self._space, self._open_cells = space, open_cells
 
     def l2(self, values: Array) -> float:
@@ -34,7 +36,7 @@ class Norms:
     def _norm(self, values: Array, gradient: bool) -> float:
         space, comm = self._space, self._space.comm
         cells_alike = space.grid is not None and self._coordinates == CARTESIAN
-        square = self._square_on_grid if cells_alike else self._square
+        square = self._square_on_grid if cells_alike and self._factors is None else self._square
         # Scale the values to 1, or the square of a strongly decayed solution would underflow.
         scale = comm.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX)
         return scale * math.sqrt(square(values / (scale or 1.0), gradient))
@@ -71,6 +73,8 @@ class Norms:
             return u, inside, jit.form(weight * inside * square * dx, comm)
 
         u, inside, form = space.derived(("norm", gradient, self._coordinates), build)
-        fill(inside, slice(space.cell_count), 1.0 if self._open_cells is None else self._open_cells)
+        counted = 1.0 if self._open_cells is None else self._open_cells
+        squares = 1.0 if self._factors is None else self._factors**2
+        fill(inside, slice(space.cell_count), counted * squares)
         u.x.array[:] = values
         return jit.integrate(form, comm)

@@ -23,7 +23,10 @@ def saved_field(
     nodal: Nodal, index: int, problem: Problem | None, curves: Curves, info: Mapping[str, Any]
 ) -> fem.Function:
     """It holds no reference to the problem, or each of a series of restarts would keep the last."""
-    function = nodal.space.function(nodal.values[index])
+    if nodal.partition is None:
+        function = nodal.space.function(nodal.values[index])
+    else:
+        function = nodal.space.broken_function(nodal.on_cells(index))
     stores = {} if problem is None else problem.stores_by_zone
     reservoirs = {} if problem is None else _reservoirs(problem, curves, index)
     arrays = replace(nodal, solve_again=None)
@@ -62,7 +65,9 @@ def _hidden_state(
     negligible = _NEGLIGIBLE * max(mass, abs(info.get("initial_mass", 0.0)))
 
     to_come = np.inf
-    if index and nodal.times[index - 1] and nodal.weights is not None:
+    if t == np.inf:
+        to_come = 0.0
+    elif index and nodal.times[index - 1] and nodal.weights is not None:
         # Near its end, u − u(∞) falls like t^−α.
         moved = nodal.weights @ np.abs(u - nodal.values[index - 1, : space.owned])
         to_come = float(total(space.comm, moved)) / ((t / nodal.times[index - 1]) ** alpha - 1)

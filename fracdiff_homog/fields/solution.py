@@ -31,6 +31,7 @@ class Solution:
 
     A method's argument `t` must be one of `times`, and is the last of them by default. In a porous
     medium, the norms and the mass are taken over the open pores, and u is 0 inside the solid.
+    Where there is a partition coefficient, u is the medium's own concentration, which jumps.
 
     The field is distributed over the MPI ranks, so all ranks must call its methods and read its
     norms. Printing it on one rank alone is safe.
@@ -49,6 +50,7 @@ class Solution:
         error: ErrorBar | None = None,
         curves: Curves | None = None,
         stored: StoreValues | None = None,
+        partition: Array | None = None,
     ) -> None:
         self.times = np.array(times)
         """The saved times, in increasing order."""
@@ -59,7 +61,9 @@ class Solution:
         self.error = error
         """The error bar of `mass` and of the other curves, or None if none was asked for."""
         coordinates = self.info.get("coordinates", CARTESIAN)
-        self.nodal = Nodal(space, self.times, values, open_cells, weights, stored, coordinates)
+        self.nodal = Nodal(
+            space, self.times, values, open_cells, weights, stored, coordinates, partition
+        )
         """The underlying arrays. They are not part of the public API."""
         self.curves = curves or Curves({})
         """An array over `times` for each of `mass`, `fraction`, `out_SIDE`, `rate_SIDE`,
@@ -70,7 +74,7 @@ class Solution:
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The DOLFINx function space of u."""
-        return self.nodal.space.V
+        return self.nodal.space.V if self.nodal.partition is None else self.nodal.space.broken
 
     @property
     def mesh(self) -> Any:
@@ -140,6 +144,7 @@ class Solution:
             self.nodal.states,
             open_cells=self.nodal.open_cells,
             weights=weights,
+            partition=self.nodal.partition,
             about={"info": self.info, "curves": curves, "unbounded": self.curves.unbounded},
         )
 
@@ -159,7 +164,9 @@ class Solution:
             space = hdf5.read_mesh(file, about, comm)
             rows = hdf5.rows_of_nodes(file, space, space.cell_ids)
             times = file["times"][: file["complete"][0]]
-            open_cells = weights = None
+            open_cells = weights = partition = None
+            if "partition" in file:
+                partition = hdf5.pick(file["partition"], space.cell_ids)
             if "open" in file:
                 open_cells = hdf5.pick(file["open"], space.cell_ids) > 0
             if "weights" in file:
@@ -175,6 +182,7 @@ class Solution:
                     info=about.get("info"),
                     stored=StoreValues.read(file, len(times), rows, space.owned),
                     curves=curves.select(range(len(times))),
+                    partition=partition,
                 )
                 for name in field_names(count)
             ]
@@ -191,12 +199,16 @@ class Solution:
             function.interpolate(self.at(t))
             values = function.x.array
         kind = space.geometry.kind
-        cells = space.dofmap[:, reference.vtk_order(kind, space.degree)]
+        cells, points = space.dofmap, space.points
+        if self.nodal.partition is not None:  # Each cell gets nodes of its own.
+            points, values = points[cells.ravel()], self.nodal.on_cells(self.nodal.index(t)).ravel()
+            cells = np.arange(cells.size).reshape(cells.shape)
+        cells = cells[:, reference.vtk_order(kind, space.degree)]
         cells = cells if self.nodal.open_cells is None else cells[self.nodal.open_cells]
         grid = pyvista.UnstructuredGrid(
             np.column_stack([np.full(len(cells), cells.shape[1]), cells]).ravel(),
             np.full(len(cells), reference.NAMES[kind, space.degree].vtk, dtype=np.uint8),
-            callables.padded(space.points).T,
+            callables.padded(points).T,
         )
         grid.point_data["u"] = values.copy()
         return grid
@@ -215,6 +227,15 @@ class Solution:
             lambda points: self.nodal.sample(points, [index])[:, 0],
             None if path is None else Path(path),
         )
+
+    def altered(self, **arguments: Any) -> "Solution":
+        """A copy with other arguments of the constructor. It is not part of the public API."""
+        arrays = ("times", "values", "open_cells", "weights", "stored", "partition")
+        own = {name: getattr(self.nodal, name) for name in arrays}
+        own |= {name: getattr(self, name) for name in ("problem", "info", "error", "curves")}
+        copy = Solution(self.nodal.space, **own | arguments)
+        copy.nodal.solve_again, copy.nodal.lines = self.nodal.solve_again, self.nodal.lines
+        return copy
 
     def __repr__(self) -> str:
         first, last = self.times[0], self.times[-1]
@@ -312,19 +333,13 @@ def at_times(solution: Solution, times: Array) -> Solution:
     if which == list(range(len(solution.times))):
         return solution
     stored = nodal.stored
-    selected = Solution(
-        nodal.space,
-        nodal.times[which],
-        nodal.values[which],
-        open_cells=nodal.open_cells,
-        weights=nodal.weights,
-        problem=solution.problem,
-        info=solution.info,
+    selected = solution.altered(
+        times=nodal.times[which],
+        values=nodal.values[which],
         error=None if solution.error is None else solution.error.select(which),
         curves=solution.curves.select(which),
         stored=None if stored is None else replace(stored, values=stored.values[which]),
     )
-    selected.nodal.solve_again = nodal.solve_again
     if nodal.companion is not None:
         selected.nodal.companion = nodal.companion.select(which)
     return selected

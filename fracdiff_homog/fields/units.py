@@ -88,6 +88,8 @@ class Units:
         return AxisScale.of(low, high, *_fitting_unit(self.length, _METRES, 2 * (high - low)))
 
     def show_time(self, time: float) -> str:
+        if time == np.inf:
+            return "∞"
         axis = self.time_axis(1.5 * abs(time))
         return f"{axis(time):.4g} {axis.unit}".strip()
 

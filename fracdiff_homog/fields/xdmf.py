@@ -22,6 +22,10 @@ SERIES = "time series"
 # Up to this many times, the XML is rewritten after each. Rewriting takes longer as it grows, so
 # after that it is done at most once a second.
 _ALWAYS_LISTED = 100
+# The time at which the XML lists the steady state, since ParaView takes no ∞.
+_STEADY = 1e30
+# The group of the datasets in which each cell has nodes of its own.
+_BROKEN = "broken/"
 
 
 def data_path(path: Path) -> Path:
@@ -56,7 +60,7 @@ def _add_field(grid: ET.Element, file: hdf5.DataFile, name: str, dataset: str, o
     _item(ET.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=on), file, dataset)
 
 
-def mesh_grid(file: hdf5.DataFile, space: Space) -> ET.Element:
+def mesh_grid(file: hdf5.DataFile, space: Space, prefix: str = "") -> ET.Element:
     grid = ET.Element("Grid", Name="mesh", GridType="Uniform")
     cells, nodes = file.layout["cells"][0]
     topology = ET.SubElement(
@@ -66,8 +70,8 @@ def mesh_grid(file: hdf5.DataFile, space: Space) -> ET.Element:
         NumberOfElements=str(cells),
         NodesPerElement=str(nodes),
     )
-    _item(topology, file, "cells")
-    _item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), file, "points")
+    _item(topology, file, f"{prefix}cells")
+    _item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), file, f"{prefix}points")
     return grid
 
 
@@ -101,6 +105,25 @@ def _write_xml(path: Path, grid: ET.Element) -> None:
     atomic.write_text(path, '<?xml version="1.0"?>\n' + ET.tostring(root, "unicode") + "\n")
 
 
+def _broken_layout(space: Space, times: int) -> hdf5.Layout:
+    cells, nodes = space.cell_total, space.dofmap.shape[1]
+    return {
+        "partition": ((cells,), np.float64),
+        f"{_BROKEN}points": ((cells * nodes, 3), np.float64),
+        f"{_BROKEN}cells": ((cells, nodes), np.int64),
+        **{f"{_BROKEN}u/{k}": ((cells * nodes,), np.float64) for k in range(times)},
+    }
+
+
+def _write_broken_mesh(file: hdf5.DataFile, space: Space) -> None:
+    own = space.dofmap
+    numbers = (space.comm.exscan(own.size) or 0) + np.arange(own.size).reshape(own.shape)
+    file.write(f"{_BROKEN}points", np.pad(space.points[own.ravel()], ((0, 0), (0, 3 - space.dim))))
+    file.write(
+        f"{_BROKEN}cells", numbers[:, reference.vtk_order(space.geometry.kind, space.degree)]
+    )
+
+
 class SeriesWriter:
     """Writes a field at each of `times`, as the values arrive. Collective.
 
@@ -112,6 +135,8 @@ class SeriesWriter:
     If `weights` has several rows, those after the first belong to the stores of the model with
     memory. Each array of values then has u followed by the stores, which are saved but not listed
     in the XML.
+
+    With a `partition` for each cell, the XML lists u times that, on cells that share no nodes.
     """
 
     def __init__(
@@ -125,11 +150,12 @@ class SeriesWriter:
         names: Sequence[str] = ("u",),
         open_cells: Array | None = None,
         weights: Array | None = None,
+        partition: Array | None = None,
         about: Mapping[str, Any] | None = None,
         convert: Callable[[Array], Array] = np.asarray,
     ) -> None:
         """`convert` makes such an array of values from what `saved` and `append` are given."""
-        self._convert = convert
+        self._convert, self._partition = convert, partition
         self._path, self._space, self._times = path, space, [float(t) for t in times]
         self._names, self._on = (["flux"], "Cell") if flux else (list(names), "Node")
         self._count, self._xml_written_at = 0, 0.0
@@ -149,12 +175,16 @@ class SeriesWriter:
         if stores:
             names = ["store_weights", *(f"stores/{k}" for k in range(len(times)))]
             layout |= dict.fromkeys(names, ((len(stores), *shape), np.float64))
+        if partition is not None:
+            layout |= _broken_layout(space, len(times))
         self._stores = len(stores)
         about = {**hdf5.mesh_about(space), **(about or {})}
         self._file = hdf5.DataFile(space.comm, data_path(path), SERIES, layout, about)
         hdf5.write_mesh(self._file, space)
+        if partition is not None:
+            _write_broken_mesh(self._file, space)
         self._file.write_shared("times", np.array(times))
-        for name, values in (("open", open_cells), ("weights", weights)):
+        for name, values in (("open", open_cells), ("weights", weights), ("partition", partition)):
             if values is not None:
                 self._file.write(name, values)
         for row, values in enumerate(stores):
@@ -177,6 +207,9 @@ class SeriesWriter:
         for k, name in enumerate(self._names):
             owned = values[k * self._space.local :][: self._space.owned]
             self._file.write(f"{name}/{self._count}", values if self._on == "Cell" else owned)
+        if self._partition is not None:
+            on_cells = self._partition[:, None] * values[self._space.dofmap]
+            self._file.write(f"{_BROKEN}u/{self._count}", on_cells)
         for row in range(self._stores):
             store = values[(row + 1) * self._space.local :][: self._space.owned]
             self._file.write(f"stores/{self._count}", store, row)
@@ -194,11 +227,12 @@ class SeriesWriter:
         series = ET.Element(
             "Grid", Name=self._names[0], GridType="Collection", CollectionType="Temporal"
         )
+        prefix = "" if self._partition is None else _BROKEN
         for k, t in enumerate(self._times[: self._count]):
-            grid = mesh_grid(self._file, self._space)
-            ET.SubElement(grid, "Time", Value=repr(t))
+            grid = mesh_grid(self._file, self._space, prefix)
+            ET.SubElement(grid, "Time", Value=repr(min(t, _STEADY)))
             for name in self._names:
-                _add_field(grid, self._file, name, f"{name}/{k}", self._on)
+                _add_field(grid, self._file, name, f"{prefix}{name}/{k}", self._on)
             if "open" in self._file.layout:
                 _add_field(grid, self._file, "open", "open", "Cell")
             series.append(grid)

@@ -28,7 +28,8 @@ class TimeGrid:
 
     `save` lists the times to keep; the default is `end` alone, and "all" keeps 0 and every step.
     Between two nodes the solution is the L1 scheme's own linear interpolant, so what is saved
-    never changes what is computed.
+    never changes what is computed. The save time `math.inf` is the steady state. `end` may then be
+    that too, and stands for the last of the other times.
     """
 
     end: float
@@ -37,6 +38,8 @@ class TimeGrid:
     grading: float | str
     _nodes: tuple[float, ...] | None = None
     accuracy: float | None = None
+    steady: bool = False
+    """Whether the steady state follows the times in `save`."""
 
     def __init__(
         self,
@@ -47,6 +50,13 @@ class TimeGrid:
         grading: float | str = 1,
         accuracy: float | None = None,
     ) -> None:
+        steady = False
+        if not isinstance(save, str):
+            listed = checks.several(end if save is None else save)
+            save = [time for time in listed if not _is_infinite(time)]
+            steady = len(save) < len(listed)
+        if steady and _is_infinite(end):
+            end = max((checks.number("each save time", time) for time in save), default=0) or 1.0
         end = checks.positive("end", end)
         if steps is not None and (steps := checks.whole("steps", steps)) > limits.STEPS:
             raise InputError(
@@ -59,7 +69,8 @@ class TimeGrid:
             raise InputError(f"grading must be at least 1, or 'optimal', not {grading}.")
         if steps is None and (grading != 1 or isinstance(save, str)):
             raise InputError("grading and save = 'all' need steps. Give steps, or leave them out.")
-        fields = {"end": end, "steps": steps, "save": _checked_save(save, end), "grading": grading}
+        saved = () if steady and not save else _checked_save(save, end)
+        fields = {"end": end, "steps": steps, "save": saved, "grading": grading, "steady": steady}
         self.__dict__.update(
             fields, accuracy=None if accuracy is None else checked_accuracy(accuracy)
         )
@@ -98,7 +109,7 @@ class TimeGrid:
         if self._nodes is not None:
             return np.array(self._nodes)
         if self.steps is None:
-            return np.union1d([0.0], self.save)
+            return np.union1d([0.0], self.save or [self.end])
         exponent = (2 - alpha) / alpha if self.grading == "optimal" else float(self.grading)
         nodes = self.end * (np.arange(self.steps + 1) / self.steps) ** exponent
         if nodes[1] < 1e-280:
@@ -112,8 +123,14 @@ class TimeGrid:
         """The first node after 0, or `end` if only 0 is saved."""
         return float(np.r_[self.nodes(alpha), self.end][1])
 
+    def reported_times(self, alpha: float) -> Array:
+        """Those of a solution, with ∞ for the steady state."""
+        finite = self.save_times(alpha) if self.save else np.empty(0)
+        return np.r_[finite, np.inf] if self.steady else finite
+
     def save_times(self, alpha: float) -> Array:
-        times = self.nodes(alpha) if self.save == "all" else np.array(self.save)
+        """The finite ones, or else `end`."""
+        times = self.nodes(alpha) if self.save == "all" else np.array(self.save or [self.end])
         if len(times) > limits.SAVED_TIMES:
             raise InputError(
                 f"{len(times):,} save times are past the limit of {limits.SAVED_TIMES:,}. "
@@ -142,9 +159,17 @@ def save_range(start: float, end: float, count: int, spacing: str) -> Array:
     return (np.linspace if linear else np.geomspace)(start, end, count)
 
 
+def suits_log_axis(times: Array) -> bool:
+    """Whether the times span several decades, and would crowd at the left of a linear axis."""
+    later = times[times > 0]
+    return len(later) > 1 and later[-1] > 50 * later[0] and np.median(later) < later[-1] / 5
+
+
+def _is_infinite(time: object) -> bool:
+    return isinstance(time, float) and time == np.inf
+
+
 def _checked_save(save: object, end: float) -> tuple[float, ...] | str:
-    if save is None:
-        return (end,)
     if isinstance(save, str):
         return checks.choice("save, unless a list of times,", save, ["all"])
     times = [checks.number("each save time", time) for time in checks.several(save)]

@@ -152,6 +152,19 @@ class Space:
         function.x.array[:] = values
         return function
 
+    @property
+    def broken(self) -> fem.FunctionSpace:
+        """The discontinuous space with the same nodes in each cell. Collective."""
+        element = reference.ufl_discontinuous(self.geometry.kind, self.degree)
+        return self.derived("broken", lambda V: fem.functionspace(V.mesh, element))
+
+    def broken_function(self, on_cells: Array) -> fem.Function:
+        """From values in shape (cells, nodes). Collective."""
+        function = fem.Function(self.broken, name="u")
+        function.x.array[self.broken.dofmap.list[: self.cell_count]] = on_cells
+        function.x.scatter_forward()
+        return function
+
     def _ghosted_vector(self) -> la.Vector:
         return self.derived("ghosted vector", lambda V: la.vector(V.dofmap.index_map))
 
@@ -223,20 +236,27 @@ class Space:
         return step * np.sqrt([2, 7, 19])[: self.dim]
 
     def evaluate(
-        self, fields: Array, points: Array, gradient: bool = False, cells: Array | None = None
+        self,
+        fields: Array,
+        points: Array,
+        gradient: bool = False,
+        cells: Array | None = None,
+        factors: Array | None = None,
     ) -> tuple[Array, Array]:
         """Evaluate fields at this rank's `points`, whichever rank holds their cells. Collective.
 
         `fields` has a column of nodal values for each field. Returns the values, of shape (points,
         fields), or with `gradient` the gradients, of shape (points, fields, dim). It also returns
         the mask of the points that lie in the mesh, or in the mask `cells` if that is given. A
-        point just outside gets the value on the boundary, and one far outside gets 0.
+        point just outside gets the value on the boundary, and one far outside gets 0. The values
+        are times the `factors` of their cells, if there are any.
         """
         fields, margin = np.ascontiguousarray(fields), self.widest
-        # A gradient jumps between cells. Nudging a point on a facet selects the same cell on any
-        # number of ranks.
-        nudge = self._nudge if gradient else None
+        # Gradients and factors jump between cells. Nudging a point on a facet selects the same
+        # cell on any number of ranks.
+        nudge = self._nudge if gradient or factors is not None else None
         slack = self.slack
+        locally = partial(self._evaluate_locally, fields, gradient, nudge, slack, cells, factors)
         shape = (fields.shape[1], self.dim) if gradient else (fields.shape[1],)
         values, inside = np.zeros((len(points), *shape)), np.zeros(len(points), dtype=bool)
         nearest = np.full(len(points), np.inf)
@@ -248,10 +268,7 @@ class Space:
                 for low, high in self._rank_boxes
             ]
             questions = self.comm.alltoall([points[which] for which in asked])
-            answers = [
-                self._evaluate_locally(fields, each, nudge, slack, cells) for each in questions
-            ]
-            for which, answer in zip(asked, self.comm.alltoall(answers)):
+            for which, answer in zip(asked, self.comm.alltoall([*map(locally, questions)])):
                 if answer is None:
                     continue
                 tied = (answer.distances == nearest[which]) & answer.inside
@@ -262,7 +279,14 @@ class Space:
         return values, inside & _within(points, self.bounds[0] - slack, self.bounds[1] + slack)
 
     def _evaluate_locally(
-        self, fields: Array, points: Array, nudge: Array | None, slack: Array, mask: Array | None
+        self,
+        fields: Array,
+        gradient: bool,
+        nudge: Array | None,
+        slack: Array,
+        mask: Array | None,
+        factors: Array | None,
+        points: Array,
     ) -> _LocalValues | None:
         if not len(points):
             return None
@@ -277,10 +301,11 @@ class Space:
         starts = np.arange(len(points) + 1) * nodes.shape[1]
 
         def combine(weights: Array) -> Array:
+            weights = weights if factors is None else weights * factors[cells, None]
             entries = (weights.ravel(), nodes.ravel(), starts)
             return scipy.sparse.csr_array(entries, shape=(len(points), self.local)) @ fields
 
-        if nudge is None:
+        if not gradient:
             return _LocalValues(distances, inside, combine(reference.basis(self.element, places)))
         slopes = reference.basis_gradients(self.element, places)
         slopes = slopes @ self._locator.inverse_jacobians(cells, places)

@@ -199,7 +199,7 @@ class PeriodicModelError:
         if not all(output.prescribed for output in outputs if output.kind is Kind.LOSS):
             return False
         media = [self._medium_and_cell(zone)[0] for zone in problem.body.periodic]
-        starts_empty = is_zero(problem.initial) and is_zero(problem.source)
+        starts_empty = is_zero(problem.initial_u) and is_zero(problem.source)
         return starts_empty or all(map(has_uniform_capacity, media))
 
     def _by_slabs(self, coarse: slabs.CoarseCell) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..fields.curves import MASS, Kind, Output
 from ..fields.units import AxisScale, Units
+from ..fractional.grid import suits_log_axis
 from ..plumbing.types import Array
-from .curves import by_solve, is_idle
+from .curves import by_solve, is_idle, times_of
 from .figures import Gallery
 from .tables import Summary
 
@@ -28,20 +29,28 @@ class Panel:
     outputs: list[Output]
 
 
-def draw_curves(gallery: Gallery, summary: Summary, dimensions: int) -> None:
-    """`dimensions` are those of the body's volume, which is 3 for a sphere."""
+def draw_curves(
+    gallery: Gallery, summary: Summary, dimensions: int, lines: Mapping[str, Array] | None = None
+) -> None:
+    """`dimensions` are those of the body's volume, which is 3 for a sphere. `lines` has t and the
+    first solve's curves at many more times.
+    """
+    if not np.isfinite(times_of(summary)).any():
+        return
     panels = list(_panels(summary, gallery.units, dimensions))
     rows = math.ceil(len(panels) / 3)
 
     def draw(axes: Array) -> None:
         for into, panel in zip(axes.flat, panels):
-            _draw(into, panel, summary, gallery.units)
+            _draw(into, panel, summary, gallery.units, lines)
         for spare in axes.flat[len(panels) :]:
             spare.remove()
 
     caption = "The curves against time. curves.csv has their values."
     if any(_errors(summary, solve) for solve in by_solve(summary)):
         caption += " Each lies in the band of its error bar, which may be thinner than the line."
+    if np.isinf(times_of(summary)[-1]):
+        caption += " A dotted line is the steady state, where that is finite."
     gallery.add("curves", caption, rows, math.ceil(len(panels) / rows), draw)
 
 
@@ -106,17 +115,14 @@ def _legend_text(output: Output, solve: str, solves: list[str]) -> str:
     return output.name
 
 
-def _suits_log_axis(times: Array) -> bool:
-    """Whether the times span several decades, and would crowd at the left of a linear axis."""
-    later = times[times > 0]
-    return len(later) > 1 and later[-1] > 50 * later[0] and np.median(later) < later[-1] / 5
-
-
-def _draw(axes: Any, panel: Panel, summary: Summary, units: Units) -> None:
+def _draw(
+    axes: Any, panel: Panel, summary: Summary, units: Units, lines: Mapping[str, Array] | None
+) -> None:
     """If there are both, u0 is drawn as lines and u as dots."""
-    times, solves = np.array(summary["times"]), by_solve(summary)
-    logarithmic, across = _suits_log_axis(times), units.time_axis(times[-1])
-    shown = times > 0 if logarithmic else slice(None)
+    times, solves = times_of(summary), by_solve(summary)
+    shown = np.isfinite(times)
+    logarithmic, across = suits_log_axis(times[shown]), units.time_axis(times[shown][-1])
+    shown &= (times > 0) | (not logarithmic)
     values = {
         (output, solve): curves.get(output.name, np.nan * times)[shown]
         for output in panel.outputs
@@ -131,8 +137,18 @@ def _draw(axes: Any, panel: Panel, summary: Summary, units: Units) -> None:
     legend = {}
     for (output, solve), curve in values.items():
         colour, x = f"C{panel.outputs.index(output)}", across(times[shown])
-        style = "o" if solve == "fine" and len(solves) > 1 else ".-" if len(times) < 12 else "-"
-        (line,) = axes.plot(x, up(curve), style, color=colour, markersize=4)
+        is_first = solve == next(iter(solves))
+        style = "o" if not is_first else ".-" if len(times) < 12 else "-"
+        if is_first and lines is not None and output.name in lines:
+            axes.plot(
+                x, up(curve), style.removesuffix("-"), linestyle="", color=colour, markersize=4
+            )
+            (line,) = axes.plot(across(lines["t"]), up(lines[output.name]), color=colour)
+        else:
+            (line,) = axes.plot(x, up(curve), style, color=colour, markersize=4)
+        steady = solves[solve].get(output.name, np.nan * times)[-1]
+        if is_first and np.isinf(times[-1]) and np.isfinite(steady) and not is_decay:
+            axes.axhline(up(steady), color=colour, linestyle=":", linewidth=1)
         if text := _legend_text(output, solve, list(solves)):
             legend[text] = line
         if (bar := _errors(summary, solve).get(output.name)) is not None:

@@ -16,13 +16,19 @@ def by_solve(summary: Summary) -> dict[str, dict[str, Array]]:
     }
 
 
+def times_of(summary: Summary) -> Array:
+    """In summary.json the steady state's time is null."""
+    return np.array([np.inf if t is None else t for t in summary["times"]])
+
+
 def as_csv(summary: Summary) -> str:
     """The text of curves.csv. If the run has both u0 and u, the columns of u begin with fine_."""
-    columns = {"t": np.array(summary["times"])}
+    columns = {"t": times_of(summary)}
     for k, curves in enumerate(by_solve(summary).values()):
         prefix = "fine_" if k > 0 else ""
         columns |= {prefix + name: curve for name, curve in curves.items()}
-    return to_csv(list(columns), np.transpose(list(columns.values())).tolist())
+    rows = np.transpose(list(columns.values())).tolist()
+    return to_csv(list(columns), [["inf" if t == np.inf else t, *rest] for t, *rest in rows])
 
 
 def is_idle(output: Output, curve: Array) -> bool:

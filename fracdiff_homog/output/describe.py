@@ -264,7 +264,7 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
     """The tables of a run. Those over time show at most `most_rows` of the times."""
     if "hertz" in summary:
         return spectra.tables(summary, most_rows)
-    by_time = _TimeRows(summary["times"], most_rows)
+    by_time = _TimeRows(curves.times_of(summary).tolist(), most_rows)
     periodic = summary.get("microstructure", True)
     choice = summary.get("homogenized", {}).get("tensor")
     tables = _used_tensor(summary["cell"], choice) if periodic and "cell" in summary else []
@@ -293,7 +293,9 @@ class _TimeRows:
         self.note = "summary.json has all the times." if len(self._shown) < len(times) else ""
 
     def table(self, title: str, columns: Mapping[str, list[str]]) -> Table:
-        rows = [[f"{self.times[k]:.6g}", *(c[k] for c in columns.values())] for k in self._shown]
+        rows = [
+            [show(self.times[k], ".6g"), *(c[k] for c in columns.values())] for k in self._shown
+        ]
         return Table(title, ["t", *columns], rows, self.note)
 
 
@@ -318,6 +320,14 @@ def _solution_tables(title: str, part: Summary, periodic: bool, by_time: _TimeRo
             when = show_within(t, error, 6) if is_passed else "not by the end"
             rows.append([name, when, f"{error:.1e}" if is_passed and error else ""])
         tables.append(Table("Its thresholds", ["", "first holds at t", "±"], rows))
+    if "lags" in part:
+        errors = part.get("lag_errors", {})
+        rows = [
+            [side, show_within(lag, errors.get(side), 6), show_error(errors.get(side))]
+            for side, lag in part["lags"].items()
+        ]
+        heads = ["side", "time lag", "±"] if rows else [""]
+        tables.append(Table("Its time lags", heads, rows, part.get("no_lags", "")))
     return tables
 
 

@@ -102,7 +102,7 @@ def show(value: float | None, form: str = ".4e") -> str:
     """A number in the format `form`, with a dash if it is missing."""
     if value is None or math.isnan(value):
         return "–"
-    return "∞" if math.isinf(value) else format(value, form)
+    return "−∞" if value == -math.inf else "∞" if value == math.inf else format(value, form)
 
 
 def show_within(value: float | None, error: float | None, most: int = 9) -> str:

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -17,6 +18,7 @@ from ..meshes import facets
 from ..meshes.cover import Extent
 from ..meshes.data import MeshData, midpoints
 from ..meshes.distribute import distribute, grid_space
+from ..meshes.locate import Locator
 from ..meshes.refine import refine
 from ..meshes.space import Space
 from ..plumbing import checks
@@ -169,6 +171,14 @@ class UnstructuredMesher(Mesher):
         if not comm.allreduce(usable, MPI.LAND) or space is None:
             space = self._spaces[resolution] = self._new_space(resolution, comm)
         return space
+
+    def cells_at(self, points: Array) -> Array:
+        """For each point, the nearest of the cells that this rank holds."""
+        return self._locator(points)[0] if len(points) else np.empty(0, dtype=int)
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self._geometry)
 
     def require_partition(self, names: Sequence[str]) -> None:
         """Require the named regions to cover every cell exactly once."""

@@ -9,9 +9,11 @@ from types import MappingProxyType
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from ..exceptions import InputError
 from ..media import Graded, Medium
-from ..media.state import Pulsing
+from ..media.state import Frozen, OfState, Pulsing
 from ..meshes.coordinates import CARTESIAN
 from ..meshes.ufl_functions import UflFunction, is_ufl, without_ufl
 from ..plumbing import callables, checks
@@ -34,6 +36,7 @@ from .data import (
 )
 from .domains import as_domain, extent_of
 from .flow import checked_dispersivity, checked_velocity
+from .initial import as_one_datum
 from .nonlinear import checked_law, law_of, source_law
 from .restart import Restart, StoresByZone, carried_stores
 from .stores import Store, checked_stores
@@ -73,7 +76,8 @@ class Problem:
     and an image with a `voxel_size` has its own."""
     initial: Any = 0.0
     """The initial value a: a number or a function of x. It may jump, since it is projected. A
-    solution's `at(t)` brings its stores along, and is refused if it would lose its run's memory."""
+    dictionary gives it by layer or region, and 0 in the others. A solution's `at(t)` brings its
+    stores along, and is refused if it would lose its run's memory."""
     source: Any = 0.0
     """The source f: a number, a function of x or of (x, t), a `Signal` or a `Separable`. One that
     depends on the solution takes three arguments: lambda x, t, u: 4 * u * (1 - u)."""
@@ -127,11 +131,9 @@ class Problem:
         self._check_periods()
         if isinstance(self.medium, Graded):  # Keep the copy that knows the domain's bounds.
             self.__dict__.update(medium=self.body.zones[0].medium)
-        warn_if_meant_for_u("initial", self.initial)
+        self._check_by_zone("initial", _checked_initial, "for the whole body")
         if source_law(self.source) is None:
             warn_if_meant_for_u("source", self.source)
-        if varies_in_time(self.initial):
-            raise InputError("initial must be a number or a function of x alone, not of t.")
         _check_rate("reaction", self.reaction)
         _check_rate("decay", self.decay)
         self._check_stores()
@@ -148,6 +150,8 @@ class Problem:
 
     def _as_datum(self, name: str, given: Any) -> Any:
         """With plain functions in place of UFL, and a `Separable` in place of a `Signal`."""
+        if name == "initial" and isinstance(given, Mapping):
+            return {zone: self._as_datum(name, own) for zone, own in given.items()}
         if isinstance(given := as_datum(given), Separable):
             if not any(is_ufl(part) for term in given.terms for part in term):
                 return given
@@ -184,10 +188,20 @@ class Problem:
             sides = [
                 each for each in self.boundary.values() if not isinstance(each, Flux | Outflow)
             ]
-            data = [self.initial, *(getattr(each, "value", None) for each in sides)]
+            data = [*self.initial_parts, *(getattr(each, "value", None) for each in sides)]
             values = [float(each) for each in data if isinstance(each, Real)]
             _bodies[self] = Body.of(self.medium, self.domain, self.eps, values)
         return _bodies[self]
+
+    @property
+    def initial_parts(self) -> list[Any]:
+        """Each datum in `initial`. It is not part of the public API."""
+        return [*self.initial.values()] if isinstance(self.initial, Mapping) else [self.initial]
+
+    @property
+    def initial_u(self) -> Any:
+        """`initial` for the u that is continuous. It is not part of the public API."""
+        return as_one_datum(self.initial, self.body, self.body.partitions)
 
     def _check_dimensions(self) -> None:
         media = list(self.body.media.values())
@@ -293,6 +307,12 @@ class Problem:
                 "A reaction with an isotherm is not supported, since it may or may not act on what "
                 "is sorbed. Write it as a source, such as −k u; for a half-life, use decay."
             )
+        if (self.body.partitions != 1).any() and any(law.uses_u for law in self._laws):
+            raise InputError(
+                "A partition is not supported beside a law in u, which might mean either of two "
+                "concentrations. Let u be the bath's: give capacity = P and kappa = P·D, or an "
+                "isotherm, and initial as C/P."
+            )
         pulses = any(isinstance(zone.medium.varying, Pulsing) for zone in self.body.zones)
         if pulses and self.eta is None:
             raise InputError("The medium is periodic in time, and eta is missing. Give its period.")
@@ -305,10 +325,15 @@ class Problem:
     @property
     def is_nonlinear(self) -> bool:
         """Whether any coefficient depends on u or on time. It is not part of the public API."""
-        laws = [self.kappa_factor, self.isotherm, source_law(self.source)]
-        return any(
-            each is not None for each in (*laws, *(z.medium.varying for z in self.body.zones))
-        )
+        return bool(self._laws) or any(z.medium.varying is not None for z in self.body.zones)
+
+    @property
+    def _laws(self) -> list[OfState]:
+        laws = [source_law(self.source)]
+        for zone in self.body.zones:
+            laws += [law_of(k, getattr(self, k), zone.name) for k in ("kappa_factor", "isotherm")]
+            laws += [zone.medium.varying.kappa] if isinstance(zone.medium.varying, Frozen) else []
+        return [law for law in laws if law is not None]
 
     @property
     def description(self) -> str:
@@ -323,7 +348,7 @@ class Problem:
         """Evaluate the data at a few points, so that most mistakes show before any long work."""
         points = self.domain.mesher.sample_points()
         source = TimeSplit() if source_law(self.source) else TimeSplit.of("source", self.source)
-        callables.sample_integrand("initial", self.initial, points)
+        callables.sample_integrand("initial", self.initial_u, points)
         for _, f in source.steady + source.products:
             callables.sample_integrand("source", f, points)
 
@@ -370,6 +395,15 @@ class Problem:
         if self.eps is None:
             raise InputError("eps is missing. Give the length of the medium's period along x1.")
         return self.eps
+
+
+def _checked_initial(datum: Any) -> Any:
+    warn_if_meant_for_u("initial", datum)
+    if varies_in_time(datum):
+        raise InputError("initial must be a number or a function of x alone, not of t.")
+    if not callable(datum):
+        callables.sample("initial", datum, np.zeros((1, 1)))
+    return datum
 
 
 def _check_transfer(name: str, h: Any) -> None:

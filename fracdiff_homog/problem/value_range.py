@@ -13,6 +13,7 @@ from ..meshes.features import landmarks_of, scattered
 from ..plumbing import callables
 from ..plumbing.types import Array
 from .data import Flux, Outflow, Reservoir, is_zero, varies_in_time
+from .initial import ByZone
 from .problem import Problem
 
 # At so many more points the initial value is looked at, since it may have a narrow peak.
@@ -72,8 +73,12 @@ def _values(problem: Problem, times: Sequence[float]) -> Iterator[Array]:
         for end, corner in enumerate(bounds)
     }
     dense = bounds[0] + np.ptp(bounds, axis=0) * scattered(_SCATTERED, dim)
-    for start in (problem.initial, *getattr(problem.initial, "store_values", ())):
-        yield _sampled(start, np.r_[inside, dense, _landmarks(start, bounds)])
+    initial = problem.initial_u
+    starts = [(each, 1.0) for each in (initial, *getattr(initial, "store_values", ()))]
+    if isinstance(initial, ByZone) and problem.body.is_distributed:  # No rank knows all of it.
+        starts = [*zip(initial.data, initial.divisors)]
+    for start, divisor in starts:
+        yield _sampled(start, np.r_[inside, dense, _landmarks(start, bounds)]) / divisor
     for side, condition in (
         {name: problem.condition_on(name) for name in faces} | dict(problem.boundary)
     ).items():

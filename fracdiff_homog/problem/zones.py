@@ -112,6 +112,29 @@ class Body:
     def is_graded(self) -> bool:
         return any(isinstance(zone.medium, Graded) for zone in self.zones)
 
+    @property
+    def partitions(self) -> Array:
+        """For each zone, its own concentration over u."""
+        return np.array([getattr(zone.medium, "partition", 1.0) for zone in self.zones], float)
+
+    @property
+    def has_regions(self) -> bool:
+        return self.axis is None and len(self.zones) > 1
+
+    @property
+    def is_distributed(self) -> bool:
+        """Whether a rank knows the zones only at the points of its own cells."""
+        return self.has_regions and not self.domain.mesher.refinable
+
+    def zone_at(self, points: Array) -> Array:
+        """The index of the zone at each point, or nearest to it. An interface counts as above."""
+        if not self.has_regions:
+            axis = self.axis or 0
+            return np.searchsorted(self.planes(axis), points[:, axis], side="right")
+        assert isinstance(self.domain, MeshDomain)
+        cells = self.domain.mesher.cells_at(points)
+        return np.argmax([self.domain.mesher.regions[z.name][cells] for z in self.zones], axis=0)
+
     def medium_with(self, media: Mapping[str, Medium]) -> Any:
         """A value for `Problem.medium`, in which the named zones have these media instead."""
         own = {zone.name: (media.get(zone.name, zone.medium), zone.eps) for zone in self.zones}
@@ -217,7 +240,7 @@ def _placed(zone: Zone, domain: Domain, values: Sequence[float]) -> Zone:
     if (varying := state.of_state("kappa", kappa, 1)) is not None:
         size = np.ptp(bounds, axis=0)
         kappa = state.frozen(varying, bounds[0] + midpoints(size, [8] * len(size)), values=values)
-    if (placed := Bulk(kappa, capacity)).uniform:
+    if (placed := replace(bulk, kappa=kappa, capacity=capacity)).uniform:
         placed.sample(bounds)  # Raises if the constants are invalid.
     return replace(zone, medium=placed)
 

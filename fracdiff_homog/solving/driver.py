@@ -24,7 +24,7 @@ from ..error_control.comparison import Comparison
 from ..error_control.reference import ReferenceSolver
 from ..error_control.refinement import RefinementResult, refine_until
 from ..error_control.spectra import SpectrumReference
-from ..exceptions import NoReducedModel
+from ..exceptions import InputError, NoReducedModel
 from ..fields import Solution, at_times, hdf5
 from ..fields.errorbar import ErrorBar
 from ..fractional import TimeGrid
@@ -36,8 +36,10 @@ from ..problem.meshers import Resolution
 from . import resuming
 from .assessment import Assessment
 from .data_error import add_data_error, require_intake
+from .lines import dense_curves
 from .own_curves import Named
 from .plan import SolveOptions, SolvePlan, plan_solve
+from .steady import solve_steady, with_steady_state
 
 Timing = Callable[[str], AbstractContextManager[object]]
 
@@ -53,7 +55,22 @@ def run(
     plan: SolvePlan, observers: Observers | None = None, timing: Timing = nullcontext
 ) -> Solution:
     """`timing` is entered, by name, for the work that only serves the error bar. Collective."""
-    observers, saves = observers or Observers(), plan.times.save_times(plan.equation.alpha)
+    observers = observers or Observers()
+    if not plan.times.steady:
+        return _in_time(plan, observers, timing)
+    if plan.own.thresholds and not plan.times.save:
+        raise InputError("A threshold is looked for up to the last finite save time. Add one.")
+    solution = solve_steady(plan, lambda late: _by_any_method(late, Observers(), timing))
+    replace(plan.own, thresholds={}).add_to(solution)
+    if plan.times.save:
+        course = _in_time(plan.at_times(plan.times.with_save(plan.times.save)), observers, timing)
+        solution = with_steady_state(course, solution)
+    observers.write(solution)
+    return solution
+
+
+def _in_time(plan: SolvePlan, observers: Observers, timing: Timing) -> Solution:
+    saves = plan.times.save_times(plan.equation.alpha)
     if plan.own.thresholds:
         near = [_times_around(name, plan) for name in plan.own.thresholds]
         plan = plan.at_times(plan.times.with_save(np.concatenate([saves, *near])))
@@ -108,6 +125,9 @@ def _run(plan: SolvePlan, observers: Observers, timing: Timing) -> Solution:
                     warn(message, plan.setup.comm)
             solution = _solution(plan, solver, chosen, observers)
             require_intake(solver.system.samplers)
+            if observers.wants_lines:
+                with timing("figures"):
+                    solution.nodal.lines = dense_curves(plan, solver)
             if comparison is None or not plan.checks_error:
                 solution.error = ErrorBar({"mesh": np.zeros(1)}) if plan.estimate else None
                 return solution
@@ -141,7 +161,7 @@ def run_from(plan: SolvePlan, variants: list[Problem]) -> list[Solution]:
         discretize(plan.equation, plan.resolution, plan.setup) as system,
     ):
         for variant in variants:
-            solver = TimeSolver(system.starting_from(variant.initial), plan.method.tolerance)
+            solver = TimeSolver(system.starting_from(variant.initial_u), plan.method.tolerance)
             solutions.append(solver.solve(plan.times, plan.method))
             solutions[-1].problem = variant
     return solutions

@@ -17,7 +17,7 @@ from ..exceptions import InputError
 from ..fractional import TimeGrid
 from ..media import Medium
 from ..plumbing import checks, limits
-from ..plumbing.parallel import WORLD, Comm, warn
+from ..plumbing.parallel import WORLD, Comm, holding_warnings, warn
 from ..plumbing.types import Cells, PetscOptions
 from ..problem import Box
 from ..problem.domains import Domain, resolution_for
@@ -86,6 +86,15 @@ class SolvePlan:
 
     def at_times(self, times: TimeGrid) -> "SolvePlan":
         return replace(self, setup=replace(self.setup, times=times))
+
+    def planned_for(self, times: TimeGrid) -> "SolvePlan":
+        """With the method, and the choice of a mesh, that suit other times and steps."""
+        setup, probes = self.setup, self.setup.probes
+        points = dict(zip(probes.names, probes.points.tolist()))
+        how = "auto", self.method.tolerance, setup.comm, setup.petsc_options
+        options = SolveOptions(self.request, *how, points, self.estimate, probes.means)
+        with holding_warnings():  # They have been given.
+            return plan_solve(self.equation, times, options)
 
     def with_cells(self, cells: ZoneCells, image_tensor: str = "estimate") -> "SolvePlan":
         """A homogenized solve is planned before its cell problems are solved. Collective."""

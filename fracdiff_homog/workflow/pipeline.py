@@ -105,9 +105,9 @@ class Pipeline:
     def __init__(self, plan: Plan, comm: Comm, journal: Journal) -> None:
         self._plan, self._comm, self._journal = plan, comm, journal
         problem = plan.problem
-        self._times = plan.times.save_times(problem.alpha)
+        self._times = plan.times.reported_times(problem.alpha)
         self._has_u1 = problem.eps is not None and why_no_first_order(problem) is None
-        first = float(next(iter(self._times[self._times > 0]), plan.times.end))
+        first = float(self._times[self._times > 0].min(initial=plan.times.end))
         self._start = first if plan.theorem is None else self._theorem_start(first)
         self._theta = self._start if plan.theta is None else plan.theta
         if plan.boundary_layers:
@@ -147,6 +147,8 @@ class Pipeline:
         assert plan.theorem is not None
         if plan.fine is None or plan.homogenized is None:
             raise InputError("[theorem] compares two solves. Add [fine] and [homogenized].")
+        if plan.times.steady:
+            raise InputError("The norms of [theorem] end at a finite time. Remove inf from save.")
         self._require_u1("[theorem] is about")
         usual = first if first < end else end / 10
         start = usual if plan.theorem.start is None else plan.theorem.start
@@ -253,7 +255,9 @@ class Pipeline:
         checkpoint = resuming.with_its_defaults(checkpoint, self._comm)
         with self._journal.timing(name):
             plan = self._solves[name] if name == "fine" else self._homogenized_plan(solved)
-            observers = Observers(None, files.xdmf(name), checkpoint, self._times)
+            is_drawn = files.folder is not None and self._plan.output.figures
+            has_lines = is_drawn and name == next(iter(self._solves))
+            observers = Observers(None, files.xdmf(name), checkpoint, self._times, has_lines)
             try:
                 return driver.run(plan, observers, self._journal.timing)
             except StepFailure as failure:

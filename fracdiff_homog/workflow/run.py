@@ -64,7 +64,8 @@ def _draw(gallery: Gallery, problem: Problem, result: Run) -> None:
         spectra.draw_spectra(gallery, result.summary)
         return
     dimensions = volume_dimensions(problem.domain.coordinates, problem.domain.dim)
-    draw_curves(gallery, result.summary, dimensions)
+    first = result.homogenized or result.fine
+    draw_curves(gallery, result.summary, dimensions, first.nodal.lines if first else None)
     draw_solutions(gallery, "solution", result)
     for k, zone in enumerate(problem.body.periodic):
         is_tiled = problem.domain.coordinates == CARTESIAN and not problem.has_extra_axes

@@ -103,6 +103,8 @@ def study(
     """Run a plan for each α and ε, and return the summary of the study."""
     if (reason := why_no_first_order(plan.problem)) is not None:
         raise InputError(f"A study follows the error of U1, and there is none {reason}.")
+    if plan.times.steady:
+        raise InputError("A study follows the errors at finite times. Remove inf from save.")
     eps = [checks.positive("eps", value) for value in eps]
     alphas = [checks.order(value) for value in alphas] or [plan.problem.alpha]
     if not eps or len(set(eps)) < len(eps) or len(set(alphas)) < len(alphas):

@@ -125,7 +125,7 @@ def test_a_kappa_in_x_needs_no_cell_and_no_eps():
         ("medium.kappa=1", ["has layers", "kappa"]),
         ("medium.layers.1.kappa=-1", ["negative"]),
         ("medium.layers.1.kapa=1", ["[medium.layers.1]", "Did you mean 'kappa'"]),
-        ("medium.layers.1.partition=2", ["capacity = P"]),
+        ("medium.layers.1.partition=2", ["partition goes with diffusivity"]),
         ("output.probes={ far = [1] }", ["far", "outside the domain"]),
         ("output.probes={ mass = [0] }", ["cannot be called"]),
         ("time.save.from=0", ["logarithmic range cannot start at 0"]),

@@ -6,7 +6,7 @@ import scipy
 from ...discrete.system import DiscreteSystem
 from ...discrete.term import Trait
 from ...engines.solver import TimeSolver
-from ...plumbing import callables
+from ...fractional import TimeGrid
 from ...plumbing.parallel import holding_warnings, warn
 from ...plumbing.types import Array
 from ...problem.meshers import Resolution
@@ -41,7 +41,7 @@ class ReducedCurves:
         self.scales_with_kappa = self._is_self_similar and plan.equation.has(
             Trait.SCALES_WITH_KAPPA
         )
-        self._accuracy = plan.accuracy
+        self._accuracy, self._method = plan.accuracy, plan.method
         self._served: list[tuple[float, float, float, float]] = []
         """What the basis has been grown for: α, the first and the last ln κ t^α, and the error."""
 
@@ -67,8 +67,15 @@ class ReducedCurves:
         for (name, mean), curve in zip(means.items(), values[:, 1:].T):
             curves[name] = np.where(later, curve, mean.initial)
         u = values[:, 1 + len(means) :]
-        u[~later] = callables.sample("initial", system.equation.initial, points)
+        if not later.all():
+            u[~later] = self._at_start(points)
         return curves | readout.curves(u)
+
+    def _at_start(self, points: Array) -> Array:
+        if (given := self.system.equation.initial_at(points)) is not None:
+            return given
+        start = self._solver.solve(TimeGrid(1.0, save=0.0), self._method)
+        return start.evaluate(points.T)
 
     def _grow(self, alpha: float, kappa_factor: float, times: Array, enough: float) -> None:
         model = self._solver.reduced_model

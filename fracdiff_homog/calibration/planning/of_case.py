@@ -90,12 +90,17 @@ def _plan(case: Case, variables: list[Variable], comm: Comm) -> FitPlan:
     return FitPlan(
         simulation=lambda number, data: sets[number](data),
         variables=variables,
-        forecast_times=partial(_forecast_times, case) if "time" in case.document else None,
+        forecast_times=partial(_forecast_times, case) if _has_times(case) else None,
         accuracy=(mesh.accuracy if mesh else None) or DEFAULT_ACCURACY,
         derived=section.derived,
         parameters=case.parameters_with,
         fitted_case=partial(_fitted_case, case),
     )
+
+
+def _has_times(case: Case) -> bool:
+    """Whether [time] says when to forecast. The steady state alone does not."""
+    return "time" in case.document and case.document["time"].get("save") not in (np.inf, [np.inf])
 
 
 def _forecast_times(case: Case, values: Values) -> Array:
@@ -227,7 +232,8 @@ def _simulation(
     solved = {k: part for k, part in case.document.items() if k not in ("fit", "parameters")}
     output = solved.get("output", {})
     solved["output"] = {k: part for k, part in output.items() if k not in ("curves", "thresholds")}
-    rest = solved | {"alpha": None, "medium": solved["medium"] | {"kappa": None}}
+    key = "diffusivity" if "diffusivity" in solved["medium"] else "kappa"
+    rest = solved | {"alpha": None, "medium": solved["medium"] | {key: None}}
     physical, others = (sorted(parameters.mentioned(d, case.parameters)) for d in (solved, rest))
 
     def setup(values: Values) -> Instrumented:
@@ -237,7 +243,7 @@ def _simulation(
     def scaling(values: Values) -> Scaling | None:
         """None unless κ is a number or a formula in the parameters alone."""
         try:
-            given = parameters.bound([solved.get("alpha"), solved["medium"].get("kappa")], values)
+            given = parameters.bound([solved.get("alpha"), solved["medium"].get(key)], values)
             alpha, kappa = map(schema.number, given, ("alpha", "kappa"))
         except InputError:
             return None
