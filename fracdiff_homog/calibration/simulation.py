@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -20,6 +20,17 @@ from .model.forward import ForwardModel, Instrumented
 # How many solves are cached. A finite-difference Jacobian returns to its base point after one or
 # two solves for each parameter.
 _CACHED_SOLVES = 24
+_NO_CURVES = OwnCurves()
+
+
+@dataclass
+class _Point:
+    """What is known at some values of the variables, since a fit returns to them many times."""
+
+    parameters: dict[str, float]
+    built: Instrumented | None = None
+    read: tuple[Mapping[str, Array], Array] | None = None
+    """The curves at the data's rows, and the measured quantity that they give."""
 
 
 @dataclass
@@ -27,7 +38,7 @@ class Simulation:
     """Predicts one set of data from the parameters. Collective."""
 
     data: Measurement
-    parameters: Callable[[Values], dict[str, float]]
+    all_values: Callable[[Values], dict[str, float]]
     """Gives the values of all parameters, from those that vary."""
     physical: Collection[str]
     """The names of the parameters that the problem uses. Changing another needs no new solve."""
@@ -37,7 +48,7 @@ class Simulation:
     comm: Comm
     scaling: Callable[[Values], Scaling | None] = lambda _: None
     """From the values of all parameters, if α and κ can be had without building the problem."""
-    own: Callable[[Values], OwnCurves] = lambda _: OwnCurves()
+    own: Callable[[Values], OwnCurves] = lambda _: _NO_CURVES
     """From the same, the user's own curves and thresholds."""
 
     def __post_init__(self) -> None:
@@ -47,6 +58,7 @@ class Simulation:
             self.model.solved if self.data.part else {}
         )
         """The two parts of a spectrum share their solves."""
+        self._at = lru_cache(_CACHED_SOLVES)(self._new_point)
         self.solves = 0
         self.warnings: list[str] = []
         """Those of the solve behind the last call."""
@@ -55,9 +67,21 @@ class Simulation:
         """A cheaper and less accurate copy, for the first stage of the search."""
         return replace(self, model=self.model.rough)
 
+    def _new_point(self, values: tuple[tuple[str, float], ...]) -> "_Point":
+        return _Point(self.all_values(dict(values)))
+
+    def _point(self, values: Values) -> "_Point":
+        return self._at(tuple(values.items()))
+
+    def parameters(self, values: Values) -> dict[str, float]:
+        """The values of all parameters, from those that vary."""
+        return self._point(values).parameters
+
     def instrumented(self, values: Values) -> Instrumented:
-        with together(self.comm), holding_warnings():
-            return self.setup(self.parameters(values))
+        if (point := self._point(values)).built is None:
+            with together(self.comm), holding_warnings():
+                point.built = self.setup(point.parameters)
+        return point.built
 
     def problem(self, values: Values) -> Problem:
         return self.instrumented(values).problem
@@ -75,8 +99,11 @@ class Simulation:
 
     def measured(self, values: Values) -> Array:
         """The curve at the data's own times and positions."""
-        times, positions = self.times(values), self.data.positions
-        return self.reading(values, self.curves(values, times, positions, True), times, positions)
+        point, times, positions = self._point(values), self.times(values), self.data.positions
+        curves = self.curves(values, times, positions, True)
+        if point.read is None or point.read[0] is not curves:
+            point.read = curves, self.reading(values, curves, times, positions)
+        return point.read[1]
 
     def reading(
         self, values: Values, curves: Mapping[str, Array], times: Array, positions: Array | None
@@ -92,7 +119,7 @@ class Simulation:
             known |= {f"x{i}": x for i, x in enumerate(positions.T, start=1)}
         with together(self.comm), np.errstate(all="ignore"):
             found = (np.imag if self.data.part == "imaginary" else np.real)(self._curve(known))
-        return np.broadcast_to(np.asarray(found, dtype=float) + 0.0, times.shape)
+        return np.asarray(found, dtype=float) + np.zeros(times.shape)
 
     def threshold(self, name: str, end: float, values: Values) -> float:
         """The first time at which it holds, on the model's clock; infinite if not by `end`."""

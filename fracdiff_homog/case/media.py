@@ -20,7 +20,7 @@ from .schema import MediumSection, OneMedium, number
 # The keys that each kind of medium takes, beside those that all do.
 _KINDS = {
     "kappa": ("capacity", "sampling", "sides"),
-    "diffusivity": ("partition",),
+    "diffusivity": ("partition", "capacity"),
     "image": (
         *("phases", "axes", "along", "spacing", "voxel_size"),
         *("field", "raw", "crop", "outside", "sides", "tensor"),

@@ -230,12 +230,14 @@ class MassBalance:
     def curves(self, amounts: Array, rates: Array) -> dict[str, Array]:
         """By name, from two `table`s."""
         amount, rate = (self._balanced(each[:, : self.size]) for each in (amounts, rates))
-        decayed, share = self._balanced(amounts[:, self.size : -1]), amounts[:, -1]
-        amount[DECAYED] = self._system.initial_mass * share + sum(
-            decayed[each] if each.kind is Kind.GAIN else -decayed[each]
-            for each in decayed
-            if each is not _ALL_SINKS and each.kind is not Kind.TAKEN
-        )
+        decayed, share = dict.fromkeys(amount, np.zeros(1)), amounts[:, -1]
+        if DECAYED in self._system.outputs:
+            decayed = self._balanced(amounts[:, self.size : -1])
+            amount[DECAYED] = self._system.initial_mass * share + sum(
+                decayed[each] if each.kind is Kind.GAIN else -decayed[each]
+                for each in decayed
+                if each is not _ALL_SINKS and each.kind is not Kind.TAKEN
+            )
         reservoirs = {reservoir.side: reservoir for reservoir in self._system.reservoirs}
         curves = {}
         for output in self._system.outputs:

@@ -28,6 +28,7 @@ from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .recorder import Recorder
 from .stencil import TimeStencil
+from .transfer_function import TransferFunction
 
 
 class ReducedSolution(NamedTuple):
@@ -41,9 +42,7 @@ class ReducedSolution(NamedTuple):
 
 
 class ReducedModel:
-    """Its methods take increasing times after 0. With a `kappa_factor`, K and the steady load are
-    so many times as large. Collective.
-    """
+    """Its methods take increasing times after 0. Collective."""
 
     def __init__(self, system: DiscreteSystem, tolerance: float) -> None:
         kind = LanczosBasis if system.pencil.symmetric else ArnoldiBasis
@@ -63,12 +62,8 @@ class ReducedModel:
         """For the basis as it stands."""
         return self._modal.balance
 
-    def grow_for(
-        self, alpha: float, times: Array, kappa_factor: float = 1.0, enough: float = 0.0
-    ) -> None:
+    def grow_for(self, alpha: float, times: Array, enough: float = 0.0) -> None:
         """Make the basis serve these times: to its tolerance, or to an error that is `enough`."""
-        if kappa_factor != 1:  # Only κ t^α counts. The clip keeps the times within floating point.
-            times = np.exp(np.clip(np.log(times) + np.log(kappa_factor) / alpha, -690, 690))
         system = replace(self.system.separated, kernel=self.system.kernel.of_order(alpha))
         if system.removals:
             times, lags = self._with_samples(times)
@@ -109,17 +104,14 @@ class ReducedModel:
         is_new = times[np.searchsorted(times, own * (1 - SAME_TIME))] > own * (1 + SAME_TIME)
         return (times := np.union1d(times, own[is_new])), lag_grid(samples, times)
 
-    def exactly(self, alpha: float, times: Array, kappa_factor: float = 1.0) -> ReducedSolution:
+    def exactly(self, alpha: float, times: Array) -> ReducedSolution:
         """On the basis as it stands."""
-        modal, modes = self._modal, self._modal.modes
-        if kappa_factor != 1:
-            data = modes.data.copy()
-            data[:, 1] *= kappa_factor
-            modes = replace(modes, rates=kappa_factor * modes.rates, data=data)
-        kernel = self.system.kernel.of_order(alpha)
+        modal, kernel = self._modal, self.system.kernel.of_order(alpha)
         if self.system.separated.removals:
             return self._with_removals(kernel, times)
-        return modal.solution(kernel, self.basis.prepared_inputs(times), modes, modal.at_offset)
+        return modal.solution(
+            kernel, self.basis.prepared_inputs(times), modal.modes, modal.at_offset
+        )
 
     def _with_removals(self, kernel: Kernel, wanted: Array) -> ReducedSolution:
         modal, removals, offset = self._modal, self.system.separated.removals, self.basis.offset
@@ -192,12 +184,25 @@ class ReducedModel:
 
     def mass_and_values(self, found: ReducedSolution, times: Array, points: Array) -> Array:
         """Columns for the mass, for each mean, and for u at each point. No field is formed."""
-        size, known = len(self.basis.space), self._projected
-        if known is None or known[0] != size or not np.array_equal(known[1], points):
-            known = self._projected = size, points, self.output_matrix(points)
-        values = np.c_[np.ones(len(times)), self._factors(times), found.coefficients] @ known[2]
+        factors = np.c_[np.ones(len(times)), self._factors(times), found.coefficients]
+        values = factors @ self.output_matrix(points)
         values[:, 0] -= self.system.fractional_store_mass * self.system.kernel.survival(times)
         return values
+
+    def transfer_function(self, points: Array) -> TransferFunction:
+        """Of the amounts of the mass balance, and then of those same columns.
+
+        The system must be symmetric, with constant data and a kernel that keeps constants.
+        """
+        modal, outputs = self._modal, self.output_matrix(points)
+        if modal.transfer is None or modal.transfer[0] is not outputs:
+            rates, (start, load) = modal.modes.rates, modal.modes.data.T
+            each_mode = np.eye(len(rates))
+            columns = np.c_[modal.change(each_mode), self.read(each_mode)[0] @ outputs[1:]]
+            constant, amounts = np.r_[modal.at_offset, outputs[0]], modal.balance.size + 1
+            found = TransferFunction(rates, start, load, columns, constant, amounts)
+            modal.transfer = outputs, found
+        return modal.transfer[1]
 
     def _factors(self, times: Array) -> Array:
         """A column for each g_i(t) in the Dirichlet values."""
@@ -206,6 +211,12 @@ class ReducedModel:
 
     def output_matrix(self, points: Array) -> Array:
         """A row for the constant part of u, for each Dirichlet input, and for each basis vector."""
+        size, known = len(self.basis.space), self._projected
+        if known is None or known[0] != size or not np.array_equal(known[1], points):
+            known = self._projected = size, points, self._output_matrix(points)
+        return known[2]
+
+    def _output_matrix(self, points: Array) -> Array:
         system, space, values = self.system, self.system.space, self.system.separated_values
         nothing, no_values = np.zeros(system.pencil.local_size), np.zeros(len(system.fixed_nodes))
         fields = np.array(
@@ -243,6 +254,8 @@ class _ModalBalance:
         columns = [np.zeros(balance.size), balance.drive, *(each.drive for each in balance.inputs)]
         columns += [each.mass_lift for each in balance.inputs]
         self.modes = modes.with_integrals(np.column_stack(columns))
+        self.transfer: tuple[Array, TransferFunction] | None = None
+        """The last one, with the output matrix that it is for."""
 
     def change(self, y: Array) -> Array:
         """What the modes add to the amounts."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engines.frequency import response
+from ..engines.frequency import grow_for_waves, peaks, response
 from ..engines.solver import TimeSolver
 from ..fields.curves import Kind, flows_through
 from ..plumbing.types import Array
@@ -17,7 +17,9 @@ class SpectrumReference(ReferenceSolver):
 
     def sample(self, solver: TimeSolver, *_: Any, **__: Any) -> SampledOutputs:
         system, probes = solver.system, solver.system.setup.probes
-        found = response(solver.reduced_model, self.times, probes.points)
+        model, alpha = solver.reduced_model, system.equation.alpha
+        grow_for_waves(model, alpha, self.times)
+        found = response(model, alpha, self.times, probes.points)
         curves = found.curves | dict(zip(probes.names, found.at_points.T))
         if not self.outputs:
             self.all_outputs = [*system.outputs, *probes.outputs]
@@ -27,10 +29,10 @@ class SpectrumReference(ReferenceSolver):
         kinds = [output.kind for output in self.outputs]
         is_amount = [kind in (Kind.MASS, Kind.LOSS, Kind.GAIN) for kind in kinds]
         amount = tuning.FAINT_AMOUNT * np.abs(values[is_amount]).max(axis=0)
-        value = tuning.FAINT_VALUE * found.peaks
+        value = tuning.FAINT_VALUE * peaks(model, found)
         by_kind = {Kind.RATE: amount / self.times, Kind.SIDE_VALUE: value, Kind.PROBE: value}
         floors = np.array([by_kind.get(kind, amount) for kind in kinds])
-        noise = solver.reduced_model.basis.reached / tuning.FAINT_AMOUNT * floors
+        noise = model.basis.reached / tuning.FAINT_AMOUNT * floors
         nothing: Array = np.zeros(len(self.times))
         sizes = np.fmax(np.abs(values), floors)
         return SampledOutputs(

@@ -102,7 +102,7 @@ def _steps_to_extremes(
     """
     quantiles = 2 * [*map(optimum.quantile, gradients)]
     gradients = np.concatenate([gradients, -gradients])
-    steps = np.array([_furthest_step(optimum, *each) for each in zip(gradients, quantiles)])
+    steps = _furthest_steps(optimum, gradients, np.array(quantiles))
     changes = gradients @ steps.T  # Entry (i, k) is how far step k moves point i.
     extremes = changes.diagonal()
     by_ends = gradients @ np.array([end.point - optimum.point for end in ends]).T
@@ -117,31 +117,34 @@ def _steps_to_extremes(
         uncovered &= ~covers[:, k]
 
 
-def _furthest_step(optimum: Optimum, gradient: Array, quantile: float) -> Array:
-    """The step d that maximizes gradient · d in the ellipsoid |J d| ≤ t s, within the bounds.
+def _furthest_steps(optimum: Optimum, gradients: Array, quantiles: Array) -> Array:
+    """The steps d that maximize gradient · d in the ellipsoid |J d| ≤ t s, within the bounds.
 
     This is an active-set method: the variable that exceeds its bound the most is fixed on it, and
-    the others are optimized again.
+    the others are optimized again. Rows with the same free variables go together.
     """
     squares, scales = optimum.squares, optimum.scales
     jacobian = optimum.r_factor * scales / np.sqrt(optimum.variance)
     low = (squares.lower - optimum.point) / scales
     high = (squares.upper - optimum.point) / scales
-    step = np.zeros(len(scales))
-    free = np.full(len(scales), True)
-    while free.any():
+    steps = np.zeros_like(gradients)
+    pending = [(np.arange(len(steps)), np.full(len(scales), True))]
+    while pending:
+        rows, free = pending.pop()
         # Fixing variables slices the ellipsoid. The slice has its own centre and a smaller radius.
-        inverse = np.linalg.pinv(jacobian[:, free], 1e-10)
-        step[free] = -inverse @ jacobian[:, ~free] @ step[~free]
-        radius = np.sqrt(max(quantile**2 - np.sum((jacobian @ step) ** 2), 0))
-        direction = (gradient * scales)[free] @ inverse
-        step[free] += radius * inverse @ direction / (np.linalg.norm(direction) or 1.0)
-        excess = np.abs(step - np.clip(step, low, high))
-        if not excess.any():
-            break
-        free[np.argmax(excess / (np.abs(step) + 1e-300))] = False
-        step = np.clip(step, low, high)
-    return step * scales
+        inverse, step = np.linalg.pinv(jacobian[:, free], 1e-10), steps[rows]
+        step[:, free] = -step[:, ~free] @ (inverse @ jacobian[:, ~free]).T
+        room = quantiles[rows] ** 2 - np.sum((step @ jacobian.T) ** 2, axis=1)
+        directions = (gradients[rows] * scales)[:, free] @ inverse
+        lengths = np.linalg.norm(directions, axis=1)
+        factors = np.sqrt(room.clip(0)) / np.where(lengths > 0, lengths, 1.0)
+        step[:, free] += factors[:, None] * directions @ inverse.T
+        steps[rows] = step.clip(low, high)
+        excess = np.abs(step - steps[rows]) / (np.abs(step) + 1e-300)
+        worst = np.where(excess.any(axis=1), excess.argmax(axis=1), -1)
+        for k in set(worst.tolist()) - {-1} if free.sum() > 1 else ():
+            pending.append((rows[worst == k], free & (np.arange(len(free)) != k)))
+    return steps * scales
 
 
 def _first_try(quadratic: Optimum, centre: Array, step: Array, quantile: float) -> Array:

@@ -1,5 +1,6 @@
 """The sum of squares, its finite-difference Jacobian, and its local minimization."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -86,7 +87,7 @@ class SumOfSquares:
         return {v.name: v.value(coordinate) for v, coordinate in zip(self.variables, point)}
 
     def clipped(self, point: Array) -> Array:
-        return np.clip(point, self.lower, self.upper)
+        return np.minimum(np.maximum(point, self.lower), self.upper)
 
     def residuals(self, point: Array) -> Array:
         with suppress(FracdiffError), np.errstate(all="ignore"):
@@ -99,7 +100,7 @@ class SumOfSquares:
     def __call__(self, point: Array) -> float:
         """S at the point; ∞ where the model fails."""
         residuals = self.residuals(point)
-        return float(np.nan_to_num(residuals @ residuals, nan=np.inf))
+        return math.inf if math.isnan(found := float(residuals @ residuals)) else found
 
     def scales(self, point: Array) -> Array:
         """The typical size of each coordinate, which scales difference steps and trust regions.
@@ -134,7 +135,9 @@ class SumOfSquares:
                 self._derivative(function, point, here, k, scale, central)
                 for k, scale in enumerate(scales)
             ]
-            if np.allclose(function(point), here, rtol=1e-9, atol=0, equal_nan=True):
+            if (again := function(point)).tobytes() == here.tobytes() or np.allclose(
+                again, here, rtol=1e-9, atol=0, equal_nan=True
+            ):
                 break
         return np.reshape(columns, (len(point), len(here))).T
 
@@ -221,7 +224,9 @@ def _gain(jacobian: Array, residuals: Array, bounds: tuple[Array, Array]) -> flo
     """The share of S that a Gauss–Newton step would remove, within the `bounds` on that step."""
     if not (size := np.linalg.norm(residuals)):
         return 0.0
-    step = scipy.optimize.lsq_linear(jacobian / size, -residuals / size, bounds, "bvls").x
+    step = np.linalg.lstsq(jacobian, -residuals, rcond=None)[0]
+    if ((step < bounds[0]) | (step > bounds[1])).any():
+        step = scipy.optimize.lsq_linear(jacobian / size, -residuals / size, bounds, "bvls").x
     change = jacobian @ step / size
     return float(-change @ (change + 2 * residuals / size))
 

@@ -18,7 +18,7 @@ import numpy as np
 from ..plumbing.types import Array
 
 # One hyperbola serves a window of times, whose ends have this ratio.
-_WINDOW = 100.0
+WINDOW = 100.0
 # The widest angle a. Twice that still keeps clear of the pole at s = 0.
 _WIDEST = 0.625
 # μ times the last time of the window. The terms of the sum exceed it by e to this power.
@@ -47,7 +47,7 @@ class Hyperbola:
     @cached_property
     def _rule(self) -> tuple[Array, Array]:
         angle, step = self._angle, 2 * math.pi * self._angle / _EXPONENT
-        end = math.acosh(_WINDOW * _EXPONENT / _GROWTH / math.sin(angle))
+        end = math.acosh(WINDOW * _EXPONENT / _GROWTH / math.sin(angle))
         turn, scale = 1j * step * np.arange(math.ceil(end / step) + 1) - angle, _GROWTH / self.last
         weights = step / math.pi * 1j * scale * np.cos(turn)
         weights[0] /= 2
@@ -70,7 +70,7 @@ class Hyperbola:
 
     def encloses(self, poles: Array) -> bool:
         """Whether all poles that have not died away within the window lie to its left."""
-        alive = poles[poles.real * self.last > -_EXPONENT * _WINDOW]
+        alive = poles[poles.real * self.last > -_EXPONENT * WINDOW]
         x, y, angle = (
             alive.real * self.last / _GROWTH,
             alive.imag * self.last / _GROWTH,
@@ -94,7 +94,7 @@ class Hyperbola:
     @cached_property
     def _test_terms(self) -> Array:
         points, weights = self._rule
-        return np.exp(np.outer(np.geomspace(1 / _WINDOW, 1, 9) * self.last, points)) * weights
+        return np.exp(np.outer(np.geomspace(1 / WINDOW, 1, 9) * self.last, points)) * weights
 
 
 @lru_cache(maxsize=64)
@@ -104,9 +104,9 @@ def hyperbola(last: float, halvings: int) -> Hyperbola:
 
 def window_ends(times: Array, end: float) -> Array:
     """The last time of each window that any of the times lie in, if the latest window has `end`."""
-    return end / _WINDOW ** np.unique(_windows_back(times, end))
+    return end / WINDOW ** np.unique(_windows_back(times, end))
 
 
 def _windows_back(times: Array, end: float) -> Array:
     # The offset keeps round times off the edges, where rounding could put them in both or neither.
-    return np.floor(np.log(end / times) / math.log(_WINDOW) + 1.234e-7)
+    return np.floor(np.log(end / times) / math.log(WINDOW) + 1.234e-7)

@@ -24,6 +24,7 @@ class LanczosBasis(KrylovBasis):
     def __init__(self, system: LinearSystem, tolerance: float) -> None:
         super().__init__(system, tolerance)
         self._useful_count = 1
+        self._slowest: dict[int, float] = {}
         self._ritz: dict[int, tuple[Array, Array]] = {}
 
     def modes(self) -> tuple[Modes, Array]:
@@ -73,15 +74,20 @@ class LanczosBasis(KrylovBasis):
         While the smallest Ritz value is still falling, as it does for a load on the boundary, it
         overstates λ. Larger shifts are then let in more readily.
         """
-        if len(self._shifts) == 1:
+        if len(self._shifts) <= self._useful_count:
             return self._shifts
-        before, slowest = (
-            self._diagonalised(size)[0][self._constants :].min() for size in self._sizes[-2:]
-        )
+        before, slowest = map(self._slowest_rate, self._sizes[-2:])
         large = _LIKE_K if slowest > _SETTLED * before else _LIKE_K_IF_FALLING
         needed = 1 + sum(sigma * slowest < large for sigma in self._shifts)
         self._useful_count = max(self._useful_count, needed)
         return self._shifts[: self._useful_count]
+
+    def _slowest_rate(self, size: int) -> float:
+        """The smallest Ritz value, but for the constant's. Without the vectors it is cheap."""
+        if size not in self._slowest:
+            factor, lift = self._lifted_factor(size)
+            self._slowest[size] = max(np.linalg.svd(factor, compute_uv=False)[-1] ** 2 - lift, 0.0)
+        return self._slowest[size]
 
     def _diagonalised(self, size: int) -> tuple[Array, Array]:
         """Ritz values and vectors of the first `size` basis vectors."""
@@ -92,12 +98,17 @@ class LanczosBasis(KrylovBasis):
 
     def _diagonalise(self, size: int) -> tuple[Array, Array]:
         rates, vectors, first = np.zeros(size), np.eye(size), self._constants
-        stiffness = self.space.stiffness[first:size, first:size]
-        if stiffness.any():
-            # The singular values of a Cholesky factor give the small eigenvalues to twice as many
-            # digits as `eigh` would.
-            lift = _LIFT * max(stiffness.max(), self._pencil.fastest_rate)
-            factor = np.linalg.cholesky(stiffness + lift * np.eye(size - first))
+        if self.space.stiffness[first:size, first:size].any():
+            factor, lift = self._lifted_factor(size)
             vectors[first:, first:], singular, _ = np.linalg.svd(factor)
             rates[first:] = np.maximum(singular**2 - lift, 0.0)
         return rates, vectors
+
+    def _lifted_factor(self, size: int) -> tuple[Array, float]:
+        """The Cholesky factor of the projected K + lift, and that lift.
+
+        Its singular values give the small eigenvalues to twice as many digits as `eigh` would.
+        """
+        stiffness = self.space.stiffness[self._constants : size, self._constants : size]
+        lift = max(_LIFT * max(stiffness.max(), self._pencil.fastest_rate), np.finfo(float).tiny)
+        return np.linalg.cholesky(stiffness + lift * np.eye(len(stiffness))), lift

@@ -87,7 +87,8 @@ def test_a_fit_does_not_rescale_a_basis_for_a_term_that_is_not_known_to_allow_it
     plan = plan_solve(channel(leak), TIMES, GIVEN_CELLS)
     with discretize(plan.equation, plan.resolution, plan.setup) as system:
         assert kappa_scale_factor(system, channel(leak)) == 1
-        assert kappa_scale_factor(system, channel(leak, kappa=2.0)) is None
+        assert kappa_scale_factor(system, channel(leak, kappa=2.0)) == 2
+    assert not channel(leak).has(Trait.SCALES_WITH_KAPPA)
 
 
 def test_a_term_that_declares_itself_gets_a_mesh_a_curve_and_an_error_bar():

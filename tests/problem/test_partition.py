@@ -60,7 +60,7 @@ def test_a_whole_medium_releases_down_to_its_partition_of_the_bath(initial):
         domain=fh.Box([1e-4]), medium=POLYMER, alpha=0.7, initial=initial, boundary=sides
     )
     times = np.array([1e6, 1e8])
-    left = closed_forms.box([1e-14 / 2e-4**2], 0.7, times)[1]
+    left = closed_forms.box([1e-14 / 1e-4**2], 0.7, times)[1]
     assert_allclose(
         fh.solve(film, fh.TimeGrid(1e8, save=times)).mass, 1e-4 * (100 + 630 * left), 1e-3
     )
@@ -118,7 +118,6 @@ def test_a_fit_takes_a_profile_in_the_true_concentration(tmp_path):
         ('medium.isotherm="u^2"', ["partition", "law in u"]),
         ('medium.layers.1.diffusivity="1e-14 * (1 + u)"', ["partition", "law in u"]),
         ('medium.layers.1.diffusivity="1e-14 * (2 + sin(2*pi*y1))"', ["cannot use y"]),
-        ("medium.layers.1.capacity=2", ["capacity goes with kappa"]),
         ("medium.layers.1.partition=0", ["partition", "positive"]),
     ],
 )

@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ...engines.transfer_function import UniformStore
 from ...exceptions import SolverError
 from ...plumbing.types import Array
 from ...problem.meshers import Resolution
@@ -75,8 +76,8 @@ class Entry:
 class ModelCache:
     """Collective."""
 
-    def __init__(self, is_rough: bool) -> None:
-        self._is_rough = is_rough
+    def __init__(self, kind: type[ReducedCurves], is_rough: bool) -> None:
+        self._kind, self._is_rough = kind, is_rough
         self.entries: list[Entry] = []
         """The one in use comes first."""
         self.mesh_changes, self.bases_built = 0, 0
@@ -118,7 +119,8 @@ class ModelCache:
             if (reduced := entry.reduced) is None or reduced.system.resolution != resolution:
                 continue
             is_covered = reduced.system.covers(plan.setup)
-            if factor := is_covered and kappa_scale_factor(reduced.system, plan.equation):
+            factor = is_covered and kappa_scale_factor(reduced.system, plan.equation)
+            if factor and (factor == 1 or reduced.scales_with_kappa):
                 if not _is_in_reach(reduced, factor):
                     continue
                 with suppress(SolverError):  # It is full of vectors for times no longer wanted.
@@ -129,11 +131,13 @@ class ModelCache:
                     return curves, factor
             entry.drop_basis()
         self._add(entry := Entry(mesh), plan)  # First, so that there is room for the basis.
-        entry.reduced = ReducedCurves(plan, resolution, self._rounds)
+        entry.reduced = self._kind(plan, resolution, self._rounds)
         self.bases_built += 1
         return entry.reduced.curves(alpha, 1.0, times, readout, smooth), 1.0
 
-    def solve_scaled(self, scaling: Scaling, times: Array, smooth: bool) -> dict[str, Array] | None:
+    def solve_scaled(
+        self, scaling: Scaling, times: Array, smooth: bool, store: UniformStore | None
+    ) -> dict[str, Array] | None:
         """The curves from an entry that is valid by its last check; None if there is none."""
         if not (0 < scaling.alpha <= 1 and scaling.kappa > 0):
             return None
@@ -143,7 +147,8 @@ class ModelCache:
                 continue
             factor, (least, most) = scaling.kappa / check.kappa, check.squared_depths
             if _is_in_reach(entry.reduced, factor) and least <= depth <= most:
-                curves = entry.reduced.curves(scaling.alpha, factor, times, check.readout, smooth)
+                readout = check.readout.with_store(store)
+                curves = entry.reduced.curves(scaling.alpha, factor, times, readout, smooth)
                 self._use(entry)
                 return curves
         return None

@@ -14,6 +14,7 @@ from ...cell import CellSolution
 from ...discrete.loads import InputCache
 from ...discrete.probes import Means, Points
 from ...discrete.term import Trait
+from ...engines.transfer_function import UniformStore
 from ...equations.fine import FineEquation
 from ...equations.homogenized import HomogenizedEquation, check_model
 from ...equations.zone_cells import CellMesh
@@ -31,6 +32,7 @@ from ...solving.plan import SolveOptions, SolvePlan, plan_solve
 from .cache import ModelCache, Scaling
 from .mesh import FrontSizes
 from .readout import Readout, distinct_places
+from .reduced import ReducedCurves
 from .scaling import ScaledCells
 from .stepped import SteppedCurves
 
@@ -54,6 +56,8 @@ class ForwardModel:
     It is exact in time, and takes `steps`, or else chooses them, only where that is not possible.
     """
 
+    _KIND = ReducedCurves
+
     def __init__(
         self,
         options: SolveOptions,
@@ -71,7 +75,7 @@ class ForwardModel:
         self._falls_back = False
         """Likewise it keeps to steps, once the reduced model has failed."""
         self._cells, self._inputs = ScaledCells(cells or {}, options), InputCache()
-        self.cache, self._stepped = ModelCache(is_rough=False), SteppedCurves(is_checked=True)
+        self.cache, self._stepped = ModelCache(self._KIND, False), SteppedCurves(is_checked=True)
         self.warnings: list[str] = []
         """Those of the last call."""
         self.solved: dict[Any, Any] = {}
@@ -87,7 +91,7 @@ class ForwardModel:
         """Another, right to a few percent, for a look at values that may be far off."""
         other, tolerance = copy.copy(self), max(self._options.tolerance, _ROUGH_TOLERANCE)
         other._is_rough, other._options = True, replace(self._options, tolerance=tolerance)
-        other.cache, other._stepped = ModelCache(is_rough=True), SteppedCurves(is_checked=False)
+        other.cache, other._stepped = ModelCache(self._KIND, True), SteppedCurves(is_checked=False)
         other.solved = {}
         return other
 
@@ -98,24 +102,26 @@ class ForwardModel:
         positions: Array | None = None,
         smooth: bool = True,
         scaling: Scaling | None = None,
+        store: UniformStore | None = None,
     ) -> dict[str, Array]:
         """Every curve at any times from 0 on; with a row of `positions` for each, u there too.
 
         Unless they have to be `smooth` enough for an optimizer, a smaller basis serves. To `build`
-        and plan the problem takes five times as long as its curves, which `scaling` may save.
+        and plan the problem takes five times as long as its curves, which `scaling` may save. A
+        `store` is added to a problem that `is_self_similar`, at no cost.
         """
         if not (np.isfinite(times).all() and times.min() >= 0 and times.max() > 0):
             raise InputError("The times must be 0 or later, and at least one must be after 0.")
         curves = None
         if scaling and not self._falls_back:
             with suppress(SolverError), holding_warnings():
-                curves = self.cache.solve_scaled(scaling, times, smooth)
+                curves = self.cache.solve_scaled(scaling, times, smooth, store)
         if curves is None:
             with together(self._options.comm):
                 problem, probes, means = build()
             with holding_warnings() as held:
                 plan = self._plan(problem, times, probes, means)
-                readout = Readout(problem, plan.setup.probes, positions)
+                readout = Readout(problem, plan.setup.probes, positions).with_store(store)
                 curves = self._solve(plan, times, readout, smooth, scaling)
             entry = self.cache.entries[0]
             entry.warnings = [*(entry.mesh.warnings if entry.mesh else []), *held]

@@ -1,17 +1,31 @@
 """Where a fit wants u: at its probes, and at the position of each row of its data."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from ...discrete.probes import Probes
+from ...engines.transfer_function import UniformStore
 from ...plumbing.types import Array
 from ...problem import Problem
 
 
 class Readout:
+    store: UniformStore | None = None
+    """One that the curves are to have, though the problem lacks it."""
+
     def __init__(self, problem: Problem, probes: Probes, positions: Array | None) -> None:
         self._names = probes.names
         places, self._place_of_row = distinct_places(positions, problem)
         self.points = np.r_[probes.points, places]
+
+    def with_store(self, store: UniformStore | None) -> Self:
+        if store == self.store:
+            return self
+        other = copy.copy(self)
+        other.store = store
+        return other
 
     def curves(self, u: Array) -> dict[str, Array]:
         """From u with a row for each time, and a column for each of the `points`."""

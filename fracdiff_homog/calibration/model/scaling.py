@@ -9,7 +9,6 @@ from ...cell import AnyCell, CellSolution, GradedSolution
 from ...cell.graded.sampling import ACCURACY
 from ...discrete.equation import Equation
 from ...discrete.system import DiscreteSystem
-from ...discrete.term import Trait
 from ...equations.of_problem import ProblemEquation
 from ...equations.zone_cells import CellMesh, ZoneCells, has_pulse, pulse_of, solve_cells
 from ...media import Graded, Medium, Microstructure, conductivity
@@ -22,9 +21,9 @@ from ...solving.plan import SolveOptions
 
 
 def kappa_scale_factor(system: DiscreteSystem, other: Equation) -> float | None:
-    """s, if the system's reduced model serves another equation with K made s times as large.
+    """s, if another equation differs from the system's only in α, and in s times its κ.
 
-    That holds for another α, and for a multiple of κ if every term scales with it. Collective.
+    Collective.
     """
     ours = system.equation
     assert isinstance(ours, ProblemEquation) and isinstance(other, ProblemEquation)
@@ -34,9 +33,7 @@ def kappa_scale_factor(system: DiscreteSystem, other: Equation) -> float | None:
     factors = [factor for factor in system.space.comm.allgather(own) if factor != 0]
     if None in factors or not factors or np.ptp(np.array(factors)) > 1e-13 * factors[0]:
         return None
-    if abs(factors[0] - 1) < 1e-15:
-        return 1.0
-    return factors[0] if ours.has(Trait.SCALES_WITH_KAPPA) else None
+    return 1.0 if abs(factors[0] - 1) < 1e-15 else factors[0]
 
 
 def _all_but_the_coefficients(equation: ProblemEquation) -> list[object]:

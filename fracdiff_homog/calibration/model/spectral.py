@@ -1,13 +1,15 @@
 """A fit's model of a spectrum. Where the other has times, it has frequencies in hertz."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ...discrete.probes import Means, Points
-from ...discrete.system import discretize
-from ...engines.frequency import response
-from ...engines.solver import TimeSolver
+from ...engines.frequency import grow_for_waves, response
+from ...engines.transfer_function import UniformStore
+from ...fields.curves import Kind, Output
 from ...plumbing.parallel import holding_warnings
 from ...plumbing.types import Array
 from ...problem import Problem
@@ -17,34 +19,70 @@ from .cache import Scaling
 from .forward import ForwardModel, Instrumented
 from .mesh import FrontSizes
 from .readout import Readout
+from .reduced import ReducedCurves, rescaled
+
+
+class ReducedSpectrum(ReducedCurves):
+    """Its times are 1/ω."""
+
+    @cached_property
+    def _is_smooth(self) -> bool:
+        return self.system.pencil.symmetric and not self.system.separated.removals
+
+    @cached_property
+    def scales_with_kappa(self) -> bool:
+        """K must be diffusion alone. A drive of values then scales with it; loads do not."""
+        system = self.system
+        is_mixed = system.separated_values.inputs and any(load.inputs for load in system.loads)
+        return self._is_self_similar and not (system.sinks or system.exchange or is_mixed)
+
+    def _grow_for(self, alpha: float, times: Array, enough: float) -> None:
+        grow_for_waves(self._solver.reduced_model, alpha, times, enough)
+
+    def curves(
+        self, alpha: float, kappa_factor: float, times: Array, readout: Readout, smooth: bool
+    ) -> dict[str, Array]:
+        self._grow(alpha, kappa_factor, times, smooth)
+        own = rescaled(times, alpha, kappa_factor)
+        found = response(self._solver.reduced_model, alpha, own, readout.points)
+        size = 1.0 if self.system.separated_values.inputs else 1 / kappa_factor
+        curves = {
+            name: z * own / times if Output.named(name).kind is Kind.RATE else z
+            for name, z in found.curves.items()
+        }
+        return {k: size * z for k, z in (curves | readout.curves(found.at_points)).items()}
 
 
 class SpectralModel(ForwardModel):
     """Its curves are complex."""
 
+    _KIND = ReducedSpectrum
+
+    def __call__(
+        self,
+        build: Callable[[], Instrumented],
+        times: Array,
+        positions: Array | None = None,
+        smooth: bool = True,
+        scaling: Scaling | None = None,
+        store: UniformStore | None = None,
+    ) -> dict[str, Array]:
+        return super().__call__(build, times_of(times), positions, smooth, scaling, store)
+
     def _plan(self, problem: Problem, times: Array, probes: Points, means: Means) -> SolvePlan:
         require_spectrum(self._equation(problem))
-        return replace(super()._plan(problem, times_of(times), probes, means), is_spectrum=True)
+        plan = super()._plan(problem, times, probes, means)
+        return replace(plan, is_spectrum=True, method=replace(plan.method, fallback=None))
 
-    def _solve(
-        self, plan: SolvePlan, times: Array, readout: Readout, smooth: bool, scaling: Scaling | None
-    ) -> dict[str, Array]:
-        distinct, which = np.unique(times_of(times), return_inverse=True)
-        resolution = self.cache.mesh_for(plan, FrontSizes.of(plan))
-        with discretize(plan.equation, resolution, plan.setup) as system:
-            model = TimeSolver(system, plan.method.tolerance).reduced_model
-            found = response(model, distinct, readout.points)
-        self.cache.bases_built += 1
-        return {k: z[which] for k, z in found.curves.items()} | readout.curves(
-            found.at_points[which]
-        )
+    def meets_accuracy(self, problem: Problem, times: Array) -> bool:
+        return super().meets_accuracy(problem, times_of(times))
 
     def errors(
         self, built: Instrumented, times: Array, positions: Array | None
     ) -> dict[str, dict[str, Array]]:
         """Each is as large in the real part as in the imaginary one."""
         with holding_warnings() as self.warnings:
-            plan = self._plan(built.problem, times, built.probes, built.means)
+            plan = self._plan(built.problem, times_of(times), built.probes, built.means)
             mesh = self.cache.mesh_for(plan, FrontSizes.of(plan))
             found = solve_spectrum(
                 replace(plan, resolution=mesh, chooses_mesh=False, estimate=True)
