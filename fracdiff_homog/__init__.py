@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         Samples,
         Separable,
         Signal,
+        Sizes,
         Store,
         Transfer,
     )
@@ -79,6 +80,7 @@ __all__ = [
     "Samples",
     "Separable",
     "Signal",
+    "Sizes",
     "Solution",
     "SolverError",
     "Spectrum",

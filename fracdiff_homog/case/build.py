@@ -22,7 +22,7 @@ from ..output.folder import CASE_HEADER, COMPANIONS, Destination
 from ..plumbing import checks
 from ..plumbing.parallel import Comm, together
 from ..plumbing.textfiles import existing
-from ..problem import Box, Layers, MeshDomain, Problem, Regions, Signal
+from ..problem import Box, Layers, MeshDomain, Problem, Regions, Signal, Sizes
 from ..readers import scans
 from ..readers.meshes import companions_of
 from ..solving.own_curves import OwnCurves
@@ -101,7 +101,8 @@ class Case:
             changed |= dict.fromkeys(self.document["signals"], 0.0)  # A kappa may use them.
         section = self.document["medium"]
         thicknesses = [layer.get("thickness") for layer in section.get("layers", [])]
-        if parameters.mentioned([self.document.get("domain"), thicknesses], changed):
+        shape = self.document.get("domain", {}) | {"spread": None, "sizes": None}
+        if parameters.mentioned([shape, thicknesses], changed):
             vars(other).pop("_domain", None)
         touched = {key for key in section if parameters.mentioned(section[key], changed)}
         touched -= set(PROBLEM_KEYS) - {"eta"}
@@ -190,6 +191,7 @@ class Case:
             velocity=build_velocity(file.medium, domain.dim, self._clock),
             dispersivity=build_dispersivity(file.medium),
             boundary=boundary,
+            sizes=_sizes(file.domain or schema.DomainSection()),
             **build_laws(file.medium, self._clock),
         )
         return problem if file.frequency is None else drive.with_drive(problem)
@@ -351,6 +353,14 @@ class Case:
             inputs += companions
         as_run = CASE_HEADER + tomli_w.dumps({"format": schema.FORMAT} | self.document)
         return Destination(path, identity | command, resume, overwrite, inputs, as_run)
+
+
+def _sizes(section: schema.DomainSection) -> Sizes | None:
+    if section.sizes is None:
+        return None if section.spread is None else Sizes.lognormal(section.spread)
+    if section.spread is not None:
+        raise InputError("[domain] takes either spread or sizes. Remove one.")
+    return Sizes(section.sizes.scales, section.sizes.shares)
 
 
 def _digest(files: list[Path]) -> str:

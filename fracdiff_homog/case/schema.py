@@ -173,7 +173,14 @@ class MediumSection(OneMedium):
     eta: Number | None = None
 
 
+class SizesSection(Section):
+    scales: Numbers = []
+    shares: Numbers = []
+
+
 class DomainSection(Section):
+    spread: Number | None = None
+    sizes: SizesSection | None = None
     size: Numbers | None = None
     origin: Numbers | None = None
     coordinates: Word = "cartesian"
@@ -361,6 +368,8 @@ def _hint_for_unknown_key(key: str, sections: Sequence[str]) -> str:
         own = list((LayerSection if sections[1] == "layers" else OneMedium).model_fields)
     if "stores" in sections[1:] and sections[0] == "medium":
         own = list(StoreSection.model_fields)
+    if "sizes" in sections[1:] and sections[0] == "domain":
+        own = list(SizesSection.model_fields)
     if "samples" in sections[1:] and sections[0] == "boundary":
         own = list(SamplesSection.model_fields)
     homes = [

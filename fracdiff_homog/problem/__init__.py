@@ -4,6 +4,7 @@ from .data import Dirichlet, Flux, Inflow, Outflow, Reservoir, Samples, Separabl
 from .domains import Box, MeshDomain
 from .problem import Problem
 from .signals import DRIVE, Signal
+from .sizes import Sizes
 from .stores import Store
 from .zones import Layers, Regions
 
@@ -22,6 +23,7 @@ __all__ = [
     "Samples",
     "Separable",
     "Signal",
+    "Sizes",
     "Store",
     "Transfer",
 ]

@@ -39,6 +39,7 @@ from .flow import checked_dispersivity, checked_velocity
 from .initial import as_one_datum
 from .nonlinear import checked_law, law_of, source_law
 from .restart import Restart, StoresByZone, carried_stores
+from .sizes import Sizes
 from .stores import Store, checked_stores
 from .zones import Body, checked_by_zone
 
@@ -105,6 +106,9 @@ class Problem:
     dispersivity: Any = 0.0
     """The lengths a_L and a_T, which give the dispersion D_v = a_L |v| along the flow and a_T |v|
     across it. One number stands for both. A dictionary gives them by layer or region."""
+    sizes: Sizes | None = None
+    """For many bodies of different sizes. The curves are then those of all, and the fields those of
+    a body of the domain's own size."""
     boundary: Mapping[Any, Condition] = field(default_factory=dict)
     """A `Dirichlet`, `Flux`, `Transfer`, `Reservoir`, `Inflow` or `Outflow` for each side. A key
     is a side's name or tag, a function of x that is true on the side, or "rest" for all other
@@ -127,6 +131,8 @@ class Problem:
             ),
             decay=checks.number("decay", self.decay),
         )
+        if self.sizes is not None:
+            checks.kind("sizes", self.sizes, Sizes, "Sizes(scales, shares) or Sizes.lognormal(0.4)")
         self._check_dimensions()
         self._check_periods()
         if isinstance(self.medium, Graded):  # Keep the copy that knows the domain's bounds.
@@ -307,7 +313,7 @@ class Problem:
                 "A reaction with an isotherm is not supported, since it may or may not act on what "
                 "is sorbed. Write it as a source, such as −k u; for a half-life, use decay."
             )
-        if (self.body.partitions != 1).any() and any(law.uses_u for law in self._laws):
+        if (self.body.partitions != 1).any() and any(law.uses_u for law in self.laws):
             raise InputError(
                 "A partition is not supported beside a law in u, which might mean either of two "
                 "concentrations. Let u be the bath's: give capacity = P and kappa = P·D, or an "
@@ -325,10 +331,11 @@ class Problem:
     @property
     def is_nonlinear(self) -> bool:
         """Whether any coefficient depends on u or on time. It is not part of the public API."""
-        return bool(self._laws) or any(z.medium.varying is not None for z in self.body.zones)
+        return bool(self.laws) or any(z.medium.varying is not None for z in self.body.zones)
 
     @property
-    def _laws(self) -> list[OfState]:
+    def laws(self) -> list[OfState]:
+        """The coefficients that depend on u or t. It is not part of the public API."""
         laws = [source_law(self.source)]
         for zone in self.body.zones:
             laws += [law_of(k, getattr(self, k), zone.name) for k in ("kappa_factor", "isotherm")]

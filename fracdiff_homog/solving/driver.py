@@ -39,6 +39,7 @@ from .data_error import add_data_error, require_intake
 from .lines import dense_curves
 from .own_curves import Named
 from .plan import SolveOptions, SolvePlan, plan_solve
+from .sizes import solve_sizes
 from .steady import solve_steady, with_steady_state
 
 Timing = Callable[[str], AbstractContextManager[object]]
@@ -102,6 +103,8 @@ def _times_around(threshold: str, plan: SolvePlan) -> Array:
 
 
 def _by_any_method(plan: SolvePlan, observers: Observers, timing: Timing) -> Solution:
+    if plan.equation.problem is not None and plan.equation.problem.sizes is not None:
+        return solve_sizes(plan, observers, partial(_by_any_method, timing=timing))
     try:
         return _run(plan, observers, timing)
     except NoReducedModel:

@@ -93,6 +93,8 @@ def require_spectrum(equation: Equation) -> None:
     problem = equation.problem
     assert problem is not None
     conditions = problem.boundary.values()
+    if problem.sizes is not None:
+        raise InputError("A spectrum is not supported with a spread of sizes. Use one size.")
     if any(isinstance(each, Reservoir) and each.samples for each in conditions):
         raise InputError(
             "A spectrum is not possible with samples. Leave them out; a flush may stay."

@@ -101,6 +101,7 @@ def _long_time(plan: SolvePlan) -> float:
             system.pencil.volume / k.stated.flush for k in system.reservoirs if k.stated.flush
         ]
         time = _SETTLING_TIMES * (settling_time(system) + sum(flushing))
+        time *= max(equation.problem.sizes.scales) ** 2 if equation.problem.sizes else 1.0
         is_closed = system.pencil.has_constant_nullspace
     if decay and (is_closed or equation.alpha < 1 or time > _LIFETIMES / decay):
         return _LIFETIMES / decay

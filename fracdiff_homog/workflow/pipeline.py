@@ -27,6 +27,7 @@ from ..plumbing.types import Array
 from ..solving import driver, resuming
 from ..solving.model_choice import with_model
 from ..solving.plan import SolveOptions, SolvePlan, plan_solve
+from ..solving.sizes import require_many_bodies
 from ..twoscale import boundary_layers, errors, flux, space_time_errors
 from ..twoscale.approximation import Approximation
 from ..twoscale.error_norms import compare_fluxes
@@ -134,6 +135,8 @@ class Pipeline:
             if mesh is not None:
                 options = SolveOptions(mesh, *shared, plan.output.estimate, plan.means, plan.own)
                 solves[kind.name] = plan_solve(kind(plan.problem), times, options)
+                if plan.problem.sizes is not None:
+                    require_many_bodies(solves[kind.name])
         return solves
 
     def _require_u1(self, subject: str) -> None:

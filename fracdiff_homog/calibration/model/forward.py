@@ -27,6 +27,7 @@ from ...plumbing.parallel import holding_warnings, together
 from ...plumbing.types import Array
 from ...problem import Problem
 from ...solving.driver import run
+from ...solving.many_bodies import ManyBodies
 from ...solving.model_choice import needs_memory, require_no_lag
 from ...solving.plan import SolveOptions, SolvePlan, plan_solve
 from .cache import ModelCache, Scaling
@@ -119,6 +120,8 @@ class ForwardModel:
         if curves is None:
             with together(self._options.comm):
                 problem, probes, means = build()
+            if problem.sizes is not None:
+                return self._of_many_bodies(problem, times, probes or means, positions, smooth)
             with holding_warnings() as held:
                 plan = self._plan(problem, times, probes, means)
                 readout = Readout(problem, plan.setup.probes, positions).with_store(store)
@@ -127,6 +130,20 @@ class ForwardModel:
             entry.warnings = [*(entry.mesh.warnings if entry.mesh else []), *held]
         self.warnings = self.cache.entries[0].warnings
         return curves
+
+    def _of_many_bodies(
+        self, problem: Problem, times: Array, places: Any, positions: Array | None, smooth: bool
+    ) -> dict[str, Array]:
+        if places or positions is not None:
+            raise InputError(
+                "Probes, means and profiles are not supported with a spread of sizes: each size "
+                "has its own u. Leave one out."
+            )
+
+        def solve(body: Problem, at: Array) -> dict[str, Array]:
+            return self(lambda: Instrumented(body), at, None, smooth)
+
+        return ManyBodies(problem).curves(solve, times)
 
     def _solve(
         self, plan: SolvePlan, times: Array, readout: Readout, smooth: bool, scaling: Scaling | None
@@ -179,11 +196,12 @@ class ForwardModel:
             plan = self._plan(problem, times, {**(probes or {}), **at_places}, means)
             if self._model == "auto":  # Only here, since a search passes through any values.
                 require_no_lag(plan)
-            resolution = self.cache.mesh_for(plan, FrontSizes.of(plan))
+            if problem.sizes is None:
+                resolution = self.cache.mesh_for(plan, FrontSizes.of(plan))
+                plan = replace(plan, resolution=resolution, chooses_mesh=False)
             later = np.unique(times[times > 0])
             saves = plan.times.with_save(later[spread(len(later), _MOST_JUDGED_TIMES)])
-            plan = replace(plan, setup=replace(plan.setup, times=saves), resolution=resolution)
-            solution = run(replace(plan, chooses_mesh=False, estimate=True, checks_error=True))
+            solution = run(replace(plan.at_times(saves), estimate=True, checks_error=True))
         assert solution.error is not None
         found = {}
         for cause, curves in solution.error.by_cause.items():

@@ -242,6 +242,8 @@ def _simulation(
 
     def scaling(values: Values) -> Scaling | None:
         """None unless κ is a number or a formula in the parameters alone."""
+        if start.problem.sizes is not None:
+            return None
         try:
             given = parameters.bound([solved.get("alpha"), solved["medium"].get(key)], values)
             alpha, kappa = map(schema.number, given, ("alpha", "kappa"))
