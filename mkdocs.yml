@@ -37,6 +37,7 @@ nav:
       - docs/nonlinear.md
       - docs/forms.md
       - docs/accuracy.md
+      - docs/uncertainty.md
       - docs/models.md
   - Fit:
       - docs/fitting.md

@@ -1,6 +1,6 @@
-"""What samples and spectra cost, and how often the 95% intervals of their fits hold the truth.
+"""What samples, spectra and bands cost, and how often the 95% intervals of their fits hold the truth.
 
-    python benchmarks/experiments.py [cost] [coverage] [--curves 100]
+    python benchmarks/experiments.py [cost] [band] [coverage] [--curves 100]
 
 Run nothing else meanwhile, but for `coverage`.
 """
@@ -19,9 +19,9 @@ IMPEDANCE = HERE.parent / "fracdiff_homog/examples/impedance.toml"
 SLAB = "alpha = 0.8\nmedium.kappa = 1\ndomain.size = [1]\noutput.figures = false\n"
 
 
-def run(text: str) -> float:
+def run(text: str, body: str = SLAB) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        (case := Path(folder, "case.toml")).write_text(SLAB + text, "utf-8")
+        (case := Path(folder, "case.toml")).write_text(body + text, "utf-8")
         return command("run", case, repeats=3).wall
 
 
@@ -48,6 +48,17 @@ def cost(_: argparse.Namespace) -> None:
     bare = IMPEDANCE, "--set=output.figures=false"
     fit, one = command("fit", *bare, repeats=3), command("run", *bare, repeats=3)
     compare("its fit against its run", fit.wall, one.wall, note=f"{fit.said['solves']} solves")
+
+
+def band(_: argparse.Namespace) -> None:
+    """Whole commands without figures: three uncertain parameters of a film."""
+    film = 'initial = "C"\ntime.save = { from = 1e-4, to = 3, count = 21, spacing = "log" }\n'
+    film += 'boundary.x1_min = { flux = 0 }\nboundary.x1_max = { transfer = "h" }\n'
+    sure = "parameters = { D = 1, h = 20, C = 5 }"
+    unsure = "parameters = { D = { value = 1, factor = 2 }, h = { value = 20, factor = 1.5 }, "
+    unsure += "C = { value = 5, sd = 0.5 } }"
+    walls = [run(film + each, SLAB.replace("kappa = 1", 'kappa = "D"')) for each in (unsure, sure)]
+    compare("a band against a run", *walls)
 
 
 def sampled_cell(rng: np.random.Generator) -> tuple[Any, dict[str, float]]:
@@ -106,7 +117,7 @@ def coverage(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    benchmarks = {each.__name__: each for each in (cost, coverage)}
+    benchmarks = {each.__name__: each for each in (cost, band, coverage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", choices=benchmarks)
     parser.add_argument("--curves", type=int, default=100, help="for coverage")

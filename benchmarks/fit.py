@@ -2,7 +2,7 @@
 
     python benchmarks/fit.py [NAME ...] [--curves 400] [--effluent CSV] [--library CSV]
 
-Run nothing else meanwhile, but for `coverage`. docs/fitting.md has the figures.
+Run nothing else meanwhile, but for `verdicts` and `coverage`. The manual has the figures.
 """
 
 import argparse
@@ -11,10 +11,12 @@ import shutil
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from plain_library import transform
 from pymittagleffler import mittag_leffler
+from scipy.special import ive
 from timing import HERE, command, compare, measure
 
 CASE = HERE.parent / "fracdiff_homog/examples/fit.toml"
@@ -69,6 +71,33 @@ time = 3
 value = 4
 vary = { order = [0.05, 1], D = [1e-8, 100] }
 """
+
+# A step through a column, fitted with α and no store.
+PLAIN_COLUMN = """
+alpha = "order"
+parameters = { order = 1, D = 0.1, c = 1 }
+medium = { kappa = "D", velocity = [1], capacity = "c" }
+domain.size = [1]
+boundary = { x1_min = { inflow = 1 }, x1_max = { outflow = true } }
+output.probes = { outlet = [1] }
+
+[fit]
+data = "library.csv"
+group = 1
+time = 2
+value = 3
+curve = "outlet"
+vary = { order = [0.5, 1], D = [3e-3, 1], c = [0.3, 3] }
+"""
+
+TRUTHS = {
+    "α = 0.75": {"alpha": 0.75},
+    "α = 0.9": {"alpha": 0.9},
+    "a spread of 0.3": {"spread": 0.3},
+    "a spread of 0.5": {"spread": 0.5},
+    "a burst of 8%": {"burst": 0.08},
+    "a store": {"store": 0.3},
+}
 
 
 def released(hours: np.ndarray, order: float = ORDER) -> np.ndarray:
@@ -148,12 +177,99 @@ def library(options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         shutil.copy(options.library, Path(folder, "library.csv"))
         (case := Path(folder, "library.toml")).write_text(LIBRARY, "utf-8")
-        own = command("fit", case)
+        with_rivals, own = command("fit", case), command("fit", case, "--set=fit.rivals=false")
+        if options.release is not None:
+            theirs = command("fit", case, release=options.release)
+            compare("with rivals, against that release", with_rivals.wall, theirs.wall)
+            compare("without them", own.wall, theirs.wall)
+    count = sum(bool(fit["verdict"]["supported"]) for fit in with_rivals.said["groups"].values())
+    compare(
+        "with rivals against without", with_rivals.wall, own.wall, note=f"{count} support α < 1"
+    )
     for form in ("series", "transform"):
         loop = measure(sys.executable, HERE / "plain_library.py", options.library, 1, 3, 4, form)
         excess = max(own.said["groups"][k]["squares"] / s - 1 for k, s in loop.said.items())
         note = f"our squares exceed its by at most {excess:.0e}"
         compare(f"ours against a loop over the {form}", own.wall, loop.wall, note=note)
+
+
+def verdicts(options: argparse.Namespace) -> None:
+    """How many seeded noisy curves support α < 1, for each truth. They come from closed forms."""
+    import fracdiff_homog as fh
+
+    rng = np.random.default_rng(0)
+    for points, first, last in ((15, 1e-3, 0.3), (30, 1e-5, 1.0)):
+        print(f"  {points} points over {np.log10(last / first):.2g} decades", flush=True)
+        for kind in TRUTHS:
+            supported = 0
+            for dim, coordinates in enumerate(("cartesian", "cylindrical", "spherical"), 1):
+                count = len(range(dim - 1, options.verdicts, 3))
+                times = np.geomspace(first, last, points) * (3 / dim) ** 1.7
+                times = times ** (1 / TRUTHS[kind].get("alpha", 1))
+                curve = release(times, dim, **TRUTHS[kind])
+                case = LIBRARY.replace("spherical", coordinates).replace(
+                    "3\nvalue = 4", "2\nvalue = 3"
+                )
+                case += "[boundary]\nx1_min = { flux = 0 }\n"
+                found = fits_of(fh, case, times, rng.normal(curve, 0.008, (count, points)))
+                supported += sum(bool(fit["verdict"]["supported"]) for fit in found)
+            print(f"    {kind}: {supported} of {options.verdicts}", flush=True)
+
+    times = np.linspace(0.3, 4, 30)
+    curves = rng.normal(breakthrough(times), 0.008, (options.verdicts, len(times)))
+    supported = sum(
+        bool(fit["verdict"]["supported"]) for fit in fits_of(fh, PLAIN_COLUMN, times, curves)
+    )
+    print(f"  a column with a store: {supported} of {options.verdicts}")
+
+
+def fits_of(fh: Any, case: str, times: np.ndarray, curves: np.ndarray) -> list[dict]:
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [(k, t, value) for k, curve in enumerate(curves) for t, value in zip(times, curve)]
+        np.savetxt(Path(folder, "library.csv"), rows, ["%d", "%.9g", "%.9g"], ",")
+        (path := Path(folder, "library.toml")).write_text(case, "utf-8")
+        return list(fh.fit(path).groups.values())
+
+
+def inverse(transform: Any, times: np.ndarray, points: int = 24) -> np.ndarray:
+    """From s F(s), on Talbot's contour."""
+    theta = (np.arange(points) + 0.5) * np.pi / points
+    turn = 0.6407 * theta
+    s = 2 * points * (0.5017 * theta / np.tan(turn) - 0.6122 + 0.2645j * theta)
+    slope = 0.5017 * (1 / np.tan(turn) - turn / np.sin(turn) ** 2) + 0.2645j
+    return (transform(s / times[:, None]) @ (2 * np.exp(s) * slope / s)).imag
+
+
+def release(
+    times: np.ndarray,
+    dim: int,
+    alpha: float = 1,
+    spread: float = 0,
+    burst: float = 0,
+    store: float = 0,
+) -> np.ndarray:
+    """From a unit slab, cylinder or sphere. A store has that share, and lags by the middle time."""
+    scores, weights = np.polynomial.hermite_e.hermegauss(31 if spread else 1)
+    rate = 1 / np.sqrt(times[len(times) // 2] * times[-1])
+
+    def share(s: np.ndarray) -> np.ndarray:
+        keeping_up = 1 - store * s / (s + rate)
+        q = np.sqrt(s**alpha * keeping_up)[..., None] * np.exp(spread * scores)
+        one = dim * ive(dim / 2, q) / (q * ive(dim / 2 - 1, q))
+        return keeping_up * (one @ weights) / weights.sum()
+
+    return burst + (1 - burst) * inverse(share, times)
+
+
+def breakthrough(times: np.ndarray, kappa: float = 0.03) -> np.ndarray:
+    """Of a step through a unit column, of whose capacity 0.3 is a store with the rate 1.5."""
+
+    def outlet(s: np.ndarray) -> np.ndarray:
+        root = np.sqrt(1 + 4 * kappa * s * (0.7 + 0.3 * 1.5 / (s + 1.5)))
+        back = (1 - root) ** 2 * np.exp(-root / kappa)
+        return 4 * root * np.exp((1 - root) / (2 * kappa)) / ((1 + root) ** 2 - back)
+
+    return inverse(outlet, times)
 
 
 def coverage(options: argparse.Namespace) -> None:
@@ -197,13 +313,18 @@ def trial(order: float, noise: np.ndarray) -> list[float]:
 
 
 def main() -> None:
-    benchmarks = {each.__name__: each for each in (cost, column, drying, library, coverage)}
+    benchmarks = {
+        each.__name__: each for each in (cost, column, drying, library, verdicts, coverage)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(benchmarks)}")
     parser.add_argument("--curves", type=int, default=400)
+    parser.add_argument("--verdicts", type=int, default=100, help="curves of each kind")
     parser.add_argument("--effluent", type=Path, help="a breakthrough curve, for `column`")
     parser.add_argument("--library", type=Path, help="a table of release curves, for `library`")
-    parser.add_argument("--release", type=Path, help="a checkout of another release, for `drying`")
+    parser.add_argument(
+        "--release", type=Path, help="a checkout of another release, for `drying` and `library`"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - set(benchmarks):
         parser.error(f"there is no benchmark {unknown.pop()}")

@@ -16,11 +16,11 @@ from .plumbing import launch as _launch
 
 if TYPE_CHECKING:
     from .calibration import fit
-    from .case import load, run_case
+    from .case import load
     from .cell import CellSolution, GradedSolution, Memory, cell_memory, homogenize, subvolumes
     from .engines import Checkpoint
     from .fields import Solution, Spectrum
-    from .fitting import Measurement
+    from .fitting import Measurement, Uncertain
     from .forms import caputo
     from .fractional import TimeGrid
     from .media import Bulk, Graded, Medium
@@ -52,6 +52,7 @@ if TYPE_CHECKING:
         spectrum,
     )
     from .twoscale import errors, first_order, flux_errors, space_time_errors
+    from .variations import run_case, sweep
     from .workflow import convergence_study
 
 __all__ = [
@@ -87,6 +88,7 @@ __all__ = [
     "Store",
     "TimeGrid",
     "Transfer",
+    "Uncertain",
     "__version__",
     "caputo",
     "cell_memory",
@@ -106,12 +108,13 @@ __all__ = [
     "space_time_errors",
     "spectrum",
     "subvolumes",
+    "sweep",
 ]
 
 # Searched in this order, the lightest first.
 _PARTS = (
     "fitting media problem fractional fields engines forms cell solving twoscale workflow case "
-    "calibration"
+    "calibration variations"
 )
 
 _launch.share_cores()

@@ -36,6 +36,7 @@ LAYERS = [
     "workflow",
     "case",
     "calibration",
+    "variations",
     "cli",
 ]
 

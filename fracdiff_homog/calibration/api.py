@@ -9,6 +9,7 @@ from typing import Any
 
 from ..case.build import Case
 from ..exceptions import InputError
+from ..fitting import Uncertain
 from ..output.folder import Destination
 from ..plumbing.parallel import WORLD, Comm, together
 from ..plumbing.types import PathLike
@@ -29,11 +30,12 @@ def fit(
     *,
     data: Data | Mapping[Any, Data] | None = None,
     vary: Mapping[str, Sequence[float]] | None = None,
-    start: Mapping[str, float] | None = None,
+    start: Mapping[str, float | Uncertain] | None = None,
     derived: Mapping[str, str | Callable[..., float]] | None = None,
     forecast: float | Sequence[float] | None = None,
     accuracy: float | None = None,
     memory: bool | None = None,
+    rivals: bool | None = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     comm: Comm = WORLD,
@@ -56,17 +58,18 @@ def fit(
       gets a separate fit for each of its entries, as `group` does in a case.
     - `vary`: the lower and the upper bound of each unknown, by name.
     - `start`: starting values, by default the middle of the bounds, and the values of the
-      parameters that do not vary.
+      parameters that do not vary. One that is `Uncertain` is fitted too, with that as its prior.
     - `derived`: quantities to report with intervals, as formulas or functions of the parameters.
     - `forecast`: one or more times to forecast; by default the last time of the data.
     - `accuracy`: the relative accuracy of the solves.
     - `memory`: whether to use the homogenized model with memory. By default it is used where ε is
       known and memory matters.
+    - `rivals`: False leaves out the ordinary explanations, and so the verdict on α.
 
     Returns a fit with the best `values`, the `parameters` (each with its `value`, `stderr` and 95%
     `interval`), the fitted curves in `sets`, and the `summary`. If α varies, it also has `fickian`,
-    the fit at α = 1, and the `verdict` on which of the two the data support. With groups it
-    returns the `values` and `sets` of each, and their summaries as `groups`.
+    the fit at α = 1, its `rivals`, and the `verdict` on whether the data support α < 1. With groups
+    it returns the `values` and `sets` of each, and their summaries as `groups`.
     """
     path = None if output is None else Path(output)
     for_functions: dict[str, Any] = {
@@ -77,6 +80,7 @@ def fit(
         "forecast": forecast,
         "accuracy": accuracy,
         "memory": memory,
+        "rivals": rivals,
     }
     if isinstance(model, str | os.PathLike):
         for name, value in for_functions.items():

@@ -15,6 +15,7 @@ from ..fitting import Estimate, FittedData, Forecast, Prediction, Values, Variab
 from ..fitting.empirical import empirical_fits
 from ..plumbing.clocks import elapsed
 from ..plumbing.types import Array
+from .rivals import FittedRival
 from .simulation import Simulation
 
 type Line = tuple[Array, Array | None]
@@ -138,6 +139,22 @@ class SetForecast:
             [whole.at(part) for part in np.split(np.arange(ends[-1]), ends[:-1])],
         )
 
+    def with_rivals(
+        self, fitted: FittedData, best: Values, rivals: Sequence[FittedRival], number: int
+    ) -> FittedData:
+        """This is the set of that `number`."""
+        times, positions = _joined([(line.times, line.positions) for line in fitted.forecasts])
+        ends, curves = np.cumsum([len(line.times) for line in fitted.forecasts])[:-1], {}
+        for rival in rivals:
+            lag = self._simulation.zero(rival.values) - self._simulation.zero(best)
+            whole = rival.curve(number, elapsed(times, lag), positions)
+            curves[rival.explanation.name] = np.split(whole, ends)
+        lines = [
+            replace(line, rivals={name: parts[k] for name, parts in curves.items()})
+            for k, line in enumerate(fitted.forecasts)
+        ]
+        return replace(fitted, forecasts=lines)
+
     def empirical(self, best: Estimate) -> dict[str, dict[str, Any]]:
         """The empirical laws, if the data are of the fraction or of the mass. Otherwise none.
 
@@ -154,7 +171,7 @@ class SetForecast:
         own = [
             replace(variable, start=values[variable.name])
             for variable in squares.variables
-            if not _moves_the_problem(simulation, values, variable)
+            if variable.is_asked and not _moves_the_problem(simulation, values, variable)
         ]
         amount = Variable("amount", 0.01, 100.0, 1.0, logarithmic=True)
         start = squares.values(squares.start)

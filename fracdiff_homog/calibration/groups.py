@@ -5,9 +5,7 @@ are the same however many processes there are, and so the results are too.
 """
 
 import math
-import pickle
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -101,28 +99,13 @@ def fit_groups(
 
 
 def _all_outcomes(request: FitRequest, comm: Comm) -> dict[str, _Outcome]:
-    """On every rank, in the order of the groups. The progress is that of rank 0's share."""
+    """On every rank, in the order of the groups."""
     assert isinstance(request.data, Mapping)
     groups = list(request.data.items())
     size = min(math.ceil(len(groups) / _FEWEST_BATCHES), _LARGEST_BATCH)
     batches = [dict(groups[first : first + size]) for first in range(0, len(groups), size)]
-    own, found = batches[comm.rank :: comm.size], dict[str, _Outcome]()
-    progress.advance(0, count := sum(map(len, own)))
-
-    def collect(outcomes: Iterable[dict[str, _Outcome]]) -> None:
-        for each in outcomes:
-            found.update(each)
-            progress.advance(len(found), count)
-
-    fit_batch = partial(_fit_batch, request.planner)
-    if (processes := min(workers.available(), len(own))) > 1:
-        # The user's function may hold something that cannot be sent, like a DOLFINx mesh.
-        with suppress(pickle.PicklingError), workers.results(fit_batch, own, processes) as results:
-            collect(results)
-    collect(fit_batch(batch) for batch in own if not found.keys() & batch)
-    for outcomes in comm.allgather(found) if comm.size > 1 else ():
-        found |= outcomes
-    return {label: found[label] for label in request.data}
+    found = workers.shared(partial(_fit_batch, request.planner), batches, comm, is_slow=True)
+    return {label: outcome for batch in found for label, outcome in batch.items()}
 
 
 def _fit_batch(

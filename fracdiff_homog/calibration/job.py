@@ -4,8 +4,9 @@
 2. Minimize the sum of squares and find the intervals, also at α = 1 (fitting.estimate).
 3. Widen them for the solver's own errors (errors).
 4. Forecast each set of data, with its band (forecast).
-5. Judge the fit, and test α = 1 (fitting.goodness, fitting.diagnosis).
-6. Write the folder (report).
+5. Fit the ordinary explanations at α = 1 (explanations, rivals).
+6. Judge the fit, and α < 1 (fitting.goodness, fitting.diagnosis, fitting.verdict).
+7. Write the folder (report).
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,12 +19,14 @@ import numpy as np
 from .. import fitting
 from ..exceptions import InputError
 from ..fitting import Estimate, FittedData, Measurement, Parameter, Values, Verdict
+from ..fitting.estimate import weighed_against_priors
 from ..output.folder import Destination
 from ..plumbing import progress
 from ..plumbing.parallel import Comm, holding_warnings, together, warn
 from ..plumbing.types import Array
 from ..workflow.journal import Journal
 from .errors import large_errors, numerical_objections
+from .explanations import NAMES
 from .forecast import SetForecast, fitted_sets
 from .formulas import function_of
 from .orders import at_alpha_one, sets_alpha
@@ -31,8 +34,9 @@ from .plan import FitPlan, FitRequest
 from .report import folder as report
 from .report import tables
 from .report.figures import draw_fit
+from .rivals import FittedRival, fit_rivals, how_to_tell
 from .rows import prepare_rows
-from .simulation import Simulation
+from .simulation import Simulation, all_measured
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,6 +69,11 @@ class Fit:
         """The `value` and the 95% `interval` of each derived quantity, and of t50 and t90."""
         return self.summary["derived"]
 
+    @property
+    def rivals(self) -> dict[str, dict[str, Any]]:
+        """For each ordinary explanation: its `parameters`, `squares`, `aic` and `forecast`."""
+        return self.summary.get("rivals", {})
+
     def __repr__(self) -> str:
         return repr(self.best).replace("Estimate", "Fit", 1)
 
@@ -82,7 +91,7 @@ def fit_once(
     plan = request.planner(comm)
     with journal.timing("fit"):
         job = FitJob(plan, request.data, comm)
-    products = [report.FITTED_CASE] if plan.fitted_case else []
+    products = [report.FITTED_CASE, *map(report.rival_case, NAMES)] if plan.fitted_case else []
     with report.claim(destination, products, comm) as folder:
         with journal.timing("fit"):
             fit = job.run()
@@ -91,7 +100,10 @@ def fit_once(
             report.write_results(folder, fit.summary, {None: fit.sets})
             if plan.fitted_case is not None:
                 end = float(job.forecast_times(fit.values)[-1])
-                folder.write(report.FITTED_CASE, plan.fitted_case(fit.values, end))
+                folder.write(report.FITTED_CASE, plan.fitted_case(fit.values, end, None))
+                for rival in job.rivals:
+                    text = plan.fitted_case(rival.values, end, rival.explanation)
+                    folder.write(report.rival_case(rival.explanation.name), text)
             draw, lead = partial(draw_fit, sets=fit.sets), tables.lead(fit.summary)
             shown = tables.fit_tables(fit.summary, fit.sets, 12)
             report.finish(folder, request, journal, fit.summary, draw, lead, shown)
@@ -104,6 +116,7 @@ class FitJob:
     def __init__(self, plan: FitPlan, data: Sequence[Measurement | None], comm: Comm) -> None:
         simulations = [plan.simulation(k, each) for k, each in enumerate(data) if each]
         self._plan, self._comm, self._simulations = plan, comm, simulations
+        self.rivals: list[FittedRival] = []
         self._formulas = {k: function_of(f, f"The derived {k}") for k, f in plan.derived.items()}
         start = {variable.name: variable.start for variable in plan.variables}
         self.forecast_times(start)
@@ -117,15 +130,18 @@ class FitJob:
         self._forecasts = [SetForecast(*pair, self.forecast_times) for pair in pairs]
         sets = [simulation.data for simulation in simulations]
         observed = np.concatenate([each.values for each in sets])
-        if (count := len(observed) - len(constant)) <= len(plan.variables):
+        unknown = [variable for variable in plan.variables if variable.prior is None]
+        if (count := len(observed) - len(constant)) <= len(unknown):
             besides = (
                 f", besides {len(constant)} that no parameter changes" if len(constant) else ""
             )
             raise InputError(
-                f"A fit of {len(plan.variables)} parameters needs more than that many data, and "
+                f"A fit of {len(unknown)} parameters needs more than that many data, and "
                 f"there are {count}{besides}. Vary fewer, or add data."
             )
-        self._orders = [v for v in plan.variables if sets_alpha(v, simulations, start)]
+        self._orders = [
+            v for v in plan.variables if v.is_asked and sets_alpha(v, simulations, start)
+        ]
         self._fickian_orders = at_alpha_one(self._orders, simulations, start)
         # The data determine ln κ + α ln t best. The valley of the sum of squares is therefore
         # straight in (ln κ, α), so α is never searched on a logarithmic scale.
@@ -136,7 +152,7 @@ class FitJob:
             for v in plan.variables
         ]
         sigma = np.concatenate([each.sigma for each in sets])
-        model, rough = partial(_measured, simulations), partial(_measured, self._rough)
+        model, rough = partial(all_measured, simulations), partial(all_measured, self._rough)
         sequencings = fitting.sequencings(sets, is_constant)
         self._squares = fitting.SumOfSquares(
             variables, model, observed, sigma, rough, constant, sequencings
@@ -144,6 +160,7 @@ class FitJob:
 
     def run(self) -> Fit:
         fickian = verdict = None
+        self._squares = weighed_against_priors(self._squares)
         if self._fickian_orders:
             best, fickian = fitting.estimate_nested(
                 self._squares, self._fickian_orders, self._warm_up
@@ -169,7 +186,9 @@ class FitJob:
         if len(sets) == 1 and (empirical := self._forecasts[0].empirical(best)):
             summary["empirical"] = empirical
         if fickian is not None:
-            verdict = fitting.verdict(tested, fickian, objections, goodness.poor)
+            if self._plan.has_rivals:
+                sets = self._with_rivals(sets, best, fickian)
+            verdict = self._verdict(tested, fickian, objections, goodness.poor)
             warnings = list(fitting.parameter_warnings(fickian))
             summary["fickian"] = fickian.as_dict() | {"warnings": warnings}
             summary["verdict"] = asdict(verdict)
@@ -179,9 +198,46 @@ class FitJob:
         summary["sets"] = [
             self._set_summary(*each, best.values) for each in zip(sets, self._simulations)
         ]
+        if fickian is not None and self._plan.has_rivals:
+            summary["rivals"] = {
+                each.explanation.name: self._rival_summary(each, sets, best.values)
+                for each in self.rivals
+            }
         summary["solves"] = sum(each.solves for each in (*self._simulations, *self._rough))
         summary["bases"] = self._bases - self._earlier_bases
         return Fit(summary, best, fickian, verdict, sets)
+
+    def _with_rivals(
+        self, sets: list[FittedData], best: Estimate, fickian: Estimate
+    ) -> list[FittedData]:
+        self.rivals = fit_rivals(self._simulations, self._rough, fickian, self._fickian_orders)
+        return [
+            forecast.with_rivals(fitted, best.values, self.rivals, number)
+            for number, (forecast, fitted) in enumerate(zip(self._forecasts, sets))
+        ]
+
+    def _verdict(
+        self, best: Estimate, fickian: Estimate, against: list[fitting.Objection], is_poor: bool
+    ) -> Verdict:
+        by_name = {each.explanation.name: each for each in self.rivals}
+        rivals = [each.judged() for each in self.rivals] if self._plan.has_rivals else None
+
+        def advice(name: str) -> str:
+            return how_to_tell(by_name[name], self._simulations, best)
+
+        return fitting.verdict(best, fickian, against, is_poor, rivals, advice)
+
+    def _rival_summary(
+        self, rival: FittedRival, sets: list[FittedData], values: Values
+    ) -> dict[str, Any]:
+        lines = [
+            {"set": fitted.data.name}
+            | {key: part for key, part in line.as_dict().items() if key in ("times", "positions")}
+            | {"value": line.rivals[rival.explanation.name].tolist()}
+            for fitted in sets
+            for line in self._listed(fitted, values)
+        ]
+        return rival.as_dict() | {"forecast": lines}
 
     def forecast_times(self, values: Values) -> Array:
         if self._plan.forecast_times is not None:
@@ -240,23 +296,21 @@ class FitJob:
         value, *interval = (t if t < end else np.inf for t in (value, *interval))
         return {"value": value, "interval": interval}
 
+    def _listed(self, fitted: FittedData, values: Values) -> list[fitting.Forecast]:
+        """The forecasts that a summary lists."""
+        wanted, lines = self.forecast_times(values), fitted.forecasts
+        if fitted.data.is_profiles:
+            return [line for line in lines if line.times[0] == wanted[-1]]
+        return [line.at(np.isin(line.times, wanted)) for line in lines]
+
     def _set_summary(
         self, fitted: FittedData, simulation: Simulation, values: Values
     ) -> dict[str, Any]:
-        wanted, lines = self.forecast_times(values), fitted.forecasts
-        if fitted.data.is_profiles:
-            shown = [line for line in lines if line.times[0] == wanted[-1]]
-        else:
-            shown = [line.at(np.isin(line.times, wanted)) for line in lines]
         return {
             "name": fitted.data.name,
             "column": fitted.data.source.value,
             "points": len(fitted.value),
             "rms": float(np.sqrt(np.mean((fitted.data.values - fitted.value) ** 2))),
             "time_zero": simulation.zero(values) / fitted.data.source.time_scale,
-            "forecast": [line.as_dict() for line in shown],
+            "forecast": [line.as_dict() for line in self._listed(fitted, values)],
         }
-
-
-def _measured(simulations: Sequence[Simulation], values: Values) -> Array:
-    return np.concatenate([simulation.measured(values) for simulation in simulations])

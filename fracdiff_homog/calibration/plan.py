@@ -9,6 +9,7 @@ from ..fitting import Measurement, Values, Variable
 from ..plumbing.parallel import Comm
 from ..plumbing.types import Array
 from ..workflow.plan import OutputOptions
+from .explanations import Explanation
 from .simulation import Simulation
 
 type GroupData = Sequence[Measurement | None] | FracdiffError
@@ -30,8 +31,9 @@ class FitPlan:
     """Quantities to report, each a formula or a function of the `parameters`."""
     parameters: Callable[[Values], Values]
     """Gives the values of all parameters that the sets share, from those that vary."""
-    fitted_case: Callable[[Values, float], str] | None = None
-    """The text of the case file with these values and this end, if the fit came from one."""
+    fitted_case: Callable[[Values, float, Explanation | None], str] | None = None
+    """If the fit came from a case file: its text with these values, this end, and any rival."""
+    has_rivals: bool = True
 
 
 @dataclass(frozen=True)

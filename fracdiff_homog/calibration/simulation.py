@@ -1,11 +1,12 @@
 """The model's side of a fit: from the parameters to what an instrument would have read."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
 
+from ..engines.transfer_function import UniformStore
 from ..fitting import Measurement, Values
 from ..plumbing import progress
 from ..plumbing.clocks import elapsed
@@ -50,6 +51,8 @@ class Simulation:
     """From the values of all parameters, if α and κ can be had without building the problem."""
     own: Callable[[Values], OwnCurves] = lambda _: _NO_CURVES
     """From the same, the user's own curves and thresholds."""
+    solver: Callable[..., dict[str, Array]] | None = None
+    """What takes the place of `solved`, for a model that is made of another's curves."""
 
     def __post_init__(self) -> None:
         self._curve = function_of(self.data.curve, "curve")
@@ -136,13 +139,12 @@ class Simulation:
         Before t = 0 nothing has happened yet.
         """
         parameters, places = self.parameters(values), positions is not None and positions.tobytes()
-        asked = tuple(parameters[name] for name in self.physical), times.tobytes(), places
+        asked = tuple((name, parameters[name]) for name in self.physical), times.tobytes(), places
         if (found := self._solved.pop((asked, self.model.jumps), None)) is None:
-            if scaling := self.scaling(parameters):
-                scaling = Scaling(scaling.alpha, scaling.kappa, (scaling.others, places))
             with holding_warnings() as held:
-                build = partial(self.setup, parameters)
-                curves = self.model(build, times.clip(0), positions, is_fitted, scaling)
+                curves = (self.solver or self.solved)(
+                    parameters, times.clip(0), positions, is_fitted
+                )
             if times.min() < 0:  # The rates, which have no value at t = 0, are 0 before it.
                 curves = {k: np.where((times < 0) & np.isnan(c), 0.0, c) for k, c in curves.items()}
             # Use rank 0's values everywhere, so that rounding cannot send the searches apart.
@@ -155,6 +157,21 @@ class Simulation:
             del self._solved[next(iter(self._solved))]
         curves, self.warnings = found
         return curves
+
+    def solved(
+        self,
+        parameters: Values,
+        times: Array,
+        positions: Array | None,
+        is_fitted: bool,
+        store: UniformStore | None = None,
+    ) -> dict[str, Array]:
+        """One call of the model, for the values of all parameters."""
+        if scaling := self.scaling(parameters):
+            places = positions is not None and positions.tobytes()
+            scaling = Scaling(scaling.alpha, scaling.kappa, (scaling.others, places))
+        build = partial(self.setup, parameters)
+        return self.model(build, times, positions, is_fitted, scaling, store)
 
     def errors(self, values: Values) -> dict[str, Array]:
         """For each cause, such as the mesh: how far off it may put the curve at the data's rows."""
@@ -171,3 +188,7 @@ class Simulation:
             cause: np.sum([effect(*each) for each in errors.items() if each[0] in curves], axis=0)
             for cause, errors in by_cause.items()
         }
+
+
+def all_measured(simulations: Sequence[Simulation], values: Values) -> Array:
+    return np.concatenate([simulation.measured(values) for simulation in simulations])

@@ -1,5 +1,5 @@
 """Case files: from TOML and formulas to the objects of the Python API."""
 
-from .jobs import load, run_case
+from .loading import load
 
-__all__ = ["load", "run_case"]
+__all__ = ["load"]

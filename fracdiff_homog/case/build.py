@@ -13,6 +13,7 @@ from ..engines import Checkpoint
 from ..equations.zone_cells import CellMesh, pulse_of
 from ..exceptions import InputError
 from ..fields.units import Units
+from ..fitting import Uncertain
 from ..fractional import TimeGrid
 from ..fractional.grid import save_range
 from ..media import Bulk, Medium, Microstructure
@@ -81,6 +82,30 @@ class Case:
         case = cls(document, path.parent, path.stem)
         parameters.warn_of_misplaced_keys(document, schema.TOP_LEVEL_VALUES)
         return case
+
+    @property
+    def uncertain(self) -> dict[str, Uncertain]:
+        return parameters.uncertain(self.document, self.parameters)
+
+    @property
+    def sweep(self) -> dict[str, list[float]]:
+        """The values of each parameter that is swept."""
+        lists, others = {}, {k: v for k, v in self.document.items() if k not in ("sweep", "fit")}
+        for name, given in self.file.sweep.items():
+            if name not in self.parameters:
+                hint = (
+                    checks.suggestion(name, self.parameters)
+                    or " Put it there, and use it in quotes."
+                )
+                raise InputError(
+                    f"[sweep] has {checks.brief(name)}, which [parameters] lacks.{hint}"
+                )
+            if name not in parameters.mentioned(others, self.parameters):
+                raise InputError(
+                    f"[sweep] has {name}, which nothing in the case uses. Use it in quotes."
+                )
+            lists[name] = _range_of(name, given) if isinstance(given, dict) else given
+        return lists
 
     def parameters_with(self, values: Mapping[str, float]) -> dict[str, float]:
         """All the parameters, when some have these values."""
@@ -353,6 +378,13 @@ class Case:
             inputs += companions
         as_run = CASE_HEADER + tomli_w.dumps({"format": schema.FORMAT} | self.document)
         return Destination(path, identity | command, resume, overwrite, inputs, as_run)
+
+
+def _range_of(name: str, given: Mapping[str, Any]) -> list[float]:
+    if not given.keys() >= {"from", "to", "count"}:
+        raise InputError(f"In [sweep], the range of {name} needs from, to and count.")
+    spacing = given.get("spacing", "linear")
+    return save_range(given["from"], given["to"], given["count"], spacing).tolist()
 
 
 def _sizes(section: schema.DomainSection) -> Sizes | None:

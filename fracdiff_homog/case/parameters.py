@@ -7,6 +7,7 @@ from typing import Any
 
 from ..exceptions import InputError
 from ..fields.curves import DECAYED, Kind, Output
+from ..fitting import Uncertain
 from ..plumbing import checks
 from ..plumbing.parallel import warn
 from . import formula
@@ -33,11 +34,37 @@ def values_of(table: Mapping[str, Any]) -> dict[str, float]:
     """The same for a table whose names have been checked."""
     values: dict[str, float] = {}
     for name, given in table.items():
-        if isinstance(given, str):
-            values[name] = formula.constant(bound(given, values), f"The parameter {name}")
+        if isinstance(given, dict):
+            values[name] = _uncertain(name, given, values).value
         else:
-            values[name] = checks.number(f"The parameter {name}", given)
+            values[name] = _number(f"The parameter {name}", given, values)
     return values
+
+
+def uncertain(document: Mapping[str, Any], values: Mapping[str, float]) -> dict[str, Uncertain]:
+    """The parameters that have an sd or a factor, given the `values` of all."""
+    table = document.get("parameters", {})
+    return {
+        k: _uncertain(k, given, values) for k, given in table.items() if isinstance(given, dict)
+    }
+
+
+def _uncertain(name: str, table: Mapping[str, Any], values: Mapping[str, float]) -> Uncertain:
+    if "value" not in table or table.keys() - {"value", "sd", "factor"}:
+        raise InputError(
+            f"The parameter {name} must be a number, a formula, or a table such as "
+            "{ value = 5e-6, sd = 5e-7 } or { value = 5e-6, factor = 2 }."
+        )
+    try:
+        return Uncertain(**{key: _number(key, given, values) for key, given in table.items()})
+    except InputError as error:
+        raise InputError(f"In the parameter {name}: {error}") from None
+
+
+def _number(what: str, given: Any, values: Mapping[str, float]) -> float:
+    if isinstance(given, str):
+        return formula.constant(bound(given, values), what)
+    return checks.number(what, given)
 
 
 def check_signal_names(document: Mapping[str, Any]) -> None:

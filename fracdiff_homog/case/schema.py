@@ -291,6 +291,7 @@ class CaseFile(Section):
     reaction: Any = 0.0
     decay: Number = 0.0
     parameters: dict[str, Any] = {}
+    sweep: dict[str, Annotated[Any, _parsed_by(_times)]] = {}
     signals: dict[str, SignalSection] = {}
     medium: MediumSection
     domain: DomainSection | None = None

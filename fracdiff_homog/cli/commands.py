@@ -7,6 +7,10 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from .. import calibration
+from ..calibration.groups import GroupFits
+from ..calibration.report.folder import FITTED_CASE
+from ..calibration.report.tables import fit_tables, group_table
 from ..case import formula, text
 from ..case.build import Case
 from ..case.resuming import as_begun
@@ -22,10 +26,10 @@ from ..plumbing.parallel import WORLD, together
 from ..plumbing.textfiles import existing
 from ..readers import meshes as mesh_files
 from ..readers import scans
+from ..variations.api import run_read_case
 from ..workflow import paper as the_paper
 from ..workflow.cell import solve_cell, solve_graded_cells
 from ..workflow.journal import Journal
-from ..workflow.run import run as run_plan
 from ..workflow.selfcheck import self_check
 from ..workflow.study import study as sweep
 from .terminal import Terminal
@@ -60,19 +64,13 @@ def _read(path: Path, settings: list[str], target: Target) -> Case:
 def run(terminal: Terminal, path: Path, settings: list[str], target: Target) -> None:
     journal = Journal(WORLD)
     case = _read(path, settings, target)
-    plan = case.plan(WORLD)
-    destination = case.destination(*astuple(target), command="run")
-    summary = run_plan(plan, destination, journal, WORLD).summary
+    summary = run_read_case(
+        case, target.path, target.resume, target.overwrite, journal, WORLD
+    ).summary
     _present(terminal, summary, describe.run_tables(summary, 6), target.path)
 
 
 def fit(terminal: Terminal, path: Path, settings: list[str], target: Target) -> None:
-    # Imported here, so that the other commands start sooner.
-    from .. import calibration
-    from ..calibration.groups import GroupFits
-    from ..calibration.report.folder import FITTED_CASE
-    from ..calibration.report.tables import fit_tables, group_table
-
     overrides = text.parse_settings(settings)
     found = calibration.fit(path, target.path, settings=overrides, overwrite=target.overwrite)
     if isinstance(found, GroupFits):

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..exceptions import InputError
 from ..meshes.facets import box_sides
 from ..meshes.space import Space
@@ -102,6 +104,12 @@ class Equation(ABC):
         """The initial concentration at these points; None if no rank knows all of it."""
         if getattr(self.initial, "is_local", False):
             return None
+        if self.problem is not None and len(self.problem.body.zones) > 1:
+            # Off any interface, and to the side that `Space.evaluate` takes.
+            step = (
+                1e-11 * np.ptp(self.domain.bounds, axis=0) * np.sqrt([2, 7, 19])[: self.domain.dim]
+            )
+            points = np.minimum(points + step, self.domain.bounds[1])
         values = callables.sample("initial", self.initial, points)
         if self.problem is None or ((body := self.problem.body).partitions == 1).all():
             return values

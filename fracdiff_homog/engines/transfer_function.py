@@ -21,6 +21,10 @@ class UniformStore(NamedTuple):
     """Of the whole capacity, which stays as it is."""
     rate: float
 
+    def keeping_up(self, z: Array) -> Array:
+        """σ(z)."""
+        return 1 - self.share * z / (z + self.rate)
+
 
 @dataclass(frozen=True)
 class TransferFunction:
@@ -48,7 +52,7 @@ class TransferFunction:
 
         def change(s: Array) -> Array:
             z = s[:, None] ** alpha
-            keeping_up = 1.0 if store is None else 1 - store.share * z / (z + store.rate)
+            keeping_up = 1.0 if store is None else store.keeping_up(z)
             found = np.reciprocal(z * keeping_up / kappa_factor + self.rates) @ self._residues
             found[:, : self.amounts] *= keeping_up
             return found

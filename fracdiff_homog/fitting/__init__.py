@@ -15,7 +15,8 @@ It never sees a mesh. The modules, in the order in which a fit uses them:
     derived      the interval of a function of the parameters
     milestones   the times to 50% and 90%
     goodness     R², RMSE and χ²/ν, and why a fit is poor
-    diagnosis    other warnings, and the F test of α = 1
+    diagnosis    other warnings
+    verdict      whether α < 1 beats α = 1 and its rivals
     empirical    the usual empirical laws of release, to compare with
 
 With n data and p parameters, s² = S_min / (n − p) estimates the variance of one residual, and
@@ -26,13 +27,14 @@ another factor for each quantity: see `Optimum.quantile`.
 
 from .band import Prediction, band
 from .derived import derived_interval
-from .diagnosis import Objection, Verdict, autocorrelation, objections, parameter_warnings, verdict
+from .diagnosis import Objection, autocorrelation, objections, parameter_warnings
 from .estimate import Estimate, Parameter, estimate, estimate_nested
 from .goodness import Goodness
 from .measurement import DataOrigin, FittedData, Forecast, Measurement
 from .noise import sequencings
 from .squares import SumOfSquares, Values
-from .variables import Variable
+from .variables import Uncertain, Variable
+from .verdict import Rival, Verdict, verdict
 
 __all__ = [
     "DataOrigin",
@@ -44,7 +46,9 @@ __all__ = [
     "Objection",
     "Parameter",
     "Prediction",
+    "Rival",
     "SumOfSquares",
+    "Uncertain",
     "Values",
     "Variable",
     "Verdict",

@@ -45,7 +45,7 @@ def quadratic_squares(
 
     def model(values: Values) -> Array:
         point = squares.point(values)
-        residuals = linear(point) + products(point) @ curvatures
+        residuals = (linear(point) + products(point) @ curvatures)[: len(squares.observed)]
         return squares.observed + residuals * squares.sigma * squares.data_norm
 
     return squares.with_model(model)

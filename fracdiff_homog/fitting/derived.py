@@ -50,6 +50,7 @@ def derived_interval(estimate: Estimate, g: Callable[[Values], float]) -> tuple[
         np.r_[squares.observed, 0.0],
         np.r_[squares.sigma, _SLACK / estimate.scatter],
         constant_residuals=squares.constant_residuals,
+        scatter=squares.scatter,
     )
     extended = Optimum.at(tied, np.r_[optimum.point, 0.0])
     ends = interval_ends(extended, len(optimum.point), optimum.quantile(gradient), False)

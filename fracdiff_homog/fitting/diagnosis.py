@@ -1,16 +1,14 @@
-"""Warnings about a fit, and the F test of ordinary diffusion (α = 1) against α < 1."""
+"""Warnings about a fit."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from ..plumbing.types import Array
 from .estimate import Estimate
 from .measurement import FittedData
-from .optimum import CONFIDENCE_LEVEL
 
 # Two parameters whose correlation is above this are reported as standing in for each other.
 _STRONG_CORRELATION = 0.95
@@ -19,8 +17,6 @@ _LEAST_AUTOCORRELATION = 0.3
 _NORMAL_QUANTILE_99 = 2.33
 # Runs that are over this share of the data's own spread are taken for a misfit, and not for drift.
 _LARGEST_DRIFT = 0.1
-# If freeing α lowers S by less than this many variances s², both fits found the same minimum.
-_NO_GAIN = 1e-3
 
 
 def parameter_warnings(estimate: Estimate) -> Iterator[str]:
@@ -129,53 +125,3 @@ def autocorrelation(series: Sequence[Array]) -> float | None:
         return None
     r = float(sum(residuals[1:] @ residuals[:-1] for residuals in series) / total)
     return r if r > max(_LEAST_AUTOCORRELATION, _NORMAL_QUANTILE_99 / np.sqrt(pairs)) else None
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """Whether the data support α < 1."""
-
-    supported: bool | None
-    """None if there is no verdict, because the assumptions of the test are not met."""
-    p_value: float
-    text: str
-
-
-def verdict(
-    free: Estimate, fickian: Estimate, against: Sequence[Objection] = (), is_poor: bool = False
-) -> Verdict:
-    """The F test of the fit at α = 1 against the `free` one.
-
-    It says nothing if the free fit `is_poor`, or if a bound holds the other back. An objection
-    only keeps a gain from counting as support.
-    """
-    p = _p_value(free, fickian)
-    if is_poor:
-        return Verdict(None, p, "The fit is poor, so there is no verdict on α.")
-    if held := " and ".join(variable.name for variable in fickian.on_bounds):
-        text = f"There is no verdict on α, since the fit at α = 1 has {held} on a bound."
-        return Verdict(None, p, f"{text} Widen that bound, or hold {held} fixed.")
-    p_text = f"p = {p:.2g}" if p >= 1e-6 else "p < 1e-6"
-    if p >= 1 - CONFIDENCE_LEVEL:
-        return Verdict(False, p, f"The data do not support α < 1: α = 1 fits as well ({p_text}).")
-    if against:
-        reason = against[0].clause
-        return Verdict(None, p, f"α < 1 fits better, but that is no proof of it: {reason}.")
-    return Verdict(True, p, f"The data support α < 1: α = 1 fits worse ({p_text}).")
-
-
-def _p_value(free: Estimate, fickian: Estimate) -> float:
-    """The probability that freeing the orders α gains this much if all of them are truly 1.
-
-    α = 1 lies on the boundary of its range. If it is the truth, half of all fits end on it and
-    gain nothing, so the usual p is halved. For k orders, the mean of the F tests with k and k − 1
-    degrees of freedom is an upper bound on p. Drift counts as for the order that it affects most.
-    """
-    optimum = free.optimum
-    gain = (fickian.optimum.minimum - optimum.minimum) / optimum.variance
-    if not gain > _NO_GAIN:
-        return 1.0
-    orders = np.eye(len(free.values))[[name not in fickian.values for name in free.values]]
-    factor, freedom = max(map(optimum.widening, orders))
-    counts = [k for k in (len(orders) - 1, len(orders)) if k > 0]
-    return sum(float(scipy.special.fdtrc(k, freedom, gain / factor**2 / k)) for k in counts) / 2

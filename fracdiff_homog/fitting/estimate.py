@@ -27,6 +27,8 @@ _POOR_START_FACTOR = 4
 # One variable has one minimum, so it needs a search only if the curve is far off and may be flat.
 # This is the S of a curve that misses the data by a fifth of their norm.
 _FAR_OFF = 0.2**2
+# The data's scatter and the fit with priors are found in turn, so many times.
+_ROUNDS_OF_WEIGHING = 4
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,23 @@ class Estimate:
 
 def aic(squares: float, rows: int, parameters: int) -> float:
     return (rows * math.log(squares / rows) if squares else -math.inf) + 2 * parameters
+
+
+def weighed_against_priors(squares: SumOfSquares) -> SumOfSquares:
+    """With the `scatter` that the data have round their best fit, which itself depends on that."""
+    if squares.rows == len(squares.observed):
+        return squares
+    unasked = {each.name: each.start for each in squares.variables if not each.is_asked}
+    plain = replace(squares.holding(unasked), scatter=0.0)
+    with progress.stage("search"):
+        point = squares.point(plain.values(search(plain)[0]) | unasked)
+        squares = replace(squares, scatter=0.0)
+        for _ in range(_ROUNDS_OF_WEIGHING):
+            scatter = math.sqrt(Optimum.variance_of(squares, squares(point))) * squares.data_norm
+            squares = replace(squares, scatter=scatter)
+            point = squares.minimize(point, _TOLERATED_DRIFT)
+    starts = [replace(each, start=each.value(c)) for each, c in zip(squares.variables, point)]
+    return replace(squares, variables=starts)
 
 
 def estimate(

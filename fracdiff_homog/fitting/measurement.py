@@ -255,13 +255,20 @@ class Forecast:
     upper: Array
     fickian: Array | None
     """The forecast of the fit at α = 1, if there is one."""
+    rivals: Mapping[str, Array] = field(default_factory=dict)
+    """Those of the ordinary explanations, by name."""
 
     def at(self, which: Array) -> "Forecast":
         """The forecast at some of its points."""
-        return replace(self, **{k: v[which] for k, v in vars(self).items() if v is not None})
+        rivals = {name: curve[which] for name, curve in self.rivals.items()}
+        return replace(self, rivals=rivals, **{k: v[which] for k, v in self._arrays.items()})
 
     def as_dict(self) -> dict[str, Any]:
-        return {key: part.tolist() for key, part in vars(self).items() if part is not None}
+        return {key: part.tolist() for key, part in self._arrays.items()}
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
 
 
 @dataclass(frozen=True)

@@ -78,8 +78,12 @@ class Optimum:
     @property
     def variance(self) -> float:
         """s² = S / (n − p), the estimated variance of one residual."""
-        changeable = self.minimum - self.squares.constant_part
-        return max(changeable, _MODEL_PRECISION**2) / self.squares.degrees_of_freedom
+        return self.variance_of(self.squares, self.minimum)
+
+    @staticmethod
+    def variance_of(squares: SumOfSquares, minimum: float) -> float:
+        changeable = minimum - squares.constant_part
+        return max(changeable, _MODEL_PRECISION**2) / squares.degrees_of_freedom
 
     def widening(self, gradient: Array) -> tuple[float, float]:
         """For a quantity with this gradient: the factor by which drift enlarges its standard

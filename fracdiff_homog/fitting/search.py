@@ -51,7 +51,7 @@ def _scores(squares: SumOfSquares, point: Array) -> tuple[float, float]:
         return math.inf, math.inf
     plain = float(residuals @ residuals)
     data = squares.observed / squares.sigma / squares.data_norm
-    curve = residuals + data
+    curve = residuals[: len(data)] + data
     curve_norm = np.linalg.norm(curve)
     if curve_norm < 1e-6:  # A curve that is nearly zero has only the shape of its rounding errors.
         return plain, math.inf
@@ -64,7 +64,7 @@ def _scores(squares: SumOfSquares, point: Array) -> tuple[float, float]:
 def _along_axes(squares: SumOfSquares) -> Iterator[Array]:
     """Points that differ from the start in one variable, which visits each of its decades."""
     start = squares.values(squares.start)
-    for variable in squares.variables:
+    for variable in (each for each in squares.variables if each.prior is None):
         for value in _decades(variable):
             yield squares.point(start | {variable.name: value})
 

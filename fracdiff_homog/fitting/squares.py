@@ -53,6 +53,9 @@ class SumOfSquares:
     part of S, but are no degrees of freedom."""
     sequencings: Sequence[Sequencing] = ()
     """Along these, the noise of the other rows may drift."""
+    scatter: float = 1.0
+    """The noise of the data, in units of sigma. A variable's prior is one more residual after the
+    data's, and has to have the same."""
 
     def __post_init__(self) -> None:
         variables, constant = self.variables, self.constant_residuals
@@ -61,7 +64,9 @@ class SumOfSquares:
         self.start = self.point({v.name: v.start for v in variables})
         self.data_norm = float(np.linalg.norm(self.observed / self.sigma)) or 1.0
         self.constant_part = float(np.sum(np.square(constant))) / self.data_norm**2
-        self.degrees_of_freedom = len(self.observed) - len(constant) - len(variables)
+        self._priors = {v.name: v.prior for v in variables if v.prior is not None}
+        self.rows = len(self.observed) + len(self._priors)
+        self.degrees_of_freedom = self.rows - len(constant) - len(variables)
 
     def holding(self, held: Values) -> Self:
         """S as a function of the other variables, with these held at the given values."""
@@ -91,11 +96,14 @@ class SumOfSquares:
 
     def residuals(self, point: Array) -> Array:
         with suppress(FracdiffError), np.errstate(all="ignore"):
-            predicted = self.model(self.values(point))
+            predicted = self.model(values := self.values(point))
             residuals = (predicted - self.observed) / self.sigma / self.data_norm
+            if self._priors:
+                scores = [prior.score(values[name]) for name, prior in self._priors.items()]
+                residuals = np.r_[residuals, np.multiply(scores, self.scatter / self.data_norm)]
             if np.abs(residuals).max() < _LARGEST_RESIDUAL:
                 return residuals
-        return np.full(len(self.observed), np.nan)
+        return np.full(self.rows, np.nan)
 
     def __call__(self, point: Array) -> float:
         """S at the point; ∞ where the model fails."""

@@ -1,11 +1,52 @@
 """A parameter that is to be found, and the scale on which the solver moves it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from ..exceptions import InputError
 from ..plumbing import checks
+
+# The bounds of a parameter that is uncertain are this many standard deviations away.
+_REACH = 6.0
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    """A parameter that is known only roughly. Give either `sd` or `factor`.
+
+    With `sd` it is normal round its `value`. With `factor` it is lognormal, with the median `value`
+    and the standard deviation ln(`factor`): two times in three it is within that factor.
+    """
+
+    value: float
+    sd: float | None = None
+    factor: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.number("value", self.value)
+        if (self.sd is None) == (self.factor is None):
+            raise InputError("An uncertain value needs either sd or factor. Give it one of them.")
+        if self.sd is not None:
+            checks.positive("sd", self.sd)
+        elif checks.number("factor", self.factor) <= 1 or not self.value:
+            raise InputError(
+                "factor must be above 1, as 1.1 is for 10%, and its value not 0. Or give sd."
+            )
+
+    def at(self, score: float) -> float:
+        """The value that is so many standard deviations from its own."""
+        if self.factor is not None:
+            return float(self.value * self.factor**score)
+        return self.value + score * (self.sd or 0.0)
+
+    def score(self, value: float) -> float:
+        """The inverse of `at`."""
+        if self.factor is None:
+            return (value - self.value) / (self.sd or 1.0)
+        ratio = value / self.value
+        return math.log(ratio, self.factor) if ratio > 0 else math.nan
 
 
 @dataclass(frozen=True)
@@ -21,6 +62,10 @@ class Variable:
     logarithmic: bool
     physical_limit: float | None = None
     """A value that it cannot pass whatever its bounds, as an order cannot pass 1."""
+    prior: Uncertain | None = None
+    """What is known of it without the data."""
+    is_asked: bool = True
+    """If not, it varies only because it is uncertain."""
 
     @classmethod
     def within(cls, name: str, bounds: Any, start: float | None = None) -> Self:
@@ -47,6 +92,11 @@ class Variable:
             )
         return cls(name, lower, upper, float(start), logarithmic)
 
+    @classmethod
+    def of_prior(cls, name: str, prior: Uncertain) -> Self:
+        low, high = sorted([prior.at(-_REACH), prior.at(_REACH)])
+        return cls(name, low, high, prior.value, prior.sd is None and low > 0, None, prior, False)
+
     def coordinate(self, value: float) -> float:
         return math.log(value) if self.logarithmic else value
 
@@ -57,3 +107,12 @@ class Variable:
         if coordinate >= self.coordinate(self.upper):
             return self.upper
         return math.exp(coordinate) if self.logarithmic else float(coordinate)
+
+
+def with_priors(variables: Sequence[Variable], priors: Mapping[str, Uncertain]) -> list[Variable]:
+    """Those that are uncertain and do not vary come last."""
+    asked = {each.name: replace(each, prior=priors.get(each.name)) for each in variables}
+    return [
+        *asked.values(),
+        *(Variable.of_prior(k, p) for k, p in priors.items() if k not in asked),
+    ]

@@ -30,7 +30,7 @@ def log_grid(first: float, last: float) -> Array:
     return 10 ** (steps / _TIMES_A_DECADE)
 
 
-def in_log_time(times: Array, rows: Array) -> scipy.interpolate.BSpline:
+def in_log_time(times: Array, rows: Array) -> "scipy.interpolate.BSpline":
     """A spline in ln t."""
     return scipy.interpolate.make_interp_spline(np.log(times), rows, 5, check_finite=False)
 

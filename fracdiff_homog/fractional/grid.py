@@ -151,7 +151,7 @@ def checked_accuracy(accuracy: float) -> float:
 def save_range(start: float, end: float, count: int, spacing: str) -> Array:
     linear = checks.choice("spacing", spacing, ("linear", "log", "logarithmic")) == "linear"
     if not 0 <= checks.number("The first save time", start) < checks.positive("end", end):
-        raise InputError(f"A range of times must rise from 0 or later, not from {start} to {end}.")
+        raise InputError(f"A range must rise from 0 or later, not from {start} to {end}.")
     if not (linear or start):
         raise InputError("A logarithmic range cannot start at 0. Give the first time of interest.")
     if (count := checks.whole("count", count, 2)) > limits.SAVED_TIMES:

@@ -11,7 +11,7 @@ from ..fields.curves import MASS, Kind, Output
 from ..fields.units import AxisScale, Units
 from ..fractional.grid import suits_log_axis
 from ..plumbing.types import Array
-from .curves import by_solve, is_idle, times_of
+from .curves import by_solve, is_idle
 from .figures import Gallery
 from .tables import Summary
 
@@ -35,7 +35,7 @@ def draw_curves(
     """`dimensions` are those of the body's volume, which is 3 for a sphere. `lines` has t and the
     first solve's curves at many more times.
     """
-    if not np.isfinite(times_of(summary)).any():
+    if not np.isfinite(np.array(summary["times"])).any():
         return
     panels = list(_panels(summary, gallery.units, dimensions))
     rows = math.ceil(len(panels) / 3)
@@ -49,7 +49,7 @@ def draw_curves(
     caption = "The curves against time. curves.csv has their values."
     if any(_errors(summary, solve) for solve in by_solve(summary)):
         caption += " Each lies in the band of its error bar, which may be thinner than the line."
-    if np.isinf(times_of(summary)[-1]):
+    if np.isinf(np.array(summary["times"])[-1]):
         caption += " A dotted line is the steady state, where that is finite."
     gallery.add("curves", caption, rows, math.ceil(len(panels) / rows), draw)
 
@@ -119,7 +119,7 @@ def _draw(
     axes: Any, panel: Panel, summary: Summary, units: Units, lines: Mapping[str, Array] | None
 ) -> None:
     """If there are both, u0 is drawn as lines and u as dots."""
-    times, solves = times_of(summary), by_solve(summary)
+    times, solves = np.array(summary["times"]), by_solve(summary)
     shown = np.isfinite(times)
     logarithmic, across = suits_log_axis(times[shown]), units.time_axis(times[shown][-1])
     shown &= (times > 0) | (not logarithmic)
@@ -140,9 +140,7 @@ def _draw(
         is_first = solve == next(iter(solves))
         style = "o" if not is_first else ".-" if len(times) < 12 else "-"
         if is_first and lines is not None and output.name in lines:
-            axes.plot(
-                x, up(curve), style.removesuffix("-"), linestyle="", color=colour, markersize=4
-            )
+            axes.plot(x, up(curve), "." if style == ".-" else " ", color=colour, markersize=4)
             (line,) = axes.plot(across(lines["t"]), up(lines[output.name]), color=colour)
         else:
             (line,) = axes.plot(x, up(curve), style, color=colour, markersize=4)

@@ -1,7 +1,7 @@
 """The summaries of `run` and `cell` as tables."""
 
 import math
-from collections.abc import Mapping, Sized
+from collections.abc import Collection, Mapping, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from ..model_error.periodic import FEW_PERIODS
 from ..plumbing.thinning import evenly_chosen
 from ..plumbing.types import Array
-from . import curves, spectra
+from . import curves, spectra, variations
 from .graded import profile_table
 from .porous import has_porous_phases, porous_tables
 from .tables import Summary, Table, show, show_error, show_within
@@ -262,9 +262,13 @@ def _tortuosity(tau: float, share: float) -> str:
 
 def run_tables(summary: Summary, most_rows: int) -> list[Table]:
     """The tables of a run. Those over time show at most `most_rows` of the times."""
-    if "hertz" in summary:
-        return spectra.tables(summary, most_rows)
-    by_time = _TimeRows(curves.times_of(summary).tolist(), most_rows)
+    tables = (spectra.tables if "hertz" in summary else _tables_in_time)(summary, most_rows)
+    tables += variations.band_tables(summary, most_rows) if "uncertain" in summary else []
+    return tables + ([variations.sweep_table(summary, most_rows)] if "sweep" in summary else [])
+
+
+def _tables_in_time(summary: Summary, most_rows: int) -> list[Table]:
+    by_time = _TimeRows(summary["times"], most_rows)
     periodic = summary.get("microstructure", True)
     choice = summary.get("homogenized", {}).get("tensor")
     tables = _used_tensor(summary["cell"], choice) if periodic and "cell" in summary else []
@@ -276,7 +280,9 @@ def run_tables(summary: Summary, most_rows: int) -> list[Table]:
     for name, title in titles.items():
         if part := summary.get(name):
             heading = title if periodic or has_both else "Solution u"
-            tables += _solution_tables(heading, part, periodic, by_time)
+            tables += _solution_tables(
+                heading, part, periodic, by_time, summary.get("own_curves", ())
+            )
     if errors := summary.get("errors"):
         tables += _error_tables(errors, by_time)
     if theorem := summary.get("theorem"):
@@ -299,7 +305,9 @@ class _TimeRows:
         return Table(title, ["t", *columns], rows, self.note)
 
 
-def _solution_tables(title: str, part: Summary, periodic: bool, by_time: _TimeRows) -> list[Table]:
+def _solution_tables(
+    title: str, part: Summary, periodic: bool, by_time: _TimeRows, own: Collection[str]
+) -> list[Table]:
     """One solve's norms and mass, and then its curves."""
     method = "exact in time" if part["steps"] is None else f"{part['steps']:,} steps"
     if "accuracy" in part:
@@ -309,7 +317,7 @@ def _solution_tables(title: str, part: Summary, periodic: bool, by_time: _TimeRo
         title += ", with memory" if part["model"] == "memory" else ", classical model"
     table = by_time.table(title, _solution_columns(part, by_time.times, periodic))
     tables = [replace(table, note=f"{_model_note(part, by_time.times)} {by_time.note}".strip())]
-    if columns := list(curves.columns(part).items()):
+    if columns := list(curves.columns(part, own).items()):
         table = by_time.table("Its curves", dict(columns[: by_time.most - 1]))
         is_cut = by_time.note or len(columns) >= by_time.most
         tables.append(replace(table, note="curves.csv has them all." if is_cut else ""))

@@ -85,13 +85,17 @@ def escape_latex(text: str) -> str:
     return "".join(_LATEX.get(sign, sign) for sign in text)
 
 
-def to_csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """CSV with all digits. Text that a spreadsheet would run as a formula gets a leading quote."""
+def to_csv(columns: Sequence[str], rows: Iterable[Sequence[Any]], infinite: bool = False) -> str:
+    """CSV with all digits. Text that a spreadsheet would run as a formula gets a leading quote.
+
+    NaN is left empty, and so is ∞ unless a cell may be `infinite`.
+    """
 
     def cell(value: Any) -> Any:
         if isinstance(value, str):
             return "'" + value if re.match(r"\s*[=+\-@]", value) else value
-        return "" if value is None or not math.isfinite(value) else value
+        is_missing = value is None or math.isnan(value) or (math.isinf(value) and not infinite)
+        return "" if is_missing else value
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in (columns, *rows))

@@ -262,6 +262,15 @@ class Problem:
         """For the zones that have any. It is not part of the public API."""
         return {zone.name: own for zone in self.body.zones if (own := self.stores_in(zone.name))}
 
+    def with_stores_no_slower_than(self, rate: float) -> "Problem":
+        """Unless a reaction acts in them. It is not part of the public API."""
+        stores = {
+            zone: [replace(each, rate=max(each.rate or 0.0, rate)) for each in own]
+            for zone, own in self.stores_by_zone.items()
+        }
+        is_possible = stores and is_zero(self.reaction) and rate < np.inf
+        return replace(self, stores=stores.get("", stores)) if is_possible else self
+
     def _check_by_zone(self, name: str, check: Callable[[Any], Any], instead: str) -> None:
         self.__dict__[name] = checked_by_zone(name, getattr(self, name), self.body, check, instead)
 

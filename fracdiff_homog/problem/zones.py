@@ -135,7 +135,7 @@ class Body:
         cells = self.domain.mesher.cells_at(points)
         return np.argmax([self.domain.mesher.regions[z.name][cells] for z in self.zones], axis=0)
 
-    def medium_with(self, media: Mapping[str, Medium]) -> Any:
+    def medium_with(self, media: Mapping[str, Medium | Bulk]) -> Any:
         """A value for `Problem.medium`, in which the named zones have these media instead."""
         own = {zone.name: (media.get(zone.name, zone.medium), zone.eps) for zone in self.zones}
         if self.axis is None:

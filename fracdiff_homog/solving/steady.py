@@ -14,13 +14,13 @@ from ..discrete.system import discretize
 from ..discrete.time_scales import all_courses
 from ..engines.long_times import settling_time
 from ..equations.of_problem import ProblemEquation
-from ..exceptions import InputError
+from ..exceptions import FracdiffError, InputError
 from ..fields import Solution, at_times
 from ..fields.curves import MASS, Curves, Kind, Output
 from ..fields.errorbar import ErrorBar
 from ..fractional import TimeGrid
 from ..plumbing import progress
-from ..plumbing.parallel import holding_warnings, largest, warn
+from ..plumbing.parallel import holding_warnings, largest, total, warn
 from ..problem import Reservoir
 from .plan import SolvePlan
 
@@ -28,6 +28,9 @@ from .plan import SolvePlan
 _SETTLING_TIMES = 10.0
 # With decay alone it is this many times 1/λ.
 _LIFETIMES = 25.0
+# A slow decay has to take this share for its flow to have digits. But a lag loses digits with the
+# time, so that grows by at most the second factor.
+_SEEN_DECAY, _LONGEST_FOR_DECAY = 1e-4, 1e5
 # At such times rounding may keep a basis from a tolerance below this share of the accuracy.
 _TOLERANCE = 1e-3
 # u has settled if it changes by less than this share of the accuracy as the time doubles.
@@ -36,6 +39,8 @@ _SETTLED = 0.01
 _LONGER, _MOST_TRIES = 30.0, 3
 # An amount grows if it changes by this share of itself, and by more than rounding in the largest.
 _GROWTH, _ROUNDING = 1e-6, 1e-11
+# Steady flows balance to this share of the largest. So any amount that changes by more grows too.
+_BALANCED = 1e-2
 
 _AMOUNTS = (Kind.LOSS, Kind.GAIN, Kind.TAKEN)
 
@@ -48,15 +53,21 @@ def solve_steady(plan: SolvePlan, solve: Callable[[SolvePlan], Solution]) -> Sol
         time = _long_time(late)
         for _ in range(_MOST_TRIES):
             grid = TimeGrid(2 * time, save=[time, 2 * time], accuracy=plan.times.accuracy)
-            with holding_warnings() as held:
-                found = solve(late.planned_for(grid))
+            try:
+                with holding_warnings() as held:
+                    found = solve(late.planned_for(grid))
+            except FracdiffError as error:
+                raise type(error)(
+                    f"The steady state takes a solve to t = {2 * time:.3g}. {error} Or remove inf "
+                    "from save."
+                ) from None
             if _has_settled(found, plan.accuracy):
                 break
             time *= _LONGER
         else:
             raise InputError(
-                f"There is no steady state: u still changes at t = {found.times[-1]:.3g}, as it "
-                "does in a closed body that is fed. Remove inf from save, or open a side."
+                f"No steady state was found: u still changes at t = {found.times[-1]:.3g}. It may "
+                "grow for ever, or creep as kappa falls to 0. Save a late time in place of inf."
             )
     for message in held:
         warn(f"In the steady state: {message}", plan.setup.comm)
@@ -70,9 +81,9 @@ def _ordinary(plan: SolvePlan) -> SolvePlan:
         raise InputError("The save time inf needs a Problem. Save a late time instead.")
     problem = equation.problem
     reservoirs = [each for each in problem.boundary.values() if isinstance(each, Reservoir)]
-    varying = [f"{name} varies in time" for name, _ in all_courses(equation, plan.setup)]
+    varying = ["a reservoir is sampled" for each in reservoirs if each.samples]
+    varying += [f"{name} varies in time" for name, _ in all_courses(equation, plan.setup)]
     varying += ["the medium pulses"] * (problem.eta is not None)
-    varying += ["a reservoir is sampled" for each in reservoirs if each.samples]
     if varying:
         raise InputError(
             f"The steady state is found only for constant data, and here {varying[0]}. Save a "
@@ -82,14 +93,17 @@ def _ordinary(plan: SolvePlan) -> SolvePlan:
         raise InputError(
             "There is no steady state: a store with an order never fills. Remove inf from save."
         )
-    if problem.decay or problem.alpha == 1:
+    if problem.decay:
         return plan
-    if any(each.flush for each in reservoirs):
+    if problem.alpha < 1 and any(each.flush for each in reservoirs):
         raise InputError(
             "For alpha < 1 the flow through a side fades, so a flushed reservoir ends at its fresh "
             "value. For the steady state, give the side that value; or remove inf from save."
         )
-    return replace(plan, equation=equation.for_problem(replace(problem, alpha=1.0)))
+    # A slow store changes neither the state nor the lags, and would only make the solve long.
+    pace = equation.medium_scales.diffusivity.min() / np.sum(np.ptp(problem.domain.bounds, 0) ** 2)
+    ordinary = replace(problem.with_stores_no_slower_than(pace), alpha=1.0)
+    return replace(plan, equation=equation.for_problem(ordinary))
 
 
 def _long_time(plan: SolvePlan) -> float:
@@ -103,8 +117,18 @@ def _long_time(plan: SolvePlan) -> float:
         time = _SETTLING_TIMES * (settling_time(system) + sum(flushing))
         time *= max(equation.problem.sizes.scales) ** 2 if equation.problem.sizes else 1.0
         is_closed = system.pencil.has_constant_nullspace
+        load = system.algebraic.load(0.0)
+        net, gross = total(plan.setup.comm, np.array([load.sum(), np.abs(load).sum()]))
+    has_sink = decay or flushing or any(part.output for part in system.nonlinear_parts)
+    if is_closed and not has_sink and abs(net) > _GROWTH * gross:
+        raise InputError(
+            "There is no steady state in a closed body that is fed or drained. Open a side, or "
+            "remove inf from save."
+        )
     if decay and (is_closed or equation.alpha < 1 or time > _LIFETIMES / decay):
         return _LIFETIMES / decay
+    if decay:
+        return float(np.clip(_SEEN_DECAY / decay, time, _LONGEST_FOR_DECAY * time))
     return time if np.isfinite(time) else plan.times.end
 
 
@@ -112,7 +136,9 @@ def _has_settled(found: Solution, accuracy: float) -> bool:
     comm, (earlier, later) = found.nodal.space.comm, found.nodal.states
     at_first = abs(found.info["initial_mass"]) / (largest(comm, found.mass) or 1.0)
     size = largest(comm, later) * max(1.0, at_first)
-    return largest(comm, later - earlier) <= _SETTLED * accuracy * size
+    flows = np.abs([*_growing(found.curves).values()])
+    is_balanced = not len(flows) or abs(np.diff(found.mass)[0]) <= _BALANCED * flows.max()
+    return is_balanced and largest(comm, later - earlier) <= _SETTLED * accuracy * size
 
 
 def _at_infinity(found: Solution, plan: SolvePlan) -> Solution:
@@ -146,11 +172,10 @@ def _growing(curves: Curves) -> dict[str, float]:
     """By name, how much each amount that has no limit has grown from the first time to the last."""
     amounts = {k: v for k, v in curves.unchecked.items() if Output.named(k).kind in _AMOUNTS}
     noise = _ROUNDING * np.abs([curves.unchecked[MASS.name], *amounts.values()]).max()
-    return {
-        name: later - earlier
-        for name, (earlier, later) in amounts.items()
-        if abs(later - earlier) > max(_GROWTH * abs(later), noise)
-    }
+    changes = {name: later - earlier for name, (earlier, later) in amounts.items()}
+    clear = {k: c for k, c in changes.items() if abs(c) > max(_GROWTH * abs(amounts[k][1]), noise)}
+    least = _BALANCED * max(map(abs, clear.values()), default=np.inf)
+    return {k: change for k, change in changes.items() if k in clear or abs(change) > least}
 
 
 def _lags(found: Solution, growing: dict[str, float], is_fading: bool) -> dict[str, Any]:

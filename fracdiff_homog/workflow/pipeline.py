@@ -189,7 +189,7 @@ class Pipeline:
             summary["cells"] = {name: each.as_dict() for name, each in solved.items()}
         dense = {name: self._solve(name, solved, files) for name in self._solves}
         solutions = {name: at_times(solution, self._times) for name, solution in dense.items()}
-        summary |= {name: _solution_summary(solution) for name, solution in solutions.items()}
+        summary |= {name: solution_summary(solution) for name, solution in solutions.items()}
 
         fields: dict[str, Solution] = {}
         macro, fine = solutions.get("homogenized"), solutions.get("fine")
@@ -335,10 +335,12 @@ def load_cell(path: Path, medium: object, comm: Comm) -> AnyCell:
     return CellSolution.load(path, comm)
 
 
-def _solution_summary(solution: Solution) -> dict[str, Any]:
+def solution_summary(solution: Solution) -> dict[str, Any]:
     """A solution's entry in summary.json."""
     numbers = {key: getattr(solution, key).tolist() for key in ("l2", "h1_semi", "mass")}
     numbers |= solution.info | {"curves": solution.curves.as_dict()}
+    if infinite := curves.infinite_ends(solution.curves.unchecked):
+        numbers["infinite"] = infinite
     if solution.curves.unbounded:
         numbers["unbounded"] = list(solution.curves.unbounded)
     if solution.error is not None:

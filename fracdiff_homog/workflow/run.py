@@ -1,8 +1,13 @@
 """One run, with its folder, its figures and its report."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
 from ..cell import GradedSolution
 from ..meshes.coordinates import CARTESIAN, volume_dimensions
-from ..output import curves, describe, spectra
+from ..output import curves, describe, spectra, variations
 from ..output.cell_figures import draw_effective, draw_medium, draw_memory
 from ..output.curve_figure import draw_curves
 from ..output.field_figures import draw_fields
@@ -19,20 +24,35 @@ from .pipeline import Pipeline, Run
 from .plan import Plan
 from .spectrum import SpectrumPipeline
 
+type Variations = Callable[[dict[str, Any], Path | None], dict[str, Any]]
+"""From a run's summary and a folder for work in progress, what further runs add to the summary."""
 
-def run(plan: Plan, destination: Destination | None, journal: Journal, comm: Comm) -> Run:
+
+def run(
+    plan: Plan,
+    destination: Destination | None,
+    journal: Journal,
+    comm: Comm,
+    vary: Variations | None = None,
+) -> Run:
+    if destination is not None and vary is not None:
+        destination = replace(destination, products=[variations.SWEEP, variations.BANDS])
     pipeline = (SpectrumPipeline if plan.hertz else Pipeline)(plan, comm, journal)
     with Folder.claim(destination, comm) as folder:
         if folder is None:
-            return pipeline.compute(None)
+            result = pipeline.compute(None)
+            _add_variations(result, vary, None, journal)
+            return result
         if folder.finished:
-            return Run(folder.read(SUMMARY))
+            return Run(curves.with_infinities(folder.read(SUMMARY)))
         result = pipeline.compute(folder.path)
         folder.write(SUMMARY, result.summary)  # First, so that a failure in drawing cannot lose it.
         folder.write("curves.csv", (spectra if plan.hertz else curves).as_csv(result.summary))
+        _add_variations(result, vary, folder, journal)
         gallery = Gallery(folder, plan.output.units)
         if plan.output.figures:
             with journal.timing("figures"), progress.stage("figures"):
+                variations.draw_variations(gallery, result.summary)
                 _draw(gallery, plan.problem, result)
         result.summary = journal.summary(result.summary)
         folder.write(SUMMARY, result.summary)
@@ -42,6 +62,22 @@ def run(plan: Plan, destination: Destination | None, journal: Journal, comm: Com
         )
         folder.finish()
     return result
+
+
+def _add_variations(
+    result: Run, vary: Variations | None, folder: Folder | None, journal: Journal
+) -> None:
+    if vary is None:
+        return
+    with journal.timing("variations"):
+        added = vary(result.summary, folder.path / "checkpoints" if folder else None)
+    result.summary = journal.summary(result.summary | added)
+    if folder is not None:
+        folder.write(SUMMARY, result.summary)
+        if "uncertain" in added:
+            folder.write(variations.BANDS, variations.bands_csv(result.summary))
+        if "sweep" in added:
+            folder.write(variations.SWEEP, variations.sweep_csv(result.summary))
 
 
 def in_words(problem: Problem) -> str:

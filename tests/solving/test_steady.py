@@ -84,6 +84,19 @@ def test_with_decay_the_rate_is_constant_for_any_alpha(alpha):
     assert_allclose(u.info["lags"]["x1_max"], -rate(1e-9j).imag / 1e-9 / rate(0), rtol=1e-3)
 
 
+@pytest.mark.parametrize("decay", [4e-12, 1e-15])
+def test_a_slow_decay_draws_a_steady_flow(decay):
+    sides = {"x1_min": fh.Dirichlet(1.0), "x1_max": fh.Flux(0)}
+    u = fh.solve(replace(SLAB, boundary=sides, decay=decay), STEADY)
+    assert (u.curves["out_x1_min"][0], u.curves["decayed"][0]) == (-inf, inf)
+    assert_allclose(u.curves["rate_x1_min"], -decay * C * L, rtol=1e-3)
+
+
+def test_a_very_slow_store_counts_in_the_lag():
+    u = fh.solve(replace(SLAB, stores=[fh.Store(2.0, rate=1e-14)]), STEADY)
+    assert u.info["lags"]["x1_max"] == pytest.approx((C + 2) * L**2 / (6 * D), rel=1e-4)
+
+
 def test_a_release_into_a_bath_ends_in_equilibrium_and_a_flushed_one_empty():
     def release(**more):
         sides = {"x1_min": fh.Flux(0), "x1_max": fh.Reservoir(3 * C * L, **more)}
@@ -106,6 +119,7 @@ def test_a_column_lags_by_its_pore_volume():
     ("change", "words"),
     [
         ({"boundary": {"rest": fh.Flux(0)}, "source": 1.0}, "closed body that is fed"),
+        ({"boundary": {"x1_min": fh.Flux(1e-18), "x1_max": fh.Flux(0)}, "initial": 1e3}, "is fed"),
         ({"source": fh.Signal([0, 1], [1, 0])}, "varies in time"),
         ({"kappa_factor": lambda t: 1 + t}, "varies in time"),
         ({"stores": [fh.Store(1.0, order=0.5)]}, "never fills"),
@@ -125,5 +139,5 @@ def test_a_run_prints_and_stores_it(cli, tmp_path):
     assert run.summary["homogenized"]["lags"]["x1_max"] == pytest.approx(1e4 / 6)
     assert run.homogenized.curves["flux"][-1] == pytest.approx(2.0)
     assert_allclose(run.homogenized.evaluate([[5e-5]], inf), 1.0, rtol=1e-6)
-    assert "∞" in str(run)
+    assert "−∞" in str(run) and run.homogenized.curves["out_x1_max"][-1] == inf
     assert list(read_with_vtk("out/homogenized.xdmf")) == [600, 3600, 1e30]

@@ -13,7 +13,7 @@ import scipy
 from ...cell import CellSolution
 from ...discrete.loads import InputCache
 from ...discrete.probes import Means, Points
-from ...discrete.term import Trait
+from ...discrete.term import SELF_ADJOINT, Trait
 from ...engines.transfer_function import UniformStore
 from ...equations.fine import FineEquation
 from ...equations.homogenized import HomogenizedEquation, check_model
@@ -109,7 +109,7 @@ class ForwardModel:
 
         Unless they have to be `smooth` enough for an optimizer, a smaller basis serves. To `build`
         and plan the problem takes five times as long as its curves, which `scaling` may save. A
-        `store` is added to a problem that `is_self_similar`, at no cost.
+        `store` is added at no cost, if the problem `takes_a_uniform_store`.
         """
         if not (np.isfinite(times).all() and times.min() >= 0 and times.max() > 0):
             raise InputError("The times must be 0 or later, and at least one must be after 0.")
@@ -158,6 +158,8 @@ class ForwardModel:
                 # A search fails at values that are far off, and need not be smooth.
                 self._falls_back = not self._is_rough
             plan = replace(plan, method=plan.method.fallback or plan.method)
+        if readout.store is not None:
+            raise SolverError("Only the reduced model can add a store to its curves.")
         resolution = self.cache.mesh_for(plan, FrontSizes.of(plan))
         return self._stepped.curves(plan, resolution, times, readout)
 
@@ -177,6 +179,15 @@ class ForwardModel:
         with holding_warnings():
             equation = self._equation(problem)
         return not equation.input_count and equation.has(Trait.AUTONOMOUS | Trait.SEPARABLE)
+
+    def takes_a_uniform_store(self, problem: Problem) -> bool:
+        """Whether its curves come from a `TransferFunction`."""
+        with holding_warnings():
+            is_symmetric = self._equation(problem).has(SELF_ADJOINT)
+        return is_symmetric and self.is_autonomous(problem) and not self._falls_back
+
+    def takes_sizes(self, problem: Problem) -> bool:
+        return self._steps is None and not (self._fine and problem.body.periodic)
 
     def _equation(self, problem: Problem) -> FineEquation | HomogenizedEquation:
         return FineEquation(problem) if self._fine else HomogenizedEquation(problem)

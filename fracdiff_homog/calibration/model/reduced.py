@@ -121,7 +121,7 @@ class ReducedCurves:
                 return
         key = (times := np.unique(times)).tobytes()
         model.basis.first_check = self._rounds.get(key, 0)
-        self._grow_for(alpha, rescaled(self._judged(times), alpha, kappa_factor), enough)
+        self._grow_for(alpha, _rescaled(self._judged(times), alpha, kappa_factor), enough)
         self._rounds[key] = model.basis.expected_rounds
 
     def _grow_for(self, alpha: float, times: Array, enough: float) -> None:
@@ -149,7 +149,7 @@ class ReducedCurves:
         return scipy.interpolate.CubicSpline(np.log(grid), exactly(grid))(np.log(times))
 
 
-def rescaled(times: Array, alpha: float, kappa_factor: float) -> Array:
+def _rescaled(times: Array, alpha: float, kappa_factor: float) -> Array:
     """Those with the same κ t^α for the basis's own κ, kept within floating point."""
     if kappa_factor == 1:
         return times

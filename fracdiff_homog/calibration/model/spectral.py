@@ -19,7 +19,7 @@ from .cache import Scaling
 from .forward import ForwardModel, Instrumented
 from .mesh import FrontSizes
 from .readout import Readout
-from .reduced import ReducedCurves, rescaled
+from .reduced import ReducedCurves
 
 
 class ReducedSpectrum(ReducedCurves):
@@ -43,14 +43,24 @@ class ReducedSpectrum(ReducedCurves):
         self, alpha: float, kappa_factor: float, times: Array, readout: Readout, smooth: bool
     ) -> dict[str, Array]:
         self._grow(alpha, kappa_factor, times, smooth)
-        own = rescaled(times, alpha, kappa_factor)
-        found = response(self._solver.reduced_model, alpha, own, readout.points)
+        model, points, store = self._solver.reduced_model, readout.points, readout.store
+        if not self._is_self_similar:
+            found = response(model, alpha, times, points)
+            return found.curves | readout.curves(found.at_points)
+        z = (s := 1j / times) ** alpha
+        keeping_up = 1.0 if store is None else store.keeping_up(z)
+        own = z * keeping_up / kappa_factor  # The s of the ordinary problem with the same u.
+        found = response(model, 1.0, 1j / own, points)
         size = 1.0 if self.system.separated_values.inputs else 1 / kappa_factor
-        curves = {
-            name: z * own / times if Output.named(name).kind is Kind.RATE else z
-            for name, z in found.curves.items()
+        factors: dict[Kind, Array | float] = {
+            Kind.RATE: keeping_up * s / own,
+            Kind.PROBE: 1.0,
+            Kind.SIDE_VALUE: 1.0,
         }
-        return {k: size * z for k, z in (curves | readout.curves(found.at_points)).items()}
+        return {
+            name: size * factors.get(Output.named(name).kind, keeping_up) * curve
+            for name, curve in (found.curves | readout.curves(found.at_points)).items()
+        }
 
 
 class SpectralModel(ForwardModel):
@@ -73,6 +83,10 @@ class SpectralModel(ForwardModel):
         require_spectrum(self._equation(problem))
         plan = super()._plan(problem, times, probes, means)
         return replace(plan, is_spectrum=True, method=replace(plan.method, fallback=None))
+
+    def is_autonomous(self, problem: Problem) -> bool:
+        """The drive is no function of time."""
+        return True
 
     def meets_accuracy(self, problem: Problem, times: Array) -> bool:
         return super().meets_accuracy(problem, times_of(times))

@@ -14,12 +14,14 @@ from ...case.own_curves import at_rows
 from ...case.signals import build_signals
 from ...exceptions import InputError
 from ...fitting import Measurement, Values, Variable
+from ...fitting.variables import with_priors
 from ...plumbing import checks
 from ...plumbing.parallel import Comm, together
 from ...plumbing.types import Array
 from ...problem import Signal
 from ...solving.own_curves import Named, OwnCurves
 from ...solving.plan import DEFAULT_ACCURACY, SolveOptions
+from ..explanations import Explanation
 from ..model.cache import Scaling
 from ..model.forward import ForwardModel, Instrumented
 from ..model.spectral import SpectralModel
@@ -37,6 +39,7 @@ def request(case: Case, comm: Comm) -> tuple[FitRequest, list[Path]]:
     with together(comm):
         section = _FitSection.of(case.document.get("fit"))
         variables = [_variable(case, name, bounds) for name, bounds in section.vary.items()]
+        variables = with_priors(variables, case.uncertain)
         case = case.with_parameters({variable.name: variable.start for variable in variables})
         _require_fixed(case, section.sets, variables)
         if any(("part" in table) != (case.file.frequency is not None) for table in section.sets):
@@ -95,6 +98,7 @@ def _plan(case: Case, variables: list[Variable], comm: Comm) -> FitPlan:
         derived=section.derived,
         parameters=case.parameters_with,
         fitted_case=partial(_fitted_case, case),
+        has_rivals=section.rivals,
     )
 
 
@@ -108,13 +112,16 @@ def _forecast_times(case: Case, values: Values) -> Array:
     return np.union1d(fitted.times.save_times(fitted.problem.alpha), [fitted.times.end])
 
 
-def _fitted_case(case: Case, values: Values, end: float) -> str:
+def _fitted_case(case: Case, values: Values, end: float, rival: Explanation | None) -> str:
     import tomli_w
 
-    document = case.with_parameters(values).document
+    document, header = case.with_parameters(values).document, _FITTED_HEADER
     if "frequency" not in document:
         document = document | {"time": document.get("time", {"end": end})}
-    return _FITTED_HEADER + tomli_w.dumps({"format": schema.FORMAT} | document)
+    if rival is not None:
+        document = rival.written({k: v for k, v in document.items() if k != "fit"}, values)
+        header = f"# The case at α = 1 with {rival.words}, as fitted. It is ready for `run`.\n"
+    return header + tomli_w.dumps({"format": schema.FORMAT} | document)
 
 
 @dataclass(frozen=True)
@@ -123,6 +130,7 @@ class _FitSection:
     """The keys of each set of data, including those that it inherits."""
     vary: dict[str, Any]
     derived: dict[str, Any]
+    rivals: bool
 
     @classmethod
     def of(cls, fit: Any) -> "_FitSection":
@@ -134,7 +142,7 @@ class _FitSection:
         sets, merged = [], {key: dict[str, Any]() for key in _SHARED_KEYS}
         for shared in _listed(fit, "fit"):
             for own in _listed(shared.get("sets", {}), "fit.sets"):
-                _require_known_keys((shared.keys() - {"sets"}) | own.keys())
+                _require_known_keys((shared.keys() - {"sets", "rivals"}) | own.keys())
                 table = {key: value for key, value in (shared | own).items() if key in SET_KEYS}
                 table["parameters"] = _table(shared, "parameters") | _table(own, "parameters")
                 sets += parts_of(table)
@@ -151,12 +159,15 @@ class _FitSection:
             raise InputError(
                 "In [fit], only some of the sets have a group. Give it to all or none."
             )
-        return cls(sets, **merged)
+        rivals = [shared.get("rivals", True) for shared in _listed(fit, "fit")]
+        if not all(isinstance(each, bool) for each in rivals):
+            raise InputError("In [fit], rivals must be true or false.")
+        return cls(sets, merged["vary"], merged["derived"], all(rivals))
 
 
 def _require_known_keys(keys: set[str]) -> None:
     if unknown := keys - {*SET_KEYS, *_SHARED_KEYS}:
-        known = [*_SHARED_KEYS, "sets", *SET_KEYS]
+        known = [*_SHARED_KEYS, "rivals", "sets", *SET_KEYS]
         hint = checks.suggestion(min(unknown), known) or f" The keys there are {', '.join(known)}."
         raise InputError(f"Unknown key {checks.brief(min(unknown))} in [fit].{hint}")
 
@@ -228,7 +239,7 @@ def _simulation(
     with together(comm):
         case.problem  # noqa: B018 - build it now, so that all variants share its parts
         start = case.with_parameters(all_values({}))
-    model = _forward_model(start, comm)
+    model = forward_model(start, comm)
     solved = {k: part for k, part in case.document.items() if k not in ("fit", "parameters")}
     output = solved.get("output", {})
     solved["output"] = {k: part for k, part in output.items() if k not in ("curves", "thresholds")}
@@ -274,7 +285,7 @@ def _signal_at(signal: Signal, known: Named) -> Array:
     return at_rows(signal, known["t"]) if "t" in known else np.ones(1)
 
 
-def _forward_model(case: Case, comm: Comm) -> ForwardModel:
+def forward_model(case: Case, comm: Comm) -> ForwardModel:
     """That of the homogenized problem, unless the case has only [fine]."""
     file, time = case.file, case.file.time or schema.TimeSection()
     fine = file.fine is not None and file.homogenized is None

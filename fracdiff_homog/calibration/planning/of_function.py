@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...fitting import Measurement, Values, Variable
+from ...fitting import Measurement, Uncertain, Values, Variable
+from ...fitting.variables import with_priors
 from ...plumbing import checks
 from ...plumbing.callables import arguments
 from ...plumbing.parallel import Comm
@@ -24,16 +25,20 @@ def request(
     model: Callable[..., Problem],
     data: Data | Mapping[Any, Data],
     vary: Mapping[str, Sequence[float]],
-    start: Values | None,
+    start: Mapping[str, float | Uncertain] | None,
     derived: Mapping[str, Any] | None,
     forecast: float | Sequence[float] | None,
     accuracy: float | None,
     memory: bool | None,
+    rivals: bool | None,
 ) -> FitRequest:
     """From the arguments of `fit`."""
-    fixed, accuracy = {**(start or {})}, DEFAULT_ACCURACY if accuracy is None else accuracy
+    priors = {name: given for name, given in (start or {}).items() if isinstance(given, Uncertain)}
+    fixed = {k: v.value if isinstance(v, Uncertain) else v for k, v in (start or {}).items()}
+    accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
     kind = "auto" if memory is None else "memory" if memory else "classical"
     variables = [Variable.within(name, ends, fixed.get(name)) for name, ends in vary.items()]
+    variables = with_priors(variables, priors)
     wanted = [] if forecast is None else checks.several(forecast)
     times = np.unique([checks.positive("Each time to forecast", time) for time in wanted])
 
@@ -67,6 +72,7 @@ def request(
             accuracy=accuracy,
             derived=derived or {},
             parameters=lambda values: {**fixed, **values},
+            has_rivals=rivals is not False,
         )
 
     if isinstance(data, Mapping):

@@ -12,6 +12,7 @@ from ...fitting import FittedData, Forecast, Measurement
 from ...output.figures import Gallery
 from ...output.spectra import label_nyquist
 from ...plumbing.types import Array
+from ..explanations import NAMES
 
 _BEST, _FICKIAN, _DATA = "C0", "C1", "0.15"
 # More data than this are drawn small and pale, behind the fit.
@@ -98,6 +99,9 @@ def _draw(fitted: FittedData, units: Units, axes: Array) -> None:
     for k, line in enumerate(fitted.forecasts, start=1):
         _plot_fits(fits, data, _within_data(line, data), near)
         along = _plot_fits(forecast, data, line, far)
+        for name, rival in line.rivals.items():
+            colour = f"C{2 + NAMES.index(name)}"
+            forecast.plot(along, rival, ":", color=colour, linewidth=1.3, label=f"with a {name}")
         forecast.fill_between(
             along, line.lower, line.upper, color=_BEST, alpha=0.25, linewidth=0, label="95% band"
         )

@@ -19,6 +19,10 @@ FITTED_CASE, FITS = "fitted.toml", "fits.csv"
 _RESIDUALS, _FORECAST = "residuals.csv", "forecast.csv"
 
 
+def rival_case(name: str) -> str:
+    return f"rival-{name}.toml"
+
+
 def claim(
     destination: Destination | None, products: Sequence[str], comm: Comm
 ) -> AbstractContextManager[Folder | None]:

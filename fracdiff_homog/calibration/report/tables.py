@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from ...fitting import DataOrigin, FittedData
 from ...fitting.empirical import LAWS
 from ...fitting.milestones import LEVELS
+from ...fitting.optimum import CONFIDENCE_LEVEL
 from ...output.tables import Table, show, show_error, show_within, to_csv
 from ...plumbing.thinning import evenly_chosen
 from ...plumbing.types import Array
+from ..explanations import NAMES
 
 Summary = Mapping[str, Any]
 SetsByGroup = Mapping[Any, Sequence[FittedData]]
@@ -33,16 +36,25 @@ def fit_tables(summary: Summary, sets: Sequence[FittedData], most_rows: int) -> 
         rows = [[name, *map(_correlation, row.values())] for name, row in correlations.items()]
         tables.append(Table("Correlations", ["", *correlations], rows))
     if fickian := summary.get("fickian"):
-        notes = [*(f"At α = 1: {each}" for each in fickian["warnings"]), summary["verdict"]["text"]]
+        notes = [f"At α = 1: {each}" for each in fickian["warnings"]]
         tables.append(_parameters("The same at α = 1", fickian, notes))
+        tables += [_rivals(summary)] if summary.get("rivals") else []
+        verdict = summary["verdict"]["text"].replace(". To rule", ".\nTo rule")
+        tables[-1] = replace(tables[-1], note=f"{tables[-1].note}\n{verdict}")
     if summary["derived"]:
         tables.append(_derived(summary["derived"], sets[0].data.source))
     if "empirical" in summary:
         tables.append(_empirical(summary))
+    of_rivals = {k: iter(rival["forecast"]) for k, rival in summary.get("rivals", {}).items()}
     for fitted, described in zip(sets, summary["sets"]):
         title = f"Forecast of {fitted.data.source.value}"
-        title += f" in {fitted.data.name}" if len(sets) > 1 else ""
-        tables += [_forecast(title, fitted, line, most_rows) for line in described["forecast"]]
+        title += (
+            f" in {fitted.data.name}" if len(sets) > 1 and fitted.data.name not in title else ""
+        )
+        for line in described["forecast"]:
+            others = {"at α = 1": line["fickian"]} if "fickian" in line else {}
+            others |= {name: next(lines)["value"] for name, lines in of_rivals.items()}
+            tables.append(_forecast(title, fitted, line, others, most_rows))
     return tables
 
 
@@ -80,14 +92,23 @@ def _derived(derived: Summary, source: DataOrigin) -> Table:
     return Table("Derived", ["", "value", "95% interval"], rows, note)
 
 
-def _empirical(summary: Summary) -> Table:
-    def row(name: str, formula: str, parameters: Mapping[str, float], fit: Summary) -> list[str]:
-        values = ", ".join(f"{key} = {value:.3g}" for key, value in parameters.items())
-        return [name, formula, values, show(fit["squares"], ".4g"), show(fit["aic"], ".1f")]
+def _compared(fit: Summary) -> list[str]:
+    """The parameters, the sum of squares and the AIC of one of several models."""
+    values = {k: v["value"] if isinstance(v, Mapping) else v for k, v in fit["parameters"].items()}
+    listed = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
+    return [listed, show(fit["squares"], ".4g"), show(fit["aic"], ".1f")]
 
-    ours = {name: found["value"] for name, found in summary["parameters"].items()}
-    rows = [row("this model", "", ours, summary)] + [
-        row(LAWS[name].title, law["formula"], law["parameters"], law)
+
+def _rivals(summary: Summary) -> Table:
+    rows = [
+        [name, *_compared(fit)] for name, fit in {"best fit": summary, **summary["rivals"]}.items()
+    ]
+    return Table("Ordinary explanations, at α = 1", ["", "parameters", "squares", "AIC"], rows)
+
+
+def _empirical(summary: Summary) -> Table:
+    rows = [["this model", "", *_compared(summary)]] + [
+        [LAWS[name].title, law["formula"], *_compared(law)]
         for name, law in summary["empirical"].items()
     ]
     note = "All are fitted to the same rows, and the lowest AIC is the best."
@@ -132,7 +153,9 @@ def _correlation(r: float) -> str:
     return format(r, "z.2f" if abs(r) < 0.99 or r == 1 else ".4f")
 
 
-def _forecast(title: str, fitted: FittedData, line: Summary, most_rows: int) -> Table:
+def _forecast(
+    title: str, fitted: FittedData, line: Summary, others: Summary, most_rows: int
+) -> Table:
     source, lower, upper = fitted.data.source, np.array(line["lower"]), np.array(line["upper"])
     times = [f"{t / source.time_scale:.6g}" for t in line["times"]]
     places = [_place(x, source) for x in line.get("positions", [])]
@@ -143,18 +166,15 @@ def _forecast(title: str, fitted: FittedData, line: Summary, most_rows: int) -> 
         title += f", at {source.position} = {places[0]}"
     # The width of the band decides how many digits are shown. It may shrink to 0, as when all has
     # been released, so the accuracy of the solves sets a floor.
-    size = np.abs(fitted.data.values).max()
+    size = np.abs(line["value"]) if fitted.data.part else np.abs(fitted.data.values).max()
     with np.errstate(invalid="ignore"):
         errors = np.fmax((upper - lower) / 8, 1e-4 * size)
     rows = []
     for k in evenly_chosen(np.arange(len(labels)), most_rows):
-        value, low, high, *others = (
-            _within(line[key][k], errors[k])
-            for key in ("value", "lower", "upper", "fickian")
-            if key in line
-        )
-        rows.append([labels[k], value, f"{low} to {high}", *others])
-    columns = [heading, "best fit", "95% band"] + (["at α = 1"] if "fickian" in line else [])
+        curves = line["value"], lower, upper, *others.values()
+        value, low, high, *rest = (_within(curve[k], errors[k]) for curve in curves)
+        rows.append([labels[k], value, f"{low} to {high}", *rest])
+    columns = [heading, "best fit", "95% band", *others]
     return Table(title, columns, rows)
 
 
@@ -193,6 +213,7 @@ def forecast_csv(groups: SetsByGroup) -> str:
                 "lower": line.lower,
                 "upper": line.upper,
                 "fickian": line.fickian,
+                **{name: line.rivals.get(name) for name in NAMES},
             }
             for label, sets in groups.items()
             for fitted in sets
@@ -226,7 +247,7 @@ def _fitted(summary: Summary) -> list[Summary]:
 def group_lead(summary: Summary) -> str:
     fits = _fitted(summary)
     text = f"{len(fits)} of {len(summary['groups'])} groups fitted, {len(summary['poor'])} poorly."
-    if "verdict" in fits[0]:
+    if "rivals" in fits[0]:
         supported = sum(bool(fit.get("verdict", {}).get("supported")) for fit in fits)
         text += f" The data of {supported} support α < 1."
     return text
@@ -254,6 +275,8 @@ def group_table(summary: Summary) -> Table:
             continue
         values = [text for name in names for text in _show_interval(fit["parameters"][name])]
         verdict = _VERDICTS[fit["verdict"]["supported"]] if "verdict" in fit else ""
+        if verdict == _VERDICTS[False] and fit["verdict"]["p_value"] < 1 - CONFIDENCE_LEVEL:
+            verdict += f" with {' or '.join(fit['verdict']['rivals'])}"
         rows.append([label, *values, _show_r2(fit["r2"]), "poor fit" if fit["poor"] else verdict])
     headings = [text for name in names for text in (name, "95% interval")]
     note = f"{group_lead(summary)} fits.csv has the warnings of each."
@@ -268,7 +291,9 @@ def fits_csv(summary: Summary) -> str:
         for name in dict.fromkeys(name for fit in fits for name in fit[kind])
     ]
     numbers = [k for k in ("squares", "r2", "rmse", "reduced_chi2", "aic") if k in fits[0]]
-    laws = list(dict.fromkeys(name for fit in fits for name in fit.get("empirical", {})))
+    others = {
+        k: kind for kind in ("empirical", "rivals") for fit in fits for k in fit.get(kind, {})
+    }
 
     def row(label: str, fit: Summary) -> Iterator[Any]:
         yield label
@@ -276,12 +301,19 @@ def fits_csv(summary: Summary) -> str:
             found = fit.get(kind, {}).get(name)
             yield from [None] * 3 if found is None else [found["value"], *found["interval"]]
         yield from map(fit.get, numbers)
-        yield from (fit.get("empirical", {}).get(name, {}).get("aic") for name in laws)
+        yield from (fit.get(kind, {}).get(name, {}).get("aic") for name, kind in others.items())
         if "error" in fit:
             yield from ["The fit failed.", fit["error"]]
         else:
             yield from [_verdict_text(fit), " ".join(fit["warnings"])]
 
     ranges = [name + end for _, name in quantities for end in ("", "_lower", "_upper")]
-    columns = ["group", *ranges, *numbers, *(f"aic_{name}" for name in laws), "verdict", "warnings"]
+    columns = [
+        "group",
+        *ranges,
+        *numbers,
+        *(f"aic_{name}" for name in others),
+        "verdict",
+        "warnings",
+    ]
     return to_csv(columns, (list(row(*each)) for each in summary["groups"].items()))

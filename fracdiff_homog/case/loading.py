@@ -1,6 +1,5 @@
-"""Running a case file from Python, and getting a finished run back."""
+"""Getting a finished run back from its folder."""
 
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,45 +9,12 @@ from ..fields import Solution
 from ..fields.curves import Curves
 from ..fields.errorbar import ErrorBar
 from ..output import folder
+from ..output.curves import with_infinities
 from ..plumbing.parallel import WORLD, Comm, on_root, together, warn
 from ..plumbing.types import PathLike
-from ..workflow.journal import Journal
 from ..workflow.pipeline import Run, load_cell
-from ..workflow.run import run
 from .build import Case
 from .resuming import as_begun
-
-
-def run_case(
-    case: PathLike,
-    output: PathLike | None = None,
-    *,
-    settings: Mapping[str, Any] | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    comm: Comm = WORLD,
-) -> Run:
-    """Solve a case file, as `fracdiff-homog run` does.
-
-    - `case`: the path of the case file.
-    - `output`: the folder for the results. Without it, nothing is written.
-    - `settings`: keys of the case to override, as in {"time.steps": 200}. None removes a key.
-    - `resume`: continue an interrupted run in `output`.
-    - `overwrite`: replace the results that `output` holds.
-    - `comm`: the MPI communicator.
-
-    Returns a run with `summary`, `cell`, `homogenized`, `fine`, `first_order`, `modified` and
-    `corrected`. A part that the case does not ask for is None. `print` shows its tables.
-    """
-    journal = Journal(comm)
-    with together(comm):
-        read = Case.read(Path(case), settings)
-    path = None if output is None else Path(output)
-    read = as_begun(read, path, comm) if resume else read
-    plan = read.plan(comm)
-    result = run(plan, read.destination(path, resume, overwrite, command="run"), journal, comm)
-    # Resuming a finished run gives only its summary, so read its fields from the folder.
-    return load(path, comm) if path and not (result.fine or result.homogenized) else result
 
 
 def load(path: PathLike, comm: Comm = WORLD) -> Run:
@@ -64,7 +30,9 @@ def load(path: PathLike, comm: Comm = WORLD) -> Run:
 
     def inspect() -> tuple[dict[str, Any], set[str]]:
         if (path / folder.SUMMARY).exists():
-            return folder.read_json(path / folder.SUMMARY), {file.name for file in path.iterdir()}
+            return with_infinities(folder.read_json(path / folder.SUMMARY)), {
+                file.name for file in path.iterdir()
+            }
         if (path / folder.STATE).exists():
             raise InputError(
                 f"The run in {path} did not finish. Continue it with --resume, or read the times "

@@ -1,0 +1,113 @@
+"""Whether the data support α < 1: against α = 1 by an F test, and against its rivals by AIC."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from .diagnosis import Objection
+from .estimate import Estimate
+from .optimum import CONFIDENCE_LEVEL
+
+# If freeing α lowers S by less than this many variances s², both fits found the same minimum.
+_NO_GAIN = 1e-3
+# A rival is beaten if its AIC is higher by more than this.
+_AIC_MARGIN = 2.0
+
+
+class Rival(NamedTuple):
+    """An ordinary explanation, fitted at α = 1."""
+
+    name: str
+    words: str
+    aic: float
+    """∞ if it could not be fitted."""
+    variables: int
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether the data support α < 1."""
+
+    supported: bool | None
+    """None if there is no verdict, because the assumptions of the test are not met."""
+    p_value: float
+    """That of the test against α = 1 alone."""
+    text: str
+    rivals: list[str] = field(default_factory=list)
+    """The names of the ordinary explanations that fit as well as α < 1."""
+
+
+def verdict(
+    free: Estimate,
+    fickian: Estimate,
+    against: Sequence[Objection] = (),
+    is_poor: bool = False,
+    rivals: Sequence[Rival] | None = (),
+    how_to_tell: Callable[[str], str] = lambda name: "",
+) -> Verdict:
+    """α < 1 has to beat the fit at α = 1, and each of the `rivals`.
+
+    It says nothing if those were left out, if the free fit `is_poor`, or if a bound holds the other
+    back. An objection only keeps a gain from counting as support.
+    """
+    p = _p_value(free, fickian)
+    if rivals is None:
+        return Verdict(None, p, "With rivals = false there is no verdict on α.")
+    as_good = [each for each in rivals if _lead(free, fickian, each) <= _AIC_MARGIN]
+    names = [each.name for each in as_good]
+    if is_poor:
+        return Verdict(None, p, "The fit is poor, so there is no verdict on α.", names)
+    if held := " and ".join(variable.name for variable in fickian.on_bounds):
+        text = f"There is no verdict on α, since the fit at α = 1 has {held} on a bound."
+        return Verdict(None, p, f"{text} Widen that bound, or hold {held} fixed.", names)
+    p_text = f"p = {p:.2g}" if p >= 1e-6 else "p < 1e-6"
+    if p >= 1 - CONFIDENCE_LEVEL:
+        text = f"The data do not support α < 1: α = 1 fits as well ({p_text})."
+        return Verdict(False, p, text, names)
+    if as_good:
+        text = f"The data do not support α < 1: α = 1 fits as well with {_listed(as_good)}."
+        return Verdict(False, p, " ".join([text, *map(how_to_tell, names)]).strip(), names)
+    reasons = [each.clause for each in against]
+    reasons += [f"{each.words} could not be fitted" for each in rivals if each.aic == math.inf]
+    if reasons:
+        return Verdict(None, p, f"α < 1 fits better, but that is no proof of it: {reasons[0]}.")
+    also = f", even with {_listed(rivals)}" if rivals else ""
+    return Verdict(True, p, f"The data support α < 1: α = 1 fits worse ({p_text}){also}.")
+
+
+def _listed(rivals: Sequence[Rival]) -> str:
+    *others, last = (each.words for each in rivals)
+    return f"{', '.join(others)} or {last}" if others else last
+
+
+def _lead(free: Estimate, fickian: Estimate, rival: Rival) -> float:
+    """By how much the rival's AIC is higher. Drift makes a difference in misfit worth less."""
+    for_variables = 2 * (rival.variables - len(free.values))
+    for_misfit = rival.aic - free.aic - for_variables
+    return for_misfit / _drift(free, fickian)[0] ** 2 + for_variables
+
+
+def _drift(free: Estimate, fickian: Estimate) -> tuple[float, float]:
+    """The widening of the order that drift affects most, and its degrees of freedom."""
+    orders = np.eye(len(free.values))[[name not in fickian.values for name in free.values]]
+    return max(map(free.optimum.widening, orders))
+
+
+def _p_value(free: Estimate, fickian: Estimate) -> float:
+    """The probability that freeing the orders α gains this much if all of them are truly 1.
+
+    α = 1 lies on the boundary of its range. If it is the truth, half of all fits end on it and
+    gain nothing, so the usual p is halved. For k orders, the mean of the F tests with k and k − 1
+    degrees of freedom is an upper bound on p.
+    """
+    optimum = free.optimum
+    gain = (fickian.optimum.minimum - optimum.minimum) / optimum.variance
+    if not gain > _NO_GAIN:
+        return 1.0
+    (factor, freedom), orders = _drift(free, fickian), len(free.values) - len(fickian.values)
+    counts = [k for k in (orders - 1, orders) if k > 0]
+    return sum(float(scipy.special.fdtrc(k, freedom, gain / factor**2 / k)) for k in counts) / 2
