@@ -34,7 +34,9 @@ type OneBody = Callable[[Problem, Array], Named]
 """The curves of a problem with a single body, at any times from 0 on."""
 
 # Times stay within floating point, however small α is.
-_LARGEST_EXPONENT = 600.0
+_LARGEST_EXPONENT = 300.0
+# More times than this to a decade are interpolated, which leaves about 1e-8.
+_TIMES_A_DECADE = 24
 
 
 def scales_with_time(problem: Problem) -> bool:
@@ -47,12 +49,29 @@ def scales_with_time(problem: Problem) -> bool:
     return not has_clock and all(Trait.SCALES_WITH_KAPPA in term.traits for term in others)
 
 
+def smooth_grid(times: Array) -> Array:
+    """Times after 0 from which a curve that is smooth in ln t can be interpolated to these."""
+    first, last = times[times > 0].min(), times.max() * 1.001
+    return np.geomspace(first, last, 6 + int(_TIMES_A_DECADE * np.log10(last / first)))
+
+
+def interpolated(curves: Named, grid: Array, times: Array) -> Named:
+    """From a `grid` that begins at 0."""
+    table, logs = np.transpose([*curves.values()]), np.log(np.maximum(times, grid[1]))
+    found = np.where(times[:, None] > 0, in_log_time(grid[1:], table[1:])(logs), table[0])
+    return dict(zip(curves, found.T))
+
+
 def by_rescaling(
     curves_at: Callable[[Array], Named], sizes: Sizes, alpha: float, times: Array
 ) -> Named:
     """From the curves of the one body, for which `scales_with_time` holds."""
+    if 2 * len(grid := smooth_grid(times)) < len(times):
+        return interpolated(
+            by_rescaling(curves_at, sizes, alpha, grid := np.r_[0, grid]), grid, times
+        )
     exponents = -2 / alpha * np.log(sizes.scales)
-    paces = np.exp(exponents.clip(-_LARGEST_EXPONENT / 2, _LARGEST_EXPONENT / 2))
+    paces = np.exp(exponents.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
     curves, shares = curves_at(np.outer(paces, times).ravel()), np.array(sizes.shares)
     return {
         name: (shares * paces if Output.named(name).kind is Kind.RATE else shares)

@@ -13,15 +13,12 @@ from ..fields import Solution
 from ..fields.curves import MASS, Curves, Kind, Output
 from ..fields.errorbar import ErrorBar
 from ..fractional import TimeGrid
-from ..fractional.bath import in_log_time
 from ..plumbing.parallel import holding_warnings, warn
 from ..plumbing.types import Array
 from ..problem import Problem, Signal
-from .many_bodies import ManyBodies, Named, scales_with_time
+from .many_bodies import ManyBodies, Named, interpolated, scales_with_time, smooth_grid
 from .plan import SolvePlan
 
-# More times than this to a decade are interpolated, if the curves are smooth in ln t.
-_TIMES_A_DECADE = 24
 # The fields see the bath along straight lines, at these shares of the time from each sample on.
 _SHARES = np.union1d(np.geomspace(1e-7, 1, 100), np.linspace(0, 1, 33)[1:])
 
@@ -113,16 +110,11 @@ class _SingleBodies:
         moved = {name: curve + errors.get(name, 0.0) for name, curve in curves.items()}
         if np.isin(times, saved).all():
             return {name: curve[np.searchsorted(saved, times)] for name, curve in moved.items()}
-        logs = np.log(np.maximum(times, saved[1]))
-        return {
-            name: np.where(times > 0, in_log_time(saved[1:], curve[1:])(logs), curve[0])
-            for name, curve in moved.items()
-        }
+        return interpolated(moved, saved, times)
 
     def _new(self, problem: Problem, times: Array) -> tuple[Array, Named, ErrorBar | None]:
-        count = 6 + int(_TIMES_A_DECADE * np.log10(times[-1] / times[0]))
-        if len(times) > count and scales_with_time(problem) and not problem.is_nonlinear:
-            times = np.geomspace(times[0], times[-1], count)
+        is_smooth = scales_with_time(problem) and not problem.is_nonlinear
+        times = min(times, smooth_grid(times), key=len) if is_smooth else times
         grid = TimeGrid(times[-1], save=np.r_[0, times], accuracy=self._plan.times.accuracy)
         found = self._solve(plan_for(self._plan, problem, grid), Observers())
         return found.times, found.curves.unchecked, found.error
