@@ -1,4 +1,4 @@
-"""What samples, spectra and bands cost, and how often the 95% intervals of their fits hold the truth.
+"""What samples, spectra and bands cost, and how often their fits' intervals hold the truth.
 
     python benchmarks/experiments.py [cost] [band] [coverage] [--curves 100]
 

@@ -21,6 +21,7 @@ _CAUSES = {
     "time": ("the time steps", "Raise steps, or leave it out and lower the accuracy in [time]"),
     "model": ("homogenization", "Fit the fine problem, or try model = 'memory' in [homogenized]"),
     "cell": ("the uncertainty of κ*", "Raise cells for the medium"),
+    "sample": ("the scatter between samples", "Scan a larger sample"),
 }
 
 
@@ -47,7 +48,7 @@ def numerical_objections(shifts: Mapping[str, float], comm: Comm) -> Iterator[Ob
             f"The error of {name} is large beside the residuals: it may move the parameters by up "
             f"to {shift:.0f} times what the noise does, and the intervals are wider for it. {cure}."
         )
-        if cause == "cell":  # It scales κ, and so cannot pass for α < 1.
+        if cause in ("cell", "sample"):  # It scales κ, and so cannot pass for α < 1.
             warn(warning, comm)
         else:
             yield Objection(f"the gain may be the error of {name}", warning)

@@ -23,7 +23,7 @@ _KINDS = {
     "diffusivity": ("partition", "capacity"),
     "image": (
         *("phases", "axes", "along", "spacing", "voxel_size"),
-        *("field", "raw", "crop", "outside", "sides", "tensor"),
+        *("field", "raw", "crop", "outside", "sides", "tensor", "subvolumes"),
     ),
     "mesh": ("phases", "box", "lattice", "field", "sides"),
     "shape": ("phases", "fraction"),
@@ -108,7 +108,7 @@ def build_velocity(section: MediumSection, dim: int, clock: Clock) -> list[Any] 
     return [functions.with_one_factor(each, dim, "velocity", clock.signals) for each in components]
 
 
-def build_dispersivity(section: MediumSection) -> list[float] | dict[str, list[float]]:
+def build_dispersivity(section: MediumSection) -> Any:
     """A layer or a region that has none of its own has that of [medium]."""
     shared = [0.0] if section.dispersivity is None else section.dispersivity
     lengths = {
@@ -143,6 +143,7 @@ def _one_medium(section: OneMedium, domain: DomainInfo, clock: Clock) -> Microst
             voxel_size=section.voxel_size,
             along=section.along,
             tensor=section.tensor,
+            subvolumes=section.subvolumes,
         )
     if section.mesh is not None:
         return Medium.from_mesh(
@@ -265,15 +266,23 @@ def with_other_phases(medium: Medium, section: MediumSection) -> Medium:
 
 
 def _phases(section: OneMedium) -> dict[str, Any]:
-    return {name: _phase(spec, f"phase {name}") for name, spec in (section.phases or {}).items()}
+    phases, has_values = section.phases or {}, section.image is not None
+    return {name: _phase(spec, f"phase {name}", has_values) for name, spec in phases.items()}
 
 
-def _phase(spec: Any, name: str, depth: int = 0) -> Any:
-    """A phase's κ or its table of keys, with every formula in it evaluated to a number."""
+def _phase(spec: Any, name: str, has_values: bool, depth: int = 0) -> Any:
+    """A phase's κ or its table of keys. A formula gives a number, or a function of a voxel's g."""
     if isinstance(spec, dict) and depth == 0:
-        return {key: _phase(value, f"{key} of {name}", 1) for key, value in spec.items()}
+        return {k: _phase(value, f"{k} of {name}", has_values, 1) for k, value in spec.items()}
     if isinstance(spec, list) and depth < 4:
-        return [_phase(item, name, depth + 1) for item in spec]
+        return [_phase(item, name, False, depth + 1) for item in spec]
+    if has_values and isinstance(spec, str) and "g" not in formula.parameters_of(spec):
+        tree = formula.parse(spec, {"g": "g"}, name)
+        return (
+            (lambda g: formula.evaluate(tree, {"g": g}))
+            if formula.uses(tree)
+            else number(spec, name)
+        )
     return number(spec, name)
 
 

@@ -40,6 +40,11 @@ def _numbers(value: Any, name: str) -> list[float]:
     return [number(item, name) for item in (value if isinstance(value, list) else [value])]
 
 
+def _dispersivity(value: Any, name: str) -> list[float] | str:
+    is_word = value == "cell" and "cell" not in formula.parameters_of(value)
+    return "cell" if is_word else _numbers(value, name)
+
+
 def _cells(value: Any, name: str) -> int | list[int]:
     return (
         [_whole(item, name) for item in value] if isinstance(value, list) else _whole(value, name)
@@ -142,6 +147,7 @@ class OneMedium(Section):
     spacing: Numbers | None = None
     voxel_size: Numbers | None = None
     tensor: Word | None = None
+    subvolumes: bool = False
     field: Annotated[str | None, _parsed_by(_name)] = None
     raw: str | None = None
     crop: Any = None
@@ -156,7 +162,7 @@ class OneMedium(Section):
     degree: Whole = 1
     solution: str | None = None
     stores: list[StoreSection] = []
-    dispersivity: Numbers | None = None
+    dispersivity: Annotated[Any, _parsed_by(_dispersivity)] = None
     kappa_factor: Any = None
     isotherm: Any = None
 

@@ -1,4 +1,4 @@
-"""The local flux κ (e_j + ∇χ_j) of a cell, as a file for ParaView. All is collective."""
+"""A cell's local flux κ (e_j + ∇χ_j), or other vectors, as a file for ParaView. Collective."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,6 +10,7 @@ from ..fields import hdf5, xdmf
 from ..media import Medium, conductivity
 from ..media.layouts import VoxelLayout, rasterized
 from ..media.slabs import Slabs, lookup
+from ..meshes.space import Space
 from ..plumbing.parallel import together
 from ..plumbing.types import Array
 from .voxels import solve as voxels
@@ -22,7 +23,7 @@ def of_volumes(path: Path, medium: Medium, potentials: Mapping[int, voxels.Poten
     """Write the flux of finite volumes in each voxel."""
     slabs = next(iter(potentials.values())).network.slabs
     fluxes = (voxels.flux(potential, j) for j, potential in potentials.items())
-    _write_on_voxels(path, medium, slabs, list(potentials), fluxes)
+    write_on_voxels(path, medium.layout.size, slabs, _names(potentials), fluxes)
 
 
 def of_elements(path: Path, medium: Medium, chi: Correctors) -> None:
@@ -31,20 +32,27 @@ def of_elements(path: Path, medium: Medium, chi: Correctors) -> None:
     if isinstance(chi, VoxelCorrectors):
         image = rasterized(medium.layout, chi.shape)
         on_voxels = (_of_voxels(image, chi, j) for j in directions)
-        _write_on_voxels(path, medium, chi.slabs, directions, on_voxels)
+        write_on_voxels(path, medium.layout.size, chi.slabs, _names(directions), on_voxels)
         return
     space, mesh = chi.space, chi.space.geometry
     with together(space.comm):
         kappa = conductivity.as_matrices(medium.layout.sample(mesh.centres)[0], medium.dim)
-    names = [f"flux_{j + 1}" for j in directions]
-    layout = hdf5.mesh_layout(space) | dict.fromkeys(names, ((space.cell_total, 3), np.float64))
-    file = hdf5.DataFile(space.comm, xdmf.data_path(path), KIND, layout, {})
-    hdf5.write_mesh(file, space)
     gradients = space.gradients_at(mesh.middle)
     fluxes = np.zeros((medium.dim, len(kappa), 3))
     for j in directions:
         gradient = gradients(chi.chi[j], slice(None))[:, 0] + np.eye(medium.dim)[j]
         fluxes[j, :, : medium.dim] = np.einsum("nij,nj->ni", kappa, gradient)
+    write_on_cells(path, space, _names(directions), fluxes)
+
+
+def _names(directions: Iterable[int]) -> list[str]:
+    return [f"flux_{j + 1}" for j in directions]
+
+
+def write_on_cells(path: Path, space: Space, names: list[str], fluxes: Iterable[Array]) -> None:
+    layout = hdf5.mesh_layout(space) | dict.fromkeys(names, ((space.cell_total, 3), np.float64))
+    file = hdf5.DataFile(space.comm, xdmf.data_path(path), KIND, layout, {})
+    hdf5.write_mesh(file, space)
     _publish(path, file, xdmf.mesh_grid(file, space), names, fluxes)
 
 
@@ -59,12 +67,11 @@ def _of_voxels(layout: VoxelLayout, chi: VoxelCorrectors, direction: int) -> Arr
     return flux
 
 
-def _write_on_voxels(
-    path: Path, medium: Medium, slabs: Slabs, directions: list[int], fluxes: Iterable[Array]
+def write_on_voxels(
+    path: Path, size: tuple[float, ...], slabs: Slabs, names: list[str], fluxes: Iterable[Array]
 ) -> None:
-    names = [f"flux_{j + 1}" for j in directions]
     layout: hdf5.Layout = dict.fromkeys(names, ((*grid_shape(slabs), 3), np.float32))
-    file = grid_file(xdmf.data_path(path), KIND, medium.layout.size, slabs, layout, {})
+    file = grid_file(xdmf.data_path(path), KIND, size, slabs, layout, {})
     _publish(path, file, xdmf.voxel_grid(file), names, fluxes)
 
 

@@ -15,10 +15,11 @@ from ..plumbing import checks, progress
 from ..plumbing.parallel import WORLD, Comm, together, warn
 from ..plumbing.types import Array, Cells, PetscOptions
 from ..problem.domains import as_domain
-from . import contrast
+from . import contrast, electrode
 from .averages import CellAverages, averages
 from .constraints.periodic import resolve_backend
 from .corrector_field import CorrectorField, signature
+from .flow.pore_flow import PoreFlow, checked_peclets
 from .graded import sampling
 from .graded.solution import GradedSolution
 from .morphology import Morphology
@@ -45,6 +46,9 @@ def homogenize(  # type: ignore[misc]
     correctors: bool = True,
     estimate: bool = True,
     fluxes: bool = False,
+    permeability: bool = False,
+    peclet: float | Sequence[float] | None = None,
+    active: Any = None,
     constraints: str = "auto",
     domain: Any = None,
     accuracy: float = sampling.ACCURACY,
@@ -70,12 +74,23 @@ def homogenize(  # type: ignore[misc]
     `constraints` imposes periodicity by "mpc" (dolfinx_mpc) or by
     "prolongation"; "auto" takes the first where it imports.
 
+    `permeability=True` solves for the flow in the pores, and `peclet` for the dispersion in it at
+    those Péclet numbers; `fluxes=True` keeps the velocity too. `active` is the label of an
+    electrode's active phase, for the `electrode_tortuosity`.
+
     A `Graded` medium needs the `domain`, and gives a `GradedSolution`: cell problems at as many
     points x as it takes to interpolate κ*(x), ⟨c⟩(x) and χ(x, y) to `accuracy`.
 
     A `Medium.pulsing` needs the order `alpha` and `rho` = ε²/η^α, which may be 0 or infinite.
     """
     varying = getattr(medium, "varying", None)
+    peclets = checked_peclets(peclet)
+    flows = permeability or bool(peclets)
+    if (flows or active is not None) and (varying is not None or isinstance(medium, Graded)):
+        raise InputError(
+            "The permeability, the dispersion and the electrode tortuosity are those of one steady "
+            "periodic medium, and this one is graded or varies in time. Leave them out."
+        )
     if isinstance(varying, Pulsing):
         assert isinstance(medium, Medium)
         if directions is not None or scheme not in ("auto", "q1") or constraints == "mpc":
@@ -121,6 +136,14 @@ def homogenize(  # type: ignore[misc]
     with together(comm):
         layout = _discretised(medium.layout, shape, "fv" in schemes)
         medium_signature = signature(medium)
+        is_active = None if active is None else electrode.active_phases(medium, active)
+    pores: dict[str, Any] = {}
+    if flows:
+        pores = vars(PoreFlow(medium, shape, comm).solve(axes, peclets, estimate, fluxes))
+    if is_active is not None:
+        pores["electrode_tortuosity"] = electrode.electrode_tortuosity(
+            medium, is_active, axes, comm
+        )
     means = averages(layout, medium.period.mirror, shape, int(degree), comm)
     any_backend = constraints == "auto"
     # An image needs a mesh only for degree 2, or if the user has named a kind of constraint.
@@ -177,6 +200,7 @@ def homogenize(  # type: ignore[misc]
         info=solver.info(medium, layout, schemes),
         corrector_field=corrector_field,
         morphology=Morphology.of(medium, layout, comm),
+        **pores,
     )
 
 

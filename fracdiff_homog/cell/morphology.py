@@ -28,6 +28,7 @@ class Morphology:
     voxel_unit: str | None = None
     specific_surface: dict[str, float] = field(default_factory=dict)
     interfaces: dict[str, float] = field(default_factory=dict)
+    specific_surface_uncertainty: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, medium: Medium, solved: Layout, comm: Comm) -> Self:
@@ -37,18 +38,19 @@ class Morphology:
             return cls(kappa, porosity)
         assert isinstance(medium.layout, VoxelLayout)
         names, voxel = medium.layout.phases.names, medium.image.voxel
-        of_phases, of_pairs = {}, {}
-        if len(names) <= surfaces.MOST_PHASES:
+        of_phases, of_pairs, doubts = {}, {}, {}
+        if 0 < len(names) <= surfaces.MOST_PHASES:
             with progress.stage("surfaces"):
-                areas = surfaces.interface_areas(
+                areas, errors = surfaces.interface_areas(
                     medium.layout, np.array(voxel.sides), medium.period.mirror, comm
                 )
             of_phases = dict(zip(names, areas.sum(axis=1).tolist()))
+            doubts = dict(zip(names, errors.sum(axis=1).tolist()))
             pairs = itertools.combinations(range(len(names)), 2)
             of_pairs = {
                 f"{names[i]}|{names[j]}": float(areas[i, j]) for i, j in pairs if areas[i, j]
             }
-        return cls(kappa, porosity, list(voxel.sides), voxel.unit, of_phases, of_pairs)
+        return cls(kappa, porosity, list(voxel.sides), voxel.unit, of_phases, of_pairs, doubts)
 
 
 def _fluid(layout: Layout, mirror: bool, comm: Comm) -> tuple[list[float] | None, float | None]:

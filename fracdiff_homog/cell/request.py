@@ -18,6 +18,8 @@ DEFAULT_CELLS = {1: 256, 2: 64, 3: 24}
 _MESH_BYTES = {1: 100, 2: 200, 3: 350}
 # By scheme: the bytes for each voxel, and the further bytes for each open voxel.
 _VOXEL_BYTES = {"fv": (35, 40), "q1": (35, 110)}
+# With more phases than this, nearly each voxel is of a kind of its own, with its row of weights.
+_FEW_PHASES, _BYTES_OF_OWN_KIND = 50, {"fv": 400, "q1": 1200}
 
 
 def check_request(
@@ -80,6 +82,8 @@ def _require_memory(
         sizes = conductivity.magnitude(layout.phases.kappa[layout.phases.conducts])
         if len(sizes) and sizes.max() > 100 * sizes.min():
             per_voxel += 16  # At this contrast, the solver's four vectors are in double precision.
+        if len(layout.phases.kappa) > _FEW_PHASES:
+            per_open_voxel += _BYTES_OF_OWN_KIND[schemes[-1]]
         # A corrector that is kept takes 12 bytes a voxel. With periodic sides those of all
         # directions are needed together for κ*, at 4 bytes each, even if none is kept.
         corrector_bytes = max(12 * kept, 0 if mirror else 4 * dim)

@@ -1,5 +1,6 @@
 """The result of homogenization."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
@@ -17,12 +18,15 @@ from ..plumbing.types import Array, PathLike
 from . import fluxes
 from .corrector_field import CorrectorField
 from .correctors import KIND, MeshCorrectors
+from .flow.results import Dispersion, Permeability
 from .morphology import Morphology
 from .uncertainty import brackets
 from .voxels.correctors import VoxelCorrectors
 
 _MATRICES = ("tensor", "lower", "upper", "voigt", "reuss")
 _ESTIMATE = ("estimate", "uncertainty")
+_OF_PORES = ("permeability", "dispersion", "electrode_tortuosity")
+_APART = ("corrector_field", "velocity_writer", "derived", *_OF_PORES)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -60,6 +64,23 @@ class CellSolution:
     """For the package's own use."""
     morphology: Morphology = field(default_factory=Morphology)
     """Likewise."""
+    permeability: Permeability | None = None
+    dispersion: list[Dispersion] = field(default_factory=list)
+    electrode_tortuosity: Array | None = None
+    """τ_e along each axis, with one cell to a voxel and the separator at the lower face."""
+    velocity_writer: Callable[[Path], None] | None = None
+    """For the package's own use."""
+    derived: dict[Hashable, Any] = field(default_factory=dict)
+    """Likewise: what forecasts have since computed of the medium, free of the scale of κ."""
+
+    @property
+    def electrode_tortuosity_uncertainty(self) -> Array | None:
+        """The voxels' error is taken to be the share by which the bounds on κ* differ."""
+        if self.electrode_tortuosity is None:
+            return None
+        best, error = np.diag(self.estimate), np.diag(self.uncertainty)
+        with np.errstate(invalid="ignore"):
+            return self.electrode_tortuosity * 2 * error / (best + error)
 
     @property
     def specific_surface(self) -> dict[str, float]:
@@ -67,8 +88,12 @@ class CellSolution:
         return self.morphology.specific_surface
 
     @property
+    def specific_surface_uncertainty(self) -> dict[str, float]:
+        return self.morphology.specific_surface_uncertainty
+
+    @property
     def interfaces(self) -> dict[str, float]:
-        """The same for each two phases that touch, by names such as "0|85"."""
+        """The area per volume for each two phases that touch, by names such as "0|85"."""
         return self.morphology.interfaces
 
     @property
@@ -179,7 +204,21 @@ class CellSolution:
         if self.volume_fractions:
             result["volume_fractions"] = self.volume_fractions
         result |= {k: v for k, v in vars(self.morphology).items() if v not in (None, {})}
-        return result | self.info
+        if self.electrode_tortuosity_uncertainty is not None:
+            result["electrode_tortuosity_uncertainty"] = (
+                self.electrode_tortuosity_uncertainty.tolist()
+            )
+        return result | self._of_pores() | self.info
+
+    def _of_pores(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        if self.permeability is not None:
+            found["permeability"] = self.permeability.as_dict()
+        if self.dispersion:
+            found["dispersion"] = [each.as_dict() for each in self.dispersion]
+        if self.electrode_tortuosity is not None:
+            found["electrode_tortuosity"] = self.electrode_tortuosity.tolist()
+        return found
 
     def save(self, path: PathLike) -> None:
         """Write everything to one HDF5 file, for `CellSolution.load`. Collective."""
@@ -213,8 +252,17 @@ class CellSolution:
         else:
             fluxes.of_elements(Path(path), medium, self.corrector_field.correctors())
 
+    def write_velocity(self, path: PathLike) -> None:
+        """Write the flow for a unit Darcy flux along x_j as `velocity_1`, … for ParaView."""
+        if self.velocity_writer is None:
+            raise InputError(
+                "This cell solution has no velocity. It needs permeability=True and fluxes=True, "
+                "and pores that lead through."
+            )
+        self.velocity_writer(Path(path))
+
     def _write(self, path: Path) -> tuple[hdf5.DataFile, Any]:
-        about = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "corrector_field"}
+        about = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _APART}
         about |= {name: about[name].tolist() for name in _MATRICES if about[name] is not None}
         # These are stored outside "result", since release 1.0 refuses unknown keys there.
         beside = {name: about.pop(name).tolist() for name in _ESTIMATE}
@@ -222,6 +270,7 @@ class CellSolution:
         about = {
             "result": about,
             **beside,
+            **self._of_pores(),
             "signature": self.corrector_field.signature,
             **vars(self.corrector_field.period),
         }
@@ -250,6 +299,11 @@ class CellSolution:
             result |= zip(_ESTIMATE, brackets.of_bounds(tensor, lower, upper, period.mirror))
         interior = CorrectorField(period, result["info"]["medium"], about["signature"], chi, comm)
         morphology = Morphology(**about.get("morphology", {}))
+        if "permeability" in about:
+            result["permeability"] = Permeability.from_dict(about["permeability"])
+        if "electrode_tortuosity" in about:
+            result["electrode_tortuosity"] = np.array(about["electrode_tortuosity"], float)
+        result["dispersion"] = list(map(Dispersion.from_dict, about.get("dispersion", [])))
         return cls(**result, corrector_field=interior, morphology=morphology)
 
     def __repr__(self) -> str:

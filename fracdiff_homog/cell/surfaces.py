@@ -10,6 +10,11 @@ An error in n enters only by its square. n is the gradient of the phase, smoothe
 Where that cancels, as between the two sides of a thin sheet, (|n_1|, |n_2|, |n_3|) comes from the
 projected areas, which have no sign.
 
+Features finer than the smoothing get a wrong n, and that sum is then too low. But the faces also
+add up to ∫ Σ_i |n_i| dA, so that Σ_faces a / Σ_i |n_i| = A too. A wrong n cancels in this second
+sum if the features point every way, and lowers it at sharp edges along the axes. So it is taken
+where it is clearly larger. The uncertainty has half their difference, and what voxels cannot show.
+
 Too little smoothing leaves some of the staircase, and too much blurs small features. So its width
 grows as the root of the features' size in voxels, and both errors fall as an image gets finer.
 """
@@ -37,6 +42,10 @@ _MOST_SEPARATE_PHASES = 8
 _FEWEST_PASSES, _MOST_PASSES = 3, 24
 # The gradient has cancelled where it is below this share of the projected areas.
 _CANCELLED = 0.3
+# The second sum scatters with the way that voxels fall. It counts in full from this excess on.
+_CHANCE = 0.06
+# The share of the area that voxels may miss on features of their own size. It falls as h².
+_UNSEEN = 0.3
 
 
 @dataclass(frozen=True)
@@ -73,21 +82,26 @@ class _Faces:
     """How many mirrors lie one voxel beyond it."""
 
 
-def interface_areas(layout: VoxelLayout, sides: Array, mirror: bool, comm: Comm) -> Array:
-    """The area between each two phases per volume of the sample, as a symmetric matrix.
+def interface_areas(
+    layout: VoxelLayout, sides: Array, mirror: bool, comm: Comm
+) -> tuple[Array, Array]:
+    """The area between each two phases per volume, and its uncertainty, as symmetric matrices.
 
     `sides` are the voxel's lengths. Collective.
     """
     sides = np.array(sides[::-1])  # A block has its axes in reverse, as a slab has.
     bin_shape = np.rint(2 * sides.max() / sides).astype(np.int32)
     areas = _measure(layout, sides, mirror, _Smoothing(bin_shape, _FEWEST_PASSES), comm)
-    if areas.any():
-        # The volume of all but the largest phase, per area: a third of a ball's radius.
-        feature_size = (1 - layout.shares(mirror, comm)[0].max()) / (areas.sum() / 2)
-        passes = min(int(feature_size / sides.max()), _MOST_PASSES)
-        if passes >= 2 * _FEWEST_PASSES:
-            return _measure(layout, sides, mirror, _Smoothing(bin_shape, passes), comm)
-    return areas
+    if not areas.any():
+        return areas[0], areas[1]
+    # The volume of all but the largest phase per area, in voxels: a third of a ball's radius.
+    size = (1 - layout.shares(mirror, comm)[0].max()) / (areas[0].sum() / 2) / sides.max()
+    if (passes := min(int(size), _MOST_PASSES)) >= 2 * _FEWEST_PASSES:
+        areas = _measure(layout, sides, mirror, _Smoothing(bin_shape, passes), comm)
+    first, excess = areas[0], areas[1] - areas[0]
+    trust = np.clip(np.divide(excess, _CHANCE * first, out=0 * first, where=first > 0), 0, 1)
+    best = first + trust * excess
+    return best, np.abs(excess) / 2 + best * min(_UNSEEN / size**2, _UNSEEN)
 
 
 def _measure(
@@ -106,9 +120,9 @@ def _measure(
 
         found = threads.mapped(areas, starts)
     # Summed in one order, so that any number of ranks gives the same digits.
-    upper = np.sum([*itertools.chain(*comm.allgather(found))], axis=0).reshape(count, count)
+    upper = np.sum([*itertools.chain(*comm.allgather(found))], axis=0).reshape(2, count, count)
     volume = sides.prod() * np.prod(layout.shape) * (layout.core.share if layout.core else 1.0)
-    return (upper + upper.T) / volume
+    return (upper + upper.swapaxes(1, 2)) / volume
 
 
 def _planes(layout: VoxelLayout, starts: range, halo: int, mirror: bool) -> Array:
@@ -166,19 +180,19 @@ def _unravelled(flat: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _areas(faces: _Faces, sides: Array, count: int, passes: int) -> Array:
-    """For each code of a pair, the area of its own faces."""
+    """For each code of a pair, the area of its own faces: a row for each of the two sums."""
     face_areas = (sides.prod() / sides).astype(float)
-    normal = np.zeros(len(faces.pair), np.float32)
+    normal = np.zeros((2, len(faces.pair)), np.float32)
     for members in _smoothed_together(faces.pair, count):
         # Between many pairs of phases, a sign means nothing.
         rises = faces.rises[members] if count <= _MOST_SEPARATE_PHASES else None
-        normal[members] = _normal_components(
+        normal[:, members] = _normal_components(
             faces.axis[members], faces.bins[:, members], rises, face_areas, passes
         )
     # No face shows the half voxel next to a mirror. A surface that slopes goes on through it.
-    extension = 1 + faces.at_mirror * (normal < 1) / 2
+    extension = 1 + faces.at_mirror * (normal[0] < 1) / 2
     weights = face_areas[faces.axis] * normal * extension * faces.is_own
-    return np.bincount(faces.pair, weights, count * count)
+    return np.array([np.bincount(faces.pair, row, count * count) for row in weights])
 
 
 def _smoothed_together(pair: Array, count: int) -> Iterator[Array | slice]:
@@ -192,7 +206,7 @@ def _smoothed_together(pair: Array, count: int) -> Iterator[Array | slice]:
 def _normal_components(
     axis: Array, bins: Array, rises: Array | None, face_areas: Array, passes: int
 ) -> Array:
-    """|n_i| at each face, where i is the face's own axis."""
+    """|n_i| at each face, where i is the face's own axis; and 1/Σ_i |n_i|."""
     shape = (bins.max(axis=1) + 1).tolist()
     place = axis.astype(np.int32)
     for row, length in zip(bins, shape):
@@ -217,4 +231,4 @@ def _normal_components(
         vectors = np.where(is_clear, gradient, vectors)
         squares = np.where(is_clear, of_gradient, squares)
     vectors /= np.sqrt(np.where(squares > 0, squares, 1))
-    return vectors.ravel()[place]
+    return np.array([vectors.ravel()[place], 1 / vectors.sum(axis=0)[place % len(squares)]])

@@ -166,6 +166,18 @@ def cell(
     subvolumes: Annotated[
         bool, typer.Option("--subvolumes", help="Also κ* and its scatter in smaller blocks.")
     ] = False,
+    permeability: Annotated[
+        bool,
+        typer.Option("--permeability", help="Also the permeability, from the flow in the pores."),
+    ] = False,
+    peclet: Annotated[
+        str | None,
+        typer.Option(metavar="1,10,100", help="Also the dispersion at these Péclet numbers."),
+    ] = None,
+    active: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LABEL", help="Also the electrode tortuosity, for this active phase."),
+    ] = None,
     memory: Annotated[
         bool, typer.Option("--memory", help="Also the rates and capacities of slow parts.")
     ] = False,
@@ -174,7 +186,7 @@ def cell(
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
-    """Compute the effective tensor κ*, its bounds and the tortuosity."""
+    """Compute the effective tensor κ*, the tortuosity and the permeability."""
     with Terminal(json) as terminal:
         from . import commands
 
@@ -188,6 +200,7 @@ def cell(
             direction or None,
             memory,
             subvolumes,
+            commands.pore_options(permeability, peclet, active),
             commands.Target(output, False, overwrite),
         )
 

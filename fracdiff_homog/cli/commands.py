@@ -117,6 +117,16 @@ def cell_case(source: Path, phases: list[str], keys: dict[str, Any], settings: l
         return Case(document, source.parent if is_case else Path(), source.stem)
 
 
+def pore_options(
+    permeability: bool, peclet: str | None, active: list[str] | None
+) -> dict[str, Any]:
+    """Those that were given, as `homogenize` takes them."""
+    numbers = [] if peclet is None else peclet.strip("[] ").split(",")
+    peclets = [formula.constant(number, "--peclet") for number in numbers]
+    given = {"permeability": permeability, "peclet": peclets, "active": active}
+    return {name: value for name, value in given.items() if value}
+
+
 def cell(
     terminal: Terminal,
     case: Case,
@@ -124,6 +134,7 @@ def cell(
     directions: list[int] | None,
     memory: bool,
     blocks: bool,
+    pores: dict[str, Any],
     target: Target,
 ) -> None:
     journal = Journal(WORLD)
@@ -136,7 +147,7 @@ def cell(
             raise InputError("The memory is that of one periodic medium, and this one is graded.")
         with together(WORLD):
             medium = medium.within(case.domain.bounds)
-        asked = {"scheme": scheme, "directions": directions, **case.graded_options}
+        asked = {"scheme": scheme, "directions": directions, **case.graded_options, **pores}
         destination = case.destination(*astuple(target), command="cell")
         summary = solve_graded_cells(
             medium, case.cell_mesh, asked, output, destination, journal, WORLD
@@ -163,7 +174,7 @@ def cell(
         WORLD,
         eps,
         blocks,
-        case.pulse,
+        {**(case.pulse or {}), **pores},
     )
     _present(terminal, summary, describe.cell_tables(summary), target.path)
 

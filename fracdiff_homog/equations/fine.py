@@ -41,6 +41,11 @@ class FineEquation(ProblemEquation):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
+        if problem.column_flows:
+            raise InputError(
+                "The fine problem has no flow round the grains, so it cannot take dispersivity = "
+                '"cell". Solve the homogenized problem alone.'
+            )
         self.resolves_periods = bool(problem.body.periodic)
         if problem.eta is not None:
             self.longest_step = problem.eta / _STEPS_A_PERIOD

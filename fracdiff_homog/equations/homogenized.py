@@ -27,6 +27,7 @@ from ..cell.memory.dual_porosity import memory_of
 from ..discrete.coefficients import StoreRates, ZoneCoefficients
 from ..discrete.term import Term, Trait
 from ..exceptions import InputError
+from ..media import Medium
 from ..media.state import Pulsing
 from ..meshes.space import Space
 from ..plumbing import checks
@@ -39,7 +40,15 @@ from ..terms.dual_porosity import DualPorosity
 from . import scales
 from .effective import effective_coefficients, furthest_coefficients
 from .of_problem import ProblemEquation
-from .zone_cells import ZoneCells, has_pulse, pulse_of, tensor_choice, with_tensor
+from .zone_cells import (
+    ZoneCells,
+    has_pulse,
+    in_flow,
+    other_samples,
+    pulse_of,
+    tensor_choice,
+    with_tensor,
+)
 
 MODELS = ("auto", "classical", "memory")
 
@@ -67,6 +76,12 @@ class HomogenizedEquation(ProblemEquation):
         pulsing = _pulsing_zones(problem)
         own = [DualPorosity()] if self.store_count else _skew_terms(problem, cells or {}, pulsing)
         super().__init__(problem, own, pulsing)
+        for name in problem.column_flows:
+            if law_of("kappa_factor", problem.kappa_factor, name) is not None:
+                raise InputError(
+                    'dispersivity = "cell" cannot have a kappa_factor, since the Péclet number '
+                    "would then vary. Give a dispersivity that is a length."
+                )
         if problem.body.periodic:
             self.require(Trait.HOMOGENIZABLE, "Homogenization")
         self.cells, self.memories = cells or {}, memories
@@ -87,7 +102,11 @@ class HomogenizedEquation(ProblemEquation):
             )
 
     def _as_used(self, zone: str) -> AnyCell:
-        return with_tensor(self.cells[zone], self._choices[zone])
+        cell, problem = self.cells[zone], self.problem
+        axis, speed = problem.column_flows.get(zone, (0, 0.0))
+        if speed and isinstance(cell, CellSolution):
+            return in_flow(cell, next(z for z in problem.body.zones if z.name == zone), axis, speed)
+        return with_tensor(cell, self._choices[zone])
 
     def _microstructure(self, zone: Zone, space: Space) -> ZoneCoefficients:
         own, memory = self.effective[zone.name], (self.memories or {}).get(zone.name)
@@ -105,6 +124,10 @@ class HomogenizedEquation(ProblemEquation):
     def info(self) -> dict[str, Any]:
         choices = {name: choice for name, choice in self._choices.items() if choice}
         info = {"tensor": choices.get("", choices)} if choices else {}
+        flowing = [z for z in self.problem.body.zones if z.name in self.problem.column_flows]
+        if flowing and self.cells:
+            tensors = {zone.name: self.constants(zone)[0].tolist() for zone in flowing}
+            info["dispersion"] = tensors.get("", tensors)
         if self.memories is None:
             return info | {"model": "classical"}
         found = {name: memory.as_dict() for name, memory in self.memories.items()}
@@ -121,7 +144,8 @@ class HomogenizedEquation(ProblemEquation):
         return [zone for zone in self.conducting_zones if zone.eps is not None]
 
     def for_problem(self, problem: Problem) -> Self:
-        return type(self)(problem, self.cells, self.effective, self.memories, self.image_tensor)
+        effective = self.effective if problem.column_flows == self.problem.column_flows else None
+        return type(self)(problem, self.cells, effective, self.memories, self.image_tensor)
 
     def with_memory(self, tolerance: float, earliest: float, **how: bool) -> Self:
         """For times from t^α = `earliest` on. `how` goes to `memory_of`. Collective."""
@@ -153,7 +177,7 @@ class HomogenizedEquation(ProblemEquation):
         best = {
             name: effective_coefficients(with_tensor(cell, "estimate"), self.domain)
             for name, cell in self.cells.items()
-            if isinstance(cell, CellSolution)
+            if isinstance(cell, CellSolution) and name not in self.problem.column_flows
         }
         return self._with_effective(best)
 
@@ -170,6 +194,18 @@ class HomogenizedEquation(ProblemEquation):
         if self.memories:
             tolerance = max(1e-4, *(memory.tolerance for memory in self.memories.values()))
             variants.append(self.with_memory(tolerance, earliest, other=True))
+        return variants
+
+    def sample_variants(self) -> list[Self]:
+        """The equation for other samples of each image that asks for that. Collective."""
+        variants = []
+        for name, medium in self.problem.body.media.items():
+            if isinstance(medium, Medium) and medium.image is not None and medium.image.subvolumes:
+                cell = self._as_used(name)
+                assert isinstance(cell, CellSolution)
+                for other in other_samples(cell, medium):
+                    changed = {name: effective_coefficients(other, self.domain)}
+                    variants.append(self._with_effective(changed))
         return variants
 
     def _with_effective(self, changed: Mapping[str, ZoneCoefficients]) -> Self:
@@ -227,6 +263,11 @@ def why_no_memory(problem: Problem) -> str | None:
         return (
             "The model with memory is linear, and here a coefficient depends on u or on time. "
             "Solve the fine problem, or give κ* as kappa and the slow phase as stores."
+        )
+    if problem.column_flows:
+        return (
+            'With dispersivity = "cell", the dispersion already has the hold-up in slow phases. '
+            "For a memory, give a dispersivity that is a length."
         )
     if problem.body.is_graded:
         return (

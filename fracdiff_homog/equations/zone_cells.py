@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..cell import AnyCell, CellSolution, homogenize
+from ..cell import AnyCell, CellSolution, homogenize, subvolumes
+from ..cell.flow.pore_flow import PoreFlow
 from ..cell.graded.sampling import ACCURACY
+from ..cell.solution import cell_shape
 from ..exceptions import InputError
 from ..media import Medium, Microstructure
 from ..media.state import Pulsing
-from ..plumbing.parallel import Comm
+from ..plumbing.parallel import Comm, holding_warnings, warn
 from ..plumbing.types import Cells, PetscOptions
 from ..problem import Problem
 from ..problem.zones import Zone
@@ -70,6 +72,35 @@ def with_tensor(cell: AnyCell, choice: str | None) -> AnyCell:
     chosen = {"estimate": cell.estimate, "fv": cell.lower, "q1": cell.tensor}[choice]
     assert chosen is not None
     return replace(cell, tensor=chosen)
+
+
+def in_flow(cell: CellSolution, zone: Zone, axis: int, speed: float) -> CellSolution:
+    """The cell solution with D* in place of κ*, for a Darcy flux along an axis. Collective."""
+    medium, comm = zone.medium, cell.corrector_field.comm
+    assert isinstance(medium, Medium)
+    with holding_warnings() as held:
+        flow = PoreFlow(medium, cell_shape(cell), comm)
+    kappa = flow.fluid_kappa[axis]
+    peclet = speed * medium.period.scale(zone.period) * medium.period.size[axis] / kappa
+    if (key := ("dispersion", axis, float(f"{peclet:.12g}"))) not in cell.derived:
+        found = flow.in_column(axis, peclet)
+        cell.derived[key] = found.tensor / kappa, found.uncertainty / kappa
+        for message in held:
+            warn(message, comm)
+    tensor, uncertainty = (kappa * each for each in cell.derived[key])
+    return replace(cell, tensor=tensor, estimate=tensor, uncertainty=uncertainty)
+
+
+def other_samples(cell: CellSolution, medium: Medium) -> list[CellSolution]:
+    """With κ*, and then the porosity, two standard deviations of its scatter off. Collective."""
+    if "subvolumes" not in cell.derived:
+        cell.derived["subvolumes"] = subvolumes(medium, comm=cell.corrector_field.comm)
+    found = cell.derived["subvolumes"]
+    roots, less = np.exp(-np.array(found["scatter"])), math.exp(-2 * found["porosity_scatter"])
+    return [
+        replace(cell, tensor=cell.tensor * np.outer(roots, roots)),
+        replace(cell, capacity=cell.capacity * less, open_porosity=cell.open_porosity * less),
+    ]
 
 
 def solve_cells(

@@ -25,8 +25,13 @@ class Clusters:
     """The orthogonal projector on the directions that percolate."""
 
 
-def find_clusters(slabs: Slabs, conducts: Array, mirror: bool, size: tuple[float, ...]) -> Clusters:
-    """The percolating clusters of the mask `conducts`, which is this rank's slab. Collective."""
+def find_clusters(
+    slabs: Slabs, conducts: Array, mirror: bool, size: tuple[float, ...], inlet: int | None = None
+) -> Clusters:
+    """The percolating clusters of the mask `conducts`, which is this rank's slab. Collective.
+
+    With mirrors and an `inlet`, they are instead those that touch the lower face across that axis.
+    """
     comm = slabs.comm
     if conducts.size:
         labels, count = scipy.ndimage.label(conducts)
@@ -47,6 +52,8 @@ def find_clusters(slabs: Slabs, conducts: Array, mirror: bool, size: tuple[float
     cluster = components(len(nodes), *np.searchsorted(nodes, between_slabs).T)
     on_faces = [cluster[np.searchsorted(nodes, found)] for found in on_faces]
     if mirror:
+        if inlet is not None:
+            on_faces = [on_faces[2 * inlet]] * len(on_faces)
         pores = mirrored_pores(cluster, list(zip(on_faces[::2], on_faces[1::2])))
         joined = cluster
     else:

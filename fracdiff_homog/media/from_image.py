@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -109,7 +109,7 @@ class ScanLayout(VoxelLayout):
 
 def image_layout(
     source: Any,
-    specs: PhaseSpecs | None,
+    specs: PhaseSpecs | str | None,
     *,
     sides: str,
     axes: str | None,
@@ -133,20 +133,23 @@ def image_layout(
     box, voxel_sides = tuple(cropped[axis] for axis in order), np.take(ratios, order)
     voxel = replace(voxel, sides=tuple(voxel.sides[axis] for axis in order))
     # Without phases the image is still read, so that the error can list its labels.
-    phases = Phases.read(specs, len(box)) if specs else None
+    specs = {"0:": lambda g: g} if isinstance(specs, str) and specs == "kappa" else specs
+    outside = None if outside is None else labelling.name_of(outside)
+    phases: Phases | None
+    if isinstance(specs, Mapping) and labelling.has_functions(specs):
+        image, phases = _reader_of_values(volume, box, specs, outside, name)
+    else:
+        phases = Phases.read(specs, len(box)) if specs else None
+        image = _phase_reader(volume, box, phases.names if phases else (), outside, name)
     if phases is not None and phases.kappa.ndim > 1 and order != sorted(order):
         raise InputError(
             "along turns the image, so it would be unclear in which axes a matrix kappa is meant. "
             "Turn the image with axes instead, and give kappa in the body's axes."
         )
-    names = phases.names if phases else ()
-    if outside is not None:
-        outside = labelling.name_of(outside)
-    image = _phase_reader(volume, box, names, outside, name)
     shape = image.shape
 
     stays_in_file = is_file and WORLD.size > 1 and math.prod(shape) > HELD_WHOLE
-    counts = np.zeros(len(names) + 1)
+    counts = np.zeros(len(phases.kappa) if phases else 1)
     slice_areas = [np.zeros(count) for count in shape]
     differences = SliceDifferences(shape, phases) if phases and sides == "auto" else None
     for start, index in image.pieces(WORLD.size if stays_in_file else 1):
@@ -180,8 +183,7 @@ def _phase_reader(
     shape = tuple(span.stop - span.start for span in crop)
 
     def read(part: Box) -> Array:
-        in_file = tuple(slice(c.start + p.start, c.start + p.stop) for c, p in zip(crop, part))
-        labels = volume.read(in_file)
+        labels = volume.read(_within(crop, part))
         index = labelling.assign(labels, names, outside)
         if index.min() == labelling.UNNAMED:
             if labels.shape != shape:  # The message must describe the whole image.
@@ -191,6 +193,31 @@ def _phase_reader(
         return index
 
     return PhaseReader(shape, read)
+
+
+def _reader_of_values(
+    volume: scans.OrientedScan, crop: Box, specs: PhaseSpecs, outside: str | None, name: str
+) -> tuple[PhaseReader, Phases]:
+    """For phases that are functions of the voxel's value. Each value that occurs is a phase."""
+    shape, names = (
+        tuple(span.stop - span.start for span in crop),
+        list(map(labelling.name_of, specs)),
+    )
+    labels = PhaseReader(shape, lambda part: volume.read(_within(crop, part)))
+    found = [np.unique(piece) for _, piece in labels.pieces(WORLD.size)]
+    values = np.unique(np.concatenate(found))
+    if (index := labelling.assign(values, names, outside)).min() == labelling.UNNAMED:
+        whole = volume.read(crop)
+        raise labelling.unnamed_labels_error(whole, labelling.assign(whole, names, outside), name)
+    rows = np.where(index < 0, -1, np.arange(len(values))).astype(
+        np.min_scalar_type(-len(values) - 2)
+    )
+    reader = PhaseReader(shape, lambda part: rows[np.searchsorted(values, labels.read(part))])
+    return reader, labelling.of_values(specs, values, index, len(shape))
+
+
+def _within(crop: Box, part: Box) -> Box:
+    return tuple(slice(c.start + p.start, c.start + p.stop) for c, p in zip(crop, part))
 
 
 def _add_slice_areas(areas: list[Array], inside: Array, start: int) -> None:

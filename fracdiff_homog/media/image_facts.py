@@ -31,6 +31,8 @@ class ImageFacts:
     """Which κ* a homogenized solve takes, if the user has chosen one of `TENSORS`."""
     has_stated_axes: bool
     has_stated_sides: bool
+    subvolumes: bool = False
+    """Whether a forecast's error bar is to have the scatter between samples."""
 
 
 def voxel_size(

@@ -88,7 +88,7 @@ class Medium:
     def from_image(
         cls,
         image: PathLike | Array,
-        phases: PhaseSpecs | None = None,
+        phases: PhaseSpecs | str | None = None,
         *,
         sides: str = "auto",
         axes: str | None = None,
@@ -100,10 +100,13 @@ class Medium:
         voxel_size: float | Sequence[float] | None = None,
         along: int | Sequence[int] | None = None,
         tensor: str | None = None,
+        subvolumes: bool = False,
     ) -> Self:
         """Voxels, from an array, an image file, or a folder or pattern of slices.
 
         `phases` maps each label, or a range such as "90:255" with both ends included, to a phase.
+        Its κ and c may be functions of the voxel's value. `phases="kappa"` says that this is κ.
+
         Axis i of an array is x(i+1). In a TIFF or a picture, columns are x1, rows x2 and pages x3.
         `axes` overrides that: "zyx" says that the first stored axis is x3. `voxel_size` is the
         voxel's length, or its lengths along x1, x2, x3; `spacing` gives only their ratios. `field`
@@ -118,7 +121,8 @@ class Medium:
 
         `along` turns the image, so that these of its axes become x1, x2, …: with `along=3`, a 1-D
         body runs through the pages. `tensor` says which κ* a homogenized solve takes: "estimate",
-        the lower bound "fv", or the upper bound "q1", which a fine solution tends to.
+        the lower bound "fv", or the upper bound "q1", which a fine solution tends to. With
+        `subvolumes`, a forecast's error bar has a part for how another sample would differ.
         """
         layout, voxel, taken = image_layout(
             image,
@@ -135,7 +139,8 @@ class Medium:
         )
         if tensor is not None and checks.choice("tensor", tensor, TENSORS) == "fv":
             conductivity.require_diagonal(layout.phases.kappa, "Leave tensor out.")
-        facts = ImageFacts(voxel, tensor, axes is not None or along is not None, sides != "auto")
+        has_axes = axes is not None or along is not None
+        facts = ImageFacts(voxel, tensor, has_axes, sides != "auto", bool(subvolumes))
         return cls(layout, Period(layout.size, taken), facts)
 
     @classmethod

@@ -59,8 +59,43 @@ class Phases:
         return conductivity.magnitude(self.kappa) > 0
 
 
+def has_functions(specs: PhaseSpecs) -> bool:
+    """Whether a κ or a c is a function of the voxel's own value."""
+    return any(callable(part) for spec in specs.values() for part in _parts(spec).values())
+
+
+def _parts(spec: Any) -> Mapping[str, Any]:
+    return spec if isinstance(spec, Mapping) else {"kappa": spec}
+
+
+def of_values(specs: PhaseSpecs, values: Array, index: Array, dim: int) -> Phases:
+    """A phase for each of an image's `values`, where `index` says which of `specs` covers it."""
+    kappas, capacity = [], np.zeros(len(values))
+    for row, (key, spec) in enumerate(specs.items()):
+        name, parts, own = name_of(key), _parts(spec), values[index == row].astype(float)
+        kappa, c = _phase(name, {k: 1.0 if callable(v) else v for k, v in parts.items()}, dim)
+        with np.errstate(all="ignore"):
+            found = {k: np.broadcast_to(v(own), own.shape) for k, v in parts.items() if callable(v)}
+        if "kappa" in found and len(own):
+            kappa = conductivity.checked(f"kappa of phase {name}", found["kappa"].astype(float))
+        capacity[index == row] = c_own = found.get("capacity", c)
+        is_wrong = ~(np.isfinite(c_own) & (c_own > 0)) & (conductivity.magnitude(kappa) > 0)
+        if len(own) and is_wrong.any():
+            raise InputError(
+                f"The capacity of phase {name} must be positive where its kappa is, and for the "
+                f"value {own[is_wrong.argmax()]:g} it is not."
+            )
+        kappas.append(kappa)
+    if any(kappa.ndim == 3 for kappa in kappas):
+        kappas = [conductivity.as_matrices(kappa, dim) for kappa in kappas]
+    table = np.zeros((len(values), *kappas[0].shape[1:]))
+    for row, kappa in enumerate(kappas):
+        table[index == row] = kappa
+    return Phases.of(table, capacity)
+
+
 def _phase(name: str, spec: Any, dim: int) -> tuple[Array, float]:
-    spec = spec if isinstance(spec, Mapping) else {"kappa": spec}
+    spec = _parts(spec)
     for key in spec:
         checks.choice(f"A key of phase {name}", key, ("kappa", "capacity"))
     if "kappa" not in spec:

@@ -6,6 +6,8 @@ from functools import reduce
 
 import numpy as np
 
+from ..cell import CellSolution
+from ..equations.homogenized import HomogenizedEquation
 from ..error_control.comparison import Comparison
 from ..error_control.fronts import layer_widths, local_depths
 from ..error_control.reference import SampledOutputs
@@ -14,6 +16,9 @@ from ..plumbing.parallel import holding_warnings, warn
 from ..plumbing.types import Array
 from .graded import GradedModelError
 from .periodic import FEW_PERIODS, MEMORY_ADVICE, WORTH_A_WARNING, PeriodicModelError
+
+# A column that is shorter than so many of its cell's dispersivity gets a warning.
+_DISPERSION_LENGTHS = 20
 
 
 @dataclass(frozen=True)
@@ -68,11 +73,13 @@ def _warn_of_flow(comparison: Comparison, sampled: SampledOutputs) -> None:
         max(zone.period for zone in problem.body.periodic)
         / layer_widths(comparison.equation, comparison.setup.times.end).min()
     )
-    if peclet > 1:
+    if problem.column_flows:
+        _warn_of_short_columns(comparison)
+    elif peclet > 1:
         warn(
             f"The flow crosses a period {peclet:.2g} times as fast as κ* and the dispersivity mix "
             "it, so the microstructure adds a dispersion that the homogenized model leaves out. "
-            "Give a dispersivity of about one period or more, or solve the fine problem.",
+            'Give dispersivity = "cell" or a length, or solve the fine problem.',
             comm,
         )
     if problem.body.is_graded:
@@ -84,6 +91,23 @@ def _warn_of_flow(comparison: Comparison, sampled: SampledOutputs) -> None:
             _how_far_off(shares.max(), comparison.reference.times[shares.argmax()]) + MEMORY_ADVICE,
             comm,
         )
+
+
+def _warn_of_short_columns(comparison: Comparison) -> None:
+    """A cell's dispersion builds up over some five times the length (D* − κ*)/V."""
+    equation = comparison.equation
+    assert isinstance(equation, HomogenizedEquation)
+    for zone in equation.problem.body.periodic:
+        axis, speed = equation.problem.column_flows.get(zone.name, (0, 0.0))
+        if speed and isinstance(cell := equation.cells[zone.name], CellSolution):
+            length = (equation.constants(zone)[0][axis, axis] - cell.estimate[axis, axis]) / speed
+            if (column := np.ptp(zone.bounds[:, axis])) < _DISPERSION_LENGTHS * length:
+                warn(
+                    f"The column is only {column / length:.2g} times the cell's dispersivity of "
+                    f"{length:.3g}, so that dispersion has not built up, and the front is sharper "
+                    "than this forecast. It holds for a longer column or a slower flow.",
+                    comparison.setup.comm,
+                )
 
 
 def _warn_if_early(comparison: Comparison) -> None:

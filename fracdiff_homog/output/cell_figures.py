@@ -135,6 +135,30 @@ def draw_subvolumes(gallery: Gallery, found: Mapping[str, Any]) -> None:
     gallery.add("subvolumes", "κ* of blocks, and its standard deviation.", 1, 1, draw)
 
 
+def draw_dispersion(gallery: Gallery, cell: Mapping[str, Any]) -> None:
+    directions = sorted({each["direction"] for each in cell["dispersion"]})
+    at_rest = np.diag(np.array(cell["estimate"], float))
+
+    def draw(axes: Array) -> None:
+        for panel, direction in zip(axes[0], directions):
+            own = [each for each in cell["dispersion"] if each["direction"] == direction]
+            own.sort(key=lambda each: each["peclet"])
+            peclets = [each["peclet"] for each in own]
+            values, errors = (
+                np.array([np.diag(each[key]) for each in own], float).T
+                for key in ("tensor", "uncertainty")
+            )
+            for j in np.flatnonzero(values.all(axis=1)):
+                label = f"{'along' if j + 1 == direction else 'across'}, x{j + 1}"
+                panel.errorbar(peclets, values[j], errors[j], marker="o", capsize=3, label=label)
+            panel.axhline(at_rest[direction - 1], color="0.5", linestyle=":", label="κ*, at rest")
+            panel.set(xscale="log", yscale="log", xlabel="Péclet number", ylabel="D*")
+            panel.set_title(f"Flow along x{direction}")
+            panel.legend(frameon=False)
+
+    gallery.add("dispersion", "The dispersion D* in a flow.", 1, len(directions), draw)
+
+
 def draw_memory(gallery: Gallery, memory: Mapping[str, Any]) -> None:
     rates, held = np.array(memory["rates"]), np.array(memory["capacities"])
 

@@ -16,7 +16,7 @@ from ..plumbing.parallel import Comm, on_root
 from .lock import LOCK, locked
 
 FIELDS = ("fine", "homogenized", "first_order", "modified", "corrected")
-SERIES = (*FIELDS, "flux", "cell")
+SERIES = (*FIELDS, "flux", "velocity", "cell")
 CASE_HEADER = "# The case as fracdiff-homog ran it.\n"
 CASE_NAMES = ("case.toml", "case-as-run.toml")
 STATE, SUMMARY = "state.json", "summary.json"

@@ -1,4 +1,4 @@
-"""A cell's volume fractions, its surfaces and the numbers of its pore fluid, as tables."""
+"""A cell's volume fractions, its surfaces, and the numbers of its pore fluid, as tables."""
 
 import math
 from collections.abc import Iterator
@@ -20,6 +20,12 @@ def has_porous_phases(cell: Summary) -> bool:
 def porous_tables(cell: Summary) -> Iterator[Table]:
     if "bruggeman" in cell:
         yield _fluid_table(cell)
+    if "electrode_tortuosity" in cell:
+        yield _electrode_table(cell)
+    if "permeability" in cell:
+        yield _permeability_table(cell)
+    if "dispersion" in cell:
+        yield _dispersion_table(cell)
     shares = {f"phase {name}": share for name, share in cell.get("volume_fractions", {}).items()}
     if has_porous_phases(cell):
         shares["porosity, by the capacities"] = cell["fluid_porosity"]
@@ -53,18 +59,64 @@ def _fluid_table(cell: Summary) -> Table:
     note = f"κ*/κ of the pores = 1/MacMullin = φ/tortuosity = φ^Bruggeman, with φ = {porosity:.5f}."
     if np.isnan(share[estimate > 0]).any():
         note += " They are of one bound of κ*."
-    axes = [f"x{k + 1}" for k in range(len(estimate))]
-    return Table("For a porous-electrode model", ["", *axes], rows, note)
+    return Table("For a porous-electrode model", ["", *_axes(cell)], rows, note)
+
+
+def _axes(cell: Summary) -> list[str]:
+    return [f"x{k + 1}" for k in range(len(cell["estimate"]))]
+
+
+def _electrode_table(cell: Summary) -> Table:
+    values, errors = (
+        np.array(cell[f"electrode_tortuosity{part}"], float) for part in ("", "_uncertainty")
+    )
+    is_asked = ~np.isnan(np.diag(np.array(cell["estimate"], float)))
+    values[np.isnan(values) & is_asked] = math.inf  # JSON has no ∞.
+    note = "The separator is at the lower face. It is for one cell to a voxel; finer ones lower it."
+    rows = [["τ_e", *map(_with_error, values, errors)]]
+    return Table("Electrode tortuosity", ["", *_axes(cell)], rows, note)
+
+
+def _permeability_table(cell: Summary) -> Table:
+    found = {name: np.array(values, float) for name, values in cell["permeability"].items()}
+    rows = [
+        [axis, *map(_with_error, values, errors)]
+        for axis, values, errors in zip(_axes(cell), found["estimate"], found["uncertainty"])
+    ]
+    if "on_voxels" in found:
+        rows.append(["one cell to a voxel", *(show(k, ".5g") for k in np.diag(found["on_voxels"]))])
+    note = {
+        None: "In units of the square of the cell's side along x1.",
+        VOXELS: "In square voxels. For true lengths, give voxel_size.",
+        "m": "In m². A darcy is 9.869e-13 m².",
+        "": "In the square of the voxel's unit of length.",
+    }[cell.get("voxel_unit")]
+    return Table("Permeability", ["", *_axes(cell)], rows, note)
+
+
+def _dispersion_table(cell: Summary) -> Table:
+    rows = []
+    for each in cell["dispersion"]:
+        values, errors = (np.diag(np.array(each[key], float)) for key in ("tensor", "uncertainty"))
+        flow = f"x{each['direction']}", show(each["peclet"], ".4g")
+        rows.append([*flow, *map(_with_error, values, errors)])
+    columns = ["flow along", "Péclet number", *(f"D* {axis}" for axis in _axes(cell))]
+    note = "D* takes the place of κ*. Pe = Darcy flux × the sample's length / the fluid's κ."
+    return Table("Dispersion", columns, rows, note)
 
 
 def _with_error(value: float, error: float) -> str:
-    if not (math.isfinite(value) and error > 1e-5 * value):
+    if not (math.isfinite(value) and error > 1e-5 * abs(value)):
         return show(value, ".5g")
     return f"{show_within(value, error)} ± {show_error(error)}"
 
 
 def _surface_table(cell: Summary) -> Table:
-    rows = [[f"phase {name}", show(area, ".3g")] for name, area in cell["specific_surface"].items()]
+    errors = cell.get("specific_surface_uncertainty", {})
+    rows = [
+        [f"phase {name}", _with_error(area, errors.get(name, math.nan))]
+        for name, area in cell["specific_surface"].items()
+    ]
     pairs = sorted(cell["interfaces"].items(), key=lambda pair: -pair[1])
     if len(pairs) > 1:
         rows += [

@@ -5,9 +5,16 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
+from ..media import Medium
+from ..meshes.coordinates import CARTESIAN
 from ..meshes.ufl_functions import is_ufl
 from ..plumbing import checks
 from .data import as_datum, is_zero, one_product, varies_in_time
+from .domains import Domain
+from .zones import Zone
+
+OF_CELL = "cell"
+"""The dispersivity that comes from the flow in the pores of a zone's microstructure."""
 
 
 def checked_velocity(given: Any, dim: int) -> Any:
@@ -56,8 +63,10 @@ def split_velocity(given: Any) -> tuple[Any, Any]:
     return paces[0], tuple(each[1] for each in products if each)
 
 
-def checked_dispersivity(given: Any) -> tuple[float, float]:
-    """The lengths along the flow and across it."""
+def checked_dispersivity(given: Any) -> tuple[float, float] | str:
+    """The lengths along the flow and across it, or `OF_CELL`."""
+    if isinstance(given, str):
+        return checks.choice("dispersivity, unless it is a length,", given, (OF_CELL,))
     lengths = [checks.number("dispersivity", length) for length in checks.several(given)]
     if len(lengths) not in (1, 2) or np.min(lengths) < 0:
         raise InputError(
@@ -65,3 +74,23 @@ def checked_dispersivity(given: Any) -> tuple[float, float]:
             f"{checks.brief(given)}."
         )
     return lengths[0], lengths[-1]
+
+
+def column_flow(velocity: Any, zone: Zone, domain: Domain) -> tuple[int, float]:
+    """The axis and the speed of the Darcy flux, for a zone whose dispersivity is `OF_CELL`."""
+    what = f'dispersivity = "{OF_CELL}"'
+    if not isinstance(zone.medium, Medium) or zone.medium.varying is not None:
+        raise InputError(
+            f"{what} needs pores, and {zone.name or 'the medium'} has no periodic microstructure. "
+            "Give it an image, a mesh or a shape, or a dispersivity that is a length."
+        )
+    if zone.eps is None:
+        raise InputError(f"{what} needs the size of the pores. Give eps, or an image's voxel_size.")
+    is_uniform = isinstance(velocity, tuple) and all(isinstance(v, float) for v in velocity)
+    if not is_uniform or np.count_nonzero(velocity) > 1 or domain.coordinates != CARTESIAN:
+        raise InputError(
+            f"{what} needs a velocity that is steady, uniform and along one Cartesian axis. For "
+            "any other, take lengths from `cell --peclet`, and give those as the dispersivity."
+        )
+    axis = int(np.abs(velocity).argmax())
+    return axis, abs(velocity[axis])

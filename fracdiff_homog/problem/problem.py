@@ -35,7 +35,7 @@ from .data import (
     warn_if_meant_for_u,
 )
 from .domains import as_domain, extent_of
-from .flow import checked_dispersivity, checked_velocity
+from .flow import OF_CELL, checked_dispersivity, checked_velocity, column_flow
 from .initial import as_one_datum
 from .nonlinear import checked_law, law_of, source_law
 from .restart import Restart, StoresByZone, carried_stores
@@ -284,17 +284,28 @@ class Problem:
             )
 
     def dispersivity_in(self, zone: str) -> tuple[float, float]:
-        """It is not part of the public API."""
+        """The lengths, which a cell's own dispersion needs none of. It is not public API."""
+        given = self._dispersivity_of(zone)
+        return (0.0, 0.0) if given == OF_CELL else given
+
+    def _dispersivity_of(self, zone: str) -> Any:
         given = self.dispersivity
         return given.get(zone, (0.0, 0.0)) if isinstance(given, Mapping) else given
+
+    @property
+    def column_flows(self) -> dict[str, tuple[int, float]]:
+        """The flux's axis and speed in each zone that has its cell's dispersion. Not public API."""
+        zones = [zone for zone in self.body.zones if self._dispersivity_of(zone.name) == OF_CELL]
+        return {zone.name: column_flow(self.velocity, zone, self.domain) for zone in zones}
 
     def _check_flow(self) -> None:
         self.__dict__.update(velocity=checked_velocity(self.velocity, self.domain.dim))
         self._check_by_zone("dispersivity", checked_dispersivity, "for the whole body")
         if self.velocity is not None:
             self._check_outlet()
+            _ = self.column_flows
             return
-        if any(any(self.dispersivity_in(zone.name)) for zone in self.body.zones):
+        if any(any(self._dispersivity_of(zone.name)) for zone in self.body.zones):
             raise InputError("dispersivity has no effect without a flow. Give the velocity too.")
         for side, condition in self.boundary.items():
             if isinstance(condition, Inflow | Outflow):

@@ -27,10 +27,12 @@ _CAUSES = {
     "mesh": "the mesh",
     "time": "the time steps",
     "cell": "the uncertainty of κ* and the cell's mesh",
+    "sample": "the scatter between samples of this size",
 }
 _ADVICE = {
     "time": "Raise steps, set grading = 'optimal', or leave steps out.",
     "cell": "Raise cells for the medium: for an image, to a multiple of its voxels.",
+    "sample": "Scan a larger sample.",
 }
 
 
@@ -84,6 +86,8 @@ class Assessment:
             variants = equation.uncertain_variants(comparison.reference.times[0] ** equation.alpha)
             change = comparison.unknown if variants is None else comparison.sensitivity(variants)
             parts["cell"] = ErrorEstimate.within(change)
+            if others := equation.sample_variants():
+                parts["sample"] = ErrorEstimate.within(comparison.sensitivity(others))
         return parts
 
     def _wavering(self, errors: Array) -> Array:

@@ -10,7 +10,13 @@ from ..exceptions import InputError
 from ..media import Graded, Medium, Microstructure
 from ..media.layouts import VoxelLayout
 from ..output import describe
-from ..output.cell_figures import draw_effective, draw_medium, draw_memory, draw_subvolumes
+from ..output.cell_figures import (
+    draw_dispersion,
+    draw_effective,
+    draw_medium,
+    draw_memory,
+    draw_subvolumes,
+)
 from ..output.figures import Gallery
 from ..output.folder import SUMMARY, Destination, Folder
 from ..output.report import write_report
@@ -57,12 +63,12 @@ def solve_cell(
     comm: Comm,
     memory_at: float | None = None,
     blocks: bool = False,
-    pulse: Mapping[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Compute κ* of a periodic medium, and return the summary.
 
     `memory_at` is an ε for which to add the memory's rates and capacities. `blocks` adds the κ* of
-    subvolumes. `pulse` has the α and ρ of a medium that is periodic in time.
+    subvolumes. Any other `options` go to `homogenize`.
     """
     if memory_at is not None and directions is not None:
         raise InputError("The memory needs all directions. Leave --direction out.")
@@ -84,7 +90,7 @@ def solve_cell(
                 fluxes=fluxes,
                 comm=comm,
                 petsc_options=petsc_options,
-                **(pulse or {}),
+                **(options or {}),
             )
         found = cell.as_dict()
         if memory_at is not None:
@@ -92,7 +98,12 @@ def solve_cell(
                 found["memory"] = cell_memory(medium, cell, memory_at).as_dict()
         if blocks:
             with journal.timing("subvolumes"):
-                found["subvolumes"] = subvolumes(medium, directions=directions, comm=comm)
+                found["subvolumes"] = subvolumes(
+                    medium,
+                    directions=directions,
+                    permeability=cell.permeability is not None,
+                    comm=comm,
+                )
         summary = journal.summary(found)
         if folder is None:
             return summary
@@ -104,6 +115,8 @@ def solve_cell(
                 cell.save(folder.path / "cell.h5")
             if cell.has_flux:
                 cell.write_flux(folder.path / "flux.xdmf", medium)
+            if cell.velocity_writer is not None:
+                cell.write_velocity(folder.path / "velocity.xdmf")
         _report(folder, medium, cell, summary, output)
     return summary
 
@@ -124,6 +137,8 @@ def _report(
                 draw_effective(gallery, cell)
             if "memory" in summary:
                 draw_memory(gallery, summary["memory"])
+            if "dispersion" in summary:
+                draw_dispersion(gallery, summary)
             if "subvolumes" in summary:
                 draw_subvolumes(gallery, summary["subvolumes"])
     lead, tables = f"Homogenization of {medium.description}.", describe.cell_tables(summary)

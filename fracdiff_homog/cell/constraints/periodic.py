@@ -132,6 +132,10 @@ class Prolongation:
     def reduce(self, whole: PETSc.Mat) -> PETSc.Mat:
         return whole.PtAP(self._P)
 
+    def between(self, whole: PETSc.Mat, trial: "Prolongation") -> PETSc.Mat:
+        """For a form whose test functions have this constraint, and its trials another."""
+        return self._P.transposeMatMult(whole.matMult(trial._P))
+
     def vector(self, form: fem.Form) -> Array:
         return self.restrict(vector(self._space, form))
 

@@ -60,6 +60,17 @@ class CellSides:
         assert isinstance(self.layout, MeshLayout)
         return self.layout.mesh().exterior()[self._open_cell_numbers >= 0]
 
+    def walls(self, mesh: MeshData) -> Array:
+        """The mask of the open mesh's facets beyond which there is solid, and no image of it."""
+        walls = mesh.exterior()
+        middles = mesh.points[mesh.facet_corners(walls)].mean(axis=1)
+        if self.mirror:
+            walls[walls.copy()] = ~self.on_faces(middles).any(axis=1)
+        else:
+            labels = periodic.image_labels(middles, self.vectors, self._tolerance)
+            walls[walls.copy()] = np.bincount(labels)[labels] == 1
+        return walls
+
     def outer_nodes(self, space: Space) -> Array:
         """The mask of the nodes that may have a periodic image. Collective."""
         if self.layout.is_box:

@@ -1,5 +1,5 @@
 """The cell problem on an image, by Q1 elements (an upper bound) or finite volumes (a lower one).
 
-Start with `network.py`, which writes both schemes as a network of conductances and explains the
-words *slab* and *kind*. `solve.py` chooses between the assembled and the matrix-free solver.
+Start with `lattice.py`, which explains the words *slab* and *kind*, and `network.py`, which writes
+both schemes as conductances. `solve.py` chooses between the assembled and the matrix-free solver.
 """

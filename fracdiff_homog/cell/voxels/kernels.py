@@ -125,6 +125,34 @@ def energy(
 
 
 @compiled
+def unpack(runs: Array, packed: Array, u: Array) -> None:
+    """`packed` has an entry for each node of the runs, in order."""
+    k = uint64(0)
+    for start, stop in runs:
+        for i in range(uint64(start), uint64(stop)):
+            u[i] = packed[k]
+            k += uint64(1)
+
+
+@compiled
+def pack(runs: Array, packed: Array, u: Array) -> None:
+    k = uint64(0)
+    for start, stop in runs:
+        for i in range(uint64(start), uint64(stop)):
+            packed[k] = u[i]
+            k += uint64(1)
+
+
+@compiled
+def add_differences(runs: Array, packed: Array, u: Array, offset: int, factor: float) -> None:
+    k = uint64(0)
+    for start, stop in runs:
+        for i in range(start, stop):
+            packed[k] += factor * (u[uint64(i)] - u[uint64(i + offset)])
+            k += uint64(1)
+
+
+@compiled
 def scatter_add(places: Array, values: Array, sums: Array) -> None:
     for i in range(len(places)):
         sums[uint64(places[i])] += values[i]

@@ -17,7 +17,7 @@ from ...plumbing.types import Array
 from ..contrast import PIVOTS
 from . import aggregation, index_limits, kernels
 from .graph import Graph
-from .network import Network
+from .lattice import Lattice
 
 # Piecewise constants overrate the energy of a smooth field up to twofold, so each level's weights
 # are divided by this.
@@ -29,7 +29,7 @@ COARSEST, _STALLED = 10_000, 0.8
 class MultigridHierarchy:
     """The aggregates of a network's nodes, and the graphs of all coarser levels. Collective."""
 
-    def __init__(self, network: Network, dtype: DTypeLike) -> None:
+    def __init__(self, network: Lattice, dtype: DTypeLike) -> None:
         self.aggregates = np.zeros(network.kinds.size, np.int32)
         """That of each node, counted from 1 over all ranks. None spans two of the blocks."""
         self.graphs: list[Graph] = []
@@ -53,10 +53,10 @@ class MultigridHierarchy:
         """The number of this rank's first aggregate of nodes."""
         return self.graphs[0].first + 1
 
-    def _coarsen_network(self, network: Network, dtype: DTypeLike) -> Array:
+    def _coarsen_network(self, network: Lattice, dtype: DTypeLike) -> Array:
         """Form the first level. Returns its unknowns' lattice indices, a row for each axis."""
         kinds, comm, aggregates = network.kinds.ravel(), network.comm, self.aggregates
-        blocks, partners = network.blocks_of(network.kinds > 0), _partners(network.stencil.offsets)
+        blocks, partners = network.blocks_of(network.kinds > 0), _partners(network.steps)
 
         def aggregate(runs: Array) -> Array:
             starts = np.array(np.unravel_index(runs[:, 0], network.shape)) - 1
@@ -121,7 +121,7 @@ class KCycle:
     """
 
     def __init__(
-        self, levels: MultigridHierarchy, to_fixed: Array, masses: Array, network: Network
+        self, levels: MultigridHierarchy, to_fixed: Array, masses: Array, network: Lattice
     ) -> None:
         self._graphs, self._parents = levels.graphs, levels.parents
         self._leaks, self._inverses = [], []

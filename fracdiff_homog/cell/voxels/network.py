@@ -4,13 +4,9 @@ The stiffness matrix of Q1 elements and that of cell-centred finite volumes are 
 Laplacians. With weights w on the edges, and Δ the difference along an edge, the cell problem is to
 make Σ w (Δy_j + Δχ_j)² least, and κ*_ij = Σ w (Δy_i + Δχ_i)(Δy_j + Δχ_j) / |Y|.
 
-Each rank holds a *slab*: some consecutive planes of the image, with the axes in reverse order. It
-is padded all round with ghost nodes, one deep, so that every neighbour of a node lies at a fixed
-offset in the flattened arrays. Nodes with the same arrangement of phases round them are of one
-*kind*, and share a row of a small table of weights.
+Nodes with the same arrangement of phases round them are of one kind.
 """
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -22,15 +18,14 @@ from ...plumbing import threads
 from ...plumbing.parallel import Comm
 from ...plumbing.types import Array
 from .components import VoxelComponents
+from .lattice import Lattice, strides
 from .stencils import MIRROR, SOLID, VoxelStencil
 
 # Up to this many possible arrangements of phases, a table of all of them is quicker than sorting.
 _MOST_TABULATED = 1 << 24
-# Threads share the nodes in blocks of about this many, or of four planes if those have more.
-BLOCK_NODES = 1_100_000
 
 
-class Network:
+class Network(Lattice):
     """The nodes and conductances of an image. Collective.
 
     With mirrored sides χ_j is 0 on the two mirrors across y_j, so the network depends on the
@@ -63,51 +58,26 @@ class Network:
         # Sealed pores are in no cluster. The product gives them the code of the solid, which is 0.
         codes = self.padded(lookup(code, index) * (clusters.numbers > 0))
         self.shape = codes.shape
-        self._strides = np.array(codes.strides[::-1]) // codes.itemsize
         mirrors = self._mirror_planes(direction) if mirror and direction is not None else []
         if not self.stencil.on_corners:
             for plane in mirrors:
                 codes[plane] = MIRROR
-        self.kinds, around = self._classify(codes)
-        """Each node's row of the tables. Row 0 is for the solid and the padding."""
-        self.weights, self.edge_fractions = self.stencil.weights(around)
+        kinds, around = self._classify(codes)
+        weights, self.edge_fractions = self.stencil.weights(around)
         """For each kind and neighbour: the conductance w, and the edge's length as a share of the
         offset, which is ½ for a finite volume's edge to a mirror."""
-        self.offsets = self.stencil.offsets @ self._strides
+        super().__init__(self.slabs, mirror, self.stencil.offsets, kinds, weights)
         self.capacities = self.stencil.lumped(around, phases.capacity[phases.conducts])
         self.volumes = self.stencil.lumped(around, np.ones(len(kappa)))
 
         self.components = VoxelComponents(
             self.slabs, clusters, mirror, self.stencil.on_corners, direction
         )
-        self.free = self.kinds > 0
-        """The mask of this rank's unknowns."""
         if self.stencil.on_corners:
             for plane in mirrors:
                 self.free[plane] = False
         if direction is not None:
             self.free[tuple(self.components.pinned_voxels() + 1)] = False
-
-    @property
-    def earlier_offsets(self) -> tuple[int, ...]:
-        """The first half of the `offsets`. The second half are their negatives, in reverse."""
-        return tuple(self.offsets[: len(self.offsets) // 2].tolist())
-
-    def blocks_of(self, mask: Array) -> list[Array]:
-        """The nodes of a mask, in blocks of an even number of whole planes. None is empty.
-
-        A block has a row (start, stop) for each run of consecutive nodes in the flattened arrays.
-        """
-        plane = math.prod(self.shape[1:])
-        planes = 2 * max(BLOCK_NODES // plane // 2, 2) if self.dim > 1 else self.shape[0]
-        flat = mask.ravel()
-
-        def runs(start: int) -> Array:
-            part = flat[start - 1 : start + planes * plane]  # Its first and last are padding.
-            return np.flatnonzero(part[1:] != part[:-1]).reshape(-1, 2) + start
-
-        starts = range(plane, flat.size, planes * plane)
-        return [block for block in threads.mapped(runs, starts) if len(block)]
 
     def kind_counts(self) -> Array:
         """How many of this rank's nodes are of each kind."""
@@ -119,10 +89,6 @@ class Network:
         """Pad an array on this rank's voxels to the shape of the padded slab. Collective."""
         padded = self.slabs.padded(on_voxels, self.mirror)
         return np.pad(padded, [(0, extra) for extra in self._extra]) if any(self._extra) else padded
-
-    def update_ghosts(self, on_nodes: Array) -> None:
-        """In place. Collective."""
-        self.slabs.update_ghosts(on_nodes, self.mirror)
 
     def _mirror_planes(self, direction: int) -> list[tuple[slice | int, ...]]:
         """Indices of this rank's planes at the two mirrors across a direction.
@@ -172,7 +138,7 @@ class Network:
             _, examples, keys = np.unique(keys, return_index=True, return_inverse=True)
             table = np.arange(len(examples))
         kinds = lookup(table.astype(np.uint16 if len(examples) <= 1 << 16 else np.uint32), keys)
-        around = codes.ravel()[examples[1:, None] + self.stencil.slots @ self._strides]
+        around = codes.ravel()[examples[1:, None] + self.stencil.slots @ strides(self.shape)]
         return kinds.reshape(self.shape), np.pad(around, ((1, 0), (0, 0))).astype(np.intp)
 
     def coordinate_steps(self, direction: int) -> Array:

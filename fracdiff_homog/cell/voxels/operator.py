@@ -15,8 +15,8 @@ from petsc4py import PETSc
 from ...plumbing import threads
 from ...plumbing.types import Array
 from . import kernels
+from .lattice import Lattice
 from .multigrid import KCycle, MultigridHierarchy
-from .network import Network
 
 
 class NetworkOperator:
@@ -27,7 +27,7 @@ class NetworkOperator:
     """
 
     def __init__(
-        self, network: Network, masses: Array, dtype: DTypeLike, levels: MultigridHierarchy | None
+        self, network: Lattice, masses: Array, dtype: DTypeLike, levels: MultigridHierarchy | None
     ) -> None:
         self._network, self.dtype = network, dtype
         self.levels = levels or MultigridHierarchy(network, self.dtype)
@@ -37,7 +37,7 @@ class NetworkOperator:
         diagonal = np.maximum(network.weights, 0).sum(axis=1) + masses
         self._excess = np.maximum(-network.weights, 0).sum(axis=1).astype(self.dtype)
         inverses = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
-        common = (network.kinds.ravel(), network.weights.astype(self.dtype))
+        common = (network.kinds.ravel(), network.weights.astype(self.dtype, copy=False))
         self._operator = (*common, masses.astype(self.dtype), network.earlier_offsets)
         self._smoother = (*common, inverses.astype(self.dtype), network.earlier_offsets)
         self._aggregates = self.levels.aggregates, self.levels.first

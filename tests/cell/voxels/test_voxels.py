@@ -177,7 +177,7 @@ def test_threads_that_share_many_blocks_give_the_digits_of_one(monkeypatch, side
     image = np.random.default_rng(0).random((20, 21, 30)) < 0.7
     direct = solve(image, sides=sides, petsc_options={"pc_type": "cholesky"})
     monkeypatch.setitem(assembled.DIRECT_LIMIT, 3, 0)
-    for name, value in ("network.BLOCK_NODES", 1), ("graph._BLOCK_EDGES", 2000):
+    for name, value in ("lattice.BLOCK_NODES", 1), ("graph._BLOCK_EDGES", 2000):
         monkeypatch.setattr(f"fracdiff_homog.cell.voxels.{name}", value)
     monkeypatch.setattr("fracdiff_homog.cell.voxels.multigrid.COARSEST", 50)
     found = []
