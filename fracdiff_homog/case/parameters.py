@@ -56,6 +56,9 @@ def _uncertain(name: str, table: Mapping[str, Any], values: Mapping[str, float])
             "{ value = 5e-6, sd = 5e-7 } or { value = 5e-6, factor = 2 }."
         )
     try:
+        if isinstance(sd := table.get("sd"), str) and sd.strip().endswith("%"):
+            share = _number("sd", sd.strip()[:-1], values) / 100
+            table = {**table, "sd": share * abs(_number("value", table["value"], values))}
         return Uncertain(**{key: _number(key, given, values) for key, given in table.items()})
     except InputError as error:
         raise InputError(f"In the parameter {name}: {error}") from None

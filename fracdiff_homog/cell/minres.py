@@ -41,7 +41,7 @@ class Minres:
             square, answer = self.dot(residual, z), self.dot(load, x)
             if abs(square) <= tolerance**2 * answer or not square:
                 return x, answer + self.dot(residual, x)
-            self._improve(x, residual, z, square, load, tolerance / 2)
+            self._improve(x, residual, z, square, load, 0.8 * tolerance)
             self._multiply(x, residual)
             np.subtract(load, residual, out=residual)
 

@@ -30,6 +30,8 @@ _ODDS_OF_INDEPENDENCE = 2.0
 _CHANCE = 0.01
 # It keeps Uᵀ Σ⁻¹ U regular if a variable has no effect.
 _RIDGE = 1e-12
+# The degrees of freedom of a variance that is known.
+_KNOWN = 1e6
 
 
 class Sequencing(NamedTuple):
@@ -85,6 +87,8 @@ class _Part(NamedTuple):
 @dataclass(frozen=True)
 class Noise:
     parts: Sequence[_Part]
+    least: Array | None = None
+    """The inflation that independent noise would have, unless that is the identity."""
 
     @classmethod
     def plain(cls, variables: int, freedom: int) -> Self:
@@ -98,6 +102,12 @@ class Noise:
         by_set = [[order.of_set(k) for order in orders] for k in np.unique(orders[0].sets)]
         differ = _differ([columns[own[0].rows] for own in by_set])
         return cls([_part(columns, own) for own in (by_set if differ else [orders])])
+
+    def with_priors(self, rows: Array, variance: float) -> Self:
+        """`rows` are those of U for the priors, whose variance is known, in units of s²."""
+        gram = rows.T @ rows
+        parts = [*self.parts, _Part(np.ones(1), variance * gram[None], _KNOWN)]
+        return replace(self, parts=parts, least=np.eye(len(gram)) + (variance - 1) * gram)
 
     def plus(self, variance: float) -> Self:
         """With an error of so many s² more, in every direction."""
@@ -120,7 +130,8 @@ class Noise:
             mean = probabilities @ logs
             variance += np.exp(mean)
             doubt += np.exp(2 * mean) * (2 / freedom + probabilities @ (logs - mean) ** 2)
-        return float(np.sqrt(max(variance, 1.0))), float(2 * variance**2 / doubt)
+        least = 1.0 if self.least is None else direction @ self.least @ direction
+        return float(np.sqrt(max(variance, least))), float(2 * variance**2 / doubt)
 
 
 def _freedom(columns: Array) -> float:

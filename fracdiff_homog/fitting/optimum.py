@@ -58,7 +58,10 @@ class Optimum:
             return found
         s = math.sqrt(found.variance)
         residuals, basis = squares.residuals(point) / s, jacobian @ found.covariance_factor / s
-        return replace(found, noise=Noise.of(residuals, basis, squares.sequencings))
+        noise = Noise.of(residuals, basis, squares.sequencings)
+        if len(of_priors := basis[len(squares.observed) :]):
+            noise = noise.with_priors(of_priors, (squares.scatter / squares.data_norm / s) ** 2)
+        return replace(found, noise=noise)
 
     @cached_property
     def r_factor(self) -> Array:

@@ -16,6 +16,8 @@ from .optimum import CONFIDENCE_LEVEL
 _NO_GAIN = 1e-3
 # A rival is beaten if its AIC is higher by more than this.
 _AIC_MARGIN = 2.0
+# With an AIC that is lower by this much, a rival leaves no doubt.
+_CLEAR_LEAD = 10.0
 
 
 class Rival(NamedTuple):
@@ -61,10 +63,15 @@ def verdict(
     names = [each.name for each in as_good]
     if is_poor:
         return Verdict(None, p, "The fit is poor, so there is no verdict on α.", names)
-    if held := " and ".join(variable.name for variable in fickian.on_bounds):
+    # A bound of 0, as on a lag, is the nature of the thing, and cannot be widened.
+    if held := " and ".join(v.name for v in fickian.on_bounds if fickian.values[v.name] != 0):
         text = f"There is no verdict on α, since the fit at α = 1 has {held} on a bound."
         return Verdict(None, p, f"{text} Widen that bound, or hold {held} fixed.", names)
     p_text = f"p = {p:.2g}" if p >= 1e-6 else "p < 1e-6"
+    better = [each for each in as_good if _lead(free, fickian, each) < -_CLEAR_LEAD]
+    if better:
+        text = f"The data do not support α < 1: α = 1 fits much better with {_listed(better)}."
+        return Verdict(False, p, text, names)
     if p >= 1 - CONFIDENCE_LEVEL:
         text = f"The data do not support α < 1: α = 1 fits as well ({p_text})."
         return Verdict(False, p, text, names)
@@ -85,9 +92,13 @@ def _listed(rivals: Sequence[Rival]) -> str:
 
 
 def _lead(free: Estimate, fickian: Estimate, rival: Rival) -> float:
-    """By how much the rival's AIC is higher. Drift makes a difference in misfit worth less."""
+    """By how much the rival's AIC is higher. Drift makes a difference in misfit worth less.
+
+    AIC takes S/n for the variance of the noise. With few rows that is too small, so S/(n − p) is.
+    """
     for_variables = 2 * (rival.variables - len(free.values))
-    for_misfit = rival.aic - free.aic - for_variables
+    squares = free.optimum.squares
+    for_misfit = (rival.aic - free.aic - for_variables) * squares.degrees_of_freedom / squares.rows
     return for_misfit / _drift(free, fickian)[0] ** 2 + for_variables
 
 

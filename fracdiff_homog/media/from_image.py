@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
+from ..plumbing import checks
 from ..plumbing.parallel import WORLD
 from ..plumbing.types import Array
 from ..readers import scans
@@ -133,7 +134,9 @@ def image_layout(
     box, voxel_sides = tuple(cropped[axis] for axis in order), np.take(ratios, order)
     voxel = replace(voxel, sides=tuple(voxel.sides[axis] for axis in order))
     # Without phases the image is still read, so that the error can list its labels.
-    specs = {"0:": lambda g: g} if isinstance(specs, str) and specs == "kappa" else specs
+    if isinstance(specs, str):
+        checks.choice("phases, unless it maps labels to conductivities,", specs, ("kappa",))
+        specs = {"0:": lambda g: g}
     outside = None if outside is None else labelling.name_of(outside)
     phases: Phases | None
     if isinstance(specs, Mapping) and labelling.has_functions(specs):

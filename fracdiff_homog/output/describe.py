@@ -12,7 +12,7 @@ from ..plumbing.thinning import evenly_chosen
 from ..plumbing.types import Array
 from . import curves, spectra, variations
 from .graded import profile_table
-from .porous import has_porous_phases, porous_tables
+from .porous import has_porous_phases, porous_tables, subvolume_tables
 from .tables import Summary, Table, show, show_error, show_within
 
 NAMES = {
@@ -37,7 +37,7 @@ def cell_tables(cell: Summary) -> list[Table]:
         tables.append(_principal_table(best, errors))
     tables += porous_tables(cell)
     if "subvolumes" in cell:
-        tables.append(_subvolume_table(cell["subvolumes"], has_porous_phases(cell)))
+        tables += subvolume_tables(cell["subvolumes"], has_porous_phases(cell))
     if "memory" in cell:
         tables.append(memory_table(cell["memory"]))
     return tables
@@ -189,24 +189,6 @@ def _model_note(part: Summary, times: list[float]) -> str:
     if early:
         return f"Up to t = {early[-1]:.4g} a front has crossed fewer than {FEW_PERIODS:g} periods."
     return ""
-
-
-def _subvolume_table(found: Summary, porous_phases: bool) -> Table:
-    whole = _matrix(found["scatter"])
-    axes = np.flatnonzero(~np.isnan(whole))
-    rows = [
-        [" × ".join(map(str, size["shape"])), str(size["count"])]
-        + [_with_error(size["porosity"], size["porosity_scatter"])]
-        + [_with_error(size["mean"][j], size["scatter"][j]) for j in axes]
-        for size in found["sizes"]
-    ]
-    scheme = "finite volumes" if found["scheme"] == "fv" else "finite elements"
-    note = (
-        f"Means ± standard deviations, by {scheme} with mirrored sides. Another sample of the "
-        f"whole size would differ by about {100 * whole[axes].max():.2g}%, if this one is typical."
-    )
-    columns = ["voxels", "blocks", "conducting share" if porous_phases else "porosity"]
-    return Table("Subvolumes", [*columns, *(f"κ* x{j + 1}" for j in axes)], rows, note)
 
 
 def memory_table(memory: Summary) -> Table:

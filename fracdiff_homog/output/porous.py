@@ -131,3 +131,35 @@ def _surface_table(cell: Summary) -> Table:
         note += " summary.json has all the pairs."
     heading = f"area per volume (1/{unit})" if unit else "area per volume"
     return Table("Surfaces", ["", heading], rows, note)
+
+
+def subvolume_tables(found: Summary, porous_phases: bool) -> Iterator[Table]:
+    scheme = "finite volumes" if found["scheme"] == "fv" else "finite elements"
+    share = "conducting share" if porous_phases else "porosity"
+    yield _subvolume_table(found, "Subvolumes", "κ*", ("mean", "scatter"), share, scheme)
+    if "permeability_scatter" in found:
+        keys = "permeability", "permeability_scatter"
+        yield _subvolume_table(found, "Their permeability", "k", keys, share, "one cell to a voxel")
+
+
+def _subvolume_table(
+    found: Summary, title: str, symbol: str, keys: tuple[str, str], share: str, method: str
+) -> Table:
+    def shown(mean: float | None, scatter: float | None) -> str:
+        """With digits enough to show a drift of the mean, which is far smaller than the scatter."""
+        return f"{show(mean, '#.4g')} ± {show(scatter, '.2g')}"
+
+    axes = np.flatnonzero(~np.isnan(np.array(found["scatter"], float)))
+    rows = [
+        [" × ".join(map(str, size["shape"])), str(size["count"])]
+        + [shown(size["porosity"], size["porosity_scatter"])]
+        + [shown(size[keys[0]][j], size[keys[1]][j]) for j in axes]
+        for size in found["sizes"]
+    ]
+    note = f"Means ± standard deviations, by {method} with mirrored sides. "
+    if np.isnan(whole := np.array(found[keys[1]], float)[axes].max()):
+        note += "Some blocks have no solid, so the sample is too small to tell its scatter."
+    else:
+        note += f"Another sample of the whole size would differ by about {100 * whole:.2g}%."
+    columns = ["voxels", "blocks", share, *(f"{symbol} x{j + 1}" for j in axes)]
+    return Table(title, columns, rows, note)

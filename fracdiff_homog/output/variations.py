@@ -17,6 +17,8 @@ from .figures import Gallery
 from .tables import Summary, Table, show, show_within, to_csv
 
 SWEEP, BANDS = "sweep.csv", "bands.csv"
+# Below this share of its curve's largest median, the edge of a band has no right digits.
+_UNRESOLVED = 1e-4
 _EDGES = ("lower", "median", "upper")
 _MOST_CURVES, _MOST_NAMED = 3, 8
 _SINGLE = {"thresholds": "{}", "lags": "lag of {}"}
@@ -55,12 +57,15 @@ def _band_cells(band: Summary, k: int | None = None) -> list[str]:
     shares = {name: own if k is None else own[k] for name, own in band["shares"].items()}
     shares = {name: share for name, share in shares.items() if share is not None and share >= 0}
     is_wide = None in (low, high) or high - low > 0.05 * abs(high)
-    low, median, high = (
-        "beyond the end"
-        if k is None and x in (None, math.inf)
-        else show(x, "z.3g" if is_wide else "z.5g")
-        for x in (low, median, high)
-    )
+    edges = np.abs([] if k is None else _array(band["median"]))
+    least = _UNRESOLVED * edges[np.isfinite(edges)].max(initial=0.0)
+
+    def shown(x: float | None) -> str:
+        if k is None and x in (None, math.inf):
+            return "beyond the end"
+        return "≈ 0" if x and abs(x) < least else show(x, "z.3g" if is_wide else "z.5g")
+
+    low, median, high = map(shown, (low, median, high))
     most = max(shares, key=shares.__getitem__, default=None)
     return [median, f"{low} to {high}", f"{most}, {shares[most]:.0%}" if most else ""]
 

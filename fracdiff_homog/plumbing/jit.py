@@ -55,16 +55,14 @@ def compiled[**P, T](function: Callable[P, T]) -> Callable[P, T]:
         dispatcher = numba.njit(nogil=True, **options)(function)
     finally:
         numba.config.CACHE_DIR = usual
-    seen = set()
+    compile_unlocked = dispatcher.compile
 
-    def call(*arguments: P.args, **_: P.kwargs) -> T:
-        if (types := tuple(map(numba.typeof, arguments))) not in seen:
-            with FileLock(folder / f"{function.__name__}.lock", _LOCK_SECONDS):
-                dispatcher.compile(types)
-            seen.add(types)
-        return dispatcher(*arguments)
+    def compile_locked(types: tuple[Any, ...]) -> Any:
+        with FileLock(folder / f"{function.__name__}.lock", _LOCK_SECONDS):
+            return compile_unlocked(types)
 
-    return call
+    dispatcher.compile = compile_locked  # Numba calls this whenever it meets new types.
+    return dispatcher
 
 
 def _compile(comm: Comm, build: Callable[[], Any]) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from . import limits
 
@@ -23,10 +24,15 @@ def mapped[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 @contextmanager
 def blas_on_one() -> Iterator[None]:
     """After each call, the threads of BLAS spin for a while, on the cores that ours need."""
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1):
+    with _libraries().limit(limits=1):
         yield
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 @cache

@@ -123,7 +123,7 @@ class _SingleBodies:
 def _errors(
     bodies: ManyBodies, single: _SingleBodies, times: Array, found: Named
 ) -> dict[str, Named]:
-    """By cause. That of the bath's own steps is a part of the error in time."""
+    """By cause. The bath's own steps count under time, and a spread's cut under the mesh."""
 
     def change(other: Named) -> Named:
         return {
@@ -131,6 +131,10 @@ def _errors(
         }
 
     errors = {cause: change(bodies.curves(single.curves(cause), times)) for cause in single.causes}
+    if (sizes := bodies.problem.sizes) is not None and any(sizes.tails):
+        wider = ManyBodies(replace(bodies.problem, sizes=sizes.with_heavier_tails()))
+        of_cut = change(wider.curves(single.curves(), times))
+        errors["mesh"] = {k: e + errors.get("mesh", {}).get(k, 0.0) for k, e in of_cut.items()}
     if bodies.bath is not None:
         of_steps = change(bodies.curves(single.curves(), times, extrapolate=False))
         errors["time"] = {k: e + errors.get("time", {}).get(k, 0.0) for k, e in of_steps.items()}

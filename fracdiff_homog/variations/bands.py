@@ -30,6 +30,8 @@ _WIDER, _FURTHEST = 1.3, 3.5
 # times smaller.
 _SETTLED = 0.02
 # Below this share of a curve's largest value, differences count against that share.
+_SMALL = 0.15
+# Below this share, a curve is interpolated as it is, and not by its logarithm.
 _FAINT = 0.02
 # So small a share of the parameters' values may fail without a word.
 _FEW_FAILURES = 1e-3
@@ -57,7 +59,7 @@ def bands(family: Family, values: Values, nominal: Outcome, comm: Comm) -> dict[
                 _Surrogate(scores[:n], table[:n], is_solved[:n], layout)
                 for n in (count // 2, count)
             )
-            found, floors = whole.quantiles(samples[0]), _FAINT * layout.sizes(table[is_solved])
+            found, floors = whole.quantiles(samples[0]), _SMALL * layout.sizes(table[is_solved])
             change = layout.change(found, half.quantiles(samples[0]), floors)
             if change <= _SETTLED or count == _MOST_RUNS:
                 break
@@ -110,7 +112,11 @@ def _warn(
             comm,
         )
     if change > _SETTLED:
-        warn(f"After {len(runs)} runs the bands still change by {change:.0%}.", comm)
+        warn(
+            f"After {len(runs)} runs the bands still change by {change:.0%}, so their edges are "
+            "that rough. Make fewer parameters uncertain, or keep them from values that fail.",
+            comm,
+        )
     # Their numbers differ from run to run, so each kind goes by its first words.
     kinds = Counter(kind for _, held in runs for kind in {each[:20] for each in held})
     for kind, count in kinds.items():

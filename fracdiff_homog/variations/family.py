@@ -6,7 +6,6 @@ A family can be sent to another process, and each of its runs takes one rank.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,8 +60,18 @@ class Family(ABC):
     def sampler(self) -> Callable[[Values], Outcome]:
         """Like `run` with no error bar, but its calls share their meshes and bases."""
         if (quick := self._quick()) is None:
-            return partial(self.run, estimate=False)
+            return lambda values: _with_thresholds_at_the_end(self.run(values, estimate=False))
         return lambda values: _sampled(quick[0], quick[1](values))
+
+
+def _with_thresholds_at_the_end(outcome: Outcome) -> Outcome:
+    """One that is not reached comes just after the end, since a jump cannot be interpolated."""
+    times = np.array(outcome.get("times", []))
+    after = 1.1 * times[np.isfinite(times)].max(initial=0.0) or np.inf
+    found = outcome.get("thresholds", {})
+    return outcome | {
+        "thresholds": {k: after if t in (None, np.inf) else t for k, t in found.items()}
+    }
 
 
 def _sampled(model: ForwardModel, member: _Member) -> Outcome:

@@ -1,6 +1,7 @@
 """Which phases are fluid: those that conduct best. To the flow all others are solid."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -15,8 +16,8 @@ def fluid_phases(layout: VoxelLayout | MeshLayout) -> Array:
     return (sizes > 0) & (sizes >= sizes.max(initial=0.0, where=layout.fractions() > 0))
 
 
-def only_fluid[T: (VoxelLayout, MeshLayout)](layout: T, is_fluid: Array) -> T:
+def only_fluid[T: VoxelLayout | MeshLayout](layout: T, is_fluid: Array) -> T:
     """The layout in which nothing else conducts."""
     if np.array_equal(is_fluid, layout.phases.conducts):
         return layout
-    return layout.with_phases(replace(layout.phases, kappa=1.0 * is_fluid))
+    return cast(T, layout.with_phases(replace(layout.phases, kappa=1.0 * is_fluid)))

@@ -18,7 +18,9 @@ from .results import Drive, SeparateNetworks
 from .staggered import StaggeredStokes, VoxelFlow
 
 # The error of k_jj is the square of the solver's tolerance. All else has the tolerance itself.
-_FOR_DIAGONAL, _FOR_TENSOR, _FOR_TRANSPORT = 3e-3, 1e-4, 1e-7
+_FOR_DIAGONAL, _FOR_TENSOR, _FOR_TRANSPORT = 1e-2, 1e-4, 1e-7
+# Up to so many voxels, more digits cost next to nothing.
+_FEW_VOXELS = 70_000
 _WORTH_ANOTHER_SPLIT = 0.05
 _BYTES_PER_VOXEL, _BYTES_PER_PORE_VOXEL = 70, 500
 
@@ -33,6 +35,8 @@ class ImageFlow:
     drives: Sequence[Drive] = ()
     keep: bool = False
     """Whether the velocities are wanted."""
+    is_rough: bool = False
+    """Whether three digits of a mirrored image's permeability are enough."""
     flows: dict[int, VoxelFlow] = field(default_factory=dict, init=False)
     """Those of the last `tensors`, by axis."""
 
@@ -53,10 +57,8 @@ class ImageFlow:
         found = [permeability]
         for drive in self.drives:
             force = drive.force(permeability)
-            faces = [
-                sum(force[j] * flow.faces[k] for j, flow in self.flows.items())
-                for k in range(layout.dim)
-            ]
+            by_axis = zip(*(flow.faces for flow in self.flows.values()))
+            faces = [np.tensordot(force[list(self.flows)], each, 1) for each in by_axis]
             with progress.stage("dispersion"):
                 along = drive.axis if self.mirror else None
                 found.append(voxel_dispersion.VoxelDispersion(layout, faces, along, comm).tensor())
@@ -64,7 +66,8 @@ class ImageFlow:
 
     def _solve_flows(self, fluid: VoxelLayout, comm: Comm) -> None:
         self.flows.clear()
-        tolerance = _FOR_DIAGONAL if self.mirror and not self.keep else _FOR_TENSOR
+        is_enough = self.mirror and (self.is_rough or math.prod(fluid.shape) > _FEW_VOXELS)
+        tolerance = _FOR_DIAGONAL if is_enough else _FOR_TENSOR
         tolerance = _FOR_TRANSPORT if self.drives else tolerance
         axes = [j for j in self.axes if fluid.span(self.mirror, comm)[j, j]]
         # Periodic directions share one matrix.
@@ -87,7 +90,7 @@ class ImageFlow:
             rows = [1 + k for k, drive in enumerate(self.drives) if drive.axis == axis]
             drives = [self.drives[row - 1]._replace(straight=False) for row in rows]
             weights = np.r_[flow.wall_share, np.ones(len(rows) * layout.dim)]
-            measure = ImageFlow(self.is_fluid, True, [axis], drives)._of_block
+            measure = ImageFlow(self.is_fluid, True, [axis], drives, is_rough=True)._of_block
             found = splitting.of_blocks(layout, weights, measure, comm)
             for table, values in zip((factors, doubts), found):
                 table[0, axis], table[rows] = values[0], values[1:].reshape(-1, layout.dim)

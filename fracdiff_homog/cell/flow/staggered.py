@@ -128,9 +128,9 @@ class StaggeredStokes:
         faces = []
         for axis, velocity in enumerate(self._velocities):
             force, lattice = self._force(axis), velocity.lattice
-            solver = Minres(velocity.multiply, velocity.precondition, self._comm, "the flow")
+            velocity.precondition(force, roughly := np.empty_like(force))
             least = 1 / lookup(lattice.weights.sum(axis=1), lattice.kinds[lattice.free])
-            mobility = np.maximum(solver.solve(force, 0.3)[0] / force, least)
+            mobility = np.maximum(roughly / force, least)
             faces.append(velocity.unpacked((mobility / self._h[axis] ** 2).astype(np.float32)))
         nodes = np.pad(pores[(slice(1, -1),) * self._dim], 1)
         lattice = Lattice.of_faces(self._slabs, self._mirror, nodes, faces)

@@ -126,7 +126,7 @@ class MeshFlow:
         """D* under this force, with correctors of this degree."""
         cell, dim, space = self._cell, self.space.dim, self.space if degree == 2 else self.linear
         medium, mirror = cell.coefficients, cell.sides.mirror
-        rows = sum(force[j] * w for j, w in self.velocities.items()) / cell.kappa_scale
+        rows = np.sum([force[j] * w for j, w in self.velocities.items()], axis=0) / cell.kappa_scale
         flow, (u, v) = self._field(rows), (ufl.TrialFunction(space.V), ufl.TestFunction(space.V))
         diffusion = self.assembled(diffusion_form(medium, u, v))
         advection = self.assembled(ufl.dot(flow, ufl.grad(u)) * v * ufl.dx)

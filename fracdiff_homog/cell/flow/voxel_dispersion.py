@@ -124,7 +124,8 @@ class VoxelDispersion:
 
     def _carried(self, j: int) -> Array:
         """v·e_j in each voxel."""
-        return sum(each.outflows * each.steps / 2 for each in self._faces if each.axis == j)
+        lower, upper = (each.outflows * each.steps for each in self._faces if each.axis == j)
+        return (lower + upper) / 2
 
     def tensor(self) -> Array:
         dim, solver, rises = self._layout.dim, None, []
