@@ -28,6 +28,7 @@ nav:
       - docs/upgrading.md
   - Find κ*:
       - docs/media.md
+      - docs/pores.md
       - docs/scans.md
       - docs/meshes.md
   - Forecast:

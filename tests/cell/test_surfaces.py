@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter
 
 import fracdiff_homog as fh
 from fracdiff_homog.cell.morphology import Morphology
@@ -157,3 +158,12 @@ def test_the_size_of_a_voxel_comes_from_the_file(name, unit, first):
 def test_a_bad_voxel_size_is_refused(cli, size, words):
     np.save("a.npy", VOLUME)
     cli("cell", "a.npy", "--phase=0=1", "--phase=200=0", f"--voxel-size={size}").refuses(words)
+
+
+@pytest.mark.parametrize(("sigma", "tolerance"), [(1.5, 0.15), (2.5, 0.03), (4, 0.03)])
+def test_smoothed_noise_has_rices_area_within_its_uncertainty(sigma, tolerance):
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(128,) * 3), sigma, mode="wrap")
+    medium = fh.Medium.from_image(noise > np.median(noise), {0: 1.0, 1: 1.0})
+    found, exact = fh.homogenize(medium, correctors=False), np.sqrt(2) / np.pi / sigma
+    error = abs(found.specific_surface["1"] - exact)
+    assert error < min(tolerance * exact, 1.5 * found.specific_surface_uncertainty["1"])
