@@ -10,7 +10,7 @@ and then ⟨c⟩ ∂^α u0 + V·∇u0 = div(D* ∇u0). So D* includes κ*, and d
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +18,7 @@ import numpy as np
 
 from ...exceptions import InputError
 from ...media import Medium, conductivity
-from ...media.layouts import MeshLayout, Shape, VoxelLayout
+from ...media.layouts import MeshLayout, Shape, VoxelLayout, rasterized
 from ...media.shapes import ShapeLayout
 from ...plumbing import checks, progress
 from ...plumbing.parallel import Comm, together, warn
@@ -45,7 +45,7 @@ class FlowResults:
 
 
 class PoreFlow:
-    """It refuses a medium that has no flow. `shape` is that of a shape's mesh. Collective."""
+    """It refuses a medium that has no flow. `shape` counts the cells along each side. Collective."""
 
     def __init__(self, medium: Medium, shape: Shape, comm: Comm) -> None:
         self._medium, self._comm, self._mirror = medium, comm, medium.period.mirror
@@ -146,7 +146,12 @@ class PoreFlow:
         flow = ImageFlow(self._is_fluid, self._mirror, axes, drives, keep)
         flow.require_memory(layout)
         plain, slabs = flow.tensors(layout, comm), layout.slab(comm)[0]
-        best, errors = flow.limits(layout, plain, comm) if estimate else (plain, plain * np.nan)
+        best, errors = plain, plain * np.nan
+        if estimate and (cells := rasterized(layout, self._shape)) is not layout:
+            (finer := replace(flow, keep=False)).require_memory(cells)
+            best, errors = finer.limits(cells, finer.tensors(cells, comm), comm)
+        elif estimate:
+            best, errors = flow.limits(layout, plain, comm)
 
         def write(path: Path) -> None:
             fields = (flow.velocity(j) / flow.flows[j].flux[j] for j in flow.flows)

@@ -90,9 +90,10 @@ def test_a_column_of_slits_is_one_with_taylors_dispersion_and_has_a_cell_error()
 def test_a_breakthrough_curve_is_that_of_forty_resolved_periods(alpha):
     flux, medium = 10.0, fh.Medium.from_image(SQUARE, {0: 1, 1: 0}, voxel_size=1 / 24, along=1)
     times = (np.array([0.85, 1.0, 1.2] if alpha == 1 else [0.5, 1, 2]) * 30 / flux) ** (1 / alpha)
-    found = fh.solve(column(medium, 40, flux, alpha=alpha), fh.TimeGrid(times[-1], save=times))
+    problem, grid = column(medium, 40, flux, alpha=alpha), fh.TimeGrid(times[-1], save=times)
+    found = fh.solve(problem, grid, probes={"outlet": [40]})
     resolved = pore_scale.breakthrough(SQUARE == 0, 40, flux, alpha, times)
-    assert_allclose(found.curves["rate_x1_max"] / flux, resolved, rtol=0.03)
+    assert_allclose(found.curves["outlet"], resolved, atol=0.01)  # Of a step of 1.
 
 
 def test_a_column_too_short_for_its_dispersion_is_warned_of():
@@ -116,6 +117,7 @@ def test_what_a_cell_cannot_serve_is_refused_by_name(changes, words):
         fh.solve(replace(column(slit(), 1e-3, 1e-3), **changes), fh.TimeGrid(1.0))
 
 
+@pytest.mark.slow
 def test_a_fit_of_the_flux_takes_the_dispersion_at_each_flux(cli):
     np.save("slit.npy", SLIT[::2, ::4])
     flux, times = 2e-3, np.linspace(0.4, 0.6, 9)

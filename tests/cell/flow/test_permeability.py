@@ -3,6 +3,7 @@
 import json
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pore_scale
@@ -135,10 +136,9 @@ def test_the_command_writes_a_velocity_with_unit_flux_and_a_cell_that_loads(cli)
     options = ("--phase=0=1", "--phase=1=0", "--peclet", "1,10", "--direction", 1, "--subvolumes")
     out = cli("cell", "square.npy", *options, "-o", "out").out
     assert all(title in out for title in ("Permeability", "Dispersion", "Their permeability"))
-    velocity = read_with_vtk("out/velocity.xdmf").cell_data["velocity_1"]
+    velocity = read_with_vtk("out/velocity.xdmf")[0.0].cell_data["velocity_1"]
     assert_allclose(velocity.mean(axis=0), [1, 0, 0], atol=1e-6)
-    with open("out/summary.json", encoding="utf-8") as file:
-        said = json.load(file)
+    said = json.loads(Path("out/summary.json").read_text("utf-8"))
     loaded = fh.CellSolution.load("out/cell.h5")
     assert loaded.permeability.estimate[0, 0] == said["permeability"]["estimate"][0][0]
     assert loaded.dispersion[1].tensor.tolist() == said["dispersion"][1]["tensor"]
