@@ -69,14 +69,13 @@ def verdict(
         return Verdict(None, p, f"{text} Widen that bound, or hold {held} fixed.", names)
     p_text = f"p = {p:.2g}" if p >= 1e-6 else "p < 1e-6"
     better = [each for each in as_good if _lead(free, fickian, each) < -_CLEAR_LEAD]
-    if better:
-        text = f"The data do not support α < 1: α = 1 fits much better with {_listed(better)}."
-        return Verdict(False, p, text, names)
-    if p >= 1 - CONFIDENCE_LEVEL:
+    if p >= 1 - CONFIDENCE_LEVEL and not better:
         text = f"The data do not support α < 1: α = 1 fits as well ({p_text})."
         return Verdict(False, p, text, names)
     if as_good:
-        text = f"The data do not support α < 1: α = 1 fits as well with {_listed(as_good)}."
+        kinds = {"much better": better, "as well": [k for k in as_good if k not in better]}
+        how = ", and ".join(f"{words} with {_listed(own)}" for words, own in kinds.items() if own)
+        text = f"The data do not support α < 1: α = 1 fits {how}."
         return Verdict(False, p, " ".join([text, *map(how_to_tell, names)]).strip(), names)
     reasons = [each.clause for each in against]
     reasons += [f"{each.words} could not be fitted" for each in rivals if each.aic == math.inf]

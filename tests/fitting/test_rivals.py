@@ -125,3 +125,12 @@ def test_a_prior_and_the_data_are_weighed_by_their_variances():
     found = fh.fit("case.toml", settings=settings | {"parameters.D": prior}).parameters["D"]
     assert (found.value - plain.value) / plain.stderr == pytest.approx(0.5, abs=0.03)
     assert found.stderr == pytest.approx(plain.stderr / np.sqrt(2), rel=0.05)
+
+
+def test_a_size_that_is_uncertain_adds_to_the_error_of_kappa_in_quadrature():
+    write_data(bead)
+    settings = {"alpha": 1, "fit.vary": {"D": [1e-17, 1e-9]}}
+    plain = fh.fit(write_case(CASE), settings=settings).parameters["D"]
+    size = {"parameters.R": {"value": 1e-4, "sd": "1%"}}
+    found = fh.fit("case.toml", settings=settings | size).parameters["D"]
+    assert found.stderr == pytest.approx(np.hypot(plain.stderr, 0.02 * plain.value), rel=0.02)

@@ -88,7 +88,7 @@ class ImageFlow:
         factors, doubts = np.ones_like(diagonals), np.zeros_like(diagonals)
         for axis, flow in self.flows.items():
             rows = [1 + k for k, drive in enumerate(self.drives) if drive.axis == axis]
-            drives = [self.drives[row - 1]._replace(straight=False) for row in rows]
+            drives = [Drive(axis, self.drives[row - 1].speed) for row in rows]
             weights = np.r_[flow.wall_share, np.ones(len(rows) * layout.dim)]
             measure = ImageFlow(self.is_fluid, True, [axis], drives, is_rough=True)._of_block
             found = splitting.of_blocks(layout, weights, measure, comm)

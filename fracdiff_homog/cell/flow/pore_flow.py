@@ -45,7 +45,7 @@ class FlowResults:
 
 
 class PoreFlow:
-    """It refuses a medium that has no flow. `shape` counts the cells along each side. Collective."""
+    """It refuses a medium that has no flow. `shape` has the cells along each side. Collective."""
 
     def __init__(self, medium: Medium, shape: Shape, comm: Comm) -> None:
         self._medium, self._comm, self._mirror = medium, comm, medium.period.mirror

@@ -29,7 +29,7 @@ _LEAK = 1e-7
 _BYTES_PER_UNKNOWN = 1700
 
 
-class _Faces(NamedTuple):
+class _VoxelFaces(NamedTuple):
     """The lower (−1) or the upper (+1) faces across an axis."""
 
     axis: int
@@ -93,7 +93,7 @@ class VoxelDispersion:
         shifted = np.roll(self._slabs.padded(whole, self._mirror), -sign, whole.ndim - 1 - axis)
         return shifted[(slice(1, -1),) * whole.ndim][self._open]
 
-    def _across(self, axis: int, sign: int, velocity: Array) -> _Faces:
+    def _across(self, axis: int, sign: int, velocity: Array) -> _VoxelFaces:
         depth, h, sheets = self._layout.dim - 1 - axis, self._h[axis], self._sheets
 
         def on_sheets(own: Array, reflected: Array) -> Array:
@@ -111,7 +111,7 @@ class VoxelDispersion:
         conductances = np.where(joins, kappa / h**2, conductances)
         ends = np.delete(velocity, 0 if sign > 0 else -1, depth)
         outflows, steps = sign * ends[self._open] / h, np.full(len(kappa), sign * h)
-        return _Faces(
+        return _VoxelFaces(
             axis,
             sign,
             joins,
