@@ -41,7 +41,7 @@ def _numbers(value: Any, name: str) -> list[float]:
 
 
 def _dispersivity(value: Any, name: str) -> list[float] | str:
-    is_word = value == "cell" and "cell" not in formula.parameters_of(value)
+    is_word = str(value).strip().lower() == "cell" and value not in formula.parameters_of(value)
     return "cell" if is_word else _numbers(value, name)
 
 

@@ -6,8 +6,11 @@ impedance spectrum of a symmetric cell measures at low frequencies. Nothing cros
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -20,6 +23,7 @@ from ..media.slabs import lookup
 from ..plumbing import checks, progress, threads
 from ..plumbing.parallel import Comm, total
 from ..plumbing.types import Array
+from .flow import splitting
 from .minres import Minres
 from .voxels.lattice import Lattice
 from .voxels.packed import PackedOperator, Scratch
@@ -49,25 +53,49 @@ def active_phases(medium: Medium, given: Any) -> Array:
 
 
 def electrode_tortuosity(
-    medium: Medium, is_active: Array, axes: Sequence[int], comm: Comm
-) -> Array:
-    """With the separator at the lower face across each axis. Collective.
+    medium: Medium, is_active: Array, axes: Sequence[int], estimate: bool, comm: Comm
+) -> tuple[Array, Array]:
+    """τ_e with one cell to a voxel, and how far finer cells may move it. Collective.
 
-    It is ∞ if no pore leads from there to the active phase, and NaN along the other axes.
+    The separator is at the lower face across each axis. τ_e is ∞ if no pore leads from there to the
+    active phase, and NaN along the other axes.
     """
     layout = medium.layout
     assert isinstance(layout, VoxelLayout)
-    matrices = conductivity.as_matrices(layout.phases.kappa, layout.dim)
-    kappa = np.diagonal(matrices, axis1=1, axis2=2) / (matrices.max() or 1.0)
-    found = np.full(layout.dim, np.nan)
+    values, errors = np.full((2, layout.dim), np.nan)
     for axis in axes:
         with progress.stage("electrode tortuosity"):
-            resistance = _resistance(layout, kappa, is_active, axis, comm)
-        mean = layout.shares(True, comm)[0] @ kappa[:, axis]
-        found[axis] = (
-            3 * resistance * mean * layout.volume / layout.size[axis] ** 2 if mean else np.inf
-        )
-    return found
+            measure = partial(_tortuosity, is_active, axis)
+            values[axis] = measure(layout, comm)
+            if estimate and np.isfinite(values[axis]):
+                errors[axis] = _error(layout, values[axis], measure, comm)
+    return values, errors
+
+
+def _error(
+    layout: VoxelLayout, value: float, measure: Callable[[VoxelLayout, Comm], float], comm: Comm
+) -> float:
+    def of_block(block: VoxelLayout) -> tuple[Array, Array] | None:
+        own = measure(block, MPI.COMM_SELF)
+        return (np.array([own]), np.ones(1)) if np.isfinite(own) else None
+
+    if splitting.is_small(layout):
+        parts = splitting.parts_to_try(layout)[:2]
+        coarse, fine = (np.array([measure(splitting.split(layout, n), comm)]) for n in parts)
+        best, doubt = splitting.limit(coarse, fine)
+    else:
+        best, doubt = value * np.array(splitting.of_blocks(layout, np.ones(1), of_block, comm))
+    # The potential in the cells beside a wall adds an error of first order, beyond that range.
+    return float(abs(best[0] - value) + 2 * doubt[0])
+
+
+def _tortuosity(is_active: Array, axis: int, layout: VoxelLayout, comm: Comm) -> float:
+    matrices = conductivity.as_matrices(layout.phases.kappa, layout.dim)
+    kappa = np.diagonal(matrices, axis1=1, axis2=2) / (matrices.max() or 1.0)
+    if not (mean := layout.shares(True, comm)[0] @ kappa[:, axis]):
+        return math.inf
+    resistance = _resistance(layout, kappa, is_active, axis, comm)
+    return 3 * resistance * mean * layout.volume / layout.size[axis] ** 2
 
 
 @threads.blas_on_one()

@@ -141,9 +141,8 @@ def homogenize(  # type: ignore[misc]
     if flows:
         pores = vars(PoreFlow(medium, shape, comm).solve(axes, peclets, estimate, fluxes))
     if is_active is not None:
-        pores["electrode_tortuosity"] = electrode.electrode_tortuosity(
-            medium, is_active, axes, comm
-        )
+        found = electrode.electrode_tortuosity(medium, is_active, axes, estimate, comm)
+        pores |= zip(("electrode_tortuosity", "electrode_tortuosity_uncertainty"), found)
     means = averages(layout, medium.period.mirror, shape, int(degree), comm)
     any_backend = constraints == "auto"
     # An image needs a mesh only for degree 2, or if the user has named a kind of constraint.

@@ -25,8 +25,15 @@ from .voxels.correctors import VoxelCorrectors
 
 _MATRICES = ("tensor", "lower", "upper", "voigt", "reuss")
 _ESTIMATE = ("estimate", "uncertainty")
-_OF_PORES = ("permeability", "dispersion", "electrode_tortuosity")
-_APART = ("corrector_field", "velocity_writer", "derived", *_OF_PORES)
+_OF_ELECTRODE = ("electrode_tortuosity", "electrode_tortuosity_uncertainty")
+_APART = (
+    "corrector_field",
+    "velocity_writer",
+    "derived",
+    "permeability",
+    "dispersion",
+    *_OF_ELECTRODE,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -68,19 +75,11 @@ class CellSolution:
     dispersion: list[Dispersion] = field(default_factory=list)
     electrode_tortuosity: Array | None = None
     """τ_e along each axis, with one cell to a voxel and the separator at the lower face."""
+    electrode_tortuosity_uncertainty: Array | None = None
     velocity_writer: Callable[[Path], None] | None = None
     """For the package's own use."""
     derived: dict[Hashable, Any] = field(default_factory=dict)
     """Likewise: what forecasts have since computed of the medium, free of the scale of κ."""
-
-    @property
-    def electrode_tortuosity_uncertainty(self) -> Array | None:
-        """The voxels' error is taken to be the share by which the bounds on κ* differ."""
-        if self.electrode_tortuosity is None:
-            return None
-        best, error = np.diag(self.estimate), np.diag(self.uncertainty)
-        with np.errstate(invalid="ignore"):
-            return self.electrode_tortuosity * 2 * error / (best + error)
 
     @property
     def specific_surface(self) -> dict[str, float]:
@@ -204,10 +203,6 @@ class CellSolution:
         if self.volume_fractions:
             result["volume_fractions"] = self.volume_fractions
         result |= {k: v for k, v in vars(self.morphology).items() if v not in (None, {})}
-        if self.electrode_tortuosity_uncertainty is not None:
-            result["electrode_tortuosity_uncertainty"] = (
-                self.electrode_tortuosity_uncertainty.tolist()
-            )
         return result | self._of_pores() | self.info
 
     def _of_pores(self) -> dict[str, Any]:
@@ -217,7 +212,7 @@ class CellSolution:
         if self.dispersion:
             found["dispersion"] = [each.as_dict() for each in self.dispersion]
         if self.electrode_tortuosity is not None:
-            found["electrode_tortuosity"] = self.electrode_tortuosity.tolist()
+            found |= {name: getattr(self, name).tolist() for name in _OF_ELECTRODE}
         return found
 
     def save(self, path: PathLike) -> None:
@@ -301,8 +296,7 @@ class CellSolution:
         morphology = Morphology(**about.get("morphology", {}))
         if "permeability" in about:
             result["permeability"] = Permeability.from_dict(about["permeability"])
-        if "electrode_tortuosity" in about:
-            result["electrode_tortuosity"] = np.array(about["electrode_tortuosity"], float)
+        result |= {name: np.array(about[name], float) for name in _OF_ELECTRODE if name in about}
         result["dispersion"] = list(map(Dispersion.from_dict, about.get("dispersion", [])))
         return cls(**result, corrector_field=interior, morphology=morphology)
 

@@ -16,6 +16,7 @@ from ..plumbing import checks
 from ..plumbing.parallel import WORLD
 from ..plumbing.types import Array
 from ..readers import scans
+from . import conductivity
 from . import phases as labelling
 from .faces import SliceDifferences, count_by_slice
 from .image_facts import VoxelSize, axis_order, voxel_size
@@ -136,6 +137,7 @@ def image_layout(
     # Without phases the image is still read, so that the error can list its labels.
     if isinstance(specs, str):
         checks.choice("phases, unless it maps labels to conductivities,", specs, ("kappa",))
+        conductivity.checked("kappa", np.unique(volume.read(box)).astype(float))
         specs = {"0:": lambda g: g}
     outside = None if outside is None else labelling.name_of(outside)
     phases: Phases | None

@@ -1,7 +1,7 @@
 """Phases: the materials of a medium, and the labels that stand for them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal, Self
@@ -74,8 +74,7 @@ def of_values(specs: PhaseSpecs, values: Array, index: Array, dim: int) -> Phase
     for row, (key, spec) in enumerate(specs.items()):
         name, parts, own = name_of(key), _parts(spec), values[index == row].astype(float)
         kappa, c = _phase(name, {k: 1.0 if callable(v) else v for k, v in parts.items()}, dim)
-        with np.errstate(all="ignore"):
-            found = {k: np.broadcast_to(v(own), own.shape) for k, v in parts.items() if callable(v)}
+        found = {k: _of_array(v, own, name) for k, v in parts.items() if callable(v)}
         if "kappa" in found and len(own):
             kappa = conductivity.checked(f"kappa of phase {name}", found["kappa"].astype(float))
         capacity[index == row] = c_own = found.get("capacity", c)
@@ -92,6 +91,17 @@ def of_values(specs: PhaseSpecs, values: Array, index: Array, dim: int) -> Phase
     for row, kappa in enumerate(kappas):
         table[index == row] = kappa
     return Phases.of(table, capacity)
+
+
+def _of_array(function: Callable[[Array], Any], values: Array, name: str) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(function(values), values.shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The function of phase {name} is given an array of values, and must return one like "
+            f"it. Write it with NumPy, as in np.where(g > 9, 1, 0). It failed with: {error}"
+        ) from error
 
 
 def _phase(name: str, spec: Any, dim: int) -> tuple[Array, float]:

@@ -72,7 +72,9 @@ def _electrode_table(cell: Summary) -> Table:
     )
     is_asked = ~np.isnan(np.diag(np.array(cell["estimate"], float)))
     values[np.isnan(values) & is_asked] = math.inf  # JSON has no ∞.
-    note = "The separator is at the lower face. It is for one cell to a voxel; finer ones lower it."
+    note = (
+        "The separator is at the lower face. It has one cell to a voxel, and ± reaches finer ones."
+    )
     rows = [["τ_e", *map(_with_error, values, errors)]]
     return Table("Electrode tortuosity", ["", *_axes(cell)], rows, note)
 
@@ -107,7 +109,7 @@ def _dispersion_table(cell: Summary) -> Table:
 
 def _with_error(value: float, error: float) -> str:
     if not (math.isfinite(value) and error > 1e-5 * abs(value)):
-        return show(value, ".5g")
+        return show(value + 0.0, ".5g")
     return f"{show_within(value, error)} ± {show_error(error)}"
 
 
@@ -147,6 +149,8 @@ def _subvolume_table(
 ) -> Table:
     def shown(mean: float | None, scatter: float | None) -> str:
         """With digits enough to show a drift of the mean, which is far smaller than the scatter."""
+        if mean is None or math.isnan(mean):
+            return "–"
         return f"{show(mean, '#.4g')} ± {show(scatter, '.2g')}"
 
     axes = np.flatnonzero(~np.isnan(np.array(found["scatter"], float)))

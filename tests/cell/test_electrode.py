@@ -38,3 +38,13 @@ def test_a_dead_end_counts_and_a_sealed_pore_only_by_its_volume(end):
 def test_a_wrong_active_phase_is_refused(active, words):
     with pytest.raises(fh.InputError, match=words):
         fh.homogenize(fh.Medium.from_image(electrode(96), PHASES), active=active)
+
+
+def test_the_uncertainty_reaches_the_series_of_a_wide_slit():
+    """With the half-width a and k = (n + ½) π/L, τ_e = 6a/L⁴ Σ coth(ka)/k³."""
+    k = (np.arange(1000) + 0.5) * np.pi / 6
+    exact = 6 * 4 / 6**4 * np.sum(1 / np.tanh(4 * k) / k**3)
+    slit = np.tile([85] + [0] * 8 + [85], (6, 1))
+    cell = fh.homogenize(fh.Medium.from_image(slit, PHASES), active=85, directions=1)
+    tau, error = cell.electrode_tortuosity[0], cell.electrode_tortuosity_uncertainty[0]
+    assert error / 2 < abs(tau - exact) < error

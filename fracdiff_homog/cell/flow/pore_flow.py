@@ -32,6 +32,7 @@ from .taylor_hood import MeshFlow
 
 # On a mesh, the error of k_jj is at most this multiple of ⟨(div w_j)²⟩.
 _PER_DIVERGENCE = 3.0
+_MOST_PECLET = 1e5
 
 type _Found = tuple[Array, Array, Array, Callable[[Path], None] | None]
 """k and then each D*: as computed, as estimated, and their uncertainties. And what writes w."""
@@ -91,15 +92,22 @@ class PoreFlow:
 
     def in_column(self, axis: int, peclet: float) -> Dispersion:
         """D* for a Darcy flux that runs along the axis, whatever force that takes."""
-        if self._span[axis, axis] < 1 - 1e-9:
+        if not self._span[axis, axis]:
             raise self._blocked([axis])
+        if self._span[axis, axis] < 1 - 1e-9:
+            raise InputError(
+                f"The pores lead through only obliquely, so no flux can run straight along "
+                f"x{axis + 1}. Turn the sample so that they follow an axis, or mirror its sides."
+            )
+        checked_peclets(peclet)
         axes = [axis] if self._mirror else range(self._medium.dim)
         return self._solved(axes, [(peclet, axis)], not self._mirror, True, False).dispersion[0]
 
     def _blocked(self, axes: Sequence[int]) -> InputError:
         return InputError(
             f"Nothing can flow along {' or '.join(f'x{j + 1}' for j in axes)}, since no pore "
-            "of the fluid leads through that way. Check the phases, the sides and the direction."
+            "of the fluid leads through that way. Check the phases, the sides and the direction; "
+            "an image's axes count as `along` has turned them."
         )
 
     def _solved(
@@ -121,13 +129,13 @@ class PoreFlow:
         is_asked = np.isin(range(layout.dim), axes)
         known = np.where(np.outer(is_asked, is_asked), area, np.nan)
         flows = np.outer(*[np.diag(self._span) > 0] * 2)
-        k, on_voxels = ((each[0] + each[0].T) / 2 * flows * known for each in (best, plain))
+        k, on_voxels = ((each[0] + each[0].T) / 2 * flows * known + 0.0 for each in (best, plain))
         error = self._entrywise(errors[0]) * known
         dispersion, conducts = [], np.diag(layout.span(self._mirror, self._comm)) > 0
         for (peclet, j), tensor, own in zip(asked, best[1:], errors[1:]):
             # D* goes as the square of the velocity, whose error may cancel its own by chance.
             doubt = own + 2 * errors[0, j, j] / best[0, j, j] * np.abs(tensor)
-            tensor, doubt = (each * np.outer(conducts, conducts) for each in (tensor, doubt))
+            tensor, doubt = (each * np.outer(conducts, conducts) + 0.0 for each in (tensor, doubt))
             dispersion.append(Dispersion(peclet, j + 1, tensor, self._entrywise(doubt)))
         permeability = Permeability(k, error, on_voxels if is_image else None)
         return FlowResults(permeability, dispersion, write if keep else None)
@@ -194,4 +202,10 @@ def _names(axes: Sequence[int]) -> list[str]:
 
 def checked_peclets(given: float | Sequence[float] | None) -> list[float]:
     values = [] if given is None else checks.several(given)
-    return [checks.positive("each Péclet number", value) for value in values]
+    peclets = [checks.positive("each Péclet number", value) for value in values]
+    if max(peclets, default=0) > _MOST_PECLET:
+        raise InputError(
+            f"The Péclet number {max(peclets):.3g} is past the limit of {_MOST_PECLET:g}, where "
+            "rounding spoils the dispersion. Check the units of the velocity, kappa and the length."
+        )
+    return peclets

@@ -78,7 +78,8 @@ def subvolumes(
             samples.append((cuts, len(rows), relative**2 * math.prod(shape) / sample_voxels))
     if not sizes:
         raise InputError(
-            f"The sample is too small for two blocks of {_LEAST_VOXELS} voxels a side."
+            f"The sample is too small for two blocks of {_LEAST_VOXELS} voxels a side, clear of "
+            "any air round a core. Leave subvolumes out."
         )
     whole = _scatter_of_whole(*map(np.array, zip(*samples[:_FOR_SCATTER])))
     return {"scheme": scheme, "sizes": sizes, **_named(whole, "scatter", "_scatter", dim)}
