@@ -14,7 +14,7 @@ from ..plumbing.parallel import anywhere, together
 from ..plumbing.types import Array
 from ..problem import Box, Dirichlet, Problem
 from ..problem.data import Condition
-from ..problem.problem import REST, side_name
+from ..problem.data_checks import REST, side_name
 from .coefficients import Coefficients
 
 

@@ -32,7 +32,7 @@ from ..fractional.grid import SAME_TIME
 from ..fractional.newton import Newton, NoConvergence
 from ..fractional.trajectory import Saved, Step, Trajectory
 from ..plumbing import limits, progress
-from ..plumbing.linear import snes_options
+from ..plumbing.jacobian_solver import snes_options
 from ..plumbing.parallel import largest, warn
 from ..plumbing.types import Array, PetscOptions
 from .checkpoint import Checkpoint

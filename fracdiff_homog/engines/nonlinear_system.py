@@ -12,7 +12,7 @@ from ..discrete.tables import GraphCoordinates
 from ..fields.curves import Output
 from ..fractional.evolution import Derivative, Evaluation, Evolution, OutOfRange
 from ..fractional.trajectory import Saved
-from ..plumbing.linear import JacobianSolver
+from ..plumbing.jacobian_solver import JacobianSolver
 from ..plumbing.parallel import anywhere, largest, together, total
 from ..plumbing.types import Array
 from .sampling_log import SamplingLog

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from ..plumbing.parallel import total
 from ..problem import Problem, Reservoir
-from ..problem.problem import REST
+from ..problem.data_checks import REST
 from ..problem.restart import HiddenState, StoresByZone
 from .curves import Curves, Kind, Output
 from .nodal import Nodal

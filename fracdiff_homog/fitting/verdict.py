@@ -14,8 +14,6 @@ from .optimum import CONFIDENCE_LEVEL
 
 # If freeing α lowers S by less than this many variances s², both fits found the same minimum.
 _NO_GAIN = 1e-3
-# A rival is beaten if its AIC is higher by more than this.
-_AIC_MARGIN = 2.0
 # With an AIC that is lower by this much, a rival leaves no doubt.
 _CLEAR_LEAD = 10.0
 
@@ -59,7 +57,10 @@ def verdict(
     p = _p_value(free, fickian)
     if rivals is None:
         return Verdict(None, p, "With rivals = false there is no verdict on α.")
-    as_good = [each for each in rivals if _lead(free, fickian, each) <= _AIC_MARGIN]
+    # If a rival is true and its curve is δ noises from ours, we lead by 2δt − δ² ≤ t², with
+    # Student's t. So this margin, of about 3, keeps the risk at 5%. One of 2 would leave 9%.
+    margin = scipy.special.stdtrit(free.optimum.squares.degrees_of_freedom, CONFIDENCE_LEVEL) ** 2
+    as_good = [each for each in rivals if _lead(free, fickian, each) <= margin]
     names = [each.name for each in as_good]
     if is_poor:
         return Verdict(None, p, "The fit is poor, so there is no verdict on α.", names)

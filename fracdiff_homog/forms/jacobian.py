@@ -15,7 +15,8 @@ from petsc4py import PETSc
 
 from ..fractional.evolution import ROUNDING, OutOfRange, Singular
 from ..fractional.newton import MOST_ROUNDING
-from ..plumbing.linear import JacobianSolver, LinearSolver, Product, SingularMatrix
+from ..plumbing.jacobian_solver import JacobianSolver
+from ..plumbing.linear import LinearSolver, Product, SingularMatrix
 from ..plumbing.parallel import largest, total
 from ..plumbing.types import Array, PetscOptions
 

@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..exceptions import SolverError
-from ..plumbing.linear import set_options
+from ..plumbing.jacobian_solver import set_options
 from ..plumbing.parallel import total
 from ..plumbing.types import Array
 from .evolution import ROUNDING, Derivative, Evaluation, Evolution, OutOfRange, relative

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from ..exceptions import InputError, SolverError
 from . import compat
-from .parallel import largest, warn
+from .parallel import warn
 from .types import Array, PetscOptions
 
 # Up to this many unknowns, by dimension, a factorisation is faster than multigrid.
@@ -29,23 +29,19 @@ _FEW_SOLVES_LIMIT = 1000
 # A sound factorisation has a backward error near the rounding unit, far below this.
 _MOST_BACKWARD_ERROR = 1e-9
 _FACTORISATIONS = ("lu", "cholesky")
-_NEED_SYMMETRY = {"cg", "minres", "cholesky", "icc"}
+NEED_SYMMETRY = {"cg", "minres", "cholesky", "icc"}
 # MUMPS's work space, in percent above its own estimate. That is too low for small distributed
 # matrices, and cannot foresee pivoting. If it runs out, it gets four times as much.
 _ROOM, _FIRST_ROOM, _MOST_ROOM = "mat_mumps_icntl_14", 100, 100_000
-# A matrix counts as symmetric if it differs from its transpose by no more than rounding could.
-_ASYMMETRY = 1e-10
-# An iterative solve with a Jacobian need be no better than that Jacobian is.
-_NEWTON_RTOL = 1e-6
 # Chebyshev's smoother and smoothed aggregates need real eigenvalues, and diverge in a strong flow.
-_NOT_SYMMETRIC = {
+NOT_SYMMETRIC = {
     "ksp_type": "fgmres",
     "pc_gamg_agg_nsmooths": 0,
     "mg_levels_ksp_type": "gmres",
     "mg_levels_pc_type": "bjacobi",
 }
 # PETSc reads these options only during a solve, so they still look unused after the set-up.
-_READ_LATER = "view|monitor|converged"
+READ_LATER = "view|monitor|converged"
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -54,7 +50,7 @@ _ZERO_PIVOTS = (
     PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT,
 )
 
-_prefixes = (f"fracdiff{count}_" for count in itertools.count())
+option_prefixes = (f"fracdiff{count}_" for count in itertools.count())
 
 
 class SingularMatrix(SolverError):
@@ -63,7 +59,7 @@ class SingularMatrix(SolverError):
 
 def is_direct(size: int, dim: int, petsc_options: PetscOptions, stretched: bool = False) -> bool:
     """Whether a system of `size` unknowns will be factorised, rather than solved iteratively."""
-    chosen = _cleaned(petsc_options).get("pc_type")
+    chosen = cleaned_options(petsc_options).get("pc_type")
     limit = max(_DIRECT_LIMIT[dim], _STRETCHED_LIMIT if stretched else 0)
     return size <= limit if chosen is None else chosen in _FACTORISATIONS
 
@@ -87,7 +83,7 @@ def default_options(
         # By default GAMG coarsens by squaring the matrix's graph. Turning that off nearly halves
         # the peak memory on several ranks.
         multigrid = {"pc_type": "gamg", "pc_gamg_aggressive_square_graph": False}
-        return multigrid | ({"ksp_type": "cg"} if symmetric else _NOT_SYMMETRIC)
+        return multigrid | ({"ksp_type": "cg"} if symmetric else NOT_SYMMETRIC)
     direct = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     native_limit = _FEW_SOLVES_LIMIT if brief and dim == 2 else _NATIVE_LIMIT
     if ranks == 1 and dim < 3 and size <= native_limit and not pivoting:
@@ -123,18 +119,18 @@ class LinearSolver:
     ) -> None:
         self.what, self._unit, self._symmetric = what, unit, symmetric
         self.comm = matrix.comm.tompi4py()
-        self._given = _cleaned(petsc_options)
+        self._given = cleaned_options(petsc_options)
         self._x, self._b = matrix.createVecs()
         self._verified = self.retargeted = False
         if symmetric:
             matrix.setOption(PETSc.Mat.Option.SPD if definite else PETSc.Mat.Option.SYMMETRIC, True)
-        elif wrong := set(map(str, self._given.values())) & _NEED_SYMMETRY:
+        elif wrong := set(map(str, self._given.values())) & NEED_SYMMETRY:
             raise InputError(
                 f"petsc_options asks for {min(wrong)}, which needs a symmetric matrix, and that of "
                 "a flow is not. Use gmres or lu, or leave the option out."
             )
         self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(next(_prefixes))
+        self.ksp.setOptionsPrefix(next(option_prefixes))
         if build is not None:
             build(self.ksp.getPC())
         self.ksp.setOperators(matrix)
@@ -157,7 +153,7 @@ class LinearSolver:
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
             unused = [key for key in self._given if not compat.option_used(database, key)]
-            unused = [key for key in unused if not re.search(_READ_LATER, key)]
+            unused = [key for key in unused if not re.search(READ_LATER, key)]
         except PETSc.Error as error:
             cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
             if self._given:
@@ -271,10 +267,10 @@ def solver_for(
 ) -> LinearSolver:
     """The default solver for a matrix, which is scaled in place."""
     defaults = default_options(matrix, dim, petsc_options, stretched, brief, symmetric)
-    return _scaled_solver(matrix, what, defaults, petsc_options, rtol, symmetric=symmetric)
+    return scaled_solver(matrix, what, defaults, petsc_options, rtol, symmetric=symmetric)
 
 
-def _scaled_solver(
+def scaled_solver(
     matrix: PETSc.Mat,
     what: str,
     defaults: dict[str, Any],
@@ -293,93 +289,6 @@ def _scaled_solver(
 
 def _unit_of(matrix: PETSc.Mat) -> float:
     return 2.0 ** math.frexp(matrix.getDiagonal().norm(PETSc.NormType.INFINITY))[1]
-
-
-class JacobianSolver:
-    """Solves with one Jacobian after another, none of which need be definite.
-
-    With `pivoting` they may be saddle points. Without `multigrid` even large ones are factorised.
-    """
-
-    def __init__(
-        self,
-        dim: int,
-        petsc_options: PetscOptions,
-        stretched: bool = False,
-        pivoting: bool = False,
-        multigrid: bool = True,
-    ) -> None:
-        self._dim, self._stretched, self._pivoting = dim, stretched, pivoting
-        self._preferred = {} if multigrid else {"pc_type": "lu"}
-        self._options = {k: v for k, v in _cleaned(petsc_options).items() if not _is_snes(k)}
-        self._solver: LinearSolver | None = None
-        self.description = "none"
-
-    def factorised(self, matrix: PETSc.Mat) -> LinearSolver:
-        """It takes the matrix over."""
-        if self._solver is not None and not self._solver.iterates and self._solver.is_sound:
-            self._solver.refactorise(matrix)
-            matrix.destroy()
-            return self._solver
-        self.destroy()
-        # Newton's method corrects an inexact solve, so the user's word on symmetry is enough.
-        symmetric = bool(set(map(str, self._options.values())) & _NEED_SYMMETRY)
-        defaults = default_options(
-            matrix,
-            self._dim,
-            self._preferred | self._options,
-            self._stretched,
-            symmetric=symmetric,
-            pivoting=self._pivoting,
-        )
-        if defaults["pc_type"] == "gamg" and _is_symmetric(matrix):
-            # Its eigenvalues are real, which suits the usual multigrid. CG needs them positive too.
-            defaults = {key: value for key, value in defaults.items() if key not in _NOT_SYMMETRIC}
-            defaults["ksp_type"] = "fgmres"
-        how = defaults, self._options, _NEWTON_RTOL
-        self._solver = _scaled_solver(
-            matrix, "a time step", *how, symmetric=symmetric, definite=False
-        )
-        self.description = self._solver.description
-        return self._solver
-
-    def destroy(self) -> None:
-        if self._solver is not None:
-            self._solver.destroy()
-        self._solver = None
-
-
-def _is_symmetric(matrix: PETSc.Mat) -> bool:
-    """By one product with A and with Aᵀ, which needs no copy of the matrix."""
-    product, comm = Product(matrix), matrix.comm.tompi4py()
-    x = np.random.default_rng(comm.rank).normal(size=matrix.getLocalSize()[0])
-    image = product(x)
-    return largest(comm, image - product.transposed(x)) <= _ASYMMETRY * largest(comm, image)
-
-
-def _is_snes(key: str) -> bool:
-    return key.startswith("snes_")
-
-
-def snes_options(petsc_options: PetscOptions) -> dict[str, Any]:
-    """Those of the user's options that are for SNES. They may watch it, and no more."""
-    options = {key: value for key, value in _cleaned(petsc_options).items() if _is_snes(key)}
-    if wrong := [key for key in options if not re.search(_READ_LATER, key)]:
-        raise InputError(
-            f"petsc_options has {wrong[0]}, and of SNES's options only its monitors are taken. "
-            "Newton's method stops at the solve's tolerance, and damps itself where it has to."
-        )
-    return options
-
-
-def set_options(solver: PETSc.SNES, options: Mapping[str, Any]) -> None:
-    solver.setOptionsPrefix(next(_prefixes))
-    database = PETSc.Options(solver.getOptionsPrefix())
-    for key, value in options.items():
-        database[key] = value
-    solver.setFromOptions()
-    for key in options:
-        del database[key]
 
 
 class Product:
@@ -407,7 +316,7 @@ def from_csr(comm: MPI.Intracomm, rows: Any, local_columns: int) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
 
 
-def _cleaned(petsc_options: PetscOptions) -> dict[str, Any]:
+def cleaned_options(petsc_options: PetscOptions) -> dict[str, Any]:
     if not isinstance(petsc_options, Mapping | None):
         raise InputError("petsc_options must be a dictionary, such as {'pc_type': 'gamg'}.")
     return {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}

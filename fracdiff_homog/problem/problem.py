@@ -28,12 +28,10 @@ from .data import (
     TimeSplit,
     Transfer,
     as_datum,
-    is_closed,
     is_zero,
-    one_product,
-    varies_in_time,
     warn_if_meant_for_u,
 )
+from .data_checks import REST, check_boundary, check_rate, checked_initial, side_name
 from .domains import as_domain, extent_of
 from .flow import OF_CELL, checked_dispersivity, checked_velocity, column_flow
 from .initial import as_one_datum
@@ -42,9 +40,6 @@ from .restart import Restart, StoresByZone, carried_stores
 from .sizes import Sizes
 from .stores import Store, checked_stores
 from .zones import Body, checked_by_zone
-
-REST = "rest"
-"""The name for the part of the boundary that has no condition of its own."""
 
 VOLUME_DATA = ("initial", "source", "reaction")
 """The fields of a `Problem` that are numbers or functions in the domain."""
@@ -137,16 +132,16 @@ class Problem:
         self._check_periods()
         if isinstance(self.medium, Graded):  # Keep the copy that knows the domain's bounds.
             self.__dict__.update(medium=self.body.zones[0].medium)
-        self._check_by_zone("initial", _checked_initial, "for the whole body")
+        self._check_by_zone("initial", checked_initial, "for the whole body")
         if source_law(self.source) is None:
             warn_if_meant_for_u("source", self.source)
-        _check_rate("reaction", self.reaction)
-        _check_rate("decay", self.decay)
+        check_rate("reaction", self.reaction)
+        check_rate("decay", self.decay)
         self._check_stores()
         self._check_flow()
         self._check_laws()
         self._check_data()
-        self._check_boundary()
+        check_boundary(self.boundary, self.domain, self.has_axis)
         if carried := carried_stores(initial, self.alpha, self.stores_by_zone, self.boundary):
             values = [self._as_datum("initial", each) for each in carried]
             self.__dict__.update(initial=Restart(self.initial, self.stores_by_zone, values))
@@ -379,31 +374,6 @@ class Problem:
         for _, f in source.steady + source.products:
             callables.sample_integrand("source", f, points)
 
-    def _check_boundary(self) -> None:
-        known = [*self.domain.side_names, REST]
-        for side, condition in self.boundary.items():
-            if not callable(side) and side not in known:
-                raise InputError(
-                    f"The domain has no boundary named {checks.brief(side)}. It has "
-                    f"{', '.join(known)}.{checks.suggestion(side, known)}"
-                )
-            if not isinstance(condition, Condition):
-                raise InputError(
-                    f"The condition on {side_name(side)} must be Dirichlet(value) or Flux(value), "
-                    "or a Transfer, a Reservoir, an Inflow or an Outflow, not "
-                    f"{checks.brief(condition)}."
-                )
-            if side == "x1_min" and self.has_axis and not is_closed(condition):
-                raise InputError(
-                    "x1_min is the axis, where the radius is 0, and takes no condition. The "
-                    "surface is x1_max; for a hollow body, give the inner radius as the origin."
-                )
-            if isinstance(condition, Transfer):
-                _check_transfer(f"The transfer on {side_name(side)}", condition.coefficient)
-            warn_if_meant_for_u(f"the condition on {side_name(side)}", condition.value)
-            if not callable(condition.value):
-                checks.number(f"The value on {side_name(side)}", condition.value)
-
     def condition_on(self, side: str) -> Condition:
         """The condition on a named side, ignoring any parts of it that are marked by functions."""
         if side == "x1_min" and self.has_axis:
@@ -422,37 +392,3 @@ class Problem:
         if self.eps is None:
             raise InputError("eps is missing. Give the length of the medium's period along x1.")
         return self.eps
-
-
-def _checked_initial(datum: Any) -> Any:
-    warn_if_meant_for_u("initial", datum)
-    if varies_in_time(datum):
-        raise InputError("initial must be a number or a function of x alone, not of t.")
-    if not callable(datum):
-        callables.sample("initial", datum, np.zeros((1, 1)))
-    return datum
-
-
-def _check_transfer(name: str, h: Any) -> None:
-    if (product := one_product(h)) is None and varies_in_time(h):
-        raise InputError(
-            f"{name} may vary in time only as a product g(t) h(x). In Python, give it as a Signal, "
-            "or as Separable([(g, h)])."
-        )
-    _check_rate(name, h if product is None else product[1])
-
-
-def _check_rate(name: str, rate: Any) -> None:
-    if varies_in_time(rate):
-        raise InputError(f"{name} must be a number or a function of x alone, not of t or u.")
-    if not callable(rate) and checks.number(name, rate) < 0:
-        raise InputError(
-            f"{name} must not be negative, and it is {rate:g}. Growth is not modelled."
-        )
-
-
-def side_name(side: Any) -> str:
-    """How a message names a key of `Problem.boundary`."""
-    return (
-        f"the side marked by {getattr(side, '__name__', 'a function')}" if callable(side) else side
-    )

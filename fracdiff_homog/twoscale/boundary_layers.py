@@ -17,7 +17,8 @@ from ..plumbing import callables
 from ..plumbing.types import Array
 from ..problem import Box, Dirichlet, Problem, Reservoir, Separable, Transfer
 from ..problem.data import is_closed, varies_in_time
-from ..problem.problem import REST, VOLUME_DATA
+from ..problem.data_checks import REST
+from ..problem.problem import VOLUME_DATA
 
 
 @dataclass(frozen=True)

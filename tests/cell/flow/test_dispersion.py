@@ -143,3 +143,21 @@ def test_a_fit_of_the_flux_takes_the_dispersion_at_each_flux(cli):
     found = cli("fit", write_case(case), "--json").json
     assert found["parameters"]["V"]["value"] == pytest.approx(flux, rel=2e-4)
     assert found["squares"] < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_seeded_columns_with_stores_decay_and_either_direction(seed):
+    rng = np.random.default_rng(seed)
+    alpha, flux = rng.choice([1.0, 0.75]), rng.uniform(5e-4, 3e-3)
+    passage, ends = 1e-3 / flux, ["x1_min", "x1_max"][:: (sign := rng.choice([-1, 1]))]
+    more = {
+        "alpha": alpha,
+        "boundary": dict(zip(ends, ENDS.values())),
+        "stores": [fh.Store(capacity=0.2, rate=3 / passage)][: rng.integers(2)],
+        "decay": rng.integers(2) * 0.3 / passage,
+    }
+    own = column(slit(rng.choice(["periodic", "mirror"])), 2e-3, sign * flux, **more)
+    plain = replace(own, medium=fh.Bulk(taylor(flux), capacity=0.5), dispersivity=0)
+    times = (passage * np.array([0.5, 1, 2])) ** (1 / alpha)
+    found, exact = (fh.solve(each, fh.TimeGrid(times[-1], save=times)) for each in (own, plain))
+    assert_allclose(found.mass, exact.mass, rtol=2e-3)
