@@ -120,6 +120,7 @@ class PoreFlow:
     ) -> FlowResults:
         layout, image = self._layout, self._medium.image
         drives = [Drive(j, pe * self.fluid_kappa[j] / layout.size[j], straight) for pe, j in asked]
+        drives += [Drive(drive.axis, 0.0) for drive in drives[:1]]  # The last is at rest.
         is_image = isinstance(layout, VoxelLayout)
         solve = partial(self._on_image, estimate) if is_image else self._on_mesh
         plain, best, errors, write = solve(axes, drives, keep)
@@ -133,8 +134,8 @@ class PoreFlow:
         error = self._entrywise(errors[0]) * known
         dispersion, conducts = [], np.diag(layout.span(self._mirror, self._comm)) > 0
         for (peclet, j), tensor, own in zip(asked, best[1:], errors[1:]):
-            # D* goes as the square of the velocity, whose error may cancel its own by chance.
-            doubt = own + 2 * errors[0, j, j] / best[0, j, j] * np.abs(tensor)
+            # The flow adds in proportion to v², whose error may cancel the grid's by chance.
+            doubt = own + 2 * errors[0, j, j] / best[0, j, j] * np.abs(tensor - best[-1])
             tensor, doubt = (each * np.outer(conducts, conducts) + 0.0 for each in (tensor, doubt))
             dispersion.append(Dispersion(peclet, j + 1, tensor, self._entrywise(doubt)))
         permeability = Permeability(k, error, on_voxels if is_image else None)
