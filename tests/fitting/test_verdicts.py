@@ -186,7 +186,7 @@ def test_a_fit_takes_the_model_with_memory_where_a_phase_is_slow():
     t = np.geomspace(0.02, 3, 10)
     fine = fh.solve_fine(film(1, 1), fh.TimeGrid(3, save=t), accuracy=0.01).curves["fraction"]
     vary = {"order": (0.5, 1), "D": (0.1, 10)}
-    found = fh.fit(film, data=fh.Measurement(t, fine), vary=vary, accuracy=0.01)
+    found = fh.fit(film, data=fh.Measurement(t, fine), vary=vary, accuracy=0.01, rivals=False)
     assert found.summary["model"] == "memory" and ", with memory" in str(found)
     assert found.values == approx({"order": 1, "D": 1}, rel=0.05)
 

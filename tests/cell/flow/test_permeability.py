@@ -101,7 +101,7 @@ def test_a_square_has_one_limit_by_voxels_and_by_elements(sides):
     assert on_mesh.uncertainty[0, 0] < 0.015 * on_mesh.estimate[0, 0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_few_blocks_tell_what_splitting_the_whole_would(monkeypatch):
     medium = fh.Medium.from_image(grains((300, 300), 0), PORES, sides="mirror")
     whole = permeability(medium, directions=1)
