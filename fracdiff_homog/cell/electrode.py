@@ -81,8 +81,8 @@ def _error(
 
     if splitting.is_small(layout):
         parts = splitting.parts_to_try(layout)[:2]
-        coarse, fine = (np.array([measure(splitting.split(layout, n), comm)]) for n in parts)
-        best, doubt = splitting.limit(coarse, fine)
+        found = [value if n == 1 else measure(splitting.split(layout, n), comm) for n in parts]
+        best, doubt = splitting.limit(*np.c_[found])
     else:
         best, doubt = value * np.array(splitting.of_blocks(layout, np.ones(1), of_block, comm))
     # The potential in the cells beside a wall adds an error of first order, beyond that range.

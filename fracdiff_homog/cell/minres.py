@@ -72,7 +72,7 @@ class Minres:
             w, w_before, z, image = w_before, w, image, z
             cosine_before, sine_before, norm_before = cosine, sine, norm
             cosine, sine, norm = rotated / pivot, following / pivot, following
-            _on_pieces(_add, (x, w), cosine * left)
+            _on_pieces(lambda u, v, by: kernels.combine(u, 1.0, v, by), (x, w), cosine * left)
             left *= -sine
             if left**2 <= tolerance**2 * answer:
                 answer = abs(self.dot(load, x))
@@ -102,9 +102,3 @@ def _sum_of_three(u: Array, v: Array, w: Array, a: float, b: float, c: float) ->
     """w = a u + b v + c w."""
     for i in range(len(u)):
         w[i] = a * u[i] + b * v[i] + c * w[i]
-
-
-@compiled
-def _add(u: Array, v: Array, factor: float) -> None:
-    for i in range(len(u)):
-        u[i] += factor * v[i]

@@ -21,6 +21,7 @@ from .staggered import StaggeredStokes, VoxelFlow
 _FOR_DIAGONAL, _FOR_TENSOR, _FOR_TRANSPORT = 1e-2, 1e-4, 1e-7
 # Up to so many voxels, more digits cost next to nothing.
 _FEW_VOXELS = 70_000
+# A small image is split once more if the uncertainty of k is above this share.
 _WORTH_ANOTHER_SPLIT = 0.05
 _BYTES_PER_VOXEL, _BYTES_PER_PORE_VOXEL = 70, 500
 

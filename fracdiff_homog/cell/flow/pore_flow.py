@@ -32,6 +32,7 @@ from .taylor_hood import MeshFlow
 
 # On a mesh, the error of k_jj is at most this multiple of ⟨(div w_j)²⟩.
 _PER_DIVERGENCE = 3.0
+# Beyond this, what the Stokes solve leaves of div w shows in D*.
 _MOST_PECLET = 1e5
 
 type _Found = tuple[Array, Array, Array, Callable[[Path], None] | None]
@@ -179,7 +180,7 @@ class PoreFlow:
             permeability, divergences = flow.permeability(flowing)
         tensors, errors = [permeability], [np.diag(_PER_DIVERGENCE * divergences)]
         if isinstance(shape := self._medium.layout, ShapeLayout) and shape.gap is not None:
-            # The elements' flat sides leave an error of order h², so a third of this change.
+            # The elements' flat sides leave an error of order h², which half this change bounds.
             halved = shape.discrete(tuple(max(n // 2, 1) for n in self._shape))
             coarse = MeshFlow(halved, self._is_fluid, self._medium.period, self._comm)
             errors[0] += np.abs(coarse.permeability(flowing)[0] - permeability) / 2

@@ -12,16 +12,15 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 
-from mpi4py import MPI
-
 import numpy as np
 
-from ...media.layouts import VoxelLayout
+from ...media.layouts import VoxelLayout, rasterized
 from ...plumbing import progress
 from ...plumbing.parallel import Comm, together
 from ...plumbing.types import Array
 from ..blocks import blocks_of
 
+# Those of the error at a corner, and along a flat wall.
 _ORDERS = (1.089, 2.0)
 # The uncertainty is a little more than half of the range.
 _DOUBT = 0.55
@@ -35,10 +34,7 @@ type BlockMeasure = Callable[[VoxelLayout], tuple[Array, Array] | None]
 
 
 def split(layout: VoxelLayout, parts: int) -> VoxelLayout:
-    index = layout.index
-    for axis in range(layout.dim):
-        index = np.repeat(index, parts, axis)
-    return VoxelLayout(index, layout.phases, layout.size, layout.description, layout.core)
+    return rasterized(layout, tuple(parts * n for n in layout.shape))
 
 
 def is_small(layout: VoxelLayout) -> bool:
@@ -103,7 +99,7 @@ def _rates(blocks: Iterator[VoxelLayout], measure: BlockMeasure, comm: Comm) -> 
         with together(comm), progress.muted():
             batch = list(itertools.islice(blocks, comm.size))
             own = rate(batch[comm.rank]) if comm.rank < len(batch) else None
-        if not comm.allreduce(len(batch), MPI.MAX):
+        if not batch:
             break
         found += [each for each in comm.allgather(own) if each is not None]
         progress.advance(min(len(found), _BLOCKS), _BLOCKS)
